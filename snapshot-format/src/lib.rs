@@ -1,0 +1,24 @@
+//! The file formats of memiavl: bytes to records and back, with no I/O, policy or threads.
+//!
+//! This crate is a part of `memiavl` and changes with it; depend on that one. The bytes are what
+//! is stable, and `docs/formats.md` describes them.
+
+pub mod checksums;
+pub mod control;
+pub mod delta;
+pub mod envelope;
+mod error;
+pub mod full;
+mod hash;
+pub mod incremental;
+pub mod log;
+pub mod probe;
+pub mod seal;
+pub mod settings;
+pub mod wire;
+
+pub use error::FormatError;
+pub use hash::{Hash, ParseHashError};
+
+/// A block height. Go's snapshot format stores it in 32 bits.
+pub type Version = u32;

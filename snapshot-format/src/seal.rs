@@ -1,0 +1,120 @@
+//! The seal that starts each log entry of ours: protobuf field 15, which Go skips.
+
+use zerocopy::{
+    FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned,
+    little_endian::{U32, U64},
+};
+
+use crate::{FormatError, Hash, Version};
+
+/// The bytes that a seal adds to an entry.
+pub const SEAL_LEN: usize = size_of::<SealRecord>();
+/// Where the writer's number stands in a seal.
+pub const WRITER_OFFSET: usize = std::mem::offset_of!(SealRecord, writer);
+/// The first byte of a sealed entry.
+pub const SEAL_TAG: u8 = 15 << 3 | 2;
+
+const FORMAT: u8 = 1;
+// Tag, length and CRC, which keep their place in every format; the CRC covers all that follows.
+const HEAD_LEN: usize = 6;
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct SealRecord {
+    tag: u8,
+    len: u8,
+    crc: U32,
+    format: u8,
+    writer: U64,
+    entry_len: U64,
+    version: U32,
+    synced: U32,
+    app_hash: [u8; 32],
+}
+
+/// What a seal says of its entry.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Seal {
+    /// The random number of the writer. A seal forged inside a stored value cannot know it.
+    pub writer: u64,
+    /// The version that the entry commits.
+    pub version: Version,
+    /// The last version known to be synced when the entry was written.
+    pub synced: Version,
+    /// The app hash after the entry.
+    pub app_hash: Hash,
+}
+
+impl Seal {
+    /// The seal for an entry whose other bytes are the pieces of `body`.
+    pub fn encode(&self, body: &[&[u8]]) -> [u8; SEAL_LEN] {
+        let body_len: usize = body.iter().map(|piece| piece.len()).sum();
+        let mut record = SealRecord {
+            tag: SEAL_TAG,
+            len: SEAL_LEN as u8 - 2,
+            crc: 0.into(),
+            format: FORMAT,
+            writer: self.writer.into(),
+            entry_len: ((SEAL_LEN + body_len) as u64).into(),
+            version: self.version.into(),
+            synced: self.synced.into(),
+            app_hash: self.app_hash.into(),
+        };
+        let mut crc = crc32fast::Hasher::new();
+        crc.update(&record.as_bytes()[HEAD_LEN..]);
+        body.iter().for_each(|piece| crc.update(piece));
+        record.crc = crc.finalize().into();
+        zerocopy::transmute!(record)
+    }
+
+    /// Checks and reads the seal of a whole entry; `None` for an entry of Go's.
+    pub fn decode(entry: &[u8]) -> Result<Option<Self>, FormatError> {
+        if entry.first() != Some(&SEAL_TAG) {
+            return Ok(None);
+        }
+        let damaged = || FormatError::malformed("the entry does not match its checksum");
+        let (record, _) = SealRecord::ref_from_prefix(entry).map_err(|_| damaged())?;
+        if crc32fast::hash(&entry[HEAD_LEN..]) != record.crc.get() {
+            return Err(damaged());
+        }
+        if record.format > FORMAT {
+            return Err(FormatError::Newer {
+                found: record.format.into(),
+                supported: FORMAT.into(),
+            });
+        }
+        if usize::from(record.len) != SEAL_LEN - 2 || record.entry_len.get() != entry.len() as u64 {
+            return Err(damaged());
+        }
+        Ok(Some(Self {
+            writer: record.writer.get(),
+            version: record.version.get(),
+            synced: record.synced.get(),
+            app_hash: record.app_hash.into(),
+        }))
+    }
+
+    /// Like [`decode`](Self::decode), where the entry's length is lost and more bytes may follow.
+    pub fn decode_unframed(bytes: &[u8]) -> Option<Self> {
+        let (record, _) = SealRecord::ref_from_prefix(bytes).ok()?;
+        Self::decode(bytes.get(..usize::try_from(record.entry_len.get()).ok()?)?).ok()?
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_flipped_bit_leaves_a_valid_seal() {
+        let seal = Seal { writer: 7, version: 3, synced: 2, app_hash: Hash::EMPTY };
+        let entry = [&seal.encode(&[b"bo", b"dy"])[..], b"body"].concat();
+        assert_eq!(Seal::decode(&entry), Ok(Some(seal)));
+        assert_eq!(Seal::decode_unframed(&[&entry[..], b"more"].concat()), Some(seal));
+        for bit in 0..entry.len() * 8 {
+            let mut damaged = entry.clone();
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            assert!(!matches!(Seal::decode(&damaged), Ok(Some(_))), "bit {bit}");
+        }
+    }
+}

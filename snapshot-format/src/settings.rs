@@ -1,0 +1,62 @@
+//! The settings that a database remembers.
+
+use std::{fmt, str::FromStr};
+
+use serde::{Deserialize, Serialize, de::IntoDeserializer};
+
+use crate::Version;
+
+/// Which release of cosmos/iavl a chain's hashes follow.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum IavlRules {
+    /// iavl v0 and Sei: nodes built in a store's first commit are stamped with version 1.
+    V0,
+    /// iavl v1 and Cronos: every node is stamped with the version that built it.
+    #[default]
+    V1,
+}
+
+/// What an incremental snapshot holds the changes since.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum BaseRule {
+    /// The snapshot before it: the smallest deltas, in a chain that grows.
+    #[default]
+    Previous,
+    /// The last full snapshot: a chain of one, but each delta repeats the earlier ones.
+    LastFull,
+}
+
+macro_rules! named_as_in_config {
+    ($($setting:ty),*) => {$(
+        impl FromStr for $setting {
+            type Err = serde::de::value::Error;
+
+            fn from_str(name: &str) -> Result<Self, Self::Err> {
+                Self::deserialize(name.into_deserializer())
+            }
+        }
+
+        impl fmt::Display for $setting {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.serialize(f)
+            }
+        }
+    )*};
+}
+named_as_in_config!(IavlRules, BaseRule);
+
+/// The stored form of `memiavl::SnapshotConfig`, which documents the fields and may grow.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct SnapshotSettings {
+    pub full_interval: Version,
+    pub incremental_interval: Version,
+    pub incremental_trees: Vec<String>,
+    pub base: BaseRule,
+    pub writer_limit: u32,
+    pub keep_recent: u32,
+}
