@@ -1,0 +1,101 @@
+//! Options from TOML: a file of ours, or a node's `app.toml`.
+
+use serde::de::DeserializeOwned;
+use toml::{Table, Value};
+
+use crate::{Error, Options, Result, SnapshotConfig, SyncMode};
+
+type Setter = fn(Options, Value) -> Result<Options, String>;
+
+fn parsed<T: DeserializeOwned>(value: Value) -> Result<T, String> {
+    value.try_into().map_err(|error: toml::de::Error| error.message().to_owned())
+}
+
+macro_rules! keys {
+    ($($key:literal => $set:expr,)*) => {
+        &[$(($key, |options, value| Ok(($set)(options, parsed(value)?))),)*]
+    };
+}
+
+const CRONOS_KEYS: &[(&str, Setter)] = keys! {
+    "snapshot-interval" => |options: Options, interval| match interval {
+        0 => options.incremental_interval(SnapshotConfig::default().incremental_interval),
+        _ => options.incremental_interval(interval),
+    },
+    "snapshot-keep-recent" => Options::keep_recent,
+    "snapshot-writer-limit" => |options: Options, limit: i32| options.writer_limit(limit.max(0).unsigned_abs()),
+    // Cronos's default is 0, which must not give up durability unasked.
+    "async-commit-buffer" => |options: Options, size: i64| options.sync(if size > 0 { SyncMode::Background } else { SyncMode::EveryCommit }),
+    // The node decides whether to use the store; reads always borrow, and need no cache.
+    "enable" => |options, _: bool| options,
+    "zero-copy" => |options, _: bool| options,
+    "cache-size" => |options, _: i64| options,
+};
+
+const OWN_KEYS: &[(&str, Setter)] = keys! {
+    "full-interval" => Options::full_interval,
+    "incremental-interval" => Options::incremental_interval,
+    "incremental-trees" => |options: Options, names: Vec<String>| options.incremental_trees(names),
+    "base" => Options::base,
+    "writer-limit" => Options::writer_limit,
+    "keep-recent" => Options::keep_recent,
+    "iavl-rules" => Options::iavl_rules,
+    "sync" => Options::sync,
+    "log-segment-bytes" => Options::log_segment_bytes,
+    "background-snapshots" => Options::background_snapshots,
+    "snapshot-bytes-per-second" => Options::snapshot_bytes_per_second,
+    "memory-budget" => Options::memory_budget,
+    "recent-versions" => Options::recent_versions,
+    "history-cache" => Options::history_cache,
+    "warm-up" => Options::warm_up,
+    "threads" => Options::threads,
+    "portable-hash" => Options::portable_hash,
+};
+
+impl Options {
+    /// Sets the options that a TOML document names, in its `[memiavl]` table or, if it has none,
+    /// at its top. Cronos's key names are understood, and ours win over them.
+    /// An unknown key is an error.
+    pub fn merge_toml(mut self, text: &str) -> Result<Self> {
+        let mut document: Table = text
+            .parse()
+            .map_err(|error| Error::InvalidOptions(format!("{error}").trim_end().into()))?;
+        let (table, place) = match document.remove("memiavl") {
+            Some(Value::Table(table)) => (table, "in [memiavl]"),
+            Some(_) => {
+                return Err(Error::InvalidOptions(
+                    "memiavl must be a table, written [memiavl]".into(),
+                ));
+            }
+            None => (document, "at the top of a file without [memiavl]"),
+        };
+        let known = || CRONOS_KEYS.iter().chain(OWN_KEYS);
+        let mut settings: Vec<(usize, String, &Setter, Value)> = Vec::new();
+        for (key, value) in table {
+            let name = key.replace('_', "-");
+            let Some((rank, (_, set))) = known().enumerate().find(|(_, (known, _))| *known == name)
+            else {
+                let nearest = known()
+                    .map(|(known, _)| (strsim::jaro(known, &name), known))
+                    .max_by(|a, b| a.0.total_cmp(&b.0));
+                let hint = nearest
+                    .filter(|(likeness, _)| *likeness > 0.8)
+                    .map(|(_, known)| format!("; did you mean {known:?}?"));
+                return Err(Error::InvalidOptions(format!(
+                    "unknown key {key:?} {place}{}",
+                    hint.unwrap_or_default()
+                )));
+            };
+            if settings.iter().any(|(other, ..)| *other == rank) {
+                return Err(Error::InvalidOptions(format!("{name} is set twice")));
+            }
+            settings.push((rank, key, set, value));
+        }
+        settings.sort_by_key(|(rank, ..)| *rank);
+        for (_, key, set, value) in settings {
+            self =
+                set(self, value).map_err(|why| Error::InvalidOptions(format!("{key}: {why}")))?;
+        }
+        Ok(self)
+    }
+}

@@ -1,0 +1,89 @@
+//! What a database remembers besides its state.
+
+use std::path::Path;
+
+use snapshot_format::{Version, control::Control, log::Dialect, settings::IavlRules};
+
+use crate::{
+    Error, Options, Result, disk,
+    error::optional,
+    snapshot::dir,
+    wal::{Log, MARKER},
+};
+
+pub(super) const CONTROL: &str = "__control";
+
+pub(super) fn read_control(db: &Path) -> Result<Control> {
+    Ok(optional(disk::read_record(&db.join(CONTROL)))?.unwrap_or_default())
+}
+
+pub(crate) fn write_control(db: &Path, control: &Control) -> Result<()> {
+    disk::replace_record(&db.join(CONTROL), control)
+}
+
+/// `recorded` are the rules that a snapshot names.
+pub(super) fn rules(
+    db: &Path,
+    control: &Control,
+    recorded: Option<IavlRules>,
+    options: &Options,
+) -> Result<IavlRules> {
+    options.agree_on_rules(control.rules.or(recorded).or(implied_rules(db)))
+}
+
+/// The rules of the database in `db`, if there is one and it tells.
+pub(crate) fn known_rules(db: &Path) -> Option<IavlRules> {
+    read_control(db).ok()?.rules.or(implied_rules(db))
+}
+
+fn implied_rules(db: &Path) -> Option<IavlRules> {
+    (Log::dialect_in(db) == Dialect::Sei).then_some(IavlRules::V0)
+}
+
+impl Options {
+    pub(crate) fn agree_on_rules(&self, known: Option<IavlRules>) -> Result<IavlRules> {
+        match (known, self.iavl_rules) {
+            (Some(known), Some(asked)) if known != asked => Err(Error::InvalidOptions(format!(
+                "this chain follows the rules of iavl {known}, not {asked}; leave iavl-rules unset"
+            ))),
+            _ => Ok(known.or(self.iavl_rules).unwrap_or_default()),
+        }
+    }
+}
+
+/// Changes whenever a writer does something that can pull a file from under a reader.
+#[derive(PartialEq, Eq)]
+pub(super) struct Fingerprint {
+    current: Option<(Version, Option<std::time::SystemTime>)>,
+    snapshots: Vec<Version>,
+    oldest_segment: Option<String>,
+    control: Option<Vec<u8>>,
+    marker: Option<Vec<u8>>,
+}
+
+impl Fingerprint {
+    pub(super) fn of(db: &Path) -> Self {
+        // The link is made anew also when a full snapshot replaces an incremental one.
+        let linked = db.join(dir::CURRENT).symlink_metadata().and_then(|link| link.modified()).ok();
+        Self {
+            current: dir::current(db).map(|version| (version, linked)),
+            snapshots: dir::versions(db).unwrap_or_default(),
+            oldest_segment: disk::list(&Log::new(db, 0).dir).unwrap_or_default().into_iter().next(),
+            control: disk::read_small(&db.join(CONTROL)).ok(),
+            marker: disk::read_small(&db.join(MARKER)).ok(),
+        }
+    }
+}
+
+/// Runs `read` again while it fails and the directory changes under it.
+pub(super) fn despite_writer<T>(db: &Path, mut read: impl FnMut() -> Result<T>) -> Result<T> {
+    const ATTEMPTS: usize = 50;
+    for _ in 1..ATTEMPTS {
+        let before = Fingerprint::of(db);
+        match read() {
+            Err(_) if Fingerprint::of(db) != before => {}
+            done => return done,
+        }
+    }
+    read()
+}

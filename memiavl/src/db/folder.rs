@@ -1,0 +1,137 @@
+//! Keeps the live trees' layers few: folds them, and grafts the trees onto finished folds and
+//! snapshots. Large copies run beside the commits, in passes that each cover the blocks
+//! committed during the pass before.
+
+use std::sync::Arc;
+
+use snapshot_format::delta::MAX_LAYERS;
+
+use crate::{
+    Result,
+    state::{Rebase, State},
+    task::{Stop, Task},
+    tree::Tree,
+};
+
+// Less than this is copied sooner than a thread starts and its result is grafted.
+const INLINE_BYTES: u64 = 512 << 10;
+// Commits can be so fast that a pass never gets within fewer blocks of them.
+const INLINE_LAYERS: usize = 2;
+const MAX_PASSES: u8 = 4;
+// If the background falls this far behind, the commit folds by itself.
+const MAX_WAITING_LAYERS: usize = 56;
+// Leaves room for a layer from each pass, and for nested forks.
+const LAYER_CEILING: usize = MAX_LAYERS - 20;
+
+#[derive(Default)]
+pub(super) struct Folder {
+    pass: Option<Pass>,
+}
+
+struct Pass {
+    task: Task<Rebase>,
+    /// The trees that it copies. Their layers must stay as they are until it is grafted.
+    sources: Vec<Arc<Tree>>,
+    number: u8,
+    onto_snapshot: bool,
+}
+
+impl Folder {
+    /// Called for each new version. `saving` is the state that a snapshot job is writing.
+    pub(super) fn tend(&mut self, state: &mut State, saving: Option<&State>) -> Result<()> {
+        if let Some(pass) = self.pass.take_if(|pass| pass.task.is_finished()) {
+            self.go_on(pass.task.join()?, state, pass.number + 1, pass.onto_snapshot)?;
+        }
+        let frozen: Vec<&Arc<Tree>> = (self.pass.iter().flat_map(|pass| &pass.sources))
+            .chain(saving.into_iter().flat_map(State::trees))
+            .collect();
+        let large = fold_small(state, &frozen, state.chain.engine.threads)?;
+        if self.pass.is_none() && !large.is_empty() {
+            let sources = large.iter().map(|(tree, _)| tree.clone()).collect();
+            let task = Task::spawn("memiavl-fold", move |stop| {
+                let moves = large
+                    .into_iter()
+                    .map(|(tree, from)| Ok((tree.clone(), Arc::new(tree.fold(from, stop)?))));
+                Ok(Rebase { moves: moves.collect::<Result<_>>()? })
+            })?;
+            self.pass = Some(Pass { task, sources, number: 0, onto_snapshot: false });
+        }
+        Ok(())
+    }
+
+    /// Begins to move `state` onto a finished snapshot.
+    pub(super) fn adopt(&mut self, snapshot: Rebase, state: &mut State) -> Result<()> {
+        self.cancel();
+        self.go_on(snapshot, state, 0, true)
+    }
+
+    fn go_on(
+        &mut self,
+        rebase: Rebase,
+        state: &mut State,
+        number: u8,
+        onto_snapshot: bool,
+    ) -> Result<()> {
+        let (bytes, layers) = rebase.backlog(state);
+        if bytes <= INLINE_BYTES
+            || layers <= INLINE_LAYERS
+            || number >= MAX_PASSES
+            || !state.chain.engine.threads
+        {
+            return rebase.graft(state);
+        }
+        let (sources, latest) = (rebase.sources(state), state.clone());
+        let task = Task::spawn("memiavl-graft", move |stop| rebase.catch_up(&latest, stop))?;
+        self.pass = Some(Pass { task, sources, number, onto_snapshot });
+        Ok(())
+    }
+
+    pub(super) fn is_moving_onto_snapshot(&self) -> bool {
+        self.pass.as_ref().is_some_and(|pass| pass.onto_snapshot)
+    }
+
+    /// Waits until `state` stands on the snapshot that it is being moved onto.
+    pub(super) fn settle(&mut self, state: &mut State) -> Result<()> {
+        self.pass
+            .take_if(|pass| pass.onto_snapshot)
+            .map_or(Ok(()), |pass| pass.task.join()?.graft(state))
+    }
+
+    pub(super) fn cancel(&mut self) {
+        self.pass = None;
+    }
+}
+
+/// Does every fold that is due, for a state that no commit is waiting on.
+pub(super) fn fold_now(state: &mut State) -> Result<()> {
+    fold_small(state, &[], false).map(drop)
+}
+
+/// Does the due folds that are small or cannot wait, and returns the others.
+/// No layer of a `frozen` tree is folded.
+fn fold_small(
+    state: &mut State,
+    frozen: &[&Arc<Tree>],
+    may_defer: bool,
+) -> Result<Vec<(Arc<Tree>, usize)>> {
+    let mut large = Vec::new();
+    for (_, tree) in state.stores.iter_mut().filter(|(_, tree)| tree.may_need_fold()) {
+        let floors = frozen
+            .iter()
+            .filter(|frozen| frozen.lineage == tree.lineage)
+            .map(|frozen| frozen.layers.len());
+        let floor = floors.fold(tree.mapped_layers(), usize::max);
+        let waiting = tree.layers.len().saturating_sub(floor);
+        let (from, urgent) = match tree.due_fold(floor) {
+            _ if tree.layers.len() > LAYER_CEILING && waiting > 1 => (floor, true),
+            Some(from) => (from, waiting > MAX_WAITING_LAYERS),
+            None => continue,
+        };
+        if may_defer && !urgent && tree.bytes_from(from) > INLINE_BYTES {
+            large.push((tree.clone(), from));
+        } else {
+            *tree = Arc::new(tree.fold(from, &Stop::default())?);
+        }
+    }
+    Ok(large)
+}

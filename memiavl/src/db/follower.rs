@@ -1,0 +1,107 @@
+//! A read-only handle, which can keep up with a writer in another process.
+
+use std::path::Path;
+
+use snapshot_format::{Version, control::Control};
+
+use super::{
+    control::{Fingerprint, despite_writer, read_control},
+    folder::fold_now,
+    load::{Loaded, Loader},
+    reader::Branch,
+    replay::Replayed,
+};
+use crate::{
+    Error, HybridSnapshotManager, Options, Reader, Result, snapshot::LayerCache, state::State,
+    wal::LogReader,
+};
+
+pub(super) struct Follower {
+    /// Just past the latest version, with how the directory was when that reading began.
+    position: Option<(LogReader, Fingerprint)>,
+    pub unverified_from: Option<Version>,
+}
+
+impl Follower {
+    pub(super) fn open(db: &Path, options: Options) -> Result<(Reader, Self)> {
+        let manager =
+            HybridSnapshotManager::open(db, options.snapshot_settings(&read_control(db)?))?;
+        let (loaded, control, seen) = load(&manager, &options, options.at_version, None)?;
+        let reader =
+            Reader::new(options, manager, loaded.replayed.state.clone(), Branch::of(&control));
+        let follower = Self::at(&reader, loaded, seen);
+        Ok((reader, follower))
+    }
+
+    fn at(reader: &Reader, mut loaded: Loaded, seen: Option<Fingerprint>) -> Self {
+        reader.0.vitals.lock().fallback = loaded.fallback_problem();
+        loaded.log.release();
+        let position = seen.map(|seen| (loaded.log, seen));
+        Self { position, unverified_from: loaded.replayed.unverified_from }
+    }
+
+    pub(super) fn catch_up(&mut self, reader: &Reader) -> Result<()> {
+        let (shared, state) = (&*reader.0, reader.state());
+        if self.read_on(reader, &state).is_some() {
+            return Ok(());
+        }
+        // Loading anew follows a rollback, and lets go of the memory that a new snapshot covers.
+        let options = Options { warm_up: false, ..shared.options.clone() };
+        let (loaded, control, seen) = load(&shared.manager, &options, None, Some(&state))?;
+        reader.publish(loaded.replayed.state.clone(), Branch::of(&control));
+        *self = Self::at(reader, loaded, seen);
+        Ok(())
+    }
+
+    /// Replays what has been appended, if that is all that has happened. Loading anew reports errors.
+    fn read_on(&mut self, reader: &Reader, state: &State) -> Option<()> {
+        let db = reader.0.manager.dir();
+        let (mut log, seen) =
+            self.position.take().filter(|(_, seen)| *seen == Fingerprint::of(db))?;
+        let before = Replayed { state: state.clone(), unverified_from: self.unverified_from };
+        let mut after = before
+            .replay(&mut log, None, &Default::default())
+            .ok()
+            .filter(|_| seen == Fingerprint::of(db))?;
+        if after.state.version != state.version {
+            fold_now(&mut after.state).ok()?;
+            reader.publish(after.state, reader.0.timeline.load().branch);
+        }
+        log.release();
+        *self = Self { position: Some((log, seen)), unverified_from: after.unverified_from };
+        Some(())
+    }
+}
+
+/// The fingerprint is given only if reading on from the loaded version is right.
+fn load(
+    manager: &HybridSnapshotManager,
+    options: &Options,
+    version: Option<Version>,
+    mapped: Option<&State>,
+) -> Result<(Loaded, Control, Option<Fingerprint>)> {
+    let db = manager.dir();
+    despite_writer(db, || {
+        let seen = Fingerprint::of(db);
+        let control = read_control(db)?;
+        manager.rescan()?;
+        let cache = mapped.map(LayerCache::of).unwrap_or_default();
+        let loader = Loader { manager, control: &control, options, cache, may_write: false };
+        // What a rollback has begun to remove is gone already.
+        let loaded = match (version, control.rollback_to) {
+            (Some(requested), Some(latest)) if requested > latest => {
+                return Err(Error::VersionUnavailable {
+                    requested,
+                    earliest: super::load::earliest_version(manager)?,
+                    latest,
+                });
+            }
+            (version, end) => loader.load(version.or(end))?,
+        };
+        if read_control(db)?.branch != control.branch {
+            return Err(Error::RolledBack);
+        }
+        let at_end = version.or(control.rollback_to).is_none();
+        Ok((loaded, control, at_end.then_some(seen)))
+    })
+}

@@ -1,0 +1,278 @@
+use std::{fmt, path::Path, time::Instant};
+
+use serde::Serialize;
+use snapshot_format::{Hash, Version, settings::IavlRules};
+
+use super::{follower::Follower, prune, snapshotter::STEP_BYTES, writer::Writer};
+use crate::{
+    Error, Fork, Health, HybridSnapshotManager, JobStatus, Options, PruneReport, Reader, Result,
+    SnapshotJob, SnapshotKind, SnapshotReport, View, snapshot::JobHandle, telemetry,
+};
+
+/// An open database: the one writer of a directory, or one of any number of read-only handles.
+///
+/// Dropping it closes it; [`close`](Self::close) also tells whether that went well.
+///
+/// ```
+/// use memiavl::{Db, Options};
+/// # let dir = tempfile::tempdir()?;
+///
+/// let mut db = Db::open(&dir, Options::default().create_if_missing(true).stores(["bank"]))?;
+/// for balance in ["100", "70"] {
+///     let mut block = db.fork();
+///     block.set("bank", "alice", balance)?;
+///     db.commit(block)?;
+/// }
+/// assert_eq!(db.view_at(1)?.store("bank")?.get("alice")?, Some(&b"100"[..]));
+///
+/// db.rollback(1)?;
+/// assert_eq!(db.version(), 1);
+/// db.close()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Db {
+    role: Role,
+    reader: Reader,
+}
+
+enum Role {
+    Writer(Box<Writer>),
+    Follower(Box<Follower>),
+}
+
+/// A committed block.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Commit {
+    /// Its version.
+    pub version: Version,
+    /// The hash of all stores after it.
+    pub app_hash: Hash,
+}
+
+impl Db {
+    /// Opens the database in `dir`, ours or Go MemIAVL's, at its latest version.
+    ///
+    /// A writer takes the lock and recovers from whatever stopped the last one.
+    pub fn open(dir: impl AsRef<Path>, options: Options) -> Result<Self> {
+        options.validate()?;
+        let started = Instant::now();
+        // A later change of the working directory must not move the database.
+        let dir = std::path::absolute(dir.as_ref())
+            .map_err(|_| Error::NotFound { path: dir.as_ref().to_owned() })?;
+        let (reader, role) = if options.read_only {
+            Follower::open(&dir, options)
+                .map(|(reader, follower)| (reader, Role::Follower(follower.into())))?
+        } else {
+            Writer::open(&dir, options)
+                .map(|(reader, writer)| (reader, Role::Writer(writer.into())))?
+        };
+        let state = reader.state();
+        telemetry::loaded(started.elapsed());
+        telemetry::chain_depth(state.chain_depth());
+        tracing::debug!(dir = %dir.display(), version = state.version, app_hash = %state.app_hash, "opened");
+        Ok(Self { role, reader })
+    }
+
+    /// Whether `dir` holds a database, sound or not.
+    pub fn exists(dir: impl AsRef<Path>) -> Result<bool> {
+        Ok(dir.as_ref().is_dir() && super::create::holds_database(dir.as_ref())?)
+    }
+
+    fn writer(&mut self) -> Result<&mut Writer> {
+        match &mut self.role {
+            Role::Writer(writer) => Ok(writer),
+            Role::Follower(_) => Err(Error::ReadOnly),
+        }
+    }
+
+    /// The latest version; 0 before the first commit.
+    pub fn version(&self) -> Version {
+        self.reader.state().version
+    }
+
+    /// The hash of all stores at the latest version.
+    pub fn app_hash(&self) -> Hash {
+        self.reader.state().app_hash
+    }
+
+    /// The rules that the chain follows.
+    pub fn iavl_rules(&self) -> IavlRules {
+        self.reader.state().chain.rules
+    }
+
+    /// The latest version, to read.
+    pub fn view(&self) -> View {
+        self.reader.view()
+    }
+
+    /// See [`Reader::view_at`].
+    pub fn view_at(&self, version: Version) -> Result<View> {
+        self.reader.view_at(version)
+    }
+
+    /// See [`Reader::earliest_version`].
+    pub fn earliest_version(&self) -> Result<Version> {
+        self.reader.earliest_version()
+    }
+
+    /// See [`Reader::health`].
+    pub fn health(&self) -> Health {
+        self.reader.health()
+    }
+
+    /// A handle for other threads.
+    pub fn reader(&self) -> Reader {
+        self.reader.clone()
+    }
+
+    /// The next block, to write.
+    pub fn fork(&self) -> Fork {
+        self.view().fork()
+    }
+
+    /// Makes a fork of the latest version the next version, whole or not at all.
+    ///
+    /// By default the block is durable when this returns. After a failure to write the log the
+    /// handle refuses further commits, and reopening recovers.
+    pub fn commit(&mut self, block: Fork) -> Result<Commit> {
+        self.writer()?.commit(block)
+    }
+
+    /// Sets the version of the first commit, before there is one. Open forks become stale.
+    pub fn set_initial_version(&mut self, version: Version) -> Result<()> {
+        self.writer()?.set_initial_version(version)
+    }
+
+    /// Makes every committed block durable.
+    pub fn sync(&mut self) -> Result<()> {
+        self.writer()?.log.durability.sync()
+    }
+
+    /// The last version that a power cut would leave; `None` for a read-only handle.
+    pub fn durable_version(&self) -> Option<Version> {
+        match &self.role {
+            Role::Writer(writer) => Some(writer.log.durability.durable_version()),
+            Role::Follower(_) => None,
+        }
+    }
+
+    /// Moves a read-only handle to the latest version on disk, and returns it.
+    /// After a rollback that is an earlier one. A writer is always there.
+    pub fn catch_up(&mut self) -> Result<Version> {
+        if let Role::Follower(follower) = &mut self.role {
+            follower.catch_up(&self.reader)?;
+        }
+        Ok(self.version())
+    }
+
+    pub(crate) fn unverified_from(&self) -> Option<Version> {
+        match &self.role {
+            Role::Writer(_) => None,
+            Role::Follower(follower) => follower.unverified_from,
+        }
+    }
+
+    /// The snapshots on disk, their schedule and their pins.
+    pub fn snapshot_manager(&self) -> &HybridSnapshotManager {
+        &self.reader.0.manager
+    }
+
+    /// The snapshot that should be started now, by the schedule or the memory budget.
+    /// Needed only where background snapshots are off.
+    pub fn snapshot_due(&self) -> Option<SnapshotKind> {
+        match &self.role {
+            Role::Writer(writer) => writer.snapshot_due(),
+            Role::Follower(_) => None,
+        }
+    }
+
+    /// Starts a snapshot of the latest version, for the caller to drive.
+    ///
+    /// With `None` the manager picks the kind. Without a base it is full. If the version has a
+    /// snapshot, the job is finished at once, unless a full one is to replace an incremental one.
+    pub fn start_snapshot(&mut self, kind: Option<SnapshotKind>) -> Result<SnapshotJob> {
+        self.writer()?.start_snapshot(kind).map(SnapshotJob)
+    }
+
+    /// Does what is left of the running snapshot, if there is one, at full speed.
+    pub fn finish_snapshot(&mut self) -> Result<Option<SnapshotReport>> {
+        let finished = self.writer()?.snapshotter.job().map(|job| self.run(&job)).transpose();
+        self.writer()?.graft_finished_snapshot()?;
+        match finished {
+            Err(Error::Cancelled) => Ok(None),
+            finished => finished,
+        }
+    }
+
+    /// Writes a snapshot as [`start_snapshot`](Self::start_snapshot) would, and waits for it.
+    /// One that is running is finished first.
+    pub fn snapshot(&mut self, kind: Option<SnapshotKind>) -> Result<SnapshotReport> {
+        // If that one has failed, this is the retry.
+        let _ = self.finish_snapshot();
+        let job = self.writer()?.start_snapshot(kind)?;
+        let finished = self.run(&job);
+        self.writer()?.graft_finished_snapshot()?;
+        finished
+    }
+
+    fn run(&self, job: &JobHandle) -> Result<SnapshotReport> {
+        loop {
+            match job.step(STEP_BYTES)? {
+                JobStatus::Running(at) => {
+                    self.reader.0.options.observer.report(at.stage, at.done, at.total)
+                }
+                JobStatus::Finished(report) => return Ok(report),
+            }
+        }
+    }
+
+    /// Removes what `keep_recent` and the pins do not keep, as is done after each snapshot.
+    /// One that is running is finished first.
+    pub fn prune(&mut self) -> Result<PruneReport> {
+        self.finish_snapshot()?;
+        self.writer()?.log.durability.check()?;
+        self.reader.prune()
+    }
+
+    /// What [`prune`](Self::prune) would remove. A read-only handle can ask too.
+    pub fn prune_preview(&self) -> Result<PruneReport> {
+        prune::preview(self.snapshot_manager(), &self.snapshot_manager().retention())
+    }
+
+    /// Whether the options or a writer that has committed say how many snapshots to keep.
+    /// See [`Options::inherit_settings`].
+    pub fn knows_what_to_keep(&self) -> Result<bool> {
+        let control = super::control::read_control(self.snapshot_manager().dir())?;
+        Ok(self.reader.0.options.says_what_to_keep(&control))
+    }
+
+    /// Makes `version` the latest, and removes the blocks and snapshots after it for good.
+    ///
+    /// It cancels a running snapshot, and never prunes. After a crash the next open completes it.
+    /// Views stay valid; forks become stale.
+    pub fn rollback(&mut self, version: Version) -> Result<()> {
+        self.writer()?.rollback(version)
+    }
+
+    /// Cancels a running snapshot, syncs the log and releases the lock.
+    pub fn close(mut self) -> Result<()> {
+        self.writer().map_or(Ok(()), Writer::close)
+    }
+}
+
+impl Drop for Db {
+    fn drop(&mut self) {
+        if let Role::Writer(writer) = &mut self.role
+            && let Err(error) = writer.close()
+        {
+            tracing::warn!(%error, "the database was not closed cleanly; the next open recovers");
+        }
+    }
+}
+
+impl fmt::Debug for Db {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Db").field(&self.reader).finish()
+    }
+}

@@ -1,0 +1,164 @@
+//! Builds the state at a version from a snapshot and the log, falling back to older snapshots.
+
+use std::{path::Path, sync::Arc};
+
+use snapshot_format::{Version, control::Control};
+
+use super::{control::rules, replay::Replayed};
+use crate::{
+    Error, HybridSnapshotManager, Options, Result,
+    layer::rebuild_sidecars,
+    snapshot::{Description, LayerCache, dir},
+    state::{Chain, State},
+    wal::{Log, LogReader},
+};
+
+// A fault in the log fails the replay from every snapshot, and each replay is longer than the last.
+const MAX_REPLAYS: usize = 3;
+
+pub(super) struct Loader<'a> {
+    pub manager: &'a HybridSnapshotManager,
+    pub control: &'a Control,
+    pub options: &'a Options,
+    pub cache: LayerCache,
+    /// Only the holder of the lock may.
+    pub may_write: bool,
+}
+
+pub(super) struct Loaded {
+    pub replayed: Replayed,
+    /// Just past the state's version.
+    pub log: LogReader,
+    /// The snapshot that the state stands on.
+    pub base: Version,
+    /// The snapshot that should have served, and why it did not.
+    pub fallback: Option<(Version, String)>,
+}
+
+/// The oldest version from which every later one can be loaded.
+pub(super) fn earliest_version(manager: &HybridSnapshotManager) -> Result<Version> {
+    let snapshots = manager.whole();
+    let Some(newest) = snapshots.last() else { return Ok(0) };
+    let log = Log::new(manager.dir(), newest.initial_version);
+    let segments = log.segments()?;
+    let oldest = snapshots
+        .iter()
+        .find(|snapshot| log.continues_from(&segments, snapshot.version))
+        .unwrap_or(newest);
+    Ok(if oldest.version == 0 { oldest.initial_version.max(1) } else { oldest.version })
+}
+
+impl Loader<'_> {
+    fn db(&self) -> &Path {
+        self.manager.dir()
+    }
+
+    /// Loads `until`, or the latest version.
+    pub(super) fn load(&self, until: Option<Version>) -> Result<Loaded> {
+        let whole = self.manager.whole().into_iter().rev().map(|snapshot| snapshot.version);
+        let mut candidates: Vec<Version> =
+            whole.filter(|&version| until.is_none_or(|until| version <= until)).collect();
+        let newest = dir::current(self.db()).or(dir::versions(self.db())?.pop());
+        let Some(newest) = newest else {
+            return Err(Error::NotFound { path: self.db().to_owned() });
+        };
+        match until {
+            Some(until) if until < earliest_version(self.manager)? => {
+                return Err(self.unavailable(until)?);
+            }
+            Some(_) if !candidates.is_empty() => {}
+            _ => {
+                candidates.retain(|&version| version != newest);
+                candidates.insert(0, newest);
+            }
+        }
+
+        let (mut failures, mut replays) = (Vec::<(Version, Error)>::new(), 0);
+        for base in candidates {
+            let attempt = self.load_snapshot(base).and_then(|state| {
+                replays += 1;
+                let mut log =
+                    LogReader::after(&Log::new(self.db(), state.chain.initial_version), base)?;
+                Ok((Replayed::new(state).replay(&mut log, until, &self.options.observer)?, log))
+            });
+            match attempt {
+                Ok((replayed, log))
+                    if until.map_or(replayed.state.version >= newest, |until| {
+                        replayed.state.version == until
+                    }) =>
+                {
+                    failures
+                        .iter()
+                        .for_each(|(version, error)| self.manager.mark_broken(*version, error));
+                    let fallback =
+                        failures.first().map(|(version, error)| (*version, error.to_string()));
+                    if let Some((unreadable, error)) = &fallback {
+                        tracing::warn!(
+                            unreadable,
+                            base,
+                            error,
+                            "loaded an older snapshot and replayed the log"
+                        );
+                    }
+                    return Ok(Loaded { replayed, log, base, fallback });
+                }
+                Ok(_) => break,
+                Err(error @ (Error::NewerFormat { .. } | Error::InvalidOptions(_))) => {
+                    return Err(error);
+                }
+                Err(error) => failures.push((base, error)),
+            }
+            if replays == MAX_REPLAYS {
+                break;
+            }
+        }
+        match failures.into_iter().next() {
+            Some((_, first)) => Err(first),
+            None => Err(self.unavailable(until.unwrap_or(newest))?),
+        }
+    }
+
+    fn unavailable(&self, requested: Version) -> Result<Error> {
+        let (newest, initial_version) =
+            self.manager.newest().map_or((0, 0), |found| (found.version, found.initial_version));
+        let latest = Log::new(self.db(), initial_version).last_version()?.max(newest);
+        Ok(Error::VersionUnavailable {
+            requested,
+            earliest: earliest_version(self.manager)?.min(latest),
+            latest,
+        })
+    }
+
+    pub(super) fn load_snapshot(&self, version: Version) -> Result<State> {
+        let description = Description::read_in(self.db(), version)?;
+        let rules = rules(self.db(), self.control, description.rules, self.options)?;
+        let chain = Chain { initial_version: 0, rules, engine: self.options.engine() };
+        let load = || description.load(&dir::path(self.db(), version), chain, &self.cache);
+        let mut state = load()?;
+        if self.may_write && rebuild_missing_sidecars(&state) {
+            state = load()?;
+        }
+        if self.options.warm_up {
+            state.trees().flat_map(|tree| &tree.layers).try_for_each(warm_up)?;
+        }
+        Ok(state)
+    }
+}
+
+/// Returns whether any were rebuilt. The database works without them, only more slowly.
+fn rebuild_missing_sidecars(state: &State) -> bool {
+    let rebuilt = state.stores.iter().filter(|(store, tree)| {
+        let rebuilt = rebuild_sidecars(&tree.layers);
+        rebuilt
+            .inspect_err(|error| tracing::warn!(%store, %error, "cannot build an index"))
+            .unwrap_or(false)
+    });
+    rebuilt.count() > 0
+}
+
+fn warm_up(layer: &Arc<crate::layer::Layer>) -> Result<()> {
+    if layer.origin().is_some_and(|origin| origin.checksums.is_none()) {
+        layer.warm_up();
+    }
+    layer.check_sums().into_iter().next().map_or(Ok(()), Err)
+}

@@ -1,0 +1,29 @@
+//! The database directory: opening, committing, recovering, history and rollback.
+
+mod blocks;
+mod config_file;
+mod control;
+mod create;
+mod folder;
+mod follower;
+mod handle;
+mod health;
+mod history;
+mod load;
+mod options;
+mod prune;
+mod reader;
+mod recovery;
+mod replay;
+mod snapshotter;
+mod verify;
+mod writer;
+
+pub use blocks::{BlockReader, LoggedBlock, Upgrade};
+pub(crate) use control::{known_rules, write_control};
+pub use handle::{Commit, Db};
+pub use health::{Health, HealthProblem};
+pub use options::Options;
+pub use prune::PruneReport;
+pub use reader::Reader;
+pub use verify::verify;

@@ -1,0 +1,226 @@
+use snapshot_format::{
+    Version,
+    control::Control,
+    settings::{BaseRule, IavlRules},
+};
+
+use crate::{
+    Error, Progress, Result, SnapshotConfig, SyncMode, progress::Observer, sha::Kernel,
+    state::check_store_names, tree::Engine,
+};
+
+/// How to open a database. Each method sets one option; `docs/configuration.md` has the table.
+///
+/// ```
+/// use memiavl::{Options, SyncMode};
+///
+/// let options = Options::default()
+///     .create_if_missing(true)
+///     .sync(SyncMode::Background)
+///     .merge_toml("[memiavl]\nsnapshot-interval = 500")?;
+/// # Ok::<(), memiavl::Error>(())
+/// ```
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Options {
+    pub(crate) create_if_missing: bool,
+    pub(crate) read_only: bool,
+    pub(crate) stores: Vec<String>,
+    pub(crate) initial_version: Option<Version>,
+    pub(crate) iavl_rules: Option<IavlRules>,
+    pub(crate) at_version: Option<Version>,
+    pub(crate) rollback_to: Option<Version>,
+    pub(crate) sync: SyncMode,
+    pub(crate) log_segment_bytes: u64,
+    pub(crate) inherit_settings: bool,
+    pub(crate) full_interval: Option<Version>,
+    pub(crate) incremental_interval: Option<Version>,
+    pub(crate) incremental_trees: Option<Vec<String>>,
+    pub(crate) base: Option<BaseRule>,
+    pub(crate) writer_limit: Option<u32>,
+    pub(crate) keep_recent: Option<u32>,
+    pub(crate) background_snapshots: bool,
+    pub(crate) snapshot_bytes_per_second: u64,
+    pub(crate) memory_budget: u64,
+    pub(crate) recent_versions: usize,
+    pub(crate) history_cache: usize,
+    pub(crate) warm_up: bool,
+    pub(crate) threads: bool,
+    pub(crate) portable_hash: bool,
+    pub(crate) observer: Observer,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            create_if_missing: false,
+            read_only: false,
+            stores: Vec::new(),
+            initial_version: None,
+            iavl_rules: None,
+            at_version: None,
+            rollback_to: None,
+            sync: SyncMode::default(),
+            log_segment_bytes: 20 << 20,
+            inherit_settings: false,
+            full_interval: None,
+            incremental_interval: None,
+            incremental_trees: None,
+            base: None,
+            writer_limit: None,
+            keep_recent: None,
+            background_snapshots: true,
+            snapshot_bytes_per_second: 0,
+            memory_budget: 2 << 30,
+            recent_versions: 8,
+            history_cache: 4,
+            warm_up: false,
+            threads: true,
+            portable_hash: false,
+            observer: Observer::default(),
+        }
+    }
+}
+
+macro_rules! setters {
+    ($($(#[$doc:meta])* $name:ident: $type:ty;)*) => {$(
+        $(#[$doc])*
+        pub fn $name(mut self, $name: $type) -> Self {
+            self.$name = $name.into();
+            self
+        }
+    )*};
+}
+
+impl Options {
+    setters! {
+        /// Creates the database, and its directory, if there is none.
+        create_if_missing: bool;
+        /// Opens without the lock and changes no file, so it is safe beside a running writer.
+        read_only: bool;
+        /// The version of the first commit; 1 by default. Ignored once there is a commit.
+        initial_version: Version;
+        /// The rules of the chain. The database remembers them, and refuses others later.
+        iavl_rules: IavlRules;
+        /// Loads this version instead of the latest. Read-only handles only.
+        at_version: Version;
+        /// Rolls back to this version while opening, even if the latest one does not load.
+        rollback_to: Version;
+        /// When the log is synced; at every commit by default.
+        sync: SyncMode;
+        /// The size at which the log starts a new segment; 20 MiB by default.
+        log_segment_bytes: u64;
+        /// Takes the snapshot settings that are not set here from the last writer that committed,
+        /// as a maintenance tool should. If there was none, prunes only if `keep_recent` is set.
+        inherit_settings: bool;
+        /// See [`SnapshotConfig::full_interval`].
+        full_interval: Version;
+        /// See [`SnapshotConfig::incremental_interval`].
+        incremental_interval: Version;
+        /// See [`SnapshotConfig::base`].
+        base: BaseRule;
+        /// See [`SnapshotConfig::writer_limit`].
+        writer_limit: u32;
+        /// See [`SnapshotConfig::keep_recent`].
+        keep_recent: u32;
+        /// Whether the database writes due snapshots on a thread of its own, as by default.
+        /// If not, see [`Db::snapshot_due`](crate::Db::snapshot_due).
+        background_snapshots: bool;
+        /// Limits how fast a background snapshot is written; 0, the default, for no limit.
+        snapshot_bytes_per_second: u64;
+        /// A snapshot is due early once the nodes that none holds take this many bytes.
+        /// 2 GiB by default; 0 for no budget.
+        memory_budget: u64;
+        /// How many versions before the latest stay in memory; 8 by default.
+        recent_versions: usize;
+        /// How many older versions stay loaded after they have been asked for; 4 by default.
+        history_cache: usize;
+        /// Reads the snapshot from start to end while opening, and checks its checksums.
+        warm_up: bool;
+        /// With `false` the library starts no thread: all work is done within your calls.
+        threads: bool;
+        /// Hashes with the `sha2` crate alone, even where the interleaved kernel would run.
+        portable_hash: bool;
+    }
+
+    /// The stores that the first block adds. Ignored once there is a commit.
+    pub fn stores(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.stores = names.into_iter().map(Into::into).collect();
+        self.stores.sort();
+        self
+    }
+
+    /// See [`SnapshotConfig::incremental_trees`].
+    pub fn incremental_trees(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.incremental_trees = Some(names.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Sets all snapshot settings at once.
+    pub fn snapshot_config(self, config: SnapshotConfig) -> Self {
+        self.full_interval(config.full_interval)
+            .incremental_interval(config.incremental_interval)
+            .incremental_trees(config.incremental_trees)
+            .base(config.base)
+            .writer_limit(config.writer_limit)
+            .keep_recent(config.keep_recent)
+    }
+
+    /// Hears, on any thread, how far the long work of your calls has come.
+    pub fn on_progress(mut self, observe: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        self.observer = Observer::new(observe);
+        self
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        let contradictions = [
+            (
+                self.read_only && self.create_if_missing,
+                "a read-only handle cannot create a database",
+            ),
+            (self.read_only && self.rollback_to.is_some(), "a read-only handle cannot roll back"),
+            (
+                !self.read_only && self.at_version.is_some(),
+                "only a read-only handle opens at an old version; a writer rolls back",
+            ),
+            (
+                !self.threads && self.sync == SyncMode::Background,
+                "syncing in the background needs threads",
+            ),
+            (self.log_segment_bytes == 0, "a log segment needs at least one byte"),
+        ];
+        if let Some((_, why)) = contradictions.iter().find(|(holds, _)| *holds) {
+            return Err(Error::InvalidOptions((*why).into()));
+        }
+        self.incremental_trees
+            .iter()
+            .flatten()
+            .try_for_each(|name| check_store_names([name.as_str()]))?;
+        check_store_names(self.stores.iter().map(String::as_str))
+    }
+
+    pub(crate) fn engine(&self) -> Engine {
+        Engine {
+            kernel: if self.portable_hash { Kernel::Portable } else { Kernel::detect() },
+            threads: self.threads,
+        }
+    }
+
+    pub(crate) fn says_what_to_keep(&self, control: &Control) -> bool {
+        !self.inherit_settings || self.keep_recent.is_some() || control.snapshots.is_some()
+    }
+
+    /// The settings that are set here, over the remembered or default ones.
+    pub(crate) fn snapshot_settings(&self, control: &Control) -> SnapshotConfig {
+        let remembered = control.snapshots.clone().filter(|_| self.inherit_settings);
+        let below = remembered.map(SnapshotConfig::from_stored).unwrap_or_default();
+        SnapshotConfig {
+            full_interval: self.full_interval.unwrap_or(below.full_interval),
+            incremental_interval: self.incremental_interval.unwrap_or(below.incremental_interval),
+            incremental_trees: self.incremental_trees.clone().unwrap_or(below.incremental_trees),
+            base: self.base.unwrap_or(below.base),
+            writer_limit: self.writer_limit.unwrap_or(below.writer_limit),
+            keep_recent: self.keep_recent.unwrap_or(below.keep_recent),
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Brings a directory from wherever its last writer stopped to a state that can be appended to.
+
+use std::path::Path;
+
+use snapshot_format::{Version, control::Control, log::Dialect};
+
+use super::{control::write_control, create, load::Loaded};
+use crate::{
+    Error, HybridSnapshotManager, Options, Result,
+    disk::{self, WriterLock},
+    snapshot::dir,
+    state::State,
+    wal::{Log, LogWriter},
+};
+
+pub(super) fn lock_and_prepare(db: &Path, options: &Options) -> Result<WriterLock> {
+    if Log::dialect_in(db) == Dialect::Sei {
+        let advice = "is Sei's, which can only be read; `memiavl restore` makes a writable copy";
+        return Err(Error::InvalidOptions(format!("{} {advice}", db.display())));
+    }
+    if options.create_if_missing {
+        disk::ensure_dir(db)?;
+    } else if !create::holds_database(db)? {
+        return Err(Error::NotFound { path: db.to_owned() });
+    }
+    let lock = WriterLock::acquire(db)?;
+    dir::remove_leftovers(db)?;
+    create::adopt_dereferenced_current(db)?;
+    if options.create_if_missing && !create::holds_database(db)? {
+        create::create(db)?;
+    }
+    Ok(lock)
+}
+
+/// Once this is synced, the rollback happens. Else a crash could leave the old branch's snapshots
+/// to be loaded under the new branch's log.
+pub(super) fn begin_rollback(db: &Path, control: &mut Control, version: Version) -> Result<()> {
+    *control = Control {
+        branch: control.branch.wrapping_add(1),
+        rollback_to: Some(version),
+        ..control.clone()
+    };
+    write_control(db, control)
+}
+
+/// Makes the files end where the loaded state does, which completes a rollback if one has begun.
+pub(super) fn recover(
+    manager: &HybridSnapshotManager,
+    options: &Options,
+    control: &mut Control,
+    loaded: Loaded,
+) -> Result<(State, LogWriter)> {
+    let (db, state) = (manager.dir(), loaded.replayed.state);
+    // The last writer may have died before its renames were synced.
+    disk::sync_dir(db)?;
+    let current = dir::current(db);
+    let rolling_back = control.rollback_to.is_some();
+    if rolling_back || current.is_none_or(|current| current < loaded.base) {
+        dir::set_current(db, loaded.base)?;
+    }
+    if rolling_back {
+        manager.discard_after(state.version)?;
+    } else if current == Some(loaded.base) {
+        // Never published, or left by a rollback of Go's and so of another branch.
+        manager.discard_after(loaded.base)?;
+    }
+    let log =
+        LogWriter::resume(loaded.log, state.version, options.sync, options.log_segment_bytes)?;
+    if control.rollback_to.take().is_some() {
+        write_control(db, control)?;
+        tracing::info!(version = state.version, "rolled back");
+    }
+    Ok((state, log))
+}

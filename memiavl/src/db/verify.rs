@@ -1,0 +1,212 @@
+//! Checks a whole database: each snapshot, the log, and that the two agree.
+
+use std::path::Path;
+
+use snapshot_format::{Version, control::Control};
+
+use super::{
+    control::{despite_writer, read_control},
+    folder::fold_now,
+    load::Loader,
+    replay::Replayed,
+};
+use crate::{
+    Db, Error, HybridSnapshotManager, MergedSnapshot, Options, Result, SnapshotConfig, Stage,
+    VerifyReport,
+    progress::Observer,
+    snapshot::{Description, LayerCache, SnapshotVerifier, dir},
+    state::app_hash,
+    wal::{Log, LogReader},
+};
+
+/// Recomputes every hash of a database, or of one `snapshot-N` directory, from the stored bytes,
+/// and checks structure, checksums and log. It changes nothing, and is safe beside a writer.
+///
+/// Damage goes into the report; an `Err` means that there was nothing to check. Of the options,
+/// `at_version` ends the log early, and `iavl_rules`, `threads` and `on_progress` apply.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let mut db = memiavl::Db::open(&dir, memiavl::Options::default().create_if_missing(true))?;
+/// # db.commit(db.fork())?;
+/// let report = memiavl::verify(&dir, memiavl::Options::default())?;
+/// assert!(report.is_ok());
+/// assert_eq!(report.app_hash, Some(db.app_hash()));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn verify(path: impl AsRef<Path>, options: Options) -> Result<VerifyReport> {
+    let path = path.as_ref();
+    let mut verifier = SnapshotVerifier::new(options.engine(), options.observer.clone());
+    if MergedSnapshot::is_at(path) {
+        check_lone_snapshot(path, &options, &mut verifier)?;
+    } else if Db::exists(path)? {
+        check_database(path, &options, &mut verifier)?;
+    } else {
+        return Err(Error::NotFound { path: path.to_owned() });
+    }
+    Ok(verifier.report)
+}
+
+fn check_lone_snapshot(
+    path: &Path,
+    options: &Options,
+    verifier: &mut SnapshotVerifier,
+) -> Result<()> {
+    match Description::read(path) {
+        Ok(description) => {
+            options.check_is_version(description.version)?;
+            verifier.check(path, &description);
+            let roots = description.trees.iter().map(|tree| (tree.name.as_str(), tree.root_hash));
+            verifier.report.version = Some(description.version);
+            verifier.report.app_hash = Some(app_hash(options.engine().kernel, roots));
+        }
+        Err(error @ (Error::NewerFormat { .. } | Error::Trimmed { .. })) => return Err(error),
+        Err(error) => verifier.note(error),
+    }
+    Ok(())
+}
+
+impl Options {
+    /// Refuses to take a lone snapshot for another version.
+    pub(crate) fn check_is_version(&self, version: Version) -> Result<()> {
+        let other = self.at_version.filter(|&requested| requested != version);
+        other.map_or(Ok(()), |requested| {
+            Err(Error::VersionUnavailable { requested, earliest: version, latest: version })
+        })
+    }
+}
+
+fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier) -> Result<()> {
+    let manager = HybridSnapshotManager::open(db, SnapshotConfig::default())?;
+    for version in dir::versions(db)? {
+        check_snapshot(db, version, verifier);
+    }
+    match despite_writer(db, || {
+        dir::current(db).map(|current| Description::read_in(db, current)).transpose()
+    }) {
+        Ok(Some(_)) => {}
+        Ok(None) => verifier.report.warnings.push(format!(
+            "{} is not a link; the next writer mends that",
+            db.join(dir::CURRENT).display()
+        )),
+        Err(error) => verifier.note(error),
+    }
+    let checked = despite_writer(db, || {
+        manager.rescan()?;
+        let control = read_control(db)?;
+        let report = check_log(&manager, &control, options)?;
+        if read_control(db)?.branch == control.branch { Ok(report) } else { Err(Error::RolledBack) }
+    });
+    match checked {
+        Ok(log) => {
+            let VerifyReport { problems, mut warnings, .. } = std::mem::take(&mut verifier.report);
+            warnings.extend(log.warnings);
+            verifier.report = VerifyReport { problems, warnings, ..log };
+        }
+        Err(
+            error @ (Error::NewerFormat { .. }
+            | Error::InvalidOptions(_)
+            | Error::VersionUnavailable { .. }),
+        ) => return Err(error),
+        Err(error) => verifier.note(error),
+    }
+    Ok(())
+}
+
+fn check_snapshot(db: &Path, version: Version, verifier: &mut SnapshotVerifier) {
+    let snapshot = dir::path(db, version);
+    let metadata = || crate::disk::read_small(&snapshot.join(dir::METADATA)).ok();
+    let (before, known_problems) = (metadata(), verifier.report.problems.len());
+    match Description::read_in(db, version) {
+        Ok(description) => verifier.check(&snapshot, &description),
+        Err(Error::Trimmed { .. }) => {}
+        Err(error) => verifier.note(error),
+    }
+    // A writer has pruned or replaced it. What later snapshots need of it is checked with them.
+    if metadata() != before || !snapshot.exists() {
+        verifier.forget_problems_after(known_problems);
+    }
+}
+
+/// Replays from the oldest snapshot that the log continues, hashing every version.
+fn check_log(
+    manager: &HybridSnapshotManager,
+    control: &Control,
+    options: &Options,
+) -> Result<VerifyReport> {
+    let loader =
+        Loader { manager, control, options, cache: LayerCache::default(), may_write: false };
+    let until = [options.at_version, control.rollback_to].into_iter().flatten().min();
+    let mut snapshots = manager.whole();
+    snapshots.retain(|snapshot| until.is_none_or(|until| snapshot.version <= until));
+    let log = Log::new(manager.dir(), snapshots.last().map_or(0, |newest| newest.initial_version));
+    let segments = log.segments()?;
+    let continued = snapshots
+        .iter()
+        .map(|snapshot| snapshot.version)
+        .filter(|&version| log.continues_from(&segments, version));
+    // Snapshots that do not load have been reported.
+    let start = continued
+        .chain(snapshots.last().map(|newest| newest.version))
+        .find_map(|version| loader.load_snapshot(version).ok());
+    let mut at = match start {
+        Some(start) => Replayed::new(start),
+        None => loader.load(until)?.replayed,
+    };
+
+    let mut reader = LogReader::after(
+        &log,
+        segments.first().map_or(at.state.version, |oldest| {
+            (oldest.first - 1).min(at.state.version.into()) as Version
+        }),
+    )?;
+    let total = reader.bytes_left()?;
+    while reader.next_version() <= at.state.version.into() && reader.next()?.is_some() {}
+    while reader.next_version() > at.state.version.into()
+        && until.is_none_or(|until| at.state.version < until)
+    {
+        let (before, next) =
+            (at.state.version, at.state.chain.version_after(at.state.version).ok());
+        at = at.replay(&mut reader, next, &Observer::default())?;
+        if at.state.version == before {
+            break;
+        }
+        options.observer.report(Stage::Replaying, reader.bytes_read, total);
+        let version = at.state.version;
+        match snapshots
+            .iter()
+            .any(|snapshot| snapshot.version == version)
+            .then(|| loader.load_snapshot(version))
+        {
+            Some(Ok(saved)) if saved.app_hash == at.state.app_hash => at = Replayed::new(saved),
+            Some(Ok(saved)) => {
+                let detail = format!(
+                    "its app hash is {}, and the log leads to {}",
+                    saved.app_hash, at.state.app_hash
+                );
+                return Err(Error::corrupt(dir::path(manager.dir(), version), detail));
+            }
+            _ => fold_now(&mut at.state)?,
+        }
+    }
+    // Go's log can end below its newest snapshot.
+    if snapshots.last().is_some_and(|newest| newest.version > at.state.version)
+        || until.is_some_and(|until| at.state.version != until)
+    {
+        at = loader.load(until)?.replayed;
+    }
+
+    let torn = reader.torn.map(|torn| {
+        format!("{torn}: a write that is under way, or a torn one that the next writer cuts")
+    });
+    let rollback = control.rollback_to.map(|version| {
+        format!("a rollback to version {version} has begun; the next writer completes it")
+    });
+    Ok(VerifyReport {
+        version: Some(at.state.version),
+        app_hash: Some(at.state.app_hash),
+        problems: Vec::new(),
+        warnings: torn.into_iter().chain(rollback).collect(),
+        unverified_from: at.unverified_from,
+    })
+}

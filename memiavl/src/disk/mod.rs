@@ -1,0 +1,10 @@
+//! The file system. Every change to a database's files passes through here, so tests can fail it.
+
+pub mod faults;
+mod lock;
+mod read;
+mod write;
+
+pub(crate) use lock::{LOCK, WriterLock};
+pub(crate) use read::{exists, list, read_record, read_small};
+pub(crate) use write::*;

@@ -1,0 +1,46 @@
+use std::{
+    fs::{self, File},
+    io::Read,
+    path::Path,
+};
+
+use snapshot_format::envelope::{Envelope, MAX_LEN};
+
+use crate::{
+    Error, Result,
+    error::{InFile, IoContext, optional},
+};
+
+/// Reads a metadata file, refusing one that is too large to be one.
+pub(crate) fn read_small(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let file = File::open(path).context("open", path)?;
+    file.take(MAX_LEN as u64 + 1).read_to_end(&mut bytes).context("read", path)?;
+    if bytes.len() > MAX_LEN {
+        return Err(Error::corrupt(path, format!("it is larger than {MAX_LEN} bytes")));
+    }
+    Ok(bytes)
+}
+
+pub(crate) fn read_record<T: Envelope>(path: &Path) -> Result<T> {
+    T::decode(&read_small(path)?).in_file(path)
+}
+
+/// Unlike `Path::exists`, does not take a refusal for absence.
+pub(crate) fn exists(path: &Path) -> Result<bool> {
+    fs::exists(path).context("inspect", path)
+}
+
+/// The sorted names in a directory, without what file managers and file systems leave there.
+/// A missing directory is empty.
+pub(crate) fn list(dir: &Path) -> Result<Vec<String>> {
+    let mut names = Vec::new();
+    for entry in optional(fs::read_dir(dir).context("list", dir))?.into_iter().flatten() {
+        let name = entry.context("list", dir)?.file_name().to_string_lossy().into_owned();
+        if !(name.starts_with("._") || [".DS_Store", "lost+found"].contains(&name.as_str())) {
+            names.push(name);
+        }
+    }
+    names.sort();
+    Ok(names)
+}

@@ -1,0 +1,169 @@
+use std::{
+    fs::{self, File, OpenOptions},
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
+
+use snapshot_format::envelope::Envelope;
+
+use super::faults::{Operation, perform};
+use crate::{
+    Result,
+    error::{InFile, IoContext, optional},
+};
+
+/// A file that only grows.
+pub(crate) struct Appender {
+    file: File,
+    path: PathBuf,
+}
+
+impl Appender {
+    /// Never opens an existing file, which may be mapped or hard-linked.
+    pub(crate) fn create(path: &Path) -> Result<Self> {
+        perform(path, Operation::Create, &mut || File::create_new(path).map(drop))
+            .context("create", path)?;
+        Self::open(path)
+    }
+
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        let file = OpenOptions::new().append(true).open(path).context("open", path)?;
+        Ok(Self { file, path: path.to_owned() })
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn append(&self, bytes: &[u8]) -> Result<()> {
+        perform(&self.path, Operation::Append(bytes), &mut || (&self.file).write_all(bytes))
+            .context("write", &self.path)
+    }
+
+    pub(crate) fn sync(&self) -> Result<()> {
+        perform(&self.path, Operation::Sync, &mut || self.file.sync_data())
+            .context("sync", &self.path)
+    }
+
+    /// Lets the disk work while more is produced, so that the final sync has little left to do.
+    #[allow(unsafe_code)]
+    pub(crate) fn start_writeback(&self) {
+        #[cfg(all(target_os = "linux", not(miri)))]
+        // SAFETY: the call takes no pointers, and the descriptor is open.
+        unsafe {
+            use std::os::fd::AsRawFd;
+            // Only a hint: without a WAIT flag it consumes no error that `sync` must report.
+            libc::sync_file_range(self.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE);
+        }
+    }
+}
+
+/// Creates a file with this content and syncs it, but not its directory.
+pub(crate) fn write_new(path: &Path, bytes: &[u8]) -> Result<()> {
+    let file = Appender::create(path)?;
+    file.append(bytes)?;
+    file.sync()
+}
+
+/// The name under which `path` is built or taken apart.
+pub(crate) fn temporary(path: &Path) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push("-tmp");
+    name.into()
+}
+
+/// Gives `path` this content, atomically and durably.
+pub(crate) fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
+    let staged = temporary(path);
+    remove_all(&staged)?;
+    write_new(&staged, bytes)?;
+    rename(&staged, path)?;
+    sync_parent(path)
+}
+
+pub(crate) fn replace_record(path: &Path, record: &impl Envelope) -> Result<()> {
+    replace(path, &record.encode().in_file(path)?)
+}
+
+pub(crate) fn sync_file(path: &Path) -> Result<()> {
+    perform(path, Operation::Sync, &mut || File::open(path)?.sync_data()).context("sync", path)
+}
+
+pub(crate) fn sync_dir(path: &Path) -> Result<()> {
+    perform(path, Operation::SyncDir, &mut || File::open(path)?.sync_all()).context("sync", path)
+}
+
+/// Makes the creation, renaming or removal of `path` durable.
+pub(crate) fn sync_parent(path: &Path) -> Result<()> {
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+    sync_dir(parent.unwrap_or(Path::new(".")))
+}
+
+pub(crate) fn create_dir(path: &Path) -> Result<()> {
+    perform(path, Operation::CreateDir, &mut || fs::create_dir(path)).context("create", path)
+}
+
+/// Durably creates `path` and its missing parents. Returns the topmost one that it created.
+pub(crate) fn ensure_dir(path: &Path) -> Result<Option<PathBuf>> {
+    let missing: Vec<&Path> =
+        path.ancestors().take_while(|dir| !dir.as_os_str().is_empty() && !dir.is_dir()).collect();
+    for dir in missing.iter().rev() {
+        // A path such as `a/../b` names a directory twice.
+        if !dir.is_dir() {
+            create_dir(dir)?;
+            sync_parent(dir)?;
+        }
+    }
+    Ok(missing.last().map(|dir| dir.to_path_buf()))
+}
+
+pub(crate) fn truncate(path: &Path, len: u64) -> Result<()> {
+    let mut cut = || OpenOptions::new().write(true).open(path)?.set_len(len);
+    perform(path, Operation::Truncate(len), &mut cut).context("truncate", path)
+}
+
+pub(crate) fn rename(from: &Path, to: &Path) -> Result<()> {
+    perform(to, Operation::RenameFrom(from), &mut || fs::rename(from, to)).context("rename", from)
+}
+
+/// Swaps two directories atomically.
+pub(crate) fn exchange(a: &Path, b: &Path) -> Result<()> {
+    #[cfg(any(target_os = "linux", target_vendor = "apple"))]
+    let mut swap = || {
+        use rustix::fs::{CWD, RenameFlags, renameat_with};
+        renameat_with(CWD, a, CWD, b, RenameFlags::EXCHANGE).map_err(io::Error::from)
+    };
+    #[cfg(not(any(target_os = "linux", target_vendor = "apple")))]
+    let mut swap = || Err(io::Error::from(io::ErrorKind::Unsupported));
+    perform(b, Operation::ExchangeWith(a), &mut swap).context("atomically replace", b)
+}
+
+pub(crate) fn hard_link(original: &Path, link: &Path) -> Result<()> {
+    perform(link, Operation::HardLinkTo(original), &mut || fs::hard_link(original, link))
+        .context("hard-link", link)
+}
+
+pub(crate) fn symlink(target: &Path, link: &Path) -> Result<()> {
+    perform(link, Operation::SymlinkTo(target), &mut || std::os::unix::fs::symlink(target, link))
+        .context("link", link)
+}
+
+/// Removes a file or a whole directory, if it is there. Follows no links.
+pub(crate) fn remove_all(path: &Path) -> Result<()> {
+    match optional(fs::symlink_metadata(path).context("inspect", path))? {
+        None => Ok(()),
+        Some(metadata) if metadata.is_dir() => {
+            for entry in fs::read_dir(path).context("list", path)? {
+                remove_all(&entry.context("list", path)?.path())?;
+            }
+            remove_empty_dir(path)
+        }
+        Some(_) => {
+            perform(path, Operation::Remove, &mut || fs::remove_file(path)).context("remove", path)
+        }
+    }
+}
+
+pub(crate) fn remove_empty_dir(path: &Path) -> Result<()> {
+    perform(path, Operation::Remove, &mut || fs::remove_dir(path)).context("remove", path)
+}

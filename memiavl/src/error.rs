@@ -1,0 +1,204 @@
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
+
+use snapshot_format::{FormatError, Hash, Version};
+
+/// The result of most calls in this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs)] // Each message shows what its fields mean.
+pub enum Error {
+    /// The operating system refused a file operation.
+    #[error("cannot {action} {}: {cause}", path.display())]
+    #[non_exhaustive]
+    Io { action: &'static str, path: PathBuf, cause: io::Error },
+
+    /// Stored bytes are not what was written.
+    #[error("{} is damaged: {detail}", path.display())]
+    #[non_exhaustive]
+    Corrupt { path: PathBuf, detail: String },
+
+    /// A later release wrote this file.
+    #[error(
+        "{} has format {found} and this release reads up to format {supported}; upgrade memiavl",
+        path.display()
+    )]
+    #[non_exhaustive]
+    NewerFormat { path: PathBuf, found: u32, supported: u32 },
+
+    /// An incremental snapshot stands on files that are gone.
+    #[error(
+        "{} needs {}, which is missing; restore it from a backup",
+        store.display(), base.display()
+    )]
+    #[non_exhaustive]
+    MissingBase { store: PathBuf, base: PathBuf },
+
+    /// An incremental snapshot stands on files that have been replaced.
+    #[error(
+        "{} was written on another {}; restore its own base from a backup",
+        store.display(), base.display()
+    )]
+    #[non_exhaustive]
+    WrongBase { store: PathBuf, base: PathBuf },
+
+    /// The snapshot is pruned, and only the stores that later ones stand on are left.
+    #[error("{} is pruned down to the stores that later snapshots stand on; name one of those", path.display())]
+    #[non_exhaustive]
+    Trimmed { path: PathBuf },
+
+    /// The directory holds no database.
+    #[error("there is no database in {}: it has no snapshot-N directory", path.display())]
+    #[non_exhaustive]
+    NotFound { path: PathBuf },
+
+    /// A new database was asked for where files already are.
+    #[error("{} is not empty; name a new or empty directory", path.display())]
+    #[non_exhaustive]
+    NotEmpty { path: PathBuf },
+
+    /// Another writer has the database open.
+    #[error("{} is locked by another writer; stop that process first", path.display())]
+    #[non_exhaustive]
+    Locked { path: PathBuf },
+
+    /// The call writes, and the handle does not.
+    #[error("the database is open read-only")]
+    ReadOnly,
+
+    /// The options contradict each other or the database.
+    #[error("invalid options: {0}")]
+    InvalidOptions(String),
+
+    /// The name cannot be a store's directory.
+    #[error("{name:?} cannot name a store: {reason}")]
+    #[non_exhaustive]
+    InvalidStoreName { name: String, reason: String },
+
+    /// No store has this name.
+    #[error("there is no store {name:?}; the stores are {known:?}")]
+    #[non_exhaustive]
+    UnknownStore { name: String, known: Vec<String> },
+
+    /// A store already has this name.
+    #[error("store {name:?} already exists")]
+    #[non_exhaustive]
+    StoreExists { name: String },
+
+    /// The log replays a block's upgrades first, so they must come first.
+    #[error("stores must be added, renamed and deleted before a block's first write")]
+    UpgradeAfterEdit,
+
+    /// What the fork was taken from has changed since.
+    #[error("the fork is stale: what it was taken from has changed since; take a new one")]
+    StaleFork,
+
+    /// A nested fork lacks its parent's writes, so it cannot be committed.
+    #[error("this fork was taken from another fork; merge it into that one, and commit that")]
+    NestedFork,
+
+    /// Another handle has rolled the database back, so its history is no longer this one's.
+    #[error("the database has been rolled back since this handle loaded it; catch up or reopen")]
+    RolledBack,
+
+    /// The version is pruned or not yet committed.
+    #[error("version {requested} is not available; the database has {earliest} to {latest}")]
+    #[non_exhaustive]
+    VersionUnavailable { requested: Version, earliest: Version, latest: Version },
+
+    /// The log no longer reaches back to this block.
+    #[error("block {requested} is not in the log, which starts at version {earliest}")]
+    #[non_exhaustive]
+    BlocksUnavailable { requested: Version, earliest: Version },
+
+    /// The input is larger than the formats allow.
+    #[error("{what} would be {actual}, and the limit is {max}")]
+    #[non_exhaustive]
+    Limit { what: &'static str, actual: u64, max: u64 },
+
+    /// The state is not the one that the caller expected.
+    #[error("the app hash at version {version} is {actual}, not {expected}")]
+    #[non_exhaustive]
+    AppHashMismatch { version: Version, expected: Hash, actual: Hash },
+
+    /// An earlier error left this handle or fork unfit for more writes.
+    #[error("an earlier error stops further writes ({cause}); reopen the database to recover")]
+    #[non_exhaustive]
+    Poisoned { cause: String },
+
+    /// Only one snapshot is written at a time.
+    #[error("the snapshot at version {version} is still being written; finish or cancel it first")]
+    #[non_exhaustive]
+    SnapshotRunning { version: Version },
+
+    /// The snapshot job has failed; the call that hit the error returned it.
+    #[error("the snapshot at version {version} failed: {cause}")]
+    #[non_exhaustive]
+    SnapshotFailed { version: Version, cause: String },
+
+    /// The work was cancelled, by the caller, a rollback or closing the database.
+    #[error("the work was cancelled")]
+    Cancelled,
+
+    /// A rollback would delete a pinned snapshot.
+    #[error("the snapshot at version {version} is pinned; drop the pin first")]
+    #[non_exhaustive]
+    Pinned { version: Version },
+}
+
+impl Error {
+    #[cold]
+    pub(crate) fn corrupt(path: impl Into<PathBuf>, detail: impl ToString) -> Self {
+        Self::Corrupt { path: path.into(), detail: detail.to_string() }
+    }
+
+    pub(crate) fn is_missing_file(&self) -> bool {
+        matches!(self, Self::Io { cause, .. } if cause.kind() == io::ErrorKind::NotFound)
+    }
+}
+
+impl From<Box<Error>> for Error {
+    fn from(boxed: Box<Error>) -> Self {
+        *boxed
+    }
+}
+
+/// Adds the file that an I/O error concerns.
+pub(crate) trait IoContext<T> {
+    fn context(self, action: &'static str, path: &Path) -> Result<T>;
+}
+
+impl<T> IoContext<T> for io::Result<T> {
+    fn context(self, action: &'static str, path: &Path) -> Result<T> {
+        self.map_err(|cause| Error::Io { action, path: path.to_owned(), cause })
+    }
+}
+
+/// Adds the file that a format error concerns.
+pub(crate) trait InFile<T> {
+    fn in_file(self, path: &Path) -> Result<T>;
+}
+
+impl<T> InFile<T> for Result<T, FormatError> {
+    fn in_file(self, path: &Path) -> Result<T> {
+        self.map_err(|error| match error {
+            FormatError::Malformed(detail) => Error::corrupt(path, detail),
+            FormatError::Newer { found, supported } => {
+                Error::NewerFormat { path: path.to_owned(), found, supported }
+            }
+        })
+    }
+}
+
+/// Turns "no such file" into `None`.
+pub(crate) fn optional<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.is_missing_file() => Ok(None),
+        other => other.map(Some),
+    }
+}

@@ -1,0 +1,251 @@
+//! Node storage. A layer is an array of branches, an array of leaves and the leaves' bytes;
+//! a tree is a root and a stack of layers.
+
+mod delta_writer;
+mod files;
+mod fold;
+mod full_writer;
+mod index;
+mod nodes;
+mod region;
+mod summed_file;
+mod twin;
+mod walk;
+
+use std::convert::Infallible;
+
+pub(crate) use delta_writer::DeltaWriter;
+pub(crate) use files::{Origin, file};
+pub(crate) use fold::{Fold, Sink};
+pub(crate) use full_writer::FullWriter;
+pub(crate) use index::rebuild_sidecars;
+pub(crate) use nodes::{MAX_DEPTH, Nodes, Read, Stack};
+use region::Region;
+pub(crate) use snapshot_format::delta::{Branch, BranchRecord, NodeRef};
+use snapshot_format::{
+    Version,
+    full::{LeafRecord, NodeRecord, PAIR_OVERHEAD, write_pair},
+    probe::Probe,
+};
+pub(crate) use twin::Twin;
+pub(crate) use walk::{PostOrder, Visit};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, little_endian::U64};
+
+use crate::{limits::narrow, sha::Digest};
+
+/// Marks a node of an open layer whose hash is yet to be computed.
+pub(crate) const UNHASHED: Digest = [0; 32];
+
+/// Immutable once shared. Only a layer in memory is ever changed.
+#[derive(Clone, Default)]
+pub(crate) struct Layer {
+    /// `NodeRecord`s in a full layer, `BranchRecord`s in any other.
+    branches: Region,
+    leaves: Region,
+    kvs: Region,
+    /// A full layer's probes, if it has them.
+    index: Region,
+    is_full: bool,
+    origin: Option<Origin>,
+}
+
+/// The size of a layer, or of one to come.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Extent {
+    pub branches: usize,
+    pub leaves: usize,
+    pub kvs_bytes: usize,
+}
+
+impl Extent {
+    #[inline]
+    pub(crate) fn of_leaf(key: &[u8], value: &[u8]) -> Self {
+        Self { branches: 0, leaves: 1, kvs_bytes: PAIR_OVERHEAD + key.len() + value.len() }
+    }
+
+    pub(crate) fn nodes(&self) -> u64 {
+        (self.branches + self.leaves) as u64
+    }
+
+    /// Its bytes in memory or as a delta.
+    pub(crate) fn bytes(&self) -> u64 {
+        let records =
+            self.branches * size_of::<BranchRecord>() + self.leaves * size_of::<LeafRecord>();
+        (records + self.kvs_bytes) as u64
+    }
+}
+
+impl std::iter::Sum for Extent {
+    fn sum<I: Iterator<Item = Self>>(extents: I) -> Self {
+        extents.fold(Self::default(), |a, b| Self {
+            branches: a.branches + b.branches,
+            leaves: a.leaves + b.leaves,
+            kvs_bytes: a.kvs_bytes + b.kvs_bytes,
+        })
+    }
+}
+
+#[inline(always)]
+fn record<T: FromBytes + Immutable + KnownLayout + Unaligned>(
+    bytes: &[u8],
+    index: u32,
+) -> Option<&T> {
+    let start = index as usize * size_of::<T>();
+    T::ref_from_bytes(bytes.get(start..start + size_of::<T>())?).ok()
+}
+
+#[inline(always)]
+fn record_mut<T: FromBytes + IntoBytes + KnownLayout + Unaligned>(
+    region: &mut Region,
+    index: u32,
+) -> Option<&mut T> {
+    let start = index as usize * size_of::<T>();
+    T::mut_from_bytes(region.writable().get_mut(start..start + size_of::<T>())?).ok()
+}
+
+#[inline(always)]
+fn push_record<T: IntoBytes + Immutable>(region: &mut Region, record: &T) -> Read<u32> {
+    let index = narrow("the node count of one layer", (region.len() / size_of::<T>()) as u64)?;
+    region.extend(record.as_bytes());
+    Ok(index)
+}
+
+impl Layer {
+    pub(crate) fn reserve(&mut self, more: Extent) {
+        self.branches.reserve(more.branches * size_of::<BranchRecord>());
+        self.leaves.reserve(more.leaves * size_of::<LeafRecord>());
+        self.kvs.reserve(more.kvs_bytes);
+    }
+
+    pub(crate) fn extent(&self) -> Extent {
+        let branch_len =
+            if self.is_full { size_of::<NodeRecord>() } else { size_of::<BranchRecord>() };
+        Extent {
+            branches: self.branches.len() / branch_len,
+            leaves: self.leaves.len() / size_of::<LeafRecord>(),
+            kvs_bytes: self.kvs.len(),
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        (self.branches.len() + self.leaves.len() + self.kvs.len() + self.index.len()) as u64
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_full(&self) -> bool {
+        self.is_full
+    }
+
+    /// The files that this layer maps; `None` for one in memory.
+    pub(crate) fn origin(&self) -> Option<&Origin> {
+        self.origin.as_ref()
+    }
+
+    #[inline(always)]
+    pub(crate) fn kvs(&self) -> &[u8] {
+        &self.kvs
+    }
+
+    #[inline(always)]
+    pub(crate) fn leaf(&self, index: u32) -> Option<&LeafRecord> {
+        record(&self.leaves, index)
+    }
+
+    /// A branch of a full layer, as Go stores it.
+    #[inline(always)]
+    pub(crate) fn go_node(&self, index: u32) -> Option<&NodeRecord> {
+        record(&self.branches, index)
+    }
+
+    #[inline(always)]
+    fn branch(&self, node: NodeRef) -> Option<Branch> {
+        let index = node.index();
+        if !self.is_full {
+            return record(&self.branches, index).map(BranchRecord::branch);
+        }
+        let stored = self.go_node(index)?;
+        let layer = node.layer();
+        Some(Branch {
+            probe: record::<U64>(&self.index, index)
+                .map_or(Probe::UNKNOWN, |probe| Probe(probe.get())),
+            children: stored.children(index).map(|(leaf, index)| NodeRef::new(layer, leaf, index)),
+            key_leaf: NodeRef::leaf(layer, stored.key_leaf.get()),
+            height: stored.height,
+            version: stored.version.get(),
+            size: stored.size.get(),
+        })
+    }
+
+    #[inline(always)]
+    fn hash(&self, node: NodeRef) -> Option<&Digest> {
+        match (node.is_leaf(), self.is_full) {
+            (true, _) => self.leaf(node.index()).map(|leaf| &leaf.hash),
+            (false, true) => self.go_node(node.index()).map(|branch| &branch.hash),
+            (false, false) => {
+                record::<BranchRecord>(&self.branches, node.index()).map(|branch| &branch.hash)
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, node: NodeRef) {
+        const GO_RECORD: usize = size_of::<LeafRecord>();
+        let index = node.index() as usize;
+        if !(node.is_leaf() | self.is_full) {
+            return self.branches.prefetch(index * size_of::<BranchRecord>());
+        }
+        // Go's records straddle cache lines.
+        let records = if node.is_leaf() { &self.leaves } else { &self.branches };
+        records.prefetch(index * GO_RECORD);
+        records.prefetch(index * GO_RECORD + GO_RECORD - 1);
+    }
+
+    #[inline(always)]
+    pub(crate) fn branch_mut(&mut self, index: u32) -> Option<&mut BranchRecord> {
+        record_mut(&mut self.branches, index)
+    }
+
+    #[inline(always)]
+    pub(crate) fn leaf_mut(&mut self, index: u32) -> Option<&mut LeafRecord> {
+        record_mut(&mut self.leaves, index)
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_hash(&mut self, node: NodeRef, hash: &Digest) {
+        let slot = match node.is_leaf() {
+            true => self.leaf_mut(node.index()).map(|leaf| &mut leaf.hash),
+            false => self.branch_mut(node.index()).map(|branch| &mut branch.hash),
+        };
+        slot.into_iter().for_each(|slot| *slot = *hash);
+    }
+
+    /// Stores a pair, and returns the record of a leaf that holds it.
+    #[inline]
+    pub(crate) fn push_pair(
+        &mut self,
+        version: Version,
+        key: &[u8],
+        value: &[u8],
+        hash: Digest,
+    ) -> LeafRecord {
+        let leaf = LeafRecord::new(version, key, self.kvs.len() as u64, hash);
+        let Ok(()) = write_pair::<Infallible>(key, value, |bytes| {
+            self.kvs.extend(bytes);
+            Ok(())
+        });
+        leaf
+    }
+}
+
+impl Sink for Layer {
+    #[inline]
+    fn push_leaf(&mut self, version: Version, key: &[u8], value: &[u8], hash: Digest) -> Read<u32> {
+        let leaf = self.push_pair(version, key, value, hash);
+        push_record(&mut self.leaves, &leaf)
+    }
+
+    #[inline(always)]
+    fn push_branch(&mut self, branch: &BranchRecord) -> Read<u32> {
+        push_record(&mut self.branches, branch)
+    }
+}

@@ -1,0 +1,135 @@
+//! Reading nodes out of a stack of layers. Mapped bytes are untrusted, so every read is checked.
+
+use std::{path::PathBuf, sync::Arc};
+
+use snapshot_format::full::LeafRecord;
+
+use super::{Branch, Layer, NodeRef};
+use crate::{Error, sha::Digest};
+
+/// No balanced tree of 2^32 leaves is this deep; a longer path is a cycle.
+pub(crate) const MAX_DEPTH: usize = 64;
+
+/// A result on the hot path, where the error must not widen the return value.
+pub(crate) type Read<T> = Result<T, Box<Error>>;
+
+pub(crate) type Stack = [Arc<Layer>];
+
+pub(crate) trait Nodes {
+    fn layer(&self, position: usize) -> Option<&Layer>;
+
+    #[inline(always)]
+    fn branch(&self, node: NodeRef) -> Read<Branch> {
+        let branch = self.layer(node.layer()).and_then(|layer| layer.branch(node));
+        branch.ok_or_else(|| self.out_of_range(node))
+    }
+
+    #[inline(always)]
+    fn leaf(&self, node: NodeRef) -> Read<(&LeafRecord, &[u8])> {
+        let layer = self.layer(node.layer());
+        let leaf = layer.and_then(|layer| Some((layer.leaf(node.index())?, layer.kvs())));
+        leaf.ok_or_else(|| self.out_of_range(node))
+    }
+
+    #[inline(always)]
+    fn key(&self, leaf: NodeRef) -> Read<&[u8]> {
+        let (record, kvs) = self.leaf(leaf)?;
+        record.key(kvs).ok_or_else(|| self.damaged(leaf, "has its key outside kvs"))
+    }
+
+    #[inline(always)]
+    fn pair(&self, leaf: NodeRef) -> Read<(&[u8], &[u8])> {
+        let (record, kvs) = self.leaf(leaf)?;
+        record.pair(kvs).ok_or_else(|| self.damaged(leaf, "points at no pair in kvs"))
+    }
+
+    #[inline(always)]
+    fn hash(&self, node: NodeRef) -> Read<&Digest> {
+        let hash = self.layer(node.layer()).and_then(|layer| layer.hash(node));
+        hash.ok_or_else(|| self.out_of_range(node))
+    }
+
+    #[inline(always)]
+    fn height_and_size(&self, node: NodeRef) -> Read<(u8, u32)> {
+        if node.is_leaf() {
+            return Ok((0, 1));
+        }
+        self.branch(node).map(|branch| (branch.height, branch.size))
+    }
+
+    /// The first leaf below `node`, or the last.
+    fn edge_leaf(&self, mut node: NodeRef, last: bool) -> Read<NodeRef> {
+        for _ in 0..MAX_DEPTH {
+            if node.is_leaf() {
+                return Ok(node);
+            }
+            node = self.branch(node)?.children[usize::from(last)];
+        }
+        Err(self.in_cycle(node))
+    }
+
+    /// Starts loading a node's record.
+    #[inline(always)]
+    fn prefetch(&self, node: NodeRef) {
+        if let Some(layer) = self.layer(node.layer()) {
+            layer.prefetch(node);
+        }
+    }
+
+    /// Starts loading all that a search reads of a node.
+    #[inline(always)]
+    fn prefetch_for_search(&self, node: NodeRef) {
+        if let Some(layer) = self.layer(node.layer()) {
+            layer.prefetch(node);
+            if layer.is_full && !node.is_leaf() {
+                layer.index.prefetch(node.index() as usize * size_of::<u64>());
+            }
+        }
+    }
+
+    /// Reads a leaf's record, and starts loading the first `lines` cache lines of its pair.
+    #[inline(always)]
+    fn prefetch_pair(&self, leaf: NodeRef, lines: usize) {
+        if let Some(layer) = self.layer(leaf.layer())
+            && let Some(record) = layer.leaf(leaf.index())
+        {
+            let start = record.offset.get() as usize;
+            (0..lines).for_each(|line| layer.kvs.prefetch(start.wrapping_add(64 * line)));
+        }
+    }
+
+    #[cold]
+    fn out_of_range(&self, node: NodeRef) -> Box<Error> {
+        self.damaged(node, "is referred to, but does not exist")
+    }
+
+    #[cold]
+    fn in_cycle(&self, node: NodeRef) -> Box<Error> {
+        self.damaged(node, "is part of a cycle")
+    }
+
+    /// An error that names the file in which `node` is.
+    #[cold]
+    fn damaged(&self, node: NodeRef, what: &str) -> Box<Error> {
+        // A bad reference in memory was copied from a file below it.
+        let mapped = (0..=node.layer().min(u8::MAX.into())).rev().find_map(|position| {
+            let layer = self.layer(position)?;
+            Some((position, layer, layer.origin()?))
+        });
+        let path = match mapped {
+            Some((position, layer, origin)) if position == node.layer() => {
+                origin.dir.join(layer.record_file(node))
+            }
+            Some((_, _, origin)) => origin.dir.clone(),
+            None => PathBuf::from("memory"),
+        };
+        Box::new(Error::corrupt(path, format!("{node:?} {what}")))
+    }
+}
+
+impl Nodes for Stack {
+    #[inline(always)]
+    fn layer(&self, position: usize) -> Option<&Layer> {
+        self.get(position).map(|layer| &**layer)
+    }
+}

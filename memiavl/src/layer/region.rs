@@ -1,0 +1,200 @@
+//! A run of bytes on the heap, in anonymous pages or in a mapped file, read the same way.
+#![allow(unsafe_code)]
+
+use std::{
+    alloc::{self, Layout},
+    fs::File,
+    ops::Deref,
+    path::Path,
+    ptr::NonNull,
+    slice,
+};
+
+use memmap2::{Advice, Mmap, MmapMut};
+
+use crate::{Result, error::IoContext};
+
+const CACHE_LINE: usize = 64;
+const HUGE_PAGE: usize = 2 << 20;
+// From here on pages come from the kernel: huge ones spare TLB misses, and freeing returns them.
+const OWN_PAGES_FROM: usize = 1 << 20;
+
+/// Invariant: `start` is valid for reading `len` initialised bytes, and for writing `capacity`
+/// bytes, for as long as `owner` lives. A mapped file has no capacity.
+pub(crate) struct Region {
+    start: NonNull<u8>,
+    len: usize,
+    capacity: usize,
+    owner: Owner,
+}
+
+enum Owner {
+    Nothing,
+    Heap(Layout),
+    Pages { _map: MmapMut },
+    File(Mmap),
+}
+
+// SAFETY: a region owns its bytes, and changes them only through `&mut self`.
+unsafe impl Send for Region {}
+// SAFETY: as above.
+unsafe impl Sync for Region {}
+
+impl Default for Region {
+    fn default() -> Self {
+        Self { start: NonNull::dangling(), len: 0, capacity: 0, owner: Owner::Nothing }
+    }
+}
+
+impl Region {
+    pub(crate) fn with_capacity(capacity: usize) -> Self {
+        if capacity == 0 {
+            return Self::default();
+        }
+        if capacity >= OWN_PAGES_FROM
+            && let Some(capacity) = capacity.checked_next_multiple_of(HUGE_PAGE)
+            && let Ok(mut map) = MmapMut::map_anon(capacity)
+        {
+            #[cfg(all(target_os = "linux", not(miri)))]
+            let _ = map.advise(Advice::HugePage);
+            let start = NonNull::from(&mut map[..]).cast();
+            return Self { start, len: 0, capacity, owner: Owner::Pages { _map: map } };
+        }
+        let Ok(layout) = Layout::from_size_align(capacity, CACHE_LINE) else {
+            alloc::handle_alloc_error(Layout::new::<u8>())
+        };
+        // SAFETY: the layout's size is not zero.
+        let Some(start) = NonNull::new(unsafe { alloc::alloc(layout) }) else {
+            alloc::handle_alloc_error(layout)
+        };
+        Self { start, len: 0, capacity, owner: Owner::Heap(layout) }
+    }
+
+    /// Maps a snapshot file. It holds no descriptor, and outlives the file's name.
+    pub(crate) fn map(path: &Path) -> Result<Self> {
+        let file = File::open(path).context("open", path)?;
+        if file.metadata().context("inspect", path)?.len() == 0 {
+            return Ok(Self::default());
+        }
+        // SAFETY: nothing of ours or Go's writes to or truncates a snapshot file once it is
+        // finished. That no other program does is an assumption that the docs state.
+        let map = unsafe { Mmap::map(&file) }.context("map", path)?;
+        let start = NonNull::from(&map[..]).cast();
+        Ok(Self { start, len: map.len(), capacity: 0, owner: Owner::File(map) })
+    }
+
+    /// Asks the kernel to map in the pages of a file now, which spares readers the faults.
+    pub(crate) fn populate(&self, range: std::ops::Range<usize>) {
+        #[cfg(target_os = "linux")]
+        let advice = Advice::PopulateRead;
+        #[cfg(not(target_os = "linux"))]
+        let advice = Advice::WillNeed;
+        if let Owner::File(map) = &self.owner {
+            let _ = map.advise_range(advice, range.start, range.len());
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn extend(&mut self, bytes: &[u8]) {
+        self.reserve(bytes.len());
+        // SAFETY: `reserve` made room, and `bytes` cannot borrow from `self`.
+        unsafe {
+            self.start.add(self.len).as_ptr().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
+        };
+        self.len += bytes.len();
+    }
+
+    #[inline(always)]
+    pub(crate) fn reserve(&mut self, more: usize) {
+        if more > self.capacity.saturating_sub(self.len) {
+            self.grow(more);
+        }
+    }
+
+    #[cold]
+    fn grow(&mut self, more: usize) {
+        *self = self.copy(self.len.saturating_add(more).max(2 * self.len).max(256));
+    }
+
+    fn copy(&self, capacity: usize) -> Self {
+        let mut copy = Self::with_capacity(capacity);
+        copy.extend(self);
+        copy
+    }
+
+    /// The bytes that may be changed: none of a mapped file.
+    #[inline(always)]
+    pub(crate) fn writable(&mut self) -> &mut [u8] {
+        // SAFETY: these bytes are both initialised and writable, by the invariant.
+        unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), self.len.min(self.capacity)) }
+    }
+
+    /// Starts loading the cache line at `offset`, which need not be in range.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, offset: usize) {
+        let address = self.start.as_ptr().wrapping_add(offset);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch never faults, whatever the address, and every x86-64 has SSE.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(address.cast());
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = address;
+    }
+}
+
+impl Deref for Region {
+    type Target = [u8];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the invariant.
+        unsafe { slice::from_raw_parts(self.start.as_ptr(), self.len) }
+    }
+}
+
+impl Clone for Region {
+    fn clone(&self) -> Self {
+        self.copy(self.len)
+    }
+}
+
+impl Drop for Region {
+    fn drop(&mut self) {
+        if let Owner::Heap(layout) = self.owner {
+            // SAFETY: `with_capacity` allocated `start` with this layout.
+            unsafe { alloc::dealloc(self.start.as_ptr(), layout) };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn region_keeps_its_bytes_as_it_outgrows_the_heap() {
+        let (mut region, mut expected) = (Region::default(), Vec::new());
+        for round in 0..=21 {
+            let piece = vec![round; (1 << round) - 1];
+            region.extend(&piece);
+            expected.extend(piece);
+        }
+        region.writable()[5] = 99;
+        expected[5] = 99;
+        assert!(*region == *expected && *region.clone() == *expected);
+        assert_eq!(region.as_ptr().addr() % CACHE_LINE, 0);
+    }
+
+    #[test]
+    fn mapped_file_is_copied_before_it_changes() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, b"abc").unwrap();
+        let mut region = Region::map(file.path()).unwrap();
+        assert!(region.writable().is_empty());
+        region.extend(b"d");
+        assert_eq!(&*region, b"abcd");
+        assert_eq!(std::fs::read(&file).unwrap(), b"abc");
+    }
+}

@@ -1,0 +1,111 @@
+use std::path::Path;
+
+use snapshot_format::{
+    Version,
+    checksums::FileSum,
+    full::{LeafRecord, write_pair},
+};
+use zerocopy::{Immutable, IntoBytes};
+
+use super::{Read, file};
+use crate::{Result, disk::Appender, limits::narrow, sha::Digest};
+
+// Writes of whole huge pages let the page cache, and so later maps, use huge pages.
+const CHUNK: usize = 2 << 20;
+
+/// A new file that is buffered and summed as it is written.
+pub(super) struct SummedFile {
+    file: Appender,
+    buffer: Vec<u8>,
+    crc: crc32fast::Hasher,
+    flushed: u64,
+}
+
+impl SummedFile {
+    pub(super) fn create(path: &Path) -> Result<Self> {
+        let file = Appender::create(path)?;
+        Ok(Self { file, buffer: Vec::new(), crc: crc32fast::Hasher::new(), flushed: 0 })
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> u64 {
+        self.flushed + self.buffer.len() as u64
+    }
+
+    #[inline(always)]
+    pub(super) fn write(&mut self, bytes: &[u8]) -> Read<()> {
+        if self.buffer.len() + bytes.len() >= CHUNK {
+            return Ok(self.write_across_chunks(bytes)?);
+        }
+        self.buffer.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    /// Appends a record to a file of such records, and returns its index.
+    #[inline(always)]
+    pub(super) fn push<T: IntoBytes + Immutable>(&mut self, record: &T) -> Read<u32> {
+        let count = narrow("the key count of a store", self.len() / size_of::<T>() as u64 + 1)?;
+        self.write(record.as_bytes())?;
+        Ok(count - 1)
+    }
+
+    #[cold]
+    fn write_across_chunks(&mut self, mut bytes: &[u8]) -> Result<()> {
+        while let Some(head) = bytes.split_off(..CHUNK - self.buffer.len()) {
+            self.buffer.extend_from_slice(head);
+            self.flush()?;
+        }
+        self.buffer.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    /// Hands all bytes to the disk, without waiting for it.
+    pub(super) fn flush(&mut self) -> Result<()> {
+        if !self.buffer.is_empty() {
+            self.file.append(&self.buffer)?;
+            self.file.start_writeback();
+            self.crc.update(&self.buffer);
+            self.flushed += self.buffer.len() as u64;
+            self.buffer.clear();
+        }
+        Ok(())
+    }
+
+    pub(super) fn finish(mut self) -> Result<FileSum> {
+        self.flush()?;
+        self.file.sync()?;
+        Ok(FileSum { len: self.flushed, crc: self.crc.finalize() })
+    }
+}
+
+/// `leaves` and `kvs`, which full stores and deltas write alike.
+pub(super) struct LeafFiles {
+    pub leaves: SummedFile,
+    pub kvs: SummedFile,
+}
+
+impl LeafFiles {
+    pub(super) fn create(dir: &Path) -> Result<Self> {
+        Ok(Self {
+            leaves: SummedFile::create(&dir.join(file::LEAVES))?,
+            kvs: SummedFile::create(&dir.join(file::KVS))?,
+        })
+    }
+
+    #[inline]
+    pub(super) fn push(
+        &mut self,
+        version: Version,
+        key: &[u8],
+        value: &[u8],
+        hash: Digest,
+    ) -> Read<u32> {
+        let leaf = LeafRecord::new(version, key, self.kvs.len(), hash);
+        write_pair(key, value, |bytes| self.kvs.write(bytes))?;
+        self.leaves.push(&leaf)
+    }
+
+    pub(super) fn len(&self) -> u64 {
+        self.leaves.len() + self.kvs.len()
+    }
+}

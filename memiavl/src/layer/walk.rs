@@ -1,0 +1,57 @@
+//! A post-order walk that holds no borrow, so that it can stop and resume.
+
+use super::{Branch, MAX_DEPTH, NodeRef, Nodes, Read, Stack};
+
+pub(crate) enum Visit {
+    Leaf(NodeRef),
+    /// Comes after both its children.
+    Branch(NodeRef, Branch),
+    /// A subtree that the caller chose not to enter.
+    Skipped(NodeRef),
+}
+
+pub(crate) struct PostOrder {
+    /// Each node, and whether its children have been put above it.
+    pending: Vec<(NodeRef, bool)>,
+    /// Damaged references can join subtrees, and a walk of those would take exponential time.
+    nodes_left: u64,
+}
+
+impl PostOrder {
+    pub(crate) fn new(layers: &Stack, root: Option<NodeRef>) -> Self {
+        Self {
+            pending: root.map(|root| (root, false)).into_iter().collect(),
+            // A skipped subtree is in the stack too.
+            nodes_left: layers.iter().map(|layer| layer.extent().nodes()).sum(),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn next(
+        &mut self,
+        layers: &Stack,
+        enter: impl Fn(NodeRef) -> bool,
+    ) -> Read<Option<Visit>> {
+        let Some((mut node, expanded)) = self.pending.pop() else { return Ok(None) };
+        if expanded {
+            return Ok(Some(Visit::Branch(node, layers.branch(node)?)));
+        }
+        loop {
+            if self.nodes_left == 0 || self.pending.len() > 2 * MAX_DEPTH {
+                self.pending.clear();
+                return Err(layers.in_cycle(node));
+            }
+            self.nodes_left -= 1;
+            if !enter(node) {
+                return Ok(Some(Visit::Skipped(node)));
+            }
+            if node.is_leaf() {
+                return Ok(Some(Visit::Leaf(node)));
+            }
+            let [left, right] = layers.branch(node)?.children;
+            layers.prefetch(right);
+            self.pending.extend([(node, true), (right, false)]);
+            node = left;
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! A Merkle state store for blockchains: versioned IAVL trees with the hashes of cosmos/iavl,
+//! kept as memory-mapped snapshots, full or incremental, and a log.
+//!
+//! ```
+//! use memiavl::{Db, Options};
+//! # let dir = tempfile::tempdir()?;
+//!
+//! let mut db = Db::open(&dir, Options::default().create_if_missing(true).stores(["bank"]))?;
+//!
+//! let mut block = db.fork();
+//! block.set("bank", b"alice", b"100")?;
+//! let proposed = block.app_hash()?;
+//! let commit = db.commit(block)?;
+//! assert_eq!((commit.version, commit.app_hash), (1, proposed));
+//!
+//! let view = db.view();
+//! assert_eq!(view.store("bank")?.get(b"alice")?, Some(&b"100"[..]));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Start at [`Db`]. A [`Fork`] writes, a [`View`] reads, and a [`Reader`] gives other threads
+//! views. [`HybridSnapshotManager`] and [`MergedSnapshot`] deal with the snapshots on disk.
+
+// Each module uses only those above it.
+mod error;
+
+mod limits;
+
+mod progress;
+
+mod telemetry;
+
+mod task;
+
+mod disk;
+
+mod sha;
+
+mod layer;
+
+mod tree;
+
+mod state;
+
+mod snapshot;
+
+mod wal;
+
+mod db;
+
+mod transfer;
+
+pub use db::{
+    BlockReader, Commit, Db, Health, HealthProblem, LoggedBlock, Options, PruneReport, Reader,
+    Upgrade, verify,
+};
+#[cfg(feature = "fault-injection")]
+#[doc(hidden)]
+pub use disk::faults;
+pub use error::{Error, Result};
+pub use limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
+pub use progress::{Progress, Stage};
+pub use snapshot::{
+    HybridSnapshotManager, IncrementalSnapshotMetadata, JobStatus, MergedSnapshot, Problem,
+    SnapshotConfig, SnapshotInfo, SnapshotJob, SnapshotKind, SnapshotPin, SnapshotReport,
+    TreeIncrementalMetadata, VerifyReport,
+};
+pub use snapshot_format::{
+    Hash, ParseHashError, Version,
+    incremental::TreeKind,
+    settings::{BaseRule, IavlRules},
+};
+pub use state::{Fork, LiveViews, Store, View};
+pub use transfer::{RestoreReport, restore};
+pub use tree::{Cursor, Export, ExportNode, Pairs, Range};
+pub use wal::SyncMode;

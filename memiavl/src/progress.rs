@@ -1,0 +1,51 @@
+use std::{fmt, sync::Arc};
+
+/// How far a long piece of work has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What is being done.
+    pub stage: Stage,
+    /// How much is done, in the stage's unit.
+    pub done: u64,
+    /// How much there is in all. It is an estimate, and may change.
+    pub total: u64,
+}
+
+/// A kind of long work.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Stage {
+    /// Replaying the log, in bytes.
+    Replaying,
+    /// Writing a snapshot, in bytes.
+    Writing,
+    /// Recomputing hashes, in keys.
+    Verifying,
+}
+
+/// The caller's ear for [`Progress`].
+#[derive(Clone, Default)]
+pub(crate) struct Observer(Option<Arc<dyn Fn(Progress) + Send + Sync>>);
+
+impl Observer {
+    pub(crate) fn new(observe: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        Self(Some(Arc::new(observe)))
+    }
+
+    pub(crate) fn is_listening(&self) -> bool {
+        self.0.is_some()
+    }
+
+    pub(crate) fn report(&self, stage: Stage, done: u64, total: u64) {
+        if let Some(observe) = &self.0 {
+            observe(Progress { stage, done, total: total.max(done) });
+        }
+    }
+}
+
+impl fmt::Debug for Observer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if self.0.is_some() { "Some(..)" } else { "None" })
+    }
+}

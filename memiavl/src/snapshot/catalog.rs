@@ -1,0 +1,87 @@
+//! What is known of each snapshot directory of a database.
+
+use std::{collections::BTreeMap, path::Path, sync::Arc};
+
+use snapshot_format::Version;
+
+use super::{Description, dir, schedule::OnDisk};
+use crate::{Error, Result, disk};
+
+/// Why a snapshot cannot be used.
+#[derive(Debug, Clone)]
+pub(crate) enum Flaw {
+    InvalidMetadata(String),
+    /// Its own files, or those of a base, are missing or do not load.
+    BrokenChain(String),
+}
+
+#[derive(Clone)]
+pub(super) enum Entry {
+    Whole(Arc<Description>),
+    /// Only the stores that later snapshots stand on are left.
+    Trimmed,
+    Unusable(Option<Arc<Description>>, Flaw),
+}
+
+#[derive(Default)]
+pub(super) struct Catalog {
+    pub entries: BTreeMap<Version, Entry>,
+    /// How many pins each version has.
+    pub pins: BTreeMap<Version, usize>,
+}
+
+impl Catalog {
+    pub(super) fn whole(&self) -> impl DoubleEndedIterator<Item = &Arc<Description>> {
+        self.entries.values().filter_map(|entry| match entry {
+            Entry::Whole(description) => Some(description),
+            _ => None,
+        })
+    }
+
+    pub(super) fn on_disk(&self) -> OnDisk {
+        self.whole().next_back().map_or(OnDisk::default(), |newest| OnDisk {
+            newest: newest.version,
+            last_full: newest.last_full_version,
+            first_version: newest.initial_version,
+        })
+    }
+}
+
+pub(super) fn scan(db: &Path) -> Result<BTreeMap<Version, Entry>> {
+    let mut present = std::collections::HashMap::new();
+    let mut entries = BTreeMap::new();
+    for version in dir::versions(db)? {
+        let entry = match Description::read_in(db, version) {
+            Err(error @ Error::NewerFormat { .. }) => return Err(error),
+            Err(Error::Trimmed { .. }) => Entry::Trimmed,
+            Err(error) => Entry::Unusable(None, Flaw::InvalidMetadata(error.to_string())),
+            Ok(description) => {
+                let mut missing = None;
+                for tree in &description.trees {
+                    for layer in &tree.layers {
+                        let base = dir::path(db, layer.version).join(&layer.store);
+                        // Snapshots of one chain name the same layers over and over.
+                        if !*present
+                            .entry(base.clone())
+                            .or_insert_with(|| disk::exists(&base).unwrap_or(false))
+                        {
+                            missing = Some(Error::MissingBase {
+                                store: dir::path(db, version).join(&tree.name),
+                                base,
+                            });
+                        }
+                    }
+                }
+                match missing {
+                    None => Entry::Whole(Arc::new(description)),
+                    Some(error) => Entry::Unusable(
+                        Some(Arc::new(description)),
+                        Flaw::BrokenChain(error.to_string()),
+                    ),
+                }
+            }
+        };
+        entries.insert(version, entry);
+    }
+    Ok(entries)
+}

@@ -1,0 +1,230 @@
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+use serde::Serialize;
+use snapshot_format::Version;
+
+use super::{
+    Description, Flaw, IncrementalSnapshotMetadata, Plan, SnapshotConfig, SnapshotKind,
+    SnapshotPin,
+    catalog::{Catalog, Entry, scan},
+    dir,
+    retention::Retention,
+    schedule,
+};
+use crate::{Error, Result};
+
+/// Knows the snapshots of a database, and decides when to write which and what to keep.
+///
+/// It holds nothing that is not on disk. A [`Db`](crate::Db) has one, and writes through it.
+///
+/// ```
+/// use memiavl::{Db, Options, SnapshotKind};
+/// # let dir = tempfile::tempdir()?;
+/// let mut db = Db::open(&dir, Options::default().create_if_missing(true))?;
+/// db.commit(db.fork())?;
+/// db.snapshot(None)?;
+///
+/// let manager = db.snapshot_manager();
+/// assert_eq!(manager.due(999), None);
+/// assert_eq!(manager.due(1_000), Some(SnapshotKind::Incremental));
+/// assert_eq!(manager.due(50_000), Some(SnapshotKind::Full));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone)]
+pub struct HybridSnapshotManager(Arc<Inner>);
+
+struct Inner {
+    dir: PathBuf,
+    config: SnapshotConfig,
+    /// Never held across I/O: commits consult it.
+    catalog: Mutex<Catalog>,
+}
+
+/// One snapshot on disk.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct SnapshotInfo {
+    /// Its version.
+    pub version: Version,
+    /// Whether it stands on others.
+    pub kind: SnapshotKind,
+    /// The snapshot that an incremental one holds the changes since.
+    pub base_version: Option<Version>,
+    /// The size of the files in its own directory, hard-linked ones included.
+    pub bytes: u64,
+    /// What an incremental one holds.
+    pub incremental: Option<IncrementalSnapshotMetadata>,
+}
+
+impl HybridSnapshotManager {
+    /// Reads the metadata of the snapshots in a database directory. Changes nothing.
+    pub fn open(dir: impl AsRef<Path>, config: SnapshotConfig) -> Result<Self> {
+        let inner = Inner {
+            dir: dir.as_ref().to_owned(),
+            config: config.resolved(),
+            catalog: Mutex::default(),
+        };
+        let manager = Self(Arc::new(inner));
+        manager.rescan()?;
+        Ok(manager)
+    }
+
+    /// The settings, with defaults filled in.
+    pub fn config(&self) -> &SnapshotConfig {
+        &self.0.config
+    }
+
+    /// The snapshot that the schedule asks for at `version`, making up for missed multiples.
+    pub fn due(&self, version: Version) -> Option<SnapshotKind> {
+        let disk = self.0.catalog.lock().on_disk();
+        let due = schedule::is_due(self.config(), disk, version);
+        schedule::plan(self.config(), disk, version, None).filter(|_| due).map(|plan| plan.kind())
+    }
+
+    /// The snapshots that can be opened, oldest first.
+    pub fn snapshots(&self) -> Result<Vec<SnapshotInfo>> {
+        self.whole().iter().map(|description| self.info(description)).collect()
+    }
+
+    /// The version and size of each pruned snapshot of which later ones still need some stores.
+    pub fn trimmed_bases(&self) -> Result<Vec<(Version, u64)>> {
+        let entries = self.0.catalog.lock().entries.clone();
+        let trimmed = entries.into_iter().filter(|(_, entry)| matches!(entry, Entry::Trimmed));
+        trimmed
+            .map(|(version, _)| Ok((version, dir::bytes(&dir::path(self.dir(), version))?)))
+            .collect()
+    }
+
+    /// Pins the newest snapshot that is not newer than `version`, if there is one.
+    pub fn pin(&self, version: Version) -> Option<SnapshotPin> {
+        let mut catalog = self.0.catalog.lock();
+        let description = catalog.whole().rfind(|found| found.version <= version)?.clone();
+        *catalog.pins.entry(description.version).or_default() += 1;
+        Some(SnapshotPin { manager: self.clone(), description })
+    }
+
+    pub(super) fn unpin(&self, version: Version) {
+        self.0.catalog.lock().pins.retain(|&pinned, count| {
+            *count -= usize::from(pinned == version);
+            *count > 0
+        });
+    }
+
+    /// Refuses while a snapshot of `version` or later is pinned.
+    pub(crate) fn check_unpinned_from(&self, version: Version) -> Result<()> {
+        let pinned =
+            self.0.catalog.lock().pins.range(version..).next().map(|(&version, _)| version);
+        pinned.map_or(Ok(()), |version| Err(Error::Pinned { version }))
+    }
+
+    pub(crate) fn dir(&self) -> &Path {
+        &self.0.dir
+    }
+
+    pub(crate) fn rescan(&self) -> Result<()> {
+        let entries = scan(self.dir())?;
+        self.0.catalog.lock().entries = entries;
+        Ok(())
+    }
+
+    /// Oldest first.
+    pub(crate) fn whole(&self) -> Vec<Arc<Description>> {
+        self.0.catalog.lock().whole().cloned().collect()
+    }
+
+    pub(crate) fn newest(&self) -> Option<Arc<Description>> {
+        self.0.catalog.lock().whole().next_back().cloned()
+    }
+
+    pub(crate) fn flaws(&self) -> Vec<(Version, Flaw)> {
+        let catalog = self.0.catalog.lock();
+        let flaws = catalog.entries.iter().filter_map(|(&version, entry)| match entry {
+            Entry::Unusable(_, flaw) => Some((version, flaw.clone())),
+            _ => None,
+        });
+        flaws.collect()
+    }
+
+    pub(crate) fn info(&self, description: &Description) -> Result<SnapshotInfo> {
+        Ok(SnapshotInfo {
+            version: description.version,
+            kind: description.kind(),
+            base_version: description.base_version,
+            bytes: dir::bytes(&dir::path(self.dir(), description.version))?,
+            incremental: description.incremental_metadata(),
+        })
+    }
+
+    pub(crate) fn plan(&self, version: Version, wanted: Option<SnapshotKind>) -> Option<Plan> {
+        schedule::plan(self.config(), self.0.catalog.lock().on_disk(), version, wanted)
+    }
+
+    /// Stops using a snapshot that has failed to load.
+    pub(crate) fn mark_broken(&self, version: Version, error: &Error) {
+        if let Some(entry) = self.0.catalog.lock().entries.get_mut(&version)
+            && let Entry::Whole(description) = entry
+        {
+            *entry =
+                Entry::Unusable(Some(description.clone()), Flaw::BrokenChain(error.to_string()));
+        }
+    }
+
+    /// Publishes the staged snapshot.
+    pub(crate) fn publish(&self, description: Arc<Description>) -> Result<()> {
+        let version = description.version;
+        let published = dir::publish(self.dir(), version);
+        let entry = match &published {
+            Ok(()) => Entry::Whole(description),
+            // It may or may not have its name, so it is neither used nor forgotten.
+            Err(error) => Entry::Unusable(Some(description), Flaw::BrokenChain(error.to_string())),
+        };
+        self.0.catalog.lock().entries.insert(version, entry);
+        published
+    }
+
+    /// Removes the snapshots newer than `version`, newest first.
+    pub(crate) fn discard_after(&self, version: Version) -> Result<()> {
+        self.0.catalog.lock().entries.retain(|&kept, _| kept <= version);
+        let newer =
+            dir::versions(self.dir())?.into_iter().rev().take_while(|&found| found > version);
+        newer.into_iter().try_for_each(|found| dir::discard(&dir::path(self.dir(), found)))
+    }
+
+    pub(crate) fn retention(&self) -> Retention {
+        self.0.catalog.lock().retention(self.config().keep_recent)
+    }
+
+    /// Decides what goes, and takes it out of reach of new pins.
+    pub(crate) fn begin_prune(&self) -> Retention {
+        let mut catalog = self.0.catalog.lock();
+        let retention = catalog.retention(self.config().keep_recent);
+        catalog
+            .entries
+            .extend(retention.drops.iter().map(|dropped| (dropped.version, Entry::Trimmed)));
+        retention
+    }
+
+    pub(crate) fn finish_prune(&self, retention: &Retention) -> Result<()> {
+        for dropped in &retention.drops {
+            dropped.carry_out(self.dir())?;
+            if dropped.needed_stores.is_empty() {
+                self.0.catalog.lock().entries.remove(&dropped.version);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for HybridSnapshotManager {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("HybridSnapshotManager")
+            .field("dir", &self.0.dir)
+            .field("config", &self.0.config)
+            .finish_non_exhaustive()
+    }
+}

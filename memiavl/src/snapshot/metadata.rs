@@ -1,0 +1,62 @@
+use serde::Serialize;
+use snapshot_format::{Hash, Version, incremental::TreeKind};
+
+use super::Description;
+
+/// What an incremental snapshot holds.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct IncrementalSnapshotMetadata {
+    /// The version of the snapshot.
+    pub version: Version,
+    /// The snapshot that it holds the changes since.
+    pub base_version: Version,
+    /// Its stores, sorted by name.
+    pub trees: Vec<TreeIncrementalMetadata>,
+}
+
+/// How an incremental snapshot holds one store.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct TreeIncrementalMetadata {
+    /// The store's name.
+    pub name: String,
+    /// Unchanged, a delta or full.
+    pub kind: TreeKind,
+    /// Whether the store needs the files of an earlier snapshot.
+    pub is_incremental: bool,
+    /// The newest of those snapshots.
+    pub base_version: Option<Version>,
+    /// How many nodes this snapshot wrote for the store.
+    pub modified_nodes: u64,
+    /// The hash of the store's tree.
+    pub root_hash: Hash,
+    /// How many layers a read may pass through: one full layer, and its deltas.
+    pub depth: usize,
+}
+
+impl Description {
+    pub(crate) fn incremental_metadata(&self) -> Option<IncrementalSnapshotMetadata> {
+        let trees = self.trees.iter().map(|tree| {
+            let base_version = tree
+                .layers
+                .iter()
+                .map(|layer| layer.version)
+                .rfind(|&version| version < self.version);
+            TreeIncrementalMetadata {
+                name: tree.name.clone(),
+                kind: tree.kind,
+                is_incremental: base_version.is_some(),
+                base_version,
+                modified_nodes: tree.modified_nodes,
+                root_hash: tree.root_hash,
+                depth: tree.layers.len(),
+            }
+        });
+        Some(IncrementalSnapshotMetadata {
+            version: self.version,
+            base_version: self.base_version?,
+            trees: trees.collect(),
+        })
+    }
+}

@@ -1,0 +1,51 @@
+use std::{fmt, path::PathBuf, sync::Arc};
+
+use snapshot_format::Version;
+
+use super::{Description, HybridSnapshotManager, dir};
+use crate::{Result, disk};
+
+/// Keeps a snapshot, its bases and the log after it from being pruned until it is dropped.
+///
+/// It binds the handle that gave it, so one from a read-only handle does not hold back a writer.
+pub struct SnapshotPin {
+    pub(super) manager: HybridSnapshotManager,
+    pub(crate) description: Arc<Description>,
+}
+
+impl SnapshotPin {
+    /// The version of the snapshot.
+    pub fn version(&self) -> Version {
+        self.description.version
+    }
+
+    /// Every file that the snapshot needs, relative to the database's directory, sorted.
+    pub fn files(&self) -> Result<Vec<PathBuf>> {
+        let own = PathBuf::from(dir::name(self.version()));
+        let stores = self
+            .description
+            .layers()
+            .map(|layer| PathBuf::from(dir::name(layer.version)).join(&layer.store));
+        let mut files = Vec::new();
+        for parent in stores.chain([own]) {
+            let found = disk::list(&self.manager.dir().join(&parent))?
+                .into_iter()
+                .map(|name| parent.join(name));
+            files.extend(found.filter(|file| self.manager.dir().join(file).is_file()));
+        }
+        files.sort();
+        Ok(files)
+    }
+}
+
+impl Drop for SnapshotPin {
+    fn drop(&mut self) {
+        self.manager.unpin(self.version());
+    }
+}
+
+impl fmt::Debug for SnapshotPin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SnapshotPin").field("version", &self.version()).finish_non_exhaustive()
+    }
+}

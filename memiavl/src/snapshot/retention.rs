@@ -1,0 +1,100 @@
+//! Which snapshots, and which of their stores, are still needed.
+
+use std::{collections::BTreeSet, path::Path};
+
+use snapshot_format::Version;
+
+use super::{
+    catalog::{Catalog, Entry},
+    dir,
+};
+use crate::{Result, disk};
+
+#[derive(Default)]
+pub(crate) struct Retention {
+    /// The log is needed from the version after this one.
+    pub oldest_kept: Version,
+    /// Newest first, so that a base never goes before what stands on it.
+    pub drops: Vec<Dropped>,
+}
+
+pub(crate) struct Dropped {
+    pub version: Version,
+    /// The stores that kept snapshots stand on. Without any, the directory goes.
+    pub needed_stores: Vec<String>,
+}
+
+impl Catalog {
+    pub(super) fn retention(&self, keep_recent: u32) -> Retention {
+        let recent = self.whole().rev().take((keep_recent as usize).saturating_add(1));
+        let Some(window) = recent.map(|kept| kept.version).min() else {
+            return Retention::default();
+        };
+        let is_kept = |version: &Version| *version >= window || self.pins.contains_key(version);
+
+        let mut needed = BTreeSet::new();
+        for (_, entry) in self.entries.iter().filter(|(version, _)| is_kept(version)) {
+            match entry {
+                // An operator may yet mend an unusable one.
+                Entry::Whole(kept) | Entry::Unusable(Some(kept), _) => {
+                    needed.extend(kept.layers().map(|layer| (layer.version, layer.store.as_str())));
+                }
+                Entry::Unusable(None, _) => return Retention::default(),
+                Entry::Trimmed => {}
+            }
+        }
+
+        let drops = self.entries.iter().rev().filter(|(version, _)| !is_kept(version)).filter_map(|(&version, entry)| {
+            let needed_stores: Vec<String> = (needed.range((version, "")..))
+                .take_while(|(owner, _)| *owner == version)
+                .map(|(_, store)| store.to_string())
+                .collect();
+            // A base that is needed with all its own bases stays a snapshot, at no cost.
+            let stays_whole = matches!(entry, Entry::Whole(base) if !needed_stores.is_empty()
+                && base.layers().all(|layer| needed.contains(&(layer.version, layer.store.as_str()))));
+            (!stays_whole).then_some(Dropped { version, needed_stores })
+        });
+        Retention {
+            oldest_kept: self.pins.keys().copied().fold(window, Version::min),
+            drops: drops.collect(),
+        }
+    }
+}
+
+impl Dropped {
+    /// The store directories that go, if the snapshot's own stays.
+    fn unneeded(&self, snapshot: &Path) -> Result<Vec<std::path::PathBuf>> {
+        let names =
+            disk::list(snapshot)?.into_iter().filter(|name| !self.needed_stores.contains(name));
+        Ok(names.map(|name| snapshot.join(name)).filter(|path| path.is_dir()).collect())
+    }
+
+    /// The bytes that would go; `None` if all that may go is gone.
+    pub(crate) fn bytes(&self, db: &Path) -> Result<Option<u64>> {
+        let snapshot = dir::path(db, self.version);
+        if self.needed_stores.is_empty() {
+            return dir::bytes(&snapshot).map(Some);
+        }
+        let unneeded = self.unneeded(&snapshot)?;
+        if unneeded.is_empty() && !disk::exists(&snapshot.join(dir::METADATA))? {
+            return Ok(None);
+        }
+        unneeded.iter().map(|store| dir::bytes(store)).sum::<Result<_>>().map(Some)
+    }
+
+    pub(super) fn carry_out(&self, db: &Path) -> Result<()> {
+        let snapshot = dir::path(db, self.version);
+        if !disk::exists(&snapshot)? {
+            return disk::remove_all(&disk::temporary(&snapshot));
+        }
+        if self.needed_stores.is_empty() {
+            return dir::discard(&snapshot);
+        }
+        let metadata = snapshot.join(dir::METADATA);
+        if disk::exists(&metadata)? {
+            disk::rename(&metadata, &snapshot.join(dir::TRIMMED))?;
+            disk::sync_dir(&snapshot)?;
+        }
+        self.unneeded(&snapshot)?.iter().try_for_each(|store| disk::remove_all(store))
+    }
+}

@@ -1,0 +1,236 @@
+//! Writes one store of a snapshot, in bounded steps.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use snapshot_format::{
+    Version,
+    full::{LeafRecord, NodeRecord},
+    incremental::{LayerId, TreeKind, TreeManifest},
+    settings::BaseRule,
+};
+
+use super::{
+    Plan, SnapshotConfig,
+    description::full_tree,
+    load::open_base,
+    schedule::{StoreFacts, tree_kind},
+};
+use crate::{
+    Result, disk,
+    layer::{DeltaWriter, Extent, Fold, FullWriter, Nodes, PostOrder, Visit},
+    state::NamedTree,
+    tree::Tree,
+};
+
+// What counting a node is charged against a budget of bytes.
+const COUNT_COST: u64 = 32;
+
+pub(super) struct StoreWriter {
+    name: Arc<str>,
+    tree: Arc<Tree>,
+    dir: PathBuf,
+    version: Version,
+    plan: Plan,
+    /// How many of the tree's layers a delta would stand on; 0 if it may not be one.
+    base_layers: usize,
+    phase: Phase,
+    /// The budget that the store is expected to take, and has taken.
+    pub estimate: u64,
+    pub spent: u64,
+}
+
+enum Phase {
+    Start,
+    Count(PostOrder, Extent),
+    Delta(Fold, Box<DeltaWriter>, u64),
+    Full(PostOrder, Box<FullWriter>),
+    Done(TreeManifest),
+}
+
+impl StoreWriter {
+    pub(super) fn new(
+        (name, tree): NamedTree,
+        staging: &Path,
+        version: Version,
+        plan: Plan,
+        config: &SnapshotConfig,
+    ) -> Self {
+        let listed = config.incremental_trees.is_empty()
+            || config.incremental_trees.iter().any(|listed| **listed == *name);
+        let base_layers = match config.base {
+            _ if plan.base_version.is_none() || !listed => 0,
+            BaseRule::LastFull => tree.mapped_layers().min(1),
+            _ => tree.mapped_layers(),
+        };
+        let estimate =
+            if base_layers > 0 { tree.bytes_from(base_layers) } else { full_bytes(&tree) };
+        Self {
+            dir: staging.join(&*name),
+            name,
+            tree,
+            version,
+            plan,
+            base_layers,
+            phase: Phase::Start,
+            estimate,
+            spent: 0,
+        }
+    }
+
+    pub(super) fn manifest(&self) -> Option<&TreeManifest> {
+        match &self.phase {
+            Phase::Done(manifest) => Some(manifest),
+            _ => None,
+        }
+    }
+
+    /// Works until the store is done or `budget` is used up.
+    pub(super) fn step(&mut self, budget: &mut u64) -> Result<()> {
+        while *budget > 0 && self.manifest().is_none() {
+            let before = *budget;
+            let phase = std::mem::replace(&mut self.phase, Phase::Start);
+            self.phase = self.advance(phase, budget)?;
+            self.spent += before - *budget;
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, phase: Phase, budget: &mut u64) -> Result<Phase> {
+        let tree = self.tree.clone();
+        let layers = &tree.layers[..];
+        Ok(match phase {
+            Phase::Start if self.base_layers > 0 && self.is_on_disk(self.base_layers) => {
+                Phase::Count(PostOrder::new(layers, tree.root), Extent::default())
+            }
+            Phase::Start => self.start_full()?,
+            Phase::Count(mut walk, mut modified) => {
+                while *budget > 0 {
+                    match walk.next(layers, |node| node.layer() >= self.base_layers)? {
+                        None => return self.choose(modified),
+                        Some(Visit::Skipped(_)) => continue,
+                        Some(Visit::Branch(..)) => modified.branches += 1,
+                        Some(Visit::Leaf(leaf)) => {
+                            let (key, value) = layers.pair(leaf)?;
+                            modified = [modified, Extent::of_leaf(key, value)].into_iter().sum();
+                        }
+                    }
+                    *budget = budget.saturating_sub(COUNT_COST);
+                }
+                Phase::Count(walk, modified)
+            }
+            Phase::Delta(mut fold, mut files, nodes) => {
+                if !fold.step(layers, &mut *files, None, budget)? {
+                    return Ok(Phase::Delta(fold, files, nodes));
+                }
+                let checksum = files.finish(tree.root_hash)?;
+                let mut manifest = TreeManifest {
+                    root: fold.root(),
+                    modified_nodes: nodes,
+                    ..self.on_base(TreeKind::Delta)
+                };
+                manifest.layers.push(LayerId {
+                    version: self.version,
+                    store: self.name.to_string(),
+                    checksum,
+                });
+                Phase::Done(manifest)
+            }
+            Phase::Full(mut walk, mut files) => {
+                if !files.copy(layers, &mut walk, budget)? {
+                    return Ok(Phase::Full(walk, files));
+                }
+                let nodes = (2 * u64::from(files.leaf_count())).saturating_sub(1);
+                files.finish(self.version, tree.root_hash)?;
+                Phase::Done(full_tree(self.version, &self.name, tree.root_hash, nodes))
+            }
+            done @ Phase::Done(_) => done,
+        })
+    }
+
+    fn choose(&mut self, modified: Extent) -> Result<Phase> {
+        let (tree, base) = (&self.tree, &self.tree.layers[..self.base_layers]);
+        let base_hash = match base {
+            // Under `last-full`, the base is not the snapshot that the tree was saved in.
+            [full] if tree.mapped_layers() > 1 => full.origin().map(|origin| origin.id.checksum),
+            _ => Some(tree.saved_hash),
+        };
+        let facts = StoreFacts {
+            changed: modified.nodes() > 0 || base_hash != Some(tree.root_hash),
+            depth: base.len(),
+            chain_bytes: base[1..].iter().map(|delta| delta.bytes()).sum::<u64>()
+                + modified.bytes(),
+            full_bytes: full_bytes(tree),
+        };
+        match tree_kind(facts, self.plan.insist_on_deltas) {
+            TreeKind::Full => self.start_full(),
+            // Removals alone can leave an old node as the root.
+            kind if modified.nodes() == 0 => Ok(Phase::Done(self.on_base(kind))),
+            _ => {
+                self.estimate = self.spent + modified.bytes();
+                let fold = Fold::new(&tree.layers, tree.root, base.len(), base.len());
+                Ok(Phase::Delta(fold, Box::new(DeltaWriter::create(&self.dir)?), modified.nodes()))
+            }
+        }
+    }
+
+    fn on_base(&self, kind: TreeKind) -> TreeManifest {
+        let base = self.tree.layers[..self.base_layers].iter().filter_map(|layer| layer.origin());
+        TreeManifest {
+            name: self.name.to_string(),
+            kind,
+            modified_nodes: 0,
+            root_hash: self.tree.root_hash,
+            root: self.tree.root,
+            layers: base.map(|origin| origin.id.clone()).collect(),
+        }
+    }
+
+    fn start_full(&mut self) -> Result<Phase> {
+        let tree = &self.tree;
+        if let Some(layer) = tree.layers.first()
+            && let Some(origin) =
+                layer.origin().filter(|origin| origin.id.checksum == tree.root_hash)
+            && self.plan.may_link
+            && self.is_on_disk(1)
+        {
+            match layer.link_into(origin, &self.dir, self.version) {
+                Ok(()) => {
+                    return Ok(Phase::Done(full_tree(self.version, &self.name, tree.root_hash, 0)));
+                }
+                Err(error) => {
+                    tracing::debug!(%error, "copying a store that cannot be hard-linked");
+                    disk::remove_all(&self.dir)?;
+                }
+            }
+        }
+        self.estimate = self.spent + full_bytes(tree);
+        Ok(Phase::Full(
+            PostOrder::new(&tree.layers, tree.root),
+            Box::new(FullWriter::create(&self.dir)?),
+        ))
+    }
+
+    /// Whether the lowest `count` layers still have their files. A map outlives a deleted file.
+    fn is_on_disk(&self, count: usize) -> bool {
+        let db = self.dir.ancestors().nth(2).unwrap_or(&self.dir);
+        self.tree.layers[..count].iter().all(|layer| {
+            layer.origin().is_some_and(|origin| {
+                let opened = open_base(&self.dir, db, &origin.id, layer.is_full());
+                opened
+                    .inspect_err(|error| tracing::warn!(%error, "writing a store in full"))
+                    .is_ok()
+            })
+        })
+    }
+}
+
+/// About the size of the tree in Go's format, taking its pairs to be as long as all stored ones.
+fn full_bytes(tree: &Tree) -> u64 {
+    let keys = tree.height_and_size().map_or(0, |(_, size)| u64::from(size));
+    let stored: Extent = tree.layers.iter().map(|layer| layer.extent()).sum();
+    let records = size_of::<LeafRecord>() + size_of::<NodeRecord>() + size_of::<u64>();
+    keys.saturating_mul((records + stored.kvs_bytes / stored.leaves.max(1)) as u64)
+}

@@ -1,0 +1,232 @@
+//! Checks snapshots against their own bytes.
+
+use std::{
+    collections::HashSet,
+    fmt,
+    path::{Path, PathBuf},
+    sync::atomic::{AtomicU64, Ordering},
+};
+
+use serde::{Serialize, Serializer};
+use snapshot_format::{
+    Hash, Version,
+    checksums::{LayerChecksums, SnapshotExtras},
+    incremental::{LayerId, TreeManifest},
+};
+
+use super::{Description, LayerCache, dir};
+use crate::{
+    Error, Stage, disk,
+    error::optional,
+    layer::{Layer, file},
+    progress::Observer,
+    tree::{Engine, Tree, check_tree},
+};
+
+/// What [`verify`](crate::verify) found.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct VerifyReport {
+    /// The latest version, if it could be reached.
+    pub version: Option<Version>,
+    /// Its app hash.
+    pub app_hash: Option<Hash>,
+    /// All that is wrong.
+    pub problems: Vec<Problem>,
+    /// What is odd and loses nothing, such as a torn write or a missing index.
+    pub warnings: Vec<String>,
+    /// The first of the latest versions that rest on Go's log entries, which carry nothing to check.
+    pub unverified_from: Option<Version>,
+}
+
+impl VerifyReport {
+    /// Whether no problem was found.
+    pub fn is_ok(&self) -> bool {
+        self.problems.is_empty()
+    }
+
+    /// Records what a check of the caller's own has found.
+    pub fn add_problem(&mut self, message: impl Into<String>) {
+        self.problems.push(Problem { file: None, store: None, key: None, message: message.into() });
+    }
+}
+
+/// One thing that is wrong.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Problem {
+    /// The file or directory that it concerns.
+    #[serde(serialize_with = "lossy")]
+    pub file: Option<PathBuf>,
+    /// The store that it concerns.
+    pub store: Option<String>,
+    /// The key at which it is. Serialised as hex.
+    #[serde(serialize_with = "as_hex")]
+    pub key: Option<Vec<u8>>,
+    /// What is wrong, with the file.
+    pub message: String,
+}
+
+fn lossy<S: Serializer>(file: &Option<PathBuf>, serializer: S) -> Result<S::Ok, S::Error> {
+    file.as_deref().map(Path::to_string_lossy).serialize(serializer)
+}
+
+fn as_hex<S: Serializer>(key: &Option<Vec<u8>>, serializer: S) -> Result<S::Ok, S::Error> {
+    key.as_ref().map(hex::encode).serialize(serializer)
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        let file = match &error {
+            Error::Io { path, .. }
+            | Error::Corrupt { path, .. }
+            | Error::NewerFormat { path, .. } => Some(path),
+            Error::MissingBase { base, .. } | Error::WrongBase { base, .. } => Some(base),
+            _ => None,
+        };
+        Self { file: file.cloned(), store: None, key: None, message: error.to_string() }
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)?;
+        match (&self.store, &self.key) {
+            (Some(store), Some(key)) => write!(f, " (store {store}, key {})", hex::encode(key)),
+            (Some(store), None) => write!(f, " (store {store})"),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Checks snapshots, oldest first, and each layer that they share only once.
+pub(crate) struct SnapshotVerifier {
+    pub report: VerifyReport,
+    engine: Engine,
+    observer: Observer,
+    summed: HashSet<LayerId>,
+    /// Stacks of layers whose every node has been checked.
+    sound: HashSet<Vec<LayerId>>,
+}
+
+impl SnapshotVerifier {
+    pub(crate) fn new(engine: Engine, observer: Observer) -> Self {
+        Self {
+            report: VerifyReport::default(),
+            engine,
+            observer,
+            summed: HashSet::new(),
+            sound: HashSet::new(),
+        }
+    }
+
+    pub(crate) fn note(&mut self, problem: impl Into<Problem>) {
+        let problem = problem.into();
+        if !self.report.problems.contains(&problem) {
+            self.report.problems.push(problem);
+        }
+    }
+
+    /// Drops the problems past the first `count`. The layers that they concern are checked anew.
+    pub(crate) fn forget_problems_after(&mut self, count: usize) {
+        if self.report.problems.len() > count {
+            self.report.problems.truncate(count);
+            self.summed.clear();
+        }
+    }
+
+    fn note_in(&mut self, store: &str, error: Error, key: Option<Vec<u8>>) {
+        self.note(Problem { store: Some(store.to_owned()), key, ..error.into() });
+    }
+
+    pub(crate) fn check(&mut self, snapshot: &Path, description: &Description) {
+        if let Err(error) = self.check_directory(snapshot, description) {
+            self.note(error);
+        }
+        let mut trees = Vec::new();
+        for manifest in &description.trees {
+            match description.load_tree(snapshot, manifest, &LayerCache::default()) {
+                Ok(tree) => trees.push((manifest, tree)),
+                Err(error) => self.note_in(&manifest.name, error, None),
+            }
+        }
+        let total = trees.iter().map(|(_, tree)| crate::Pairs { tree }.len()).sum();
+        let (done, observer) = (AtomicU64::new(0), self.observer.clone());
+        let advance = |keys| {
+            observer.report(Stage::Verifying, done.fetch_add(keys, Ordering::Relaxed) + keys, total)
+        };
+        for (manifest, tree) in &trees {
+            self.check_store(description.version, manifest, tree, &advance);
+        }
+    }
+
+    fn check_directory(&mut self, snapshot: &Path, description: &Description) -> crate::Result<()> {
+        for name in disk::list(snapshot)? {
+            // Go would take it for a store.
+            if snapshot.join(&name).is_dir()
+                && !description.trees.iter().any(|tree| tree.name == name)
+            {
+                self.note(Error::corrupt(
+                    snapshot.join(name),
+                    format!("{} lists no such store", dir::METADATA),
+                ));
+            }
+        }
+        optional(disk::read_record::<SnapshotExtras>(&snapshot.join(dir::EXTRAS))).map(drop)
+    }
+
+    fn check_store(
+        &mut self,
+        version: Version,
+        manifest: &TreeManifest,
+        tree: &Tree,
+        advance: &(dyn Fn(u64) + Sync),
+    ) {
+        let ids = &manifest.layers;
+        let unsummed: Vec<&Layer> = (tree.layers.iter().zip(ids))
+            .filter(|(_, id)| self.summed.insert((*id).clone()))
+            .map(|(layer, _)| &**layer)
+            .collect();
+        let from =
+            (1..=ids.len()).rev().find(|&depth| self.sound.contains(&ids[..depth])).unwrap_or(0);
+        let engine = self.engine;
+        let sums = || unsummed.iter().flat_map(|layer| layer.check_sums()).collect::<Vec<_>>();
+        let nodes = || check_tree(tree, from, version, engine, advance);
+        let (mut errors, checked) =
+            if engine.threads { rayon::join(sums, nodes) } else { (sums(), nodes()) };
+        match checked {
+            Err(fault) => self.note_in(&manifest.name, fault.error, fault.key),
+            // The root that a layer was written from reaches all of its nodes.
+            Ok(()) if ids.last().is_some_and(|top| top.version == version) => {
+                self.sound.insert(ids.clone());
+            }
+            Ok(()) => {}
+        }
+        errors.extend(unsummed.iter().filter_map(|layer| self.check_sidecars(layer).err()));
+        errors.into_iter().for_each(|error| self.note_in(&manifest.name, error, None));
+    }
+
+    /// Loading does without a damaged `checksums` or `index`, and says nothing.
+    fn check_sidecars(&mut self, layer: &Layer) -> crate::Result<()> {
+        let Some(origin) = layer.origin().filter(|_| layer.is_full()) else { return Ok(()) };
+        let (checksums, index) = (origin.dir.join(file::CHECKSUMS), origin.dir.join(file::INDEX));
+        let recorded = optional(disk::read_record::<LayerChecksums>(&checksums))?;
+        match (recorded, disk::exists(&index)?) {
+            (Some(_), _) if origin.checksums.is_none() => {
+                Err(Error::corrupt(checksums, "it belongs to another tree"))
+            }
+            (Some(sums), true) if !layer.is_indexed() || dir::bytes(&index)? != sums.index.len => {
+                Err(Error::corrupt(index, "it has the wrong length"))
+            }
+            (Some(_), true) | (None, false) => Ok(()),
+            (recorded, _) => {
+                let missing = if recorded.is_some() { index } else { checksums };
+                self.report.warnings.push(format!(
+                    "{} is missing; a writer rebuilds it when it needs it",
+                    missing.display()
+                ));
+                Ok(())
+            }
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Writes the directory of one snapshot, in bounded steps.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    thread,
+};
+
+use super::{Description, Plan, SnapshotConfig, dir, store_writer::StoreWriter};
+use crate::{Progress, Result, Stage, disk, error::IoContext, state::State, task::panicked};
+
+// Starting a store costs files and syncs, however small it is.
+const STORE_COST: u64 = 64 << 10;
+
+pub(crate) struct SnapshotWriter {
+    pub state: Arc<State>,
+    plan: Plan,
+    pub staging: PathBuf,
+    stores: Vec<StoreWriter>,
+    at_once: usize,
+    started: bool,
+}
+
+impl SnapshotWriter {
+    /// Touches no file yet.
+    pub(crate) fn new(db: &Path, state: Arc<State>, plan: Plan, config: &SnapshotConfig) -> Self {
+        let staging = disk::temporary(&dir::path(db, state.version));
+        let stores = state
+            .stores
+            .iter()
+            .map(|store| StoreWriter::new(store.clone(), &staging, state.version, plan, config));
+        let at_once =
+            if state.chain.engine.threads { config.writer_limit.max(1) as usize } else { 1 };
+        Self { stores: stores.collect(), state, plan, staging, at_once, started: false }
+    }
+
+    /// Writes about `budget` bytes. Once all is written and synced, returns what that is.
+    pub(crate) fn step(&mut self, mut budget: u64) -> Result<Option<Description>> {
+        if !std::mem::replace(&mut self.started, true) {
+            disk::remove_all(&self.staging)?;
+            disk::create_dir(&self.staging)?;
+        }
+        loop {
+            let unfinished = self.stores.iter_mut().filter(|store| store.manifest().is_none());
+            let mut active: Vec<_> = unfinished.take(self.at_once).collect();
+            if active.is_empty() {
+                return self.finish().map(Some);
+            }
+            if budget == 0 {
+                return Ok(None);
+            }
+            let share = (budget / active.len() as u64).max(1);
+            let work = |store: &mut StoreWriter| {
+                let mut left = share;
+                store.step(&mut left).map(|()| (share - left).max(STORE_COST))
+            };
+            let spent = match &mut active[..] {
+                [only] => work(only)?,
+                // Not on rayon: waiting for the disk there would hold up the hashing of blocks.
+                several => thread::scope(|scope| {
+                    let spawned = several
+                        .iter_mut()
+                        .map(|store| thread::Builder::new().spawn_scoped(scope, || work(store)));
+                    let threads: Vec<_> = spawned.collect();
+                    let results = threads.into_iter().map(|thread| {
+                        thread
+                            .context("start a thread for", &self.staging)?
+                            .join()
+                            .map_err(panicked)?
+                    });
+                    results.collect::<Vec<Result<u64>>>().into_iter().sum::<Result<u64>>()
+                })?,
+            };
+            budget = budget.saturating_sub(spent);
+        }
+    }
+
+    fn finish(&self) -> Result<Description> {
+        let (version, chain) = (self.state.version, self.state.chain);
+        let trees = self.stores.iter().filter_map(StoreWriter::manifest).cloned().collect();
+        let mut description =
+            Description::full(version, chain.initial_version, Some(chain.rules), trees);
+        if self.plan.base_version.is_some() {
+            description.base_version = self.plan.base_version;
+            description.last_full_version = self.plan.last_full_version;
+        }
+        description.write(&self.staging)?;
+        Ok(description)
+    }
+
+    pub(crate) fn progress(&self) -> Progress {
+        let total = |store: &StoreWriter| {
+            if store.manifest().is_some() { store.spent } else { store.estimate.max(store.spent) }
+        };
+        Progress {
+            stage: Stage::Writing,
+            done: self.stores.iter().map(|store| store.spent).sum(),
+            total: self.stores.iter().map(total).sum(),
+        }
+    }
+}

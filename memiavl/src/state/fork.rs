@@ -1,0 +1,299 @@
+use std::{fmt, time::Instant};
+
+use rayon::prelude::*;
+use snapshot_format::{
+    Hash, Version,
+    log::{Change, Changes, Entry, UpgradeRecord},
+};
+
+use super::{Block, Chain, State, View, app_hash, block::OpenStore};
+use crate::{Error, Pairs, Result, limits::check_pair, telemetry, tree::unique_id};
+
+// Stores share the work between threads if those beside the busiest have this many changes.
+const PARALLEL_CHANGES: usize = 128;
+
+/// A writable copy of one version: the next block, or a transaction within it.
+///
+/// Taking one copies no nodes, and dropping one discards it. Writes are recorded in order and
+/// applied in a batch when something is read, which is why reading takes `&mut self`.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let mut db = memiavl::Db::open(&dir, memiavl::Options::default().create_if_missing(true).stores(["bank"]))?;
+/// let mut block = db.fork();
+/// block.set("bank", "alice", "100")?;
+///
+/// let mut transaction = block.fork()?;
+/// transaction.remove("bank", "alice")?;
+/// transaction.set("bank", "bob", "100")?;
+/// block.merge(transaction)?;
+///
+/// let proposed = block.app_hash()?;
+/// assert_eq!(db.commit(block)?.app_hash, proposed);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Fork {
+    base: View,
+    block: Block,
+    upgrades: Vec<UpgradeRecord>,
+    /// One for each store of `block`.
+    journals: Vec<Journal>,
+    edited: bool,
+    revision: Revision,
+    /// How many writes there had been when all stores were last hashed.
+    hashed_after: Option<u64>,
+    /// The fork that this one was taken from, as it was then.
+    parent: Option<Revision>,
+    /// An error in the middle of a batch, which leaves a tree half edited.
+    failure: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Revision {
+    fork: u64,
+    writes: u64,
+}
+
+/// Every write to a store, encoded as the log wants it. Net changes would replay to another hash.
+#[derive(Default)]
+struct Journal {
+    encoded: Vec<u8>,
+    applied_len: usize,
+    pending: usize,
+}
+
+impl Journal {
+    fn flush(&mut self, store: &mut OpenStore, version: Version, chain: Chain) -> Result<()> {
+        let start = std::mem::replace(&mut self.applied_len, self.encoded.len());
+        store.apply(
+            Changes(&self.encoded[start..]),
+            std::mem::take(&mut self.pending),
+            version,
+            chain,
+        )
+    }
+}
+
+impl Fork {
+    pub(super) fn new(base: View) -> Self {
+        let mut fork = Self::over(base.clone(), Block::after(base.state()));
+        if base.version() == 0 {
+            for store in base.stores() {
+                fork.failure = fork
+                    .add_store(store.name())
+                    .err()
+                    .map(|error| error.to_string())
+                    .or(fork.failure);
+            }
+        }
+        fork
+    }
+
+    fn over(base: View, block: Block) -> Self {
+        Self {
+            base,
+            journals: block.stores.iter().map(|_| Journal::default()).collect(),
+            block,
+            upgrades: Vec::new(),
+            edited: false,
+            revision: Revision { fork: unique_id(), writes: 0 },
+            hashed_after: None,
+            parent: None,
+            failure: None,
+        }
+    }
+
+    /// The version that committing this fork makes. Fails only past the last version.
+    pub fn version(&self) -> Result<Version> {
+        self.block.version()
+    }
+
+    /// The names of the stores, sorted.
+    pub fn store_names(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.block.stores.iter().map(|store| &*store.name)
+    }
+
+    /// Adds an empty store. Like all upgrades, this must precede the block's first write.
+    pub fn add_store(&mut self, name: &str) -> Result<()> {
+        self.upgrade(UpgradeRecord { name: name.into(), ..Default::default() })
+    }
+
+    /// Keeps a store's tree, and so its root, under a new name, as Go MemIAVL does.
+    ///
+    /// The stock SDK instead deletes the store, adds the new one and sets every pair in key
+    /// order, which gives another root.
+    pub fn rename_store(&mut self, from: &str, to: &str) -> Result<()> {
+        // In the log, an empty old name means that the store is added.
+        self.block.position(from)?;
+        self.upgrade(UpgradeRecord { name: to.into(), rename_from: from.into(), delete: false })
+    }
+
+    /// Deletes a store with all its pairs.
+    pub fn delete_store(&mut self, name: &str) -> Result<()> {
+        self.upgrade(UpgradeRecord { name: name.into(), delete: true, ..Default::default() })
+    }
+
+    fn upgrade(&mut self, upgrade: UpgradeRecord) -> Result<()> {
+        if self.edited {
+            return Err(Error::UpgradeAfterEdit);
+        }
+        self.block.upgrade(&upgrade)?;
+        self.journals.resize_with(self.block.stores.len(), Journal::default);
+        self.upgrades.push(upgrade);
+        self.revision.writes += 1;
+        Ok(())
+    }
+
+    /// Sets `key` to `value`. The root changes even if the value does not.
+    pub fn set(
+        &mut self,
+        store: &str,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+    ) -> Result<()> {
+        self.record(store, Change { key: key.as_ref(), value: Some(value.as_ref()) })
+    }
+
+    /// Removes `key`, if it is present.
+    pub fn remove(&mut self, store: &str, key: impl AsRef<[u8]>) -> Result<()> {
+        self.record(store, Change { key: key.as_ref(), value: None })
+    }
+
+    fn record(&mut self, store: &str, change: Change<'_>) -> Result<()> {
+        check_pair(change.key, change.value.unwrap_or_default())?;
+        let journal = &mut self.journals[self.block.position(store)?];
+        change.encode(&mut journal.encoded);
+        journal.pending += 1;
+        self.edited = true;
+        self.revision.writes += 1;
+        Ok(())
+    }
+
+    /// The pairs of a store, with this fork's writes.
+    pub fn store(&mut self, name: &str) -> Result<Pairs<'_>> {
+        let position = self.block.position(name)?;
+        self.flush_store(position)?;
+        Ok(Pairs { tree: self.block.stores[position].tree() })
+    }
+
+    /// The root hash that a store would have if the fork were committed now.
+    pub fn root_hash(&mut self, name: &str) -> Result<Hash> {
+        let position = self.block.position(name)?;
+        self.flush_store(position)?;
+        self.block.stores[position].root_hash(self.block.chain)
+    }
+
+    /// The app hash that committing now would give. Asking changes no later hash.
+    pub fn app_hash(&mut self) -> Result<Hash> {
+        self.flush(true)?;
+        let roots = self.block.stores.iter().map(|store| (&*store.name, store.tree().root_hash));
+        Ok(app_hash(self.block.chain.engine.kernel, roots))
+    }
+
+    /// A fork of this fork, to [`merge`](Self::merge) or to drop.
+    pub fn fork(&mut self) -> Result<Self> {
+        self.flush(false)?;
+        let child = Self::over(self.base.clone(), self.block.clone());
+        Ok(Self { edited: self.edited, parent: Some(self.revision), ..child })
+    }
+
+    /// Takes over the writes of a fork of this fork, which must not have been written to since.
+    pub fn merge(&mut self, child: Self) -> Result<()> {
+        child.check_usable()?;
+        if child.parent != Some(self.revision) {
+            return Err(Error::StaleFork);
+        }
+        child.upgrades.into_iter().try_for_each(|upgrade| self.upgrade(upgrade))?;
+        // Applying the writes again keeps the layers from piling up, one for each transaction.
+        for (journal, merged) in self.journals.iter_mut().zip(child.journals) {
+            journal.pending += Changes(&merged.encoded).count();
+            journal.encoded.extend(merged.encoded);
+        }
+        self.edited |= child.edited;
+        self.revision.writes += child.revision.writes;
+        Ok(())
+    }
+
+    fn flush_store(&mut self, position: usize) -> Result<()> {
+        self.guarded(|block, journals, version| {
+            journals[position].flush(&mut block.stores[position], version, block.chain)
+        })
+    }
+
+    fn flush(&mut self, hash: bool) -> Result<()> {
+        let writes = self.revision.writes;
+        if self.hashed_after == Some(writes) {
+            return self.check_usable();
+        }
+        let started = Instant::now();
+        self.guarded(|block, journals, version| {
+            let chain = block.chain;
+            let work = |(store, journal): (&mut OpenStore, &mut Journal)| {
+                journal.flush(store, version, chain)?;
+                if hash { store.root_hash(chain).map(drop) } else { Ok(()) }
+            };
+            let pending = || journals.iter().map(|journal| journal.pending);
+            let beside_busiest = pending().sum::<usize>() - pending().max().unwrap_or(0);
+            if chain.engine.threads && beside_busiest >= PARALLEL_CHANGES {
+                block.stores.par_iter_mut().zip(journals).try_for_each(work)
+            } else {
+                block.stores.iter_mut().zip(journals).try_for_each(work)
+            }
+        })?;
+        if hash {
+            self.hashed_after = Some(writes);
+            telemetry::hashed(started.elapsed());
+        }
+        Ok(())
+    }
+
+    fn guarded(
+        &mut self,
+        edit: impl FnOnce(&mut Block, &mut [Journal], Version) -> Result<()>,
+    ) -> Result<()> {
+        self.check_usable()?;
+        let version = self.version()?;
+        edit(&mut self.block, &mut self.journals, version)
+            .inspect_err(|error| self.failure = Some(error.to_string()))
+    }
+
+    fn check_usable(&self) -> Result<()> {
+        self.failure.clone().map_or(Ok(()), |cause| Err(Error::Poisoned { cause }))
+    }
+
+    /// Hands `commit` the state that the fork was taken from, the one it makes, and its log entry.
+    pub(crate) fn land<T>(
+        mut self,
+        current: &State,
+        commit: impl FnOnce(&State, State, &Entry<'_>) -> Result<T>,
+    ) -> Result<T> {
+        if self.parent.is_some() {
+            return Err(Error::NestedFork);
+        }
+        if self.base.state().id != current.id {
+            return Err(Error::StaleFork);
+        }
+        self.flush(true)?;
+        self.block.advance()?;
+        let state = self.block.seal()?;
+        let names: Vec<_> = state.stores.iter().map(|(name, _)| name.clone()).collect();
+        let change_sets =
+            names.iter().zip(&self.journals).filter(|(_, journal)| !journal.encoded.is_empty());
+        let change_sets =
+            change_sets.map(|(name, journal)| (&**name, Changes(&journal.encoded))).collect();
+        commit(
+            self.base.state(),
+            state,
+            &Entry { version: None, upgrades: self.upgrades, change_sets },
+        )
+    }
+}
+
+impl fmt::Debug for Fork {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Fork")
+            .field("base", &self.base)
+            .field("writes", &self.revision.writes)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,108 @@
+//! Named trees at one version, and the handles that read and edit them.
+
+mod app_hash;
+mod block;
+mod fork;
+mod name;
+mod rebase;
+mod store;
+mod view;
+
+use std::sync::Arc;
+
+pub(crate) use app_hash::app_hash;
+pub(crate) use block::Block;
+pub use fork::Fork;
+pub(crate) use name::{check_store_name, check_store_names};
+pub(crate) use rebase::Rebase;
+use snapshot_format::{Hash, Version, settings::IavlRules};
+pub use store::Store;
+pub use view::{LiveViews, View};
+pub(crate) use view::{Shown, ViewRegistry};
+
+use crate::{
+    Error, Result,
+    limits::narrow,
+    tree::{Engine, Tree, unique_id},
+};
+
+/// What stays the same from version to version.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Chain {
+    /// As Go stores it: 0 stands for 1.
+    pub initial_version: Version,
+    pub rules: IavlRules,
+    pub engine: Engine,
+}
+
+impl Chain {
+    pub(crate) fn first_version(&self) -> Version {
+        self.initial_version.max(1)
+    }
+
+    pub(crate) fn version_after(&self, version: Version) -> Result<Version> {
+        match version {
+            0 => Ok(self.first_version()),
+            _ => narrow("the next version", u64::from(version) + 1),
+        }
+    }
+}
+
+pub(crate) type NamedTree = (Arc<str>, Arc<Tree>);
+
+#[derive(Clone)]
+pub(crate) struct State {
+    /// Survives folds and grafts. An equal version proves nothing after a rollback.
+    pub id: u64,
+    pub version: Version,
+    pub chain: Chain,
+    /// Sorted by name. At version 0, the empty stores that the first block will add.
+    pub stores: Vec<NamedTree>,
+    pub app_hash: Hash,
+}
+
+impl State {
+    pub(crate) fn new(version: Version, chain: Chain, stores: Vec<NamedTree>) -> Self {
+        let app_hash = app_hash(
+            chain.engine.kernel,
+            stores.iter().map(|(name, tree)| (&**name, tree.root_hash)),
+        );
+        Self { id: unique_id(), version, chain, stores, app_hash }
+    }
+
+    pub(crate) fn store(&self, name: &str) -> Result<Store<'_>> {
+        let (name, tree) = &self.stores[find_store(&self.stores, |(name, _)| name, name)?];
+        Ok(Store::new(name, tree, self.version))
+    }
+
+    pub(crate) fn stores(&self) -> impl ExactSizeIterator<Item = Store<'_>> {
+        self.stores.iter().map(|(name, tree)| Store::new(name, tree, self.version))
+    }
+
+    pub(crate) fn trees(&self) -> impl Iterator<Item = &Arc<Tree>> {
+        self.stores.iter().map(|(_, tree)| tree)
+    }
+
+    /// The tree that is, or was, the same store as `other`, under whatever name.
+    pub(crate) fn relative_of(&self, other: &Tree) -> Option<&Arc<Tree>> {
+        self.trees().find(|tree| tree.lineage == other.lineage)
+    }
+
+    /// The most layers on disk that any store stands on.
+    pub(crate) fn chain_depth(&self) -> usize {
+        self.trees().map(|tree| tree.mapped_layers()).max().unwrap_or(0)
+    }
+
+    /// The bytes of nodes that no snapshot holds, garbage included.
+    pub(crate) fn memory_bytes(&self) -> u64 {
+        self.trees().map(|tree| tree.bytes_from(tree.mapped_layers())).sum()
+    }
+}
+
+#[inline]
+fn find_store<T>(stores: &[T], name_of: impl Fn(&T) -> &str, name: &str) -> Result<usize> {
+    stores.binary_search_by(|store| name_of(store).cmp(name)).map_err(|_| Error::UnknownStore {
+        name: name.to_owned(),
+        known: stores.iter().map(|store| name_of(store).to_owned()).collect(),
+    })
+}

@@ -1,0 +1,6 @@
+//! Moving state into and out of a database.
+
+mod new_db;
+mod restore;
+
+pub use restore::{RestoreReport, restore};

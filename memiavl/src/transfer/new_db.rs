@@ -1,0 +1,106 @@
+//! A database that appears whole and verified, or not at all.
+
+use std::path::{Path, PathBuf};
+
+use snapshot_format::{Hash, Version, control::Control};
+
+use crate::{
+    Error, Options, Result,
+    db::write_control,
+    disk::{self, LOCK, WriterLock},
+    snapshot::{Description, SnapshotVerifier, dir},
+};
+
+/// Unless it is finished, dropping it leaves the directory as it was found.
+pub(super) struct NewDb {
+    pub dir: PathBuf,
+    /// The topmost directory that was made for it.
+    created: Option<PathBuf>,
+    finished: bool,
+    _lock: WriterLock,
+}
+
+impl NewDb {
+    /// Built in place, because the directory may be a mount point.
+    pub(super) fn begin(dir: &Path) -> Result<Self> {
+        check_vacant(dir)?;
+        let created = disk::ensure_dir(dir)?;
+        let lock = WriterLock::acquire(dir)?;
+        check_vacant(dir)?;
+        let new = Self { dir: dir.to_owned(), created, finished: false, _lock: lock };
+        new.clear()?;
+        Ok(new)
+    }
+
+    fn clear(&self) -> Result<()> {
+        let names = disk::list(&self.dir)?;
+        // Half a snapshot must never stand under its name.
+        if let Some(published) = names.iter().find(|name| dir::parse(name).is_some()) {
+            disk::remove_all(&self.dir.join(dir::CURRENT))?;
+            dir::discard(&self.dir.join(published))?;
+        }
+        names
+            .iter()
+            .filter(|name| *name != LOCK)
+            .try_for_each(|name| disk::remove_all(&self.dir.join(name)))
+    }
+
+    /// Recomputes every hash of the staged snapshot. `source` is blamed for a fault.
+    pub(super) fn verify(
+        &self,
+        description: &Description,
+        source: &Path,
+        options: &Options,
+    ) -> Result<()> {
+        let staging = disk::temporary(&dir::path(&self.dir, description.version));
+        let mut verifier = SnapshotVerifier::new(options.engine(), options.observer.clone());
+        verifier.check(&staging, description);
+        match verifier.report.problems.first() {
+            Some(problem) => Err(Error::corrupt(
+                source,
+                format!("its copy fails the check ({problem}); run `memiavl verify` on it"),
+            )),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn finish(mut self, description: &Description) -> Result<()> {
+        // The snapshot records the rules too, so the database is whole from its rename on.
+        dir::publish(&self.dir, description.version)?;
+        write_control(&self.dir, &Control { rules: description.rules, ..Control::default() })?;
+        self.finished = true;
+        Ok(())
+    }
+}
+
+pub(super) fn check_app_hash(version: Version, expected: Option<Hash>, actual: Hash) -> Result<()> {
+    let other = expected.filter(|&expected| expected != actual);
+    other.map_or(Ok(()), |expected| Err(Error::AppHashMismatch { version, expected, actual }))
+}
+
+/// What a restore that was killed leaves behind does not count.
+pub(super) fn check_vacant(dir: &Path) -> Result<()> {
+    let is_leftover =
+        |name: &String| name == LOCK || name.strip_suffix("-tmp").and_then(dir::parse).is_some();
+    match !dir.is_file() && disk::list(dir)?.iter().all(is_leftover) {
+        true => Ok(()),
+        false => Err(Error::NotEmpty { path: dir.to_owned() }),
+    }
+}
+
+impl Drop for NewDb {
+    fn drop(&mut self) {
+        if self.finished {
+            return;
+        }
+        let removed =
+            self.clear().and_then(|()| disk::remove_all(&self.dir.join(LOCK))).and_then(|()| {
+                let made =
+                    |dir: &&Path| self.created.as_ref().is_some_and(|top| dir.starts_with(top));
+                self.dir.ancestors().take_while(made).try_for_each(disk::remove_empty_dir)
+            });
+        if let Err(error) = removed {
+            tracing::warn!(%error, "cannot remove an unfinished database");
+        }
+    }
+}

@@ -1,0 +1,99 @@
+use std::{path::Path, sync::Arc};
+
+use serde::Serialize;
+use snapshot_format::{Hash, Version};
+
+use super::new_db::{NewDb, check_app_hash, check_vacant};
+use crate::{
+    Db, MergedSnapshot, Options, Result,
+    snapshot::{Plan, SnapshotWriter},
+    state::{Chain, State},
+};
+
+const STEP_BYTES: u64 = 16 << 20;
+
+/// A new database.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct RestoreReport {
+    /// Its version.
+    pub version: Version,
+    /// Its app hash.
+    pub app_hash: Hash,
+    /// The first of the versions that came from Go's log entries, which carry nothing to check.
+    /// `None` also when an expected app hash has confirmed them.
+    pub unverified_from: Option<Version>,
+}
+
+/// Builds a new database in `target` that holds one full snapshot, and verifies it.
+///
+/// `source` is a database (ours, Cronos's or Sei's), which may be in use, or one `snapshot-N`
+/// directory with its bases beside it. `target` must be missing or empty, and stays so on failure.
+/// Of the options, `at_version` picks the version, and `iavl_rules`, `writer_limit`, `threads`
+/// and `on_progress` apply.
+///
+/// ```
+/// # let (source, target) = (tempfile::tempdir()?, tempfile::tempdir()?);
+/// # let mut db = memiavl::Db::open(&source, memiavl::Options::default().create_if_missing(true))?;
+/// # db.commit(db.fork())?;
+/// let restored = memiavl::restore(&source, &target, Some(db.app_hash()), memiavl::Options::default())?;
+/// assert_eq!(restored.version, 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn restore(
+    source: impl AsRef<Path>,
+    target: impl AsRef<Path>,
+    expected_app_hash: Option<Hash>,
+    options: Options,
+) -> Result<RestoreReport> {
+    let (source, target) = (source.as_ref(), target.as_ref());
+    check_vacant(target)?;
+    let (mut state, unverified_from) = read_source(source, &options)?;
+    let (version, app_hash) = (state.version, state.app_hash);
+    check_app_hash(version, expected_app_hash, app_hash)?;
+    if version > 0 {
+        state.chain.initial_version = version.saturating_add(1);
+    }
+
+    let new = NewDb::begin(target)?;
+    let config = options.snapshot_settings(&Default::default());
+    let mut writer = SnapshotWriter::new(&new.dir, Arc::new(state), Plan::default(), &config);
+    let description = loop {
+        let done = writer.step(STEP_BYTES)?;
+        let progress = writer.progress();
+        options.observer.report(progress.stage, progress.done, progress.total);
+        if let Some(description) = done {
+            break description;
+        }
+    };
+    drop(writer);
+    new.verify(&description, source, &options)?;
+    new.finish(&description)?;
+    Ok(RestoreReport {
+        version,
+        app_hash,
+        unverified_from: unverified_from.filter(|_| expected_app_hash.is_none()),
+    })
+}
+
+fn read_source(source: &Path, options: &Options) -> Result<(State, Option<Version>)> {
+    if !MergedSnapshot::is_at(source) {
+        let db = Db::open(
+            source,
+            Options { create_if_missing: false, ..options.clone().read_only(true) },
+        )?;
+        return Ok((State::clone(db.view().state()), db.unverified_from()));
+    }
+    let MergedSnapshot { description, state } = MergedSnapshot::open(source)?;
+    options.check_is_version(state.version)?;
+    let beside = source.canonicalize().ok().and_then(|path| Some(path.parent()?.to_owned()));
+    let rules = options
+        .agree_on_rules(description.rules.or(beside.and_then(|db| crate::db::known_rules(&db))))?;
+    Ok((
+        State {
+            chain: Chain { rules, engine: options.engine(), ..state.chain },
+            ..State::clone(&state)
+        },
+        None,
+    ))
+}

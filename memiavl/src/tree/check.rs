@@ -1,0 +1,251 @@
+//! Recomputes every hash of a tree from its stored bytes, and checks what the hashes leave out:
+//! key order, routing, balance and padding.
+
+use snapshot_format::{
+    Version,
+    probe::{Probe, common_prefix},
+};
+
+use super::{Engine, Tree};
+use crate::{
+    Error,
+    layer::{Branch, MAX_DEPTH, NodeRef, Nodes, Read, Stack},
+    sha::{BranchMessage, Kernel, LeafHasher, LeafInput, NodeHeader},
+};
+
+// Larger subtrees are split between threads.
+const SPLIT_ABOVE: u32 = 1 << 14;
+const HASH_BATCH: usize = 256;
+
+/// The first fault found in a tree.
+pub(crate) struct Fault {
+    pub error: Error,
+    /// The key at the faulty node, if it can be read.
+    pub key: Option<Vec<u8>>,
+}
+
+/// Checks the nodes of `tree` from layer `from` up; the caller has checked those below.
+/// `advance` hears of the leaves as they are covered.
+pub(crate) fn check_tree(
+    tree: &Tree,
+    from: usize,
+    version: Version,
+    engine: Engine,
+    advance: &(dyn Fn(u64) + Sync),
+) -> Result<(), Box<Fault>> {
+    let check = Check { layers: &tree.layers, from, version, engine, advance };
+    tree.root.map_or(Ok(()), |root| check.split(root, Place::ROOT).map(drop))
+}
+
+type Checked<T> = Result<T, Box<Fault>>;
+
+#[derive(Clone, Copy)]
+struct Check<'a> {
+    layers: &'a Stack,
+    from: usize,
+    version: Version,
+    engine: Engine,
+    advance: &'a (dyn Fn(u64) + Sync),
+}
+
+/// What a node's parent demands of it.
+#[derive(Clone, Copy)]
+struct Place {
+    depth: usize,
+    top_layer: usize,
+}
+
+impl Place {
+    const ROOT: Self = Self { depth: 0, top_layer: usize::MAX };
+
+    fn below(self, parent: NodeRef) -> Self {
+        Self { depth: self.depth + 1, top_layer: parent.layer() }
+    }
+}
+
+/// What a parent needs to know of a sound subtree.
+#[derive(Clone, Copy)]
+struct Subtree<'a> {
+    first_leaf: NodeRef,
+    first_key: &'a [u8],
+    last_key: &'a [u8],
+    height: u8,
+    size: u32,
+}
+
+/// Nodes whose hashes are yet to be recomputed.
+#[derive(Default)]
+struct Waiting<'a> {
+    leaves: Vec<NodeRef>,
+    inputs: Vec<LeafInput<'a>>,
+    leaf_hasher: LeafHasher,
+    branches: Vec<(NodeRef, BranchMessage)>,
+}
+
+impl<'a> Check<'a> {
+    fn split(self, node: NodeRef, place: Place) -> Checked<Subtree<'a>> {
+        self.check_place(node, place)?;
+        let mut waiting = Waiting::default();
+        let (_, size) = self.at(node, self.layers.height_and_size(node))?;
+        let subtree = if size > SPLIT_ABOVE && node.layer() >= self.from {
+            let branch = self.at(node, self.layers.branch(node))?;
+            self.check_sizes(node, &branch)?;
+            let [left, right] =
+                branch.children.map(|child| move || self.split(child, place.below(node)));
+            let (left, right) =
+                if self.engine.threads { rayon::join(left, right) } else { (left(), right()) };
+            self.join(node, &branch, left?, right?, &mut waiting)?
+        } else {
+            self.descend(node, place, &mut waiting)
+                .inspect(|subtree| (self.advance)(subtree.size.into()))?
+        };
+        self.rehash(&mut waiting)?;
+        Ok(subtree)
+    }
+
+    fn descend(
+        self,
+        node: NodeRef,
+        place: Place,
+        waiting: &mut Waiting<'a>,
+    ) -> Checked<Subtree<'a>> {
+        self.check_place(node, place)?;
+        if node.layer() < self.from {
+            return self.at(node, self.summarise(node));
+        }
+        if waiting.leaves.len() + waiting.branches.len() >= 2 * HASH_BATCH {
+            self.rehash(waiting)?;
+        }
+        if node.is_leaf() {
+            let (key, value) = self.at(node, self.layers.pair(node))?;
+            let version = self.at(node, self.layers.leaf(node))?.0.version.get();
+            self.require(version <= self.version, node, "is newer than its snapshot")?;
+            waiting.leaves.push(node);
+            waiting.inputs.push(LeafInput { version, key, value });
+            return Ok(Subtree {
+                first_leaf: node,
+                first_key: key,
+                last_key: key,
+                height: 0,
+                size: 1,
+            });
+        }
+        let branch = self.at(node, self.layers.branch(node))?;
+        let left = self.descend(branch.children[0], place.below(node), waiting)?;
+        let right = self.descend(branch.children[1], place.below(node), waiting)?;
+        // A damaged key upsets the order too; its own hash tells more exactly where it is.
+        self.join(node, &branch, left, right, waiting)
+            .or_else(|fault| self.rehash(waiting).and(Err(fault)))
+    }
+
+    fn check_place(self, node: NodeRef, place: Place) -> Checked<()> {
+        self.require(place.depth < MAX_DEPTH, node, "is part of a cycle")?;
+        self.require(
+            node.layer() <= place.top_layer,
+            node,
+            "is referred to from a layer below its own",
+        )
+    }
+
+    /// Both halves of a split are checked even if one fails, so a cycle must be refused up front.
+    fn check_sizes(self, node: NodeRef, branch: &Branch) -> Checked<()> {
+        let [left, right] =
+            branch.children.map(|child| self.at(node, self.layers.height_and_size(child)));
+        let (left, right) = (left?.1, right?.1);
+        let adds_up = left > 0 && right > 0 && left.checked_add(right) == Some(branch.size);
+        self.require(adds_up, node, "has a size that its children do not add up to")
+    }
+
+    fn summarise(self, node: NodeRef) -> Read<Subtree<'a>> {
+        let (height, size) = self.layers.height_and_size(node)?;
+        let first_leaf = self.layers.edge_leaf(node, false)?;
+        let last_key = self.layers.key(self.layers.edge_leaf(node, true)?)?;
+        Ok(Subtree { first_leaf, first_key: self.layers.key(first_leaf)?, last_key, height, size })
+    }
+
+    fn join(
+        self,
+        node: NodeRef,
+        branch: &Branch,
+        left: Subtree<'a>,
+        right: Subtree<'a>,
+        waiting: &mut Waiting<'a>,
+    ) -> Checked<Subtree<'a>> {
+        let require = |holds, what| self.require(holds, node, what);
+        require(
+            left.size.checked_add(right.size) == Some(branch.size),
+            "has a size that its children do not add up to",
+        )?;
+        require(
+            left.height.max(right.height).checked_add(1) == Some(branch.height),
+            "has the wrong height",
+        )?;
+        require(left.height.abs_diff(right.height) < 2, "is out of balance")?;
+        require(branch.version <= self.version, "is newer than its snapshot")?;
+        require(left.last_key < right.first_key, "has keys out of order below it")?;
+        require(branch.key_leaf == right.first_leaf, "routes by the wrong key")?;
+        let probe_fits = branch.probe.skip() <= common_prefix(left.first_key, right.last_key)
+            && branch.probe == Probe::new(right.first_key, branch.probe.skip());
+        require(
+            probe_fits || branch.probe == Probe::UNKNOWN,
+            "has an index entry that does not fit its key",
+        )?;
+        let go_node = self
+            .layers
+            .layer(node.layer())
+            .filter(|layer| layer.is_full())
+            .and_then(|layer| layer.go_node(node.index()));
+        require(
+            go_node.is_none_or(|stored| stored.padding == [0; 2]),
+            "has padding that is not zero",
+        )?;
+
+        let [left_hash, right_hash] =
+            branch.children.map(|child| self.at(node, self.layers.hash(child)));
+        let header = NodeHeader::new(branch.height, branch.size, branch.version);
+        waiting.branches.push((node, BranchMessage::new(header, left_hash?, right_hash?)));
+        Ok(Subtree { last_key: right.last_key, height: branch.height, size: branch.size, ..left })
+    }
+
+    fn rehash(self, waiting: &mut Waiting<'a>) -> Checked<()> {
+        let kernel: Kernel = self.engine.kernel;
+        let compare = |node, computed, what| {
+            self.require(*self.at(node, self.layers.hash(node))? == computed, node, what)
+        };
+        let (leaves, inputs) =
+            (std::mem::take(&mut waiting.leaves), std::mem::take(&mut waiting.inputs));
+        for (&leaf, &hash) in leaves.iter().zip(waiting.leaf_hasher.hash(kernel, &inputs)) {
+            compare(
+                leaf,
+                hash,
+                "does not hash to its hash: the record or its pair in kvs has changed",
+            )?;
+        }
+        for pair in std::mem::take(&mut waiting.branches).chunks(2) {
+            let hashes = BranchMessage::digest(kernel, [&pair[0].1, &pair[pair.len() - 1].1]);
+            for (&(branch, _), hash) in pair.iter().zip(hashes) {
+                compare(branch, hash, "does not hash to its hash")?;
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn require(self, holds: bool, node: NodeRef, what: &str) -> Checked<()> {
+        if holds { Ok(()) } else { self.at(node, Err(self.layers.damaged(node, what))) }
+    }
+
+    #[inline]
+    fn at<T>(self, node: NodeRef, read: Read<T>) -> Checked<T> {
+        read.map_err(|error| {
+            let leaf = if node.is_leaf() {
+                Ok(node)
+            } else {
+                self.layers.branch(node).map(|branch| branch.key_leaf)
+            };
+            let key = leaf.and_then(|leaf| self.layers.key(leaf)).ok();
+            let key = key.filter(|key| key.len() <= crate::MAX_KEY_LEN).map(<[u8]>::to_vec);
+            Box::new(Fault { error: *error, key })
+        })
+    }
+}

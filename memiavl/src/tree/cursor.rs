@@ -1,0 +1,199 @@
+//! Ranges and cursors. Both count leaves, so turning round and bounds are arithmetic.
+
+use std::{iter::FusedIterator, ops};
+
+use super::Pairs;
+use crate::{
+    Result,
+    layer::{MAX_DEPTH, NodeRef, Nodes, Read},
+};
+
+type Pair<'a> = (&'a [u8], &'a [u8]);
+
+/// Finds leaves by index, in constant amortised time when each is next to the last.
+#[derive(Debug, Clone)]
+pub(super) struct Finger<'a> {
+    pairs: Pairs<'a>,
+    /// The branches above the last leaf, each with the indexes that it covers.
+    path: Vec<(NodeRef, ops::Range<u64>)>,
+    /// Indexes whose leaves lie side by side from this one on, as below a branch of a full layer.
+    run: (NodeRef, ops::Range<u64>),
+}
+
+impl<'a> Finger<'a> {
+    pub(super) fn new(pairs: Pairs<'a>) -> Self {
+        Self { pairs, path: Vec::new(), run: Default::default() }
+    }
+
+    /// `index` is below the number of pairs.
+    #[inline]
+    pub(super) fn pair_at(&mut self, index: u64) -> Read<Pair<'a>> {
+        if !self.run.1.contains(&index) {
+            self.run = self.find_run(index)?;
+        }
+        let (first, span) = &self.run;
+        let leaf = first.index().wrapping_add((index - span.start) as u32);
+        self.pairs.tree.layers.pair(NodeRef::leaf(first.layer(), leaf))
+    }
+
+    fn find_run(&mut self, index: u64) -> Read<(NodeRef, ops::Range<u64>)> {
+        let layers = &self.pairs.tree.layers[..];
+        while self.path.pop_if(|(_, span)| !span.contains(&index)).is_some() {}
+        let root = || (self.pairs.tree.root.unwrap_or_default(), 0..self.pairs.len());
+        let (mut node, mut span) = self.path.pop().unwrap_or_else(root);
+        while self.path.len() < MAX_DEPTH {
+            if node.is_leaf() {
+                return match span.end - span.start {
+                    1 => Ok((node, span)),
+                    _ => Err(layers.damaged(node, "stands below a branch of the wrong size")),
+                };
+            }
+            if let Some(full) = layers.layer(node.layer()).filter(|layer| layer.is_full()) {
+                let branch = full.go_node(node.index()).ok_or_else(|| layers.out_of_range(node))?;
+                return Ok((NodeRef::leaf(node.layer(), branch.leaf_span(node.index()).0), span));
+            }
+            let [left, right] = layers.branch(node)?.children;
+            layers.prefetch(right);
+            let split = span.end.min(span.start + u64::from(layers.height_and_size(left)?.1));
+            self.path.push((node, span.clone()));
+            (node, span) =
+                if index < split { (left, span.start..split) } else { (right, split..span.end) };
+        }
+        Err(layers.in_cycle(node))
+    }
+}
+
+/// Consecutive pairs of a store, from either end. It ends after an error.
+#[derive(Debug, Clone)]
+pub struct Range<'a> {
+    left: ops::Range<u64>,
+    front: Finger<'a>,
+    back: Finger<'a>,
+}
+
+impl<'a> Range<'a> {
+    pub(super) fn new(pairs: Pairs<'a>, left: ops::Range<u64>) -> Self {
+        Self { left, front: Finger::new(pairs), back: Finger::new(pairs) }
+    }
+
+    /// Narrows the range to the keys that start with `prefix`.
+    pub fn with_prefix(mut self, prefix: impl AsRef<[u8]>) -> Result<Self> {
+        let (prefix, pairs) = (prefix.as_ref(), self.front.pairs);
+        self.left.start = pairs.index_of(prefix)?.clamp(self.left.start, self.left.end);
+        if let Some(last) = prefix.iter().rposition(|&byte| byte < u8::MAX) {
+            let past = [&prefix[..last], &[prefix[last] + 1]].concat();
+            self.left.end = pairs.index_of(past)?.clamp(self.left.start, self.left.end);
+        }
+        Ok(self)
+    }
+
+    /// A cursor before the first of the pairs that are left, which cannot leave them.
+    pub fn cursor(self) -> Cursor<'a> {
+        Cursor { position: self.left.start, bounds: self.left, finger: self.front }
+    }
+
+    #[inline]
+    fn end_on_error(&mut self, pair: Read<Pair<'a>>) -> Result<Pair<'a>> {
+        pair.map_err(|error| {
+            self.left.start = self.left.end;
+            *error
+        })
+    }
+}
+
+impl<'a> Iterator for Range<'a> {
+    type Item = Result<Pair<'a>>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        let pair = self.front.pair_at(self.left.next()?);
+        Some(self.end_on_error(pair))
+    }
+
+    fn nth(&mut self, skipped: usize) -> Option<Self::Item> {
+        self.left.start = self.left.start.saturating_add(skipped as u64).min(self.left.end);
+        self.next()
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (0, self.left.size_hint().1)
+    }
+}
+
+impl DoubleEndedIterator for Range<'_> {
+    #[inline]
+    fn next_back(&mut self) -> Option<Self::Item> {
+        let pair = self.back.pair_at(self.left.next_back()?);
+        Some(self.end_on_error(pair))
+    }
+}
+
+impl FusedIterator for Range<'_> {}
+
+/// A position between two pairs, which can move either way.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let db = memiavl::Db::open(&dir, memiavl::Options::default().create_if_missing(true).stores(["bank"]))?;
+/// let mut block = db.fork();
+/// for key in ["a", "b1", "b2", "c"] {
+///     block.set("bank", key, "1")?;
+/// }
+/// let mut cursor = block.store("bank")?.prefix("b")?.cursor();
+/// cursor.seek("b2")?;
+/// assert_eq!(cursor.next()?.map(|(key, _)| key), Some(&b"b2"[..]));
+/// assert_eq!(cursor.peek()?, None);
+/// assert_eq!(cursor.prev()?.map(|(key, _)| key), Some(&b"b2"[..]));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Debug, Clone)]
+pub struct Cursor<'a> {
+    bounds: ops::Range<u64>,
+    /// The index of the pair after the cursor.
+    position: u64,
+    finger: Finger<'a>,
+}
+
+impl<'a> Cursor<'a> {
+    /// The pair after the cursor.
+    pub fn peek(&mut self) -> Result<Option<Pair<'a>>> {
+        self.pair_at(Some(self.position))
+    }
+
+    /// The pair before the cursor.
+    pub fn peek_prev(&mut self) -> Result<Option<Pair<'a>>> {
+        self.pair_at(self.position.checked_sub(1))
+    }
+
+    /// Steps over the pair after the cursor, and returns it.
+    #[allow(clippy::should_implement_trait)] // An iterator could not step back.
+    pub fn next(&mut self) -> Result<Option<Pair<'a>>> {
+        Ok(self.peek()?.inspect(|_| self.position += 1))
+    }
+
+    /// Steps back over the pair before the cursor, and returns it.
+    pub fn prev(&mut self) -> Result<Option<Pair<'a>>> {
+        Ok(self.peek_prev()?.inspect(|_| self.position -= 1))
+    }
+
+    /// Moves before the first key that is not below `key`, or to the nearer bound.
+    pub fn seek(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.position = self.finger.pairs.index_of(key)?.clamp(self.bounds.start, self.bounds.end);
+        Ok(())
+    }
+
+    /// Moves before the first pair.
+    pub fn seek_start(&mut self) {
+        self.position = self.bounds.start;
+    }
+
+    /// Moves after the last pair.
+    pub fn seek_end(&mut self) {
+        self.position = self.bounds.end;
+    }
+
+    fn pair_at(&mut self, index: Option<u64>) -> Result<Option<Pair<'a>>> {
+        let index = index.filter(|index| self.bounds.contains(index));
+        Ok(index.map(|index| self.finger.pair_at(index)).transpose()?)
+    }
+}

@@ -1,0 +1,264 @@
+//! Set and remove. Which nodes take the new version, and when the tree rotates, is consensus.
+
+use snapshot_format::{
+    Version,
+    probe::{Probe, common_prefix},
+};
+
+use super::search::{Step, locate};
+use crate::{
+    layer::{Branch, BranchRecord, Layer, NodeRef, Nodes, Read, Sink, Stack, UNHASHED},
+    limits::narrow,
+};
+
+/// Edits a tree through its open layer: a node is copied there on first touch, then changed in place.
+pub(super) struct Editor<'a> {
+    pub lower: &'a Stack,
+    pub open: &'a mut Layer,
+    pub root: &'a mut Option<NodeRef>,
+    /// The version that changed nodes take.
+    pub stamp: Version,
+}
+
+impl Nodes for Editor<'_> {
+    #[inline(always)]
+    fn layer(&self, position: usize) -> Option<&Layer> {
+        if position == self.lower.len() { Some(self.open) } else { self.lower.layer(position) }
+    }
+}
+
+impl Editor<'_> {
+    /// `path` is scratch space.
+    pub(super) fn set(&mut self, key: &[u8], value: &[u8], path: &mut Vec<Step>) -> Read<()> {
+        let Some(root) = *self.root else {
+            *self.root = Some(self.new_leaf(key, value)?);
+            return Ok(());
+        };
+        let landing = locate(self, root, key, path)?;
+        if landing.order.is_eq() {
+            return self.update(landing.leaf, key, value, path);
+        }
+        narrow(
+            "the key count of a store",
+            u64::from(path.first().map_or(1, |root| root.size)) + 1,
+        )?;
+
+        let leaf = self.new_leaf(key, value)?;
+        let children =
+            if landing.order.is_lt() { [leaf, landing.leaf] } else { [landing.leaf, leaf] };
+        let branch = Branch {
+            probe: Probe::new(self.key(children[1])?, landing.shared),
+            children,
+            key_leaf: children[1],
+            height: 1,
+            version: self.stamp,
+            size: 2,
+        };
+        let branch = self.new_branch(&branch)?;
+        self.rebuild(path, branch, 1, |editor, position, node| {
+            match usize::from(path[position].skip) > landing.shared {
+                true => editor.reprobe(node, landing.shared),
+                false => Ok(()),
+            }
+        })
+    }
+
+    pub(super) fn remove(&mut self, key: &[u8], path: &mut Vec<Step>) -> Read<()> {
+        let Some(root) = *self.root else { return Ok(()) };
+        if locate(self, root, key, path)?.order.is_ne() {
+            return Ok(());
+        }
+        let Some(last) = path.pop() else {
+            *self.root = None;
+            return Ok(());
+        };
+        let parent = self.branch(last.node)?;
+        let sibling = parent.children[usize::from(!last.went_right)];
+        // The branch that routed by the removed key now routes by the next one.
+        let router = path.iter().rposition(|step| step.went_right).filter(|_| !last.went_right);
+        self.rebuild(path, sibling, -1, |editor, position, node| {
+            if router == Some(position) {
+                editor.record(node)?.set_key_leaf(parent.key_leaf);
+                editor.reprobe(node, path[position].skip.into())?;
+            }
+            Ok(())
+        })
+    }
+
+    fn update(&mut self, old: NodeRef, key: &[u8], value: &[u8], path: &[Step]) -> Read<()> {
+        let leaf = if self.is_open(old) {
+            let record = self.open.push_pair(self.stamp, key, value, UNHASHED);
+            self.open.leaf_mut(old.index()).into_iter().for_each(|slot| *slot = record);
+            old
+        } else {
+            self.new_leaf(key, value)?
+        };
+        let (mut child, mut rerouted) = (leaf, false);
+        for step in path.iter().rev() {
+            // The ancestors of a node that this block has touched have been touched too.
+            if rerouted && self.is_open(step.node) {
+                let stamp = self.stamp;
+                let record = self.record(step.node)?;
+                if record.hash == UNHASHED && record.version.get() == stamp {
+                    record.set_child(step.went_right, child);
+                    return Ok(());
+                }
+            }
+            let node = self.touch(step.node)?;
+            let record = self.record(node)?;
+            record.set_child(step.went_right, child);
+            if step.went_right && !rerouted {
+                record.set_key_leaf(leaf);
+                rerouted = true;
+            }
+            child = node;
+        }
+        *self.root = Some(child);
+        Ok(())
+    }
+
+    /// Hangs `child` below `path`, whose subtrees gain `growth` leaves, and rebalances upwards.
+    /// `adjust` sees each touched branch, with its position in the path, before it may rotate.
+    #[inline(always)]
+    fn rebuild(
+        &mut self,
+        path: &[Step],
+        mut child: NodeRef,
+        growth: i32,
+        adjust: impl Fn(&mut Self, usize, NodeRef) -> Read<()>,
+    ) -> Read<()> {
+        let mut height_changed = true;
+        for (position, step) in path.iter().enumerate().rev() {
+            let node = self.touch(step.node)?;
+            let record = self.record(node)?;
+            record.set_child(step.went_right, child);
+            record.size = step.size.wrapping_add_signed(growth).into();
+            let height_before = record.height;
+            adjust(self, position, node)?;
+            child = node;
+            // Once a height holds, no ancestor's changes, and their other children stay unread.
+            if height_changed {
+                child = self.rebalance(node)?;
+                height_changed = self.record(child)?.height != height_before;
+            }
+        }
+        *self.root = Some(child);
+        Ok(())
+    }
+
+    fn rebalance(&mut self, node: NodeRef) -> Read<NodeRef> {
+        let children = self.branch(node)?.children;
+        let [left, right] = self.heights(children)?;
+        if left.abs_diff(right) < 2 {
+            self.record(node)?.height = left.max(right).saturating_add(1);
+            return Ok(node);
+        }
+        let side = right > left;
+        let taller = children[usize::from(side)];
+        let below = self.heights(self.branch(taller)?.children)?;
+        if below[usize::from(!side)] > below[usize::from(side)] {
+            let taller = self.touch(taller)?;
+            let lifted = self.rotate(taller, !side)?;
+            self.record(node)?.set_child(side, lifted);
+        }
+        self.rotate(node, side)
+    }
+
+    fn heights(&self, [left, right]: [NodeRef; 2]) -> Read<[u8; 2]> {
+        Ok([self.height_and_size(left)?.0, self.height_and_size(right)?.0])
+    }
+
+    /// Lifts the right or left child of the open branch `node` into its place.
+    fn rotate(&mut self, node: NodeRef, right: bool) -> Read<NodeRef> {
+        let sinking = self.branch(node)?;
+        let lifted = self.touch(sinking.children[usize::from(right)])?;
+        let rising = self.branch(lifted)?;
+        self.record(node)?.set_child(right, rising.children[usize::from(!right)]);
+        self.record(lifted)?.set_child(!right, node);
+        self.measure(node)?;
+        self.measure(lifted)?;
+        if rising.probe.skip() > sinking.probe.skip() {
+            self.reprobe(lifted, sinking.probe.skip())?;
+        }
+        self.sharpen(node)?;
+        Ok(lifted)
+    }
+
+    fn measure(&mut self, node: NodeRef) -> Read<()> {
+        let [left, right] = self.branch(node)?.children;
+        let (left, right) = (self.height_and_size(left)?, self.height_and_size(right)?);
+        let record = self.record(node)?;
+        record.height = left.0.max(right.0).saturating_add(1);
+        record.size = left.1.wrapping_add(right.1).into();
+        Ok(())
+    }
+
+    /// A branch that sinks covers fewer keys, which may share more. Without this, probes that
+    /// skip too little would spread down the tree and decide nothing.
+    fn sharpen(&mut self, node: NodeRef) -> Read<()> {
+        let branch = self.branch(node)?;
+        let (mut shared, mut left_leaf) = (usize::MAX, branch.children[0]);
+        for (side, child) in
+            branch.children.into_iter().enumerate().filter(|(_, child)| !child.is_leaf())
+        {
+            let child = self.branch(child)?;
+            shared = shared.min(child.probe.skip());
+            if side == 0 {
+                left_leaf = child.key_leaf;
+            }
+        }
+        if shared > branch.probe.skip() {
+            let across = common_prefix(self.key(left_leaf)?, self.key(branch.key_leaf)?);
+            self.reprobe(node, shared.min(across))?;
+        }
+        Ok(())
+    }
+
+    /// Derives the probe of an open branch whose keys share `shared` bytes.
+    fn reprobe(&mut self, node: NodeRef, shared: usize) -> Read<()> {
+        let probe = Probe::new(self.key(self.branch(node)?.key_leaf)?, shared);
+        self.record(node)?.probe = probe.0.into();
+        Ok(())
+    }
+
+    /// The open branch that stands for `node`, stamped and marked for hashing.
+    #[inline(always)]
+    fn touch(&mut self, node: NodeRef) -> Read<NodeRef> {
+        let stamp = self.stamp;
+        if self.is_open(node) {
+            let record = self.record(node)?;
+            (record.version, record.hash) = (stamp.into(), UNHASHED);
+            return Ok(node);
+        }
+        let mut branch = Branch { version: stamp, ..self.lower.branch(node)? };
+        // Copied as it is, such a reference could tie the open layer into a knot.
+        let [left, right] = branch.children;
+        if left.layer().max(right.layer()).max(branch.key_leaf.layer()) > node.layer() {
+            return Err(self.damaged(node, "refers to a layer above its own"));
+        }
+        if branch.probe == Probe::UNKNOWN {
+            branch.probe = Probe::new(self.key(branch.key_leaf)?, 0);
+        }
+        self.new_branch(&branch)
+    }
+
+    #[inline(always)]
+    fn is_open(&self, node: NodeRef) -> bool {
+        node.layer() == self.lower.len()
+    }
+
+    #[inline(always)]
+    fn record(&mut self, node: NodeRef) -> Read<&mut BranchRecord> {
+        self.open.branch_mut(node.index()).ok_or_else(|| self.lower.out_of_range(node))
+    }
+
+    #[inline(always)]
+    fn new_branch(&mut self, branch: &Branch) -> Read<NodeRef> {
+        let index = self.open.push_branch(&BranchRecord::new(branch, UNHASHED))?;
+        Ok(NodeRef::branch(self.lower.len(), index))
+    }
+
+    fn new_leaf(&mut self, key: &[u8], value: &[u8]) -> Read<NodeRef> {
+        Ok(NodeRef::leaf(self.lower.len(), self.open.push_leaf(self.stamp, key, value, UNHASHED)?))
+    }
+}

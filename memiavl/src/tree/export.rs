@@ -1,0 +1,83 @@
+use std::fmt;
+
+use snapshot_format::{Hash, Version};
+
+use super::Tree;
+use crate::{
+    Result,
+    layer::{Nodes, PostOrder, Read, Stack, Visit},
+};
+
+/// One node of a tree.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ExportNode<'a> {
+    /// A leaf's key; for a branch, the smallest key of its right subtree.
+    pub key: &'a [u8],
+    /// A leaf's value; `None` for a branch.
+    pub value: Option<&'a [u8]>,
+    /// The version that the node is stamped with.
+    pub version: Version,
+    /// 0 for a leaf.
+    pub height: u8,
+    /// The node's hash.
+    pub hash: Hash,
+}
+
+impl<'a> ExportNode<'a> {
+    #[inline]
+    pub(crate) fn read(layers: &'a Stack, node: crate::layer::NodeRef) -> Read<Self> {
+        let hash = (*layers.hash(node)?).into();
+        if node.is_leaf() {
+            let ((leaf, _), (key, value)) = (layers.leaf(node)?, layers.pair(node)?);
+            return Ok(Self {
+                key,
+                value: Some(value),
+                version: leaf.version.get(),
+                height: 0,
+                hash,
+            });
+        }
+        let branch = layers.branch(node)?;
+        Ok(Self {
+            key: layers.key(branch.key_leaf)?,
+            value: None,
+            version: branch.version,
+            height: branch.height,
+            hash,
+        })
+    }
+}
+
+/// The nodes of a tree in post-order, as state sync sends them. It ends after an error.
+pub struct Export<'a> {
+    layers: &'a Stack,
+    walk: PostOrder,
+}
+
+impl<'a> Export<'a> {
+    pub(crate) fn new(tree: &'a Tree) -> Self {
+        Self { layers: &tree.layers, walk: PostOrder::new(&tree.layers, tree.root) }
+    }
+}
+
+impl<'a> Iterator for Export<'a> {
+    type Item = Result<ExportNode<'a>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let node = self.walk.next(self.layers, |_| true).transpose()?.and_then(|visit| {
+            let (Visit::Leaf(node) | Visit::Branch(node, _) | Visit::Skipped(node)) = visit;
+            ExportNode::read(self.layers, node)
+        });
+        Some(node.map_err(|error| {
+            self.walk = PostOrder::new(self.layers, None);
+            *error
+        }))
+    }
+}
+
+impl fmt::Debug for Export<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Export").finish_non_exhaustive()
+    }
+}

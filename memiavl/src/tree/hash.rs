@@ -1,0 +1,204 @@
+//! Hashes the nodes that edits left unhashed: subtree by subtree, and level by level within each,
+//! so that independent messages can be interleaved.
+
+use std::{cell::RefCell, collections::VecDeque, sync::Arc};
+
+use rayon::prelude::*;
+
+use super::Engine;
+use crate::{
+    layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Read, Stack, UNHASHED},
+    sha::{BranchMessage, Digest, Kernel, LeafHasher, LeafInput, NodeHeader},
+};
+
+// A subtree's messages should fit the cache.
+const NODES_PER_SUBTREE: usize = 1024;
+// Less work than this is done before another thread has woken up.
+const MIN_PARALLEL_SUBTREES: usize = 4;
+// Bounds the hashes that wait to be written back.
+const SUBTREES_PER_WAVE: usize = 256;
+
+type Hashed = Vec<(NodeRef, Digest)>;
+
+/// Hashes the tree at `root`, of which about `estimate` nodes are unhashed, all from layer `open` up.
+pub(super) fn hash_open_layers(
+    layers: &mut [Arc<Layer>],
+    open: usize,
+    root: NodeRef,
+    estimate: usize,
+    engine: Engine,
+) -> Read<()> {
+    let subtrees = Unhashed { layers, open }.split(root, estimate / NODES_PER_SUBTREE)?;
+    for wave in subtrees.chunks(SUBTREES_PER_WAVE).chain([&[root][..]]) {
+        let tree = Unhashed { layers, open };
+        let hash = |&subtree: &NodeRef| {
+            SCRATCH.with_borrow_mut(|scratch| scratch.hash(tree, subtree, engine.kernel))
+        };
+        let hashed: Vec<Hashed> = if engine.threads && wave.len() >= MIN_PARALLEL_SUBTREES {
+            wave.par_iter().map(hash).collect::<Read<_>>()?
+        } else {
+            wave.iter().map(hash).collect::<Read<_>>()?
+        };
+        for (position, layer) in layers.iter_mut().enumerate().skip(open) {
+            let mut own =
+                hashed.iter().flatten().filter(|(node, _)| node.layer() == position).peekable();
+            if own.peek().is_some() {
+                // A fork and its child may share a layer that neither has hashed yet.
+                let layer = Arc::make_mut(layer);
+                own.for_each(|(node, hash)| layer.set_hash(*node, hash));
+            }
+        }
+    }
+    Ok(())
+}
+
+#[derive(Clone, Copy)]
+struct Unhashed<'a> {
+    layers: &'a Stack,
+    open: usize,
+}
+
+impl Unhashed<'_> {
+    #[inline(always)]
+    fn contains(self, node: NodeRef) -> Read<bool> {
+        Ok(node.layer() >= self.open && *self.layers.hash(node)? == UNHASHED)
+    }
+
+    /// About `count` disjoint subtrees that hold most of the work.
+    fn split(self, root: NodeRef, count: usize) -> Read<Vec<NodeRef>> {
+        if count < 2 || !self.contains(root)? {
+            return Ok(Vec::new());
+        }
+        let mut frontier = VecDeque::from([root]);
+        while frontier.len() < count
+            && let Some(node) = frontier.pop_front()
+        {
+            if !node.is_leaf() {
+                for child in self.layers.branch(node)?.children {
+                    if self.contains(child)? {
+                        frontier.push_back(child);
+                    }
+                }
+            }
+        }
+        Ok(frontier.into())
+    }
+}
+
+/// The place in a parent's message where a node's hash goes.
+#[derive(Clone, Copy)]
+struct Slot {
+    message: u32,
+    at: u8,
+}
+
+#[derive(Clone, Copy)]
+struct Job {
+    node: NodeRef,
+    message: u32,
+    parent: Slot,
+}
+
+#[derive(Default)]
+struct Scratch {
+    /// The first one only receives the hash of the subtree's root.
+    messages: Vec<BranchMessage>,
+    /// Branches by their distance from the furthest unhashed leaf below.
+    levels: Vec<Vec<Job>>,
+    leaves: Vec<(NodeRef, Slot)>,
+    already_hashed: Vec<(NodeRef, Slot)>,
+    leaf_hasher: LeafHasher,
+}
+
+thread_local! {
+    static SCRATCH: RefCell<Scratch> = RefCell::default();
+}
+
+impl Scratch {
+    fn hash(&mut self, tree: Unhashed<'_>, root: NodeRef, kernel: Kernel) -> Read<Hashed> {
+        self.messages.clear();
+        self.leaves.clear();
+        self.already_hashed.clear();
+        self.levels.iter_mut().for_each(Vec::clear);
+        self.messages.push(BranchMessage::BLANK);
+        self.gather(tree, root, Slot { message: 0, at: 0 }, 0)?;
+
+        let Self { messages, levels, leaves, already_hashed, leaf_hasher } = self;
+        let mut hashed = Vec::with_capacity(messages.len() + leaves.len());
+        let inputs = leaves.iter().map(|&(node, _)| {
+            let (key, value) = tree.layers.pair(node)?;
+            Ok(LeafInput { version: tree.layers.leaf(node)?.0.version.get(), key, value })
+        });
+        let inputs = inputs.collect::<Read<Vec<_>>>()?;
+        for (&(node, slot), hash) in leaves.iter().zip(leaf_hasher.hash(kernel, &inputs)) {
+            messages[slot.message as usize].put_child(slot.at, hash);
+            hashed.push((node, *hash));
+        }
+        for &(node, slot) in &*already_hashed {
+            messages[slot.message as usize].put_child(slot.at, tree.layers.hash(node)?);
+        }
+        for level in &*levels {
+            let (pairs, odd) = level.as_chunks::<2>();
+            pairs.iter().for_each(|&jobs| hash_branches(kernel, jobs, messages, &mut hashed));
+            odd.iter().for_each(|&job| hash_branches(kernel, [job], messages, &mut hashed));
+        }
+        // One lopsided block must not hold on to its memory for ever.
+        if messages.capacity() > 64 * NODES_PER_SUBTREE {
+            *self = Self::default();
+        }
+        Ok(hashed)
+    }
+
+    /// Lays out the messages below `node`, and returns how many levels of branches that takes.
+    fn gather(
+        &mut self,
+        tree: Unhashed<'_>,
+        node: NodeRef,
+        parent: Slot,
+        depth: usize,
+    ) -> Read<usize> {
+        if !tree.contains(node)? {
+            tree.layers.prefetch(node);
+            self.already_hashed.push((node, parent));
+            return Ok(0);
+        }
+        if node.is_leaf() {
+            tree.layers.prefetch_pair(node, 3);
+            self.leaves.push((node, parent));
+            return Ok(0);
+        }
+        if depth > 2 * MAX_DEPTH {
+            return Err(tree.layers.in_cycle(node));
+        }
+        let branch = tree.layers.branch(node)?;
+        let message = self.messages.len() as u32;
+        let places = self.messages.push_mut(BranchMessage::BLANK).begin(NodeHeader::new(
+            branch.height,
+            branch.size,
+            branch.version,
+        ));
+        let mut level = 0;
+        for (child, at) in branch.children.into_iter().zip(places) {
+            level = level.max(self.gather(tree, child, Slot { message, at }, depth + 1)?);
+        }
+        if self.levels.len() <= level {
+            self.levels.push(Vec::new());
+        }
+        self.levels[level].push(Job { node, message, parent });
+        Ok(level + 1)
+    }
+}
+
+#[inline(always)]
+fn hash_branches<const N: usize>(
+    kernel: Kernel,
+    jobs: [Job; N],
+    messages: &mut [BranchMessage],
+    hashed: &mut Hashed,
+) {
+    let hashes = BranchMessage::digest(kernel, jobs.map(|job| &messages[job.message as usize]));
+    for (job, hash) in jobs.into_iter().zip(hashes) {
+        messages[job.parent.message as usize].put_child(job.parent.at, &hash);
+        hashed.push((job.node, hash));
+    }
+}

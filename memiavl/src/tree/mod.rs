@@ -1,0 +1,89 @@
+//! One IAVL tree: reading, editing, hashing, checking, and moving it between layers.
+
+mod check;
+mod compact;
+mod cursor;
+mod draft;
+mod edit;
+mod export;
+mod hash;
+mod pairs;
+mod prefetch;
+mod search;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+pub(crate) use check::check_tree;
+pub use cursor::{Cursor, Range};
+pub(crate) use draft::Draft;
+pub use export::{Export, ExportNode};
+pub use pairs::Pairs;
+use snapshot_format::Hash;
+
+use crate::{
+    layer::{Layer, NodeRef, Nodes, Read},
+    sha::Kernel,
+};
+
+/// How a database spends CPU.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Engine {
+    pub kernel: Kernel,
+    /// Whether large work may leave the calling thread.
+    pub threads: bool,
+}
+
+impl Default for Engine {
+    fn default() -> Self {
+        Self { kernel: Kernel::detect(), threads: true }
+    }
+}
+
+/// A number that nothing else in this process has.
+pub(crate) fn unique_id() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
+
+#[derive(Clone)]
+pub(crate) struct Tree {
+    /// The same through commits, folds and renames; a store that is added again gets another.
+    pub lineage: u64,
+    /// Mapped layers, then those in memory.
+    pub layers: Vec<Arc<Layer>>,
+    pub root: Option<NodeRef>,
+    pub root_hash: Hash,
+    /// The root hash in the snapshot that the mapped layers make up.
+    pub saved_hash: Hash,
+}
+
+impl Tree {
+    pub(crate) fn empty() -> Self {
+        Self::mapped(Vec::new(), None, Hash::EMPTY)
+    }
+
+    pub(crate) fn mapped(layers: Vec<Arc<Layer>>, root: Option<NodeRef>, root_hash: Hash) -> Self {
+        Self { lineage: unique_id(), layers, root, root_hash, saved_hash: root_hash }
+    }
+
+    pub(crate) fn height_and_size(&self) -> Read<(u8, u32)> {
+        self.root.map_or(Ok((0, 0)), |root| self.layers.height_and_size(root))
+    }
+
+    /// The hash that the root node holds.
+    pub(crate) fn stored_hash(&self) -> Read<Hash> {
+        self.root.map_or(Ok(Hash::EMPTY), |root| Ok((*self.layers.hash(root)?).into()))
+    }
+
+    pub(crate) fn mapped_layers(&self) -> usize {
+        self.layers.partition_point(|layer| layer.origin().is_some())
+    }
+
+    /// The bytes of the layers from `position` up.
+    pub(crate) fn bytes_from(&self, position: usize) -> u64 {
+        self.layers.iter().skip(position).map(|layer| layer.bytes()).sum()
+    }
+}

@@ -1,0 +1,108 @@
+use std::{
+    fmt,
+    ops::{Bound, RangeBounds},
+};
+
+use super::{Cursor, Range, Tree, cursor::Finger, search};
+use crate::{Result, layer::Nodes};
+
+/// The pairs of one store, in bytewise key order.
+///
+/// Keys and values are borrowed from the snapshot's map or the block that wrote them. Reads
+/// fail only where a file is damaged.
+#[derive(Clone, Copy)]
+pub struct Pairs<'a> {
+    pub(crate) tree: &'a Tree,
+}
+
+impl<'a> Pairs<'a> {
+    /// The value of `key`. An empty value is a value.
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<&'a [u8]>> {
+        self.value_of(key.as_ref())
+    }
+
+    fn value_of(&self, key: &[u8]) -> Result<Option<&'a [u8]>> {
+        let (layers, Some(root)) = (&self.tree.layers[..], self.tree.root) else { return Ok(None) };
+        let (found, value) = layers.pair(search::candidate(layers, root, key)?)?;
+        Ok((found == key).then_some(value))
+    }
+
+    /// Whether `key` is present.
+    pub fn has(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        Ok(self.get(key)?.is_some())
+    }
+
+    /// The number of pairs.
+    pub fn len(&self) -> u64 {
+        // The root was read when the tree was loaded or edited.
+        self.tree.height_and_size().map_or(0, |(_, size)| size.into())
+    }
+
+    /// Whether there are no pairs.
+    pub fn is_empty(&self) -> bool {
+        self.tree.root.is_none()
+    }
+
+    /// The key and value that have `index` smaller keys.
+    pub fn get_by_index(&self, index: u64) -> Result<Option<(&'a [u8], &'a [u8])>> {
+        Ok((index < self.len()).then(|| Finger::new(*self).pair_at(index)).transpose()?)
+    }
+
+    /// How many keys are smaller than `key`, which need not be present.
+    pub fn index_of(&self, key: impl AsRef<[u8]>) -> Result<u64> {
+        self.count_below(key.as_ref(), false)
+    }
+
+    pub(super) fn count_below(&self, key: &[u8], or_equal: bool) -> Result<u64> {
+        let below = match search::rank(&self.tree.layers[..], self.tree.root, key)? {
+            Ok(index) => index + u64::from(or_equal),
+            Err(index) => index,
+        };
+        Ok(below.min(self.len()))
+    }
+
+    /// All pairs.
+    pub fn iter(&self) -> Range<'a> {
+        Range::new(*self, 0..self.len())
+    }
+
+    /// The pairs whose keys lie within `bounds`. Reversed bounds hold nothing.
+    pub fn range<K: AsRef<[u8]>>(&self, bounds: impl RangeBounds<K>) -> Result<Range<'a>> {
+        let start = match bounds.start_bound() {
+            Bound::Included(key) => self.count_below(key.as_ref(), false)?,
+            Bound::Excluded(key) => self.count_below(key.as_ref(), true)?,
+            Bound::Unbounded => 0,
+        };
+        let end = match bounds.end_bound() {
+            Bound::Included(key) => self.count_below(key.as_ref(), true)?,
+            Bound::Excluded(key) => self.count_below(key.as_ref(), false)?,
+            Bound::Unbounded => self.len(),
+        };
+        Ok(Range::new(*self, start..end.max(start)))
+    }
+
+    /// The pairs whose keys start with `prefix`.
+    pub fn prefix(&self, prefix: impl AsRef<[u8]>) -> Result<Range<'a>> {
+        self.iter().with_prefix(prefix)
+    }
+
+    /// A cursor before the first pair. [`Range::cursor`] gives one that is bounded.
+    pub fn cursor(&self) -> Cursor<'a> {
+        self.iter().cursor()
+    }
+}
+
+impl<'a> IntoIterator for &Pairs<'a> {
+    type Item = <Range<'a> as Iterator>::Item;
+    type IntoIter = Range<'a>;
+
+    fn into_iter(self) -> Range<'a> {
+        self.iter()
+    }
+}
+
+impl fmt::Debug for Pairs<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pairs").field("len", &self.len()).finish_non_exhaustive()
+    }
+}

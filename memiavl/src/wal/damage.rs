@@ -1,0 +1,155 @@
+//! Tells a torn write, which is cut, from corruption, which is refused.
+
+use std::{
+    fmt,
+    fs::File,
+    io::{Read, Seek, SeekFrom},
+    path::Path,
+};
+
+use snapshot_format::{
+    Version,
+    control::WriterMarker,
+    log::{Dialect, Entry},
+    seal::{SEAL_TAG, Seal, WRITER_OFFSET},
+    wire::take_uvarint,
+};
+
+use super::{LogReader, MARKER};
+use crate::{
+    Error, Result,
+    error::{IoContext, optional},
+};
+
+/// What stands where an entry should.
+pub(super) enum Damage {
+    Incomplete,
+    Checksum,
+    Unsealed,
+    /// The sealed entry of this other version.
+    Misplaced(Version),
+    /// The segment ends, and the next one starts at this version.
+    Gap(u64),
+    /// The log ends.
+    Missing,
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Incomplete => f.write_str("is cut short"),
+            Self::Checksum => f.write_str("does not match its checksum"),
+            Self::Unsealed => f.write_str("has no seal"),
+            Self::Misplaced(version) => write!(f, "is sealed as version {version}"),
+            Self::Gap(next) => {
+                write!(f, "is not there, and the next segment starts at version {next}")
+            }
+            Self::Missing => f.write_str("is not there"),
+        }
+    }
+}
+
+impl LogReader {
+    /// Go reads a zero byte as an empty block, and a power cut leaves zeros.
+    pub(super) fn must_be_sealed(&self) -> bool {
+        self.marker.is_some_and(|marker| {
+            let (version, synced) = (self.position.version, u64::from(marker.synced));
+            let only_zeros = self.buffer.is_empty() && !self.go_has_written;
+            (marker.open_writer.is_some() && version > synced)
+                || (marker.sealed && version == synced && only_zeros)
+        })
+    }
+
+    /// Whether the entry here was synced once. If Go has written since, it may have rolled back.
+    fn was_synced(&self) -> bool {
+        self.marker.is_some_and(|marker| {
+            self.position.version <= marker.synced.into() && !(marker.sealed && self.go_has_written)
+        })
+    }
+
+    pub(super) fn ends_too_early(&self) -> bool {
+        self.was_synced()
+            && self.marker.is_some_and(|marker| marker.sealed && self.from <= marker.synced.into())
+    }
+
+    /// Describes a torn write, or returns the error that corruption is.
+    pub(super) fn judge(&self, damage: &Damage) -> Result<String> {
+        let place = &self.position;
+        let found =
+            format!("the entry of version {} at offset {} {damage}", place.version, place.offset);
+        let refuse =
+            |why: &str| Err(Error::corrupt(&place.segment.path, format!("{found}, {why}")));
+        let lost = "though it had been synced; run `memiavl repair`, or restore from a backup";
+        if self.was_synced() {
+            return refuse(lost);
+        }
+        let later = self.later_segments()?;
+        if let Some(WriterMarker { open_writer: Some(writer), .. }) = self.marker {
+            let rest = read_from(&place.segment.path, place.offset)?;
+            if matches!(damage, Damage::Unsealed) && is_go_log(&rest) {
+                return refuse(&format!(
+                    "so Go MemIAVL seems to have continued after a crash of ours; to accept its entries, remove {MARKER}"
+                ));
+            }
+            let mut synced = synced_according_to(&rest, writer);
+            for segment in &later {
+                synced = synced.max(synced_according_to(&read_from(&segment.path, 0)?, writer));
+            }
+            // A snapshot is published only once the log is synced through it.
+            if place.version <= synced.into() || place.version < self.from {
+                return refuse(lost);
+            }
+        } else {
+            let may_be_ours = self.marker.is_none() && self.buffer.first() == Some(&SEAL_TAG);
+            if !matches!(damage, Damage::Incomplete) || may_be_ours || !later.is_empty() {
+                return refuse(
+                    "and no interrupted write explains that; run `memiavl repair`, or restore from a backup",
+                );
+            }
+        }
+        Ok(format!("{}: {found}", place.segment.path.display()))
+    }
+}
+
+fn read_from(path: &Path, offset: u64) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if let Some(mut file) = optional(File::open(path).context("open", path))? {
+        file.seek(SeekFrom::Start(offset))
+            .and_then(|_| file.read_to_end(&mut bytes))
+            .context("read", path)?;
+    }
+    Ok(bytes)
+}
+
+/// The last version that any intact seal of `writer` in `bytes` calls synced.
+/// Lengths cannot be trusted past damage, so the seals are found by the writer's number.
+fn synced_according_to(bytes: &[u8], writer: u64) -> Version {
+    let number = writer.to_le_bytes();
+    let starts = memchr::memmem::find_iter(bytes, &number)
+        .filter_map(|found| found.checked_sub(WRITER_OFFSET));
+    starts
+        .filter_map(|start| Seal::decode_unframed(&bytes[start..]))
+        .map(|seal| seal.synced)
+        .max()
+        .unwrap_or(0)
+}
+
+/// Whether `bytes` are well-formed entries of Go's, not all of them empty, but for a torn last one.
+fn is_go_log(mut bytes: &[u8]) -> bool {
+    let mut has_content = false;
+    while let Some(entry) =
+        take_uvarint(&mut bytes).and_then(|len| bytes.split_off(..usize::try_from(len).ok()?))
+    {
+        let well_formed = Entry::decode(entry, Dialect::Cronos).is_ok_and(|entry| {
+            entry.upgrades.iter().all(|upgrade| !upgrade.name.is_empty())
+                && entry.change_sets.into_iter().all(|(name, mut changes)| {
+                    !name.is_empty() && changes.all(|change| change.is_ok())
+                })
+        });
+        if !well_formed || entry.first() == Some(&SEAL_TAG) {
+            return false;
+        }
+        has_content |= !entry.is_empty();
+    }
+    has_content
+}

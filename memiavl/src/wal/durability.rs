@@ -1,0 +1,150 @@
+//! What of the log has reached the disk, shared by all threads that sync it.
+
+use std::{
+    fmt,
+    path::PathBuf,
+    str::FromStr,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize, de::IntoDeserializer};
+use snapshot_format::Version;
+
+use crate::{
+    Error, Result,
+    disk::{self, Appender},
+    task::unwinding_as_error,
+    telemetry,
+};
+
+/// When the log is synced. In every mode a crash of the process alone loses no block.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum SyncMode {
+    /// Before `commit` returns.
+    #[default]
+    EveryCommit,
+    /// By a thread, right after each commit. A power cut loses the blocks past `durable_version`.
+    Background,
+    /// Only by `sync`, a snapshot or `close`.
+    Manual,
+}
+
+impl FromStr for SyncMode {
+    type Err = serde::de::value::Error;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        Self::deserialize(name.into_deserializer())
+    }
+}
+
+impl fmt::Display for SyncMode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+pub(crate) struct Durability {
+    dir: PathBuf,
+    durable: AtomicU32,
+    /// Never held across I/O, so an append does not wait for a sync.
+    backlog: Mutex<Backlog>,
+    syncing: Mutex<()>,
+}
+
+#[derive(Default)]
+struct Backlog {
+    unsynced: Option<Unsynced>,
+    /// Since when the oldest entry that a running sync covers has waited.
+    syncing_since: Option<Instant>,
+    failure: Option<String>,
+}
+
+struct Unsynced {
+    through: Version,
+    since: Instant,
+    last_segment: Arc<Appender>,
+    /// By name, so that descriptors do not pile up between syncs.
+    earlier_segments: Vec<PathBuf>,
+    has_new_segment: bool,
+}
+
+impl Durability {
+    pub(super) fn new(dir: PathBuf, durable: Version) -> Self {
+        Self { dir, durable: durable.into(), backlog: Mutex::default(), syncing: Mutex::default() }
+    }
+
+    pub(crate) fn durable_version(&self) -> Version {
+        self.durable.load(Ordering::Acquire)
+    }
+
+    /// How long the oldest entry that is not synced has waited.
+    pub(crate) fn waiting(&self) -> Option<Duration> {
+        let backlog = self.backlog.lock();
+        backlog
+            .syncing_since
+            .or(backlog.unsynced.as_ref().map(|unsynced| unsynced.since))
+            .map(|since| since.elapsed())
+    }
+
+    pub(crate) fn failure(&self) -> Option<String> {
+        self.backlog.lock().failure.clone()
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        self.failure().map_or(Ok(()), |cause| Err(Error::Poisoned { cause }))
+    }
+
+    /// After a failed sync the kernel may have dropped the pages, so a later success means nothing.
+    pub(crate) fn fail(&self, error: &Error) {
+        telemetry::error("log", error);
+        self.backlog.lock().failure.get_or_insert_with(|| error.to_string());
+    }
+
+    pub(super) fn appended(&self, version: Version, segment: &Arc<Appender>, is_new: bool) {
+        let mut backlog = self.backlog.lock();
+        let unsynced = backlog.unsynced.get_or_insert_with(|| Unsynced {
+            through: version,
+            since: Instant::now(),
+            last_segment: segment.clone(),
+            earlier_segments: Vec::new(),
+            has_new_segment: false,
+        });
+        if !Arc::ptr_eq(&unsynced.last_segment, segment) {
+            let earlier = std::mem::replace(&mut unsynced.last_segment, segment.clone());
+            unsynced.earlier_segments.push(earlier.path().to_owned());
+        }
+        unsynced.through = version;
+        unsynced.has_new_segment |= is_new;
+    }
+
+    /// Makes every entry that has been appended durable.
+    pub(crate) fn sync(&self) -> Result<()> {
+        let _alone = self.syncing.lock();
+        self.check()?;
+        let unsynced = {
+            let mut backlog = self.backlog.lock();
+            let Some(unsynced) = backlog.unsynced.take() else { return Ok(()) };
+            backlog.syncing_since = Some(unsynced.since);
+            unsynced
+        };
+        let started = Instant::now();
+        unwinding_as_error(|| self.sync_files(&unsynced)).inspect_err(|error| self.fail(error))?;
+        self.durable.store(unsynced.through, Ordering::Release);
+        self.backlog.lock().syncing_since = None;
+        telemetry::log_synced(started.elapsed());
+        Ok(())
+    }
+
+    fn sync_files(&self, unsynced: &Unsynced) -> Result<()> {
+        unsynced.earlier_segments.iter().try_for_each(|path| disk::sync_file(path))?;
+        unsynced.last_segment.sync()?;
+        if unsynced.has_new_segment { disk::sync_dir(&self.dir) } else { Ok(()) }
+    }
+}

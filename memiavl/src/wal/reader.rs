@@ -1,0 +1,270 @@
+//! Reads entries in order. It changes no file, and may run beside a writer.
+
+use std::{
+    fs::File,
+    io::{self, BufReader, Read, Seek, SeekFrom},
+    path::Path,
+};
+
+use snapshot_format::{
+    FormatError, Version,
+    control::WriterMarker,
+    log::{Dialect, Entry},
+    seal::Seal,
+    wire::{MAX_VARINT_LEN, take_uvarint},
+};
+
+use super::{Log, damage::Damage, segments::Segment};
+use crate::{
+    Error, Result,
+    error::{InFile, IoContext},
+    limits::narrow,
+};
+
+pub(crate) struct LogEntry<'a> {
+    pub version: Version,
+    /// Go's entries have none.
+    pub seal: Option<Seal>,
+    pub content: Entry<'a>,
+    pub path: &'a Path,
+}
+
+/// Just before one entry, or at the end.
+#[derive(Debug, Clone)]
+pub(super) struct Position {
+    pub segment: Segment,
+    pub offset: u64,
+    /// The version of the entry that stands, or would stand, here.
+    pub version: u64,
+}
+
+pub(crate) struct LogReader {
+    pub(super) log: Log,
+    pub(super) marker: Option<WriterMarker>,
+    /// The first version that the caller wants.
+    pub(super) from: u64,
+    pub(super) position: Position,
+    /// Open and at `position`, with the file's length when last asked.
+    file: Option<(BufReader<File>, u64)>,
+    /// The last entry, or the start of an incomplete one.
+    pub(super) buffer: Vec<u8>,
+    pub(super) last_was_sealed: bool,
+    /// Whether a non-empty entry of Go's has come since the last sealed one.
+    pub(super) go_has_written: bool,
+    /// Why the log ends before its files do.
+    pub torn: Option<String>,
+    pub bytes_read: u64,
+}
+
+enum Step {
+    Entry(Option<Seal>),
+    End,
+    Damage(Damage),
+}
+
+impl LogReader {
+    /// A reader of the entries that follow the state at `version`.
+    pub(crate) fn after(log: &Log, version: Version) -> Result<Self> {
+        let from = log.after(version);
+        // First the marker: what it says was synced is then sure to be in the listing.
+        let marker = log.marker()?;
+        let segments = log.segments()?;
+        let segment =
+            match (segments.iter().rfind(|segment| segment.first <= from), segments.first()) {
+                (Some(segment), _) => segment.clone(),
+                (None, None) => log.segment_for(from),
+                (None, Some(oldest)) => {
+                    let detail = format!(
+                        "it starts at version {}, and version {from} is needed",
+                        oldest.first
+                    );
+                    return Err(Error::corrupt(&log.dir, detail));
+                }
+            };
+        Ok(Self {
+            log: log.clone(),
+            marker,
+            from,
+            position: Position { version: segment.first, offset: 0, segment },
+            file: None,
+            buffer: Vec::new(),
+            last_was_sealed: false,
+            go_has_written: false,
+            torn: None,
+            bytes_read: 0,
+        })
+    }
+
+    pub(crate) fn dir(&self) -> &Path {
+        &self.log.dir
+    }
+
+    /// The version of the entry that is read next.
+    pub(crate) fn next_version(&self) -> u64 {
+        self.position.version.max(self.from)
+    }
+
+    /// The bytes that are left to read, about.
+    pub(crate) fn bytes_left(&self) -> Result<u64> {
+        let ahead = self
+            .log
+            .segments()?
+            .into_iter()
+            .filter(|segment| segment.first >= self.position.segment.first);
+        let total: u64 =
+            ahead.filter_map(|segment| segment.path.metadata().ok()).map(|file| file.len()).sum();
+        Ok(total.saturating_sub(self.position.offset))
+    }
+
+    /// Lets go of all but the position, from which a later read sees what has been appended since.
+    pub(crate) fn release(&mut self) {
+        (self.file, self.buffer, self.torn) = (None, Vec::new(), None);
+    }
+
+    /// Passes the entries that the caller does not want, as far as the log has them.
+    pub(crate) fn skip_unwanted(&mut self) -> Result<()> {
+        while self.position.version < self.from && self.advance()?.is_some() {}
+        Ok(())
+    }
+
+    pub(crate) fn next(&mut self) -> Result<Option<LogEntry<'_>>> {
+        self.skip_unwanted()?;
+        if self.position.version < self.from {
+            return Ok(None);
+        }
+        let Some(seal) = self.advance()? else { return Ok(None) };
+        let version = narrow("the version of a log entry", self.position.version - 1)?;
+        let path = &self.position.segment.path;
+        let damaged = |detail: String| {
+            Error::corrupt(path, format!("the entry of version {version}: {detail}"))
+        };
+        let content = Entry::decode(&self.buffer, self.log.dialect)
+            .map_err(|error| damaged(error.to_string()))?;
+        if self.log.dialect == Dialect::Sei && content.version != Some(version) {
+            return Err(damaged(format!(
+                "it says that it is version {}",
+                content.version.unwrap_or(0)
+            )));
+        }
+        Ok(Some(LogEntry { version, seal, content, path }))
+    }
+
+    /// Reads one entry into the buffer and returns its seal; `None` at the end of the log.
+    fn advance(&mut self) -> Result<Option<Option<Seal>>> {
+        let mut verdict = None;
+        loop {
+            let damage = match self.step()? {
+                Step::Entry(seal) => return Ok(Some(seal)),
+                Step::End => return Ok(None),
+                Step::Damage(damage) => damage,
+            };
+            // Beside a live writer, the evidence against an entry can be newer than our read of
+            // it. So it counts only if the entry is still bad afterwards.
+            if let Some((version, verdict)) = verdict.take()
+                && version == self.position.version
+            {
+                self.torn = Some(verdict?);
+                return Ok(None);
+            }
+            self.marker = self.log.marker()?;
+            verdict = Some((self.position.version, self.judge(&damage)));
+        }
+    }
+
+    fn step(&mut self) -> Result<Step> {
+        loop {
+            let path = self.position.segment.path.clone();
+            let step = match self.read_frame().context("read", &path)? {
+                Frame::Whole(len) => match self.inspect()? {
+                    Ok(seal) => {
+                        self.position.offset += len;
+                        self.position.version += 1;
+                        self.bytes_read += len;
+                        self.last_was_sealed = seal.is_some();
+                        self.go_has_written =
+                            seal.is_none() && (self.go_has_written || !self.buffer.is_empty());
+                        return Ok(Step::Entry(seal));
+                    }
+                    Err(damage) => Step::Damage(damage),
+                },
+                Frame::Incomplete => Step::Damage(Damage::Incomplete),
+                Frame::None => match self.later_segments()?.into_iter().next() {
+                    Some(next) if next.first == self.position.version => {
+                        self.position = Position { offset: 0, version: next.first, segment: next };
+                        self.file = None;
+                        continue;
+                    }
+                    Some(next) => Step::Damage(Damage::Gap(next.first)),
+                    None if self.ends_too_early() => Step::Damage(Damage::Missing),
+                    None => Step::End,
+                },
+            };
+            self.file = None;
+            return Ok(step);
+        }
+    }
+
+    pub(super) fn later_segments(&self) -> Result<Vec<Segment>> {
+        let mut segments = self.log.segments()?;
+        segments.retain(|segment| segment.first > self.position.segment.first);
+        Ok(segments)
+    }
+
+    /// Decides whether the entry in the buffer counts.
+    fn inspect(&self) -> Result<Result<Option<Seal>, Damage>> {
+        let version = self.position.version;
+        Ok(match Seal::decode(&self.buffer) {
+            Ok(Some(seal)) if u64::from(seal.version) == version => Ok(Some(seal)),
+            Ok(Some(seal)) => Err(Damage::Misplaced(seal.version)),
+            Ok(None) if self.must_be_sealed() => Err(Damage::Unsealed),
+            Ok(None) => Ok(None),
+            // A snapshot holds its result, and the seals that follow show if its length was right.
+            Err(FormatError::Malformed(_)) if version < self.from => Ok(None),
+            Err(FormatError::Malformed(_)) => Err(Damage::Checksum),
+            newer => newer.in_file(&self.position.segment.path).map(Ok)?,
+        })
+    }
+
+    fn read_frame(&mut self) -> io::Result<Frame> {
+        let offset = self.position.offset;
+        self.buffer.clear();
+        let (file, file_len) = match &mut self.file {
+            Some(open) => open,
+            closed => match File::open(&self.position.segment.path) {
+                // Not yet created, or pruned: the listing tells which.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Frame::None),
+                opened => {
+                    let mut file = opened?;
+                    file.seek(SeekFrom::Start(offset))?;
+                    closed.insert((BufReader::with_capacity(64 << 10, file), 0))
+                }
+            },
+        };
+        let mut prefix = Vec::with_capacity(MAX_VARINT_LEN);
+        for byte in file.bytes().take(MAX_VARINT_LEN) {
+            if *prefix.push_mut(byte?) < 0x80 {
+                break;
+            }
+        }
+        if prefix.is_empty() {
+            return Ok(Frame::None);
+        }
+        let Some(len) = take_uvarint(&mut prefix.as_slice()) else { return Ok(Frame::Incomplete) };
+        let framed = len.saturating_add(prefix.len() as u64);
+        if framed > file_len.saturating_sub(offset) {
+            *file_len = file.get_ref().metadata()?.len();
+        }
+        // Only a length that the file bears out may size the buffer.
+        let wanted = if framed > file_len.saturating_sub(offset) { 1 } else { len };
+        self.buffer.try_reserve(wanted as usize)?;
+        file.take(wanted).read_to_end(&mut self.buffer)?;
+        Ok(if self.buffer.len() as u64 == len { Frame::Whole(framed) } else { Frame::Incomplete })
+    }
+}
+
+enum Frame {
+    /// An entry, and its size with its length.
+    Whole(u64),
+    Incomplete,
+    None,
+}

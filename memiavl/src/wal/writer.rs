@@ -1,0 +1,192 @@
+use std::{sync::Arc, thread};
+
+use snapshot_format::{Hash, Version, control::WriterMarker, log::Entry, seal::Seal};
+
+use super::{Durability, Log, LogReader, SyncMode};
+use crate::{
+    Result,
+    disk::{self, Appender},
+    task::Task,
+};
+
+// Smaller pieces of an entry are joined into one write.
+const JOIN_BELOW: usize = 64 << 10;
+
+pub(crate) struct LogWriter {
+    log: Log,
+    mode: SyncMode,
+    segment_bytes: u64,
+    /// The last segment, and its length.
+    segment: Option<(Arc<Appender>, u64)>,
+    /// Our number, once the marker says that we are open.
+    number: Option<u64>,
+    last_version: Version,
+    last_is_sealed: bool,
+    pub durability: Arc<Durability>,
+    syncer: Option<Task<()>>,
+}
+
+impl LogWriter {
+    /// Makes the log end, durably, with `version`, which is as far as `reader` has read.
+    pub(crate) fn resume(
+        mut reader: LogReader,
+        version: Version,
+        mode: SyncMode,
+        segment_bytes: u64,
+    ) -> Result<Self> {
+        reader.skip_unwanted()?;
+        let log = reader.log.clone();
+        if let Some(torn) = &reader.torn {
+            tracing::warn!("cutting a torn write off the log: {torn}");
+        }
+        disk::ensure_dir(&log.dir)?;
+        log.finish_truncation()?;
+
+        let ends_below_snapshot = reader.position.version < log.after(version);
+        let (first, len) = match ends_below_snapshot {
+            true => (log.after(version), 0),
+            false => (reader.position.segment.first, reader.position.offset),
+        };
+        let last = log.segment_for(first);
+        let (kept, later): (Vec<_>, Vec<_>) =
+            log.segments()?.into_iter().partition(|segment| segment.first <= first);
+        log.remove(later.iter().rev())?;
+        if ends_below_snapshot {
+            log.remove(&kept)?;
+        } else {
+            // Go never syncs, and neither had a writer of ours that crashed.
+            let synced =
+                reader.marker.filter(|_| !reader.go_has_written).map_or(0, |marker| marker.synced);
+            let unsynced = kept.windows(2).filter(|pair| pair[1].first > log.after(synced));
+            unsynced.into_iter().try_for_each(|pair| disk::sync_file(&pair[0].path))?;
+        }
+        let mut segment = None;
+        if disk::exists(&last.path)? {
+            disk::truncate(&last.path, len)?;
+            segment = Some(Appender::open(&last.path)?);
+        } else if first > log.first_version.into() {
+            // Go takes a log without segments to start at index 1.
+            segment = Some(Appender::create(&last.path)?);
+        }
+        segment.iter().try_for_each(Appender::sync)?;
+        disk::sync_dir(&log.dir)?;
+
+        let durability = Arc::new(Durability::new(log.dir.clone(), version));
+        let writer = Self {
+            mode,
+            segment_bytes,
+            segment: segment.map(|file| (Arc::new(file), len)),
+            number: None,
+            last_version: version,
+            last_is_sealed: reader.last_was_sealed && !ends_below_snapshot,
+            syncer: (mode == SyncMode::Background)
+                .then(|| spawn_syncer(durability.clone()))
+                .transpose()?,
+            durability,
+            log,
+        };
+        if reader.marker.is_some_and(|marker| marker != writer.marker()) {
+            writer.log.set_marker(writer.marker())?;
+        }
+        Ok(writer)
+    }
+
+    /// Gives a log that has no entries another first version.
+    pub(crate) fn restart_at(&mut self, log: Log) {
+        self.log = log;
+    }
+
+    /// True only while every entry is synced.
+    fn marker(&self) -> WriterMarker {
+        WriterMarker {
+            synced: self.last_version,
+            sealed: self.last_is_sealed,
+            open_writer: self.number,
+        }
+    }
+
+    /// After an error, the writer refuses all else.
+    pub(crate) fn append(
+        &mut self,
+        version: Version,
+        app_hash: Hash,
+        entry: &Entry<'_>,
+    ) -> Result<()> {
+        self.durability.check()?;
+        let appended = self.write(version, app_hash, entry);
+        appended.inspect_err(|error| {
+            self.durability.fail(error);
+            // Else the page cache could show the next open an entry that the disk lacks.
+            if let Some((file, len)) = &self.segment {
+                let _ = disk::truncate(file.path(), *len);
+            }
+        })
+    }
+
+    fn write(&mut self, version: Version, app_hash: Hash, entry: &Entry<'_>) -> Result<()> {
+        let writer = match self.number {
+            Some(number) => number,
+            None => {
+                let number = *self.number.insert(random_number());
+                self.log.set_marker(self.marker())?;
+                number
+            }
+        };
+        let segment_bytes = self.segment_bytes;
+        self.segment.take_if(|(_, len)| *len >= segment_bytes);
+        let is_new = self.segment.is_none();
+        let (file, len) = match &mut self.segment {
+            Some(open) => open,
+            none => none.insert((
+                Arc::new(Appender::create(&self.log.segment_for(version.into()).path)?),
+                0,
+            )),
+        };
+        let seal = Seal { writer, version, synced: self.durability.durable_version(), app_hash };
+        let written = entry.write_sealed(&seal, |pieces| append_pieces(file, pieces))?;
+        self.durability.appended(version, file, is_new);
+        match &self.syncer {
+            Some(syncer) => syncer.wake(),
+            None if self.mode == SyncMode::EveryCommit => self.durability.sync()?,
+            None => {}
+        }
+        *len += written;
+        (self.last_version, self.last_is_sealed) = (version, true);
+        Ok(())
+    }
+
+    /// Syncs the log and clears the marker. Appending again would set it again.
+    pub(crate) fn close(&mut self) -> Result<()> {
+        self.durability.sync()?;
+        match self.number.take() {
+            Some(_) => self.log.set_marker(self.marker()),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The standard library seeds this from the operating system, so a chain's users cannot guess it.
+fn random_number() -> u64 {
+    use std::hash::{BuildHasher, RandomState};
+    RandomState::new().hash_one(std::time::SystemTime::now())
+}
+
+fn append_pieces(file: &Appender, pieces: &[&[u8]]) -> Result<u64> {
+    for run in pieces.chunk_by(|a, b| a.len().max(b.len()) < JOIN_BELOW) {
+        match run {
+            [only] => file.append(only)?,
+            several => file.append(&several.concat())?,
+        }
+    }
+    Ok(pieces.iter().map(|piece| piece.len() as u64).sum())
+}
+
+fn spawn_syncer(durability: Arc<Durability>) -> Result<Task<()>> {
+    Task::spawn("memiavl-sync", move |stop| {
+        loop {
+            stop.check()?;
+            durability.sync()?;
+            thread::park();
+        }
+    })
+}
