@@ -1,0 +1,28 @@
+CARGO ?= cargo
+MEMIAVL := $(or $(CARGO_TARGET_DIR),target)/release/memiavl
+
+.PHONY: build demo test lint examples bench soak
+
+build:
+	$(CARGO) build --release --locked -p memiavl-cli
+
+demo: build
+	scripts/demo.sh $(MEMIAVL)
+
+test:
+	$(CARGO) test --workspace --all-features --locked
+
+lint:
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --workspace --all-targets --all-features --locked -- -D warnings
+	$(CARGO) clippy -p memiavl --locked -- -D warnings
+	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --workspace --no-deps --all-features --locked
+
+examples:
+	$(CARGO) run --locked -p memiavl --example bank
+
+bench: build
+	cd bench && go run . -memiavl $(abspath $(MEMIAVL)) $(BENCH_FLAGS)
+
+soak: build
+	$(MEMIAVL) bench --soak --blocks 20000

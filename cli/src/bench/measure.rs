@@ -1,0 +1,208 @@
+//! One run of a workload, from an empty directory to a restored copy.
+
+use std::{path::Path, time::Instant};
+
+use anyhow::{Context, Result, ensure};
+use memiavl::{Db, Hash, Options, SnapshotKind};
+use serde::{Serialize, Serializer};
+
+use super::{floor, process, reads::Sample};
+use crate::{
+    input::{Block, Source, iavl_bench::Directory},
+    progress::{self, Unit},
+};
+
+const BLOCKS_PER_DELTA: usize = 10;
+const CHAIN_DELTAS: usize = 20;
+
+#[derive(Serialize)]
+pub struct Results {
+    /// After the last block.
+    pub app_hash: Hash,
+    #[serde(flatten, serialize_with = "in_order")]
+    pub figures: Vec<(&'static str, f64)>,
+}
+
+fn in_order<S: Serializer>(figures: &[(&str, f64)], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(figures.iter().copied())
+}
+
+struct Run<'a> {
+    dir: &'a Path,
+    options: Options,
+    sample: Sample,
+    blocks: Vec<Block>,
+    figures: Vec<(&'static str, f64)>,
+}
+
+fn timed<T, E>(work: impl FnOnce() -> Result<T, E>) -> Result<(T, f64), E> {
+    let started = Instant::now();
+    work().map(|result| (result, started.elapsed().as_secs_f64()))
+}
+
+/// Commits a block, and returns the seconds that took.
+pub(super) fn commit(db: &mut Db, block: &Block) -> Result<f64> {
+    let ((), seconds) = timed(|| {
+        let mut fork = db.fork();
+        block.write_to(&mut fork, db.version() == 0)?;
+        anyhow::Ok(db.commit(fork).map(drop)?)
+    })?;
+    Ok(seconds)
+}
+
+fn milliseconds_at(percentile: usize, seconds: &mut [f64]) -> f64 {
+    seconds.sort_by(f64::total_cmp);
+    seconds
+        .get(seconds.len().saturating_sub(1) * percentile / 100)
+        .map_or(0.0, |seconds| seconds * 1e3)
+}
+
+pub fn measure(
+    workload: &Path,
+    blocks: u32,
+    scratch: &Path,
+    options: Options,
+    quick: bool,
+) -> Result<Results> {
+    let mut source = Directory::open(workload, 0)?;
+    let genesis = source.next_block()?.context("the workload has no versions")?;
+    let dir = scratch.join("db");
+    // Snapshots are taken where a figure needs one; the soak run has them on schedule.
+    let options = options.background_snapshots(false).keep_recent(u32::MAX);
+    let mut run = Run {
+        dir: &dir,
+        options,
+        sample: Sample::of(&genesis)?,
+        blocks: Vec::new(),
+        figures: Vec::new(),
+    };
+    run.load(genesis)?;
+    run.blocks =
+        (0..blocks).map_while(|_| source.next_block().transpose()).collect::<Result<_>>()?;
+
+    let app_hash = run.commit_blocks()?;
+    if !quick {
+        run.reopen_and_save(app_hash, &scratch.join("restored"))?;
+        run.build_chain()?;
+        run.commit_beside_snapshots(app_hash)?;
+    }
+    Ok(Results { app_hash, figures: run.figures })
+}
+
+impl Run<'_> {
+    fn open(&self) -> Result<Db> {
+        Ok(Db::open(self.dir, self.options.clone())?)
+    }
+
+    fn note(&mut self, name: &'static str, value: f64) {
+        self.figures.push((name, value));
+    }
+
+    fn load(&mut self, genesis: Block) -> Result<()> {
+        let mut db = self.open()?;
+        let seconds = commit(&mut db, &genesis)?;
+        self.note("genesis_seconds", seconds);
+        db.snapshot(Some(SnapshotKind::Full))?;
+        Ok(db.close()?)
+    }
+
+    fn commit_blocks(&mut self) -> Result<Hash> {
+        let memory_before = process::anonymous_megabytes();
+        let mut db = self.open()?;
+        self.note("get_snapshot_ns", self.sample.get(&db.view())?);
+        self.note("get_snapshot_two_threads_ns", self.sample.get_on_two_threads(&db.view())?);
+        self.note("scan_snapshot_ns", self.sample.scan(&db.view())?);
+
+        let mut times = Vec::new();
+        for block in &self.blocks {
+            times.push(commit(&mut db, block)?);
+            progress::show(
+                "committing",
+                Unit::Count("blocks"),
+                times.len() as u64,
+                Some(self.blocks.len() as u64),
+            );
+        }
+        let changes: usize = self.blocks.iter().map(Block::len).sum();
+        self.note("changes_per_second", changes as f64 / times.iter().sum::<f64>());
+        self.note("commit_median_ms", milliseconds_at(50, &mut times));
+        self.note("commit_p99_ms", milliseconds_at(99, &mut times));
+        if let Some((after, before)) = process::anonymous_megabytes().zip(memory_before) {
+            self.note("anonymous_memory_mb", after - before);
+        }
+        db.sync()?;
+
+        let view = db.view();
+        self.note("get_after_blocks_ns", self.sample.get(&view)?);
+        self.note("scan_after_blocks_ns", self.sample.scan(&view)?);
+        let per_change = floor::sha_blocks_of_last_block(&view)? as f64
+            / self.blocks.last().map_or(1, Block::len).max(1) as f64;
+        self.note("sha_blocks_per_change", per_change);
+        self.note(
+            "sha_floor_changes_per_second",
+            1e9 / (per_change * floor::nanoseconds_per_sha_block()),
+        );
+        db.close()?;
+        Ok(view.app_hash())
+    }
+
+    fn reopen_and_save(&mut self, app_hash: Hash, restored: &Path) -> Result<()> {
+        let (mut db, seconds) = timed(|| self.open())?;
+        ensure!(db.app_hash() == app_hash, "replay gave another app hash");
+        self.note("reopen_seconds", seconds);
+        let (report, seconds) = timed(|| db.snapshot(Some(SnapshotKind::Full)))?;
+        self.note("full_snapshot_seconds", seconds);
+        self.note("full_snapshot_mb", report.bytes as f64 / 1e6);
+
+        let snapshot = self.dir.join("current");
+        let (report, seconds) = timed(|| memiavl::verify(&snapshot, Options::default()))?;
+        ensure!(
+            report.is_ok() && report.app_hash == Some(app_hash),
+            "the snapshot fails verification: {report:?}"
+        );
+        self.note("verify_seconds", seconds);
+        let (_, seconds) =
+            timed(|| memiavl::restore(&snapshot, restored, Some(app_hash), Options::default()))?;
+        self.note("restore_seconds", seconds);
+        std::fs::remove_dir_all(restored)?;
+        db.rollback(1)?;
+        Ok(db.close()?)
+    }
+
+    fn build_chain(&mut self) -> Result<()> {
+        let mut db = self.open()?;
+        let (mut times, mut sizes) = (Vec::new(), Vec::new());
+        for blocks in self.blocks.chunks(BLOCKS_PER_DELTA).take(CHAIN_DELTAS) {
+            blocks.iter().try_for_each(|block| commit(&mut db, block).map(drop))?;
+            db.sync()?;
+            let (report, seconds) = timed(|| db.snapshot(Some(SnapshotKind::Incremental)))?;
+            times.push(seconds);
+            sizes.push(report.bytes as f64 / 1e6);
+        }
+        self.note("incremental_snapshot_seconds", milliseconds_at(50, &mut times) / 1e3);
+        self.note("incremental_snapshot_mb", sizes.iter().sum::<f64>() / sizes.len().max(1) as f64);
+        self.note("get_chain_ns", self.sample.get(&db.view())?);
+
+        let open = || {
+            timed(|| memiavl::MergedSnapshot::open(self.dir.join("current")))
+                .map(|(_, seconds)| seconds)
+        };
+        let mut times = (0..21).map(|_| open()).collect::<Result<Vec<_>, _>>()?;
+        self.note("open_chain_ms", milliseconds_at(50, &mut times));
+        db.rollback(1)?;
+        Ok(db.close()?)
+    }
+
+    /// Keeps a full snapshot running in the background all the while.
+    fn commit_beside_snapshots(&mut self, app_hash: Hash) -> Result<()> {
+        let mut db = Db::open(
+            self.dir,
+            self.options.clone().background_snapshots(true).full_interval(1).keep_recent(1),
+        )?;
+        let mut times =
+            self.blocks.iter().map(|block| commit(&mut db, block)).collect::<Result<Vec<_>>>()?;
+        ensure!(db.app_hash() == app_hash, "committing beside snapshots gave another app hash");
+        self.note("commit_beside_snapshot_p99_ms", milliseconds_at(99, &mut times));
+        Ok(db.close()?)
+    }
+}

@@ -1,0 +1,12 @@
+//! What `memiavl bench` generates and measures. `docs/performance.md` explains each figure.
+
+mod floor;
+mod measure;
+mod process;
+mod reads;
+mod soak;
+mod workload;
+
+pub use measure::measure;
+pub use soak::soak;
+pub use workload::{Shape, Workload};

@@ -1,0 +1,100 @@
+use std::{io::Write, path::PathBuf, time::Duration};
+
+use anyhow::{Result, bail};
+use memiavl::{BlockReader, LoggedBlock, Upgrade, Version};
+use serde_json::{Value, json};
+
+use crate::{bytes::hex, locate, output::Output};
+
+const POLL: Duration = Duration::from_millis(50);
+
+/// Print blocks from the log as JSON Lines, which `apply` reads
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  memiavl changes state.db --from 1200 --to 1210
+  ssh node memiavl changes .mychain --follow | memiavl apply replica.db -")]
+pub struct Args {
+    /// The database, or a node's home or data directory
+    db: PathBuf,
+    /// The first version [default: the oldest in the log]
+    #[arg(long, value_name = "N")]
+    from: Option<Version>,
+    /// The last version [default: the latest]
+    #[arg(long, visible_alias = "version", value_name = "N")]
+    to: Option<Version>,
+    /// Wait for new blocks; end with an error if the database is rolled back
+    #[arg(long)]
+    follow: bool,
+}
+
+impl Args {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        if let Some((from, to)) = self.from.zip(self.to).filter(|(from, to)| from > to) {
+            bail!("--from {from} is after --to {to}");
+        }
+        let mut blocks = BlockReader::open(locate::database(&self.db)?, self.from)?;
+        loop {
+            match (blocks.next_block()?, self.to) {
+                (Some(block), Some(to)) if block.version > to => {
+                    bail!("block {to} is not in the log, which starts at version {}", block.version)
+                }
+                (Some(block), _) => {
+                    print(&block, output)?;
+                    if self.to == Some(block.version) {
+                        return Ok(());
+                    }
+                }
+                (None, _) if self.follow => {
+                    output.flush()?;
+                    output.wait_unless_closed(POLL)?;
+                }
+                (None, Some(to)) => {
+                    bail!("the log ends before version {to}; add --follow to wait for it")
+                }
+                (None, None) => return Ok(()),
+            }
+        }
+    }
+}
+
+/// Piece by piece, because a genesis block can hold gigabytes.
+fn print(block: &LoggedBlock, output: &mut Output) -> Result<()> {
+    write!(output, r#"{{"version":{}"#, block.version)?;
+    if !block.upgrades.is_empty() {
+        let upgrades = block.upgrades.iter().map(|upgrade| match upgrade {
+            Upgrade::Add { name } => json!({ "name": name }),
+            Upgrade::Rename { from, to } => json!({ "name": to, "rename_from": from }),
+            Upgrade::Delete { name } => json!({ "name": name, "delete": true }),
+        });
+        write!(output, r#","upgrades":{}"#, upgrades.collect::<Value>())?;
+    }
+    let comma = |position: usize| if position > 0 { "," } else { "" };
+    // Go can log one store twice in a block, and JSON must name it once.
+    let mut stores: Vec<_> = block.changes().collect();
+    stores.sort_by_key(|(store, _)| *store);
+    write!(output, r#","changes":{{"#)?;
+    for (position, same) in stores.chunk_by_mut(|a, b| a.0 == b.0).enumerate() {
+        write!(output, "{}{}:[", comma(position), json!(same[0].0))?;
+        for (position, (key, value)) in same.iter_mut().flat_map(|(_, changes)| changes).enumerate()
+        {
+            match value {
+                Some(value) => write!(
+                    output,
+                    r#"{}{{"key":"{}","value":"{}"}}"#,
+                    comma(position),
+                    hex(key),
+                    hex(value)
+                )?,
+                None => {
+                    write!(output, r#"{}{{"key":"{}","delete":true}}"#, comma(position), hex(key))?
+                }
+            }
+        }
+        write!(output, "]")?;
+    }
+    match block.app_hash {
+        Some(app_hash) => output.line(format_args!(r#"}},"app_hash":"{app_hash}"}}"#)),
+        None => output.line("}}"),
+    }
+}

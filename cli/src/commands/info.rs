@@ -1,0 +1,185 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use indicatif::HumanBytes;
+use memiavl::{Hash, IavlRules, SnapshotInfo, TreeKind, Version};
+use serde::Serialize;
+
+use crate::{
+    locate::Reading,
+    output::{Align, Output, escape_controls, joined},
+};
+
+/// Show versions, stores and the chain of snapshots
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  memiavl info ~/.mychain
+  memiavl info state.db --version 1200 --json")]
+pub struct Args {
+    /// The database, or a node's home or data directory
+    db: PathBuf,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+#[derive(Serialize)]
+struct Info<'a> {
+    version: Version,
+    app_hash: Hash,
+    earliest_version: Version,
+    iavl_rules: IavlRules,
+    stores: Vec<StoreInfo<'a>>,
+    snapshots: Vec<SnapshotInfo>,
+    trimmed_bases: Vec<TrimmedBase>,
+    problems: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct StoreInfo<'a> {
+    name: &'a str,
+    root: Hash,
+    keys: u64,
+    height: u8,
+}
+
+#[derive(Serialize)]
+struct TrimmedBase {
+    version: Version,
+    bytes: u64,
+}
+
+impl Args {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let db = self.reading.open(&self.db)?;
+        let (view, manager) = (db.view(), db.snapshot_manager());
+        let info = Info {
+            version: view.version(),
+            app_hash: view.app_hash(),
+            earliest_version: db.earliest_version()?,
+            iavl_rules: db.iavl_rules(),
+            stores: (view.stores())
+                .map(|store| StoreInfo {
+                    name: store.name(),
+                    root: store.root_hash(),
+                    keys: store.len(),
+                    height: store.height(),
+                })
+                .collect(),
+            snapshots: manager.snapshots()?,
+            trimmed_bases: manager
+                .trimmed_bases()?
+                .into_iter()
+                .map(|(version, bytes)| TrimmedBase { version, bytes })
+                .collect(),
+            problems: db.health().problems.iter().map(ToString::to_string).collect(),
+        };
+        if output.json { output.json_line(&info) } else { info.print(output) }
+    }
+}
+
+impl Info<'_> {
+    fn print(&self, output: &mut Output) -> Result<()> {
+        use Align::{Left, Right};
+        output.fields(&[
+            ("version", &self.version),
+            ("app hash", &self.app_hash),
+            ("earliest version", &self.earliest_version),
+            ("iavl rules", &self.iavl_rules),
+        ])?;
+
+        output.line("")?;
+        let stores = self.stores.iter().map(|store| {
+            [
+                store.name.to_owned(),
+                store.keys.to_string(),
+                store.height.to_string(),
+                store.root.to_string(),
+            ]
+        });
+        output.table(
+            [["store", "keys", "height", "root"].map(String::from)].into_iter().chain(stores),
+            [Left, Right, Right, Left],
+        )?;
+
+        output.line("")?;
+        let mut rows =
+            vec![["snapshot", "kind", "size", "modified nodes", "by store"].map(String::from)];
+        self.draw(None, "", &mut rows);
+        output.table(rows, [Left, Left, Right, Right, Left])?;
+
+        self.problems.iter().try_for_each(|problem| {
+            output.line(format_args!("problem: {}", escape_controls(problem)))
+        })
+    }
+
+    /// Adds the rows of the snapshots that stand on `base`; for `None`, of those that stand on none here.
+    fn draw(&self, base: Option<Version>, indent: &str, rows: &mut Vec<[String; 5]>) {
+        let trimmed = || self.trimmed_bases.iter().map(|base| base.version);
+        let is_shown = |version: &Version| {
+            self.snapshots
+                .iter()
+                .map(|snapshot| snapshot.version)
+                .chain(trimmed())
+                .any(|shown| shown == *version)
+        };
+        let mut children: Vec<(Version, [String; 5])> = (self.snapshots.iter())
+            .filter(|snapshot| snapshot.base_version.filter(is_shown) == base)
+            .map(|snapshot| (snapshot.version, describe(snapshot)))
+            .collect();
+        children.extend(self.trimmed_bases.iter().filter(|_| base.is_none()).map(
+            |TrimmedBase { version, bytes }| {
+                let note = "pruned, but for the stores that later snapshots stand on";
+                (
+                    *version,
+                    [
+                        version.to_string(),
+                        "base only".into(),
+                        HumanBytes(*bytes).to_string(),
+                        String::new(),
+                        note.into(),
+                    ],
+                )
+            },
+        ));
+        children.sort();
+
+        let count = children.len();
+        for (position, (version, mut row)) in children.into_iter().enumerate() {
+            let (branch, below) = match base {
+                None => ("", ""),
+                Some(_) if position + 1 < count => ("├─ ", "│  "),
+                // A long chain would run off the screen.
+                Some(_) if indent.chars().count() >= 24 => ("└─ ", ""),
+                Some(_) => ("└─ ", "   "),
+            };
+            row[0] = format!("{indent}{branch}{version}");
+            rows.push(row);
+            self.draw(Some(version), &format!("{indent}{below}"), rows);
+        }
+    }
+}
+
+fn describe(snapshot: &SnapshotInfo) -> [String; 5] {
+    let (mut modified, mut stores) = (String::new(), String::new());
+    if let Some(incremental) = &snapshot.incremental {
+        modified =
+            incremental.trees.iter().map(|tree| tree.modified_nodes).sum::<u64>().to_string();
+        let (unchanged, changed): (Vec<_>, Vec<_>) =
+            incremental.trees.iter().partition(|tree| tree.kind == TreeKind::Unchanged);
+        let changed = changed
+            .iter()
+            .map(|tree| format!("{} {} {}", tree.name, tree.kind, tree.modified_nodes));
+        stores = joined(
+            changed
+                .chain((!unchanged.is_empty()).then(|| format!("{} unchanged", unchanged.len()))),
+        );
+    }
+    [
+        snapshot.version.to_string(),
+        snapshot.kind.to_string(),
+        HumanBytes(snapshot.bytes).to_string(),
+        modified,
+        stores,
+    ]
+}

@@ -1,0 +1,97 @@
+//! Checks that the blocks which `apply` skips are the ones that the database has.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use memiavl::{BlockReader, Db, Error, Hash, Version};
+
+use crate::{input::Expected, output::No};
+
+pub struct Resume {
+    dir: PathBuf,
+    pub skipped: u64,
+    /// The log, with the version and app hash of the last block read from it.
+    log: Option<(BlockReader, Version, Option<Hash>)>,
+    /// No block before this one is in the log.
+    log_starts: Version,
+    /// The last skipped block with hashes. The state there is loaded and compared in full.
+    last: Option<Expected>,
+}
+
+impl Resume {
+    pub fn new(dir: PathBuf) -> Self {
+        Self { dir, skipped: 0, log: None, log_starts: 0, last: None }
+    }
+
+    pub fn skip(&mut self, db: &Db, block: Expected) -> Result<()> {
+        self.skipped += 1;
+        if !block.has_hashes() {
+            return Ok(());
+        }
+        if let Some(expected) = block.app_hash
+            && let Some(sealed) = self.sealed_hash(block.version)?
+            && sealed != expected
+        {
+            // Loading the state names the stores that differ, if it is still there.
+            compare(db, &block)?;
+            return refuse(&block, &[format!("the app hash is {sealed}, not {expected}")]);
+        }
+        self.last = Some(block);
+        Ok(())
+    }
+
+    /// Called after a run of skipped blocks.
+    pub fn check(&mut self, db: &Db) -> Result<()> {
+        self.log = None;
+        if let Some(block) = self.last.take()
+            && !compare(db, &block)?
+            && block.version < self.log_starts.max(db.earliest_version()?)
+        {
+            tracing::warn!(
+                "{}: version {} is older than the database's history, so it may be of another chain",
+                block.origin,
+                block.version
+            );
+        }
+        Ok(())
+    }
+
+    fn sealed_hash(&mut self, version: Version) -> Result<Option<Hash>> {
+        if version < self.log_starts {
+            return Ok(None);
+        }
+        if self.log.as_ref().is_none_or(|&(_, at, _)| at > version) {
+            match BlockReader::open(&self.dir, Some(version)) {
+                Err(Error::BlocksUnavailable { earliest, .. }) => self.log_starts = earliest,
+                opened => self.log = Some((opened?, 0, None)),
+            }
+        }
+        let Some((reader, at, app_hash)) = &mut self.log else { return Ok(None) };
+        while *at < version
+            && let Some(block) = reader.next_block()?
+        {
+            (*at, *app_hash) = (block.version, block.app_hash);
+        }
+        Ok(app_hash.filter(|_| *at == version))
+    }
+}
+
+/// Returns whether the database still has the version.
+fn compare(db: &Db, block: &Expected) -> Result<bool> {
+    let view = match db.view_at(block.version) {
+        Err(Error::VersionUnavailable { .. }) => return Ok(false),
+        view => view?,
+    };
+    let differences = block.differences(view.app_hash(), |store| {
+        view.store(store).ok().map(|store| store.root_hash())
+    });
+    if differences.is_empty() { Ok(true) } else { refuse(block, &differences) }
+}
+
+fn refuse<T>(block: &Expected, differences: &[String]) -> Result<T> {
+    let Expected { origin, version, .. } = block;
+    bail!(No(format!(
+        "{origin}: the input is of another chain; in the database at version {version}\n  {}",
+        differences.join("\n  ")
+    )))
+}

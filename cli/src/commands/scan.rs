@@ -1,0 +1,68 @@
+use std::{ops::Bound, path::PathBuf};
+
+use anyhow::{Context, Result};
+use serde_json::json;
+
+use crate::{
+    bytes::{Spelling, hex},
+    locate::Reading,
+    output::Output,
+};
+
+/// List the pairs of a store in key order
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  memiavl scan state.db bank --prefix 0214 --limit 20
+  memiavl scan ~/.mychain ibc --text --from channels/ --to clients/ --reverse")]
+pub struct Args {
+    /// The database, or a node's home or data directory
+    db: PathBuf,
+    /// The store
+    store: String,
+    /// Only keys that start with this
+    #[arg(long, value_name = "KEY")]
+    prefix: Option<String>,
+    /// Only keys from this one on
+    #[arg(long, value_name = "KEY")]
+    from: Option<String>,
+    /// Only keys below this one
+    #[arg(long, value_name = "KEY")]
+    to: Option<String>,
+    /// Largest key first
+    #[arg(long)]
+    reverse: bool,
+    /// At most N pairs
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+    #[command(flatten)]
+    spelling: Spelling,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+impl Args {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let parse = |flag: &'static str, typed: &Option<String>| {
+            typed.as_deref().map(|key| self.spelling.parse_key(key)).transpose().context(flag)
+        };
+        let from = parse("--from", &self.from)?.map_or(Bound::Unbounded, Bound::Included);
+        let to = parse("--to", &self.to)?.map_or(Bound::Unbounded, Bound::Excluded);
+        let prefix = parse("--prefix", &self.prefix)?.unwrap_or_default();
+
+        let view = self.reading.open(&self.db)?.view();
+        let mut range =
+            view.store(&self.store)?.range::<Vec<u8>>((from, to))?.with_prefix(prefix)?;
+        let pairs =
+            std::iter::from_fn(|| if self.reverse { range.next_back() } else { range.next() });
+        for pair in pairs.take(self.limit.unwrap_or(usize::MAX)) {
+            let (key, value) = pair?;
+            let (key, value) = (self.spelling.show_key(key), hex(value));
+            match output.json {
+                true => output.json_line(&json!({ "key": key, "value": value }))?,
+                false => output.line(format_args!("{key}  {value}"))?,
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,75 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use indicatif::HumanBytes;
+use memiavl::{Db, HealthProblem, SnapshotKind};
+
+use crate::{
+    locate,
+    output::{Output, or_blank},
+    settings::Settings,
+};
+
+/// Write a snapshot of the latest version
+///
+/// Old snapshots are then pruned as the database's last committing writer would, or as
+/// --keep-recent says. If there is neither, nothing is pruned.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  memiavl snapshot state.db
+  memiavl snapshot state.db --incremental
+  memiavl snapshot ~/.mychain --full --keep-recent 0     leave a directory that Go MemIAVL opens")]
+pub struct Args {
+    /// The database, or a node's home or data directory
+    db: PathBuf,
+    /// Write the whole state, in Go's format
+    #[arg(long, conflicts_with = "incremental")]
+    full: bool,
+    /// Write only what has changed, if there is a snapshot to stand on
+    #[arg(long)]
+    incremental: bool,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+impl Args {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let mut db = Db::open(locate::database(&self.db)?, self.settings.options()?)?;
+        let kind = self
+            .full
+            .then_some(SnapshotKind::Full)
+            .or(self.incremental.then_some(SnapshotKind::Incremental));
+        let report = db.snapshot(kind)?;
+        // Writing prunes by itself; the way back to Go must also work where nothing is written.
+        let prune_failed = db
+            .health()
+            .problems
+            .iter()
+            .any(|problem| matches!(problem, HealthProblem::PruneFailed { .. }));
+        if (report.existed || prune_failed) && db.knows_what_to_keep()? {
+            db.prune()?;
+        }
+        db.close()?;
+        if self.incremental && report.kind == SnapshotKind::Full && !report.existed {
+            tracing::warn!("there was no snapshot to stand on, so this one is full");
+        }
+        output.report(
+            &report,
+            &[
+                ("version", &report.version),
+                (
+                    "kind",
+                    &format_args!(
+                        "{}{}",
+                        report.kind,
+                        if report.existed { " (it was there already)" } else { "" }
+                    ),
+                ),
+                ("base version", &or_blank(report.base_version)),
+                ("modified nodes", &report.modified_nodes),
+                ("size", &HumanBytes(report.bytes)),
+            ],
+        )
+    }
+}

@@ -1,0 +1,72 @@
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use memiavl::{Hash, Version};
+use serde_json::json;
+
+use crate::{
+    locate::{self, Reading},
+    output::{No, Output, escape_controls, or_blank},
+};
+
+/// Recompute every hash from the stored bytes, and check structure, checksums and log
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  memiavl verify ~/.mychain
+  memiavl verify state.db/current --app-hash 9f86d0...")]
+pub struct Args {
+    /// A database, a node's home or data directory, or one snapshot-N directory
+    path: PathBuf,
+    /// Fail unless the state has this app hash
+    #[arg(long, value_name = "HASH")]
+    app_hash: Option<Hash>,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+impl Args {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let mut report =
+            memiavl::verify(locate::database_or_snapshot(&self.path)?, self.reading.options())?;
+        match (self.app_hash, report.app_hash) {
+            (Some(expected), Some(actual)) if expected == actual => report.unverified_from = None,
+            (Some(expected), Some(actual)) => {
+                report.add_problem(format!("the app hash is {actual}, not {expected}"))
+            }
+            _ => {}
+        }
+        report.warnings.iter().for_each(|warning| tracing::warn!("{}", escape_controls(warning)));
+        warn_of_unverified(report.unverified_from, report.version.unwrap_or(0));
+
+        let mut fields = json!(report);
+        fields["ok"] = report.is_ok().into();
+        let verdict = if report.is_ok() { "ok" } else { "FAILED" };
+        output.report(
+            &fields,
+            &[
+                ("result", &verdict),
+                ("version", &or_blank(report.version)),
+                ("app hash", &or_blank(report.app_hash)),
+            ],
+        )?;
+        if !output.json {
+            report.problems.iter().try_for_each(|problem| {
+                output.line(format_args!("problem: {}", escape_controls(&problem.to_string())))
+            })?;
+        }
+        match report.problems.len() {
+            0 => Ok(()),
+            1 => bail!(No("found 1 problem".into())),
+            count => bail!(No(format!("found {count} problems"))),
+        }
+    }
+}
+
+pub fn warn_of_unverified(from: Option<Version>, to: Version) {
+    if let Some(from) = from {
+        tracing::warn!(
+            "versions {from} to {to} are unverified: Go's log entries carry no hash; pass the chain's --app-hash to check them"
+        );
+    }
+}

@@ -1,0 +1,117 @@
+use std::ops::Range;
+
+use anyhow::{Context, Result};
+use memiavl::{Fork, Hash, Upgrade, Version};
+
+/// One block, read whole before any of it is applied.
+#[derive(Default)]
+pub struct Block {
+    pub expected: Expected,
+    pub upgrades: Vec<Upgrade>,
+    /// Stores that are added unless they exist: a dump can begin in the middle of a chain.
+    pub begins: Vec<String>,
+    /// Each store that the block names, with its changes in order.
+    pub stores: Vec<(String, Vec<Change>)>,
+    /// The keys and values, end to end.
+    pub bytes: Vec<u8>,
+    /// How much of the input has been read with this block, and of how much, in bytes.
+    pub progress: (u64, Option<u64>),
+}
+
+/// Where a block is from, and what it must lead to.
+#[derive(Default)]
+pub struct Expected {
+    pub origin: String,
+    pub version: Version,
+    pub roots: Vec<(String, Hash)>,
+    pub app_hash: Option<Hash>,
+}
+
+/// Ranges of a block's bytes.
+pub struct Change {
+    pub key: Range<usize>,
+    pub value: Option<Range<usize>>,
+}
+
+impl Block {
+    pub fn new(origin: String, version: Version) -> Self {
+        Self { expected: Expected { origin, version, ..Expected::default() }, ..Self::default() }
+    }
+
+    pub fn push(&mut self, store: &str, key: &[u8], value: Option<&[u8]>) {
+        let mut keep = |bytes: &[u8]| {
+            self.bytes.extend_from_slice(bytes);
+            self.bytes.len() - bytes.len()..self.bytes.len()
+        };
+        let change = Change { key: keep(key), value: value.map(keep) };
+        match self.stores.iter_mut().rfind(|(name, _)| name == store) {
+            Some((_, changes)) => changes.push(change),
+            None => self.stores.push((store.to_owned(), vec![change])),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.stores.iter().map(|(_, changes)| changes.len()).sum()
+    }
+
+    pub fn key(&self, change: &Change) -> &[u8] {
+        &self.bytes[change.key.clone()]
+    }
+
+    pub fn value(&self, change: &Change) -> Option<&[u8]> {
+        change.value.clone().map(|value| &self.bytes[value])
+    }
+
+    /// The first block of a chain creates the stores that it changes.
+    pub fn write_to(&self, fork: &mut Fork, is_first: bool) -> Result<()> {
+        for (position, upgrade) in self.upgrades.iter().enumerate() {
+            match upgrade {
+                Upgrade::Add { name } => fork.add_store(name),
+                Upgrade::Rename { from, to } => fork.rename_store(from, to),
+                Upgrade::Delete { name } => fork.delete_store(name),
+            }
+            .with_context(|| format!("upgrades[{position}]"))?;
+        }
+        let named = self.stores.iter().map(|(store, _)| (store, is_first));
+        for (store, may_add) in self.begins.iter().map(|store| (store, true)).chain(named) {
+            if !fork.store_names().any(|name| name == store) {
+                let unknown =
+                    if may_add { fork.add_store(store) } else { fork.store(store).map(drop) };
+                unknown.context("changes")?;
+            }
+        }
+        for (store, changes) in &self.stores {
+            for (position, change) in changes.iter().enumerate() {
+                match self.value(change) {
+                    Some(value) => fork.set(store, self.key(change), value),
+                    None => fork.remove(store, self.key(change)),
+                }
+                .with_context(|| format!("changes.{store}[{position}]"))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Expected {
+    pub fn has_hashes(&self) -> bool {
+        self.app_hash.is_some() || !self.roots.is_empty()
+    }
+
+    /// One line for each hash that is not as expected.
+    pub fn differences(
+        &self,
+        app_hash: Hash,
+        mut root_of: impl FnMut(&str) -> Option<Hash>,
+    ) -> Vec<String> {
+        let roots = self.roots.iter().filter_map(|(store, expected)| match root_of(store) {
+            Some(root) if root == *expected => None,
+            Some(root) => Some(format!("store {store:?} has root {root}, not {expected}")),
+            None => Some(format!("store {store:?} does not exist")),
+        });
+        let app = self.app_hash.filter(|&expected| expected != app_hash);
+        roots
+            .chain(app.map(|expected| format!("the app hash is {app_hash}, not {expected}")))
+            .collect()
+    }
+}

@@ -1,0 +1,196 @@
+//! The directories that `cronosd changeset dump` writes: for each store, runs of versions.
+
+use std::{
+    collections::VecDeque,
+    fs::{self, File},
+    io::{BufRead, BufReader, Read},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use memiavl::{MAX_KEY_LEN, MAX_VALUE_LEN, Version};
+
+use super::{
+    Block, Source,
+    iavl_bench::read_delimited,
+    text::{Meter, Text},
+};
+
+pub struct Directory {
+    dir: PathBuf,
+    stores: Vec<Store>,
+    committed: Version,
+    /// The version of the last block that was given out.
+    last: Option<Version>,
+    meter: Meter,
+}
+
+struct Store {
+    name: String,
+    /// The files that are yet to be opened, with the version in each one's name.
+    files: VecDeque<(u64, PathBuf)>,
+    open: Option<(PathBuf, Text)>,
+    /// The version and size of the change set at which `open` stands.
+    next: Option<(Version, u64)>,
+    last: Version,
+    first: Option<Version>,
+}
+
+fn sorted_entries(dir: &Path) -> Result<Vec<(String, PathBuf)>> {
+    let entries = fs::read_dir(dir).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let entries = entries.with_context(|| format!("cannot list {}", dir.display()))?;
+    let mut entries: Vec<_> = entries
+        .iter()
+        .map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()))
+        .collect();
+    entries.retain(|(name, _)| !name.starts_with('.'));
+    entries.sort();
+    Ok(entries)
+}
+
+fn files_of(store: &Path) -> Result<Vec<(u64, PathBuf)>> {
+    let mut files = Vec::new();
+    for (name, path) in sorted_entries(store)? {
+        let Some(rest) = name.strip_prefix("block-") else { continue };
+        let number =
+            rest.strip_suffix(".zz").or(rest.strip_suffix(".snappy")).unwrap_or(rest).parse();
+        // Passing over it would leave out blocks without a word.
+        files.push((
+            number.ok().with_context(|| {
+                format!("{} is not named block-N, block-N.zz or block-N.snappy", path.display())
+            })?,
+            path,
+        ));
+    }
+    files.sort();
+    Ok(files)
+}
+
+impl Directory {
+    /// `None` if no store's directory has any such file.
+    pub fn open(dir: &Path, committed: Version) -> Result<Option<Self>> {
+        let mut stores = Vec::new();
+        for (name, path) in sorted_entries(dir)?.into_iter().filter(|(_, path)| path.is_dir()) {
+            stores.push(Store {
+                name,
+                files: files_of(&path)?.into(),
+                open: None,
+                next: None,
+                last: 0,
+                first: None,
+            });
+        }
+        stores.retain(|store| !store.files.is_empty());
+        let sizes = stores
+            .iter()
+            .flat_map(|store| &store.files)
+            .filter_map(|(_, path)| path.metadata().ok())
+            .map(|file| file.len());
+        let meter = Meter::with_total(Some(sizes.sum()));
+        for store in &mut stores {
+            store.advance(&meter)?;
+            store.first = store.next.map(|(version, _)| version);
+        }
+        Ok((!stores.is_empty()).then(|| Self {
+            dir: dir.to_owned(),
+            stores,
+            committed,
+            last: None,
+            meter,
+        }))
+    }
+}
+
+impl Source for Directory {
+    fn next_block(&mut self) -> Result<Option<Block>> {
+        loop {
+            for store in self.stores.iter_mut().filter(|store| store.next.is_none()) {
+                store.advance(&self.meter)?;
+            }
+            let Some(nearest) = self.stores.iter().filter_map(|store| Some(store.next?.0)).min()
+            else {
+                return Ok(None);
+            };
+            // A version that no store mentions is a block without changes.
+            let version = self
+                .last
+                .map_or(nearest, |last| nearest.min(last.max(self.committed).saturating_add(1)));
+            self.last = Some(version);
+            let mut block =
+                Block::new(format!("{} version {version}", self.dir.display()), version);
+            for store in &mut self.stores {
+                if store.first == Some(version) {
+                    block.begins.push(store.name.clone());
+                }
+                store.read_into(&mut block)?;
+            }
+            if version > self.committed {
+                return Ok(Some(Block { progress: self.meter.reading(), ..block }));
+            }
+        }
+    }
+}
+
+impl Store {
+    /// Reads the head of the next change set, if there is one.
+    fn advance(&mut self, meter: &Meter) -> Result<()> {
+        loop {
+            if let Some((path, file)) = &mut self.open {
+                self.next =
+                    read_head(file, self.last).with_context(|| path.display().to_string())?;
+                if let Some((version, _)) = self.next {
+                    self.last = version;
+                    return Ok(());
+                }
+            }
+            self.open = None;
+            let Some((_, path)) = self.files.pop_front() else { return Ok(()) };
+            let raw = meter.watch(
+                File::open(&path).with_context(|| format!("cannot read {}", path.display()))?,
+            );
+            let file: Text = match path.extension().and_then(|extension| extension.to_str()) {
+                Some("zz") => Box::new(BufReader::new(flate2::read::ZlibDecoder::new(raw))),
+                Some("snappy") => Box::new(BufReader::new(snap::read::FrameDecoder::new(raw))),
+                _ => Box::new(BufReader::new(raw)),
+            };
+            self.open = Some((path, file));
+        }
+    }
+
+    fn read_into(&mut self, block: &mut Block) -> Result<()> {
+        let due = self.next.take_if(|(version, _)| *version == block.expected.version);
+        let (Some((version, len)), Some((path, file))) = (due, &mut self.open) else {
+            return Ok(());
+        };
+        read_pairs(&mut file.take(len), &self.name, block)
+            .with_context(|| format!("{}, version {version}", path.display()))
+    }
+}
+
+fn read_head(file: &mut Text, last: Version) -> Result<Option<(Version, u64)>> {
+    if file.fill_buf()?.is_empty() {
+        return Ok(None);
+    }
+    let mut head = [[0; 8]; 2];
+    file.read_exact(head.as_flattened_mut())
+        .with_context(|| format!("it is cut short after version {last}"))?;
+    let [version, len] = head.map(i64::from_le_bytes);
+    match (Version::try_from(version), u64::try_from(len)) {
+        (Ok(version), Ok(len)) if version > last => Ok(Some((version, len))),
+        _ => bail!("version {version} with {len} bytes cannot follow version {last}"),
+    }
+}
+
+fn read_pairs(pairs: &mut std::io::Take<&mut Text>, store: &str, block: &mut Block) -> Result<()> {
+    let (mut key, mut value, mut delete) = (Vec::new(), Vec::new(), [0]);
+    while pairs.limit() > 0 {
+        pairs.read_exact(&mut delete).context("it is cut short")?;
+        ensure!(delete[0] <= 1, "a pair starts with {}, not 0 or 1", delete[0]);
+        read_delimited(pairs, &mut key, MAX_KEY_LEN).context("a key")?;
+        if delete == [0] {
+            read_delimited(pairs, &mut value, MAX_VALUE_LEN).context("a value")?;
+        }
+        block.push(store, &key, (delete == [0]).then_some(&value));
+    }
+    Ok(())
+}

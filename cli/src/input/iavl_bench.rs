@@ -1,0 +1,155 @@
+//! The change-set directories of cosmos/iavl-bench: one file of protobuf pairs for each version.
+
+use std::{
+    fs::{self, File},
+    io::{BufRead, BufReader, BufWriter, Read, Write},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail};
+use memiavl::{Upgrade, Version};
+use prost::Message;
+use serde::{Deserialize, Serialize};
+
+use super::{Block, Source, text};
+
+pub const INFO: &str = "changeset_info.json";
+
+#[derive(Serialize, Deserialize)]
+struct Info {
+    versions: Version,
+    store_names: Vec<String>,
+}
+
+#[derive(Message)]
+struct Pair {
+    #[prost(string, tag = "1")]
+    store_key: String,
+    #[prost(bool, tag = "2")]
+    delete: bool,
+    #[prost(bytes = "vec", tag = "3")]
+    key: Vec<u8>,
+    #[prost(bytes = "vec", tag = "4")]
+    value: Vec<u8>,
+}
+
+fn file_of(dir: &Path, version: Version) -> PathBuf {
+    dir.join(format!("{version:09}.delimpb"))
+}
+
+pub struct Directory {
+    dir: PathBuf,
+    info: Info,
+    last_read: Version,
+    meter: text::Meter,
+}
+
+impl Directory {
+    pub fn open(dir: &Path, after: Version) -> Result<Self> {
+        let path = dir.join(INFO);
+        let info: Info = serde_json::from_reader(text::open(&path)?)
+            .with_context(|| path.display().to_string())?;
+        let sizes = (after..info.versions)
+            .map_while(|before| file_of(dir, before + 1).metadata().ok())
+            .map(|file| file.len());
+        Ok(Self {
+            meter: text::Meter::with_total(Some(sizes.sum())),
+            dir: dir.to_owned(),
+            info,
+            last_read: after,
+        })
+    }
+
+    fn read(&self, path: &Path, block: &mut Block) -> Result<()> {
+        let mut file = BufReader::with_capacity(256 << 10, self.meter.watch(File::open(path)?));
+        let (mut bytes, mut pair, mut count) = (Vec::new(), Pair::default(), 0u64);
+        while !file.fill_buf()?.is_empty() {
+            count += 1;
+            pair.clear();
+            let read = read_delimited(&mut file, &mut bytes, MAX_PAIR_BYTES)
+                .and_then(|()| Ok(pair.merge(bytes.as_slice())?));
+            read.with_context(|| format!("pair {count}"))?;
+            if !self.info.store_names.contains(&pair.store_key) {
+                bail!("pair {count} is for store {:?}, which {INFO} does not list", pair.store_key);
+            }
+            block.push(&pair.store_key, &pair.key, (!pair.delete).then_some(&pair.value));
+        }
+        Ok(())
+    }
+}
+
+const MAX_PAIR_BYTES: usize = memiavl::MAX_KEY_LEN + memiavl::MAX_VALUE_LEN + 1024;
+
+/// Reads a varint length, and then that many bytes into `bytes`.
+pub(super) fn read_delimited(
+    input: &mut impl BufRead,
+    bytes: &mut Vec<u8>,
+    max_len: usize,
+) -> Result<()> {
+    bytes.clear();
+    for byte in input.bytes().take(10) {
+        if *bytes.push_mut(byte?) < 0x80 {
+            break;
+        }
+    }
+    let len = prost::decode_length_delimiter(bytes.as_slice())
+        .context("a length is cut short or malformed")?;
+    if len > max_len {
+        bail!("it claims {len} bytes, and the limit is {max_len}");
+    }
+    bytes.clear();
+    if input.take(len as u64).read_to_end(bytes)? < len {
+        bail!("it is cut short");
+    }
+    Ok(())
+}
+
+impl Source for Directory {
+    fn next_block(&mut self) -> Result<Option<Block>> {
+        if self.last_read >= self.info.versions {
+            return Ok(None);
+        }
+        self.last_read += 1;
+        let path = file_of(&self.dir, self.last_read);
+        let mut block = Block::new(path.display().to_string(), self.last_read);
+        if self.last_read == 1 {
+            block.upgrades = self
+                .info
+                .store_names
+                .iter()
+                .map(|name| Upgrade::Add { name: name.clone() })
+                .collect();
+        }
+        self.read(&path, &mut block).with_context(|| path.display().to_string())?;
+        Ok(Some(Block { progress: self.meter.reading(), ..block }))
+    }
+}
+
+/// Writes blocks, which start at version 1, as such a directory.
+pub fn write(
+    dir: &Path,
+    store_names: Vec<String>,
+    blocks: impl Iterator<Item = Block>,
+) -> Result<()> {
+    fs::create_dir_all(dir)?;
+    let mut versions = 0;
+    for block in blocks {
+        versions += 1;
+        let mut file = BufWriter::new(File::create_new(file_of(dir, versions))?);
+        for (store, changes) in &block.stores {
+            for change in changes {
+                let value = block.value(change);
+                let pair = Pair {
+                    store_key: store.clone(),
+                    delete: value.is_none(),
+                    key: block.key(change).into(),
+                    value: value.unwrap_or_default().into(),
+                };
+                file.write_all(&pair.encode_length_delimited_to_vec())?;
+            }
+        }
+        // Else the kernel would write it out in the middle of a measurement.
+        file.into_inner()?.sync_all()?;
+    }
+    Ok(fs::write(dir.join(INFO), serde_json::to_vec(&Info { versions, store_names })?)?)
+}

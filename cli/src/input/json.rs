@@ -1,0 +1,188 @@
+//! A stream of JSON objects: one a line, or each pretty-printed over several.
+
+use std::{
+    fmt,
+    io::{BufRead, Read},
+    marker::PhantomData,
+    path::Path,
+};
+
+use anyhow::{Context, Result, anyhow, bail};
+use memiavl::Version;
+use serde::{
+    Deserialize, Deserializer,
+    de::{self, IgnoredAny, MapAccess, Visitor},
+};
+
+use super::text::{self, Meter, Text};
+
+/// Above a genesis block of several gigabytes, written in hex.
+pub const MAX_LINE_BYTES: u64 = 16 << 30;
+
+pub struct Objects {
+    name: String,
+    text: Text,
+    pub meter: Meter,
+    max_bytes: u64,
+    lines_read: u64,
+    /// The line on which the object in `buffer` starts.
+    first_line: u64,
+    buffer: Vec<u8>,
+}
+
+impl Objects {
+    pub fn open(path: &Path, max_bytes: u64) -> Result<Self> {
+        let (text, meter) = text::open_metered(path)?;
+        Ok(Self {
+            name: text::name(path),
+            text,
+            meter,
+            max_bytes,
+            lines_read: 0,
+            first_line: 0,
+            buffer: Vec::new(),
+        })
+    }
+
+    /// The file and line of the current object.
+    pub fn origin(&self) -> String {
+        format!("{} line {}", self.name, self.first_line)
+    }
+
+    /// Moves to the next object. Returns whether there is one.
+    pub fn advance(&mut self) -> Result<bool> {
+        self.buffer.clear();
+        self.buffer.shrink_to(16 << 20);
+        self.read_object().with_context(|| self.origin())
+    }
+
+    fn read_object(&mut self) -> Result<bool> {
+        loop {
+            self.first_line = self.lines_read + 1;
+            match self.peek()? {
+                None => return Ok(false),
+                Some(b'{') => break,
+                Some(b'\n') => self.lines_read += 1,
+                // Blanks, the mark of a file that was appended, and the end mark of DOS.
+                Some(b' ' | b'\t' | b'\r' | 0xef | 0xbb | 0xbf | 0x1a) => {}
+                Some(b'[') => {
+                    bail!("this is a JSON array; write one object a line, as `jq -c '.[]'` does")
+                }
+                Some(other) => {
+                    bail!("expected a JSON object, and found \"{}\"", other.escape_ascii())
+                }
+            }
+            self.text.consume(1);
+        }
+        self.read_line()?;
+        if self.buffer.trim_ascii_end().ends_with(b"}") {
+            return Ok(true);
+        }
+        // Pretty-printed, it ends at a brace that is as little indented as its first.
+        let mut tries = 0u32;
+        while self.peek()?.is_some_and(|first| first != b'{') {
+            let start = self.buffer.len();
+            self.read_line()?;
+            let line = &self.buffer[start..];
+            if line.trim_ascii_end().ends_with(b"}") {
+                tries += 1;
+                // Parsing at every brace would take quadratic time.
+                let worth_a_try = line.starts_with(b"}") || tries < 64;
+                if worth_a_try
+                    && !serde_json::from_slice::<IgnoredAny>(&self.buffer)
+                        .is_err_and(|error| error.is_eof())
+                {
+                    break;
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    fn peek(&mut self) -> Result<Option<u8>> {
+        Ok(self.text.fill_buf()?.first().copied())
+    }
+
+    fn read_line(&mut self) -> Result<()> {
+        const PIECE: usize = 1 << 20;
+        loop {
+            self.buffer
+                .try_reserve(PIECE)
+                .map_err(|_| anyhow!("the line does not fit in memory"))?;
+            let len = self.text.by_ref().take(PIECE as u64).read_until(b'\n', &mut self.buffer)?;
+            if self.buffer.len() as u64 > self.max_bytes {
+                bail!("the line is longer than the limit of {} bytes", self.max_bytes);
+            }
+            if len == 0 || self.buffer.ends_with(b"\n") {
+                self.lines_read += 1;
+                return Ok(());
+            }
+        }
+    }
+
+    /// The current object. An error names the line and the field.
+    pub fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T> {
+        let bytes = self.buffer.trim_ascii_end();
+        serde_json::from_slice(bytes).map_err(|error| {
+            // Tracking the path slows parsing, so it is done only the second time.
+            let tracked = serde_path_to_error::deserialize::<_, T>(
+                &mut serde_json::Deserializer::from_slice(bytes),
+            );
+            let path = tracked
+                .err()
+                .map(|error| error.path().to_string())
+                .filter(|path| path != "." && path != "?");
+            let message = error.to_string();
+            let message =
+                message.rsplit_once(" at line ").map_or(&*message, |(message, _)| message);
+            let message = if error.is_eof() { "the object is cut short" } else { message };
+            let line = self.first_line + (error.line() as u64).saturating_sub(1);
+            let field = path.map(|path| format!("{path}: ")).unwrap_or_default();
+            anyhow!("{} line {line}: {field}{message} (column {})", self.name, error.column())
+        })
+    }
+}
+
+/// An object's entries in order. A repeated name is an error, where a map would drop one.
+pub struct Entries<T>(pub Vec<(String, T)>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Entries<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Collect<T>(PhantomData<T>);
+
+        impl<'de, T: Deserialize<'de>> Visitor<'de> for Collect<T> {
+            type Value = Entries<T>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("an object with a field for each store")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Entries<T>, A::Error> {
+                let (mut entries, mut seen) = (Vec::new(), std::collections::HashSet::new());
+                while let Some(name) = map.next_key::<String>()? {
+                    if !seen.insert(name.clone()) {
+                        return Err(de::Error::custom(format!("duplicate store {name:?}")));
+                    }
+                    entries.push((name, map.next_value()?));
+                }
+                Ok(Entries(entries))
+            }
+        }
+        deserializer.deserialize_map(Collect(PhantomData))
+    }
+}
+
+/// A version, which Cosmos tools write in quotes.
+pub fn version<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Version, D::Error> {
+    let written = serde_json::Value::deserialize(deserializer)?;
+    let number = written.as_u64().or_else(|| written.as_str()?.trim().parse().ok());
+    let version =
+        number.and_then(|number| Version::try_from(number).ok()).filter(|&version| version > 0);
+    version.ok_or_else(|| {
+        de::Error::custom(format!(
+            "{:.40} is not a whole number from 1 to {}",
+            written.to_string(),
+            Version::MAX
+        ))
+    })
+}

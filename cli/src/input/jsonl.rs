@@ -1,0 +1,118 @@
+//! Blocks as JSON Lines.
+
+use std::{borrow::Cow, path::Path};
+
+use anyhow::{Context, Result, bail};
+use memiavl::{Hash, Upgrade, Version};
+use serde::Deserialize;
+
+use super::{
+    Block, Source,
+    block::Change,
+    json::{self, Entries, Objects},
+};
+use crate::bytes::{decode_hex, decode_hex_into};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Line<'a> {
+    #[serde(deserialize_with = "json::version")]
+    version: Version,
+    upgrades: Option<Vec<UpgradeFields>>,
+    #[serde(borrow)]
+    changes: Option<Entries<Vec<ChangeFields<'a>>>>,
+    roots: Option<Entries<String>>,
+    app_hash: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with a name")]
+struct UpgradeFields {
+    name: String,
+    rename_from: Option<String>,
+    #[serde(default)]
+    delete: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with a key")]
+struct ChangeFields<'a> {
+    #[serde(borrow)]
+    key: Hex<'a>,
+    value: Option<Hex<'a>>,
+    #[serde(default)]
+    delete: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(transparent)]
+struct Hex<'a>(#[serde(borrow)] Cow<'a, str>);
+
+pub struct JsonLines(Objects);
+
+impl JsonLines {
+    pub fn open(path: &Path, max_line_bytes: u64) -> Result<Self> {
+        Objects::open(path, max_line_bytes).map(Self)
+    }
+}
+
+impl Source for JsonLines {
+    fn next_block(&mut self) -> Result<Option<Block>> {
+        if !self.0.advance()? {
+            return Ok(None);
+        }
+        let line: Line<'_> = self.0.parse()?;
+        let block =
+            Block { progress: self.0.meter.reading(), ..Block::new(self.0.origin(), line.version) };
+        line.fill(block).map(Some).with_context(|| self.0.origin())
+    }
+}
+
+impl Line<'_> {
+    fn fill(self, mut block: Block) -> Result<Block> {
+        for (position, UpgradeFields { name, rename_from, delete }) in
+            self.upgrades.into_iter().flatten().enumerate()
+        {
+            block.upgrades.push(match (rename_from.filter(|from| !from.is_empty()), delete) {
+                (None, false) => Upgrade::Add { name },
+                (None, true) => Upgrade::Delete { name },
+                (Some(from), false) => Upgrade::Rename { from, to: name },
+                (Some(_), true) => {
+                    bail!("upgrades[{position}]: it has both rename_from and delete")
+                }
+            });
+        }
+        for (store, written) in self.changes.into_iter().flat_map(|stores| stores.0) {
+            let mut changes = Vec::with_capacity(written.len());
+            for (position, ChangeFields { key, value, delete }) in written.into_iter().enumerate() {
+                let mut decode = |field: &str, hex: Hex<'_>| {
+                    let start = block.bytes.len();
+                    decode_hex_into(&hex.0, &mut block.bytes)
+                        .with_context(|| format!("changes.{store}[{position}].{field}"))?;
+                    anyhow::Ok(start..block.bytes.len())
+                };
+                if value.is_some() == delete {
+                    bail!(
+                        "changes.{store}[{position}]: it needs either a value or \"delete\":true, and not both"
+                    );
+                }
+                changes.push(Change {
+                    key: decode("key", key)?,
+                    value: value.map(|value| decode("value", value)).transpose()?,
+                });
+            }
+            block.stores.push((store, changes));
+        }
+        for (store, root) in self.roots.into_iter().flat_map(|roots| roots.0) {
+            let root = hash(&root).with_context(|| format!("roots.{store}"))?;
+            block.expected.roots.push((store, root));
+        }
+        block.expected.app_hash =
+            self.app_hash.as_deref().map(hash).transpose().context("app_hash")?;
+        Ok(block)
+    }
+}
+
+fn hash(text: &str) -> Result<Hash> {
+    Ok(Hash::try_from(decode_hex(text)?.as_slice())?)
+}

@@ -1,0 +1,37 @@
+//! Blocks from files: JSON Lines, and the change-set directories of iavl-bench and Cronos.
+
+mod block;
+mod cronos;
+pub mod iavl_bench;
+pub mod json;
+mod jsonl;
+pub mod text;
+
+use std::path::Path;
+
+use anyhow::{Result, bail};
+pub use block::{Block, Expected};
+use memiavl::Version;
+
+/// Yields blocks in order.
+pub trait Source: Send {
+    fn next_block(&mut self) -> Result<Option<Block>>;
+}
+
+/// Directories carry no hashes to check, so they may leave out the blocks through `committed`.
+pub fn open(path: &Path, committed: Version, max_line_bytes: u64) -> Result<Box<dyn Source>> {
+    if !path.is_dir() {
+        return Ok(Box::new(jsonl::JsonLines::open(path, max_line_bytes)?));
+    }
+    if path.join(iavl_bench::INFO).exists() {
+        return Ok(Box::new(iavl_bench::Directory::open(path, committed)?));
+    }
+    match cronos::Directory::open(path, committed)? {
+        Some(directory) => Ok(Box::new(directory)),
+        None => bail!(
+            "{} has neither iavl-bench's {} nor Cronos's STORE/block-N files",
+            path.display(),
+            iavl_bench::INFO
+        ),
+    }
+}

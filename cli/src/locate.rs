@@ -1,0 +1,88 @@
+//! Finds the database that a path means, and opens it to read.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use memiavl::{Db, IavlRules, MergedSnapshot, Options, Version};
+
+use crate::{output::joined, progress};
+
+const WITHIN: [&str; 4] = ["memiavl.db", "committer.db", "data/memiavl.db", "data/committer.db"];
+
+/// `path`, or the one database within it if it is a node's home or data directory.
+pub fn find(path: &Path) -> Result<Option<PathBuf>> {
+    if Db::exists(path)? {
+        return Ok(Some(path.to_owned()));
+    }
+    let mut found = Vec::new();
+    for candidate in WITHIN.map(|within| path.join(within)) {
+        if Db::exists(&candidate)? {
+            found.push(candidate);
+        }
+    }
+    if found.len() > 1 {
+        bail!(
+            "{} holds several databases ({}); name one",
+            path.display(),
+            joined(found.iter().map(|db| db.display()))
+        );
+    }
+    if found.is_empty() && MergedSnapshot::is_at(path) {
+        bail!(
+            "{} is one snapshot, not a database; name the directory above it, or `memiavl restore` it",
+            path.display()
+        );
+    }
+    if found.is_empty()
+        && ["application.db", "data/application.db"].iter().any(|stock| path.join(stock).exists())
+    {
+        bail!(
+            "{} is a node's directory without a memiavl database; to migrate its state, see `memiavl restore --help`",
+            path.display()
+        );
+    }
+    Ok(found.pop())
+}
+
+pub fn database(path: &Path) -> Result<PathBuf> {
+    match find(path)? {
+        Some(db) => Ok(db),
+        None if !path.exists() => {
+            bail!("{} does not exist; name a database or a node's home directory", path.display())
+        }
+        None => bail!("there is no database in {}, nor in its {}", path.display(), joined(WITHIN)),
+    }
+}
+
+/// A database as `database` finds it, or one snapshot's directory.
+pub fn database_or_snapshot(path: &Path) -> Result<PathBuf> {
+    if MergedSnapshot::is_at(path) { Ok(path.to_owned()) } else { database(path) }
+}
+
+/// The flags of every command that reads.
+#[derive(clap::Args)]
+pub struct Reading {
+    /// Read this version [default: the latest]
+    #[arg(long, value_name = "N")]
+    pub version: Option<Version>,
+    /// The chain's rules, for a directory of Go's that does not tell
+    #[arg(long, value_name = "v0|v1")]
+    pub iavl_rules: Option<IavlRules>,
+}
+
+impl Reading {
+    pub fn options(&self) -> Options {
+        let options = self.version.into_iter().fold(progress::options(), Options::at_version);
+        self.iavl_rules
+            .into_iter()
+            .fold(options, Options::iavl_rules)
+            .read_only(true)
+            .inherit_settings(true)
+    }
+
+    pub fn open(&self, path: &Path) -> Result<Db> {
+        let db = Db::open(database(path)?, self.options())?;
+        progress::clear();
+        Ok(db)
+    }
+}

@@ -1,0 +1,74 @@
+//! The `memiavl` command.
+
+mod bench;
+mod bytes;
+mod commands;
+mod input;
+mod locate;
+mod output;
+mod progress;
+mod settings;
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
+
+use clap::{ArgAction, Parser};
+use tracing::Level;
+
+use crate::{
+    commands::Command,
+    output::{No, Output, escape_controls},
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  memiavl apply state.db blocks.jsonl     commit blocks
+  memiavl snapshot state.db               write a snapshot
+  memiavl info ~/.mychain                 show versions, stores and snapshots
+  memiavl verify state.db                 recompute every hash
+  memiavl restore state.db copy.db        build a new, verified database
+
+Exit status: 0 done; 1 the answer is no (key absent, check failed, states differ); 2 anything else.";
+
+/// A Merkle state store for blockchains: IAVL trees with incremental snapshots.
+#[derive(Parser)]
+#[command(name = "memiavl", version, after_help = EXAMPLES, arg_required_else_help = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print the result as JSON
+    #[arg(long, global = true, help_heading = "Output")]
+    json: bool,
+    /// Log snapshots and pruning to stderr; twice for more
+    #[arg(short, long, global = true, action = ArgAction::Count, help_heading = "Output")]
+    verbose: u8,
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let level =
+        [Level::WARN, Level::INFO].get(usize::from(cli.verbose)).copied().unwrap_or(Level::DEBUG);
+    tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_target(false)
+        .without_time()
+        .with_writer(|| progress::AboveBar)
+        .init();
+
+    let mut output = Output::new(cli.json);
+    let result = cli.command.run(&mut output);
+    progress::clear();
+    let flushed = output.flush();
+    let Err(error) = result.and(flushed.map_err(Into::into)) else { return ExitCode::SUCCESS };
+    if output.reader_has_gone() && !error.is::<No>() {
+        return ExitCode::SUCCESS;
+    }
+    let is_no = error.is::<No>()
+        || matches!(error.downcast_ref(), Some(memiavl::Error::AppHashMismatch { .. }));
+    let message = escape_controls(&format!("{error:#}"));
+    // With stderr closed there is nobody to tell.
+    let _ = writeln!(io::stderr(), "{}{message}", if is_no { "" } else { "error: " });
+    ExitCode::from(if is_no { 1 } else { 2 })
+}

@@ -1,0 +1,139 @@
+//! Results on stdout, as aligned text or JSON.
+
+use std::{
+    fmt::{self, Display},
+    io::{self, BufWriter, StdoutLock, Write},
+    time::Duration,
+};
+
+use anyhow::Result;
+use rustix::event::{PollFd, PollFlags, poll};
+use serde::Serialize;
+
+use crate::progress;
+
+/// The command worked, and its answer is no. The exit status is 1.
+#[derive(Debug)]
+pub struct No(pub String);
+
+impl Display for No {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for No {}
+
+pub struct Output {
+    pub json: bool,
+    stdout: BufWriter<StdoutLock<'static>>,
+    reader_has_gone: bool,
+}
+
+impl Output {
+    pub fn new(json: bool) -> Self {
+        Self {
+            json,
+            stdout: BufWriter::with_capacity(64 << 10, io::stdout().lock()),
+            reader_has_gone: false,
+        }
+    }
+
+    /// Whether stdout is a pipe that has been closed.
+    pub fn reader_has_gone(&self) -> bool {
+        self.reader_has_gone
+    }
+
+    pub fn line(&mut self, text: impl Display) -> Result<()> {
+        Ok(writeln!(self, "{text}")?)
+    }
+
+    pub fn json_line(&mut self, value: &impl Serialize) -> Result<()> {
+        serde_json::to_writer(&mut *self, value)?;
+        self.line("")
+    }
+
+    /// Prints `value` as JSON, or else the named fields.
+    pub fn report(
+        &mut self,
+        value: &impl Serialize,
+        fields: &[(&str, &dyn Display)],
+    ) -> Result<()> {
+        if self.json { self.json_line(value) } else { self.fields(fields) }
+    }
+
+    /// One field a line, leaving out those that print as nothing.
+    pub fn fields(&mut self, fields: &[(&str, &dyn Display)]) -> Result<()> {
+        let rows = fields.iter().map(|(name, value)| [name.to_string(), value.to_string()]);
+        self.table(rows.filter(|[_, value]| !value.is_empty()), [Align::Left; 2])
+    }
+
+    pub fn table<const N: usize>(
+        &mut self,
+        rows: impl IntoIterator<Item = [String; N]>,
+        align: [Align; N],
+    ) -> Result<()> {
+        let rows: Vec<_> = rows.into_iter().collect();
+        let widths: [usize; N] = std::array::from_fn(|column| {
+            rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+        });
+        for row in rows {
+            let cells =
+                row.iter().zip(widths).zip(align).map(|((cell, width), align)| match align {
+                    Align::Left => format!("{cell:<width$}"),
+                    Align::Right => format!("{cell:>width$}"),
+                });
+            self.line(cells.collect::<Vec<_>>().join("  ").trim_end())?;
+        }
+        Ok(())
+    }
+
+    /// Sleeps, but fails as soon as stdout is closed, which no write might come to notice.
+    pub fn wait_unless_closed(&mut self, time: Duration) -> Result<()> {
+        let mut watched = [PollFd::new(self.stdout.get_ref(), PollFlags::empty())];
+        let _ = poll(&mut watched, Some(&time.try_into()?));
+        let closed =
+            watched[0].revents().intersects(PollFlags::ERR | PollFlags::HUP | PollFlags::NVAL);
+        Ok(self.watch(if closed { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) })?)
+    }
+
+    fn watch<T>(&mut self, result: io::Result<T>) -> io::Result<T> {
+        result
+            .inspect_err(|error| self.reader_has_gone |= error.kind() == io::ErrorKind::BrokenPipe)
+    }
+}
+
+impl Write for Output {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.stdout.write(bytes);
+        self.watch(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        let flushed = progress::suspend(|| self.stdout.flush());
+        self.watch(flushed)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Align {
+    Left,
+    Right,
+}
+
+/// The value, or nothing.
+pub fn or_blank(value: Option<impl Display>) -> String {
+    value.map(|value| value.to_string()).unwrap_or_default()
+}
+
+pub fn joined(values: impl IntoIterator<Item = impl Display>) -> String {
+    values.into_iter().map(|value| value.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+/// Messages quote their input, which must not steer the terminal.
+pub fn escape_controls(text: &str) -> String {
+    let escaped = text.chars().map(|c| {
+        if c.is_control() && c != '\n' { c.escape_default().to_string() } else { c.to_string() }
+    });
+    escaped.collect()
+}

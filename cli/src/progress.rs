@@ -1,0 +1,102 @@
+//! The one progress bar. It is drawn only on a terminal, and only for work that takes a while.
+
+use std::{
+    io::{self, IsTerminal, Write},
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
+};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use memiavl::{Options, Stage};
+
+const SHOW_AFTER: Duration = Duration::from_millis(300);
+
+struct Work {
+    label: &'static str,
+    started: Instant,
+    bar: Option<ProgressBar>,
+}
+
+static WORK: Mutex<Option<Work>> = Mutex::new(None);
+
+fn work() -> MutexGuard<'static, Option<Work>> {
+    WORK.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+#[derive(Clone, Copy)]
+pub enum Unit {
+    Bytes,
+    Count(&'static str),
+}
+
+/// Default options that report to the bar.
+pub fn options() -> Options {
+    if !io::stderr().is_terminal() {
+        return Options::default();
+    }
+    Options::default().on_progress(|progress| {
+        let (label, unit) = match progress.stage {
+            Stage::Replaying => ("replaying", Unit::Bytes),
+            Stage::Verifying => ("verifying", Unit::Count("keys")),
+            _ => ("writing", Unit::Bytes),
+        };
+        show(label, unit, progress.done, Some(progress.total));
+    })
+}
+
+pub fn show(label: &'static str, unit: Unit, done: u64, total: Option<u64>) {
+    let mut current = work();
+    if let Some(ended) = current.take_if(|work| work.label != label) {
+        ended.bar.inspect(|bar| bar.finish_and_clear());
+    }
+    let work = current.get_or_insert_with(|| Work { label, started: Instant::now(), bar: None });
+    if work.started.elapsed() >= SHOW_AFTER {
+        let bar = work.bar.get_or_insert_with(|| new_bar(label, unit, done, total.is_some()));
+        bar.set_length(total.unwrap_or(done));
+        bar.set_position(done);
+    }
+}
+
+fn new_bar(label: &str, unit: Unit, done: u64, has_end: bool) -> ProgressBar {
+    let (amount, rate) = match unit {
+        Unit::Bytes => ("{bytes}".to_owned(), "{bytes_per_sec}"),
+        Unit::Count(of) => (format!("{{human_pos}} {of}"), "{per_sec:0}"),
+    };
+    let template = match has_end {
+        true => format!("{label} [{{wide_bar}}] {amount}, {rate}, {{eta}} left"),
+        false => format!("{label} {{spinner}} {amount}, {rate}"),
+    };
+    let style =
+        ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    let bar = ProgressBar::new(done).with_style(style.progress_chars("=> ")).with_position(done);
+    bar.reset_eta();
+    bar
+}
+
+pub fn clear() {
+    work().take().and_then(|work| work.bar).inspect(|bar| bar.finish_and_clear());
+}
+
+/// Hides the bar while `print` runs.
+pub fn suspend<T>(print: impl FnOnce() -> T) -> T {
+    let bar = work().as_ref().and_then(|work| work.bar.clone());
+    match bar {
+        Some(bar) => bar.suspend(print),
+        None => print(),
+    }
+}
+
+/// Stderr, for log lines.
+pub struct AboveBar;
+
+impl Write for AboveBar {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        // A closed stderr must not fail the work that is being logged.
+        let _ = suspend(|| io::stderr().write_all(bytes));
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

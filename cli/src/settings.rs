@@ -1,0 +1,82 @@
+//! The flags of every command that writes.
+
+use std::{io::Read, path::PathBuf};
+
+use anyhow::{Context, Result};
+use memiavl::{BaseRule, IavlRules, Options, SyncMode, Version};
+
+use crate::{input::text, progress};
+
+const MAX_CONFIG_BYTES: u64 = 16 << 20;
+
+/// What is not set comes from `--config`, then from the last writer that committed.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Settings (over --config, over what the database remembers)")]
+pub struct Settings {
+    /// TOML settings: a file of their own, or an app.toml with a [memiavl] table
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Write a full snapshot at each multiple of N [default: 50000]
+    #[arg(long, value_name = "N")]
+    full_interval: Option<Version>,
+    /// Write an incremental one at each other multiple of N; 0 for none [default: 1000]
+    #[arg(long, value_name = "N")]
+    incremental_interval: Option<Version>,
+    /// The stores that may be written as deltas; "" for all [default: all]
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    incremental_trees: Option<Vec<String>>,
+    /// What a delta holds the changes since [default: previous]
+    #[arg(long, value_name = "previous|last-full")]
+    base: Option<BaseRule>,
+    /// Write N stores at once [default: 1]
+    #[arg(long, value_name = "N")]
+    writer_limit: Option<u32>,
+    /// Keep N snapshots besides the newest [default: 1]
+    #[arg(long, value_name = "N")]
+    keep_recent: Option<u32>,
+    /// Start a snapshot early once unsaved nodes take this much; 0 for never [default: 2 GiB]
+    #[arg(long, value_name = "BYTES")]
+    memory_budget: Option<u64>,
+    /// When to sync the log [default: every-commit]
+    #[arg(long, value_name = "every-commit|background|manual")]
+    sync: Option<SyncMode>,
+    /// Sync the log only for snapshots and at the end; the same as --sync manual
+    #[arg(long, conflicts_with = "sync")]
+    no_sync: bool,
+    /// The chain's rules: v0 for Sei and iavl v0 [default: v1]
+    #[arg(long, value_name = "v0|v1")]
+    iavl_rules: Option<IavlRules>,
+}
+
+impl Settings {
+    pub fn options(&self) -> Result<Options> {
+        let mut options = progress::options().inherit_settings(true).recent_versions(0);
+        if let Some(path) = &self.config {
+            let mut toml = String::new();
+            let file = || path.display().to_string();
+            text::open(path)?
+                .take(MAX_CONFIG_BYTES)
+                .read_to_string(&mut toml)
+                .with_context(file)?;
+            options = options.merge_toml(&toml).with_context(file)?;
+        }
+        let trees = self
+            .incremental_trees
+            .as_ref()
+            .map(|names| names.iter().map(|name| name.trim()).filter(|name| !name.is_empty()));
+        options = trees.into_iter().fold(options, Options::incremental_trees);
+        options = self.full_interval.into_iter().fold(options, Options::full_interval);
+        options =
+            self.incremental_interval.into_iter().fold(options, Options::incremental_interval);
+        options = self.base.into_iter().fold(options, Options::base);
+        options = self.writer_limit.into_iter().fold(options, Options::writer_limit);
+        options = self.keep_recent.into_iter().fold(options, Options::keep_recent);
+        options = self.memory_budget.into_iter().fold(options, Options::memory_budget);
+        options = self.iavl_rules.into_iter().fold(options, Options::iavl_rules);
+        Ok(self
+            .sync
+            .or(self.no_sync.then_some(SyncMode::Manual))
+            .into_iter()
+            .fold(options, Options::sync))
+    }
+}
