@@ -148,6 +148,15 @@ impl BranchRecord {
         self.set_link(KEY_LEAF, leaf);
     }
 
+    /// Adds to the indexes that point into `layer`: `by[0]` for branches, `by[1]` for leaves.
+    #[inline(always)]
+    pub fn shift_links(&mut self, layer: usize, by: [u32; 2]) {
+        for (index, tag) in self.indexes.iter_mut().zip(self.tags) {
+            let inside = u32::from(usize::from(tag >> 1) == layer);
+            *index = index.get().wrapping_add(inside * by[usize::from(tag & 1)]).into();
+        }
+    }
+
     #[inline(always)]
     fn link(&self, slot: usize) -> NodeRef {
         NodeRef::from_parts(self.tags[slot], self.indexes[slot].get())

@@ -18,9 +18,9 @@ const INLINE_BYTES: u64 = 512 << 10;
 // Commits can be so fast that a pass never gets within fewer blocks of them.
 const INLINE_LAYERS: usize = 2;
 const MAX_PASSES: u8 = 4;
-// If the background falls this far behind, the commit folds by itself.
-const MAX_WAITING_LAYERS: usize = 56;
-// Leaves room for a layer from each pass, and for nested forks.
+// Longer runs copy less, and hold more garbage meanwhile.
+const FOLD_RUN: usize = 40;
+// Past this the commit folds by itself. It leaves room for a layer from each pass, and for nested forks.
 const LAYER_CEILING: usize = MAX_LAYERS - 20;
 
 #[derive(Default)]
@@ -115,18 +115,17 @@ fn fold_small(
     may_defer: bool,
 ) -> Result<Vec<(Arc<Tree>, usize)>> {
     let mut large = Vec::new();
-    for (_, tree) in state.stores.iter_mut().filter(|(_, tree)| tree.may_need_fold()) {
+    for (_, tree) in state.stores.iter_mut().filter(|(_, tree)| tree.layers.len() >= FOLD_RUN) {
         let floors = frozen
             .iter()
             .filter(|frozen| frozen.lineage == tree.lineage)
             .map(|frozen| frozen.layers.len());
         let floor = floors.fold(tree.mapped_layers(), usize::max);
         let waiting = tree.layers.len().saturating_sub(floor);
-        let (from, urgent) = match tree.due_fold(floor) {
-            _ if tree.layers.len() > LAYER_CEILING && waiting > 1 => (floor, true),
-            Some(from) => (from, waiting > MAX_WAITING_LAYERS),
-            None => continue,
-        };
+        let urgent = tree.layers.len() > LAYER_CEILING && waiting > 1;
+        // Above a long chain, half the room is left for the blocks that come while the fold runs.
+        let run = (LAYER_CEILING.saturating_sub(floor) / 2).clamp(2, FOLD_RUN);
+        let Some(from) = tree.due_fold(floor, run).or(urgent.then_some(floor)) else { continue };
         if may_defer && !urgent && tree.bytes_from(from) > INLINE_BYTES {
             large.push((tree.clone(), from));
         } else {

@@ -268,6 +268,7 @@ impl Drop for Db {
         {
             tracing::warn!(%error, "the database was not closed cleanly; the next open recovers");
         }
+        crate::layer::release_spare_pages();
     }
 }
 

@@ -62,7 +62,7 @@ impl Layer {
             }
         }
         let id = LayerId { version, store: store.to_owned(), checksum: root_hash };
-        layer.origin = Some(Origin { dir, id, checksums });
+        layer.origin = Some(Box::new(Origin { dir, id, checksums }));
         Ok(layer)
     }
 
@@ -73,7 +73,7 @@ impl Layer {
         let id =
             LayerId { version, store: store.to_owned(), checksum: sha::digest(&[&bytes]).into() };
         let mut layer = Self::map(&dir, false)?;
-        layer.origin = Some(Origin { dir, id, checksums });
+        layer.origin = Some(Box::new(Origin { dir, id, checksums }));
         for (path, bytes, sum) in layer.summed_files() {
             if bytes.len() as u64 != sum.len {
                 return Err(Error::corrupt(
@@ -128,7 +128,7 @@ impl Layer {
 
     /// Each mapped file whose sum is recorded.
     fn summed_files(&self) -> Vec<(PathBuf, &Region, FileSum)> {
-        let Some(Origin { dir, checksums: Some(sums), .. }) = &self.origin else {
+        let Some(Origin { dir, checksums: Some(sums), .. }) = self.origin() else {
             return Vec::new();
         };
         let mut files = vec![

@@ -7,6 +7,7 @@ mod fold;
 mod full_writer;
 mod index;
 mod nodes;
+mod pages;
 mod region;
 mod summed_file;
 mod twin;
@@ -20,6 +21,7 @@ pub(crate) use fold::{Fold, Sink};
 pub(crate) use full_writer::FullWriter;
 pub(crate) use index::rebuild_sidecars;
 pub(crate) use nodes::{MAX_DEPTH, Nodes, Read, Stack};
+pub(crate) use pages::release_spare_pages;
 use region::Region;
 pub(crate) use snapshot_format::delta::{Branch, BranchRecord, NodeRef};
 use snapshot_format::{
@@ -38,15 +40,16 @@ pub(crate) const UNHASHED: Digest = [0; 32];
 
 /// Immutable once shared. Only a layer in memory is ever changed.
 #[derive(Clone, Default)]
+#[repr(C)] // The fields that most reads need come first.
 pub(crate) struct Layer {
+    is_full: bool,
     /// `NodeRecord`s in a full layer, `BranchRecord`s in any other.
     branches: Region,
     leaves: Region,
     kvs: Region,
     /// A full layer's probes, if it has them.
     index: Region,
-    is_full: bool,
-    origin: Option<Origin>,
+    origin: Option<Box<Origin>>,
 }
 
 /// The size of a layer, or of one to come.
@@ -138,7 +141,7 @@ impl Layer {
 
     /// The files that this layer maps; `None` for one in memory.
     pub(crate) fn origin(&self) -> Option<&Origin> {
-        self.origin.as_ref()
+        self.origin.as_deref()
     }
 
     #[inline(always)]
@@ -217,6 +220,50 @@ impl Layer {
             false => self.branch_mut(node.index()).map(|branch| &mut branch.hash),
         };
         slot.into_iter().for_each(|slot| *slot = *hash);
+    }
+
+    pub(crate) fn clear(&mut self) {
+        [&mut self.branches, &mut self.leaves, &mut self.kvs].into_iter().for_each(Region::clear);
+    }
+
+    /// Adds the nodes of `part`, which was built for the same place in a stack, and returns where
+    /// its node `root` now is.
+    pub(crate) fn append(&mut self, part: &Self, root: NodeRef) -> Read<NodeRef> {
+        let before = self.extent();
+        let after: Extent = [before, part.extent()].into_iter().sum();
+        narrow("the node count of one layer", after.branches.max(after.leaves) as u64)?;
+        let shift = [before.branches as u32, before.leaves as u32];
+        for mut branch in
+            <[BranchRecord]>::ref_from_bytes(&part.branches).unwrap_or_default().iter().copied()
+        {
+            branch.shift_links(root.layer(), shift);
+            self.branches.extend(branch.as_bytes());
+        }
+        for mut leaf in
+            <[LeafRecord]>::ref_from_bytes(&part.leaves).unwrap_or_default().iter().copied()
+        {
+            leaf.offset += before.kvs_bytes as u64;
+            self.leaves.extend(leaf.as_bytes());
+        }
+        self.kvs.extend(&part.kvs);
+        Ok(NodeRef::new(
+            root.layer(),
+            root.is_leaf(),
+            root.index() + shift[usize::from(root.is_leaf())],
+        ))
+    }
+
+    /// Starts loading what follows a node. Blocks and folds store nodes in about the order in
+    /// which a walk meets them, but in more layers than the processor follows by itself.
+    #[inline(always)]
+    fn prefetch_beyond(&self, node: NodeRef) {
+        let index = node.index() as usize;
+        if !node.is_leaf() {
+            return self.branches.prefetch((index + 16) * size_of::<BranchRecord>());
+        }
+        self.leaves.prefetch((index + 4) * size_of::<LeafRecord>());
+        let pair = self.leaf(node.index()).map_or(0, |leaf| leaf.offset.get() as usize);
+        (6..9).for_each(|line| self.kvs.prefetch(pair.wrapping_add(64 * line)));
     }
 
     /// Stores a pair, and returns the record of a leaf that holds it.

@@ -12,12 +12,12 @@ use std::{
 
 use memmap2::{Advice, Mmap, MmapMut};
 
+use super::pages;
 use crate::{Result, error::IoContext};
 
 const CACHE_LINE: usize = 64;
-const HUGE_PAGE: usize = 2 << 20;
-// From here on pages come from the kernel: huge ones spare TLB misses, and freeing returns them.
-const OWN_PAGES_FROM: usize = 1 << 20;
+// Larger regions have pages of their own, so that freeing them leaves no holes in the heap.
+const OWN_PAGES_FROM: usize = 64 << 10;
 
 /// Invariant: `start` is valid for reading `len` initialised bytes, and for writing `capacity`
 /// bytes, for as long as `owner` lives. A mapped file has no capacity.
@@ -25,13 +25,12 @@ pub(crate) struct Region {
     start: NonNull<u8>,
     len: usize,
     capacity: usize,
-    owner: Owner,
+    /// `None` for the heap. Boxed, so that the fields that reads need lie close together.
+    owner: Option<Box<Owner>>,
 }
 
 enum Owner {
-    Nothing,
-    Heap(Layout),
-    Pages { _map: MmapMut },
+    Pages(MmapMut),
     File(Mmap),
 }
 
@@ -42,7 +41,7 @@ unsafe impl Sync for Region {}
 
 impl Default for Region {
     fn default() -> Self {
-        Self { start: NonNull::dangling(), len: 0, capacity: 0, owner: Owner::Nothing }
+        Self { start: NonNull::dangling(), len: 0, capacity: 0, owner: None }
     }
 }
 
@@ -52,13 +51,10 @@ impl Region {
             return Self::default();
         }
         if capacity >= OWN_PAGES_FROM
-            && let Some(capacity) = capacity.checked_next_multiple_of(HUGE_PAGE)
-            && let Ok(mut map) = MmapMut::map_anon(capacity)
+            && let Some(mut map) = pages::take(capacity)
         {
-            #[cfg(all(target_os = "linux", not(miri)))]
-            let _ = map.advise(Advice::HugePage);
-            let start = NonNull::from(&mut map[..]).cast();
-            return Self { start, len: 0, capacity, owner: Owner::Pages { _map: map } };
+            let (start, capacity) = (NonNull::from(&mut map[..]).cast(), map.len());
+            return Self { start, len: 0, capacity, owner: Some(Box::new(Owner::Pages(map))) };
         }
         let Ok(layout) = Layout::from_size_align(capacity, CACHE_LINE) else {
             alloc::handle_alloc_error(Layout::new::<u8>())
@@ -67,7 +63,7 @@ impl Region {
         let Some(start) = NonNull::new(unsafe { alloc::alloc(layout) }) else {
             alloc::handle_alloc_error(layout)
         };
-        Self { start, len: 0, capacity, owner: Owner::Heap(layout) }
+        Self { start, len: 0, capacity, owner: None }
     }
 
     /// Maps a snapshot file. It holds no descriptor, and outlives the file's name.
@@ -80,7 +76,7 @@ impl Region {
         // finished. That no other program does is an assumption that the docs state.
         let map = unsafe { Mmap::map(&file) }.context("map", path)?;
         let start = NonNull::from(&map[..]).cast();
-        Ok(Self { start, len: map.len(), capacity: 0, owner: Owner::File(map) })
+        Ok(Self { start, len: map.len(), capacity: 0, owner: Some(Box::new(Owner::File(map))) })
     }
 
     /// Asks the kernel to map in the pages of a file now, which spares readers the faults.
@@ -89,7 +85,7 @@ impl Region {
         let advice = Advice::PopulateRead;
         #[cfg(not(target_os = "linux"))]
         let advice = Advice::WillNeed;
-        if let Owner::File(map) = &self.owner {
+        if let Some(Owner::File(map)) = self.owner.as_deref() {
             let _ = map.advise_range(advice, range.start, range.len());
         }
     }
@@ -109,6 +105,10 @@ impl Region {
         if more > self.capacity.saturating_sub(self.len) {
             self.grow(more);
         }
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.len = 0;
     }
 
     #[cold]
@@ -162,9 +162,16 @@ impl Clone for Region {
 
 impl Drop for Region {
     fn drop(&mut self) {
-        if let Owner::Heap(layout) = self.owner {
-            // SAFETY: `with_capacity` allocated `start` with this layout.
-            unsafe { alloc::dealloc(self.start.as_ptr(), layout) };
+        match self.owner.take().map(|owner| *owner) {
+            Some(Owner::Pages(map)) => pages::give_back(map),
+            // SAFETY: `with_capacity` checked this layout, and allocated `start` with it.
+            None if self.capacity > 0 => unsafe {
+                alloc::dealloc(
+                    self.start.as_ptr(),
+                    Layout::from_size_align_unchecked(self.capacity, CACHE_LINE),
+                );
+            },
+            _ => {}
         }
     }
 }

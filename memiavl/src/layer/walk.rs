@@ -45,11 +45,11 @@ impl PostOrder {
             if !enter(node) {
                 return Ok(Some(Visit::Skipped(node)));
             }
+            layers.layer(node.layer()).inspect(|layer| layer.prefetch_beyond(node));
             if node.is_leaf() {
                 return Ok(Some(Visit::Leaf(node)));
             }
             let [left, right] = layers.branch(node)?.children;
-            layers.prefetch(right);
             self.pending.extend([(node, true), (right, false)]);
             node = left;
         }

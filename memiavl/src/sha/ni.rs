@@ -51,12 +51,20 @@ const REVERSE_BYTES: __m128i =
 
 #[target_feature(enable = "sha,sse4.1")]
 fn digest<const N: usize>(padded: [&[Block]; N]) -> [Digest; N] {
-    let together = padded.iter().map(|blocks| blocks.len()).min().unwrap_or(0);
-    let mut states = compress([INITIAL; N], padded.map(|blocks| &blocks[..together]));
+    // Plain loops: closures would not be inlined into a function with other target features.
+    let mut together = usize::MAX;
+    for blocks in padded {
+        together = together.min(blocks.len());
+    }
+    let mut states = compress([INITIAL; N], padded, together);
     let mut digests = [[0; 32]; N];
     for lane in 0..N {
         if padded[lane].len() > together {
-            [states[lane]] = compress([states[lane]], [&padded[lane][together..]]);
+            [states[lane]] = compress(
+                [states[lane]],
+                [&padded[lane][together..]],
+                padded[lane].len() - together,
+            );
         }
         let [abef, cdgh] = states[lane];
         digests[lane] = transmute!([
@@ -67,14 +75,17 @@ fn digest<const N: usize>(padded: [&[Block]; N]) -> [Digest; N] {
     digests
 }
 
-/// Compresses equally long runs of blocks, one for each lane.
+/// Compresses the first `len` blocks of each lane's run.
 #[inline]
 #[target_feature(enable = "sha,sse4.1")]
 #[allow(clippy::needless_range_loop)] // The index walks several arrays in step.
-fn compress<const N: usize>(mut states: [State; N], runs: [&[Block]; N]) -> [State; N] {
-    for position in 0..runs[0].len() {
+fn compress<const N: usize>(mut states: [State; N], runs: [&[Block]; N], len: usize) -> [State; N] {
+    for position in 0..len {
         let before = states;
-        let mut words: [[__m128i; 4]; N] = runs.map(|run| transmute!(run[position]));
+        let mut words = [[_mm_setzero_si128(); 4]; N];
+        for lane in 0..N {
+            words[lane] = transmute!(runs[lane][position]);
+        }
         // Spelled out, because as a loop the compiler keeps the schedule in memory.
         macro_rules! four_rounds {
             ($($group:literal)*) => {$(

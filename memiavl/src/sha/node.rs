@@ -6,33 +6,33 @@ use super::{Batch, Block, Digest, Kernel, pad};
 
 /// Height, size and version as zigzag varints: the start of every node's message.
 #[derive(Clone, Copy)]
-pub(crate) struct NodeHeader {
-    // At most 2 + 5 + 5 bytes, and 3 more for a leaf's key length, packed little-endian.
-    packed: u128,
-    len: usize,
-}
+pub(crate) struct NodeHeader([u64; 3]);
 
 impl NodeHeader {
     #[inline(always)]
     pub(crate) fn new(height: u8, size: u32, version: Version) -> Self {
-        let mut header = Self { packed: 0, len: 0 };
-        for field in [height.into(), size, version] {
-            header.push_varint(u64::from(field) << 1);
-        }
-        header
+        Self([u64::from(height) << 1, u64::from(size) << 1, u64::from(version) << 1])
     }
 
+    /// Writes it at the start of `out`, with up to seven zeros after it, and returns its length.
     #[inline(always)]
-    fn push_varint(&mut self, mut value: u64) {
-        let (mut bytes, mut len) = (0u64, 0);
-        while value >= 0x80 {
-            bytes |= (value & 0x7f | 0x80) << (8 * len);
-            value >>= 7;
-            len += 1;
-        }
-        self.packed |= u128::from(bytes | value << (8 * len)) << (8 * self.len);
-        self.len += len + 1;
+    pub(crate) fn write(self, out: &mut [u8]) -> usize {
+        let [height, size, version] = self.0;
+        let len = put_varint(out, 0, height);
+        let len = put_varint(out, len, size);
+        put_varint(out, len, version)
     }
+}
+
+/// Writes a value below 2^35 without branching, as sizes are unpredictable. Returns its end.
+#[inline(always)]
+fn put_varint(out: &mut [u8], at: usize, value: u64) -> usize {
+    let more = (value | 1).ilog2() as usize / 7;
+    let groups =
+        (0..5).fold(0, |groups, group| groups | (value >> (7 * group) & 0x7f) << (8 * group));
+    let continued = 0x8080_8080 & ((1 << (8 * more)) - 1);
+    out[at..at + 8].copy_from_slice(&u64::to_le_bytes(groups | continued));
+    at + more + 1
 }
 
 /// A branch's message, padded: always two blocks.
@@ -47,11 +47,11 @@ impl BranchMessage {
     #[inline(always)]
     pub(crate) fn begin(&mut self, header: NodeHeader) -> [u8; 2] {
         let bytes = self.0.as_flattened_mut();
-        bytes[..16].copy_from_slice(&header.packed.to_le_bytes());
-        bytes[header.len] = 32;
-        bytes[header.len + 33] = 32;
-        pad(bytes, header.len + 66);
-        [header.len as u8 + 1, header.len as u8 + 34]
+        let len = header.write(bytes);
+        bytes[len] = 32;
+        bytes[len + 33] = 32;
+        pad(bytes, len + 66);
+        [len as u8 + 1, len as u8 + 34]
     }
 
     #[inline(always)]
@@ -95,10 +95,10 @@ impl LeafHasher {
         self.leaves.clear();
         leaves.iter().for_each(|leaf| self.values.push(kernel, &[leaf.value]));
         for (leaf, value_hash) in leaves.iter().zip(self.values.finish(kernel)) {
-            let mut header = NodeHeader::new(0, 1, leaf.version);
-            header.push_varint(leaf.key.len() as u64);
-            let head = header.packed.to_le_bytes();
-            self.leaves.push(kernel, &[&head[..header.len], leaf.key, &[32], value_hash]);
+            let mut head = [0; 24];
+            let len = NodeHeader::new(0, 1, leaf.version).write(&mut head);
+            let len = put_varint(&mut head, len, leaf.key.len() as u64);
+            self.leaves.push(kernel, &[&head[..len], leaf.key, &[32], value_hash]);
         }
         self.leaves.finish(kernel)
     }

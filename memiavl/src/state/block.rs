@@ -88,7 +88,7 @@ impl Block {
         count: usize,
     ) -> Result<()> {
         let version = self.version()?;
-        self.stores[position].apply(changes, count, version, self.chain)
+        self.stores[position].apply(changes, count, version, self.chain, false)
     }
 
     /// Goes on to the next block without hashing or sealing this one, as replay does.
@@ -125,13 +125,14 @@ impl OpenStore {
         count: usize,
         version: Version,
         chain: Chain,
+        will_hash: bool,
     ) -> Result<()> {
         if count == 0 {
             return Ok(());
         }
         let stamp = if self.is_new && chain.rules == IavlRules::V0 { 1 } else { version };
         let draft = self.draft.get_or_insert_with(|| Draft::new(Tree::clone(&self.committed)));
-        Ok(draft.apply(changes, count, stamp)?)
+        Ok(draft.apply(changes, count, stamp, will_hash.then_some(chain.engine))?)
     }
 
     pub(super) fn root_hash(&mut self, chain: Chain) -> Result<Hash> {

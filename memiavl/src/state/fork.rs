@@ -63,13 +63,20 @@ struct Journal {
 }
 
 impl Journal {
-    fn flush(&mut self, store: &mut OpenStore, version: Version, chain: Chain) -> Result<()> {
+    fn flush(
+        &mut self,
+        store: &mut OpenStore,
+        version: Version,
+        chain: Chain,
+        will_hash: bool,
+    ) -> Result<()> {
         let start = std::mem::replace(&mut self.applied_len, self.encoded.len());
         store.apply(
             Changes(&self.encoded[start..]),
             std::mem::take(&mut self.pending),
             version,
             chain,
+            will_hash,
         )
     }
 }
@@ -216,7 +223,7 @@ impl Fork {
 
     fn flush_store(&mut self, position: usize) -> Result<()> {
         self.guarded(|block, journals, version| {
-            journals[position].flush(&mut block.stores[position], version, block.chain)
+            journals[position].flush(&mut block.stores[position], version, block.chain, false)
         })
     }
 
@@ -229,7 +236,7 @@ impl Fork {
         self.guarded(|block, journals, version| {
             let chain = block.chain;
             let work = |(store, journal): (&mut OpenStore, &mut Journal)| {
-                journal.flush(store, version, chain)?;
+                journal.flush(store, version, chain, hash)?;
                 if hash { store.root_hash(chain).map(drop) } else { Ok(()) }
             };
             let pending = || journals.iter().map(|journal| journal.pending);

@@ -9,29 +9,23 @@ use crate::{
     task::Stop,
 };
 
-/// Memory layers are folded once this many can be folded together.
-const FOLD_RUN: usize = 24;
 // How much is copied between two looks at whether to stop.
 const STEP_BYTES: u64 = 1 << 20;
 
 impl Tree {
-    pub(crate) fn may_need_fold(&self) -> bool {
-        self.layers.len() >= FOLD_RUN
-    }
-
-    /// The layer from which a fold is due, if one is. Nothing below `floor` may be folded.
+    /// The layer from which at least `run` layers are worth folding. None below `floor` may be.
     ///
-    /// A layer joins only when those above it outweigh it. That copies each node a logarithmic
+    /// A layer joins only when those above it weigh twice as much. That copies each node a logarithmic
     /// number of times, and keeps garbage within a constant factor of the live nodes.
-    pub(crate) fn due_fold(&self, floor: usize) -> Option<usize> {
+    pub(crate) fn due_fold(&self, floor: usize, run: usize) -> Option<usize> {
         let (mut from, mut above) = (self.layers.len(), 0);
         for (position, layer) in self.layers.iter().enumerate().skip(floor).rev() {
-            if layer.bytes() <= above {
+            if 2 * layer.bytes() <= above {
                 from = position;
             }
             above += layer.bytes();
         }
-        (self.layers.len() - from >= FOLD_RUN).then_some(from)
+        (self.layers.len() - from >= run).then_some(from)
     }
 
     /// The same tree, with its layers from `from` up folded into one.

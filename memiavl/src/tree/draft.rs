@@ -1,16 +1,12 @@
 use std::sync::Arc;
 
-use snapshot_format::{
-    Hash, Version,
-    full::PAIR_OVERHEAD,
-    log::{Change, Changes},
-};
+use snapshot_format::{Hash, Version, full::PAIR_OVERHEAD, log::Changes};
 
 use super::{
     Engine, Tree,
     edit::Editor,
     hash::hash_open_layers,
-    prefetch::{LANES, warm_paths},
+    split::{CHANGES_PER_PART, KEYS_PER_CHANGE, Split},
 };
 use crate::{
     Error,
@@ -19,6 +15,7 @@ use crate::{
 
 /// Nested forks stack this many open layers before they copy one.
 const MAX_OPEN_LAYERS: usize = 6;
+const DECODED_AT_ONCE: usize = 1024;
 
 /// A tree that is being edited. A clone shares its nodes.
 #[derive(Clone)]
@@ -46,11 +43,13 @@ impl Draft {
     }
 
     /// Applies `count` changes in order. After an error the draft is of no use.
+    /// A caller that will hash next says so, and most of that may be done on the way.
     pub(crate) fn apply(
         &mut self,
         mut changes: Changes<'_>,
         count: usize,
         stamp: Version,
+        hash_with: Option<Engine>,
     ) -> Read<()> {
         let (height, size) = self.tree.height_and_size()?;
         // Paths share their top levels, and no more branches can be touched than there will be.
@@ -69,28 +68,29 @@ impl Draft {
             layers.push(Arc::<Layer>::default());
         }
         let Some((open, lower)) = layers.split_last_mut() else { return Ok(()) };
-        let mut editor = Editor { lower, open: Arc::make_mut(open), root, stamp };
-        editor.open.reserve(expected);
+        let open = Arc::make_mut(open);
+        open.reserve(expected);
 
-        let mut path = Vec::with_capacity(usize::from(height) + 1);
-        let mut batch: Vec<Change<'_>> = Vec::with_capacity(count.min(LANES));
-        loop {
-            batch.clear();
-            for change in changes.by_ref().take(LANES) {
+        let mut take = |count: usize| {
+            let mut batch = Vec::with_capacity(count);
+            for change in changes.by_ref().take(count) {
                 batch.push(change.map_err(|error| Error::corrupt("a change set", error))?);
             }
-            match (*editor.root, batch.len()) {
-                (_, 0) => return Ok(()),
-                (Some(root), 2..) => warm_paths(&editor, root, &batch),
-                _ => {}
-            }
-            for change in &batch {
-                match change.value {
-                    Some(value) => editor.set(change.key, value, &mut path)?,
-                    None => editor.remove(change.key, &mut path)?,
-                }
-            }
+            Read::Ok(batch)
+        };
+        let is_large = count > CHANGES_PER_PART && count * KEYS_PER_CHANGE <= size as usize;
+        if let (Some(engine), Some(top), true) = (hash_with, *root, is_large && depth == 0) {
+            *root = Split { lower, open: open.into(), stamp, engine }
+                .apply(top, &take(count)?, 0)?
+                .root;
+            self.unhashed = count / CHANGES_PER_PART;
+            return Ok(());
         }
+        let mut editor = Editor::new(lower, open, root, stamp);
+        for _ in 0..count.div_ceil(DECODED_AT_ONCE) {
+            editor.apply(&take(count.min(DECODED_AT_ONCE))?, |_| Ok(()))?;
+        }
+        Ok(())
     }
 
     /// The root hash. Edits may follow.

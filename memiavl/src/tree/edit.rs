@@ -2,22 +2,28 @@
 
 use snapshot_format::{
     Version,
+    log::Change,
     probe::{Probe, common_prefix},
 };
 
-use super::search::{Step, locate};
+use super::{
+    prefetch::{LANES, warm_paths},
+    search::{Step, locate},
+};
 use crate::{
-    layer::{Branch, BranchRecord, Layer, NodeRef, Nodes, Read, Sink, Stack, UNHASHED},
+    layer::{Branch, BranchRecord, Layer, MAX_DEPTH, NodeRef, Nodes, Read, Sink, Stack, UNHASHED},
     limits::narrow,
 };
 
 /// Edits a tree through its open layer: a node is copied there on first touch, then changed in place.
 pub(super) struct Editor<'a> {
-    pub lower: &'a Stack,
-    pub open: &'a mut Layer,
+    lower: &'a Stack,
+    open: &'a mut Layer,
     pub root: &'a mut Option<NodeRef>,
     /// The version that changed nodes take.
-    pub stamp: Version,
+    stamp: Version,
+    /// Whether a key has gone in before all others.
+    pub grew_leftwards: bool,
 }
 
 impl Nodes for Editor<'_> {
@@ -27,9 +33,58 @@ impl Nodes for Editor<'_> {
     }
 }
 
-impl Editor<'_> {
+impl<'a> Editor<'a> {
+    pub(super) fn new(
+        lower: &'a Stack,
+        open: &'a mut Layer,
+        root: &'a mut Option<NodeRef>,
+        stamp: Version,
+    ) -> Self {
+        Self { lower, open, root, stamp, grew_leftwards: false }
+    }
+
+    /// Applies changes strictly in order, and calls `after_each`.
+    #[inline]
+    pub(super) fn apply(
+        &mut self,
+        changes: &[Change<'_>],
+        mut after_each: impl FnMut(&Self) -> Read<()>,
+    ) -> Read<()> {
+        let mut path = Vec::with_capacity(MAX_DEPTH);
+        for batch in changes.chunks(LANES) {
+            if let (Some(root), 2..) = (*self.root, batch.len()) {
+                warm_paths(self, root, batch);
+            }
+            for change in batch {
+                match change.value {
+                    Some(value) => self.set(change.key, value, &mut path)?,
+                    None => self.remove(change.key, &mut path)?,
+                }
+                after_each(self)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes the root a copy of the branch `node` with other children, which are in balance.
+    pub(super) fn replace_children(
+        &mut self,
+        node: NodeRef,
+        [left, right]: [NodeRef; 2],
+    ) -> Read<()> {
+        let (node, key_leaf) = (self.touch(node)?, self.edge_leaf(right, false)?);
+        let record = self.record(node)?;
+        record.set_child(false, left);
+        record.set_child(true, right);
+        record.set_key_leaf(key_leaf);
+        *self.root = Some(node);
+        self.measure(node)?;
+        self.reprobe(node, 0)?;
+        self.sharpen(node)
+    }
+
     /// `path` is scratch space.
-    pub(super) fn set(&mut self, key: &[u8], value: &[u8], path: &mut Vec<Step>) -> Read<()> {
+    fn set(&mut self, key: &[u8], value: &[u8], path: &mut Vec<Step>) -> Read<()> {
         let Some(root) = *self.root else {
             *self.root = Some(self.new_leaf(key, value)?);
             return Ok(());
@@ -44,6 +99,7 @@ impl Editor<'_> {
         )?;
 
         let leaf = self.new_leaf(key, value)?;
+        self.grew_leftwards |= landing.order.is_lt();
         let children =
             if landing.order.is_lt() { [leaf, landing.leaf] } else { [landing.leaf, leaf] };
         let branch = Branch {
@@ -63,7 +119,7 @@ impl Editor<'_> {
         })
     }
 
-    pub(super) fn remove(&mut self, key: &[u8], path: &mut Vec<Step>) -> Read<()> {
+    fn remove(&mut self, key: &[u8], path: &mut Vec<Step>) -> Read<()> {
         let Some(root) = *self.root else { return Ok(()) };
         if locate(self, root, key, path)?.order.is_ne() {
             return Ok(());

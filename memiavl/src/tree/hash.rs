@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use super::Engine;
 use crate::{
-    layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Read, Stack, UNHASHED},
+    layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Read, UNHASHED},
     sha::{BranchMessage, Digest, Kernel, LeafHasher, LeafInput, NodeHeader},
 };
 
@@ -28,12 +28,9 @@ pub(super) fn hash_open_layers(
     estimate: usize,
     engine: Engine,
 ) -> Read<()> {
-    let subtrees = Unhashed { layers, open }.split(root, estimate / NODES_PER_SUBTREE)?;
+    let subtrees = Unhashed { layers: &*layers, open }.split(root, estimate / NODES_PER_SUBTREE)?;
     for wave in subtrees.chunks(SUBTREES_PER_WAVE).chain([&[root][..]]) {
-        let tree = Unhashed { layers, open };
-        let hash = |&subtree: &NodeRef| {
-            SCRATCH.with_borrow_mut(|scratch| scratch.hash(tree, subtree, engine.kernel))
-        };
+        let hash = |&subtree: &NodeRef| hash_subtree(&*layers, open, subtree, engine.kernel);
         let hashed: Vec<Hashed> = if engine.threads && wave.len() >= MIN_PARALLEL_SUBTREES {
             wave.par_iter().map(hash).collect::<Read<_>>()?
         } else {
@@ -52,20 +49,29 @@ pub(super) fn hash_open_layers(
     Ok(())
 }
 
-#[derive(Clone, Copy)]
-struct Unhashed<'a> {
-    layers: &'a Stack,
+/// The hashes that the subtree at `root` lacks, all from layer `open` up.
+pub(super) fn hash_subtree(
+    layers: &(impl Nodes + ?Sized),
+    open: usize,
+    root: NodeRef,
+    kernel: Kernel,
+) -> Read<Hashed> {
+    SCRATCH.with_borrow_mut(|scratch| scratch.hash(&Unhashed { layers, open }, root, kernel))
+}
+
+struct Unhashed<'a, N: ?Sized> {
+    layers: &'a N,
     open: usize,
 }
 
-impl Unhashed<'_> {
+impl<N: Nodes + ?Sized> Unhashed<'_, N> {
     #[inline(always)]
-    fn contains(self, node: NodeRef) -> Read<bool> {
+    fn contains(&self, node: NodeRef) -> Read<bool> {
         Ok(node.layer() >= self.open && *self.layers.hash(node)? == UNHASHED)
     }
 
     /// About `count` disjoint subtrees that hold most of the work.
-    fn split(self, root: NodeRef, count: usize) -> Read<Vec<NodeRef>> {
+    fn split(&self, root: NodeRef, count: usize) -> Read<Vec<NodeRef>> {
         if count < 2 || !self.contains(root)? {
             return Ok(Vec::new());
         }
@@ -115,7 +121,12 @@ thread_local! {
 }
 
 impl Scratch {
-    fn hash(&mut self, tree: Unhashed<'_>, root: NodeRef, kernel: Kernel) -> Read<Hashed> {
+    fn hash(
+        &mut self,
+        tree: &Unhashed<'_, impl Nodes + ?Sized>,
+        root: NodeRef,
+        kernel: Kernel,
+    ) -> Read<Hashed> {
         self.messages.clear();
         self.leaves.clear();
         self.already_hashed.clear();
@@ -150,9 +161,10 @@ impl Scratch {
     }
 
     /// Lays out the messages below `node`, and returns how many levels of branches that takes.
+    #[inline(always)]
     fn gather(
         &mut self,
-        tree: Unhashed<'_>,
+        tree: &Unhashed<'_, impl Nodes + ?Sized>,
         node: NodeRef,
         parent: Slot,
         depth: usize,
@@ -167,6 +179,16 @@ impl Scratch {
             self.leaves.push((node, parent));
             return Ok(0);
         }
+        self.gather_branch(tree, node, parent, depth)
+    }
+
+    fn gather_branch(
+        &mut self,
+        tree: &Unhashed<'_, impl Nodes + ?Sized>,
+        node: NodeRef,
+        parent: Slot,
+        depth: usize,
+    ) -> Read<usize> {
         if depth > 2 * MAX_DEPTH {
             return Err(tree.layers.in_cycle(node));
         }

@@ -10,6 +10,7 @@ mod hash;
 mod pairs;
 mod prefetch;
 mod search;
+mod split;
 
 use std::sync::{
     Arc,
