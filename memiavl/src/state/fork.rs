@@ -83,15 +83,11 @@ impl Journal {
 
 impl Fork {
     pub(super) fn new(base: View) -> Self {
-        let mut fork = Self::over(base.clone(), Block::after(base.state()));
-        if base.version() == 0 {
-            for store in base.stores() {
-                fork.failure = fork
-                    .add_store(store.name())
-                    .err()
-                    .map(|error| error.to_string())
-                    .or(fork.failure);
-            }
+        let state = base.state().clone();
+        let mut fork = Self::over(base, Block::after(&state));
+        if state.version == 0 {
+            let added = state.stores().try_for_each(|store| fork.add_store(store.name()));
+            fork.failure = added.err().map(|error| error.to_string());
         }
         fork
     }

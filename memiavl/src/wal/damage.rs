@@ -80,7 +80,7 @@ impl LogReader {
         let refuse =
             |why: &str| Err(Error::corrupt(&place.segment.path, format!("{found}, {why}")));
         let lost = "though it had been synced; run `memiavl repair`, or restore from a backup";
-        if self.was_synced() {
+        if self.was_synced() || (matches!(damage, Damage::Gap(_)) && !place.segment.path.exists()) {
             return refuse(lost);
         }
         let later = self.later_segments()?;

@@ -51,7 +51,6 @@ impl fmt::Display for SyncMode {
 }
 
 pub(crate) struct Durability {
-    dir: PathBuf,
     durable: AtomicU32,
     /// Never held across I/O, so an append does not wait for a sync.
     backlog: Mutex<Backlog>,
@@ -72,12 +71,11 @@ struct Unsynced {
     last_segment: Arc<Appender>,
     /// By name, so that descriptors do not pile up between syncs.
     earlier_segments: Vec<PathBuf>,
-    has_new_segment: bool,
 }
 
 impl Durability {
-    pub(super) fn new(dir: PathBuf, durable: Version) -> Self {
-        Self { dir, durable: durable.into(), backlog: Mutex::default(), syncing: Mutex::default() }
+    pub(super) fn new(durable: Version) -> Self {
+        Self { durable: durable.into(), backlog: Mutex::default(), syncing: Mutex::default() }
     }
 
     pub(crate) fn durable_version(&self) -> Version {
@@ -107,21 +105,19 @@ impl Durability {
         self.backlog.lock().failure.get_or_insert_with(|| error.to_string());
     }
 
-    pub(super) fn appended(&self, version: Version, segment: &Arc<Appender>, is_new: bool) {
+    pub(super) fn appended(&self, version: Version, segment: &Arc<Appender>) {
         let mut backlog = self.backlog.lock();
         let unsynced = backlog.unsynced.get_or_insert_with(|| Unsynced {
             through: version,
             since: Instant::now(),
             last_segment: segment.clone(),
             earlier_segments: Vec::new(),
-            has_new_segment: false,
         });
         if !Arc::ptr_eq(&unsynced.last_segment, segment) {
             let earlier = std::mem::replace(&mut unsynced.last_segment, segment.clone());
             unsynced.earlier_segments.push(earlier.path().to_owned());
         }
         unsynced.through = version;
-        unsynced.has_new_segment |= is_new;
     }
 
     /// Makes every entry that has been appended durable.
@@ -144,7 +140,6 @@ impl Durability {
 
     fn sync_files(&self, unsynced: &Unsynced) -> Result<()> {
         unsynced.earlier_segments.iter().try_for_each(|path| disk::sync_file(path))?;
-        unsynced.last_segment.sync()?;
-        if unsynced.has_new_segment { disk::sync_dir(&self.dir) } else { Ok(()) }
+        unsynced.last_segment.sync()
     }
 }

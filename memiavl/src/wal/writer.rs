@@ -71,7 +71,7 @@ impl LogWriter {
         segment.iter().try_for_each(Appender::sync)?;
         disk::sync_dir(&log.dir)?;
 
-        let durability = Arc::new(Durability::new(log.dir.clone(), version));
+        let durability = Arc::new(Durability::new(version));
         let writer = Self {
             mode,
             segment_bytes,
@@ -134,17 +134,18 @@ impl LogWriter {
         };
         let segment_bytes = self.segment_bytes;
         self.segment.take_if(|(_, len)| *len >= segment_bytes);
-        let is_new = self.segment.is_none();
         let (file, len) = match &mut self.segment {
             Some(open) => open,
-            none => none.insert((
-                Arc::new(Appender::create(&self.log.segment_for(version.into()).path)?),
-                0,
-            )),
+            none => {
+                let file = Appender::create(&self.log.segment_for(version.into()).path)?;
+                // In every mode, so that a missing segment is never the work of a power cut.
+                disk::sync_dir(&self.log.dir)?;
+                none.insert((Arc::new(file), 0))
+            }
         };
         let seal = Seal { writer, version, synced: self.durability.durable_version(), app_hash };
         let written = entry.write_sealed(&seal, |pieces| append_pieces(file, pieces))?;
-        self.durability.appended(version, file, is_new);
+        self.durability.appended(version, file);
         match &self.syncer {
             Some(syncer) => syncer.wake(),
             None if self.mode == SyncMode::EveryCommit => self.durability.sync()?,

@@ -1,0 +1,56 @@
+//! Anonymous pages, kept for reuse: each block needs a new layer and each fold frees many, and
+//! faulting fresh pages in costs about as much as filling them.
+
+use std::collections::VecDeque;
+
+use memmap2::MmapMut;
+use parking_lot::Mutex;
+
+const HUGE_PAGE: usize = 2 << 20;
+/// For the whole process.
+const MAX_SPARE_BYTES: usize = 128 << 20;
+const MAX_SPARE_MAPS: usize = 256;
+
+/// Oldest first.
+static SPARE: Mutex<VecDeque<MmapMut>> = Mutex::new(VecDeque::new());
+
+/// At least `len` bytes, which need not be zero.
+pub(super) fn take(len: usize) -> Option<MmapMut> {
+    let len = if len < HUGE_PAGE {
+        len.next_power_of_two()
+    } else {
+        len.checked_next_multiple_of(HUGE_PAGE)?
+    };
+    let mut spare = SPARE.lock();
+    if let Some(position) = spare.iter().rposition(|map| (len..=len + len / 2).contains(&map.len()))
+    {
+        return spare.remove(position);
+    }
+    drop(spare);
+    let map = MmapMut::map_anon(len).ok()?;
+    // Walking a tree misses the TLB at almost every node.
+    #[cfg(all(target_os = "linux", not(miri)))]
+    if len >= HUGE_PAGE {
+        let _ = map.advise(memmap2::Advice::HugePage);
+    }
+    Some(map)
+}
+
+pub(super) fn give_back(map: MmapMut) {
+    if map.len() > MAX_SPARE_BYTES / 16 {
+        return;
+    }
+    let (mut spare, mut unmapped) = (SPARE.lock(), Vec::new());
+    spare.push_back(map);
+    while spare.len() > MAX_SPARE_MAPS
+        || spare.iter().map(|map| map.len()).sum::<usize>() > MAX_SPARE_BYTES
+    {
+        unmapped.extend(spare.pop_front());
+    }
+    drop(spare);
+}
+
+/// Returns the spare pages to the system.
+pub(crate) fn release_spare_pages() {
+    drop(std::mem::take(&mut *SPARE.lock()));
+}

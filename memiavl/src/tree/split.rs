@@ -1,0 +1,128 @@
+//! Applies and hashes a large batch subtree by subtree, each while it is in the cache, and on
+//! all cores.
+//!
+//! The changes to a branch's two subtrees commute unless the branch would have rotated, or its
+//! routing key would have moved past a key that is then inserted. Both are checked afterwards,
+//! and if either may have happened, the branch's changes are applied again, strictly in order.
+
+use std::{cell::RefCell, ops::RangeInclusive};
+
+use parking_lot::Mutex;
+use snapshot_format::{Version, log::Change};
+
+use super::{Engine, edit::Editor, hash::hash_subtree};
+use crate::layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Read, Stack};
+
+/// The nodes that this many changes touch fit the second-level cache.
+pub(super) const CHANGES_PER_PART: usize = 192;
+/// With fewer keys for each change, rotations at the split would be common.
+pub(super) const KEYS_PER_CHANGE: usize = 16;
+const MAX_SCRATCH_BYTES: u64 = 4 << 20;
+
+pub(super) struct Split<'a> {
+    pub lower: &'a Stack,
+    /// Receives each finished part, and the branches above the parts, which stay unhashed.
+    pub open: Mutex<&'a mut Layer>,
+    pub stamp: Version,
+    pub engine: Engine,
+}
+
+/// A subtree after its changes.
+pub(super) struct Outcome {
+    pub root: Option<NodeRef>,
+    /// Covers every height that it had on the way.
+    heights: RangeInclusive<u8>,
+    /// Whether a key went in before all others, where a neighbour might have had to take it.
+    grew_leftwards: bool,
+}
+
+thread_local! {
+    static SCRATCH: RefCell<Layer> = RefCell::default();
+}
+
+impl Split<'_> {
+    pub(super) fn apply(
+        &self,
+        node: NodeRef,
+        changes: &[Change<'_>],
+        depth: usize,
+    ) -> Read<Outcome> {
+        let (_, size) = self.lower.height_and_size(node)?;
+        if changes.len() <= CHANGES_PER_PART
+            || (size as usize) < changes.len() * KEYS_PER_CHANGE
+            || depth >= MAX_DEPTH
+        {
+            return self.apply_in_order(node, changes);
+        }
+        let branch = self.lower.branch(node)?;
+        let routing_key = self.lower.key(branch.key_leaf)?;
+        let goes_left = |change: &Change<'_>| change.key < routing_key;
+        // The SDK flushes a store in key order, and then nothing need be moved.
+        let (head, tail) = changes.split_at(
+            changes.iter().position(|change| !goes_left(change)).unwrap_or(changes.len()),
+        );
+        let sorted_out: Option<(Vec<_>, Vec<_>)> = tail
+            .iter()
+            .any(goes_left)
+            .then(|| changes.iter().partition(|change| goes_left(change)));
+        let halves = sorted_out.as_ref().map_or([head, tail], |(left, right)| [left, right]);
+
+        let [left, right] =
+            [0, 1].map(|side| move || self.apply(branch.children[side], halves[side], depth + 1));
+        let (left, right) =
+            if self.engine.threads { rayon::join(left, right) } else { (left(), right()) };
+        let (left, right) = (left?, right?);
+
+        let (lowest, highest) = (
+            [*left.heights.start(), *right.heights.start()],
+            [*left.heights.end(), *right.heights.end()],
+        );
+        let stayed_balanced =
+            highest[0].saturating_sub(lowest[1]) < 2 && highest[1].saturating_sub(lowest[0]) < 2;
+        // At height 0 a side may have been emptied, and the branch gone with it.
+        let stayed_a_branch = !lowest.contains(&0);
+        let (Some(left_root), Some(right_root), true) =
+            (left.root, right.root, stayed_balanced && stayed_a_branch && !right.grew_leftwards)
+        else {
+            return self.apply_in_order(node, changes);
+        };
+        let mut root = Some(node);
+        if [left_root, right_root] != branch.children {
+            Editor::new(self.lower, &mut self.open.lock(), &mut root, self.stamp)
+                .replace_children(node, [left_root, right_root])?;
+        }
+        let above = |heights: [u8; 2]| heights[0].max(heights[1]).saturating_add(1);
+        Ok(Outcome {
+            root,
+            heights: above(lowest)..=above(highest),
+            grew_leftwards: left.grew_leftwards,
+        })
+    }
+
+    fn apply_in_order(&self, node: NodeRef, changes: &[Change<'_>]) -> Read<Outcome> {
+        SCRATCH.with_borrow_mut(|scratch| {
+            scratch.clear();
+            let (mut lowest, _) = self.lower.height_and_size(node)?;
+            let (mut root, mut highest) = (Some(node), lowest);
+            let mut editor = Editor::new(self.lower, scratch, &mut root, self.stamp);
+            editor.apply(changes, |editor| {
+                let height = editor.root.map_or(Ok((0, 0)), |root| editor.height_and_size(root))?.0;
+                (lowest, highest) = (lowest.min(height), highest.max(height));
+                Ok(())
+            })?;
+            let grew_leftwards = editor.grew_leftwards;
+
+            let position = self.lower.len();
+            if let Some(top) = editor.root.filter(|top| top.layer() == position) {
+                for (node, hash) in hash_subtree(&editor, position, top, self.engine.kernel)? {
+                    scratch.set_hash(node, &hash);
+                }
+                root = Some(self.open.lock().append(scratch, top)?);
+            }
+            if scratch.bytes() > MAX_SCRATCH_BYTES {
+                *scratch = Layer::default();
+            }
+            Ok(Outcome { root, heights: lowest..=highest, grew_leftwards })
+        })
+    }
+}

@@ -1,0 +1,24 @@
+//! The library's promises, one behaviour a file. They are one binary, which is linked once.
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod config;
+mod cursor;
+mod follower;
+mod forks;
+mod go_directories;
+mod history;
+mod incremental;
+mod jobs;
+mod log;
+mod model;
+mod opening;
+mod restore;
+mod retention;
+mod rollback;
+mod stores;
+mod stress;
+mod vectors;
+mod views;

@@ -1,0 +1,108 @@
+use std::io;
+
+use memiavl::{
+    Db, Error,
+    faults::{Operation, intercept},
+};
+
+use crate::{assert_err, support::*};
+
+#[test]
+fn rollback_to_any_version_lets_the_chain_take_another_branch() {
+    let original = scratch();
+    let options = manual().log_segment_bytes(300);
+    let mut db = ring::open(&original, options.clone());
+    ring::chain(&mut db, &[4, 8, 12]);
+    ring::grow(&mut db, 15);
+    drop(db);
+    for target in 1..=15 {
+        let dir = crash_copy(&original);
+        let mut db = ring::open(&dir, options.clone());
+        let old_branch = db.view_at(15.min(target + 1)).unwrap();
+        db.rollback(target).unwrap();
+        ring::check(&db.view(), target);
+        assert_eq!(snapshot_versions(&db), Vec::from_iter((0..=target).step_by(4)));
+
+        let hashes: Vec<_> = (0..12)
+            .map(|_| commit(&mut db, |block| block.set("ring", "other", "branch").unwrap()))
+            .collect();
+        assert_eq!(
+            db.view_at(target + 1).unwrap().app_hash(),
+            hashes[0],
+            "not the cached {old_branch:?}"
+        );
+        db.snapshot(INCREMENTAL).unwrap();
+        drop(db);
+        assert_verifies(&dir, hashes[11]);
+    }
+}
+
+#[test]
+fn rollback_below_a_snapshot_that_is_being_written_cancels_it() {
+    let dir = scratch();
+    let mut db = ring::open(&dir, manual());
+    ring::grow(&mut db, 10);
+    let mut job = db.start_snapshot(None).unwrap();
+    job.step(1).unwrap();
+    db.rollback(5).unwrap();
+    assert_err!(job.step(u64::MAX), Error::Cancelled);
+    assert!(!staging(&dir, 10).exists());
+
+    // Finished, and not yet grafted.
+    ring::grow(&mut db, 10);
+    let mut job = db.start_snapshot(None).unwrap();
+    job.step(u64::MAX).unwrap();
+    db.rollback(5).unwrap();
+    ring::grow(&mut db, 11);
+    assert_eq!((snapshot_versions(&db), db.health().chain_depth), (vec![0], 0));
+}
+
+#[test]
+fn refused_rollback_changes_nothing() {
+    let dir = scratch();
+    let mut db = ring::open(&dir, manual().keep_recent(1).log_segment_bytes(1));
+    ring::chain(&mut db, &[5, 10, 15]);
+    let (pin, before) = (db.snapshot_manager().pin(15), files(&dir));
+    assert_err!(db.rollback(9), Error::VersionUnavailable { earliest: 10, latest: 15, .. });
+    assert_err!(db.rollback(16), Error::VersionUnavailable { .. });
+    assert_err!(db.rollback(12), Error::Pinned { version: 15, .. });
+    assert!(files(&dir) == before);
+    drop(pin);
+    ring::grow(&mut db, 16);
+}
+
+#[test]
+fn interrupted_rollback_is_seen_by_readers_and_completed_by_the_next_writer() {
+    let dir = scratch();
+    let mut db = ring::open(&dir, manual());
+    ring::chain(&mut db, &[5, 10]);
+    let fault = intercept(&staging(&dir, 10), |_, operation, change| {
+        if let Operation::RenameFrom(_) = operation {
+            Err(io::Error::other("broken"))
+        } else {
+            change()
+        }
+    });
+    assert_err!(db.rollback(7), Error::Io { .. });
+    assert_err!(db.commit(db.fork()), Error::Poisoned { .. });
+    drop((db, fault));
+
+    ring::check(&Db::open(&dir, read_only()).unwrap().view(), 7);
+    assert!(snapshot_dir(&dir, 10).exists());
+    ring::check(&ring::open(&dir, manual()).view(), 7);
+    assert!(!snapshot_dir(&dir, 10).exists());
+}
+
+#[test]
+fn rollback_at_open_gets_past_a_damaged_tail_and_never_prunes() {
+    let dir = scratch();
+    let mut db = ring::open(&dir, manual());
+    ring::chain(&mut db, &[2, 4]);
+    ring::grow(&mut db, 8);
+    drop(db);
+    edit(&segments(&dir)[0], |log| *log.last_mut().unwrap() ^= 1);
+    assert!(Db::open(&dir, manual()).is_err());
+    let db = ring::open(&dir, manual().keep_recent(0).rollback_to(7));
+    assert_eq!(snapshot_versions(&db), [0, 2, 4]);
+    assert_verifies(&dir, db.app_hash());
+}
