@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use memiavl::{Db, IavlRules, MergedSnapshot, Options, Version};
+use memiavl::{Db, IavlRules, MergedSnapshot, Options, Version, View};
 
 use crate::{output::joined, progress};
 
@@ -85,4 +85,31 @@ impl Reading {
         progress::clear();
         Ok(db)
     }
+
+    /// Opens a database, or one snapshot's directory.
+    pub fn open_either(&self, path: &Path) -> Result<Opened> {
+        if !MergedSnapshot::is_at(path) {
+            let db = self.open(path)?;
+            return Ok(Opened { view: db.view(), database: Some((database(path)?, db)) });
+        }
+        let view = MergedSnapshot::open(path)?.view();
+        if let Some(version) = self.version.filter(|&version| version != view.version()) {
+            bail!(
+                "{} is the snapshot of version {}; for version {version}, name the database",
+                path.display(),
+                view.version()
+            );
+        }
+        Ok(Opened { view, database: None })
+    }
+
+    pub fn view(&self, path: &Path) -> Result<View> {
+        Ok(self.open_either(path)?.view)
+    }
+}
+
+pub struct Opened {
+    pub view: View,
+    /// `None` for a lone snapshot.
+    pub database: Option<(PathBuf, Db)>,
 }

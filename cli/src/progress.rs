@@ -7,7 +7,7 @@ use std::{
 };
 
 use indicatif::{ProgressBar, ProgressStyle};
-use memiavl::{Options, Stage};
+use memiavl::{Options, Progress, Stage};
 
 const SHOW_AFTER: Duration = Duration::from_millis(300);
 
@@ -34,14 +34,19 @@ pub fn options() -> Options {
     if !io::stderr().is_terminal() {
         return Options::default();
     }
-    Options::default().on_progress(|progress| {
-        let (label, unit) = match progress.stage {
-            Stage::Replaying => ("replaying", Unit::Bytes),
-            Stage::Verifying => ("verifying", Unit::Count("keys")),
-            _ => ("writing", Unit::Bytes),
-        };
-        show(label, unit, progress.done, Some(progress.total));
-    })
+    Options::default().on_progress(report)
+}
+
+pub fn report(progress: Progress) {
+    let (label, unit) = match progress.stage {
+        Stage::Replaying => ("replaying", Unit::Bytes),
+        Stage::Verifying => ("verifying", Unit::Count("keys")),
+        Stage::Exporting => ("exporting", Unit::Count("keys")),
+        Stage::Importing => ("importing", Unit::Bytes),
+        _ => ("writing", Unit::Bytes),
+    };
+    // Input from a pipe has no known end.
+    show(label, unit, progress.done, Some(progress.total).filter(|&total| total > progress.done));
 }
 
 pub fn show(label: &'static str, unit: Unit, done: u64, total: Option<u64>) {

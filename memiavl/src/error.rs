@@ -126,6 +126,26 @@ pub enum Error {
     #[non_exhaustive]
     AppHashMismatch { version: Version, expected: Hash, actual: Hash },
 
+    /// ICS-23 has no way to say this.
+    #[error("ICS-23 cannot prove this: {reason}")]
+    #[non_exhaustive]
+    Unprovable { reason: &'static str },
+
+    /// The proof does not hold.
+    #[error("the proof does not hold: {reason}")]
+    #[non_exhaustive]
+    InvalidProof { reason: &'static str },
+
+    /// A state-sync snapshot is not what its format allows.
+    #[error("the state-sync snapshot is invalid: {detail}")]
+    #[non_exhaustive]
+    InvalidStream { detail: String },
+
+    /// The caller's writer refused a state-sync stream.
+    #[error("cannot write the state-sync snapshot: {cause}")]
+    #[non_exhaustive]
+    StreamOutput { cause: io::Error },
+
     /// An earlier error left this handle or fork unfit for more writes.
     #[error("an earlier error stops further writes ({cause}); reopen the database to recover")]
     #[non_exhaustive]
@@ -155,6 +175,15 @@ impl Error {
     #[cold]
     pub(crate) fn corrupt(path: impl Into<PathBuf>, detail: impl ToString) -> Self {
         Self::Corrupt { path: path.into(), detail: detail.to_string() }
+    }
+
+    #[cold]
+    pub(crate) fn invalid_stream(detail: impl ToString) -> Self {
+        Self::InvalidStream { detail: detail.to_string() }
+    }
+
+    pub(crate) fn stream_output(cause: io::Error) -> Self {
+        Self::StreamOutput { cause }
     }
 
     pub(crate) fn is_missing_file(&self) -> bool {

@@ -58,7 +58,9 @@ pub use db::{
 #[doc(hidden)]
 pub use disk::faults;
 pub use error::{Error, Result};
-pub use limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
+/// The types and the verifier of proofs.
+pub use ics23;
+pub use limits::{MAX_DECOMPRESSION_RATIO, MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use progress::{Progress, Stage};
 pub use snapshot::{
     HybridSnapshotManager, IncrementalSnapshotMetadata, JobStatus, MergedSnapshot, Problem,
@@ -70,7 +72,7 @@ pub use snapshot_format::{
     incremental::TreeKind,
     settings::{BaseRule, IavlRules},
 };
-pub use state::{Fork, LiveViews, Store, View};
-pub use transfer::{RestoreReport, restore};
-pub use tree::{Cursor, Export, ExportNode, Pairs, Range};
+pub use state::{Fork, LiveViews, Proof, Store, View};
+pub use transfer::{RestoreReport, restore, state_sync};
+pub use tree::{Cursor, Diff, Difference, Export, ExportNode, Pairs, Range};
 pub use wal::SyncMode;

@@ -22,6 +22,10 @@ pub enum Stage {
     Writing,
     /// Recomputing hashes, in keys.
     Verifying,
+    /// Writing a state-sync stream, in keys.
+    Exporting,
+    /// Reading a state-sync stream, in bytes.
+    Importing,
 }
 
 /// The caller's ear for [`Progress`].

@@ -15,6 +15,7 @@ pub mod log;
 pub mod probe;
 pub mod seal;
 pub mod settings;
+pub mod state_sync;
 pub mod wire;
 
 pub use error::FormatError;

@@ -112,6 +112,7 @@ impl Run<'_> {
         self.note("get_snapshot_ns", self.sample.get(&db.view())?);
         self.note("get_snapshot_two_threads_ns", self.sample.get_on_two_threads(&db.view())?);
         self.note("scan_snapshot_ns", self.sample.scan(&db.view())?);
+        self.note("proof_snapshot_ns", self.sample.prove(&db.view())?);
 
         let mut times = Vec::new();
         for block in &self.blocks {

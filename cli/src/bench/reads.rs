@@ -54,6 +54,19 @@ impl Sample {
         })
     }
 
+    /// Nanoseconds for each proof up to the store's root, on the second pass.
+    pub fn prove(&self, view: &View) -> Result<f64> {
+        let (store, keys) =
+            (view.store(&self.store)?, &self.keys[..self.keys.len().min(SAMPLE / 10)]);
+        let prove = || {
+            keys.iter()
+                .try_for_each(|key| store.prove(key).map(|proof| drop(black_box(proof))))
+                .map_err(Into::into)
+        };
+        prove()?;
+        nanoseconds_each(keys.len(), prove)
+    }
+
     /// Nanoseconds for each pair of a whole scan, on the second pass.
     pub fn scan(&self, view: &View) -> Result<f64> {
         let store = view.store(&self.store)?;

@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use super::resume::Resume;
 use crate::{
-    input::{self, Block, Source, json::MAX_LINE_BYTES},
+    input::{self, Block, Source, text::Limits},
     locate,
     output::{No, Output},
     progress::{self, Unit},
@@ -44,9 +44,8 @@ pub struct Args {
     /// Print VERSION APP_HASH once each block is durable
     #[arg(long)]
     each: bool,
-    /// Refuse a longer line of JSON
-    #[arg(long, value_name = "BYTES", default_value_t = MAX_LINE_BYTES)]
-    max_line_bytes: u64,
+    #[command(flatten)]
+    limits: Limits,
     #[command(flatten)]
     settings: Settings,
 }
@@ -75,11 +74,8 @@ impl Args {
         let options = self.settings.options()?;
         let found = locate::find(&self.db)?;
         let existing = found.as_ref().map(|dir| Db::open(dir, options.clone())).transpose()?;
-        let mut source = input::open(
-            &self.input,
-            existing.as_ref().map_or(0, Db::version),
-            self.max_line_bytes,
-        )?;
+        let mut source =
+            input::open(&self.input, existing.as_ref().map_or(0, Db::version), self.limits)?;
         // Input that is wrong from its first line leaves no database behind.
         let first = source.next_block()?;
         let dir = found.unwrap_or(self.db);

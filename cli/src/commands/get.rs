@@ -16,7 +16,7 @@ Examples:
   memiavl get state.db bank 0214ab
   memiavl get ~/.mychain ibc --text nextClientSequence --version 1200")]
 pub struct Args {
-    /// The database, or a node's home or data directory
+    /// A database, a node's home or data directory, or one snapshot-N directory
     db: PathBuf,
     /// The store
     store: String,
@@ -31,7 +31,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let key = self.spelling.parse_key(&self.key)?;
-        let view = self.reading.open(&self.db)?.view();
+        let view = self.reading.view(&self.db)?;
         let (shown, value) =
             (self.spelling.show_key(&key), view.store(&self.store)?.get(&key)?.map(hex));
         if output.json {

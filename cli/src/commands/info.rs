@@ -5,6 +5,7 @@ use indicatif::HumanBytes;
 use memiavl::{Hash, IavlRules, SnapshotInfo, TreeKind, Version};
 use serde::Serialize;
 
+use super::drawing::Drawing;
 use crate::{
     locate::Reading,
     output::{Align, Output, escape_controls, joined},
@@ -15,12 +16,15 @@ use crate::{
 #[command(after_help = "\
 Examples:
   memiavl info ~/.mychain
-  memiavl info state.db --version 1200 --json")]
+  memiavl info state.db --version 1200 --json
+  memiavl info state.db --tree gov --dot | dot -Tsvg > gov.svg")]
 pub struct Args {
     /// The database, or a node's home or data directory
     db: PathBuf,
     #[command(flatten)]
     reading: Reading,
+    #[command(flatten)]
+    drawing: Drawing,
 }
 
 #[derive(Serialize)]
@@ -51,6 +55,9 @@ struct TrimmedBase {
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
+        if let Some(store) = &self.drawing.tree {
+            return self.drawing.print(self.reading.view(&self.db)?.store(store)?, output);
+        }
         let db = self.reading.open(&self.db)?;
         let (view, manager) = (db.view(), db.snapshot_manager());
         let info = Info {

@@ -8,8 +8,13 @@ mod apply;
 mod bench;
 mod changes;
 mod completions;
+mod diff;
+mod drawing;
+mod export;
 mod get;
 mod info;
+mod parting;
+mod prove;
 mod prune;
 mod restore;
 mod resume;
@@ -17,6 +22,7 @@ mod rollback;
 mod scan;
 mod snapshot;
 mod verify;
+mod verify_proof;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -27,7 +33,11 @@ pub enum Command {
     Info(info::Args),
     Get(get::Args),
     Scan(scan::Args),
+    Prove(prove::Args),
+    VerifyProof(verify_proof::Args),
+    Export(export::Args),
     Changes(changes::Args),
+    Diff(diff::Args),
     Rollback(rollback::Args),
     Prune(prune::Args),
     Bench(bench::Args),
@@ -44,7 +54,12 @@ impl Command {
             Self::Info(args) => args.run(output),
             Self::Get(args) => args.run(output),
             Self::Scan(args) => args.run(output),
+            Self::Prove(args) => args.run(output),
+            Self::VerifyProof(args) => args.run(output),
+            Self::Export(args) => args.run(output),
             Self::Changes(args) => args.run(output),
+            Self::Diff(args) => args.run(output),
+
             Self::Rollback(args) => args.run(output),
             Self::Prune(args) => args.run(output),
             Self::Bench(args) => args.run(output),

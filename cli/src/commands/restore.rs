@@ -1,9 +1,21 @@
-use std::path::PathBuf;
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
 
-use anyhow::Result;
-use memiavl::{Hash, Options, Version};
+use anyhow::{Context, Result};
+use memiavl::{
+    Hash, Options, Version,
+    state_sync::{self, ImportReport, Source},
+};
+use serde_json::json;
 
-use crate::{locate, output::Output, settings::Settings};
+use crate::{
+    input::text,
+    locate,
+    output::{Output, or_blank},
+    settings::Settings,
+};
 
 /// Build a new, verified database that holds one full snapshot
 ///
@@ -12,9 +24,14 @@ use crate::{locate, output::Output, settings::Settings};
 #[command(after_help = "\
 Examples:
   memiavl restore ~/.mychain copy.db --version 1200
-  memiavl restore state.db/snapshot-00000000000000002000 copy.db --app-hash 9f86d0...")]
+  memiavl restore state.db/snapshot-00000000000000002000 copy.db --app-hash 9f86d0...
+
+To migrate a node with stock IAVL:
+  mychaind snapshots export && mychaind snapshots dump 1200 3 -o state.tar.gz
+  memiavl restore state.tar.gz ~/.mychain/data/memiavl.db --app-hash 9f86d0...")]
 pub struct Args {
-    /// A database (ours, Cronos's or Sei's), or one snapshot-N directory beside its bases
+    /// A database (ours, Cronos's or Sei's), one snapshot-N directory beside its bases, or a
+    /// state-sync archive (- for stdin) or chunk directory
     source: PathBuf,
     /// The new database: a missing or empty directory
     db: PathBuf,
@@ -31,6 +48,12 @@ pub struct Args {
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let options = self.version.into_iter().fold(self.settings.options()?, Options::at_version);
+        if self.source == Path::new("-") {
+            return self.import(Source::from_archive(io::stdin().lock()), options, output);
+        }
+        if Source::is_at(&self.source) {
+            return self.import(Source::open(&self.source)?, options, output);
+        }
         let report = memiavl::restore(
             locate::database_or_snapshot(&self.source)?,
             &self.db,
@@ -39,5 +62,25 @@ impl Args {
         )?;
         super::verify::warn_of_unverified(report.unverified_from, report.version);
         output.report(&report, &[("version", &report.version), ("app hash", &report.app_hash)])
+    }
+
+    fn import(&self, source: Source<'_>, options: Options, output: &mut Output) -> Result<()> {
+        let imported = state_sync::import(source, &self.db, self.app_hash, options);
+        let ImportReport { version, app_hash, extensions, .. } = imported
+            .with_context(|| format!("cannot restore from {}", text::name(&self.source)))?;
+        if self.app_hash.is_none() {
+            tracing::warn!(
+                "a state-sync snapshot carries no app hash; compare this one with the chain's, or pass --app-hash"
+            );
+        }
+        let saved = extensions.map(|saved| (saved.names, saved.archive.display().to_string()));
+        let said = saved
+            .as_ref()
+            .map(|(names, file)| format!("{names:?} saved in {file}; the node needs them too"));
+        let extensions = saved.map(|(names, file)| json!({ "names": names, "file": file }));
+        output.report(
+            &json!({ "version": version, "app_hash": app_hash, "extensions": extensions }),
+            &[("version", &version), ("app hash", &app_hash), ("extensions", &or_blank(said))],
+        )
     }
 }

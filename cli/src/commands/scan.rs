@@ -16,7 +16,7 @@ Examples:
   memiavl scan state.db bank --prefix 0214 --limit 20
   memiavl scan ~/.mychain ibc --text --from channels/ --to clients/ --reverse")]
 pub struct Args {
-    /// The database, or a node's home or data directory
+    /// A database, a node's home or data directory, or one snapshot-N directory
     db: PathBuf,
     /// The store
     store: String,
@@ -50,7 +50,7 @@ impl Args {
         let to = parse("--to", &self.to)?.map_or(Bound::Unbounded, Bound::Excluded);
         let prefix = parse("--prefix", &self.prefix)?.unwrap_or_default();
 
-        let view = self.reading.open(&self.db)?.view();
+        let view = self.reading.view(&self.db)?;
         let mut range =
             view.store(&self.store)?.range::<Vec<u8>>((from, to))?.with_prefix(prefix)?;
         let pairs =

@@ -34,6 +34,7 @@ struct Store {
     next: Option<(Version, u64)>,
     last: Version,
     first: Option<Version>,
+    max_ratio: u64,
 }
 
 fn sorted_entries(dir: &Path) -> Result<Vec<(String, PathBuf)>> {
@@ -68,7 +69,7 @@ fn files_of(store: &Path) -> Result<Vec<(u64, PathBuf)>> {
 
 impl Directory {
     /// `None` if no store's directory has any such file.
-    pub fn open(dir: &Path, committed: Version) -> Result<Option<Self>> {
+    pub fn open(dir: &Path, committed: Version, max_ratio: u64) -> Result<Option<Self>> {
         let mut stores = Vec::new();
         for (name, path) in sorted_entries(dir)?.into_iter().filter(|(_, path)| path.is_dir()) {
             stores.push(Store {
@@ -78,6 +79,7 @@ impl Directory {
                 next: None,
                 last: 0,
                 first: None,
+                max_ratio,
             });
         }
         stores.retain(|store| !store.files.is_empty());
@@ -149,7 +151,9 @@ impl Store {
                 File::open(&path).with_context(|| format!("cannot read {}", path.display()))?,
             );
             let file: Text = match path.extension().and_then(|extension| extension.to_str()) {
-                Some("zz") => Box::new(BufReader::new(flate2::read::ZlibDecoder::new(raw))),
+                Some("zz") => Box::new(BufReader::new(
+                    meter.limit(flate2::read::ZlibDecoder::new(raw), self.max_ratio),
+                )),
                 Some("snappy") => Box::new(BufReader::new(snap::read::FrameDecoder::new(raw))),
                 _ => Box::new(BufReader::new(raw)),
             };

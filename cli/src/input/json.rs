@@ -14,10 +14,7 @@ use serde::{
     de::{self, IgnoredAny, MapAccess, Visitor},
 };
 
-use super::text::{self, Meter, Text};
-
-/// Above a genesis block of several gigabytes, written in hex.
-pub const MAX_LINE_BYTES: u64 = 16 << 30;
+use super::text::{self, Limits, Meter, Text};
 
 pub struct Objects {
     name: String,
@@ -31,13 +28,13 @@ pub struct Objects {
 }
 
 impl Objects {
-    pub fn open(path: &Path, max_bytes: u64) -> Result<Self> {
-        let (text, meter) = text::open_metered(path)?;
+    pub fn open(path: &Path, limits: Limits) -> Result<Self> {
+        let (text, meter) = text::open_metered(path, limits.max_decompression_ratio)?;
         Ok(Self {
             name: text::name(path),
             text,
             meter,
-            max_bytes,
+            max_bytes: limits.max_line_bytes,
             lines_read: 0,
             first_line: 0,
             buffer: Vec::new(),
@@ -111,7 +108,10 @@ impl Objects {
                 .map_err(|_| anyhow!("the line does not fit in memory"))?;
             let len = self.text.by_ref().take(PIECE as u64).read_until(b'\n', &mut self.buffer)?;
             if self.buffer.len() as u64 > self.max_bytes {
-                bail!("the line is longer than the limit of {} bytes", self.max_bytes);
+                bail!(
+                    "the line is longer than the limit of {} bytes; if that is right, raise --max-line-bytes",
+                    self.max_bytes
+                );
             }
             if len == 0 || self.buffer.ends_with(b"\n") {
                 self.lines_read += 1;

@@ -10,6 +10,7 @@ use super::{
     Block, Source,
     block::Change,
     json::{self, Entries, Objects},
+    text::Limits,
 };
 use crate::bytes::{decode_hex, decode_hex_into};
 
@@ -51,8 +52,8 @@ struct Hex<'a>(#[serde(borrow)] Cow<'a, str>);
 pub struct JsonLines(Objects);
 
 impl JsonLines {
-    pub fn open(path: &Path, max_line_bytes: u64) -> Result<Self> {
-        Objects::open(path, max_line_bytes).map(Self)
+    pub fn open(path: &Path, limits: Limits) -> Result<Self> {
+        Objects::open(path, limits).map(Self)
     }
 }
 

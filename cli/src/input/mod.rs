@@ -19,14 +19,14 @@ pub trait Source: Send {
 }
 
 /// Directories carry no hashes to check, so they may leave out the blocks through `committed`.
-pub fn open(path: &Path, committed: Version, max_line_bytes: u64) -> Result<Box<dyn Source>> {
+pub fn open(path: &Path, committed: Version, limits: text::Limits) -> Result<Box<dyn Source>> {
     if !path.is_dir() {
-        return Ok(Box::new(jsonl::JsonLines::open(path, max_line_bytes)?));
+        return Ok(Box::new(jsonl::JsonLines::open(path, limits)?));
     }
     if path.join(iavl_bench::INFO).exists() {
         return Ok(Box::new(iavl_bench::Directory::open(path, committed)?));
     }
-    match cronos::Directory::open(path, committed)? {
+    match cronos::Directory::open(path, committed, limits.max_decompression_ratio)? {
         Some(directory) => Ok(Box::new(directory)),
         None => bail!(
             "{} has neither iavl-bench's {} nor Cronos's STORE/block-N files",

@@ -13,9 +13,24 @@ use std::{
 use anyhow::{Context, Result, bail};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
+use memiavl::MAX_DECOMPRESSION_RATIO;
 
 type Bytes = Box<dyn Read + Send>;
 pub type Text = Box<dyn BufRead + Send>;
+
+// Small files can compress very well, and are no danger.
+const RATIO_APPLIES_FROM: u64 = 128 << 20;
+
+/// The flags that keep hostile or mistaken input from filling memory.
+#[derive(clap::Args, Clone, Copy)]
+pub struct Limits {
+    /// Refuse a longer line of JSON; the default fits a genesis block of several GB
+    #[arg(long, value_name = "BYTES", default_value_t = 16 << 30)]
+    pub max_line_bytes: u64,
+    /// Refuse compressed input that inflates more than this, once past 128 MiB; 0 for no limit
+    #[arg(long, value_name = "N", default_value_t = MAX_DECOMPRESSION_RATIO)]
+    pub max_decompression_ratio: u64,
+}
 
 /// How far a file has been read.
 #[derive(Clone, Default)]
@@ -33,6 +48,17 @@ impl Meter {
         (self.read.load(Ordering::Relaxed), self.total)
     }
 
+    /// Fails `inflated` once it has given too much for what has been read.
+    pub fn limit(&self, inflated: impl Read + Send + 'static, max_ratio: u64) -> Bytes {
+        Box::new(Inflating {
+            inflated,
+            given: 0,
+            read_before: self.reading().0,
+            meter: self.clone(),
+            max_ratio,
+        })
+    }
+
     pub fn watch(&self, source: impl Read + Send + 'static) -> Bytes {
         Box::new(Metered(source, self.clone()))
     }
@@ -46,16 +72,40 @@ impl<R: Read> Read for Metered<R> {
     }
 }
 
+struct Inflating<R> {
+    inflated: R,
+    given: u64,
+    read_before: u64,
+    meter: Meter,
+    max_ratio: u64,
+}
+
+impl<R: Read> Read for Inflating<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.meter.reading().0 - self.read_before;
+        if self.max_ratio > 0
+            && self.given > RATIO_APPLIES_FROM
+            && self.given / read.max(1) > self.max_ratio
+        {
+            return Err(io::Error::other(format!(
+                "it inflates more than {} times; if that is right, raise --max-decompression-ratio",
+                self.max_ratio
+            )));
+        }
+        self.inflated.read(buffer).inspect(|&len| self.given += len as u64)
+    }
+}
+
 pub fn name(path: &Path) -> String {
     if path == "-" { "stdin".into() } else { path.display().to_string() }
 }
 
 /// The file as UTF-8; `-` is stdin.
 pub fn open(path: &Path) -> Result<Text> {
-    open_metered(path).map(|(text, _)| text)
+    open_metered(path, MAX_DECOMPRESSION_RATIO).map(|(text, _)| text)
 }
 
-pub fn open_metered(path: &Path) -> Result<(Text, Meter)> {
+pub fn open_metered(path: &Path, max_ratio: u64) -> Result<(Text, Meter)> {
     let open = || {
         let (raw, total): (Bytes, _) = if path == "-" {
             (Box::new(io::stdin()), None)
@@ -65,15 +115,15 @@ pub fn open_metered(path: &Path) -> Result<(Text, Meter)> {
             (Box::new(file), total)
         };
         let meter = Meter::with_total(total);
-        anyhow::Ok((decode(meter.watch(raw))?, meter))
+        anyhow::Ok((decode(meter.watch(raw), &meter, max_ratio)?, meter))
     };
     open().with_context(|| format!("cannot read {}", name(path)))
 }
 
-fn decode(raw: Bytes) -> Result<Text> {
+fn decode(raw: Bytes, meter: &Meter, max_ratio: u64) -> Result<Text> {
     let (mut start, mut bytes) = peek(raw)?;
     if start.starts_with(&[0x1f, 0x8b]) {
-        (start, bytes) = peek(Box::new(MultiGzDecoder::new(bytes)))?;
+        (start, bytes) = peek(meter.limit(MultiGzDecoder::new(bytes), max_ratio))?;
     }
     let missing_mark: &[u8] = match start[..] {
         [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] => bail!("it is UTF-32; save it as UTF-8"),

@@ -49,6 +49,7 @@ const OWN_KEYS: &[(&str, Setter)] = keys! {
     "history-cache" => Options::history_cache,
     "warm-up" => Options::warm_up,
     "threads" => Options::threads,
+    "max-decompression-ratio" => Options::max_decompression_ratio,
     "portable-hash" => Options::portable_hash,
 };
 

@@ -96,6 +96,12 @@ impl Db {
         self.reader.state().app_hash
     }
 
+    /// The first version that this database committed or will commit: the chain's first, or
+    /// the one after a restore.
+    pub fn initial_version(&self) -> Version {
+        self.reader.state().chain.first_version()
+    }
+
     /// The rules that the chain follows.
     pub fn iavl_rules(&self) -> IavlRules {
         self.reader.state().chain.rules

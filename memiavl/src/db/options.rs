@@ -5,8 +5,8 @@ use snapshot_format::{
 };
 
 use crate::{
-    Error, Progress, Result, SnapshotConfig, SyncMode, progress::Observer, sha::Kernel,
-    state::check_store_names, tree::Engine,
+    Error, MAX_DECOMPRESSION_RATIO, Progress, Result, SnapshotConfig, SyncMode, progress::Observer,
+    sha::Kernel, state::check_store_names, tree::Engine,
 };
 
 /// How to open a database. Each method sets one option; `docs/configuration.md` has the table.
@@ -47,6 +47,7 @@ pub struct Options {
     pub(crate) warm_up: bool,
     pub(crate) threads: bool,
     pub(crate) portable_hash: bool,
+    pub(crate) max_decompression_ratio: u64,
     pub(crate) observer: Observer,
 }
 
@@ -77,6 +78,7 @@ impl Default for Options {
             warm_up: false,
             threads: true,
             portable_hash: false,
+            max_decompression_ratio: MAX_DECOMPRESSION_RATIO,
             observer: Observer::default(),
         }
     }
@@ -141,6 +143,8 @@ impl Options {
         threads: bool;
         /// Hashes with the `sha2` crate alone, even where the interleaved kernel would run.
         portable_hash: bool;
+        /// Refuses a state-sync snapshot that inflates more than this; 0 for no limit.
+        max_decompression_ratio: u64;
     }
 
     /// The stores that the first block adds. Ignored once there is a commit.

@@ -4,8 +4,8 @@ use snapshot_format::{Hash, Version};
 
 use super::{Description, IncrementalSnapshotMetadata, LayerCache, SnapshotKind, dir};
 use crate::{
-    Result, Store,
-    state::{Chain, State},
+    Result, Store, View,
+    state::{Chain, State, ViewRegistry},
 };
 
 /// One `snapshot-N` directory, full or incremental, read in place.
@@ -72,6 +72,11 @@ impl MergedSnapshot {
     /// What an incremental snapshot holds; `None` for a full one.
     pub fn incremental_metadata(&self) -> Option<IncrementalSnapshotMetadata> {
         self.description.incremental_metadata()
+    }
+
+    /// The snapshot as a view, to prove, export or fork.
+    pub fn view(&self) -> View {
+        View::new(ViewRegistry::default().show(self.state.clone()))
     }
 
     /// The store of this name.

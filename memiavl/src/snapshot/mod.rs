@@ -18,7 +18,7 @@ mod writer;
 
 pub(crate) use catalog::Flaw;
 pub use config::SnapshotConfig;
-pub(crate) use description::Description;
+pub(crate) use description::{Description, full_tree};
 pub(crate) use job::{JobHandle, JobHooks, JobOutcome};
 pub use job::{JobStatus, SnapshotJob, SnapshotReport};
 pub(crate) use load::LayerCache;

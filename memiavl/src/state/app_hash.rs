@@ -4,8 +4,8 @@ use snapshot_format::{Hash, wire::put_bytes};
 
 use crate::sha::{Batch, Digest, Kernel, digest};
 
-const LEAF: u8 = 0;
-const INNER: u8 = 1;
+pub(super) const LEAF: u8 = 0;
+pub(super) const INNER: u8 = 1;
 
 /// `stores` are sorted by name.
 pub(crate) fn app_hash<'a>(kernel: Kernel, stores: impl Iterator<Item = (&'a str, Hash)>) -> Hash {

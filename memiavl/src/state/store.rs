@@ -2,7 +2,7 @@ use std::{fmt, ops::Deref};
 
 use snapshot_format::{Hash, Version};
 
-use crate::{Export, Pairs, tree::Tree};
+use crate::{Diff, Export, ExportNode, Pairs, Result, tree::Tree};
 
 /// One store at a committed version. It dereferences to its [`Pairs`].
 #[derive(Clone, Copy)]
@@ -40,6 +40,22 @@ impl<'a> Store<'a> {
     /// Every node, children before their parent.
     pub fn export(&self) -> Export<'a> {
         Export::new(self.pairs.tree)
+    }
+
+    /// The nodes of the top `levels` levels with their depths, parents before their children.
+    pub fn outline(&self, levels: usize) -> Result<Vec<(usize, ExportNode<'a>)>> {
+        self.pairs.tree.outline(levels)
+    }
+
+    /// Proves presence or absence up to this store's root.
+    /// [`View::prove`](crate::View::prove) goes on to the app hash.
+    pub fn prove(&self, key: impl AsRef<[u8]>) -> Result<ics23::CommitmentProof> {
+        self.pairs.prove(key.as_ref())
+    }
+
+    /// Why this store's root is not `other`'s.
+    pub fn diff(&self, other: &Store<'a>) -> Diff<'a> {
+        Diff::new(self.pairs.tree, other.pairs.tree)
     }
 }
 

@@ -2,5 +2,6 @@
 
 mod new_db;
 mod restore;
+pub mod state_sync;
 
 pub use restore::{RestoreReport, restore};

@@ -5,7 +5,7 @@ use snapshot_format::{Hash, Version};
 use super::Tree;
 use crate::{
     Result,
-    layer::{Nodes, PostOrder, Read, Stack, Visit},
+    layer::{MAX_DEPTH, Nodes, PostOrder, Read, Stack, Visit},
 };
 
 /// One node of a tree.
@@ -20,6 +20,8 @@ pub struct ExportNode<'a> {
     pub version: Version,
     /// 0 for a leaf.
     pub height: u8,
+    /// The number of leaves at or below it.
+    pub size: u64,
     /// The node's hash.
     pub hash: Hash,
 }
@@ -35,6 +37,7 @@ impl<'a> ExportNode<'a> {
                 value: Some(value),
                 version: leaf.version.get(),
                 height: 0,
+                size: 1,
                 hash,
             });
         }
@@ -44,8 +47,34 @@ impl<'a> ExportNode<'a> {
             value: None,
             version: branch.version,
             height: branch.height,
+            size: branch.size.into(),
             hash,
         })
+    }
+}
+
+impl Tree {
+    pub(crate) fn outline(&self, levels: usize) -> Result<Vec<(usize, ExportNode<'_>)>> {
+        let stored: u64 = self.layers.iter().map(|layer| layer.extent().nodes()).sum();
+        let (mut nodes, mut ahead) =
+            (Vec::new(), Vec::from_iter(self.root.filter(|_| levels > 0).map(|root| (0, root))));
+        while let Some((depth, node)) = ahead.pop() {
+            if depth > MAX_DEPTH || nodes.len() as u64 == stored {
+                return Err(*self.layers.in_cycle(node));
+            }
+            nodes.push((depth, ExportNode::read(&self.layers, node)?));
+            if !node.is_leaf() && depth + 1 < levels {
+                ahead.extend(
+                    self.layers
+                        .branch(node)?
+                        .children
+                        .into_iter()
+                        .rev()
+                        .map(|child| (depth + 1, child)),
+                );
+            }
+        }
+        Ok(nodes)
     }
 }
 

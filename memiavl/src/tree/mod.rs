@@ -3,12 +3,15 @@
 mod check;
 mod compact;
 mod cursor;
+mod diff;
 mod draft;
 mod edit;
 mod export;
 mod hash;
+mod import;
 mod pairs;
 mod prefetch;
+mod proof;
 mod search;
 mod split;
 
@@ -19,9 +22,12 @@ use std::sync::{
 
 pub(crate) use check::check_tree;
 pub use cursor::{Cursor, Range};
+pub use diff::{Diff, Difference};
 pub(crate) use draft::Draft;
 pub use export::{Export, ExportNode};
+pub(crate) use import::TreeImport;
 pub use pairs::Pairs;
+pub(crate) use proof::{inner_op, leaf_op};
 use snapshot_format::Hash;
 
 use crate::{

@@ -1,0 +1,109 @@
+use std::{
+    fs::File,
+    io::{self, BufWriter, IsTerminal, Seek},
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail};
+use indicatif::HumanBytes;
+use memiavl::{
+    Options, View,
+    state_sync::{Exporter, Metadata, Source},
+};
+use serde_json::json;
+
+use crate::{locate::Reading, output::Output, progress};
+
+const STEP_BYTES: u64 = 4 << 20;
+
+/// Write a state-sync archive, for `<app>d snapshots load` or `memiavl restore`
+///
+/// The archive starts with the hashes of its chunks, so these are first written to a temporary
+/// file: beside FILE, or for stdout in $TMPDIR.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  memiavl export ~/.mychain state.tar.gz --version 1200
+  memiavl export state.db state.tar.gz --extensions state.db/extensions-1200.tar.gz
+  memiavl export state.db - | memiavl restore - replica.db")]
+pub struct Args {
+    /// A database, a node's home or data directory, or one snapshot-N directory
+    db: PathBuf,
+    /// The archive to write (- for stdout)
+    file: PathBuf,
+    /// Add the extension items, such as CosmWasm code, of this archive or chunk directory
+    #[arg(long, value_name = "SOURCE")]
+    extensions: Option<PathBuf>,
+    /// Replace FILE if it exists
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+impl Args {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        if self.file == Path::new("-") {
+            if io::stdout().is_terminal() {
+                bail!("an archive is not for a terminal; name a file, or pipe it");
+            }
+            let (stream, metadata) =
+                self.spool(&self.reading.view(&self.db)?, &std::env::temp_dir())?;
+            return Ok(metadata.write_archive(stream, output)?);
+        }
+        if self.file.is_dir() || (self.file.exists() && !(self.force && self.file.is_file())) {
+            bail!(
+                "{} exists; name another file{}",
+                self.file.display(),
+                if self.file.is_file() { ", or add --force" } else { "" }
+            );
+        }
+        let view = self.reading.view(&self.db)?;
+        let beside =
+            self.file.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
+        let (stream, metadata) = self.spool(&view, beside)?;
+        let save = || {
+            let archive = tempfile::Builder::new()
+                .permissions(PermissionsExt::from_mode(0o666))
+                .tempfile_in(beside)?;
+            metadata.write_archive(stream, BufWriter::new(archive.as_file()))?;
+            archive.as_file().sync_all()?;
+            archive.persist(&self.file)?;
+            anyhow::Ok(File::open(beside)?.sync_all()?)
+        };
+        save().with_context(|| format!("cannot write {}", self.file.display()))?;
+
+        let (version, app_hash, chunks) =
+            (view.version(), view.app_hash(), metadata.chunk_hashes.len());
+        output.report(
+            &json!({ "version": version, "app_hash": app_hash, "chunks": chunks, "bytes": metadata.bytes }),
+            &[("version", &version), ("app hash", &app_hash), ("chunks", &chunks), ("size", &HumanBytes(metadata.bytes))],
+        )
+    }
+
+    fn spool(&self, view: &View, dir: &Path) -> Result<(File, Metadata)> {
+        let extensions =
+            self.extensions.as_ref().map(Source::open).transpose().context("--extensions")?;
+        let file = tempfile::tempfile_in(dir)
+            .with_context(|| format!("cannot write in {}", dir.display()))?;
+        let mut exporter = Exporter::new(view.clone(), file);
+        while !exporter.step(STEP_BYTES)? {
+            progress::report(exporter.progress());
+        }
+        if let Some(source) = extensions {
+            let version = source
+                .read_extensions(&Options::default(), |item| exporter.add_extension(item))
+                .context("--extensions")?;
+            if version != view.version() {
+                tracing::warn!(
+                    "the extensions are of version {version}, so they lack what was added before version {}",
+                    view.version()
+                );
+            }
+        }
+        let (mut file, metadata) = exporter.finish()?;
+        file.rewind()?;
+        Ok((file, metadata))
+    }
+}

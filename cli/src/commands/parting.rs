@@ -1,0 +1,71 @@
+//! Finds the first version at which two databases differ, from their logs.
+
+use anyhow::Result;
+use memiavl::{BlockReader, Db, Error, LoggedBlock, Version};
+
+use crate::locate::Opened;
+
+pub struct Parting {
+    pub version: Version,
+    /// Whether the version before it is known to be the same in both.
+    pub is_first: bool,
+}
+
+/// `None` if they agree as far as both go, or one is a lone snapshot.
+pub fn find_parting(a: &Opened, b: &Opened) -> Result<Option<Parting>> {
+    let (Some((dir_a, db_a)), Some((dir_b, db_b))) = (&a.database, &b.database) else {
+        return Ok(None);
+    };
+    let last = db_a.version().min(db_b.version());
+    let agree_at = |version| match (db_a.view_at(version), db_b.view_at(version)) {
+        (Err(Error::VersionUnavailable { .. }), _) | (_, Err(Error::VersionUnavailable { .. })) => {
+            anyhow::Ok(None)
+        }
+        (a, b) => Ok(Some(a?.app_hash() == b?.app_hash())),
+    };
+    if agree_at(last)? == Some(true) {
+        return Ok(None);
+    }
+    let oldest =
+        |dir| anyhow::Ok(BlockReader::open(dir, None)?.next_block()?.map(|block| block.version));
+    let first = oldest(dir_a)?.zip(oldest(dir_b)?).map_or(Version::MAX, |(a, b)| a.max(b));
+
+    let is_genesis = |db: &Db| {
+        db.initial_version() == first
+            && db.earliest_version().is_ok_and(|earliest| earliest >= first)
+    };
+    let mut agreed = if is_genesis(db_a) && is_genesis(db_b) {
+        Some(true)
+    } else {
+        agree_at(last.min(first - 1))?
+    };
+    if agreed == Some(false) {
+        return Ok(Some(Parting { version: last.min(first - 1), is_first: false }));
+    }
+    if first > last {
+        return Ok(None);
+    }
+    let mut logs = [BlockReader::open(dir_a, Some(first))?, BlockReader::open(dir_b, Some(first))?];
+    while let (Some(a), Some(b)) = (logs[0].next_block()?, logs[1].next_block()?)
+        && a.version <= last
+    {
+        let agree = match a.app_hash.zip(b.app_hash) {
+            Some((a, b)) => Some(a == b),
+            // Go's entries have no hash, but the same writes keep equal states equal.
+            None if agreed == Some(true) && same_writes(&a, &b) => agreed,
+            None => agree_at(a.version)?,
+        };
+        if agree == Some(false) {
+            return Ok(Some(Parting { version: a.version, is_first: agreed == Some(true) }));
+        }
+        agreed = agree;
+    }
+    Ok(None)
+}
+
+fn same_writes(a: &LoggedBlock, b: &LoggedBlock) -> bool {
+    fn writes(block: &LoggedBlock) -> impl Iterator<Item = (&str, (&[u8], Option<&[u8]>))> {
+        block.changes().flat_map(|(store, changes)| changes.map(move |change| (store, change)))
+    }
+    a.upgrades == b.upgrades && writes(a).eq(writes(b))
+}

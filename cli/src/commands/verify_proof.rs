@@ -1,0 +1,84 @@
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use memiavl::{Hash, Proof};
+use serde_json::json;
+
+use super::prove::ProofLine;
+use crate::{
+    bytes::decode_hex,
+    input::{
+        json::Objects,
+        text::{self, Limits},
+    },
+    output::{No, Output, escape_controls},
+};
+
+/// Check proofs as `prove` prints them, with no database
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  memiavl verify-proof proof.jsonl --app-hash 9f86d0...")]
+pub struct Args {
+    /// One proof a line (- for stdin)
+    file: PathBuf,
+    /// The app hash that you trust; without it, each proof is checked against the one it names
+    #[arg(long, value_name = "HASH")]
+    app_hash: Option<Hash>,
+    #[command(flatten)]
+    limits: Limits,
+}
+
+impl Args {
+    pub fn run(self, output: &mut Output) -> Result<()> {
+        let mut lines = Objects::open(&self.file, self.limits)?;
+        let (mut proofs, mut problems) = (0, Vec::new());
+        while lines.advance()? {
+            proofs += 1;
+            let flaw = self.flaw(lines.parse()?).with_context(|| lines.origin())?;
+            problems.extend(flaw.map(|flaw| format!("{}: {flaw}", lines.origin())));
+        }
+        if proofs == 0 {
+            bail!("{} holds no proof", text::name(&self.file));
+        }
+        let ok = problems.is_empty();
+        output.report(
+            &json!({ "ok": ok, "proofs": proofs, "problems": problems }),
+            &[("result", &if ok { "ok" } else { "FAILED" }), ("proofs", &proofs)],
+        )?;
+        if !output.json {
+            problems.iter().try_for_each(|problem| {
+                output.line(format_args!("problem: {}", escape_controls(problem)))
+            })?;
+        }
+        if ok {
+            Ok(())
+        } else {
+            bail!(No(format!("{} of {proofs} proofs do not hold", problems.len())))
+        }
+    }
+
+    /// Why the proof does not hold. An error is a line that cannot be read.
+    fn flaw(&self, line: ProofLine) -> Result<Option<String>> {
+        let key = decode_hex(&line.key).context("key")?;
+        let value = line.value.as_deref().map(decode_hex).transpose().context("value")?;
+        let mut data = [Vec::new(), Vec::new()];
+        for (position, op) in line.ops.iter().enumerate() {
+            data[position] =
+                decode_hex(&op.data).with_context(|| format!("ops[{position}].data"))?;
+            let op_key = decode_hex(&op.key).with_context(|| format!("ops[{position}].key"))?;
+            if op.kind != Proof::OP_TYPES[position]
+                || op_key != [&key, line.store.as_bytes()][position]
+            {
+                return Ok(Some(format!(
+                    "ops[{position}] is not the {} operation of this claim",
+                    Proof::OP_TYPES[position]
+                )));
+            }
+        }
+        if let Some(trusted) = self.app_hash.filter(|&trusted| trusted != line.app_hash) {
+            return Ok(Some(format!("it is for app hash {}, not {trusted}", line.app_hash)));
+        }
+        let checked = Proof::decode([&data[0], &data[1]])
+            .and_then(|proof| proof.verify(line.app_hash, &line.store, &key, value.as_deref()));
+        Ok(checked.err().map(|error| error.to_string()))
+    }
+}

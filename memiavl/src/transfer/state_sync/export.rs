@@ -1,0 +1,126 @@
+use std::{fmt, io::Write};
+
+use snapshot_format::state_sync::{Item, NodeItem, StoreItem};
+
+use super::{ExtensionItem, Metadata, items::ItemWriter};
+use crate::{
+    Error, ExportNode, Progress, Result, Stage, View,
+    layer::{PostOrder, Visit},
+};
+
+/// Writes a view as a state-sync stream, in bounded steps and bounded memory.
+///
+/// Any number can run beside commits and snapshots. After an error it refuses to go on.
+pub struct Exporter<W: Write> {
+    view: View,
+    items: ItemWriter<W>,
+    /// The store that is being written, and the walk through it once it has begun.
+    store: usize,
+    walk: Option<PostOrder>,
+    keys: u64,
+    in_extension: bool,
+    failure: Option<String>,
+}
+
+impl<W: Write> Exporter<W> {
+    /// Writes nothing yet. `out` receives the chunks, end to end.
+    pub fn new(view: View, out: W) -> Self {
+        Self {
+            view,
+            items: ItemWriter::new(out),
+            store: 0,
+            walk: None,
+            keys: 0,
+            in_extension: false,
+            failure: None,
+        }
+    }
+
+    /// Writes about `budget` bytes, counted before compression. Returns whether all stores are written.
+    pub fn step(&mut self, budget: u64) -> Result<bool> {
+        self.guarded(|exporter| exporter.write_stores(budget.max(1)))
+    }
+
+    /// How many keys are written, and of how many.
+    pub fn progress(&self) -> Progress {
+        Progress {
+            stage: Stage::Exporting,
+            done: self.keys,
+            total: self.view.stores().map(|store| store.len()).sum(),
+        }
+    }
+
+    /// Adds an item after the stores, whose rest is written first.
+    pub fn add_extension(&mut self, item: ExtensionItem) -> Result<()> {
+        self.step(u64::MAX)?;
+        self.in_extension |= matches!(item, ExtensionItem::Start { .. });
+        if !self.in_extension {
+            return Err(Error::invalid_stream("a payload comes before its extension"));
+        }
+        self.guarded(|exporter| exporter.items.write(item.into()).map(drop))
+    }
+
+    /// Writes what is left, and ends the stream.
+    pub fn finish(mut self) -> Result<(W, Metadata)> {
+        self.step(u64::MAX)?;
+        self.items.finish(self.view.version())
+    }
+
+    /// Going on past an error would leave a node out without a word.
+    fn guarded<T>(&mut self, write: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if let Some(cause) = self.failure.clone() {
+            return Err(Error::Poisoned { cause });
+        }
+        write(self).inspect_err(|error| self.failure = Some(error.to_string()))
+    }
+
+    fn write_stores(&mut self, mut budget: u64) -> Result<bool> {
+        if self.view.version() == 0 {
+            return Err(Error::InvalidOptions(
+                "there is nothing to export before the first commit".into(),
+            ));
+        }
+        while let Some((name, tree)) = self.view.state().stores.get(self.store) {
+            if budget == 0 {
+                return Ok(false);
+            }
+            let item = match self
+                .walk
+                .as_mut()
+                .map(|walk| walk.next(&tree.layers, |_| true))
+                .transpose()?
+            {
+                None => {
+                    self.walk = Some(PostOrder::new(&tree.layers, tree.root));
+                    Item::Store(StoreItem { name: name.to_string() })
+                }
+                Some(None) => {
+                    (self.store, self.walk) = (self.store + 1, None);
+                    continue;
+                }
+                Some(Some(Visit::Leaf(node) | Visit::Branch(node, _) | Visit::Skipped(node))) => {
+                    let ExportNode { key, value, version, height, .. } =
+                        ExportNode::read(&tree.layers, node)?;
+                    self.keys += u64::from(value.is_some());
+                    Item::Node(NodeItem {
+                        key: key.into(),
+                        value: value.unwrap_or_default().into(),
+                        version: version.into(),
+                        height: height.into(),
+                    })
+                }
+            };
+            budget = budget.saturating_sub(self.items.write(item)?);
+        }
+        Ok(true)
+    }
+}
+
+impl<W: Write> fmt::Debug for Exporter<W> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Exporter")
+            .field("view", &self.view)
+            .field("keys", &self.keys)
+            .finish_non_exhaustive()
+    }
+}

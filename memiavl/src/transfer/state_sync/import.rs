@@ -1,0 +1,187 @@
+use std::{
+    fs::File,
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
+
+use snapshot_format::{
+    Hash, Version,
+    incremental::TreeManifest,
+    state_sync::{Item, StoreItem},
+};
+
+use super::{
+    ExtensionItem, Source,
+    items::{ItemReader, ItemWriter},
+};
+use crate::{
+    Error, Options, Result, Stage,
+    disk::{self, Appender},
+    error::IoContext,
+    snapshot::{Description, dir, full_tree},
+    state::{app_hash, check_store_name},
+    transfer::new_db::{NewDb, check_app_hash, check_vacant},
+    tree::TreeImport,
+};
+
+// Chains have dozens. Each one costs files and syncs, and only a few bytes of a hostile stream.
+const MAX_STORES: usize = 10_000;
+
+/// A database made from a state-sync snapshot.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ImportReport {
+    /// Its version.
+    pub version: Version,
+    /// Its app hash. The stream carries none, so compare it with the chain's.
+    pub app_hash: Hash,
+    /// The extension items, if there were any.
+    pub extensions: Option<SavedExtensions>,
+}
+
+/// Where an import has put the extension items.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SavedExtensions {
+    /// An archive in the new database's directory that holds only them. Read it with
+    /// [`Source::read_extensions`]; the database itself has no use for it.
+    pub archive: PathBuf,
+    /// The modules that they belong to.
+    pub names: Vec<String>,
+}
+
+/// Builds a new database in `target` from a state-sync snapshot, in bounded memory.
+///
+/// The stream is not trusted. `target` must be missing or empty, and stays so on failure, also if
+/// the app hash is not the expected one. Of the options, `iavl_rules`, `at_version`,
+/// `max_decompression_ratio`, `threads` and `on_progress` apply.
+pub fn import(
+    source: Source<'_>,
+    target: impl AsRef<Path>,
+    expected_app_hash: Option<Hash>,
+    options: Options,
+) -> Result<ImportReport> {
+    let (target, total) = (target.as_ref(), source.bytes);
+    check_vacant(target)?;
+    let (new, description, mut report) = source.read(&options, |version, items| {
+        let new = NewDb::begin(target)?;
+        let staging = disk::temporary(&dir::path(target, version));
+        disk::create_dir(&staging)?;
+        let (trees, next) = import_stores(items, &staging, version, &options, total)?;
+        let app_hash = app_hash(
+            options.engine().kernel,
+            trees.iter().map(|tree| (tree.name.as_str(), tree.root_hash)),
+        );
+        let extensions =
+            next.map(|first| save_extensions(items, first, &staging, version)).transpose()?;
+        check_app_hash(version, expected_app_hash, app_hash)?;
+        let description = Description::full(
+            version,
+            version.saturating_add(1),
+            Some(options.agree_on_rules(None)?),
+            trees,
+        );
+        description.write(&staging)?;
+        new.verify(&description, &staging, &options)?;
+        Ok((new, description, ImportReport { version, app_hash, extensions }))
+    })?;
+    if let Some(SavedExtensions { archive, .. }) = &mut report.extensions {
+        let lasting = target.join(format!("extensions-{}.tar.gz", report.version));
+        disk::rename(archive, &lasting)?;
+        disk::sync_parent(archive)?;
+        *archive = lasting;
+    }
+    new.finish(&description)?;
+    Ok(report)
+}
+
+/// Returns the stores, and the item that follows them.
+fn import_stores(
+    items: &mut ItemReader<'_>,
+    staging: &Path,
+    version: Version,
+    options: &Options,
+    total: u64,
+) -> Result<(Vec<TreeManifest>, Option<Item>)> {
+    let mut trees: Vec<TreeManifest> = Vec::new();
+    let mut next = items.next()?;
+    while let Some(Item::Store(StoreItem { name })) = next {
+        check_store_name(&name, trees.iter().map(|tree| tree.name.as_str()))
+            .map_err(|error| Error::invalid_stream(format!("{:.400}", error.to_string())))?;
+        if trees.last().is_some_and(|last| last.name > name) {
+            return Err(Error::invalid_stream(format!("store {name:?} is out of order")));
+        }
+        if trees.len() == MAX_STORES {
+            return Err(Error::Limit {
+                what: "the number of stores",
+                actual: MAX_STORES as u64 + 1,
+                max: MAX_STORES as u64,
+            });
+        }
+        let in_store = |error| match error {
+            Error::InvalidStream { detail } => {
+                Error::invalid_stream(format!("in store {name:?}, {detail}"))
+            }
+            other => other,
+        };
+        let mut tree = TreeImport::create(&staging.join(&name), version, options.engine().kernel)?;
+        let mut reported = 0;
+        next = loop {
+            match items.next().map_err(in_store)? {
+                Some(Item::Node(node)) => tree.push(node).map_err(in_store)?,
+                other => break other,
+            }
+            if std::mem::replace(&mut reported, items.consumed()) != reported {
+                options.observer.report(Stage::Importing, reported, total);
+            }
+        };
+        trees.push(full_tree(version, &name, tree.finish().map_err(in_store)?, 0));
+    }
+    match next {
+        Some(Item::Node(_)) => Err(Error::invalid_stream("a node comes before its store")),
+        Some(Item::Extension(_)) if trees.is_empty() => {
+            Err(Error::invalid_stream("it holds extensions, and no stores"))
+        }
+        next => Ok((trees, next)),
+    }
+}
+
+fn save_extensions(
+    items: &mut ItemReader<'_>,
+    first: Item,
+    staging: &Path,
+    version: Version,
+) -> Result<SavedExtensions> {
+    let (stream, archive) = (staging.join("__extensions-stream"), staging.join("__extensions"));
+    let (mut writer, mut names) =
+        (ItemWriter::new(Appending(Appender::create(&stream)?)), Vec::new());
+    items.read_extensions(Some(first), |item| {
+        if let ExtensionItem::Start { name, .. } = &item {
+            if names.len() == MAX_STORES || name.len() > 255 {
+                return Err(Error::invalid_stream(
+                    "it has too many extensions, or one with too long a name",
+                ));
+            }
+            names.push(name.clone());
+        }
+        writer.write(item.into()).map(drop)
+    })?;
+    let (_, metadata) = writer.finish(version)?;
+    let mut file = Appending(Appender::create(&archive)?);
+    metadata.write_archive(File::open(&stream).context("open", &stream)?, &mut file)?;
+    file.0.sync()?;
+    disk::remove_all(&stream)?;
+    Ok(SavedExtensions { archive, names })
+}
+
+struct Appending(Appender);
+
+impl Write for Appending {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.append(bytes).map(|()| bytes.len()).map_err(io::Error::other)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,193 @@
+//! The items in the zlib stream.
+
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+
+use flate2::{Compression, bufread::ZlibDecoder, write::ZlibEncoder};
+use prost::Message;
+use snapshot_format::{
+    Version,
+    state_sync::{ExtensionMeta, ExtensionPayload, Item, MAX_ITEM_LEN, SnapshotItem},
+    wire::{MAX_VARINT_LEN, take_uvarint},
+};
+
+use super::{Metadata, chunks::ChunkHasher};
+use crate::{Error, Result};
+
+const BUFFER: usize = 256 << 10;
+// Small streams can compress very well, and are no danger.
+const RATIO_APPLIES_FROM: u64 = 128 << 20;
+
+/// Data that a module keeps outside the stores, such as CosmWasm code. It follows the last store.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum ExtensionItem {
+    /// Begins a module's data.
+    Start {
+        /// The module.
+        name: String,
+        /// The module's own number for the format of its payloads.
+        format: u32,
+    },
+    /// A piece of it.
+    Payload(Vec<u8>),
+}
+
+impl From<ExtensionItem> for Item {
+    fn from(item: ExtensionItem) -> Self {
+        match item {
+            ExtensionItem::Start { name, format } => {
+                Self::Extension(ExtensionMeta { name, format })
+            }
+            ExtensionItem::Payload(payload) => Self::Payload(ExtensionPayload { payload }),
+        }
+    }
+}
+
+fn check_item_len(len: u64) -> Result<()> {
+    match len <= MAX_ITEM_LEN as u64 {
+        true => Ok(()),
+        false => Err(Error::Limit {
+            what: "the size of a state-sync item",
+            actual: len,
+            max: MAX_ITEM_LEN as u64,
+        }),
+    }
+}
+
+pub(super) struct ItemWriter<W: Write> {
+    stream: BufWriter<ZlibEncoder<ChunkHasher<W>>>,
+    encoded: Vec<u8>,
+}
+
+impl<W: Write> ItemWriter<W> {
+    pub(super) fn new(out: W) -> Self {
+        // Level 2 finds the repeated routing keys; more effort gains little on hashes and amounts.
+        let stream = BufWriter::with_capacity(
+            BUFFER,
+            ZlibEncoder::new(ChunkHasher::new(out), Compression::new(2)),
+        );
+        Self { stream, encoded: Vec::new() }
+    }
+
+    /// Returns the item's size.
+    pub(super) fn write(&mut self, item: Item) -> Result<u64> {
+        let item = SnapshotItem { item: Some(item) };
+        check_item_len(item.encoded_len() as u64)?;
+        self.encoded.clear();
+        let encoded = item.encode_length_delimited(&mut self.encoded).map_err(io::Error::from);
+        encoded
+            .and_then(|()| self.stream.write_all(&self.encoded))
+            .map_err(Error::stream_output)?;
+        Ok(self.encoded.len() as u64)
+    }
+
+    pub(super) fn finish(self, version: Version) -> Result<(W, Metadata)> {
+        let finished =
+            self.stream.into_inner().map_err(io::Error::from).and_then(ZlibEncoder::finish);
+        let mut hasher = finished.map_err(Error::stream_output)?;
+        hasher.flush().map_err(Error::stream_output)?;
+        Ok(hasher.finish(version))
+    }
+}
+
+pub(super) struct ItemReader<'a> {
+    stream: BufReader<ZlibDecoder<BufReader<&'a mut dyn Read>>>,
+    /// How many bytes the source has given, before any decompression.
+    consumed: &'a dyn Fn() -> u64,
+    max_ratio: u64,
+    encoded: Vec<u8>,
+}
+
+/// Our own errors come back out of the readers that they went through.
+pub(super) fn unreadable(error: io::Error) -> Error {
+    error.downcast().unwrap_or_else(|error| match error.kind() {
+        io::ErrorKind::UnexpectedEof => Error::invalid_stream("it is cut short"),
+        _ => Error::invalid_stream(error),
+    })
+}
+
+impl<'a> ItemReader<'a> {
+    pub(super) fn new(
+        chunks: &'a mut dyn Read,
+        consumed: &'a dyn Fn() -> u64,
+        max_ratio: u64,
+    ) -> Self {
+        let stream = BufReader::with_capacity(
+            BUFFER,
+            ZlibDecoder::new(BufReader::with_capacity(BUFFER, chunks)),
+        );
+        Self { stream, consumed, max_ratio, encoded: Vec::new() }
+    }
+
+    pub(super) fn consumed(&self) -> u64 {
+        (self.consumed)()
+    }
+
+    /// `None` only once the whole source has been read and found whole.
+    pub(super) fn next(&mut self) -> Result<Option<Item>> {
+        if self.stream.fill_buf().map_err(unreadable)?.is_empty() {
+            return match self.stream.get_mut().get_mut().fill_buf().map_err(unreadable)? {
+                [] => Ok(None),
+                _ => Err(Error::invalid_stream("bytes follow the end of its stream")),
+            };
+        }
+        let inflated = self.stream.get_ref().total_out();
+        if self.max_ratio > 0
+            && inflated > RATIO_APPLIES_FROM
+            && inflated / self.consumed().max(1) > self.max_ratio
+        {
+            let actual = inflated / self.consumed().max(1);
+            return Err(Error::Limit {
+                what: "the decompression ratio (max-decompression-ratio)",
+                actual,
+                max: self.max_ratio,
+            });
+        }
+
+        self.encoded.clear();
+        for byte in self.stream.by_ref().bytes().take(MAX_VARINT_LEN) {
+            if *self.encoded.push_mut(byte.map_err(unreadable)?) < 0x80 {
+                break;
+            }
+        }
+        let len = take_uvarint(&mut self.encoded.as_slice())
+            .ok_or_else(|| Error::invalid_stream("an item's length is cut short or malformed"))?;
+        check_item_len(len)?;
+        self.encoded.clear();
+        if (self.stream.by_ref().take(len).read_to_end(&mut self.encoded).map_err(unreadable)?
+            as u64)
+            < len
+        {
+            return Err(Error::invalid_stream("an item is cut short"));
+        }
+        let decoded =
+            SnapshotItem::decode(self.encoded.as_slice()).map_err(Error::invalid_stream)?;
+        decoded.item.ok_or_else(|| Error::invalid_stream("an item is of no known kind")).map(Some)
+    }
+
+    /// Hands `each` the extension items from `first` to the end.
+    pub(super) fn read_extensions(
+        &mut self,
+        first: Option<Item>,
+        mut each: impl FnMut(ExtensionItem) -> Result<()>,
+    ) -> Result<()> {
+        let (mut next, mut started) = (first, false);
+        while let Some(item) = next {
+            each(match item {
+                Item::Extension(ExtensionMeta { name, format }) => {
+                    ExtensionItem::Start { name, format }
+                }
+                Item::Payload(ExtensionPayload { payload }) if started => {
+                    ExtensionItem::Payload(payload)
+                }
+                Item::Payload(_) => {
+                    return Err(Error::invalid_stream("a payload comes before its extension"));
+                }
+                Item::Store(_) | Item::Node(_) => {
+                    return Err(Error::invalid_stream("a store or node follows an extension"));
+                }
+            })?;
+            (next, started) = (self.next()?, true);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,28 @@
+//! The Cosmos SDK's state-sync snapshots (format 3), out of a view and into a new database.
+//!
+//! ```
+//! use memiavl::{Db, Options, state_sync};
+//! # let (source, target) = (tempfile::tempdir()?, tempfile::tempdir()?);
+//! # let mut db = Db::open(&source, Options::default().create_if_missing(true).stores(["bank"]))?;
+//! # db.commit(db.fork())?;
+//!
+//! let mut exporter = state_sync::Exporter::new(db.view(), Vec::new());
+//! while !exporter.step(1 << 20)? {}
+//! let (stream, metadata) = exporter.finish()?;
+//!
+//! let source = state_sync::Source::from_stream(&stream[..], metadata.version);
+//! state_sync::import(source, &target, Some(db.app_hash()), Options::default())?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod chunks;
+mod export;
+mod import;
+mod items;
+mod source;
+
+pub use chunks::Metadata;
+pub use export::Exporter;
+pub use import::{ImportReport, SavedExtensions, import};
+pub use items::ExtensionItem;
+pub use source::Source;

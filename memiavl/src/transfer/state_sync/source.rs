@@ -1,0 +1,230 @@
+use std::{
+    cell::Cell,
+    fmt,
+    fs::File,
+    io::{self, BufReader, Read},
+    path::{Path, PathBuf},
+};
+
+use flate2::bufread::MultiGzDecoder;
+use snapshot_format::{
+    Version,
+    state_sync::{FORMAT, Item, SNAPSHOT_FILE},
+};
+
+use super::{
+    ExtensionItem,
+    chunks::{CheckedChunks, decode_snapshot},
+    items::{ItemReader, unreadable},
+};
+use crate::{
+    Error, Options, Result, disk,
+    error::{IoContext, optional},
+};
+
+// Several times what the SDK writes.
+const MAX_CHUNK_LEN: u64 = 64 << 20;
+
+/// A state-sync snapshot to read, once.
+pub struct Source<'a> {
+    form: Form<'a>,
+    /// Its size, if that is known.
+    pub(super) bytes: u64,
+}
+
+enum Form<'a> {
+    Archive(Box<dyn Read + 'a>),
+    Directory(PathBuf),
+    Stream(Box<dyn Read + 'a>, Version),
+}
+
+impl<'a> Source<'a> {
+    /// The archive of `<app>d snapshots dump`, also unzipped or unpacked, or a node's chunk
+    /// directory `data/snapshots/<height>/3`, which has no hashes and tells its height by its name.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        if let Some(dir) = chunk_directory(path) {
+            return Ok(Self {
+                bytes: crate::snapshot::dir::bytes(&dir)?,
+                form: Form::Directory(dir),
+            });
+        }
+        if path.is_dir() {
+            return Err(Error::invalid_stream(format!(
+                "{} has neither {SNAPSHOT_FILE} nor a chunk named 0",
+                path.display()
+            )));
+        }
+        let file = File::open(path).context("open", path)?;
+        Ok(Self {
+            bytes: file.metadata().context("inspect", path)?.len(),
+            form: Form::Archive(Box::new(file)),
+        })
+    }
+
+    /// Whether `path` is for [`open`](Self::open) to read, rather than a database or its snapshot.
+    pub fn is_at(path: impl AsRef<Path>) -> bool {
+        let path = path.as_ref();
+        (path.exists() && !path.is_dir()) || chunk_directory(path).is_some()
+    }
+
+    /// An archive, gzipped or not.
+    pub fn from_archive(archive: impl Read + 'a) -> Self {
+        Self { form: Form::Archive(Box::new(archive)), bytes: 0 }
+    }
+
+    /// Chunks, end to end, whose hashes the caller checks.
+    pub fn from_stream(stream: impl Read + 'a, version: Version) -> Self {
+        Self { form: Form::Stream(Box::new(stream), version), bytes: 0 }
+    }
+
+    /// Hands `each` the extension items, and returns the version that they belong to.
+    /// The options apply as in [`import`](super::import).
+    pub fn read_extensions(
+        self,
+        options: &Options,
+        each: impl FnMut(ExtensionItem) -> Result<()>,
+    ) -> Result<Version> {
+        self.read(options, |version, items| {
+            let mut first = items.next()?;
+            while let Some(Item::Store(_) | Item::Node(_)) = first {
+                first = items.next()?;
+            }
+            items.read_extensions(first, each).map(|()| version)
+        })
+    }
+
+    pub(super) fn read<T>(
+        self,
+        options: &Options,
+        work: impl FnOnce(Version, &mut ItemReader<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let consumed = Cell::new(0);
+        let begin = |version: Version, chunks: &mut dyn Read| {
+            if version == 0 {
+                return Err(Error::invalid_stream("its height is 0"));
+            }
+            options.check_is_version(version)?;
+            work(
+                version,
+                &mut ItemReader::new(chunks, &|| consumed.get(), options.max_decompression_ratio),
+            )
+        };
+        match self.form {
+            Form::Stream(stream, version) => begin(version, &mut Counted(stream, &consumed)),
+            Form::Archive(archive) => read_archive(Counted(archive, &consumed), begin),
+            Form::Directory(dir) => {
+                let described = optional(disk::read_small(&dir.join(SNAPSHOT_FILE)))?
+                    .map(|bytes| decode_snapshot(&bytes))
+                    .transpose()?;
+                let version = described
+                    .as_ref()
+                    .map(|(version, _)| *version)
+                    .or_else(|| height_in_name(&dir))
+                    .or(options.at_version);
+                let unknown = || {
+                    Error::InvalidOptions(format!(
+                        "{} does not tell its height; give the version",
+                        dir.display()
+                    ))
+                };
+                let mut next = |index: usize| {
+                    let path = dir.join(index.to_string());
+                    optional(File::open(&path).context("open", &path))?
+                        .map(|file| read_chunk(Counted(file, &consumed)))
+                        .transpose()
+                };
+                begin(
+                    version.ok_or_else(unknown)?,
+                    &mut CheckedChunks::new(described.map(|(_, snapshot)| snapshot), &mut next),
+                )
+            }
+        }
+    }
+}
+
+fn chunk_directory(path: &Path) -> Option<PathBuf> {
+    [path.to_owned(), path.join(FORMAT.to_string())]
+        .into_iter()
+        .find(|dir| dir.join("0").is_file() || dir.join(SNAPSHOT_FILE).is_file())
+}
+
+fn height_in_name(dir: &Path) -> Option<Version> {
+    let dir = dir.canonicalize().ok().filter(|dir| dir.ends_with(FORMAT.to_string()))?;
+    dir.parent()?.file_name()?.to_str()?.parse().ok()
+}
+
+fn read_chunk(file: impl Read) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    match file.take(MAX_CHUNK_LEN + 1).read_to_end(&mut bytes).map_err(unreadable)? as u64 {
+        actual if actual > MAX_CHUNK_LEN => {
+            Err(Error::Limit { what: "the size of a state-sync chunk", actual, max: MAX_CHUNK_LEN })
+        }
+        _ => Ok(bytes),
+    }
+}
+
+fn read_archive<T>(
+    mut raw: impl Read,
+    begin: impl FnOnce(Version, &mut dyn Read) -> Result<T>,
+) -> Result<T> {
+    let mut start = Vec::new();
+    raw.by_ref().take(2).read_to_end(&mut start).map_err(unreadable)?;
+    let raw = BufReader::new(start.as_slice().chain(raw));
+    let plain: Box<dyn Read> =
+        if start == [0x1f, 0x8b] { Box::new(MultiGzDecoder::new(raw)) } else { Box::new(raw) };
+    let mut archive = tar::Archive::new(plain);
+    // Raw, because the reader would hold a long name of any claimed size in memory.
+    let mut entries = archive.entries().map_err(unreadable)?.raw(true);
+    let mut next_file = |wanted: &str| {
+        // Archivers add a few entries of their own for each file.
+        for entry in entries.by_ref().take(16) {
+            let entry = entry.map_err(|error| {
+                Error::invalid_stream(format!(
+                    "it is not a whole .tar or .tar.gz archive ({:.80})",
+                    error.to_string().escape_debug().to_string()
+                ))
+            })?;
+            let path = entry.path_bytes().into_owned();
+            let name = String::from_utf8_lossy(
+                path.rsplit(|&byte| byte == b'/').next().unwrap_or_default(),
+            );
+            let is_file = entry.header().entry_type().is_file() && !name.starts_with('.');
+            match (read_chunk(entry)?, is_file) {
+                (_, false) => {}
+                (bytes, true) if name == wanted => return Ok(Some(bytes)),
+                _ => {
+                    let advice = "if it was repacked, unpack it and name the directory";
+                    return Err(Error::invalid_stream(format!(
+                        "the archive has {name:?} where {wanted:?} belongs; {advice}"
+                    )));
+                }
+            }
+        }
+        Ok(None)
+    };
+    let snapshot = next_file(SNAPSHOT_FILE)?
+        .ok_or_else(|| Error::invalid_stream(format!("the archive has no {SNAPSHOT_FILE}")))?;
+    let (version, snapshot) = decode_snapshot(&snapshot)?;
+    let done = begin(
+        version,
+        &mut CheckedChunks::new(Some(snapshot), &mut |index| next_file(&index.to_string())),
+    )?;
+    // Whoever writes into a pipe must get to finish.
+    let _ = io::copy(&mut archive.into_inner().take(1 << 20), &mut io::sink());
+    Ok(done)
+}
+
+struct Counted<'a, R>(R, &'a Cell<u64>);
+
+impl<R: Read> Read for Counted<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|&len| self.1.update(|count| count + len as u64))
+    }
+}
+
+impl fmt::Debug for Source<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Source").finish_non_exhaustive()
+    }
+}

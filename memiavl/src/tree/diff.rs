@@ -1,0 +1,168 @@
+//! Why two trees have different hashes. Equal subtrees are skipped, so the cost follows the difference.
+
+use std::{cmp::Ordering, fmt};
+
+use super::{ExportNode, Tree};
+use crate::{
+    Result,
+    layer::{MAX_DEPTH, NodeRef, Nodes, Read, Stack},
+};
+
+/// One reason why two stores differ. `a` is the store whose `diff` was called.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum Difference<'a> {
+    /// A leaf that only `b` has.
+    Added(ExportNode<'a>),
+    /// A leaf that only `a` has.
+    Removed(ExportNode<'a>),
+    /// One key with two values.
+    Changed { a: ExportNode<'a>, b: ExportNode<'a> },
+    /// Two leaves with the same pair, or two branches with the same children, that were written
+    /// at different versions.
+    Version { a: ExportNode<'a>, b: ExportNode<'a> },
+    /// Two branches that split the same leaves at different keys: the writes came in another order.
+    Shape { a: ExportNode<'a>, b: ExportNode<'a> },
+}
+
+/// The differences between two stores. It ends after an error.
+///
+/// Leaves come in key order. Only if no leaf differs do branches come, since they then are the cause.
+pub struct Diff<'a> {
+    sides: [Side<'a>; 2],
+    /// Branches with the same leaves, to compare if no leaf differs.
+    twins: Vec<[NodeRef; 2]>,
+}
+
+struct Side<'a> {
+    layers: &'a Stack,
+    /// The subtrees that are yet to be passed, the leftmost last.
+    ahead: Vec<NodeRef>,
+    /// Bounds the work on a damaged tree: a branch is opened once for leaves, and once as a twin.
+    openings_left: u64,
+}
+
+impl<'a> Side<'a> {
+    fn new(tree: &'a Tree) -> Self {
+        let branches: usize = tree.layers.iter().map(|layer| layer.extent().branches).sum();
+        Self {
+            layers: &tree.layers,
+            ahead: tree.root.into_iter().collect(),
+            openings_left: 2 * branches as u64,
+        }
+    }
+
+    fn open(&mut self, node: NodeRef) -> Read<[NodeRef; 2]> {
+        if self.openings_left == 0 || self.ahead.len() > MAX_DEPTH {
+            return Err(self.layers.in_cycle(node));
+        }
+        self.openings_left -= 1;
+        Ok(self.layers.branch(node)?.children)
+    }
+
+    fn open_next(&mut self) -> Read<()> {
+        if let Some(node) = self.ahead.pop() {
+            let [left, right] = self.open(node)?;
+            self.ahead.extend([right, left]);
+        }
+        Ok(())
+    }
+
+    fn peek(&self) -> Read<Option<ExportNode<'a>>> {
+        self.ahead.last().map(|&node| ExportNode::read(self.layers, node)).transpose()
+    }
+}
+
+impl<'a> Diff<'a> {
+    pub(crate) fn new(a: &'a Tree, b: &'a Tree) -> Self {
+        Self {
+            sides: [Side::new(a), Side::new(b)],
+            twins: a.root.zip(b.root).map(<[_; 2]>::from).into_iter().collect(),
+        }
+    }
+
+    fn next_leaf(&mut self) -> Read<Option<Difference<'a>>> {
+        let [side_a, side_b] = &mut self.sides;
+        loop {
+            let (a, b) = (side_a.peek()?, side_b.peek()?);
+            if a.zip(b).is_some_and(|(a, b)| a.hash == b.hash) {
+                side_a.ahead.pop();
+                side_b.ahead.pop();
+                continue;
+            }
+            // Opening the taller one first lets equal subtrees meet.
+            let [tall_a, tall_b] = [a, b]
+                .map(|node| node.filter(|node| node.value.is_none()).map(|branch| branch.height));
+            if tall_a.or(tall_b).is_some() {
+                if tall_a >= tall_b {
+                    side_a.open_next()?
+                } else {
+                    side_b.open_next()?
+                }
+                continue;
+            }
+            let difference = match (a, b) {
+                (None, None) => return Ok(None),
+                (Some(a), None) => Difference::Removed(a),
+                (None, Some(b)) => Difference::Added(b),
+                (Some(a), Some(b)) => match a.key.cmp(b.key) {
+                    Ordering::Less => Difference::Removed(a),
+                    Ordering::Greater => Difference::Added(b),
+                    Ordering::Equal if a.value == b.value => Difference::Version { a, b },
+                    Ordering::Equal => Difference::Changed { a, b },
+                },
+            };
+            side_a.ahead.pop_if(|_| !matches!(difference, Difference::Added(_)));
+            side_b.ahead.pop_if(|_| !matches!(difference, Difference::Removed(_)));
+            self.twins.clear();
+            return Ok(Some(difference));
+        }
+    }
+
+    fn next_branch(&mut self) -> Read<Option<Difference<'a>>> {
+        let [side_a, side_b] = &mut self.sides;
+        while let Some([node_a, node_b]) = self.twins.pop() {
+            let (a, b) = (
+                ExportNode::read(side_a.layers, node_a)?,
+                ExportNode::read(side_b.layers, node_b)?,
+            );
+            if a.hash == b.hash {
+                continue;
+            }
+            if a.key != b.key || node_a.is_leaf() || node_b.is_leaf() {
+                return Ok(Some(Difference::Shape { a, b }));
+            }
+            let (below_a, below_b) = (side_a.open(node_a)?, side_b.open(node_b)?);
+            let waiting = self.twins.len();
+            for twins in [1, 0].map(|side| [below_a[side], below_b[side]]) {
+                if side_a.layers.hash(twins[0])? != side_b.layers.hash(twins[1])? {
+                    self.twins.push(twins);
+                }
+            }
+            if self.twins.len() == waiting {
+                return Ok(Some(Difference::Version { a, b }));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl<'a> Iterator for Diff<'a> {
+    type Item = Result<Difference<'a>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let found = self.next_leaf().transpose().or_else(|| self.next_branch().transpose())?;
+        Some(found.map_err(|error| {
+            self.twins.clear();
+            self.sides.iter_mut().for_each(|side| side.ahead.clear());
+            *error
+        }))
+    }
+}
+
+impl fmt::Debug for Diff<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Diff").finish_non_exhaustive()
+    }
+}
