@@ -43,6 +43,8 @@ pub fn report(progress: Progress) {
         Stage::Verifying => ("verifying", Unit::Count("keys")),
         Stage::Exporting => ("exporting", Unit::Count("keys")),
         Stage::Importing => ("importing", Unit::Bytes),
+        Stage::Uploading => ("uploading", Unit::Bytes),
+        Stage::Downloading => ("downloading", Unit::Bytes),
         _ => ("writing", Unit::Bytes),
     };
     // Input from a pipe has no known end.

@@ -169,6 +169,23 @@ pub enum Error {
     #[error("the snapshot at version {version} is pinned; drop the pin first")]
     #[non_exhaustive]
     Pinned { version: Version },
+
+    /// The directory or bucket of the backups refused a request, or could not be reached.
+    #[error("cannot {action} {url}: {cause}; {advice}")]
+    #[non_exhaustive]
+    BackupStore { action: &'static str, url: String, cause: String, advice: &'static str },
+
+    /// An expiry cannot run beside a backup or another expiry.
+    #[error(
+        "{work} is running; try again when it ends. If it was killed, wait 10 minutes or delete {lease}"
+    )]
+    #[non_exhaustive]
+    BackupBusy { work: &'static str, lease: String },
+
+    /// No backup at the URL fits.
+    #[error("{url} has no {wanted}; `memiavl backups` lists what is there")]
+    #[non_exhaustive]
+    NoBackup { url: String, wanted: String },
 }
 
 impl Error {

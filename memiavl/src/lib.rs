@@ -73,6 +73,10 @@ pub use snapshot_format::{
     settings::{BaseRule, IavlRules},
 };
 pub use state::{Fork, LiveViews, Proof, Store, View};
+#[cfg(feature = "backup")]
+pub use transfer::backup::{
+    BackupInfo, BackupOptions, BackupReport, BackupStore, ExpireReport, Expiry,
+};
 pub use transfer::{RestoreReport, restore, state_sync};
 pub use tree::{Cursor, Diff, Difference, Export, ExportNode, Pairs, Range};
 pub use wal::SyncMode;

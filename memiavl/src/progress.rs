@@ -26,6 +26,10 @@ pub enum Stage {
     Exporting,
     /// Reading a state-sync stream, in bytes.
     Importing,
+    /// Sending a backup, in bytes before compression: first the log, then the snapshots.
+    Uploading,
+    /// Fetching a backup, in bytes before compression.
+    Downloading,
 }
 
 /// The caller's ear for [`Progress`].

@@ -5,11 +5,14 @@ use anyhow::Result;
 use crate::output::Output;
 
 mod apply;
+mod backup;
+mod backups;
 mod bench;
 mod changes;
 mod completions;
 mod diff;
 mod drawing;
+mod expire;
 mod export;
 mod get;
 mod info;
@@ -40,6 +43,9 @@ pub enum Command {
     Diff(diff::Args),
     Rollback(rollback::Args),
     Prune(prune::Args),
+    Backup(backup::Args),
+    Backups(backups::Args),
+    Expire(expire::Args),
     Bench(bench::Args),
     Completions(completions::Args),
 }
@@ -59,9 +65,11 @@ impl Command {
             Self::Export(args) => args.run(output),
             Self::Changes(args) => args.run(output),
             Self::Diff(args) => args.run(output),
-
             Self::Rollback(args) => args.run(output),
             Self::Prune(args) => args.run(output),
+            Self::Backup(args) => args.run(output),
+            Self::Backups(args) => args.run(output),
+            Self::Expire(args) => args.run(output),
             Self::Bench(args) => args.run(output),
             Self::Completions(args) => args.run(output),
         }

@@ -3,9 +3,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use memiavl::{
-    Hash, Options, Version,
+    BackupStore, Hash, Options, RestoreReport, Version,
     state_sync::{self, ImportReport, Source},
 };
 use serde_json::json;
@@ -25,13 +25,14 @@ use crate::{
 Examples:
   memiavl restore ~/.mychain copy.db --version 1200
   memiavl restore state.db/snapshot-00000000000000002000 copy.db --app-hash 9f86d0...
+  memiavl restore s3://my-bucket/mychain copy.db --version 1200
 
 To migrate a node with stock IAVL:
   mychaind snapshots export && mychaind snapshots dump 1200 3 -o state.tar.gz
   memiavl restore state.tar.gz ~/.mychain/data/memiavl.db --app-hash 9f86d0...")]
 pub struct Args {
-    /// A database (ours, Cronos's or Sei's), one snapshot-N directory beside its bases, or a
-    /// state-sync archive (- for stdin) or chunk directory
+    /// A database (ours, Cronos's or Sei's), one snapshot-N directory beside its bases, a
+    /// state-sync archive (- for stdin) or chunk directory, or a file:// or s3:// URL of backups
     source: PathBuf,
     /// The new database: a missing or empty directory
     db: PathBuf,
@@ -41,6 +42,9 @@ pub struct Args {
     /// Fail unless the state has this app hash
     #[arg(long, value_name = "HASH")]
     app_hash: Option<Hash>,
+    /// Restore from this backup at the URL [default: the most recent that has the version]
+    #[arg(long, value_name = "ID")]
+    backup: Option<String>,
     #[command(flatten)]
     settings: Settings,
 }
@@ -48,6 +52,15 @@ pub struct Args {
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let options = self.version.into_iter().fold(self.settings.options()?, Options::at_version);
+        if let Some(url) = self.source.to_str().filter(|source| source.contains("://")) {
+            let backups = BackupStore::open(url)?;
+            let report =
+                backups.restore(self.backup.as_deref(), &self.db, self.app_hash, options)?;
+            return show(&report, output);
+        }
+        if self.backup.is_some() {
+            bail!("--backup needs a file:// or s3:// URL as the source");
+        }
         if self.source == Path::new("-") {
             return self.import(Source::from_archive(io::stdin().lock()), options, output);
         }
@@ -60,8 +73,7 @@ impl Args {
             self.app_hash,
             options,
         )?;
-        super::verify::warn_of_unverified(report.unverified_from, report.version);
-        output.report(&report, &[("version", &report.version), ("app hash", &report.app_hash)])
+        show(&report, output)
     }
 
     fn import(&self, source: Source<'_>, options: Options, output: &mut Output) -> Result<()> {
@@ -83,4 +95,9 @@ impl Args {
             &[("version", &version), ("app hash", &app_hash), ("extensions", &or_blank(said))],
         )
     }
+}
+
+fn show(report: &RestoreReport, output: &mut Output) -> Result<()> {
+    super::verify::warn_of_unverified(report.unverified_from, report.version);
+    output.report(report, &[("version", &report.version), ("app hash", &report.app_hash)])
 }

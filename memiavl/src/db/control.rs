@@ -13,7 +13,7 @@ use crate::{
 
 pub(super) const CONTROL: &str = "__control";
 
-pub(super) fn read_control(db: &Path) -> Result<Control> {
+pub(crate) fn read_control(db: &Path) -> Result<Control> {
     Ok(optional(disk::read_record(&db.join(CONTROL)))?.unwrap_or_default())
 }
 
@@ -76,7 +76,7 @@ impl Fingerprint {
 }
 
 /// Runs `read` again while it fails and the directory changes under it.
-pub(super) fn despite_writer<T>(db: &Path, mut read: impl FnMut() -> Result<T>) -> Result<T> {
+pub(crate) fn despite_writer<T>(db: &Path, mut read: impl FnMut() -> Result<T>) -> Result<T> {
     const ATTEMPTS: usize = 50;
     for _ in 1..ATTEMPTS {
         let before = Fingerprint::of(db);

@@ -20,6 +20,8 @@ mod verify;
 mod writer;
 
 pub use blocks::{BlockReader, LoggedBlock, Upgrade};
+#[cfg(feature = "backup")]
+pub(crate) use control::{despite_writer, read_control};
 pub(crate) use control::{known_rules, write_control};
 pub use handle::{Commit, Db};
 pub use health::{Health, HealthProblem};

@@ -126,6 +126,13 @@ impl Layer {
         if node.is_leaf() { file::LEAVES } else { branch_file(self.is_full) }
     }
 
+    /// The name and content of each file that cannot be derived from the others.
+    #[cfg(feature = "backup")]
+    pub(crate) fn data_files(&self) -> impl Iterator<Item = (&'static str, &[u8])> {
+        let names = [branch_file(self.is_full), file::LEAVES, file::KVS];
+        names.into_iter().zip([&*self.branches, &*self.leaves, &*self.kvs])
+    }
+
     /// Each mapped file whose sum is recorded.
     fn summed_files(&self) -> Vec<(PathBuf, &Region, FileSum)> {
         let Some(Origin { dir, checksums: Some(sums), .. }) = self.origin() else {

@@ -11,6 +11,9 @@ use crate::{
     snapshot::{Description, SnapshotVerifier, dir},
 };
 
+/// Holds the files of a backup while a database is built from them.
+pub(super) const DOWNLOAD: &str = "__download-tmp";
+
 /// Unless it is finished, dropping it leaves the directory as it was found.
 pub(super) struct NewDb {
     pub dir: PathBuf,
@@ -80,8 +83,9 @@ pub(super) fn check_app_hash(version: Version, expected: Option<Hash>, actual: H
 
 /// What a restore that was killed leaves behind does not count.
 pub(super) fn check_vacant(dir: &Path) -> Result<()> {
-    let is_leftover =
-        |name: &String| name == LOCK || name.strip_suffix("-tmp").and_then(dir::parse).is_some();
+    let is_leftover = |name: &String| {
+        name == LOCK || name == DOWNLOAD || name.strip_suffix("-tmp").and_then(dir::parse).is_some()
+    };
     match !dir.is_file() && disk::list(dir)?.iter().all(is_leftover) {
         true => Ok(()),
         false => Err(Error::NotEmpty { path: dir.to_owned() }),

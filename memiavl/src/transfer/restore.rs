@@ -6,7 +6,7 @@ use snapshot_format::{Hash, Version};
 use super::new_db::{NewDb, check_app_hash, check_vacant};
 use crate::{
     Db, MergedSnapshot, Options, Result,
-    snapshot::{Plan, SnapshotWriter},
+    snapshot::{Description, Plan, SnapshotWriter},
     state::{Chain, State},
 };
 
@@ -48,14 +48,30 @@ pub fn restore(
 ) -> Result<RestoreReport> {
     let (source, target) = (source.as_ref(), target.as_ref());
     check_vacant(target)?;
-    let (mut state, unverified_from) = read_source(source, &options)?;
+    let (state, unverified_from) = read_source(source, &options)?;
     let (version, app_hash) = (state.version, state.app_hash);
     check_app_hash(version, expected_app_hash, app_hash)?;
-    if version > 0 {
-        state.chain.initial_version = version.saturating_add(1);
-    }
 
     let new = NewDb::begin(target)?;
+    let description = write_verified(&new, state, source, &options)?;
+    new.finish(&description)?;
+    Ok(RestoreReport {
+        version,
+        app_hash,
+        unverified_from: unverified_from.filter(|_| expected_app_hash.is_none()),
+    })
+}
+
+/// Stages the full snapshot of `state`, and checks it. `source` is blamed for a fault.
+pub(super) fn write_verified(
+    new: &NewDb,
+    mut state: State,
+    source: &Path,
+    options: &Options,
+) -> Result<Description> {
+    if state.version > 0 {
+        state.chain.initial_version = state.version.saturating_add(1);
+    }
     let config = options.snapshot_settings(&Default::default());
     let mut writer = SnapshotWriter::new(&new.dir, Arc::new(state), Plan::default(), &config);
     let description = loop {
@@ -67,16 +83,11 @@ pub fn restore(
         }
     };
     drop(writer);
-    new.verify(&description, source, &options)?;
-    new.finish(&description)?;
-    Ok(RestoreReport {
-        version,
-        app_hash,
-        unverified_from: unverified_from.filter(|_| expected_app_hash.is_none()),
-    })
+    new.verify(&description, source, options)?;
+    Ok(description)
 }
 
-fn read_source(source: &Path, options: &Options) -> Result<(State, Option<Version>)> {
+pub(super) fn read_source(source: &Path, options: &Options) -> Result<(State, Option<Version>)> {
     if !MergedSnapshot::is_at(source) {
         let db = Db::open(
             source,

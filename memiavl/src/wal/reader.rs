@@ -149,6 +149,12 @@ impl LogReader {
         Ok(Some(LogEntry { version, seal, content, path }))
     }
 
+    /// The bytes of the entry that `next` has just returned, without their length.
+    #[cfg(feature = "backup")]
+    pub(crate) fn last_entry(&self) -> &[u8] {
+        &self.buffer
+    }
+
     /// Reads one entry into the buffer and returns its seal; `None` at the end of the log.
     fn advance(&mut self) -> Result<Option<Option<Seal>>> {
         let mut verdict = None;

@@ -26,7 +26,7 @@ fn parse(name: &str) -> Option<(u64, &str)> {
 }
 
 impl Log {
-    pub(super) fn segment_for(&self, first: u64) -> Segment {
+    pub(crate) fn segment_for(&self, first: u64) -> Segment {
         let index = first - u64::from(self.first_version) + 1;
         Segment { first, path: self.dir.join(format!("{index:020}")) }
     }

@@ -1,0 +1,173 @@
+//! Takes hold of a database's snapshots, so that its writer may prune them meanwhile.
+//!
+//! A map outlives its file's name and holds no descriptor, and loading a snapshot checks that
+//! its layers belong together.
+
+use std::{collections::BTreeMap, path::Path, sync::Arc};
+
+use snapshot_format::{
+    Hash, Version, envelope::Envelope, full::encode_store_metadata, settings::IavlRules,
+};
+
+use super::manifest::SNAPSHOT_FILES;
+use crate::{
+    Error, HybridSnapshotManager, Options, Result, SnapshotConfig,
+    db::{known_rules, read_control},
+    disk,
+    error::{InFile, optional},
+    layer::{Layer, file},
+    limits::narrow,
+    snapshot::{Description, LayerCache, dir},
+    state::Chain,
+    wal::{Log, LogReader},
+};
+
+// No older snapshot is added past this. A layer has up to four maps, and Linux allows 65,530.
+const MAX_LAYERS: usize = 8_000;
+
+pub(super) struct Capture {
+    pub branch: u64,
+    pub rules: Option<IavlRules>,
+    pub log: Log,
+    /// The version to back up.
+    pub version: Version,
+    /// The snapshots with their app hashes.
+    pub snapshots: BTreeMap<Version, Hash>,
+    /// By path, as are the layers.
+    small_files: BTreeMap<String, Vec<u8>>,
+    layers: BTreeMap<String, Arc<Layer>>,
+}
+
+impl Capture {
+    /// With `history`, also takes the older snapshots that the log continues from.
+    pub(super) fn take(db: &Path, options: &Options, history: bool) -> Result<Self> {
+        let control = read_control(db)?;
+        // A later directory is not yet published, or is of a branch that Go has rolled back.
+        let current = dir::current(db).or(dir::versions(db)?.pop());
+        let current = current.ok_or_else(|| Error::NotFound { path: db.to_owned() })?;
+        let mut whole = HybridSnapshotManager::open(db, SnapshotConfig::default())?.whole();
+        whole.retain(|snapshot| snapshot.version <= current);
+        let newest = match whole.last() {
+            Some(newest) => newest.clone(),
+            None => Arc::new(Description::read_in(db, current)?),
+        };
+
+        let log = Log::new(db, newest.initial_version);
+        let segments = log.segments()?;
+        let latest = last_version(&log, newest.version)?.max(current);
+        let latest = control.rollback_to.map_or(latest, |end| end.min(latest));
+        whole.retain(|older| {
+            older.version == newest.version || log.continues_from(&segments, older.version)
+        });
+        let oldest = whole.first().unwrap_or(&newest);
+        let earliest =
+            if oldest.version > 0 { oldest.version } else { oldest.initial_version.max(1) };
+        let earliest = earliest.min(latest);
+        let version = options.at_version.unwrap_or(latest);
+        if !(earliest..=latest).contains(&version) {
+            return Err(Error::VersionUnavailable { requested: version, earliest, latest });
+        }
+
+        let rules = known_rules(db).or(newest.rules);
+        options.agree_on_rules(rules)?;
+        let mut capture = Self {
+            branch: control.branch,
+            rules: rules.or(options.iavl_rules),
+            log,
+            version,
+            snapshots: BTreeMap::new(),
+            small_files: BTreeMap::new(),
+            layers: BTreeMap::new(),
+        };
+        let mut failure = None;
+        let candidates = whole.iter().rev().map(|snapshot| snapshot.version);
+        for snapshot in candidates.filter(|&snapshot| snapshot <= version) {
+            if let Err(error) = capture.hold(db, snapshot) {
+                tracing::info!(snapshot, %error, "leaving a snapshot out of the backup");
+                failure.get_or_insert(error);
+            } else if !history || capture.layers.len() > MAX_LAYERS {
+                break;
+            }
+        }
+        if capture.snapshots.is_empty() {
+            return Err(failure
+                .or_else(|| capture.hold(db, current).err())
+                .unwrap_or(Error::VersionUnavailable { requested: version, earliest, latest }));
+        }
+        Ok(capture)
+    }
+
+    /// Adds all of a snapshot, or nothing.
+    fn hold(&mut self, db: &Path, version: Version) -> Result<()> {
+        let snapshot = dir::path(db, version);
+        let read_all = || {
+            let mut files = Vec::new();
+            for name in SNAPSHOT_FILES {
+                let bytes = optional(disk::read_small(&snapshot.join(name)))?;
+                files.extend(bytes.map(|bytes| (format!("{}/{name}", dir::name(version)), bytes)));
+            }
+            Ok::<_, Error>(files)
+        };
+        let replaced = || Error::corrupt(&snapshot, "it was replaced while it was read");
+        let mut small_files = read_all()?;
+        let description = Description::read_in(db, version)?;
+        let state = description.load(&snapshot, Chain::default(), &LayerCache::default())?;
+        // A full snapshot may have been swapped in for an incremental one.
+        if read_all()? != small_files {
+            return Err(replaced());
+        }
+
+        let mut layers = Vec::new();
+        for layer in state.trees().flat_map(|tree| &tree.layers) {
+            let Some(origin) = layer.origin() else { continue };
+            let store = format!("{}/{}", dir::name(origin.id.version), origin.id.store);
+            match self.layers.get(&store).and_then(|held| held.origin()) {
+                Some(held) if held.id == origin.id => continue,
+                Some(_) => return Err(replaced()),
+                None => {}
+            }
+            // From what was loaded: the files of these names may be others by now.
+            if layer.is_full() {
+                let metadata = encode_store_metadata(origin.id.version).to_vec();
+                small_files.push((format!("{store}/{}", file::METADATA), metadata));
+            }
+            if let Some(checksums) = &origin.checksums {
+                let bytes = checksums.encode().in_file(&origin.dir)?;
+                small_files.push((format!("{store}/{}", file::CHECKSUMS), bytes));
+            }
+            layers.push((store, layer.clone()));
+        }
+        self.small_files.extend(small_files);
+        self.layers.extend(layers);
+        self.snapshots.insert(version, state.app_hash);
+        Ok(())
+    }
+
+    /// A backup of rotten files would let the last good one expire.
+    pub(super) fn check_sums(&self) -> Result<()> {
+        self.layers.values().flat_map(|layer| layer.check_sums()).next().map_or(Ok(()), Err)
+    }
+
+    /// Each file's path within the database, and its content.
+    pub(super) fn files(&self) -> Vec<(String, &[u8])> {
+        let small = self.small_files.iter().map(|(path, bytes)| (path.clone(), &bytes[..]));
+        let mapped = self.layers.iter().flat_map(|(store, layer)| {
+            layer.data_files().map(move |(name, bytes)| (format!("{store}/{name}"), bytes))
+        });
+        small.chain(mapped).collect()
+    }
+}
+
+/// Where the log ends. Like a node that opens, it does not judge the entries through `snapshot`.
+fn last_version(log: &Log, snapshot: Version) -> Result<Version> {
+    let mut reader = LogReader::after(log, snapshot)?;
+    let mut last = snapshot;
+    if let Some(segment) = log.segments()?.pop().filter(|last| last.first > reader.next_version()) {
+        last = narrow("the version of a log entry", segment.first - 1)?;
+        reader = LogReader::after(log, last)?;
+    }
+    while let Some(entry) = reader.next()? {
+        last = entry.version;
+    }
+    Ok(last)
+}

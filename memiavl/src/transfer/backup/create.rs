@@ -1,0 +1,207 @@
+//! Makes a backup: the log, then the snapshots' files, and last the manifest.
+
+use std::{
+    path::Path,
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use serde::Serialize;
+use snapshot_format::{
+    Hash, Version,
+    envelope::{Envelope, MAX_LEN},
+    log::Dialect,
+};
+
+use super::{
+    BackupStore,
+    capture::Capture,
+    catalog::{self, manifest_name},
+    lease::{Lease, Purpose},
+    log,
+    manifest::{File, LogRange, Manifest, PIECE_BYTES},
+    object::piece_name,
+    uploader::{Tally, Uploader},
+    workers,
+};
+use crate::{
+    Db, Error, Options, Result,
+    db::{despite_writer, read_control},
+    error::{InFile, IoContext},
+    wal::LogReader,
+};
+
+// The oldest of the log is what the node prunes next, so a slow upload may never win that race.
+const ATTEMPTS_WITH_HISTORY: usize = 3;
+
+/// What a backup does besides the usual.
+#[derive(Debug, Clone, Copy, Default)]
+#[must_use]
+pub struct BackupOptions {
+    newest_only: bool,
+    verify: bool,
+}
+
+impl BackupOptions {
+    /// Takes only the newest snapshot, with its bases and the log after it. By default a backup
+    /// restores every version that the database has.
+    pub fn newest_only(self, newest_only: bool) -> Self {
+        Self { newest_only, ..self }
+    }
+
+    /// Reads back every object that is there already, and replaces those that are damaged.
+    pub fn verify(self, verify: bool) -> Self {
+        Self { verify, ..self }
+    }
+}
+
+/// A finished backup.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct BackupReport {
+    /// Its name at this URL; that of the last backup, if nothing has changed since.
+    pub id: String,
+    /// The latest version that it restores.
+    pub version: Version,
+    /// The oldest version that it restores.
+    pub earliest_version: Version,
+    /// The app hash of the latest version. Go's log entries have none.
+    pub app_hash: Option<Hash>,
+    /// The compressed bytes that were sent, with the manifest.
+    pub uploaded_bytes: u64,
+    /// The objects that were sent, without the manifest.
+    pub uploaded_objects: u64,
+    /// The objects that were there already.
+    pub reused_objects: u64,
+    /// Of those sent, the ones that took the place of a damaged one.
+    pub repaired_objects: u64,
+}
+
+impl BackupStore {
+    /// Copies the database in `db` (ours, Cronos's or Sei's), which is only read and may be in use.
+    ///
+    /// Sends only what is not there yet, so after a failure the next call resumes. Of the options,
+    /// `at_version` picks the version, and `iavl_rules` and `on_progress` apply.
+    pub fn backup(
+        &self,
+        db: impl AsRef<Path>,
+        backup: BackupOptions,
+        options: Options,
+    ) -> Result<BackupReport> {
+        if !Db::exists(&db)? {
+            return Err(Error::NotFound { path: db.as_ref().to_owned() });
+        }
+        let db = db.as_ref().canonicalize().context("resolve", db.as_ref())?;
+        let lease = Lease::take(&self.bucket, Purpose::Backup)?;
+        let uploader = Uploader::new(&self.bucket, &options.observer, backup.verify)?;
+        let (capture, log, app_hash) = send_log(&db, &options, !backup.newest_only, &uploader)?;
+        capture.check_sums()?;
+        let manifest = Manifest {
+            files: send_files(&capture, &uploader)?,
+            created: now(),
+            source: db.display().to_string(),
+            branch: capture.branch,
+            version: capture.version,
+            app_hash,
+            rules: capture.rules,
+            sei: capture.log.dialect == Dialect::Sei,
+            snapshots: capture.snapshots.keys().copied().collect(),
+            log,
+        };
+        let mut tally = *uploader.tally.lock();
+        let id = self.publish(&manifest, &lease, &mut tally)?;
+        tracing::info!(id, version = manifest.version, bytes = tally.uploaded_bytes, "backed up");
+        Ok(BackupReport {
+            id,
+            version: manifest.version,
+            earliest_version: *manifest.versions().start(),
+            app_hash,
+            uploaded_bytes: tally.uploaded_bytes,
+            uploaded_objects: tally.uploaded_objects,
+            reused_objects: tally.reused_objects,
+            repaired_objects: tally.repaired_objects,
+        })
+    }
+
+    fn publish(&self, manifest: &Manifest, lease: &Lease<'_>, tally: &mut Tally) -> Result<String> {
+        let source = Path::new(&manifest.source);
+        manifest.check().map_err(|why| Error::corrupt(source, format!("as a backup, {why}")))?;
+        let last = self.bucket.manifests()?.pop();
+        // Repeats would push the backups that differ out of those that an expiry keeps.
+        if let Some(last) = last.as_ref().filter(|_| tally.uploaded_objects == 0)
+            && let Ok(same) = self.bucket.manifest(&last.id)?
+            && (Manifest { created: manifest.created, ..same }) == *manifest
+        {
+            return Ok(last.id.clone());
+        }
+        let bytes = manifest.encode().in_file(source)?;
+        // Decoding counts a little more against the limit than there is.
+        let (actual, max) = (bytes.len() as u64, MAX_LEN as u64 / 2);
+        if actual > max {
+            return Err(Error::Limit { what: "the size of the manifest", actual, max });
+        }
+        let number = last.map_or(1, |last| last.number.saturating_add(1));
+        let id = catalog::id(number, fastrand::u32(..));
+        lease.check()?;
+        self.bucket.put(&manifest_name(&id), bytes)?;
+        // Had the write stalled for minutes, an expiry might have come before it.
+        lease.check()?;
+        tally.uploaded_bytes += actual;
+        Ok(id)
+    }
+}
+
+pub(super) fn now() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+}
+
+/// Holds the snapshots and sends their log. After that, nothing that the node does matters.
+fn send_log(
+    db: &Path,
+    options: &Options,
+    history: bool,
+    uploader: &Uploader<'_>,
+) -> Result<(Capture, Vec<LogRange>, Option<Hash>)> {
+    let attempt = |history| {
+        let capture = Capture::take(db, options, history)?;
+        let oldest = capture.snapshots.keys().next().copied().unwrap_or(0);
+        uploader.expect(LogReader::after(&capture.log, oldest)?.bytes_left()?);
+        let (log, app_hash) = match log::send(&capture, uploader) {
+            // Starting over cannot help with that.
+            Err(error @ Error::BackupStore { .. }) => return Ok(Err(error)),
+            sent => sent?,
+        };
+        match read_control(db)?.branch == capture.branch {
+            true => Ok(Ok((capture, log, app_hash))),
+            false => Err(Error::RolledBack),
+        }
+    };
+    let mut attempts = 0;
+    let mut failure = None;
+    let sent = despite_writer(db, || {
+        attempts += 1;
+        let whole = history && attempts <= ATTEMPTS_WITH_HISTORY;
+        attempt(whole).inspect_err(|error| failure = Some(error.to_string()))
+    });
+    let (sent, is_short) = match sent {
+        // A node does not miss the log below its snapshot, which may be damaged or, if Go's, short.
+        Err(Error::Corrupt { .. }) if history => (despite_writer(db, || attempt(false))??, true),
+        sent => (sent??, history && attempts > ATTEMPTS_WITH_HISTORY),
+    };
+    if is_short {
+        tracing::warn!(cause = failure, "backing up only from the newest snapshot on");
+    }
+    Ok(sent)
+}
+
+fn send_files(capture: &Capture, uploader: &Uploader<'_>) -> Result<Vec<File>> {
+    let files = capture.files();
+    let pieces: Vec<_> = files.iter().flat_map(|(_, bytes)| bytes.chunks(PIECE_BYTES)).collect();
+    uploader.expect(pieces.iter().map(|piece| piece.len() as u64).sum());
+    let mut blobs =
+        workers::map(&pieces, |piece| uploader.store(&[piece], piece_name))?.into_iter();
+    let listed = files.into_iter().map(|(path, bytes)| File {
+        path,
+        pieces: blobs.by_ref().take(bytes.len().div_ceil(PIECE_BYTES)).collect(),
+    });
+    Ok(listed.collect())
+}

@@ -1,0 +1,258 @@
+//! What one backup consists of. It comes from a bucket, so nothing in it is taken on trust.
+
+use std::{collections::HashSet, ops::RangeInclusive};
+
+use serde::{Deserialize, Serialize};
+use snapshot_format::{FormatError, Hash, Version, envelope::Envelope, settings::IavlRules};
+
+use super::object::{Blob, piece_name, range_name};
+use crate::{layer::file, snapshot::dir, state::check_store_names};
+
+/// A longer file is cut into several objects, so that an interruption loses little.
+pub(super) const PIECE_BYTES: usize = 64 << 20;
+/// A range ends with one entry, which may be a whole genesis.
+pub(super) const MAX_RANGE_BYTES: u64 = 16 << 30;
+pub(super) const SNAPSHOT_FILES: [&str; 3] = [dir::METADATA, dir::EXTRAS, dir::HEADER];
+const STORE_FILES: [&str; 6] =
+    [file::METADATA, file::NODES, file::BRANCHES, file::LEAVES, file::KVS, file::CHECKSUMS];
+// The end of the year 9999.
+const MAX_CREATED: u64 = 253_402_300_799;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Manifest {
+    /// Seconds since 1970.
+    pub created: u64,
+    /// The database's directory. It is only shown and compared.
+    pub source: String,
+    pub branch: u64,
+    pub version: Version,
+    /// Go's log entries have none.
+    pub app_hash: Option<Hash>,
+    pub rules: Option<IavlRules>,
+    /// Whether the log's entries are Sei's.
+    pub sei: bool,
+    /// The snapshots that a restore can start from, oldest first.
+    pub snapshots: Vec<Version>,
+    pub files: Vec<File>,
+    /// All entries after the oldest snapshot, through `version`.
+    pub log: Vec<LogRange>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct File {
+    /// Within the database's directory.
+    pub path: String,
+    pub pieces: Vec<Blob>,
+}
+
+/// A file's snapshot, and its store if it is in one.
+pub(super) type Place<'a> = (Version, Option<&'a str>);
+
+/// Entries of the log, framed as in a segment.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct LogRange {
+    pub first: Version,
+    pub last: Version,
+    pub blob: Blob,
+}
+
+impl Envelope for Manifest {
+    const MAGIC: [u8; 4] = *b"MBAK";
+}
+
+impl LogRange {
+    pub(super) fn name(&self) -> String {
+        range_name(self.first..=self.last, self.blob.hash)
+    }
+}
+
+impl File {
+    /// `None` unless the path is one that a snapshot can have, which keeps it within the directory.
+    pub(super) fn place(&self) -> Option<Place<'_>> {
+        let (snapshot, rest) = self.path.split_once('/')?;
+        let version = dir::parse(snapshot)?;
+        match rest.split_once('/') {
+            None => SNAPSHOT_FILES.contains(&rest).then_some((version, None)),
+            Some((store, name)) => (STORE_FILES.contains(&name)
+                && check_store_names([store]).is_ok())
+            .then_some((version, Some(store))),
+        }
+    }
+}
+
+impl Manifest {
+    pub(super) fn parse(bytes: &[u8]) -> Result<Self, FormatError> {
+        let manifest = Self::decode(bytes)?;
+        manifest.check().map_err(FormatError::Malformed)?;
+        Ok(manifest)
+    }
+
+    pub(super) fn check(&self) -> Result<(), String> {
+        let (Some(&oldest), Some(&newest)) = (self.snapshots.first(), self.snapshots.last()) else {
+            return Err("it has no snapshot".into());
+        };
+        if !self.snapshots.is_sorted_by(|a, b| a < b) || newest > self.version {
+            return Err("its snapshots are out of order".into());
+        }
+        if self.created > MAX_CREATED {
+            return Err("its date is impossible".into());
+        }
+        let mut paths = HashSet::new();
+        for file in &self.files {
+            let problem = if file.place().is_none() {
+                "is not that of a snapshot's file"
+            } else if !paths.insert(&file.path) {
+                "is listed twice"
+            } else if file.pieces.iter().any(|piece| !(1..=PIECE_BYTES as u64).contains(&piece.len))
+            {
+                "has a piece of an impossible length"
+            } else {
+                continue;
+            };
+            return Err(format!("the path {:.300?} {problem}", file.path));
+        }
+        let mut reached = oldest;
+        for range in &self.log {
+            // After the empty snapshot comes the initial version, whatever that is.
+            let follows = range.first > reached && (reached == 0 || range.first - 1 == reached);
+            if !follows || range.last < range.first || range.blob.len > MAX_RANGE_BYTES {
+                return Err(format!("its log is impossible after version {reached}"));
+            }
+            reached = range.last;
+        }
+        match reached == self.version {
+            true => Ok(()),
+            false => Err(format!("its log ends at version {reached}, not {}", self.version)),
+        }
+    }
+
+    /// The versions that it restores.
+    pub(super) fn versions(&self) -> RangeInclusive<Version> {
+        let earliest = match self.snapshots.first() {
+            Some(&oldest) if oldest > 0 => oldest,
+            _ => self.log.first().map_or(0, |range| range.first),
+        };
+        earliest..=self.version
+    }
+
+    /// Each object that it needs, by name; one may come several times.
+    pub(super) fn objects(&self) -> impl Iterator<Item = (String, Blob)> {
+        let pieces = self.files.iter().flat_map(|file| &file.pieces);
+        let ranges = self.log.iter().map(|range| (range.name(), range.blob));
+        pieces.map(|piece| (piece_name(piece.hash), *piece)).chain(ranges)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::{Component, Path};
+
+    use super::*;
+
+    fn sample() -> Manifest {
+        let blob = Blob { hash: Hash::EMPTY, len: 100, stored_len: 50 };
+        let file = |version, rest| File {
+            path: format!("{}/{rest}", dir::name(version)),
+            pieces: vec![blob],
+        };
+        Manifest {
+            created: 1_700_000_000,
+            source: "/node/memiavl.db".into(),
+            branch: 1,
+            version: 30,
+            app_hash: Some(Hash::EMPTY),
+            rules: Some(IavlRules::V0),
+            sei: false,
+            snapshots: vec![10, 20],
+            files: vec![file(10, "__metadata"), file(10, "ab/kvs"), file(20, "__metadata")],
+            log: vec![
+                LogRange { first: 11, last: 20, blob },
+                LogRange { first: 21, last: 30, blob },
+            ],
+        }
+    }
+
+    #[test]
+    fn only_a_snapshots_own_paths_pass() {
+        let snapshot = dir::name(10);
+        let below = [
+            "../kvs",
+            "./kvs",
+            "/kvs",
+            "ab/../kvs",
+            "ab/kvs/",
+            "ab/x",
+            "ab",
+            "",
+            "a\\b/kvs",
+            "a\0/kvs",
+            "__metadata/kvs",
+            "ab/cd/kvs",
+            "ab/kvs",
+        ];
+        let outside = ["/etc/passwd", "../__metadata", "__control", "snapshot-10/__metadata"];
+        let below = below.map(|rest| format!("{snapshot}/{rest}"));
+        for path in below.into_iter().chain(outside.map(String::from)) {
+            let mut manifest = sample();
+            manifest.files.push(File { path: path.clone(), pieces: Vec::new() });
+            let error = Manifest::parse(&manifest.encode().unwrap()).unwrap_err();
+            assert!(error.to_string().contains("the path"), "{path}: {error}");
+        }
+    }
+
+    #[test]
+    fn impossible_lengths_and_versions_are_refused() {
+        let edits: [fn(&mut Manifest); 9] = [
+            |manifest| manifest.files[0].pieces[0].len = PIECE_BYTES as u64 + 1,
+            |manifest| manifest.log[0].blob.len = u64::MAX,
+            |manifest| manifest.log[1].first = 22,
+            |manifest| manifest.log[1].first = 20,
+            |manifest| manifest.log.truncate(1),
+            |manifest| manifest.snapshots.clear(),
+            |manifest| manifest.snapshots.push(15),
+            |manifest| manifest.snapshots.push(31),
+            |manifest| manifest.created = u64::MAX,
+        ];
+        assert_eq!(Manifest::parse(&sample().encode().unwrap()), Ok(sample()));
+        for (number, edit) in edits.into_iter().enumerate() {
+            let mut manifest = sample();
+            edit(&mut manifest);
+            assert!(Manifest::parse(&manifest.encode().unwrap()).is_err(), "edit {number}");
+        }
+    }
+
+    #[test]
+    fn mutated_manifest_is_refused_or_harmless() {
+        let original = sample().encode().unwrap();
+        let mut accepted = 0;
+        for seed in 0..20_000 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut bytes = original[..original.len() - 4].to_vec();
+            for _ in 0..random.usize(1..4) {
+                let at = random.usize(..bytes.len());
+                match random.u8(..8) {
+                    0 => bytes.truncate(at + 1),
+                    1 => bytes.insert(at, random.u8(..)),
+                    2 => bytes[at..].iter_mut().take(8).for_each(|byte| *byte = 0xff),
+                    3 => bytes[at..].iter_mut().take(2).for_each(|byte| *byte = b'.'),
+                    4 => bytes[at] = b'/',
+                    _ => bytes[at] ^= 1 << random.u8(..8),
+                }
+            }
+            let unsigned = [&bytes, &original[original.len() - 4..]].concat();
+            assert!(unsigned == original || Manifest::parse(&unsigned).is_err(), "seed {seed}");
+
+            // A forger can mend the checksum.
+            bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+            let Ok(manifest) = Manifest::parse(&bytes) else { continue };
+            accepted += 1;
+            assert!(!manifest.versions().is_empty(), "seed {seed}");
+            assert!(manifest.objects().all(|(_, blob)| blob.len <= MAX_RANGE_BYTES), "seed {seed}");
+            for file in &manifest.files {
+                let mut parts = Path::new(&file.path).components();
+                assert!(parts.all(|part| matches!(part, Component::Normal(_))), "seed {seed}");
+            }
+        }
+        assert!((1_000..19_000).contains(&accepted), "{accepted} were accepted");
+    }
+}

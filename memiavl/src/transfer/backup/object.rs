@@ -1,0 +1,111 @@
+//! Content as an object: named by its hash, compressed with zstd, and checked when it is read.
+
+use std::{
+    io::{self, Read, Write},
+    ops::RangeInclusive,
+};
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use snapshot_format::{Hash, Version};
+
+use super::Bucket;
+use crate::{Error, Result, error::IoContext};
+
+pub(super) const FILES: &str = "files";
+pub(super) const LOG: &str = "log";
+
+// Much of a snapshot is hashes, which no level shrinks, and the node needs the processor.
+const LEVEL: i32 = 1;
+// Bounds the memory that a frame's header can ask for.
+const MAX_WINDOW_LOG: u32 = 23;
+const STEP_BYTES: usize = 1 << 20;
+
+/// What a manifest says of an object.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Blob {
+    /// SHA-256 of the content.
+    pub hash: Hash,
+    pub len: u64,
+    /// The length once compressed.
+    pub stored_len: u64,
+}
+
+pub(super) fn piece_name(hash: Hash) -> String {
+    format!("{FILES}/{hash}.zst")
+}
+
+pub(super) fn range_name(versions: RangeInclusive<Version>, hash: Hash) -> String {
+    format!("{LOG}/{:010}-{:010}-{hash}.zst", versions.start(), versions.end())
+}
+
+/// The versions and the hash in the name of a range of the log.
+pub(super) fn parse_range_name(name: &str) -> Option<(Version, Version, Hash)> {
+    let mut fields = name.strip_prefix(LOG)?.strip_prefix('/')?.strip_suffix(".zst")?.split('-');
+    let (first, last) = (fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
+    let hash = fields.next()?.parse().ok()?;
+    (range_name(first..=last, hash) == name).then_some((first, last, hash))
+}
+
+/// Whether a backup could have written this. Whatever else is in the bucket is left alone.
+pub(super) fn is_ours(name: &str) -> bool {
+    let hash = || name.strip_prefix(FILES)?.strip_prefix('/')?.strip_suffix(".zst")?.parse().ok();
+    hash().is_some_and(|hash| piece_name(hash) == name) || parse_range_name(name).is_some()
+}
+
+/// Stores the concatenation of `content`, and returns the object's length.
+pub(super) fn write(
+    bucket: &Bucket,
+    name: &str,
+    content: &[&[u8]],
+    advance: &dyn Fn(u64),
+) -> Result<u64> {
+    let mut upload = bucket.upload(name);
+    let mut encoder = zstd::Encoder::new(Vec::new(), LEVEL).context("compress", name.as_ref())?;
+    for step in content.iter().flat_map(|bytes| bytes.chunks(STEP_BYTES)) {
+        encoder.write_all(step).context("compress", name.as_ref())?;
+        upload.write(encoder.get_ref())?;
+        encoder.get_mut().clear();
+        advance(step.len() as u64);
+    }
+    upload.write(&encoder.finish().context("compress", name.as_ref())?)?;
+    upload.finish()
+}
+
+/// Hands at most `len` bytes to `sink`, and then fails unless they were the content of `hash`.
+pub(super) fn read(
+    bucket: &Bucket,
+    name: &str,
+    (hash, len): (Hash, u64),
+    mut sink: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let damaged = |why: &dyn std::fmt::Display| {
+        let advice = "`memiavl backup --verify` replaces it if the database still has its \
+                      content; else restore another backup";
+        Error::corrupt(bucket.url_of(name), format!("{why}; {advice}"))
+    };
+    let unreadable = |error: io::Error| error.downcast().unwrap_or_else(|error| damaged(&error));
+    let download = bucket.get(name)?.ok_or_else(|| damaged(&"it is missing"))?;
+    // Frames that hold nothing could go on for ever.
+    let download = download.take(len.saturating_add(len / 128).saturating_add(1024));
+    let mut decoder = zstd::Decoder::new(download).map_err(unreadable)?;
+    decoder.window_log_max(MAX_WINDOW_LOG).map_err(unreadable)?;
+
+    let (mut hasher, mut left, mut step) = (Sha256::new(), len, Vec::new());
+    loop {
+        step.clear();
+        let wanted = left.saturating_add(1).min(STEP_BYTES as u64);
+        let read = decoder.by_ref().take(wanted).read_to_end(&mut step).map_err(unreadable)?;
+        if read == 0 {
+            break;
+        }
+        left = (left.checked_sub(read as u64))
+            .ok_or_else(|| damaged(&format!("it holds more than its {len} bytes")))?;
+        hasher.update(&step);
+        sink(&step)?;
+    }
+    match left == 0 && hasher.finalize()[..] == hash.as_bytes()[..] {
+        true => Ok(()),
+        false => Err(damaged(&"it does not match its hash")),
+    }
+}

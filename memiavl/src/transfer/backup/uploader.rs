@@ -1,0 +1,129 @@
+//! Puts content into the bucket, unless it is there and sound.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+use snapshot_format::Hash;
+
+use super::{
+    Bucket,
+    bucket::Stat,
+    object::{self, Blob, FILES, LOG},
+};
+use crate::{Error, Result, Stage, progress::Observer, sha};
+
+// The newest manifests name nearly all that is reused; the rest is read back.
+const WITNESSES: usize = 8;
+
+#[derive(Default, Clone, Copy)]
+pub(super) struct Tally {
+    pub uploaded_bytes: u64,
+    pub uploaded_objects: u64,
+    pub reused_objects: u64,
+    pub repaired_objects: u64,
+}
+
+pub(super) struct Uploader<'a> {
+    bucket: &'a Bucket,
+    observer: &'a Observer,
+    present: BTreeMap<String, Stat>,
+    /// The objects that are reused without being read back.
+    trusted: HashSet<String>,
+    /// The stored length of each object that this run has dealt with; locked meanwhile.
+    settled: Mutex<HashMap<String, Arc<Mutex<Option<u64>>>>>,
+    /// Bytes done, and in all.
+    progress: Mutex<(u64, u64)>,
+    pub tally: Mutex<Tally>,
+}
+
+impl Bucket {
+    /// The objects of all backups, finished or not.
+    pub(super) fn objects(&self) -> Result<BTreeMap<String, Stat>> {
+        let mut objects = BTreeMap::new();
+        for folder in [FILES, LOG] {
+            let listed = self.list(folder)?.into_iter();
+            let named = listed.map(|(name, stat)| (format!("{folder}/{name}"), stat));
+            objects.extend(named.filter(|(name, _)| object::is_ours(name)));
+        }
+        Ok(objects)
+    }
+}
+
+impl<'a> Uploader<'a> {
+    /// Unless it is to `verify` all, it trusts an object that has the length that a manifest
+    /// gives it, and has not been written since.
+    pub(super) fn new(bucket: &'a Bucket, observer: &'a Observer, verify: bool) -> Result<Self> {
+        let present = bucket.objects()?;
+        let mut trusted = HashSet::new();
+        let witnesses = if verify { Vec::new() } else { bucket.manifests()? };
+        for witness in witnesses.iter().rev().take(WITNESSES) {
+            let Ok(manifest) = bucket.manifest(&witness.id)? else { continue };
+            let untouched = manifest.objects().filter(|(name, blob)| {
+                present.get(name).is_some_and(|stat| {
+                    stat.len == blob.stored_len && stat.modified < witness.stat.modified
+                })
+            });
+            trusted.extend(untouched.map(|(name, _)| name));
+        }
+        let (settled, progress, tally) = Default::default();
+        Ok(Self { bucket, observer, present, trusted, settled, progress, tally })
+    }
+
+    /// The names of the objects that were there at the start.
+    pub(super) fn present(&self) -> impl Iterator<Item = &str> {
+        self.present.keys().map(String::as_str)
+    }
+
+    /// Starts the progress anew.
+    pub(super) fn expect(&self, bytes: u64) {
+        *self.progress.lock() = (0, bytes);
+        self.advance(0);
+    }
+
+    fn advance(&self, bytes: u64) {
+        let mut progress = self.progress.lock();
+        progress.0 += bytes;
+        self.observer.report(Stage::Uploading, progress.0, progress.1);
+    }
+
+    /// Stores the concatenation of `content`, under the name that goes with its hash.
+    pub(super) fn store(&self, content: &[&[u8]], name: impl Fn(Hash) -> String) -> Result<Blob> {
+        let hash = sha::digest(content).into();
+        let (name, len) = (name(hash), content.iter().map(|bytes| bytes.len() as u64).sum());
+        let slot = self.settled.lock().entry(name.clone()).or_default().clone();
+        let mut slot = slot.lock();
+        if slot.is_none() {
+            *slot = self.reuse(&name, hash, len)?;
+        }
+        if let Some(stored_len) = *slot {
+            self.advance(len);
+            return Ok(Blob { hash, len, stored_len });
+        }
+        let stored_len = object::write(self.bucket, &name, content, &|bytes| self.advance(bytes))?;
+        *slot = Some(stored_len);
+        let mut tally = self.tally.lock();
+        tally.uploaded_bytes += stored_len;
+        tally.uploaded_objects += 1;
+        Ok(Blob { hash, len, stored_len })
+    }
+
+    /// The object's stored length, if it need not be sent.
+    fn reuse(&self, name: &str, hash: Hash, len: u64) -> Result<Option<u64>> {
+        let Some(stat) = self.present.get(name) else { return Ok(None) };
+        if !self.trusted.contains(name) {
+            match object::read(self.bucket, name, (hash, len), |_| Ok(())) {
+                Err(Error::Corrupt { path, .. }) => {
+                    tracing::warn!(object = %path.display(), "replacing a damaged object");
+                    self.tally.lock().repaired_objects += 1;
+                    return Ok(None);
+                }
+                read => read?,
+            }
+        }
+        self.tally.lock().reused_objects += 1;
+        Ok(Some(stat.len))
+    }
+}
