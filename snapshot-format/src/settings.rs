@@ -59,4 +59,5 @@ pub struct SnapshotSettings {
     pub base: BaseRule,
     pub writer_limit: u32,
     pub keep_recent: u32,
+    pub keep_versions: Version,
 }

@@ -11,7 +11,7 @@ use crate::{
     wal::{Log, MARKER},
 };
 
-pub(super) const CONTROL: &str = "__control";
+pub(crate) const CONTROL: &str = "__control";
 
 pub(crate) fn read_control(db: &Path) -> Result<Control> {
     Ok(optional(disk::read_record(&db.join(CONTROL)))?.unwrap_or_default())

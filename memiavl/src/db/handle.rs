@@ -233,7 +233,7 @@ impl Db {
         }
     }
 
-    /// Removes what `keep_recent` and the pins do not keep, as is done after each snapshot.
+    /// Removes what the settings and the pins do not keep, as is done after each snapshot.
     /// One that is running is finished first.
     pub fn prune(&mut self) -> Result<PruneReport> {
         self.finish_snapshot()?;

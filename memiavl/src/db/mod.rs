@@ -20,9 +20,9 @@ mod verify;
 mod writer;
 
 pub use blocks::{BlockReader, LoggedBlock, Upgrade};
+pub(crate) use control::{CONTROL, known_rules, write_control};
 #[cfg(feature = "backup")]
 pub(crate) use control::{despite_writer, read_control};
-pub(crate) use control::{known_rules, write_control};
 pub use handle::{Commit, Db};
 pub use health::{Health, HealthProblem};
 pub use options::Options;

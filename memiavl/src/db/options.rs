@@ -39,6 +39,7 @@ pub struct Options {
     pub(crate) base: Option<BaseRule>,
     pub(crate) writer_limit: Option<u32>,
     pub(crate) keep_recent: Option<u32>,
+    pub(crate) keep_versions: Option<Version>,
     pub(crate) background_snapshots: bool,
     pub(crate) snapshot_bytes_per_second: u64,
     pub(crate) memory_budget: u64,
@@ -70,6 +71,7 @@ impl Default for Options {
             base: None,
             writer_limit: None,
             keep_recent: None,
+            keep_versions: None,
             background_snapshots: true,
             snapshot_bytes_per_second: 0,
             memory_budget: 2 << 30,
@@ -113,7 +115,7 @@ impl Options {
         /// The size at which the log starts a new segment; 20 MiB by default.
         log_segment_bytes: u64;
         /// Takes the snapshot settings that are not set here from the last writer that committed,
-        /// as a maintenance tool should. If there was none, prunes only if `keep_recent` is set.
+        /// as a maintenance tool should. If there was none, prunes only if told what to keep.
         inherit_settings: bool;
         /// See [`SnapshotConfig::full_interval`].
         full_interval: Version;
@@ -125,6 +127,8 @@ impl Options {
         writer_limit: u32;
         /// See [`SnapshotConfig::keep_recent`].
         keep_recent: u32;
+        /// See [`SnapshotConfig::keep_versions`].
+        keep_versions: Version;
         /// Whether the database writes due snapshots on a thread of its own, as by default.
         /// If not, see [`Db::snapshot_due`](crate::Db::snapshot_due).
         background_snapshots: bool;
@@ -168,6 +172,7 @@ impl Options {
             .base(config.base)
             .writer_limit(config.writer_limit)
             .keep_recent(config.keep_recent)
+            .keep_versions(config.keep_versions)
     }
 
     /// Hears, on any thread, how far the long work of your calls has come.
@@ -211,7 +216,9 @@ impl Options {
     }
 
     pub(crate) fn says_what_to_keep(&self, control: &Control) -> bool {
-        !self.inherit_settings || self.keep_recent.is_some() || control.snapshots.is_some()
+        !self.inherit_settings
+            || self.keep_recent.or(self.keep_versions).is_some()
+            || control.snapshots.is_some()
     }
 
     /// The settings that are set here, over the remembered or default ones.
@@ -225,6 +232,7 @@ impl Options {
             base: self.base.unwrap_or(below.base),
             writer_limit: self.writer_limit.unwrap_or(below.writer_limit),
             keep_recent: self.keep_recent.unwrap_or(below.keep_recent),
+            keep_versions: self.keep_versions.unwrap_or(below.keep_versions),
         }
     }
 }

@@ -25,6 +25,9 @@ pub struct SnapshotConfig {
     pub writer_limit: u32,
     /// How many snapshots are kept besides the newest, with the files and log they need. Default 1.
     pub keep_recent: u32,
+    /// How many versions before the newest snapshot stay readable, however many snapshots that
+    /// takes. Default 0, which leaves it to `keep_recent`.
+    pub keep_versions: Version,
 }
 
 impl Default for SnapshotConfig {
@@ -36,6 +39,7 @@ impl Default for SnapshotConfig {
             base: BaseRule::Previous,
             writer_limit: 1,
             keep_recent: 1,
+            keep_versions: 0,
         }
     }
 }
@@ -49,6 +53,7 @@ macro_rules! convert {
             base,
             writer_limit,
             keep_recent,
+            keep_versions,
         } = $value;
         $to {
             full_interval,
@@ -57,6 +62,7 @@ macro_rules! convert {
             base,
             writer_limit,
             keep_recent,
+            keep_versions,
         }
     }};
 }

@@ -196,13 +196,13 @@ impl HybridSnapshotManager {
     }
 
     pub(crate) fn retention(&self) -> Retention {
-        self.0.catalog.lock().retention(self.config().keep_recent)
+        self.0.catalog.lock().retention(self.config())
     }
 
     /// Decides what goes, and takes it out of reach of new pins.
     pub(crate) fn begin_prune(&self) -> Retention {
         let mut catalog = self.0.catalog.lock();
-        let retention = catalog.retention(self.config().keep_recent);
+        let retention = catalog.retention(self.config());
         catalog
             .entries
             .extend(retention.drops.iter().map(|dropped| (dropped.version, Entry::Trimmed)));

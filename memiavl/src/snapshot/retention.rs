@@ -2,9 +2,10 @@
 
 use std::{collections::BTreeSet, path::Path};
 
-use snapshot_format::Version;
+use snapshot_format::{Version, incremental::LayerId};
 
 use super::{
+    SnapshotConfig,
     catalog::{Catalog, Entry},
     dir,
 };
@@ -25,11 +26,18 @@ pub(crate) struct Dropped {
 }
 
 impl Catalog {
-    pub(super) fn retention(&self, keep_recent: u32) -> Retention {
-        let recent = self.whole().rev().take((keep_recent as usize).saturating_add(1));
-        let Some(window) = recent.map(|kept| kept.version).min() else {
-            return Retention::default();
-        };
+    /// The oldest snapshot that the settings keep.
+    fn window(&self, config: &SnapshotConfig) -> Option<Version> {
+        let versions = || self.whole().map(|snapshot| snapshot.version);
+        let by_count =
+            versions().rev().take((config.keep_recent as usize).saturating_add(1)).min()?;
+        let oldest_wanted = versions().next_back()?.saturating_sub(config.keep_versions);
+        let by_age = versions().rfind(|&version| version <= oldest_wanted).or(versions().next())?;
+        Some(by_count.min(by_age))
+    }
+
+    pub(super) fn retention(&self, config: &SnapshotConfig) -> Retention {
+        let Some(window) = self.window(config) else { return Retention::default() };
         let is_kept = |version: &Version| *version >= window || self.pins.contains_key(version);
 
         let mut needed = BTreeSet::new();
@@ -44,14 +52,16 @@ impl Catalog {
             }
         }
 
-        let drops = self.entries.iter().rev().filter(|(version, _)| !is_kept(version)).filter_map(|(&version, entry)| {
+        let unkept = self.entries.iter().rev().filter(|(version, _)| !is_kept(version));
+        let drops = unkept.filter_map(|(&version, entry)| {
             let needed_stores: Vec<String> = (needed.range((version, "")..))
                 .take_while(|(owner, _)| *owner == version)
                 .map(|(_, store)| store.to_string())
                 .collect();
             // A base that is needed with all its own bases stays a snapshot, at no cost.
-            let stays_whole = matches!(entry, Entry::Whole(base) if !needed_stores.is_empty()
-                && base.layers().all(|layer| needed.contains(&(layer.version, layer.store.as_str()))));
+            let is_needed = |layer: &LayerId| needed.contains(&(layer.version, &layer.store));
+            let stays_whole = !needed_stores.is_empty()
+                && matches!(entry, Entry::Whole(base) if base.layers().all(is_needed));
             (!stays_whole).then_some(Dropped { version, needed_stores })
         });
         Retention {

@@ -6,7 +6,7 @@ use snapshot_format::{Hash, Version, control::Control};
 
 use crate::{
     Error, Options, Result,
-    db::write_control,
+    db::{CONTROL, write_control},
     disk::{self, LOCK, WriterLock},
     snapshot::{Description, SnapshotVerifier, dir},
 };
@@ -37,15 +37,18 @@ impl NewDb {
 
     fn clear(&self) -> Result<()> {
         let names = disk::list(&self.dir)?;
-        // Half a snapshot must never stand under its name.
-        if let Some(published) = names.iter().find(|name| dir::parse(name).is_some()) {
-            disk::remove_all(&self.dir.join(dir::CURRENT))?;
-            dir::discard(&self.dir.join(published))?;
-        }
-        names
+        let (snapshots, others): (Vec<_>, Vec<_>) = names
             .iter()
             .filter(|name| *name != LOCK)
-            .try_for_each(|name| disk::remove_all(&self.dir.join(name)))
+            .partition(|name| name.starts_with("snapshot-"));
+        // The snapshot goes last: beside it the rest is a database or a leftover, and alone neither.
+        others.iter().try_for_each(|name| disk::remove_all(&self.dir.join(name)))?;
+        disk::sync_dir(&self.dir)?;
+        snapshots.iter().try_for_each(|name| match dir::parse(name) {
+            // Half a snapshot must never stand under its name.
+            Some(_) => dir::discard(&self.dir.join(name)),
+            None => disk::remove_all(&self.dir.join(name)),
+        })
     }
 
     /// Recomputes every hash of the staged snapshot. `source` is blamed for a fault.
@@ -83,10 +86,17 @@ pub(super) fn check_app_hash(version: Version, expected: Option<Hash>, actual: H
 
 /// What a restore that was killed leaves behind does not count.
 pub(super) fn check_vacant(dir: &Path) -> Result<()> {
+    let names = if dir.is_file() { None } else { Some(disk::list(dir)?) };
+    let staged = names.iter().flatten().filter_map(|name| dir::parse(name.strip_suffix("-tmp")?));
+    // Alone, such an archive is the user's.
+    let archives: Vec<_> = staged.map(|version| format!("extensions-{version}.tar.gz")).collect();
     let is_leftover = |name: &String| {
-        name == LOCK || name == DOWNLOAD || name.strip_suffix("-tmp").and_then(dir::parse).is_some()
+        let is_staged = name.strip_suffix("-tmp").is_some_and(|stem| {
+            dir::parse(stem).is_some() || [dir::CURRENT, CONTROL].contains(&stem)
+        });
+        is_staged || [LOCK, DOWNLOAD].contains(&name.as_str()) || archives.contains(name)
     };
-    match !dir.is_file() && disk::list(dir)?.iter().all(is_leftover) {
+    match names.is_some_and(|names| names.iter().all(is_leftover)) {
         true => Ok(()),
         false => Err(Error::NotEmpty { path: dir.to_owned() }),
     }

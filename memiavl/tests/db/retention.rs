@@ -30,6 +30,21 @@ fn kept_snapshots_keep_their_bases_and_log() {
 }
 
 #[test]
+fn kept_versions_do_not_depend_on_how_many_snapshots_cover_them() {
+    let dir = scratch();
+    let mut db = ring::open(&dir, keeping(0).keep_versions(15));
+    ring::chain(&mut db, &[10, 20, 30, 31, 32, 33, 34]);
+    assert_eq!(db.earliest_version().unwrap(), 10);
+    ring::chain(&mut db, &[35]);
+    drop(db);
+
+    let mut maintenance = Db::open(&dir, Options::default().inherit_settings(true)).unwrap();
+    maintenance.prune().unwrap();
+    assert_eq!(maintenance.earliest_version().unwrap(), 20);
+    ring::check(&maintenance.view_at(20).unwrap(), 20);
+}
+
+#[test]
 fn idle_store_keeps_only_itself_of_an_old_snapshot() {
     let dir = scratch();
     let mut db = ring::open(&dir, keeping(0).incremental_trees(["idle"]));
