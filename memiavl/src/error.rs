@@ -248,3 +248,29 @@ pub(crate) fn optional<T>(result: Result<T>) -> Result<Option<T>> {
         other => other.map(Some),
     }
 }
+
+/// Sets damage apart from other errors, such as a refused permission, for which nothing may be dropped.
+pub(crate) fn damage<T>(result: Result<T>) -> Result<Result<T>> {
+    use io::ErrorKind::{IsADirectory, NotADirectory, NotFound};
+    match &result {
+        Err(Error::Io { cause, .. })
+            if [NotFound, IsADirectory, NotADirectory].contains(&cause.kind()) =>
+        {
+            Ok(result)
+        }
+        Ok(_)
+        | Err(
+            Error::Corrupt { .. }
+            | Error::MissingBase { .. }
+            | Error::WrongBase { .. }
+            | Error::Trimmed { .. }
+            | Error::Limit { .. },
+        ) => Ok(result),
+        Err(_) => result.map(Ok),
+    }
+}
+
+/// Turns damage into `None`.
+pub(crate) fn undamaged<T>(result: Result<T>) -> Result<Option<T>> {
+    damage(result).map(Result::ok)
+}

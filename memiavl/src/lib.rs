@@ -52,7 +52,7 @@ mod transfer;
 
 pub use db::{
     BlockReader, Commit, Db, Health, HealthProblem, LoggedBlock, Options, PruneReport, Reader,
-    Upgrade, verify,
+    RepairReport, Upgrade, repair, repair_preview, verify,
 };
 #[cfg(feature = "fault-injection")]
 #[doc(hidden)]

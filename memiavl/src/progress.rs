@@ -1,4 +1,10 @@
-use std::{fmt, sync::Arc};
+use std::{
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
 
 /// How far a long piece of work has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -43,6 +49,12 @@ impl Observer {
 
     pub(crate) fn is_listening(&self) -> bool {
         self.0.is_some()
+    }
+
+    /// Reports the sum of what it is told, from any thread.
+    pub(crate) fn counter(&self, stage: Stage, total: u64) -> impl Fn(u64) + Sync + use<> {
+        let (observer, done) = (self.clone(), AtomicU64::new(0));
+        move |more| observer.report(stage, done.fetch_add(more, Ordering::Relaxed) + more, total)
     }
 
     pub(crate) fn report(&self, stage: Stage, done: u64, total: u64) {

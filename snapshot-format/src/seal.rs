@@ -94,10 +94,18 @@ impl Seal {
         }))
     }
 
+    /// Whether a sealed entry, intact or not, has the length that its seal states.
+    pub fn has_stated_len(entry: &[u8]) -> bool {
+        SealRecord::ref_from_prefix(entry)
+            .is_ok_and(|(record, _)| record.entry_len.get() == entry.len() as u64)
+    }
+
     /// Like [`decode`](Self::decode), where the entry's length is lost and more bytes may follow.
-    pub fn decode_unframed(bytes: &[u8]) -> Option<Self> {
+    /// Also returns that length.
+    pub fn decode_unframed(bytes: &[u8]) -> Option<(Self, usize)> {
         let (record, _) = SealRecord::ref_from_prefix(bytes).ok()?;
-        Self::decode(bytes.get(..usize::try_from(record.entry_len.get()).ok()?)?).ok()?
+        let len = usize::try_from(record.entry_len.get()).ok()?;
+        Some((Self::decode(bytes.get(..len)?).ok()??, len))
     }
 }
 
@@ -110,7 +118,10 @@ mod tests {
         let seal = Seal { writer: 7, version: 3, synced: 2, app_hash: Hash::EMPTY };
         let entry = [&seal.encode(&[b"bo", b"dy"])[..], b"body"].concat();
         assert_eq!(Seal::decode(&entry), Ok(Some(seal)));
-        assert_eq!(Seal::decode_unframed(&[&entry[..], b"more"].concat()), Some(seal));
+        assert_eq!(
+            Seal::decode_unframed(&[&entry[..], b"more"].concat()),
+            Some((seal, entry.len()))
+        );
         for bit in 0..entry.len() * 8 {
             let mut damaged = entry.clone();
             damaged[bit / 8] ^= 1 << (bit % 8);

@@ -19,6 +19,7 @@ mod info;
 mod parting;
 mod prove;
 mod prune;
+mod repair;
 mod restore;
 mod resume;
 mod rollback;
@@ -43,6 +44,7 @@ pub enum Command {
     Diff(diff::Args),
     Rollback(rollback::Args),
     Prune(prune::Args),
+    Repair(repair::Args),
     Backup(backup::Args),
     Backups(backups::Args),
     Expire(expire::Args),
@@ -67,6 +69,7 @@ impl Command {
             Self::Diff(args) => args.run(output),
             Self::Rollback(args) => args.run(output),
             Self::Prune(args) => args.run(output),
+            Self::Repair(args) => args.run(output),
             Self::Backup(args) => args.run(output),
             Self::Backups(args) => args.run(output),
             Self::Expire(args) => args.run(output),

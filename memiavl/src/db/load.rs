@@ -131,7 +131,10 @@ impl Loader<'_> {
 
     pub(super) fn load_snapshot(&self, version: Version) -> Result<State> {
         let description = Description::read_in(self.db(), version)?;
-        let rules = rules(self.db(), self.control, description.rules, self.options)?;
+        // Go's snapshots and the empty one record none, but a later one may.
+        let recorded =
+            description.rules.or_else(|| self.manager.whole().iter().find_map(|other| other.rules));
+        let rules = rules(self.db(), self.control, recorded, self.options)?;
         let chain = Chain { initial_version: 0, rules, engine: self.options.engine() };
         let load = || description.load(&dir::path(self.db(), version), chain, &self.cache);
         let mut state = load()?;

@@ -13,15 +13,21 @@ use crate::{
     wal::{Log, LogWriter},
 };
 
-pub(super) fn lock_and_prepare(db: &Path, options: &Options) -> Result<WriterLock> {
+pub(super) fn check_writable(db: &Path, may_create: bool) -> Result<()> {
     if Log::dialect_in(db) == Dialect::Sei {
         let advice = "is Sei's, which can only be read; `memiavl restore` makes a writable copy";
         return Err(Error::InvalidOptions(format!("{} {advice}", db.display())));
     }
-    if options.create_if_missing {
-        disk::ensure_dir(db)?;
-    } else if !create::holds_database(db)? {
+    if !may_create && !create::holds_database(db)? {
         return Err(Error::NotFound { path: db.to_owned() });
+    }
+    Ok(())
+}
+
+pub(super) fn lock_and_prepare(db: &Path, options: &Options) -> Result<WriterLock> {
+    check_writable(db, options.create_if_missing)?;
+    if !create::holds_database(db)? {
+        disk::ensure_root(db)?;
     }
     let lock = WriterLock::acquire(db)?;
     dir::remove_leftovers(db)?;

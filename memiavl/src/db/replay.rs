@@ -16,6 +16,7 @@ use crate::{
 // Blocks are applied in place to one open layer, where overwritten values pile up.
 const FOLD_ABOVE_BYTES: u64 = 512 << 20;
 
+#[derive(Clone)]
 pub(super) struct Replayed {
     pub state: State,
     /// The first of the last versions that no seal vouches for.

@@ -12,6 +12,8 @@ pub enum Operation<'a> {
     CreateDir,
     Append(&'a [u8]),
     Truncate(u64),
+    /// Writes the file's bytes over themselves.
+    Rewrite,
     Sync,
     SyncDir,
     RenameFrom(&'a Path),
@@ -34,11 +36,11 @@ pub(super) fn perform(
 #[cfg(feature = "fault-injection")]
 pub(super) use hooks::perform;
 #[cfg(feature = "fault-injection")]
-pub use hooks::{Change, Interception, intercept};
+pub use hooks::{Change, Interception, caller, intercept};
 
 #[cfg(feature = "fault-injection")]
 mod hooks {
-    use std::{path::PathBuf, sync::Arc};
+    use std::{cell::Cell, panic::Location, path::PathBuf, sync::Arc};
 
     use parking_lot::RwLock;
 
@@ -49,6 +51,15 @@ mod hooks {
     type Hook = Arc<dyn Fn(&Path, Operation<'_>, Change<'_>) -> io::Result<()> + Send + Sync>;
 
     static HOOKS: RwLock<Vec<(PathBuf, Hook)>> = RwLock::new(Vec::new());
+
+    thread_local! {
+        static CALLER: Cell<&'static Location<'static>> = const { Cell::new(Location::caller()) };
+    }
+
+    /// Within a hook, the line that asked for the sync.
+    pub fn caller() -> &'static Location<'static> {
+        CALLER.get()
+    }
 
     /// Removes its hook when dropped.
     #[must_use]
@@ -70,11 +81,13 @@ mod hooks {
         }
     }
 
+    #[track_caller]
     pub(in crate::disk) fn perform(
         path: &Path,
         operation: Operation<'_>,
         change: Change<'_>,
     ) -> io::Result<()> {
+        CALLER.set(Location::caller());
         let hook = HOOKS.read().iter().rfind(|(root, _)| path.starts_with(root)).cloned();
         match hook {
             Some((_, hook)) => hook(path, operation, change),

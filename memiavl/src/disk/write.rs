@@ -1,6 +1,6 @@
 use std::{
     fs::{self, File, OpenOptions},
-    io::{self, Write},
+    io::{self, Read, Write},
     path::{Path, PathBuf},
 };
 
@@ -11,6 +11,8 @@ use crate::{
     Result,
     error::{InFile, IoContext, optional},
 };
+
+const COPY_BYTES: usize = 1 << 20;
 
 /// A file that only grows.
 pub(crate) struct Appender {
@@ -40,6 +42,7 @@ impl Appender {
             .context("write", &self.path)
     }
 
+    #[track_caller]
     pub(crate) fn sync(&self) -> Result<()> {
         perform(&self.path, Operation::Sync, &mut || self.file.sync_data())
             .context("sync", &self.path)
@@ -85,15 +88,18 @@ pub(crate) fn replace_record(path: &Path, record: &impl Envelope) -> Result<()> 
     replace(path, &record.encode().in_file(path)?)
 }
 
+#[track_caller]
 pub(crate) fn sync_file(path: &Path) -> Result<()> {
     perform(path, Operation::Sync, &mut || File::open(path)?.sync_data()).context("sync", path)
 }
 
+#[track_caller]
 pub(crate) fn sync_dir(path: &Path) -> Result<()> {
     perform(path, Operation::SyncDir, &mut || File::open(path)?.sync_all()).context("sync", path)
 }
 
 /// Makes the creation, renaming or removal of `path` durable.
+#[track_caller]
 pub(crate) fn sync_parent(path: &Path) -> Result<()> {
     let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
     sync_dir(parent.unwrap_or(Path::new(".")))
@@ -117,9 +123,56 @@ pub(crate) fn ensure_dir(path: &Path) -> Result<Option<PathBuf>> {
     Ok(missing.last().map(|dir| dir.to_path_buf()))
 }
 
+/// Like [`ensure_dir`], for the directory of a new database.
+pub(crate) fn ensure_root(path: &Path) -> Result<Option<PathBuf>> {
+    if let Some(existing) = path.ancestors().find(|dir| dir.is_dir()) {
+        // An earlier attempt may have died right after making it. Its parent need not be ours to open.
+        let _ = sync_parent(existing);
+    }
+    ensure_dir(path)
+}
+
 pub(crate) fn truncate(path: &Path, len: u64) -> Result<()> {
     let mut cut = || OpenOptions::new().write(true).open(path)?.set_len(len);
     perform(path, Operation::Truncate(len), &mut cut).context("truncate", path)
+}
+
+/// Writes a file's bytes over themselves.
+pub(crate) fn rewrite(path: &Path) -> Result<()> {
+    let mut again = || {
+        let mut writer = OpenOptions::new().write(true).open(path)?;
+        // Not `io::copy`, which may leave it to the kernel to see that nothing changes.
+        each_piece(&mut File::open(path)?, |piece| writer.write_all(piece))
+    };
+    perform(path, Operation::Rewrite, &mut again).context("write", path)
+}
+
+fn each_piece(file: &mut File, mut take: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
+    let mut piece = Vec::with_capacity(COPY_BYTES);
+    while file.take(COPY_BYTES as u64).read_to_end(&mut piece)? > 0 {
+        take(&piece)?;
+        piece.clear();
+    }
+    Ok(())
+}
+
+/// Durably copies a file or a directory, by hard links where `may_link` and the file system allow.
+pub(crate) fn duplicate(from: &Path, to: &Path, may_link: bool) -> Result<()> {
+    if from.is_dir() {
+        ensure_dir(to)?;
+        let names = super::list(from)?;
+        return names
+            .iter()
+            .try_for_each(|name| duplicate(&from.join(name), &to.join(name), may_link));
+    }
+    to.parent().map(ensure_dir).transpose()?;
+    if !may_link || hard_link(from, to).is_err() {
+        let (mut original, copy) = (File::open(from).context("open", from)?, Appender::create(to)?);
+        each_piece(&mut original, |piece| copy.append(piece).map_err(io::Error::other))
+            .context("copy", from)?;
+    }
+    sync_file(to)?;
+    sync_parent(to)
 }
 
 pub(crate) fn rename(from: &Path, to: &Path) -> Result<()> {

@@ -17,6 +17,8 @@ use crate::{
     sha,
 };
 
+const MISMATCH: &str = "it does not match its checksum";
+
 /// The names in a store's directory.
 pub(crate) mod file {
     pub(crate) const METADATA: &str = "metadata";
@@ -85,7 +87,7 @@ impl Layer {
         Ok(layer)
     }
 
-    fn map(dir: &Path, is_full: bool) -> Result<Self> {
+    pub(super) fn map(dir: &Path, is_full: bool) -> Result<Self> {
         Ok(Self {
             branches: Region::map(&dir.join(branch_file(is_full)))?,
             leaves: Region::map(&dir.join(file::LEAVES))?,
@@ -96,7 +98,7 @@ impl Layer {
     }
 
     /// Checks that the three files belong together, and returns the root hash.
-    fn check_full_sizes(&self, dir: &Path) -> Result<Hash> {
+    pub(super) fn check_full_sizes(&self, dir: &Path) -> Result<Hash> {
         let leaves = self.extent().leaves;
         let disagree = |name: &str, len: usize| {
             let detail =
@@ -133,6 +135,13 @@ impl Layer {
         names.into_iter().zip([&*self.branches, &*self.leaves, &*self.kvs])
     }
 
+    /// The checksums that the files have now.
+    pub(super) fn sums(&self, root_hash: Hash, index: FileSum) -> LayerChecksums {
+        let [branches, leaves, kvs] =
+            [&self.branches, &self.leaves, &self.kvs].map(|bytes| FileSum::of(bytes));
+        LayerChecksums { root_hash, branches, leaves, kvs, index }
+    }
+
     /// Each mapped file whose sum is recorded.
     fn summed_files(&self) -> Vec<(PathBuf, &Region, FileSum)> {
         let Some(Origin { dir, checksums: Some(sums), .. }) = self.origin() else {
@@ -159,7 +168,7 @@ impl Layer {
             }
             FileSum { len: bytes.len() as u64, crc: crc.finalize() } != *sum
         });
-        changed.map(|(path, ..)| Error::corrupt(path, "it does not match its checksum")).collect()
+        changed.map(|(path, ..)| Error::corrupt(path, MISMATCH)).collect()
     }
 
     /// Reads the files from start to end.
@@ -203,4 +212,18 @@ pub(super) fn finish_dir(dir: &Path, checksums: &LayerChecksums) -> Result<Hash>
     disk::write_new(&path, &bytes)?;
     disk::sync_dir(dir)?;
     Ok(sha::digest(&[&bytes]).into())
+}
+
+/// An error for each file in `dir` that fails its checksum, where the layer does not even open.
+pub(crate) fn changed_files(dir: &Path, is_full: bool) -> Vec<Error> {
+    let Ok(sums) = disk::read_record::<LayerChecksums>(&dir.join(file::CHECKSUMS)) else {
+        return Vec::new();
+    };
+    let files =
+        [(branch_file(is_full), sums.branches), (file::LEAVES, sums.leaves), (file::KVS, sums.kvs)];
+    let changed = files
+        .map(|(name, sum)| (dir.join(name), sum))
+        .into_iter()
+        .filter(|(path, sum)| Region::map(path).is_ok_and(|bytes| FileSum::of(&bytes) != *sum));
+    changed.map(|(path, _)| Error::corrupt(path, MISMATCH)).collect()
 }

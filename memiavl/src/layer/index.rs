@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use snapshot_format::{
-    checksums::{FileSum, LayerChecksums},
+    checksums::LayerChecksums,
     probe::{Probe, REACH, common_prefix},
 };
 
@@ -72,13 +72,7 @@ pub(crate) fn rebuild_sidecars(layers: &Stack) -> Result<bool> {
     // Sums that survive are kept: new ones would vouch for any damage since.
     let checksums = match &origin.checksums {
         Some(kept) => LayerChecksums { index, ..kept.clone() },
-        None => LayerChecksums {
-            root_hash: origin.id.checksum,
-            branches: FileSum::of(&layer.branches),
-            leaves: FileSum::of(&layer.leaves),
-            kvs: FileSum::of(&layer.kvs),
-            index,
-        },
+        None => layer.sums(origin.id.checksum, index),
     };
     disk::replace_record(&origin.dir.join(file::CHECKSUMS), &checksums)?;
     Ok(true)

@@ -9,6 +9,7 @@ mod index;
 mod nodes;
 mod pages;
 mod region;
+mod salvage;
 mod summed_file;
 mod twin;
 mod walk;
@@ -16,13 +17,14 @@ mod walk;
 use std::convert::Infallible;
 
 pub(crate) use delta_writer::DeltaWriter;
-pub(crate) use files::{Origin, file};
+pub(crate) use files::{Origin, changed_files, file};
 pub(crate) use fold::{Fold, Sink};
 pub(crate) use full_writer::FullWriter;
 pub(crate) use index::rebuild_sidecars;
 pub(crate) use nodes::{MAX_DEPTH, Nodes, Read, Stack};
 pub(crate) use pages::release_spare_pages;
 use region::Region;
+pub(crate) use salvage::Mend;
 pub(crate) use snapshot_format::delta::{Branch, BranchRecord, NodeRef};
 use snapshot_format::{
     Version,

@@ -1,6 +1,6 @@
 //! The metadata of a snapshot of either kind.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use snapshot_format::{
     Hash, Version,
@@ -46,6 +46,15 @@ pub(crate) fn full_tree(
         root_hash,
         root: None,
         layers,
+    }
+}
+
+impl From<Manifest> for Description {
+    fn from(manifest: Manifest) -> Self {
+        let Manifest { version, base_version, last_full_version, initial_version, rules, trees } =
+            manifest;
+        let (base_version, rules) = (Some(base_version), Some(rules));
+        Self { version, base_version, last_full_version, initial_version, rules, trees }
     }
 }
 
@@ -97,7 +106,7 @@ impl Description {
             Some(0) => Self::read_incremental(snapshot, Manifest::decode(&bytes).in_file(&path)?)?,
             _ => Self::read_full(snapshot, &bytes)?,
         };
-        description.check().map_err(|detail| Error::corrupt(path, detail))?;
+        description.check(snapshot)?;
         Ok(description)
     }
 
@@ -120,7 +129,15 @@ impl Description {
             ));
         }
         let trees = stores.iter().map(|(name, root)| full_tree(version, name, *root, 0)).collect();
-        Ok(Self::full(version, initial_version, extras.map(|extras| extras.rules), trees))
+        let description =
+            Self::full(version, initial_version, extras.map(|extras| extras.rules), trees);
+        // Go's metadata has no checksum, and damage can take a whole store off its list.
+        if description.rules.is_none()
+            && let Some(stray) = description.strays(snapshot)?.pop()
+        {
+            return Err(Error::corrupt(path, format!("it does not list {}", stray.display())));
+        }
+        Ok(description)
     }
 
     fn read_incremental(snapshot: &Path, manifest: Manifest) -> Result<Self> {
@@ -128,20 +145,22 @@ impl Description {
         if Header::decode(&disk::read_small(&path)?).in_file(&path)? != manifest.header() {
             return Err(Error::corrupt(path, format!("it disagrees with {}", dir::METADATA)));
         }
-        let Manifest { version, base_version, last_full_version, initial_version, rules, trees } =
-            manifest;
-        Ok(Self {
-            version,
-            base_version: Some(base_version),
-            last_full_version,
-            initial_version,
-            rules: Some(rules),
-            trees,
-        })
+        Ok(manifest.into())
+    }
+
+    /// The directories in the snapshot that are none of its stores.
+    pub(super) fn strays(&self, snapshot: &Path) -> Result<Vec<PathBuf>> {
+        let is_stray = |name: &String| !self.trees.iter().any(|tree| tree.name == *name);
+        let names = dir::subdirectories(snapshot)?.into_iter().filter(is_stray);
+        Ok(names.map(|name| snapshot.join(name)).collect())
     }
 
     /// The names become paths, and the versions steer the log, so nothing is taken on trust.
-    fn check(&self) -> Result<(), String> {
+    pub(super) fn check(&self, snapshot: &Path) -> Result<()> {
+        self.contradiction().map_err(|detail| Error::corrupt(snapshot.join(dir::METADATA), detail))
+    }
+
+    fn contradiction(&self) -> Result<(), String> {
         let names = self.trees.iter().map(|tree| tree.name.as_str());
         check_store_names(names).map_err(|error| error.to_string())?;
         if self.version == 0 && !self.trees.is_empty() {

@@ -37,6 +37,17 @@ pub(crate) fn versions(db: &Path) -> Result<Vec<Version>> {
     Ok(disk::list(db)?.iter().filter_map(|name| parse(name)).collect())
 }
 
+/// Whether only the stores that later snapshots stand on are left of this one.
+pub(crate) fn is_trimmed(db: &Path, version: Version) -> bool {
+    let snapshot = path(db, version);
+    snapshot.join(TRIMMED).exists() && !snapshot.join(METADATA).exists()
+}
+
+/// The sorted names that Go would take for a snapshot's stores.
+pub(crate) fn subdirectories(snapshot: &Path) -> Result<Vec<String>> {
+    Ok(disk::list(snapshot)?.into_iter().filter(|name| snapshot.join(name).is_dir()).collect())
+}
+
 /// The version that `current` names; `None` if a copy has lost or dereferenced the link.
 pub(crate) fn current(db: &Path) -> Option<Version> {
     parse(fs::read_link(db.join(CURRENT)).ok()?.file_name()?.to_str()?)

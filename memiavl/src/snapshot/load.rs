@@ -27,6 +27,10 @@ impl LayerCache {
         Self(layers.filter_map(|layer| Some((layer.origin()?.id.clone(), layer.clone()))).collect())
     }
 
+    pub(super) fn insert(&mut self, layer: Arc<Layer>) {
+        self.0.extend(layer.origin().map(|origin| (origin.id.clone(), layer.clone())));
+    }
+
     /// Without the layers of the snapshot of `version`, or of later ones.
     pub(crate) fn before(mut self, version: snapshot_format::Version) -> Self {
         self.0.retain(|id, _| id.version < version);
@@ -96,7 +100,7 @@ impl Description {
 }
 
 /// The directory that holds a snapshot, also when it is named as `.` or through a link.
-fn siblings(snapshot: &Path) -> Result<PathBuf> {
+pub(super) fn siblings(snapshot: &Path) -> Result<PathBuf> {
     let named = snapshot.file_name().and_then(|name| dir::parse(name.to_str()?)).is_some();
     let mut path = if named {
         snapshot.to_owned()

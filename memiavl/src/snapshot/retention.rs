@@ -92,7 +92,7 @@ impl Dropped {
         unneeded.iter().map(|store| dir::bytes(store)).sum::<Result<_>>().map(Some)
     }
 
-    pub(super) fn carry_out(&self, db: &Path) -> Result<()> {
+    pub(crate) fn carry_out(&self, db: &Path) -> Result<()> {
         let snapshot = dir::path(db, self.version);
         if !disk::exists(&snapshot)? {
             return disk::remove_all(&disk::temporary(&snapshot));
@@ -100,11 +100,13 @@ impl Dropped {
         if self.needed_stores.is_empty() {
             return dir::discard(&snapshot);
         }
-        let metadata = snapshot.join(dir::METADATA);
+        let (metadata, marker) = (snapshot.join(dir::METADATA), snapshot.join(dir::TRIMMED));
         if disk::exists(&metadata)? {
-            disk::rename(&metadata, &snapshot.join(dir::TRIMMED))?;
-            disk::sync_dir(&snapshot)?;
+            disk::rename(&metadata, &marker)?;
+        } else if !disk::exists(&marker)? {
+            disk::Appender::create(&marker)?;
         }
+        disk::sync_dir(&snapshot)?;
         self.unneeded(&snapshot)?.iter().try_for_each(|store| disk::remove_all(store))
     }
 }

@@ -4,7 +4,6 @@ use std::{
     collections::HashSet,
     fmt,
     path::{Path, PathBuf},
-    sync::atomic::{AtomicU64, Ordering},
 };
 
 use serde::{Serialize, Serializer};
@@ -14,13 +13,13 @@ use snapshot_format::{
     incremental::{LayerId, TreeManifest},
 };
 
-use super::{Description, LayerCache, dir};
+use super::{Description, LayerCache, dir, load::siblings};
 use crate::{
     Error, Stage, disk,
     error::optional,
-    layer::{Layer, file},
+    layer::{Layer, changed_files, file},
     progress::Observer,
-    tree::{Engine, Tree, check_tree},
+    tree::{Engine, Fault, Tree, check_tree},
 };
 
 /// What [`verify`](crate::verify) found.
@@ -105,8 +104,31 @@ pub(crate) struct SnapshotVerifier {
     engine: Engine,
     observer: Observer,
     summed: HashSet<LayerId>,
-    /// Stacks of layers whose every node has been checked.
-    sound: HashSet<Vec<LayerId>>,
+    sound: SoundStacks,
+}
+
+/// Stacks of layers whose every node has been checked.
+#[derive(Default)]
+pub(super) struct SoundStacks(HashSet<Vec<LayerId>>);
+
+impl SoundStacks {
+    /// Checks the nodes of a tree in the snapshot of `version` that have not been checked before.
+    pub(super) fn check(
+        &mut self,
+        tree: &Tree,
+        ids: &[LayerId],
+        version: Version,
+        engine: Engine,
+        advance: &(dyn Fn(u64) + Sync),
+    ) -> Result<(), Box<Fault>> {
+        let from = (1..=ids.len()).rev().find(|&depth| self.0.contains(&ids[..depth]));
+        check_tree(tree, from.unwrap_or(0), version, engine, advance)?;
+        // The root that a layer was written from reaches all of its nodes.
+        if ids.last().is_some_and(|top| top.version == version) {
+            self.0.insert(ids.to_vec());
+        }
+        Ok(())
+    }
 }
 
 impl SnapshotVerifier {
@@ -116,7 +138,7 @@ impl SnapshotVerifier {
             engine,
             observer,
             summed: HashSet::new(),
-            sound: HashSet::new(),
+            sound: SoundStacks::default(),
         }
     }
 
@@ -147,30 +169,38 @@ impl SnapshotVerifier {
         for manifest in &description.trees {
             match description.load_tree(snapshot, manifest, &LayerCache::default()) {
                 Ok(tree) => trees.push((manifest, tree)),
-                Err(error) => self.note_in(&manifest.name, error, None),
+                Err(error) => {
+                    self.note_in(&manifest.name, error, None);
+                    self.name_changed_files(snapshot, description.version, manifest);
+                }
             }
         }
         let total = trees.iter().map(|(_, tree)| crate::Pairs { tree }.len()).sum();
-        let (done, observer) = (AtomicU64::new(0), self.observer.clone());
-        let advance = |keys| {
-            observer.report(Stage::Verifying, done.fetch_add(keys, Ordering::Relaxed) + keys, total)
-        };
+        let advance = self.observer.counter(Stage::Verifying, total);
         for (manifest, tree) in &trees {
             self.check_store(description.version, manifest, tree, &advance);
         }
     }
 
-    fn check_directory(&mut self, snapshot: &Path, description: &Description) -> crate::Result<()> {
-        for name in disk::list(snapshot)? {
-            // Go would take it for a store.
-            if snapshot.join(&name).is_dir()
-                && !description.trees.iter().any(|tree| tree.name == name)
-            {
-                self.note(Error::corrupt(
-                    snapshot.join(name),
-                    format!("{} lists no such store", dir::METADATA),
-                ));
+    /// Loading tells only that files do not fit together, and not which of them has changed.
+    fn name_changed_files(&mut self, snapshot: &Path, version: Version, manifest: &TreeManifest) {
+        for (position, id) in manifest.layers.iter().enumerate() {
+            let owner = match siblings(snapshot) {
+                Ok(db) if id.version != version => dir::path(&db, id.version),
+                _ => snapshot.to_owned(),
+            };
+            if self.summed.insert(id.clone()) {
+                for error in changed_files(&owner.join(&id.store), position == 0) {
+                    self.note_in(&manifest.name, error, None);
+                }
             }
+        }
+    }
+
+    fn check_directory(&mut self, snapshot: &Path, description: &Description) -> crate::Result<()> {
+        // Go would take one for a store.
+        for stray in description.strays(snapshot)? {
+            self.note(Error::corrupt(stray, format!("{} lists no such store", dir::METADATA)));
         }
         optional(disk::read_record::<SnapshotExtras>(&snapshot.join(dir::EXTRAS))).map(drop)
     }
@@ -187,20 +217,13 @@ impl SnapshotVerifier {
             .filter(|(_, id)| self.summed.insert((*id).clone()))
             .map(|(layer, _)| &**layer)
             .collect();
-        let from =
-            (1..=ids.len()).rev().find(|&depth| self.sound.contains(&ids[..depth])).unwrap_or(0);
         let engine = self.engine;
         let sums = || unsummed.iter().flat_map(|layer| layer.check_sums()).collect::<Vec<_>>();
-        let nodes = || check_tree(tree, from, version, engine, advance);
+        let mut nodes = || self.sound.check(tree, ids, version, engine, advance);
         let (mut errors, checked) =
             if engine.threads { rayon::join(sums, nodes) } else { (sums(), nodes()) };
-        match checked {
-            Err(fault) => self.note_in(&manifest.name, fault.error, fault.key),
-            // The root that a layer was written from reaches all of its nodes.
-            Ok(()) if ids.last().is_some_and(|top| top.version == version) => {
-                self.sound.insert(ids.clone());
-            }
-            Ok(()) => {}
+        if let Err(fault) = checked {
+            self.note_in(&manifest.name, fault.error, fault.key);
         }
         errors.extend(unsummed.iter().filter_map(|layer| self.check_sidecars(layer).err()));
         errors.into_iter().for_each(|error| self.note_in(&manifest.name, error, None));

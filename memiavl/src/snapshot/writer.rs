@@ -7,10 +7,14 @@ use std::{
 };
 
 use super::{Description, Plan, SnapshotConfig, dir, store_writer::StoreWriter};
-use crate::{Progress, Result, Stage, disk, error::IoContext, state::State, task::panicked};
+use crate::{
+    Progress, Result, Stage, disk, error::IoContext, progress::Observer, state::State,
+    task::panicked,
+};
 
 // Starting a store costs files and syncs, however small it is.
 const STORE_COST: u64 = 64 << 10;
+const REPORT_EVERY_BYTES: u64 = 16 << 20;
 
 pub(crate) struct SnapshotWriter {
     pub state: Arc<State>,
@@ -72,6 +76,18 @@ impl SnapshotWriter {
                 })?,
             };
             budget = budget.saturating_sub(spent);
+        }
+    }
+
+    /// Writes all that is left.
+    pub(crate) fn run(mut self, observer: &Observer) -> Result<Description> {
+        loop {
+            let done = self.step(REPORT_EVERY_BYTES)?;
+            let progress = self.progress();
+            observer.report(progress.stage, progress.done, progress.total);
+            if let Some(description) = done {
+                return Ok(description);
+            }
         }
     }
 

@@ -27,7 +27,7 @@ impl NewDb {
     /// Built in place, because the directory may be a mount point.
     pub(super) fn begin(dir: &Path) -> Result<Self> {
         check_vacant(dir)?;
-        let created = disk::ensure_dir(dir)?;
+        let created = disk::ensure_root(dir)?;
         let lock = WriterLock::acquire(dir)?;
         check_vacant(dir)?;
         let new = Self { dir: dir.to_owned(), created, finished: false, _lock: lock };

@@ -10,8 +10,6 @@ use crate::{
     state::{Chain, State},
 };
 
-const STEP_BYTES: u64 = 16 << 20;
-
 /// A new database.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -73,16 +71,8 @@ pub(super) fn write_verified(
         state.chain.initial_version = state.version.saturating_add(1);
     }
     let config = options.snapshot_settings(&Default::default());
-    let mut writer = SnapshotWriter::new(&new.dir, Arc::new(state), Plan::default(), &config);
-    let description = loop {
-        let done = writer.step(STEP_BYTES)?;
-        let progress = writer.progress();
-        options.observer.report(progress.stage, progress.done, progress.total);
-        if let Some(description) = done {
-            break description;
-        }
-    };
-    drop(writer);
+    let writer = SnapshotWriter::new(&new.dir, Arc::new(state), Plan::default(), &config);
+    let description = writer.run(&options.observer)?;
     new.verify(&description, source, options)?;
     Ok(description)
 }

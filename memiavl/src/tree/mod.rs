@@ -20,7 +20,7 @@ use std::sync::{
     atomic::{AtomicU64, Ordering},
 };
 
-pub(crate) use check::check_tree;
+pub(crate) use check::{Fault, check_tree};
 pub use cursor::{Cursor, Range};
 pub use diff::{Diff, Difference};
 pub(crate) use draft::Draft;

@@ -15,7 +15,7 @@ use snapshot_format::{
     wire::take_uvarint,
 };
 
-use super::{LogReader, MARKER};
+use super::LogReader;
 use crate::{
     Error, Result,
     error::{IoContext, optional},
@@ -60,6 +60,11 @@ impl LogReader {
         })
     }
 
+    /// An entry of Go's after ours voids what the marker says, so garbage must not pass for one.
+    pub(super) fn is_no_start_of_gos(&self) -> bool {
+        self.marker.is_some() && !self.go_has_written && !is_go_entry(&self.buffer)
+    }
+
     /// Whether the entry here was synced once. If Go has written since, it may have rolled back.
     fn was_synced(&self) -> bool {
         self.marker.is_some_and(|marker| {
@@ -72,6 +77,14 @@ impl LogReader {
             && self.marker.is_some_and(|marker| marker.sealed && self.from <= marker.synced.into())
     }
 
+    /// Refuses an end that only the lack of a marker excuses.
+    pub(crate) fn check_end(&self) -> Result<()> {
+        match self.torn.as_ref().filter(|_| self.log.assumed_marker.is_some()) {
+            Some(torn) => Err(Error::corrupt(&self.log.dir, torn)),
+            None => Ok(()),
+        }
+    }
+
     /// Describes a torn write, or returns the error that corruption is.
     pub(super) fn judge(&self, damage: &Damage) -> Result<String> {
         let place = &self.position;
@@ -80,6 +93,14 @@ impl LogReader {
         let refuse =
             |why: &str| Err(Error::corrupt(&place.segment.path, format!("{found}, {why}")));
         let lost = "though it had been synced; run `memiavl repair`, or restore from a backup";
+        if matches!(damage, Damage::Missing)
+            && self.marker.is_some_and(|marker| marker.open_writer.is_none())
+        {
+            let last = place.version - 1;
+            return refuse(&format!(
+                "{lost}; if Go MemIAVL has rolled it back, run `memiavl rollback` to version {last}"
+            ));
+        }
         if self.was_synced() || (matches!(damage, Damage::Gap(_)) && !place.segment.path.exists()) {
             return refuse(lost);
         }
@@ -87,9 +108,9 @@ impl LogReader {
         if let Some(WriterMarker { open_writer: Some(writer), .. }) = self.marker {
             let rest = read_from(&place.segment.path, place.offset)?;
             if matches!(damage, Damage::Unsealed) && is_go_log(&rest) {
-                return refuse(&format!(
-                    "so Go MemIAVL seems to have continued after a crash of ours; to accept its entries, remove {MARKER}"
-                ));
+                return refuse(
+                    "so Go MemIAVL seems to have continued after a crash of ours; `memiavl repair` accepts its entries",
+                );
             }
             let mut synced = synced_according_to(&rest, writer);
             for segment in &later {
@@ -111,7 +132,7 @@ impl LogReader {
     }
 }
 
-fn read_from(path: &Path, offset: u64) -> Result<Vec<u8>> {
+pub(super) fn read_from(path: &Path, offset: u64) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     if let Some(mut file) = optional(File::open(path).context("open", path))? {
         file.seek(SeekFrom::Start(offset))
@@ -129,27 +150,35 @@ fn synced_according_to(bytes: &[u8], writer: u64) -> Version {
         .filter_map(|found| found.checked_sub(WRITER_OFFSET));
     starts
         .filter_map(|start| Seal::decode_unframed(&bytes[start..]))
-        .map(|seal| seal.synced)
+        .map(|(seal, _)| seal.synced)
         .max()
         .unwrap_or(0)
 }
 
 /// Whether `bytes` are well-formed entries of Go's, not all of them empty, but for a torn last one.
-fn is_go_log(mut bytes: &[u8]) -> bool {
+pub(super) fn is_go_log(mut bytes: &[u8]) -> bool {
     let mut has_content = false;
     while let Some(entry) =
         take_uvarint(&mut bytes).and_then(|len| bytes.split_off(..usize::try_from(len).ok()?))
     {
-        let well_formed = Entry::decode(entry, Dialect::Cronos).is_ok_and(|entry| {
-            entry.upgrades.iter().all(|upgrade| !upgrade.name.is_empty())
-                && entry.change_sets.into_iter().all(|(name, mut changes)| {
-                    !name.is_empty() && changes.all(|change| change.is_ok())
-                })
-        });
-        if !well_formed || entry.first() == Some(&SEAL_TAG) {
+        if !is_go_entry(entry) {
             return false;
         }
         has_content |= !entry.is_empty();
     }
     has_content
+}
+
+fn is_go_entry(bytes: &[u8]) -> bool {
+    let is_well_formed = |entry: Entry<'_>| {
+        // Go would write nothing for an empty block.
+        bytes.is_empty() == (entry.upgrades.is_empty() && entry.change_sets.is_empty())
+            && entry.upgrades.iter().all(|upgrade| !upgrade.name.is_empty())
+            && entry
+                .change_sets
+                .into_iter()
+                .all(|(name, mut changes)| !name.is_empty() && changes.all(|change| change.is_ok()))
+    };
+    bytes.first() != Some(&SEAL_TAG)
+        && Entry::decode(bytes, Dialect::Cronos).is_ok_and(is_well_formed)
 }

@@ -3,6 +3,7 @@
 mod damage;
 mod durability;
 mod reader;
+mod salvage;
 mod segments;
 mod writer;
 
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 pub(crate) use durability::Durability;
 pub use durability::SyncMode;
 pub(crate) use reader::{LogEntry, LogReader};
+pub(crate) use salvage::Start;
 use snapshot_format::{Version, control::WriterMarker, log::Dialect};
 pub(crate) use writer::LogWriter;
 
@@ -26,6 +28,8 @@ pub(crate) struct Log {
     pub dialect: Dialect,
     /// The version of index 1.
     first_version: Version,
+    /// Stands in for a marker that repair does not trust.
+    assumed_marker: Option<WriterMarker>,
 }
 
 impl Log {
@@ -40,7 +44,13 @@ impl Log {
     pub(crate) fn new(db: &Path, initial_version: Version) -> Self {
         let dialect = Self::dialect_in(db);
         let dir = db.join(if dialect == Dialect::Sei { "changelog" } else { "wal" });
-        Self { db: db.to_owned(), dir, dialect, first_version: initial_version.max(1) }
+        Self {
+            db: db.to_owned(),
+            dir,
+            dialect,
+            first_version: initial_version.max(1),
+            assumed_marker: None,
+        }
     }
 
     /// The version that follows `version`, which may be past the last possible one.
@@ -49,7 +59,10 @@ impl Log {
     }
 
     fn marker(&self) -> Result<Option<WriterMarker>> {
-        optional(disk::read_record(&self.db.join(MARKER)))
+        match self.assumed_marker {
+            None => optional(disk::read_record(&self.db.join(MARKER))),
+            assumed => Ok(assumed),
+        }
     }
 
     fn set_marker(&self, marker: WriterMarker) -> Result<()> {

@@ -10,7 +10,7 @@ use snapshot_format::{
     FormatError, Version,
     control::WriterMarker,
     log::{Dialect, Entry},
-    seal::Seal,
+    seal::{SEAL_TAG, Seal},
     wire::{MAX_VARINT_LEN, take_uvarint},
 };
 
@@ -51,6 +51,10 @@ pub(crate) struct LogReader {
     pub(super) last_was_sealed: bool,
     /// Whether a non-empty entry of Go's has come since the last sealed one.
     pub(super) go_has_written: bool,
+    /// The last version that a seal calls synced.
+    pub(super) sealed_as_synced: Version,
+    /// The empty entries before this version have been seen to lead to a proper one.
+    blanks_checked: u64,
     /// Why the log ends before its files do.
     pub torn: Option<String>,
     pub bytes_read: u64,
@@ -81,18 +85,24 @@ impl LogReader {
                     return Err(Error::corrupt(&log.dir, detail));
                 }
             };
-        Ok(Self {
+        Ok(Self::at(log, marker, from, Position { version: segment.first, offset: 0, segment }))
+    }
+
+    fn at(log: &Log, marker: Option<WriterMarker>, from: u64, position: Position) -> Self {
+        Self {
             log: log.clone(),
             marker,
             from,
-            position: Position { version: segment.first, offset: 0, segment },
+            position,
             file: None,
+            sealed_as_synced: 0,
+            blanks_checked: 0,
             buffer: Vec::new(),
             last_was_sealed: false,
             go_has_written: false,
             torn: None,
             bytes_read: 0,
-        })
+        }
     }
 
     pub(crate) fn dir(&self) -> &Path {
@@ -133,6 +143,7 @@ impl LogReader {
             return Ok(None);
         }
         let Some(seal) = self.advance()? else { return Ok(None) };
+        self.check_blanks()?;
         let version = narrow("the version of a log entry", self.position.version - 1)?;
         let path = &self.position.segment.path;
         let damaged = |detail: String| {
@@ -147,6 +158,19 @@ impl LogReader {
             )));
         }
         Ok(Some(LogEntry { version, seal, content, path }))
+    }
+
+    /// Zeros read as empty blocks of Go's, and only what follows them shows that they are damage.
+    /// A caller that stops among them would get a state that never was.
+    fn check_blanks(&mut self) -> Result<()> {
+        let here = self.position.version;
+        if self.buffer.is_empty() && self.marker.is_some() && here > self.blanks_checked {
+            let mut ahead = Self::at(&self.log, self.marker, here, self.position.clone());
+            (ahead.go_has_written, ahead.blanks_checked) = (self.go_has_written, u64::MAX);
+            while ahead.next()?.is_some() && ahead.buffer.is_empty() {}
+            self.blanks_checked = ahead.position.version;
+        }
+        Ok(())
     }
 
     /// The bytes of the entry that `next` has just returned, without their length.
@@ -186,9 +210,11 @@ impl LogReader {
                         self.position.offset += len;
                         self.position.version += 1;
                         self.bytes_read += len;
-                        self.last_was_sealed = seal.is_some();
-                        self.go_has_written =
-                            seal.is_none() && (self.go_has_written || !self.buffer.is_empty());
+                        self.last_was_sealed = self.buffer.first() == Some(&SEAL_TAG);
+                        self.sealed_as_synced =
+                            seal.map_or(self.sealed_as_synced, |seal| seal.synced);
+                        self.go_has_written = !self.last_was_sealed
+                            && (self.go_has_written || !self.buffer.is_empty());
                         return Ok(Step::Entry(seal));
                     }
                     Err(damage) => Step::Damage(damage),
@@ -222,10 +248,14 @@ impl LogReader {
         Ok(match Seal::decode(&self.buffer) {
             Ok(Some(seal)) if u64::from(seal.version) == version => Ok(Some(seal)),
             Ok(Some(seal)) => Err(Damage::Misplaced(seal.version)),
-            Ok(None) if self.must_be_sealed() => Err(Damage::Unsealed),
+            Ok(None) if self.must_be_sealed() || self.is_no_start_of_gos() => Err(Damage::Unsealed),
             Ok(None) => Ok(None),
-            // A snapshot holds its result, and the seals that follow show if its length was right.
-            Err(FormatError::Malformed(_)) if version < self.from => Ok(None),
+            // A snapshot holds its result, so only its length matters.
+            Err(FormatError::Malformed(_))
+                if version < self.from && Seal::has_stated_len(&self.buffer) =>
+            {
+                Ok(None)
+            }
             Err(FormatError::Malformed(_)) => Err(Damage::Checksum),
             newer => newer.in_file(&self.position.segment.path).map(Ok)?,
         })

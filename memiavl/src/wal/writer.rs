@@ -53,12 +53,6 @@ impl LogWriter {
         log.remove(later.iter().rev())?;
         if ends_below_snapshot {
             log.remove(&kept)?;
-        } else {
-            // Go never syncs, and neither had a writer of ours that crashed.
-            let synced =
-                reader.marker.filter(|_| !reader.go_has_written).map_or(0, |marker| marker.synced);
-            let unsynced = kept.windows(2).filter(|pair| pair[1].first > log.after(synced));
-            unsynced.into_iter().try_for_each(|pair| disk::sync_file(&pair[0].path))?;
         }
         let mut segment = None;
         if disk::exists(&last.path)? {
@@ -68,7 +62,7 @@ impl LogWriter {
             // Go takes a log without segments to start at index 1.
             segment = Some(Appender::create(&last.path)?);
         }
-        segment.iter().try_for_each(Appender::sync)?;
+        sync_inherited_entries(&reader)?;
         disk::sync_dir(&log.dir)?;
 
         let durability = Arc::new(Durability::new(version));
@@ -164,6 +158,20 @@ impl LogWriter {
             None => Ok(()),
         }
     }
+}
+
+/// Go never syncs, and neither had a writer of ours that crashed. The last segment is synced in any case.
+fn sync_inherited_entries(reader: &LogReader) -> Result<()> {
+    let marker = reader.marker.filter(|_| !reader.go_has_written);
+    let synced = marker.map_or(0, |marker| marker.synced).max(reader.sealed_as_synced);
+    for path in reader.log.segments_past(synced)? {
+        // After a failed sync the kernel shows pages that it will not write again unless they change.
+        if marker.is_some_and(|marker| marker.open_writer.is_some()) {
+            disk::rewrite(&path)?;
+        }
+        disk::sync_file(&path)?;
+    }
+    Ok(())
 }
 
 /// The standard library seeds this from the operating system, so a chain's users cannot guess it.

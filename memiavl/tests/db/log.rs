@@ -116,7 +116,8 @@ fn go_entry_after_our_crash_is_reported_and_not_cut() {
     edit(&segments(&dir)[0], |log| log.extend([&[0], GO_ENTRY].concat()));
     assert_refused(dir.path(), "Go MemIAVL seems to have continued");
 
-    fs::remove_file(dir.path().join("__writer")).unwrap();
+    let repaired = memiavl::repair(&dir, manual()).unwrap();
+    assert_eq!((repaired.unverified_from, repaired.kept_in), (Some(6), None));
     assert_eq!(Db::open(&dir, manual()).unwrap().version(), 7);
 }
 

@@ -1,0 +1,212 @@
+//! Decides what a repair does. It changes no file.
+
+use std::path::{Path, PathBuf};
+
+use snapshot_format::{Version, control::Control, settings::IavlRules};
+
+use super::route::{Route, Router};
+use crate::{
+    Error, Options, Result,
+    db::control::read_control,
+    error::{damage, undamaged},
+    snapshot::{Description, Salvaged, Salvager, dir},
+    state::Chain,
+    tree::check_tree,
+    wal::Log,
+};
+
+pub(super) struct Plan {
+    pub problems: Vec<String>,
+    pub control: Control,
+    pub control_is_lost: bool,
+    pub log: Log,
+    pub marker_is_lost: bool,
+    pub route: Route,
+    /// Whether the route starts on damaged files, so that its end needs a snapshot of its own.
+    pub rewrites: bool,
+    /// Oldest first.
+    pub kept: Vec<Salvaged>,
+    pub dropped: Vec<Version>,
+}
+
+impl Plan {
+    pub(super) fn draw_up(db: &Path, options: &Options) -> Result<Self> {
+        let mut problems = Vec::new();
+        let control = damage(read_control(db))?;
+        problems.extend(control.as_ref().err().map(Error::to_string));
+        let control_is_lost = control.is_err();
+        // Followers must not take it for the branch that they know.
+        let control =
+            control.unwrap_or(Control { branch: fastrand::u64(..), ..Control::default() });
+
+        let mut described = Vec::new();
+        for version in dir::versions(db)?.into_iter().rev() {
+            described.extend(undamaged(Description::read_in(db, version))?);
+        }
+        let recorded = control.rules.or(described.iter().find_map(|snapshot| snapshot.rules));
+        let survey = |rules| {
+            let control = Control { rules: Some(rules), ..control.clone() };
+            let survey =
+                Survey { db, options, control, control_is_lost, problems: problems.clone() };
+            survey.plan(initial_version(db, &described)?)
+        };
+        let plan = survey(options.agree_on_rules(recorded)?);
+        let version = |plan: &Result<Self>| plan.as_ref().map_or(0, |plan| plan.route.version());
+        // The other rules look like damage from the first late store on.
+        if recorded.or(options.iavl_rules).is_none()
+            && !plan.as_ref().is_ok_and(|plan| plan.route.damage.is_none())
+        {
+            let other = survey(IavlRules::V0).map(|plan| Self { control_is_lost: true, ..plan });
+            if version(&other) > version(&plan) {
+                return other;
+            }
+        }
+        plan
+    }
+
+    /// Whether the log is made to start at the route's start, or after its end if that is rewritten.
+    pub(super) fn cuts_head(&self) -> bool {
+        self.rewrites || !self.route.passed.is_empty()
+    }
+
+    pub(super) fn cuts_tail(&self) -> bool {
+        self.rewrites || self.route.damage.is_some()
+    }
+
+    pub(super) fn strays(&self) -> impl Iterator<Item = &PathBuf> {
+        self.kept.iter().flat_map(|snapshot| &snapshot.strays)
+    }
+
+    pub(super) fn newest_snapshot(&self) -> Version {
+        let kept = self.kept.last().filter(|_| !self.rewrites);
+        kept.map_or(self.route.version(), |newest| newest.state.version)
+    }
+}
+
+/// What has a checksum is believed first. `described` is newest first.
+fn initial_version(db: &Path, described: &[Description]) -> Result<Option<Version>> {
+    let log = Log::new(db, 0);
+    let vouched =
+        described.iter().find(|snapshot| snapshot.rules.is_some() && snapshot.version > 0);
+    if let Some(vouched) = vouched {
+        return Ok(Some(vouched.initial_version));
+    }
+    let stated = described.first().map(|newest| newest.initial_version);
+    let is_new = log.segments()?.is_empty() && dir::versions(db)? == [0];
+    Ok(log.sealed_initial_version()?.or(stated).or(is_new.then_some(0)))
+}
+
+struct Survey<'a> {
+    db: &'a Path,
+    options: &'a Options,
+    control: Control,
+    control_is_lost: bool,
+    problems: Vec<String>,
+}
+
+impl Survey<'_> {
+    fn plan(mut self, initial_version: Option<Version>) -> Result<Plan> {
+        let loadable = self.loadable_snapshots(initial_version)?;
+        let initial_version =
+            loadable.last().map_or(0, |newest| newest.description.initial_version);
+        let mut log = Log::new(self.db, initial_version);
+        let lost_marker = log.distrust_marker()?;
+        let marker_is_lost = lost_marker.is_some();
+        self.problems.extend(lost_marker);
+
+        let (mut kept, flawed): (Vec<_>, Vec<_>) =
+            loadable.into_iter().partition(|snapshot| snapshot.flaw.is_none());
+        self.problems.extend(flawed.iter().filter_map(|snapshot| snapshot.flaw.clone()));
+        let (until, observer) = (self.control.rollback_to, &self.options.observer);
+        let router = Router { log: &log, snapshots: &kept, until, observer };
+        let sound = router.best()?;
+        let reached = sound.as_ref().map(Route::version);
+        let mut past_damage = None;
+        for snapshot in flawed.iter().rev().filter(|found| Some(found.state.version) > reached) {
+            past_damage = Some(router.from(snapshot)?).filter(ends_sound);
+            if past_damage.is_some() {
+                break;
+            }
+        }
+        let rewrites = past_damage.is_some();
+        let route = past_damage.or(sound);
+        let of_log = route.iter().flat_map(|route| route.passed.iter().chain(&route.damage));
+        self.problems.extend(of_log.cloned());
+        self.problems.dedup();
+
+        let is_whole =
+            |route: &Route| route.damage.is_none() && kept.len() == 1 && flawed.is_empty();
+        let Some(route) = route.filter(|route| route.version() > 0 || is_whole(route)) else {
+            return Err(self.beyond_repair());
+        };
+        kept.retain(|snapshot| snapshot.state.version <= route.version());
+        let is_kept = |version| kept.iter().any(|snapshot| snapshot.state.version == version);
+        let mut dropped = dir::versions(self.db)?;
+        dropped.retain(|&version| {
+            !is_kept(version) && (version > route.version() || !dir::is_trimmed(self.db, version))
+        });
+        if route.version() == 0 && !dropped.is_empty() {
+            return Err(self.beyond_repair());
+        }
+        let Self { problems, control, control_is_lost, .. } = self;
+        Ok(Plan {
+            problems,
+            control,
+            control_is_lost,
+            log,
+            marker_is_lost,
+            route,
+            rewrites,
+            kept,
+            dropped,
+        })
+    }
+
+    fn beyond_repair(&self) -> Error {
+        let first = self.problems.first().map_or("no snapshot loads", String::as_str);
+        let detail = format!(
+            "no version can be saved ({first}); nothing was changed; restore from a backup or \
+             by state sync"
+        );
+        Error::corrupt(self.db, detail)
+    }
+
+    /// Oldest first.
+    fn loadable_snapshots(&mut self, initial_version: Option<Version>) -> Result<Vec<Salvaged>> {
+        let (db, options) = (self.db, self.options);
+        let mut log = Log::new(db, initial_version.unwrap_or(0));
+        log.distrust_marker()?;
+        let (versions, segments) = (dir::versions(db)?, log.segments()?);
+        let current = dir::current(db).filter(|current| {
+            versions.contains(current) && log.continues_from(&segments, *current)
+        });
+        let rules = self.control.rules.unwrap_or_default();
+        let chain = Chain { initial_version: 0, rules, engine: options.engine() };
+        let mut salvager = Salvager::new(db, chain, initial_version, &options.observer);
+
+        let mut loadable = Vec::new();
+        for version in versions.into_iter().filter(|&version| !dir::is_trimmed(db, version)) {
+            let sealed = log.sealed_app_hash(version)?;
+            // A rollback, ours or Go's, leaves the snapshots of another branch above `current`.
+            let is_abandoned = self.control.rollback_to.is_some_and(|end| version > end)
+                || (sealed.is_none() && current.is_some_and(|current| version > current));
+            if is_abandoned {
+                let path = dir::path(db, version);
+                self.problems.push(format!("{} is left from a rollback", path.display()));
+                continue;
+            }
+            match damage(salvager.salvage(version, sealed))? {
+                Ok(snapshot) => loadable.push(snapshot),
+                Err(error) => self.problems.push(error.to_string()),
+            }
+        }
+        Ok(loadable)
+    }
+}
+
+/// Whether the blocks on a damaged snapshot have replaced all that is damaged.
+fn ends_sound(route: &Route) -> bool {
+    let state = &route.end.state;
+    let is_sound = |tree| check_tree(tree, 0, state.version, state.chain.engine, &|_| {}).is_ok();
+    route.end.unverified_from.is_none() && state.trees().all(|tree| is_sound(tree))
+}

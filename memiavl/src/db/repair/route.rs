@@ -1,0 +1,129 @@
+//! How far the log leads from a snapshot.
+
+use snapshot_format::Version;
+
+use crate::{
+    Error, Result, Stage,
+    db::{folder::fold_now, replay::Replayed},
+    error::{damage, undamaged},
+    progress::Observer,
+    snapshot::Salvaged,
+    wal::{Log, LogReader, Start},
+};
+
+pub(super) struct Route {
+    /// The snapshot that it starts from, and the entry after that.
+    pub snapshot: Version,
+    pub start: Start,
+    pub end: Replayed,
+    /// Why it ends before the log does.
+    pub damage: Option<String>,
+    /// The damage in the log before its start.
+    pub passed: Vec<String>,
+}
+
+pub(super) struct Router<'a> {
+    pub log: &'a Log,
+    /// Without flaws, oldest first.
+    pub snapshots: &'a [Salvaged],
+    /// Where a rollback that has begun ends the log.
+    pub until: Option<Version>,
+    pub observer: &'a Observer,
+}
+
+impl Route {
+    pub(super) fn version(&self) -> Version {
+        self.end.state.version
+    }
+}
+
+impl Router<'_> {
+    /// The route to the latest version that can be reached, from as far back as the log is whole.
+    pub(super) fn best(&self) -> Result<Option<Route>> {
+        let segments = self.log.segments()?;
+        let is_continued =
+            |snapshot: &&Salvaged| self.log.continues_from(&segments, snapshot.state.version);
+        let Some(first) = self.snapshots.iter().find(is_continued).or(self.snapshots.last()) else {
+            return Ok(None);
+        };
+        let mut route = self.from(first)?;
+        while let Some(next) =
+            self.snapshots.iter().find(|snapshot| snapshot.state.version > route.version())
+        {
+            route.passed.extend(route.damage);
+            route = Route { passed: route.passed, ..self.from(next)? };
+        }
+        if route.passed.is_empty() {
+            route.passed.extend(self.damage_through(route.snapshot)?);
+        }
+        Ok(Some(route))
+    }
+
+    /// Opening does not read the entries that a snapshot covers, but `verify` and history do.
+    fn damage_through(&self, version: Version) -> Result<Option<String>> {
+        let from = self.log.before_oldest()?.min(version);
+        let read = LogReader::after(self.log, from).and_then(|mut reader| {
+            while reader.next_version() <= version.into() && reader.next()?.is_some() {}
+            Ok(())
+        });
+        Ok(damage(read)?.err().map(|error| error.to_string()))
+    }
+
+    pub(super) fn from(&self, snapshot: &Salvaged) -> Result<Route> {
+        let version = snapshot.state.version;
+        let route = self.along(snapshot, LogReader::after(self.log, version))?;
+        if route.damage.is_some()
+            && route.version() == version
+            && let Some(reader) = self.log.search_after(version)?
+        {
+            return self.along(snapshot, Ok(reader));
+        }
+        Ok(route)
+    }
+
+    fn along(&self, snapshot: &Salvaged, reader: Result<LogReader>) -> Result<Route> {
+        let version = snapshot.state.version;
+        let mut route = Route {
+            snapshot: version,
+            start: self.log.empty_start(version),
+            end: Replayed::new(snapshot.state.clone()),
+            damage: None,
+            passed: Vec::new(),
+        };
+        let walked = reader.and_then(|mut reader| {
+            route.start = reader.start()?;
+            self.walk(&mut route.end, &mut reader)
+        });
+        route.damage = damage(walked)?.err().map(|error| error.to_string());
+        if route.version() == version {
+            route.start = self.log.empty_start(version);
+        }
+        Ok(route)
+    }
+
+    /// Hashes every version, so that `at` stays at the last good one.
+    fn walk(&self, at: &mut Replayed, reader: &mut LogReader) -> Result<()> {
+        let total = undamaged(reader.bytes_left())?.unwrap_or(0) + reader.bytes_read;
+        while self.until.is_none_or(|until| at.state.version < until)
+            && let Ok(next) = at.state.chain.version_after(at.state.version)
+        {
+            let mut after = at.clone().replay(reader, Some(next), &Observer::default())?;
+            if after.state.version != next {
+                return reader.check_end();
+            }
+            match self.snapshots.iter().find(|snapshot| snapshot.state.version == next) {
+                Some(saved) if saved.state.app_hash == after.state.app_hash => {
+                    after = Replayed::new(saved.state.clone());
+                }
+                Some(_) => {
+                    let detail = format!("it does not lead to the snapshot of version {next}");
+                    return Err(Error::corrupt(&self.log.dir, detail));
+                }
+                None => fold_now(&mut after.state)?,
+            }
+            *at = after;
+            self.observer.report(Stage::Replaying, reader.bytes_read, total);
+        }
+        Ok(())
+    }
+}

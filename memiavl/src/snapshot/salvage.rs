@@ -1,0 +1,204 @@
+//! Gets what can be had out of snapshots that may be damaged. It changes no file.
+
+use std::{
+    collections::HashMap,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use snapshot_format::{
+    Hash, Version,
+    checksums::{FileSum, SnapshotExtras},
+    envelope::Envelope,
+    full::FullMetadata,
+    incremental::{Header, LayerId, Manifest},
+};
+
+use super::{Description, LayerCache, dir, full_tree, verify::SoundStacks};
+use crate::{
+    Error, Result, Stage, disk,
+    error::{InFile, damage, undamaged},
+    layer::{Layer, Mend},
+    progress::Observer,
+    state::{Chain, State, app_hash},
+    tree::Tree,
+};
+
+/// A snapshot that loads.
+pub(crate) struct Salvaged {
+    pub description: Description,
+    pub state: State,
+    /// What is wrong with its nodes or those of its bases. Later versions may not reach it.
+    pub flaw: Option<String>,
+    pub mends: Vec<Mend>,
+    /// Directories that Go would take for stores.
+    pub strays: Vec<PathBuf>,
+}
+
+pub(crate) struct Salvager<'a> {
+    db: &'a Path,
+    chain: Chain,
+    /// The version of log index 1, if anything tells.
+    initial_version: Option<Version>,
+    observer: &'a Observer,
+    layers: HashMap<LayerId, Examined>,
+    sound: SoundStacks,
+}
+
+#[derive(Clone)]
+struct Examined {
+    layer: Arc<Layer>,
+    flaw: Option<String>,
+    mends: Vec<Mend>,
+}
+
+impl<'a> Salvager<'a> {
+    pub(crate) fn new(
+        db: &'a Path,
+        chain: Chain,
+        initial_version: Option<Version>,
+        observer: &'a Observer,
+    ) -> Self {
+        let (layers, sound) = Default::default();
+        Self { db, chain, initial_version, observer, layers, sound }
+    }
+
+    /// Ask for the oldest first. `sealed` is the app hash that the log has for this version.
+    pub(crate) fn salvage(&mut self, version: Version, sealed: Option<Hash>) -> Result<Salvaged> {
+        let snapshot = dir::path(self.db, version);
+        let (description, mut mends) = self.describe(&snapshot, version, sealed)?;
+        description.check(&snapshot)?;
+
+        let (mut cache, mut flaw) = (LayerCache::default(), None);
+        for tree in &description.trees {
+            for (position, id) in tree.layers.iter().enumerate() {
+                let examined = self.examine(id, position == 0)?;
+                cache.insert(examined.layer);
+                mends.extend(examined.mends);
+                flaw = flaw.or(examined.flaw);
+            }
+        }
+        let state = description.load(&snapshot, self.chain, &cache)?;
+        if let Some(sealed) = sealed.filter(|&sealed| sealed != state.app_hash) {
+            let detail = format!("its app hash is {}, and the log has {sealed}", state.app_hash);
+            return Err(Error::corrupt(snapshot, detail));
+        }
+        for (manifest, tree) in description.trees.iter().zip(state.trees()) {
+            if flaw.is_none() {
+                flaw = self.flaw_of(tree, &manifest.layers, version);
+            }
+        }
+        let strays = description.strays(&snapshot)?;
+        Ok(Salvaged { description, state, flaw, mends, strays })
+    }
+
+    fn flaw_of(&mut self, tree: &Tree, ids: &[LayerId], version: Version) -> Option<String> {
+        let advance = self.observer.counter(Stage::Verifying, crate::Pairs { tree }.len());
+        let checked = self.sound.check(tree, ids, version, self.chain.engine, &advance);
+        checked.err().map(|fault| fault.error.to_string())
+    }
+
+    fn examine(&mut self, id: &LayerId, is_full: bool) -> Result<Examined> {
+        if let Some(known) = self.layers.get(id) {
+            return Ok(known.clone());
+        }
+        let path = dir::path(self.db, id.version).join(&id.store);
+        let mut layer = Layer::open_bare(path.clone(), id.version, &id.store, is_full)?;
+        let mut flaw = layer
+            .origin()
+            .is_none_or(|origin| origin.id != *id)
+            .then(|| Error::corrupt(path, "its files are not those that were written").to_string());
+        layer.pass_for(id);
+        let layer = Arc::new(layer);
+        if is_full && flaw.is_none() {
+            let alone = Tree::mapped(vec![layer.clone()], layer.full_root(), id.checksum);
+            flaw = self.flaw_of(&alone, std::slice::from_ref(id), id.version);
+        }
+        let mends = if flaw.is_none() { layer.mends()? } else { Vec::new() };
+        Ok(self.layers.entry(id.clone()).or_insert(Examined { layer, flaw, mends }).clone())
+    }
+
+    fn describe(
+        &self,
+        snapshot: &Path,
+        version: Version,
+        sealed: Option<Hash>,
+    ) -> Result<(Description, Vec<Mend>)> {
+        let path = snapshot.join(dir::METADATA);
+        let stored = undamaged(disk::read_small(&path))?.unwrap_or_default();
+        let manifest = undamaged(Manifest::decode(&stored).in_file(&path))?;
+        let Some(manifest) = manifest.filter(|manifest| manifest.version == version) else {
+            return self.describe_full(snapshot, version, &stored, sealed);
+        };
+        let (header, path) = (manifest.header(), snapshot.join(dir::HEADER));
+        let found = undamaged(disk::read_small(&path))?.unwrap_or_default();
+        let mend = (Header::decode(&found).as_ref() != Ok(&header))
+            .then(|| Mend::Write(path, header.encode()));
+        Ok((manifest.into(), Vec::from_iter(mend)))
+    }
+
+    fn describe_full(
+        &self,
+        snapshot: &Path,
+        version: Version,
+        stored: &[u8],
+        sealed: Option<Hash>,
+    ) -> Result<(Description, Vec<Mend>)> {
+        let (path, extras_path) = (snapshot.join(dir::METADATA), snapshot.join(dir::EXTRAS));
+        let sum = undamaged(disk::read_record::<SnapshotExtras>(&extras_path))?
+            .map(|extras| extras.metadata)
+            .filter(|_| version > 0);
+        let listed = FullMetadata::decode(stored).ok().filter(|listed| listed.version == version);
+        let metadata = match listed {
+            Some(vouched) if sum == Some(FileSum::of(stored)) => vouched,
+            listed => damage(self.derive(snapshot, version, listed, sum, sealed))?
+                .ok()
+                .flatten()
+                .ok_or_else(|| Error::corrupt(&path, "nothing shows what it must contain"))?,
+        };
+
+        let mut mends = Vec::new();
+        let is_right = FullMetadata::decode(stored).as_ref() == Ok(&metadata);
+        let bytes = if is_right { stored.to_vec() } else { metadata.encode() };
+        let rules = disk::exists(&extras_path)?.then_some(self.chain.rules);
+        if let Some(rules) = rules {
+            let extras = SnapshotExtras { metadata: FileSum::of(&bytes), rules };
+            mends.extend(Mend::unless_there(extras_path, extras.encode().in_file(&path)?)?);
+        }
+        mends.extend((!is_right).then_some(Mend::Write(path, bytes)));
+        let trees = metadata.stores.iter().map(|(name, root)| full_tree(version, name, *root, 0));
+        Ok((Description::full(version, metadata.initial_version, rules, trees.collect()), mends))
+    }
+
+    /// The metadata that the stores' directories give, if something else confirms it: a store
+    /// whose directory is gone leaves no other trace.
+    fn derive(
+        &self,
+        snapshot: &Path,
+        version: Version,
+        listed: Option<FullMetadata>,
+        sum: Option<FileSum>,
+        sealed: Option<Hash>,
+    ) -> Result<Option<FullMetadata>> {
+        let mut stores = Vec::new();
+        for name in dir::subdirectories(snapshot)?.into_iter().filter(|_| version > 0) {
+            let layer = Layer::open_bare(snapshot.join(&name), version, &name, true)?;
+            stores.extend(layer.origin().map(|origin| (name, origin.id.checksum)));
+        }
+        let from =
+            |initial_version| FullMetadata { version, initial_version, stores: stores.clone() };
+
+        let guesses = self.initial_version.into_iter().chain([0, 1, version.saturating_add(1)]);
+        let summed = guesses.map(from).find(|guess| Some(FileSum::of(&guess.encode())) == sum);
+        let roots = stores.iter().map(|(name, root)| (name.as_str(), *root));
+        let is_confirmed = version == 0
+            || listed.as_ref().is_some_and(|listed| listed.stores == stores)
+            || sealed == Some(app_hash(self.chain.engine.kernel, roots));
+        let confirmed = self.initial_version.filter(|_| is_confirmed).map(|known| {
+            // 0 and 1 say the same.
+            let stated = listed.map(|listed| listed.initial_version);
+            from(stated.filter(|stated| known.max(1) == (*stated).max(1)).unwrap_or(known))
+        });
+        Ok(summed.or(confirmed))
+    }
+}

@@ -1,0 +1,212 @@
+//! Work that between them makes every kind of change to a database's files.
+
+use std::{fs, path::Path, sync::Arc};
+
+use memiavl::{Db, Options, Result, SyncMode};
+
+use crate::{
+    Verdict, chains,
+    judge::{self, plain},
+    run::{NO_STATE, Promise, Run, database_in},
+    support::{self, FULL, INCREMENTAL, edit, segments, snapshot_dir},
+};
+
+#[derive(Clone, Copy)]
+pub struct Scenario {
+    pub name: &'static str,
+    pub options: fn() -> Options,
+    /// Makes the files that it starts from.
+    pub prepare: fn(&Path) -> Promise,
+    pub is_unsynced: fn(&Path) -> bool,
+    pub act: fn(&mut Run) -> Result<()>,
+    /// What the operator does after a failure, before the node starts again.
+    pub retry: fn(&mut Run) -> Result<()>,
+    pub judge: fn(&Path, &Promise) -> Verdict,
+}
+
+const LIFE: Scenario = Scenario {
+    name: "synced at every commit",
+    options: || chains::options().sync(SyncMode::EveryCommit),
+    prepare: |_| Promise { states: vec![NO_STATE], ..Promise::default() },
+    is_unsynced: |_| false,
+    act: life,
+    retry: |_| Ok(()),
+    judge: judge::database,
+};
+
+const GO: Scenario = Scenario {
+    name: "a directory of Go's",
+    options: || plain().log_segment_bytes(400).keep_recent(0),
+    prepare: |root| {
+        chains::go(&database_in(root));
+        Promise::default()
+    },
+    is_unsynced: |path| path.starts_with("home/db/wal"),
+    act: restart,
+    ..LIFE
+};
+
+const REPAIR: Scenario = Scenario { act: repair, retry: repair, judge: judge::repaired, ..LIFE };
+
+/// For a start from what a power cut has left.
+pub const RECOVERY: Scenario = Scenario { name: "recovery", act: restart, ..LIFE };
+
+pub const ALL: [Scenario; 10] = [
+    LIFE,
+    Scenario { name: "synced by hand", options: chains::options, ..LIFE },
+    Scenario {
+        name: "synced and saved in the background",
+        options: || {
+            let threaded = chains::options().threads(true).background_snapshots(true);
+            threaded.sync(SyncMode::Background).incremental_interval(4).full_interval(12)
+        },
+        act: |run| {
+            let mut db = run.open()?;
+            for _ in 0..5 {
+                run.commit(&mut db, 5)?;
+                db.finish_snapshot()?;
+            }
+            run.rollback(&mut db, 2)?;
+            run.commit(&mut db, 3)?;
+            run.close(db)
+        },
+        ..LIFE
+    },
+    GO,
+    Scenario {
+        name: "Go's, truncating its log",
+        prepare: go_truncating,
+        is_unsynced: |_| false,
+        ..GO
+    },
+    Scenario {
+        name: "restore",
+        prepare: |root| {
+            let latest = chains::one_chain(&root.join("source")).pop_last().unwrap();
+            Promise { states: vec![NO_STATE, latest], ..Promise::default() }
+        },
+        act: restore,
+        retry: |run| if Db::exists(database_in(&run.root))? { Ok(()) } else { restore(run) },
+        judge: judge::restored,
+        ..LIFE
+    },
+    Scenario { name: "repair of snapshots", prepare: damaged_snapshots, ..REPAIR },
+    Scenario { name: "repair of the log", prepare: damaged_log, ..REPAIR },
+    Scenario { name: "repair of a base", prepare: damaged_base, ..REPAIR },
+    Scenario { name: "an index that nothing vouches for", prepare: doubtful_index, ..RECOVERY },
+];
+
+fn life(run: &mut Run) -> Result<()> {
+    let mut db = run.open()?;
+    for kind in [FULL, INCREMENTAL, INCREMENTAL] {
+        run.commit(&mut db, 4)?;
+        run.snapshot(&mut db, kind)?;
+    }
+    run.snapshot(&mut db, FULL)?;
+    run.commit(&mut db, 5)?;
+    run.sync(&mut db)?;
+    run.commit(&mut db, 4)?;
+    run.close(db)?;
+
+    let mut db = run.open()?;
+    run.commit(&mut db, 1)?;
+    run.snapshot(&mut db, INCREMENTAL)?;
+    run.commit(&mut db, 2)?;
+    run.rollback(&mut db, 8)?;
+    run.commit(&mut db, 7)?;
+    run.rollback(&mut db, 1)?;
+    run.close(db)
+}
+
+pub fn restart(run: &mut Run) -> Result<()> {
+    let mut db = run.open()?;
+    run.commit(&mut db, 3)?;
+    run.snapshot(&mut db, INCREMENTAL)?;
+    run.commit(&mut db, 1)?;
+    run.close(db)
+}
+
+fn restore(run: &mut Run) -> Result<()> {
+    let report = memiavl::restore(run.root.join("source"), database_in(&run.root), None, plain())?;
+    run.settle((report.version, report.app_hash));
+    Ok(())
+}
+
+fn repair(run: &mut Run) -> Result<()> {
+    memiavl::repair(database_in(&run.root), plain())?;
+    run.promise(|promise| promise.is_damaged = false);
+    Ok(())
+}
+
+/// A copy that dereferenced `current`, taken while Go cut the first entries off its log.
+fn go_truncating(root: &Path) -> Promise {
+    let db = database_in(root);
+    chains::go(&db);
+    fs::remove_file(db.join("current")).unwrap();
+    fs::rename(snapshot_dir(&db, 8), db.join("current")).unwrap();
+    let first = &segments(&db)[0];
+    let index: u64 = first.file_name().unwrap().to_str().unwrap().parse().unwrap();
+    let bytes = fs::read(first).unwrap();
+    let mut rest = &bytes[..];
+    for _ in index..5 {
+        let len = prost::decode_length_delimiter(&mut rest).unwrap();
+        rest = &rest[len..];
+    }
+    fs::write(first.with_file_name(format!("{:020}.START", index.max(5))), rest).unwrap();
+    Promise::default()
+}
+
+pub fn flip(path: impl AsRef<Path>) {
+    edit(path, |bytes| {
+        let middle = bytes.len() / 2;
+        bytes[middle] ^= 4;
+    });
+}
+
+fn doubtful_index(root: &Path) -> Promise {
+    let latest = chains::one_chain(&database_in(root)).pop_last().unwrap();
+    let store = snapshot_dir(database_in(root), 105).join("bank");
+    fs::remove_file(store.join("checksums")).unwrap();
+    flip(store.join("index"));
+    Promise { states: vec![latest], ..Promise::default() }
+}
+
+fn to_be_repaired(db: &Path, state: crate::run::State, doomed: &[&Path]) -> Promise {
+    let kept = |path: &&Path| (path.strip_prefix(db).unwrap().to_owned(), fs::read(path).unwrap());
+    let to_keep = Arc::new(doomed.iter().map(kept).collect());
+    Promise { states: vec![state], is_damaged: true, to_keep, snapshot: 0 }
+}
+
+fn damaged_snapshots(root: &Path) -> Promise {
+    let db = database_in(root);
+    let latest = chains::two_chains(&db).pop_last().unwrap();
+    let file = |version, name| snapshot_dir(&db, version).join(name);
+    let doomed = [file(110, "__metadata"), file(125, "bank/kvs"), file(120, "notes/todo")];
+    fs::create_dir(file(120, "notes")).unwrap();
+    fs::write(&doomed[2], "a stray directory").unwrap();
+    let derivable =
+        [db.join("__control"), file(120, "bank/index"), file(115, "incremental_metadata")];
+    doomed.iter().chain(&derivable).for_each(flip);
+    to_be_repaired(&db, latest, &doomed.each_ref().map(|path| path.as_path()))
+}
+
+fn damaged_log(root: &Path) -> Promise {
+    let db = database_in(root);
+    let truth = chains::two_chains(&db);
+    let log = segments(&db);
+    let (early, late) = (&log[2], &log[log.len() - 2]);
+    flip(early);
+    edit(late, |bytes| *bytes.last_mut().unwrap() ^= 1);
+    let next: u32 = log[log.len() - 1].file_name().unwrap().to_str().unwrap().parse().unwrap();
+    let good = chains::FIRST + next - 3;
+    to_be_repaired(&db, (good, truth[&good]), &[early, late, &log[log.len() - 1]])
+}
+
+fn damaged_base(root: &Path) -> Promise {
+    let db = database_in(root);
+    let latest = chains::one_chain(&db).pop_last().unwrap();
+    // The old root, which no later version reaches.
+    let nodes = snapshot_dir(&db, 105).join("bank/nodes");
+    edit(&nodes, |bytes| *bytes.last_mut().unwrap() ^= 1);
+    to_be_repaired(&db, latest, &[&nodes, &support::segments(&db)[0]])
+}
