@@ -44,10 +44,7 @@ impl LeafRecord {
     #[inline]
     pub fn pair<'a>(&self, kvs: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
         let rest = kvs.get(usize::try_from(self.offset.get()).ok()?..)?;
-        let rest = rest.strip_prefix(self.key_len.as_bytes())?;
-        let (key, rest) = rest.split_at_checked(self.key_len.get() as usize)?;
-        let (value_len, rest) = rest.split_first_chunk()?;
-        Some((key, rest.get(..u32::from_le_bytes(*value_len) as usize)?))
+        split_pair(rest.strip_prefix(self.key_len.as_bytes())?, self.key_len.get())
     }
 
     /// Where the next pair starts in `kvs`.
@@ -55,6 +52,20 @@ impl LeafRecord {
         let (key, value) = self.pair(kvs)?;
         Some(self.offset.get() + (PAIR_OVERHEAD + key.len() + value.len()) as u64)
     }
+}
+
+/// The key and value that start at `offset` of `kvs`, or `None` if they lie outside it.
+#[inline]
+pub fn read_pair(kvs: &[u8], offset: u64) -> Option<(&[u8], &[u8])> {
+    let (key_len, rest) = kvs.get(usize::try_from(offset).ok()?..)?.split_first_chunk()?;
+    split_pair(rest, u32::from_le_bytes(*key_len))
+}
+
+#[inline(always)]
+fn split_pair(from_key: &[u8], key_len: u32) -> Option<(&[u8], &[u8])> {
+    let (key, rest) = from_key.split_at_checked(key_len as usize)?;
+    let (value_len, rest) = rest.split_first_chunk()?;
+    Some((key, rest.get(..u32::from_le_bytes(*value_len) as usize)?))
 }
 
 /// Hands `write` the bytes of one pair of `kvs`, in order.

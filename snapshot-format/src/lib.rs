@@ -11,6 +11,7 @@ mod error;
 pub mod full;
 mod hash;
 pub mod incremental;
+pub mod index;
 pub mod log;
 pub mod probe;
 pub mod seal;

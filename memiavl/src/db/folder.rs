@@ -48,12 +48,7 @@ impl Folder {
         let large = fold_small(state, &frozen, state.chain.engine.threads)?;
         if self.pass.is_none() && !large.is_empty() {
             let sources = large.iter().map(|(tree, _)| tree.clone()).collect();
-            let task = Task::spawn("memiavl-fold", move |stop| {
-                let moves = large
-                    .into_iter()
-                    .map(|(tree, from)| Ok((tree.clone(), Arc::new(tree.fold(from, stop)?))));
-                Ok(Rebase { moves: moves.collect::<Result<_>>()? })
-            })?;
+            let task = Task::spawn("memiavl-fold", move |stop| Rebase::by_folding(large, stop))?;
             self.pass = Some(Pass { task, sources, number: 0, onto_snapshot: false });
         }
         Ok(())

@@ -35,7 +35,7 @@ pub(super) struct Writer {
     pub log: LogWriter,
     control: Control,
     has_committed: bool,
-    /// Lets go of replaced snapshots: unmapping a deleted file frees its blocks, which takes long.
+    /// Lets go of replaced layers. Unmapping takes long, most of all for a deleted file.
     unmapping: Option<Task<()>>,
     /// Last, so that it is released only once every thread above has ended.
     _lock: WriterLock,
@@ -189,7 +189,7 @@ impl Writer {
     fn publish(&mut self, state: State) {
         let threads = state.chain.engine.threads;
         let old = self.reader.publish(state, Branch::of(&self.control));
-        if threads && loses_mapped_layers(&old, &self.reader.0.timeline.load()) {
+        if threads && frees_much(&old, &self.reader.0.timeline.load()) {
             self.unmapping = Task::spawn("memiavl-unmap", move |_| {
                 drop(old);
                 Ok(())
@@ -284,11 +284,14 @@ impl Writer {
     }
 }
 
-fn loses_mapped_layers(old: &Timeline, new: &Timeline) -> bool {
+fn frees_much(old: &Timeline, new: &Timeline) -> bool {
+    const MUCH: u64 = 16 << 20;
     old.oldest().trees().zip(new.oldest().trees()).any(|(old, new)| {
-        old.layers.first().is_some_and(|full| {
+        let has_new_base = old.layers.first().is_some_and(|full| {
             full.origin().is_some()
                 && new.layers.first().is_none_or(|kept| !Arc::ptr_eq(full, kept))
-        })
+        });
+        let is_folded = new.layers.len() < old.layers.len();
+        has_new_base || (is_folded && old.bytes_from(0) > new.bytes_from(0) + MUCH)
     })
 }

@@ -4,13 +4,14 @@ use snapshot_format::{
     Hash, Version,
     checksums::LayerChecksums,
     full::{LeafRecord, NodeRecord, encode_store_metadata},
+    index::IndexRecord,
 };
 use zerocopy::FromBytes;
 
 use super::{
     Layer, NodeRef, Nodes, PostOrder, Read, Stack, Visit, file,
     files::finish_dir,
-    index::IndexWriter,
+    index::{IndexWriter, Subtree},
     summed_file::{LeafFiles, SummedFile},
 };
 use crate::{Result, disk, sha::Digest};
@@ -56,8 +57,8 @@ impl FullWriter {
         value: &[u8],
         hash: Digest,
     ) -> Read<()> {
+        self.index.subtree(key, Subtree::leaf(self.pairs.kvs.len()));
         self.pending.push(self.pairs.push(version, key, value, hash)?);
-        self.index.subtree(key, usize::MAX);
         Ok(())
     }
 
@@ -131,8 +132,11 @@ impl FullWriter {
             node.pre_trees = node.pre_trees.wrapping_add(pre_trees_shift);
             self.nodes.push(&node)?;
         }
-        self.index.subtree(run.first_key, shared);
-        self.index.file.write(run.probes)?;
+        let (size, offset) = (run.leaves.len() as u32, self.pairs.kvs.len());
+        self.index.subtree(run.first_key, Subtree { size, offset, shared });
+        for record in run.index {
+            self.index.file.push(&record.moved_by(offset_shift))?;
+        }
         self.pairs.kvs.write(run.kvs)
     }
 
@@ -159,7 +163,7 @@ impl FullWriter {
 /// A subtree of a full layer: one range of each file.
 struct Run<'a> {
     nodes: &'a [NodeRecord],
-    probes: &'a [u8],
+    index: &'a [IndexRecord],
     leaves: &'a [LeafRecord],
     kvs: &'a [u8],
     first_key: &'a [u8],
@@ -180,7 +184,7 @@ impl<'a> Run<'a> {
         let first_offset = first.offset.get();
         Some(Self {
             nodes: <[NodeRecord]>::ref_from_bytes(&layer.branches).ok()?.get(start..end)?,
-            probes: layer.index.get(start * size_of::<u64>()..end * size_of::<u64>())?,
+            index: <[IndexRecord]>::ref_from_bytes(&layer.index).ok()?.get(start..end)?,
             leaves,
             kvs: layer.kvs.get(first_offset as usize..last.pair_end(&layer.kvs)? as usize)?,
             first_key: first.key(&layer.kvs)?,

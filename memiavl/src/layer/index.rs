@@ -1,22 +1,39 @@
-//! The `index` of a full store: a probe for each branch, so that a search loads few keys.
+//! The `index` of a full store: a record for each branch, with which a search loads little else.
 
 use std::path::Path;
 
 use snapshot_format::{
     checksums::LayerChecksums,
+    index::{IndexRecord, Shortcut},
     probe::{Probe, REACH, common_prefix},
 };
+use zerocopy::IntoBytes;
 
 use super::{Layer, NodeRef, Nodes, PostOrder, Read, Stack, Visit, file, summed_file::SummedFile};
 use crate::{Result, disk};
 
-/// Derives the probes from nodes that arrive in post-order.
+/// Derives the records from nodes that arrive in post-order.
 pub(super) struct IndexWriter {
     pub file: SummedFile,
     /// The start of the first key of each pending subtree, end to end.
     first_keys: Vec<u8>,
-    /// Where each pending subtree's first key starts, and how many bytes all its keys share.
-    pending: Vec<(usize, usize)>,
+    /// Each subtree whose parent is yet to come, with where its first key starts in `first_keys`.
+    pending: Vec<(Subtree, usize)>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Subtree {
+    pub size: u32,
+    /// Where its first pair starts in `kvs`.
+    pub offset: u64,
+    /// How many bytes all its keys share.
+    pub shared: usize,
+}
+
+impl Subtree {
+    pub(super) fn leaf(offset: u64) -> Self {
+        Self { size: 1, offset, shared: usize::MAX }
+    }
 }
 
 impl IndexWriter {
@@ -24,24 +41,32 @@ impl IndexWriter {
         Ok(Self { file: SummedFile::create(path)?, first_keys: Vec::new(), pending: Vec::new() })
     }
 
-    /// A leaf, or a subtree whose probes have been written.
+    /// A leaf, or a subtree whose records have been written.
     #[inline]
-    pub(super) fn subtree(&mut self, first_key: &[u8], shared: usize) {
-        self.pending.push((self.first_keys.len(), shared));
+    pub(super) fn subtree(&mut self, first_key: &[u8], subtree: Subtree) {
+        self.pending.push((subtree, self.first_keys.len()));
         self.first_keys.extend_from_slice(&first_key[..first_key.len().min(REACH)]);
     }
 
     /// The branch above the last two subtrees.
     #[inline]
     pub(super) fn branch(&mut self) -> Read<()> {
-        let (Some(right), Some(left)) = (self.pending.pop(), self.pending.last_mut()) else {
+        let (Some((right, right_key)), Some((left, left_key))) =
+            (self.pending.pop(), self.pending.last_mut())
+        else {
             return Ok(());
         };
-        let (first_key, routing_key) = self.first_keys[left.0..].split_at(right.0 - left.0);
-        left.1 = common_prefix(first_key, routing_key).min(left.1).min(right.1);
-        let probe = Probe::new(routing_key, left.1);
-        self.first_keys.truncate(right.0);
-        self.file.write(&probe.0.to_le_bytes())
+        let (first_key, routing_key) = self.first_keys[*left_key..].split_at(right_key - *left_key);
+        let shortcut = Shortcut {
+            pair_offset: right.offset,
+            left_is_leaf: left.size == 1,
+            right_size: right.size,
+        };
+        left.shared = common_prefix(first_key, routing_key).min(left.shared).min(right.shared);
+        left.size = left.size.saturating_add(right.size);
+        let record = IndexRecord::new(Probe::new(routing_key, left.shared), shortcut);
+        self.first_keys.truncate(right_key);
+        self.file.write(record.as_bytes())
     }
 }
 
@@ -62,7 +87,9 @@ pub(crate) fn rebuild_sidecars(layers: &Stack) -> Result<bool> {
     let mut walk = PostOrder::new(layers, layer.full_root());
     while let Some(visit) = walk.next(layers, |_| true)? {
         match visit {
-            Visit::Leaf(leaf) => index.subtree(layers.key(leaf)?, usize::MAX),
+            Visit::Leaf(leaf) => {
+                index.subtree(layers.key(leaf)?, Subtree::leaf(layers.leaf(leaf)?.0.offset.get()))
+            }
             _ => index.branch()?,
         }
     }
@@ -80,7 +107,20 @@ pub(crate) fn rebuild_sidecars(layers: &Stack) -> Result<bool> {
 
 impl Layer {
     pub(crate) fn is_indexed(&self) -> bool {
-        self.index.len() == self.extent().branches * size_of::<u64>()
+        self.index.len() == self.extent().branches * size_of::<IndexRecord>()
+    }
+
+    #[inline(always)]
+    pub(crate) fn index_record(&self, branch: u32) -> Option<&IndexRecord> {
+        super::record(&self.index, branch)
+    }
+
+    /// Starts loading the `count` index records before this one, which are those below it.
+    #[inline(always)]
+    pub(crate) fn prefetch_index_before(&self, branch: u32, count: u32) {
+        let end = branch as usize * size_of::<IndexRecord>();
+        let lines = (count as usize * size_of::<IndexRecord>()).div_ceil(64);
+        (1..=lines).for_each(|line| self.index.prefetch(end.wrapping_sub(64 * line)));
     }
 
     /// The root of a full layer, which is always the lowest of its stack.

@@ -4,6 +4,7 @@
 mod delta_writer;
 mod files;
 mod fold;
+mod forwarding;
 mod full_writer;
 mod index;
 mod nodes;
@@ -19,6 +20,7 @@ use std::convert::Infallible;
 pub(crate) use delta_writer::DeltaWriter;
 pub(crate) use files::{Origin, changed_files, file};
 pub(crate) use fold::{Fold, Sink};
+pub(crate) use forwarding::Forwarding;
 pub(crate) use full_writer::FullWriter;
 pub(crate) use index::rebuild_sidecars;
 pub(crate) use nodes::{MAX_DEPTH, Nodes, Read, Stack};
@@ -29,11 +31,12 @@ pub(crate) use snapshot_format::delta::{Branch, BranchRecord, NodeRef};
 use snapshot_format::{
     Version,
     full::{LeafRecord, NodeRecord, PAIR_OVERHEAD, write_pair},
+    index::IndexRecord,
     probe::Probe,
 };
 pub(crate) use twin::Twin;
 pub(crate) use walk::{PostOrder, Visit};
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, little_endian::U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use crate::{limits::narrow, sha::Digest};
 
@@ -49,7 +52,7 @@ pub(crate) struct Layer {
     branches: Region,
     leaves: Region,
     kvs: Region,
-    /// A full layer's probes, if it has them.
+    /// A full layer's `IndexRecord`s, if it has them.
     index: Region,
     origin: Option<Box<Origin>>,
 }
@@ -151,6 +154,12 @@ impl Layer {
         &self.kvs
     }
 
+    /// Starts loading the first `lines` cache lines of a pair.
+    #[inline(always)]
+    pub(crate) fn prefetch_pair(&self, offset: u64, lines: usize) {
+        (0..lines).for_each(|line| self.kvs.prefetch((offset as usize).wrapping_add(64 * line)));
+    }
+
     #[inline(always)]
     pub(crate) fn leaf(&self, index: u32) -> Option<&LeafRecord> {
         record(&self.leaves, index)
@@ -171,8 +180,7 @@ impl Layer {
         let stored = self.go_node(index)?;
         let layer = node.layer();
         Some(Branch {
-            probe: record::<U64>(&self.index, index)
-                .map_or(Probe::UNKNOWN, |probe| Probe(probe.get())),
+            probe: self.index_record(index).map_or(Probe::UNKNOWN, IndexRecord::probe),
             children: stored.children(index).map(|(leaf, index)| NodeRef::new(layer, leaf, index)),
             key_leaf: NodeRef::leaf(layer, stored.key_leaf.get()),
             height: stored.height,

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use snapshot_format::full::LeafRecord;
+use snapshot_format::{full::LeafRecord, index::IndexRecord};
 
 use super::{Branch, Layer, NodeRef};
 use crate::{Error, sha::Digest};
@@ -82,7 +82,7 @@ pub(crate) trait Nodes {
         if let Some(layer) = self.layer(node.layer()) {
             layer.prefetch(node);
             if layer.is_full && !node.is_leaf() {
-                layer.index.prefetch(node.index() as usize * size_of::<u64>());
+                layer.index.prefetch(node.index() as usize * size_of::<IndexRecord>());
             }
         }
     }
@@ -93,8 +93,7 @@ pub(crate) trait Nodes {
         if let Some(layer) = self.layer(leaf.layer())
             && let Some(record) = layer.leaf(leaf.index())
         {
-            let start = record.offset.get() as usize;
-            (0..lines).for_each(|line| layer.kvs.prefetch(start.wrapping_add(64 * line)));
+            layer.prefetch_pair(record.offset.get(), lines);
         }
     }
 

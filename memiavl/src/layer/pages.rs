@@ -6,9 +6,9 @@ use std::collections::VecDeque;
 use memmap2::MmapMut;
 use parking_lot::Mutex;
 
-const HUGE_PAGE: usize = 2 << 20;
+pub(super) const HUGE_PAGE: usize = 2 << 20;
 /// For the whole process.
-const MAX_SPARE_BYTES: usize = 128 << 20;
+const MAX_SPARE_BYTES: usize = 80 << 20;
 const MAX_SPARE_MAPS: usize = 256;
 
 /// Oldest first.

@@ -19,6 +19,11 @@ const CACHE_LINE: usize = 64;
 // Larger regions have pages of their own, so that freeing them leaves no holes in the heap.
 const OWN_PAGES_FROM: usize = 64 << 10;
 
+/// For a few nodes, an aligned allocation costs more than their straddling cache lines does.
+fn alignment(capacity: usize) -> usize {
+    if capacity < 64 * CACHE_LINE { 16 } else { CACHE_LINE }
+}
+
 /// Invariant: `start` is valid for reading `len` initialised bytes, and for writing `capacity`
 /// bytes, for as long as `owner` lives. A mapped file has no capacity.
 pub(crate) struct Region {
@@ -56,7 +61,7 @@ impl Region {
             let (start, capacity) = (NonNull::from(&mut map[..]).cast(), map.len());
             return Self { start, len: 0, capacity, owner: Some(Box::new(Owner::Pages(map))) };
         }
-        let Ok(layout) = Layout::from_size_align(capacity, CACHE_LINE) else {
+        let Ok(layout) = Layout::from_size_align(capacity, alignment(capacity)) else {
             alloc::handle_alloc_error(Layout::new::<u8>())
         };
         // SAFETY: the layout's size is not zero.
@@ -113,7 +118,18 @@ impl Region {
 
     #[cold]
     fn grow(&mut self, more: usize) {
-        *self = self.copy(self.len.saturating_add(more).max(2 * self.len).max(256));
+        let capacity = self.len.saturating_add(more).max(2 * self.len).max(256);
+        #[cfg(all(target_os = "linux", not(miri)))]
+        if let Some(Owner::Pages(map)) = self.owner.as_deref_mut()
+            && map.len() >= pages::HUGE_PAGE
+            && let Some(capacity) = capacity.checked_next_multiple_of(pages::HUGE_PAGE)
+            // SAFETY: the map is anonymous, and `&mut self` shows that nothing points into it.
+            && unsafe { map.remap(capacity, memmap2::RemapOptions::new().may_move(true)) }.is_ok()
+        {
+            (self.start, self.capacity) = (NonNull::from(&mut map[..]).cast(), capacity);
+            return;
+        }
+        *self = self.copy(capacity);
     }
 
     fn copy(&self, capacity: usize) -> Self {
@@ -168,7 +184,7 @@ impl Drop for Region {
             None if self.capacity > 0 => unsafe {
                 alloc::dealloc(
                     self.start.as_ptr(),
-                    Layout::from_size_align_unchecked(self.capacity, CACHE_LINE),
+                    Layout::from_size_align_unchecked(self.capacity, alignment(self.capacity)),
                 );
             },
             _ => {}

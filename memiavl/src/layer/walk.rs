@@ -50,6 +50,9 @@ impl PostOrder {
                 return Ok(Some(Visit::Leaf(node)));
             }
             let [left, right] = layers.branch(node)?.children;
+            if enter(right) {
+                layers.prefetch(right);
+            }
             self.pending.extend([(node, true), (right, false)]);
             node = left;
         }

@@ -9,6 +9,7 @@ use snapshot_format::{
     Version,
     full::{LeafRecord, NodeRecord},
     incremental::{LayerId, TreeKind, TreeManifest},
+    index::IndexRecord,
     settings::BaseRule,
 };
 
@@ -231,6 +232,6 @@ impl StoreWriter {
 fn full_bytes(tree: &Tree) -> u64 {
     let keys = tree.height_and_size().map_or(0, |(_, size)| u64::from(size));
     let stored: Extent = tree.layers.iter().map(|layer| layer.extent()).sum();
-    let records = size_of::<LeafRecord>() + size_of::<NodeRecord>() + size_of::<u64>();
+    let records = size_of::<LeafRecord>() + size_of::<NodeRecord>() + size_of::<IndexRecord>();
     keys.saturating_mul((records + stored.kvs_bytes / stored.leaves.max(1)) as u64)
 }

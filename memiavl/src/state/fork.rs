@@ -3,11 +3,16 @@ use std::{fmt, time::Instant};
 use rayon::prelude::*;
 use snapshot_format::{
     Hash, Version,
-    log::{Change, Changes, Entry, UpgradeRecord},
+    log::{Change, Entry, UpgradeRecord},
 };
 
-use super::{Block, Chain, State, View, app_hash, block::OpenStore};
-use crate::{Error, Pairs, Result, limits::check_pair, telemetry, tree::unique_id};
+use super::{Block, State, View, app_hash, block::OpenStore, journal::Journal};
+use crate::{
+    Error, Pairs, Result,
+    limits::check_pair,
+    telemetry,
+    tree::{unique_id, warm_across_trees},
+};
 
 // Stores share the work between threads if those beside the busiest have this many changes.
 const PARALLEL_CHANGES: usize = 128;
@@ -52,33 +57,6 @@ pub struct Fork {
 struct Revision {
     fork: u64,
     writes: u64,
-}
-
-/// Every write to a store, encoded as the log wants it. Net changes would replay to another hash.
-#[derive(Default)]
-struct Journal {
-    encoded: Vec<u8>,
-    applied_len: usize,
-    pending: usize,
-}
-
-impl Journal {
-    fn flush(
-        &mut self,
-        store: &mut OpenStore,
-        version: Version,
-        chain: Chain,
-        will_hash: bool,
-    ) -> Result<()> {
-        let start = std::mem::replace(&mut self.applied_len, self.encoded.len());
-        store.apply(
-            Changes(&self.encoded[start..]),
-            std::mem::take(&mut self.pending),
-            version,
-            chain,
-            will_hash,
-        )
-    }
 }
 
 impl Fork {
@@ -164,9 +142,7 @@ impl Fork {
 
     fn record(&mut self, store: &str, change: Change<'_>) -> Result<()> {
         check_pair(change.key, change.value.unwrap_or_default())?;
-        let journal = &mut self.journals[self.block.position(store)?];
-        change.encode(&mut journal.encoded);
-        journal.pending += 1;
+        self.journals[self.block.position(store)?].push(change);
         self.edited = true;
         self.revision.writes += 1;
         Ok(())
@@ -209,8 +185,7 @@ impl Fork {
         child.upgrades.into_iter().try_for_each(|upgrade| self.upgrade(upgrade))?;
         // Applying the writes again keeps the layers from piling up, one for each transaction.
         for (journal, merged) in self.journals.iter_mut().zip(child.journals) {
-            journal.pending += Changes(&merged.encoded).count();
-            journal.encoded.extend(merged.encoded);
+            journal.append(&merged);
         }
         self.edited |= child.edited;
         self.revision.writes += child.revision.writes;
@@ -240,6 +215,9 @@ impl Fork {
             if chain.engine.threads && beside_busiest >= PARALLEL_CHANGES {
                 block.stores.par_iter_mut().zip(journals).try_for_each(work)
             } else {
+                warm_across_trees(block.stores.iter().zip(&*journals).flat_map(
+                    |(store, journal)| journal.pending_keys().map(|key| (store.tree(), key)),
+                ));
                 block.stores.iter_mut().zip(journals).try_for_each(work)
             }
         })?;
@@ -280,10 +258,9 @@ impl Fork {
         self.block.advance()?;
         let state = self.block.seal()?;
         let names: Vec<_> = state.stores.iter().map(|(name, _)| name.clone()).collect();
-        let change_sets =
-            names.iter().zip(&self.journals).filter(|(_, journal)| !journal.encoded.is_empty());
-        let change_sets =
-            change_sets.map(|(name, journal)| (&**name, Changes(&journal.encoded))).collect();
+        let journals =
+            names.iter().zip(&self.journals).map(|(name, journal)| (&**name, journal.changes()));
+        let change_sets = journals.filter(|(_, changes)| !changes.0.is_empty()).collect();
         commit(
             self.base.state(),
             state,

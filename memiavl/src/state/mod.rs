@@ -3,6 +3,7 @@
 mod app_hash;
 mod block;
 mod fork;
+mod journal;
 mod name;
 mod proof;
 mod rebase;
@@ -97,7 +98,7 @@ impl State {
 
     /// The bytes of nodes that no snapshot holds, garbage included.
     pub(crate) fn memory_bytes(&self) -> u64 {
-        self.trees().map(|tree| tree.bytes_from(tree.mapped_layers())).sum()
+        self.trees().map(|tree| tree.memory_bytes).sum()
     }
 }
 

@@ -3,6 +3,7 @@
 
 use snapshot_format::{
     Version,
+    index::{IndexRecord, Shortcut},
     probe::{Probe, common_prefix},
 };
 
@@ -190,11 +191,17 @@ impl<'a> Check<'a> {
             probe_fits || branch.probe == Probe::UNKNOWN,
             "has an index entry that does not fit its key",
         )?;
-        let go_node = self
-            .layers
-            .layer(node.layer())
-            .filter(|layer| layer.is_full())
-            .and_then(|layer| layer.go_node(node.index()));
+        let full = self.layers.layer(node.layer()).filter(|layer| layer.is_full());
+        if let Some(stored) = full.and_then(|layer| layer.index_record(node.index())) {
+            let pair_offset = self.at(node, self.layers.leaf(right.first_leaf))?.0.offset.get();
+            let shortcut =
+                Shortcut { pair_offset, left_is_leaf: left.size == 1, right_size: right.size };
+            require(
+                *stored == IndexRecord::new(branch.probe, shortcut),
+                "has an index entry that leads elsewhere",
+            )?;
+        }
+        let go_node = full.and_then(|layer| layer.go_node(node.index()));
         require(
             go_node.is_none_or(|stored| stored.padding == [0; 2]),
             "has padding that is not zero",

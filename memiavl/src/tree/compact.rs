@@ -5,12 +5,15 @@ use std::sync::Arc;
 use super::Tree;
 use crate::{
     Result,
-    layer::{Fold, Layer, Twin},
+    layer::{Fold, Forwarding, Layer, Twin},
     task::Stop,
 };
 
 // How much is copied between two looks at whether to stop.
 const STEP_BYTES: u64 = 1 << 20;
+
+/// A copy of a tree, and where its nodes have gone if that was noted.
+type Moved = (Tree, Option<Forwarding>);
 
 impl Tree {
     /// The layer from which at least `run` layers are worth folding. None below `floor` may be.
@@ -30,8 +33,16 @@ impl Tree {
 
     /// The same tree, with its layers from `from` up folded into one.
     pub(crate) fn fold(&self, from: usize, stop: &Stop) -> Result<Self> {
-        let below = Self { layers: self.layers[..from].to_vec(), ..*self };
-        self.copy_onto(below, from, None, stop)
+        Ok(self.copy_onto(self.below(from), from, None, None, stop)?.0)
+    }
+
+    /// Like [`fold`](Self::fold), for a tree that is being edited meanwhile.
+    pub(crate) fn fold_and_forward(&self, from: usize, stop: &Stop) -> Result<Moved> {
+        self.copy_onto(self.below(from), from, Some(Forwarding::new(from)), None, stop)
+    }
+
+    fn below(&self, layer: usize) -> Self {
+        Self { layers: self.layers[..layer].to_vec(), ..*self }
     }
 
     /// Whether this tree was made by edits to `earlier`, with no fold among its layers since.
@@ -42,28 +53,40 @@ impl Tree {
 
     /// The same tree, standing on `copy` in place of `earlier`, which it extends.
     /// Only the nodes committed since `earlier` are copied.
-    pub(crate) fn graft(&self, earlier: &Self, copy: &Self, stop: &Stop) -> Result<Self> {
-        let mut twin = Twin::new((&earlier.layers, earlier.root), (&copy.layers, copy.root))?;
-        self.copy_onto(copy.clone(), earlier.layers.len(), Some(&mut twin), stop)
+    pub(crate) fn graft(
+        &self,
+        earlier: &Self,
+        copy: &Self,
+        forwarding: Option<Forwarding>,
+        stop: &Stop,
+    ) -> Result<Moved> {
+        let twin = || Twin::new((&earlier.layers, earlier.root), (&copy.layers, copy.root));
+        let twin = forwarding.is_none().then(twin).transpose()?;
+        self.copy_onto(copy.clone(), earlier.layers.len(), forwarding, twin, stop)
     }
 
     fn copy_onto(
         &self,
         mut below: Self,
         from: usize,
-        mut twin: Option<&mut Twin<'_>>,
+        forwarding: Option<Forwarding>,
+        mut twin: Option<Twin<'_>>,
         stop: &Stop,
-    ) -> Result<Self> {
+    ) -> Result<Moved> {
         let mut layer = Layer::default();
         // Pages that garbage leaves untouched cost nothing.
         layer.reserve(self.layers[from..].iter().map(|layer| layer.extent()).sum());
         let mut fold = Fold::new(&self.layers, self.root, from, below.layers.len());
-        while !fold.step(&self.layers, &mut layer, twin.as_deref_mut(), &mut { STEP_BYTES })? {
+        forwarding.into_iter().for_each(|earlier| fold.forward(&self.layers, earlier));
+        while !fold.step(&self.layers, &mut layer, twin.as_mut(), &mut { STEP_BYTES })? {
             stop.check()?;
         }
         if layer.bytes() > 0 {
             below.layers.push(Arc::new(layer));
         }
-        Ok(Self { lineage: self.lineage, root: fold.root(), root_hash: self.root_hash, ..below })
+        below.memory_bytes = below.bytes_from(below.mapped_layers());
+        let tree =
+            Self { lineage: self.lineage, root: fold.root(), root_hash: self.root_hash, ..below };
+        Ok((tree, fold.into_forwarding()))
     }
 }

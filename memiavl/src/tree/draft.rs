@@ -6,15 +6,18 @@ use super::{
     Engine, Tree,
     edit::Editor,
     hash::hash_open_layers,
+    sorted::{SortedBuilder, are_ascending_sets},
     split::{CHANGES_PER_PART, KEYS_PER_CHANGE, Split},
 };
 use crate::{
     Error,
     layer::{Extent, Layer, Read},
+    limits::narrow,
 };
 
 /// Nested forks stack this many open layers before they copy one.
 const MAX_OPEN_LAYERS: usize = 6;
+const MAX_SPLIT_PAIR_BYTES: usize = 2048;
 const DECODED_AT_ONCE: usize = 1024;
 
 /// A tree that is being edited. A clone shares its nodes.
@@ -71,6 +74,13 @@ impl Draft {
         let open = Arc::make_mut(open);
         open.reserve(expected);
 
+        if root.is_none() && count > 0 && are_ascending_sets(changes) {
+            let size = narrow("the key count of a store", count as u64)?;
+            *root = Some(
+                SortedBuilder { changes, open, position: lower.len(), stamp }.build(size)?.root,
+            );
+            return Ok(());
+        }
         let mut take = |count: usize| {
             let mut batch = Vec::with_capacity(count);
             for change in changes.by_ref().take(count) {
@@ -78,7 +88,10 @@ impl Draft {
             }
             Read::Ok(batch)
         };
-        let is_large = count > CHANGES_PER_PART && count * KEYS_PER_CHANGE <= size as usize;
+        // Parts are built aside and then copied, which does not pay for long values.
+        let is_large = expected.kvs_bytes / count.max(1) <= MAX_SPLIT_PAIR_BYTES
+            && count > CHANGES_PER_PART
+            && count * KEYS_PER_CHANGE <= size as usize;
         if let (Some(engine), Some(top), true) = (hash_with, *root, is_large && depth == 0) {
             *root = Split { lower, open: open.into(), stamp, engine }
                 .apply(top, &take(count)?, 0)?
@@ -113,6 +126,7 @@ impl Draft {
         self.hash(engine)?;
         let layers = &mut self.tree.layers;
         while layers.len() > self.open && layers.pop_if(|top| top.bytes() == 0).is_some() {}
+        self.tree.memory_bytes += self.open_bytes();
         Ok(self.tree)
     }
 }

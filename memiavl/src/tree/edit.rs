@@ -15,6 +15,9 @@ use crate::{
     limits::narrow,
 };
 
+// Fewer changes have been warmed together with those of other stores, if there were any.
+const MIN_WARMED: usize = 4;
+
 /// Edits a tree through its open layer: a node is copied there on first touch, then changed in place.
 pub(super) struct Editor<'a> {
     lower: &'a Stack,
@@ -52,8 +55,8 @@ impl<'a> Editor<'a> {
     ) -> Read<()> {
         let mut path = Vec::with_capacity(MAX_DEPTH);
         for batch in changes.chunks(LANES) {
-            if let (Some(root), 2..) = (*self.root, batch.len()) {
-                warm_paths(self, root, batch);
+            if let (Some(root), MIN_WARMED..) = (*self.root, batch.len()) {
+                warm_paths(batch.iter().map(|change| (&*self, root, change.key)));
             }
             for change in batch {
                 match change.value {

@@ -13,6 +13,7 @@ mod pairs;
 mod prefetch;
 mod proof;
 mod search;
+mod sorted;
 mod split;
 
 use std::sync::{
@@ -27,6 +28,7 @@ pub(crate) use draft::Draft;
 pub use export::{Export, ExportNode};
 pub(crate) use import::TreeImport;
 pub use pairs::Pairs;
+pub(crate) use prefetch::warm_across_trees;
 pub(crate) use proof::{inner_op, leaf_op};
 use snapshot_format::Hash;
 
@@ -65,6 +67,8 @@ pub(crate) struct Tree {
     pub root_hash: Hash,
     /// The root hash in the snapshot that the mapped layers make up.
     pub saved_hash: Hash,
+    /// The bytes of the sealed layers in memory. Adding them up at each commit would touch them all.
+    pub memory_bytes: u64,
 }
 
 impl Tree {
@@ -73,7 +77,14 @@ impl Tree {
     }
 
     pub(crate) fn mapped(layers: Vec<Arc<Layer>>, root: Option<NodeRef>, root_hash: Hash) -> Self {
-        Self { lineage: unique_id(), layers, root, root_hash, saved_hash: root_hash }
+        Self {
+            lineage: unique_id(),
+            layers,
+            root,
+            root_hash,
+            saved_hash: root_hash,
+            memory_bytes: 0,
+        }
     }
 
     pub(crate) fn height_and_size(&self) -> Read<(u8, u32)> {

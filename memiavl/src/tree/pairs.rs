@@ -4,7 +4,7 @@ use std::{
 };
 
 use super::{Cursor, Range, Tree, cursor::Finger, search};
-use crate::{Result, layer::Nodes};
+use crate::Result;
 
 /// The pairs of one store, in bytewise key order.
 ///
@@ -22,9 +22,8 @@ impl<'a> Pairs<'a> {
     }
 
     fn value_of(&self, key: &[u8]) -> Result<Option<&'a [u8]>> {
-        let (layers, Some(root)) = (&self.tree.layers[..], self.tree.root) else { return Ok(None) };
-        let (found, value) = layers.pair(search::candidate(layers, root, key)?)?;
-        Ok((found == key).then_some(value))
+        let Some(root) = self.tree.root else { return Ok(None) };
+        Ok(search::value_of(&self.tree.layers, root, key, |_| {})?)
     }
 
     /// Whether `key` is present.

@@ -1,8 +1,7 @@
 //! Walks many keys down the tree together, so that their cache misses overlap.
 //! It only warms the cache: the edits that follow search again, strictly in order.
 
-use snapshot_format::log::Change;
-
+use super::Tree;
 use crate::layer::{MAX_DEPTH, NodeRef, Nodes};
 
 /// How many keys walk together.
@@ -11,28 +10,36 @@ pub(super) const LANES: usize = 32;
 // Rebalancing reads both children of the lowest branches.
 const SIBLINGS_UP_TO_HEIGHT: u8 = 3;
 
-#[derive(Clone, Copy, Default)]
-struct Lane<'a> {
+struct Lane<'a, N: ?Sized> {
+    nodes: &'a N,
     key: &'a [u8],
     node: NodeRef,
     /// Rounds spent loading the routing key of `node`, whose probe could not decide.
     waited: u8,
 }
 
-pub(super) fn warm_paths(nodes: &impl Nodes, root: NodeRef, changes: &[Change<'_>]) {
-    let mut lanes = [Lane::default(); LANES];
-    let mut walking = changes.len().min(LANES);
-    for (lane, change) in lanes.iter_mut().zip(changes) {
-        *lane = Lane { key: change.key, node: root, waited: 0 };
-    }
+/// Takes the first `LANES` searches, each a tree's nodes, its root and a key.
+#[inline(always)]
+pub(super) fn warm_paths<'a, N: Nodes + ?Sized + 'a>(
+    searches: impl Iterator<Item = (&'a N, NodeRef, &'a [u8])>,
+) {
+    let mut lanes = Vec::with_capacity(LANES);
+    lanes.extend(searches.take(LANES).map(|(nodes, node, key)| Lane {
+        nodes,
+        key,
+        node,
+        waited: 0,
+    }));
+    // One alone has nothing to overlap with.
+    let mut walking = if lanes.len() > 1 { lanes.len() } else { 0 };
     for _ in 0..3 * MAX_DEPTH {
         let mut position = 0;
         while position < walking {
-            if advance(nodes, &mut lanes[position]) {
+            if advance(&mut lanes[position]) {
                 position += 1;
             } else {
                 walking -= 1;
-                lanes[position] = lanes[walking];
+                lanes.swap(position, walking);
             }
         }
         if walking == 0 {
@@ -43,7 +50,8 @@ pub(super) fn warm_paths(nodes: &impl Nodes, root: NodeRef, changes: &[Change<'_
 
 /// Reads what the last round asked for, and asks for the next. Returns whether there is more.
 #[inline(always)]
-fn advance(nodes: &impl Nodes, lane: &mut Lane<'_>) -> bool {
+fn advance(lane: &mut Lane<'_, impl Nodes + ?Sized>) -> bool {
+    let nodes = lane.nodes;
     if lane.node.is_leaf() {
         nodes.prefetch_pair(lane.node, 2);
         return false;
@@ -70,4 +78,9 @@ fn advance(nodes: &impl Nodes, lane: &mut Lane<'_>) -> bool {
         nodes.prefetch(std::hint::select_unpredictable(order.is_ge(), left, right));
     }
     true
+}
+
+/// For a block that has a change or two in each of many stores.
+pub(crate) fn warm_across_trees<'a>(searches: impl Iterator<Item = (&'a Tree, &'a [u8])>) {
+    warm_paths(searches.filter_map(|(tree, key)| Some((&tree.layers[..], tree.root?, key))));
 }

@@ -5,7 +5,10 @@ use ics23::{
     commitment_proof::Proof,
 };
 
-use super::{Pairs, search::locate};
+use super::{
+    Pairs,
+    search::{locate, value_of},
+};
 use crate::{
     Error, Result,
     layer::{MAX_DEPTH, Nodes},
@@ -81,6 +84,10 @@ impl Pairs<'_> {
             &self.tree.layers[..],
             self.tree.root.ok_or_else(|| unprovable("the store is empty"))?,
         );
+        // This search is the quicker one, and has the records load side by side for the next.
+        if value_of(layers, root, key, |branch| layers.prefetch(branch))?.is_none() {
+            return Ok(None);
+        }
         let mut steps = Vec::with_capacity(MAX_DEPTH);
         let landing = locate(layers, root, key, &mut steps)?;
         if landing.order.is_ne() {

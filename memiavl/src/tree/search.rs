@@ -2,32 +2,73 @@
 
 use std::cmp::Ordering;
 
-use snapshot_format::probe::common_prefix;
+use snapshot_format::{full::read_pair, probe::common_prefix};
 
-use crate::layer::{MAX_DEPTH, NodeRef, Nodes, Read};
+use crate::layer::{MAX_DEPTH, NodeRef, Nodes, Read, Stack};
 
-/// The leaf that holds `key`, or any other leaf if none does.
-#[inline]
-pub(super) fn candidate<N: Nodes + ?Sized>(
-    nodes: &N,
-    mut node: NodeRef,
+// Loading all index records of a subtree this small is quicker than waiting for each in turn.
+const PREFETCH_BELOW: u32 = 64;
+
+/// The value of `key`. `passing` hears of each branch on the way.
+///
+/// Every key but the first routes a branch, so a search for one that is present ends there.
+#[inline(always)]
+pub(super) fn value_of<'a>(
+    layers: &'a Stack,
+    root: NodeRef,
     key: &[u8],
-) -> Read<NodeRef> {
+    passing: impl Fn(NodeRef),
+) -> Read<Option<&'a [u8]>> {
+    let (mut node, mut went_right, mut prefetched) = (root, false, false);
     for _ in 0..MAX_DEPTH {
         if node.is_leaf() {
-            return Ok(node);
+            let first =
+                (!went_right).then(|| layers.pair(layers.edge_leaf(root, false)?)).transpose()?;
+            return Ok(first.filter(|(first, _)| *first == key).map(|(_, value)| value));
         }
-        let branch = nodes.branch(node)?;
-        let mut order = branch.probe.compare(key);
-        if order.is_eq() {
-            order = key.cmp(nodes.key(branch.key_leaf)?);
+        passing(node);
+        let (position, index) = (node.layer(), node.index());
+        let layer = layers.layer(position).ok_or_else(|| layers.out_of_range(node))?;
+        let indexed = layer.index_record(index).and_then(|at| Some((at.probe(), at.shortcut()?)));
+        let (mut order, children, routing);
+        if let Some((probe, shortcut)) = indexed {
+            if shortcut.right_size <= PREFETCH_BELOW && !std::mem::replace(&mut prefetched, true) {
+                layer.prefetch_index_before(index, 2 * shortcut.right_size);
+            }
+            // Which leaf a child is does not matter.
+            children = [
+                NodeRef::new(
+                    position,
+                    shortcut.left_is_leaf,
+                    index.wrapping_sub(shortcut.right_size),
+                ),
+                NodeRef::new(position, shortcut.right_size == 1, index.wrapping_sub(1)),
+            ];
+            order = probe.compare(key);
+            routing = order.is_eq().then(|| {
+                layer.prefetch_pair(shortcut.pair_offset, 2);
+                read_pair(layer.kvs(), shortcut.pair_offset).ok_or_else(|| {
+                    layers.damaged(node, "has an index entry that points at no pair")
+                })
+            });
+        } else {
+            let branch = layers.branch(node)?;
+            (order, children) = (branch.probe.compare(key), branch.children);
+            routing = order.is_eq().then(|| {
+                layers.prefetch_pair(branch.key_leaf, 2);
+                layers.pair(branch.key_leaf)
+            });
+        }
+        if let Some((routing_key, value)) = routing.transpose()? {
+            order = key.cmp(routing_key);
             if order.is_eq() {
-                return Ok(branch.key_leaf);
+                return Ok(Some(value));
             }
         }
-        node = branch.children[usize::from(order.is_gt())];
+        went_right |= order.is_gt();
+        node = std::hint::select_unpredictable(order.is_gt(), children[1], children[0]);
     }
-    Err(nodes.in_cycle(node))
+    Err(layers.in_cycle(node))
 }
 
 /// One branch on the way to a leaf.

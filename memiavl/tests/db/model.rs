@@ -242,6 +242,21 @@ fn large_blocks_match_the_naive_tree() {
 }
 
 #[test]
+fn ascending_keys_in_an_empty_store_give_the_tree_that_setting_them_one_by_one_does() {
+    let dir = scratch();
+    let db = Db::open(&dir, manual().stores(["a"])).unwrap();
+    let mut naive = Tree::default();
+    for size in 1..=3100u32 {
+        naive.write(&size.to_be_bytes(), Some(b"value"), 1);
+        if size <= 400 || (size + 1) % 512 < 3 {
+            let mut block = db.fork();
+            (1..=size).for_each(|key| block.set("a", key.to_be_bytes(), "value").unwrap());
+            assert_eq!(block.root_hash("a").unwrap(), naive.root_hash(), "{size} keys");
+        }
+    }
+}
+
+#[test]
 fn key_that_goes_in_where_the_routing_key_was_removed_goes_left() {
     // 4096 keys make a perfect tree, in which key 2048 routes the root.
     let key = |number: u32| number.to_be_bytes().to_vec();
