@@ -2,12 +2,15 @@
 
 use std::fmt::Write;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::output::is_printable;
 
 /// Appends the bytes that `text` spells in hex, of either case, with or without `0x`.
 pub fn decode_hex_into(text: &str, out: &mut Vec<u8>) -> Result<()> {
     let digits = text.strip_prefix("0x").or(text.strip_prefix("0X")).unwrap_or(text);
     let start = out.len();
+    ensure!(out.try_reserve(digits.len() / 2).is_ok(), "it does not fit in memory");
     out.resize(start + digits.len() / 2, 0);
     if !digits.starts_with("0x") && const_hex::decode_to_slice(digits, &mut out[start..]).is_ok() {
         return Ok(());
@@ -68,7 +71,7 @@ pub fn escape(bytes: &[u8]) -> String {
         for c in chunk.valid().chars() {
             match c {
                 '\\' => text.push_str("\\\\"),
-                _ if c == '"' || c == '\'' || c.escape_debug().len() == 1 => text.push(c),
+                _ if is_printable(c) => text.push(c),
                 _ => spell_out(&mut text, c.to_string().as_bytes()),
             }
         }

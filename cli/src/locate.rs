@@ -9,6 +9,9 @@ use crate::{output::joined, progress};
 
 const WITHIN: [&str; 4] = ["memiavl.db", "committer.db", "data/memiavl.db", "data/committer.db"];
 
+const NODE_FILES: [&str; 4] =
+    ["config/app.toml", "data/application.db", "application.db", "priv_validator_state.json"];
+
 /// `path`, or the one database within it if it is a node's home or data directory.
 pub fn find(path: &Path) -> Result<Option<PathBuf>> {
     if Db::exists(path)? {
@@ -33,11 +36,9 @@ pub fn find(path: &Path) -> Result<Option<PathBuf>> {
             path.display()
         );
     }
-    if found.is_empty()
-        && ["application.db", "data/application.db"].iter().any(|stock| path.join(stock).exists())
-    {
+    if found.is_empty() && NODE_FILES.iter().any(|file| path.join(file).exists()) {
         bail!(
-            "{} is a node's directory without a memiavl database; to migrate its state, see `memiavl restore --help`",
+            "{} is a node's directory without a memiavl database; name its data/memiavl.db to start one, or to migrate its state see `memiavl restore --help`",
             path.display()
         );
     }
@@ -63,7 +64,7 @@ pub fn database_or_snapshot(path: &Path) -> Result<PathBuf> {
 #[derive(clap::Args)]
 pub struct Reading {
     /// Read this version [default: the latest]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(Version).range(1..))]
     pub version: Option<Version>,
     /// The chain's rules, for a directory of Go's that does not tell
     #[arg(long, value_name = "v0|v1")]

@@ -62,7 +62,7 @@ fn main() -> ExitCode {
     progress::clear();
     let flushed = output.flush();
     let Err(error) = result.and(flushed.map_err(Into::into)) else { return ExitCode::SUCCESS };
-    if output.reader_has_gone() && !error.is::<No>() {
+    if output.is_closed_pipe(&error) {
         return ExitCode::SUCCESS;
     }
     let is_no = error.is::<No>()

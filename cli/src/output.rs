@@ -39,9 +39,14 @@ impl Output {
         }
     }
 
-    /// Whether stdout is a pipe that has been closed.
-    pub fn reader_has_gone(&self) -> bool {
+    /// Whether all that went wrong is that stdout is a pipe that has been closed.
+    pub fn is_closed_pipe(&self, error: &anyhow::Error) -> bool {
+        let is_broken = |cause: &io::Error| cause.kind() == io::ErrorKind::BrokenPipe;
         self.reader_has_gone
+            && error.chain().any(|cause| match cause.downcast_ref() {
+                Some(memiavl::Error::StreamOutput { cause, .. }) => is_broken(cause),
+                _ => cause.downcast_ref().is_some_and(is_broken),
+            })
     }
 
     pub fn line(&mut self, text: impl Display) -> Result<()> {
@@ -49,7 +54,8 @@ impl Output {
     }
 
     pub fn json_line(&mut self, value: &impl Serialize) -> Result<()> {
-        serde_json::to_writer(&mut *self, value)?;
+        let mut json = serde_json::Serializer::with_formatter(&mut *self, PrintableJson);
+        value.serialize(&mut json).map_err(io::Error::from)?;
         self.line("")
     }
 
@@ -98,8 +104,10 @@ impl Output {
     }
 
     fn watch<T>(&mut self, result: io::Result<T>) -> io::Result<T> {
-        result
-            .inspect_err(|error| self.reader_has_gone |= error.kind() == io::ErrorKind::BrokenPipe)
+        result.map_err(|error| {
+            self.reader_has_gone |= error.kind() == io::ErrorKind::BrokenPipe;
+            io::Error::new(error.kind(), format!("cannot write to stdout: {error}"))
+        })
     }
 }
 
@@ -130,10 +138,39 @@ pub fn joined(values: impl IntoIterator<Item = impl Display>) -> String {
     values.into_iter().map(|value| value.to_string()).collect::<Vec<_>>().join(", ")
 }
 
+/// Whether a terminal shows the character, and does nothing else with it.
+pub fn is_printable(c: char) -> bool {
+    matches!(c, ' '..='~') || c.escape_debug().len() == 1
+}
+
 /// Messages quote their input, which must not steer the terminal.
-pub fn escape_controls(text: &str) -> String {
-    let escaped = text.chars().map(|c| {
-        if c.is_control() && c != '\n' { c.escape_default().to_string() } else { c.to_string() }
-    });
+pub fn printable(text: &str) -> String {
+    let escaped = text
+        .chars()
+        .map(|c| if is_printable(c) { c.to_string() } else { c.escape_debug().to_string() });
     escaped.collect()
+}
+
+/// [`printable`], for a message of several lines.
+pub fn escape_controls(text: &str) -> String {
+    text.split('\n').map(printable).collect::<Vec<_>>().join("\n")
+}
+
+/// Serde escapes only the controls that JSON forbids.
+struct PrintableJson;
+
+impl serde_json::ser::Formatter for PrintableJson {
+    fn write_string_fragment<W: Write + ?Sized>(
+        &mut self,
+        out: &mut W,
+        text: &str,
+    ) -> io::Result<()> {
+        let mut rest = text;
+        while let Some((at, c)) = rest.char_indices().find(|&(_, c)| !is_printable(c)) {
+            out.write_all(&rest.as_bytes()[..at])?;
+            c.encode_utf16(&mut [0; 2]).iter().try_for_each(|unit| write!(out, "\\u{unit:04x}"))?;
+            rest = &rest[at + c.len_utf8()..];
+        }
+        out.write_all(rest.as_bytes())
+    }
 }

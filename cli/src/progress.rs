@@ -9,12 +9,16 @@ use std::{
 use indicatif::{ProgressBar, ProgressStyle};
 use memiavl::{Options, Progress, Stage};
 
+use crate::output::escape_controls;
+
 const SHOW_AFTER: Duration = Duration::from_millis(300);
 
 struct Work {
     label: &'static str,
     started: Instant,
     bar: Option<ProgressBar>,
+    /// Other work that has been reporting instead, and since when.
+    rival: Option<(&'static str, Instant)>,
 }
 
 static WORK: Mutex<Option<Work>> = Mutex::new(None);
@@ -53,10 +57,18 @@ pub fn report(progress: Progress) {
 
 pub fn show(label: &'static str, unit: Unit, done: u64, total: Option<u64>) {
     let mut current = work();
-    if let Some(ended) = current.take_if(|work| work.label != label) {
-        ended.bar.inspect(|bar| bar.finish_and_clear());
+    let begun = |started| Work { label, started, bar: None, rival: None };
+    let work = current.get_or_insert_with(|| begun(Instant::now()));
+    let rival = work.rival.take().filter(|(rival, _)| *rival == label);
+    if work.label != label {
+        // A short wait for a snapshot must not take the bar from the work that waits.
+        let since = rival.map_or_else(Instant::now, |(_, since)| since);
+        if since.elapsed() < SHOW_AFTER {
+            work.rival = Some((label, since));
+            return;
+        }
+        std::mem::replace(work, begun(since)).bar.inspect(|bar| bar.finish_and_clear());
     }
-    let work = current.get_or_insert_with(|| Work { label, started: Instant::now(), bar: None });
     if work.started.elapsed() >= SHOW_AFTER {
         let bar = work.bar.get_or_insert_with(|| new_bar(label, unit, done, total.is_some()));
         bar.set_length(total.unwrap_or(done));
@@ -99,7 +111,8 @@ pub struct AboveBar;
 impl Write for AboveBar {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         // A closed stderr must not fail the work that is being logged.
-        let _ = suspend(|| io::stderr().write_all(bytes));
+        let lines = escape_controls(&String::from_utf8_lossy(bytes));
+        let _ = suspend(|| io::stderr().write_all(lines.as_bytes()));
         Ok(bytes.len())
     }
 

@@ -1,13 +1,11 @@
 //! The flags of every command that writes.
 
-use std::{io::Read, path::PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use memiavl::{BaseRule, IavlRules, Options, SyncMode, Version};
 
 use crate::{input::text, progress};
-
-const MAX_CONFIG_BYTES: u64 = 16 << 20;
 
 /// What is not set comes from `--config`, then from the last writer that committed.
 #[derive(clap::Args)]
@@ -52,13 +50,11 @@ impl Settings {
     pub fn options(&self) -> Result<Options> {
         let mut options = progress::options().inherit_settings(true).recent_versions(0);
         if let Some(path) = &self.config {
-            let mut toml = String::new();
-            let file = || path.display().to_string();
-            text::open(path)?
-                .take(MAX_CONFIG_BYTES)
-                .read_to_string(&mut toml)
-                .with_context(file)?;
-            options = options.merge_toml(&toml).with_context(file)?;
+            let toml = text::read_small(path)?;
+            if toml.trim().is_empty() {
+                tracing::warn!("{} is empty, so it sets nothing", text::name(path));
+            }
+            options = options.merge_toml(&toml).with_context(|| text::name(path))?;
         }
         let trees = self
             .incremental_trees

@@ -1,11 +1,4 @@
-use std::{
-    collections::VecDeque,
-    io::Write,
-    path::PathBuf,
-    sync::mpsc::{self, Receiver, RecvTimeoutError},
-    thread,
-    time::Duration,
-};
+use std::{collections::VecDeque, io::Write, path::PathBuf};
 
 use anyhow::{Context, Result, bail};
 use memiavl::{Commit, Db, Hash, Version};
@@ -13,15 +6,15 @@ use serde::Serialize;
 
 use super::resume::Resume;
 use crate::{
-    input::{self, Block, Source, text::Limits},
+    input::{
+        self, Block, Expected, ReadAhead,
+        text::{self, Limits},
+    },
     locate,
     output::{No, Output},
-    progress::{self, Unit},
+    progress,
     settings::Settings,
 };
-
-// With --each and a log that is not synced at once, input that pauses this long gets a sync.
-const IDLE: Duration = Duration::from_millis(100);
 
 /// Commit blocks, creating the database if needed
 ///
@@ -74,10 +67,15 @@ impl Args {
         let options = self.settings.options()?;
         let found = locate::find(&self.db)?;
         let existing = found.as_ref().map(|dir| Db::open(dir, options.clone())).transpose()?;
-        let mut source =
+        progress::clear();
+        let source =
             input::open(&self.input, existing.as_ref().map_or(0, Db::version), self.limits)?;
+        let input = ReadAhead::start(source, self.to_version)?;
         // Input that is wrong from its first line leaves no database behind.
-        let first = source.next_block()?;
+        let first = input.next(|| Ok(()))?;
+        if first.is_none() && !self.input.is_dir() {
+            tracing::warn!("{} has no blocks to apply", text::name(&self.input));
+        }
         let dir = found.unwrap_or(self.db);
         let db = existing.map_or_else(|| Db::open(&dir, options.create_if_missing(true)), Ok)?;
 
@@ -89,8 +87,9 @@ impl Args {
             blocks: 0,
             changes: 0,
         };
-        let applied = run.apply_all(first, read_ahead(source, self.to_version), self.to_version);
+        let applied = run.apply_all(first, &input);
         // The blocks before a bad one stay committed, and get their snapshot.
+        let reported = run.sync_and_report();
         let wound_up = run.wind_up();
         let Run { db, resume, blocks, changes, .. } = run;
         let summary = Summary {
@@ -101,7 +100,10 @@ impl Args {
             skipped: resume.skipped,
         };
         let closed = db.close();
-        applied.and(wound_up).and(closed.map_err(Into::into))?;
+        // A closed pipe is passed over in silence, so it must not hide another failure.
+        let failures = [applied, reported, wound_up, closed.map_err(Into::into)];
+        let failures = failures.into_iter().filter_map(Result::err);
+        failures.min_by_key(|error| output.is_closed_pipe(error)).map_or(Ok(()), Err)?;
 
         if let Some(wanted) = self.to_version.filter(|&wanted| wanted != summary.version) {
             tracing::warn!("the database is at version {}, not {wanted}", summary.version);
@@ -123,57 +125,28 @@ impl Args {
     }
 }
 
-/// Parses the next block while this one is committed.
-fn read_ahead(mut source: Box<dyn Source>, last: Option<Version>) -> Receiver<Result<Block>> {
-    let (sender, receiver) = mpsc::sync_channel(2);
-    // Never joined: it may wait on stdin for ever.
-    thread::spawn(move || {
-        while let Some(block) = source.next_block().transpose() {
-            let is_last = block
-                .as_ref()
-                .map_or(true, |block| last.is_some_and(|last| block.expected.version >= last));
-            if sender.send(block).is_err() || is_last {
-                return;
-            }
-        }
-    });
-    receiver
-}
-
 impl Run<'_> {
-    fn apply_all(
-        &mut self,
-        mut next: Option<Block>,
-        blocks: Receiver<Result<Block>>,
-        last: Option<Version>,
-    ) -> Result<()> {
-        while let Some(block) =
-            next.filter(|block| last.is_none_or(|last| block.expected.version <= last))
-        {
-            let (version, (done, total)) = (block.expected.version, block.progress);
-            if version <= self.db.version() {
+    fn apply_all(&mut self, mut next: Option<Block>, input: &ReadAhead) -> Result<()> {
+        let mut previous = 0;
+        while let Some(block) = next {
+            let Expected { origin, version, .. } = &block.expected;
+            if *version <= std::mem::replace(&mut previous, *version) {
+                tracing::warn!(
+                    "{origin}: the input goes back to version {version}, which is skipped"
+                );
+            }
+            if *version <= self.db.version() {
                 self.resume.skip(&self.db, block.expected)?;
             } else {
                 self.resume.check(&self.db)?;
-                let origin = block.expected.origin.clone();
+                let origin = origin.clone();
                 self.commit(block).context(origin)?;
                 self.report_durable()?;
             }
-            progress::show("applying", Unit::Bytes, done, total);
-            next = if last == Some(version) { None } else { self.receive(&blocks)? };
+            // Whoever feeds us may be waiting for a line of --each before sending more.
+            next = input.next(|| self.sync_and_report())?;
         }
         self.resume.check(&self.db)
-    }
-
-    fn receive(&mut self, blocks: &Receiver<Result<Block>>) -> Result<Option<Block>> {
-        if self.unreported.as_ref().is_some_and(|commits| !commits.is_empty()) {
-            match blocks.recv_timeout(IDLE) {
-                Err(RecvTimeoutError::Timeout) => self.db.sync()?,
-                received => return received.ok().transpose(),
-            }
-            self.report_durable()?;
-        }
-        blocks.recv().ok().transpose()
     }
 
     fn commit(&mut self, block: Block) -> Result<()> {
@@ -229,13 +202,19 @@ impl Run<'_> {
         Ok(self.output.flush()?)
     }
 
-    fn wind_up(&mut self) -> Result<()> {
+    fn sync_and_report(&mut self) -> Result<()> {
+        if self.unreported.as_ref().is_none_or(VecDeque::is_empty) {
+            return Ok(());
+        }
         self.db.sync()?;
-        let reported = self.report_durable();
+        self.report_durable()
+    }
+
+    fn wind_up(&mut self) -> Result<()> {
         self.db.finish_snapshot()?;
         if self.blocks > 0 && self.db.snapshot_due().is_some() {
             self.db.snapshot(None)?;
         }
-        reported
+        Ok(())
     }
 }

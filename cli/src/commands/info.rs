@@ -1,4 +1,4 @@
-use std::path::PathBuf;
+use std::{collections::BTreeMap, path::PathBuf};
 
 use anyhow::Result;
 use indicatif::HumanBytes;
@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::drawing::Drawing;
 use crate::{
     locate::Reading,
-    output::{Align, Output, escape_controls, joined},
+    output::{Align, Output, joined, printable},
 };
 
 /// Show versions, stores and the chain of snapshots
@@ -110,64 +110,57 @@ impl Info<'_> {
         )?;
 
         output.line("")?;
-        let mut rows =
-            vec![["snapshot", "kind", "size", "modified nodes", "by store"].map(String::from)];
-        self.draw(None, "", &mut rows);
-        output.table(rows, [Left, Left, Right, Right, Left])?;
+        let head = ["snapshot", "kind", "size", "modified nodes", "by store"].map(String::from);
+        output.table([head].into_iter().chain(self.chain()), [Left, Left, Right, Right, Left])?;
 
-        self.problems.iter().try_for_each(|problem| {
-            output.line(format_args!("problem: {}", escape_controls(problem)))
-        })
+        self.problems
+            .iter()
+            .try_for_each(|problem| output.line(format_args!("problem: {}", printable(problem))))
     }
 
-    /// Adds the rows of the snapshots that stand on `base`; for `None`, of those that stand on none here.
-    fn draw(&self, base: Option<Version>, indent: &str, rows: &mut Vec<[String; 5]>) {
-        let trimmed = || self.trimmed_bases.iter().map(|base| base.version);
-        let is_shown = |version: &Version| {
-            self.snapshots
-                .iter()
-                .map(|snapshot| snapshot.version)
-                .chain(trimmed())
-                .any(|shown| shown == *version)
-        };
-        let mut children: Vec<(Version, [String; 5])> = (self.snapshots.iter())
-            .filter(|snapshot| snapshot.base_version.filter(is_shown) == base)
-            .map(|snapshot| (snapshot.version, describe(snapshot)))
-            .collect();
-        children.extend(self.trimmed_bases.iter().filter(|_| base.is_none()).map(
-            |TrimmedBase { version, bytes }| {
-                let note = "pruned, but for the stores that later snapshots stand on";
-                (
-                    *version,
-                    [
-                        version.to_string(),
-                        "base only".into(),
-                        HumanBytes(*bytes).to_string(),
-                        String::new(),
-                        note.into(),
-                    ],
-                )
-            },
-        ));
-        children.sort();
-
-        let count = children.len();
-        for (position, (version, mut row)) in children.into_iter().enumerate() {
-            let (branch, below) = match base {
-                None => ("", ""),
-                Some(_) if position + 1 < count => ("├─ ", "│  "),
-                // A long chain would run off the screen.
-                Some(_) if indent.chars().count() >= 24 => ("└─ ", ""),
-                Some(_) => ("└─ ", "   "),
-            };
-            row[0] = format!("{indent}{branch}{version}");
-            rows.push(row);
-            self.draw(Some(version), &format!("{indent}{below}"), rows);
+    /// A row for each snapshot, drawn below the one that it stands on.
+    fn chain(&self) -> Vec<Row> {
+        let whole = (self.snapshots.iter())
+            .map(|snapshot| (snapshot.version, (snapshot.base_version, describe(snapshot))));
+        let trimmed = self.trimmed_bases.iter().map(|base| (base.version, (None, base.describe())));
+        let all: BTreeMap<_, _> = whole.chain(trimmed).collect();
+        let mut children = BTreeMap::<_, Vec<_>>::new();
+        for (&version, (base, _)) in &all {
+            children.entry(base.filter(|base| all.contains_key(base))).or_default().push(version);
         }
+
+        let roots = children.remove(&None).unwrap_or_default();
+        let mut stack: Vec<_> =
+            roots.into_iter().rev().map(|root| (root, String::new(), String::new())).collect();
+        let mut rows = Vec::new();
+        while let Some((version, branch, indent)) = stack.pop() {
+            rows.push_mut(all[&version].1.clone())[0].insert_str(0, &branch);
+            let last_first = children.remove(&Some(version)).into_iter().flatten().rev();
+            stack.extend(last_first.enumerate().map(|(position, child)| {
+                let (branch, below) = match position {
+                    // A long chain would run off the screen.
+                    0 if indent.chars().count() >= 24 => ("└─ ", ""),
+                    0 => ("└─ ", "   "),
+                    _ => ("├─ ", "│  "),
+                };
+                (child, format!("{indent}{branch}"), format!("{indent}{below}"))
+            }));
+        }
+        rows
     }
 }
 
-fn describe(snapshot: &SnapshotInfo) -> [String; 5] {
+type Row = [String; 5];
+
+impl TrimmedBase {
+    fn describe(&self) -> Row {
+        let (version, size) = (self.version.to_string(), HumanBytes(self.bytes).to_string());
+        let note = "pruned, but for the stores that later snapshots stand on";
+        [version, "base only".into(), size, String::new(), note.into()]
+    }
+}
+
+fn describe(snapshot: &SnapshotInfo) -> Row {
     let (mut modified, mut stores) = (String::new(), String::new());
     if let Some(incremental) = &snapshot.incremental {
         modified =

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::{
     locate::{self, Reading},
-    output::{No, Output, escape_controls, or_blank},
+    output::{No, Output, or_blank, printable},
 };
 
 /// Recompute every hash from the stored bytes, and check structure, checksums and log
@@ -36,7 +36,7 @@ impl Args {
             }
             _ => {}
         }
-        report.warnings.iter().for_each(|warning| tracing::warn!("{}", escape_controls(warning)));
+        report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         warn_of_unverified(report.unverified_from, report.version.unwrap_or(0));
 
         let mut fields = json!(report);
@@ -52,7 +52,7 @@ impl Args {
         )?;
         if !output.json {
             report.problems.iter().try_for_each(|problem| {
-                output.line(format_args!("problem: {}", escape_controls(&problem.to_string())))
+                output.line(format_args!("problem: {}", printable(&problem.to_string())))
             })?;
         }
         match report.problems.len() {

@@ -1,7 +1,9 @@
 use std::ops::Range;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use memiavl::{Fork, Hash, Upgrade, Version};
+
+use crate::output::printable;
 
 /// One block, read whole before any of it is applied.
 #[derive(Default)]
@@ -33,6 +35,11 @@ pub struct Change {
     pub value: Option<Range<usize>>,
 }
 
+/// Names a change as a field of its block.
+pub(super) fn place(store: &str, position: usize) -> String {
+    format!("changes.{}[{position}]", printable(store))
+}
+
 impl Block {
     pub fn new(origin: String, version: Version) -> Self {
         Self { expected: Expected { origin, version, ..Expected::default() }, ..Self::default() }
@@ -48,6 +55,16 @@ impl Block {
             Some((_, changes)) => changes.push(change),
             None => self.stores.push((store.to_owned(), vec![change])),
         }
+    }
+
+    /// [`push`](Self::push) for pairs from a file, which may hold more of them than memory does.
+    pub fn try_push(&mut self, store: &str, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        let changes = self.stores.iter_mut().rfind(|(name, _)| name == store);
+        let fits = changes.is_none_or(|(_, changes)| changes.try_reserve(1).is_ok())
+            && self.bytes.try_reserve(key.len() + value.map_or(0, <[u8]>::len)).is_ok();
+        ensure!(fits, "the block does not fit in memory");
+        self.push(store, key, value);
+        Ok(())
     }
 
     pub fn len(&self) -> usize {
@@ -86,7 +103,7 @@ impl Block {
                     Some(value) => fork.set(store, self.key(change), value),
                     None => fork.remove(store, self.key(change)),
                 }
-                .with_context(|| format!("changes.{store}[{position}]"))?;
+                .with_context(|| place(store, position))?;
             }
         }
         Ok(())

@@ -4,6 +4,7 @@ use std::{
     collections::VecDeque,
     fs::{self, File},
     io::{BufRead, BufReader, Read},
+    ops::Range,
     path::{Path, PathBuf},
 };
 
@@ -15,6 +16,9 @@ use super::{
     iavl_bench::read_delimited,
     text::{Meter, Text},
 };
+
+// A flipped bit in a version must not become millions of empty blocks.
+const MAX_EMPTY_RUN: Version = 100_000;
 
 pub struct Directory {
     dir: PathBuf,
@@ -30,6 +34,8 @@ struct Store {
     /// The files that are yet to be opened, with the version in each one's name.
     files: VecDeque<(u64, PathBuf)>,
     open: Option<(PathBuf, Text)>,
+    /// The versions that the names of the files leave to `open`.
+    span: Range<u64>,
     /// The version and size of the change set at which `open` stands.
     next: Option<(Version, u64)>,
     last: Version,
@@ -76,6 +82,7 @@ impl Directory {
                 name,
                 files: files_of(&path)?.into(),
                 open: None,
+                span: 0..0,
                 next: None,
                 last: 0,
                 first: None,
@@ -109,10 +116,17 @@ impl Source for Directory {
             for store in self.stores.iter_mut().filter(|store| store.next.is_none()) {
                 store.advance(&self.meter)?;
             }
-            let Some(nearest) = self.stores.iter().filter_map(|store| Some(store.next?.0)).min()
-            else {
-                return Ok(None);
-            };
+            let heads = self
+                .stores
+                .iter()
+                .filter_map(|store| Some((store.next?.0, &store.open.as_ref()?.0)));
+            let Some((nearest, file)) = heads.min() else { return Ok(None) };
+            if let Some(last) = self.last.filter(|&last| nearest - last > MAX_EMPTY_RUN) {
+                bail!(
+                    "{}: no store has a version between {last} and {nearest}, and the limit for such a gap is {MAX_EMPTY_RUN}",
+                    file.display()
+                );
+            }
             // A version that no store mentions is a block without changes.
             let version = self
                 .last
@@ -131,6 +145,10 @@ impl Source for Directory {
             }
         }
     }
+
+    fn meter(&self) -> Meter {
+        self.meter.clone()
+    }
 }
 
 impl Store {
@@ -141,12 +159,18 @@ impl Store {
                 self.next =
                     read_head(file, self.last).with_context(|| path.display().to_string())?;
                 if let Some((version, _)) = self.next {
+                    ensure!(
+                        self.span.contains(&version.into()),
+                        "{} has version {version}, which the names of the files put elsewhere",
+                        path.display()
+                    );
                     self.last = version;
                     return Ok(());
                 }
             }
             self.open = None;
-            let Some((_, path)) = self.files.pop_front() else { return Ok(()) };
+            let Some((first, path)) = self.files.pop_front() else { return Ok(()) };
+            self.span = first..self.files.front().map_or(u64::MAX, |(next, _)| *next);
             let raw = meter.watch(
                 File::open(&path).with_context(|| format!("cannot read {}", path.display()))?,
             );
@@ -181,6 +205,9 @@ fn read_head(file: &mut Text, last: Version) -> Result<Option<(Version, u64)>> {
     let [version, len] = head.map(i64::from_le_bytes);
     match (Version::try_from(version), u64::try_from(len)) {
         (Ok(version), Ok(len)) if version > last => Ok(Some((version, len))),
+        _ if version > Version::MAX.into() => {
+            bail!("it has version {version}, and the limit is {}", Version::MAX)
+        }
         _ => bail!("version {version} with {len} bytes cannot follow version {last}"),
     }
 }
@@ -194,7 +221,7 @@ fn read_pairs(pairs: &mut std::io::Take<&mut Text>, store: &str, block: &mut Blo
         if delete == [0] {
             read_delimited(pairs, &mut value, MAX_VALUE_LEN).context("a value")?;
         }
-        block.push(store, &key, (delete == [0]).then_some(&value));
+        block.try_push(store, &key, (delete == [0]).then_some(&value))?;
     }
     Ok(())
 }

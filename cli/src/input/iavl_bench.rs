@@ -47,7 +47,7 @@ pub struct Directory {
 impl Directory {
     pub fn open(dir: &Path, after: Version) -> Result<Self> {
         let path = dir.join(INFO);
-        let info: Info = serde_json::from_reader(text::open(&path)?)
+        let info: Info = serde_json::from_str(&text::read_small(&path)?)
             .with_context(|| path.display().to_string())?;
         let sizes = (after..info.versions)
             .map_while(|before| file_of(dir, before + 1).metadata().ok())
@@ -72,7 +72,7 @@ impl Directory {
             if !self.info.store_names.contains(&pair.store_key) {
                 bail!("pair {count} is for store {:?}, which {INFO} does not list", pair.store_key);
             }
-            block.push(&pair.store_key, &pair.key, (!pair.delete).then_some(&pair.value));
+            block.try_push(&pair.store_key, &pair.key, (!pair.delete).then_some(&pair.value))?;
         }
         Ok(())
     }
@@ -122,6 +122,10 @@ impl Source for Directory {
         }
         self.read(&path, &mut block).with_context(|| path.display().to_string())?;
         Ok(Some(Block { progress: self.meter.reading(), ..block }))
+    }
+
+    fn meter(&self) -> text::Meter {
+        self.meter.clone()
     }
 }
 

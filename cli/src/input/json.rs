@@ -15,6 +15,7 @@ use serde::{
 };
 
 use super::text::{self, Limits, Meter, Text};
+use crate::output::printable;
 
 pub struct Objects {
     name: String,
@@ -135,12 +136,32 @@ impl Objects {
             let message = error.to_string();
             let message =
                 message.rsplit_once(" at line ").map_or(&*message, |(message, _)| message);
-            let message = if error.is_eof() { "the object is cut short" } else { message };
+            let message = match message {
+                _ if error.is_eof() => "the object is cut short",
+                "trailing characters"
+                    if bytes.get(..error.column()).is_some_and(|read| read.ends_with(b"\r{")) =>
+                {
+                    "its lines end in CR alone; save it with LF or CRLF"
+                }
+                message => message,
+            };
             let line = self.first_line + (error.line() as u64).saturating_sub(1);
             let field = path.map(|path| format!("{path}: ")).unwrap_or_default();
-            anyhow!("{} line {line}: {field}{message} (column {})", self.name, error.column())
+            let what = printable(&shortened(field + message));
+            anyhow!("{} line {line}: {what} (column {})", self.name, error.column())
         })
     }
+}
+
+/// Serde quotes a misplaced string whole, however long.
+fn shortened(mut message: String) -> String {
+    const KEPT: usize = 160;
+    if message.len() > 3 * KEPT {
+        let middle =
+            message.floor_char_boundary(KEPT)..message.floor_char_boundary(message.len() - KEPT);
+        message.replace_range(middle, "...");
+    }
+    message
 }
 
 /// An object's entries in order. A repeated name is an error, where a map would drop one.
@@ -172,10 +193,11 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for Entries<T> {
     }
 }
 
-/// A version, which Cosmos tools write in quotes.
+/// A version, which Cosmos tools write in quotes, and data frames as `7.0`.
 pub fn version<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Version, D::Error> {
     let written = serde_json::Value::deserialize(deserializer)?;
-    let number = written.as_u64().or_else(|| written.as_str()?.trim().parse().ok());
+    let whole = written.as_f64().filter(|number| number.fract() == 0.0).map(|number| number as u64);
+    let number = whole.or_else(|| written.as_str()?.trim().parse().ok());
     let version =
         number.and_then(|number| Version::try_from(number).ok()).filter(|&version| version > 0);
     version.ok_or_else(|| {

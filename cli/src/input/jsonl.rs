@@ -8,11 +8,14 @@ use serde::Deserialize;
 
 use super::{
     Block, Source,
-    block::Change,
+    block::{Change, place},
     json::{self, Entries, Objects},
-    text::Limits,
+    text::{Limits, Meter},
 };
-use crate::bytes::{decode_hex, decode_hex_into};
+use crate::{
+    bytes::{decode_hex, decode_hex_into},
+    output::printable,
+};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -67,6 +70,10 @@ impl Source for JsonLines {
             Block { progress: self.0.meter.reading(), ..Block::new(self.0.origin(), line.version) };
         line.fill(block).map(Some).with_context(|| self.0.origin())
     }
+
+    fn meter(&self) -> Meter {
+        self.0.meter.clone()
+    }
 }
 
 impl Line<'_> {
@@ -89,12 +96,13 @@ impl Line<'_> {
                 let mut decode = |field: &str, hex: Hex<'_>| {
                     let start = block.bytes.len();
                     decode_hex_into(&hex.0, &mut block.bytes)
-                        .with_context(|| format!("changes.{store}[{position}].{field}"))?;
+                        .with_context(|| format!("{}.{field}", place(&store, position)))?;
                     anyhow::Ok(start..block.bytes.len())
                 };
                 if value.is_some() == delete {
                     bail!(
-                        "changes.{store}[{position}]: it needs either a value or \"delete\":true, and not both"
+                        "{}: it needs either a value or \"delete\":true, and not both",
+                        place(&store, position)
                     );
                 }
                 changes.push(Change {
@@ -105,7 +113,7 @@ impl Line<'_> {
             block.stores.push((store, changes));
         }
         for (store, root) in self.roots.into_iter().flat_map(|roots| roots.0) {
-            let root = hash(&root).with_context(|| format!("roots.{store}"))?;
+            let root = hash(&root).with_context(|| format!("roots.{}", printable(&store)))?;
             block.expected.roots.push((store, root));
         }
         block.expected.app_hash =

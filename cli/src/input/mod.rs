@@ -1,5 +1,6 @@
 //! Blocks from files: JSON Lines, and the change-set directories of iavl-bench and Cronos.
 
+mod ahead;
 mod block;
 mod cronos;
 pub mod iavl_bench;
@@ -9,6 +10,7 @@ pub mod text;
 
 use std::path::Path;
 
+pub use ahead::ReadAhead;
 use anyhow::{Result, bail};
 pub use block::{Block, Expected};
 use memiavl::Version;
@@ -16,6 +18,9 @@ use memiavl::Version;
 /// Yields blocks in order.
 pub trait Source: Send {
     fn next_block(&mut self) -> Result<Option<Block>>;
+
+    /// Tells other threads how much has been read.
+    fn meter(&self) -> text::Meter;
 }
 
 /// Directories carry no hashes to check, so they may leave out the blocks through `committed`.

@@ -20,6 +20,7 @@ pub type Text = Box<dyn BufRead + Send>;
 
 // Small files can compress very well, and are no danger.
 const RATIO_APPLIES_FROM: u64 = 128 << 20;
+const MAX_SMALL_BYTES: u64 = 16 << 20;
 
 /// The flags that keep hostile or mistaken input from filling memory.
 #[derive(clap::Args, Clone, Copy)]
@@ -103,6 +104,16 @@ pub fn name(path: &Path) -> String {
 /// The file as UTF-8; `-` is stdin.
 pub fn open(path: &Path) -> Result<Text> {
     open_metered(path, MAX_DECOMPRESSION_RATIO).map(|(text, _)| text)
+}
+
+/// A file of settings, whole. Their keys and values are ASCII, so comments may be in any code page.
+pub fn read_small(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    let read = open(path)?.take(MAX_SMALL_BYTES + 1).read_to_end(&mut bytes);
+    if read.with_context(|| format!("cannot read {}", name(path)))? as u64 > MAX_SMALL_BYTES {
+        bail!("{} is longer than the limit of {MAX_SMALL_BYTES} bytes", name(path));
+    }
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
 pub fn open_metered(path: &Path, max_ratio: u64) -> Result<(Text, Meter)> {

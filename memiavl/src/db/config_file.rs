@@ -8,7 +8,12 @@ use crate::{Error, Options, Result, SnapshotConfig, SyncMode};
 type Setter = fn(Options, Value) -> Result<Options, String>;
 
 fn parsed<T: DeserializeOwned>(value: Value) -> Result<T, String> {
-    value.try_into().map_err(|error: toml::de::Error| error.message().to_owned())
+    // Nodes take numbers and booleans in quotes, and their own templates write some so.
+    let unquoted = value.as_str().map(str::trim).and_then(|text| {
+        text.parse().map(Value::Integer).or(text.parse().map(Value::Boolean)).ok()
+    });
+    let value = unquoted.unwrap_or(value);
+    value.try_into().map_err(|error: toml::de::Error| error.message().trim_end().to_owned())
 }
 
 macro_rules! keys {

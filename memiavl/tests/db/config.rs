@@ -59,6 +59,12 @@ fn own_keys_are_read_with_dashes_or_underscores() {
 }
 
 #[test]
+fn numbers_and_booleans_may_be_quoted() {
+    let config = config_from("\u{feff}[memiavl]\r\nenable = 'true'\r\nsnapshot-interval = \"500\"");
+    assert_eq!(config.incremental_interval, 500);
+}
+
+#[test]
 fn mistakes_are_reported_by_key() {
     let mistakes = [
         (
@@ -67,6 +73,7 @@ fn mistakes_are_reported_by_key() {
         ),
         ("[memiavel]\nkeep-recent = 5", r#"unknown key "memiavel""#),
         ("keep-recent = -1", "keep-recent: "),
+        ("keep-recent = \"many\"", "keep-recent: "),
         ("base = \"first\"", "last-full"),
         ("keep-recent = 1\nkeep_recent = 2", "set twice"),
         ("keep-recent = ", "line 1"),
