@@ -1,0 +1,22 @@
+//! The real binary, on real files.
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod apply;
+mod bad_input;
+mod beside_writer;
+mod change_sets;
+mod escaping;
+mod fuzz;
+mod help;
+mod kill;
+mod limits;
+mod maintenance;
+mod paths;
+mod pipes;
+mod read;
+mod resume;
+mod saved_files;
+mod settings;
+mod snapshots;
+mod support;
+mod verify;
