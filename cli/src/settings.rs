@@ -32,6 +32,9 @@ pub struct Settings {
     /// Keep N snapshots besides the newest [default: 1]
     #[arg(long, value_name = "N")]
     keep_recent: Option<u32>,
+    /// Also keep N versions before the newest snapshot [default: 0, as with --keep-recent 0]
+    #[arg(long, value_name = "N")]
+    keep_versions: Option<Version>,
     /// Start a snapshot early once unsaved nodes take this much; 0 for never [default: 2 GiB]
     #[arg(long, value_name = "BYTES")]
     memory_budget: Option<u64>,
@@ -67,6 +70,9 @@ impl Settings {
         options = self.base.into_iter().fold(options, Options::base);
         options = self.writer_limit.into_iter().fold(options, Options::writer_limit);
         options = self.keep_recent.into_iter().fold(options, Options::keep_recent);
+        // --keep-recent 0 is the way back to Go, which no remembered window may hold up.
+        let versions = self.keep_versions.or(self.keep_recent.filter(|&count| count == 0));
+        options = versions.into_iter().fold(options, Options::keep_versions);
         options = self.memory_budget.into_iter().fold(options, Options::memory_budget);
         options = self.iavl_rules.into_iter().fold(options, Options::iavl_rules);
         Ok(self

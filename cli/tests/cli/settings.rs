@@ -43,6 +43,17 @@ fn flags_win_over_the_config_file_which_wins_over_memory() {
 }
 
 #[test]
+fn kept_versions_are_remembered_but_do_not_bar_the_way_back_to_go() {
+    let shell = Shell::new();
+    shell.write("own.toml", "keep-versions = 35\nkeep-recent = 0\nincremental-interval = 10");
+    shell.text(&format!("apply db {CHAIN} --config own.toml --no-sync"));
+    let oldest = |flags| shell.json(&format!("prune db {flags}"))["oldest_kept"].clone();
+    assert_eq!(["", "--keep-recent 0 --keep-versions 20"].map(oldest), [40, 60]);
+    shell.text("snapshot db --full --keep-recent 0");
+    assert_eq!(shell.snapshots("db"), [80]);
+}
+
+#[test]
 fn cronos_app_toml_sets_the_schedule() {
     let shell = Shell::new();
     let table = "[memiavl]\nenable = true\nsnapshot-interval = 25\nsnapshot-keep-recent = 2\n";

@@ -44,6 +44,7 @@ const OWN_KEYS: &[(&str, Setter)] = keys! {
     "base" => Options::base,
     "writer-limit" => Options::writer_limit,
     "keep-recent" => Options::keep_recent,
+    "keep-versions" => Options::keep_versions,
     "iavl-rules" => Options::iavl_rules,
     "sync" => Options::sync,
     "log-segment-bytes" => Options::log_segment_bytes,
