@@ -10,7 +10,9 @@ fn second_writer_is_refused_and_the_first_goes_on() {
     let mut first = shell.start("apply db - --each");
     first.send(&blocks[0]);
     assert_eq!(first.committed(), Some(chain_at(1)));
-    for line in [&format!("apply db {CHAIN}"), "snapshot db", "prune db", "rollback db 1"] {
+    for line in
+        [&format!("apply db {CHAIN}"), "snapshot db", "prune db", "repair db", "rollback db 1"]
+    {
         shell.run(line).ends(2, &["locked by another writer"]);
     }
     shell.text("prune db --dry-run");

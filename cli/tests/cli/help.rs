@@ -63,6 +63,7 @@ fn examples_run_as_they_are_printed() {
         "scan",
         "rollback",
         "prune",
+        "repair",
         "completions",
     ] {
         shell.remove(".mychain");

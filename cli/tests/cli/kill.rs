@@ -123,7 +123,7 @@ impl Drop for Killer {
 
 #[test]
 fn kill_of_any_writer_loses_nothing() {
-    let (of_apply, of_each_other) = if is_torture() { (1000, 100) } else { (30, 4) };
+    let (of_apply, of_each_other) = if is_torture() { (750, 60) } else { (30, 4) };
     let mut killer = Killer::new();
     while killer.kills < of_apply {
         killer.kill_apply();

@@ -72,6 +72,28 @@ fn prune_says_what_it_drops_and_keeps_the_bases() {
 }
 
 #[test]
+fn repair_drops_the_blocks_from_the_damage_on_and_keeps_their_bytes() {
+    let shell = Shell::new();
+    shell.text(&format!("apply db {CHAIN} --to-version 30"));
+    let log = "db/wal/00000000000000000001";
+    let sound = std::fs::read(shell.path(log)).unwrap().len();
+    shell.text(&format!("apply db {CHAIN} --to-version 40"));
+    let mut bytes = std::fs::read(shell.path(log)).unwrap();
+    bytes[sound + 20] ^= 1;
+    shell.write(log, &bytes);
+    shell.run("info db").ends(2, &["version 31", "memiavl repair"]);
+
+    let before = shell.files("db");
+    assert_eq!(shell.state("repair db --dry-run"), chain_at(30));
+    assert_eq!(shell.files("db"), before);
+    let report = shell.json("repair db");
+    assert_eq!((state_of(&report), &report["dropped_blocks"]), (chain_at(30), &json!(10)));
+    let kept = shell.files(report["kept_in"].as_str().unwrap());
+    assert!(kept.values().any(|file| file.ends_with(&bytes[sound..])));
+    assert_eq!(shell.state(&format!("apply db {CHAIN} --no-sync")), chain_at(80));
+}
+
+#[test]
 fn database_without_blocks_serves_every_command() {
     let shell = Shell::new();
     assert_eq!(shell.state("apply db -").0, 0);
