@@ -1,13 +1,11 @@
 //! The flags of every command that writes.
 
-use std::{io::Read, path::PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use memiavl::{BaseRule, IavlRules, Options, SyncMode, Version};
 
 use crate::{input::text, progress};
-
-const MAX_CONFIG_BYTES: u64 = 16 << 20;
 
 /// What is not set comes from `--config`, then from the last writer that committed.
 #[derive(clap::Args)]
@@ -34,6 +32,9 @@ pub struct Settings {
     /// Keep N snapshots besides the newest [default: 1]
     #[arg(long, value_name = "N")]
     keep_recent: Option<u32>,
+    /// Also keep N versions before the newest snapshot [default: 0, as with --keep-recent 0]
+    #[arg(long, value_name = "N")]
+    keep_versions: Option<Version>,
     /// Start a snapshot early once unsaved nodes take this much; 0 for never [default: 2 GiB]
     #[arg(long, value_name = "BYTES")]
     memory_budget: Option<u64>,
@@ -52,13 +53,11 @@ impl Settings {
     pub fn options(&self) -> Result<Options> {
         let mut options = progress::options().inherit_settings(true).recent_versions(0);
         if let Some(path) = &self.config {
-            let mut toml = String::new();
-            let file = || path.display().to_string();
-            text::open(path)?
-                .take(MAX_CONFIG_BYTES)
-                .read_to_string(&mut toml)
-                .with_context(file)?;
-            options = options.merge_toml(&toml).with_context(file)?;
+            let toml = text::read_small(path)?;
+            if toml.trim().is_empty() {
+                tracing::warn!("{} is empty, so it sets nothing", text::name(path));
+            }
+            options = options.merge_toml(&toml).with_context(|| text::name(path))?;
         }
         let trees = self
             .incremental_trees
@@ -71,6 +70,9 @@ impl Settings {
         options = self.base.into_iter().fold(options, Options::base);
         options = self.writer_limit.into_iter().fold(options, Options::writer_limit);
         options = self.keep_recent.into_iter().fold(options, Options::keep_recent);
+        // --keep-recent 0 is the way back to Go, which no remembered window may hold up.
+        let versions = self.keep_versions.or(self.keep_recent.filter(|&count| count == 0));
+        options = versions.into_iter().fold(options, Options::keep_versions);
         options = self.memory_budget.into_iter().fold(options, Options::memory_budget);
         options = self.iavl_rules.into_iter().fold(options, Options::iavl_rules);
         Ok(self
