@@ -13,6 +13,8 @@ use crate::{
 
 // Longer values are cut in text.
 const SHOWN_VALUE_BYTES: usize = 48;
+const PAIRS_ARE_EQUAL: &str = "  The pairs are equal. Versions and shape are hashed too: these \
+                               were written at other times or in another order.";
 
 /// Show why two app hashes differ
 ///
@@ -109,9 +111,13 @@ impl Args {
             let (kind, side) =
                 if root_a.is_some() { ("store_removed", "a") } else { ("store_added", "b") };
             let keys: u64 = sides.iter().flatten().map(|store| store.len()).sum();
+            let line = json!({
+                "store": name, "key": null, "kind": kind,
+                "root_a": root_a, "root_b": root_b, "keys": keys,
+            });
             return match output.json {
-                true => output.json_line(&json!({ "store": name, "key": null, "kind": kind, "root_a": root_a, "root_b": root_b, "keys": keys })),
-                false => output.line(format_args!("\n{name}: only {side} has this store, with {keys} keys")),
+                true => output.json_line(&line),
+                false => output.line(format!("\n{name}: only {side} has it, with {keys} keys")),
             };
         };
         if !output.json {
@@ -139,7 +145,7 @@ impl Args {
         }
         match (output.json, differences.next().is_some(), pairs_differ) {
             (false, true, _) => output.line("  ... and more"),
-            (false, false, false) => output.line("  The pairs are equal. Versions and shape are hashed too: these were written at other times or in another order."),
+            (false, false, false) => output.line(PAIRS_ARE_EQUAL),
             _ => Ok(()),
         }
     }
@@ -157,7 +163,9 @@ impl Args {
                     line[format!("value_{side}")] = json!(node.and_then(|leaf| leaf.value).map(hex))
                 }
                 Some(branch) => {
-                    line[format!("branch_{side}")] = json!({ "key": self.spelling.show_key(branch.key), "height": branch.height, "keys": branch.size })
+                    let key = self.spelling.show_key(branch.key);
+                    line[format!("branch_{side}")] =
+                        json!({ "key": key, "height": branch.height, "keys": branch.size })
                 }
             }
         }
@@ -188,10 +196,18 @@ impl Args {
     }
 }
 
-fn print_parting(Parting { version, is_first }: Parting, output: &mut Output) -> Result<()> {
-    match (output.json, is_first) {
-        (true, _) => output.json_line(&json!({ "store": null, "key": null, "kind": if is_first { "parted_at" } else { "parted_by" }, "version": version })),
-        (false, true) => output.line(format_args!("they part at version {version}")),
-        (false, false) => output.line(format_args!("they differ already at version {version}, and their logs do not reach back to where they part")),
+fn print_parting(parting: Parting, output: &mut Output) -> Result<()> {
+    let (kind, version, text) = match parting {
+        Parting::At(version) => ("parted_at", version, "they part"),
+        Parting::By(version) => {
+            ("parted_by", version, "the logs start too late; they differ already")
+        }
+        Parting::NotBy(_) if output.json => return Ok(()),
+        Parting::NotBy(version) => ("", version, "one is only ahead; they agree"),
+    };
+    match output.json {
+        true => output
+            .json_line(&json!({ "store": null, "key": null, "kind": kind, "version": version })),
+        false => output.line(format_args!("{text} at version {version}")),
     }
 }

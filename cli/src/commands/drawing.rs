@@ -35,7 +35,10 @@ impl Drawing {
             return nodes.iter().try_for_each(|(depth, node)| {
                 let ExportNode { key, value, version, height, size, hash, .. } = node;
                 let key = self.spelling.show_key(key);
-                output.json_line(&json!({ "depth": depth, "key": key, "value": value.map(hex), "version": version, "height": height, "keys": size, "hash": hash }))
+                output.json_line(&json!({
+                    "depth": depth, "key": key, "value": value.map(hex), "version": version,
+                    "height": height, "keys": size, "hash": hash,
+                }))
             });
         }
         if self.dot { self.print_dot(&nodes, output) } else { self.print_text(&nodes, output) }

@@ -56,7 +56,7 @@ impl Args {
             bail!(
                 "{} exists; name another file{}",
                 self.file.display(),
-                if self.file.is_file() { ", or add --force" } else { "" }
+                if self.file.is_file() { ", or add --force" } else { ", or - for stdout" }
             );
         }
         let view = self.reading.view(&self.db)?;
@@ -76,9 +76,10 @@ impl Args {
 
         let (version, app_hash, chunks) =
             (view.version(), view.app_hash(), metadata.chunk_hashes.len());
+        let (bytes, size) = (metadata.bytes, HumanBytes(metadata.bytes));
         output.report(
-            &json!({ "version": version, "app_hash": app_hash, "chunks": chunks, "bytes": metadata.bytes }),
-            &[("version", &version), ("app hash", &app_hash), ("chunks", &chunks), ("size", &HumanBytes(metadata.bytes))],
+            &json!({ "version": version, "app_hash": app_hash, "chunks": chunks, "bytes": bytes }),
+            &[("version", &version), ("app hash", &app_hash), ("chunks", &chunks), ("size", &size)],
         )
     }
 
@@ -92,12 +93,16 @@ impl Args {
             progress::report(exporter.progress());
         }
         if let Some(source) = extensions {
-            let version = source
-                .read_extensions(&Options::default(), |item| exporter.add_extension(item))
-                .context("--extensions")?;
+            let mut items = 0;
+            let add = |item| exporter.add_extension(item).map(|()| items += 1);
+            let version =
+                source.read_extensions(&Options::default(), add).context("--extensions")?;
+            if items == 0 {
+                bail!("the source of --extensions has no extension items; leave the flag out");
+            }
             if version != view.version() {
                 tracing::warn!(
-                    "the extensions are of version {version}, so they lack what was added before version {}",
+                    "the extensions are of version {version} and the state of version {}; they may lack something",
                     view.version()
                 );
             }

@@ -5,13 +5,17 @@ use memiavl::{BlockReader, Db, Error, LoggedBlock, Version};
 
 use crate::locate::Opened;
 
-pub struct Parting {
-    pub version: Version,
-    /// Whether the version before it is known to be the same in both.
-    pub is_first: bool,
+#[derive(Clone, Copy)]
+pub enum Parting {
+    /// They differ at this version, and agree at the one before it.
+    At(Version),
+    /// They differ at this version, and the one before it is unknown.
+    By(Version),
+    /// They agree at this version, where one of them ends.
+    NotBy(Version),
 }
 
-/// `None` if they agree as far as both go, or one is a lone snapshot.
+/// `None` if nothing tells, as with a lone snapshot.
 pub fn find_parting(a: &Opened, b: &Opened) -> Result<Option<Parting>> {
     let (Some((dir_a, db_a)), Some((dir_b, db_b))) = (&a.database, &b.database) else {
         return Ok(None);
@@ -24,7 +28,7 @@ pub fn find_parting(a: &Opened, b: &Opened) -> Result<Option<Parting>> {
         (a, b) => Ok(Some(a?.app_hash() == b?.app_hash())),
     };
     if agree_at(last)? == Some(true) {
-        return Ok(None);
+        return Ok(Some(Parting::NotBy(last)));
     }
     let oldest =
         |dir| anyhow::Ok(BlockReader::open(dir, None)?.next_block()?.map(|block| block.version));
@@ -40,7 +44,7 @@ pub fn find_parting(a: &Opened, b: &Opened) -> Result<Option<Parting>> {
         agree_at(last.min(first - 1))?
     };
     if agreed == Some(false) {
-        return Ok(Some(Parting { version: last.min(first - 1), is_first: false }));
+        return Ok(Some(Parting::By(last.min(first - 1))));
     }
     if first > last {
         return Ok(None);
@@ -56,7 +60,8 @@ pub fn find_parting(a: &Opened, b: &Opened) -> Result<Option<Parting>> {
             None => agree_at(a.version)?,
         };
         if agree == Some(false) {
-            return Ok(Some(Parting { version: a.version, is_first: agreed == Some(true) }));
+            let parting = if agreed == Some(true) { Parting::At } else { Parting::By };
+            return Ok(Some(parting(a.version)));
         }
         agreed = agree;
     }

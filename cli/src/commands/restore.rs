@@ -1,5 +1,5 @@
 use std::{
-    io,
+    io::{self, IsTerminal},
     path::{Path, PathBuf},
 };
 
@@ -45,6 +45,10 @@ pub struct Args {
     /// Restore from this backup at the URL [default: the most recent that has the version]
     #[arg(long, value_name = "ID")]
     backup: Option<String>,
+    /// Refuse an archive or a backup that inflates more than this, once past 128 MiB; 0 for no
+    /// limit [default: 200]
+    #[arg(long, value_name = "N")]
+    max_decompression_ratio: Option<u64>,
     #[command(flatten)]
     settings: Settings,
 }
@@ -52,6 +56,10 @@ pub struct Args {
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let options = self.version.into_iter().fold(self.settings.options()?, Options::at_version);
+        let options = self
+            .max_decompression_ratio
+            .into_iter()
+            .fold(options, Options::max_decompression_ratio);
         if let Some(url) = self.source.to_str().filter(|source| source.contains("://")) {
             let backups = BackupStore::open(url)?;
             let report =
@@ -62,6 +70,9 @@ impl Args {
             bail!("--backup needs a file:// or s3:// URL as the source");
         }
         if self.source == Path::new("-") {
+            if io::stdin().is_terminal() {
+                bail!("stdin is a terminal; pipe an archive into it, or name a file");
+            }
             return self.import(Source::from_archive(io::stdin().lock()), options, output);
         }
         if Source::is_at(&self.source) {

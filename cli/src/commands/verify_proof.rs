@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::prove::ProofLine;
 use crate::{
-    bytes::decode_hex,
+    bytes::{decode_hex, escape, hex},
     input::{
         json::Objects,
         text::{self, Limits},
@@ -60,17 +60,20 @@ impl Args {
     fn flaw(&self, line: ProofLine) -> Result<Option<String>> {
         let key = decode_hex(&line.key).context("key")?;
         let value = line.value.as_deref().map(decode_hex).transpose().context("value")?;
+        let claimed = [("key", &key[..]), ("store", line.store.as_bytes())];
         let mut data = [Vec::new(), Vec::new()];
         for (position, op) in line.ops.iter().enumerate() {
-            data[position] =
-                decode_hex(&op.data).with_context(|| format!("ops[{position}].data"))?;
-            let op_key = decode_hex(&op.key).with_context(|| format!("ops[{position}].key"))?;
-            if op.kind != Proof::OP_TYPES[position]
-                || op_key != [&key, line.store.as_bytes()][position]
-            {
+            let (name, kind) = (format!("ops[{position}]"), Proof::OP_TYPES[position]);
+            data[position] = decode_hex(&op.data).with_context(|| format!("{name}.data"))?;
+            let op_key = decode_hex(&op.key).with_context(|| format!("{name}.key"))?;
+            if op.kind != kind {
+                return Ok(Some(format!("{name} is not of type {kind}")));
+            }
+            let (field, claimed) = claimed[position];
+            if op_key != claimed {
+                let [proved, claimed] = [&op_key, claimed].map([hex, escape][position]);
                 return Ok(Some(format!(
-                    "ops[{position}] is not the {} operation of this claim",
-                    Proof::OP_TYPES[position]
+                    "{name} is for {field} \"{proved:.200}\", and the line claims \"{claimed:.200}\""
                 )));
             }
         }

@@ -65,21 +65,17 @@ impl Proof {
     ) -> Result<()> {
         type Host = HostFunctionsManager;
         // Batches are of no use here, and the verifier trusts the indexes in compressed ones.
-        let some_leaf = match (&self.key_proof.proof, &self.store_proof.proof, value) {
-            (Some(Kind::Exist(present)), Some(Kind::Exist(_)), Some(_)) => Some(present),
-            (Some(Kind::Nonexist(absent)), Some(Kind::Exist(_)), None) => {
-                absent.left.as_ref().or(absent.right.as_ref())
-            }
+        let root = match (&self.key_proof.proof, &self.store_proof.proof, value) {
+            (Some(Kind::Exist(_)), Some(Kind::Exist(store)), Some(_))
+            | (Some(Kind::Nonexist(_)), Some(Kind::Exist(store)), None) => &store.value,
             _ => return Err(invalid("it is not the kind of proof that the claim needs")),
         };
-        let root = some_leaf.and_then(|leaf| ics23::calculate_existence_root::<Host>(leaf).ok());
-        let root = root.ok_or_else(|| invalid("it leads to no root"))?;
         let (spec, key) = (ics23::iavl_spec(), key.as_ref());
         let key_holds = match value {
             Some(value) => {
-                ics23::verify_membership::<Host>(&self.key_proof, &spec, &root, key, value)
+                ics23::verify_membership::<Host>(&self.key_proof, &spec, root, key, value)
             }
-            None => ics23::verify_non_membership::<Host>(&self.key_proof, &spec, &root, key),
+            None => ics23::verify_non_membership::<Host>(&self.key_proof, &spec, root, key),
         };
         if !key_holds {
             return Err(invalid("it does not show this of this key"));
@@ -90,7 +86,7 @@ impl Proof {
             &ics23::tendermint_spec(),
             &app_hash,
             store.as_bytes(),
-            &root,
+            root,
         ) {
             true => Ok(()),
             false => Err(invalid("it does not lead through this store to this app hash")),

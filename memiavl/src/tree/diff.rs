@@ -166,3 +166,53 @@ impl fmt::Debug for Diff<'_> {
         f.debug_struct("Diff").finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Db, Options, SyncMode};
+
+    fn openings_left(diff: &Diff<'_>) -> u64 {
+        diff.sides.iter().map(|side| side.openings_left).sum()
+    }
+
+    #[test]
+    fn cost_follows_the_difference_and_not_the_size() {
+        const KEYS: u32 = 50_000;
+        // Two databases, so that equal subtrees share nothing but their hashes.
+        let dirs = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let [a, b] = dirs.each_ref().map(|dir| {
+            let options = Options::default().create_if_missing(true).sync(SyncMode::Manual);
+            let mut db = Db::open(dir, options.stores(["s"])).unwrap();
+            let mut block = db.fork();
+            (0..KEYS).for_each(|key| block.set("s", (2 * key).to_be_bytes(), "old").unwrap());
+            db.commit(block).unwrap();
+            db
+        });
+        let (old, mut b, mut random) = (a.view(), b, fastrand::Rng::with_seed(1));
+        let mut edits = 0;
+        for more in [0, 1, 9, 90] {
+            let mut block = b.fork();
+            for _ in 0..more {
+                let present = 2 * random.u32(..KEYS);
+                match random.u8(..3) {
+                    0 => block.remove("s", present.to_be_bytes()),
+                    1 => block.set("s", present.to_be_bytes(), "changed"),
+                    _ => block.set("s", (present + 1).to_be_bytes(), "added"),
+                }
+                .unwrap();
+            }
+            b.commit(block).unwrap();
+            edits += more;
+
+            let new = b.view();
+            let store = new.store("s").unwrap();
+            let mut diff = old.store("s").unwrap().diff(&store);
+            let before = openings_left(&diff);
+            assert_eq!(diff.by_ref().map(Result::unwrap).count() as u64, edits);
+            // One path down each tree for each edit, and as much again to get back in step.
+            let opened = before - openings_left(&diff);
+            assert!(opened <= edits * 4 * u64::from(store.height()), "{opened} for {edits}");
+        }
+    }
+}

@@ -5,7 +5,7 @@ use snapshot_format::{Hash, Version};
 use super::Tree;
 use crate::{
     Result,
-    layer::{MAX_DEPTH, Nodes, PostOrder, Read, Stack, Visit},
+    layer::{MAX_DEPTH, NodeRef, Nodes, PostOrder, Read, Stack, Visit},
 };
 
 /// One node of a tree.
@@ -28,7 +28,7 @@ pub struct ExportNode<'a> {
 
 impl<'a> ExportNode<'a> {
     #[inline]
-    pub(crate) fn read(layers: &'a Stack, node: crate::layer::NodeRef) -> Read<Self> {
+    pub(crate) fn read(layers: &'a Stack, node: NodeRef) -> Read<Self> {
         let hash = (*layers.hash(node)?).into();
         if node.is_leaf() {
             let ((leaf, _), (key, value)) = (layers.leaf(node)?, layers.pair(node)?);

@@ -109,7 +109,7 @@ impl Manifest {
             } else {
                 continue;
             };
-            return Err(format!("the path {:.300?} {problem}", file.path));
+            return Err(format!("the path {:?} {problem}", format!("{:.300}", file.path)));
         }
         let mut reached = oldest;
         for range in &self.log {
@@ -222,10 +222,11 @@ mod tests {
     }
 
     #[test]
-    fn mutated_manifest_is_refused_or_harmless() {
+    fn fuzz_manifest_is_refused_or_harmless() {
         let original = sample().encode().unwrap();
+        let rounds = if std::env::var_os("MEMIAVL_TORTURE").is_some() { 1_000_000 } else { 20_000 };
         let mut accepted = 0;
-        for seed in 0..20_000 {
+        for seed in 0..rounds {
             let mut random = fastrand::Rng::with_seed(seed);
             let mut bytes = original[..original.len() - 4].to_vec();
             for _ in 0..random.usize(1..4) {
@@ -253,6 +254,6 @@ mod tests {
                 assert!(parts.all(|part| matches!(part, Component::Normal(_))), "seed {seed}");
             }
         }
-        assert!((1_000..19_000).contains(&accepted), "{accepted} were accepted");
+        assert!((rounds / 20..rounds * 19 / 20).contains(&accepted), "{accepted} were accepted");
     }
 }

@@ -73,11 +73,12 @@ pub(super) fn write(
 }
 
 /// Hands at most `len` bytes to `sink`, and then fails unless they were the content of `hash`.
+/// With each step, `sink` learns how many compressed bytes were fetched for it.
 pub(super) fn read(
     bucket: &Bucket,
     name: &str,
     (hash, len): (Hash, u64),
-    mut sink: impl FnMut(&[u8]) -> Result<()>,
+    mut sink: impl FnMut(&[u8], u64) -> Result<()>,
 ) -> Result<()> {
     let damaged = |why: &dyn std::fmt::Display| {
         let advice = "`memiavl backup --verify` replaces it if the database still has its \
@@ -87,8 +88,8 @@ pub(super) fn read(
     let unreadable = |error: io::Error| error.downcast().unwrap_or_else(|error| damaged(&error));
     let download = bucket.get(name)?.ok_or_else(|| damaged(&"it is missing"))?;
     // Frames that hold nothing could go on for ever.
-    let download = download.take(len.saturating_add(len / 128).saturating_add(1024));
-    let mut decoder = zstd::Decoder::new(download).map_err(unreadable)?;
+    let mut allowance = len.saturating_add(len / 128).saturating_add(1024);
+    let mut decoder = zstd::Decoder::new(download.take(allowance)).map_err(unreadable)?;
     decoder.window_log_max(MAX_WINDOW_LOG).map_err(unreadable)?;
 
     let (mut hasher, mut left, mut step) = (Sha256::new(), len, Vec::new());
@@ -102,7 +103,8 @@ pub(super) fn read(
         left = (left.checked_sub(read as u64))
             .ok_or_else(|| damaged(&format!("it holds more than its {len} bytes")))?;
         hasher.update(&step);
-        sink(&step)?;
+        let before = std::mem::replace(&mut allowance, decoder.get_ref().get_ref().limit());
+        sink(&step, before - allowance)?;
     }
     match left == 0 && hasher.finalize()[..] == hash.as_bytes()[..] {
         true => Ok(()),

@@ -24,6 +24,7 @@ use crate::{
     transfer::{
         new_db::{DOWNLOAD, NewDb, check_app_hash, check_vacant},
         restore::{read_source, write_verified},
+        state_sync::check_ratio,
     },
     wal::Log,
 };
@@ -32,7 +33,8 @@ impl BackupStore {
     /// Builds a new database in `target` that holds one full snapshot, and verifies it.
     ///
     /// It comes from the backup of this `id`, or else from the most recent one that has the
-    /// version. The other arguments are those of [`restore`](crate::restore).
+    /// version. The other arguments are those of [`restore`](crate::restore), and the option
+    /// `max_decompression_ratio` applies too.
     pub fn restore(
         &self,
         id: Option<&str>,
@@ -63,8 +65,7 @@ impl BackupStore {
                 false => error,
             }
         };
-        let base =
-            fetch(&self.bucket, &manifest, version, &copy, &options.observer).map_err(blame)?;
+        let base = fetch(&self.bucket, &manifest, version, &copy, &options).map_err(blame)?;
         let reading =
             Options { at_version: (version > base).then_some(version), ..options.clone() };
         let (state, unverified_from) = read_source(&copy, &reading).map_err(blame)?;
@@ -129,7 +130,7 @@ fn fetch(
     manifest: &Manifest,
     version: Version,
     db: &Path,
-    observer: &Observer,
+    options: &Options,
 ) -> Result<Version> {
     let base = manifest.snapshots.iter().copied().rfind(|&base| base <= version).unwrap_or(0);
     let files = |wanted: &dyn Fn(Place<'_>) -> bool| {
@@ -138,7 +139,8 @@ fn fetch(
         files.map(|file| (db.join(&file.path), file.pieces.iter().map(named).collect())).collect()
     };
     disk::create_dir(db)?;
-    download(bucket, files(&|place| place == (base, None)), &Observer::default())?;
+    let unobserved = Options { observer: Observer::default(), ..options.clone() };
+    download(bucket, files(&|place| place == (base, None)), &unobserved)?;
     let description = Description::read_in(db, base)?;
 
     let layers: HashSet<_> =
@@ -153,7 +155,7 @@ fn fetch(
         }
         wanted.push((log.segment_for(range.first.into()).path, vec![(range.name(), range.blob)]));
     }
-    download(bucket, wanted, observer)?;
+    download(bucket, wanted, options)?;
     write_control(db, &Control { rules: manifest.rules, ..Control::default() })?;
     Ok(base)
 }
@@ -161,20 +163,21 @@ fn fetch(
 /// A file, and the names and descriptions of the objects that make it up.
 type Wanted = (PathBuf, Vec<(String, Blob)>);
 
-fn download(bucket: &Bucket, files: Vec<Wanted>, observer: &Observer) -> Result<()> {
+fn download(bucket: &Bucket, files: Vec<Wanted>, options: &Options) -> Result<()> {
     for parent in files.iter().filter_map(|(path, _)| path.parent()) {
         disk::ensure_dir(parent)?;
     }
     let total = files.iter().flat_map(|(_, objects)| objects).map(|(_, blob)| blob.len).sum();
-    let done = Mutex::new(0);
+    let tally = Mutex::new((0, 0));
     let fetched = workers::map(&files, |(path, objects)| {
         let file = Appender::create(path)?;
         for (name, blob) in objects {
-            object::read(bucket, name, (blob.hash, blob.len), |bytes| {
-                let mut done = done.lock();
-                *done += bytes.len() as u64;
-                observer.report(Stage::Downloading, *done, total);
-                drop(done);
+            object::read(bucket, name, (blob.hash, blob.len), |bytes, compressed| {
+                let mut tally = tally.lock();
+                *tally = (tally.0 + bytes.len() as u64, tally.1 + compressed);
+                check_ratio(tally.0, tally.1, options.max_decompression_ratio)?;
+                options.observer.report(Stage::Downloading, tally.0, total);
+                drop(tally);
                 file.append(bytes)
             })?;
         }

@@ -114,7 +114,7 @@ impl<'a> Uploader<'a> {
     fn reuse(&self, name: &str, hash: Hash, len: u64) -> Result<Option<u64>> {
         let Some(stat) = self.present.get(name) else { return Ok(None) };
         if !self.trusted.contains(name) {
-            match object::read(self.bucket, name, (hash, len), |_| Ok(())) {
+            match object::read(self.bucket, name, (hash, len), |_, _| Ok(())) {
                 Err(Error::Corrupt { path, .. }) => {
                     tracing::warn!(object = %path.display(), "replacing a damaged object");
                     self.tally.lock().repaired_objects += 1;

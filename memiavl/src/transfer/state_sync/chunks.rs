@@ -10,7 +10,13 @@ use snapshot_format::{
     state_sync::{CHUNK_LEN, ChunkHashes, FORMAT, SNAPSHOT_FILE, Snapshot},
 };
 
+use super::items::unreadable;
 use crate::{Error, Result};
+
+// Several times what the SDK writes.
+const MAX_CHUNK_LEN: u64 = 64_000_000;
+// Enough for a terabyte of chunks. Decoding can multiply it by twelve.
+const MAX_SNAPSHOT_LEN: u64 = 4_000_000;
 
 /// What a node must know of a stream to offer it to its peers.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -172,8 +178,22 @@ impl Read for CheckedChunks<'_> {
     }
 }
 
+pub(super) fn read_chunk(file: impl Read) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    match file.take(MAX_CHUNK_LEN + 1).read_to_end(&mut bytes).map_err(unreadable)? as u64 {
+        actual if actual > MAX_CHUNK_LEN => {
+            Err(Error::Limit { what: "the size of a state-sync chunk", actual, max: MAX_CHUNK_LEN })
+        }
+        _ => Ok(bytes),
+    }
+}
+
 /// Reads and checks the `_snapshot` file.
 pub(super) fn decode_snapshot(bytes: &[u8]) -> Result<(Version, Snapshot)> {
+    if bytes.len() as u64 > MAX_SNAPSHOT_LEN {
+        let (actual, max) = (bytes.len() as u64, MAX_SNAPSHOT_LEN);
+        return Err(Error::Limit { what: "the size of _snapshot", actual, max });
+    }
     let snapshot = Snapshot::decode(bytes)
         .map_err(|error| Error::invalid_stream(format!("{SNAPSHOT_FILE}: {error}")))?;
     if snapshot.format != FORMAT {

@@ -1,22 +1,23 @@
-use std::{fmt, io::Write};
+use std::{
+    fmt,
+    io::{self, Write},
+};
 
 use snapshot_format::state_sync::{Item, NodeItem, StoreItem};
 
-use super::{ExtensionItem, Metadata, items::ItemWriter};
-use crate::{
-    Error, ExportNode, Progress, Result, Stage, View,
-    layer::{PostOrder, Visit},
-};
+use super::{ExtensionItem, Metadata, items::ItemWriter, nodes::CheckedNodes};
+use crate::{Error, ExportNode, Progress, Result, Stage, View};
 
 /// Writes a view as a state-sync stream, in bounded steps and bounded memory.
 ///
-/// Any number can run beside commits and snapshots. After an error it refuses to go on.
+/// Any number can run beside commits and snapshots. Each node is checked against its hash, so a
+/// damaged file is an error. After an error it refuses to go on.
 pub struct Exporter<W: Write> {
     view: View,
     items: ItemWriter<W>,
-    /// The store that is being written, and the walk through it once it has begun.
+    /// The store that is being written, and its nodes once it has begun.
     store: usize,
-    walk: Option<PostOrder>,
+    nodes: Option<CheckedNodes>,
     keys: u64,
     in_extension: bool,
     failure: Option<String>,
@@ -29,7 +30,7 @@ impl<W: Write> Exporter<W> {
             view,
             items: ItemWriter::new(out),
             store: 0,
-            walk: None,
+            nodes: None,
             keys: 0,
             in_extension: false,
             failure: None,
@@ -84,23 +85,19 @@ impl<W: Write> Exporter<W> {
             if budget == 0 {
                 return Ok(false);
             }
-            let item = match self
-                .walk
-                .as_mut()
-                .map(|walk| walk.next(&tree.layers, |_| true))
-                .transpose()?
-            {
+            let item = match &mut self.nodes {
                 None => {
-                    self.walk = Some(PostOrder::new(&tree.layers, tree.root));
+                    let kernel = self.view.state().chain.engine.kernel;
+                    self.nodes = Some(CheckedNodes::new(tree, kernel));
                     Item::Store(StoreItem { name: name.to_string() })
                 }
-                Some(None) => {
-                    (self.store, self.walk) = (self.store + 1, None);
-                    continue;
-                }
-                Some(Some(Visit::Leaf(node) | Visit::Branch(node, _) | Visit::Skipped(node))) => {
-                    let ExportNode { key, value, version, height, .. } =
-                        ExportNode::read(&tree.layers, node)?;
+                Some(nodes) => {
+                    let Some(ExportNode { key, value, version, height, .. }) =
+                        nodes.next(&tree.layers)?
+                    else {
+                        (self.store, self.nodes) = (self.store + 1, None);
+                        continue;
+                    };
                     self.keys += u64::from(value.is_some());
                     Item::Node(NodeItem {
                         key: key.into(),
@@ -110,7 +107,13 @@ impl<W: Write> Exporter<W> {
                     })
                 }
             };
-            budget = budget.saturating_sub(self.items.write(item)?);
+            let written = self.items.write(item).map_err(|error| match error {
+                Error::Limit { .. } => {
+                    Error::stream_output(io::Error::other(format!("in store {name:?}, {error}")))
+                }
+                other => other,
+            })?;
+            budget = budget.saturating_sub(written);
         }
         Ok(true)
     }

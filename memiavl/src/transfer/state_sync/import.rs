@@ -89,6 +89,7 @@ pub fn import(
         let lasting = target.join(format!("extensions-{}.tar.gz", report.version));
         disk::rename(archive, &lasting)?;
         disk::sync_parent(archive)?;
+        disk::sync_parent(&lasting)?;
         *archive = lasting;
     }
     new.finish(&description)?;

@@ -53,6 +53,21 @@ fn check_item_len(len: u64) -> Result<()> {
     }
 }
 
+/// Stops a few compressed bytes from filling the disk. A `max` of 0 is no limit.
+pub(in crate::transfer) fn check_ratio(inflated: u64, compressed: u64, max: u64) -> Result<()> {
+    if max == 0 || inflated <= RATIO_APPLIES_FROM {
+        return Ok(());
+    }
+    match inflated / compressed.max(1) {
+        actual if actual > max => Err(Error::Limit {
+            what: "the decompression ratio (max-decompression-ratio)",
+            actual,
+            max,
+        }),
+        _ => Ok(()),
+    }
+}
+
 pub(super) struct ItemWriter<W: Write> {
     stream: BufWriter<ZlibEncoder<ChunkHasher<W>>>,
     encoded: Vec<u8>,
@@ -130,18 +145,7 @@ impl<'a> ItemReader<'a> {
                 _ => Err(Error::invalid_stream("bytes follow the end of its stream")),
             };
         }
-        let inflated = self.stream.get_ref().total_out();
-        if self.max_ratio > 0
-            && inflated > RATIO_APPLIES_FROM
-            && inflated / self.consumed().max(1) > self.max_ratio
-        {
-            let actual = inflated / self.consumed().max(1);
-            return Err(Error::Limit {
-                what: "the decompression ratio (max-decompression-ratio)",
-                actual,
-                max: self.max_ratio,
-            });
-        }
+        check_ratio(self.stream.get_ref().total_out(), self.consumed(), self.max_ratio)?;
 
         self.encoded.clear();
         for byte in self.stream.by_ref().bytes().take(MAX_VARINT_LEN) {

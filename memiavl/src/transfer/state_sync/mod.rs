@@ -15,14 +15,18 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod archive;
 mod chunks;
 mod export;
 mod import;
 mod items;
+mod nodes;
 mod source;
 
 pub use chunks::Metadata;
 pub use export::Exporter;
 pub use import::{ImportReport, SavedExtensions, import};
 pub use items::ExtensionItem;
+#[cfg(feature = "backup")]
+pub(super) use items::check_ratio;
 pub use source::Source;

@@ -2,11 +2,10 @@ use std::{
     cell::Cell,
     fmt,
     fs::File,
-    io::{self, BufReader, Read},
+    io::{self, Read},
     path::{Path, PathBuf},
 };
 
-use flate2::bufread::MultiGzDecoder;
 use snapshot_format::{
     Version,
     state_sync::{FORMAT, Item, SNAPSHOT_FILE},
@@ -14,16 +13,14 @@ use snapshot_format::{
 
 use super::{
     ExtensionItem,
-    chunks::{CheckedChunks, decode_snapshot},
-    items::{ItemReader, unreadable},
+    archive::read_archive,
+    chunks::{CheckedChunks, decode_snapshot, read_chunk},
+    items::ItemReader,
 };
 use crate::{
     Error, Options, Result, disk,
     error::{IoContext, optional},
 };
-
-// Several times what the SDK writes.
-const MAX_CHUNK_LEN: u64 = 64 << 20;
 
 /// A state-sync snapshot to read, once.
 pub struct Source<'a> {
@@ -152,67 +149,6 @@ fn chunk_directory(path: &Path) -> Option<PathBuf> {
 fn height_in_name(dir: &Path) -> Option<Version> {
     let dir = dir.canonicalize().ok().filter(|dir| dir.ends_with(FORMAT.to_string()))?;
     dir.parent()?.file_name()?.to_str()?.parse().ok()
-}
-
-fn read_chunk(file: impl Read) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    match file.take(MAX_CHUNK_LEN + 1).read_to_end(&mut bytes).map_err(unreadable)? as u64 {
-        actual if actual > MAX_CHUNK_LEN => {
-            Err(Error::Limit { what: "the size of a state-sync chunk", actual, max: MAX_CHUNK_LEN })
-        }
-        _ => Ok(bytes),
-    }
-}
-
-fn read_archive<T>(
-    mut raw: impl Read,
-    begin: impl FnOnce(Version, &mut dyn Read) -> Result<T>,
-) -> Result<T> {
-    let mut start = Vec::new();
-    raw.by_ref().take(2).read_to_end(&mut start).map_err(unreadable)?;
-    let raw = BufReader::new(start.as_slice().chain(raw));
-    let plain: Box<dyn Read> =
-        if start == [0x1f, 0x8b] { Box::new(MultiGzDecoder::new(raw)) } else { Box::new(raw) };
-    let mut archive = tar::Archive::new(plain);
-    // Raw, because the reader would hold a long name of any claimed size in memory.
-    let mut entries = archive.entries().map_err(unreadable)?.raw(true);
-    let mut next_file = |wanted: &str| {
-        // Archivers add a few entries of their own for each file.
-        for entry in entries.by_ref().take(16) {
-            let entry = entry.map_err(|error| {
-                Error::invalid_stream(format!(
-                    "it is not a whole .tar or .tar.gz archive ({:.80})",
-                    error.to_string().escape_debug().to_string()
-                ))
-            })?;
-            let path = entry.path_bytes().into_owned();
-            let name = String::from_utf8_lossy(
-                path.rsplit(|&byte| byte == b'/').next().unwrap_or_default(),
-            );
-            let is_file = entry.header().entry_type().is_file() && !name.starts_with('.');
-            match (read_chunk(entry)?, is_file) {
-                (_, false) => {}
-                (bytes, true) if name == wanted => return Ok(Some(bytes)),
-                _ => {
-                    let advice = "if it was repacked, unpack it and name the directory";
-                    return Err(Error::invalid_stream(format!(
-                        "the archive has {name:?} where {wanted:?} belongs; {advice}"
-                    )));
-                }
-            }
-        }
-        Ok(None)
-    };
-    let snapshot = next_file(SNAPSHOT_FILE)?
-        .ok_or_else(|| Error::invalid_stream(format!("the archive has no {SNAPSHOT_FILE}")))?;
-    let (version, snapshot) = decode_snapshot(&snapshot)?;
-    let done = begin(
-        version,
-        &mut CheckedChunks::new(Some(snapshot), &mut |index| next_file(&index.to_string())),
-    )?;
-    // Whoever writes into a pipe must get to finish.
-    let _ = io::copy(&mut archive.into_inner().take(1 << 20), &mut io::sink());
-    Ok(done)
 }
 
 struct Counted<'a, R>(R, &'a Cell<u64>);
