@@ -3,7 +3,10 @@
 
 mod damage;
 mod expiry;
+mod fuzz;
 mod live;
+#[path = "../transfer/mutation.rs"]
+mod mutation;
 mod round_trip;
 mod s3;
 mod s3_server;

@@ -1,0 +1,137 @@
+//! `export`, and `restore` from state-sync snapshots.
+
+use std::{fs, io::Write, process::Stdio, time::Duration};
+
+use memiavl::{
+    Db, Options,
+    state_sync::{Exporter, ExtensionItem},
+};
+use serde_json::json;
+
+use crate::shell::*;
+
+const ARCHIVE: &str = "testdata/chain-80-3.tar.gz";
+
+#[test]
+fn sdks_archive_restores_in_every_form() {
+    let shell = Shell::new();
+    shell.text(&format!(
+        "gunzip < {ARCHIVE} > plain.tar
+         mkdir -p 'un packed' snapshots/80/3
+         tar xf plain.tar -C 'un packed'
+         cp 'un packed/0' snapshots/80/3
+         tar czf repacked.tgz -C 'un packed' ./_snapshot ./0"
+    ));
+    let stdin = format!("- < {ARCHIVE}");
+    let sources = [ARCHIVE, &stdin, "plain.tar", "<(cat plain.tar)", "repacked.tgz"];
+    let directories = ["'un packed/'", "snapshots/80/3", "snapshots/80"];
+    for (db, source) in sources.iter().chain(&directories).enumerate() {
+        let restored = shell.json(&format!("memiavl restore {source} db{db}"));
+        assert_eq!(
+            (&restored["version"], &restored["app_hash"]),
+            (&json!(80), &json!(app_hash(80)))
+        );
+        shell.text(&format!("memiavl verify db{db} --app-hash {}", app_hash(80)));
+    }
+}
+
+#[test]
+fn failed_restore_says_why_and_leaves_nothing() {
+    let shell = Shell::new();
+    shell.text(&format!("head -c 9000 {ARCHIVE} > cut.tar.gz; touch empty"));
+    for (source, status, message) in [
+        (&*format!("{ARCHIVE} --app-hash {}", app_hash(79)), 1, &*app_hash(80)),
+        (&format!("{ARCHIVE} --version 79"), 2, "79"),
+        ("cut.tar.gz", 2, "cut.tar.gz: the state-sync snapshot is invalid: it is cut short"),
+        ("- < empty", 2, "stdin: the state-sync snapshot is invalid: it is empty"),
+        ("chain.jsonl", 2, "not a whole .tar or .tar.gz"),
+        ("missing.tar.gz", 2, "missing.tar.gz does not exist"),
+    ] {
+        shell.fails(status, &format!("memiavl restore {source} new/db"), message);
+        assert!(!shell.path("new").exists(), "{source}");
+    }
+}
+
+#[test]
+fn restore_without_an_app_hash_says_that_nothing_vouches_for_it() {
+    let shell = Shell::new();
+    shell.fails(0, &format!("memiavl restore {ARCHIVE} a"), "--app-hash");
+    let checked = shell.run(&format!("memiavl restore {ARCHIVE} b --app-hash {}", app_hash(80)));
+    assert_eq!((checked.0, &*checked.2), (0, ""));
+}
+
+#[test]
+fn killed_restore_can_be_run_again() {
+    let shell = Shell::with_chain(1);
+    let (mut value, mut random) = (vec![0; 11_000_000], fastrand::Rng::with_seed(1));
+    random.fill(&mut value);
+    let change = json!({ "key": "00", "value": const_hex::encode(value) });
+    shell.apply("db", &[json!({ "version": 2, "changes": { "gov": [change] } })]);
+    let exported = shell.json("memiavl export db state.tar.gz");
+    assert_eq!(exported["chunks"], 2);
+
+    let mut restore =
+        shell.command("exec memiavl restore - copy").stdin(Stdio::piped()).spawn().unwrap();
+    let archive = fs::read(shell.path("state.tar.gz")).unwrap();
+    restore.stdin.as_ref().unwrap().write_all(&archive[..10_500_000]).unwrap();
+    while !shell.path("copy/snapshot-00000000000000000002-tmp/bank").exists() {
+        assert!(restore.try_wait().unwrap().is_none());
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    shell.fails(2, "memiavl restore state.tar.gz copy", "locked");
+    restore.kill().and_then(|()| restore.wait()).unwrap();
+    shell.fails(2, "memiavl info copy", "no database");
+    assert_eq!(shell.json("memiavl restore state.tar.gz copy")["app_hash"], exported["app_hash"]);
+}
+
+#[test]
+fn export_takes_a_version_or_a_snapshot_and_replaces_no_file_unasked() {
+    let shell = Shell::with_chain(80);
+    let exported = shell.json("memiavl export db state.tar.gz --version 33");
+    assert_eq!(
+        [&exported["version"], &exported["app_hash"], &exported["chunks"]],
+        [&json!(33), &json!(app_hash(33)), &json!(1)]
+    );
+    shell.fails(2, "memiavl export db state.tar.gz", "--force");
+    shell.fails(2, "memiavl export db state.tar.gz --force --version 81", "1 to 80");
+    assert_eq!(shell.text("tar tzf state.tar.gz"), "_snapshot\n0\n");
+    assert_eq!(shell.json("memiavl restore state.tar.gz a")["app_hash"], app_hash(33));
+
+    shell.text("memiavl export db/snapshot-00000000000000000050 state.tar.gz --force");
+    assert_eq!(shell.json("memiavl restore state.tar.gz b")["app_hash"], app_hash(50));
+    assert_eq!(shell.text("ls -A"), "a\nb\nchain.jsonl\ndb\nstate.tar.gz\ntestdata\n");
+}
+
+#[test]
+fn extensions_are_saved_named_and_added_again() {
+    let shell = Shell::new();
+    let said = shell.text(&format!("memiavl restore {ARCHIVE} a"));
+    assert!(said.contains("wasm") && said.contains("a/extensions-80.tar.gz"), "{said}");
+    for (db, source) in [("b", "a/extensions-80.tar.gz"), ("c", ARCHIVE)] {
+        let restored = shell
+            .json(&format!("memiavl export a - --extensions {source} | memiavl restore - {db}"));
+        assert_eq!(restored["extensions"]["names"], json!(["wasm"]));
+        shell.text(&format!("cmp a/extensions-80.tar.gz {}", restored["extensions"]["file"]));
+    }
+    shell.text("memiavl export a bare.tar.gz");
+    assert_eq!(shell.json("memiavl restore bare.tar.gz d")["extensions"], json!(null));
+    shell.fails(2, "memiavl export a x.tar.gz --extensions bare.tar.gz", "no extension items");
+    assert!(!shell.path("x.tar.gz").exists());
+}
+
+#[test]
+fn flag_that_the_ratio_error_names_raises_the_limit() {
+    let shell = Shell::new();
+    let options = Options::default().create_if_missing(true).stores(["zeros"]);
+    let mut db = Db::open(shell.path("db"), options).unwrap();
+    db.commit(db.fork()).unwrap();
+    let mut exporter = Exporter::new(db.view(), Vec::new());
+    let start = ExtensionItem::Start { name: "bomb".into(), format: 1 };
+    let zeros = (0..130).map(|_| ExtensionItem::Payload(vec![0; 1 << 20]));
+    [start].into_iter().chain(zeros).for_each(|item| exporter.add_extension(item).unwrap());
+    let (stream, metadata) = exporter.finish().unwrap();
+    metadata.write_archive(&stream[..], fs::File::create(shell.path("bomb")).unwrap()).unwrap();
+
+    shell.fails(2, "memiavl restore bomb copy", "max-decompression-ratio");
+    shell.text("memiavl restore bomb copy --max-decompression-ratio 2000");
+}

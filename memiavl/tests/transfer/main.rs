@@ -1,0 +1,15 @@
+//! Proofs, state sync, blocks from the log, and differences between states.
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod blocks;
+mod diff;
+mod export;
+mod fuzz;
+mod hostile;
+mod import;
+mod mutation;
+mod proofs;
+mod streams;
