@@ -41,6 +41,7 @@ unsafe impl GlobalAlloc for Watched {
 
 /// Runs `round` with each seed, fifty times as many under `MEMIAVL_TORTURE`. It returns whether
 /// its input was accepted, and both outcomes must occur, or the mutations test too little.
+#[allow(clippy::print_stdout)] // The long run reports its counts.
 pub fn fuzz(rounds: u64, mut round: impl FnMut(&mut Rng) -> bool) {
     let rounds = rounds * if std::env::var_os("MEMIAVL_TORTURE").is_some() { 50 } else { 1 };
     let mut accepted = 0;
