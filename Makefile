@@ -1,7 +1,7 @@
 CARGO ?= cargo
 MEMIAVL := $(or $(CARGO_TARGET_DIR),target)/release/memiavl
 
-.PHONY: build demo test lint examples bench soak
+.PHONY: build demo test test-go torture sanitize lint examples bench soak
 
 build:
 	$(CARGO) build --release --locked -p memiavl-cli
@@ -11,6 +11,18 @@ demo: build
 
 test:
 	$(CARGO) test --workspace --all-features --locked
+
+test-go: build
+	scripts/test-go.sh $(MEMIAVL)
+
+torture:
+	MEMIAVL_TORTURE=1 $(CARGO) test --workspace --all-features --locked -- --nocapture \
+		power:: sweep:: kill_ fuzz_ readers_see
+
+# Needs a nightly toolchain.
+sanitize:
+	RUSTFLAGS=-Zsanitizer=address $(CARGO) +nightly test --locked -p memiavl --lib --test db --test torture \
+		--target $$(rustc --print host-tuple)
 
 lint:
 	$(CARGO) fmt --all --check

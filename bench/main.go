@@ -23,6 +23,7 @@ var (
 	runs     = flag.Int("runs", 1, "how often each store runs")
 	quick    = flag.Bool("quick", false, "stop after the blocks")
 	syncMode = flag.String("sync", "manual", "when memiavl syncs its log")
+	chart    = flag.String("chart", "", "also draw the ratios into this SVG file")
 	peer     = flag.String("peer", "", "instead of cosmos/iavl, a program that takes the flags of memiavl bench and prints its JSON")
 )
 
@@ -77,8 +78,24 @@ func run() error {
 		}
 		ourSeries.add(ours)
 		theirSeries.add(theirs)
+		if !*quick {
+			applied, err := measureApply(dir, scratch)
+			if err != nil {
+				return err
+			}
+			if applied.appHash != appHash {
+				return fmt.Errorf("memiavl apply reaches app hash %q, not %q", applied.appHash, appHash)
+			}
+			ourSeries.add(applied)
+		}
 	}
 	fmt.Printf("%s workload, %d keys, %d blocks; both reach app hash %s\n\n", *shape, *keys, *blocks, appHash)
+	if *chart != "" {
+		title := fmt.Sprintf("Times better than %s: %s workload, %d keys, %d blocks", name, *shape, *keys, *blocks)
+		if err := writeChart(*chart, title, ourSeries, theirSeries); err != nil {
+			return err
+		}
+	}
 	return compare(ourSeries, name, theirSeries)
 }
 

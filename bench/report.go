@@ -45,18 +45,26 @@ func withSpread(values []float64) string {
 	return fmt.Sprintf("%s (%s-%s)", number(median(values)), number(slices.Min(values)), number(slices.Max(values)))
 }
 
+// timesBetter is the ratio of the medians, if the other store has the figure.
+func timesBetter(figure string, ours, theirs series) (float64, bool) {
+	values, ok := theirs[figure]
+	if !ok {
+		return 0, false
+	}
+	if strings.HasSuffix(figure, "_per_second") {
+		return median(ours[figure]) / median(values), true
+	}
+	return median(values) / median(ours[figure]), true
+}
+
 // compare prints medians with their range, and how many times better ours are.
 func compare(ours series, name string, theirs series) error {
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(table, "figure\tmemiavl\t%s\ttimes better\n", name)
 	for _, figure := range slices.Sorted(maps.Keys(ours)) {
 		fmt.Fprintf(table, "%s\t%s", figure, withSpread(ours[figure]))
-		if values, ok := theirs[figure]; ok {
-			ratio := median(values) / median(ours[figure])
-			if strings.HasSuffix(figure, "_per_second") {
-				ratio = 1 / ratio
-			}
-			fmt.Fprintf(table, "\t%s\t%.1f\n", withSpread(values), ratio)
+		if ratio, ok := timesBetter(figure, ours, theirs); ok {
+			fmt.Fprintf(table, "\t%s\t%.1f\n", withSpread(theirs[figure]), ratio)
 		} else {
 			fmt.Fprintln(table, "\t\t")
 		}

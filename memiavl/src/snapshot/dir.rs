@@ -56,7 +56,7 @@ pub(crate) fn current(db: &Path) -> Option<Version> {
 pub(crate) fn set_current(db: &Path, version: Version) -> Result<()> {
     let link = db.join(CURRENT);
     let staged = disk::temporary(&link);
-    disk::remove_all(&staged)?;
+    remove_staged(&staged)?;
     if link.is_dir() && !link.is_symlink() {
         discard(&link)?;
     }
@@ -76,23 +76,30 @@ pub(crate) fn publish(db: &Path, version: Version) -> Result<()> {
     }
     disk::sync_dir(db)?;
     set_current(db, version)?;
-    disk::remove_all(&staged)
+    remove_staged(&staged)
 }
 
 /// Removes a directory so that no crash leaves a part of it under its name.
 pub(crate) fn discard(dir: &Path) -> Result<()> {
     let doomed = disk::temporary(dir);
-    disk::remove_all(&doomed)?;
+    remove_staged(&doomed)?;
     disk::rename(dir, &doomed)?;
-    disk::sync_parent(dir)?;
-    disk::remove_all(&doomed)
+    remove_staged(&doomed)
+}
+
+/// Removes a `-tmp` name, if it is there. Until the rename that gave it is synced, it is a snapshot.
+pub(crate) fn remove_staged(path: &Path) -> Result<()> {
+    if path.symlink_metadata().is_ok() {
+        disk::sync_parent(path)?;
+    }
+    disk::remove_all(path)
 }
 
 /// Removes what an interrupted snapshot or prune, ours or Go's, has left.
 pub(crate) fn remove_leftovers(db: &Path) -> Result<()> {
     for name in disk::list(db)? {
         if name.strip_suffix("-tmp").is_some_and(|stem| stem == CURRENT || parse(stem).is_some()) {
-            disk::remove_all(&db.join(name))?;
+            remove_staged(&db.join(name))?;
         }
     }
     Ok(())

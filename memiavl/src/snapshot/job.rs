@@ -17,7 +17,7 @@ use super::{
     Description, HybridSnapshotManager, LayerCache, Plan, SnapshotKind, SnapshotWriter, dir,
 };
 use crate::{
-    Error, Progress, Result, disk,
+    Error, Progress, Result,
     state::{Rebase, State},
     task::unwinding_as_error,
     telemetry,
@@ -265,7 +265,7 @@ impl Running {
     fn abandon(self) {
         let staging = self.writer.staging.clone();
         drop(self);
-        if let Err(error) = disk::remove_all(&staging) {
+        if let Err(error) = dir::remove_staged(&staging) {
             tracing::warn!(%error, "an unfinished snapshot stays on disk until the next open");
         }
     }

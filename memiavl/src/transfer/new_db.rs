@@ -47,7 +47,7 @@ impl NewDb {
         snapshots.iter().try_for_each(|name| match dir::parse(name) {
             // Half a snapshot must never stand under its name.
             Some(_) => dir::discard(&self.dir.join(name)),
-            None => disk::remove_all(&self.dir.join(name)),
+            None => dir::remove_staged(&self.dir.join(name)),
         })
     }
 

@@ -73,7 +73,11 @@ impl Log {
     /// Completes a truncation that Go had begun.
     pub(super) fn finish_truncation(&self) -> Result<()> {
         let (live, replaced) = self.listing()?;
-        replaced.iter().try_for_each(|path| disk::remove_all(path))?;
+        if !replaced.is_empty() {
+            // They go only once the name that replaces them is durable.
+            disk::sync_dir(&self.dir)?;
+            replaced.iter().try_for_each(|path| disk::remove_all(path))?;
+        }
         for segment in live {
             let proper = self.segment_for(segment.first).path;
             if segment.path != proper {

@@ -191,10 +191,10 @@ fn stores_not_listed_as_incremental_are_written_in_full() {
 fn store_is_rewritten_once_its_chain_outweighs_it_unless_deltas_are_asked_for() {
     for (kind, expected) in [(None, TreeKind::Full), (INCREMENTAL, TreeKind::Delta)] {
         let (dir, mut db) = based(manual());
-        let rewrite_half =
-            |block: &mut Fork| (0..32).for_each(|key| block.set("a", [key], "x").unwrap());
-        assert_eq!(delta(dir.path(), &mut db, kind, rewrite_half)[0].kind, TreeKind::Delta);
-        assert_eq!(delta(dir.path(), &mut db, kind, rewrite_half)[0].kind, expected);
+        let rewrite_most =
+            |block: &mut Fork| (0..40).for_each(|key| block.set("a", [key], "x").unwrap());
+        assert_eq!(delta(dir.path(), &mut db, kind, rewrite_most)[0].kind, TreeKind::Delta);
+        assert_eq!(delta(dir.path(), &mut db, kind, rewrite_most)[0].kind, expected);
     }
 }
 
@@ -291,7 +291,7 @@ fn opening_a_chain_reads_no_inner_node() {
     edit(snapshot_dir(&dir, 1).join("a/nodes"), |nodes| nodes[..62 * 48].fill(0xff));
     let snapshot = MergedSnapshot::open(snapshot_dir(&dir, 2)).unwrap();
     assert_eq!(snapshot.store("a").unwrap().get([0]).unwrap(), Some(&b"x"[..]));
-    assert_err!(snapshot.store("a").unwrap().get([40]), Error::Corrupt { path, .. } if path.starts_with(snapshot_dir(&dir, 1).join("a")));
+    assert_err!(snapshot.store("a").unwrap().index_of([40]), Error::Corrupt { path, .. } if path.starts_with(snapshot_dir(&dir, 1).join("a")));
 }
 
 #[test]

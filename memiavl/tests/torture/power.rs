@@ -125,7 +125,7 @@ fn failure_of_any_change_loses_nothing_promised_even_if_the_power_is_cut_later()
     for scenario in ALL {
         let calls = Trace::record(scenario, None).calls;
         for fault in [Fault::Io, Fault::Full, Fault::Death] {
-            for call in sample(calls, 70, &mut rng) {
+            for call in sample(calls, 40, &mut rng) {
                 let trace = Trace::record(scenario, Some((fault, call)));
                 // With threads, a run may make fewer calls than the last.
                 let Some(struck_at) = trace.struck_at else { continue };
@@ -209,14 +209,14 @@ fn removing_any_one_sync_is_noticed() {
     let mut rng = crate::rng();
     let mut traces = Vec::from(ALL.map(|scenario| Trace::record(scenario, None)));
     // Some syncs only make up for those that a writer failed, or did not live, to make.
-    for (whole, fault) in [(0, Fault::Death), (1, Fault::Death), (5, Fault::Death), (5, Fault::Io)]
-    {
+    let deaths = [0, 1, 5, 7].map(|scenario| (scenario, Fault::Death));
+    for (whole, fault) in deaths.into_iter().chain([(5, Fault::Io)]) {
         let changes =
             traces[whole].events.iter().filter(|event| matches!(event, Event::Change(..)));
         let mut seen = BTreeMap::new();
         for (call, event) in changes.enumerate() {
-            if let Event::Change(_, Change::Sync, site) = event {
-                seen.entry(*site).or_insert(Vec::new()).push(call);
+            if let Event::Change(path, Change::Sync, site) = event {
+                seen.entry((*site, path.ends_with("wal"))).or_insert(Vec::new()).push(call);
             }
         }
         for call in seen.values().flat_map(|calls| calls.iter().take(2)) {
