@@ -59,6 +59,9 @@ pub(super) fn recover(
     let (db, state) = (manager.dir(), loaded.replayed.state);
     // The last writer may have died before its renames were synced.
     disk::sync_dir(db)?;
+    if state.version == 0 {
+        disk::sync_dir(&dir::path(db, 0))?;
+    }
     let current = dir::current(db);
     let rolling_back = control.rollback_to.is_some();
     if rolling_back || current.is_none_or(|current| current < loaded.base) {

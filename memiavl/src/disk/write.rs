@@ -98,6 +98,15 @@ pub(crate) fn sync_dir(path: &Path) -> Result<()> {
     perform(path, Operation::SyncDir, &mut || File::open(path)?.sync_all()).context("sync", path)
 }
 
+/// Syncs a directory and all those in it. Follows no links.
+pub(crate) fn sync_dirs_below(path: &Path) -> Result<()> {
+    let inside = super::list(path)?.into_iter().map(|name| path.join(name));
+    inside
+        .filter(|dir| dir.is_dir() && !dir.is_symlink())
+        .try_for_each(|dir| sync_dirs_below(&dir))?;
+    sync_dir(path)
+}
+
 /// Makes the creation, renaming or removal of `path` durable.
 #[track_caller]
 pub(crate) fn sync_parent(path: &Path) -> Result<()> {

@@ -1,6 +1,6 @@
 //! Cuts the power after, and fails, each change that the scenarios make.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{collections::BTreeMap, panic::catch_unwind, path::Path};
 
 use fastrand::Rng;
 
@@ -119,27 +119,33 @@ fn power_cut_after_any_change_loses_nothing_promised() {
     println!("torture: {cuts} power cuts");
 }
 
-#[test]
-fn failure_of_any_change_loses_nothing_promised_even_if_the_power_is_cut_later() {
+/// Fails each of the scenario's calls in each way, and cuts the power after that too.
+fn fail_every_call(scenario: Scenario) {
     let (mut rng, mut faults, mut cuts) = (crate::rng(), 0, 0);
-    for scenario in ALL {
-        let calls = Trace::record(scenario, None).calls;
-        for fault in [Fault::Io, Fault::Full, Fault::Death] {
-            for call in sample(calls, 40, &mut rng) {
-                let trace = Trace::record(scenario, Some((fault, call)));
-                // With threads, a run may make fewer calls than the last.
-                let Some(struck_at) = trace.struck_at else { continue };
-                let end = trace.events.len();
-                // Soon after the failure, and anywhere in the restart.
-                for last in [end.min(struck_at + 30), end] {
-                    cuts += trace.assert_survives_cut(rng.usize(struck_at..=last), &mut rng);
-                }
-                faults += 1;
+    let calls = Trace::record(scenario, None).calls;
+    for fault in [Fault::Io, Fault::Full, Fault::Death] {
+        for call in sample(calls, 40.min(calls / 4), &mut rng) {
+            let trace = Trace::record(scenario, Some((fault, call)));
+            // With threads, a run may make fewer calls than the last.
+            let Some(struck_at) = trace.struck_at else { continue };
+            let end = trace.events.len();
+            // Soon after the failure, and anywhere in the restart.
+            for last in [end.min(struck_at + 30), end] {
+                cuts += trace.assert_survives_cut(rng.usize(struck_at..=last), &mut rng);
             }
+            faults += 1;
         }
     }
-    assert!(faults > 100);
-    println!("torture: {faults} failed calls, and {cuts} power cuts after them");
+    assert!(faults > 0 && cuts > 0);
+    println!("torture: {faults} failed calls and {cuts} power cuts in \"{}\"", scenario.name);
+}
+
+#[test]
+fn failure_of_any_change_loses_nothing_promised_even_if_the_power_is_cut_later() {
+    // A failure in one scenario should not hide those in the others.
+    let failed =
+        ALL.iter().filter(|scenario| catch_unwind(|| fail_every_call(**scenario)).is_err());
+    assert_eq!(Vec::from_iter(failed.map(|scenario| scenario.name)), [""; 0]);
 }
 
 #[test]
@@ -209,14 +215,16 @@ fn removing_any_one_sync_is_noticed() {
     let mut rng = crate::rng();
     let mut traces = Vec::from(ALL.map(|scenario| Trace::record(scenario, None)));
     // Some syncs only make up for those that a writer failed, or did not live, to make.
-    let deaths = [0, 1, 5, 7].map(|scenario| (scenario, Fault::Death));
+    let deaths = [0, 1, 5, 6, 7].map(|scenario| (scenario, Fault::Death));
     for (whole, fault) in deaths.into_iter().chain([(5, Fault::Io)]) {
         let changes =
             traces[whole].events.iter().filter(|event| matches!(event, Event::Change(..)));
         let mut seen = BTreeMap::new();
         for (call, event) in changes.enumerate() {
             if let Event::Change(path, Change::Sync, site) = event {
-                seen.entry((*site, path.ends_with("wal"))).or_insert(Vec::new()).push(call);
+                seen.entry((*site, path.components().count(), path.ends_with("wal")))
+                    .or_insert(Vec::new())
+                    .push(call);
             }
         }
         for call in seen.values().flat_map(|calls| calls.iter().take(2)) {

@@ -77,6 +77,8 @@ pub fn repair(dir: impl AsRef<Path>, options: Options) -> Result<RepairReport> {
     let db = dir.as_ref();
     let options = Options { create_if_missing: false, warm_up: false, ..options };
     let _lock = lock_and_prepare(db, &options)?;
+    // What an interrupted repair has mended looks sound, though a power cut could undo it.
+    disk::sync_dirs_below(db)?;
     let plan = Plan::draw_up(db, &options)?;
     let report = plan.report(db)?;
     if !report.changes_nothing() {
