@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use memiavl::{Options, Progress, Stage};
 
 use crate::output::escape_controls;
@@ -87,8 +87,11 @@ fn new_bar(label: &str, unit: Unit, done: u64, has_end: bool) -> ProgressBar {
     };
     let style =
         ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    let bar = ProgressBar::new(done).with_style(style.progress_chars("=> ")).with_position(done);
+    let bar = ProgressBar::hidden().with_style(style.progress_chars("=> ")).with_position(done);
+    // What was done before the bar appeared must not count as the work of an instant.
+    bar.tick();
     bar.reset_eta();
+    bar.set_draw_target(ProgressDrawTarget::stderr());
     bar
 }
 
