@@ -24,8 +24,11 @@ func TestProofRuntimeAcceptsOurProofsAndTheyAreTheSDKs(t *testing.T) {
 	stores := []string{"acc", "bank", "gov", "ibc", "single"}
 	sdk := newChain(t, random, append(stores, "empty", "zempty")...)
 	for _, store := range stores {
-		// Too long for a random block to remove, so that these stores are never empty.
 		sdk.set(store, sdk.bytes(200), []byte("kept"))
+	}
+	for _, store := range stores[:4] {
+		// No block removes a key that it does not know, so these stores are never empty.
+		delete(sdk.written, store)
 	}
 	const blocks = 32
 	sdk.grow(blocks, stores[:4]...)
