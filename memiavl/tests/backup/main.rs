@@ -1,5 +1,5 @@
 //! Backups to a directory, and to an S3 server on loopback.
-#![allow(clippy::unwrap_used)]
+#![allow(clippy::unwrap_used, clippy::panic)]
 
 mod damage;
 mod expiry;
