@@ -91,6 +91,9 @@ fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier)
         )),
         Err(error) => verifier.note(error),
     }
+    if let Err(error) = despite_writer(db, || check_initial_versions(&manager)) {
+        verifier.note(error);
+    }
     let checked = despite_writer(db, || {
         manager.rescan()?;
         let control = read_control(db)?;
@@ -111,6 +114,35 @@ fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier)
         Err(error) => verifier.note(error),
     }
     Ok(())
+}
+
+/// The version of log index 1, if anything tells. What has a checksum is believed first.
+/// `described` is newest first.
+pub(super) fn true_initial_version(
+    db: &Path,
+    described: &[Description],
+) -> Result<Option<Version>> {
+    let log = Log::new(db, 0);
+    let is_vouched = |snapshot: &&Description| snapshot.rules.is_some() && snapshot.version > 0;
+    if let Some(vouched) = described.iter().find(is_vouched) {
+        return Ok(Some(vouched.initial_version));
+    }
+    let stated = described.first().map(|newest| newest.initial_version);
+    let is_new = log.segments()?.is_empty() && dir::versions(db)? == [0];
+    Ok(log.sealed_initial_version()?.or(stated).or(is_new.then_some(0)))
+}
+
+/// No checksum covers it in Go's snapshots, or in the empty one.
+fn check_initial_versions(manager: &HybridSnapshotManager) -> Result<()> {
+    manager.rescan()?;
+    let described =
+        Vec::from_iter(manager.whole().iter().rev().map(|found| Description::clone(found)));
+    let Some(first) = true_initial_version(manager.dir(), &described)? else { return Ok(()) };
+    let other = described.iter().find(|snapshot| snapshot.initial_version.max(1) != first.max(1));
+    other.map_or(Ok(()), |other| {
+        let detail = format!("it has the initial version {}, not {first}", other.initial_version);
+        Err(Error::corrupt(dir::path(manager.dir(), other.version).join(dir::METADATA), detail))
+    })
 }
 
 fn check_snapshot(db: &Path, version: Version, verifier: &mut SnapshotVerifier) {

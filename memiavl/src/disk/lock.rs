@@ -72,8 +72,8 @@ mod tests {
     fn either_kind_of_lock_excludes_us_and_we_exclude_both() {
         let dir = tempfile::tempdir().unwrap();
         let other = || File::create(dir.path().join(LOCK)).unwrap();
-        let kinds: [fn(&File) -> Result<(), TryLockError>; 2] =
-            [File::try_lock, |file| set_range_lock(file, true)];
+        type Take = fn(&File) -> Result<(), TryLockError>;
+        let kinds: [Take; 2] = [File::try_lock, |file| set_range_lock(file, true)];
         for take in kinds {
             let held = other();
             take(&held).unwrap();

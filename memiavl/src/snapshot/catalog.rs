@@ -18,7 +18,7 @@ pub(crate) enum Flaw {
 #[derive(Clone)]
 pub(super) enum Entry {
     Whole(Arc<Description>),
-    /// Only the stores that later snapshots stand on are left.
+    /// No version of its own: at most the stores that later snapshots stand on are of use.
     Trimmed,
     Unusable(Option<Arc<Description>>, Flaw),
 }
@@ -81,6 +81,9 @@ pub(super) fn scan(db: &Path) -> Result<BTreeMap<Version, Entry>> {
                 }
             }
         };
+        if matches!(&entry, Entry::Whole(found) if found.is_imported()) {
+            entries.values_mut().for_each(|obsolete| *obsolete = Entry::Trimmed);
+        }
         entries.insert(version, entry);
     }
     Ok(entries)

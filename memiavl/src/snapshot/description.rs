@@ -79,6 +79,12 @@ impl Description {
         if self.base_version.is_some() { SnapshotKind::Incremental } else { SnapshotKind::Full }
     }
 
+    /// Whether it came by state sync, so that the log starts after it. Go imports into the
+    /// directory of a new database, and leaves the snapshots from before that.
+    pub(crate) fn is_imported(&self) -> bool {
+        self.version > 0 && self.version.checked_add(1) == Some(self.initial_version)
+    }
+
     pub(crate) fn layers(&self) -> impl Iterator<Item = &LayerId> {
         self.trees.iter().flat_map(|tree| &tree.layers)
     }

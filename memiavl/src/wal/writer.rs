@@ -166,7 +166,7 @@ fn sync_inherited_entries(reader: &LogReader) -> Result<()> {
     let synced = marker.map_or(0, |marker| marker.synced).max(reader.sealed_as_synced);
     for path in reader.log.segments_past(synced)? {
         // After a failed sync the kernel shows pages that it will not write again unless they change.
-        if marker.is_some_and(|marker| marker.open_writer.is_some()) {
+        if reader.position.version > reader.log.after(synced) {
             disk::rewrite(&path)?;
         }
         disk::sync_file(&path)?;

@@ -169,6 +169,23 @@ fn snapshot_left_above_current_by_gos_rollback_is_removed() {
 }
 
 #[test]
+fn empty_snapshot_that_gos_state_sync_leaves_is_no_part_of_the_history() {
+    let (source, new, synced) = (scratch(), scratch(), scratch());
+    ring::grow(&mut ring::open(&source, manual()), 10);
+    memiavl::restore(&source, &synced, None, manual()).unwrap();
+    drop(Db::open(&new, manual()).unwrap());
+    copy_dir(snapshot_dir(&new, 0), snapshot_dir(&synced, 0));
+
+    let mut db = ring::open(&synced, manual().inherit_settings(true));
+    assert_eq!(db.earliest_version().unwrap(), 10);
+    ring::grow(&mut db, 12);
+    ring::check(&db.view_at(10).unwrap(), 10);
+    copy_dir(snapshot_dir(&new, 0), snapshot_dir(&synced, 0));
+    assert_verifies(&synced, db.app_hash());
+    assert!(memiavl::repair_preview(&synced, manual()).unwrap().changes_nothing());
+}
+
+#[test]
 fn stray_files_are_ignored() {
     recovers(80, |dir, _| {
         for parent in [

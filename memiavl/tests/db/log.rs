@@ -79,7 +79,8 @@ fn hole_among_unsynced_entries_is_a_torn_write() {
 fn after_a_clean_close_no_block_may_be_missing() {
     let (dir, ends) = crashed(SyncMode::Manual);
     ring::open(&dir, manual()).close().unwrap();
-    let damages: [&dyn Fn(&mut Vec<u8>); 3] =
+    type Damage<'a> = &'a dyn Fn(&mut Vec<u8>);
+    let damages: [Damage<'_>; 3] =
         [&|log| log.truncate(ends[4] - 1), &|log| log.truncate(ends[3]), &|log| {
             log[ends[3]..].fill(0)
         }];

@@ -32,7 +32,7 @@ pub fn block(db: &Db, salt: u64) -> Fork {
         block.add_store("late").unwrap();
     }
     let stores = Vec::from_iter(block.store_names().map(str::to_owned));
-    for store in stores.iter().filter(|_| version % 9 != 0) {
+    for store in stores.iter().filter(|_| !version.is_multiple_of(9)) {
         let changes = match store.as_str() {
             _ if db.version() == 0 => 20,
             "idle" => 0,

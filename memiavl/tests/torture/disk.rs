@@ -61,7 +61,8 @@ enum Node {
 pub struct Disk(Vec<Node>);
 
 impl Disk {
-    /// All that is below `root`, synced but for the files that `is_unsynced` picks.
+    /// All that is below `root`. What `is_unsynced` picks has an unsynced name, and in a directory
+    /// that it picks, unsynced bytes too.
     pub fn of(root: &Path, is_unsynced: fn(&Path) -> bool) -> Self {
         let mut disk = Self(vec![Node::Dir(Dir::default())]);
         disk.take_in(root, Path::new(""), is_unsynced);
@@ -69,8 +70,11 @@ impl Disk {
     }
 
     fn take_in(&mut self, root: &Path, dir: &Path, is_unsynced: fn(&Path) -> bool) {
-        for found in crate::support::entries(root.join(dir)) {
-            let path = dir.join(found.file_name().unwrap());
+        let names = crate::support::entries(root.join(dir)).into_iter();
+        let mut paths = Vec::from_iter(names.map(|found| dir.join(found.file_name().unwrap())));
+        paths.sort_by_key(|path| is_unsynced(path));
+        for path in paths {
+            let found = root.join(&path);
             if let Ok(target) = fs::read_link(&found) {
                 self.apply(&path, &Change::SymlinkTo(target));
             } else if found.is_dir() {
@@ -79,13 +83,13 @@ impl Disk {
             } else {
                 self.apply(&path, &Change::Create);
                 self.apply(&path, &Change::Append(fs::read(found).unwrap()));
-                if !is_unsynced(&path) {
+                if !is_unsynced(dir) {
                     self.apply(&path, &Change::Sync);
                 }
             }
-        }
-        if !is_unsynced(dir) {
-            self.apply(dir, &Change::Sync);
+            if !is_unsynced(&path) {
+                self.apply(dir, &Change::Sync);
+            }
         }
     }
 

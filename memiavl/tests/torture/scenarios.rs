@@ -38,7 +38,11 @@ const GO: Scenario = Scenario {
     name: "a directory of Go's",
     options: || plain().log_segment_bytes(400).keep_recent(0),
     prepare: |root| {
-        chains::go(&database_in(root));
+        // As a copy that has dereferenced the link.
+        let db = database_in(root);
+        chains::go(&db);
+        fs::remove_file(db.join("current")).unwrap();
+        fs::rename(snapshot_dir(&db, 8), db.join("current")).unwrap();
         Promise::default()
     },
     is_unsynced: |path| path.starts_with("home/db/wal"),
@@ -76,7 +80,7 @@ pub const ALL: [Scenario; 10] = [
     Scenario {
         name: "Go's, truncating its log",
         prepare: go_truncating,
-        is_unsynced: |_| false,
+        is_unsynced: |path| path.extension().is_some(),
         ..GO
     },
     Scenario {
@@ -138,12 +142,10 @@ fn repair(run: &mut Run) -> Result<()> {
     Ok(())
 }
 
-/// A copy that dereferenced `current`, taken while Go cut the first entries off its log.
+/// Go has died while it cut the first entries off its log.
 fn go_truncating(root: &Path) -> Promise {
     let db = database_in(root);
-    chains::go(&db);
-    fs::remove_file(db.join("current")).unwrap();
-    fs::rename(snapshot_dir(&db, 8), db.join("current")).unwrap();
+    let latest = chains::go(&db).pop_last().unwrap();
     let first = &segments(&db)[0];
     let index: u64 = first.file_name().unwrap().to_str().unwrap().parse().unwrap();
     let bytes = fs::read(first).unwrap();
@@ -153,7 +155,7 @@ fn go_truncating(root: &Path) -> Promise {
         rest = &rest[len..];
     }
     fs::write(first.with_file_name(format!("{:020}.START", index.max(5))), rest).unwrap();
-    Promise::default()
+    Promise { states: vec![latest], ..Promise::default() }
 }
 
 pub fn flip(path: impl AsRef<Path>) {

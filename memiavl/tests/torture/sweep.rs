@@ -207,10 +207,8 @@ impl Case<'_> {
         }
         let after = files(&self.db);
         for (path, bytes) in before.iter().filter(|(path, bytes)| after.get(*path) != Some(bytes)) {
-            let is_torn = !self.subject.was_closed || self.subject.is_gos;
             let is_accounted = report.rebuilt.contains(path)
                 || path.components().count() == 1
-                || (is_torn && path.starts_with("wal") && report.kept_in.is_none())
                 || judge::is_kept(&self.db, path, bytes);
             require!(is_accounted, "repair has changed {path:?} and not kept it: {report:?}");
         }

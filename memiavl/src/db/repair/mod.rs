@@ -129,7 +129,7 @@ impl Plan {
         if let Some((_, start)) = self.new_log_start() {
             doomed.extend(self.log.segments_up_to(&start)?);
         }
-        if self.cuts_tail() {
+        if self.cuts_tail() || self.route.is_torn {
             doomed.extend(self.tail()?);
             // It alone may show that the log had more.
             doomed.extend(Some(db.join(MARKER)).filter(|marker| marker.is_file()));
@@ -158,14 +158,19 @@ impl Plan {
         let unused = (1u64..)
             .map(|number| db.join(format!("damaged-{number}")))
             .find(|path| path.symlink_metadata().is_err());
-        let drops = self.cuts_head() || self.cuts_tail() || !self.doomed(db)?.is_empty();
+        let rebuilt: Vec<_> = own.chain(mended).collect();
+        let drops = self.cuts_head()
+            || self.cuts_tail()
+            || !self.dropped.is_empty()
+            || self.strays().next().is_some()
+            || (self.route.is_torn && !rebuilt.is_empty());
         let mut problems = self.problems.clone();
         problems.extend(self.strays().map(|stray| format!("{} is no store", stray.display())));
         Ok(RepairReport {
             version: end.state.version,
             app_hash: end.state.app_hash,
             problems,
-            rebuilt: own.chain(mended).collect(),
+            rebuilt,
             dropped_blocks: last_sign.saturating_sub(end.state.version),
             dropped_snapshots: self.dropped.clone(),
             dropped_log_through: self.new_log_start().map(|(version, _)| version),

@@ -7,7 +7,7 @@ use snapshot_format::{Version, control::Control, settings::IavlRules};
 use super::route::{Route, Router};
 use crate::{
     Error, Options, Result,
-    db::control::read_control,
+    db::{control::read_control, verify::true_initial_version},
     error::{damage, undamaged},
     snapshot::{Description, Salvaged, Salvager, dir},
     state::Chain,
@@ -39,16 +39,25 @@ impl Plan {
         let control =
             control.unwrap_or(Control { branch: fastrand::u64(..), ..Control::default() });
 
-        let mut described = Vec::new();
+        let mut described = Vec::<Description>::new();
         for version in dir::versions(db)?.into_iter().rev() {
             described.extend(undamaged(Description::read_in(db, version))?);
         }
         let recorded = control.rules.or(described.iter().find_map(|snapshot| snapshot.rules));
+        let imported = described.iter().find(|snapshot| snapshot.is_imported());
+        let mut versions = dir::versions(db)?;
+        versions.retain(|&version| imported.is_none_or(|imported| version >= imported.version));
         let survey = |rules| {
             let control = Control { rules: Some(rules), ..control.clone() };
-            let survey =
-                Survey { db, options, control, control_is_lost, problems: problems.clone() };
-            survey.plan(initial_version(db, &described)?)
+            let survey = Survey {
+                db,
+                options,
+                versions: &versions,
+                control,
+                control_is_lost,
+                problems: problems.clone(),
+            };
+            survey.plan(true_initial_version(db, &described)?)
         };
         let plan = survey(options.agree_on_rules(recorded)?);
         let version = |plan: &Result<Self>| plan.as_ref().map_or(0, |plan| plan.route.version());
@@ -83,22 +92,11 @@ impl Plan {
     }
 }
 
-/// What has a checksum is believed first. `described` is newest first.
-fn initial_version(db: &Path, described: &[Description]) -> Result<Option<Version>> {
-    let log = Log::new(db, 0);
-    let vouched =
-        described.iter().find(|snapshot| snapshot.rules.is_some() && snapshot.version > 0);
-    if let Some(vouched) = vouched {
-        return Ok(Some(vouched.initial_version));
-    }
-    let stated = described.first().map(|newest| newest.initial_version);
-    let is_new = log.segments()?.is_empty() && dir::versions(db)? == [0];
-    Ok(log.sealed_initial_version()?.or(stated).or(is_new.then_some(0)))
-}
-
 struct Survey<'a> {
     db: &'a Path,
     options: &'a Options,
+    /// The snapshots that belong to the log.
+    versions: &'a [Version],
     control: Control,
     control_is_lost: bool,
     problems: Vec<String>,
@@ -141,7 +139,7 @@ impl Survey<'_> {
         };
         kept.retain(|snapshot| snapshot.state.version <= route.version());
         let is_kept = |version| kept.iter().any(|snapshot| snapshot.state.version == version);
-        let mut dropped = dir::versions(self.db)?;
+        let mut dropped = self.versions.to_vec();
         dropped.retain(|&version| {
             !is_kept(version) && (version > route.version() || !dir::is_trimmed(self.db, version))
         });
@@ -176,7 +174,7 @@ impl Survey<'_> {
         let (db, options) = (self.db, self.options);
         let mut log = Log::new(db, initial_version.unwrap_or(0));
         log.distrust_marker()?;
-        let (versions, segments) = (dir::versions(db)?, log.segments()?);
+        let (versions, segments) = (self.versions.to_vec(), log.segments()?);
         let current = dir::current(db).filter(|current| {
             versions.contains(current) && log.continues_from(&segments, *current)
         });

@@ -18,6 +18,8 @@ pub(super) struct Route {
     pub end: Replayed,
     /// Why it ends before the log does.
     pub damage: Option<String>,
+    /// Whether the log ends in a torn write, which any writer cuts.
+    pub is_torn: bool,
     /// The damage in the log before its start.
     pub passed: Vec<String>,
 }
@@ -47,21 +49,30 @@ impl Router<'_> {
             return Ok(None);
         };
         let mut route = self.from(first)?;
-        while let Some(next) =
-            self.snapshots.iter().find(|snapshot| snapshot.state.version > route.version())
+        for snapshot in
+            self.snapshots.iter().filter(|later| later.state.version > first.state.version)
         {
-            route.passed.extend(route.damage);
-            route = Route { passed: route.passed, ..self.from(next)? };
+            // Junk at the end of a segment stops a route where one from a snapshot can go on.
+            let is_stuck_here = snapshot.state.version == route.version() && route.damage.is_some();
+            if snapshot.state.version > route.version() || is_stuck_here {
+                let next = self.from(snapshot)?;
+                if next.version() > route.version() || next.damage.is_none() {
+                    route.passed.extend(route.damage);
+                    route = Route { passed: route.passed, ..next };
+                }
+            }
         }
         if route.passed.is_empty() {
-            route.passed.extend(self.damage_through(route.snapshot)?);
+            let goes_on = route.damage.is_none() || route.version() > route.snapshot;
+            let through = route.snapshot.saturating_add(goes_on.into());
+            route.passed.extend(self.damage_through(route.snapshot, through)?);
         }
         Ok(Some(route))
     }
 
     /// Opening does not read the entries that a snapshot covers, but `verify` and history do.
-    fn damage_through(&self, version: Version) -> Result<Option<String>> {
-        let from = self.log.before_oldest()?.min(version);
+    fn damage_through(&self, snapshot: Version, version: Version) -> Result<Option<String>> {
+        let from = self.log.before_oldest()?.min(snapshot);
         let read = LogReader::after(self.log, from).and_then(|mut reader| {
             while reader.next_version() <= version.into() && reader.next()?.is_some() {}
             Ok(())
@@ -88,11 +99,12 @@ impl Router<'_> {
             start: self.log.empty_start(version),
             end: Replayed::new(snapshot.state.clone()),
             damage: None,
+            is_torn: false,
             passed: Vec::new(),
         };
         let walked = reader.and_then(|mut reader| {
             route.start = reader.start()?;
-            self.walk(&mut route.end, &mut reader)
+            self.walk(&mut route.end, &mut reader).map(|()| route.is_torn = reader.torn.is_some())
         });
         route.damage = damage(walked)?.err().map(|error| error.to_string());
         if route.version() == version {
