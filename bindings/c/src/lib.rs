@@ -1,0 +1,20 @@
+//! The C API of memiavl. `include/memiavl.h` is generated from these files, and its first lines
+//! state what every function asks of its caller.
+
+#![allow(unsafe_code, clippy::missing_safety_doc)]
+
+mod error;
+
+mod bytes;
+
+mod scan;
+
+mod events;
+
+mod view;
+
+mod fork;
+
+mod db;
+
+mod state_sync;

@@ -1,0 +1,116 @@
+use std::mem::MaybeUninit;
+
+use memiavl::View;
+
+use crate::{
+    bytes::{MemiavlBuffer, MemiavlBytes, MemiavlCommit, MemiavlHash},
+    error::{MemiavlError, answer, free, give, required},
+    scan::{MemiavlPair, MemiavlRange},
+};
+
+/// All stores at one committed version. It stays valid whatever happens to the database, and so
+/// keeps memory and deleted files alive until it is freed.
+pub struct MemiavlView(pub(crate) View);
+
+/// The data of the two ABCI proof operations, each an encoded ICS-23 `CommitmentProof`.
+#[repr(C)]
+pub struct MemiavlProof {
+    /// From the key to its store's root: `ics23:iavl`.
+    pub key_proof: MemiavlBuffer,
+    /// From that root to the app hash: `ics23:simple`.
+    pub store_proof: MemiavlBuffer,
+}
+
+/// Another handle on the same version. It copies no data.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_view_clone(
+    view: Option<&MemiavlView>,
+    out: Option<&mut MaybeUninit<*mut MemiavlView>>,
+) -> *mut MemiavlError {
+    answer(out, || Ok(give(MemiavlView(required(view)?.0.clone()))))
+}
+
+/// The view's version, which is 0 before the first commit, and its app hash.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_view_commit(
+    view: Option<&MemiavlView>,
+    out: Option<&mut MaybeUninit<MemiavlCommit>>,
+) -> *mut MemiavlError {
+    answer(out, || {
+        let view = &required(view)?.0;
+        Ok(MemiavlCommit { version: view.version(), app_hash: view.app_hash().into() })
+    })
+}
+
+/// The names of the stores, sorted, each followed by a newline.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_view_stores(
+    view: Option<&MemiavlView>,
+    out: Option<&mut MaybeUninit<MemiavlBuffer>>,
+) -> *mut MemiavlError {
+    answer(out, || {
+        Ok(MemiavlBuffer::of_lines(required(view)?.0.stores().map(|store| store.name())))
+    })
+}
+
+/// The root hash of a store.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_view_root_hash(
+    view: Option<&MemiavlView>,
+    store: MemiavlBytes,
+    out: Option<&mut MaybeUninit<MemiavlHash>>,
+) -> *mut MemiavlError {
+    answer(out, || Ok(required(view)?.0.store(store.text()?)?.root_hash().into()))
+}
+
+/// The value of `key`, with NULL `data` if there is none. Valid until the view is freed.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_view_get(
+    view: Option<&MemiavlView>,
+    store: MemiavlBytes,
+    key: MemiavlBytes,
+    out: Option<&mut MaybeUninit<MemiavlBytes>>,
+) -> *mut MemiavlError {
+    answer(out, || {
+        Ok(MemiavlBytes::lend(required(view)?.0.store(store.text()?)?.get(key.read()?)?))
+    })
+}
+
+/// Fills `pairs` with the first `capacity` pairs of a range; fewer mean that it has ended.
+/// They are valid until the view is freed.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn memiavl_view_scan(
+    view: Option<&MemiavlView>,
+    store: MemiavlBytes,
+    range: MemiavlRange,
+    pairs: *mut MemiavlPair,
+    capacity: usize,
+    out_count: Option<&mut MaybeUninit<usize>>,
+) -> *mut MemiavlError {
+    answer(out_count, || {
+        let store = required(view)?.0.store(store.text()?)?;
+        // SAFETY: the caller has made room for `capacity` pairs.
+        unsafe { range.scan(*store, pairs, capacity) }
+    })
+}
+
+/// Proves that `key` is present in a store, or absent. The caller frees both buffers.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_view_prove(
+    view: Option<&MemiavlView>,
+    store: MemiavlBytes,
+    key: MemiavlBytes,
+    out: Option<&mut MaybeUninit<MemiavlProof>>,
+) -> *mut MemiavlError {
+    answer(out, || {
+        let proof = required(view)?.0.prove(store.text()?, key.read()?)?;
+        let [key_proof, store_proof] = proof.encode().map(MemiavlBuffer::new);
+        Ok(MemiavlProof { key_proof, store_proof })
+    })
+}
+
+/// Frees a view.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_view_free(view: Option<Box<MemiavlView>>) {
+    free(view);
+}

@@ -1,0 +1,11 @@
+// Package memiavl is a Merkle state store: versioned IAVL trees with the hashes of cosmos/iavl.
+//
+// A [DB] commits blocks, a [Fork] writes one and a [View] reads one version. All three are safe
+// for concurrent use. After Close, their methods return [ErrClosed]. Close them when you are done:
+// the garbage collector does so in the end, but it does not see the memory that they hold.
+//
+// Every slice that this package returns is a copy in Go's memory, and it keeps none that you pass.
+//
+// It links libmemiavl_c.a. Build that with `cargo build --release -p memiavl-c`, and put its
+// directory in LIBRARY_PATH.
+package memiavl

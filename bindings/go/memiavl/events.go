@@ -1,0 +1,50 @@
+package memiavl
+
+// #include "memiavl.h"
+import "C"
+
+import "strings"
+
+// EventKind says what an [Event] is. Later releases may add kinds.
+type EventKind int
+
+// Log lines come in three levels, and metrics in three kinds.
+const (
+	EventInfo    EventKind = C.MEMIAVL_EVENT_KIND_INFO
+	EventWarning EventKind = C.MEMIAVL_EVENT_KIND_WARNING
+	EventError   EventKind = C.MEMIAVL_EVENT_KIND_ERROR
+	EventCounter EventKind = C.MEMIAVL_EVENT_KIND_COUNTER // has grown by Value
+	EventGauge   EventKind = C.MEMIAVL_EVENT_KIND_GAUGE   // is now Value
+	EventSample  EventKind = C.MEMIAVL_EVENT_KIND_SAMPLE  // measured Value once
+)
+
+// Event is a log line or a metric of the library's. docs/configuration.md lists the metrics.
+type Event struct {
+	Kind EventKind
+	// Text is the line, or the metric's name.
+	Text   string
+	Labels []Label
+	Value  float64
+}
+
+// Label tells apart the metrics of one name.
+type Label struct{ Name, Value string }
+
+// TakeEvents returns what all databases in the process have reported since the last call.
+// Events are collected from the first call on, and the latest 4096 are kept.
+func TakeEvents() (events []Event) {
+	var next C.MemiavlEvent
+	for C.memiavl_next_event(&next) {
+		event := Event{Kind: EventKind(next.kind), Text: string(takeBuffer(next.text)), Value: float64(next.value)}
+		if event.Kind == EventCounter || event.Kind == EventGauge || event.Kind == EventSample {
+			words := strings.Split(event.Text, " ")
+			event.Text = words[0]
+			for _, label := range words[1:] {
+				name, value, _ := strings.Cut(label, "=")
+				event.Labels = append(event.Labels, Label{name, value})
+			}
+		}
+		events = append(events, event)
+	}
+	return events
+}

@@ -1,0 +1,3 @@
+module memiavl/bindings/go/memiavl
+
+go 1.24.0

@@ -1,0 +1,120 @@
+package memiavl
+
+// #cgo noescape memiavl_view_get
+// #cgo nocallback memiavl_view_get
+// #include "memiavl.h"
+import "C"
+
+// View is all stores at one committed version. It stays valid whatever happens to the database,
+// and so keeps memory and deleted files alive until it is closed.
+type View struct {
+	handle handle[*C.MemiavlView]
+	commit Commit
+}
+
+// Proof holds the data of the two ABCI proof operations, each an encoded ICS-23 CommitmentProof.
+type Proof struct {
+	// KeyProof leads from the key to its store's root: "ics23:iavl".
+	KeyProof []byte
+	// StoreProof leads from that root to the app hash: "ics23:simple".
+	StoreProof []byte
+}
+
+func newView(pointer *C.MemiavlView, err error) (*View, error) {
+	if err != nil {
+		return nil, err
+	}
+	var commit C.MemiavlCommit
+	if failure := C.memiavl_view_commit(pointer, &commit); failure != nil {
+		C.memiavl_view_free(pointer)
+		return nil, takeError(failure)
+	}
+	view := &View{commit: toCommit(commit)}
+	view.handle.own(pointer, func(view *C.MemiavlView) { C.memiavl_view_free(view) })
+	return view, nil
+}
+
+func (v *View) call(function func(*C.MemiavlView) *C.MemiavlError) error {
+	return v.handle.shared(func(view *C.MemiavlView) error { return takeError(function(view)) })
+}
+
+// Version is 0 before the first commit. It answers after Close too.
+func (v *View) Version() uint32 { return v.commit.Version }
+
+// AppHash is the hash of all stores. It answers after Close too.
+func (v *View) AppHash() Hash { return v.commit.AppHash }
+
+// Stores returns the names of the stores, sorted.
+func (v *View) Stores() ([]string, error) {
+	var lines C.MemiavlBuffer
+	err := v.call(func(view *C.MemiavlView) *C.MemiavlError { return C.memiavl_view_stores(view, &lines) })
+	return takeLines(lines), err
+}
+
+// RootHash returns the hash of one store.
+func (v *View) RootHash(store string) (Hash, error) {
+	var hash C.MemiavlHash
+	err := v.call(func(view *C.MemiavlView) *C.MemiavlError {
+		return C.memiavl_view_root_hash(view, lendString(store), &hash)
+	})
+	return toHash(hash), err
+}
+
+// Get returns the value of key, or nil if there is none. An empty value is not nil.
+func (v *View) Get(store string, key []byte) (value []byte, err error) {
+	err = v.call(func(view *C.MemiavlView) *C.MemiavlError {
+		var found C.MemiavlBytes
+		failure := C.memiavl_view_get(view, lendString(store), lend(key), &found)
+		value = copyOf(found)
+		return failure
+	})
+	return value, err
+}
+
+// Iterator returns the pairs of a range. It stays valid after the view is closed.
+func (v *View) Iterator(store string, keys Range) (*Iterator, error) {
+	clone, err := v.Clone()
+	if err != nil {
+		return nil, err
+	}
+	return newIterator(clone, store, keys)
+}
+
+func (v *View) scan(store string, keys Range, limit int) (found batch, err error) {
+	err = v.call(func(view *C.MemiavlView) *C.MemiavlError {
+		pairs, count := make([]C.MemiavlPair, limit), C.size_t(0)
+		failure := C.memiavl_view_scan(view, lendString(store), keys.lend(), &pairs[0], C.size_t(limit), &count)
+		found = copyBatch(pairs, int(count))
+		return failure
+	})
+	return found, err
+}
+
+// Prove proves that key is present in a store, or absent.
+func (v *View) Prove(store string, key []byte) (Proof, error) {
+	var proof C.MemiavlProof
+	err := v.call(func(view *C.MemiavlView) *C.MemiavlError {
+		return C.memiavl_view_prove(view, lendString(store), lend(key), &proof)
+	})
+	return Proof{takeBuffer(proof.key_proof), takeBuffer(proof.store_proof)}, err
+}
+
+// Fork returns a writable copy. It can be committed as long as this view is the latest.
+func (v *View) Fork() (*Fork, error) {
+	var fork *C.MemiavlFork
+	err := v.call(func(view *C.MemiavlView) *C.MemiavlError { return C.memiavl_view_fork(view, &fork) })
+	return newFork(fork, err)
+}
+
+// Clone returns a view of the same version that is closed separately. It copies no data.
+func (v *View) Clone() (*View, error) {
+	var clone *C.MemiavlView
+	err := v.call(func(view *C.MemiavlView) *C.MemiavlError { return C.memiavl_view_clone(view, &clone) })
+	return newView(clone, err)
+}
+
+// Close waits for running calls and lets go of the version. It never fails, also when repeated.
+func (v *View) Close() error {
+	C.memiavl_view_free(v.handle.take())
+	return nil
+}
