@@ -1,0 +1,130 @@
+package multistore
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+	"sync"
+
+	pruningtypes "cosmossdk.io/store/pruning/types"
+	"cosmossdk.io/store/rootmulti"
+	"github.com/pelletier/go-toml/v2"
+
+	"memiavl/bindings/go/memiavl"
+)
+
+// database is opened on first need: an upgrade's store loader asks for the version before it loads.
+type database struct {
+	lock   sync.Mutex
+	db     *memiavl.DB
+	config string
+	closed bool
+}
+
+// open returns the database, which it opens again if the settings have changed.
+func (s *Store) open() (*memiavl.DB, error) {
+	config, err := s.libraryConfig()
+	if err != nil {
+		return nil, err
+	}
+	d := &s.database
+	d.lock.Lock()
+	defer d.lock.Unlock()
+	if d.closed {
+		return nil, memiavl.ErrClosed
+	}
+	if d.db != nil && d.config == config {
+		return d.db, nil
+	}
+	if err := d.release(); err != nil {
+		return nil, err
+	}
+	exists, err := memiavl.Exists(s.config.Dir)
+	if err == nil && !exists {
+		err = s.refuseStockState()
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.relayEvents()
+	defer s.relayEvents()
+	db, err := memiavl.Open(s.config.Dir, memiavl.Options{CreateIfMissing: true, Config: config})
+	if err == nil {
+		d.db, d.config = db, config
+	}
+	return db, err
+}
+
+func (d *database) release() error {
+	db := d.db
+	if d.db = nil; db == nil {
+		return nil
+	}
+	return db.Close()
+}
+
+func (s *Store) refuseStockState() error {
+	if s.config.StockDB == nil {
+		return nil
+	}
+	height := rootmulti.GetLatestVersion(s.config.StockDB)
+	if height == 0 {
+		return nil
+	}
+	return fmt.Errorf(`this node has stock IAVL state at height %[1]d, and %[2]s has none.
+To migrate it, set enable = false under [memiavl] in app.toml, and run:
+    <app>d snapshots export
+    <app>d snapshots dump %[1]d 3 --output state.tar.gz
+    memiavl restore state.tar.gz %[2]s
+Then set enable = true again. That directory must be missing or empty`, height, s.config.Dir)
+}
+
+// libraryConfig adds the SDK's pruning options, unless the settings say what to keep.
+func (s *Store) libraryConfig() (string, error) {
+	settings := map[string]any{}
+	maps.Copy(settings, s.config.Settings)
+	// The key is not the library's concern, and an environment variable makes it a string.
+	delete(settings, "enable")
+	saysWhatToKeep := slices.ContainsFunc(slices.Collect(maps.Keys(settings)), func(key string) bool {
+		return strings.Contains(key, "keep")
+	})
+	if !saysWhatToKeep {
+		versions := min(s.pruning.KeepRecent, math.MaxUint32)
+		if s.pruning.Strategy == pruningtypes.PruningNothing {
+			versions = math.MaxUint32
+		}
+		settings["keep-versions"] = versions
+	}
+	config, err := toml.Marshal(map[string]any{"memiavl": settings})
+	return string(config), err
+}
+
+// unload lets go of every version. Stores that were handed out fail until the next load.
+func (s *Store) unload() {
+	s.loaded.Store(&loaded{})
+	s.working.close()
+	s.history.close()
+	s.holdForSnapshot(nil)
+}
+
+// Close discards uncommitted writes, syncs the log and releases the database for good.
+// Closing again does nothing.
+func (s *Store) Close() error {
+	s.working.close()
+	s.history.close()
+	s.holdForSnapshot(nil)
+	s.database.lock.Lock()
+	defer s.database.lock.Unlock()
+	defer s.relayEvents()
+	s.database.closed = true
+	return s.database.release()
+}
+
+func toVersion(height int64) (uint32, error) {
+	if height < 0 || height > math.MaxUint32 {
+		return 0, fmt.Errorf("%w: %d is not within 0 to %d", memiavl.ErrVersionUnavailable, height, uint32(math.MaxUint32))
+	}
+	return uint32(height), nil
+}

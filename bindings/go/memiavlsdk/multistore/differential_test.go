@@ -1,0 +1,223 @@
+package multistore
+
+import (
+	"bytes"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+
+	"cosmossdk.io/store/types"
+	dbm "github.com/cosmos/cosmos-db"
+	"github.com/stretchr/testify/require"
+)
+
+var seeds = flag.Uint64("seeds", 24, "how many histories the differential test runs")
+
+const blocksPerSeed = 80
+
+var (
+	transientKey = types.NewTransientStoreKey("transient")
+	memoryKey    = types.NewMemoryStoreKey("memory")
+)
+
+// twins are our store and the stock one, which are given the same random history.
+type twins struct {
+	t      *testing.T
+	random *rand.Rand
+	// How often each thing was done, so that a history cannot silently skip one.
+	done map[string]int
+
+	ours, stock rootStore
+	dir         string
+	db          dbm.DB
+	fastIndex   bool
+	traced      bool
+	traces      [2]bytes.Buffer
+
+	keys []types.StoreKey
+	// The first version of each store. The stock store cannot read one before it.
+	since    map[types.StoreKey]int64
+	earliest int64
+	// Nor can it roll back past an upgrade.
+	lastUpgrade int64
+	created     int
+
+	restored, rolledBack bool
+}
+
+func TestBehavesAsTheStockStore(t *testing.T) {
+	done := map[string]int{}
+	for seed := range *seeds {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			w := &twins{t: t, random: rand.New(rand.NewPCG(seed, 0)), done: done, since: map[types.StoreKey]int64{}}
+			w.dir, w.db, w.fastIndex, w.traced = t.TempDir(), dbm.NewMemDB(), seed%2 == 0, seed%7 == 0
+			w.run()
+		})
+	}
+	t.Log(done)
+	if !strings.Contains(flag.Lookup("test.run").Value.String(), "/") {
+		for _, what := range []string{"add", "rename", "delete", "restart", "rollback", "state sync", "proof", "past read", "traced operation"} {
+			require.NotZero(t, done[what], what)
+		}
+	}
+}
+
+func (w *twins) run() {
+	for range 1 + w.random.IntN(4) {
+		w.keys = append(w.keys, w.newKey(0))
+	}
+	w.restart(nil)
+	w.earliest = 1
+	if w.oneIn(3) {
+		w.earliest = 2 + w.random.Int64N(1<<21)
+		w.same("initial version", func(store rootStore) any { return store.SetInitialVersion(w.earliest) })
+	}
+	for range blocksPerSeed {
+		w.operate([2]types.MultiStore{w.ours, w.stock}, 0)
+		w.commit()
+		w.readHistory()
+		switch w.random.IntN(30) {
+		case 0, 1:
+			// Whatever was not committed must be gone.
+			w.operate([2]types.MultiStore{w.ours, w.stock}, 0)
+			w.restart(nil)
+		case 2, 3, 4:
+			w.upgrade()
+		case 5:
+			w.rollBack()
+		case 6:
+			w.stateSync()
+		}
+	}
+}
+
+func (w *twins) oneIn(count int) bool { return w.random.IntN(count) == 0 }
+
+func (w *twins) same(what string, ask func(rootStore) any) {
+	w.t.Helper()
+	w.equal(what, ask(w.ours), ask(w.stock))
+}
+
+func (w *twins) equal(what string, ours, stock any) {
+	w.t.Helper()
+	w.done[what]++
+	require.Equal(w.t, stock, ours, "%s after version %d", what, w.stock.LatestVersion())
+}
+
+// Names come in no order, and are never used again: the stock store keeps a deleted one's nodes.
+func (w *twins) newKey(since int64) types.StoreKey {
+	w.created++
+	key := types.NewKVStoreKey(fmt.Sprintf("%c%d", "aZm_"[w.random.IntN(4)], w.created))
+	w.since[key] = since
+	return key
+}
+
+func (w *twins) restart(upgrades *types.StoreUpgrades, alsoMounted ...types.StoreKey) {
+	if w.ours != nil {
+		check(w.ours.(*Store).Close())
+	}
+	keys := slices.Concat(w.keys, alsoMounted, []types.StoreKey{transientKey, memoryKey})
+	w.ours, w.stock = newOurs(w.t, Config{Dir: w.dir, Settings: eagerSettings()}, keys...), newStock(w.db, keys...)
+	for side, store := range []rootStore{w.ours, w.stock} {
+		w.traces[side].Reset()
+		store.SetIAVLDisableFastNode(!w.fastIndex)
+		if w.traced {
+			store.SetTracer(&w.traces[side])
+		}
+		store.AddListeners([]types.StoreKey{w.keys[0], w.keys[len(w.keys)-1], transientKey})
+	}
+	w.same("version before a load", func(store rootStore) any { return store.LastCommitID().Version })
+	w.same("restart", func(store rootStore) any {
+		check(store.LoadLatestVersionAndUpgrade(upgrades))
+		return []any{store.LastCommitID(), store.WorkingHash()}
+	})
+}
+
+func (w *twins) commit() {
+	if !w.oneIn(4) {
+		w.same("working hash", func(store rootStore) any { return store.WorkingHash() })
+	}
+	w.same("commit", func(store rootStore) any {
+		committed := store.Commit()
+		store.SetTracingContext(types.TraceContext{"after": committed.Version})
+		return []any{committed, store.LastCommitID(), store.PopStateCache()}
+	})
+	for _, key := range w.keys {
+		w.same("store root", func(store rootStore) any { return store.GetCommitStore(key).LastCommitID() })
+	}
+	// A branch writes its stores back in the order of a Go map.
+	var lines [2][]string
+	for side := range lines {
+		lines[side] = slices.Sorted(strings.Lines(w.traces[side].String()))
+		w.traces[side].Reset()
+	}
+	w.equal("trace", lines[0], lines[1])
+	w.done["traced operation"] += len(lines[0])
+}
+
+func (w *twins) upgrade() {
+	next := w.stock.LatestVersion() + 1
+	var upgrades types.StoreUpgrades
+	var kept, stillMounted []types.StoreKey
+	for _, key := range w.keys {
+		switch choice := w.random.IntN(5); {
+		case choice == 0:
+			renamed := w.newKey(next)
+			upgrades.Renamed = append(upgrades.Renamed, types.StoreRename{OldKey: key.Name(), NewKey: renamed.Name()})
+			kept = append(kept, renamed)
+			w.done["rename"]++
+		case choice == 1 && len(kept) > 0:
+			// A store goes if the upgrade names it, if it is no longer mounted, or both.
+			if way := w.random.IntN(3); way > 0 {
+				upgrades.Deleted = append(upgrades.Deleted, key.Name())
+				stillMounted = append(stillMounted, slices.Repeat([]types.StoreKey{key}, way-1)...)
+			}
+			w.done["delete"]++
+		default:
+			kept = append(kept, key)
+		}
+	}
+	if w.oneIn(2) {
+		added := w.newKey(next)
+		upgrades.Added, kept = []string{added.Name()}, append(kept, added)
+		w.done["add"]++
+	}
+	w.keys, w.lastUpgrade = kept, next
+	if w.oneIn(3) {
+		// The node is stopped before it has committed the upgrade.
+		w.restart(&upgrades, stillMounted...)
+	}
+	w.restart(&upgrades, stillMounted...)
+	for _, key := range stillMounted {
+		w.same("deleted store", func(store rootStore) any { return pairsOf(store.GetKVStore(key).Iterator(nil, nil), 1) })
+	}
+}
+
+func (w *twins) rollBack() {
+	target := max(w.stock.LatestVersion()-w.random.Int64N(12), w.earliest, w.lastUpgrade)
+	w.rolledBack = true
+	w.same("rollback", func(store rootStore) any {
+		check(store.RollbackToVersion(target))
+		return store.LastCommitID()
+	})
+	if w.oneIn(2) {
+		w.restart(nil)
+	}
+}
+
+// stateSync replaces each store by one that is restored from the other's snapshot.
+func (w *twins) stateSync() {
+	height := max(w.stock.LatestVersion()-w.random.Int64N(5), w.earliest, w.lastUpgrade)
+	oursSource, stockSource := newManager(w.t, w.ours), newManager(w.t, w.stock)
+	snapshot := must(stockSource.Create(uint64(height)))
+	w.equal("snapshot", must(oursSource.Create(uint64(height))), snapshot)
+
+	w.dir, w.db, w.earliest, w.restored = w.t.TempDir(), dbm.NewMemDB(), height, true
+	w.restart(nil)
+	check(transfer(snapshot, stockSource, newManager(w.t, w.ours)))
+	check(transfer(snapshot, oursSource, newManager(w.t, w.stock)))
+	w.same("state sync", func(store rootStore) any { return store.LastCommitID() })
+}

@@ -1,0 +1,88 @@
+// Package memiavlsdk runs a Cosmos SDK application on memiavl. Put [Option] before the
+// application's other baseapp options:
+//
+//	options = append([]func(*baseapp.BaseApp){memiavlsdk.Option(db, appOpts)}, options...)
+//
+// Each operator then chooses the store under [memiavl] in app.toml; consensus cannot tell.
+package memiavlsdk
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+
+	"cosmossdk.io/log"
+	"cosmossdk.io/store/rootmulti"
+	dbm "github.com/cosmos/cosmos-db"
+	"github.com/cosmos/cosmos-sdk/baseapp"
+	"github.com/cosmos/cosmos-sdk/client/flags"
+	servertypes "github.com/cosmos/cosmos-sdk/server/types"
+	"github.com/spf13/cast"
+
+	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/multistore"
+)
+
+// ConfigTemplate is the [memiavl] section, to append to an application's app.toml template.
+const ConfigTemplate = `
+[memiavl]
+
+# Keep the state in data/memiavl.db instead of data/application.db.
+# A node that already has state must migrate it first.
+enable = false
+
+# Blocks between full snapshots, and between the incremental ones among them.
+# These are memiavl's own; those under [state-sync] are for other nodes.
+full-interval = 50000
+incremental-interval = 1000
+`
+
+// Option makes the application keep its state in data/memiavl.db if memiavl.enable is set, and
+// otherwise changes nothing. The arguments are those that the application was created with.
+// Closing the application closes the store.
+//
+// It must come before the other options, because they configure whichever store they find.
+func Option(db dbm.DB, appOpts servertypes.AppOptions) func(*baseapp.BaseApp) {
+	return func(app *baseapp.BaseApp) {
+		home := cast.ToString(appOpts.Get(flags.FlagHome))
+		dir := filepath.Join(home, "data", "memiavl.db")
+		logger := app.Logger().With(log.ModuleKey, "memiavl")
+		enable, err := cast.ToBoolE(appOpts.Get("memiavl.enable"))
+		switch {
+		case err != nil:
+			panic(fmt.Errorf("enable under [memiavl] in app.toml must be true or false: %w", err))
+		case !enable:
+			warnOfUnusedState(logger, db, dir)
+			return
+		case home == "":
+			panic("memiavl is enabled, and the application's options name no home directory")
+		case app.SnapshotManager() != nil:
+			panic("memiavlsdk.Option must be the first baseapp option: state sync is already set up on the stock store")
+		}
+		store := multistore.New(multistore.Config{
+			Dir:      dir,
+			Settings: cast.ToStringMap(appOpts.Get("memiavl")),
+			StockDB:  db,
+			Logger:   logger,
+			OnMetric: emit,
+		})
+		store.SetPruning(app.CommitMultiStore().GetPruning())
+		app.SetCMS(store)
+		app.SetDB(closingDB{db, store})
+	}
+}
+
+// No refusal, since the way back to the stock store starts from just this.
+func warnOfUnusedState(logger log.Logger, db dbm.DB, dir string) {
+	if exists, _ := memiavl.Exists(dir); exists && rootmulti.GetLatestVersion(db) == 0 {
+		logger.Warn("the stock store is empty; to use this database, set enable = true under [memiavl] in app.toml", "dir", dir)
+	}
+}
+
+// closingDB is how the store gets closed: baseapp closes its database, and not its store.
+type closingDB struct {
+	dbm.DB
+	store *multistore.Store
+}
+
+func (db closingDB) Close() error { return errors.Join(db.store.Close(), db.DB.Close()) }

@@ -1,0 +1,120 @@
+package memiavlsdk
+
+import (
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"cosmossdk.io/log"
+	pruningtypes "cosmossdk.io/store/pruning/types"
+	"cosmossdk.io/store/rootmulti"
+	"cosmossdk.io/store/snapshots"
+	snapshottypes "cosmossdk.io/store/snapshots/types"
+	storetypes "cosmossdk.io/store/types"
+	abci "github.com/cometbft/cometbft/abci/types"
+	dbm "github.com/cosmos/cosmos-db"
+	"github.com/cosmos/cosmos-sdk/baseapp"
+	sdk "github.com/cosmos/cosmos-sdk/types"
+	"github.com/spf13/viper"
+	"github.com/stretchr/testify/require"
+
+	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/multistore"
+)
+
+var (
+	bank    = storetypes.NewKVStoreKey("bank")
+	enabled = strings.Replace(ConfigTemplate, "enable = false", "enable = true", 1)
+)
+
+func appOptions(t *testing.T, home, appTOML string) *viper.Viper {
+	options := viper.New()
+	options.SetConfigType("toml")
+	require.NoError(t, options.ReadConfig(strings.NewReader(appTOML)))
+	options.Set("home", home)
+	return options
+}
+
+// newApp records the time of each block in its store.
+func newApp(t *testing.T, appOpts *viper.Viper, before ...func(*baseapp.BaseApp)) *baseapp.BaseApp {
+	db := dbm.NewMemDB()
+	app := baseapp.NewBaseApp("test", log.NewNopLogger(), db, nil, append(before, Option(db, appOpts))...)
+	t.Cleanup(func() { require.NoError(t, app.Close()) })
+	app.MountStores(bank)
+	app.SetEndBlocker(func(ctx sdk.Context) (sdk.EndBlock, error) {
+		ctx.KVStore(bank).Set([]byte("time"), sdk.FormatTimeBytes(ctx.BlockTime()))
+		return sdk.EndBlock{}, nil
+	})
+	return app
+}
+
+func timeOf(height int64) time.Time { return time.Unix(height, 0).UTC() }
+
+func runChain(t *testing.T, app *baseapp.BaseApp, first, last int64) (appHashes [][]byte) {
+	require.NoError(t, app.LoadLatestVersion())
+	_, err := app.InitChain(&abci.RequestInitChain{InitialHeight: first})
+	require.NoError(t, err)
+	for height := first; height <= last; height++ {
+		block, err := app.FinalizeBlock(&abci.RequestFinalizeBlock{Height: height, Time: timeOf(height)})
+		require.NoError(t, err)
+		_, err = app.Commit()
+		require.NoError(t, err)
+		appHashes = append(appHashes, block.AppHash)
+	}
+	return appHashes
+}
+
+func TestAppTOMLChoosesTheStore(t *testing.T) {
+	home := t.TempDir()
+	dir := filepath.Join(home, "data", "memiavl.db")
+	require.IsType(t, &rootmulti.Store{}, newApp(t, appOptions(t, home, "")).CommitMultiStore())
+	stock := runChain(t, newApp(t, appOptions(t, home, ConfigTemplate)), 70, 73)
+	require.NoDirExists(t, dir)
+
+	app := newApp(t, appOptions(t, home, enabled))
+	require.Equal(t, stock, runChain(t, app, 70, 73))
+	require.NoError(t, app.Close())
+	db, err := memiavl.Open(dir, memiavl.Options{})
+	require.NoError(t, err, "closing the application releases the database")
+	require.NoError(t, db.Close())
+}
+
+func TestEnvironmentCanEnableTheStore(t *testing.T) {
+	t.Setenv("MEMIAVL_ENABLE", "true")
+	options := appOptions(t, t.TempDir(), ConfigTemplate)
+	options.SetEnvKeyReplacer(strings.NewReplacer(".", "_"))
+	options.AutomaticEnv()
+	app := newApp(t, options)
+	require.NoError(t, app.LoadLatestVersion())
+	require.IsType(t, &multistore.Store{}, app.CommitMultiStore())
+}
+
+func TestCronosSettingsAreUnderstoodAndMistakesAreNot(t *testing.T) {
+	const cronos = "[memiavl]\nenable = true\nzero-copy = false\nasync-commit-buffer = 0\n" +
+		"snapshot-keep-recent = 1\nsnapshot-interval = 1000\ncache-size = 1000\n"
+	require.NoError(t, newApp(t, appOptions(t, t.TempDir(), cronos)).LoadLatestVersion())
+	misspelt := newApp(t, appOptions(t, t.TempDir(), enabled+"memory-bugdet = 1"))
+	require.ErrorContains(t, misspelt.LoadLatestVersion(), `unknown key "memory-bugdet" in [memiavl]`)
+	require.Panics(t, func() { newApp(t, appOptions(t, t.TempDir(), "[memiavl]\nenable = 'maybe'")) })
+	require.Panics(t, func() { newApp(t, appOptions(t, "", enabled)) })
+}
+
+func TestEarlierOptionsAreTakenOverOrRefused(t *testing.T) {
+	options, pruning := appOptions(t, t.TempDir(), enabled), pruningtypes.NewCustomPruningOptions(50, 10)
+	require.Equal(t, pruning, newApp(t, options, baseapp.SetPruning(pruning)).CommitMultiStore().GetPruning())
+	chunks, err := snapshots.NewStore(dbm.NewMemDB(), t.TempDir())
+	require.NoError(t, err)
+	require.Panics(t, func() { newApp(t, options, baseapp.SetSnapshot(chunks, snapshottypes.SnapshotOptions{})) })
+}
+
+// docs/cosmos-sdk.md states this limit, which lies in baseapp.
+func TestPastQueryHasItsStateAndTheLatestTime(t *testing.T) {
+	app := newApp(t, appOptions(t, t.TempDir(), enabled))
+	runChain(t, app, 1, 5)
+	ctx, err := app.CreateQueryContext(2, false)
+	require.NoError(t, err)
+	require.EqualValues(t, 2, ctx.BlockHeight())
+	require.Equal(t, sdk.FormatTimeBytes(timeOf(2)), ctx.KVStore(bank).Get([]byte("time")))
+	require.Equal(t, timeOf(5), ctx.BlockTime())
+}

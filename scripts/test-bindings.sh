@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# Tests the C API, the Go binding and the Cosmos SDK store. Arguments go to `go test`.
+set -euo pipefail
+source "$(dirname "$0")/../bindings/build.sh"
+
+"${CC:-cc}" -std=c99 -Wall -Wextra -Werror -pedantic -I bindings/c/include bindings/c/tests/api.c \
+    "$built/libmemiavl_c.a" -lm -ldl -lpthread -o "$scratch/api"
+(cd "$scratch" && timeout --foreground 300 ./api)
+
+# Go would keep a result across a change of the static library.
+go_test=(-count=1 -timeout=10m "$@")
+go -C bindings/go/memiavl test -race "${go_test[@]}" ./...
+go -C bindings/go/memiavlsdk test "${go_test[@]}" . ./multistore
+go -C bindings/go/memiavlsdk test -race "${go_test[@]}" ./multistore -seeds=4
