@@ -1,0 +1,7 @@
+//go:build !linux
+
+package network
+
+import "syscall"
+
+var childAttributes *syscall.SysProcAttr

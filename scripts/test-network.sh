@@ -1,0 +1,10 @@
+#!/usr/bin/env bash
+# Runs a chain of four validators on loopback, two on memiavl and two on the stock store.
+# Arguments go to `go test`, such as -count=5.
+set -euo pipefail
+source "$(dirname "$0")/../bindings/build.sh"
+
+cd bindings/go/memiavlsdk
+go build -o "$scratch/exampled" ./exampled
+EXAMPLED="$scratch/exampled" MEMIAVL="$built/memiavl" TMPDIR="$scratch" \
+    go test -v -count=1 -timeout=20m "$@" ./internal/network
