@@ -1,0 +1,8 @@
+#!/usr/bin/env bash
+# Measures commits and reads through the SDK's store interface, beside the stock store.
+# Arguments go to the benchmark; see -help.
+set -euo pipefail
+source "$(dirname "$0")/../bindings/build.sh"
+
+go -C bindings/go/memiavlsdk build -o "$scratch/bench" ./internal/bench
+timeout --foreground 1h "$scratch/bench" -dir "$scratch" "$@"
