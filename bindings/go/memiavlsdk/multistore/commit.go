@@ -96,7 +96,8 @@ func (s *Store) RollbackToVersion(target int64) error {
 	if err := db.Rollback(version); err != nil {
 		return err
 	}
-	s.unload()
+	s.loaded.Store(&loaded{})
+	s.releaseViews()
 	if err := s.LoadLatestVersion(); err != nil {
 		s.config.Logger.Warn("rolled back, but not loaded", "version", version, "err", err)
 	}

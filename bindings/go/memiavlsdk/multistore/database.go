@@ -101,9 +101,8 @@ func (s *Store) libraryConfig() (string, error) {
 	return string(config), err
 }
 
-// unload lets go of every version. Stores that were handed out fail until the next load.
-func (s *Store) unload() {
-	s.loaded.Store(&loaded{})
+// releaseViews makes the stores that were handed out fail, until the next load.
+func (s *Store) releaseViews() {
 	s.working.close()
 	s.history.close()
 	s.holdForSnapshot(nil)
@@ -112,9 +111,7 @@ func (s *Store) unload() {
 // Close discards uncommitted writes, syncs the log and releases the database for good.
 // Closing again does nothing.
 func (s *Store) Close() error {
-	s.working.close()
-	s.history.close()
-	s.holdForSnapshot(nil)
+	s.releaseViews()
 	s.database.lock.Lock()
 	defer s.database.lock.Unlock()
 	defer s.relayEvents()

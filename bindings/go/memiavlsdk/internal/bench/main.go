@@ -27,7 +27,7 @@ const stockCacheNodes = 781_250
 
 var (
 	keys      = flag.Int("keys", 1_000_000, "keys in the store")
-	blocks    = flag.Int("blocks", 100, "blocks to time")
+	blocks    = flag.Int("blocks", 50, "blocks to time")
 	fastIndex = flag.Bool("fast-index", true, "give the stock store its fast index")
 	parent    = flag.String("dir", "", "where to put the databases (default: the temporary directory)")
 )
