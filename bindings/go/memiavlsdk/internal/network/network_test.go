@@ -177,14 +177,16 @@ func (c *chain) stateSync(name string, kind storeKind, source *node) {
 
 	first := int64(0)
 	c.await(name+" has blocks", func() bool {
-		first = must(n.rpc.Status(c.ctx)).SyncInfo.EarliestBlockHeight
+		if status, err := n.rpc.Status(c.ctx); err == nil {
+			first = status.SyncInfo.EarliestBlockHeight
+		}
 		return first > 0
 	})
 	if first == 1 || first%stateSyncInterval != 1 {
 		c.t.Fatalf("the blocks of %s start at %d, which follows no snapshot", name, first)
 	}
 	c.agree(n, first, c.witness.height()+5)
-	n.stop(syscall.SIGTERM)
+	n.stop(syscall.SIGKILL)
 	c.checkStoreKind(n)
 }
 
