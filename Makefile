@@ -1,7 +1,7 @@
 CARGO ?= cargo
 MEMIAVL := $(or $(CARGO_TARGET_DIR),target)/release/memiavl
 
-.PHONY: build demo test test-go torture sanitize lint examples bench soak
+.PHONY: build demo test test-go test-bindings test-network torture sanitize lint examples bench bench-sdk soak
 
 build:
 	$(CARGO) build --release --locked -p memiavl-cli
@@ -14,6 +14,12 @@ test:
 
 test-go: build
 	scripts/test-go.sh $(MEMIAVL)
+
+test-bindings:
+	scripts/test-bindings.sh
+
+test-network:
+	scripts/test-network.sh
 
 torture:
 	MEMIAVL_TORTURE=1 $(CARGO) test --workspace --all-features --locked -- --nocapture \
@@ -35,6 +41,9 @@ examples:
 
 bench: build
 	cd bench && go run . -memiavl $(abspath $(MEMIAVL)) $(BENCH_FLAGS)
+
+bench-sdk:
+	scripts/bench-sdk.sh $(BENCH_FLAGS)
 
 soak: build
 	$(MEMIAVL) bench --soak --blocks 20000
