@@ -12,6 +12,12 @@ import (
 	"memiavl/bindings/go/memiavl"
 )
 
+// Written at the call, these would be allocated for every read.
+var (
+	getMetric = []string{"store", "iavl", "get"}
+	hasMetric = []string{"store", "iavl", "has"}
+)
+
 // pairs is a committed version or the block that is being written.
 type pairs interface {
 	Get(store string, key []byte) ([]byte, error)
@@ -28,12 +34,12 @@ type kvStore struct {
 func (kv *kvStore) GetStoreType() types.StoreType { return types.StoreTypeIAVL }
 
 func (kv *kvStore) Get(key []byte) []byte {
-	defer kv.root.metrics.MeasureSince("store", "iavl", "get")
+	defer kv.root.metrics.MeasureSince(getMetric...)
 	return orEmpty(kv.pairs.Get(kv.name, key))
 }
 
 func (kv *kvStore) Has(key []byte) bool {
-	defer kv.root.metrics.MeasureSince("store", "iavl", "has")
+	defer kv.root.metrics.MeasureSince(hasMetric...)
 	return orEmpty(kv.pairs.Get(kv.name, key)) != nil
 }
 

@@ -13,6 +13,7 @@ const (
 	warmUpBlocks = 10
 	gets         = 200_000
 	hotKeys      = 1000
+	hotRounds    = 3000
 	queries      = 20_000
 	seekPairs    = 10
 )
@@ -58,7 +59,7 @@ func measureReads(store types.CommitMultiStore, w *workload) []figure {
 	get := func(key []byte) bool { return kv.Get(key) != nil }
 	return []figure{
 		timeEach("get, any key", w.liveKeys(gets), get),
-		timeEach(fmt.Sprintf("get, the same %d keys", hotKeys), slices.Repeat(w.liveKeys(hotKeys), gets/hotKeys), get),
+		timeEach(fmt.Sprintf("get, the same %d keys", hotKeys), slices.Repeat(w.liveKeys(hotKeys), hotRounds), get),
 		timeEach(fmt.Sprintf("seek and read %d pairs", seekPairs), w.liveKeys(queries), func(key []byte) bool {
 			return scan(kv.Iterator(key, nil), seekPairs) > 0
 		}),
