@@ -174,3 +174,15 @@ impl serde_json::ser::Formatter for PrintableJson {
         out.write_all(rest.as_bytes())
     }
 }
+
+/// An item of `problems`. It is an object so that it can gain fields.
+#[derive(Serialize)]
+pub struct Message {
+    pub message: String,
+}
+
+impl Message {
+    pub fn of(problem: impl ToString) -> Self {
+        Self { message: problem.to_string() }
+    }
+}

@@ -111,6 +111,20 @@ fn backups_live_and_expire_in_s3() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn missing_certificates_are_named() {
+    let server = S3Server::start();
+    let mut shell =
+        Shell { url: S3Server::URL.into(), environment: server.settings(1), ..Shell::local() };
+    fs::write(shell.dir.path().join("none.pem"), "").unwrap();
+    shell.environment.push(("SSL_CERT_FILE", "none.pem".into()));
+    let (status, _, stderr) = shell.run("backups URL");
+    assert!(status == 2 && stderr.contains("CA certificates"), "{stderr}");
+    shell.environment.push(("AWS_DISABLE_SYSTEM_CERTIFICATES", "true".into()));
+    assert!(shell.text("backups URL").contains("no backups"));
+}
+
+#[test]
 fn failures_say_what_to_do_and_leave_nothing() {
     let shell = Shell::local();
     shell.apply(5);

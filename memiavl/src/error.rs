@@ -8,7 +8,14 @@ use snapshot_format::{FormatError, Hash, Version};
 /// The result of most calls in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why a call failed.
+/// Why a call failed. Its message is meant for an operator.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// let opened = memiavl::Db::open(&dir, memiavl::Options::default());
+/// assert!(matches!(opened, Err(memiavl::Error::NotFound { .. })));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs)] // Each message shows what its fields mean.
@@ -34,18 +41,18 @@ pub enum Error {
     /// An incremental snapshot stands on files that are gone.
     #[error(
         "{} needs {}, which is missing; restore it from a backup",
-        store.display(), base.display()
+        path.display(), base.display()
     )]
     #[non_exhaustive]
-    MissingBase { store: PathBuf, base: PathBuf },
+    MissingBase { path: PathBuf, base: PathBuf },
 
     /// An incremental snapshot stands on files that have been replaced.
     #[error(
         "{} was written on another {}; restore its own base from a backup",
-        store.display(), base.display()
+        path.display(), base.display()
     )]
     #[non_exhaustive]
-    WrongBase { store: PathBuf, base: PathBuf },
+    WrongBase { path: PathBuf, base: PathBuf },
 
     /// The snapshot is pruned, and only the stores that later ones stand on are left.
     #[error("{} is pruned down to the stores that later snapshots stand on; name one of those", path.display())]
@@ -72,8 +79,9 @@ pub enum Error {
     ReadOnly,
 
     /// The options contradict each other or the database.
-    #[error("invalid options: {0}")]
-    InvalidOptions(String),
+    #[error("invalid options: {detail}")]
+    #[non_exhaustive]
+    InvalidOptions { detail: String },
 
     /// The name cannot be a store's directory.
     #[error("{name:?} cannot name a store: {reason}")]
@@ -197,6 +205,11 @@ impl Error {
     #[cold]
     pub(crate) fn invalid_stream(detail: impl ToString) -> Self {
         Self::InvalidStream { detail: detail.to_string() }
+    }
+
+    #[cold]
+    pub(crate) fn invalid_options(detail: impl ToString) -> Self {
+        Self::InvalidOptions { detail: detail.to_string() }
     }
 
     pub(crate) fn stream_output(cause: io::Error) -> Self {

@@ -21,10 +21,16 @@
 //! Start at [`Db`]. A [`Fork`] writes, a [`View`] reads, and a [`Reader`] gives other threads
 //! views. [`HybridSnapshotManager`] and [`MergedSnapshot`] deal with the snapshots on disk.
 
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;
+
 // Each module uses only those above it.
 mod error;
 
 mod limits;
+
+mod lossy;
 
 mod progress;
 
@@ -58,25 +64,24 @@ pub use db::{
 #[doc(hidden)]
 pub use disk::faults;
 pub use error::{Error, Result};
-/// The types and the verifier of proofs.
+/// The types and the verifier of proofs. Use them from here, so that the versions agree.
 pub use ics23;
-pub use limits::{MAX_DECOMPRESSION_RATIO, MAX_KEY_LEN, MAX_VALUE_LEN};
+pub use limits::{DEFAULT_MAX_DECOMPRESSION_RATIO, MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use progress::{Progress, Stage};
 pub use snapshot::{
     HybridSnapshotManager, IncrementalSnapshotMetadata, JobStatus, MergedSnapshot, Problem,
     SnapshotConfig, SnapshotInfo, SnapshotJob, SnapshotKind, SnapshotPin, SnapshotReport,
-    TreeIncrementalMetadata, VerifyReport,
+    TreeIncrementalMetadata, TrimmedBase, VerifyReport,
 };
 pub use snapshot_format::{
     Hash, ParseHashError, Version,
     incremental::TreeKind,
-    settings::{BaseRule, IavlRules},
+    settings::{BaseRule, IavlRules, ParseSettingError, SyncMode},
 };
 pub use state::{Fork, LiveViews, Proof, Store, View};
 #[cfg(feature = "backup")]
 pub use transfer::backup::{
     BackupInfo, BackupOptions, BackupReport, BackupStore, ExpireReport, Expiry,
 };
-pub use transfer::{RestoreReport, restore, state_sync};
+pub use transfer::{RestoreReport, SavedExtensions, restore, state_sync};
 pub use tree::{Cursor, Diff, Difference, Export, ExportNode, Pairs, Range};
-pub use wal::SyncMode;

@@ -8,7 +8,7 @@ pub const MAX_KEY_LEN: usize = (1 << 17) - 1;
 pub const MAX_VALUE_LEN: usize = (1 << 31) - 1;
 /// How far compressed input may inflate, by default, once it is past 128 MiB. State inflates
 /// less than tenfold.
-pub const MAX_DECOMPRESSION_RATIO: u64 = 200;
+pub const DEFAULT_MAX_DECOMPRESSION_RATIO: u64 = 200;
 
 #[inline]
 pub(crate) fn check_pair(key: &[u8], value: &[u8]) -> Result<()> {

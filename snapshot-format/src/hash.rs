@@ -48,7 +48,7 @@ impl AsRef<[u8]> for Hash {
 
 impl fmt::Display for Hash {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&hex::encode(self.0))
+        f.pad(&const_hex::encode(self.0))
     }
 }
 
@@ -70,7 +70,8 @@ impl FromStr for Hash {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let digits = ["0x", "0X"].iter().find_map(|prefix| text.strip_prefix(prefix));
         let mut bytes = [0; 32];
-        hex::decode_to_slice(digits.unwrap_or(text), &mut bytes).map_err(|_| ParseHashError)?;
+        const_hex::decode_to_slice(digits.unwrap_or(text), &mut bytes)
+            .map_err(|_| ParseHashError)?;
         Ok(Self(bytes))
     }
 }

@@ -31,7 +31,7 @@ impl Probe {
 
     /// How many of `shared` bytes a probe skips.
     #[inline]
-    pub fn skip_for(shared: usize) -> usize {
+    fn skip_for(shared: usize) -> usize {
         shared.min(MAX_SKIP) / STEP * STEP
     }
 

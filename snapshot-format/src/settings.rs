@@ -1,4 +1,4 @@
-//! The settings that a database remembers.
+//! Settings with named values, and those that a database remembers.
 
 use std::{fmt, str::FromStr};
 
@@ -30,13 +30,33 @@ pub enum BaseRule {
     LastFull,
 }
 
+/// When the log is synced. In every mode a crash of the process alone loses no block.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum SyncMode {
+    /// Before `commit` returns.
+    #[default]
+    EveryCommit,
+    /// By a thread, right after each commit. A power cut loses the blocks past `durable_version`.
+    Background,
+    /// Only by `sync`, a snapshot or `close`.
+    Manual,
+}
+
+/// The input names no value of a setting.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ParseSettingError(String);
+
 macro_rules! named_as_in_config {
     ($($setting:ty),*) => {$(
         impl FromStr for $setting {
-            type Err = serde::de::value::Error;
+            type Err = ParseSettingError;
 
             fn from_str(name: &str) -> Result<Self, Self::Err> {
                 Self::deserialize(name.into_deserializer())
+                    .map_err(|error: serde::de::value::Error| ParseSettingError(error.to_string()))
             }
         }
 
@@ -47,7 +67,7 @@ macro_rules! named_as_in_config {
         }
     )*};
 }
-named_as_in_config!(IavlRules, BaseRule);
+named_as_in_config!(IavlRules, BaseRule, SyncMode);
 
 /// The stored form of `memiavl::SnapshotConfig`, which documents the fields and may grow.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

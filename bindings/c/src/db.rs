@@ -10,9 +10,16 @@ use crate::{
 };
 
 /// Creates the database, and its directory, if there is none.
-pub const MEMIAVL_CREATE_IF_MISSING: u32 = 1;
+pub const MEMIAVL_OPEN_CREATE_IF_MISSING: u32 = 1;
 /// Opens without the lock and changes no file, so it is safe beside a running writer.
-pub const MEMIAVL_READ_ONLY: u32 = 2;
+pub const MEMIAVL_OPEN_READ_ONLY: u32 = 2;
+
+/// The settings pick the kind of snapshot.
+pub const MEMIAVL_SNAPSHOT_AUTO: u32 = 0;
+/// A snapshot that stands on no other.
+pub const MEMIAVL_SNAPSHOT_FULL: u32 = 1;
+/// Only what has changed, if there is a snapshot to stand on.
+pub const MEMIAVL_SNAPSHOT_INCREMENTAL: u32 = 2;
 
 /// An open database. Taking a view never waits for a commit.
 pub struct MemiavlDb {
@@ -41,7 +48,7 @@ pub extern "C" fn memiavl_db_exists(
 }
 
 /// Opens the database in `dir` at its latest version. `config` is TOML with the keys of
-/// docs/configuration.md, and may be empty. `flags` is 0 or one of the two above.
+/// docs/configuration.md, and may be empty. `flags` is 0 or a `MEMIAVL_OPEN_*`.
 #[unsafe(no_mangle)]
 pub extern "C" fn memiavl_db_open(
     dir: MemiavlBytes,
@@ -50,12 +57,12 @@ pub extern "C" fn memiavl_db_open(
     out: Option<&mut MaybeUninit<*mut MemiavlDb>>,
 ) -> *mut MemiavlError {
     answer(out, || {
-        if flags & !(MEMIAVL_CREATE_IF_MISSING | MEMIAVL_READ_ONLY) != 0 {
+        if flags & !(MEMIAVL_OPEN_CREATE_IF_MISSING | MEMIAVL_OPEN_READ_ONLY) != 0 {
             return Err(MemiavlError::invalid(format!("{flags:#x} has unknown flags")));
         }
         let options = options(&config)?
-            .create_if_missing(flags & MEMIAVL_CREATE_IF_MISSING != 0)
-            .read_only(flags & MEMIAVL_READ_ONLY != 0);
+            .create_if_missing(flags & MEMIAVL_OPEN_CREATE_IF_MISSING != 0)
+            .read_only(flags & MEMIAVL_OPEN_READ_ONLY != 0);
         let db = Db::open(dir.path()?, options)?;
         Ok(give(MemiavlDb { reader: db.reader(), db: Mutex::new(db) }))
     })
@@ -135,14 +142,22 @@ pub extern "C" fn memiavl_db_set_initial_version(
 /// Makes `version` the latest, and removes the later ones for good. Open forks become stale.
 #[unsafe(no_mangle)]
 pub extern "C" fn memiavl_db_rollback(db: Option<&MemiavlDb>, version: u32) -> *mut MemiavlError {
-    guard(|| with_db(db, |db| db.rollback(version)))
+    guard(|| with_db(db, |db| db.rollback(version).map(drop)))
 }
 
-/// Writes a snapshot of the latest version now, and prunes. Unless `full` is set, the settings
-/// pick its kind. Scheduled snapshots need no call.
+/// Writes a snapshot of the latest version now, and prunes. `kind` is a `MEMIAVL_SNAPSHOT_*`.
+/// Scheduled snapshots need no call.
 #[unsafe(no_mangle)]
-pub extern "C" fn memiavl_db_snapshot(db: Option<&MemiavlDb>, full: bool) -> *mut MemiavlError {
-    guard(|| with_db(db, |db| db.snapshot(full.then_some(SnapshotKind::Full)).map(drop)))
+pub extern "C" fn memiavl_db_snapshot(db: Option<&MemiavlDb>, kind: u32) -> *mut MemiavlError {
+    guard(|| {
+        let kind = match kind {
+            MEMIAVL_SNAPSHOT_AUTO => None,
+            MEMIAVL_SNAPSHOT_FULL => Some(SnapshotKind::Full),
+            MEMIAVL_SNAPSHOT_INCREMENTAL => Some(SnapshotKind::Incremental),
+            _ => return Err(MemiavlError::invalid(format!("{kind} is no kind of snapshot"))),
+        };
+        with_db(db, |db| db.snapshot(kind).map(drop))
+    })
 }
 
 /// Makes every committed block durable, where the `sync` setting leaves that for later.

@@ -39,6 +39,10 @@ pub enum MemiavlCode {
     AppHashMismatch = 11,
     /// A bug in the library. Free the handle that the call was on.
     Panic = 12,
+    /// A later release wrote the file.
+    NewerFormat = 13,
+    /// An earlier error stops further writes. Reopen the database.
+    Poisoned = 14,
 }
 
 /// Why a call failed.
@@ -71,7 +75,7 @@ impl From<Error> for MemiavlError {
     fn from(error: Error) -> Self {
         let code = match error {
             Error::ReadOnly
-            | Error::InvalidOptions(_)
+            | Error::InvalidOptions { .. }
             | Error::InvalidStoreName { .. }
             | Error::StoreExists { .. }
             | Error::UpgradeAfterEdit
@@ -90,6 +94,8 @@ impl From<Error> for MemiavlError {
             Error::StaleFork => MemiavlCode::StaleFork,
             Error::Unprovable { .. } => MemiavlCode::Unprovable,
             Error::AppHashMismatch { .. } => MemiavlCode::AppHashMismatch,
+            Error::NewerFormat { .. } => MemiavlCode::NewerFormat,
+            Error::Poisoned { .. } => MemiavlCode::Poisoned,
             _ => MemiavlCode::Other,
         };
         Self::new(code, &error.to_string())

@@ -21,7 +21,7 @@ use crate::bytes::MemiavlBuffer;
 
 const MAX_QUEUED: usize = 4096;
 
-/// What an event is.
+/// What an event is. Later releases may add kinds.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub enum MemiavlEventKind {
@@ -42,7 +42,8 @@ pub enum MemiavlEventKind {
 /// A log line or a metric.
 #[repr(C)]
 pub struct MemiavlEvent {
-    pub kind: MemiavlEventKind,
+    /// A `MemiavlEventKind`.
+    pub kind: u32,
     /// The line; or the metric's name, then ` label=value` for each label. The caller frees it.
     pub text: MemiavlBuffer,
     pub value: f64,
@@ -157,6 +158,6 @@ pub extern "C" fn memiavl_next_event(out: Option<&mut MaybeUninit<MemiavlEvent>>
     });
     let Some(out) = out else { return false };
     let Some((kind, text, value)) = QUEUE.lock().pop_front() else { return false };
-    out.write(MemiavlEvent { kind, text: MemiavlBuffer::new(text), value });
+    out.write(MemiavlEvent { kind: kind as u32, text: MemiavlBuffer::new(text), value });
     true
 }

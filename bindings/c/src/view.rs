@@ -32,7 +32,7 @@ pub extern "C" fn memiavl_view_clone(
 
 /// The view's version, which is 0 before the first commit, and its app hash.
 #[unsafe(no_mangle)]
-pub extern "C" fn memiavl_view_commit(
+pub extern "C" fn memiavl_view_info(
     view: Option<&MemiavlView>,
     out: Option<&mut MaybeUninit<MemiavlCommit>>,
 ) -> *mut MemiavlError {

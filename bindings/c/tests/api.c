@@ -150,7 +150,7 @@ static void null_is_an_error(MemiavlDb *db) {
 
 static void follower_sees_a_merged_transaction(MemiavlDb *db) {
     MemiavlDb *follower;
-    OK(memiavl_db_open(text("state.db"), NONE, MEMIAVL_READ_ONLY, &follower));
+    OK(memiavl_db_open(text("state.db"), NONE, MEMIAVL_OPEN_READ_ONLY, &follower));
     MemiavlFork *block = next_block(db), *stale = next_block(db), *transaction;
     OK(memiavl_fork_fork(block, &transaction));
     OK(set_dave(transaction));
@@ -168,7 +168,7 @@ static void follower_sees_a_merged_transaction(MemiavlDb *db) {
     MemiavlView *view;
     OK(memiavl_db_catch_up(follower));
     OK(memiavl_db_view(follower, &view));
-    OK(memiavl_view_commit(view, &seen));
+    OK(memiavl_view_info(view, &seen));
     CHECK(seen.version == 6 && same(seen.app_hash, commit.app_hash));
     memiavl_view_free(view);
     OK(memiavl_db_close(follower));
@@ -215,10 +215,10 @@ int main(void) {
     bool exists;
     FAILS(MEMIAVL_CODE_NOT_FOUND, memiavl_db_open(dir, NONE, 0, &db));
     FAILS(MEMIAVL_CODE_INVALID, memiavl_db_open(dir, NONE, 64, &db));
-    FAILS(MEMIAVL_CODE_INVALID, memiavl_db_open(NONE, NONE, MEMIAVL_CREATE_IF_MISSING, &db));
+    FAILS(MEMIAVL_CODE_INVALID, memiavl_db_open(NONE, NONE, MEMIAVL_OPEN_CREATE_IF_MISSING, &db));
     OK(memiavl_db_exists(dir, &exists));
     CHECK(!exists);
-    OK(memiavl_db_open(dir, text("keep-recent = 3"), MEMIAVL_CREATE_IF_MISSING, &db));
+    OK(memiavl_db_open(dir, text("keep-recent = 3"), MEMIAVL_OPEN_CREATE_IF_MISSING, &db));
     FAILS(MEMIAVL_CODE_LOCKED, memiavl_db_open(dir, NONE, 0, &other));
     OK(memiavl_db_set_initial_version(db, 5));
 
@@ -226,7 +226,8 @@ int main(void) {
     refused_write_changes_nothing(db);
     null_is_an_error(db);
     follower_sees_a_merged_transaction(db);
-    OK(memiavl_db_snapshot(db, true));
+    FAILS(MEMIAVL_CODE_INVALID, memiavl_db_snapshot(db, 3));
+    OK(memiavl_db_snapshot(db, MEMIAVL_SNAPSHOT_FULL));
     OK(memiavl_db_rollback(db, 5));
     events_tell_of_the_rollback();
 

@@ -9,8 +9,8 @@ type Options struct {
 	CreateIfMissing bool
 	// ReadOnly opens without the lock and changes no file, so it is safe beside a running writer.
 	ReadOnly bool
-	// Config is TOML with the keys of docs/configuration.md, such as "keep-recent = 4".
-	Config string
+	// Settings is TOML with the keys of docs/configuration.md, such as "keep-recent = 4".
+	Settings string
 }
 
 // DB is an open database: the one writer of a directory, or one of any number of read-only handles.
@@ -29,13 +29,13 @@ func Exists(dir string) (bool, error) {
 func Open(dir string, options Options) (*DB, error) {
 	var flags C.uint32_t
 	if options.CreateIfMissing {
-		flags |= C.MEMIAVL_CREATE_IF_MISSING
+		flags |= C.MEMIAVL_OPEN_CREATE_IF_MISSING
 	}
 	if options.ReadOnly {
-		flags |= C.MEMIAVL_READ_ONLY
+		flags |= C.MEMIAVL_OPEN_READ_ONLY
 	}
 	var opened *C.MemiavlDb
-	failure := C.memiavl_db_open(lendString(dir), lendString(options.Config), flags, &opened)
+	failure := C.memiavl_db_open(lendString(dir), lendString(options.Settings), flags, &opened)
 	if failure != nil {
 		return nil, takeError(failure)
 	}
@@ -126,15 +126,19 @@ func (db *DB) Rollback(version uint32) error {
 	})
 }
 
-// Snapshot writes a snapshot of the latest version now, of the kind that the settings pick, and
-// prunes. Scheduled snapshots need no call.
-func (db *DB) Snapshot() error {
-	return db.call(func(db *C.MemiavlDb) *C.MemiavlError { return C.memiavl_db_snapshot(db, false) })
-}
+// SnapshotKind says what [DB.Snapshot] writes.
+type SnapshotKind uint32
 
-// FullSnapshot is [DB.Snapshot] for a snapshot that stands on no other.
-func (db *DB) FullSnapshot() error {
-	return db.call(func(db *C.MemiavlDb) *C.MemiavlError { return C.memiavl_db_snapshot(db, true) })
+// An incremental snapshot is full if there is none to stand on.
+const (
+	SnapshotAuto        SnapshotKind = C.MEMIAVL_SNAPSHOT_AUTO // the settings pick
+	SnapshotFull        SnapshotKind = C.MEMIAVL_SNAPSHOT_FULL
+	SnapshotIncremental SnapshotKind = C.MEMIAVL_SNAPSHOT_INCREMENTAL
+)
+
+// Snapshot writes a snapshot of the latest version now, and prunes. Scheduled snapshots need no call.
+func (db *DB) Snapshot(kind SnapshotKind) error {
+	return db.call(func(db *C.MemiavlDb) *C.MemiavlError { return C.memiavl_db_snapshot(db, C.uint32_t(kind)) })
 }
 
 // Sync makes every committed block durable, where the sync setting leaves that for later.

@@ -176,7 +176,7 @@ func TestErrorsTellTheirKindAndCause(t *testing.T) {
 	is(t, errorOf(db.ViewAt(2)), memiavl.ErrVersionUnavailable)
 	is(t, errorOf(must(db.View()).Iterator("none", memiavl.Range{})), memiavl.ErrUnknownStore)
 	is(t, errorOf(must(db.View()).Prove("bank", key(0))), memiavl.ErrUnprovable)
-	misspelt := errorOf(memiavl.Open(dir, memiavl.Options{Config: "keep-recnt = 1"}))
+	misspelt := errorOf(memiavl.Open(dir, memiavl.Options{Settings: "keep-recnt = 1"}))
 	is(t, misspelt, memiavl.ErrInvalid)
 	equal(t, strings.Contains(misspelt.Error(), `did you mean "keep-recent"`), true)
 }
@@ -199,7 +199,7 @@ func TestEventsCarryMetricsWithTheirLabels(t *testing.T) {
 	db, _ := open(t, "")
 	memiavl.TakeEvents()
 	commit(db, 1, "a")
-	check(db.FullSnapshot())
+	check(db.Snapshot(memiavl.SnapshotFull))
 	events := map[string]memiavl.Event{}
 	for _, event := range memiavl.TakeEvents() {
 		events[event.Text] = event

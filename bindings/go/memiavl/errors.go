@@ -29,6 +29,12 @@ var (
 	ErrUnprovable = errors.New("memiavl: ICS-23 cannot prove this")
 	// ErrAppHashMismatch means that the state has another app hash than the expected one.
 	ErrAppHashMismatch = errors.New("memiavl: app hash mismatch")
+	// ErrNewerFormat means that a later release wrote the file.
+	ErrNewerFormat = errors.New("memiavl: newer format")
+	// ErrPoisoned means that an earlier error stops further writes. Reopen the database.
+	ErrPoisoned = errors.New("memiavl: stopped by an earlier error")
+	// ErrPanic is a bug in the library. Close the handle.
+	ErrPanic = errors.New("memiavl: panic")
 )
 
 var kinds = map[C.uint32_t]error{
@@ -42,6 +48,9 @@ var kinds = map[C.uint32_t]error{
 	C.MEMIAVL_CODE_STALE_FORK:          ErrStaleFork,
 	C.MEMIAVL_CODE_UNPROVABLE:          ErrUnprovable,
 	C.MEMIAVL_CODE_APP_HASH_MISMATCH:   ErrAppHashMismatch,
+	C.MEMIAVL_CODE_NEWER_FORMAT:        ErrNewerFormat,
+	C.MEMIAVL_CODE_POISONED:            ErrPoisoned,
+	C.MEMIAVL_CODE_PANIC:               ErrPanic,
 }
 
 type libraryError struct {

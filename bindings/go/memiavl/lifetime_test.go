@@ -26,7 +26,7 @@ func TestUseAfterCloseIsAnError(t *testing.T) {
 		pairs.Err(),
 		errorOf(db.View()), errorOf(db.ViewAt(1)), errorOf(db.Fork()), errorOf(db.Commit(other)),
 		errorOf(db.EarliestVersion()), errorOf(db.LiveViews()), errorOf(db.Problems()),
-		db.SetInitialVersion(1), db.Rollback(1), db.Snapshot(), db.FullSnapshot(), db.Sync(), db.CatchUp(),
+		db.SetInitialVersion(1), db.Rollback(1), db.Snapshot(memiavl.SnapshotFull), db.Sync(), db.CatchUp(),
 		errorOf(view.Stores()), errorOf(view.RootHash("bank")), errorOf(view.Get("bank", key(0))),
 		errorOf(view.Iterator("bank", memiavl.Range{})), errorOf(view.Prove("bank", key(0))),
 		errorOf(view.Fork()), errorOf(view.Clone()), view.Export(io.Discard),
@@ -43,7 +43,7 @@ func TestUseAfterCloseIsAnError(t *testing.T) {
 func TestSlicesOutliveTheFilesTheyCameFrom(t *testing.T) {
 	db, _ := open(t, "keep-recent = 0\nrecent-versions = 0")
 	commit(db, 50, "mapped")
-	check(db.FullSnapshot())
+	check(db.Snapshot(memiavl.SnapshotFull))
 	view := must(db.View())
 	value := must(view.Get("bank", key(7)))
 	keys, values := drain(must(view.Iterator("bank", memiavl.Range{})))
@@ -54,7 +54,7 @@ func TestSlicesOutliveTheFilesTheyCameFrom(t *testing.T) {
 	equal(t, must(view.Get("bank", key(8))), []byte("mapped"))
 
 	commit(db, 50, "newer")
-	check(db.FullSnapshot())
+	check(db.Snapshot(memiavl.SnapshotFull))
 	equal(t, must(db.EarliestVersion()), 3)
 	check(errors.Join(view.Close(), db.Close()))
 	equal(t, [][]byte{value, values[0], keys[49]}, [][]byte{[]byte("mapped"), []byte("mapped"), key(49)})

@@ -19,10 +19,10 @@
 #include <stdint.h>
 
 // Creates the database, and its directory, if there is none.
-#define MEMIAVL_CREATE_IF_MISSING 1
+#define MEMIAVL_OPEN_CREATE_IF_MISSING 1
 
 // Opens without the lock and changes no file, so it is safe beside a running writer.
-#define MEMIAVL_READ_ONLY 2
+#define MEMIAVL_OPEN_READ_ONLY 2
 
 // What an event is.
 typedef enum MemiavlEventKind {
@@ -179,7 +179,7 @@ bool memiavl_next_event(struct MemiavlEvent *out);
 struct MemiavlError *memiavl_view_clone(const struct MemiavlView *view, struct MemiavlView **out);
 
 // The view's version, which is 0 before the first commit, and its app hash.
-struct MemiavlError *memiavl_view_commit(const struct MemiavlView *view, struct MemiavlCommit *out);
+struct MemiavlError *memiavl_view_info(const struct MemiavlView *view, struct MemiavlCommit *out);
 
 // The names of the stores, sorted, each followed by a newline.
 struct MemiavlError *memiavl_view_stores(const struct MemiavlView *view, struct MemiavlBuffer *out);

@@ -99,8 +99,8 @@ type ImportOptions struct {
 	Version uint32
 	// AppHash, unless nil, is the hash that the state must have.
 	AppHash *Hash
-	// Config is as in [Options].
-	Config string
+	// Settings is as in [Options].
+	Settings string
 }
 
 // Import builds a verified database from a stream like that of [View.Export], which is not trusted.
@@ -110,7 +110,7 @@ func Import(dir string, in io.Reader, options ImportOptions) (Commit, error) {
 	expected := (*C.MemiavlHash)(unsafe.Pointer(options.AppHash))
 	source := &stream{reader: in, buffer: make([]byte, 64<<10)}
 	err := source.run(func(context unsafe.Pointer) *C.MemiavlError {
-		return C.memiavl_import(lendString(dir), lendString(options.Config), C.uint32_t(options.Version),
+		return C.memiavl_import(lendString(dir), lendString(options.Settings), C.uint32_t(options.Version),
 			expected, C.MemiavlRead(C.memiavlGoRead), context, &commit)
 	})
 	return toCommit(commit), err

@@ -12,7 +12,7 @@ import (
 // open returns a database whose version 1 has an empty store, "bank".
 func open(t *testing.T, config string) (*memiavl.DB, string) {
 	dir := t.TempDir()
-	db := must(memiavl.Open(dir, memiavl.Options{CreateIfMissing: true, Config: config}))
+	db := must(memiavl.Open(dir, memiavl.Options{CreateIfMissing: true, Settings: config}))
 	t.Cleanup(func() { check(db.Close()) })
 	block := must(db.Fork())
 	check(block.AddStore("bank"))

@@ -25,7 +25,7 @@ func newView(pointer *C.MemiavlView, err error) (*View, error) {
 		return nil, err
 	}
 	var commit C.MemiavlCommit
-	if failure := C.memiavl_view_commit(pointer, &commit); failure != nil {
+	if failure := C.memiavl_view_info(pointer, &commit); failure != nil {
 		C.memiavl_view_free(pointer)
 		return nil, takeError(failure)
 	}

@@ -23,10 +23,10 @@ pub fn sha_blocks_of_last_block(view: &View) -> Result<usize> {
 /// The nanoseconds that one core takes for a block of one long message.
 pub fn nanoseconds_per_sha_block() -> f64 {
     const ROUNDS: usize = 4000;
-    let (blocks, mut state) = ([Default::default(); 256], [0; 8]);
+    let (blocks, mut state) = ([[0; 64]; 256], [0; 8]);
     let started = Instant::now();
     for _ in 0..ROUNDS {
-        sha2::compress256(black_box(&mut state), black_box(&blocks));
+        sha2::block_api::compress256(black_box(&mut state), black_box(&blocks));
     }
     started.elapsed().as_secs_f64() * 1e9 / (ROUNDS * blocks.len()) as f64
 }

@@ -21,7 +21,7 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     from: Option<Version>,
     /// The last version [default: the latest]
-    #[arg(long, visible_alias = "version", value_name = "N")]
+    #[arg(long, visible_alias = "to-version", alias = "version", value_name = "N")]
     to: Option<Version>,
     /// Wait for new blocks; end with an error if the database is rolled back
     #[arg(long)]
@@ -63,11 +63,12 @@ fn print(block: &LoggedBlock, output: &mut Output) -> Result<()> {
     write!(output, r#"{{"version":{}"#, block.version)?;
     if !block.upgrades.is_empty() {
         let upgrades = block.upgrades.iter().map(|upgrade| match upgrade {
-            Upgrade::Add { name } => json!({ "name": name }),
-            Upgrade::Rename { from, to } => json!({ "name": to, "rename_from": from }),
-            Upgrade::Delete { name } => json!({ "name": name, "delete": true }),
+            Upgrade::Add { name } => Ok(json!({ "name": name })),
+            Upgrade::Rename { from, to } => Ok(json!({ "name": to, "rename_from": from })),
+            Upgrade::Delete { name } => Ok(json!({ "name": name, "delete": true })),
+            other => bail!("JSON Lines cannot hold the upgrade {other:?}"),
         });
-        write!(output, r#","upgrades":{}"#, upgrades.collect::<Value>())?;
+        write!(output, r#","upgrades":{}"#, upgrades.collect::<Result<Value>>()?)?;
     }
     let comma = |position: usize| if position > 0 { "," } else { "" };
     // Go can log one store twice in a block, and JSON must name it once.

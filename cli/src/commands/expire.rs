@@ -46,7 +46,7 @@ impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let expiry = match self.rule {
             Rule { keep_last: Some(count), .. } => Expiry::KeepLast(count),
-            Rule { keep_days: Some(days), .. } => Expiry::OlderThan(DAY * days),
+            Rule { keep_days: Some(days), .. } => Expiry::KeepWithin(DAY * days),
             Rule { backup, .. } => Expiry::Backups(backup),
         };
         let store = BackupStore::open(&self.url)?;
@@ -61,8 +61,8 @@ impl Args {
             &[
                 ("kept backups", &report.kept.len()),
                 (&format!("{verb} backups"), &joined(&report.expired)),
-                (&format!("{verb} objects"), &report.objects),
-                (&format!("{verb} in all"), &HumanBytes(report.bytes)),
+                (&format!("{verb} objects"), &report.dropped_objects),
+                (&format!("{verb} in all"), &HumanBytes(report.dropped_bytes)),
             ],
         )
     }

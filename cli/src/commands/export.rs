@@ -96,7 +96,7 @@ impl Args {
             let mut items = 0;
             let add = |item| exporter.add_extension(item).map(|()| items += 1);
             let version =
-                source.read_extensions(&Options::default(), add).context("--extensions")?;
+                source.read_extensions(Options::default(), add).context("--extensions")?;
             if items == 0 {
                 bail!("the source of --extensions has no extension items; leave the flag out");
             }

@@ -47,10 +47,10 @@ impl Args {
                 ("version", &version),
                 ("keep recent", &keep_recent),
                 ("oldest kept snapshot", &report.oldest_kept),
-                (&format!("{verb} snapshots"), &joined(&report.removed_snapshots)),
+                (&format!("{verb} snapshots"), &joined(&report.dropped_snapshots)),
                 (&format!("{verb} unneeded stores of"), &joined(&report.trimmed_snapshots)),
-                (&format!("{verb} log segments"), &report.log_segments),
-                (&format!("{verb} in all"), &HumanBytes(report.bytes)),
+                (&format!("{verb} log segments"), &report.dropped_log_segments),
+                (&format!("{verb} in all"), &HumanBytes(report.dropped_bytes)),
             ],
         )
     }

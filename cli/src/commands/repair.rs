@@ -34,14 +34,13 @@ impl Args {
             true => memiavl::repair_preview(&dir, options),
             false => memiavl::repair(&dir, options),
         };
-        let mut report = report.context("cannot repair")?;
+        let report = report.context("cannot repair")?;
         super::verify::warn_of_unverified(report.unverified_from, report.version);
 
-        // JSON cannot hold a path that is not UTF-8.
-        let kept_in = report.kept_in.as_mut().map(|path| {
-            *path = path.to_string_lossy().into_owned().into();
-            escape_controls(&path.to_string_lossy()).to_string()
-        });
+        let kept_in = report
+            .kept_in
+            .as_ref()
+            .map(|path| escape_controls(&path.to_string_lossy()).to_string());
         let mut fields = json!(report);
         fields["dry_run"] = self.dry_run.into();
         let (rebuilt, dropped, kept) = match self.dry_run {
@@ -68,7 +67,7 @@ impl Args {
         )?;
         if !output.json {
             for problem in &report.problems {
-                output.line(format_args!("found: {}", escape_controls(problem)))?;
+                output.line(format_args!("found: {}", escape_controls(&problem.message)))?;
             }
         }
         Ok(())

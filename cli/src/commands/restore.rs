@@ -6,9 +6,8 @@ use std::{
 use anyhow::{Context, Result, bail};
 use memiavl::{
     BackupStore, Hash, Options, RestoreReport, Version,
-    state_sync::{self, ImportReport, Source},
+    state_sync::{self, Source},
 };
-use serde_json::json;
 
 use crate::{
     input::text,
@@ -89,26 +88,28 @@ impl Args {
 
     fn import(&self, source: Source<'_>, options: Options, output: &mut Output) -> Result<()> {
         let imported = state_sync::import(source, &self.db, self.app_hash, options);
-        let ImportReport { version, app_hash, extensions, .. } = imported
+        let report = imported
             .with_context(|| format!("cannot restore from {}", text::name(&self.source)))?;
         if self.app_hash.is_none() {
             tracing::warn!(
                 "a state-sync snapshot carries no app hash; compare this one with the chain's, or pass --app-hash"
             );
         }
-        let saved = extensions.map(|saved| (saved.names, saved.archive.display().to_string()));
-        let said = saved
-            .as_ref()
-            .map(|(names, file)| format!("{names:?} saved in {file}; the node needs them too"));
-        let extensions = saved.map(|(names, file)| json!({ "names": names, "file": file }));
-        output.report(
-            &json!({ "version": version, "app_hash": app_hash, "extensions": extensions }),
-            &[("version", &version), ("app hash", &app_hash), ("extensions", &or_blank(said))],
-        )
+        show(&report, output)
     }
 }
 
 fn show(report: &RestoreReport, output: &mut Output) -> Result<()> {
     super::verify::warn_of_unverified(report.unverified_from, report.version);
-    output.report(report, &[("version", &report.version), ("app hash", &report.app_hash)])
+    let extensions = report.extensions.as_ref().map(|saved| {
+        format!("{:?} saved in {}; the node needs them too", saved.names, saved.file.display())
+    });
+    output.report(
+        report,
+        &[
+            ("version", &report.version),
+            ("app hash", &report.app_hash),
+            ("extensions", &or_blank(extensions)),
+        ],
+    )
 }

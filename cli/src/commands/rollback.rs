@@ -32,7 +32,7 @@ pub struct Args {
 struct Report {
     version: Version,
     app_hash: Hash,
-    dropped_blocks: Version,
+    dropped_blocks: u32,
     dropped_snapshots: Vec<Version>,
     dry_run: bool,
 }

@@ -29,13 +29,7 @@ impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let mut report =
             memiavl::verify(locate::database_or_snapshot(&self.path)?, self.reading.options())?;
-        match (self.app_hash, report.app_hash) {
-            (Some(expected), Some(actual)) if expected == actual => report.unverified_from = None,
-            (Some(expected), Some(actual)) => {
-                report.add_problem(format!("the app hash is {actual}, not {expected}"))
-            }
-            _ => {}
-        }
+        self.app_hash.into_iter().for_each(|expected| report.check_app_hash(expected));
         report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         warn_of_unverified(report.unverified_from, report.version.unwrap_or(0));
 

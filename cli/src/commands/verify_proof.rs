@@ -11,7 +11,7 @@ use crate::{
         json::Objects,
         text::{self, Limits},
     },
-    output::{No, Output, escape_controls},
+    output::{Message, No, Output, escape_controls},
 };
 
 /// Check proofs as `prove` prints them, with no database
@@ -34,7 +34,8 @@ impl Args {
         while lines.advance()? {
             proofs += 1;
             let flaw = self.flaw(lines.parse()?).with_context(|| lines.origin())?;
-            problems.extend(flaw.map(|flaw| format!("{}: {flaw}", lines.origin())));
+            problems
+                .extend(flaw.map(|flaw| Message::of(format_args!("{}: {flaw}", lines.origin()))));
         }
         if proofs == 0 {
             bail!("{} holds no proof", text::name(&self.file));
@@ -46,7 +47,7 @@ impl Args {
         )?;
         if !output.json {
             problems.iter().try_for_each(|problem| {
-                output.line(format_args!("problem: {}", escape_controls(problem)))
+                output.line(format_args!("problem: {}", escape_controls(&problem.message)))
             })?;
         }
         if ok {

@@ -1,6 +1,6 @@
 use std::ops::Range;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use memiavl::{Fork, Hash, Upgrade, Version};
 
 use crate::output::printable;
@@ -86,6 +86,7 @@ impl Block {
                 Upgrade::Add { name } => fork.add_store(name),
                 Upgrade::Rename { from, to } => fork.rename_store(from, to),
                 Upgrade::Delete { name } => fork.delete_store(name),
+                other => bail!("cannot apply the upgrade {other:?}"),
             }
             .with_context(|| format!("upgrades[{position}]"))?;
         }

@@ -13,7 +13,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
-use memiavl::MAX_DECOMPRESSION_RATIO;
+use memiavl::DEFAULT_MAX_DECOMPRESSION_RATIO;
 
 type Bytes = Box<dyn Read + Send>;
 pub type Text = Box<dyn BufRead + Send>;
@@ -29,7 +29,7 @@ pub struct Limits {
     #[arg(long, value_name = "BYTES", default_value_t = 16 << 30)]
     pub max_line_bytes: u64,
     /// Refuse compressed input that inflates more than this, once past 128 MiB; 0 for no limit
-    #[arg(long, value_name = "N", default_value_t = MAX_DECOMPRESSION_RATIO)]
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX_DECOMPRESSION_RATIO)]
     pub max_decompression_ratio: u64,
 }
 
@@ -103,7 +103,7 @@ pub fn name(path: &Path) -> String {
 
 /// The file as UTF-8; `-` is stdin.
 pub fn open(path: &Path) -> Result<Text> {
-    open_metered(path, MAX_DECOMPRESSION_RATIO).map(|(text, _)| text)
+    open_metered(path, DEFAULT_MAX_DECOMPRESSION_RATIO).map(|(text, _)| text)
 }
 
 /// A file of settings, whole. Their keys and values are ASCII, so comments may be in any code page.

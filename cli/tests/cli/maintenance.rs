@@ -49,20 +49,20 @@ fn prune_says_what_it_drops_and_keeps_the_bases() {
     let shell = Shell::new();
     shell.write("small.toml", "log-segment-bytes = 4000");
     shell.text(&format!("apply db {CHAIN} {OFTEN} --config small.toml"));
-    assert_eq!(shell.json("prune db")["removed_snapshots"], json!([]), "99 are to be kept");
+    assert_eq!(shell.json("prune db")["dropped_snapshots"], json!([]), "99 are to be kept");
 
     let before = shell.files("db");
     let mut preview = shell.json("prune db --keep-recent 1 --dry-run");
     assert_eq!(shell.files("db"), before);
     assert_eq!((&preview["version"], &preview["oldest_kept"]), (&json!(80), &json!(70)));
-    assert_eq!(preview["removed_snapshots"], json!([0, 10, 20, 30, 40]));
+    assert_eq!(preview["dropped_snapshots"], json!([0, 10, 20, 30, 40]));
 
     preview["dry_run"] = false.into();
     assert_eq!(shell.json("prune db --keep-recent 1"), preview);
     let after = shell.files("db");
     let gone = before.keys().filter(|path| !after.contains_key(*path));
     assert_eq!(
-        preview["log_segments"],
+        preview["dropped_log_segments"],
         gone.filter(|path| path.starts_with(shell.path("db/wal"))).count()
     );
     assert_eq!(shell.state("verify db"), chain_at(80));

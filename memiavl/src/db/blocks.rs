@@ -19,6 +19,7 @@ use crate::{
 
 /// A change to the set of stores.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 #[allow(missing_docs)]
 pub enum Upgrade {
     /// See [`Fork::add_store`](crate::Fork::add_store).
@@ -29,8 +30,8 @@ pub enum Upgrade {
     Delete { name: String },
 }
 
-impl From<UpgradeRecord> for Upgrade {
-    fn from(UpgradeRecord { name, rename_from, delete }: UpgradeRecord) -> Self {
+impl Upgrade {
+    fn of(UpgradeRecord { name, rename_from, delete }: UpgradeRecord) -> Self {
         match (delete, rename_from.is_empty()) {
             (true, _) => Self::Delete { name },
             (false, true) => Self::Add { name },
@@ -141,7 +142,7 @@ impl BlockReader {
             change_sets.push((store.to_owned(), changes.0.to_vec()));
             changes.try_for_each(|change| change.map(drop)).in_file(entry.path)?;
         }
-        let upgrades = entry.content.upgrades.into_iter().map(Upgrade::from).collect();
+        let upgrades = entry.content.upgrades.into_iter().map(Upgrade::of).collect();
         Ok(Some(LoggedBlock {
             version: entry.version,
             app_hash: entry.seal.map(|seal| seal.app_hash),

@@ -64,15 +64,13 @@ impl Options {
     /// at its top. Cronos's key names are understood, and ours win over them.
     /// An unknown key is an error.
     pub fn merge_toml(mut self, text: &str) -> Result<Self> {
-        let mut document: Table = text
-            .parse()
-            .map_err(|error| Error::InvalidOptions(format!("{error}").trim_end().into()))?;
+        let mut document: Table = text.parse().map_err(|error: toml::de::Error| {
+            Error::invalid_options(error.to_string().trim_end())
+        })?;
         let (table, place) = match document.remove("memiavl") {
             Some(Value::Table(table)) => (table, "in [memiavl]"),
             Some(_) => {
-                return Err(Error::InvalidOptions(
-                    "memiavl must be a table, written [memiavl]".into(),
-                ));
+                return Err(Error::invalid_options("memiavl must be a table, written [memiavl]"));
             }
             None => (document, "at the top of a file without [memiavl]"),
         };
@@ -88,20 +86,20 @@ impl Options {
                 let hint = nearest
                     .filter(|(likeness, _)| *likeness > 0.8)
                     .map(|(_, known)| format!("; did you mean {known:?}?"));
-                return Err(Error::InvalidOptions(format!(
+                return Err(Error::invalid_options(format!(
                     "unknown key {key:?} {place}{}",
                     hint.unwrap_or_default()
                 )));
             };
             if settings.iter().any(|(other, ..)| *other == rank) {
-                return Err(Error::InvalidOptions(format!("{name} is set twice")));
+                return Err(Error::invalid_options(format!("{name} is set twice")));
             }
             settings.push((rank, key, set, value));
         }
         settings.sort_by_key(|(rank, ..)| *rank);
         for (_, key, set, value) in settings {
             self =
-                set(self, value).map_err(|why| Error::InvalidOptions(format!("{key}: {why}")))?;
+                set(self, value).map_err(|why| Error::invalid_options(format!("{key}: {why}")))?;
         }
         Ok(self)
     }

@@ -5,7 +5,7 @@ use std::path::Path;
 use snapshot_format::{Version, control::Control, log::Dialect, settings::IavlRules};
 
 use crate::{
-    Error, Options, Result, disk,
+    Options, Result, disk,
     error::optional,
     snapshot::dir,
     wal::{Log, MARKER},
@@ -38,17 +38,6 @@ pub(crate) fn known_rules(db: &Path) -> Option<IavlRules> {
 
 fn implied_rules(db: &Path) -> Option<IavlRules> {
     (Log::dialect_in(db) == Dialect::Sei).then_some(IavlRules::V0)
-}
-
-impl Options {
-    pub(crate) fn agree_on_rules(&self, known: Option<IavlRules>) -> Result<IavlRules> {
-        match (known, self.iavl_rules) {
-            (Some(known), Some(asked)) if known != asked => Err(Error::InvalidOptions(format!(
-                "this chain follows the rules of iavl {known}, not {asked}; leave iavl-rules unset"
-            ))),
-            _ => Ok(known.or(self.iavl_rules).unwrap_or_default()),
-        }
-    }
 }
 
 /// Changes whenever a writer does something that can pull a file from under a reader.

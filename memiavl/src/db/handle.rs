@@ -257,8 +257,9 @@ impl Db {
     ///
     /// It cancels a running snapshot, and never prunes. After a crash the next open completes it.
     /// Views stay valid; forks become stale.
-    pub fn rollback(&mut self, version: Version) -> Result<()> {
-        self.writer()?.rollback(version)
+    pub fn rollback(&mut self, version: Version) -> Result<Commit> {
+        self.writer()?.rollback(version)?;
+        Ok(Commit { version, app_hash: self.app_hash() })
     }
 
     /// Cancels a running snapshot, syncs the log and releases the lock.

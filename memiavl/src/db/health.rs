@@ -8,6 +8,15 @@ use crate::{SyncMode, snapshot::Flaw, wal::Durability};
 const STALLED_AFTER: Duration = Duration::from_secs(10);
 
 /// The condition of a database at one moment.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let mut db = memiavl::Db::open(&dir, memiavl::Options::default().create_if_missing(true).stores(["bank"]))?;
+/// db.commit(db.fork())?;
+/// let health = db.health();
+/// assert!(health.is_ok() && health.durable_version == Some(1));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Health {
@@ -46,7 +55,7 @@ pub enum HealthProblem {
     LogStalled { waiting: Duration },
     /// The newest snapshot is more than two intervals old.
     #[non_exhaustive]
-    SnapshotLag { blocks: Version },
+    SnapshotLag { blocks: u32 },
     /// A snapshot's metadata cannot be read.
     #[non_exhaustive]
     InvalidMetadata { version: Version, error: String },

@@ -103,7 +103,7 @@ impl Loader<'_> {
                     return Ok(Loaded { replayed, log, base, fallback });
                 }
                 Ok(_) => break,
-                Err(error @ (Error::NewerFormat { .. } | Error::InvalidOptions(_))) => {
+                Err(error @ (Error::NewerFormat { .. } | Error::InvalidOptions { .. })) => {
                     return Err(error);
                 }
                 Err(error) => failures.push((base, error)),

@@ -5,8 +5,8 @@ use snapshot_format::{
 };
 
 use crate::{
-    Error, MAX_DECOMPRESSION_RATIO, Progress, Result, SnapshotConfig, SyncMode, progress::Observer,
-    sha::Kernel, state::check_store_names, tree::Engine,
+    DEFAULT_MAX_DECOMPRESSION_RATIO, Error, Progress, Result, SnapshotConfig, SyncMode,
+    progress::Observer, sha::Kernel, state::check_store_names, tree::Engine,
 };
 
 /// How to open a database. Each method sets one option; `docs/configuration.md` has the table.
@@ -80,7 +80,7 @@ impl Default for Options {
             warm_up: false,
             threads: true,
             portable_hash: false,
-            max_decompression_ratio: MAX_DECOMPRESSION_RATIO,
+            max_decompression_ratio: DEFAULT_MAX_DECOMPRESSION_RATIO,
             observer: Observer::default(),
         }
     }
@@ -147,7 +147,7 @@ impl Options {
         threads: bool;
         /// Hashes with the `sha2` crate alone, even where the interleaved kernel would run.
         portable_hash: bool;
-        /// Refuses a state-sync snapshot that inflates more than this; 0 for no limit.
+        /// Refuses a state-sync snapshot or a backup that inflates more than this; 0 for no limit.
         max_decompression_ratio: u64;
     }
 
@@ -199,13 +199,30 @@ impl Options {
             (self.log_segment_bytes == 0, "a log segment needs at least one byte"),
         ];
         if let Some((_, why)) = contradictions.iter().find(|(holds, _)| *holds) {
-            return Err(Error::InvalidOptions((*why).into()));
+            return Err(Error::invalid_options(why));
         }
         self.incremental_trees
             .iter()
             .flatten()
             .try_for_each(|name| check_store_names([name.as_str()]))?;
         check_store_names(self.stores.iter().map(String::as_str))
+    }
+
+    /// Refuses to take a lone snapshot for another version.
+    pub(crate) fn check_is_version(&self, version: Version) -> Result<()> {
+        let other = self.at_version.filter(|&requested| requested != version);
+        other.map_or(Ok(()), |requested| {
+            Err(Error::VersionUnavailable { requested, earliest: version, latest: version })
+        })
+    }
+
+    pub(crate) fn agree_on_rules(&self, known: Option<IavlRules>) -> Result<IavlRules> {
+        match (known, self.iavl_rules) {
+            (Some(known), Some(asked)) if known != asked => Err(Error::invalid_options(format!(
+                "this chain follows the rules of iavl {known}, not {asked}; leave iavl-rules unset"
+            ))),
+            _ => Ok(known.or(self.iavl_rules).unwrap_or_default()),
+        }
     }
 
     pub(crate) fn engine(&self) -> Engine {

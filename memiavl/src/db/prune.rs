@@ -11,17 +11,17 @@ use crate::{
 };
 
 /// What a prune removes.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct PruneReport {
     /// Snapshots whose directories go.
-    pub removed_snapshots: Vec<Version>,
+    pub dropped_snapshots: Vec<Version>,
     /// Snapshots that keep only the stores that later ones stand on.
     pub trimmed_snapshots: Vec<Version>,
     /// How many log segments go.
-    pub log_segments: usize,
+    pub dropped_log_segments: usize,
     /// The size of the files that go. Hard-linked ones free nothing yet.
-    pub bytes: u64,
+    pub dropped_bytes: u64,
     /// The oldest snapshot that is kept with all the log after it.
     pub oldest_kept: Version,
 }
@@ -34,12 +34,18 @@ pub(super) fn preview(
     manager: &HybridSnapshotManager,
     retention: &Retention,
 ) -> Result<PruneReport> {
-    let mut report = PruneReport { oldest_kept: retention.oldest_kept, ..PruneReport::default() };
+    let mut report = PruneReport {
+        dropped_snapshots: Vec::new(),
+        trimmed_snapshots: Vec::new(),
+        dropped_log_segments: 0,
+        dropped_bytes: 0,
+        oldest_kept: retention.oldest_kept,
+    };
     for dropped in retention.drops.iter().rev() {
         if let Some(bytes) = dropped.bytes(manager.dir())? {
-            report.bytes += bytes;
+            report.dropped_bytes += bytes;
             let list = if dropped.needed_stores.is_empty() {
-                &mut report.removed_snapshots
+                &mut report.dropped_snapshots
             } else {
                 &mut report.trimmed_snapshots
             };
@@ -47,8 +53,8 @@ pub(super) fn preview(
         }
     }
     for segment in log_of(manager).segments_through(retention.oldest_kept)? {
-        report.log_segments += 1;
-        report.bytes += dir::bytes(&segment.path)?;
+        report.dropped_log_segments += 1;
+        report.dropped_bytes += dir::bytes(&segment.path)?;
     }
     Ok(report)
 }
@@ -72,14 +78,14 @@ fn prune(manager: &HybridSnapshotManager) -> Result<PruneReport> {
     manager.finish_prune(&retention)?;
     let log = log_of(manager);
     log.remove(&log.segments_through(retention.oldest_kept)?)?;
-    if report.bytes > 0 {
+    if report.dropped_bytes > 0 {
         let PruneReport {
-            removed_snapshots: removed,
+            dropped_snapshots: dropped,
             trimmed_snapshots: trimmed,
-            log_segments,
+            dropped_log_segments,
             ..
         } = &report;
-        tracing::info!(?removed, ?trimmed, log_segments, "pruned");
+        tracing::info!(?dropped, ?trimmed, dropped_log_segments, "pruned");
     }
     Ok(report)
 }

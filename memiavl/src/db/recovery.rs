@@ -16,7 +16,7 @@ use crate::{
 pub(super) fn check_writable(db: &Path, may_create: bool) -> Result<()> {
     if Log::dialect_in(db) == Dialect::Sei {
         let advice = "is Sei's, which can only be read; `memiavl restore` makes a writable copy";
-        return Err(Error::InvalidOptions(format!("{} {advice}", db.display())));
+        return Err(Error::invalid_options(format!("{} {advice}", db.display())));
     }
     if !may_create && !create::holds_database(db)? {
         return Err(Error::NotFound { path: db.to_owned() });

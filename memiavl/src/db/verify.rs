@@ -66,16 +66,6 @@ fn check_lone_snapshot(
     Ok(())
 }
 
-impl Options {
-    /// Refuses to take a lone snapshot for another version.
-    pub(crate) fn check_is_version(&self, version: Version) -> Result<()> {
-        let other = self.at_version.filter(|&requested| requested != version);
-        other.map_or(Ok(()), |requested| {
-            Err(Error::VersionUnavailable { requested, earliest: version, latest: version })
-        })
-    }
-}
-
 fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier) -> Result<()> {
     let manager = HybridSnapshotManager::open(db, SnapshotConfig::default())?;
     for version in dir::versions(db)? {
@@ -102,13 +92,13 @@ fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier)
     });
     match checked {
         Ok(log) => {
-            let VerifyReport { problems, mut warnings, .. } = std::mem::take(&mut verifier.report);
+            let VerifyReport { problems, mut warnings, .. } = verifier.report.clone();
             warnings.extend(log.warnings);
             verifier.report = VerifyReport { problems, warnings, ..log };
         }
         Err(
             error @ (Error::NewerFormat { .. }
-            | Error::InvalidOptions(_)
+            | Error::InvalidOptions { .. }
             | Error::VersionUnavailable { .. }),
         ) => return Err(error),
         Err(error) => verifier.note(error),

@@ -103,8 +103,8 @@ impl Writer {
     pub(super) fn set_initial_version(&mut self, version: Version) -> Result<()> {
         let state = self.reader.state();
         if state.version > 0 {
-            return Err(Error::InvalidOptions(
-                "the initial version can be set only before the first commit".into(),
+            return Err(Error::invalid_options(
+                "the initial version can be set only before the first commit",
             ));
         }
         if version.max(1) == state.chain.first_version() {

@@ -86,13 +86,13 @@ impl Region {
 
     /// Asks the kernel to map in the pages of a file now, which spares readers the faults.
     pub(crate) fn populate(&self, range: std::ops::Range<usize>) {
+        let Some(Owner::File(map)) = self.owner.as_deref() else { return };
+        // Linux before 5.14 refuses this.
         #[cfg(target_os = "linux")]
-        let advice = Advice::PopulateRead;
-        #[cfg(not(target_os = "linux"))]
-        let advice = Advice::WillNeed;
-        if let Some(Owner::File(map)) = self.owner.as_deref() {
-            let _ = map.advise_range(advice, range.start, range.len());
+        if map.advise_range(Advice::PopulateRead, range.start, range.len()).is_ok() {
+            return;
         }
+        let _ = map.advise_range(Advice::WillNeed, range.start, range.len());
     }
 
     #[inline(always)]

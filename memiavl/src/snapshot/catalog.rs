@@ -66,7 +66,7 @@ pub(super) fn scan(db: &Path) -> Result<BTreeMap<Version, Entry>> {
                             .or_insert_with(|| disk::exists(&base).unwrap_or(false))
                         {
                             missing = Some(Error::MissingBase {
-                                store: dir::path(db, version).join(&tree.name),
+                                path: dir::path(db, version).join(&tree.name),
                                 base,
                             });
                         }

@@ -41,10 +41,12 @@ use crate::{
 /// }
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
+#[must_use = "dropping a job cancels it"]
 pub struct SnapshotJob(pub(crate) JobHandle);
 
 /// Where a [`SnapshotJob`] stands.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum JobStatus {
     /// More steps are needed.
     Running(Progress),

@@ -120,7 +120,7 @@ fn open_layer(dir: PathBuf, id: &LayerId, is_full: bool) -> Result<Layer> {
 pub(super) fn open_base(store: &Path, db: &Path, id: &LayerId, is_full: bool) -> Result<Layer> {
     let base = dir::path(db, id.version).join(&id.store);
     if !disk::exists(&base)? {
-        return Err(Error::MissingBase { store: store.to_owned(), base });
+        return Err(Error::MissingBase { path: store.to_owned(), base });
     }
     let other_kind = disk::exists(&base.join(if is_full {
         crate::layer::file::BRANCHES
@@ -130,6 +130,6 @@ pub(super) fn open_base(store: &Path, db: &Path, id: &LayerId, is_full: bool) ->
     match open_layer(base.clone(), id, is_full) {
         Ok(layer) if layer.origin().is_some_and(|origin| origin.id == *id) => Ok(layer),
         Err(error) if !other_kind => Err(error),
-        _ => Err(Error::WrongBase { store: store.to_owned(), base }),
+        _ => Err(Error::WrongBase { path: store.to_owned(), base }),
     }
 }

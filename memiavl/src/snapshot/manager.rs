@@ -61,6 +61,16 @@ pub struct SnapshotInfo {
     pub incremental: Option<IncrementalSnapshotMetadata>,
 }
 
+/// What is left of a pruned snapshot.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct TrimmedBase {
+    /// The version that it had.
+    pub version: Version,
+    /// The size of its directory.
+    pub bytes: u64,
+}
+
 impl HybridSnapshotManager {
     /// Reads the metadata of the snapshots in a database directory. Changes nothing.
     pub fn open(dir: impl AsRef<Path>, config: SnapshotConfig) -> Result<Self> {
@@ -91,12 +101,14 @@ impl HybridSnapshotManager {
         self.whole().iter().map(|description| self.info(description)).collect()
     }
 
-    /// The version and size of each pruned snapshot of which later ones still need some stores.
-    pub fn trimmed_bases(&self) -> Result<Vec<(Version, u64)>> {
+    /// The pruned snapshots of which later ones still need some stores, oldest first.
+    pub fn trimmed_bases(&self) -> Result<Vec<TrimmedBase>> {
         let entries = self.0.catalog.lock().entries.clone();
         let trimmed = entries.into_iter().filter(|(_, entry)| matches!(entry, Entry::Trimmed));
         trimmed
-            .map(|(version, _)| Ok((version, dir::bytes(&dir::path(self.dir(), version))?)))
+            .map(|(version, _)| {
+                Ok(TrimmedBase { version, bytes: dir::bytes(&dir::path(self.dir(), version))? })
+            })
             .collect()
     }
 

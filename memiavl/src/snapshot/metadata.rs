@@ -30,9 +30,10 @@ pub struct TreeIncrementalMetadata {
     /// How many nodes this snapshot wrote for the store.
     pub modified_nodes: u64,
     /// The hash of the store's tree.
+    #[serde(rename = "root")]
     pub root_hash: Hash,
     /// How many layers a read may pass through: one full layer, and its deltas.
-    pub depth: usize,
+    pub chain_depth: usize,
 }
 
 impl Description {
@@ -50,7 +51,7 @@ impl Description {
                 base_version,
                 modified_nodes: tree.modified_nodes,
                 root_hash: tree.root_hash,
-                depth: tree.layers.len(),
+                chain_depth: tree.layers.len(),
             }
         });
         Some(IncrementalSnapshotMetadata {

@@ -23,7 +23,7 @@ pub(crate) use description::{Description, full_tree};
 pub(crate) use job::{JobHandle, JobHooks, JobOutcome};
 pub use job::{JobStatus, SnapshotJob, SnapshotReport};
 pub(crate) use load::LayerCache;
-pub use manager::{HybridSnapshotManager, SnapshotInfo};
+pub use manager::{HybridSnapshotManager, SnapshotInfo, TrimmedBase};
 pub use merged::MergedSnapshot;
 pub use metadata::{IncrementalSnapshotMetadata, TreeIncrementalMetadata};
 pub use pin::SnapshotPin;

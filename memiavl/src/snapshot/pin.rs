@@ -8,6 +8,17 @@ use crate::{Result, disk};
 /// Keeps a snapshot, its bases and the log after it from being pruned until it is dropped.
 ///
 /// It binds the handle that gave it, so one from a read-only handle does not hold back a writer.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let mut db = memiavl::Db::open(&dir, memiavl::Options::default().create_if_missing(true).stores(["bank"]))?;
+/// db.commit(db.fork())?;
+/// db.snapshot(None)?;
+/// let pin = db.snapshot_manager().pin(db.version()).unwrap();
+/// assert!(pin.files()?.iter().all(|file| dir.path().join(file).is_file()));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use]
 pub struct SnapshotPin {
     pub(super) manager: HybridSnapshotManager,
     pub(crate) description: Arc<Description>,

@@ -18,13 +18,15 @@ use crate::{
     Error, Stage, disk,
     error::optional,
     layer::{Layer, changed_files, file},
+    lossy,
     progress::Observer,
     tree::{Engine, Fault, Tree, check_tree},
 };
 
 /// What [`verify`](crate::verify) found.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
+#[must_use = "damage is in the report, not in an error"]
 pub struct VerifyReport {
     /// The latest version, if it could be reached.
     pub version: Option<Version>,
@@ -44,9 +46,21 @@ impl VerifyReport {
         self.problems.is_empty()
     }
 
-    /// Records what a check of the caller's own has found.
-    pub fn add_problem(&mut self, message: impl Into<String>) {
-        self.problems.push(Problem { file: None, store: None, key: None, message: message.into() });
+    /// Compares the app hash with one that the caller trusts. A match confirms the versions that
+    /// were unverified, and a mismatch is a problem.
+    pub fn check_app_hash(&mut self, expected: Hash) {
+        match self.app_hash {
+            Some(actual) if actual == expected => self.unverified_from = None,
+            Some(actual) => self
+                .problems
+                .push(Problem::new(format!("the app hash is {actual}, not {expected}"))),
+            None => {}
+        }
+    }
+
+    pub(crate) fn blank() -> Self {
+        let (problems, warnings) = Default::default();
+        Self { version: None, app_hash: None, problems, warnings, unverified_from: None }
     }
 }
 
@@ -55,7 +69,7 @@ impl VerifyReport {
 #[non_exhaustive]
 pub struct Problem {
     /// The file or directory that it concerns.
-    #[serde(serialize_with = "lossy")]
+    #[serde(serialize_with = "lossy::optional")]
     pub file: Option<PathBuf>,
     /// The store that it concerns.
     pub store: Option<String>,
@@ -66,12 +80,14 @@ pub struct Problem {
     pub message: String,
 }
 
-fn lossy<S: Serializer>(file: &Option<PathBuf>, serializer: S) -> Result<S::Ok, S::Error> {
-    file.as_deref().map(Path::to_string_lossy).serialize(serializer)
+fn as_hex<S: Serializer>(key: &Option<Vec<u8>>, serializer: S) -> Result<S::Ok, S::Error> {
+    key.as_ref().map(const_hex::encode).serialize(serializer)
 }
 
-fn as_hex<S: Serializer>(key: &Option<Vec<u8>>, serializer: S) -> Result<S::Ok, S::Error> {
-    key.as_ref().map(hex::encode).serialize(serializer)
+impl Problem {
+    pub(crate) fn new(message: String) -> Self {
+        Self { file: None, store: None, key: None, message }
+    }
 }
 
 impl From<Error> for Problem {
@@ -83,7 +99,7 @@ impl From<Error> for Problem {
             Error::MissingBase { base, .. } | Error::WrongBase { base, .. } => Some(base),
             _ => None,
         };
-        Self { file: file.cloned(), store: None, key: None, message: error.to_string() }
+        Self { file: file.cloned(), ..Self::new(error.to_string()) }
     }
 }
 
@@ -91,7 +107,9 @@ impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)?;
         match (&self.store, &self.key) {
-            (Some(store), Some(key)) => write!(f, " (store {store}, key {})", hex::encode(key)),
+            (Some(store), Some(key)) => {
+                write!(f, " (store {store}, key {})", const_hex::encode(key))
+            }
             (Some(store), None) => write!(f, " (store {store})"),
             _ => Ok(()),
         }
@@ -134,7 +152,7 @@ impl SoundStacks {
 impl SnapshotVerifier {
     pub(crate) fn new(engine: Engine, observer: Observer) -> Self {
         Self {
-            report: VerifyReport::default(),
+            report: VerifyReport::blank(),
             engine,
             observer,
             summed: HashSet::new(),

@@ -37,6 +37,7 @@ const PARALLEL_CHANGES: usize = 128;
 /// assert_eq!(db.commit(block)?.app_hash, proposed);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
+#[must_use]
 pub struct Fork {
     base: View,
     block: Block,

@@ -2,9 +2,30 @@ use std::{fmt, ops::Deref};
 
 use snapshot_format::{Hash, Version};
 
-use crate::{Diff, Export, ExportNode, Pairs, Result, tree::Tree};
+use crate::{Diff, Export, ExportNode, Pairs, Range, Result, tree::Tree};
 
 /// One store at a committed version. It dereferences to its [`Pairs`].
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let mut db = memiavl::Db::open(&dir, memiavl::Options::default().create_if_missing(true).stores(["bank"]))?;
+/// let mut block = db.fork();
+/// for name in ["alice", "anna", "bob"] {
+///     block.set("bank", name, "100")?;
+/// }
+/// db.commit(block)?;
+///
+/// let view = db.view();
+/// let bank = view.store("bank")?;
+/// assert_eq!(bank.get("bob")?, Some(&b"100"[..]));
+/// assert_eq!(bank.prefix("a")?.count(), 2);
+/// let (last, _) = bank.range(.."bob")?.next_back().unwrap()?;
+/// assert_eq!(last, b"anna");
+/// for pair in &bank {
+///     assert_eq!(pair?.1, b"100");
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy)]
 pub struct Store<'a> {
     name: &'a str,
@@ -64,6 +85,15 @@ impl<'a> Deref for Store<'a> {
 
     fn deref(&self) -> &Pairs<'a> {
         &self.pairs
+    }
+}
+
+impl<'a> IntoIterator for &Store<'a> {
+    type Item = <Range<'a> as Iterator>::Item;
+    type IntoIter = Range<'a>;
+
+    fn into_iter(self) -> Range<'a> {
+        self.iter()
     }
 }
 

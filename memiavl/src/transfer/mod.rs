@@ -6,4 +6,4 @@ mod new_db;
 mod restore;
 pub mod state_sync;
 
-pub use restore::{RestoreReport, restore};
+pub use restore::{RestoreReport, SavedExtensions, restore};

@@ -1,4 +1,7 @@
-use std::{path::Path, sync::Arc};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use serde::Serialize;
 use snapshot_format::{Hash, Version};
@@ -21,6 +24,20 @@ pub struct RestoreReport {
     /// The first of the versions that came from Go's log entries, which carry nothing to check.
     /// `None` also when an expected app hash has confirmed them.
     pub unverified_from: Option<Version>,
+    /// The extension items of a state-sync snapshot, if it had any.
+    pub extensions: Option<SavedExtensions>,
+}
+
+/// Where an import has put the extension items.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct SavedExtensions {
+    /// An archive in the new database's directory that holds only them. Read it with
+    /// [`read_extensions`](crate::state_sync::Source::read_extensions); the database has no use for it.
+    #[serde(serialize_with = "crate::lossy::path")]
+    pub file: PathBuf,
+    /// The modules that they belong to.
+    pub names: Vec<String>,
 }
 
 /// Builds a new database in `target` that holds one full snapshot, and verifies it.
@@ -54,6 +71,7 @@ pub fn restore(
     let description = write_verified(&new, state, source, &options)?;
     new.finish(&description)?;
     Ok(RestoreReport {
+        extensions: None,
         version,
         app_hash,
         unverified_from: unverified_from.filter(|_| expected_app_hash.is_none()),

@@ -65,6 +65,7 @@ impl<'a> Finger<'a> {
 
 /// Consecutive pairs of a store, from either end. It ends after an error.
 #[derive(Debug, Clone)]
+#[must_use]
 pub struct Range<'a> {
     left: ops::Range<u64>,
     front: Finger<'a>,
@@ -147,6 +148,7 @@ impl FusedIterator for Range<'_> {}
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Debug, Clone)]
+#[must_use]
 pub struct Cursor<'a> {
     bounds: ops::Range<u64>,
     /// The index of the pair after the cursor.

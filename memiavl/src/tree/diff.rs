@@ -18,17 +18,35 @@ pub enum Difference<'a> {
     /// A leaf that only `a` has.
     Removed(ExportNode<'a>),
     /// One key with two values.
+    #[non_exhaustive]
     Changed { a: ExportNode<'a>, b: ExportNode<'a> },
     /// Two leaves with the same pair, or two branches with the same children, that were written
     /// at different versions.
+    #[non_exhaustive]
     Version { a: ExportNode<'a>, b: ExportNode<'a> },
     /// Two branches that split the same leaves at different keys: the writes came in another order.
+    #[non_exhaustive]
     Shape { a: ExportNode<'a>, b: ExportNode<'a> },
 }
 
 /// The differences between two stores. It ends after an error.
 ///
 /// Leaves come in key order. Only if no leaf differs do branches come, since they then are the cause.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let mut db = memiavl::Db::open(&dir, memiavl::Options::default().create_if_missing(true).stores(["bank"]))?;
+/// db.commit(db.fork())?;
+/// let mut block = db.fork();
+/// block.set("bank", "alice", "100")?;
+/// db.commit(block)?;
+///
+/// let (before, after) = (db.view_at(1)?, db.view());
+/// let first = before.store("bank")?.diff(&after.store("bank")?).next().transpose()?;
+/// assert!(matches!(first, Some(memiavl::Difference::Added(leaf)) if leaf.key == b"alice"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use]
 pub struct Diff<'a> {
     sides: [Side<'a>; 2],
     /// Branches with the same leaves, to compare if no leaf differs.

@@ -79,6 +79,7 @@ impl Tree {
 }
 
 /// The nodes of a tree in post-order, as state sync sends them. It ends after an error.
+#[must_use]
 pub struct Export<'a> {
     layers: &'a Stack,
     walk: PostOrder,

@@ -192,5 +192,9 @@ impl TreeImport {
 }
 
 fn shown(key: &[u8]) -> String {
-    format!("{}{}", hex::encode(&key[..key.len().min(64)]), if key.len() > 64 { "..." } else { "" })
+    format!(
+        "{}{}",
+        const_hex::encode(&key[..key.len().min(64)]),
+        if key.len() > 64 { "..." } else { "" }
+    )
 }

@@ -1,9 +1,7 @@
 //! What of the log has reached the disk, shared by all threads that sync it.
 
 use std::{
-    fmt,
     path::PathBuf,
-    str::FromStr,
     sync::{
         Arc,
         atomic::{AtomicU32, Ordering},
@@ -12,7 +10,6 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize, de::IntoDeserializer};
 use snapshot_format::Version;
 
 use crate::{
@@ -21,34 +18,6 @@ use crate::{
     task::unwinding_as_error,
     telemetry,
 };
-
-/// When the log is synced. In every mode a crash of the process alone loses no block.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum SyncMode {
-    /// Before `commit` returns.
-    #[default]
-    EveryCommit,
-    /// By a thread, right after each commit. A power cut loses the blocks past `durable_version`.
-    Background,
-    /// Only by `sync`, a snapshot or `close`.
-    Manual,
-}
-
-impl FromStr for SyncMode {
-    type Err = serde::de::value::Error;
-
-    fn from_str(name: &str) -> Result<Self, Self::Err> {
-        Self::deserialize(name.into_deserializer())
-    }
-}
-
-impl fmt::Display for SyncMode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(f)
-    }
-}
 
 pub(crate) struct Durability {
     durable: AtomicU32,

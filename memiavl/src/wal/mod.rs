@@ -10,7 +10,6 @@ mod writer;
 use std::path::{Path, PathBuf};
 
 pub(crate) use durability::Durability;
-pub use durability::SyncMode;
 pub(crate) use reader::{LogEntry, LogReader};
 pub(crate) use salvage::Start;
 use snapshot_format::{Version, control::WriterMarker, log::Dialect};

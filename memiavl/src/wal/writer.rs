@@ -2,9 +2,9 @@ use std::{sync::Arc, thread};
 
 use snapshot_format::{Hash, Version, control::WriterMarker, log::Entry, seal::Seal};
 
-use super::{Durability, Log, LogReader, SyncMode};
+use super::{Durability, Log, LogReader};
 use crate::{
-    Result,
+    Result, SyncMode,
     disk::{self, Appender},
     task::Task,
 };

@@ -28,7 +28,7 @@ fn expiry_removes_what_only_old_backups_need() {
     let after = contents(vault.dir.path());
     let gone = before.iter().filter(|(path, _)| !after.contains_key(*path));
     assert_eq!(gone.map(|(_, (len, _))| len).sum::<u64>(), preview.bytes);
-    assert!(preview.objects > 0);
+    assert!(preview.dropped_objects > 0);
     node.assert_restores(&vault.store, Some(&second.id), 25);
     assert!(matches!(restore(&vault.store, None, Some(23)), Err(Error::NoBackup { .. })));
 
@@ -45,10 +45,10 @@ fn each_database_keeps_its_last_backup_unless_it_is_named() {
     let only = quiet.back_up(&vault.store).id;
     let ids = [(); 3].map(|()| busy.commit(1).back_up(&vault.store).id);
     let expire = |expiry| vault.store.expire(&expiry).map(|report| report.expired);
-    assert_eq!(expire(Expiry::OlderThan(Duration::from_secs(86_400))).unwrap(), [""; 0]);
+    assert_eq!(expire(Expiry::KeepWithin(Duration::from_secs(86_400))).unwrap(), [""; 0]);
     assert_eq!(expire(Expiry::KeepLast(2)).unwrap(), ids[..1]);
-    assert_eq!(expire(Expiry::OlderThan(Duration::ZERO)).unwrap(), ids[1..2]);
-    assert!(matches!(expire(Expiry::KeepLast(0)), Err(Error::InvalidOptions(_))));
+    assert_eq!(expire(Expiry::KeepWithin(Duration::ZERO)).unwrap(), ids[1..2]);
+    assert!(matches!(expire(Expiry::KeepLast(0)), Err(Error::InvalidOptions { .. })));
     assert!(matches!(expire(Expiry::Backups(vec!["../x".into()])), Err(Error::NoBackup { .. })));
     quiet.assert_restores(&vault.store, Some(&only), 23);
     busy.assert_restores(&vault.store, None, 23);
@@ -70,7 +70,7 @@ fn expiry_clears_what_a_killed_backup_left_and_nothing_foreign() {
         fs::write(vault.dir.path().join(left), "left").unwrap();
     }
     set_modified(&vault.files("leases")[0], SystemTime::now() - Duration::from_secs(3600));
-    assert_eq!(vault.store.expire(&Expiry::KeepLast(1)).unwrap().objects, 1);
+    assert_eq!(vault.store.expire(&Expiry::KeepLast(1)).unwrap().dropped_objects, 1);
     assert_eq!(contents(vault.dir.path()), before);
 }
 

@@ -88,7 +88,7 @@ fn young_database_with_old_rules_and_a_late_genesis_survives() {
     let target = tempfile::tempdir().unwrap();
     let other_rules = Options::default().iavl_rules(IavlRules::V1);
     let refused = vault.store.restore(None, &target, None, other_rules);
-    assert!(matches!(refused, Err(Error::InvalidOptions(_))), "{refused:?}");
+    assert!(matches!(refused, Err(Error::InvalidOptions { .. })), "{refused:?}");
     vault.store.restore(None, &target, None, Options::default().at_version(501)).unwrap();
     let copy = Db::open(&target, Options::default()).unwrap();
     assert_eq!((copy.iavl_rules(), copy.app_hash()), (IavlRules::V0, node.hashes[&501]));

@@ -150,6 +150,7 @@ fn wrong_settings_are_named_and_no_secret_is() {
         ("AWS_REGION", "us east"),
         ("AWS_ENDPOINT_URL", "127.0.0.1"),
         ("AWS_SECRET_KEY", "hush"),
+        ("AWS_VIRTUAL_HOSTED_STYLE_REQUEST", "true"),
     ] {
         let error = list(S3Server::URL, name, value);
         assert!(error.contains(name) && !error.contains("hush"), "{error}");

@@ -79,6 +79,6 @@ fn mistakes_are_reported_by_key() {
         ("keep-recent = ", "line 1"),
     ];
     for (toml, saying) in mistakes {
-        assert_err!(Options::default().merge_toml(toml), Error::InvalidOptions(why) if why.contains(saying));
+        assert_err!(Options::default().merge_toml(toml), Error::InvalidOptions { detail: why, .. } if why.contains(saying));
     }
 }

@@ -94,7 +94,7 @@ fn cronos_directory_continues_with_deltas_on_gos_base_and_goes_back() {
 fn sei_directory_is_read_only_and_restores_under_v0_rules() {
     let ((_unpacked, dir), history) =
         (go_directory("sei-upgrades"), History::read("upgrades-iavl-v0.jsonl"));
-    assert_err!(Db::open(&dir, manual()), Error::InvalidOptions(why) if why.contains("restore"));
+    assert_err!(Db::open(&dir, manual()), Error::InvalidOptions { detail: why, .. } if why.contains("restore"));
     for source in [dir.clone(), snapshot_dir(&dir, 8)] {
         let target = scratch();
         memiavl::restore(

@@ -163,7 +163,7 @@ fn base_rule_decides_what_a_delta_repeats() {
         delta(dir.path(), &mut db, None, |block| block.set("a", [0], "x").unwrap());
         let trees = delta(dir.path(), &mut db, None, |block| block.set("a", [63], "x").unwrap());
         assert_eq!(
-            ((trees[0].modified_nodes, trees[0].base_version), trees[0].depth),
+            ((trees[0].modified_nodes, trees[0].base_version), trees[0].chain_depth),
             (expected, depth)
         );
         assert_eq!(db.health().chain_depth, depth);

@@ -14,7 +14,7 @@ fn contradictory_options_are_refused_before_any_file_is_made() {
         manual().threads(false).sync(SyncMode::Background),
     ];
     for options in contradictions {
-        assert_err!(Db::open(&dir, options), Error::InvalidOptions(_));
+        assert_err!(Db::open(&dir, options), Error::InvalidOptions { .. });
     }
     assert_err!(Db::open(&dir, Options::default()), Error::NotFound { .. });
     assert_err!(Db::open(&dir, read_only()), Error::NotFound { .. });
@@ -71,7 +71,7 @@ fn rules_are_remembered_and_others_refused() {
     let dir = scratch();
     ring::grow(&mut ring::open(&dir, manual().iavl_rules(IavlRules::V0)), 1);
     assert_eq!(Db::open(&dir, read_only()).unwrap().iavl_rules(), IavlRules::V0);
-    assert_err!(Db::open(&dir, manual().iavl_rules(IavlRules::V1)), Error::InvalidOptions(_));
+    assert_err!(Db::open(&dir, manual().iavl_rules(IavlRules::V1)), Error::InvalidOptions { .. });
 }
 
 #[test]

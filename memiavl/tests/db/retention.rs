@@ -55,7 +55,7 @@ fn idle_store_keeps_only_itself_of_an_old_snapshot() {
             .trimmed_bases()
             .unwrap()
             .iter()
-            .map(|base| base.0)
+            .map(|base| base.version)
             .collect::<Vec<_>>(),
         [10]
     );
@@ -93,7 +93,7 @@ fn pin_lists_the_files_of_a_snapshot_and_keeps_them() {
 
     drop(pin);
     let preview = db.prune_preview().unwrap();
-    assert_eq!((&preview.removed_snapshots[..], preview.log_segments), (&[10, 20][..], 9));
+    assert_eq!((&preview.dropped_snapshots[..], preview.dropped_log_segments), (&[10, 20][..], 9));
     assert_eq!(db.prune().unwrap(), preview);
     assert_eq!(snapshot_versions(&db), [30]);
 }

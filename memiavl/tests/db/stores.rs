@@ -103,7 +103,7 @@ fn initial_version_can_change_until_the_first_commit() {
     db.set_initial_version(9).unwrap();
     assert_err!(db.commit(early), Error::StaleFork);
     assert_eq!(db.commit(db.fork()).unwrap().version, 9);
-    assert_err!(db.set_initial_version(1), Error::InvalidOptions(_));
+    assert_err!(db.set_initial_version(1), Error::InvalidOptions { .. });
     drop(db);
     let db = Db::open(&dir, manual().initial_version(1)).unwrap();
     assert_eq!((db.version(), db.earliest_version().unwrap()), (9, 9));

@@ -10,6 +10,7 @@ const _: fn() = || {
     fn shareable<T: Send + Sync + 'static>() {}
     shareable::<(Db, View, Reader, Fork, MergedSnapshot, SnapshotJob, SnapshotPin, memiavl::Error)>(
     );
+    shareable::<(memiavl::Options, memiavl::BlockReader, memiavl::HybridSnapshotManager)>();
 };
 
 #[test]

@@ -98,10 +98,12 @@ impl Block {
         for (store, changes) in &self.changes {
             for Change { key, value } in changes {
                 match value {
-                    Some(value) => {
-                        fork.set(store, hex::decode(key).unwrap(), hex::decode(value).unwrap())
-                    }
-                    None => fork.remove(store, hex::decode(key).unwrap()),
+                    Some(value) => fork.set(
+                        store,
+                        const_hex::decode(key).unwrap(),
+                        const_hex::decode(value).unwrap(),
+                    ),
+                    None => fork.remove(store, const_hex::decode(key).unwrap()),
                 }
                 .unwrap();
             }

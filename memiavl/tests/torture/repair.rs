@@ -82,7 +82,7 @@ fn damaged_entry_costs_the_blocks_from_it_on_and_says_so() {
         assert_err!(Db::open(db, plain()), error if error.to_string().contains("memiavl repair"));
     });
     assert_eq!((report.dropped_blocks, report.dropped_log_through), (3, None));
-    assert!(report.problems[0].contains("version 118"), "{report:?}");
+    assert!(report.problems[0].message.contains("version 118"), "{report:?}");
 }
 
 #[test]
@@ -193,4 +193,14 @@ fn running_writer_is_not_repaired_under_its_feet() {
     let _running = Db::open(&dir, plain()).unwrap();
     assert_err!(memiavl::repair(&dir, plain()), Error::Locked { .. });
     assert!(memiavl::repair_preview(&dir, plain()).unwrap().changes_nothing());
+}
+
+#[test]
+fn read_only_options_repair_nothing() {
+    let dir = scratch();
+    ring::chain(&mut ring::open(&dir, manual()), &[1]);
+    std::fs::write(dir.path().join("__control"), "garbage").unwrap();
+    let before = files(&dir);
+    assert_err!(memiavl::repair(&dir, read_only()), memiavl::Error::ReadOnly);
+    assert_eq!(files(&dir), before);
 }

@@ -29,10 +29,12 @@ fn explain(a: &[&str], b: &[&str]) -> Vec<String> {
             Difference::Added(b) => format!("+{}", text(b.key)),
             Difference::Removed(a) => format!("-{}", text(a.key)),
             Difference::Changed { a, .. } => format!("~{}", text(a.key)),
-            Difference::Version { a, b } => {
+            Difference::Version { a, b, .. } => {
                 format!("{} at height {}: {} or {}", text(a.key), a.height, a.version, b.version)
             }
-            Difference::Shape { a, b } => format!("split at {} or {}", text(a.key), text(b.key)),
+            Difference::Shape { a, b, .. } => {
+                format!("split at {} or {}", text(a.key), text(b.key))
+            }
             other => panic!("{other:?}"),
         }
     });

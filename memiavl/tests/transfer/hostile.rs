@@ -192,7 +192,7 @@ fn stream_that_inflates_too_far_is_refused_unless_the_limit_is_raised() {
             items += 1;
             Ok(())
         };
-        source().read_extensions(&options, count).unwrap();
+        source().read_extensions::<Error>(options.clone(), count).unwrap();
         assert_eq!(items, 141);
     }
 }

@@ -117,12 +117,12 @@ fn extensions_are_saved_and_sent_again() {
     let Imported { report, db, .. } = &import(Source::from_archive(&archive[..])).unwrap();
     let saved = report.extensions.as_ref().unwrap();
     assert_eq!(saved.names, ["wasm"]);
-    assert_refused(import(Source::open(&saved.archive).unwrap()), "no stores");
+    assert_refused(import(Source::open(&saved.file).unwrap()), "no stores");
 
     let mut exporter = state_sync::Exporter::new(db.view(), Vec::new());
     assert_refused(exporter.add_extension(ExtensionItem::Payload(vec![1])), "before its extension");
-    let source = Source::open(&saved.archive).unwrap();
-    let version = source.read_extensions(&manual(), |item| exporter.add_extension(item));
+    let source = Source::open(&saved.file).unwrap();
+    let version = source.read_extensions(manual(), |item| exporter.add_extension(item));
     assert_eq!(version.unwrap(), 80);
     assert!(decode(&exporter.finish().unwrap().0) == decode(&untar(&gunzip(&archive))[1].1));
 }

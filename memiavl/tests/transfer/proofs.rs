@@ -15,7 +15,7 @@ pub struct Claim {
 }
 
 pub fn claims() -> Vec<Claim> {
-    let bytes = |field: &Value| field.as_str().map(|text| hex::decode(text).unwrap());
+    let bytes = |field: &Value| field.as_str().map(|text| const_hex::decode(text).unwrap());
     let claim = |line: Value| Claim {
         app_hash: line["app_hash"].as_str().unwrap().parse().unwrap(),
         store: line["store"].as_str().unwrap().into(),

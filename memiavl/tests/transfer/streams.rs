@@ -11,9 +11,9 @@ use flate2::{
     write::{GzEncoder, ZlibEncoder},
 };
 use memiavl::{
-    Db, Hash, Options, Result, Version, View,
+    Db, Hash, Options, RestoreReport, Result, Version, View,
     faults::{Operation, intercept},
-    state_sync::{self, Exporter, ImportReport, Source},
+    state_sync::{self, Exporter, Source},
 };
 use prost::Message;
 use sha2::{Digest, Sha256};
@@ -135,7 +135,7 @@ pub fn export(view: View) -> Vec<u8> {
 }
 
 pub struct Imported {
-    pub report: ImportReport,
+    pub report: RestoreReport,
     pub db: Db,
     _parent: TempDir,
 }

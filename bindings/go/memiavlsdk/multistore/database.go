@@ -50,7 +50,7 @@ func (s *Store) open() (*memiavl.DB, error) {
 	}
 	s.relayEvents()
 	defer s.relayEvents()
-	db, err := memiavl.Open(s.config.Dir, memiavl.Options{CreateIfMissing: true, Config: config})
+	db, err := memiavl.Open(s.config.Dir, memiavl.Options{CreateIfMissing: true, Settings: config})
 	if err == nil {
 		d.db, d.config = db, config
 	}

@@ -177,7 +177,7 @@ func TestPruningOptionsSayWhatIsKept(t *testing.T) {
 			// This opens the database before the options are known.
 			store.LatestVersion()
 			store.SetPruning(test.pruning)
-			for load(store); store.LatestVersion() < 60; check(store.loaded.Load().db.Snapshot()) {
+			for load(store); store.LatestVersion() < 60; check(store.loaded.Load().db.Snapshot(memiavl.SnapshotAuto)) {
 				commitBlocks(store, 5)
 			}
 			kept := must(store.CacheMultiStoreWithVersion(test.earliest))

@@ -34,7 +34,7 @@ func (s *Store) Restore(height uint64, format uint32, in protoio.Reader) (snapsh
 	}
 	items := s.newItemStream(in)
 	err := s.replaceEmptyDatabase(func(config string) error {
-		_, err := memiavl.Import(s.config.Dir, items, memiavl.ImportOptions{Version: uint32(height), Config: config})
+		_, err := memiavl.Import(s.config.Dir, items, memiavl.ImportOptions{Version: uint32(height), Settings: config})
 		return err
 	})
 	if err != nil {

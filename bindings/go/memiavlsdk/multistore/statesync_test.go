@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"testing"
 
@@ -123,6 +124,20 @@ func TestBadSnapshotLeavesRoomForAGoodOne(t *testing.T) {
 	require.Equal(t, committed, store.LastCommitID())
 }
 
+// readingExtension takes its payload from the state at the snapshot's height, as CosmWasm does.
+type readingExtension struct {
+	extension
+	store *Store
+}
+
+func (e *readingExtension) SnapshotExtension(height uint64, write snapshottypes.ExtensionPayloadWriter) error {
+	past, err := e.store.CacheMultiStoreWithVersion(int64(height))
+	if err != nil {
+		return err
+	}
+	return write(past.GetKVStore(bank).Get([]byte("height")))
+}
+
 func TestDueSnapshotSurvivesPruning(t *testing.T) {
 	store := newOurs(t, Config{Settings: map[string]any{"recent-versions": 0, "incremental-trees": []string{"none"}}}, bank)
 	store.SetPruning(pruningtypes.NewPruningOptions(pruningtypes.PruningEverything))
@@ -130,14 +145,18 @@ func TestDueSnapshotSurvivesPruning(t *testing.T) {
 	due := commitBlocks(load(store), 10)
 	for range 3 {
 		commitBlocks(store, 3)
-		check(store.loaded.Load().db.Snapshot())
+		check(store.loaded.Load().db.Snapshot(memiavl.SnapshotAuto))
 	}
 	_, err := store.CacheMultiStoreWithVersion(10)
 	require.ErrorIs(t, err, memiavl.ErrVersionUnavailable)
 
-	source, restored := newManager(t, store), load(newStock(dbm.NewMemDB(), bank))
-	check(transfer(must(source.Create(10)), source, newManager(t, restored)))
+	source := newManager(t, store, &readingExtension{extension{name: "wasm"}, store})
+	restored, wasm := load(newStock(dbm.NewMemDB(), bank)), &extension{name: "wasm"}
+	check(transfer(must(source.Create(10)), source, newManager(t, restored, wasm)))
 	require.Equal(t, due, restored.LastCommitID())
+	require.Equal(t, [][]byte{restored.GetKVStore(bank).Get([]byte("height"))}, wasm.payloads)
+
+	runtime.GC()
 	for _, height := range []uint64{0, 10, 20, 1 << 63} {
 		require.ErrorIs(t, store.Snapshot(height, &itemList{}), types.ErrLogic)
 	}

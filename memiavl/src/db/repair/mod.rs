@@ -19,8 +19,9 @@ use super::{
     recovery::{begin_rollback, check_writable, lock_and_prepare, recover},
 };
 use crate::{
-    Error, HybridSnapshotManager, Options, Result, SyncMode, disk,
+    Error, HybridSnapshotManager, Options, Problem, Result, SyncMode, disk,
     layer::Mend,
+    lossy,
     snapshot::{Dropped, LayerCache, SnapshotWriter, dir},
     wal::{MARKER, Start},
 };
@@ -34,16 +35,18 @@ pub struct RepairReport {
     /// Its app hash.
     pub app_hash: Hash,
     /// The damage that was found, besides that in the rebuilt files.
-    pub problems: Vec<String>,
+    pub problems: Vec<Problem>,
     /// What is derived anew, relative to the database's directory. That loses nothing.
+    #[serde(serialize_with = "lossy::list")]
     pub rebuilt: Vec<PathBuf>,
     /// How many blocks after `version` the database shows signs of. They go.
-    pub dropped_blocks: Version,
+    pub dropped_blocks: u32,
     /// The snapshots that go.
     pub dropped_snapshots: Vec<Version>,
     /// Set if damage cuts off the log's start: only blocks after this version stay in it.
     pub dropped_log_through: Option<Version>,
     /// The directory, within the database's, that keeps every file that goes or is cut.
+    #[serde(serialize_with = "lossy::optional")]
     pub kept_in: Option<PathBuf>,
     /// The first of the latest versions that rest on Go's log entries, which carry nothing to check.
     pub unverified_from: Option<Version>,
@@ -59,8 +62,9 @@ impl RepairReport {
 /// Rebuilds the damaged files of a database that can be derived from the others, and else falls
 /// back to the last good version. It keeps what it drops, and never prunes.
 ///
-/// It takes the writer's lock. If no version can be saved it fails and changes nothing. After a
-/// crash, run it again. Of the options, `iavl_rules`, `threads` and `on_progress` apply.
+/// It takes the writer's lock, so it refuses `read_only`; see [`repair_preview`]. If no version can
+/// be saved it fails and changes nothing. After a crash, run it again.
+/// Of the options, `iavl_rules`, `threads` and `on_progress` apply.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -74,6 +78,9 @@ impl RepairReport {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub fn repair(dir: impl AsRef<Path>, options: Options) -> Result<RepairReport> {
+    if options.read_only {
+        return Err(Error::ReadOnly);
+    }
     let db = dir.as_ref();
     let options = Options { create_if_missing: false, warm_up: false, ..options };
     let _lock = lock_and_prepare(db, &options)?;
@@ -169,7 +176,7 @@ impl Plan {
         Ok(RepairReport {
             version: end.state.version,
             app_hash: end.state.app_hash,
-            problems,
+            problems: problems.into_iter().map(Problem::new).collect(),
             rebuilt,
             dropped_blocks: last_sign.saturating_sub(end.state.version),
             dropped_snapshots: self.dropped.clone(),

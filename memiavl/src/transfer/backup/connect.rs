@@ -32,7 +32,7 @@ pub(super) fn environment() -> Vec<(String, String)> {
 
 pub(super) fn connect(text: &str, settings: &[(String, String)]) -> Result<Bucket> {
     let unusable = |why: &dyn std::fmt::Display| {
-        Error::InvalidOptions(format!(
+        Error::invalid_options(format!(
             "{text:?} is no backup URL ({why}); write file:///absolute/path or s3://bucket/prefix"
         ))
     };
@@ -41,7 +41,7 @@ pub(super) fn connect(text: &str, settings: &[(String, String)]) -> Result<Bucke
     if url.as_ref().map_or(text.contains('@'), |url| url.authority().contains('@')) {
         let advice = "a backup URL takes no credentials; set AWS_ACCESS_KEY_ID and \
                       AWS_SECRET_ACCESS_KEY instead";
-        return Err(Error::InvalidOptions(advice.into()));
+        return Err(Error::invalid_options(advice));
     }
     let url = url.map_err(|error| unusable(&error))?;
     if url.query().is_some() || url.fragment().is_some() || url.port().is_some() {
@@ -77,7 +77,7 @@ fn s3(bucket: &str, settings: &[(String, String)]) -> Result<AmazonS3> {
     let mut builder = AmazonS3Builder::new().with_client_options(client);
     let mut attempts = DEFAULT_ATTEMPTS;
     for (name, value) in settings {
-        let invalid = |why: &str| Error::InvalidOptions(format!("{name} {why}"));
+        let invalid = |why: &str| Error::invalid_options(format!("{name} {why}"));
         let key = name.to_ascii_lowercase();
         if key == MAX_ATTEMPTS {
             let count = value.parse().ok().filter(|&count| count > 0);
@@ -106,11 +106,34 @@ fn s3(bucket: &str, settings: &[(String, String)]) -> Result<AmazonS3> {
         }
         builder = builder.with_config(key, value);
     }
+    check_hosted_endpoint(&builder, bucket)?;
     let retry = RetryConfig {
         max_retries: attempts - 1,
         retry_timeout: 3 * REQUEST_TIMEOUT,
         ..RetryConfig::default()
     };
     let built = builder.with_bucket_name(bucket).with_retry(retry).build();
-    built.map_err(|error| Error::InvalidOptions(format!("{error}; check the AWS_* settings")))
+    built.map_err(|error| {
+        // A client that lacks CA certificates says only "builder error" at the top.
+        let causes =
+            std::iter::successors(std::error::Error::source(&error), |&cause| cause.source());
+        let root = causes.last().map(|root| format!(": {root}"));
+        let root = root.filter(|root| !error.to_string().ends_with(root)).unwrap_or_default();
+        Error::invalid_options(format!("{error}{root}; check the AWS_* settings"))
+    })
+}
+
+/// With virtual-hosted requests, `object_store` takes an endpoint as it is and ignores the bucket.
+fn check_hosted_endpoint(builder: &AmazonS3Builder, bucket: &str) -> Result<()> {
+    let get = |key| builder.get_config_value(&key);
+    let is_hosted = get(AmazonS3ConfigKey::VirtualHostedStyleRequest)
+        .is_some_and(|set| ["1", "true", "on", "yes", "y"].contains(&&*set.to_ascii_lowercase()));
+    match get(AmazonS3ConfigKey::S3Endpoint).or(get(AmazonS3ConfigKey::Endpoint)) {
+        Some(url) if is_hosted && !url.contains(&format!("://{bucket}.")) => {
+            Err(Error::invalid_options(format!(
+                "with AWS_VIRTUAL_HOSTED_STYLE_REQUEST, the endpoint's host must start with \"{bucket}.\""
+            )))
+        }
+        _ => Ok(()),
+    }
 }

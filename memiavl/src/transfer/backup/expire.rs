@@ -26,8 +26,8 @@ const BATCH: usize = 1000;
 pub enum Expiry {
     /// All but this many of the most recent.
     KeepLast(usize),
-    /// Those made longer ago than this.
-    OlderThan(Duration),
+    /// All but those made within this time.
+    KeepWithin(Duration),
     /// Those of these ids, even if their manifests cannot be read.
     Backups(Vec<String>),
 }
@@ -41,9 +41,9 @@ pub struct ExpireReport {
     /// The ids of those that stay.
     pub kept: Vec<String>,
     /// The objects that no kept backup needs, with those that unfinished backups have left.
-    pub objects: u64,
+    pub dropped_objects: u64,
     /// The size of those objects and of the manifests.
-    pub bytes: u64,
+    pub dropped_bytes: u64,
 }
 
 impl BackupStore {
@@ -84,7 +84,7 @@ impl BackupStore {
         let named = match expiry {
             Expiry::KeepLast(0) => {
                 let advice = "keep at least one backup; to remove the last one, name it";
-                return Err(Error::InvalidOptions(advice.into()));
+                return Err(Error::invalid_options(advice));
             }
             Expiry::Backups(ids) => &ids[..],
             _ => &[],
@@ -109,7 +109,7 @@ impl BackupStore {
                 let newer = seen.entry(manifest.source.clone()).or_default();
                 goes = match expiry {
                     Expiry::KeepLast(count) => *newer >= *count,
-                    Expiry::OlderThan(age) => {
+                    Expiry::KeepWithin(age) => {
                         *newer > 0 && now().saturating_sub(manifest.created) >= age.as_secs()
                     }
                     Expiry::Backups(_) => false,
@@ -121,13 +121,13 @@ impl BackupStore {
                     }
                 }
             }
-            report.bytes += if goes { listed.stat.len } else { 0 };
+            report.dropped_bytes += if goes { listed.stat.len } else { 0 };
             if goes { &mut report.expired } else { &mut report.kept }.push(listed.id);
         }
         report.expired.reverse();
         report.kept.reverse();
-        report.objects = unneeded.len() as u64;
-        report.bytes += unneeded.values().map(|stat| stat.len).sum::<u64>();
+        report.dropped_objects = unneeded.len() as u64;
+        report.dropped_bytes += unneeded.values().map(|stat| stat.len).sum::<u64>();
         Ok((report, unneeded.into_keys().collect()))
     }
 

@@ -79,6 +79,7 @@ impl BackupStore {
         disk::remove_all(&copy)?;
         new.finish(&description)?;
         Ok(RestoreReport {
+            extensions: None,
             version,
             app_hash,
             unverified_from: unverified_from.filter(|_| expected_app_hash.is_none()),

@@ -12,6 +12,7 @@ use crate::{Error, ExportNode, Progress, Result, Stage, View};
 ///
 /// Any number can run beside commits and snapshots. Each node is checked against its hash, so a
 /// damaged file is an error. After an error it refuses to go on.
+#[must_use]
 pub struct Exporter<W: Write> {
     view: View,
     items: ItemWriter<W>,
@@ -58,7 +59,7 @@ impl<W: Write> Exporter<W> {
         if !self.in_extension {
             return Err(Error::invalid_stream("a payload comes before its extension"));
         }
-        self.guarded(|exporter| exporter.items.write(item.into()).map(drop))
+        self.guarded(|exporter| exporter.items.write(item.into_item()).map(drop))
     }
 
     /// Writes what is left, and ends the stream.
@@ -77,8 +78,8 @@ impl<W: Write> Exporter<W> {
 
     fn write_stores(&mut self, mut budget: u64) -> Result<bool> {
         if self.view.version() == 0 {
-            return Err(Error::InvalidOptions(
-                "there is nothing to export before the first commit".into(),
+            return Err(Error::invalid_options(
+                "there is nothing to export before the first commit",
             ));
         }
         while let Some((name, tree)) = self.view.state().stores.get(self.store) {

@@ -1,7 +1,7 @@
 use std::{
     fs::File,
     io::{self, Write},
-    path::{Path, PathBuf},
+    path::Path,
 };
 
 use snapshot_format::{
@@ -15,7 +15,7 @@ use super::{
     items::{ItemReader, ItemWriter},
 };
 use crate::{
-    Error, Options, Result, Stage,
+    Error, Options, RestoreReport, Result, SavedExtensions, Stage,
     disk::{self, Appender},
     error::IoContext,
     snapshot::{Description, dir, full_tree},
@@ -27,32 +27,10 @@ use crate::{
 // Chains have dozens. Each one costs files and syncs, and only a few bytes of a hostile stream.
 const MAX_STORES: usize = 10_000;
 
-/// A database made from a state-sync snapshot.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct ImportReport {
-    /// Its version.
-    pub version: Version,
-    /// Its app hash. The stream carries none, so compare it with the chain's.
-    pub app_hash: Hash,
-    /// The extension items, if there were any.
-    pub extensions: Option<SavedExtensions>,
-}
-
-/// Where an import has put the extension items.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct SavedExtensions {
-    /// An archive in the new database's directory that holds only them. Read it with
-    /// [`Source::read_extensions`]; the database itself has no use for it.
-    pub archive: PathBuf,
-    /// The modules that they belong to.
-    pub names: Vec<String>,
-}
-
 /// Builds a new database in `target` from a state-sync snapshot, in bounded memory.
 ///
-/// The stream is not trusted. `target` must be missing or empty, and stays so on failure, also if
+/// The stream is not trusted, and carries no app hash: compare the result with the chain's.
+/// `target` must be missing or empty, and stays so on failure, also if
 /// the app hash is not the expected one. Of the options, `iavl_rules`, `at_version`,
 /// `max_decompression_ratio`, `threads` and `on_progress` apply.
 pub fn import(
@@ -60,7 +38,7 @@ pub fn import(
     target: impl AsRef<Path>,
     expected_app_hash: Option<Hash>,
     options: Options,
-) -> Result<ImportReport> {
+) -> Result<RestoreReport> {
     let (target, total) = (target.as_ref(), source.bytes);
     check_vacant(target)?;
     let (new, description, mut report) = source.read(&options, |version, items| {
@@ -83,9 +61,13 @@ pub fn import(
         );
         description.write(&staging)?;
         new.verify(&description, &staging, &options)?;
-        Ok((new, description, ImportReport { version, app_hash, extensions }))
+        Ok((
+            new,
+            description,
+            RestoreReport { version, app_hash, unverified_from: None, extensions },
+        ))
     })?;
-    if let Some(SavedExtensions { archive, .. }) = &mut report.extensions {
+    if let Some(SavedExtensions { file: archive, .. }) = &mut report.extensions {
         let lasting = target.join(format!("extensions-{}.tar.gz", report.version));
         disk::rename(archive, &lasting)?;
         disk::sync_parent(archive)?;
@@ -165,14 +147,14 @@ fn save_extensions(
             }
             names.push(name.clone());
         }
-        writer.write(item.into()).map(drop)
+        writer.write(item.into_item()).map(drop)
     })?;
     let (_, metadata) = writer.finish(version)?;
     let mut file = Appending(Appender::create(&archive)?);
     metadata.write_archive(File::open(&stream).context("open", &stream)?, &mut file)?;
     file.0.sync()?;
     disk::remove_all(&stream)?;
-    Ok(SavedExtensions { archive, names })
+    Ok(SavedExtensions { file: archive, names })
 }
 
 struct Appending(Appender);

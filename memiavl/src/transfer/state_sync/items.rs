@@ -19,6 +19,7 @@ const RATIO_APPLIES_FROM: u64 = 128 << 20;
 
 /// Data that a module keeps outside the stores, such as CosmWasm code. It follows the last store.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum ExtensionItem {
     /// Begins a module's data.
     Start {
@@ -31,13 +32,11 @@ pub enum ExtensionItem {
     Payload(Vec<u8>),
 }
 
-impl From<ExtensionItem> for Item {
-    fn from(item: ExtensionItem) -> Self {
-        match item {
-            ExtensionItem::Start { name, format } => {
-                Self::Extension(ExtensionMeta { name, format })
-            }
-            ExtensionItem::Payload(payload) => Self::Payload(ExtensionPayload { payload }),
+impl ExtensionItem {
+    pub(super) fn into_item(self) -> Item {
+        match self {
+            Self::Start { name, format } => Item::Extension(ExtensionMeta { name, format }),
+            Self::Payload(payload) => Item::Payload(ExtensionPayload { payload }),
         }
     }
 }

@@ -25,7 +25,7 @@ mod source;
 
 pub use chunks::Metadata;
 pub use export::Exporter;
-pub use import::{ImportReport, SavedExtensions, import};
+pub use import::import;
 pub use items::ExtensionItem;
 #[cfg(feature = "backup")]
 pub(super) use items::check_ratio;

@@ -77,18 +77,24 @@ impl<'a> Source<'a> {
 
     /// Hands `each` the extension items, and returns the version that they belong to.
     /// The options apply as in [`import`](super::import).
-    pub fn read_extensions(
+    pub fn read_extensions<E: From<Error>>(
         self,
-        options: &Options,
-        each: impl FnMut(ExtensionItem) -> Result<()>,
-    ) -> Result<Version> {
-        self.read(options, |version, items| {
+        options: Options,
+        mut each: impl FnMut(ExtensionItem) -> Result<(), E>,
+    ) -> Result<Version, E> {
+        let mut refusal = None;
+        let read = self.read(&options, |version, items| {
             let mut first = items.next()?;
             while let Some(Item::Store(_) | Item::Node(_)) = first {
                 first = items.next()?;
             }
-            items.read_extensions(first, each).map(|()| version)
-        })
+            let hand_over = |item| {
+                refusal = each(item).err();
+                if refusal.is_some() { Err(Error::Cancelled) } else { Ok(()) }
+            };
+            items.read_extensions(first, hand_over).map(|()| version)
+        });
+        read.map_err(|error| refusal.unwrap_or_else(|| error.into()))
     }
 
     pub(super) fn read<T>(
@@ -120,7 +126,7 @@ impl<'a> Source<'a> {
                     .or_else(|| height_in_name(&dir))
                     .or(options.at_version);
                 let unknown = || {
-                    Error::InvalidOptions(format!(
+                    Error::invalid_options(format!(
                         "{} does not tell its height; give the version",
                         dir.display()
                     ))

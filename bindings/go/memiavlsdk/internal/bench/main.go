@@ -65,7 +65,7 @@ func runOurs(dir string) result {
 	check(store.Close())
 	// A running node has nearly all of its state in a snapshot.
 	db := must(memiavl.Open(dir, memiavl.Options{}))
-	check(errors.Join(db.FullSnapshot(), db.Close()))
+	check(errors.Join(db.Snapshot(memiavl.SnapshotFull), db.Close()))
 
 	store = multistore.New(multistore.Config{Dir: dir})
 	defer store.Close()

@@ -1,10 +1,12 @@
+mod parting;
+
 use std::{collections::BTreeSet, path::PathBuf};
 
 use anyhow::{Result, bail};
 use memiavl::{Difference, ExportNode, IavlRules, Store, Version};
 use serde_json::{Value, json};
 
-use super::parting::{Parting, find_parting};
+use self::parting::{Parting, find_parting};
 use crate::{
     bytes::{Spelling, hex},
     locate::{Opened, Reading},
@@ -132,9 +134,9 @@ impl Args {
             let (kind, nodes) = match difference? {
                 Difference::Added(b) => ("added", [None, Some(b)]),
                 Difference::Removed(a) => ("removed", [Some(a), None]),
-                Difference::Changed { a, b } => ("changed", [Some(a), Some(b)]),
-                Difference::Version { a, b } => ("version", [Some(a), Some(b)]),
-                Difference::Shape { a, b } => ("shape", [Some(a), Some(b)]),
+                Difference::Changed { a, b, .. } => ("changed", [Some(a), Some(b)]),
+                Difference::Version { a, b, .. } => ("version", [Some(a), Some(b)]),
+                Difference::Shape { a, b, .. } => ("shape", [Some(a), Some(b)]),
                 other => bail!("cannot show {other:?}"),
             };
             pairs_differ |= !["version", "shape"].contains(&kind);

@@ -22,7 +22,7 @@ pub struct Drawing {
     #[arg(long, value_name = "N", default_value_t = 6, requires = "tree", value_parser = clap::value_parser!(u8).range(1..=16))]
     depth: u8,
     /// Write Graphviz, for `dot -Tsvg`
-    #[arg(long, visible_alias = "graphviz", requires = "tree", conflicts_with = "json")]
+    #[arg(long, requires = "tree", conflicts_with = "json")]
     dot: bool,
     #[command(flatten)]
     spelling: Spelling,

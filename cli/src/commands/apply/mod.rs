@@ -1,10 +1,12 @@
+mod resume;
+
 use std::{collections::VecDeque, io::Write, path::PathBuf};
 
 use anyhow::{Context, Result, bail};
 use memiavl::{Commit, Db, Hash, Version};
 use serde::Serialize;
 
-use super::resume::Resume;
+use self::resume::Resume;
 use crate::{
     input::{
         self, Block, Expected, ReadAhead,

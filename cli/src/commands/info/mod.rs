@@ -1,14 +1,16 @@
+mod drawing;
+
 use std::{collections::BTreeMap, path::PathBuf};
 
 use anyhow::Result;
 use indicatif::HumanBytes;
-use memiavl::{Hash, IavlRules, SnapshotInfo, TreeKind, Version};
+use memiavl::{Hash, IavlRules, SnapshotInfo, TreeKind, TrimmedBase, Version};
 use serde::Serialize;
 
-use super::drawing::Drawing;
+use self::drawing::Drawing;
 use crate::{
     locate::Reading,
-    output::{Align, Output, joined, printable},
+    output::{Align, Message, Output, joined, printable},
 };
 
 /// Show versions, stores and the chain of snapshots
@@ -36,7 +38,7 @@ struct Info<'a> {
     stores: Vec<StoreInfo<'a>>,
     snapshots: Vec<SnapshotInfo>,
     trimmed_bases: Vec<TrimmedBase>,
-    problems: Vec<String>,
+    problems: Vec<Message>,
 }
 
 #[derive(Serialize)]
@@ -45,12 +47,6 @@ struct StoreInfo<'a> {
     root: Hash,
     keys: u64,
     height: u8,
-}
-
-#[derive(Serialize)]
-struct TrimmedBase {
-    version: Version,
-    bytes: u64,
 }
 
 impl Args {
@@ -74,12 +70,8 @@ impl Args {
                 })
                 .collect(),
             snapshots: manager.snapshots()?,
-            trimmed_bases: manager
-                .trimmed_bases()?
-                .into_iter()
-                .map(|(version, bytes)| TrimmedBase { version, bytes })
-                .collect(),
-            problems: db.health().problems.iter().map(ToString::to_string).collect(),
+            trimmed_bases: manager.trimmed_bases()?,
+            problems: db.health().problems.iter().map(Message::of).collect(),
         };
         if output.json { output.json_line(&info) } else { info.print(output) }
     }
@@ -113,16 +105,17 @@ impl Info<'_> {
         let head = ["snapshot", "kind", "size", "modified nodes", "by store"].map(String::from);
         output.table([head].into_iter().chain(self.chain()), [Left, Left, Right, Right, Left])?;
 
-        self.problems
-            .iter()
-            .try_for_each(|problem| output.line(format_args!("problem: {}", printable(problem))))
+        self.problems.iter().try_for_each(|problem| {
+            output.line(format_args!("problem: {}", printable(&problem.message)))
+        })
     }
 
     /// A row for each snapshot, drawn below the one that it stands on.
     fn chain(&self) -> Vec<Row> {
         let whole = (self.snapshots.iter())
             .map(|snapshot| (snapshot.version, (snapshot.base_version, describe(snapshot))));
-        let trimmed = self.trimmed_bases.iter().map(|base| (base.version, (None, base.describe())));
+        let trimmed =
+            self.trimmed_bases.iter().map(|base| (base.version, (None, describe_base(base))));
         let all: BTreeMap<_, _> = whole.chain(trimmed).collect();
         let mut children = BTreeMap::<_, Vec<_>>::new();
         for (&version, (base, _)) in &all {
@@ -152,12 +145,10 @@ impl Info<'_> {
 
 type Row = [String; 5];
 
-impl TrimmedBase {
-    fn describe(&self) -> Row {
-        let (version, size) = (self.version.to_string(), HumanBytes(self.bytes).to_string());
-        let note = "pruned, but for the stores that later snapshots stand on";
-        [version, "base only".into(), size, String::new(), note.into()]
-    }
+fn describe_base(base: &TrimmedBase) -> Row {
+    let (version, size) = (base.version.to_string(), HumanBytes(base.bytes).to_string());
+    let note = "pruned, but for the stores that later snapshots stand on";
+    [version, "base only".into(), size, String::new(), note.into()]
 }
 
 fn describe(snapshot: &SnapshotInfo) -> Row {
