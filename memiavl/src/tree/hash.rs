@@ -93,16 +93,34 @@ impl<N: Nodes + ?Sized> Unhashed<'_, N> {
 
 /// The place in a parent's message where a node's hash goes.
 #[derive(Clone, Copy)]
-struct Slot {
-    message: u32,
-    at: u8,
+struct Slot(usize);
+
+impl Slot {
+    // One word: as two fields, each copy of it stalls on the stores that made it.
+    #[inline(always)]
+    fn new(message: usize, at: u8) -> Self {
+        Self(message << 8 | usize::from(at))
+    }
+
+    #[inline(always)]
+    fn fill(self, messages: &mut [BranchMessage], hash: &Digest) {
+        messages[self.0 >> 8].put_child(self.0 as u8, hash);
+    }
 }
 
 #[derive(Clone, Copy)]
 struct Job {
     node: NodeRef,
-    message: u32,
+    message: usize,
     parent: Slot,
+}
+
+/// Branches that do not depend on each other.
+#[derive(Default)]
+struct Level {
+    jobs: Vec<Job>,
+    /// Their children that have a hash already. Each is a cache miss.
+    old_children: Vec<(NodeRef, Slot)>,
 }
 
 #[derive(Default)]
@@ -110,9 +128,8 @@ struct Scratch {
     /// The first one only receives the hash of the subtree's root.
     messages: Vec<BranchMessage>,
     /// Branches by their distance from the furthest unhashed leaf below.
-    levels: Vec<Vec<Job>>,
+    levels: Vec<Level>,
     leaves: Vec<(NodeRef, Slot)>,
-    already_hashed: Vec<(NodeRef, Slot)>,
     leaf_hasher: LeafHasher,
 }
 
@@ -129,12 +146,16 @@ impl Scratch {
     ) -> Read<Hashed> {
         self.messages.clear();
         self.leaves.clear();
-        self.already_hashed.clear();
-        self.levels.iter_mut().for_each(Vec::clear);
+        for level in &mut self.levels {
+            level.jobs.clear();
+            level.old_children.clear();
+        }
         self.messages.push(BranchMessage::BLANK);
-        self.gather(tree, root, Slot { message: 0, at: 0 }, 0)?;
+        if tree.contains(root)? {
+            self.gather(tree, root, Slot::new(0, 0), 0)?;
+        }
 
-        let Self { messages, levels, leaves, already_hashed, leaf_hasher } = self;
+        let Self { messages, levels, leaves, leaf_hasher } = self;
         let mut hashed = Vec::with_capacity(messages.len() + leaves.len());
         let inputs = leaves.iter().map(|&(node, _)| {
             let (key, value) = tree.layers.pair(node)?;
@@ -142,16 +163,25 @@ impl Scratch {
         });
         let inputs = inputs.collect::<Read<Vec<_>>>()?;
         for (&(node, slot), hash) in leaves.iter().zip(leaf_hasher.hash(kernel, &inputs)) {
-            messages[slot.message as usize].put_child(slot.at, hash);
+            slot.fill(messages, hash);
             hashed.push((node, *hash));
         }
-        for &(node, slot) in &*already_hashed {
-            messages[slot.message as usize].put_child(slot.at, tree.layers.hash(node)?);
-        }
-        for level in &*levels {
-            let (pairs, odd) = level.as_chunks::<2>();
-            pairs.iter().for_each(|&jobs| hash_branches(kernel, jobs, messages, &mut hashed));
-            odd.iter().for_each(|&job| hash_branches(kernel, [job], messages, &mut hashed));
+        for (position, level) in levels.iter().enumerate() {
+            for &(node, slot) in &level.old_children {
+                slot.fill(messages, tree.layers.hash(node)?);
+            }
+            // What the next level reads is loaded while this one keeps the SHA units busy.
+            let next = levels.get(position + 1).map_or(&[][..], |next| &next.old_children);
+            let mut ahead = next.iter();
+            let (pairs, odd) = level.jobs.as_chunks::<2>();
+            for jobs in pairs {
+                ahead.by_ref().take(2).for_each(|&(node, _)| tree.layers.prefetch(node));
+                hash_branches(kernel, jobs, messages, &mut hashed);
+            }
+            ahead.for_each(|&(node, _)| tree.layers.prefetch(node));
+            odd.iter().for_each(|job| {
+                hash_branches(kernel, std::array::from_ref(job), messages, &mut hashed)
+            });
         }
         // One lopsided block must not hold on to its memory for ever.
         if messages.capacity() > 64 * NODES_PER_SUBTREE {
@@ -160,7 +190,7 @@ impl Scratch {
         Ok(hashed)
     }
 
-    /// Lays out the messages below `node`, and returns how many levels of branches that takes.
+    /// Lays out the messages of the unhashed `node`, and returns how many levels of branches that takes.
     #[inline(always)]
     fn gather(
         &mut self,
@@ -169,11 +199,6 @@ impl Scratch {
         parent: Slot,
         depth: usize,
     ) -> Read<usize> {
-        if !tree.contains(node)? {
-            tree.layers.prefetch(node);
-            self.already_hashed.push((node, parent));
-            return Ok(0);
-        }
         if node.is_leaf() {
             tree.layers.prefetch_pair(node, 3);
             self.leaves.push((node, parent));
@@ -193,20 +218,40 @@ impl Scratch {
             return Err(tree.layers.in_cycle(node));
         }
         let branch = tree.layers.branch(node)?;
-        let message = self.messages.len() as u32;
+        let message = self.messages.len();
         let places = self.messages.push_mut(BranchMessage::BLANK).begin(NodeHeader::new(
             branch.height,
             branch.size,
             branch.version,
         ));
+        let (left, right) = (branch.children[0], branch.children[1]);
+        let (left_slot, right_slot) =
+            (Slot::new(message, places[0]), Slot::new(message, places[1]));
+        let (left_is_new, right_is_new) = (tree.contains(left)?, tree.contains(right)?);
         let mut level = 0;
-        for (child, at) in branch.children.into_iter().zip(places) {
-            level = level.max(self.gather(tree, child, Slot { message, at }, depth + 1)?);
+        if left_is_new {
+            level = self.gather(tree, left, left_slot, depth + 1)?;
+        }
+        if right_is_new {
+            level = level.max(self.gather(tree, right, right_slot, depth + 1)?);
         }
         if self.levels.len() <= level {
-            self.levels.push(Vec::new());
+            self.levels.push(Level::default());
         }
-        self.levels[level].push(Job { node, message, parent });
+        let Level { jobs, old_children } = &mut self.levels[level];
+        jobs.push(Job { node, message, parent });
+        let mut note_old = |child, slot| {
+            if level == 0 {
+                tree.layers.prefetch(child);
+            }
+            old_children.push((child, slot));
+        };
+        if !left_is_new {
+            note_old(left, left_slot);
+        }
+        if !right_is_new {
+            note_old(right, right_slot);
+        }
         Ok(level + 1)
     }
 }
@@ -214,13 +259,13 @@ impl Scratch {
 #[inline(always)]
 fn hash_branches<const N: usize>(
     kernel: Kernel,
-    jobs: [Job; N],
+    jobs: &[Job; N],
     messages: &mut [BranchMessage],
     hashed: &mut Hashed,
 ) {
-    let hashes = BranchMessage::digest(kernel, jobs.map(|job| &messages[job.message as usize]));
-    for (job, hash) in jobs.into_iter().zip(hashes) {
-        messages[job.parent.message as usize].put_child(job.parent.at, &hash);
-        hashed.push((job.node, hash));
+    let hashes = BranchMessage::digest(kernel, jobs.each_ref().map(|job| &messages[job.message]));
+    for (job, hash) in jobs.iter().zip(&hashes) {
+        job.parent.fill(messages, hash);
+        hashed.push((job.node, *hash));
     }
 }
