@@ -32,6 +32,17 @@ struct SealRecord {
     app_hash: [u8; 32],
 }
 
+impl SealRecord {
+    fn seal(&self) -> Seal {
+        Seal {
+            writer: self.writer.get(),
+            version: self.version.get(),
+            synced: self.synced.get(),
+            app_hash: self.app_hash.into(),
+        }
+    }
+}
+
 /// What a seal says of its entry.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Seal {
@@ -86,18 +97,21 @@ impl Seal {
         if usize::from(record.len) != SEAL_LEN - 2 || record.entry_len.get() != entry.len() as u64 {
             return Err(damaged());
         }
-        Ok(Some(Self {
-            writer: record.writer.get(),
-            version: record.version.get(),
-            synced: record.synced.get(),
-            app_hash: record.app_hash.into(),
-        }))
+        Ok(Some(record.seal()))
     }
 
     /// Whether a sealed entry, intact or not, has the length that its seal states.
     pub fn has_stated_len(entry: &[u8]) -> bool {
         SealRecord::ref_from_prefix(entry)
             .is_ok_and(|(record, _)| record.entry_len.get() == entry.len() as u64)
+    }
+
+    /// The seal that starts `head`, unchecked, if it is for an entry of this version and length.
+    pub fn peek(head: &[u8], version: u64, len: u64) -> Option<Self> {
+        let (record, _) = SealRecord::ref_from_prefix(head).ok()?;
+        let seal = record.seal();
+        let fits = (record.tag, record.format, record.entry_len.get()) == (SEAL_TAG, FORMAT, len);
+        (fits && u64::from(seal.version) == version && seal.synced < seal.version).then_some(seal)
     }
 
     /// Like [`decode`](Self::decode), where the entry's length is lost and more bytes may follow.

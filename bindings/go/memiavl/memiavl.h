@@ -24,21 +24,14 @@
 // Opens without the lock and changes no file, so it is safe beside a running writer.
 #define MEMIAVL_OPEN_READ_ONLY 2
 
-// What an event is.
-typedef enum MemiavlEventKind {
-  // A log line.
-  MEMIAVL_EVENT_KIND_INFO = 1,
-  // A log line.
-  MEMIAVL_EVENT_KIND_WARNING = 2,
-  // A log line.
-  MEMIAVL_EVENT_KIND_ERROR = 3,
-  // A metric that has grown by `value`.
-  MEMIAVL_EVENT_KIND_COUNTER = 4,
-  // A metric that is now `value`.
-  MEMIAVL_EVENT_KIND_GAUGE = 5,
-  // One measurement of a metric.
-  MEMIAVL_EVENT_KIND_SAMPLE = 6,
-} MemiavlEventKind;
+// The settings pick the kind of snapshot.
+#define MEMIAVL_SNAPSHOT_AUTO 0
+
+// A snapshot that stands on no other.
+#define MEMIAVL_SNAPSHOT_FULL 1
+
+// Only what has changed, if there is a snapshot to stand on.
+#define MEMIAVL_SNAPSHOT_INCREMENTAL 2
 
 // What kind of error it is. Later releases may add kinds.
 typedef enum MemiavlCode {
@@ -66,7 +59,27 @@ typedef enum MemiavlCode {
   MEMIAVL_CODE_APP_HASH_MISMATCH = 11,
   // A bug in the library. Free the handle that the call was on.
   MEMIAVL_CODE_PANIC = 12,
+  // A later release wrote the file.
+  MEMIAVL_CODE_NEWER_FORMAT = 13,
+  // An earlier error stops further writes. Reopen the database.
+  MEMIAVL_CODE_POISONED = 14,
 } MemiavlCode;
+
+// What an event is. Later releases may add kinds.
+typedef enum MemiavlEventKind {
+  // A log line.
+  MEMIAVL_EVENT_KIND_INFO = 1,
+  // A log line.
+  MEMIAVL_EVENT_KIND_WARNING = 2,
+  // A log line.
+  MEMIAVL_EVENT_KIND_ERROR = 3,
+  // A metric that has grown by `value`.
+  MEMIAVL_EVENT_KIND_COUNTER = 4,
+  // A metric that is now `value`.
+  MEMIAVL_EVENT_KIND_GAUGE = 5,
+  // One measurement of a metric.
+  MEMIAVL_EVENT_KIND_SAMPLE = 6,
+} MemiavlEventKind;
 
 // An open database. Taking a view never waits for a commit.
 typedef struct MemiavlDb MemiavlDb;
@@ -89,7 +102,8 @@ typedef struct MemiavlBuffer {
 
 // A log line or a metric.
 typedef struct MemiavlEvent {
-  enum MemiavlEventKind kind;
+  // A `MemiavlEventKind`.
+  uint32_t kind;
   // The line; or the metric's name, then ` label=value` for each label. The caller frees it.
   struct MemiavlBuffer text;
   double value;
@@ -272,7 +286,7 @@ void memiavl_fork_free(struct MemiavlFork *fork);
 struct MemiavlError *memiavl_db_exists(struct MemiavlBytes dir, bool *out);
 
 // Opens the database in `dir` at its latest version. `config` is TOML with the keys of
-// docs/configuration.md, and may be empty. `flags` is 0 or one of the two above.
+// docs/configuration.md, and may be empty. `flags` is 0 or a `MEMIAVL_OPEN_*`.
 struct MemiavlError *memiavl_db_open(struct MemiavlBytes dir,
                                      struct MemiavlBytes config,
                                      uint32_t flags,
@@ -308,9 +322,9 @@ struct MemiavlError *memiavl_db_set_initial_version(const struct MemiavlDb *db, 
 // Makes `version` the latest, and removes the later ones for good. Open forks become stale.
 struct MemiavlError *memiavl_db_rollback(const struct MemiavlDb *db, uint32_t version);
 
-// Writes a snapshot of the latest version now, and prunes. Unless `full` is set, the settings
-// pick its kind. Scheduled snapshots need no call.
-struct MemiavlError *memiavl_db_snapshot(const struct MemiavlDb *db, bool full);
+// Writes a snapshot of the latest version now, and prunes. `kind` is a `MEMIAVL_SNAPSHOT_*`.
+// Scheduled snapshots need no call.
+struct MemiavlError *memiavl_db_snapshot(const struct MemiavlDb *db, uint32_t kind);
 
 // Makes every committed block durable, where the `sync` setting leaves that for later.
 struct MemiavlError *memiavl_db_sync(const struct MemiavlDb *db);

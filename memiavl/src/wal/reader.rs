@@ -10,7 +10,7 @@ use snapshot_format::{
     FormatError, Version,
     control::WriterMarker,
     log::{Dialect, Entry},
-    seal::{SEAL_TAG, Seal},
+    seal::{SEAL_LEN, SEAL_TAG, Seal},
     wire::{MAX_VARINT_LEN, take_uvarint},
 };
 
@@ -20,6 +20,8 @@ use crate::{
     error::{InFile, IoContext},
     limits::narrow,
 };
+
+const BUFFER_BYTES: usize = 64 << 10;
 
 pub(crate) struct LogEntry<'a> {
     pub version: Version,
@@ -206,19 +208,10 @@ impl LogReader {
             let path = self.position.segment.path.clone();
             let step = match self.read_frame().context("read", &path)? {
                 Frame::Whole(len) => match self.inspect()? {
-                    Ok(seal) => {
-                        self.position.offset += len;
-                        self.position.version += 1;
-                        self.bytes_read += len;
-                        self.last_was_sealed = self.buffer.first() == Some(&SEAL_TAG);
-                        self.sealed_as_synced =
-                            seal.map_or(self.sealed_as_synced, |seal| seal.synced);
-                        self.go_has_written = !self.last_was_sealed
-                            && (self.go_has_written || !self.buffer.is_empty());
-                        return Ok(Step::Entry(seal));
-                    }
+                    Ok(seal) => return Ok(self.move_past(len, seal)),
                     Err(damage) => Step::Damage(damage),
                 },
+                Frame::Passed(len, seal) => return Ok(self.move_past(len, Some(seal))),
                 Frame::Incomplete => Step::Damage(Damage::Incomplete),
                 Frame::None => match self.later_segments()?.into_iter().next() {
                     Some(next) if next.first == self.position.version => {
@@ -234,6 +227,17 @@ impl LogReader {
             self.file = None;
             return Ok(step);
         }
+    }
+
+    fn move_past(&mut self, len: u64, seal: Option<Seal>) -> Step {
+        self.position.offset += len;
+        self.position.version += 1;
+        self.bytes_read += len;
+        self.last_was_sealed = self.buffer.first() == Some(&SEAL_TAG);
+        self.sealed_as_synced = seal.map_or(self.sealed_as_synced, |seal| seal.synced);
+        self.go_has_written =
+            !self.last_was_sealed && (self.go_has_written || !self.buffer.is_empty());
+        Step::Entry(seal)
     }
 
     pub(super) fn later_segments(&self) -> Result<Vec<Segment>> {
@@ -272,7 +276,7 @@ impl LogReader {
                 opened => {
                     let mut file = opened?;
                     file.seek(SeekFrom::Start(offset))?;
-                    closed.insert((BufReader::with_capacity(64 << 10, file), 0))
+                    closed.insert((BufReader::with_capacity(BUFFER_BYTES, file), 0))
                 }
             },
         };
@@ -292,6 +296,15 @@ impl LogReader {
         }
         // Only a length that the file bears out may size the buffer.
         let wanted = if framed > file_len.saturating_sub(offset) { 1 } else { len };
+        // A snapshot holds its result, and it may be a genesis block of gigabytes.
+        if self.position.version < self.from && wanted > BUFFER_BYTES as u64 {
+            file.take(SEAL_LEN as u64).read_to_end(&mut self.buffer)?;
+            if let Some(seal) = Seal::peek(&self.buffer, self.position.version, len) {
+                file.seek(SeekFrom::Start(offset + framed))?;
+                return Ok(Frame::Passed(framed, seal));
+            }
+        }
+        let wanted = wanted - self.buffer.len() as u64;
         self.buffer.try_reserve(wanted as usize)?;
         file.take(wanted).read_to_end(&mut self.buffer)?;
         Ok(if self.buffer.len() as u64 == len { Frame::Whole(framed) } else { Frame::Incomplete })
@@ -301,6 +314,8 @@ impl LogReader {
 enum Frame {
     /// An entry, and its size with its length.
     Whole(u64),
+    /// The same, of which only the seal was read.
+    Passed(u64, Seal),
     Incomplete,
     None,
 }

@@ -27,7 +27,7 @@ fn expiry_removes_what_only_old_backups_need() {
     assert_eq!((&preview.expired[..], preview.kept.len()), (&[first.id][..], 2));
     let after = contents(vault.dir.path());
     let gone = before.iter().filter(|(path, _)| !after.contains_key(*path));
-    assert_eq!(gone.map(|(_, (len, _))| len).sum::<u64>(), preview.bytes);
+    assert_eq!(gone.map(|(_, (len, _))| len).sum::<u64>(), preview.dropped_bytes);
     assert!(preview.dropped_objects > 0);
     node.assert_restores(&vault.store, Some(&second.id), 25);
     assert!(matches!(restore(&vault.store, None, Some(23)), Err(Error::NoBackup { .. })));

@@ -253,3 +253,25 @@ fn block_reader_gives_blocks_as_committed_and_follows_the_writer() {
     db.rollback(11).unwrap();
     assert_err!(blocks.next_block(), Error::RolledBack);
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn opening_does_not_read_a_large_block_that_a_snapshot_holds() {
+    let bytes_read = || {
+        let counters = std::fs::read_to_string("/proc/thread-self/io").unwrap();
+        counters.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap()
+    };
+    let (dir, value) = (scratch(), vec![7; 4 << 20]);
+    let mut db = Db::open(&dir, manual().stores(["bank"]).log_segment_bytes(1 << 30)).unwrap();
+    commit(&mut db, |block| block.set("bank", "genesis", &value).unwrap());
+    db.snapshot(FULL).unwrap();
+    let app_hash = commit(&mut db, |block| block.set("bank", "alice", "100").unwrap());
+    db.close().unwrap();
+
+    let before = bytes_read();
+    assert_eq!(Db::open(&dir, manual()).unwrap().app_hash(), app_hash);
+    assert!(bytes_read() - before < value.len() / 4);
+
+    edit(&segments(&dir)[0], |log| log[1 << 20] ^= 1);
+    assert!(!memiavl::verify(&dir, manual()).unwrap().is_ok());
+}

@@ -8,6 +8,7 @@ mod config;
 mod cursor;
 mod follower;
 mod forks;
+mod frozen;
 mod go_directories;
 mod history;
 mod incremental;

@@ -172,3 +172,13 @@ fn newer_format_is_refused_and_not_fallen_back_from() {
         fs::write(file, original).unwrap();
     }
 }
+
+#[test]
+fn read_only_options_repair_nothing() {
+    let dir = scratch();
+    ring::chain(&mut ring::open(&dir, manual()), &[1]);
+    fs::write(dir.path().join("__control"), "garbage").unwrap();
+    let before = files(&dir);
+    assert_err!(memiavl::repair(&dir, read_only()), Error::ReadOnly);
+    assert_eq!(files(&dir), before);
+}

@@ -59,8 +59,13 @@ pub fn read_only() -> Options {
 
 /// Unpacks one of Go's directories, and returns the database within.
 pub fn go_directory(name: &str) -> (TempDir, PathBuf) {
+    unpacked(&format!("directories/{name}.tar.gz"))
+}
+
+/// Unpacks an archive of `testdata`, and returns the one directory within.
+pub fn unpacked(name: &str) -> (TempDir, PathBuf) {
     let dir = scratch();
-    let archive = fs::File::open(testdata(&format!("directories/{name}.tar.gz"))).unwrap();
+    let archive = fs::File::open(testdata(name)).unwrap();
     tar::Archive::new(flate2::read::GzDecoder::new(archive)).unpack(&dir).unwrap();
     let db = fs::read_dir(&dir).unwrap().next().unwrap().unwrap().path();
     (dir, db)

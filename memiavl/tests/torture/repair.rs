@@ -194,13 +194,3 @@ fn running_writer_is_not_repaired_under_its_feet() {
     assert_err!(memiavl::repair(&dir, plain()), Error::Locked { .. });
     assert!(memiavl::repair_preview(&dir, plain()).unwrap().changes_nothing());
 }
-
-#[test]
-fn read_only_options_repair_nothing() {
-    let dir = scratch();
-    ring::chain(&mut ring::open(&dir, manual()), &[1]);
-    std::fs::write(dir.path().join("__control"), "garbage").unwrap();
-    let before = files(&dir);
-    assert_err!(memiavl::repair(&dir, read_only()), memiavl::Error::ReadOnly);
-    assert_eq!(files(&dir), before);
-}

@@ -25,6 +25,7 @@ fn replay(blocks: &[LoggedBlock], history: &History) {
                 Upgrade::Add { name } => fork.add_store(name).unwrap(),
                 Upgrade::Rename { from, to } => fork.rename_store(from, to).unwrap(),
                 Upgrade::Delete { name } => fork.delete_store(name).unwrap(),
+                other => panic!("{other:?}"),
             });
             for (store, changes) in block.changes() {
                 changes.for_each(|(key, value)| match value {

@@ -1,0 +1,49 @@
+//! What a release has stored opens, whole, in every later one.
+
+use memiavl::{Db, MergedSnapshot, Options};
+
+use crate::support::{history::History, *};
+
+const RELEASES: [&str; 1] = ["0.1.0"];
+
+#[test]
+fn frozen_database_gives_every_version_and_goes_on() {
+    let history = History::named("chain");
+    for release in RELEASES {
+        let (_scratch, dir) = unpacked(&format!("frozen/{release}/database.tar.gz"));
+        let report = memiavl::verify(&dir, read_only()).unwrap();
+        assert!(report.is_ok() && report.warnings.is_empty(), "{report:?}");
+        assert_eq!((report.version, report.unverified_from), (Some(70), None));
+
+        let mut db = Db::open(&dir, Options::default().inherit_settings(true)).unwrap();
+        assert_eq!(snapshot_versions(&db), [40, 50, 60]);
+        assert_eq!(db.snapshot_manager().trimmed_bases().unwrap()[0].version, 30);
+        assert_eq!(db.snapshot_manager().config().keep_recent, 2);
+        assert!(db.health().is_ok());
+        (40..=70).for_each(|version| history.at(version).check(&db.view_at(version).unwrap()));
+        for version in [40, 50, 60] {
+            let snapshot = MergedSnapshot::open(snapshot_dir(&dir, version)).unwrap();
+            history.at(version).check(&snapshot.view());
+        }
+
+        history.grow(&mut db, 80);
+        db.snapshot(INCREMENTAL).unwrap();
+        db.close().unwrap();
+        assert_verifies(&dir, history.last().app_hash);
+    }
+}
+
+#[test]
+#[cfg(feature = "backup")]
+fn frozen_backup_restores_every_version() {
+    let history = History::named("chain");
+    for release in RELEASES {
+        let (_scratch, dir) = unpacked(&format!("frozen/{release}/backup.tar.gz"));
+        let backups = memiavl::BackupStore::open(&format!("file://{}", dir.display())).unwrap();
+        for version in 40..=70 {
+            let (target, expected) = (scratch(), history.at(version).app_hash);
+            let options = Options::default().at_version(version);
+            assert_eq!(backups.restore(None, &target, None, options).unwrap().app_hash, expected);
+        }
+    }
+}
