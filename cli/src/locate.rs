@@ -12,8 +12,22 @@ const WITHIN: [&str; 4] = ["memiavl.db", "committer.db", "data/memiavl.db", "dat
 const NODE_FILES: [&str; 4] =
     ["config/app.toml", "data/application.db", "application.db", "priv_validator_state.json"];
 
+/// What else a directory can be, each told by a name within it.
+const OTHER_KINDS: [(&str, &str); 3] = [
+    (
+        "manifests",
+        "holds backups; `memiavl backups` and `restore` take it as file:///absolute/path",
+    ),
+    ("metadata.db", "holds state-sync snapshots; `memiavl restore` takes its HEIGHT/3"),
+    (
+        "CURRENT",
+        "is a LevelDB or RocksDB database; to migrate its state see `memiavl restore --help`",
+    ),
+];
+
 /// `path`, or the one database within it if it is a node's home or data directory.
 pub fn find(path: &Path) -> Result<Option<PathBuf>> {
+    check_is_local(path)?;
     if Db::exists(path)? {
         return Ok(Some(path.to_owned()));
     }
@@ -36,13 +50,58 @@ pub fn find(path: &Path) -> Result<Option<PathBuf>> {
             path.display()
         );
     }
-    if found.is_empty() && NODE_FILES.iter().any(|file| path.join(file).exists()) {
+    if found.is_empty() && is_nodes(path) {
         bail!(
             "{} is a node's directory without a memiavl database; name its data/memiavl.db to start one, or to migrate its state see `memiavl restore --help`",
             path.display()
         );
     }
-    Ok(found.pop())
+    if path.is_file() {
+        bail!(
+            "{} is a file, and a database is a directory; check the order of the arguments, or `memiavl restore` it if it is an archive",
+            path.display()
+        );
+    }
+    match OTHER_KINDS.iter().find(|(name, _)| found.is_empty() && path.join(name).exists()) {
+        Some((_, what)) => bail!("{} {what}", path.display()),
+        None => Ok(found.pop()),
+    }
+}
+
+fn is_nodes(path: &Path) -> bool {
+    NODE_FILES.iter().any(|file| path.join(file).exists())
+}
+
+/// As the names of directories, these would make one where nobody looks.
+fn check_is_local(path: &Path) -> Result<()> {
+    if path == "-" {
+        bail!("a database is a directory, not -; `memiavl export DB -` writes one to stdout");
+    }
+    if path.to_string_lossy().contains("://") {
+        bail!(
+            "{} is a URL where a database belongs; see `memiavl backup DB URL`, `backups URL` and `restore URL DB`",
+            path.display()
+        );
+    }
+    Ok(())
+}
+
+/// Explains the usual mistakes in naming a database that is yet to be made.
+pub fn check_new(path: &Path) -> Result<()> {
+    check_is_local(path)?;
+    if path.is_file() {
+        bail!(
+            "{} is a file; the new database comes last, as a missing or empty directory",
+            path.display()
+        );
+    }
+    if is_nodes(path) {
+        bail!(
+            "{} is a node's directory; name the new database within it, data/memiavl.db",
+            path.display()
+        );
+    }
+    Ok(())
 }
 
 pub fn database(path: &Path) -> Result<PathBuf> {

@@ -19,7 +19,7 @@ use tracing::Level;
 
 use crate::{
     commands::Command,
-    output::{No, Output, escape_controls},
+    output::{No, Output, TRY_REPAIR, escape_controls},
 };
 
 const EXAMPLES: &str = "\
@@ -67,7 +67,12 @@ fn main() -> ExitCode {
     }
     let is_no = error.is::<No>()
         || matches!(error.downcast_ref(), Some(memiavl::Error::AppHashMismatch { .. }));
-    let message = escape_controls(&format!("{error:#}"));
+    let mut message = escape_controls(&format!("{error:#}"));
+    let is_damage =
+        matches!(error.downcast_ref(), Some(memiavl::Error::Corrupt { path, .. }) if path.exists());
+    if is_damage && !message.contains("repair") && !message.contains("`memiavl") {
+        message = format!("{message}; {TRY_REPAIR}");
+    }
     // With stderr closed there is nobody to tell.
     let _ = writeln!(io::stderr(), "{}{message}", if is_no { "" } else { "error: " });
     ExitCode::from(if is_no { 1 } else { 2 })

@@ -175,6 +175,8 @@ impl serde_json::ser::Formatter for PrintableJson {
     }
 }
 
+pub const TRY_REPAIR: &str = "`memiavl repair DB --dry-run` tells what can be saved";
+
 /// An item of `problems`. It is an object so that it can gain fields.
 #[derive(Serialize)]
 pub struct Message {

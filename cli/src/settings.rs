@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use memiavl::{BaseRule, IavlRules, Options, SyncMode, Version};
+use memiavl::{BaseRule, Db, IavlRules, Options, SyncMode, Version};
 
 use crate::{input::text, progress};
 
@@ -35,7 +35,7 @@ pub struct Settings {
     /// Also keep N versions before the newest snapshot [default: 0, as with --keep-recent 0]
     #[arg(long, value_name = "N")]
     keep_versions: Option<Version>,
-    /// Start a snapshot early once unsaved nodes take this much; 0 for never [default: 2 GiB]
+    /// Start a snapshot early once unsaved nodes take this much; 0 for never [default: 2147483648]
     #[arg(long, value_name = "BYTES")]
     memory_budget: Option<u64>,
     /// When to sync the log [default: every-commit]
@@ -80,5 +80,15 @@ impl Settings {
             .or(self.no_sync.then_some(SyncMode::Manual))
             .into_iter()
             .fold(options, Options::sync))
+    }
+}
+
+/// Not an error, since an upgrade may add the store later.
+pub fn warn_of_unknown_trees(db: &Db) {
+    let view = db.view();
+    for name in &db.snapshot_manager().config().incremental_trees {
+        if let Err(error) = view.store(name) {
+            tracing::warn!("incremental-trees: {error}");
+        }
     }
 }

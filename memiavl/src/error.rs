@@ -40,7 +40,7 @@ pub enum Error {
 
     /// An incremental snapshot stands on files that are gone.
     #[error(
-        "{} needs {}, which is missing; restore it from a backup",
+        "{} needs {}, which is missing; put it back beside it, run `memiavl repair`, or restore from a backup",
         path.display(), base.display()
     )]
     #[non_exhaustive]
@@ -48,7 +48,7 @@ pub enum Error {
 
     /// An incremental snapshot stands on files that have been replaced.
     #[error(
-        "{} was written on another {}; restore its own base from a backup",
+        "{} was written on another {}; put its own base back, run `memiavl repair`, or restore from a backup",
         path.display(), base.display()
     )]
     #[non_exhaustive]

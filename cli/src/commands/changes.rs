@@ -34,13 +34,21 @@ impl Args {
             bail!("--from {from} is after --to {to}");
         }
         let mut blocks = BlockReader::open(locate::database(&self.db)?, self.from)?;
+        let mut has_printed = false;
         loop {
-            match (blocks.next_block()?, self.to) {
+            let next = blocks.next_block();
+            if let Err(memiavl::Error::RolledBack) = next {
+                bail!(
+                    "the database has been rolled back; roll any replica back to the same version, and run this again"
+                );
+            }
+            match (next?, self.to) {
                 (Some(block), Some(to)) if block.version > to => {
                     bail!("block {to} is not in the log, which starts at version {}", block.version)
                 }
                 (Some(block), _) => {
                     print(&block, output)?;
+                    has_printed = true;
                     if self.to == Some(block.version) {
                         return Ok(());
                     }
@@ -52,7 +60,14 @@ impl Args {
                 (None, Some(to)) => {
                     bail!("the log ends before version {to}; add --follow to wait for it")
                 }
-                (None, None) => return Ok(()),
+                (None, None) => {
+                    if let Some(from) = self.from.filter(|_| !has_printed) {
+                        tracing::warn!(
+                            "the log ends before version {from}; add --follow to wait for it"
+                        );
+                    }
+                    return Ok(());
+                }
             }
         }
     }

@@ -54,6 +54,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
+        locate::check_new(&self.db)?;
         let options = self.version.into_iter().fold(self.settings.options()?, Options::at_version);
         let options = self
             .max_decompression_ratio

@@ -48,6 +48,11 @@ impl Args {
         };
         let from = parse("--from", &self.from)?.map_or(Bound::Unbounded, Bound::Included);
         let to = parse("--to", &self.to)?.map_or(Bound::Unbounded, Bound::Excluded);
+        if matches!((&from, &to), (Bound::Included(from), Bound::Excluded(to)) if from > to) {
+            tracing::warn!(
+                "--from is after --to, so no key lies between; --reverse takes the same bounds"
+            );
+        }
         let prefix = parse("--prefix", &self.prefix)?.unwrap_or_default();
 
         let view = self.reading.view(&self.db)?;

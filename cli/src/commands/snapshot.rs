@@ -7,7 +7,7 @@ use memiavl::{Db, HealthProblem, SnapshotKind};
 use crate::{
     locate,
     output::{Output, or_blank},
-    settings::Settings,
+    settings::{Settings, warn_of_unknown_trees},
 };
 
 /// Write a snapshot of the latest version
@@ -40,6 +40,7 @@ impl Args {
             .full
             .then_some(SnapshotKind::Full)
             .or(self.incremental.then_some(SnapshotKind::Incremental));
+        warn_of_unknown_trees(&db);
         let report = db.snapshot(kind)?;
         // Writing prunes by itself; the way back to Go must also work where nothing is written.
         let prune_failed = db

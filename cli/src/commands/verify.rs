@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::{
     locate::{self, Reading},
-    output::{No, Output, or_blank, printable},
+    output::{No, Output, TRY_REPAIR, or_blank, printable},
 };
 
 /// Recompute every hash from the stored bytes, and check structure, checksums and log
@@ -49,10 +49,12 @@ impl Args {
                 output.line(format_args!("problem: {}", printable(&problem.to_string())))
             })?;
         }
+        let is_damaged = report.problems.iter().any(|problem| problem.file.is_some());
+        let advice = if is_damaged { format!("; {TRY_REPAIR}") } else { String::new() };
         match report.problems.len() {
             0 => Ok(()),
-            1 => bail!(No("found 1 problem".into())),
-            count => bail!(No(format!("found {count} problems"))),
+            1 => bail!(No(format!("found 1 problem{advice}"))),
+            count => bail!(No(format!("found {count} problems{advice}"))),
         }
     }
 }

@@ -25,7 +25,7 @@ pub trait Source: Send {
 
 /// Directories carry no hashes to check, so they may leave out the blocks through `committed`.
 pub fn open(path: &Path, committed: Version, limits: text::Limits) -> Result<Box<dyn Source>> {
-    if !path.is_dir() {
+    if path == "-" || !path.is_dir() {
         return Ok(Box::new(jsonl::JsonLines::open(path, limits)?));
     }
     if path.join(iavl_bench::INFO).exists() {

@@ -11,6 +11,7 @@ mod help;
 mod kill;
 mod limits;
 mod maintenance;
+mod mistakes;
 mod paths;
 mod pipes;
 mod read;

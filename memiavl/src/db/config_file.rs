@@ -13,7 +13,14 @@ fn parsed<T: DeserializeOwned>(value: Value) -> Result<T, String> {
         text.parse().map(Value::Integer).or(text.parse().map(Value::Boolean)).ok()
     });
     let value = unquoted.unwrap_or(value);
-    value.try_into().map_err(|error: toml::de::Error| error.message().trim_end().to_owned())
+    let read = |value: Value| {
+        value.try_into().map_err(|error: toml::de::Error| error.message().trim_end().to_owned())
+    };
+    // Only a string gets an error that lists a setting's names.
+    read(value.clone()).or_else(|why| match why.contains("unit variant") {
+        true => read(Value::String(value.to_string())),
+        false => Err(why),
+    })
 }
 
 macro_rules! keys {
@@ -68,7 +75,14 @@ impl Options {
             Error::invalid_options(error.to_string().trim_end())
         })?;
         let (table, place) = match document.remove("memiavl") {
-            Some(Value::Table(table)) => (table, "in [memiavl]"),
+            Some(Value::Table(table)) => {
+                let is_ours =
+                    |key: &&String| OWN_KEYS.iter().any(|(own, _)| *own == key.replace('_', "-"));
+                for key in document.keys().filter(is_ours) {
+                    tracing::warn!("{key} stands above [memiavl], where it is not read");
+                }
+                (table, "in [memiavl]")
+            }
             Some(_) => {
                 return Err(Error::invalid_options("memiavl must be a table, written [memiavl]"));
             }
@@ -86,6 +100,10 @@ impl Options {
                 let hint = nearest
                     .filter(|(likeness, _)| *likeness > 0.8)
                     .map(|(_, known)| format!("; did you mean {known:?}?"));
+                let hint = value
+                    .is_table()
+                    .then(|| "; the settings belong under [memiavl]".into())
+                    .or(hint);
                 return Err(Error::invalid_options(format!(
                     "unknown key {key:?} {place}{}",
                     hint.unwrap_or_default()

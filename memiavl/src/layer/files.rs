@@ -17,7 +17,9 @@ use crate::{
     sha,
 };
 
-const MISMATCH: &str = "it does not match its checksum";
+pub(super) const MISMATCH: &str = "it does not match its checksum";
+/// Populating holds a lock that every `mmap` in the process waits for, so it is done in pieces.
+pub(super) const PIECE: usize = 8 << 20;
 
 /// The names in a store's directory.
 pub(crate) mod file {
@@ -143,7 +145,7 @@ impl Layer {
     }
 
     /// Each mapped file whose sum is recorded.
-    fn summed_files(&self) -> Vec<(PathBuf, &Region, FileSum)> {
+    pub(super) fn summed_files(&self) -> Vec<(PathBuf, &Region, FileSum)> {
         let Some(Origin { dir, checksums: Some(sums), .. }) = self.origin() else {
             return Vec::new();
         };
@@ -194,9 +196,7 @@ impl Layer {
     }
 }
 
-/// Populating holds a lock that every `mmap` in the process waits for, so it is done in pieces.
 fn pieces(bytes: &[u8]) -> impl Iterator<Item = std::ops::Range<usize>> + use<> {
-    const PIECE: usize = 8 << 20;
     let len = bytes.len();
     (0..len).step_by(PIECE).map(move |start| start..len.min(start + PIECE))
 }

@@ -11,6 +11,7 @@ mod nodes;
 mod pages;
 mod region;
 mod salvage;
+mod sum_check;
 mod summed_file;
 mod twin;
 mod walk;
@@ -34,6 +35,7 @@ use snapshot_format::{
     index::IndexRecord,
     probe::Probe,
 };
+pub(crate) use sum_check::SumCheck;
 pub(crate) use twin::Twin;
 pub(crate) use walk::{PostOrder, Visit};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};

@@ -48,6 +48,8 @@ pub(crate) struct Plan {
     pub insist_on_deltas: bool,
     /// Whether unchanged stores may be hard-linked. A restore must share nothing with its source.
     pub may_link: bool,
+    /// Whether files are checked before they are copied from, where no check of the hashes follows.
+    pub checks_sources: bool,
 }
 
 impl Plan {
@@ -93,6 +95,7 @@ pub(super) fn plan(
         last_full_version: disk.last_full,
         insist_on_deltas: wanted.is_some(),
         may_link: true,
+        checks_sources: true,
     })
 }
 

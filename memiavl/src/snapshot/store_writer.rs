@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     Result, disk,
-    layer::{DeltaWriter, Extent, Fold, FullWriter, Nodes, PostOrder, Visit},
+    layer::{DeltaWriter, Extent, Fold, FullWriter, Nodes, PostOrder, SumCheck, Visit},
     state::NamedTree,
     tree::Tree,
 };
@@ -46,6 +46,8 @@ pub(super) struct StoreWriter {
 enum Phase {
     Start,
     Count(PostOrder, Extent),
+    /// Then comes the phase within.
+    Check(SumCheck, Box<Phase>),
     Delta(Fold, Box<DeltaWriter>, u64),
     Full(PostOrder, Box<FullWriter>),
     Done(TreeManifest),
@@ -122,6 +124,10 @@ impl StoreWriter {
                 }
                 Phase::Count(walk, modified)
             }
+            Phase::Check(mut check, next) => match check.step(layers, budget)? {
+                true => *next,
+                false => Phase::Check(check, next),
+            },
             Phase::Delta(mut fold, mut files, nodes) => {
                 if !fold.step(layers, &mut *files, None, budget)? {
                     return Ok(Phase::Delta(fold, files, nodes));
@@ -172,7 +178,8 @@ impl StoreWriter {
             _ => {
                 self.estimate = self.spent + modified.bytes();
                 let fold = Fold::new(&tree.layers, tree.root, base.len(), base.len());
-                Ok(Phase::Delta(fold, Box::new(DeltaWriter::create(&self.dir)?), modified.nodes()))
+                let files = Box::new(DeltaWriter::create(&self.dir)?);
+                Ok(self.after_check(self.base_layers, Phase::Delta(fold, files, modified.nodes())))
             }
         }
     }
@@ -208,10 +215,19 @@ impl StoreWriter {
             }
         }
         self.estimate = self.spent + full_bytes(tree);
-        Ok(Phase::Full(
-            PostOrder::new(&tree.layers, tree.root),
-            Box::new(FullWriter::create(&self.dir)?),
-        ))
+        let files = Box::new(FullWriter::create(&self.dir)?);
+        Ok(self.after_check(0, Phase::Full(PostOrder::new(&tree.layers, tree.root), files)))
+    }
+
+    /// Damage in the layers from `from` up would be copied under new checksums, and pruning would
+    /// then remove what can repair it.
+    fn after_check(&mut self, from: usize, copy: Phase) -> Phase {
+        if !self.plan.checks_sources {
+            return copy;
+        }
+        let check = SumCheck::new(from);
+        self.estimate += check.cost(&self.tree.layers);
+        Phase::Check(check, Box::new(copy))
     }
 
     /// Whether the lowest `count` layers still have their files. A map outlives a deleted file.

@@ -64,7 +64,9 @@ impl NewDb {
         match verifier.report.problems.first() {
             Some(problem) => Err(Error::corrupt(
                 source,
-                format!("its copy fails the check ({problem}); run `memiavl verify` on it"),
+                format!(
+                    "the state that it gives fails the check ({problem}); `memiavl verify` on the original database tells more"
+                ),
             )),
             None => Ok(()),
         }

@@ -94,6 +94,7 @@ impl LogReader {
             |why: &str| Err(Error::corrupt(&place.segment.path, format!("{found}, {why}")));
         let lost = "though it had been synced; run `memiavl repair`, or restore from a backup";
         if matches!(damage, Damage::Missing)
+            && place.version > 1
             && self.marker.is_some_and(|marker| marker.open_writer.is_none())
         {
             let last = place.version - 1;

@@ -224,3 +224,25 @@ fn writer_limit_writes_stores_at_once() {
     db.finish_snapshot().unwrap();
     assert_verifies(snapshot_dir(&dir, 5), db.app_hash());
 }
+
+#[test]
+fn snapshot_does_not_copy_damage_or_prune_what_repairs_it() {
+    for (kind, base) in
+        [(FULL, memiavl::BaseRule::Previous), (INCREMENTAL, memiavl::BaseRule::LastFull)]
+    {
+        let dir = scratch();
+        let mut db = ring::open(&dir, manual().keep_recent(9));
+        ring::chain(&mut db, &[10, 20]);
+        ring::grow(&mut db, 21);
+        let app_hash = db.app_hash();
+        db.close().unwrap();
+        let damaged = snapshot_dir(&dir, 20).join("ring/kvs");
+        edit(&damaged, |kvs| *kvs.last_mut().unwrap() ^= 1);
+
+        let mut db = ring::open(&dir, manual().keep_recent(0).base(base));
+        assert_err!(db.snapshot(kind), Error::Corrupt { path, .. } if *path == damaged);
+        db.close().unwrap();
+        assert_eq!(memiavl::repair(&dir, manual()).unwrap().dropped_blocks, 0);
+        assert_verifies(&dir, app_hash);
+    }
+}

@@ -15,7 +15,7 @@ use crate::{
     locate,
     output::{No, Output},
     progress,
-    settings::Settings,
+    settings::{Settings, warn_of_unknown_trees},
 };
 
 /// Commit blocks, creating the database if needed
@@ -101,6 +101,7 @@ impl Args {
             changes,
             skipped: resume.skipped,
         };
+        warn_of_unknown_trees(&db);
         let closed = db.close();
         // A closed pipe is passed over in silence, so it must not hide another failure.
         let failures = [applied, reported, wound_up, closed.map_err(Into::into)];
@@ -154,6 +155,11 @@ impl Run<'_> {
     fn commit(&mut self, block: Block) -> Result<()> {
         let (version, latest) = (block.expected.version, self.db.version());
         if latest == 0 {
+            if version > 1 {
+                tracing::warn!(
+                    "starting an empty chain at version {version}; to join a chain there, `memiavl restore` its state first"
+                );
+            }
             self.db.set_initial_version(version)?;
         } else if version - 1 != latest {
             bail!(

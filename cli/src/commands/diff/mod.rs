@@ -2,7 +2,7 @@ mod parting;
 
 use std::{collections::BTreeSet, path::PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use memiavl::{Difference, ExportNode, IavlRules, Store, Version};
 use serde_json::{Value, json};
 
@@ -59,6 +59,7 @@ impl Args {
         let open = |path, version: Option<Version>| {
             Reading { version: version.or(self.version), iavl_rules: self.iavl_rules }
                 .open_either(path)
+                .with_context(|| format!("cannot read {}", path.display()))
         };
         let (a, b) = (open(&self.a, self.version_a)?, open(&self.b, self.version_b)?);
         if let Some(store) = &self.store {

@@ -127,7 +127,7 @@ impl<'a> Source<'a> {
                     .or(options.at_version);
                 let unknown = || {
                     Error::invalid_options(format!(
-                        "{} does not tell its height; give the version",
+                        "{} does not tell its height; give the version (--version N)",
                         dir.display()
                     ))
                 };
