@@ -12,7 +12,7 @@ pub fn decode_hex_into(text: &str, out: &mut Vec<u8>) -> Result<()> {
     let start = out.len();
     ensure!(out.try_reserve(digits.len() / 2).is_ok(), "it does not fit in memory");
     out.resize(start + digits.len() / 2, 0);
-    if !digits.starts_with("0x") && const_hex::decode_to_slice(digits, &mut out[start..]).is_ok() {
+    if const_hex::decode_to_slice(text, &mut out[start..]).is_ok() {
         return Ok(());
     }
     let shown: String = text.chars().take(40).collect();

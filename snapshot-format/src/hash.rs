@@ -68,10 +68,9 @@ impl FromStr for Hash {
     type Err = ParseHashError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let digits = ["0x", "0X"].iter().find_map(|prefix| text.strip_prefix(prefix));
         let mut bytes = [0; 32];
-        const_hex::decode_to_slice(digits.unwrap_or(text), &mut bytes)
-            .map_err(|_| ParseHashError)?;
+        // It takes a leading 0x or 0X.
+        const_hex::decode_to_slice(text, &mut bytes).map_err(|_| ParseHashError)?;
         Ok(Self(bytes))
     }
 }

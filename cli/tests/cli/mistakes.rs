@@ -63,3 +63,17 @@ fn damage_points_to_repair() {
     shell.run("info db").ends(2, &["__control", "memiavl repair"]);
     shell.run("verify db").ends(1, &["memiavl repair"]);
 }
+
+#[test]
+fn hex_takes_one_prefix_and_no_more() {
+    let shell = Shell::with_chain();
+    let app_hash = shell.json("info db")["app_hash"].as_str().unwrap().to_owned();
+    for prefix in ["0x", "0X"] {
+        shell.run(&format!("verify db --app-hash {prefix}{app_hash}")).ends(0, &[]);
+        shell
+            .run(&format!("verify db --app-hash 0x{prefix}{app_hash}"))
+            .ends(2, &["64 hex digits"]);
+        shell.run(&format!("get db bank {prefix}61")).ends(1, &[]);
+        shell.run(&format!("get db bank 0x{prefix}61")).ends(2, &["is not hex"]);
+    }
+}
