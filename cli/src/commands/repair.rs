@@ -37,10 +37,7 @@ impl Args {
         let report = report.context("cannot repair")?;
         super::verify::warn_of_unverified(report.unverified_from, report.version);
 
-        let kept_in = report
-            .kept_in
-            .as_ref()
-            .map(|path| escape_controls(&path.to_string_lossy()).to_string());
+        let kept_in = report.kept_in.as_ref().map(|path| escape_controls(&path.to_string_lossy()));
         let mut fields = json!(report);
         fields["dry_run"] = self.dry_run.into();
         let (rebuilt, dropped, kept) = match self.dry_run {

@@ -92,7 +92,8 @@ fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier)
     });
     match checked {
         Ok(log) => {
-            let VerifyReport { problems, mut warnings, .. } = verifier.report.clone();
+            let VerifyReport { problems, mut warnings, .. } =
+                std::mem::replace(&mut verifier.report, VerifyReport::blank());
             warnings.extend(log.warnings);
             verifier.report = VerifyReport { problems, warnings, ..log };
         }

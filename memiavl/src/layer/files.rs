@@ -160,19 +160,6 @@ impl Layer {
         files
     }
 
-    /// Reads the files from start to end, and returns an error for each that fails its checksum.
-    pub(crate) fn check_sums(&self) -> Vec<Error> {
-        let changed = self.summed_files().into_iter().filter(|(_, bytes, sum)| {
-            let mut crc = crc32fast::Hasher::new();
-            for piece in pieces(bytes) {
-                bytes.populate(piece.clone());
-                crc.update(&bytes[piece]);
-            }
-            FileSum { len: bytes.len() as u64, crc: crc.finalize() } != *sum
-        });
-        changed.map(|(path, ..)| Error::corrupt(path, MISMATCH)).collect()
-    }
-
     /// Reads the files from start to end.
     pub(crate) fn warm_up(&self) {
         for region in [&self.branches, &self.index, &self.leaves, &self.kvs] {

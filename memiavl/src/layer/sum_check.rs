@@ -1,22 +1,62 @@
-//! Checks mapped layers against their checksums, in bounded steps.
+//! Checks mapped layers against their checksums, at once or in bounded steps.
 
-use super::{Stack, files::MISMATCH};
+use snapshot_format::checksums::FileSum;
+
+use super::{
+    Layer, Region, Stack,
+    files::{MISMATCH, PIECE},
+};
 use crate::{Error, Result};
 
 // Summing a byte takes about this much less time than writing it.
 const BYTES_PER_COST: u64 = 8;
 
+/// The sum of the start of a file.
+#[derive(Default)]
+struct RunningSum {
+    len: usize,
+    crc: crc32fast::Hasher,
+}
+
+impl RunningSum {
+    /// Adds the next piece of `file`, of at most `limit` bytes, and returns its length.
+    fn advance(&mut self, file: &Region, limit: u64) -> u64 {
+        let piece = self.len..file.len().min(self.len + limit.min(PIECE as u64) as usize);
+        file.populate(piece.clone());
+        self.crc.update(&file[piece.clone()]);
+        self.len = piece.end;
+        piece.len() as u64
+    }
+
+    fn finish(self) -> FileSum {
+        FileSum { len: self.len as u64, crc: self.crc.finalize() }
+    }
+}
+
+impl Layer {
+    /// Reads the files from start to end, and returns an error for each that fails its checksum.
+    pub(crate) fn check_sums(&self) -> Vec<Error> {
+        let changed = self.summed_files().into_iter().filter(|(_, bytes, sum)| {
+            let mut running = RunningSum::default();
+            while running.len < bytes.len() {
+                running.advance(bytes, u64::MAX);
+            }
+            running.finish() != *sum
+        });
+        changed.map(|(path, ..)| Error::corrupt(path, MISMATCH)).collect()
+    }
+}
+
 /// Goes through each summed file of the layers from one position up.
 pub(crate) struct SumCheck {
     layer: usize,
     file: usize,
-    offset: usize,
-    crc: crc32fast::Hasher,
+    running: RunningSum,
 }
 
 impl SumCheck {
     pub(crate) fn new(from: usize) -> Self {
-        Self { layer: from, file: 0, offset: 0, crc: crc32fast::Hasher::new() }
+        Self { layer: from, file: 0, running: RunningSum::default() }
     }
 
     /// The budget that the whole check takes, before its first step.
@@ -32,18 +72,13 @@ impl SumCheck {
             *self = Self::new(self.layer + 1);
             return Ok(false);
         };
-        let len = budget.saturating_mul(BYTES_PER_COST).min(super::files::PIECE as u64) as usize;
-        let piece = self.offset..bytes.len().min(self.offset + len);
-        bytes.populate(piece.clone());
-        self.crc.update(&bytes[piece.clone()]);
-        *budget -= (piece.len() as u64).div_ceil(BYTES_PER_COST);
-        self.offset = piece.end;
-        if self.offset == bytes.len() {
-            if (self.offset as u64, std::mem::take(&mut self.crc).finalize()) != (sum.len, sum.crc)
-            {
+        let summed = self.running.advance(bytes, budget.saturating_mul(BYTES_PER_COST));
+        *budget -= summed.div_ceil(BYTES_PER_COST);
+        if self.running.len == bytes.len() {
+            if std::mem::take(&mut self.running).finish() != sum {
                 return Err(Error::corrupt(path, MISMATCH));
             }
-            (self.file, self.offset) = (self.file + 1, 0);
+            self.file += 1;
         }
         Ok(false)
     }

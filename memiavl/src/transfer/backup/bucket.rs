@@ -34,6 +34,16 @@ pub(super) struct Stat {
     pub modified: SystemTime,
 }
 
+/// The reason, such as a refused connection or missing CA certificates, is at the end of the chain.
+pub(super) fn with_root_cause(error: &object_store::Error) -> String {
+    let message = error.to_string();
+    let causes = std::iter::successors(std::error::Error::source(error), |error| error.source());
+    match causes.last().map(ToString::to_string).filter(|root| !message.contains(root)) {
+        Some(root) => format!("{message}: {root}"),
+        None => message,
+    }
+}
+
 impl Bucket {
     pub(super) fn key(&self, name: &str) -> Key {
         name.split('/').fold(self.prefix.clone(), Key::join)
@@ -45,12 +55,7 @@ impl Bucket {
     }
 
     fn failed(&self, action: &'static str, name: &str, error: &object_store::Error) -> Error {
-        let mut cause = error.to_string();
-        // The reason, such as a refused connection, is at the end of the chain.
-        let root = std::iter::successors(std::error::Error::source(error), |error| error.source());
-        if let Some(root) = root.last().map(ToString::to_string).filter(|s| !cause.contains(s)) {
-            cause = format!("{cause}: {root}");
-        }
+        let cause = with_root_cause(error);
         let advice = match self.directory {
             Some(_) => "check the directory's permissions and free space",
             None => {

@@ -10,6 +10,7 @@ use object_store::{
 };
 use reqwest::Url;
 
+use super::bucket::with_root_cause;
 use super::{Bucket, runtime::Runtime};
 use crate::{Error, Result, error::IoContext};
 
@@ -114,12 +115,7 @@ fn s3(bucket: &str, settings: &[(String, String)]) -> Result<AmazonS3> {
     };
     let built = builder.with_bucket_name(bucket).with_retry(retry).build();
     built.map_err(|error| {
-        // A client that lacks CA certificates says only "builder error" at the top.
-        let causes =
-            std::iter::successors(std::error::Error::source(&error), |&cause| cause.source());
-        let root = causes.last().map(|root| format!(": {root}"));
-        let root = root.filter(|root| !error.to_string().ends_with(root)).unwrap_or_default();
-        Error::invalid_options(format!("{error}{root}; check the AWS_* settings"))
+        Error::invalid_options(format!("{}; check the AWS_* settings", with_root_cause(&error)))
     })
 }
 
