@@ -159,6 +159,13 @@ pub enum Error {
     #[non_exhaustive]
     Poisoned { cause: String },
 
+    /// A check of the library's own work has failed, and the result was not used.
+    #[error(
+        "an internal check failed: {detail}; run `memiavl verify`, and if it finds no damage, report this as a bug"
+    )]
+    #[non_exhaustive]
+    Internal { detail: String },
+
     /// Only one snapshot is written at a time.
     #[error("the snapshot at version {version} is still being written; finish or cancel it first")]
     #[non_exhaustive]
@@ -200,6 +207,12 @@ impl Error {
     #[cold]
     pub(crate) fn corrupt(path: impl Into<PathBuf>, detail: impl ToString) -> Self {
         Self::Corrupt { path: path.into(), detail: detail.to_string() }
+    }
+
+    /// Something that the code guarantees does not hold.
+    #[cold]
+    pub(crate) fn bug(detail: impl ToString) -> Self {
+        Self::Internal { detail: detail.to_string() }
     }
 
     #[cold]

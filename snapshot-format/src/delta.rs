@@ -13,28 +13,51 @@ use crate::{Version, probe::Probe};
 /// A [`NodeRef`] has seven bits for its layer.
 pub const MAX_LAYERS: usize = 128;
 
-/// Where a node is: its layer, counted from the bottom, and its index among that layer's leaves
-/// or branches.
+/// The place of a layer in its stack, counted from the bottom. It is always below [`MAX_LAYERS`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct LayerPosition(u8);
+
+impl LayerPosition {
+    /// The lowest layer.
+    pub const BOTTOM: Self = Self(0);
+
+    /// `None` if no reference could name a layer there.
+    #[inline(always)]
+    pub fn new(position: usize) -> Option<Self> {
+        u8::try_from(position).ok().filter(|_| position < MAX_LAYERS).map(Self)
+    }
+}
+
+/// Where a node is: its layer, and its index among that layer's leaves or branches.
+///
+/// The index is the low 32 bits. The 8 above them are the tag, and the rest are zero.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "u64")]
 pub struct NodeRef(u64);
 
 impl NodeRef {
     /// The leaf or branch at `index` of `layer`.
     #[inline(always)]
-    pub fn new(layer: usize, is_leaf: bool, index: u32) -> Self {
-        Self::from_parts((layer as u8) << 1 | u8::from(is_leaf), index)
+    pub fn new(layer: LayerPosition, is_leaf: bool, index: u32) -> Self {
+        Self::from_parts(layer.0 << 1 | u8::from(is_leaf), index)
     }
 
     /// The leaf at `index` of `layer`.
     #[inline(always)]
-    pub fn leaf(layer: usize, index: u32) -> Self {
+    pub fn leaf(layer: LayerPosition, index: u32) -> Self {
         Self::new(layer, true, index)
     }
 
     /// The branch at `index` of `layer`.
     #[inline(always)]
-    pub fn branch(layer: usize, index: u32) -> Self {
+    pub fn branch(layer: LayerPosition, index: u32) -> Self {
         Self::new(layer, false, index)
+    }
+
+    /// The layer, for making other references into it.
+    #[inline(always)]
+    pub fn position(self) -> LayerPosition {
+        LayerPosition(self.tag() >> 1)
     }
 
     /// The layer, 0 being the lowest.
@@ -52,7 +75,7 @@ impl NodeRef {
     /// The index within the layer.
     #[inline(always)]
     pub fn index(self) -> u32 {
-        self.0 as u32
+        (self.0 & 0xffff_ffff) as u32
     }
 
     #[inline(always)]
@@ -62,7 +85,15 @@ impl NodeRef {
 
     #[inline(always)]
     fn tag(self) -> u8 {
-        (self.0 >> 32) as u8
+        (self.0 >> 32 & 0xff) as u8
+    }
+}
+
+impl TryFrom<u64> for NodeRef {
+    type Error = &'static str;
+
+    fn try_from(bits: u64) -> Result<Self, Self::Error> {
+        if bits >> 40 == 0 { Ok(Self(bits)) } else { Err("a root is in a layer that cannot exist") }
     }
 }
 
@@ -166,5 +197,23 @@ impl BranchRecord {
     fn set_link(&mut self, slot: usize, node: NodeRef) {
         self.indexes[slot] = node.index().into();
         self.tags[slot] = node.tag();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn last_position_survives_a_record_and_the_next_cannot_be_made() {
+        let node = NodeRef::leaf(LayerPosition::new(MAX_LAYERS - 1).unwrap(), u32::MAX);
+        let mut record = <BranchRecord as zerocopy::FromZeros>::new_zeroed();
+        record.set_child(true, node);
+        let read = record.branch().children[1];
+        assert_eq!((read.layer(), read.is_leaf(), read.index()), (MAX_LAYERS - 1, true, u32::MAX));
+        assert_eq!(NodeRef::try_from(node.0), Ok(node));
+
+        assert!(NodeRef::try_from(node.0 + 1).is_err());
+        assert_eq!([MAX_LAYERS, 256].map(LayerPosition::new), [None, None]);
     }
 }

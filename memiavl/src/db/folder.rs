@@ -4,8 +4,6 @@
 
 use std::sync::Arc;
 
-use snapshot_format::delta::MAX_LAYERS;
-
 use crate::{
     Result,
     state::{Rebase, State},
@@ -20,8 +18,6 @@ const INLINE_LAYERS: usize = 2;
 const MAX_PASSES: u8 = 4;
 // Longer runs copy less, and hold more garbage meanwhile.
 const FOLD_RUN: usize = 40;
-// Past this the commit folds by itself. It leaves room for a layer from each pass, and for nested forks.
-const LAYER_CEILING: usize = MAX_LAYERS - 20;
 
 #[derive(Default)]
 pub(super) struct Folder {
@@ -67,15 +63,16 @@ impl Folder {
         number: u8,
         onto_snapshot: bool,
     ) -> Result<()> {
-        let (bytes, layers) = rebase.backlog(state);
+        let ((bytes, layers), sources) = (rebase.backlog(state), rebase.sources(state));
         if bytes <= INLINE_BYTES
             || layers <= INLINE_LAYERS
             || number >= MAX_PASSES
             || !state.chain.engine.threads
+            || !sources.iter().all(|tree| tree.layers.has_room_for_background_work())
         {
             return rebase.graft(state);
         }
-        let (sources, latest) = (rebase.sources(state), state.clone());
+        let latest = state.clone();
         let task = Task::spawn("memiavl-graft", move |stop| rebase.catch_up(&latest, stop))?;
         self.pass = Some(Pass { task, sources, number, onto_snapshot });
         Ok(())
@@ -102,8 +99,23 @@ pub(super) fn fold_now(state: &mut State) -> Result<()> {
     fold_small(state, &[], false).map(drop)
 }
 
-/// Does the due folds that are small or cannot wait, and returns the others.
-/// No layer of a `frozen` tree is folded.
+/// Folds until a snapshot job may hold the layers of `state` for any time. Nothing else may hold
+/// them now. Returns whether a tree has changed.
+pub(super) fn make_room_for_snapshot(state: &mut State) -> Result<bool> {
+    let mut changed = false;
+    for (_, tree) in &mut state.stores {
+        while !tree.layers.has_room_for_background_work() {
+            let (layers, floor) = (&tree.layers, tree.mapped_layers());
+            let from = layers.due_fold(floor, 2).map_or_else(|| layers.forced_fold(floor), Ok)?;
+            *tree = Arc::new(tree.fold(from, &Stop::default())?);
+            changed = true;
+        }
+    }
+    Ok(changed)
+}
+
+/// Does the due folds that are small or cannot wait, and returns the others. No layer of a
+/// `frozen` tree is folded. Afterwards every tree has room for the next block.
 fn fold_small(
     state: &mut State,
     frozen: &[&Arc<Tree>],
@@ -116,15 +128,18 @@ fn fold_small(
             .filter(|frozen| frozen.lineage == tree.lineage)
             .map(|frozen| frozen.layers.len());
         let floor = floors.fold(tree.mapped_layers(), usize::max);
-        let waiting = tree.layers.len().saturating_sub(floor);
-        let urgent = tree.layers.len() > LAYER_CEILING && waiting > 1;
         // Above a long chain, half the room is left for the blocks that come while the fold runs.
-        let run = (LAYER_CEILING.saturating_sub(floor) / 2).clamp(2, FOLD_RUN);
-        let Some(from) = tree.due_fold(floor, run).or(urgent.then_some(floor)) else { continue };
-        if may_defer && !urgent && tree.bytes_from(from) > INLINE_BYTES {
-            large.push((tree.clone(), from));
-        } else {
-            *tree = Arc::new(tree.fold(from, &Stop::default())?);
+        let room = tree.layers.room_for_background_work(floor).unwrap_or(0);
+        if let Some(from) = tree.layers.due_fold(floor, (room / 2).clamp(2, FOLD_RUN)) {
+            let is_large = may_defer && tree.bytes_from(from) > INLINE_BYTES;
+            if !is_large || !tree.layers.has_room_for_block() {
+                *tree = Arc::new(tree.fold(from, &Stop::default())?);
+            } else if tree.layers.has_room_for_background_work() {
+                large.push((tree.clone(), from));
+            }
+        }
+        while !tree.layers.has_room_for_block() {
+            *tree = Arc::new(tree.fold(tree.layers.forced_fold(floor)?, &Stop::default())?);
         }
     }
     Ok(large)

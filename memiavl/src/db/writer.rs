@@ -11,7 +11,7 @@ use snapshot_format::{Version, control::Control};
 use super::{
     control::{read_control, write_control},
     create,
-    folder::Folder,
+    folder::{Folder, make_room_for_snapshot},
     load::Loader,
     reader::{Branch, Timeline},
     recovery::{begin_rollback, lock_and_prepare, recover},
@@ -216,10 +216,15 @@ impl Writer {
     pub(super) fn start_snapshot(&mut self, kind: Option<SnapshotKind>) -> Result<JobHandle> {
         self.log.durability.check()?;
         self.graft_finished_snapshot()?;
-        let job = self.snapshotter.start(self.reader.state(), kind, &self.log.durability)?;
-        // Its layers must stay as they are, and a fold that began before it would replace them.
-        self.folder.cancel();
-        Ok(job)
+        if self.snapshotter.saving().is_none() {
+            // The job's layers must stay as they are, and an earlier fold would replace them.
+            self.folder.cancel();
+            let mut state = State::clone(&self.reader.state());
+            if make_room_for_snapshot(&mut state)? {
+                self.publish(state);
+            }
+        }
+        self.snapshotter.start(self.reader.state(), kind, &self.log.durability)
     }
 
     /// Moves the latest version onto a snapshot that has finished, without waiting for a commit.

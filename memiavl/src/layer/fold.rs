@@ -4,7 +4,7 @@
 use snapshot_format::Version;
 
 use super::{
-    BranchRecord, Forwarding, NodeRef, Nodes, PostOrder, Read, Stack, Twin, Visit,
+    BranchRecord, Forwarding, LayerPosition, NodeRef, Nodes, PostOrder, Read, Stack, Twin, Visit,
     forwarding::Table,
 };
 use crate::sha::Digest;
@@ -20,7 +20,7 @@ pub(crate) struct Fold {
     /// The lowest layer that is copied.
     from: usize,
     /// The position that the new layer will have.
-    into: usize,
+    into: LayerPosition,
     /// Each finished subtree whose parent is not: its root, and its first leaf if that has moved.
     finished: Vec<(NodeRef, Option<NodeRef>)>,
     /// Where the layers below `from` have gone, if they have been folded too.
@@ -30,7 +30,12 @@ pub(crate) struct Fold {
 }
 
 impl Fold {
-    pub(crate) fn new(layers: &Stack, root: Option<NodeRef>, from: usize, into: usize) -> Self {
+    pub(crate) fn new(
+        layers: &Stack,
+        root: Option<NodeRef>,
+        from: usize,
+        into: LayerPosition,
+    ) -> Self {
         let walk = PostOrder::new(layers, root);
         Self { walk, from, into, finished: Vec::new(), forwarding: None, tables: Vec::new() }
     }

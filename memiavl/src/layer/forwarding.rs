@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::{Layer, NodeRef};
+use super::{Layer, LayerPosition, NodeRef};
 
 /// One table for each folded layer, from the layer `from` up.
 #[derive(Clone)]
@@ -14,13 +14,13 @@ pub(crate) struct Forwarding {
 
 pub(super) struct Table {
     /// The position of the layer that took the nodes.
-    into: usize,
+    into: LayerPosition,
     /// The new index of each branch, and of each leaf.
     indexes: [Vec<u32>; 2],
 }
 
 impl Table {
-    pub(super) fn new(layer: &Layer, into: usize) -> Self {
+    pub(super) fn new(layer: &Layer, into: LayerPosition) -> Self {
         let extent = layer.extent();
         Self { into, indexes: [extent.branches, extent.leaves].map(|len| vec![0; len]) }
     }

@@ -9,7 +9,10 @@ use snapshot_format::{
 };
 use zerocopy::IntoBytes;
 
-use super::{Layer, NodeRef, Nodes, PostOrder, Read, Stack, Visit, file, summed_file::SummedFile};
+use super::{
+    Layer, LayerPosition, NodeRef, Nodes, PostOrder, Read, Stack, Visit, file,
+    summed_file::SummedFile,
+};
 use crate::{Result, disk};
 
 /// Derives the records from nodes that arrive in post-order.
@@ -127,8 +130,8 @@ impl Layer {
     pub(crate) fn full_root(&self) -> Option<NodeRef> {
         match self.extent().leaves {
             0 => None,
-            1 => Some(NodeRef::leaf(0, 0)),
-            leaves => Some(NodeRef::branch(0, (leaves - 2) as u32)),
+            1 => Some(NodeRef::leaf(LayerPosition::BOTTOM, 0)),
+            leaves => Some(NodeRef::branch(LayerPosition::BOTTOM, (leaves - 2) as u32)),
         }
     }
 }

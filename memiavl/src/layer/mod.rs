@@ -11,6 +11,7 @@ mod nodes;
 mod pages;
 mod region;
 mod salvage;
+mod stack;
 mod sum_check;
 mod summed_file;
 mod twin;
@@ -28,13 +29,14 @@ pub(crate) use nodes::{MAX_DEPTH, Nodes, Read, Stack};
 pub(crate) use pages::release_spare_pages;
 use region::Region;
 pub(crate) use salvage::Mend;
-pub(crate) use snapshot_format::delta::{Branch, BranchRecord, NodeRef};
+pub(crate) use snapshot_format::delta::{Branch, BranchRecord, LayerPosition, NodeRef};
 use snapshot_format::{
     Version,
     full::{LeafRecord, NodeRecord, PAIR_OVERHEAD, write_pair},
     index::IndexRecord,
     probe::Probe,
 };
+pub(crate) use stack::{LayerStack, StackLimits, position_above};
 pub(crate) use sum_check::SumCheck;
 pub(crate) use twin::Twin;
 pub(crate) use walk::{PostOrder, Visit};
@@ -180,7 +182,7 @@ impl Layer {
             return record(&self.branches, index).map(BranchRecord::branch);
         }
         let stored = self.go_node(index)?;
-        let layer = node.layer();
+        let layer = node.position();
         Some(Branch {
             probe: self.index_record(index).map_or(Probe::UNKNOWN, IndexRecord::probe),
             children: stored.children(index).map(|(leaf, index)| NodeRef::new(layer, leaf, index)),
@@ -259,7 +261,7 @@ impl Layer {
         }
         self.kvs.extend(&part.kvs);
         Ok(NodeRef::new(
-            root.layer(),
+            root.position(),
             root.is_leaf(),
             root.index() + shift[usize::from(root.is_leaf())],
         ))

@@ -10,7 +10,7 @@ use snapshot_format::{
     incremental::LayerId,
 };
 
-use super::{Layer, NodeRef, Origin, Region, file, rebuild_sidecars};
+use super::{Layer, LayerPosition, NodeRef, Origin, Region, file, rebuild_sidecars};
 use crate::{
     Result, disk,
     error::{InFile, undamaged},
@@ -59,7 +59,11 @@ impl Layer {
             (layer.check_full_sizes(&dir)?, None)
         } else {
             let last_branch = layer.extent().branches.checked_sub(1);
-            let root = NodeRef::new(0, last_branch.is_none(), last_branch.unwrap_or(0) as u32);
+            let root = NodeRef::new(
+                LayerPosition::BOTTOM,
+                last_branch.is_none(),
+                last_branch.unwrap_or(0) as u32,
+            );
             let root_hash = layer.hash(root).map_or(Hash::EMPTY, |hash| (*hash).into());
             let checksums = layer.sums(root_hash, FileSum::default());
             (sha::digest(&[&checksums.encode().in_file(&dir)?]).into(), Some(checksums))

@@ -11,10 +11,11 @@ use snapshot_format::{
     settings::IavlRules,
 };
 
-use super::{SnapshotKind, dir, schedule::MAX_CHAIN};
+use super::{SnapshotKind, dir};
 use crate::{
     Error, Result, disk,
     error::{InFile, optional},
+    layer::StackLimits,
     state::check_store_names,
 };
 
@@ -188,7 +189,7 @@ impl Description {
             let versions = || tree.layers.iter().map(|layer| layer.version);
             let in_order = versions().is_sorted_by(|a, b| a < b)
                 && versions().all(|version| version <= self.version);
-            if !in_order || !(1..=MAX_CHAIN).contains(&tree.layers.len()) {
+            if !in_order || !(1..=StackLimits::DEFAULT.on_disk).contains(&tree.layers.len()) {
                 return Err(format!("store {:?} has an impossible chain of layers", tree.name));
             }
         }

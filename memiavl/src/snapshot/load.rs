@@ -12,7 +12,7 @@ use super::{Description, dir};
 use crate::{
     Error, Result, disk,
     error::IoContext,
-    layer::{Layer, Nodes},
+    layer::{Layer, LayerStack, Nodes},
     state::{Chain, State},
     tree::Tree,
 };
@@ -55,7 +55,7 @@ impl Description {
         cache: &LayerCache,
     ) -> Result<Tree> {
         let store = snapshot.join(&manifest.name);
-        let mut layers = Vec::new();
+        let mut layers = LayerStack::default();
         for id in &manifest.layers {
             let is_own = id.version == self.version;
             let layer = match cache.0.get(id) {
@@ -73,7 +73,7 @@ impl Description {
                     format!("it is not the store that {} describes", dir::METADATA),
                 ));
             }
-            layers.push(layer);
+            layers.push(layer)?;
         }
         let root = if manifest.kind == TreeKind::Full {
             layers.first().and_then(|full| full.full_root())

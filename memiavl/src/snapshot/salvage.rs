@@ -18,7 +18,7 @@ use super::{Description, LayerCache, dir, full_tree, verify::SoundStacks};
 use crate::{
     Error, Result, Stage, disk,
     error::{InFile, damage, undamaged},
-    layer::{Layer, Mend},
+    layer::{Layer, LayerStack, Mend},
     progress::Observer,
     state::{Chain, State, app_hash},
     tree::Tree,
@@ -111,7 +111,7 @@ impl<'a> Salvager<'a> {
         layer.pass_for(id);
         let layer = Arc::new(layer);
         if is_full && flaw.is_none() {
-            let alone = Tree::mapped(vec![layer.clone()], layer.full_root(), id.checksum);
+            let alone = Tree::mapped(LayerStack::of(layer.clone()), layer.full_root(), id.checksum);
             flaw = self.flaw_of(&alone, std::slice::from_ref(id), id.version);
         }
         let mends = if flaw.is_none() { layer.mends()? } else { Vec::new() };

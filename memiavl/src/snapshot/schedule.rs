@@ -6,10 +6,7 @@ use serde::Serialize;
 use snapshot_format::{Version, incremental::TreeKind, settings::BaseRule};
 
 use super::SnapshotConfig;
-
-/// A store is rewritten before it stands on more layers than this. At the default intervals a
-/// full snapshot comes first.
-pub(super) const MAX_CHAIN: usize = 64;
+use crate::layer::StackLimits;
 
 /// Whether a snapshot stands on others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -115,7 +112,7 @@ pub(super) fn tree_kind(facts: StoreFacts, insist_on_deltas: bool) -> TreeKind {
     let outweighs = facts.chain_bytes > facts.full_bytes && !insist_on_deltas;
     if !facts.changed {
         TreeKind::Unchanged
-    } else if facts.full_bytes == 0 || facts.depth >= MAX_CHAIN || outweighs {
+    } else if facts.full_bytes == 0 || facts.depth >= StackLimits::current().on_disk || outweighs {
         TreeKind::Full
     } else {
         TreeKind::Delta
@@ -210,6 +207,7 @@ mod tests {
     #[test]
     fn insisting_skips_only_the_weight_rule() {
         use TreeKind::{Delta, Full, Unchanged};
+        const MAX_CHAIN: usize = StackLimits::DEFAULT.on_disk;
         let table = [
             ((false, MAX_CHAIN, 900, 100), Unchanged, Unchanged),
             ((true, 1, 100, 100), Delta, Delta),

@@ -21,7 +21,9 @@ use super::{
 };
 use crate::{
     Result, disk,
-    layer::{DeltaWriter, Extent, Fold, FullWriter, Nodes, PostOrder, SumCheck, Visit},
+    layer::{
+        DeltaWriter, Extent, Fold, FullWriter, Nodes, PostOrder, SumCheck, Visit, position_above,
+    },
     state::NamedTree,
     tree::Tree,
 };
@@ -177,7 +179,7 @@ impl StoreWriter {
             kind if modified.nodes() == 0 => Ok(Phase::Done(self.on_base(kind))),
             _ => {
                 self.estimate = self.spent + modified.bytes();
-                let fold = Fold::new(&tree.layers, tree.root, base.len(), base.len());
+                let fold = Fold::new(&tree.layers, tree.root, base.len(), position_above(base)?);
                 let files = Box::new(DeltaWriter::create(&self.dir)?);
                 Ok(self.after_check(self.base_layers, Phase::Delta(fold, files, modified.nodes())))
             }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Tree;
 use crate::{
     Result,
-    layer::{Fold, Forwarding, Layer, Twin},
+    layer::{Fold, Forwarding, Layer, Twin, position_above},
     task::Stop,
 };
 
@@ -16,21 +16,6 @@ const STEP_BYTES: u64 = 1 << 20;
 type Moved = (Tree, Option<Forwarding>);
 
 impl Tree {
-    /// The layer from which at least `run` layers are worth folding. None below `floor` may be.
-    ///
-    /// A layer joins only when those above it weigh twice as much. That copies each node a logarithmic
-    /// number of times, and keeps garbage within a constant factor of the live nodes.
-    pub(crate) fn due_fold(&self, floor: usize, run: usize) -> Option<usize> {
-        let (mut from, mut above) = (self.layers.len(), 0);
-        for (position, layer) in self.layers.iter().enumerate().skip(floor).rev() {
-            if 2 * layer.bytes() <= above {
-                from = position;
-            }
-            above += layer.bytes();
-        }
-        (self.layers.len() - from >= run).then_some(from)
-    }
-
     /// The same tree, with its layers from `from` up folded into one.
     pub(crate) fn fold(&self, from: usize, stop: &Stop) -> Result<Self> {
         Ok(self.copy_onto(self.below(from), from, None, None, stop)?.0)
@@ -42,7 +27,7 @@ impl Tree {
     }
 
     fn below(&self, layer: usize) -> Self {
-        Self { layers: self.layers[..layer].to_vec(), ..*self }
+        Self { layers: self.layers.lowest(layer), ..*self }
     }
 
     /// Whether this tree was made by edits to `earlier`, with no fold among its layers since.
@@ -76,13 +61,13 @@ impl Tree {
         let mut layer = Layer::default();
         // Pages that garbage leaves untouched cost nothing.
         layer.reserve(self.layers[from..].iter().map(|layer| layer.extent()).sum());
-        let mut fold = Fold::new(&self.layers, self.root, from, below.layers.len());
+        let mut fold = Fold::new(&self.layers, self.root, from, position_above(&below.layers)?);
         forwarding.into_iter().for_each(|earlier| fold.forward(&self.layers, earlier));
         while !fold.step(&self.layers, &mut layer, twin.as_mut(), &mut { STEP_BYTES })? {
             stop.check()?;
         }
         if layer.bytes() > 0 {
-            below.layers.push(Arc::new(layer));
+            below.layers.push(Arc::new(layer))?;
         }
         below.memory_bytes = below.bytes_from(below.mapped_layers());
         let tree =

@@ -33,7 +33,7 @@ impl<'a> Finger<'a> {
         }
         let (first, span) = &self.run;
         let leaf = first.index().wrapping_add((index - span.start) as u32);
-        self.pairs.tree.layers.pair(NodeRef::leaf(first.layer(), leaf))
+        self.pairs.tree.layers.pair(NodeRef::leaf(first.position(), leaf))
     }
 
     fn find_run(&mut self, index: u64) -> Read<(NodeRef, ops::Range<u64>)> {
@@ -50,7 +50,10 @@ impl<'a> Finger<'a> {
             }
             if let Some(full) = layers.layer(node.layer()).filter(|layer| layer.is_full()) {
                 let branch = full.go_node(node.index()).ok_or_else(|| layers.out_of_range(node))?;
-                return Ok((NodeRef::leaf(node.layer(), branch.leaf_span(node.index()).0), span));
+                return Ok((
+                    NodeRef::leaf(node.position(), branch.leaf_span(node.index()).0),
+                    span,
+                ));
             }
             let [left, right] = layers.branch(node)?.children;
             layers.prefetch(right);

@@ -11,12 +11,10 @@ use super::{
 };
 use crate::{
     Error,
-    layer::{Extent, Layer, Read},
+    layer::{Extent, Layer, Read, StackLimits, position_above},
     limits::narrow,
 };
 
-/// Nested forks stack this many open layers before they copy one.
-const MAX_OPEN_LAYERS: usize = 6;
 const MAX_SPLIT_PAIR_BYTES: usize = 2048;
 const DECODED_AT_ONCE: usize = 1024;
 
@@ -67,17 +65,19 @@ impl Draft {
         let Tree { layers, root, .. } = &mut self.tree;
         let depth = layers.len() - self.open;
         let shared = layers.last().is_some_and(|top| Arc::strong_count(top) > 1);
-        if depth == 0 || (shared && depth < MAX_OPEN_LAYERS) {
-            layers.push(Arc::<Layer>::default());
+        if depth == 0 || (shared && depth < StackLimits::current().in_block) {
+            layers.push(Arc::<Layer>::default())?;
         }
-        let Some((open, lower)) = layers.split_last_mut() else { return Ok(()) };
+        let Some((open, lower)) = layers.layers_mut().split_last_mut() else { return Ok(()) };
         let open = Arc::make_mut(open);
         open.reserve(expected);
 
         if root.is_none() && count > 0 && are_ascending_sets(changes) {
             let size = narrow("the key count of a store", count as u64)?;
             *root = Some(
-                SortedBuilder { changes, open, position: lower.len(), stamp }.build(size)?.root,
+                SortedBuilder { changes, open, position: position_above(lower)?, stamp }
+                    .build(size)?
+                    .root,
             );
             return Ok(());
         }
@@ -99,7 +99,7 @@ impl Draft {
             self.unhashed = count / CHANGES_PER_PART;
             return Ok(());
         }
-        let mut editor = Editor::new(lower, open, root, stamp);
+        let mut editor = Editor::new(lower, open, root, stamp)?;
         for _ in 0..count.div_ceil(DECODED_AT_ONCE) {
             editor.apply(&take(count.min(DECODED_AT_ONCE))?, |_| Ok(()))?;
         }
@@ -113,7 +113,7 @@ impl Draft {
             if let Some(root) = *root {
                 let stored: Extent = layers[self.open..].iter().map(|layer| layer.extent()).sum();
                 let estimate = self.unhashed.min(stored.nodes() as usize);
-                hash_open_layers(layers, self.open, root, estimate, engine)?;
+                hash_open_layers(layers.layers_mut(), self.open, root, estimate, engine)?;
             }
             self.tree.root_hash = self.tree.stored_hash()?;
             self.unhashed = 0;
@@ -124,8 +124,7 @@ impl Draft {
     /// The finished tree.
     pub(crate) fn seal(mut self, engine: Engine) -> Read<Tree> {
         self.hash(engine)?;
-        let layers = &mut self.tree.layers;
-        while layers.len() > self.open && layers.pop_if(|top| top.bytes() == 0).is_some() {}
+        self.tree.layers.drop_empty_above(self.open);
         self.tree.memory_bytes += self.open_bytes();
         Ok(self.tree)
     }

@@ -11,7 +11,10 @@ use super::{
     search::{Step, locate},
 };
 use crate::{
-    layer::{Branch, BranchRecord, Layer, MAX_DEPTH, NodeRef, Nodes, Read, Sink, Stack, UNHASHED},
+    layer::{
+        Branch, BranchRecord, Layer, LayerPosition, MAX_DEPTH, NodeRef, Nodes, Read, Sink, Stack,
+        UNHASHED, position_above,
+    },
     limits::narrow,
 };
 
@@ -22,6 +25,7 @@ const MIN_WARMED: usize = 4;
 pub(super) struct Editor<'a> {
     lower: &'a Stack,
     open: &'a mut Layer,
+    position: LayerPosition,
     pub root: &'a mut Option<NodeRef>,
     /// The version that changed nodes take.
     stamp: Version,
@@ -42,8 +46,9 @@ impl<'a> Editor<'a> {
         open: &'a mut Layer,
         root: &'a mut Option<NodeRef>,
         stamp: Version,
-    ) -> Self {
-        Self { lower, open, root, stamp, grew_leftwards: false }
+    ) -> Read<Self> {
+        let position = position_above(lower)?;
+        Ok(Self { lower, open, position, root, stamp, grew_leftwards: false })
     }
 
     /// Applies changes strictly in order, and calls `after_each`.
@@ -314,10 +319,10 @@ impl<'a> Editor<'a> {
     #[inline(always)]
     fn new_branch(&mut self, branch: &Branch) -> Read<NodeRef> {
         let index = self.open.push_branch(&BranchRecord::new(branch, UNHASHED))?;
-        Ok(NodeRef::branch(self.lower.len(), index))
+        Ok(NodeRef::branch(self.position, index))
     }
 
     fn new_leaf(&mut self, key: &[u8], value: &[u8]) -> Read<NodeRef> {
-        Ok(NodeRef::leaf(self.lower.len(), self.open.push_leaf(self.stamp, key, value, UNHASHED)?))
+        Ok(NodeRef::leaf(self.position, self.open.push_leaf(self.stamp, key, value, UNHASHED)?))
     }
 }

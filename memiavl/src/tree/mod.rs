@@ -16,10 +16,7 @@ mod search;
 mod sorted;
 mod split;
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering},
-};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 pub(crate) use check::{Fault, check_tree};
 pub use cursor::{Cursor, Range};
@@ -33,7 +30,7 @@ pub(crate) use proof::{inner_op, leaf_op};
 use snapshot_format::Hash;
 
 use crate::{
-    layer::{Layer, NodeRef, Nodes, Read},
+    layer::{LayerStack, NodeRef, Nodes, Read},
     sha::Kernel,
 };
 
@@ -61,8 +58,7 @@ pub(crate) fn unique_id() -> u64 {
 pub(crate) struct Tree {
     /// The same through commits, folds and renames; a store that is added again gets another.
     pub lineage: u64,
-    /// Mapped layers, then those in memory.
-    pub layers: Vec<Arc<Layer>>,
+    pub layers: LayerStack,
     pub root: Option<NodeRef>,
     pub root_hash: Hash,
     /// The root hash in the snapshot that the mapped layers make up.
@@ -73,10 +69,10 @@ pub(crate) struct Tree {
 
 impl Tree {
     pub(crate) fn empty() -> Self {
-        Self::mapped(Vec::new(), None, Hash::EMPTY)
+        Self::mapped(LayerStack::default(), None, Hash::EMPTY)
     }
 
-    pub(crate) fn mapped(layers: Vec<Arc<Layer>>, root: Option<NodeRef>, root_hash: Hash) -> Self {
+    pub(crate) fn mapped(layers: LayerStack, root: Option<NodeRef>, root_hash: Hash) -> Self {
         Self {
             lineage: unique_id(),
             layers,

@@ -27,8 +27,8 @@ pub(super) fn value_of<'a>(
             return Ok(first.filter(|(first, _)| *first == key).map(|(_, value)| value));
         }
         passing(node);
-        let (position, index) = (node.layer(), node.index());
-        let layer = layers.layer(position).ok_or_else(|| layers.out_of_range(node))?;
+        let (position, index) = (node.position(), node.index());
+        let layer = layers.layer(node.layer()).ok_or_else(|| layers.out_of_range(node))?;
         let indexed = layer.index_record(index).and_then(|at| Some((at.probe(), at.shortcut()?)));
         let (mut order, children, routing);
         if let Some((probe, shortcut)) = indexed {

@@ -8,7 +8,7 @@ use snapshot_format::{
 
 use crate::{
     Error,
-    layer::{Branch, BranchRecord, Layer, NodeRef, Read, Sink, UNHASHED},
+    layer::{Branch, BranchRecord, Layer, LayerPosition, NodeRef, Read, Sink, UNHASHED},
 };
 
 pub(super) fn are_ascending_sets(mut changes: Changes<'_>) -> bool {
@@ -22,7 +22,7 @@ pub(super) struct SortedBuilder<'a> {
     pub changes: Changes<'a>,
     pub open: &'a mut Layer,
     /// The position of `open` in its stack.
-    pub position: usize,
+    pub position: LayerPosition,
     pub stamp: Version,
 }
 

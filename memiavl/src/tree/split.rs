@@ -88,7 +88,7 @@ impl Split<'_> {
         };
         let mut root = Some(node);
         if [left_root, right_root] != branch.children {
-            Editor::new(self.lower, &mut self.open.lock(), &mut root, self.stamp)
+            Editor::new(self.lower, &mut self.open.lock(), &mut root, self.stamp)?
                 .replace_children(node, [left_root, right_root])?;
         }
         let above = |heights: [u8; 2]| heights[0].max(heights[1]).saturating_add(1);
@@ -104,7 +104,7 @@ impl Split<'_> {
             scratch.clear();
             let (mut lowest, _) = self.lower.height_and_size(node)?;
             let (mut root, mut highest) = (Some(node), lowest);
-            let mut editor = Editor::new(self.lower, scratch, &mut root, self.stamp);
+            let mut editor = Editor::new(self.lower, scratch, &mut root, self.stamp)?;
             editor.apply(changes, |editor| {
                 let height = editor.root.map_or(Ok((0, 0)), |root| editor.height_and_size(root))?.0;
                 (lowest, highest) = (lowest.min(height), highest.max(height));

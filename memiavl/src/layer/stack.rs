@@ -1,0 +1,184 @@
+//! The layers of one tree, and how many there may be.
+
+use std::{ops::Deref, sync::Arc};
+
+use snapshot_format::delta::MAX_LAYERS;
+
+use super::{Layer, LayerPosition, Read, Stack};
+use crate::Error;
+
+/// How the positions of a stack are shared out. From the bottom:
+///
+/// ```text
+/// on disk, then in memory | kept for commits beside background work | kept for the next block
+/// ```
+#[derive(Debug, Clone, Copy)]
+pub struct StackLimits {
+    /// All positions.
+    pub total: usize,
+    /// The most layers of snapshots. At the default intervals a full snapshot comes first.
+    pub on_disk: usize,
+    /// What background work leaves free. The layers that it reads stay in place until it ends, so
+    /// the blocks that are committed meanwhile must fit into this many.
+    pub beside_background_work: usize,
+    /// What a committed tree leaves free for the next block and its nested forks.
+    pub in_block: usize,
+}
+
+impl StackLimits {
+    pub(crate) const DEFAULT: Self =
+        Self { total: MAX_LAYERS, on_disk: 64, beside_background_work: 8, in_block: 16 };
+
+    pub(crate) fn current() -> Self {
+        Self::DEFAULT
+    }
+}
+
+/// The layers of a tree, lowest first: the mapped ones, then those in memory.
+#[derive(Clone, Default)]
+pub(crate) struct LayerStack(Vec<Arc<Layer>>);
+
+/// The position of a layer on top of `lower`. Every new reference gets its layer from here.
+pub(crate) fn position_above(lower: &Stack) -> Read<LayerPosition> {
+    let (count, max) = (lower.len(), StackLimits::current().total);
+    LayerPosition::new(count).filter(|_| count < max).ok_or_else(|| {
+        let what = "the number of layers of a store";
+        Box::new(Error::Limit { what, actual: count as u64 + 1, max: max as u64 })
+    })
+}
+
+impl LayerStack {
+    pub(crate) fn of(bottom: Arc<Layer>) -> Self {
+        Self(vec![bottom])
+    }
+
+    pub(crate) fn push(&mut self, layer: Arc<Layer>) -> Read<()> {
+        position_above(self)?;
+        self.0.push(layer);
+        Ok(())
+    }
+
+    /// The lowest `count` layers.
+    pub(crate) fn lowest(&self, count: usize) -> Self {
+        Self(self.iter().take(count).cloned().collect())
+    }
+
+    /// Takes off the top layers that are empty, but keeps the lowest `count`.
+    pub(crate) fn drop_empty_above(&mut self, count: usize) {
+        while self.len() > count && self.0.pop_if(|top| top.bytes() == 0).is_some() {}
+    }
+
+    /// For changing a layer that is not shared.
+    pub(crate) fn layers_mut(&mut self) -> &mut Stack {
+        &mut self.0
+    }
+
+    /// Whether the next block fits. This holds for every tree that a view shows.
+    pub(crate) fn has_room_for_block(&self) -> bool {
+        let limits = StackLimits::current();
+        self.len() + limits.in_block <= limits.total
+    }
+
+    /// Whether commits can go on for any time while these layers stay in place.
+    pub(crate) fn has_room_for_background_work(&self) -> bool {
+        self.room_for_background_work(self.len()).is_some()
+    }
+
+    /// How many layers can go on the lowest `count`, before background work can no longer start.
+    pub(crate) fn room_for_background_work(&self, count: usize) -> Option<usize> {
+        let limits = StackLimits::current();
+        limits.total.checked_sub(count + limits.beside_background_work + limits.in_block)
+    }
+
+    /// Each position from `floor` up but the top one, with its bytes and those of all above it.
+    fn weights(&self, floor: usize) -> impl Iterator<Item = (usize, u64, u64)> {
+        let from_top = self.iter().enumerate().skip(floor).rev();
+        let weights = from_top.scan(0, |above, (position, layer)| {
+            let bytes = layer.bytes();
+            Some((position, bytes, std::mem::replace(above, *above + bytes)))
+        });
+        weights.skip(1)
+    }
+
+    /// The layer from which at least `run` layers are worth folding. None below `floor` may be.
+    ///
+    /// A layer joins only when those above it weigh twice as much. That copies each node a
+    /// logarithmic number of times, and keeps garbage within a constant factor of the live nodes.
+    pub(crate) fn due_fold(&self, floor: usize, run: usize) -> Option<usize> {
+        let outweighed = self.weights(floor).filter(|&(_, bytes, above)| 2 * bytes <= above);
+        outweighed.last().map(|(from, ..)| from).filter(|from| self.len() - from >= run)
+    }
+
+    /// The layer from which to fold when a position must be freed: the one that is lightest beside
+    /// those above it. Always taking the top two, or all, would copy more and more at each call.
+    pub(crate) fn forced_fold(&self, floor: usize) -> Read<usize> {
+        let lightest = self.weights(floor).min_by(|&(_, a, above_a), &(_, b, above_b)| {
+            (u128::from(a) * u128::from(above_b)).cmp(&(u128::from(b) * u128::from(above_a)))
+        });
+        let from = lightest.map(|(from, ..)| from);
+        from.ok_or_else(|| Error::bug("a full stack has no two layers that may be folded").into())
+    }
+}
+
+impl Deref for LayerStack {
+    type Target = Stack;
+
+    #[inline(always)]
+    fn deref(&self) -> &Stack {
+        &self.0
+    }
+}
+
+impl<'a> IntoIterator for &'a LayerStack {
+    type Item = &'a Arc<Layer>;
+    type IntoIter = std::slice::Iter<'a, Arc<Layer>>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.0.iter()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::layer::{Sink, UNHASHED};
+
+    fn layer(leaves: u64) -> Arc<Layer> {
+        let mut layer = Layer::default();
+        for _ in 0..leaves {
+            layer.push_leaf(1, b"", b"", UNHASHED).unwrap();
+        }
+        Arc::new(layer)
+    }
+
+    #[test]
+    fn each_share_of_the_stack_ends_at_its_limit() {
+        let mut stack = LayerStack::default();
+        for count in 1..=MAX_LAYERS {
+            stack.push(layer(0)).unwrap();
+            assert_eq!(stack.has_room_for_background_work(), count <= 104);
+            assert_eq!(stack.has_room_for_block(), count <= 112);
+        }
+        let refused = stack.push(layer(0)).unwrap_err();
+        assert!(matches!(*refused, Error::Limit { actual: 129, max: 128, .. }));
+        assert_eq!(stack.len(), MAX_LAYERS);
+    }
+
+    #[test]
+    fn forced_folds_in_eight_positions_copy_each_node_a_few_times() {
+        const BLOCKS: u64 = 20_000;
+        let (mut stack, mut copied) = (LayerStack::default(), 0);
+        for _ in 0..BLOCKS {
+            stack.push(layer(1)).unwrap();
+            if stack.len() > 8 {
+                let from = stack.forced_fold(0).unwrap();
+                let leaves: u64 = stack[from..].iter().map(|layer| layer.extent().nodes()).sum();
+                stack = stack.lowest(from);
+                stack.push(layer(leaves)).unwrap();
+                copied += leaves;
+            }
+        }
+        assert!(copied < 12 * BLOCKS, "{copied}");
+        assert!(stack.forced_fold(stack.len() - 1).is_err());
+    }
+}
