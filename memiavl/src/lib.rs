@@ -21,6 +21,8 @@
 //! Start at [`Db`]. A [`Fork`] writes, a [`View`] reads, and a [`Reader`] gives other threads
 //! views. [`HybridSnapshotManager`] and [`MergedSnapshot`] deal with the snapshots on disk.
 
+#![warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
+
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
 struct Readme;
@@ -36,7 +38,15 @@ mod progress;
 
 mod telemetry;
 
+#[cfg(feature = "fault-injection")]
+#[doc(hidden)]
+pub mod simulation;
+#[cfg(not(feature = "fault-injection"))]
+mod simulation;
+
 mod task;
+
+mod workers;
 
 mod disk;
 
@@ -51,6 +61,8 @@ mod state;
 mod snapshot;
 
 mod wal;
+
+mod compaction;
 
 mod db;
 

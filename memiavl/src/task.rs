@@ -1,70 +1,138 @@
-//! Work on a thread of its own, which can be asked to stop.
+//! Work on a thread of its own, which can be asked to stop. All background work goes through here,
+//! which is how a [simulation](crate::simulation) takes it over.
 
 use std::{
     any::Any,
+    io,
     path::Path,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
     thread::{self, JoinHandle},
+    time::Duration,
 };
 
-use crate::{Error, Result, error::IoContext};
+use parking_lot::Mutex;
+
+use crate::{
+    Error, Result,
+    error::IoContext,
+    simulation::{self, Turn},
+};
 
 /// Tells running work to give up.
-#[derive(Clone, Default)]
-pub(crate) struct Stop(Arc<AtomicBool>);
+pub(crate) struct Stop(Option<Arc<AtomicBool>>);
 
 impl Stop {
+    /// For work on the caller's thread.
+    pub(crate) const NEVER: Self = Self(None);
+
+    /// Call this between steps, holding no lock.
     pub(crate) fn check(&self) -> Result<()> {
-        if self.0.load(Ordering::Acquire) { Err(Error::Cancelled) } else { Ok(()) }
+        let Some(stopped) = &self.0 else { return Ok(()) };
+        simulation::pause()?;
+        if stopped.load(Ordering::Acquire) { Err(Error::Cancelled) } else { Ok(()) }
+    }
+
+    /// Waits until the task is woken or stopped, or the time has passed. It may return earlier.
+    pub(crate) fn sleep(&self, time: Option<Duration>) -> Result<()> {
+        match time {
+            _ if simulation::pause()? => {}
+            Some(time) => thread::park_timeout(time),
+            None => thread::park(),
+        }
+        self.check()
     }
 }
 
-/// Dropping a task stops it and waits for its thread, so no thread outlives its database.
+/// Dropping a task stops it and waits for its thread, so no task outlives its database.
 pub(crate) struct Task<T> {
-    stop: Stop,
+    stop: Arc<AtomicBool>,
     thread: Option<JoinHandle<Result<T>>>,
+    /// The result, if the work was done without a thread.
+    done: Option<Result<T>>,
+    turn: Option<Turn>,
 }
 
 impl<T: Send + 'static> Task<T> {
     pub(crate) fn spawn(
-        name: &str,
+        name: &'static str,
         work: impl FnOnce(&Stop) -> Result<T> + Send + 'static,
     ) -> Result<Self> {
-        let stop = Stop::default();
-        let seen = stop.clone();
-        let thread = thread::Builder::new().name(name.to_owned()).spawn(move || work(&seen));
-        Ok(Self { stop, thread: Some(thread.context("start thread", Path::new(name))?) })
+        let (stop, turn) = (Arc::<AtomicBool>::default(), Turn::register(name));
+        let (seen, own_turn) = (Stop(Some(stop.clone())), turn.clone());
+        let run = move || match own_turn {
+            Some(turn) => turn.take(|| work(&seen)),
+            None => work(&seen),
+        };
+        let thread = match simulation::refuses_threads() {
+            true => Err(io::ErrorKind::WouldBlock.into()),
+            false => thread::Builder::new().name(name.to_owned()).spawn(run),
+        };
+        if let (Err(_), Some(turn)) = (&thread, &turn) {
+            turn.end();
+        }
+        let thread = Some(thread.context("start thread", Path::new(name))?);
+        Ok(Self { stop, thread, done: None, turn })
+    }
+
+    /// Does the work before it returns if no thread can be started.
+    pub(crate) fn spawn_or_run<F>(name: &'static str, work: F) -> Self
+    where
+        F: FnOnce(&Stop) -> Result<T> + Send + 'static,
+    {
+        // A thread that fails to start drops its closure.
+        let work = Arc::new(Mutex::new(Some(work)));
+        let run = move |stop: &Stop| {
+            let work = work.lock().take();
+            work.ok_or(Error::Cancelled)?(stop)
+        };
+        Self::spawn(name, run.clone()).unwrap_or_else(|error| {
+            tracing::warn!(%error, "doing background work on the calling thread");
+            simulation::note("background work without a thread");
+            Self { stop: Arc::default(), thread: None, done: Some(run(&Stop::NEVER)), turn: None }
+        })
     }
 }
 
 impl<T> Task<T> {
     pub(crate) fn is_finished(&self) -> bool {
-        self.thread.as_ref().is_none_or(JoinHandle::is_finished)
+        match &self.turn {
+            Some(turn) => turn.has_ended(),
+            None => self.thread.as_ref().is_none_or(JoinHandle::is_finished),
+        }
     }
 
-    /// Ends the thread's `park`, or its next one.
+    /// Ends the task's [sleep](Stop::sleep), or its next one.
     pub(crate) fn wake(&self) {
-        self.thread.iter().for_each(|thread| thread.thread().unpark());
+        if let Some(thread) = &self.thread {
+            thread.thread().unpark();
+        }
     }
 
     /// Waits for the result. A panic on the thread becomes an error.
     pub(crate) fn join(mut self) -> Result<T> {
-        let thread = self.thread.take().ok_or(Error::Cancelled)?;
-        thread.join().map_err(panicked)?
+        self.wait()
+    }
+
+    fn wait(&mut self) -> Result<T> {
+        if let Some(turn) = &self.turn {
+            turn.run_to_end();
+        }
+        match self.thread.take() {
+            Some(thread) => thread.join().map_err(panicked)?,
+            None => self.done.take().ok_or(Error::Cancelled)?,
+        }
     }
 }
 
 impl<T> Drop for Task<T> {
     fn drop(&mut self) {
-        self.stop.0.store(true, Ordering::Release);
+        self.stop.store(true, Ordering::Release);
         self.wake();
-        if let Some(thread) = self.thread.take() {
-            // Whoever drops a task has no use for its result.
-            let _ = thread.join();
-        }
+        // Whoever drops a task has no use for its result.
+        let _ = self.wait();
     }
 }
 

@@ -13,6 +13,10 @@ pub(crate) fn committed(version: Version, took: Duration, memory_bytes: u64) {
     gauge!("memiavl_memory_bytes").set(memory_bytes as f64);
 }
 
+pub(crate) fn commit_delayed(by: Duration) {
+    histogram!("memiavl_commit_delay_seconds").record(by);
+}
+
 pub(crate) fn hashed(took: Duration) {
     histogram!("memiavl_hash_seconds").record(took);
 }

@@ -1,19 +1,19 @@
 //! A read-only handle, which can keep up with a writer in another process.
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use snapshot_format::{Version, control::Control};
 
 use super::{
     control::{Fingerprint, despite_writer, read_control},
-    folder::fold_now,
     load::{Loaded, Loader},
-    reader::Branch,
+    parts::Parts,
     replay::Replayed,
+    timeline::RollbackCount,
 };
 use crate::{
-    Error, HybridSnapshotManager, Options, Reader, Result, snapshot::LayerCache, state::State,
-    wal::LogReader,
+    Error, HybridSnapshotManager, Options, Result, compaction::compact_now, snapshot::LayerCache,
+    state::State, wal::LogReader,
 };
 
 pub(super) struct Follower {
@@ -23,39 +23,40 @@ pub(super) struct Follower {
 }
 
 impl Follower {
-    pub(super) fn open(db: &Path, options: Options) -> Result<(Reader, Self)> {
+    pub(super) fn open(db: &Path, options: Options) -> Result<(Arc<Parts>, Self)> {
         let manager =
             HybridSnapshotManager::open(db, options.snapshot_settings(&read_control(db)?))?;
         let (loaded, control, seen) = load(&manager, &options, options.at_version, None)?;
-        let reader =
-            Reader::new(options, manager, loaded.replayed.state.clone(), Branch::of(&control));
-        let follower = Self::at(&reader, loaded, seen);
-        Ok((reader, follower))
+        let state = loaded.replayed.state.clone();
+        let parts = Arc::new(Parts::new(options, manager, state, RollbackCount::of(&control)));
+        let follower = Self::at(&parts, loaded, seen);
+        Ok((parts, follower))
     }
 
-    fn at(reader: &Reader, mut loaded: Loaded, seen: Option<Fingerprint>) -> Self {
-        reader.0.vitals.lock().fallback = loaded.fallback_problem();
+    fn at(parts: &Parts, mut loaded: Loaded, seen: Option<Fingerprint>) -> Self {
+        parts.health.vitals().fallback = loaded.fallback_problem();
         loaded.log.release();
         let position = seen.map(|seen| (loaded.log, seen));
         Self { position, unverified_from: loaded.replayed.unverified_from }
     }
 
-    pub(super) fn catch_up(&mut self, reader: &Reader) -> Result<()> {
-        let (shared, state) = (&*reader.0, reader.state());
-        if self.read_on(reader, &state).is_some() {
+    pub(super) fn catch_up(&mut self, parts: &Parts) -> Result<()> {
+        let state = parts.timeline.state();
+        if self.read_on(parts, &state).is_some() {
             return Ok(());
         }
         // Loading anew follows a rollback, and lets go of the memory that a new snapshot covers.
-        let options = Options { warm_up: false, ..shared.options.clone() };
-        let (loaded, control, seen) = load(&shared.manager, &options, None, Some(&state))?;
-        reader.publish(loaded.replayed.state.clone(), Branch::of(&control));
-        *self = Self::at(reader, loaded, seen);
+        let options = Options { warm_up: false, ..parts.options.clone() };
+        let (loaded, control, seen) = load(&parts.manager, &options, None, Some(&state))?;
+        parts.publish(loaded.replayed.state.clone(), RollbackCount::of(&control));
+        parts.history.evict_removed();
+        *self = Self::at(parts, loaded, seen);
         Ok(())
     }
 
     /// Replays what has been appended, if that is all that has happened. Loading anew reports errors.
-    fn read_on(&mut self, reader: &Reader, state: &State) -> Option<()> {
-        let db = reader.0.manager.dir();
+    fn read_on(&mut self, parts: &Parts, state: &State) -> Option<()> {
+        let db = parts.manager.dir();
         let (mut log, seen) =
             self.position.take().filter(|(_, seen)| *seen == Fingerprint::of(db))?;
         let before = Replayed { state: state.clone(), unverified_from: self.unverified_from };
@@ -64,8 +65,8 @@ impl Follower {
             .ok()
             .filter(|_| seen == Fingerprint::of(db))?;
         if after.state.version != state.version {
-            fold_now(&mut after.state).ok()?;
-            reader.publish(after.state, reader.0.timeline.load().branch);
+            compact_now(&mut after.state).ok()?;
+            parts.publish(after.state, parts.timeline.recent().rollbacks);
         }
         log.release();
         *self = Self { position: Some((log, seen)), unverified_from: after.unverified_from };

@@ -1,12 +1,12 @@
-use std::{fmt, path::Path, time::Instant};
+use std::{fmt, path::Path, sync::Arc, time::Instant};
 
 use serde::Serialize;
 use snapshot_format::{Hash, Version, settings::IavlRules};
 
-use super::{follower::Follower, prune, snapshotter::STEP_BYTES, writer::Writer};
+use super::{follower::Follower, parts::Parts, prune, writer::Writer};
 use crate::{
-    Error, Fork, Health, HybridSnapshotManager, JobStatus, Options, PruneReport, Reader, Result,
-    SnapshotJob, SnapshotKind, SnapshotReport, View, snapshot::JobHandle, telemetry,
+    Error, Fork, Health, HybridSnapshotManager, Options, PruneReport, Reader, Result, SnapshotJob,
+    SnapshotKind, SnapshotReport, View, telemetry,
 };
 
 /// An open database: the one writer of a directory, or one of any number of read-only handles.
@@ -32,6 +32,7 @@ use crate::{
 /// ```
 pub struct Db {
     role: Role,
+    parts: Arc<Parts>,
     reader: Reader,
 }
 
@@ -60,18 +61,18 @@ impl Db {
         // A later change of the working directory must not move the database.
         let dir = std::path::absolute(dir.as_ref())
             .map_err(|_| Error::NotFound { path: dir.as_ref().to_owned() })?;
-        let (reader, role) = if options.read_only {
+        let (parts, role) = if options.read_only {
             Follower::open(&dir, options)
-                .map(|(reader, follower)| (reader, Role::Follower(follower.into())))?
+                .map(|(parts, follower)| (parts, Role::Follower(follower.into())))?
         } else {
             Writer::open(&dir, options)
-                .map(|(reader, writer)| (reader, Role::Writer(writer.into())))?
+                .map(|(parts, writer)| (parts, Role::Writer(writer.into())))?
         };
-        let state = reader.state();
+        let state = parts.timeline.state();
         telemetry::loaded(started.elapsed());
         telemetry::chain_depth(state.chain_depth());
         tracing::debug!(dir = %dir.display(), version = state.version, app_hash = %state.app_hash, "opened");
-        Ok(Self { role, reader })
+        Ok(Self { role, reader: parts.reader(), parts })
     }
 
     /// Whether `dir` holds a database, sound or not.
@@ -88,23 +89,23 @@ impl Db {
 
     /// The latest version; 0 before the first commit.
     pub fn version(&self) -> Version {
-        self.reader.state().version
+        self.parts.timeline.state().version
     }
 
     /// The hash of all stores at the latest version.
     pub fn app_hash(&self) -> Hash {
-        self.reader.state().app_hash
+        self.parts.timeline.state().app_hash
     }
 
     /// The first version that this database committed or will commit: the chain's first, or
     /// the one after a restore.
     pub fn initial_version(&self) -> Version {
-        self.reader.state().chain.first_version()
+        self.parts.timeline.state().chain.first_version()
     }
 
     /// The rules that the chain follows.
     pub fn iavl_rules(&self) -> IavlRules {
-        self.reader.state().chain.rules
+        self.parts.timeline.state().chain.rules
     }
 
     /// The latest version, to read.
@@ -167,7 +168,7 @@ impl Db {
     /// After a rollback that is an earlier one. A writer is always there.
     pub fn catch_up(&mut self) -> Result<Version> {
         if let Role::Follower(follower) = &mut self.role {
-            follower.catch_up(&self.reader)?;
+            follower.catch_up(&self.parts)?;
         }
         Ok(self.version())
     }
@@ -181,7 +182,7 @@ impl Db {
 
     /// The snapshots on disk, their schedule and their pins.
     pub fn snapshot_manager(&self) -> &HybridSnapshotManager {
-        &self.reader.0.manager
+        &self.parts.manager
     }
 
     /// The snapshot that should be started now, by the schedule or the memory budget.
@@ -203,12 +204,7 @@ impl Db {
 
     /// Does what is left of the running snapshot, if there is one, at full speed.
     pub fn finish_snapshot(&mut self) -> Result<Option<SnapshotReport>> {
-        let finished = self.writer()?.snapshotter.job().map(|job| self.run(&job)).transpose();
-        self.writer()?.graft_finished_snapshot()?;
-        match finished {
-            Err(Error::Cancelled) => Ok(None),
-            finished => finished,
-        }
+        self.writer()?.finish_snapshot()
     }
 
     /// Writes a snapshot as [`start_snapshot`](Self::start_snapshot) would, and waits for it.
@@ -217,28 +213,13 @@ impl Db {
         // If that one has failed, this is the retry.
         let _ = self.finish_snapshot();
         let job = self.writer()?.start_snapshot(kind)?;
-        let finished = self.run(&job);
-        self.writer()?.graft_finished_snapshot()?;
-        finished
-    }
-
-    fn run(&self, job: &JobHandle) -> Result<SnapshotReport> {
-        loop {
-            match job.step(STEP_BYTES)? {
-                JobStatus::Running(at) => {
-                    self.reader.0.options.observer.report(at.stage, at.done, at.total)
-                }
-                JobStatus::Finished(report) => return Ok(report),
-            }
-        }
+        self.writer()?.run_to_end(&job)
     }
 
     /// Removes what the settings and the pins do not keep, as is done after each snapshot.
     /// One that is running is finished first.
     pub fn prune(&mut self) -> Result<PruneReport> {
-        self.finish_snapshot()?;
-        self.writer()?.log.durability.check()?;
-        self.reader.prune()
+        self.writer()?.prune()
     }
 
     /// What [`prune`](Self::prune) would remove. A read-only handle can ask too.
@@ -250,7 +231,7 @@ impl Db {
     /// See [`Options::inherit_settings`].
     pub fn knows_what_to_keep(&self) -> Result<bool> {
         let control = super::control::read_control(self.snapshot_manager().dir())?;
-        Ok(self.reader.0.options.says_what_to_keep(&control))
+        Ok(self.parts.options.says_what_to_keep(&control))
     }
 
     /// Makes `version` the latest, and removes the blocks and snapshots after it for good.

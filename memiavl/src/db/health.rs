@@ -1,11 +1,15 @@
 use std::{fmt, sync::Arc, time::Duration};
 
+use parking_lot::{Mutex, MutexGuard};
 use snapshot_format::Version;
 
-use super::reader::Shared;
-use crate::{SyncMode, snapshot::Flaw, wal::Durability};
+use crate::{
+    HybridSnapshotManager, SyncMode, simulation::Threshold, snapshot::Flaw, state::State,
+    wal::Durability,
+};
 
-const STALLED_AFTER: Duration = Duration::from_secs(10);
+const STALLED_AFTER: Threshold<Duration> =
+    Threshold::new("wait for a sync", Duration::from_secs(10), Duration::ZERO);
 
 /// The condition of a database at one moment.
 ///
@@ -65,6 +69,10 @@ pub enum HealthProblem {
     /// Opening had to use an older snapshot. This clears with the next snapshot.
     #[non_exhaustive]
     FellBack { unreadable: Version, used: Version, error: String },
+    /// Blocks fill memory faster than snapshots are written, so commits wait for the snapshot.
+    /// This clears when the nodes in memory are within the budget again.
+    #[non_exhaustive]
+    CommitsSlowed { memory_bytes: u64, budget: u64 },
 }
 
 impl fmt::Display for HealthProblem {
@@ -88,6 +96,11 @@ impl fmt::Display for HealthProblem {
             Self::FellBack { unreadable, used, error } => {
                 write!(f, "snapshot {used} was loaded in place of {unreadable}: {error}")
             }
+            Self::CommitsSlowed { memory_bytes, budget } => write!(
+                f,
+                "commits wait for a snapshot, because {memory_bytes} bytes are in memory and the \
+                 budget is {budget}; raise memory-budget or let snapshots be written faster"
+            ),
         }
     }
 }
@@ -100,16 +113,13 @@ pub(super) struct Vitals {
     pub failed_snapshot: Option<HealthProblem>,
     pub failed_prune: Option<HealthProblem>,
     pub fallback: Option<HealthProblem>,
+    pub slowed: Option<HealthProblem>,
 }
 
-impl super::load::Loaded {
-    pub(super) fn fallback_problem(&self) -> Option<HealthProblem> {
-        self.fallback.clone().map(|(unreadable, error)| HealthProblem::FellBack {
-            unreadable,
-            used: self.base,
-            error,
-        })
-    }
+pub(super) struct HealthMonitor {
+    vitals: Mutex<Vitals>,
+    manager: HybridSnapshotManager,
+    sync: SyncMode,
 }
 
 impl Health {
@@ -117,25 +127,41 @@ impl Health {
     pub fn is_ok(&self) -> bool {
         self.problems.is_empty()
     }
+}
 
-    pub(super) fn of(shared: &Shared) -> Self {
-        let state = shared.timeline.load().latest.state.clone();
-        let Vitals { durability, running_snapshot, failed_snapshot, failed_prune, fallback } =
-            shared.vitals.lock().clone();
+impl HealthMonitor {
+    pub(super) fn new(manager: HybridSnapshotManager, sync: SyncMode) -> Self {
+        Self { vitals: Mutex::default(), manager, sync }
+    }
+
+    pub(super) fn vitals(&self) -> MutexGuard<'_, Vitals> {
+        self.vitals.lock()
+    }
+
+    /// `state` is the latest.
+    pub(super) fn report(&self, state: &State) -> Health {
+        let Vitals {
+            durability,
+            running_snapshot,
+            failed_snapshot,
+            failed_prune,
+            fallback,
+            slowed,
+        } = self.vitals().clone();
         let mut problems: Vec<_> =
-            [failed_snapshot, failed_prune, fallback].into_iter().flatten().collect();
+            [failed_snapshot, failed_prune, fallback, slowed].into_iter().flatten().collect();
 
         if let Some(error) = durability.as_ref().and_then(|log| log.failure()) {
             problems.push(HealthProblem::LogFailed { error });
         } else if let Some(waiting) = durability.as_ref().and_then(|log| log.waiting())
-            && waiting > STALLED_AFTER
-            && shared.options.sync != SyncMode::Manual
+            && waiting >= STALLED_AFTER.get()
+            && self.sync != SyncMode::Manual
         {
             problems.push(HealthProblem::LogStalled { waiting });
         }
 
-        let config = shared.manager.config();
-        let snapshot_version = shared.manager.newest().map_or(0, |newest| newest.version);
+        let config = self.manager.config();
+        let snapshot_version = self.manager.newest().map_or(0, |newest| newest.version);
         let blocks =
             state.version.saturating_sub(snapshot_version.max(state.chain.first_version() - 1));
         let interval = match config.incremental_interval {
@@ -146,11 +172,11 @@ impl Health {
             problems.push(HealthProblem::SnapshotLag { blocks });
         }
 
-        problems.extend(shared.manager.flaws().into_iter().map(|(version, flaw)| match flaw {
+        problems.extend(self.manager.flaws().into_iter().map(|(version, flaw)| match flaw {
             Flaw::InvalidMetadata(error) => HealthProblem::InvalidMetadata { version, error },
             Flaw::BrokenChain(error) => HealthProblem::BrokenChain { version, error },
         }));
-        Self {
+        Health {
             version: state.version,
             durable_version: durability.map(|log| log.durable_version()),
             snapshot_version,

@@ -1,66 +1,87 @@
-//! Versions that are no longer in memory, through a bounded cache.
+//! Loads the versions that are no longer in memory.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::HashSet, path::Path, sync::Arc};
 
 use parking_lot::Mutex;
 use snapshot_format::Version;
 
 use super::{
     control::{despite_writer, read_control},
-    folder::fold_now,
-    load::Loader,
-    reader::{Branch, Timeline},
+    history_cache::{CachedVersion, HistoryCache},
+    load::{Loader, earliest_version},
     replay::Replayed,
+    timeline::{RecentVersions, RollbackCount, Timeline},
 };
 use crate::{
-    Error, Options, Reader, Result,
+    Error, HybridSnapshotManager, Options, Result,
+    compaction::compact_now,
     progress::Observer,
+    simulation,
     snapshot::LayerCache,
     state::{Shown, State},
     wal::{Log, LogReader},
 };
 
-#[derive(Default)]
 pub(super) struct History {
-    /// The most recently used last.
-    cache: Mutex<VecDeque<(Branch, Arc<Shown>)>>,
+    options: Options,
+    manager: HybridSnapshotManager,
+    timeline: Arc<Timeline>,
+    cache: HistoryCache,
     /// One load at a time bounds what a burst of queries can take.
     loading: Mutex<()>,
 }
 
 impl History {
-    pub(super) fn clear(&self) {
-        drop(std::mem::take(&mut *self.cache.lock()));
+    pub(super) fn new(
+        options: &Options,
+        manager: HybridSnapshotManager,
+        timeline: Arc<Timeline>,
+    ) -> Self {
+        let budget = match options.memory_budget {
+            0 => Options::DEFAULT_MEMORY_BUDGET,
+            budget => budget,
+        };
+        Self {
+            options: Options { warm_up: false, ..options.clone() },
+            manager,
+            timeline,
+            cache: HistoryCache::new(options.history_cache, budget / 4),
+            loading: Mutex::default(),
+        }
     }
 
-    /// The newest cached version that is not past `version`.
-    fn nearest(&self, branch: Branch, version: Version) -> Option<Arc<Shown>> {
-        let mut cache = self.cache.lock();
-        let usable = cache
-            .iter()
-            .enumerate()
-            .filter(|(_, (of, shown))| *of == branch && shown.state.version <= version);
-        let (position, _) = usable.max_by_key(|(_, (_, shown))| shown.state.version)?;
-        let found = cache.remove(position)?;
-        Some(cache.push_back_mut(found).1.clone())
+    pub(super) fn dir(&self) -> &Path {
+        self.manager.dir()
     }
 
-    fn insert(&self, branch: Branch, shown: Arc<Shown>, capacity: usize) {
-        let mut cache = self.cache.lock();
-        cache.push_back((branch, shown));
-        let excess = cache.len().saturating_sub(capacity);
-        let evicted: Vec<_> = cache.drain(..excess).collect();
-        // Unmapping can take long, and other queries need the lock.
-        drop(cache);
-        drop(evicted);
+    pub(super) fn earliest_version(&self) -> Result<Version> {
+        if self.options.read_only {
+            self.manager.rescan()?;
+            self.evict_removed();
+        }
+        let in_memory = self.timeline.recent().oldest().version;
+        Ok(earliest_version(&self.manager)?.min(in_memory))
     }
-}
 
-impl Reader {
-    pub(super) fn load_old(&self, version: Version, timeline: &Timeline) -> Result<Arc<Shown>> {
-        let (shared, branch) = (&*self.0, timeline.branch);
+    /// Lets go of the versions that have been rolled back, or whose files have been pruned or
+    /// replaced. A deleted file takes its disk space for as long as it is mapped.
+    pub(super) fn evict_removed(&self) {
+        let rollbacks = self.timeline.recent().rollbacks;
+        self.cache.retain(|cached| {
+            let snapshot = self.manager.whole_at(cached.snapshot);
+            snapshot.filter(|_| cached.rollbacks == rollbacks).is_some_and(|snapshot| {
+                let on_disk: HashSet<_> = snapshot.layers().collect();
+                let layers = cached.shown.state.trees().flat_map(|tree| &tree.layers);
+                layers.filter_map(|layer| layer.origin()).all(|files| on_disk.contains(&files.id))
+            })
+        });
+    }
+
+    /// `recent` are the versions in memory when the caller asked.
+    pub(super) fn load(&self, version: Version, recent: &RecentVersions) -> Result<Arc<Shown>> {
+        let rollbacks = recent.rollbacks;
         let check_range = || {
-            let (earliest, latest) = (self.earliest_version()?, timeline.latest.state.version);
+            let (earliest, latest) = (self.earliest_version()?, recent.latest.state.version);
             match (earliest..=latest).contains(&version) {
                 true => Ok(()),
                 false => Err(Error::VersionUnavailable { requested: version, earliest, latest }),
@@ -68,59 +89,62 @@ impl Reader {
         };
         check_range()?;
         let cached = || {
-            shared.history.nearest(branch, version).filter(|shown| shown.state.version == version)
+            let nearest = self.cache.nearest(rollbacks, version);
+            nearest.map(|cached| cached.shown).filter(|shown| shown.state.version == version)
         };
         if let Some(shown) = cached() {
             return Ok(shown);
         }
-        let _alone = shared.history.loading.lock();
+        let _alone = self.loading.lock();
         if let Some(shown) = cached() {
             return Ok(shown);
         }
-        let state = despite_writer(shared.manager.dir(), || {
+        let (state, snapshot) = despite_writer(self.dir(), || {
             check_range()?;
-            let state = self.replay_to(version, timeline);
-            // The files may have become another branch's while they were read.
-            if Branch::of(&read_control(shared.manager.dir())?) == branch {
-                state
-            } else {
-                Err(Error::RolledBack)
+            let loaded = self.replay_to(version, recent);
+            // A rollback may have replaced the files while they were read.
+            match RollbackCount::of(&read_control(self.dir())?) == rollbacks {
+                true => loaded,
+                false => Err(Error::RolledBack),
             }
         })?;
-        let shown = shared.views.show(Arc::new(state));
-        shared.history.insert(branch, shown.clone(), shared.options.history_cache);
+        let shown = self.timeline.views.show(Arc::new(state));
+        self.cache.insert(CachedVersion { shown: shown.clone(), snapshot, rollbacks });
+        // A prune that ran during the load has not seen this version.
+        self.evict_removed();
         Ok(shown)
     }
 
-    fn replay_to(&self, version: Version, timeline: &Timeline) -> Result<State> {
-        let (shared, latest) = (&*self.0, &timeline.latest.state);
-        let pin = shared.manager.pin(version);
-        let nearest = shared.history.nearest(timeline.branch, version);
-        if let Some(start) = nearest
-            .filter(|start| pin.as_ref().is_some_and(|pin| pin.version() <= start.state.version))
+    /// The state, and the snapshot that it stands on.
+    fn replay_to(&self, version: Version, recent: &RecentVersions) -> Result<(State, Version)> {
+        let latest = &*recent.latest.state;
+        let pin = self.manager.pin(version);
+        let is_past_snapshot = |start: &CachedVersion| {
+            pin.as_ref().is_some_and(|pin| pin.version() <= start.shown.state.version)
+        };
+        if let Some(start) = self.cache.nearest(recent.rollbacks, version).filter(is_past_snapshot)
         {
-            let mut log = LogReader::after(
-                &Log::new(shared.manager.dir(), latest.chain.initial_version),
-                start.state.version,
-            )?;
-            let mut state = Replayed::new(State::clone(&start.state))
+            let log = Log::new(self.dir(), latest.chain.initial_version);
+            let mut log = LogReader::after(&log, start.shown.state.version)?;
+            let mut state = Replayed::new(State::clone(&start.shown.state))
                 .replay(&mut log, Some(version), &Observer::default())?
                 .state;
             if state.version == version {
-                fold_now(&mut state)?;
-                return Ok(state);
+                simulation::note("old version replayed from a cached one");
+                compact_now(&mut state)?;
+                return Ok((state, start.snapshot));
             }
         }
-        let options =
-            Options { warm_up: false, ..shared.options.clone().iavl_rules(latest.chain.rules) };
-        let control = read_control(shared.manager.dir())?;
+        let cached = self.cache.all(recent.rollbacks);
+        let mapped = cached.iter().map(|cached| &*cached.shown.state).chain([latest]);
         let loader = Loader {
-            manager: &shared.manager,
-            control: &control,
-            options: &options,
-            cache: LayerCache::of(latest),
+            manager: &self.manager,
+            control: &read_control(self.dir())?,
+            options: &self.options.clone().iavl_rules(latest.chain.rules),
+            cache: LayerCache::of_all(mapped),
             may_write: false,
         };
-        Ok(loader.load(Some(version))?.replayed.state)
+        let loaded = loader.load(Some(version))?;
+        Ok((loaded.replayed.state, loaded.base))
     }
 }

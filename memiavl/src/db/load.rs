@@ -6,7 +6,7 @@ use snapshot_format::{Version, control::Control};
 
 use super::{control::rules, replay::Replayed};
 use crate::{
-    Error, HybridSnapshotManager, Options, Result,
+    Error, HealthProblem, HybridSnapshotManager, Options, Result,
     layer::rebuild_sidecars,
     snapshot::{Description, LayerCache, dir},
     state::{Chain, State},
@@ -33,6 +33,13 @@ pub(super) struct Loaded {
     pub base: Version,
     /// The snapshot that should have served, and why it did not.
     pub fallback: Option<(Version, String)>,
+}
+
+impl Loaded {
+    pub(super) fn fallback_problem(&self) -> Option<HealthProblem> {
+        let (unreadable, error) = self.fallback.clone()?;
+        Some(HealthProblem::FellBack { unreadable, used: self.base, error })
+    }
 }
 
 /// The oldest version from which every later one can be loaded.

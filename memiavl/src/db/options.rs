@@ -6,7 +6,7 @@ use snapshot_format::{
 
 use crate::{
     DEFAULT_MAX_DECOMPRESSION_RATIO, Error, Progress, Result, SnapshotConfig, SyncMode,
-    progress::Observer, sha::Kernel, state::check_store_names, tree::Engine,
+    progress::Observer, sha::Kernel, state::check_store_names, tree::Engine, workers::Workers,
 };
 
 /// How to open a database. Each method sets one option; `docs/configuration.md` has the table.
@@ -74,7 +74,7 @@ impl Default for Options {
             keep_versions: None,
             background_snapshots: true,
             snapshot_bytes_per_second: 0,
-            memory_budget: 2 << 30,
+            memory_budget: Self::DEFAULT_MEMORY_BUDGET,
             recent_versions: 8,
             history_cache: 4,
             warm_up: false,
@@ -97,6 +97,8 @@ macro_rules! setters {
 }
 
 impl Options {
+    pub(super) const DEFAULT_MEMORY_BUDGET: u64 = 2 << 30;
+
     setters! {
         /// Creates the database, and its directory, if there is none.
         create_if_missing: bool;
@@ -133,13 +135,16 @@ impl Options {
         /// If not, see [`Db::snapshot_due`](crate::Db::snapshot_due).
         background_snapshots: bool;
         /// Limits how fast a background snapshot is written; 0, the default, for no limit.
+        /// Commits write faster than this where the memory budget needs it.
         snapshot_bytes_per_second: u64;
         /// A snapshot is due early once the nodes that none holds take this many bytes.
-        /// 2 GiB by default; 0 for no budget.
+        /// Commits then slow down if they must, to keep those nodes within twice this and one
+        /// block. 2 GiB by default; 0 for no budget.
         memory_budget: u64;
         /// How many versions before the latest stay in memory; 8 by default.
         recent_versions: usize;
         /// How many older versions stay loaded after they have been asked for; 4 by default.
+        /// Fewer stay if they take more than a quarter of the memory budget, or 8,192 file maps.
         history_cache: usize;
         /// Reads the snapshot from start to end while opening, and checks its checksums.
         warm_up: bool;
@@ -228,7 +233,7 @@ impl Options {
     pub(crate) fn engine(&self) -> Engine {
         Engine {
             kernel: if self.portable_hash { Kernel::Portable } else { Kernel::detect() },
-            threads: self.threads,
+            workers: Workers { threads: self.threads },
         }
     }
 

@@ -1,10 +1,17 @@
 //! Removes the snapshots, stores and log segments that no kept snapshot needs.
 
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+
+use parking_lot::Mutex;
 use serde::Serialize;
 use snapshot_format::Version;
 
+use super::{health::HealthMonitor, history::History};
 use crate::{
-    HealthProblem, HybridSnapshotManager, Reader, Result,
+    HealthProblem, HybridSnapshotManager, Result, simulation,
     snapshot::{Retention, dir},
     telemetry,
     wal::Log,
@@ -59,15 +66,69 @@ pub(super) fn preview(
     Ok(report)
 }
 
-impl Reader {
-    /// Only the writer calls this, and never beside another prune or a snapshot job.
+/// The writer's, shared with its threads.
+pub(super) struct Pruner {
+    manager: HybridSnapshotManager,
+    history: Arc<History>,
+    health: Arc<HealthMonitor>,
+    /// Off for a maintenance run that has not been told what to keep.
+    is_automatic: AtomicBool,
+    /// The last writer may have stopped between publishing a snapshot and pruning.
+    is_overdue: AtomicBool,
+    /// A prune runs beside neither another one nor the steps of a snapshot job.
+    running: Mutex<()>,
+}
+
+impl Pruner {
+    pub(super) fn new(
+        manager: HybridSnapshotManager,
+        history: Arc<History>,
+        health: Arc<HealthMonitor>,
+        is_automatic: bool,
+    ) -> Self {
+        let (is_overdue, running) = Default::default();
+        Self { manager, history, health, is_automatic: is_automatic.into(), is_overdue, running }
+    }
+
+    /// From now on, each snapshot is followed by a prune.
+    pub(super) fn make_automatic(&self) {
+        self.is_automatic.store(true, Ordering::Release);
+    }
+
+    /// Only while no snapshot job runs.
+    pub(super) fn mark_overdue(&self) {
+        self.is_overdue.store(true, Ordering::Release);
+    }
+
+    /// Does the overdue prune, or waits for the thread that is doing it. `health` shows a failure.
+    pub(super) fn prune_if_overdue(&self) {
+        let _alone = simulation::lock(&self.running);
+        if self.is_overdue.load(Ordering::Acquire) {
+            let _ = self.prune_and_report();
+        }
+    }
+
+    /// The snapshot stands either way, and `health` shows a failure.
+    pub(super) fn after_snapshot(&self, may_prune: bool) {
+        if may_prune && self.is_automatic.load(Ordering::Acquire) {
+            let _ = self.prune();
+        } else {
+            // A full snapshot may have replaced an incremental one.
+            self.history.evict_removed();
+        }
+    }
+
     pub(super) fn prune(&self) -> Result<PruneReport> {
-        let pruned = prune(&self.0.manager).inspect_err(|error| telemetry::error("prune", error));
-        let failure = pruned
-            .as_ref()
-            .err()
-            .map(|error| HealthProblem::PruneFailed { error: error.to_string() });
-        self.0.vitals.lock().failed_prune = failure;
+        let _alone = simulation::lock(&self.running);
+        self.prune_and_report()
+    }
+
+    fn prune_and_report(&self) -> Result<PruneReport> {
+        self.is_overdue.store(false, Ordering::Release);
+        let pruned = prune(&self.manager).inspect_err(|error| telemetry::error("prune", error));
+        self.history.evict_removed();
+        let error = pruned.as_ref().err().map(ToString::to_string);
+        self.health.vitals().failed_prune = error.map(|error| HealthProblem::PruneFailed { error });
         pruned
     }
 }

@@ -1,14 +1,9 @@
-use std::{collections::VecDeque, fmt, sync::Arc};
+use std::{fmt, sync::Arc};
 
-use arc_swap::ArcSwap;
-use parking_lot::Mutex;
-use snapshot_format::{Version, control::Control};
+use snapshot_format::Version;
 
-use super::{health::Vitals, history::History, load::earliest_version};
-use crate::{
-    Health, HybridSnapshotManager, LiveViews, Options, Result, View,
-    state::{Shown, State, ViewRegistry},
-};
+use super::{health::HealthMonitor, history::History, timeline::Timeline};
+use crate::{Health, LiveViews, Result, View};
 
 /// Gives any thread the latest view of a database, and older ones. Cheap to clone.
 ///
@@ -24,59 +19,24 @@ use crate::{
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone)]
-pub struct Reader(pub(super) Arc<Shared>);
-
-pub(super) struct Shared {
-    pub options: Options,
-    pub manager: HybridSnapshotManager,
-    pub timeline: ArcSwap<Timeline>,
-    pub views: ViewRegistry,
-    pub history: History,
-    pub vitals: Mutex<Vitals>,
-}
-
-/// The versions that are in memory.
-pub(super) struct Timeline {
-    pub latest: Arc<Shown>,
-    /// The versions right before the latest, oldest first, without a gap.
-    pub recent: VecDeque<Arc<Shown>>,
-    pub branch: Branch,
-}
-
-/// Within one branch, a version always means the same state.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Branch(u64);
-
-impl Branch {
-    pub(super) fn of(control: &Control) -> Self {
-        Self(control.branch)
-    }
+pub struct Reader {
+    timeline: Arc<Timeline>,
+    history: Arc<History>,
+    health: Arc<HealthMonitor>,
 }
 
 impl Reader {
     pub(super) fn new(
-        options: Options,
-        manager: HybridSnapshotManager,
-        state: State,
-        branch: Branch,
+        timeline: Arc<Timeline>,
+        history: Arc<History>,
+        health: Arc<HealthMonitor>,
     ) -> Self {
-        let views = ViewRegistry::default();
-        let timeline =
-            Timeline { latest: views.show(Arc::new(state)), recent: VecDeque::new(), branch };
-        let timeline = ArcSwap::from_pointee(timeline);
-        Self(Arc::new(Shared {
-            options,
-            manager,
-            timeline,
-            views,
-            history: History::default(),
-            vitals: Mutex::default(),
-        }))
+        Self { timeline, history, health }
     }
 
     /// The latest version.
     pub fn view(&self) -> View {
-        View::new(self.0.timeline.load().latest.clone())
+        View::new(self.timeline.latest())
     }
 
     /// Any version from [`earliest_version`](Self::earliest_version) to the latest.
@@ -84,74 +44,34 @@ impl Reader {
     /// Recent ones are in memory. An older one is loaded from a snapshot and the log, on this
     /// thread and one at a time, and then cached.
     pub fn view_at(&self, version: Version) -> Result<View> {
-        let timeline = self.0.timeline.load_full();
-        let position = timeline.recent.binary_search_by_key(&version, |shown| shown.state.version);
-        match position {
-            Ok(position) => Ok(View::new(timeline.recent[position].clone())),
-            Err(_) if version == timeline.latest.state.version => {
-                Ok(View::new(timeline.latest.clone()))
-            }
-            Err(_) => self.load_old(version, &timeline).map(View::new),
+        let recent = self.timeline.recent();
+        match recent.at(version) {
+            Some(found) => Ok(View::new(found.clone())),
+            None => self.history.load(version, &recent).map(View::new),
         }
     }
 
     /// The oldest version that [`view_at`](Self::view_at) can give.
     pub fn earliest_version(&self) -> Result<Version> {
-        if self.0.options.read_only {
-            self.0.manager.rescan()?;
-        }
-        let timeline = self.0.timeline.load();
-        let in_memory = timeline.oldest().version;
-        Ok(earliest_version(&self.0.manager)?.min(in_memory))
+        self.history.earliest_version()
     }
 
     /// The versions that views and forks hold, the one held longest first. A leak shows here.
     pub fn live_views(&self) -> Vec<LiveViews> {
-        self.0.views.live()
+        self.timeline.views.live()
     }
 
     /// What an operator should know. It reads no file.
     pub fn health(&self) -> Health {
-        Health::of(&self.0)
-    }
-
-    pub(super) fn state(&self) -> Arc<State> {
-        self.0.timeline.load().latest.state.clone()
-    }
-
-    /// Makes `state` the latest, and returns the timeline that it replaces.
-    pub(super) fn publish(&self, state: State, branch: Branch) -> Arc<Timeline> {
-        let old = self.0.timeline.load_full();
-        let before = old.latest.state.version;
-        let mut recent = VecDeque::new();
-        if old.branch != branch {
-            self.0.history.clear();
-        } else if state.version == before {
-            recent.clone_from(&old.recent);
-        } else if before > 0 && before.checked_add(1) == Some(state.version) {
-            recent.extend(old.recent.iter().chain([&old.latest]).cloned());
-            recent.drain(..recent.len().saturating_sub(self.0.options.recent_versions));
-        }
-        self.0.timeline.store(Arc::new(Timeline {
-            latest: self.0.views.show(Arc::new(state)),
-            recent,
-            branch,
-        }));
-        old
-    }
-}
-
-impl Timeline {
-    pub(super) fn oldest(&self) -> &State {
-        &self.recent.front().unwrap_or(&self.latest).state
+        self.health.report(&self.timeline.state())
     }
 }
 
 impl fmt::Debug for Reader {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Reader")
-            .field("dir", &self.0.manager.dir())
-            .field("version", &self.state().version)
+            .field("dir", &self.history.dir())
+            .field("version", &self.timeline.state().version)
             .finish()
     }
 }

@@ -1,20 +1,19 @@
 //! Applies log entries to a state.
 
-use std::sync::Arc;
-
 use snapshot_format::{FormatError, Version, seal::Seal};
 
 use crate::{
     Error, Result, Stage,
+    compaction::compact_above,
     limits::check_pair,
     progress::Observer,
+    simulation::{self, Threshold},
     state::{Block, State},
-    task::Stop,
     wal::{LogEntry, LogReader},
 };
 
 // Blocks are applied in place to one open layer, where overwritten values pile up.
-const FOLD_ABOVE_BYTES: u64 = 512 << 20;
+const COMPACT_ABOVE_BYTES: Threshold<u64> = Threshold::new("replayed bytes", 512 << 20, 8000);
 
 #[derive(Clone)]
 pub(super) struct Replayed {
@@ -39,7 +38,7 @@ impl Replayed {
         let Self { state: start, mut unverified_from } = self;
         let total = if observer.is_listening() { log.bytes_read + log.bytes_left()? } else { 0 };
         let mut block = Block::after(&start);
-        let (mut unchecked_seal, mut fold_above) = (None, FOLD_ABOVE_BYTES);
+        let (mut unchecked_seal, mut compact_at) = (None, COMPACT_ABOVE_BYTES.get());
         let log_dir = log.dir().to_owned();
         let seal_block = |block: Block, seal: Option<Seal>| {
             let state = block.seal()?;
@@ -59,11 +58,12 @@ impl Replayed {
         while until.is_none_or(|until| block.parent_version < until)
             && let Some(entry) = log.next()?
         {
-            if (entry.seal.is_none() && unchecked_seal.is_some()) || block.open_bytes() > fold_above
+            if (entry.seal.is_none() && unchecked_seal.is_some()) || block.open_bytes() > compact_at
             {
                 let mut state = seal_block(block, unchecked_seal)?;
-                fold_replayed(&mut state, &start)?;
-                fold_above = FOLD_ABOVE_BYTES.max(state.memory_bytes());
+                simulation::note("compaction during a replay");
+                compact_above(&start, &mut state)?;
+                compact_at = COMPACT_ABOVE_BYTES.get().max(state.memory_bytes());
                 block = Block::after(&state);
             }
             apply(&mut block, &entry)?;
@@ -77,16 +77,6 @@ impl Replayed {
         }
         Ok(Self { state: seal_block(block, unchecked_seal)?, unverified_from })
     }
-}
-
-fn fold_replayed(state: &mut State, start: &State) -> Result<()> {
-    for (_, tree) in &mut state.stores {
-        let from = start.relative_of(tree).map_or(0, |earlier| earlier.layers.len());
-        if tree.layers.len() > from {
-            *tree = Arc::new(tree.fold(from, &Stop::default())?);
-        }
-    }
-    Ok(())
 }
 
 fn apply(block: &mut Block, entry: &LogEntry<'_>) -> Result<()> {

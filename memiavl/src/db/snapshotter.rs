@@ -1,35 +1,36 @@
 //! Starts snapshot jobs, runs them in the background and collects their results.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    thread,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use snapshot_format::Version;
 
+use super::{health::HealthMonitor, memory_budget::MemoryBudget, prune::Pruner};
 use crate::{
-    Error, HealthProblem, JobStatus, Reader, Result, SnapshotKind,
+    Error, HealthProblem, HybridSnapshotManager, JobStatus, Result, SnapshotKind,
+    compaction::Rebase,
+    simulation::{self, Threshold},
     snapshot::{JobHandle, JobHooks, JobOutcome},
-    state::{Rebase, State},
+    state::State,
     task::{Stop, Task},
     wal::Durability,
 };
 
 /// A step takes a few milliseconds, which is how long cancelling waits.
-pub(super) const STEP_BYTES: u64 = 4 << 20;
+pub(super) const STEP_BYTES: Threshold<u64> =
+    Threshold::new("bytes of a job's step", 4 << 20, 3000);
 // A failed snapshot is tried again after this many blocks, doubling up to the maximum.
 const FIRST_RETRY_BLOCKS: Version = 8;
 const MAX_RETRY_BLOCKS: Version = 1024;
 
 pub(super) struct Snapshotter {
-    reader: Reader,
+    manager: HybridSnapshotManager,
+    health: Arc<HealthMonitor>,
+    pruner: Arc<Pruner>,
+    budget: MemoryBudget,
     running: Option<Running>,
-    /// Off for a maintenance run that has not been told what to keep.
-    pub may_prune: Arc<AtomicBool>,
     retry_blocks: Version,
     not_before: Version,
 }
@@ -37,31 +38,40 @@ pub(super) struct Snapshotter {
 struct Running {
     job: JobHandle,
     state: Arc<State>,
-    background: Option<Task<()>>,
+    driver: Driver,
+}
+
+/// Who takes a job's steps.
+enum Driver {
+    Caller,
+    Thread {
+        _task: Task<()>,
+    },
+    /// No thread could be started.
+    Commits,
 }
 
 struct Hooks {
-    reader: Reader,
+    health: Arc<HealthMonitor>,
     log: Arc<Durability>,
-    may_prune: Arc<AtomicBool>,
+    pruner: Arc<Pruner>,
+    may_prune: bool,
 }
 
 impl JobHooks for Hooks {
-    fn sync_log(&self) -> Result<()> {
+    fn prepare(&self) -> Result<()> {
+        self.pruner.prune_if_overdue();
         self.log.sync()
     }
 
     fn published(&self) {
-        if self.may_prune.load(Ordering::Acquire) {
-            // The snapshot stands either way, and `health` shows the failure.
-            let _ = self.reader.prune();
-        }
-        let mut vitals = self.reader.0.vitals.lock();
+        self.pruner.after_snapshot(self.may_prune);
+        let mut vitals = self.health.vitals();
         (vitals.running_snapshot, vitals.failed_snapshot, vitals.fallback) = (None, None, None);
     }
 
     fn failed(&self, version: Version, error: &Error) {
-        let mut vitals = self.reader.0.vitals.lock();
+        let mut vitals = self.health.vitals();
         vitals.running_snapshot = None;
         vitals.failed_snapshot =
             Some(HealthProblem::SnapshotFailed { version, error: error.to_string() });
@@ -69,14 +79,14 @@ impl JobHooks for Hooks {
 }
 
 impl Snapshotter {
-    pub(super) fn new(reader: Reader, may_prune: bool) -> Self {
-        Self {
-            reader,
-            running: None,
-            may_prune: Arc::new(may_prune.into()),
-            retry_blocks: FIRST_RETRY_BLOCKS,
-            not_before: 0,
-        }
+    pub(super) fn new(
+        manager: HybridSnapshotManager,
+        health: Arc<HealthMonitor>,
+        pruner: Arc<Pruner>,
+        budget: MemoryBudget,
+    ) -> Self {
+        let retry_blocks = FIRST_RETRY_BLOCKS;
+        Self { manager, health, pruner, budget, running: None, retry_blocks, not_before: 0 }
     }
 
     /// The state that is being written.
@@ -90,16 +100,14 @@ impl Snapshotter {
 
     /// The snapshot that the schedule or the memory budget asks for.
     pub(super) fn due(&self, state: &State) -> Option<SnapshotKind> {
-        let (manager, budget) = (&self.reader.0.manager, self.reader.0.options.memory_budget);
         if self.running.is_some() || state.version < self.not_before {
             return None;
         }
         let early = || {
-            manager
-                .plan(state.version, None)
-                .filter(|_| budget > 0 && state.memory_bytes() > budget)
+            let plan = self.manager.plan(state.version, None);
+            plan.filter(|_| self.budget.is_exceeded_by(state.memory_bytes()))
         };
-        manager.due(state.version).or_else(|| early().map(|plan| plan.kind()))
+        self.manager.due(state.version).or_else(|| early().map(|plan| plan.kind()))
     }
 
     pub(super) fn start(
@@ -107,11 +115,12 @@ impl Snapshotter {
         state: Arc<State>,
         kind: Option<SnapshotKind>,
         log: &Arc<Durability>,
+        may_prune: bool,
     ) -> Result<JobHandle> {
         if let Some(running) = &self.running {
             return Err(Error::SnapshotRunning { version: running.job.version() });
         }
-        let manager = &self.reader.0.manager;
+        let manager = &self.manager;
         let Some(plan) = manager.plan(state.version, kind) else {
             let newest = manager
                 .newest()
@@ -119,45 +128,65 @@ impl Snapshotter {
             return JobHandle::existing(manager, &newest);
         };
         manager.check_unpinned_from(state.version)?;
-        let hooks = Hooks {
-            reader: self.reader.clone(),
-            log: log.clone(),
-            may_prune: self.may_prune.clone(),
-        };
+        let (health, pruner) = (self.health.clone(), self.pruner.clone());
+        let hooks = Hooks { health, log: log.clone(), pruner, may_prune };
         let job = JobHandle::start(manager, state.clone(), plan, Box::new(hooks));
-        self.reader.0.vitals.lock().running_snapshot = Some(state.version);
-        self.running = Some(Running { job: job.clone(), state, background: None });
+        self.health.vitals().running_snapshot = Some(state.version);
+        self.running = Some(Running { job: job.clone(), state, driver: Driver::Caller });
         Ok(job)
     }
 
-    /// Hands the running job to a thread.
-    pub(super) fn run_in_background(&mut self) -> Result<()> {
-        let Some(running) = &mut self.running else { return Ok(()) };
-        let (job, rate) = (running.job.clone(), self.reader.0.options.snapshot_bytes_per_second);
-        match Task::spawn("memiavl-snapshot", move |stop| drive(&job, rate, stop)) {
-            Ok(task) => running.background = Some(task),
+    /// Hands the running job to a thread or, if there is none to be had, to the next commits.
+    pub(super) fn run_in_background(&mut self, bytes_per_second: u64) {
+        let Some(running) = &mut self.running else { return };
+        let job = running.job.clone();
+        let task = Task::spawn("memiavl-snapshot", move |stop| drive(&job, bytes_per_second, stop));
+        running.driver = match task {
+            Ok(_task) => Driver::Thread { _task },
             Err(error) => {
-                self.cancel();
-                return Err(error);
+                tracing::warn!(%error, "commits write the snapshot, one step each");
+                Driver::Commits
             }
+        };
+    }
+
+    /// Takes the steps of the running job that a commit must, with `memory_bytes` in memory.
+    /// Returns whether the memory budget asked for any.
+    ///
+    /// Waiting for the job's driver instead could wait for the very thread that commits.
+    pub(super) fn keep_pace(&self, memory_bytes: u64) -> bool {
+        let Some(Running { job, state, driver }) = &self.running else { return false };
+        // A failure stays with the job, and `collect` finds it there.
+        let step = |bytes| matches!(job.step(bytes), Ok(JobStatus::Running(_)));
+        if matches!(driver, Driver::Commits) {
+            simulation::note("snapshot without a thread");
+            step(STEP_BYTES.get());
         }
-        Ok(())
+        if !self.budget.is_exceeded_by(memory_bytes) {
+            return false;
+        }
+        let is_behind =
+            || self.budget.is_behind(job.progress(), state.memory_bytes(), memory_bytes);
+        let was_behind = is_behind() && !job.has_ended();
+        while was_behind && step(STEP_BYTES.get() / 4) && is_behind() {}
+        was_behind
     }
 
     /// Takes the result of a job that has ended. `version` is the latest.
     pub(super) fn collect(&mut self, version: Version, wait_for_step: bool) -> Option<Rebase> {
         let outcome = self.running.as_ref()?.job.outcome(wait_for_step)?;
-        self.forget();
+        let ended = self.forget()?;
         match outcome {
-            JobOutcome::Written(rebase) => {
+            JobOutcome::Written(saved) => {
                 self.forget_failures();
-                return Some(rebase);
+                return Some(Rebase::between(&ended.state, &saved));
             }
             JobOutcome::Failed => {
+                simulation::note("snapshot failed");
                 self.not_before = version.saturating_add(self.retry_blocks);
                 self.retry_blocks = MAX_RETRY_BLOCKS.min(2 * self.retry_blocks);
             }
-            JobOutcome::Nothing => {}
+            JobOutcome::Nothing => simulation::note("snapshot cancelled"),
         }
         None
     }
@@ -167,13 +196,15 @@ impl Snapshotter {
     }
 
     pub(super) fn cancel(&mut self) {
-        self.running.iter().for_each(|running| running.job.cancel());
+        if let Some(running) = &self.running {
+            running.job.cancel();
+        }
         self.forget();
     }
 
-    fn forget(&mut self) {
-        self.running = None;
-        self.reader.0.vitals.lock().running_snapshot = None;
+    fn forget(&mut self) -> Option<Running> {
+        self.health.vitals().running_snapshot = None;
+        self.running.take()
     }
 }
 
@@ -184,9 +215,8 @@ impl Drop for Snapshotter {
 }
 
 fn drive(job: &JobHandle, bytes_per_second: u64, stop: &Stop) -> Result<()> {
-    let started = Instant::now();
-    let budget =
-        if bytes_per_second == 0 { STEP_BYTES } else { STEP_BYTES.min(bytes_per_second / 10) };
+    let (started, step) = (Instant::now(), STEP_BYTES.get());
+    let budget = if bytes_per_second == 0 { step } else { step.min(bytes_per_second / 10) };
     while let JobStatus::Running(progress) = job.step(budget)? {
         let earned = progress
             .done
@@ -195,8 +225,7 @@ fn drive(job: &JobHandle, bytes_per_second: u64, stop: &Stop) -> Result<()> {
             .map(Duration::from_millis);
         stop.check()?;
         while let Some(ahead) = earned.and_then(|earned| earned.checked_sub(started.elapsed())) {
-            thread::park_timeout(ahead);
-            stop.check()?;
+            stop.sleep(Some(ahead))?;
         }
     }
     Ok(())

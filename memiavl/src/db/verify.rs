@@ -6,13 +6,13 @@ use snapshot_format::{Version, control::Control};
 
 use super::{
     control::{despite_writer, read_control},
-    folder::fold_now,
     load::Loader,
     replay::Replayed,
 };
 use crate::{
     Db, Error, HybridSnapshotManager, MergedSnapshot, Options, Result, SnapshotConfig, Stage,
     VerifyReport,
+    compaction::compact_now,
     progress::Observer,
     snapshot::{Description, LayerCache, SnapshotVerifier, dir},
     state::app_hash,
@@ -180,7 +180,7 @@ fn check_log(
     let mut reader = LogReader::after(
         &log,
         segments.first().map_or(at.state.version, |oldest| {
-            (oldest.first - 1).min(at.state.version.into()) as Version
+            Version::try_from(oldest.first - 1).unwrap_or(Version::MAX).min(at.state.version)
         }),
     )?;
     let total = reader.bytes_left()?;
@@ -209,7 +209,7 @@ fn check_log(
                 );
                 return Err(Error::corrupt(dir::path(manager.dir(), version), detail));
             }
-            _ => fold_now(&mut at.state)?,
+            _ => compact_now(&mut at.state)?,
         }
     }
     // Go's log can end below its newest snapshot.

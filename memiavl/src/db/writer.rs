@@ -2,8 +2,8 @@
 
 use std::{
     path::Path,
-    sync::{Arc, atomic::Ordering},
-    time::Instant,
+    sync::Arc,
+    time::{Duration, Instant},
 };
 
 use snapshot_format::{Version, control::Control};
@@ -11,17 +11,23 @@ use snapshot_format::{Version, control::Control};
 use super::{
     control::{read_control, write_control},
     create,
-    folder::{Folder, make_room_for_snapshot},
-    load::Loader,
-    reader::{Branch, Timeline},
+    load::{Loader, earliest_version},
+    memory_budget::MemoryBudget,
+    parts::Parts,
+    prune::Pruner,
     recovery::{begin_rollback, lock_and_prepare, recover},
-    snapshotter::Snapshotter,
+    release::Releaser,
+    snapshotter::{STEP_BYTES, Snapshotter},
+    timeline::RollbackCount,
 };
 use crate::{
-    Commit, Error, Fork, HybridSnapshotManager, Options, Reader, Result, SnapshotKind,
+    Commit, Error, Fork, HealthProblem, HybridSnapshotManager, JobStatus, Options, PruneReport,
+    Result, SnapshotKind, SnapshotReport,
+    compaction::{Compactor, Rebase, make_room_for_snapshot},
     disk::WriterLock,
+    simulation,
     snapshot::{JobHandle, LayerCache},
-    state::{Chain, Rebase, State},
+    state::{Chain, State},
     task::Task,
     telemetry,
     tree::Tree,
@@ -29,20 +35,22 @@ use crate::{
 };
 
 pub(super) struct Writer {
-    reader: Reader,
-    pub snapshotter: Snapshotter,
-    folder: Folder,
+    parts: Arc<Parts>,
+    snapshotter: Snapshotter,
+    compactor: Compactor,
+    pruner: Arc<Pruner>,
+    /// The prune that follows the first commit.
+    first_prune: Option<Task<()>>,
+    releaser: Releaser,
     pub log: LogWriter,
     control: Control,
     has_committed: bool,
-    /// Lets go of replaced layers. Unmapping takes long, most of all for a deleted file.
-    unmapping: Option<Task<()>>,
     /// Last, so that it is released only once every thread above has ended.
     _lock: WriterLock,
 }
 
 impl Writer {
-    pub(super) fn open(db: &Path, options: Options) -> Result<(Reader, Self)> {
+    pub(super) fn open(db: &Path, options: Options) -> Result<(Arc<Parts>, Self)> {
         let lock = lock_and_prepare(db, &options)?;
         let mut control = read_control(db)?;
         let manager = HybridSnapshotManager::open(db, options.snapshot_settings(&control))?;
@@ -61,7 +69,7 @@ impl Writer {
         {
             return Err(Error::VersionUnavailable {
                 requested,
-                earliest: super::load::earliest_version(&manager)?,
+                earliest: earliest_version(&manager)?,
                 latest,
             });
         }
@@ -79,29 +87,41 @@ impl Writer {
 
         let initial_version = options.initial_version.filter(|_| state.version == 0);
         let may_prune = options.says_what_to_keep(&control);
-        let reader = Reader::new(options, manager, state, Branch::of(&control));
-        reader.0.vitals.lock().fallback = fallback;
-        reader.0.vitals.lock().durability = Some(log.durability.clone());
+        let parts = Arc::new(Parts::new(options, manager, state, RollbackCount::of(&control)));
+        let Parts { options, manager, history, health, .. } = &*parts;
+        health.vitals().fallback = fallback;
+        health.vitals().durability = Some(log.durability.clone());
+        let pruner =
+            Arc::new(Pruner::new(manager.clone(), history.clone(), health.clone(), may_prune));
+        let budget = MemoryBudget(options.memory_budget);
         let mut writer = Self {
-            snapshotter: Snapshotter::new(reader.clone(), may_prune),
-            reader: reader.clone(),
-            folder: Folder::default(),
+            snapshotter: Snapshotter::new(manager.clone(), health.clone(), pruner.clone(), budget),
+            parts: parts.clone(),
+            compactor: Compactor::default(),
+            pruner,
+            first_prune: None,
+            releaser: Releaser::default(),
             log,
             control,
             has_committed: false,
-            unmapping: None,
             _lock: lock,
         };
-        initial_version.into_iter().try_for_each(|version| writer.set_initial_version(version))?;
-        Ok((reader, writer))
+        if let Some(version) = initial_version {
+            writer.set_initial_version(version)?;
+        }
+        Ok((parts, writer))
     }
 
     fn db(&self) -> &Path {
-        self.reader.0.manager.dir()
+        self.parts.manager.dir()
+    }
+
+    fn state(&self) -> Arc<State> {
+        self.parts.timeline.state()
     }
 
     pub(super) fn set_initial_version(&mut self, version: Version) -> Result<()> {
-        let state = self.reader.state();
+        let state = self.state();
         if state.version > 0 {
             return Err(Error::invalid_options(
                 "the initial version can be set only before the first commit",
@@ -113,7 +133,7 @@ impl Writer {
         self.poisoned_by_failure(|writer| {
             let initial_version = if version > 1 { version } else { 0 };
             create::set_initial_version(writer.db(), initial_version)?;
-            writer.reader.0.manager.rescan()?;
+            writer.parts.manager.rescan()?;
             writer.log.restart_at(Log::new(writer.db(), initial_version));
             writer.publish(State::new(
                 0,
@@ -133,11 +153,15 @@ impl Writer {
     pub(super) fn commit(&mut self, fork: Fork) -> Result<Commit> {
         let started = Instant::now();
         self.log.durability.check()?;
-        let current = self.reader.state();
-        let is_first = !self.has_committed;
-        let mut state = fork.land(&current, |base, mut state, entry| {
-            // A fork that was held across a graft must not bring the old layers back.
-            Rebase::between(base, &current).graft(&mut state)?;
+        let current = self.state();
+        let (is_first, memory_before) = (!self.has_committed, current.memory_bytes());
+        let mut state = fork.commit_with(&current, |base, mut state, entry| {
+            // A fork that was held across a rebase must not bring the old layers back.
+            let rebase = Rebase::between(base, &current);
+            if !rebase.is_empty() {
+                simulation::note("held fork rebased");
+                rebase.apply(&mut state)?;
+            }
             if is_first {
                 self.poisoned_by_failure(|writer| writer.remember_settings(state.chain))?;
             }
@@ -148,29 +172,28 @@ impl Writer {
 
         // The block is committed. What follows is upkeep, and its failure does not undo that.
         let commit = Commit { version: state.version, app_hash: state.app_hash };
-        if let Err(error) = self.tend(&mut state) {
+        let mut delay = self.wait_for_snapshot(memory_before);
+        if let Err(error) = self.compact(&mut state, memory_before, delay.is_some()) {
+            // The name of this label is released.
             telemetry::error("fold", &error);
             self.log.durability.fail(&error);
         }
-        let memory_bytes = state.memory_bytes();
         self.publish(state);
         if is_first {
             self.has_committed = true;
-            self.snapshotter.may_prune.store(true, Ordering::Release);
-            if self.snapshotter.saving().is_none() {
-                // The last writer may have stopped between publishing and pruning.
-                let _ = self.reader.prune();
-            }
+            self.begin_pruning();
         }
-        if let Err(error) = self.start_due_snapshot() {
-            telemetry::error("snapshot", &error);
+        match self.start_due_snapshot(memory_before) {
+            Ok(took) => delay = delay.into_iter().chain(took).reduce(|a, b| a + b),
+            Err(error) => telemetry::error("snapshot", &error),
         }
-        telemetry::committed(commit.version, started.elapsed(), memory_bytes);
+        self.report_delay(delay, memory_before);
+        telemetry::committed(commit.version, started.elapsed(), self.state().memory_bytes());
         Ok(commit)
     }
 
     fn remember_settings(&mut self, chain: Chain) -> Result<()> {
-        let snapshots = Some(self.reader.0.manager.config().to_stored());
+        let snapshots = Some(self.parts.manager.config().to_stored());
         let control = Control { rules: Some(chain.rules), snapshots, ..self.control.clone() };
         if control != self.control {
             write_control(self.db(), &control)?;
@@ -179,77 +202,168 @@ impl Writer {
         Ok(())
     }
 
-    fn tend(&mut self, state: &mut State) -> Result<()> {
-        if let Some(snapshot) = self.snapshotter.collect(state.version, false) {
-            self.folder.adopt(snapshot, state)?;
+    fn budget(&self) -> MemoryBudget {
+        MemoryBudget(self.parts.options.memory_budget)
+    }
+
+    /// The memory before the block decides, so that no block waits because of its own size.
+    fn wait_for_snapshot(&self, memory_before: u64) -> Option<Duration> {
+        let started = Instant::now();
+        self.snapshotter.keep_pace(memory_before).then(|| started.elapsed())
+    }
+
+    fn compact(&mut self, state: &mut State, memory_before: u64, has_waited: bool) -> Result<()> {
+        if let Some(snapshot) = self.snapshotter.collect(state.version, has_waited) {
+            self.compactor.rebase_onto_snapshot(snapshot, state)?;
         }
-        self.folder.tend(state, self.snapshotter.saving())
+        if self.budget().is_at_ceiling(memory_before) {
+            self.compactor.finish_rebase_onto_snapshot(state)?;
+        }
+        self.compactor.compact_if_due(state, self.snapshotter.saving())
+    }
+
+    fn report_delay(&self, delay: Option<Duration>, memory_bytes: u64) {
+        let (budget, mut vitals) = (self.budget(), self.parts.health.vitals());
+        if let Some(delay) = delay {
+            let problem = HealthProblem::CommitsSlowed { memory_bytes, budget: budget.0 };
+            vitals.slowed = Some(problem);
+            // The embedder's recorder may ask for the health.
+            drop(vitals);
+            simulation::note("commit slowed by the memory budget");
+            telemetry::commit_delayed(delay);
+        } else if !budget.is_exceeded_by(memory_bytes) {
+            vitals.slowed = None;
+        }
     }
 
     fn publish(&mut self, state: State) {
-        let threads = state.chain.engine.threads;
-        let old = self.reader.publish(state, Branch::of(&self.control));
-        if threads && frees_much(&old, &self.reader.0.timeline.load()) {
-            self.unmapping = Task::spawn("memiavl-unmap", move |_| {
-                drop(old);
-                Ok(())
-            })
-            .ok();
+        let old = self.parts.publish(state, RollbackCount::of(&self.control));
+        self.releaser.release(old, &self.parts.timeline.recent());
+    }
+
+    /// A writer that has committed knows what to keep. A running job prunes when it ends.
+    fn begin_pruning(&mut self) {
+        self.pruner.make_automatic();
+        if self.snapshotter.saving().is_some() {
+            return;
         }
+        self.pruner.mark_overdue();
+        if !self.parts.options.threads {
+            return self.pruner.prune_if_overdue();
+        }
+        let pruner = self.pruner.clone();
+        self.first_prune = Some(Task::spawn_or_run("memiavl-prune", move |_| {
+            pruner.prune_if_overdue();
+            Ok(())
+        }));
+    }
+
+    pub(super) fn prune(&mut self) -> Result<PruneReport> {
+        self.finish_snapshot()?;
+        self.log.durability.check()?;
+        self.pruner.prune()
     }
 
     pub(super) fn snapshot_due(&self) -> Option<SnapshotKind> {
-        self.snapshotter
-            .due(&self.reader.state())
-            .filter(|_| !self.folder.is_moving_onto_snapshot())
+        self.snapshotter.due(&self.state()).filter(|_| !self.compactor.is_rebasing_onto_snapshot())
     }
 
-    fn start_due_snapshot(&mut self) -> Result<()> {
-        let options = &self.reader.0.options;
-        if options.background_snapshots && options.threads && self.snapshot_due().is_some() {
-            self.start_snapshot(None)?;
-            self.snapshotter.run_in_background()?;
+    /// If memory was at the ceiling before the block and still is, the commit writes the whole
+    /// snapshot itself. Then this returns how long that took.
+    fn start_due_snapshot(&mut self, memory_before: u64) -> Result<Option<Duration>> {
+        let Options { background_snapshots, threads, snapshot_bytes_per_second, .. } =
+            self.parts.options;
+        let in_background = background_snapshots && threads;
+        if self.snapshot_due().is_none() {
+            return Ok(None);
         }
-        Ok(())
+        if !self.budget().is_at_ceiling(memory_before.min(self.state().memory_bytes())) {
+            if in_background {
+                self.start_snapshot(None)?;
+                self.snapshotter.run_in_background(snapshot_bytes_per_second);
+            }
+            return Ok(None);
+        }
+        simulation::note("snapshot written by a commit");
+        let started = Instant::now();
+        // An embedder that takes its own snapshots has not asked to lose history now.
+        let job = self.start_job(None, in_background)?;
+        // `health` shows a failure.
+        while let Ok(JobStatus::Running(_)) = job.step(STEP_BYTES.get()) {}
+        self.rebase_onto_finished_snapshot()?;
+        Ok(Some(started.elapsed()))
     }
 
     pub(super) fn start_snapshot(&mut self, kind: Option<SnapshotKind>) -> Result<JobHandle> {
+        self.start_job(kind, true)
+    }
+
+    fn start_job(&mut self, kind: Option<SnapshotKind>, may_prune: bool) -> Result<JobHandle> {
         self.log.durability.check()?;
-        self.graft_finished_snapshot()?;
+        self.rebase_onto_finished_snapshot()?;
         if self.snapshotter.saving().is_none() {
-            // The job's layers must stay as they are, and an earlier fold would replace them.
-            self.folder.cancel();
-            let mut state = State::clone(&self.reader.state());
+            // The job's layers must stay in place, and an earlier compaction would replace them.
+            self.compactor.cancel();
+            let mut state = State::clone(&self.state());
             if make_room_for_snapshot(&mut state)? {
                 self.publish(state);
             }
         }
-        self.snapshotter.start(self.reader.state(), kind, &self.log.durability)
+        self.snapshotter.start(self.state(), kind, &self.log.durability, may_prune)
+    }
+
+    pub(super) fn finish_snapshot(&mut self) -> Result<Option<SnapshotReport>> {
+        match self.snapshotter.job() {
+            None => self.rebase_onto_finished_snapshot().map(|()| None),
+            Some(job) => match self.run_to_end(&job) {
+                Err(Error::Cancelled) => Ok(None),
+                finished => finished.map(Some),
+            },
+        }
+    }
+
+    /// Takes all steps of a job that are left, and moves the latest version onto its files.
+    pub(super) fn run_to_end(&mut self, job: &JobHandle) -> Result<SnapshotReport> {
+        let finished = loop {
+            match job.step(STEP_BYTES.get()) {
+                Ok(JobStatus::Running(at)) => {
+                    self.parts.options.observer.report(at.stage, at.done, at.total);
+                }
+                Ok(JobStatus::Finished(report)) => break Ok(report),
+                Err(error) => break Err(error),
+            }
+        };
+        self.rebase_onto_finished_snapshot()?;
+        finished
     }
 
     /// Moves the latest version onto a snapshot that has finished, without waiting for a commit.
-    pub(super) fn graft_finished_snapshot(&mut self) -> Result<()> {
-        let current = self.reader.state();
+    fn rebase_onto_finished_snapshot(&mut self) -> Result<()> {
+        let current = self.state();
         let snapshot = self.snapshotter.collect(current.version, true);
-        if snapshot.is_none() && !self.folder.is_moving_onto_snapshot() {
+        if snapshot.is_none() && !self.compactor.is_rebasing_onto_snapshot() {
             return Ok(());
         }
         let mut state = State::clone(&current);
         drop(current);
-        snapshot.into_iter().try_for_each(|snapshot| self.folder.adopt(snapshot, &mut state))?;
-        self.folder.settle(&mut state)?;
+        if let Some(snapshot) = snapshot {
+            self.compactor.rebase_onto_snapshot(snapshot, &mut state)?;
+        }
+        self.compactor.finish_rebase_onto_snapshot(&mut state)?;
         self.publish(state);
         Ok(())
     }
 
     pub(super) fn rollback(&mut self, version: Version) -> Result<()> {
         self.log.durability.check()?;
-        let (reader, latest) = (self.reader.clone(), self.reader.state().version);
-        let (manager, options) = (&reader.0.manager, &reader.0.options);
+        let (parts, latest) = (self.parts.clone(), self.state().version);
+        let Parts { manager, options, health, .. } = &*parts;
         if version == latest {
             return Ok(());
         }
-        let earliest = super::load::earliest_version(manager)?;
+        // It would remove files beside the rollback. Dropping the task waits for it.
+        self.first_prune = None;
+        let earliest = earliest_version(manager)?;
         if !(earliest..latest).contains(&version) {
             return Err(Error::VersionUnavailable {
                 requested: version,
@@ -260,8 +374,10 @@ impl Writer {
         manager.check_unpinned_from(version + 1)?;
         // A job that finishes now would prune, so it must not until the target is loaded.
         let pin = manager.pin(version);
-        self.snapshotter.job().iter().for_each(JobHandle::cancel);
-        self.graft_finished_snapshot()?;
+        if let Some(job) = self.snapshotter.job() {
+            job.cancel();
+        }
+        self.rebase_onto_finished_snapshot()?;
         let options = Options { warm_up: false, ..options.clone() };
         let cache = LayerCache::default();
         let loaded =
@@ -269,12 +385,12 @@ impl Writer {
                 .load(Some(version))?;
         drop(pin);
 
-        self.folder.cancel();
+        self.compactor.cancel();
         self.poisoned_by_failure(|writer| {
             writer.log.close()?;
             begin_rollback(manager.dir(), &mut writer.control, version)?;
             let (state, log) = recover(manager, &options, &mut writer.control, loaded)?;
-            reader.0.vitals.lock().durability = Some(log.durability.clone());
+            health.vitals().durability = Some(log.durability.clone());
             writer.log = log;
             writer.snapshotter.forget_failures();
             writer.publish(state);
@@ -284,19 +400,8 @@ impl Writer {
 
     pub(super) fn close(&mut self) -> Result<()> {
         self.snapshotter.cancel();
-        self.folder.cancel();
+        self.compactor.cancel();
+        self.first_prune = None;
         self.log.close()
     }
-}
-
-fn frees_much(old: &Timeline, new: &Timeline) -> bool {
-    const MUCH: u64 = 16 << 20;
-    old.oldest().trees().zip(new.oldest().trees()).any(|(old, new)| {
-        let has_new_base = old.layers.first().is_some_and(|full| {
-            full.origin().is_some()
-                && new.layers.first().is_none_or(|kept| !Arc::ptr_eq(full, kept))
-        });
-        let is_folded = new.layers.len() < old.layers.len();
-        has_new_base || (is_folded && old.bytes_from(0) > new.bytes_from(0) + MUCH)
-    })
 }

@@ -107,15 +107,19 @@ impl Layer {
                 format!("its {len} bytes do not fit the {} bytes of leaves", self.leaves.len());
             Err(Error::corrupt(dir.join(name), detail))
         };
-        if !self.leaves.len().is_multiple_of(size_of::<LeafRecord>())
-            || u32::try_from(leaves).is_err()
-        {
+        if !self.leaves.len().is_multiple_of(size_of::<LeafRecord>()) {
             return Err(Error::corrupt(dir.join(file::LEAVES), "it ends within a record"));
         }
+        let Ok(count) = u32::try_from(leaves) else {
+            return Err(Error::corrupt(
+                dir.join(file::LEAVES),
+                "it has more keys than a store may",
+            ));
+        };
         if self.branches.len() != leaves.saturating_sub(1) * size_of::<NodeRecord>() {
             return disagree(file::NODES, self.branches.len());
         }
-        let last_leaf = leaves.checked_sub(1).and_then(|last| self.leaf(last as u32));
+        let last_leaf = count.checked_sub(1).and_then(|last| self.leaf(last));
         if last_leaf.map_or(Some(0), |leaf| leaf.pair_end(&self.kvs)) != Some(self.kvs.len() as u64)
         {
             return disagree(file::KVS, self.kvs.len());

@@ -9,15 +9,20 @@ use snapshot_format::{
 use zerocopy::FromBytes;
 
 use super::{
-    Layer, NodeRef, Nodes, PostOrder, Read, Stack, Visit, file,
+    Layer, NodeRef, Nodes, PostOrder, Read, Stack, Visit, byte_offset, file,
     files::finish_dir,
     index::{IndexWriter, Subtree},
     summed_file::{LeafFiles, SummedFile},
 };
-use crate::{Result, disk, sha::Digest};
+use crate::{
+    Error, Result, disk,
+    limits::narrow,
+    sha::Digest,
+    simulation::{self, Threshold},
+};
 
 // A subtree of the old full layer up to this size is copied as runs of bytes.
-const MAX_RUN_LEAVES: u32 = 512;
+const MAX_RUN_LEAVES: Threshold<u32> = Threshold::new("leaves of a run", 512, 6);
 
 /// Writes a store in Go's format from nodes that arrive in post-order.
 pub(crate) struct FullWriter {
@@ -45,8 +50,9 @@ impl FullWriter {
         self.nodes.len() + self.pairs.len() + self.index.file.len()
     }
 
-    pub(crate) fn leaf_count(&self) -> u32 {
-        (self.pairs.leaves.len() / size_of::<LeafRecord>() as u64) as u32
+    pub(crate) fn leaf_count(&self) -> Read<u32> {
+        let count = self.pairs.leaves.len() / size_of::<LeafRecord>() as u64;
+        Ok(narrow("the key count of a store", count)?)
     }
 
     #[inline]
@@ -65,14 +71,15 @@ impl FullWriter {
     /// The branch above the last two subtrees.
     #[inline]
     pub(crate) fn push_branch(&mut self, height: u8, version: Version, hash: Digest) -> Read<()> {
-        let key_leaf = self.pending.pop().unwrap_or(0);
-        let first_leaf = self.pending.last().copied().unwrap_or(0);
+        let (Some(key_leaf), Some(&first_leaf)) = (self.pending.pop(), self.pending.last()) else {
+            return Err(Error::bug("a branch was written before its children").into());
+        };
         self.nodes.push(&NodeRecord {
             height,
-            pre_trees: self.pending.len().saturating_sub(1) as u8,
+            pre_trees: pre_trees(self.pending.len() - 1)?,
             padding: [0; 2],
             version: version.into(),
-            size: (self.leaf_count() - first_leaf).into(),
+            size: (self.leaf_count()? - first_leaf).into(),
             key_leaf: key_leaf.into(),
             hash,
         })?;
@@ -87,12 +94,13 @@ impl FullWriter {
         budget: &mut u64,
     ) -> Read<bool> {
         let base = layers.first().filter(|layer| layer.is_full && layer.is_indexed());
+        let max_run_leaves = MAX_RUN_LEAVES.get();
         let is_run = |node: NodeRef| {
             node.layer() == 0
                 && !node.is_leaf()
                 && base
                     .and_then(|base| base.go_node(node.index()))
-                    .is_some_and(|branch| branch.size.get() <= MAX_RUN_LEAVES)
+                    .is_some_and(|branch| branch.size.get() <= max_run_leaves)
         };
         let limit = self.bytes().saturating_add(*budget);
         let mut ended = false;
@@ -119,10 +127,13 @@ impl FullWriter {
     }
 
     fn push_run(&mut self, run: &Run<'_>, shared: usize) -> Read<()> {
-        let leaf_shift = self.leaf_count().wrapping_sub(run.first_leaf);
+        simulation::note("subtree copied as a run of bytes");
+        // A run may move either way. Each field fits its type before and after, so the shifts wrap.
+        let first_leaf = self.leaf_count()?;
+        let leaf_shift = first_leaf.wrapping_sub(run.first_leaf);
         let offset_shift = self.pairs.kvs.len().wrapping_sub(run.first_offset);
-        let pre_trees_shift = (self.pending.len() as u8).wrapping_sub(run.pre_trees);
-        self.pending.push(self.leaf_count());
+        let pre_trees_shift = pre_trees(self.pending.len())?.wrapping_sub(run.pre_trees);
+        self.pending.push(first_leaf);
         for mut leaf in run.leaves.iter().copied() {
             leaf.offset = leaf.offset.get().wrapping_add(offset_shift).into();
             self.pairs.leaves.push(&leaf)?;
@@ -132,7 +143,7 @@ impl FullWriter {
             node.pre_trees = node.pre_trees.wrapping_add(pre_trees_shift);
             self.nodes.push(&node)?;
         }
-        let (size, offset) = (run.leaves.len() as u32, self.pairs.kvs.len());
+        let (size, offset) = (self.leaf_count()? - first_leaf, self.pairs.kvs.len());
         self.index.subtree(run.first_key, Subtree { size, offset, shared });
         for record in run.index {
             self.index.file.push(&record.moved_by(offset_shift))?;
@@ -158,6 +169,11 @@ impl FullWriter {
         disk::write_new(&self.dir.join(file::METADATA), &encode_store_metadata(version))?;
         finish_dir(&self.dir, &checksums).map(drop)
     }
+}
+
+/// No more subtrees wait for their parents than a tree has levels.
+fn pre_trees(waiting: usize) -> Read<u8> {
+    u8::try_from(waiting).map_err(|_| Error::bug("a tree has more than 255 levels").into())
 }
 
 /// A subtree of a full layer: one range of each file.
@@ -186,7 +202,9 @@ impl<'a> Run<'a> {
             nodes: <[NodeRecord]>::ref_from_bytes(&layer.branches).ok()?.get(start..end)?,
             index: <[IndexRecord]>::ref_from_bytes(&layer.index).ok()?.get(start..end)?,
             leaves,
-            kvs: layer.kvs.get(first_offset as usize..last.pair_end(&layer.kvs)? as usize)?,
+            kvs: layer
+                .kvs
+                .get(byte_offset(first_offset)..byte_offset(last.pair_end(&layer.kvs)?))?,
             first_key: first.key(&layer.kvs)?,
             first_leaf,
             first_offset,

@@ -13,7 +13,7 @@ use super::{
     Layer, LayerPosition, NodeRef, Nodes, PostOrder, Read, Stack, Visit, file,
     summed_file::SummedFile,
 };
-use crate::{Result, disk};
+use crate::{Error, Result, disk};
 
 /// Derives the records from nodes that arrive in post-order.
 pub(super) struct IndexWriter {
@@ -57,7 +57,7 @@ impl IndexWriter {
         let (Some((right, right_key)), Some((left, left_key))) =
             (self.pending.pop(), self.pending.last_mut())
         else {
-            return Ok(());
+            return Err(Error::bug("a branch was indexed before its children").into());
         };
         let (first_key, routing_key) = self.first_keys[*left_key..].split_at(right_key - *left_key);
         let shortcut = Shortcut {
@@ -128,10 +128,11 @@ impl Layer {
 
     /// The root of a full layer, which is always the lowest of its stack.
     pub(crate) fn full_root(&self) -> Option<NodeRef> {
-        match self.extent().leaves {
+        // Opening has refused a larger count.
+        match u32::try_from(self.extent().leaves).ok()? {
             0 => None,
             1 => Some(NodeRef::leaf(LayerPosition::BOTTOM, 0)),
-            leaves => Some(NodeRef::branch(LayerPosition::BOTTOM, (leaves - 2) as u32)),
+            leaves => Some(NodeRef::branch(LayerPosition::BOTTOM, leaves - 2)),
         }
     }
 }

@@ -1,10 +1,9 @@
 //! Node storage. A layer is an array of branches, an array of leaves and the leaves' bytes;
 //! a tree is a root and a stack of layers.
 
+mod copy;
 mod delta_writer;
 mod files;
-mod fold;
-mod forwarding;
 mod full_writer;
 mod index;
 mod nodes;
@@ -14,15 +13,13 @@ mod salvage;
 mod stack;
 mod sum_check;
 mod summed_file;
-mod twin;
 mod walk;
 
 use std::convert::Infallible;
 
+pub(crate) use copy::{LayerCopy, Relocation, Sink, Unmoved};
 pub(crate) use delta_writer::DeltaWriter;
 pub(crate) use files::{Origin, changed_files, file};
-pub(crate) use fold::{Fold, Sink};
-pub(crate) use forwarding::Forwarding;
 pub(crate) use full_writer::FullWriter;
 pub(crate) use index::rebuild_sidecars;
 pub(crate) use nodes::{MAX_DEPTH, Nodes, Read, Stack};
@@ -38,11 +35,10 @@ use snapshot_format::{
 };
 pub(crate) use stack::{LayerStack, StackLimits, position_above};
 pub(crate) use sum_check::SumCheck;
-pub(crate) use twin::Twin;
 pub(crate) use walk::{PostOrder, Visit};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::{limits::narrow, sha::Digest};
+use crate::{Error, limits::narrow, sha::Digest};
 
 /// Marks a node of an open layer whose hash is yet to be computed.
 pub(crate) const UNHASHED: Digest = [0; 32];
@@ -117,9 +113,21 @@ fn record_mut<T: FromBytes + IntoBytes + KnownLayout + Unaligned>(
 
 #[inline(always)]
 fn push_record<T: IntoBytes + Immutable>(region: &mut Region, record: &T) -> Read<u32> {
-    let index = narrow("the node count of one layer", (region.len() / size_of::<T>()) as u64)?;
+    let index = next_index((region.len() / size_of::<T>()) as u64)?;
     region.extend(record.as_bytes());
     Ok(index)
+}
+
+/// The index of the node after `count` others of its kind. The new count must fit 32 bits too.
+#[inline(always)]
+fn next_index(count: u64) -> Read<u32> {
+    Ok(narrow("the node count of one layer", count + 1)? - 1)
+}
+
+/// An offset into mapped bytes. One that does not fit lies outside them anyway.
+#[inline(always)]
+fn byte_offset(offset: u64) -> usize {
+    usize::try_from(offset).unwrap_or(usize::MAX)
 }
 
 impl Layer {
@@ -148,6 +156,12 @@ impl Layer {
         self.is_full
     }
 
+    /// How many maps of the kernel's it takes.
+    pub(crate) fn file_maps(&self) -> usize {
+        let regions = [&self.branches, &self.leaves, &self.kvs, &self.index];
+        regions.iter().filter(|region| self.origin.is_some() && !region.is_empty()).count()
+    }
+
     /// The files that this layer maps; `None` for one in memory.
     pub(crate) fn origin(&self) -> Option<&Origin> {
         self.origin.as_deref()
@@ -161,7 +175,7 @@ impl Layer {
     /// Starts loading the first `lines` cache lines of a pair.
     #[inline(always)]
     pub(crate) fn prefetch_pair(&self, offset: u64, lines: usize) {
-        (0..lines).for_each(|line| self.kvs.prefetch((offset as usize).wrapping_add(64 * line)));
+        (0..lines).for_each(|line| self.kvs.prefetch(byte_offset(offset).wrapping_add(64 * line)));
     }
 
     #[inline(always)]
@@ -228,12 +242,13 @@ impl Layer {
     }
 
     #[inline(always)]
-    pub(crate) fn set_hash(&mut self, node: NodeRef, hash: &Digest) {
+    pub(crate) fn set_hash(&mut self, node: NodeRef, hash: &Digest) -> Read<()> {
         let slot = match node.is_leaf() {
             true => self.leaf_mut(node.index()).map(|leaf| &mut leaf.hash),
             false => self.branch_mut(node.index()).map(|branch| &mut branch.hash),
         };
-        slot.into_iter().for_each(|slot| *slot = *hash);
+        *slot.ok_or_else(|| not_open(node))? = *hash;
+        Ok(())
     }
 
     pub(crate) fn clear(&mut self) {
@@ -245,17 +260,17 @@ impl Layer {
     pub(crate) fn append(&mut self, part: &Self, root: NodeRef) -> Read<NodeRef> {
         let before = self.extent();
         let after: Extent = [before, part.extent()].into_iter().sum();
-        narrow("the node count of one layer", after.branches.max(after.leaves) as u64)?;
-        let shift = [before.branches as u32, before.leaves as u32];
-        for mut branch in
-            <[BranchRecord]>::ref_from_bytes(&part.branches).unwrap_or_default().iter().copied()
-        {
+        let count = |count: usize| narrow("the node count of one layer", count as u64);
+        count(after.branches.max(after.leaves))?;
+        let shift = [count(before.branches)?, count(before.leaves)?];
+        let cut = || Error::bug("a layer in memory ends within a record");
+        let branches = <[BranchRecord]>::ref_from_bytes(&part.branches).map_err(|_| cut())?;
+        for mut branch in branches.iter().copied() {
             branch.shift_links(root.layer(), shift);
             self.branches.extend(branch.as_bytes());
         }
-        for mut leaf in
-            <[LeafRecord]>::ref_from_bytes(&part.leaves).unwrap_or_default().iter().copied()
-        {
+        let leaves = <[LeafRecord]>::ref_from_bytes(&part.leaves).map_err(|_| cut())?;
+        for mut leaf in leaves.iter().copied() {
             leaf.offset += before.kvs_bytes as u64;
             self.leaves.extend(leaf.as_bytes());
         }
@@ -267,7 +282,7 @@ impl Layer {
         ))
     }
 
-    /// Starts loading what follows a node. Blocks and folds store nodes in about the order in
+    /// Starts loading what follows a node. Blocks and copies store nodes in about the order in
     /// which a walk meets them, but in more layers than the processor follows by itself.
     #[inline(always)]
     fn prefetch_beyond(&self, node: NodeRef) {
@@ -276,7 +291,7 @@ impl Layer {
             return self.branches.prefetch((index + 16) * size_of::<BranchRecord>());
         }
         self.leaves.prefetch((index + 4) * size_of::<LeafRecord>());
-        let pair = self.leaf(node.index()).map_or(0, |leaf| leaf.offset.get() as usize);
+        let pair = self.leaf(node.index()).map_or(0, |leaf| byte_offset(leaf.offset.get()));
         (6..9).for_each(|line| self.kvs.prefetch(pair.wrapping_add(64 * line)));
     }
 
@@ -298,6 +313,11 @@ impl Layer {
     }
 }
 
+#[cold]
+pub(crate) fn not_open(node: NodeRef) -> Box<Error> {
+    Box::new(Error::bug(format!("{node:?} was to be changed, and is not in the open layer")))
+}
+
 impl Sink for Layer {
     #[inline]
     fn push_leaf(&mut self, version: Version, key: &[u8], value: &[u8], hash: Digest) -> Read<u32> {
@@ -308,5 +328,29 @@ impl Sink for Layer {
     #[inline(always)]
     fn push_branch(&mut self, branch: &BranchRecord) -> Read<u32> {
         push_record(&mut self.branches, branch)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn layer_takes_nodes_while_their_count_fits_32_bits() {
+        let last = u64::from(u32::MAX);
+        assert_eq!(next_index(last - 1).unwrap(), u32::MAX - 1);
+        assert!(matches!(*next_index(last).unwrap_err(), Error::Limit { .. }));
+    }
+
+    #[test]
+    fn hash_for_a_node_that_is_not_there_is_an_error() {
+        let mut layer = Layer::default();
+        let index = layer.push_leaf(1, b"k", b"v", UNHASHED).unwrap();
+        let mut set = |node| layer.set_hash(node, &[1; 32]);
+        set(NodeRef::leaf(LayerPosition::BOTTOM, index)).unwrap();
+        for missing in [(true, index + 1), (false, index)] {
+            let error = set(NodeRef::new(LayerPosition::BOTTOM, missing.0, missing.1)).unwrap_err();
+            assert!(matches!(*error, Error::Internal { .. }));
+        }
     }
 }

@@ -111,7 +111,7 @@ pub(crate) trait Nodes {
     #[cold]
     fn damaged(&self, node: NodeRef, what: &str) -> Box<Error> {
         // A bad reference in memory was copied from a file below it.
-        let mapped = (0..=node.layer().min(u8::MAX.into())).rev().find_map(|position| {
+        let mapped = (0..=node.layer()).rev().find_map(|position| {
             let layer = self.layer(position)?;
             Some((position, layer, layer.origin()?))
         });

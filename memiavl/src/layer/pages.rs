@@ -1,4 +1,4 @@
-//! Anonymous pages, kept for reuse: each block needs a new layer and each fold frees many, and
+//! Anonymous pages, kept for reuse: each block needs a new layer and each compaction frees many, and
 //! faulting fresh pages in costs about as much as filling them.
 
 use std::collections::VecDeque;
@@ -37,20 +37,43 @@ pub(super) fn take(len: usize) -> Option<MmapMut> {
 }
 
 pub(super) fn give_back(map: MmapMut) {
+    // Unmapping is slow, so it happens after the lock is released.
+    let unwanted = keep(&mut SPARE.lock(), map);
+    drop(unwanted);
+}
+
+/// Adds `map` to the spare ones, and returns those for which there is no room.
+fn keep(spare: &mut VecDeque<MmapMut>, map: MmapMut) -> Vec<MmapMut> {
     if map.len() > MAX_SPARE_BYTES / 16 {
-        return;
+        return vec![map];
     }
-    let (mut spare, mut unmapped) = (SPARE.lock(), Vec::new());
     spare.push_back(map);
+    let mut unwanted = Vec::new();
     while spare.len() > MAX_SPARE_MAPS
         || spare.iter().map(|map| map.len()).sum::<usize>() > MAX_SPARE_BYTES
     {
-        unmapped.extend(spare.pop_front());
+        unwanted.extend(spare.pop_front());
     }
-    drop(spare);
+    unwanted
 }
 
 /// Returns the spare pages to the system.
 pub(crate) fn release_spare_pages() {
     drop(std::mem::take(&mut *SPARE.lock()));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spare_pages_are_bounded_in_size_count_and_total() {
+        let largest = MAX_SPARE_BYTES / 16;
+        for (len, kept) in [(4096, MAX_SPARE_MAPS), (largest, 16), (largest + 1, 0)] {
+            let mut spare = VecDeque::new();
+            let mut give = || keep(&mut spare, MmapMut::map_anon(len).unwrap()).len();
+            assert_eq!((0..kept).map(|_| give()).sum::<usize>(), 0);
+            assert_eq!(give(), 1);
+        }
+    }
 }

@@ -14,6 +14,7 @@ use super::{Layer, LayerPosition, NodeRef, Origin, Region, file, rebuild_sidecar
 use crate::{
     Result, disk,
     error::{InFile, undamaged},
+    limits::narrow,
     sha,
 };
 
@@ -58,11 +59,12 @@ impl Layer {
         let (checksum, checksums) = if is_full {
             (layer.check_full_sizes(&dir)?, None)
         } else {
-            let last_branch = layer.extent().branches.checked_sub(1);
+            let branches = narrow("the node count of one layer", layer.extent().branches as u64)?;
+            let last_branch = branches.checked_sub(1);
             let root = NodeRef::new(
                 LayerPosition::BOTTOM,
                 last_branch.is_none(),
-                last_branch.unwrap_or(0) as u32,
+                last_branch.unwrap_or(0),
             );
             let root_hash = layer.hash(root).map_or(Hash::EMPTY, |hash| (*hash).into());
             let checksums = layer.sums(root_hash, FileSum::default());
@@ -75,7 +77,9 @@ impl Layer {
 
     /// Lets a damaged layer stand in a tree, which may not reach the damage.
     pub(crate) fn pass_for(&mut self, id: &LayerId) {
-        self.origin.iter_mut().for_each(|origin| origin.id = id.clone());
+        if let Some(origin) = &mut self.origin {
+            origin.id = id.clone();
+        }
     }
 
     /// What the directory of a bare layer lacks. Only for one whose nodes are sound.

@@ -5,7 +5,7 @@ use std::{ops::Deref, sync::Arc};
 use snapshot_format::delta::MAX_LAYERS;
 
 use super::{Layer, LayerPosition, Read, Stack};
-use crate::Error;
+use crate::{Error, simulation::Threshold};
 
 /// How the positions of a stack are shared out. From the bottom:
 ///
@@ -13,7 +13,7 @@ use crate::Error;
 /// on disk, then in memory | kept for commits beside background work | kept for the next block
 /// ```
 #[derive(Debug, Clone, Copy)]
-pub struct StackLimits {
+pub(crate) struct StackLimits {
     /// All positions.
     pub total: usize,
     /// The most layers of snapshots. At the default intervals a full snapshot comes first.
@@ -30,7 +30,8 @@ impl StackLimits {
         Self { total: MAX_LAYERS, on_disk: 64, beside_background_work: 8, in_block: 16 };
 
     pub(crate) fn current() -> Self {
-        Self::DEFAULT
+        let shrunk = Self { total: 16, on_disk: 4, beside_background_work: 2, in_block: 4 };
+        Threshold::new("layers", Self::DEFAULT, shrunk).get()
     }
 }
 
@@ -68,9 +69,16 @@ impl LayerStack {
         while self.len() > count && self.0.pop_if(|top| top.bytes() == 0).is_some() {}
     }
 
-    /// For changing a layer that is not shared.
-    pub(crate) fn layers_mut(&mut self) -> &mut Stack {
-        &mut self.0
+    /// Whether no other tree has the top layer, so that it may be changed.
+    pub(crate) fn owns_top(&mut self) -> bool {
+        self.0.last_mut().and_then(Arc::get_mut).is_some()
+    }
+
+    /// The lower layers, and the top one to change.
+    pub(crate) fn open_top(&mut self) -> Read<(&Stack, &mut Layer)> {
+        let split = self.0.split_last_mut();
+        let open = split.and_then(|(top, lower)| Some((&*lower, Arc::get_mut(top)?)));
+        open.ok_or_else(|| Error::bug("a layer that is shared was about to be changed").into())
     }
 
     /// Whether the next block fits. This holds for every tree that a view shows.
@@ -81,11 +89,11 @@ impl LayerStack {
 
     /// Whether commits can go on for any time while these layers stay in place.
     pub(crate) fn has_room_for_background_work(&self) -> bool {
-        self.room_for_background_work(self.len()).is_some()
+        Self::room_above(self.len()).is_some()
     }
 
     /// How many layers can go on the lowest `count`, before background work can no longer start.
-    pub(crate) fn room_for_background_work(&self, count: usize) -> Option<usize> {
+    pub(crate) fn room_above(count: usize) -> Option<usize> {
         let limits = StackLimits::current();
         limits.total.checked_sub(count + limits.beside_background_work + limits.in_block)
     }
@@ -100,23 +108,25 @@ impl LayerStack {
         weights.skip(1)
     }
 
-    /// The layer from which at least `run` layers are worth folding. None below `floor` may be.
+    /// The layer from which at least `run` layers are worth compacting. None below `floor` may be.
     ///
     /// A layer joins only when those above it weigh twice as much. That copies each node a
     /// logarithmic number of times, and keeps garbage within a constant factor of the live nodes.
-    pub(crate) fn due_fold(&self, floor: usize, run: usize) -> Option<usize> {
+    pub(crate) fn due_compaction(&self, floor: usize, run: usize) -> Option<usize> {
         let outweighed = self.weights(floor).filter(|&(_, bytes, above)| 2 * bytes <= above);
         outweighed.last().map(|(from, ..)| from).filter(|from| self.len() - from >= run)
     }
 
-    /// The layer from which to fold when a position must be freed: the one that is lightest beside
+    /// The layer from which to compact when a position must be freed: the one that is lightest beside
     /// those above it. Always taking the top two, or all, would copy more and more at each call.
-    pub(crate) fn forced_fold(&self, floor: usize) -> Read<usize> {
+    pub(crate) fn forced_compaction(&self, floor: usize) -> Read<usize> {
         let lightest = self.weights(floor).min_by(|&(_, a, above_a), &(_, b, above_b)| {
             (u128::from(a) * u128::from(above_b)).cmp(&(u128::from(b) * u128::from(above_a)))
         });
         let from = lightest.map(|(from, ..)| from);
-        from.ok_or_else(|| Error::bug("a full stack has no two layers that may be folded").into())
+        from.ok_or_else(|| {
+            Error::bug("a full stack has no two layers that may be compacted").into()
+        })
     }
 }
 
@@ -165,13 +175,13 @@ mod tests {
     }
 
     #[test]
-    fn forced_folds_in_eight_positions_copy_each_node_a_few_times() {
+    fn forced_compactions_in_eight_positions_copy_each_node_a_few_times() {
         const BLOCKS: u64 = 20_000;
         let (mut stack, mut copied) = (LayerStack::default(), 0);
         for _ in 0..BLOCKS {
             stack.push(layer(1)).unwrap();
             if stack.len() > 8 {
-                let from = stack.forced_fold(0).unwrap();
+                let from = stack.forced_compaction(0).unwrap();
                 let leaves: u64 = stack[from..].iter().map(|layer| layer.extent().nodes()).sum();
                 stack = stack.lowest(from);
                 stack.push(layer(leaves)).unwrap();
@@ -179,6 +189,6 @@ mod tests {
             }
         }
         assert!(copied < 12 * BLOCKS, "{copied}");
-        assert!(stack.forced_fold(stack.len() - 1).is_err());
+        assert!(stack.forced_compaction(stack.len() - 1).is_err());
     }
 }

@@ -3,7 +3,7 @@
 use snapshot_format::checksums::FileSum;
 
 use super::{
-    Layer, Region, Stack,
+    Layer, Region, Stack, byte_offset,
     files::{MISMATCH, PIECE},
 };
 use crate::{Error, Result};
@@ -21,7 +21,7 @@ struct RunningSum {
 impl RunningSum {
     /// Adds the next piece of `file`, of at most `limit` bytes, and returns its length.
     fn advance(&mut self, file: &Region, limit: u64) -> u64 {
-        let piece = self.len..file.len().min(self.len + limit.min(PIECE as u64) as usize);
+        let piece = self.len..file.len().min(self.len + byte_offset(limit).min(PIECE));
         file.populate(piece.clone());
         self.crc.update(&file[piece.clone()]);
         self.len = piece.end;

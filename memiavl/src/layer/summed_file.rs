@@ -7,8 +7,8 @@ use snapshot_format::{
 };
 use zerocopy::{Immutable, IntoBytes};
 
-use super::{Read, file};
-use crate::{Result, disk::Appender, limits::narrow, sha::Digest};
+use super::{Read, file, next_index};
+use crate::{Result, disk::Appender, sha::Digest};
 
 // Writes of whole huge pages let the page cache, and so later maps, use huge pages.
 const CHUNK: usize = 2 << 20;
@@ -44,9 +44,9 @@ impl SummedFile {
     /// Appends a record to a file of such records, and returns its index.
     #[inline(always)]
     pub(super) fn push<T: IntoBytes + Immutable>(&mut self, record: &T) -> Read<u32> {
-        let count = narrow("the key count of a store", self.len() / size_of::<T>() as u64 + 1)?;
+        let index = next_index(self.len() / size_of::<T>() as u64)?;
         self.write(record.as_bytes())?;
-        Ok(count - 1)
+        Ok(index)
     }
 
     #[cold]

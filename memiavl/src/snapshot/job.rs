@@ -17,17 +17,15 @@ use super::{
     Description, HybridSnapshotManager, LayerCache, Plan, SnapshotKind, SnapshotWriter, dir,
 };
 use crate::{
-    Error, Progress, Result,
-    state::{Rebase, State},
-    task::unwinding_as_error,
-    telemetry,
+    Error, Progress, Result, simulation, state::State, task::unwinding_as_error, telemetry,
 };
 
 /// A snapshot that is being written.
 ///
 /// [`Db::start_snapshot`](crate::Db::start_snapshot) starts one without touching a file. Step it
 /// on any thread; the commit after it has finished moves the database onto the new files.
-/// Dropping it unfinished cancels it.
+/// Dropping it unfinished cancels it. If it falls so far behind that the
+/// [memory budget](crate::Options::memory_budget) is at risk, commits take steps of it too.
 ///
 /// ```
 /// use memiavl::{Db, JobStatus, Options};
@@ -102,15 +100,16 @@ impl fmt::Debug for SnapshotJob {
 
 /// What a job needs of the rest of the database.
 pub(crate) trait JobHooks: Send {
-    /// Makes the log durable through the job's version.
-    fn sync_log(&self) -> Result<()>;
+    /// Called before the first file is written. Makes the log durable through the job's version.
+    fn prepare(&self) -> Result<()>;
     /// Called once the snapshot is current.
     fn published(&self);
     fn failed(&self, version: Version, error: &Error);
 }
 
 pub(crate) enum JobOutcome {
-    Written(Rebase),
+    /// The job's state, as the new snapshot holds it.
+    Written(State),
     Failed,
     /// Cancelled, or there was nothing to write.
     Nothing,
@@ -123,12 +122,14 @@ struct Shared {
     version: Version,
     cancelled: AtomicBool,
     phase: Mutex<Phase>,
+    /// After the last step. Apart from the phase, which is locked throughout a step.
+    progress: Mutex<Option<Progress>>,
 }
 
 enum Phase {
     Running(Box<Running>),
-    /// The database takes the rebase, so that a finished job holds no layers.
-    Finished(SnapshotReport, Option<Rebase>),
+    /// The database takes the saved state, so that a finished job holds no layers.
+    Finished(SnapshotReport, Option<State>),
     Failed(String),
     Cancelled,
 }
@@ -170,18 +171,33 @@ impl JobHandle {
     }
 
     fn in_phase(version: Version, phase: Phase) -> Self {
-        Self(Arc::new(Shared { version, cancelled: false.into(), phase: Mutex::new(phase) }))
+        Self(Arc::new(Shared {
+            version,
+            cancelled: false.into(),
+            phase: Mutex::new(phase),
+            progress: Mutex::new(None),
+        }))
     }
 
     pub(crate) fn version(&self) -> Version {
         self.0.version
     }
 
+    /// `None` before the first step has ended. Does not wait for a step.
+    pub(crate) fn progress(&self) -> Option<Progress> {
+        *self.0.progress.lock()
+    }
+
+    /// Does not wait for a step.
+    pub(crate) fn has_ended(&self) -> bool {
+        self.0.phase.try_lock().is_some_and(|phase| !matches!(*phase, Phase::Running(_)))
+    }
+
     pub(crate) fn step(&self, budget: u64) -> Result<JobStatus> {
         if self.0.cancelled.load(Ordering::Acquire) {
             self.cancel();
         }
-        let mut phase = self.0.phase.lock();
+        let mut phase = simulation::lock(&self.0.phase);
         let mut running = match std::mem::replace(&mut *phase, Phase::Cancelled) {
             Phase::Running(running) => running,
             ended => {
@@ -198,10 +214,11 @@ impl JobHandle {
         let (next, status) = match unwinding_as_error(|| running.step(budget.max(1))) {
             Ok(None) => {
                 let progress = running.writer.progress();
+                *self.0.progress.lock() = Some(progress);
                 (Phase::Running(running), Ok(JobStatus::Running(progress)))
             }
-            Ok(Some((report, rebase))) => {
-                (Phase::Finished(report.clone(), Some(rebase)), Ok(JobStatus::Finished(report)))
+            Ok(Some((report, saved))) => {
+                (Phase::Finished(report.clone(), Some(saved)), Ok(JobStatus::Finished(report)))
             }
             Err(error) => {
                 telemetry::error("snapshot", &error);
@@ -217,7 +234,7 @@ impl JobHandle {
     /// Waits for at most the step that is under way.
     pub(crate) fn cancel(&self) {
         self.0.cancelled.store(true, Ordering::Release);
-        let mut phase = self.0.phase.lock();
+        let mut phase = simulation::lock(&self.0.phase);
         match std::mem::replace(&mut *phase, Phase::Cancelled) {
             Phase::Running(running) => running.abandon(),
             ended => *phase = ended,
@@ -226,12 +243,15 @@ impl JobHandle {
 
     /// How the job ended, if it has.
     pub(crate) fn outcome(&self, wait_for_step: bool) -> Option<JobOutcome> {
-        let mut phase =
-            if wait_for_step { self.0.phase.lock() } else { self.0.phase.try_lock()? };
+        let mut phase = if wait_for_step {
+            simulation::lock(&self.0.phase)
+        } else {
+            self.0.phase.try_lock()?
+        };
         match &mut *phase {
             Phase::Running(_) => None,
-            Phase::Finished(_, rebase) => {
-                Some(rebase.take().map_or(JobOutcome::Nothing, JobOutcome::Written))
+            Phase::Finished(_, saved) => {
+                Some(saved.take().map_or(JobOutcome::Nothing, JobOutcome::Written))
             }
             Phase::Failed(_) => Some(JobOutcome::Failed),
             Phase::Cancelled => Some(JobOutcome::Nothing),
@@ -240,10 +260,10 @@ impl JobHandle {
 }
 
 impl Running {
-    fn step(&mut self, budget: u64) -> Result<Option<(SnapshotReport, Rebase)>> {
+    fn step(&mut self, budget: u64) -> Result<Option<(SnapshotReport, State)>> {
         if self.started.is_none() {
             self.started = Some(Instant::now());
-            self.hooks.sync_log()?;
+            self.hooks.prepare()?;
         }
         let Some(description) = self.writer.step(budget)?.map(Arc::new) else { return Ok(None) };
         let state = &self.writer.state;
@@ -261,7 +281,7 @@ impl Running {
         telemetry::snapshot_written(kind.to_string(), took, bytes, modified_nodes);
         telemetry::chain_depth(saved.chain_depth());
         self.hooks.published();
-        Ok(Some((report, Rebase::between(state, &saved))))
+        Ok(Some((report, saved)))
     }
 
     fn abandon(self) {

@@ -23,7 +23,11 @@ pub(crate) struct LayerCache(HashMap<LayerId, Arc<Layer>>);
 
 impl LayerCache {
     pub(crate) fn of(state: &State) -> Self {
-        let layers = state.trees().flat_map(|tree| &tree.layers);
+        Self::of_all([state])
+    }
+
+    pub(crate) fn of_all<'a>(states: impl IntoIterator<Item = &'a State>) -> Self {
+        let layers = states.into_iter().flat_map(State::trees).flat_map(|tree| &tree.layers);
         Self(layers.filter_map(|layer| Some((layer.origin()?.id.clone(), layer.clone()))).collect())
     }
 

@@ -149,6 +149,14 @@ impl HybridSnapshotManager {
         self.0.catalog.lock().whole().cloned().collect()
     }
 
+    /// The snapshot of `version`, if it can be opened.
+    pub(crate) fn whole_at(&self, version: Version) -> Option<Arc<Description>> {
+        match self.0.catalog.lock().entries.get(&version)? {
+            Entry::Whole(description) => Some(description.clone()),
+            _ => None,
+        }
+    }
+
     pub(crate) fn newest(&self) -> Option<Arc<Description>> {
         self.0.catalog.lock().whole().next_back().cloned()
     }

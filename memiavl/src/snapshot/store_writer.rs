@@ -22,8 +22,10 @@ use super::{
 use crate::{
     Result, disk,
     layer::{
-        DeltaWriter, Extent, Fold, FullWriter, Nodes, PostOrder, SumCheck, Visit, position_above,
+        DeltaWriter, Extent, FullWriter, LayerCopy, Nodes, PostOrder, StackLimits, SumCheck,
+        Unmoved, Visit, position_above,
     },
+    simulation,
     state::NamedTree,
     tree::Tree,
 };
@@ -50,7 +52,7 @@ enum Phase {
     Count(PostOrder, Extent),
     /// Then comes the phase within.
     Check(SumCheck, Box<Phase>),
-    Delta(Fold, Box<DeltaWriter>, u64),
+    Delta(LayerCopy, Box<DeltaWriter>, u64),
     Full(PostOrder, Box<FullWriter>),
     Done(TreeManifest),
 }
@@ -130,13 +132,13 @@ impl StoreWriter {
                 true => *next,
                 false => Phase::Check(check, next),
             },
-            Phase::Delta(mut fold, mut files, nodes) => {
-                if !fold.step(layers, &mut *files, None, budget)? {
-                    return Ok(Phase::Delta(fold, files, nodes));
+            Phase::Delta(mut copy, mut files, nodes) => {
+                if !copy.step(layers, &mut *files, &mut Unmoved, budget)? {
+                    return Ok(Phase::Delta(copy, files, nodes));
                 }
                 let checksum = files.finish(tree.root_hash)?;
                 let mut manifest = TreeManifest {
-                    root: fold.root(),
+                    root: copy.root(),
                     modified_nodes: nodes,
                     ..self.on_base(TreeKind::Delta)
                 };
@@ -151,7 +153,7 @@ impl StoreWriter {
                 if !files.copy(layers, &mut walk, budget)? {
                     return Ok(Phase::Full(walk, files));
                 }
-                let nodes = (2 * u64::from(files.leaf_count())).saturating_sub(1);
+                let nodes = (2 * u64::from(files.leaf_count()?)).saturating_sub(1);
                 files.finish(self.version, tree.root_hash)?;
                 Phase::Done(full_tree(self.version, &self.name, tree.root_hash, nodes))
             }
@@ -174,14 +176,21 @@ impl StoreWriter {
             full_bytes: full_bytes(tree),
         };
         match tree_kind(facts, self.plan.insist_on_deltas) {
-            TreeKind::Full => self.start_full(),
+            TreeKind::Full => {
+                simulation::note(match facts.depth >= StackLimits::current().on_disk {
+                    true => "store rewritten at the longest chain",
+                    false => "store rewritten for its weight",
+                });
+                self.start_full()
+            }
             // Removals alone can leave an old node as the root.
             kind if modified.nodes() == 0 => Ok(Phase::Done(self.on_base(kind))),
             _ => {
                 self.estimate = self.spent + modified.bytes();
-                let fold = Fold::new(&tree.layers, tree.root, base.len(), position_above(base)?);
+                let copy =
+                    LayerCopy::new(&tree.layers, tree.root, base.len(), position_above(base)?);
                 let files = Box::new(DeltaWriter::create(&self.dir)?);
-                Ok(self.after_check(self.base_layers, Phase::Delta(fold, files, modified.nodes())))
+                Ok(self.after_check(self.base_layers, Phase::Delta(copy, files, modified.nodes())))
             }
         }
     }
@@ -208,6 +217,7 @@ impl StoreWriter {
         {
             match layer.link_into(origin, &self.dir, self.version) {
                 Ok(()) => {
+                    simulation::note("store hard-linked");
                     return Ok(Phase::Done(full_tree(self.version, &self.name, tree.root_hash, 0)));
                 }
                 Err(error) => {

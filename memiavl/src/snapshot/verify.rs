@@ -237,9 +237,8 @@ impl SnapshotVerifier {
             .collect();
         let engine = self.engine;
         let sums = || unsummed.iter().flat_map(|layer| layer.check_sums()).collect::<Vec<_>>();
-        let mut nodes = || self.sound.check(tree, ids, version, engine, advance);
-        let (mut errors, checked) =
-            if engine.threads { rayon::join(sums, nodes) } else { (sums(), nodes()) };
+        let nodes = || self.sound.check(tree, ids, version, engine, advance);
+        let (mut errors, checked) = engine.workers.join(sums, nodes);
         if let Err(fault) = checked {
             self.note_in(&manifest.name, fault.error, fault.key);
         }

@@ -33,8 +33,11 @@ impl SnapshotWriter {
             .stores
             .iter()
             .map(|store| StoreWriter::new(store.clone(), &staging, state.version, plan, config));
-        let at_once =
-            if state.chain.engine.threads { config.writer_limit.max(1) as usize } else { 1 };
+        let at_once = if state.chain.engine.workers.threads {
+            config.writer_limit.max(1) as usize
+        } else {
+            1
+        };
         Self { stores: stores.collect(), state, plan, staging, at_once, started: false }
     }
 

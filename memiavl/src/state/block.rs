@@ -14,7 +14,6 @@ use crate::{
     tree::{Draft, Tree},
 };
 
-#[derive(Clone)]
 pub(crate) struct Block {
     pub chain: Chain,
     /// The version that the block follows.
@@ -23,7 +22,6 @@ pub(crate) struct Block {
     pub(super) stores: Vec<OpenStore>,
 }
 
-#[derive(Clone)]
 pub(super) struct OpenStore {
     pub name: Arc<str>,
     committed: Arc<Tree>,
@@ -43,6 +41,19 @@ impl Block {
             is_new: false,
         });
         Self { chain: state.chain, parent_version: state.version, stores: stores.collect() }
+    }
+
+    /// The block of a nested fork. All stores must be hashed.
+    pub(super) fn nested(&self) -> Result<Self> {
+        let stores = self.stores.iter().map(|store| {
+            Ok(OpenStore {
+                name: store.name.clone(),
+                committed: store.committed.clone(),
+                draft: store.draft.as_ref().map(Draft::nested).transpose()?,
+                is_new: store.is_new,
+            })
+        });
+        Ok(Self { stores: stores.collect::<Result<_>>()?, ..*self })
     }
 
     pub(crate) fn version(&self) -> Result<Version> {
@@ -131,7 +142,10 @@ impl OpenStore {
             return Ok(());
         }
         let stamp = if self.is_new && chain.rules == IavlRules::V0 { 1 } else { version };
-        let draft = self.draft.get_or_insert_with(|| Draft::new(Tree::clone(&self.committed)));
+        let draft = match &mut self.draft {
+            Some(draft) => draft,
+            none => none.insert(Draft::new(Tree::clone(&self.committed))?),
+        };
         Ok(draft.apply(changes, count, stamp, will_hash.then_some(chain.engine))?)
     }
 

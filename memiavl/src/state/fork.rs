@@ -1,6 +1,5 @@
 use std::{fmt, time::Instant};
 
-use rayon::prelude::*;
 use snapshot_format::{
     Hash, Version,
     log::{Change, Entry, UpgradeRecord},
@@ -10,12 +9,13 @@ use super::{Block, State, View, app_hash, block::OpenStore, journal::Journal};
 use crate::{
     Error, Pairs, Result,
     limits::check_pair,
+    simulation::{self, Threshold},
     telemetry,
     tree::{unique_id, warm_across_trees},
 };
 
 // Stores share the work between threads if those beside the busiest have this many changes.
-const PARALLEL_CHANGES: usize = 128;
+const PARALLEL_CHANGES: Threshold<usize> = Threshold::new("changes beside the busiest", 128, 12);
 
 /// A writable copy of one version: the next block, or a transaction within it.
 ///
@@ -160,20 +160,20 @@ impl Fork {
     pub fn root_hash(&mut self, name: &str) -> Result<Hash> {
         let position = self.block.position(name)?;
         self.flush_store(position)?;
-        self.block.stores[position].root_hash(self.block.chain)
+        self.guarded(|block, _, _| block.stores[position].root_hash(block.chain))
     }
 
     /// The app hash that committing now would give. Asking changes no later hash.
     pub fn app_hash(&mut self) -> Result<Hash> {
-        self.flush(true)?;
+        self.hash_and_report()?;
         let roots = self.block.stores.iter().map(|store| (&*store.name, store.tree().root_hash));
         Ok(app_hash(self.block.chain.engine.kernel, roots))
     }
 
     /// A fork of this fork, to [`merge`](Self::merge) or to drop.
     pub fn fork(&mut self) -> Result<Self> {
-        self.flush(false)?;
-        let child = Self::over(self.base.clone(), self.block.clone());
+        self.hash()?;
+        let child = Self::over(self.base.clone(), self.block.nested()?);
         Ok(Self { edited: self.edited, parent: Some(self.revision), ..child })
     }
 
@@ -199,22 +199,32 @@ impl Fork {
         })
     }
 
-    fn flush(&mut self, hash: bool) -> Result<()> {
+    fn hash_and_report(&mut self) -> Result<()> {
+        let started = Instant::now();
+        if self.hash()? {
+            telemetry::hashed(started.elapsed());
+        }
+        Ok(())
+    }
+
+    /// Applies the pending writes and hashes all stores. Returns whether that was yet to be done.
+    fn hash(&mut self) -> Result<bool> {
         let writes = self.revision.writes;
         if self.hashed_after == Some(writes) {
-            return self.check_usable();
+            return self.check_usable().map(|()| false);
         }
-        let started = Instant::now();
         self.guarded(|block, journals, version| {
             let chain = block.chain;
             let work = |(store, journal): (&mut OpenStore, &mut Journal)| {
-                journal.flush(store, version, chain, hash)?;
-                if hash { store.root_hash(chain).map(drop) } else { Ok(()) }
+                journal.flush(store, version, chain, true)?;
+                store.root_hash(chain).map(drop)
             };
             let pending = || journals.iter().map(|journal| journal.pending);
             let beside_busiest = pending().sum::<usize>() - pending().max().unwrap_or(0);
-            if chain.engine.threads && beside_busiest >= PARALLEL_CHANGES {
-                block.stores.par_iter_mut().zip(journals).try_for_each(work)
+            let workers = chain.engine.workers;
+            if workers.threads && beside_busiest >= PARALLEL_CHANGES.get() {
+                simulation::note("stores hashed in parallel");
+                workers.try_map(block.stores.iter_mut().zip(journals).collect(), work).map(drop)
             } else {
                 warm_across_trees(block.stores.iter().zip(&*journals).flat_map(
                     |(store, journal)| journal.pending_keys().map(|key| (store.tree(), key)),
@@ -222,17 +232,14 @@ impl Fork {
                 block.stores.iter_mut().zip(journals).try_for_each(work)
             }
         })?;
-        if hash {
-            self.hashed_after = Some(writes);
-            telemetry::hashed(started.elapsed());
-        }
-        Ok(())
+        self.hashed_after = Some(writes);
+        Ok(true)
     }
 
-    fn guarded(
+    fn guarded<T>(
         &mut self,
-        edit: impl FnOnce(&mut Block, &mut [Journal], Version) -> Result<()>,
-    ) -> Result<()> {
+        edit: impl FnOnce(&mut Block, &mut [Journal], Version) -> Result<T>,
+    ) -> Result<T> {
         self.check_usable()?;
         let version = self.version()?;
         edit(&mut self.block, &mut self.journals, version)
@@ -244,7 +251,7 @@ impl Fork {
     }
 
     /// Hands `commit` the state that the fork was taken from, the one it makes, and its log entry.
-    pub(crate) fn land<T>(
+    pub(crate) fn commit_with<T>(
         mut self,
         current: &State,
         commit: impl FnOnce(&State, State, &Entry<'_>) -> Result<T>,
@@ -255,7 +262,7 @@ impl Fork {
         if self.base.state().id != current.id {
             return Err(Error::StaleFork);
         }
-        self.flush(true)?;
+        self.hash_and_report()?;
         self.block.advance()?;
         let state = self.block.seal()?;
         let names: Vec<_> = state.stores.iter().map(|(name, _)| name.clone()).collect();

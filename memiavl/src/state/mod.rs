@@ -6,7 +6,6 @@ mod fork;
 mod journal;
 mod name;
 mod proof;
-mod rebase;
 mod store;
 mod view;
 
@@ -17,7 +16,6 @@ pub(crate) use block::Block;
 pub use fork::Fork;
 pub(crate) use name::{check_store_name, check_store_names};
 pub use proof::Proof;
-pub(crate) use rebase::Rebase;
 use snapshot_format::{Hash, Version, settings::IavlRules};
 pub use store::Store;
 pub use view::{LiveViews, View};
@@ -55,7 +53,7 @@ pub(crate) type NamedTree = (Arc<str>, Arc<Tree>);
 
 #[derive(Clone)]
 pub(crate) struct State {
-    /// Survives folds and grafts. An equal version proves nothing after a rollback.
+    /// Survives compaction. An equal version proves nothing after a rollback.
     pub id: u64,
     pub version: Version,
     pub chain: Chain,

@@ -43,7 +43,7 @@ pub(crate) struct Shown {
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 fn now() -> u64 {
-    EPOCH.elapsed().as_millis() as u64
+    u64::try_from(EPOCH.elapsed().as_millis()).unwrap_or(u64::MAX)
 }
 
 impl View {

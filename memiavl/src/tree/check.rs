@@ -12,10 +12,11 @@ use crate::{
     Error,
     layer::{Branch, MAX_DEPTH, NodeRef, Nodes, Read, Stack},
     sha::{BranchMessage, Kernel, LeafHasher, LeafInput, NodeHeader},
+    simulation::Threshold,
 };
 
 // Larger subtrees are split between threads.
-const SPLIT_ABOVE: u32 = 1 << 14;
+const SPLIT_ABOVE: Threshold<u32> = Threshold::new("keys checked on one thread", 1 << 14, 100);
 const HASH_BATCH: usize = 256;
 
 /// The first fault found in a tree.
@@ -88,13 +89,12 @@ impl<'a> Check<'a> {
         self.check_place(node, place)?;
         let mut waiting = Waiting::default();
         let (_, size) = self.at(node, self.layers.height_and_size(node))?;
-        let subtree = if size > SPLIT_ABOVE && node.layer() >= self.from {
+        let subtree = if size > SPLIT_ABOVE.get() && node.layer() >= self.from {
             let branch = self.at(node, self.layers.branch(node))?;
             self.check_sizes(node, &branch)?;
             let [left, right] =
                 branch.children.map(|child| move || self.split(child, place.below(node)));
-            let (left, right) =
-                if self.engine.threads { rayon::join(left, right) } else { (left(), right()) };
+            let (left, right) = self.engine.workers.join(left, right);
             self.join(node, &branch, left?, right?, &mut waiting)?
         } else {
             self.descend(node, place, &mut waiting)

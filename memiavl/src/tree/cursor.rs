@@ -32,7 +32,9 @@ impl<'a> Finger<'a> {
             self.run = self.find_run(index)?;
         }
         let (first, span) = &self.run;
-        let leaf = first.index().wrapping_add((index - span.start) as u32);
+        // An index that does not fit is past the end of every layer, and so an error.
+        let leaf =
+            u32::try_from(u64::from(first.index()) + (index - span.start)).unwrap_or(u32::MAX);
         self.pairs.tree.layers.pair(NodeRef::leaf(first.position(), leaf))
     }
 

@@ -5,33 +5,55 @@ use snapshot_format::{Hash, Version, full::PAIR_OVERHEAD, log::Changes};
 use super::{
     Engine, Tree,
     edit::Editor,
-    hash::hash_open_layers,
+    hash::hash_open_layer,
     sorted::{SortedBuilder, are_ascending_sets},
-    split::{CHANGES_PER_PART, KEYS_PER_CHANGE, Split},
+    split::Split,
 };
 use crate::{
     Error,
-    layer::{Extent, Layer, Read, StackLimits, position_above},
+    layer::{Extent, Layer, NodeRef, Nodes, Read, StackLimits, position_above},
     limits::narrow,
+    simulation::{self, Threshold},
 };
 
-const MAX_SPLIT_PAIR_BYTES: usize = 2048;
-const DECODED_AT_ONCE: usize = 1024;
+const DECODED_AT_ONCE: Threshold<usize> = Threshold::new("changes decoded at once", 1024, 5);
 
-/// A tree that is being edited. A clone shares its nodes.
-#[derive(Clone)]
+/// A tree that is being edited. Only its top layer changes, and only while no fork shares it.
+/// So that layer alone has unhashed nodes.
 pub(crate) struct Draft {
     /// Its `root_hash` is that of the last call to `hash`.
     tree: Tree,
-    /// The first layer that may hold unhashed nodes.
-    open: usize,
+    /// The first layer of this block.
+    block_from: usize,
+    /// The first layer that this fork has made; those below came from its parent.
+    own_from: usize,
     /// About how many nodes are unhashed.
     unhashed: usize,
+    expected: Expected,
+}
+
+/// What the changes alone say of the result, whatever the nodes say.
+#[derive(Clone, Copy)]
+struct Expected {
+    keys: i64,
+    /// The version of the root, if the last change was a set.
+    root_version: Option<Version>,
 }
 
 impl Draft {
-    pub(crate) fn new(tree: Tree) -> Self {
-        Self { open: tree.layers.len(), tree, unhashed: 0 }
+    pub(crate) fn new(tree: Tree) -> Read<Self> {
+        let expected = Expected { keys: tree.height_and_size()?.1.into(), root_version: None };
+        let top = tree.layers.len();
+        Ok(Self { tree, block_from: top, own_from: top, unhashed: 0, expected })
+    }
+
+    /// The draft of a nested fork, which shares these nodes. They must be hashed: a shared layer
+    /// cannot take hashes, and each fork would have to compute them for itself.
+    pub(crate) fn nested(&self) -> Read<Self> {
+        if self.unhashed > 0 {
+            return Err(Error::bug("a fork was about to share unhashed nodes").into());
+        }
+        Ok(Self { tree: self.tree.clone(), own_from: self.tree.layers.len(), ..*self })
     }
 
     /// For reading pairs only: its hashes may be outdated.
@@ -40,7 +62,7 @@ impl Draft {
     }
 
     pub(crate) fn open_bytes(&self) -> u64 {
-        self.tree.bytes_from(self.open)
+        self.tree.bytes_from(self.block_from)
     }
 
     /// Applies `count` changes in order. After an error the draft is of no use.
@@ -55,77 +77,216 @@ impl Draft {
         let (height, size) = self.tree.height_and_size()?;
         // Paths share their top levels, and no more branches can be touched than there will be.
         let path = usize::from(height).saturating_sub(count.max(1).ilog2() as usize) + 1;
-        let expected = Extent {
+        let room = Extent {
             branches: (count * path).min(size as usize + count),
             leaves: count,
             kvs_bytes: changes.0.len() + count * PAIR_OVERHEAD,
         };
-        self.unhashed = self.unhashed.saturating_add(expected.nodes() as usize);
+        let is_first_batch = self.tree.layers.len() == self.block_from;
+        self.make_top_writable()?;
+        self.unhashed = self.unhashed.saturating_add(room.branches + room.leaves);
 
         let Tree { layers, root, .. } = &mut self.tree;
-        let depth = layers.len() - self.open;
-        let shared = layers.last().is_some_and(|top| Arc::strong_count(top) > 1);
-        if depth == 0 || (shared && depth < StackLimits::current().in_block) {
-            layers.push(Arc::<Layer>::default())?;
-        }
-        let Some((open, lower)) = layers.layers_mut().split_last_mut() else { return Ok(()) };
-        let open = Arc::make_mut(open);
-        open.reserve(expected);
+        let (lower, open) = layers.open_top()?;
+        open.reserve(room);
 
         if root.is_none() && count > 0 && are_ascending_sets(changes) {
+            simulation::note("sorted keys built in one pass");
             let size = narrow("the key count of a store", count as u64)?;
-            *root = Some(
-                SortedBuilder { changes, open, position: position_above(lower)?, stamp }
-                    .build(size)?
-                    .root,
-            );
+            let position = position_above(lower)?;
+            *root = Some(SortedBuilder { changes, open, position, stamp }.build(size)?.root);
+            self.expected =
+                Expected { keys: self.expected.keys + i64::from(size), root_version: Some(stamp) };
             return Ok(());
         }
+        let expected = &mut self.expected;
         let mut take = |count: usize| {
             let mut batch = Vec::with_capacity(count);
             for change in changes.by_ref().take(count) {
                 batch.push(change.map_err(|error| Error::corrupt("a change set", error))?);
             }
+            if let Some(last) = batch.last() {
+                expected.root_version = last.value.map(|_| stamp);
+            }
             Read::Ok(batch)
         };
-        // Parts are built aside and then copied, which does not pay for long values.
-        let is_large = expected.kvs_bytes / count.max(1) <= MAX_SPLIT_PAIR_BYTES
-            && count > CHANGES_PER_PART
-            && count * KEYS_PER_CHANGE <= size as usize;
-        if let (Some(engine), Some(top), true) = (hash_with, *root, is_large && depth == 0) {
-            *root = Split { lower, open: open.into(), stamp, engine }
-                .apply(top, &take(count)?, 0)?
-                .root;
-            self.unhashed = count / CHANGES_PER_PART;
+        let pays = is_first_batch && Split::pays(count, room.kvs_bytes, size);
+        if let (Some(engine), Some(top), true) = (hash_with, *root, pays) {
+            let outcome =
+                Split { lower, open: open.into(), stamp, engine }.apply(top, &take(count)?, 0)?;
+            (*root, self.unhashed) = (outcome.root, Split::parts(count));
+            self.expected.keys += outcome.added_keys;
             return Ok(());
         }
-        let mut editor = Editor::new(lower, open, root, stamp)?;
-        for _ in 0..count.div_ceil(DECODED_AT_ONCE) {
-            editor.apply(&take(count.min(DECODED_AT_ONCE))?, |_| Ok(()))?;
+        let (mut editor, at_once) = (Editor::new(lower, open, root, stamp)?, DECODED_AT_ONCE.get());
+        for _ in 0..count.div_ceil(at_once) {
+            editor.apply(&take(count.min(at_once))?, |_| Ok(()))?;
         }
+        self.expected.keys += editor.added_keys;
+        Ok(())
+    }
+
+    /// Each write after a savepoint needs a new layer, and the block has positions for only a few.
+    ///
+    /// A fork compacts its own layers first, and before it has used half of those positions. Its
+    /// children would each have to compact them again, and their work is thrown away.
+    fn make_top_writable(&mut self) -> Read<()> {
+        if self.has_writable_top() {
+            return Ok(());
+        }
+        let (limit, layers) = (StackLimits::current().in_block, &self.tree.layers);
+        let (own, is_full) =
+            (layers.len() - self.own_from, layers.len() - self.block_from >= limit);
+        if own >= 2 && (is_full || own >= limit / 2) {
+            simulation::note("fork compacts its own layers");
+            self.compact(layers.forced_compaction(self.own_from)?)?;
+        } else if is_full {
+            simulation::note("fork compacts its parent's layers");
+            self.compact(layers.forced_compaction(self.block_from)?)?;
+        }
+        if !self.has_writable_top() {
+            self.tree.layers.push(Arc::<Layer>::default())?;
+        }
+        Ok(())
+    }
+
+    fn has_writable_top(&mut self) -> bool {
+        self.tree.layers.len() > self.block_from && self.tree.layers.owns_top()
+    }
+
+    /// All nodes must be hashed.
+    fn compact(&mut self, from: usize) -> Read<()> {
+        // Sealing adds the bytes of the block's layers.
+        self.tree = Tree { memory_bytes: self.tree.memory_bytes, ..self.tree.compacted(from)? };
+        self.own_from = self.own_from.min(from);
         Ok(())
     }
 
     /// The root hash. Edits may follow.
     pub(crate) fn hash(&mut self, engine: Engine) -> Read<Hash> {
         if self.unhashed > 0 {
-            let Tree { layers, root, .. } = &mut self.tree;
-            if let Some(root) = *root {
-                let stored: Extent = layers[self.open..].iter().map(|layer| layer.extent()).sum();
-                let estimate = self.unhashed.min(stored.nodes() as usize);
-                hash_open_layers(layers.layers_mut(), self.open, root, estimate, engine)?;
+            if let Some(root) = self.tree.root {
+                hash_open_layer(&mut self.tree.layers, root, self.unhashed, engine)?;
             }
+            self.check()?;
             self.tree.root_hash = self.tree.stored_hash()?;
             self.unhashed = 0;
         }
         Ok(self.tree.root_hash)
     }
 
-    /// The finished tree.
+    /// Refuses a root that the changes cannot have led to, before anyone sees its hash. A reference
+    /// that has gone astray gives the root of another subtree or of another version.
+    fn check(&self) -> Read<()> {
+        let (Expected { keys, root_version }, layers) = (self.expected, &self.tree.layers);
+        let size = |node: NodeRef| Read::Ok(i64::from(layers.height_and_size(node)?.1));
+        let (stored, below, version) = match self.tree.root {
+            None => (0, 0, None),
+            Some(leaf) if leaf.is_leaf() => (1, 1, Some(layers.leaf(leaf)?.0.version.get())),
+            Some(root) => {
+                let branch = layers.branch(root)?;
+                let below = size(branch.children[0])? + size(branch.children[1])?;
+                (branch.size.into(), below, Some(branch.version))
+            }
+        };
+        let flaw = if stored != keys || below != keys {
+            let found = if stored == keys { below } else { stored };
+            format!("has {found} keys, where the changes lead to {keys}")
+        } else if root_version.is_some() && version != root_version {
+            "is not of the version that has just changed it".into()
+        } else {
+            return Ok(());
+        };
+        let flaw = format!("is the new root of a store, and {flaw}; run `memiavl verify`");
+        // Damage in a snapshot is the likely cause, and this names its files.
+        Err(layers.damaged(self.tree.root.unwrap_or_default(), &flaw))
+    }
+
+    /// The finished tree. It has at most one layer more than the tree that the block began with.
     pub(crate) fn seal(mut self, engine: Engine) -> Read<Tree> {
         self.hash(engine)?;
-        self.tree.layers.drop_empty_above(self.open);
+        self.tree.layers.drop_empty_above(self.block_from);
+        if self.tree.layers.len() > self.block_from + 1 {
+            self.compact(self.block_from)?;
+        }
         self.tree.memory_bytes += self.open_bytes();
         Ok(self.tree)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use snapshot_format::log::Change;
+
+    use super::*;
+    use crate::layer::LayerPosition;
+
+    fn set(draft: &mut Draft, keys: impl IntoIterator<Item = u32>, version: Version) -> Read<()> {
+        let (mut encoded, mut count) = (Vec::new(), 0);
+        for key in keys {
+            Change { key: &key.to_be_bytes(), value: Some(b"value") }.encode(&mut encoded);
+            count += 1;
+        }
+        draft.apply(Changes(&encoded), count, version, None)
+    }
+
+    /// At version 2, on a tree of `keys` keys.
+    fn draft_on(keys: u32) -> Draft {
+        let mut genesis = Draft::new(Tree::empty()).unwrap();
+        set(&mut genesis, 0..keys, 1).unwrap();
+        Draft::new(genesis.seal(Engine::default()).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn root_that_has_wrapped_to_the_lowest_layer_is_refused() {
+        // With one key the count is right, and only the version shows it.
+        for (keys, flaw) in [(1000, "where the changes lead to 1000"), (1, "not of the version")] {
+            let mut draft = draft_on(keys);
+            set(&mut draft, [0], 2).unwrap();
+            let root = draft.tree.root.unwrap();
+            draft.tree.root =
+                Some(NodeRef::new(LayerPosition::BOTTOM, root.is_leaf(), root.index()));
+            let error = draft.seal(Engine::default()).map(drop).unwrap_err().to_string();
+            assert!(error.contains(flaw), "{error}");
+        }
+    }
+
+    #[test]
+    fn store_takes_keys_while_their_count_fits_32_bits() {
+        let mut draft = draft_on(100);
+        set(&mut draft, [0], 2).unwrap();
+        let root = draft.tree.root.unwrap();
+        let (_, open) = draft.tree.layers.open_top().unwrap();
+        open.branch_mut(root.index()).unwrap().size = (u32::MAX - 1).into();
+        set(&mut draft, [100], 2).unwrap();
+        assert_eq!(draft.tree.height_and_size().unwrap().1, u32::MAX);
+        set(&mut draft, [100], 2).unwrap();
+        assert!(matches!(*set(&mut draft, [101], 2).unwrap_err(), Error::Limit { .. }));
+    }
+
+    /// The bytes of all layers that `transactions` transactions make, each with its savepoint.
+    fn bytes_made(transactions: u32, writes_to_parent: bool) -> u64 {
+        let (mut block, mut savepoints) = (draft_on(1 << 16), Vec::new());
+        for key in (0..transactions).map(|number| number.wrapping_mul(40_503) % (1 << 16)) {
+            block.hash(Engine::default()).unwrap();
+            let savepoint = savepoints.push_mut(block.nested().unwrap());
+            if !writes_to_parent {
+                set(savepoint, [key], 2).unwrap();
+                savepoint.hash(Engine::default()).unwrap();
+            }
+            set(&mut block, [key], 2).unwrap();
+        }
+        let layers = savepoints.iter().flat_map(|draft| &draft.tree.layers[block.block_from..]);
+        let distinct: std::collections::HashMap<_, _> =
+            layers.map(|layer| (Arc::as_ptr(layer), layer.bytes())).collect();
+        distinct.values().sum()
+    }
+
+    #[test]
+    fn ten_times_the_savepoints_copy_about_ten_times_as_much() {
+        for writes_to_parent in [true, false] {
+            let [few, many] = [400, 4000].map(|count| bytes_made(count, writes_to_parent));
+            assert!(many < 14 * few, "{few} and {many}");
+        }
     }
 }

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     layer::{
         Branch, BranchRecord, Layer, LayerPosition, MAX_DEPTH, NodeRef, Nodes, Read, Sink, Stack,
-        UNHASHED, position_above,
+        UNHASHED, not_open, position_above,
     },
     limits::narrow,
 };
@@ -31,6 +31,8 @@ pub(super) struct Editor<'a> {
     stamp: Version,
     /// Whether a key has gone in before all others.
     pub grew_leftwards: bool,
+    /// Inserts less removals.
+    pub added_keys: i64,
 }
 
 impl Nodes for Editor<'_> {
@@ -48,7 +50,7 @@ impl<'a> Editor<'a> {
         stamp: Version,
     ) -> Read<Self> {
         let position = position_above(lower)?;
-        Ok(Self { lower, open, position, root, stamp, grew_leftwards: false })
+        Ok(Self { lower, open, position, root, stamp, grew_leftwards: false, added_keys: 0 })
     }
 
     /// Applies changes strictly in order, and calls `after_each`.
@@ -86,6 +88,9 @@ impl<'a> Editor<'a> {
         record.set_child(true, right);
         record.set_key_leaf(key_leaf);
         *self.root = Some(node);
+        // Each side has checked only its own count.
+        let sizes = [self.height_and_size(left)?.1, self.height_and_size(right)?.1];
+        narrow("the key count of a store", sizes.map(u64::from).iter().sum())?;
         self.measure(node)?;
         self.reprobe(node, 0)?;
         self.sharpen(node)
@@ -95,6 +100,7 @@ impl<'a> Editor<'a> {
     fn set(&mut self, key: &[u8], value: &[u8], path: &mut Vec<Step>) -> Read<()> {
         let Some(root) = *self.root else {
             *self.root = Some(self.new_leaf(key, value)?);
+            self.added_keys += 1;
             return Ok(());
         };
         let landing = locate(self, root, key, path)?;
@@ -107,6 +113,7 @@ impl<'a> Editor<'a> {
         )?;
 
         let leaf = self.new_leaf(key, value)?;
+        self.added_keys += 1;
         self.grew_leftwards |= landing.order.is_lt();
         let children =
             if landing.order.is_lt() { [leaf, landing.leaf] } else { [landing.leaf, leaf] };
@@ -132,6 +139,7 @@ impl<'a> Editor<'a> {
         if locate(self, root, key, path)?.order.is_ne() {
             return Ok(());
         }
+        self.added_keys -= 1;
         let Some(last) = path.pop() else {
             *self.root = None;
             return Ok(());
@@ -152,7 +160,7 @@ impl<'a> Editor<'a> {
     fn update(&mut self, old: NodeRef, key: &[u8], value: &[u8], path: &[Step]) -> Read<()> {
         let leaf = if self.is_open(old) {
             let record = self.open.push_pair(self.stamp, key, value, UNHASHED);
-            self.open.leaf_mut(old.index()).into_iter().for_each(|slot| *slot = record);
+            *self.open.leaf_mut(old.index()).ok_or_else(|| not_open(old))? = record;
             old
         } else {
             self.new_leaf(key, value)?
@@ -289,6 +297,9 @@ impl<'a> Editor<'a> {
     #[inline(always)]
     fn touch(&mut self, node: NodeRef) -> Read<NodeRef> {
         let stamp = self.stamp;
+        if node.is_leaf() {
+            return Err(self.damaged(node, "stands where the heights call for a branch"));
+        }
         if self.is_open(node) {
             let record = self.record(node)?;
             (record.version, record.hash) = (stamp.into(), UNHASHED);
@@ -313,7 +324,9 @@ impl<'a> Editor<'a> {
 
     #[inline(always)]
     fn record(&mut self, node: NodeRef) -> Read<&mut BranchRecord> {
-        self.open.branch_mut(node.index()).ok_or_else(|| self.lower.out_of_range(node))
+        let is_open_branch = self.is_open(node) && !node.is_leaf();
+        let record = self.open.branch_mut(node.index()).filter(|_| is_open_branch);
+        record.ok_or_else(|| not_open(node))
     }
 
     #[inline(always)]

@@ -1,50 +1,47 @@
 //! Hashes the nodes that edits left unhashed: subtree by subtree, and level by level within each,
 //! so that independent messages can be interleaved.
 
-use std::{cell::RefCell, collections::VecDeque, sync::Arc};
-
-use rayon::prelude::*;
+use std::{cell::RefCell, collections::VecDeque};
 
 use super::Engine;
 use crate::{
-    layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Read, UNHASHED},
+    layer::{LayerStack, MAX_DEPTH, NodeRef, Nodes, Read, UNHASHED},
     sha::{BranchMessage, Digest, Kernel, LeafHasher, LeafInput, NodeHeader},
+    simulation::{self, Threshold},
 };
 
 // A subtree's messages should fit the cache.
-const NODES_PER_SUBTREE: usize = 1024;
+const NODES_PER_SUBTREE: Threshold<usize> = Threshold::new("nodes of a subtree", 1024, 12);
 // Less work than this is done before another thread has woken up.
 const MIN_PARALLEL_SUBTREES: usize = 4;
 // Bounds the hashes that wait to be written back.
-const SUBTREES_PER_WAVE: usize = 256;
+const SUBTREES_PER_WAVE: Threshold<usize> = Threshold::new("subtrees of a wave", 256, 5);
 
 type Hashed = Vec<(NodeRef, Digest)>;
 
-/// Hashes the tree at `root`, of which about `estimate` nodes are unhashed, all from layer `open` up.
-pub(super) fn hash_open_layers(
-    layers: &mut [Arc<Layer>],
-    open: usize,
+/// Hashes the tree at `root`, of which at most about `estimate` nodes are unhashed, all in the top layer.
+pub(super) fn hash_open_layer(
+    layers: &mut LayerStack,
     root: NodeRef,
     estimate: usize,
     engine: Engine,
 ) -> Read<()> {
-    let subtrees = Unhashed { layers: &*layers, open }.split(root, estimate / NODES_PER_SUBTREE)?;
-    for wave in subtrees.chunks(SUBTREES_PER_WAVE).chain([&[root][..]]) {
-        let hash = |&subtree: &NodeRef| hash_subtree(&*layers, open, subtree, engine.kernel);
-        let hashed: Vec<Hashed> = if engine.threads && wave.len() >= MIN_PARALLEL_SUBTREES {
-            wave.par_iter().map(hash).collect::<Read<_>>()?
+    let (lower, top) = layers.open_top()?;
+    let (open, stored) = (lower.len(), top.extent());
+    let count = estimate.min(stored.branches + stored.leaves) / NODES_PER_SUBTREE.get();
+    let subtrees = Unhashed { layers: &layers[..], open }.split(root, count)?;
+    if subtrees.len() > SUBTREES_PER_WAVE.get() {
+        simulation::note("hashing in several waves");
+    }
+    for wave in subtrees.chunks(SUBTREES_PER_WAVE.get()).chain([&[root][..]]) {
+        let hash = |subtree: NodeRef| hash_subtree(&layers[..], open, subtree, engine.kernel);
+        let hashed: Vec<Hashed> = if wave.len() >= MIN_PARALLEL_SUBTREES {
+            engine.workers.try_map(wave.to_vec(), hash)?
         } else {
-            wave.iter().map(hash).collect::<Read<_>>()?
+            wave.iter().copied().map(hash).collect::<Read<_>>()?
         };
-        for (position, layer) in layers.iter_mut().enumerate().skip(open) {
-            let mut own =
-                hashed.iter().flatten().filter(|(node, _)| node.layer() == position).peekable();
-            if own.peek().is_some() {
-                // A fork and its child may share a layer that neither has hashed yet.
-                let layer = Arc::make_mut(layer);
-                own.for_each(|(node, hash)| layer.set_hash(*node, hash));
-            }
-        }
+        let (_, top) = layers.open_top()?;
+        hashed.iter().flatten().try_for_each(|(node, hash)| top.set_hash(*node, hash))?;
     }
     Ok(())
 }
@@ -96,7 +93,8 @@ impl<N: Nodes + ?Sized> Unhashed<'_, N> {
 struct Slot(usize);
 
 impl Slot {
-    // One word: as two fields, each copy of it stalls on the stores that made it.
+    // One word: as two fields, each copy of it stalls on the stores that made it. A message takes
+    // 128 bytes of memory, so its number has eight bits to spare.
     #[inline(always)]
     fn new(message: usize, at: u8) -> Self {
         Self(message << 8 | usize::from(at))
@@ -104,7 +102,7 @@ impl Slot {
 
     #[inline(always)]
     fn fill(self, messages: &mut [BranchMessage], hash: &Digest) {
-        messages[self.0 >> 8].put_child(self.0 as u8, hash);
+        messages[self.0 >> 8].put_child(self.0.to_le_bytes()[0], hash);
     }
 }
 
@@ -184,7 +182,7 @@ impl Scratch {
             });
         }
         // One lopsided block must not hold on to its memory for ever.
-        if messages.capacity() > 64 * NODES_PER_SUBTREE {
+        if messages.capacity() > 64 * NODES_PER_SUBTREE.get() {
             *self = Self::default();
         }
         Ok(hashed)

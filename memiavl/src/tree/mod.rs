@@ -1,7 +1,7 @@
-//! One IAVL tree: reading, editing, hashing, checking, and moving it between layers.
+//! One IAVL tree: reading, editing, hashing, checking and copying.
 
 mod check;
-mod compact;
+mod copy;
 mod cursor;
 mod diff;
 mod draft;
@@ -32,19 +32,19 @@ use snapshot_format::Hash;
 use crate::{
     layer::{LayerStack, NodeRef, Nodes, Read},
     sha::Kernel,
+    workers::Workers,
 };
 
 /// How a database spends CPU.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Engine {
     pub kernel: Kernel,
-    /// Whether large work may leave the calling thread.
-    pub threads: bool,
+    pub workers: Workers,
 }
 
 impl Default for Engine {
     fn default() -> Self {
-        Self { kernel: Kernel::detect(), threads: true }
+        Self { kernel: Kernel::detect(), workers: Workers { threads: true } }
     }
 }
 
@@ -56,7 +56,7 @@ pub(crate) fn unique_id() -> u64 {
 
 #[derive(Clone)]
 pub(crate) struct Tree {
-    /// The same through commits, folds and renames; a store that is added again gets another.
+    /// The same through commits, compactions and renames; a store that is added again gets another.
     pub lineage: u64,
     pub layers: LayerStack,
     pub root: Option<NodeRef>,

@@ -131,7 +131,12 @@ fn descend<N: Nodes + ?Sized>(
         }
         let branch = nodes.branch(node)?;
         let went_right = goes_right(&branch)?;
-        path.push(Step { node, size: branch.size, went_right, skip: branch.probe.skip() as u8 });
+        path.push(Step {
+            node,
+            size: branch.size,
+            went_right,
+            skip: u8::try_from(branch.probe.skip()).unwrap_or(u8::MAX),
+        });
         node = std::hint::select_unpredictable(went_right, branch.children[1], branch.children[0]);
     }
     Ok(node)

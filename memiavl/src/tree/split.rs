@@ -11,13 +11,18 @@ use parking_lot::Mutex;
 use snapshot_format::{Version, log::Change};
 
 use super::{Engine, edit::Editor, hash::hash_subtree};
-use crate::layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Read, Stack};
+use crate::{
+    layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Read, Stack},
+    simulation::{self, Threshold},
+};
 
 /// The nodes that this many changes touch fit the second-level cache.
-pub(super) const CHANGES_PER_PART: usize = 192;
+const CHANGES_PER_PART: Threshold<usize> = Threshold::new("changes of a part", 192, 3);
 /// With fewer keys for each change, rotations at the split would be common.
-pub(super) const KEYS_PER_CHANGE: usize = 16;
-const MAX_SCRATCH_BYTES: u64 = 4 << 20;
+const KEYS_PER_CHANGE: Threshold<usize> = Threshold::new("keys for a change", 16, 1);
+/// Parts are built aside and then copied, which does not pay for longer pairs.
+const MAX_PAIR_BYTES: Threshold<usize> = Threshold::new("pair bytes of a split", 2048, 160);
+const MAX_SCRATCH_BYTES: Threshold<u64> = Threshold::new("scratch bytes", 4 << 20, 4000);
 
 pub(super) struct Split<'a> {
     pub lower: &'a Stack,
@@ -34,6 +39,8 @@ pub(super) struct Outcome {
     heights: RangeInclusive<u8>,
     /// Whether a key went in before all others, where a neighbour might have had to take it.
     grew_leftwards: bool,
+    /// Inserts less removals.
+    pub added_keys: i64,
 }
 
 thread_local! {
@@ -41,6 +48,21 @@ thread_local! {
 }
 
 impl Split<'_> {
+    /// Whether to split `changes` changes of `bytes` bytes to a tree of `keys` keys.
+    pub(super) fn pays(changes: usize, bytes: usize, keys: u32) -> bool {
+        let has_short_pairs = || bytes / changes <= MAX_PAIR_BYTES.get();
+        Self::is_large(changes, keys) && has_short_pairs()
+    }
+
+    fn is_large(changes: usize, keys: u32) -> bool {
+        changes > CHANGES_PER_PART.get() && changes * KEYS_PER_CHANGE.get() <= keys as usize
+    }
+
+    /// About how many parts `changes` changes make.
+    pub(super) fn parts(changes: usize) -> usize {
+        changes.div_ceil(CHANGES_PER_PART.get())
+    }
+
     pub(super) fn apply(
         &self,
         node: NodeRef,
@@ -48,10 +70,7 @@ impl Split<'_> {
         depth: usize,
     ) -> Read<Outcome> {
         let (_, size) = self.lower.height_and_size(node)?;
-        if changes.len() <= CHANGES_PER_PART
-            || (size as usize) < changes.len() * KEYS_PER_CHANGE
-            || depth >= MAX_DEPTH
-        {
+        if !Self::is_large(changes.len(), size) || depth >= MAX_DEPTH {
             return self.apply_in_order(node, changes);
         }
         let branch = self.lower.branch(node)?;
@@ -69,8 +88,7 @@ impl Split<'_> {
 
         let [left, right] =
             [0, 1].map(|side| move || self.apply(branch.children[side], halves[side], depth + 1));
-        let (left, right) =
-            if self.engine.threads { rayon::join(left, right) } else { (left(), right()) };
+        let (left, right) = self.engine.workers.join(left, right);
         let (left, right) = (left?, right?);
 
         let (lowest, highest) = (
@@ -84,8 +102,10 @@ impl Split<'_> {
         let (Some(left_root), Some(right_root), true) =
             (left.root, right.root, stayed_balanced && stayed_a_branch && !right.grew_leftwards)
         else {
+            simulation::note("split redone in order");
             return self.apply_in_order(node, changes);
         };
+        simulation::note(if sorted_out.is_some() { "split of unsorted changes" } else { "split" });
         let mut root = Some(node);
         if [left_root, right_root] != branch.children {
             Editor::new(self.lower, &mut self.open.lock(), &mut root, self.stamp)?
@@ -96,6 +116,7 @@ impl Split<'_> {
             root,
             heights: above(lowest)..=above(highest),
             grew_leftwards: left.grew_leftwards,
+            added_keys: left.added_keys + right.added_keys,
         })
     }
 
@@ -110,19 +131,20 @@ impl Split<'_> {
                 (lowest, highest) = (lowest.min(height), highest.max(height));
                 Ok(())
             })?;
-            let grew_leftwards = editor.grew_leftwards;
+            let Editor { grew_leftwards, added_keys, .. } = editor;
 
             let position = self.lower.len();
             if let Some(top) = editor.root.filter(|top| top.layer() == position) {
                 for (node, hash) in hash_subtree(&editor, position, top, self.engine.kernel)? {
-                    scratch.set_hash(node, &hash);
+                    scratch.set_hash(node, &hash)?;
                 }
                 root = Some(self.open.lock().append(scratch, top)?);
             }
-            if scratch.bytes() > MAX_SCRATCH_BYTES {
+            if scratch.bytes() > MAX_SCRATCH_BYTES.get() {
+                simulation::note("large scratch layer released");
                 *scratch = Layer::default();
             }
-            Ok(Outcome { root, heights: lowest..=highest, grew_leftwards })
+            Ok(Outcome { root, heights: lowest..=highest, grew_leftwards, added_keys })
         })
     }
 }

@@ -15,6 +15,7 @@ use snapshot_format::Version;
 use crate::{
     Error, Result,
     disk::{self, Appender},
+    simulation,
     task::unwinding_as_error,
     telemetry,
 };
@@ -91,7 +92,7 @@ impl Durability {
 
     /// Makes every entry that has been appended durable.
     pub(crate) fn sync(&self) -> Result<()> {
-        let _alone = self.syncing.lock();
+        let _alone = simulation::lock(&self.syncing);
         self.check()?;
         let unsynced = {
             let mut backlog = self.backlog.lock();

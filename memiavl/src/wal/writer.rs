@@ -1,4 +1,4 @@
-use std::{sync::Arc, thread};
+use std::sync::Arc;
 
 use snapshot_format::{Hash, Version, control::WriterMarker, log::Entry, seal::Seal};
 
@@ -73,9 +73,7 @@ impl LogWriter {
             number: None,
             last_version: version,
             last_is_sealed: reader.last_was_sealed && !ends_below_snapshot,
-            syncer: (mode == SyncMode::Background)
-                .then(|| spawn_syncer(durability.clone()))
-                .transpose()?,
+            syncer: (mode == SyncMode::Background).then(|| spawn_syncer(durability.clone())).flatten(),
             durability,
             log,
         };
@@ -142,7 +140,7 @@ impl LogWriter {
         self.durability.appended(version, file);
         match &self.syncer {
             Some(syncer) => syncer.wake(),
-            None if self.mode == SyncMode::EveryCommit => self.durability.sync()?,
+            None if self.mode != SyncMode::Manual => self.durability.sync()?,
             None => {}
         }
         *len += written;
@@ -190,12 +188,12 @@ fn append_pieces(file: &Appender, pieces: &[&[u8]]) -> Result<u64> {
     Ok(pieces.iter().map(|piece| piece.len() as u64).sum())
 }
 
-fn spawn_syncer(durability: Arc<Durability>) -> Result<Task<()>> {
-    Task::spawn("memiavl-sync", move |stop| {
+fn spawn_syncer(durability: Arc<Durability>) -> Option<Task<()>> {
+    let syncer = Task::spawn("memiavl-sync", move |stop| {
         loop {
-            stop.check()?;
             durability.sync()?;
-            thread::park();
+            stop.sleep(None)?;
         }
-    })
+    });
+    syncer.inspect_err(|error| tracing::warn!(%error, "each commit syncs the log itself")).ok()
 }

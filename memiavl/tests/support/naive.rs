@@ -143,6 +143,23 @@ impl Tree {
         };
     }
 
+    pub fn get(&self, key: &[u8]) -> Option<&[u8]> {
+        let mut node = self.0.as_ref()?;
+        loop {
+            match &node.content {
+                Content::Value(value) => return (node.first == key).then_some(value),
+                Content::Children(left, right) if *key < *right.first => node = left,
+                Content::Children(_, right) => node = right,
+            }
+        }
+    }
+
+    pub fn keys(&self) -> Vec<Vec<u8>> {
+        let mut nodes = Vec::new();
+        self.0.iter().for_each(|root| export(root, &mut nodes));
+        nodes.iter().filter(|node| node.1.is_some()).map(|node| node.0.to_vec()).collect()
+    }
+
     pub fn root_hash(&self) -> Hash {
         self.0.as_ref().map_or(Sha256::digest([]).into(), |root| root.hash).into()
     }

@@ -4,7 +4,8 @@ use snapshot_format::Version;
 
 use crate::{
     Error, Result, Stage,
-    db::{folder::fold_now, replay::Replayed},
+    compaction::compact_now,
+    db::replay::Replayed,
     error::{damage, undamaged},
     progress::Observer,
     snapshot::Salvaged,
@@ -131,7 +132,7 @@ impl Router<'_> {
                     let detail = format!("it does not lead to the snapshot of version {next}");
                     return Err(Error::corrupt(&self.log.dir, detail));
                 }
-                None => fold_now(&mut after.state)?,
+                None => compact_now(&mut after.state)?,
             }
             *at = after;
             self.observer.report(Stage::Replaying, reader.bytes_read, total);

@@ -1,11 +1,11 @@
 //! Finds a node of one tree in a copy of that tree that is stored elsewhere.
 //!
 //! Both have the same shape, so they are walked in step and no key is compared. A later version
-//! of the tree reuses its subtrees in key order, so one pass serves a whole graft.
+//! of the tree reuses its subtrees in key order, so one pass serves a whole rebase.
 
-use super::{MAX_DEPTH, NodeRef, Nodes, Read, Stack};
+use crate::layer::{MAX_DEPTH, NodeRef, Nodes, Read, Relocation, Stack};
 
-pub(crate) struct Twin<'a> {
+pub(super) struct Lockstep<'a> {
     original: &'a Stack,
     copy: &'a Stack,
     /// The layers below this one are the same in both.
@@ -20,8 +20,8 @@ struct Pair {
     first_leaf: NodeRef,
 }
 
-impl<'a> Twin<'a> {
-    pub(crate) fn new(
+impl<'a> Lockstep<'a> {
+    pub(super) fn new(
         (original, original_root): (&'a Stack, Option<NodeRef>),
         (copy, copy_root): (&'a Stack, Option<NodeRef>),
     ) -> Read<Self> {
@@ -33,10 +33,11 @@ impl<'a> Twin<'a> {
         }
         Ok(Self { original, copy, shared, pending })
     }
+}
 
-    /// The copy of `node`, with its first leaf if that has moved. Ask from left to right.
+impl Relocation for Lockstep<'_> {
     #[inline]
-    pub(super) fn find(&mut self, node: NodeRef) -> Read<(NodeRef, Option<NodeRef>)> {
+    fn subtree(&mut self, node: NodeRef) -> Read<(NodeRef, Option<NodeRef>)> {
         if node.layer() < self.shared {
             return Ok((node, None));
         }

@@ -1,0 +1,110 @@
+//! Runs large copies beside the commits. A rebase goes in passes, and each pass covers the blocks
+//! that were committed during the one before.
+
+use std::sync::Arc;
+
+use super::{
+    Rebase,
+    policy::{INLINE_BYTES, compact_small},
+};
+use crate::{
+    Result,
+    simulation::{self, Threshold},
+    state::State,
+    task::Task,
+    tree::Tree,
+};
+
+/// Commits can be so fast that a pass never gets within fewer blocks of them.
+const INLINE_LAYERS: Threshold<usize> = Threshold::new("layers rebased inline", 2, 0);
+const MAX_PASSES: Threshold<u8> = Threshold::new("passes", 4, 2);
+
+#[derive(Default)]
+pub(crate) struct Compactor {
+    pass: Option<Pass>,
+}
+
+struct Pass {
+    task: Task<Rebase>,
+    /// The trees that it copies. Their layers must stay in place until the rebase is complete.
+    sources: Vec<Arc<Tree>>,
+    number: u8,
+    onto_snapshot: bool,
+}
+
+impl Compactor {
+    /// Called for each new version. `saving` is the state that a snapshot job is writing.
+    pub(crate) fn compact_if_due(
+        &mut self,
+        state: &mut State,
+        saving: Option<&State>,
+    ) -> Result<()> {
+        if let Some(pass) = self.pass.take_if(|pass| pass.task.is_finished()) {
+            self.continue_rebase(pass.task.join()?, state, pass.number + 1, pass.onto_snapshot)?;
+        }
+        let held: Vec<&Arc<Tree>> = (self.pass.iter().flat_map(|pass| &pass.sources))
+            .chain(saving.into_iter().flat_map(State::trees))
+            .collect();
+        let large = compact_small(state, &held, state.chain.engine.workers.threads)?;
+        if self.pass.is_none() && !large.is_empty() {
+            simulation::note("compaction in the background");
+            let sources = large.iter().map(|(tree, _)| tree.clone()).collect();
+            let task =
+                Task::spawn_or_run("memiavl-compact", |stop| Rebase::by_compacting(large, stop));
+            self.pass = Some(Pass { task, sources, number: 0, onto_snapshot: false });
+        }
+        Ok(())
+    }
+
+    /// Begins to move `state` onto a finished snapshot.
+    pub(crate) fn rebase_onto_snapshot(&mut self, rebase: Rebase, state: &mut State) -> Result<()> {
+        self.cancel();
+        self.continue_rebase(rebase, state, 0, true)
+    }
+
+    fn continue_rebase(
+        &mut self,
+        rebase: Rebase,
+        state: &mut State,
+        number: u8,
+        onto_snapshot: bool,
+    ) -> Result<()> {
+        let ((bytes, layers), sources) = (rebase.backlog(state), rebase.sources(state));
+        let is_small = bytes <= INLINE_BYTES.get() || layers <= INLINE_LAYERS.get();
+        if is_small || !state.chain.engine.workers.threads {
+            simulation::note("small rebase");
+        } else if number >= MAX_PASSES.get() {
+            simulation::note("rebase after the last pass");
+        } else if !sources.iter().all(|tree| tree.layers.has_room_for_background_work()) {
+            simulation::note("rebase forced by a full stack");
+        } else {
+            simulation::note(match onto_snapshot {
+                true => "background rebase onto a snapshot",
+                false => "background rebase onto a compaction",
+            });
+            let latest = state.clone();
+            let task =
+                Task::spawn_or_run("memiavl-rebase", move |stop| rebase.catch_up(&latest, stop));
+            self.pass = Some(Pass { task, sources, number, onto_snapshot });
+            return Ok(());
+        }
+        rebase.apply(state)
+    }
+
+    pub(crate) fn is_rebasing_onto_snapshot(&self) -> bool {
+        self.pass.as_ref().is_some_and(|pass| pass.onto_snapshot)
+    }
+
+    /// Waits until `state` stands on the snapshot that it is being moved onto.
+    pub(crate) fn finish_rebase_onto_snapshot(&mut self, state: &mut State) -> Result<()> {
+        let Some(pass) = self.pass.take_if(|pass| pass.onto_snapshot) else { return Ok(()) };
+        simulation::note("waited for a rebase");
+        pass.task.join()?.apply(state)
+    }
+
+    pub(crate) fn cancel(&mut self) {
+        if self.pass.take().is_some() {
+            simulation::note("compaction cancelled");
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Which layers are compacted, and which compactions the calling thread does itself.
+
+use std::sync::Arc;
+
+use crate::{
+    Result,
+    layer::LayerStack,
+    simulation::{self, Threshold},
+    state::State,
+    tree::Tree,
+};
+
+/// Less than this is copied sooner than a thread starts and the tree is rebased onto its result.
+pub(super) const INLINE_BYTES: Threshold<u64> = Threshold::new("inline bytes", 512 << 10, 2000);
+/// How many layers a compaction waits for. Longer runs copy less, and hold more garbage meanwhile.
+const RUN: Threshold<usize> = Threshold::new("layers of a compaction", 40, 3);
+
+/// Does every compaction that is due, for a state that no commit is waiting on.
+pub(crate) fn compact_now(state: &mut State) -> Result<()> {
+    compact_small(state, &[], false).map(drop)
+}
+
+/// Makes one layer of all that each store has gained since `earlier`.
+pub(crate) fn compact_above(earlier: &State, state: &mut State) -> Result<()> {
+    for (_, tree) in &mut state.stores {
+        let from = earlier.relative_of(tree).map_or(0, |earlier| earlier.layers.len());
+        if tree.layers.len() > from {
+            *tree = Arc::new(tree.compacted(from)?);
+        }
+    }
+    Ok(())
+}
+
+/// Compacts until a snapshot job may hold the layers of `state` for any time. Nothing else may hold
+/// them now. Returns whether a tree has changed.
+pub(crate) fn make_room_for_snapshot(state: &mut State) -> Result<bool> {
+    let mut changed = false;
+    for (_, tree) in &mut state.stores {
+        while !tree.layers.has_room_for_background_work() {
+            simulation::note("compaction makes room for a snapshot");
+            let (layers, floor) = (&tree.layers, tree.mapped_layers());
+            let due = layers.due_compaction(floor, 2);
+            let from = due.map_or_else(|| layers.forced_compaction(floor), Ok)?;
+            *tree = Arc::new(tree.compacted(from)?);
+            changed = true;
+        }
+    }
+    Ok(changed)
+}
+
+/// Does the due compactions that are small or cannot wait, and returns the others. The layers of
+/// the `held` trees stay in place. Afterwards every tree has room for the next block.
+pub(super) fn compact_small(
+    state: &mut State,
+    held: &[&Arc<Tree>],
+    may_defer: bool,
+) -> Result<Vec<(Arc<Tree>, usize)>> {
+    let (mut large, run) = (Vec::new(), RUN.get());
+    for (_, tree) in &mut state.stores {
+        if tree.layers.len() < run && tree.layers.has_room_for_background_work() {
+            continue;
+        }
+        let floors = held.iter().filter(|held| held.lineage == tree.lineage);
+        let floor = floors.map(|held| held.layers.len()).fold(tree.mapped_layers(), usize::max);
+        // Above a long chain, half the room is left for the blocks that come while the copy runs.
+        let room = LayerStack::room_above(floor).unwrap_or(0);
+        if let Some(from) = tree.layers.due_compaction(floor, (room / 2).clamp(2, run)) {
+            let is_large = may_defer && tree.bytes_from(from) > INLINE_BYTES.get();
+            if !is_large || !tree.layers.has_room_for_block() {
+                simulation::note(if is_large {
+                    "large compaction cannot wait"
+                } else {
+                    "small compaction"
+                });
+                *tree = Arc::new(tree.compacted(from)?);
+            } else if tree.layers.has_room_for_background_work() {
+                large.push((tree.clone(), from));
+            }
+        }
+        while !tree.layers.has_room_for_block() {
+            simulation::note("compaction forced by a full stack");
+            *tree = Arc::new(tree.compacted(tree.layers.forced_compaction(floor)?)?);
+        }
+    }
+    Ok(large)
+}

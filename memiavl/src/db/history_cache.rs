@@ -1,0 +1,104 @@
+//! The old versions that stay loaded, within limits on their number, memory and file maps.
+
+use std::{
+    collections::{HashSet, VecDeque},
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+use snapshot_format::Version;
+
+use super::timeline::RollbackCount;
+use crate::{
+    simulation::{self, Threshold},
+    state::Shown,
+};
+
+/// An eighth of what Linux allows a process by default.
+const MAX_FILE_MAPS: Threshold<usize> = Threshold::new("maps of old versions", 8192, 20);
+
+#[derive(Clone)]
+pub(super) struct CachedVersion {
+    pub shown: Arc<Shown>,
+    /// The snapshot whose files it maps.
+    pub snapshot: Version,
+    pub rollbacks: RollbackCount,
+}
+
+pub(super) struct HistoryCache {
+    /// The most recently used last. Unmapping can take long, so nothing is dropped under this lock.
+    versions: Mutex<VecDeque<CachedVersion>>,
+    max_versions: usize,
+    max_bytes: u64,
+}
+
+impl HistoryCache {
+    pub(super) fn new(max_versions: usize, max_bytes: u64) -> Self {
+        Self { versions: Mutex::default(), max_versions, max_bytes }
+    }
+
+    pub(super) fn all(&self, rollbacks: RollbackCount) -> Vec<CachedVersion> {
+        self.versions
+            .lock()
+            .iter()
+            .filter(|cached| cached.rollbacks == rollbacks)
+            .cloned()
+            .collect()
+    }
+
+    /// The newest version that is not past `version`. It counts as used.
+    pub(super) fn nearest(
+        &self,
+        rollbacks: RollbackCount,
+        version: Version,
+    ) -> Option<CachedVersion> {
+        let mut versions = self.versions.lock();
+        let usable = versions.iter().enumerate().filter(|(_, cached)| {
+            cached.rollbacks == rollbacks && cached.shown.state.version <= version
+        });
+        let (position, _) = usable.max_by_key(|(_, cached)| cached.shown.state.version)?;
+        let found = versions.remove(position)?;
+        Some(versions.push_back_mut(found).clone())
+    }
+
+    /// The new version stays whatever its size: else each query of it would load it again.
+    pub(super) fn insert(&self, version: CachedVersion) {
+        let mut versions = self.versions.lock();
+        versions.push_back(version);
+        let excess = versions.len() - self.how_many_fit(&versions);
+        let evicted: Vec<_> = versions.drain(..excess).collect();
+        drop(versions);
+        drop(evicted);
+    }
+
+    /// Counts from the most recently used, and each layer that versions share once.
+    fn how_many_fit(&self, versions: &VecDeque<CachedVersion>) -> usize {
+        let (mut seen, mut bytes, mut maps) = (HashSet::new(), 0, 0);
+        for (count, cached) in versions.iter().rev().take(self.max_versions).enumerate() {
+            for layer in cached.shown.state.trees().flat_map(|tree| &tree.layers) {
+                if seen.insert(Arc::as_ptr(layer)) {
+                    maps += layer.file_maps();
+                    bytes += if layer.origin().is_none() { layer.bytes() } else { 0 };
+                }
+            }
+            if count > 0 && (bytes > self.max_bytes || maps > MAX_FILE_MAPS.get()) {
+                simulation::note(match bytes > self.max_bytes {
+                    true => "old version evicted for its bytes",
+                    false => "old version evicted for its maps",
+                });
+                return count;
+            }
+        }
+        versions.len().min(self.max_versions)
+    }
+
+    pub(super) fn retain(&self, keep: impl Fn(&CachedVersion) -> bool) {
+        let mut versions = self.versions.lock();
+        let (kept, evicted): (VecDeque<_>, VecDeque<_>) = versions.drain(..).partition(keep);
+        *versions = kept;
+        drop(versions);
+        if !evicted.is_empty() {
+            simulation::note("old version evicted with its files");
+        }
+    }
+}

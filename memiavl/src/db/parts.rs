@@ -1,0 +1,50 @@
+//! What a writer and a read-only handle both have.
+
+use std::sync::Arc;
+
+use super::{
+    health::HealthMonitor,
+    history::History,
+    timeline::{RecentVersions, RollbackCount, Timeline},
+};
+use crate::{HybridSnapshotManager, Options, Reader, state::State};
+
+/// Only the handle holds all of these. It gives each piece of work the ones that it needs.
+pub(super) struct Parts {
+    pub options: Options,
+    pub manager: HybridSnapshotManager,
+    pub timeline: Arc<Timeline>,
+    pub history: Arc<History>,
+    pub health: Arc<HealthMonitor>,
+}
+
+impl Parts {
+    pub(super) fn new(
+        options: Options,
+        manager: HybridSnapshotManager,
+        state: State,
+        rollbacks: RollbackCount,
+    ) -> Self {
+        let timeline = Arc::new(Timeline::new(state, rollbacks, options.recent_versions));
+        Self {
+            history: Arc::new(History::new(&options, manager.clone(), timeline.clone())),
+            health: Arc::new(HealthMonitor::new(manager.clone(), options.sync)),
+            options,
+            manager,
+            timeline,
+        }
+    }
+
+    pub(super) fn reader(&self) -> Reader {
+        Reader::new(self.timeline.clone(), self.history.clone(), self.health.clone())
+    }
+
+    /// Makes `state` the latest, and returns the versions that were there before.
+    pub(super) fn publish(&self, state: State, rollbacks: RollbackCount) -> Arc<RecentVersions> {
+        let old = self.timeline.publish(state, rollbacks);
+        if old.rollbacks != rollbacks {
+            self.history.evict_removed();
+        }
+        old
+    }
+}

@@ -1,0 +1,109 @@
+//! Copies the nodes still reachable in the top layers into one layer, in post-order.
+//! Into memory that drops garbage; into files it is a delta.
+
+use snapshot_format::Version;
+
+use super::{BranchRecord, Extent, LayerPosition, NodeRef, Nodes, PostOrder, Read, Stack, Visit};
+use crate::{Error, sha::Digest};
+
+/// Takes the nodes of a new layer, and returns the index of each.
+pub(crate) trait Sink {
+    fn push_leaf(&mut self, version: Version, key: &[u8], value: &[u8], hash: Digest) -> Read<u32>;
+    fn push_branch(&mut self, branch: &BranchRecord) -> Read<u32>;
+}
+
+/// Tells a copy where the nodes that it does not copy are in the new stack.
+pub(crate) trait Relocation {
+    /// The root of a subtree and, if known, its first leaf. Subtrees come from left to right.
+    fn subtree(&mut self, root: NodeRef) -> Read<(NodeRef, Option<NodeRef>)>;
+
+    /// The first leaf of a subtree for which `subtree` gave none.
+    #[inline(always)]
+    fn first_leaf(&self, leaf: NodeRef) -> Read<NodeRef> {
+        Ok(leaf)
+    }
+
+    /// Hears of each node that is copied, with its index in the new layer.
+    #[inline(always)]
+    fn copied(&mut self, _node: NodeRef, _index: u32) -> Read<()> {
+        Ok(())
+    }
+}
+
+/// The lower layers are the same in the new stack.
+pub(crate) struct Unmoved;
+
+impl Relocation for Unmoved {
+    #[inline(always)]
+    fn subtree(&mut self, root: NodeRef) -> Read<(NodeRef, Option<NodeRef>)> {
+        Ok((root, None))
+    }
+}
+
+pub(crate) struct LayerCopy {
+    walk: PostOrder,
+    /// The lowest layer that is copied.
+    from: usize,
+    /// The position that the new layer will have.
+    into: LayerPosition,
+    /// Each finished subtree whose parent is not: its root, and its first leaf if that is known.
+    finished: Vec<(NodeRef, Option<NodeRef>)>,
+}
+
+impl LayerCopy {
+    pub(crate) fn new(
+        layers: &Stack,
+        root: Option<NodeRef>,
+        from: usize,
+        into: LayerPosition,
+    ) -> Self {
+        Self { walk: PostOrder::new(layers, root), from, into, finished: Vec::new() }
+    }
+
+    /// Copies about `budget` bytes, and takes them off it. Returns whether all is copied.
+    pub(crate) fn step(
+        &mut self,
+        layers: &Stack,
+        sink: &mut impl Sink,
+        relocation: &mut impl Relocation,
+        budget: &mut u64,
+    ) -> Read<bool> {
+        let from = self.from;
+        while *budget > 0 {
+            let (subtree, bytes) = match self.walk.next(layers, |node| node.layer() >= from)? {
+                None => return Ok(true),
+                Some(Visit::Skipped(node)) => (relocation.subtree(node)?, 0),
+                Some(Visit::Leaf(node)) => {
+                    let ((leaf, _), (key, value)) = (layers.leaf(node)?, layers.pair(node)?);
+                    let index = sink.push_leaf(leaf.version.get(), key, value, leaf.hash)?;
+                    relocation.copied(node, index)?;
+                    let copy = NodeRef::leaf(self.into, index);
+                    ((copy, Some(copy)), Extent::of_leaf(key, value).bytes())
+                }
+                Some(Visit::Branch(node, mut branch)) => {
+                    let (Some(right), Some(left)) = (self.finished.pop(), self.finished.pop())
+                    else {
+                        return Err(Error::bug("a branch was copied before its children").into());
+                    };
+                    branch.children = [left.0, right.0];
+                    branch.key_leaf = match right.1 {
+                        Some(first_leaf) => first_leaf,
+                        None => relocation.first_leaf(branch.key_leaf)?,
+                    };
+                    let index =
+                        sink.push_branch(&BranchRecord::new(&branch, *layers.hash(node)?))?;
+                    relocation.copied(node, index)?;
+                    ((NodeRef::branch(self.into, index), left.1), size_of::<BranchRecord>() as u64)
+                }
+            };
+            self.finished.push(subtree);
+            *budget = budget.saturating_sub(bytes);
+        }
+        Ok(false)
+    }
+
+    /// The root in the new stack, once all is copied.
+    pub(crate) fn root(&self) -> Option<NodeRef> {
+        self.finished.last().map(|&(root, _)| root)
+    }
+}

@@ -1,0 +1,161 @@
+//! Threads for hashing and checking in parallel.
+//!
+//! Each caller gets a pool to itself, and never rayon's global one. So a commit does not queue
+//! behind a `verify`, a replay, another fork, or the embedder's own parallel work.
+
+use std::{
+    cell::Cell,
+    thread,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use rayon::{ThreadPool, ThreadPoolBuilder, prelude::*};
+
+use crate::simulation;
+
+/// For the whole process. A caller that finds them all busy works on its own thread.
+const MAX_POOLS: usize = 4;
+/// After threads could not be started, callers work alone for this long.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+static POOLS: Pools = Pools::new();
+
+thread_local! {
+    static IS_WORKER: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether large work may leave the calling thread.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Workers {
+    pub threads: bool,
+}
+
+impl Workers {
+    pub(crate) fn join<A: Send, B: Send>(
+        self,
+        a: impl FnOnce() -> A + Send,
+        b: impl FnOnce() -> B + Send,
+    ) -> (A, B) {
+        self.run(|parallel| if parallel { rayon::join(a, b) } else { (a(), b()) })
+    }
+
+    /// The results, in the order of the items.
+    pub(crate) fn try_map<T: Send, U: Send, E: Send>(
+        self,
+        items: Vec<T>,
+        work: impl Fn(T) -> Result<U, E> + Send + Sync,
+    ) -> Result<Vec<U>, E> {
+        self.run(|parallel| match parallel {
+            true => items.into_par_iter().map(work).collect(),
+            false => items.into_iter().map(work).collect(),
+        })
+    }
+
+    /// Tells `work` whether it is in one of our pools, and so may use rayon.
+    fn run<T: Send>(self, work: impl FnOnce(bool) -> T + Send) -> T {
+        match self.threads {
+            true if !IS_WORKER.get() => POOLS.run(work),
+            threads => work(threads),
+        }
+    }
+}
+
+struct Pools(Mutex<Stock>);
+
+struct Stock {
+    idle: Vec<ThreadPool>,
+    lent: usize,
+    failed_at: Option<Instant>,
+}
+
+/// Goes back when dropped.
+struct Loan<'a> {
+    from: &'a Pools,
+    pool: Option<ThreadPool>,
+}
+
+impl Pools {
+    const fn new() -> Self {
+        Self(Mutex::new(Stock { idle: Vec::new(), lent: 0, failed_at: None }))
+    }
+
+    fn run<T: Send>(&self, work: impl FnOnce(bool) -> T + Send) -> T {
+        let loan = self.borrow();
+        let Some(pool) = loan.as_ref().and_then(|loan| loan.pool.as_ref()) else {
+            return work(false);
+        };
+        if rayon::current_thread_index().is_none() {
+            return pool.install(|| work(true));
+        }
+        // While a thread of the embedder's pool waits in `install`, rayon gives it that pool's
+        // jobs, however long they take. So a plain thread waits in its place.
+        let mut work = Some(work);
+        let done = thread::scope(|scope| {
+            let wait = || work.take().map(|work| pool.install(|| work(true)));
+            let waiter = thread::Builder::new().spawn_scoped(scope, wait).ok()?;
+            waiter.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        });
+        match (done, work) {
+            (Some(done), _) => done,
+            (None, Some(work)) => work(false),
+            (None, None) => unreachable!("the work is taken only to give a result"),
+        }
+    }
+
+    fn borrow(&self) -> Option<Loan<'_>> {
+        let mut stock = self.0.lock();
+        let has_failed = stock.failed_at.is_some_and(|then| then.elapsed() < RETRY_AFTER);
+        let idle = stock.idle.pop();
+        if idle.is_none() && (stock.lent == MAX_POOLS || has_failed) {
+            return None;
+        }
+        stock.lent += 1;
+        drop(stock);
+        Some(Loan { from: self, pool: idle.or_else(start_pool) })
+    }
+}
+
+fn start_pool() -> Option<ThreadPool> {
+    if simulation::refuses_threads() {
+        return None;
+    }
+    let builder = ThreadPoolBuilder::new().thread_name(|_| "memiavl-hash".into());
+    let pool = builder.start_handler(|_| IS_WORKER.set(true)).build();
+    pool.inspect_err(|error| tracing::warn!(%error, "hashing on the calling thread only")).ok()
+}
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        let mut stock = self.from.0.lock();
+        stock.lent -= 1;
+        match self.pool.take() {
+            Some(pool) => stock.idle.push(pool),
+            None => stock.failed_at = Some(Instant::now()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn caller_past_the_last_pool_works_alone_and_waits_for_nobody() {
+        let pools = Pools::new();
+        let mut loans: Vec<_> = (0..MAX_POOLS).map(|_| pools.borrow().unwrap()).collect();
+        let place = |parallel| (parallel, IS_WORKER.get());
+        assert_eq!(pools.run(place), (false, false));
+        loans.pop();
+        assert_eq!(pools.run(place), (true, true));
+    }
+
+    #[test]
+    fn threads_that_did_not_start_are_asked_for_again_later() {
+        let pools = Pools::new();
+        pools.0.lock().failed_at = Instant::now().checked_add(Duration::from_secs(3600));
+        assert!(!pools.run(|parallel| parallel));
+        pools.0.lock().failed_at = Instant::now().checked_sub(RETRY_AFTER);
+        assert!(pools.run(|parallel| parallel));
+    }
+}

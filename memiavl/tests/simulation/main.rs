@@ -1,0 +1,120 @@
+//! The schedule of the background work, decided by a seed. A simulation takes over the whole
+//! process, so these tests have one of their own. `MEMIAVL_TORTURE=1` makes the run long.
+#![allow(clippy::unwrap_used, clippy::panic, clippy::print_stdout, missing_docs)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod blocks;
+mod disk;
+mod model;
+mod mood;
+mod node;
+mod stalls;
+
+use std::collections::BTreeMap;
+
+use memiavl::simulation::Simulation;
+use node::Node;
+
+const BLOCKS_OF_A_RUN: u64 = 1000;
+
+/// Every path that the library notes, and those that only the test sees.
+const RARE_PATHS: &[&str] = &[
+    "background rebase onto a compaction",
+    "background rebase onto a snapshot",
+    "background work without a thread",
+    "commit slowed by the memory budget",
+    "compaction cancelled",
+    "compaction during a replay",
+    "compaction forced by a full stack",
+    "compaction in the background",
+    "compaction makes room for a snapshot",
+    "fork compacts its own layers",
+    "fork compacts its parent's layers",
+    "hashing in several waves",
+    "held fork rebased",
+    "large compaction cannot wait",
+    "large scratch layer released",
+    "old version evicted for its bytes",
+    "old version evicted for its maps",
+    "old version evicted with its files",
+    "old version replayed from a cached one",
+    "rebase after the last pass",
+    "rebase forced by a full stack",
+    "release beside an earlier one",
+    "small compaction",
+    "small rebase",
+    "snapshot cancelled",
+    "snapshot failed",
+    "snapshot without a thread",
+    "snapshot written by a commit",
+    "sorted keys built in one pass",
+    "split",
+    "split of unsorted changes",
+    "split redone in order",
+    "store hard-linked",
+    "store rewritten at the longest chain",
+    "store rewritten for its weight",
+    "stores hashed in parallel",
+    "subtree copied as a run of bytes",
+    "test: failed memiavl-compact",
+    "test: failed memiavl-prune",
+    "test: failed memiavl-rebase",
+    "test: failed memiavl-snapshot",
+    "test: failed memiavl-sync",
+    "test: reopened after a failure",
+    "test: rolled back",
+    "test: stalled memiavl-compact for 100 blocks",
+    "test: stalled memiavl-prune for 100 blocks",
+    "test: stalled memiavl-rebase for 100 blocks",
+    "test: stalled memiavl-release for 100 blocks",
+    "test: stalled memiavl-snapshot for 100 blocks",
+    "test: stalled memiavl-sync for 100 blocks",
+    "waited for a rebase",
+    "waited for a release",
+];
+
+type Counts = BTreeMap<String, u64>;
+
+fn run(seed: u64, blocks: u64) -> Counts {
+    println!("seed {seed}");
+    // One run in eight has the real limits.
+    let simulation = Simulation::start((seed % 8 != 7).then_some(seed));
+    let mut counts = Node::new(&simulation, seed).run(blocks);
+    counts.extend(simulation.paths().into_iter().map(|(path, count)| (path.to_owned(), count)));
+    counts
+}
+
+fn number_in(variable: &str) -> Option<u64> {
+    std::env::var(variable).ok().map(|number| number.parse().unwrap())
+}
+
+/// `MEMIAVL_SEED` is the seed of the first run, and `MEMIAVL_RUNS` their number.
+#[test]
+fn schedule_never_changes_a_hash_or_a_read() {
+    let usual = if std::env::var_os("MEMIAVL_TORTURE").is_some() { 1000 } else { 40 };
+    let (first, runs) = (number_in("MEMIAVL_SEED").unwrap_or(0), number_in("MEMIAVL_RUNS"));
+    let mut total = Counts::new();
+    for seed in (first..).take(runs.unwrap_or(usual) as usize) {
+        for (path, count) in run(seed, BLOCKS_OF_A_RUN) {
+            *total.entry(path).or_default() += count;
+        }
+    }
+    println!("{} blocks: {total:#?}", runs.unwrap_or(usual) * BLOCKS_OF_A_RUN);
+    // A few runs that are picked by hand cannot take every path.
+    if runs.is_none() {
+        let missed: Vec<_> = RARE_PATHS.iter().filter(|path| !total.contains_key(**path)).collect();
+        assert!(missed.is_empty(), "never taken: {missed:?}");
+    }
+    let unlisted: Vec<_> =
+        total.keys().filter(|path| !RARE_PATHS.contains(&path.as_str())).collect();
+    assert!(unlisted.is_empty(), "add to RARE_PATHS: {unlisted:?}");
+}
+
+#[test]
+fn one_seed_gives_one_schedule() {
+    for seed in [1, 2] {
+        assert_eq!(run(seed, 300), run(seed, 300));
+    }
+}

@@ -1,0 +1,73 @@
+//! What the stores must hold, by the naive tree.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+use memiavl::{Fork, Hash, Pairs, View};
+
+use crate::support::naive::{self, Tree, awkward_key};
+
+pub const STORE_NAMES: [&str; 4] = ["a", "b", "c", "d"];
+
+#[derive(Clone, Default)]
+pub struct Stores(pub BTreeMap<&'static str, Tree>);
+
+/// The keys of one run.
+#[derive(Clone, Copy)]
+pub struct Keys(pub u16);
+
+impl Keys {
+    pub fn nth(self, number: u16) -> Vec<u8> {
+        match number % self.0 {
+            number if number % 5 == 0 => awkward_key(number / 5),
+            number => [&b"key"[..], &number.to_be_bytes()].concat(),
+        }
+    }
+
+    pub fn any(self, rng: &mut Rng) -> Vec<u8> {
+        self.nth(rng.u16(..self.0))
+    }
+}
+
+impl Stores {
+    pub fn app_hash(&self) -> Hash {
+        let roots: Vec<_> =
+            self.0.iter().map(|(name, tree)| (name.to_string(), tree.root_hash())).collect();
+        match roots.is_empty() {
+            true => Hash::EMPTY,
+            false => {
+                naive::app_hash(&Vec::from_iter(roots.iter().map(|(name, root)| (name, root))))
+                    .into()
+            }
+        }
+    }
+
+    /// The app hash and a few reads, and sometimes every node.
+    pub fn check_view(&self, view: &View, keys: Keys, rng: &mut Rng) {
+        assert_eq!(view.app_hash(), self.app_hash(), "wrong hash at version {}", view.version());
+        let thoroughly = rng.u16(..=keys.0 / 8) == 0;
+        for (name, tree) in &self.0 {
+            let store = view.store(name).unwrap();
+            check_reads(*store, tree, keys, rng);
+            if thoroughly {
+                tree.assert_same(store);
+            }
+        }
+    }
+
+    pub fn check_fork(&self, fork: &mut Fork, keys: Keys, rng: &mut Rng) {
+        for (name, tree) in &self.0 {
+            check_reads(fork.store(name).unwrap(), tree, keys, rng);
+        }
+        assert_eq!(fork.app_hash().unwrap(), self.app_hash(), "wrong hash in {fork:?}");
+    }
+}
+
+pub fn check_reads(pairs: Pairs<'_>, tree: &Tree, keys: Keys, rng: &mut Rng) {
+    let key = keys.any(rng);
+    assert_eq!(pairs.get(&key).unwrap(), tree.get(&key), "wrong read");
+    for pair in pairs.range(key..).unwrap().take(2) {
+        let (key, value) = pair.unwrap();
+        assert_eq!(Some(value), tree.get(key), "wrong scan");
+    }
+}

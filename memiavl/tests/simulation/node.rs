@@ -1,0 +1,356 @@
+//! One run: a node that commits blocks while the seed decides all else that happens to it.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+use memiavl::{
+    Db, Error, Fork, HealthProblem, IavlRules, JobStatus, SnapshotJob, SnapshotKind, Version, View,
+    simulation::Simulation,
+};
+
+use crate::{
+    Counts,
+    blocks::BlockWriter,
+    disk::Disk,
+    model::{Keys, Stores},
+    mood::{Jobs, Mood, Settings},
+    support::{FULL, INCREMENTAL, assert_verifies, read_only, scratch},
+};
+
+const LONG_STALL: u32 = 100;
+
+/// The handles come first, so that they are dropped before their directory.
+pub struct Node<'a> {
+    job: Option<SnapshotJob>,
+    db: Option<Db>,
+    follower: Option<Db>,
+    held_views: Vec<(View, Stores)>,
+    held_forks: Vec<(Fork, Stores)>,
+    disk: Disk,
+    dir: tempfile::TempDir,
+    simulation: &'a Simulation,
+    rng: Rng,
+    keys: Keys,
+    rules: IavlRules,
+    first_version: Version,
+    settings: Settings,
+    mood: Mood,
+    /// Every version that has been committed and not rolled back.
+    versions: BTreeMap<Version, Stores>,
+    /// Whether a task has been made to fail since the database was opened.
+    has_failed: bool,
+    /// For how many blocks each kind of task has stood still.
+    stalled: BTreeMap<&'static str, u32>,
+    counts: Counts,
+}
+
+impl<'a> Node<'a> {
+    pub fn new(simulation: &'a Simulation, seed: u64) -> Self {
+        let (mut rng, dir) = (Rng::with_seed(seed), scratch());
+        let mut node = Self {
+            job: None,
+            db: None,
+            follower: None,
+            held_views: Vec::new(),
+            held_forks: Vec::new(),
+            disk: Disk::at(dir.path()),
+            dir,
+            simulation,
+            keys: Keys([12, 150, 900][rng.usize(..3)]),
+            rules: if rng.u8(..4) == 0 { IavlRules::V0 } else { IavlRules::V1 },
+            first_version: if rng.u8(..4) == 0 { 777 } else { 1 },
+            settings: Settings::random(&mut rng),
+            mood: Mood::random(&mut rng),
+            rng,
+            versions: BTreeMap::new(),
+            has_failed: false,
+            stalled: BTreeMap::new(),
+            counts: Counts::new(),
+        };
+        node.reopen();
+        node
+    }
+
+    pub fn run(mut self, blocks: u64) -> Counts {
+        for _ in 0..blocks {
+            self.change_mood();
+            while !self.commit_block() {}
+            self.read_elsewhere();
+            if self.mood.is_restless && self.one_in(8) {
+                self.interrupt();
+            }
+        }
+        self.reopen();
+        assert_verifies(&self.dir, self.latest().app_hash());
+        std::mem::take(&mut self.counts)
+    }
+
+    fn db(&mut self) -> &mut Db {
+        self.db.as_mut().unwrap()
+    }
+
+    fn one_in(&mut self, count: u32) -> bool {
+        self.rng.u32(..count) == 0
+    }
+
+    fn count(&mut self, path: &str) {
+        *self.counts.entry(format!("test: {path}")).or_default() += 1;
+    }
+
+    fn version(&self) -> Version {
+        self.versions.keys().next_back().copied().unwrap_or(0)
+    }
+
+    fn latest(&self) -> Stores {
+        self.versions.values().next_back().cloned().unwrap_or_default()
+    }
+
+    fn check(&mut self, view: &View) {
+        self.versions[&view.version()].check_view(view, self.keys, &mut self.rng);
+    }
+
+    /// A call may fail only after a task has been made to. If the handle is then unfit for writes,
+    /// the node reopens it.
+    fn excuse<T>(&mut self, result: memiavl::Result<T>) -> Option<T> {
+        let Err(error) = result else { return result.ok() };
+        assert!(self.has_failed && error.to_string().contains("simulat"), "{error}");
+        if matches!(error, Error::Poisoned { .. }) {
+            self.count("reopened after a failure");
+            self.reopen();
+        }
+        None
+    }
+
+    fn change_mood(&mut self) {
+        if self.mood.blocks_left == 0 {
+            (self.mood, self.job) = (Mood::random(&mut self.rng), None);
+            if self.one_in(3) {
+                self.reopen();
+            }
+        }
+        self.mood.blocks_left -= 1;
+        self.simulation.refuse_threads(self.mood.refuses_threads);
+    }
+
+    fn reopen(&mut self) {
+        if self.rng.bool() {
+            self.job = None;
+        }
+        let closed = self.db.take().map_or(Ok(()), Db::close);
+        assert!(closed.is_ok() || self.has_failed, "{closed:?}");
+        assert_eq!(self.simulation.tasks().len(), 0, "a task has outlived its database");
+        (self.job, self.has_failed) = (None, false);
+        self.stalled.clear();
+
+        self.simulation.refuse_threads(false);
+        self.settings = Settings::random(&mut self.rng);
+        let options = self.settings.options.clone().iavl_rules(self.rules);
+        let db = Db::open(&self.dir, options.initial_version(self.first_version)).unwrap();
+        assert_eq!(db.version(), self.version(), "a block is lost");
+        if db.version() > 0 {
+            self.check(&db.view());
+        }
+        self.db = Some(db);
+    }
+
+    /// Returns whether it was committed.
+    fn commit_block(&mut self) -> bool {
+        let (mut block, mut stores) = (self.db().fork(), self.latest());
+        let style = self.mood.style(&mut self.rng);
+        let writer = BlockWriter::new(&mut self.rng, self.keys, self.rules);
+        let (block_bytes, savepoints) = writer.write(style, &mut block, &mut stores);
+        if self.rng.bool() {
+            assert_eq!(block.app_hash().unwrap(), stores.app_hash(), "wrong hash in {block:?}");
+        }
+
+        // The block is held while all this happens.
+        let reopenings = self.counts.get("test: reopened after a failure").copied();
+        self.drive_job();
+        self.advance_tasks();
+        if self.mood.is_restless && self.one_in(20) {
+            self.request_snapshot();
+        }
+        if self.counts.get("test: reopened after a failure").copied() != reopenings {
+            assert!(matches!(self.db().commit(block), Err(Error::StaleFork)));
+            return false;
+        }
+
+        let committed = self.db().commit(block);
+        let Some(commit) = self.excuse(committed) else { return false };
+        assert_eq!(commit.version, self.first_version.max(self.version() + 1));
+        assert_eq!(commit.app_hash, stores.app_hash(), "wrong hash at version {}", commit.version);
+        self.versions.insert(commit.version, stores);
+        let view = self.db().view();
+        self.check(&view);
+        self.check_health(block_bytes);
+        if self.one_in(10) {
+            self.held_views.push((view, self.latest()));
+            self.held_forks.extend(savepoints);
+        }
+        true
+    }
+
+    fn check_health(&mut self, block_bytes: u64) {
+        let (health, budget) = (self.db().health(), self.settings.memory_budget);
+        if self.has_failed {
+            return;
+        }
+        assert!(budget == 0 || health.memory_bytes <= budget * 3 / 2 + block_bytes, "{health:?}");
+        let is_delay = |problem: &HealthProblem| {
+            use HealthProblem::*;
+            matches!(problem, SnapshotLag { .. } | LogStalled { .. } | CommitsSlowed { .. })
+        };
+        assert!(health.problems.iter().all(is_delay), "{health:?}");
+    }
+
+    fn advance_tasks(&mut self) {
+        let (mut tasks, mut stalled) = (self.simulation.tasks(), BTreeMap::new());
+        self.rng.shuffle(&mut tasks);
+        for task in tasks {
+            let (name, speed) = (task.name(), self.mood.speed_of(task.name()));
+            if speed == 0 {
+                stalled.insert(name, self.stalled.get(name).unwrap_or(&0) + 1);
+            }
+            // The thread that syncs never ends, and has nothing to do after a few steps.
+            let steps = self.rng.u32(..=if name == "memiavl-sync" { speed.min(6) } else { speed });
+            let odds = if name == "memiavl-prune" { 3 } else { 150 };
+            for _ in 0..steps {
+                if self.mood.fails_tasks && name != "memiavl-release" && self.one_in(odds) {
+                    self.fail(&task);
+                }
+                if task.advance() {
+                    break;
+                }
+            }
+        }
+        for (name, _) in stalled.iter().filter(|(_, blocks)| **blocks == LONG_STALL) {
+            self.count(&format!("stalled {name} for {LONG_STALL} blocks"));
+        }
+        self.stalled = stalled;
+    }
+
+    fn fail(&mut self, task: &memiavl::simulation::BackgroundTask) {
+        let has_failed = match task.name() {
+            "memiavl-compact" | "memiavl-rebase" => {
+                task.fail();
+                true
+            }
+            name => self.disk.fail_during(name, || _ = task.advance()),
+        };
+        if has_failed {
+            self.has_failed = true;
+            self.count(&format!("failed {}", task.name()));
+        }
+    }
+
+    fn any_kind(&mut self) -> Option<SnapshotKind> {
+        [None, None, FULL, INCREMENTAL, INCREMENTAL][self.rng.usize(..5)]
+    }
+
+    fn drive_job(&mut self) {
+        let wants_job = match self.mood.jobs {
+            Jobs::None => false,
+            Jobs::Driven => self.db().snapshot_due().is_some() || self.one_in(10),
+            Jobs::Forgotten => true,
+            Jobs::Restarted => {
+                self.job = None;
+                true
+            }
+        };
+        if wants_job && self.job.is_none() {
+            let kind = self.any_kind();
+            self.job = match self.db().start_snapshot(kind) {
+                Err(Error::SnapshotRunning { .. }) => None,
+                started => self.excuse(started),
+            };
+        }
+        if let Some(mut job) = self.job.take_if(|_| self.mood.jobs == Jobs::Driven) {
+            let status = job.step([1, 2000, 70_000, 1 << 20][self.rng.usize(..4)]);
+            if let Some(JobStatus::Running(_)) = self.excuse(status) {
+                self.job = Some(job).filter(|_| !self.one_in(40));
+            }
+        }
+    }
+
+    fn request_snapshot(&mut self) {
+        let kind = self.any_kind();
+        let done = match self.rng.u8(..4) {
+            0 => self.db().finish_snapshot().map(drop),
+            1 => self.db().prune().map(drop),
+            _ => self.db().snapshot(kind).map(drop),
+        };
+        self.excuse(done);
+    }
+
+    fn read_elsewhere(&mut self) {
+        if self.one_in(12) {
+            let (earliest, latest) = (self.db().earliest_version().unwrap(), self.version());
+            let version = self.rng.u32(earliest..=latest);
+            let view = self.db().view_at(version).unwrap();
+            assert_eq!(view.version(), version);
+            self.check(&view);
+            if self.one_in(4) {
+                self.write_to_old_version(&view);
+            }
+        }
+        if self.held_views.len() > 3 {
+            let (view, stores) = self.held_views.swap_remove(self.rng.usize(..4));
+            stores.check_view(&view, self.keys, &mut self.rng);
+        }
+        if self.held_forks.len() > 3 {
+            let (mut fork, stores) = self.held_forks.swap_remove(self.rng.usize(..4));
+            stores.check_fork(&mut fork, self.keys, &mut self.rng);
+        }
+        if self.one_in(25) {
+            let open = || Db::open(&self.dir, read_only()).unwrap();
+            let mut follower = self.follower.take().unwrap_or_else(open);
+            assert_eq!(follower.catch_up().unwrap(), self.version());
+            self.check(&follower.view());
+            self.follower = Some(follower);
+        }
+    }
+
+    /// As a node simulates a transaction at an old height.
+    fn write_to_old_version(&mut self, view: &View) {
+        let (mut fork, mut stores) = (view.fork(), self.versions[&view.version()].clone());
+        let style = self.mood.style(&mut self.rng);
+        BlockWriter::new(&mut self.rng, self.keys, self.rules).write(style, &mut fork, &mut stores);
+        stores.check_fork(&mut fork, self.keys, &mut self.rng);
+    }
+
+    fn interrupt(&mut self) {
+        match self.rng.u8(..8) {
+            0 => {
+                let report = memiavl::verify(&self.dir, read_only()).unwrap();
+                assert_eq!(
+                    (report.problems, report.app_hash),
+                    (vec![], Some(self.latest().app_hash()))
+                );
+            }
+            1 | 2 => self.reopen(),
+            3 | 4 => self.roll_back(),
+            _ => {
+                let synced = self.db().sync();
+                if self.excuse(synced).is_some() {
+                    assert_eq!(self.db().durable_version(), Some(self.version()));
+                }
+            }
+        }
+    }
+
+    fn roll_back(&mut self) {
+        let target = self.version().saturating_sub(self.rng.u32(1..12)).max(self.first_version);
+        let (stale, is_latest) = (self.db().fork(), target == self.version());
+        let rolled_back = match self.db().rollback(target) {
+            Err(Error::VersionUnavailable { earliest, .. }) if earliest > target => return,
+            result => self.excuse(result),
+        };
+        if let Some(commit) = rolled_back.filter(|_| !is_latest) {
+            self.job = None;
+            self.versions.split_off(&(target + 1));
+            assert_eq!(commit.app_hash, self.latest().app_hash());
+            assert!(matches!(self.db().commit(stale), Err(Error::StaleFork)));
+            self.count("rolled back");
+        }
+    }
+}
