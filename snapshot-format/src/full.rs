@@ -25,12 +25,21 @@ pub struct LeafRecord {
 /// The bytes that a pair takes in `kvs` beyond its key and value: their two lengths.
 pub const PAIR_OVERHEAD: usize = 8;
 
+#[inline(always)]
+#[expect(
+    clippy::cast_possible_truncation,
+    reason = "a key or value has passed the library's limits, or was read by a 32-bit length"
+)]
+fn stored_len(bytes: &[u8]) -> U32 {
+    debug_assert!(u32::try_from(bytes.len()).is_ok());
+    U32::new(bytes.len() as u32)
+}
+
 impl LeafRecord {
     /// The record of a leaf whose pair starts at `offset`.
     #[inline]
     pub fn new(version: Version, key: &[u8], offset: u64, hash: [u8; 32]) -> Self {
-        let key_len = (key.len() as u32).into();
-        Self { version: version.into(), key_len, offset: offset.into(), hash }
+        Self { version: version.into(), key_len: stored_len(key), offset: offset.into(), hash }
     }
 
     /// The key, or `None` if it lies outside `kvs`.
@@ -75,9 +84,9 @@ pub fn write_pair<E>(
     value: &[u8],
     mut write: impl FnMut(&[u8]) -> Result<(), E>,
 ) -> Result<(), E> {
-    write(&(key.len() as u32).to_le_bytes())?;
+    write(stored_len(key).as_bytes())?;
     write(key)?;
-    write(&(value.len() as u32).to_le_bytes())?;
+    write(stored_len(value).as_bytes())?;
     write(value)
 }
 

@@ -22,6 +22,10 @@ pub struct Header {
 
 impl Header {
     /// The bytes of the file.
+    #[expect(
+        clippy::cast_possible_truncation,
+        reason = "it counts only beside a manifest, which holds the same names within 64 MiB"
+    )]
     pub fn encode(&self) -> Vec<u8> {
         let fixed = [MAGIC, FORMAT, self.version, self.base_version, self.trees.len() as u32];
         let mut out = fixed.map(u32::to_le_bytes).concat();

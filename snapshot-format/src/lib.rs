@@ -3,8 +3,11 @@
 //! This crate is a part of `memiavl` and changes with it; depend on that one. The bytes are what
 //! is stable, and `docs/formats.md` describes them.
 
+#![deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
+
 pub mod checksums;
 pub mod control;
+#[allow(clippy::cast_possible_truncation)]
 pub mod delta;
 pub mod envelope;
 mod error;

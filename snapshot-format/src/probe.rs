@@ -10,6 +10,8 @@ const WINDOW: usize = 7;
 // Skips are multiples of this, so that neighbours mostly agree and a rotation need not load keys.
 const STEP: usize = 4;
 const MAX_SKIP: usize = 252;
+// A skip has one byte, whose last value is `UNKNOWN`.
+const _: () = assert!(MAX_SKIP < 0xff);
 
 /// No probe looks at a key past this many bytes.
 pub const REACH: usize = MAX_SKIP + WINDOW;
@@ -38,7 +40,12 @@ impl Probe {
     /// A number of leading bytes in which all keys below the branch agree.
     #[inline]
     pub fn skip(self) -> usize {
-        if self == Self::UNKNOWN { 0 } else { usize::from(self.0 as u8) }
+        if self == Self::UNKNOWN { 0 } else { self.low_byte() }
+    }
+
+    #[inline(always)]
+    fn low_byte(self) -> usize {
+        self.0.to_le_bytes()[0].into()
     }
 
     /// How `key` compares with the routing key if it shares the skipped bytes.
@@ -48,7 +55,7 @@ impl Probe {
         if self == Self::UNKNOWN {
             return Ordering::Equal;
         }
-        window(key, usize::from(self.0 as u8)).cmp(&(self.0 >> 8))
+        window(key, self.low_byte()).cmp(&(self.0 >> 8))
     }
 }
 

@@ -13,6 +13,9 @@ pub const SEAL_LEN: usize = size_of::<SealRecord>();
 pub const WRITER_OFFSET: usize = std::mem::offset_of!(SealRecord, writer);
 /// The first byte of a sealed entry.
 pub const SEAL_TAG: u8 = 15 << 3 | 2;
+/// Its second byte: the length of the rest of the seal, as a varint.
+pub const SEAL_FIELD_LEN: u8 = 61;
+const _: () = assert!(SEAL_FIELD_LEN as usize == SEAL_LEN - 2 && SEAL_FIELD_LEN < 0x80);
 
 const FORMAT: u8 = 1;
 // Tag, length and CRC, which keep their place in every format; the CRC covers all that follows.
@@ -62,7 +65,7 @@ impl Seal {
         let body_len: usize = body.iter().map(|piece| piece.len()).sum();
         let mut record = SealRecord {
             tag: SEAL_TAG,
-            len: SEAL_LEN as u8 - 2,
+            len: SEAL_FIELD_LEN,
             crc: 0.into(),
             format: FORMAT,
             writer: self.writer.into(),
@@ -94,7 +97,7 @@ impl Seal {
                 supported: FORMAT.into(),
             });
         }
-        if usize::from(record.len) != SEAL_LEN - 2 || record.entry_len.get() != entry.len() as u64 {
+        if record.len != SEAL_FIELD_LEN || record.entry_len.get() != entry.len() as u64 {
             return Err(damaged());
         }
         Ok(Some(record.seal()))

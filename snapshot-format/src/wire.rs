@@ -9,10 +9,10 @@ pub const MAX_VARINT_LEN: usize = 10;
 #[inline]
 pub fn put_uvarint(out: &mut Vec<u8>, mut value: u64) {
     while value >= 0x80 {
-        out.push(value as u8 | 0x80);
+        out.push(value.to_le_bytes()[0] | 0x80);
         value >>= 7;
     }
-    out.push(value as u8);
+    out.push(value.to_le_bytes()[0]);
 }
 
 /// How many bytes [`put_uvarint`] appends.
@@ -45,6 +45,7 @@ pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
 /// Appends the tag and length of a length-delimited field numbered below 16.
 #[inline]
 pub(crate) fn put_field_head(out: &mut Vec<u8>, number: u8, len: usize) {
+    debug_assert!(number < 16);
     out.push(number << 3 | 2);
     put_uvarint(out, len as u64);
 }

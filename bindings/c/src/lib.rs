@@ -2,6 +2,7 @@
 //! state what every function asks of its caller.
 
 #![allow(unsafe_code, clippy::missing_safety_doc)]
+#![deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
 
 mod error;
 

@@ -42,6 +42,7 @@ impl Drop for WriterLock {
 /// On Linux Go takes an open-file-description lock, which `flock` does not see.
 #[cfg(all(target_os = "linux", not(miri)))]
 #[allow(unsafe_code)]
+#[expect(clippy::cast_possible_truncation, reason = "the constants are this field's own values")]
 fn set_range_lock(file: &File, locked: bool) -> Result<(), TryLockError> {
     use std::os::fd::AsRawFd;
 

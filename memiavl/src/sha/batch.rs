@@ -28,6 +28,10 @@ impl Batch {
 
     /// Adds the message that `parts` make up.
     #[inline]
+    #[expect(
+        clippy::cast_possible_truncation,
+        reason = "`len` is at most MAX_COPIED, and `start` is below FLUSH_AT"
+    )]
     pub(crate) fn push(&mut self, kernel: Kernel, parts: &[&[u8]]) {
         let len: usize = parts.iter().map(|part| part.len()).sum();
         if len > MAX_COPIED {

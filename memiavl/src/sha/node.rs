@@ -27,6 +27,7 @@ impl NodeHeader {
 /// Writes a value below 2^35 without branching, as sizes are unpredictable. Returns its end.
 #[inline(always)]
 fn put_varint(out: &mut [u8], at: usize, value: u64) -> usize {
+    debug_assert!(value < 1 << 35);
     let more = (value | 1).ilog2() as usize / 7;
     let groups =
         (0..5).fold(0, |groups, group| groups | (value >> (7 * group) & 0x7f) << (8 * group));
@@ -45,6 +46,7 @@ impl BranchMessage {
 
     /// Fills a blank message but for the children's hashes, and returns where those go.
     #[inline(always)]
+    #[expect(clippy::cast_possible_truncation, reason = "a header has at most 2 + 5 + 5 bytes")]
     pub(crate) fn begin(&mut self, header: NodeHeader) -> [u8; 2] {
         let bytes = self.0.as_flattened_mut();
         let len = header.write(bytes);

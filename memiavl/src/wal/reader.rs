@@ -305,7 +305,7 @@ impl LogReader {
             }
         }
         let wanted = wanted - self.buffer.len() as u64;
-        self.buffer.try_reserve(wanted as usize)?;
+        self.buffer.try_reserve(usize::try_from(wanted).unwrap_or(usize::MAX))?;
         file.take(wanted).read_to_end(&mut self.buffer)?;
         Ok(if self.buffer.len() as u64 == len { Frame::Whole(framed) } else { Frame::Incomplete })
     }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use snapshot_format::{
     Hash, Version,
     control::WriterMarker,
-    seal::{SEAL_LEN, SEAL_TAG, Seal},
+    seal::{SEAL_FIELD_LEN, SEAL_TAG, Seal},
     wire::{take_uvarint, uvarint_len},
 };
 
@@ -170,7 +170,7 @@ fn take_entry(bytes: &mut &[u8]) -> Option<Seal> {
 
 /// Each intact seal, with the offset at which its entry's length should stand.
 fn seals(bytes: &[u8]) -> impl Iterator<Item = (usize, Seal)> {
-    memchr::memmem::find_iter(bytes, &[SEAL_TAG, SEAL_LEN as u8 - 2]).filter_map(|at| {
+    memchr::memmem::find_iter(bytes, &[SEAL_TAG, SEAL_FIELD_LEN]).filter_map(|at| {
         let (seal, len) = Seal::decode_unframed(&bytes[at..])?;
         Some((at.saturating_sub(uvarint_len(len as u64)), seal))
     })

@@ -11,7 +11,7 @@ use snapshot_format::{
 };
 
 use super::items::unreadable;
-use crate::{Error, Result};
+use crate::{Error, Result, limits::narrow};
 
 // Several times what the SDK writes.
 const MAX_CHUNK_LEN: u64 = 64_000_000;
@@ -39,7 +39,7 @@ impl Metadata {
         let snapshot = Snapshot {
             height: self.version.into(),
             format: FORMAT,
-            chunks: self.chunk_hashes.len() as u32,
+            chunks: narrow("the number of chunks", self.chunk_hashes.len() as u64)?,
             hash: self.hash.as_bytes().to_vec(),
             metadata: ChunkHashes {
                 chunk_hashes: self
@@ -92,6 +92,7 @@ impl<W> ChunkHasher<W> {
         Self { out, bytes: 0, whole: Sha256::new(), chunk: Sha256::new(), chunk_hashes: Vec::new() }
     }
 
+    #[expect(clippy::cast_possible_truncation, reason = "the remainder is below CHUNK_LEN")]
     fn in_chunk(&self) -> usize {
         (self.bytes % CHUNK_LEN as u64) as usize
     }
@@ -208,5 +209,5 @@ pub(super) fn decode_snapshot(bytes: &[u8]) -> Result<(Version, Snapshot)> {
             snapshot.chunks
         )));
     }
-    Ok((crate::limits::narrow("the height of the snapshot", snapshot.height)?, snapshot))
+    Ok((narrow("the height of the snapshot", snapshot.height)?, snapshot))
 }

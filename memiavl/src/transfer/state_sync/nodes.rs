@@ -37,7 +37,8 @@ impl CheckedNodes {
                 if layers.key(right.0)? != key {
                     return Err(damaged("routes by the wrong key"));
                 }
-                let header = NodeHeader::new(height, size as u32, version);
+                let size = u32::try_from(size).map_err(|_| damaged("has an impossible size"))?;
+                let header = NodeHeader::new(height, size, version);
                 let message = BranchMessage::new(header, &left.1, &right.1);
                 (left.0, BranchMessage::digest(self.kernel, [&message])[0])
             }
