@@ -5,11 +5,18 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::FormatError;
 
-/// No metadata file comes near this size; it caps what a forged length can allocate.
+/// The longest metadata file. It caps what a forged length can allocate.
 pub const MAX_LEN: usize = 64 << 20;
 
 const BINCODE: Configuration<LittleEndian, Fixint, Limit<MAX_LEN>> =
     bincode::config::legacy().with_limit::<MAX_LEN>();
+
+fn check_len(file: &[u8]) -> Result<(), FormatError> {
+    match file.len() <= MAX_LEN {
+        true => Ok(()),
+        false => Err(FormatError::malformed(format!("it is larger than {MAX_LEN} bytes"))),
+    }
+}
 
 /// A record that is stored as one framed file.
 pub trait Envelope: Serialize + DeserializeOwned {
@@ -24,11 +31,14 @@ pub trait Envelope: Serialize + DeserializeOwned {
         bincode::serde::encode_into_std_write(self, &mut bytes, BINCODE)
             .map_err(FormatError::malformed)?;
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        // The limit of bincode holds only for reading, and this file could never be read.
+        check_len(&bytes)?;
         Ok(bytes)
     }
 
     /// Reads the bytes of the file.
     fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        check_len(bytes)?;
         let cut = || FormatError::malformed("the file is cut short");
         let (covered, crc) = bytes.split_last_chunk().ok_or_else(cut)?;
         let rest = covered.strip_prefix(&Self::MAGIC).ok_or_else(|| {
@@ -84,5 +94,20 @@ mod tests {
     fn later_format_is_told_apart_from_damage() {
         let bytes = Note::<2>("text".into()).encode().unwrap();
         assert_eq!(Note::<1>::decode(&bytes), Err(FormatError::Newer { found: 2, supported: 1 }));
+    }
+
+    #[test]
+    fn longest_file_is_read_and_a_longer_one_is_neither_written_nor_read() {
+        let frame = Note::<1>(String::new()).encode().unwrap().len();
+        let mut note = Note::<1>("x".repeat(MAX_LEN - frame));
+        let mut bytes = note.encode().unwrap();
+        assert_eq!(bytes.len(), MAX_LEN);
+        assert!(Note::<1>::decode(&bytes).unwrap() == note);
+
+        let refusal = Some(FormatError::malformed("it is larger than 67108864 bytes"));
+        note.0.push('x');
+        assert_eq!(note.encode().err(), refusal);
+        bytes.push(0);
+        assert_eq!(Note::<1>::decode(&bytes).err(), refusal);
     }
 }

@@ -44,3 +44,18 @@ pub(crate) fn list(dir: &Path) -> Result<Vec<String>> {
     names.sort();
     Ok(names)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn longest_metadata_file_is_read_and_a_longer_one_refused() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        file.as_file().set_len(MAX_LEN as u64).unwrap();
+        assert_eq!(read_small(file.path()).unwrap().len(), MAX_LEN);
+        file.as_file().set_len(MAX_LEN as u64 + 1).unwrap();
+        let error = read_small(file.path()).err().unwrap();
+        assert!(error.to_string().contains("larger than 67108864 bytes"), "{error}");
+    }
+}

@@ -69,7 +69,7 @@ impl Bucket {
         let (name, mut bytes) = (manifest_name(id), Vec::new());
         let url = self.url_of(&name);
         let Some(download) = self.get(&name)? else { return Ok(Err(self.no_such_backup(id))) };
-        download.take(MAX_LEN as u64).read_to_end(&mut bytes).map_err(|error| {
+        download.take(MAX_LEN as u64 + 1).read_to_end(&mut bytes).map_err(|error| {
             error.downcast().unwrap_or_else(|error| Error::corrupt(&url, error))
         })?;
         Ok(Manifest::parse(&bytes).in_file(url.as_ref()))
