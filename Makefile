@@ -23,7 +23,7 @@ test-network:
 
 torture:
 	MEMIAVL_TORTURE=1 $(CARGO) test --workspace --all-features --locked -- --nocapture \
-		power:: sweep:: kill_ fuzz_ readers_see
+		power:: sweep:: kill_ fuzz_ readers_see limit_
 
 # Needs a nightly toolchain.
 sanitize:

@@ -12,16 +12,45 @@ pub const DEFAULT_MAX_DECOMPRESSION_RATIO: u64 = 200;
 
 #[inline]
 pub(crate) fn check_pair(key: &[u8], value: &[u8]) -> Result<()> {
-    let within = |what, len: usize, max: usize| match len <= max {
-        true => Ok(()),
-        false => Err(Error::Limit { what, actual: len as u64, max: max as u64 }),
-    };
-    within("the length of a key", key.len(), MAX_KEY_LEN)?;
-    within("the length of a value", value.len(), MAX_VALUE_LEN)
+    within("the length of a key", key.len() as u64, MAX_KEY_LEN as u64)?;
+    within("the length of a value", value.len() as u64, MAX_VALUE_LEN as u64)
+}
+
+#[inline]
+pub(crate) fn within(what: &'static str, actual: u64, max: u64) -> Result<()> {
+    if actual <= max { Ok(()) } else { Err(Error::Limit { what, actual, max }) }
 }
 
 /// Narrows a version or a count to the 32 bits that the files give it.
 #[inline]
 pub(crate) fn narrow(what: &'static str, actual: u64) -> Result<u32> {
     u32::try_from(actual).map_err(|_| Error::Limit { what, actual, max: u32::MAX.into() })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn excess<T>(result: Result<T>) -> Option<(u64, u64)> {
+        match result.err()? {
+            Error::Limit { actual, max, .. } => Some((actual, max)),
+            other => panic!("{other}"),
+        }
+    }
+
+    #[test]
+    fn longest_pair_passes_and_no_longer_one() {
+        // Never touched, so it takes no memory.
+        let zeros = vec![0; MAX_VALUE_LEN + 1];
+        let check = |key, value| excess(check_pair(&zeros[..key], &zeros[..value]));
+        assert_eq!(check(MAX_KEY_LEN, MAX_VALUE_LEN), None);
+        assert_eq!(check(MAX_KEY_LEN + 1, 0), Some((1 << 17, (1 << 17) - 1)));
+        assert_eq!(check(0, MAX_VALUE_LEN + 1), Some((1 << 31, (1 << 31) - 1)));
+    }
+
+    #[test]
+    fn count_narrows_through_32_bits_and_no_further() {
+        assert_eq!(narrow("a count", (1 << 32) - 1).unwrap(), u32::MAX);
+        assert_eq!(excess(narrow("a count", 1 << 32)), Some((1 << 32, (1 << 32) - 1)));
+    }
 }

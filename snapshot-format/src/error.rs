@@ -19,4 +19,9 @@ impl FormatError {
     pub(crate) fn malformed(detail: impl ToString) -> Self {
         Self::Malformed(detail.to_string())
     }
+
+    #[cold]
+    pub(crate) fn no_version(number: impl std::fmt::Display) -> Self {
+        Self::Malformed(format!("{number} is not a version: the last is {}", crate::Version::MAX))
+    }
 }

@@ -211,10 +211,8 @@ impl FullMetadata {
 
     /// Reads the bytes of the file.
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
-        let narrow = |version: i64| {
-            Version::try_from(version)
-                .map_err(|_| FormatError::malformed(format!("{version} is not a version")))
-        };
+        let narrow =
+            |version: i64| Version::try_from(version).map_err(|_| FormatError::no_version(version));
         let message = MetadataMessage::decode(bytes).map_err(FormatError::malformed)?;
         let info =
             message.commit_info.ok_or_else(|| FormatError::malformed("it has no commit info"))?;
@@ -233,5 +231,25 @@ impl FullMetadata {
             initial_version: narrow(message.initial_version)?,
             stores: stores.collect::<Result<_, _>>()?,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn metadata_takes_the_last_version_and_none_outside_32_bits() {
+        let decode = |version, initial_version| {
+            let commit_info = Some(CommitInfo { version, stores: Vec::new() });
+            FullMetadata::decode(&MetadataMessage { commit_info, initial_version }.encode_to_vec())
+        };
+        let last = i64::from(Version::MAX);
+        let read = decode(last, last).unwrap();
+        assert_eq!((read.version, read.initial_version), (Version::MAX, Version::MAX));
+        for outside in [last + 1, -1] {
+            assert_eq!(decode(outside, 1), Err(FormatError::no_version(outside)));
+            assert_eq!(decode(1, outside), Err(FormatError::no_version(outside)));
+        }
     }
 }

@@ -195,4 +195,26 @@ mod tests {
         bytes[16..20].fill(0xff);
         assert!(Header::decode(&bytes).is_err());
     }
+
+    #[test]
+    fn count_of_modified_nodes_stops_at_32_bits_in_the_header() {
+        let tree = |modified_nodes| TreeManifest {
+            name: "ab".into(),
+            kind: TreeKind::Full,
+            modified_nodes,
+            root_hash: Hash::EMPTY,
+            root: None,
+            layers: Vec::new(),
+        };
+        let manifest = Manifest {
+            version: 2,
+            base_version: 1,
+            last_full_version: 1,
+            initial_version: 0,
+            rules: IavlRules::V1,
+            trees: [(1 << 32) - 2, (1 << 32) - 1, 1 << 32].map(tree).into(),
+        };
+        let counts = Vec::from_iter(manifest.header().trees.iter().map(|tree| tree.2));
+        assert_eq!(counts, [u32::MAX - 1, u32::MAX, u32::MAX]);
+    }
 }

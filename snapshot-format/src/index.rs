@@ -71,3 +71,41 @@ impl IndexRecord {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LAST_OFFSET: u64 = (1 << 48) - 1;
+    const LARGEST_SIZE: u32 = (1 << 15) - 1;
+
+    fn record(pair_offset: u64, left_is_leaf: bool, right_size: u32) -> IndexRecord {
+        IndexRecord::new(Probe(7), Shortcut { pair_offset, left_is_leaf, right_size })
+    }
+
+    fn fields(record: IndexRecord) -> Option<(u64, bool, u32)> {
+        assert_eq!(record.probe(), Probe(7));
+        record.shortcut().map(|at| (at.pair_offset, at.left_is_leaf, at.right_size))
+    }
+
+    #[test]
+    fn shortcut_keeps_its_largest_fields_and_is_left_out_past_them() {
+        for is_leaf in [false, true] {
+            for (offset, size) in [(LAST_OFFSET, LARGEST_SIZE), (LAST_OFFSET, 1), (0, LARGEST_SIZE)]
+            {
+                assert_eq!(fields(record(offset, is_leaf, size)), Some((offset, is_leaf, size)));
+            }
+            assert_eq!(fields(record(LAST_OFFSET + 1, is_leaf, 1)), None);
+            assert_eq!(fields(record(1, is_leaf, LARGEST_SIZE + 1)), None);
+        }
+    }
+
+    #[test]
+    fn shortcut_that_moves_out_of_range_is_left_out() {
+        let moved = |by| fields(record(10, true, 1).moved_by(by));
+        assert_eq!(moved(LAST_OFFSET - 10), Some((LAST_OFFSET, true, 1)));
+        assert_eq!(moved(LAST_OFFSET - 9), None);
+        assert_eq!(moved(10u64.wrapping_neg()), Some((0, true, 1)));
+        assert_eq!(moved(11u64.wrapping_neg()), None);
+    }
+}

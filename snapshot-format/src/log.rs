@@ -123,7 +123,8 @@ impl<'a> Entry<'a> {
             let (number, value) = take_field(&mut bytes)?;
             match (number - shift, value) {
                 (0, Value::Varint(version)) => {
-                    entry.version = Some(version.try_into().map_err(FormatError::malformed)?);
+                    let narrowed = version.try_into();
+                    entry.version = Some(narrowed.map_err(|_| FormatError::no_version(version))?);
                 }
                 (1, Value::Bytes(named)) => entry.change_sets.push(decode_change_set(named)?),
                 (2, Value::Bytes(upgrade)) => {
@@ -217,5 +218,16 @@ mod tests {
         assert_eq!(decoded.upgrades, entry.upgrades);
         let [("a", _), ("b", second)] = decoded.change_sets[..] else { panic!("{decoded:?}") };
         assert_eq!(second.collect::<Result<Vec<_>, _>>().unwrap(), changes);
+    }
+
+    #[test]
+    fn last_version_of_seis_is_read_and_a_later_one_refused() {
+        let version_of = |version| {
+            let mut bytes = vec![1 << 3];
+            put_uvarint(&mut bytes, version);
+            Entry::decode(&bytes, Dialect::Sei).map(|entry| entry.version)
+        };
+        assert_eq!(version_of(Version::MAX.into()), Ok(Some(Version::MAX)));
+        assert_eq!(version_of(1 << 32), Err(FormatError::no_version(1u64 << 32)));
     }
 }

@@ -104,4 +104,20 @@ mod tests {
             }
         }
     }
+
+    #[test]
+    fn skip_stops_at_its_limit_and_the_window_at_the_reach() {
+        let key = [0; 600];
+        for (shared, skip) in [(251, 248), (252, 252), (255, 252), (256, 252), (usize::MAX, 252)] {
+            let probe = Probe::new(&key, shared);
+            assert_eq!((probe.skip(), probe == Probe::UNKNOWN), (skip, false));
+        }
+        let differing_at = |at: usize| {
+            let mut other = key;
+            other[at] = 1;
+            Probe::new(&key, at).compare(&other)
+        };
+        assert_eq!(differing_at(REACH - 1), Ordering::Greater);
+        assert_eq!(differing_at(REACH), Ordering::Equal);
+    }
 }

@@ -105,3 +105,33 @@ impl LeafHasher {
         self.leaves.finish(kernel)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use snapshot_format::wire::put_uvarint;
+
+    use super::*;
+    use crate::sha::digest;
+
+    #[test]
+    fn branch_hash_is_right_at_every_width_of_its_header() {
+        let edges = || (0..32).flat_map(|bit| [(1 << bit) - 1, 1 << bit]).chain([u32::MAX]);
+        let (left, right) = ([1; 32], [2; 32]);
+        for height in [1, 63, 64, u8::MAX] {
+            for (size, version) in edges().flat_map(|size| edges().map(move |other| (size, other)))
+            {
+                let mut head = Vec::new();
+                for number in [height.into(), size, version] {
+                    put_uvarint(&mut head, 2 * u64::from(number));
+                }
+                let expected = digest(&[&head, &[32], &left, &[32], &right]);
+                let message =
+                    BranchMessage::new(NodeHeader::new(height, size, version), &left, &right);
+                for kernel in [Kernel::Portable, Kernel::detect()] {
+                    let hashed = BranchMessage::digest(kernel, [&message]);
+                    assert_eq!(hashed, [expected], "{height} {size} {version}");
+                }
+            }
+        }
+    }
+}

@@ -133,3 +133,15 @@ fn stated_version(segment: &Segment) -> Result<Option<u64>> {
         .and_then(|mut rest| take_uvarint(&mut rest))
         .filter(|&version| version > 0 && Version::try_from(version).is_ok()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn segment_is_named_by_an_index_of_32_bits() {
+        let index_in = |index: u64| parse(&format!("{index:020}")).map(|(index, _)| index);
+        let indexes = [0, 1, (1 << 32) - 1, 1 << 32, (1 << 32) + 1].map(index_in);
+        assert_eq!(indexes, [None, Some(1), Some((1 << 32) - 1), None, None]);
+    }
+}

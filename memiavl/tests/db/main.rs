@@ -13,6 +13,7 @@ mod go_directories;
 mod history;
 mod incremental;
 mod jobs;
+mod limits;
 mod log;
 mod model;
 mod opening;
