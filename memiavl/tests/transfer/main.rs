@@ -10,6 +10,7 @@ mod export;
 mod fuzz;
 mod hostile;
 mod import;
+mod limits;
 mod mutation;
 mod proofs;
 mod streams;

@@ -9,7 +9,7 @@ use super::{
     chunks::{CheckedChunks, decode_snapshot, read_chunk},
     items::unreadable,
 };
-use crate::{Error, Result};
+use crate::{Error, Result, limits::within};
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 // Archivers add a few entries of their own for each file.
@@ -28,25 +28,36 @@ pub(super) fn read_archive<T>(
         return Err(Error::invalid_stream("it is empty"));
     }
     let raw = BufReader::new(start.as_slice().chain(raw));
-    let plain: Box<dyn Read> = match start == GZIP_MAGIC {
+    let is_zipped = start == GZIP_MAGIC;
+    let plain: Box<dyn Read> = match is_zipped {
         true => Box::new(Members(Some(GzDecoder::new(raw)))),
         false => Box::new(raw),
     };
     let mut archive = tar::Archive::new(plain);
     // Raw, because the reader would hold a long name of any claimed size in memory.
     let mut entries = archive.entries().map_err(unreadable)?.raw(true);
-    let snapshot = next_file(&mut entries, SNAPSHOT_FILE)?
+    let snapshot = next_file(&mut entries, SNAPSHOT_FILE, true)?
         .ok_or_else(|| Error::invalid_stream(format!("the archive has no {SNAPSHOT_FILE}")))?;
     let (version, snapshot) = decode_snapshot(&snapshot)?;
-    let mut next_chunk = |index: usize| next_file(&mut entries, &index.to_string());
+    let chunks = snapshot.metadata.chunk_hashes.len();
+    let mut next_chunk = |index: usize| next_file(&mut entries, &index.to_string(), index < chunks);
     let done = work(version, &mut CheckedChunks::new(Some(snapshot), &mut next_chunk))?;
     // Nothing but gzip's checksum, at the very end, covers the height.
-    io::copy(&mut archive.into_inner().take(MAX_PADDING), &mut io::sink()).map_err(unreadable)?;
+    let mut padding = archive.into_inner().take(MAX_PADDING + 1);
+    let actual = io::copy(&mut padding, &mut io::sink()).map_err(unreadable)?;
+    if is_zipped {
+        within("the padding at the end of the archive", actual, MAX_PADDING)?;
+    }
     Ok(done)
 }
 
-fn next_file(entries: &mut tar::Entries<'_, impl Read>, wanted: &str) -> Result<Option<Vec<u8>>> {
-    for entry in entries.take(MAX_ENTRIES_PER_FILE) {
+fn next_file(
+    entries: &mut tar::Entries<'_, impl Read>,
+    wanted: &str,
+    is_due: bool,
+) -> Result<Option<Vec<u8>>> {
+    for _ in 0..MAX_ENTRIES_PER_FILE {
+        let Some(entry) = entries.next() else { return Ok(None) };
         let entry = entry.map_err(|error| {
             let cause = error.to_string().escape_debug().to_string();
             Error::invalid_stream(format!(
@@ -71,7 +82,12 @@ fn next_file(entries: &mut tar::Entries<'_, impl Read>, wanted: &str) -> Result<
             return Ok(Some(bytes));
         }
     }
-    Ok(None)
+    match is_due {
+        true => Err(Error::invalid_stream(format!(
+            "{wanted:?} is not among the next {MAX_ENTRIES_PER_FILE} entries of the archive; unpack it and name the directory"
+        ))),
+        false => Ok(None),
+    }
 }
 
 /// The members of a gzip file. Unlike `MultiGzDecoder` it allows for the zeros that BSD's tar adds.

@@ -211,3 +211,19 @@ pub(super) fn decode_snapshot(bytes: &[u8]) -> Result<(Version, Snapshot)> {
     }
     Ok((narrow("the height of the snapshot", snapshot.height)?, snapshot))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stream_has_a_second_chunk_only_once_it_is_past_the_first() {
+        for len in [CHUNK_LEN, CHUNK_LEN + 1] {
+            let (stream, mut hasher) = (vec![7; len], ChunkHasher::new(io::sink()));
+            hasher.write_all(&stream).unwrap();
+            let expected =
+                stream.chunks(CHUNK_LEN).map(|chunk| crate::sha::digest(&[chunk]).into());
+            assert_eq!(hasher.finish(1).1.chunk_hashes, expected.collect::<Vec<Hash>>());
+        }
+    }
+}

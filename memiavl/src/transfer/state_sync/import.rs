@@ -18,6 +18,7 @@ use crate::{
     Error, Options, RestoreReport, Result, SavedExtensions, Stage,
     disk::{self, Appender},
     error::IoContext,
+    limits::within,
     snapshot::{Description, dir, full_tree},
     state::{app_hash, check_store_name},
     transfer::new_db::{NewDb, check_app_hash, check_vacant},
@@ -26,6 +27,7 @@ use crate::{
 
 // Chains have dozens. Each one costs files and syncs, and only a few bytes of a hostile stream.
 const MAX_STORES: usize = 10_000;
+const MAX_EXTENSION_NAME_LEN: usize = 255;
 
 /// Builds a new database in `target` from a state-sync snapshot, in bounded memory.
 ///
@@ -94,13 +96,7 @@ fn import_stores(
         if trees.last().is_some_and(|last| last.name > name) {
             return Err(Error::invalid_stream(format!("store {name:?} is out of order")));
         }
-        if trees.len() == MAX_STORES {
-            return Err(Error::Limit {
-                what: "the number of stores",
-                actual: MAX_STORES as u64 + 1,
-                max: MAX_STORES as u64,
-            });
-        }
+        check_store_count(trees.len() + 1)?;
         let in_store = |error| match error {
             Error::InvalidStream { detail } => {
                 Error::invalid_stream(format!("in store {name:?}, {detail}"))
@@ -129,6 +125,10 @@ fn import_stores(
     }
 }
 
+fn check_store_count(count: usize) -> Result<()> {
+    within("the number of stores", count as u64, MAX_STORES as u64)
+}
+
 fn save_extensions(
     items: &mut ItemReader<'_>,
     first: Item,
@@ -140,10 +140,15 @@ fn save_extensions(
         (ItemWriter::new(Appending(Appender::create(&stream)?)), Vec::new());
     items.read_extensions(Some(first), |item| {
         if let ExtensionItem::Start { name, .. } = &item {
-            if names.len() == MAX_STORES || name.len() > 255 {
-                return Err(Error::invalid_stream(
-                    "it has too many extensions, or one with too long a name",
-                ));
+            if names.len() == MAX_STORES {
+                return Err(Error::invalid_stream(format!(
+                    "it has too many extensions: the limit is {MAX_STORES}"
+                )));
+            }
+            if name.len() > MAX_EXTENSION_NAME_LEN {
+                return Err(Error::invalid_stream(format!(
+                    "an extension has too long a name: the limit is {MAX_EXTENSION_NAME_LEN} bytes"
+                )));
             }
             names.push(name.clone());
         }
@@ -166,5 +171,17 @@ impl Write for Appending {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn most_stores_pass_and_no_more() {
+        check_store_count(10_000).unwrap();
+        let refusal = check_store_count(10_001);
+        assert!(matches!(refusal, Err(Error::Limit { actual: 10_001, max: 10_000, .. })));
     }
 }

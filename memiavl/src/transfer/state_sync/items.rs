@@ -194,3 +194,18 @@ impl<'a> ItemReader<'a> {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ratio_applies_from_one_byte_past_its_start_and_one_past_its_limit() {
+        check_ratio(128 << 20, 1, 200).unwrap();
+        assert!(matches!(check_ratio((128 << 20) + 1, 0, 200), Err(Error::Limit { max: 200, .. })));
+        check_ratio(200 << 20, 1 << 20, 200).unwrap();
+        let refusal = check_ratio(201 << 20, 1 << 20, 200);
+        assert!(matches!(refusal, Err(Error::Limit { actual: 201, max: 200, .. })));
+        check_ratio(u64::MAX, 1, 0).unwrap();
+    }
+}
