@@ -4,6 +4,7 @@
 mod damage;
 mod expiry;
 mod fuzz;
+mod limits;
 mod live;
 #[path = "../transfer/mutation.rs"]
 mod mutation;

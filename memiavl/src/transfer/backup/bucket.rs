@@ -193,3 +193,24 @@ impl Drop for Upload<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::transfer::backup::connect::connect;
+
+    #[test]
+    fn object_goes_up_in_parts_only_once_it_is_past_one() {
+        let dir = tempfile::tempdir().unwrap();
+        let bucket = connect(&format!("file://{}", dir.path().display()), &[]).unwrap();
+        let mut content = vec![0; 2 * PART_BYTES];
+        fastrand::Rng::with_seed(1).fill(&mut content);
+        for len in [PART_BYTES, PART_BYTES + 1, 2 * PART_BYTES] {
+            let mut upload = bucket.upload("object");
+            upload.write(&content[..len]).unwrap();
+            assert_eq!(upload.multipart.is_some(), len > PART_BYTES);
+            assert_eq!(upload.finish().unwrap(), len as u64);
+            assert!(std::fs::read(dir.path().join("object")).unwrap() == content[..len]);
+        }
+    }
+}

@@ -41,6 +41,11 @@ pub(super) struct Capture {
 impl Capture {
     /// With `history`, also takes the older snapshots that the log continues from.
     pub(super) fn take(db: &Path, options: &Options, history: bool) -> Result<Self> {
+        Self::take_within(db, options, history.then_some(MAX_LAYERS))
+    }
+
+    /// Adds older snapshots while it has at most `max_layers`; without that, none.
+    fn take_within(db: &Path, options: &Options, max_layers: Option<usize>) -> Result<Self> {
         let control = read_control(db)?;
         // A later directory is not yet published, or is of a branch that Go has rolled back.
         let current = dir::current(db).or(dir::versions(db)?.pop());
@@ -85,7 +90,7 @@ impl Capture {
             if let Err(error) = capture.hold(db, snapshot) {
                 tracing::info!(snapshot, %error, "leaving a snapshot out of the backup");
                 failure.get_or_insert(error);
-            } else if !history || capture.layers.len() > MAX_LAYERS {
+            } else if max_layers.is_none_or(|max| capture.layers.len() > max) {
                 break;
             }
         }
@@ -170,4 +175,28 @@ fn last_version(log: &Log, snapshot: Version) -> Result<Version> {
         last = entry.version;
     }
     Ok(last)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Db, SnapshotKind};
+
+    #[test]
+    fn older_snapshots_are_added_until_the_layers_are_past_the_limit() {
+        let dir = tempfile::tempdir().unwrap();
+        let options = Options::default().create_if_missing(true).stores(["a", "b"]).keep_recent(9);
+        let mut db = Db::open(&dir, options).unwrap();
+        for _ in 0..3 {
+            let mut block = db.fork();
+            ["a", "b"].iter().for_each(|store| block.set(store, "key", "value").unwrap());
+            db.commit(block).unwrap();
+            db.snapshot(Some(SnapshotKind::Full)).unwrap();
+        }
+        let held = |max| {
+            let capture = Capture::take_within(dir.path(), &Options::default(), Some(max));
+            Vec::from_iter(capture.unwrap().snapshots.into_keys())
+        };
+        assert_eq!((held(4), held(3)), (vec![1, 2, 3], vec![2, 3]));
+    }
 }

@@ -6,11 +6,7 @@ use std::{
 };
 
 use serde::Serialize;
-use snapshot_format::{
-    Hash, Version,
-    envelope::{Envelope, MAX_LEN},
-    log::Dialect,
-};
+use snapshot_format::{Hash, Version, log::Dialect};
 
 use super::{
     BackupStore,
@@ -26,7 +22,8 @@ use super::{
 use crate::{
     Db, Error, Options, Result,
     db::{despite_writer, read_control},
-    error::{InFile, IoContext},
+    error::IoContext,
+    limits::narrow,
     wal::LogReader,
 };
 
@@ -133,19 +130,17 @@ impl BackupStore {
         {
             return Ok(last.id.clone());
         }
-        let bytes = manifest.encode().in_file(source)?;
-        // Decoding counts a little more against the limit than there is.
-        let (actual, max) = (bytes.len() as u64, MAX_LEN as u64 / 2);
-        if actual > max {
-            return Err(Error::Limit { what: "the size of the manifest", actual, max });
-        }
-        let number = last.map_or(1, |last| last.number.saturating_add(1));
+        let bytes = manifest.to_bytes()?;
+        let len = bytes.len() as u64;
+        // A number that is used twice would let an older backup pass for the most recent.
+        let number =
+            narrow("the number of a backup", last.map_or(0, |last| u64::from(last.number)) + 1)?;
         let id = catalog::id(number, fastrand::u32(..));
         lease.check()?;
         self.bucket.put(&manifest_name(&id), bytes)?;
         // Had the write stalled for minutes, an expiry might have come before it.
         lease.check()?;
-        tally.uploaded_bytes += actual;
+        tally.uploaded_bytes += len;
         Ok(id)
     }
 }

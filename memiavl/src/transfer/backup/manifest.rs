@@ -3,10 +3,14 @@
 use std::{collections::HashSet, ops::RangeInclusive};
 
 use serde::{Deserialize, Serialize};
-use snapshot_format::{FormatError, Hash, Version, envelope::Envelope, settings::IavlRules};
+use snapshot_format::{
+    FormatError, Hash, Version,
+    envelope::{Envelope, MAX_LEN},
+    settings::IavlRules,
+};
 
 use super::object::{Blob, piece_name, range_name};
-use crate::{layer::file, snapshot::dir, state::check_store_names};
+use crate::{error::InFile, layer::file, limits::within, snapshot::dir, state::check_store_names};
 
 /// A longer file is cut into several objects, so that an interruption loses little.
 pub(super) const PIECE_BYTES: usize = 64 << 20;
@@ -87,6 +91,13 @@ impl Manifest {
         Ok(manifest)
     }
 
+    pub(super) fn to_bytes(&self) -> crate::Result<Vec<u8>> {
+        let bytes = self.encode().in_file(self.source.as_ref())?;
+        // Decoding counts a little more against the limit than there is.
+        within("the size of the manifest", bytes.len() as u64, MAX_LEN as u64 / 2)?;
+        Ok(bytes)
+    }
+
     pub(super) fn check(&self) -> Result<(), String> {
         let (Some(&oldest), Some(&newest)) = (self.snapshots.first(), self.snapshots.last()) else {
             return Err("it has no snapshot".into());
@@ -115,8 +126,14 @@ impl Manifest {
         for range in &self.log {
             // After the empty snapshot comes the initial version, whatever that is.
             let follows = range.first > reached && (reached == 0 || range.first - 1 == reached);
-            if !follows || range.last < range.first || range.blob.len > MAX_RANGE_BYTES {
+            if !follows || range.last < range.first {
                 return Err(format!("its log is impossible after version {reached}"));
+            }
+            if range.blob.len > MAX_RANGE_BYTES {
+                return Err(format!(
+                    "the range of its log that ends at version {} is larger than the limit of {MAX_RANGE_BYTES} bytes",
+                    range.last
+                ));
             }
             reached = range.last;
         }
@@ -219,6 +236,34 @@ mod tests {
             edit(&mut manifest);
             assert!(Manifest::parse(&manifest.encode().unwrap()).is_err(), "edit {number}");
         }
+    }
+
+    #[test]
+    fn largest_piece_range_and_date_pass_and_no_larger_ones() {
+        type Field = fn(&mut Manifest) -> &mut u64;
+        let fields: [(Field, u64, &str); 3] = [
+            (|it| &mut it.files[0].pieces[0].len, 64 << 20, "a piece of an impossible length"),
+            (|it| &mut it.log[0].blob.len, 16 << 30, "the limit of 17179869184 bytes"),
+            (|it| &mut it.created, MAX_CREATED, "its date is impossible"),
+        ];
+        for (field, max, refusal) in fields {
+            let mut manifest = sample();
+            *field(&mut manifest) = max;
+            assert_eq!(manifest.check(), Ok(()));
+            *field(&mut manifest) += 1;
+            assert!(manifest.check().unwrap_err().contains(refusal), "{refusal}");
+        }
+    }
+
+    #[test]
+    fn largest_manifest_is_read_back_and_a_larger_one_not_written() {
+        let mut manifest = sample();
+        let room = (32 << 20) - manifest.to_bytes().unwrap().len();
+        manifest.source += &"x".repeat(room);
+        assert!(Manifest::parse(&manifest.to_bytes().unwrap()).unwrap() == manifest);
+        manifest.source.push('x');
+        let refusal = manifest.to_bytes().err();
+        assert!(matches!(refusal, Some(crate::Error::Limit { max: 0x200_0000, .. })));
     }
 
     #[test]

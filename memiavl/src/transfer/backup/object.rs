@@ -111,3 +111,48 @@ pub(super) fn read(
         false => Err(damaged(&"it does not match its hash")),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{sha, transfer::backup::connect::connect};
+
+    const CONTENT: &[u8] = &[7; 1280];
+
+    fn frame(window_log: u32) -> Vec<u8> {
+        let mut encoder = zstd::Encoder::new(Vec::new(), LEVEL).unwrap();
+        encoder.window_log(window_log).unwrap();
+        encoder.write_all(CONTENT).unwrap();
+        encoder.finish().unwrap()
+    }
+
+    fn read_back(object: Vec<u8>) -> Result<Vec<u8>> {
+        let dir = tempfile::tempdir().unwrap();
+        let bucket = connect(&format!("file://{}", dir.path().display()), &[]).unwrap();
+        bucket.put("object", object).unwrap();
+        let (described, mut content) = ((sha::digest(&[CONTENT]).into(), 1280), Vec::new());
+        read(&bucket, "object", described, |bytes, _| {
+            content.extend(bytes);
+            Ok(())
+        })?;
+        Ok(content)
+    }
+
+    #[test]
+    fn largest_window_is_read_and_a_larger_one_refused() {
+        assert_eq!(read_back(frame(23)).unwrap(), CONTENT);
+        let error = read_back(frame(24)).unwrap_err();
+        assert!(error.to_string().contains("too much memory"), "{error}");
+    }
+
+    #[test]
+    fn object_may_outgrow_its_content_by_the_allowance_and_no_more() {
+        let of_len = |len: usize| {
+            let skipped = len - 8 - frame(23).len();
+            let head = [0x184d_2a50, u32::try_from(skipped).unwrap()].map(u32::to_le_bytes);
+            [head.concat(), vec![0; skipped], frame(23)].concat()
+        };
+        assert_eq!(read_back(of_len(1280 + 10 + 1024)).unwrap(), CONTENT);
+        assert!(matches!(read_back(of_len(1280 + 10 + 1025)), Err(Error::Corrupt { .. })));
+    }
+}
