@@ -1,6 +1,6 @@
 //! The plain values that cross the boundary.
 
-use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path, ptr, slice};
+use std::{alloc::Layout, ffi::OsStr, os::unix::ffi::OsStrExt, path::Path, ptr, slice};
 
 use crate::error::{MemiavlError, Result};
 
@@ -78,6 +78,10 @@ pub(crate) unsafe fn array<'a, T>(first: *const T, len: usize) -> Result<&'a [T]
     match (first.is_null(), len) {
         (_, 0) => Ok(&[]),
         (true, _) => Err(MemiavlError::invalid(format!("a NULL pointer has length {len}"))),
+        // Such as a negative length, which C converts without a word.
+        _ if Layout::array::<T>(len).is_err() => {
+            Err(MemiavlError::invalid(format!("no array can have length {len}")))
+        }
         // SAFETY: the caller's promise.
         (false, _) => Ok(unsafe { slice::from_raw_parts(first, len) }),
     }
@@ -109,5 +113,21 @@ pub unsafe extern "C" fn memiavl_buffer_free(buffer: MemiavlBuffer) {
     if !buffer.data.is_null() {
         // SAFETY: these are the parts of the box in `MemiavlBuffer::new`.
         drop(unsafe { Box::from_raw(ptr::slice_from_raw_parts_mut(buffer.data, buffer.len)) });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn length_that_no_array_can_have_is_refused() {
+        let first = &7_u32;
+        for len in [isize::MAX.cast_unsigned() / 4 + 1, usize::MAX] {
+            // SAFETY: it is refused before the pointer is used.
+            assert!(unsafe { array(first, len) }.is_err(), "{len}");
+        }
+        // SAFETY: it points at one item.
+        assert_eq!(unsafe { array(first, 1) }.ok(), Some(&[7][..]));
     }
 }

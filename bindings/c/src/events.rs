@@ -161,3 +161,17 @@ pub extern "C" fn memiavl_next_event(out: Option<&mut MaybeUninit<MemiavlEvent>>
     out.write(MemiavlEvent { kind: kind as u32, text: MemiavlBuffer::new(text), value });
     true
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn full_queue_loses_nothing_and_one_more_event_drops_the_oldest() {
+        for (count, oldest) in [(4096, 0), (4097, 1)] {
+            (0..count).for_each(|number| push(MemiavlEventKind::Gauge, b"", number.into()));
+            let kept = Vec::from_iter(QUEUE.lock().drain(..).map(|(_, _, value)| value));
+            assert_eq!(kept, Vec::from_iter((oldest..count).map(f64::from)));
+        }
+    }
+}

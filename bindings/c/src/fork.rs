@@ -202,3 +202,27 @@ pub extern "C" fn memiavl_fork_app_hash(
 pub extern "C" fn memiavl_fork_free(fork: Option<Box<MemiavlFork>>) {
     free(fork);
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn longest_pair_is_passed_on_and_no_longer_one() {
+        // Only its first page is touched, so it takes no memory.
+        let mut data = vec![0; 1 + (1 << 17) + (1 << 31)];
+        data[0] = b's';
+        let passed = |key_len: u32, value_len: u32| {
+            let change = MemiavlChange { store_len: 1, key_len, value_len, remove: false };
+            let (data, mut seen) = (&data[..1 + key_len as usize + value_len as usize], None);
+            let result = each_change(&[change], data, |_, _, key, value| {
+                seen = Some((key.len(), value.unwrap().len()));
+                Ok(())
+            });
+            assert_eq!(result.is_ok(), seen.is_some());
+            seen
+        };
+        assert_eq!(passed((1 << 17) - 1, (1 << 31) - 1), Some((MAX_KEY_LEN, MAX_VALUE_LEN)));
+        assert_eq!((passed(1 << 17, 0), passed(0, 1 << 31)), (None, None));
+    }
+}
