@@ -117,3 +117,97 @@ fn block_of_more_pairs_than_fit_in_memory_is_an_error() {
     shell.write("dump/s/block-1", change_set(1, &[1, 0].repeat(12_000_000)));
     capped(&shell, "memiavl apply db dump").ends(2, &["version 1", "does not fit in memory"]);
 }
+
+#[test]
+fn longest_line_is_taken_and_a_longer_one_refused() {
+    let (shell, line) = (Shell::new(), as_lines([&generated(1)]));
+    shell.write("in", &line);
+    let apply = |max: usize| format!("apply db in --max-line-bytes {max}");
+    shell.run(&apply(line.len() - 1)).ends(2, &[&format!("limit of {} bytes", line.len() - 1)]);
+    assert_eq!(shell.state(&apply(line.len())).0, 1);
+}
+
+#[test]
+fn longest_config_file_is_taken_and_a_longer_one_refused() {
+    let shell = Shell::new();
+    shell.write("in", as_lines([&generated(1)]));
+    shell.write("app.toml", format!("[memiavl]\n{}", "#".repeat((16 << 20) - 9)));
+    shell.run("apply db in --config app.toml").ends(2, &["limit of 16777216 bytes"]);
+    shell.write("app.toml", format!("[memiavl]\n{}", "#".repeat((16 << 20) - 10)));
+    assert_eq!(shell.state("apply db in --config app.toml").0, 1);
+}
+
+#[test]
+fn longest_store_name_is_taken_and_a_longer_one_refused() {
+    let shell = Shell::new();
+    let block = |len| json!({ "version": 1, "changes": { "s".repeat(len): [{ "key": "01", "value": "02" }] } });
+    shell.write("in", as_lines([&block(256)]));
+    shell.run("apply db in").ends(2, &["1 to 255 characters"]);
+    shell.write("in", as_lines([&block(255)]));
+    shell.text("apply db in");
+    shell.text("snapshot db");
+    let pair = shell.json(&format!("scan db {}", "s".repeat(255)));
+    assert_eq!(pair, json!({ "key": "01", "value": "02" }));
+}
+
+#[test]
+fn widest_gap_between_cronos_versions_is_taken_and_a_wider_one_refused() {
+    let shell = Shell::new();
+    let dump = |gap: i64| [change_set(1, b"\0\x01k\x01v"), change_set(1 + gap, b"")].concat();
+    shell.write("wider/s/block-1", dump(100_001));
+    shell.run("apply other wider").ends(2, &["between 1 and 100002", "gap is 100000"]);
+    shell.write("widest/s/block-1", dump(100_000));
+    // The gap is judged before its first block.
+    assert_eq!(shell.state("apply db widest --to-version 3").0, 3);
+}
+
+#[test]
+fn change_set_files_take_the_longest_key_and_the_last_version() {
+    let shell = Shell::new();
+    let pair = [&b"\0"[..], &varint(MAX_KEY_LEN), &[b'k'; MAX_KEY_LEN], b"\x01v"].concat();
+    shell.write("dump/s/block-1", change_set(u32::MAX.into(), &pair));
+    assert_eq!(shell.state("apply db dump").0, u32::MAX);
+    assert_eq!(shell.json("scan db s")["key"], "6b".repeat(MAX_KEY_LEN));
+}
+
+#[test]
+fn pair_of_iavl_bench_may_claim_its_longest_length_and_no_more() {
+    let (shell, longest) = (Shell::new(), MAX_KEY_LEN + MAX_VALUE_LEN + 1024);
+    shell.write("bench/changeset_info.json", r#"{"versions":1,"store_names":["s"]}"#);
+    for (len, saying) in [(longest, "cut short"), (longest + 1, "the limit is 2147615742")] {
+        shell.write("bench/000000001.delimpb", varint(len));
+        capped(&shell, "memiavl apply db bench").ends(2, &["delimpb: pair 1", saying]);
+    }
+}
+
+#[test]
+fn ratio_applies_from_one_byte_past_its_start() {
+    let (shell, block) = (Shell::new(), br#"{"version":1}"#);
+    // The blanks are within the line, where they are read fastest.
+    let input = |len: usize| {
+        let (head, tail) = block.split_at(1);
+        let rest = [&vec![b' '; len - (127 << 20) - block.len()], tail].concat();
+        [gzip(head), gzip(&vec![b' '; 1 << 20]).repeat(127), gzip(&rest)].concat()
+    };
+    shell.write("in.gz", input(128 << 20));
+    assert_eq!(shell.state("apply db in.gz").0, 1);
+    shell.write("in.gz", input((128 << 20) + 1));
+    shell.run("apply other in.gz").ends(2, &["inflates more than 200 times"]);
+}
+
+#[test]
+fn highest_ratio_is_taken_and_a_higher_one_refused() {
+    let (shell, len) = (Shell::new(), (128 << 20) + 1);
+    let mut file = ZlibEncoder::new(Vec::new(), Compression::fast());
+    let head =
+        [&1i64.to_le_bytes()[..], &i64::MAX.to_le_bytes(), b"\0\x01k", &varint(len)].concat();
+    file.write_all(&head).unwrap();
+    file.write_all(&vec![0; len - head.len()]).unwrap();
+    let file = file.finish().unwrap();
+    let ratio = len / file.len();
+    shell.write("dump/s/block-1.zz", file);
+    let apply = |max: usize| shell.run(&format!("apply db dump --max-decompression-ratio {max}"));
+    apply(ratio - 1).ends(2, &[&format!("inflates more than {} times", ratio - 1)]);
+    // It is read to its end, which comes within the value.
+    apply(ratio).ends(2, &["a value: it is cut short"]);
+}
