@@ -21,7 +21,7 @@
 //! Start at [`Db`]. A [`Fork`] writes, a [`View`] reads, and a [`Reader`] gives other threads
 //! views. [`HybridSnapshotManager`] and [`MergedSnapshot`] deal with the snapshots on disk.
 
-#![warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
+#![deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
 
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]

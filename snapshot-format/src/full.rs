@@ -25,12 +25,21 @@ pub struct LeafRecord {
 /// The bytes that a pair takes in `kvs` beyond its key and value: their two lengths.
 pub const PAIR_OVERHEAD: usize = 8;
 
+#[inline(always)]
+#[expect(
+    clippy::cast_possible_truncation,
+    reason = "a key or value has passed the library's limits, or was read by a 32-bit length"
+)]
+fn stored_len(bytes: &[u8]) -> U32 {
+    debug_assert!(u32::try_from(bytes.len()).is_ok());
+    U32::new(bytes.len() as u32)
+}
+
 impl LeafRecord {
     /// The record of a leaf whose pair starts at `offset`.
     #[inline]
     pub fn new(version: Version, key: &[u8], offset: u64, hash: [u8; 32]) -> Self {
-        let key_len = (key.len() as u32).into();
-        Self { version: version.into(), key_len, offset: offset.into(), hash }
+        Self { version: version.into(), key_len: stored_len(key), offset: offset.into(), hash }
     }
 
     /// The key, or `None` if it lies outside `kvs`.
@@ -75,9 +84,9 @@ pub fn write_pair<E>(
     value: &[u8],
     mut write: impl FnMut(&[u8]) -> Result<(), E>,
 ) -> Result<(), E> {
-    write(&(key.len() as u32).to_le_bytes())?;
+    write(stored_len(key).as_bytes())?;
     write(key)?;
-    write(&(value.len() as u32).to_le_bytes())?;
+    write(stored_len(value).as_bytes())?;
     write(value)
 }
 
@@ -202,10 +211,8 @@ impl FullMetadata {
 
     /// Reads the bytes of the file.
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
-        let narrow = |version: i64| {
-            Version::try_from(version)
-                .map_err(|_| FormatError::malformed(format!("{version} is not a version")))
-        };
+        let narrow =
+            |version: i64| Version::try_from(version).map_err(|_| FormatError::no_version(version));
         let message = MetadataMessage::decode(bytes).map_err(FormatError::malformed)?;
         let info =
             message.commit_info.ok_or_else(|| FormatError::malformed("it has no commit info"))?;
@@ -224,5 +231,25 @@ impl FullMetadata {
             initial_version: narrow(message.initial_version)?,
             stores: stores.collect::<Result<_, _>>()?,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn metadata_takes_the_last_version_and_none_outside_32_bits() {
+        let decode = |version, initial_version| {
+            let commit_info = Some(CommitInfo { version, stores: Vec::new() });
+            FullMetadata::decode(&MetadataMessage { commit_info, initial_version }.encode_to_vec())
+        };
+        let last = i64::from(Version::MAX);
+        let read = decode(last, last).unwrap();
+        assert_eq!((read.version, read.initial_version), (Version::MAX, Version::MAX));
+        for outside in [last + 1, -1] {
+            assert_eq!(decode(outside, 1), Err(FormatError::no_version(outside)));
+            assert_eq!(decode(1, outside), Err(FormatError::no_version(outside)));
+        }
     }
 }

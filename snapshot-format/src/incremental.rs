@@ -22,6 +22,10 @@ pub struct Header {
 
 impl Header {
     /// The bytes of the file.
+    #[expect(
+        clippy::cast_possible_truncation,
+        reason = "it counts only beside a manifest, which holds the same names within 64 MiB"
+    )]
     pub fn encode(&self) -> Vec<u8> {
         let fixed = [MAGIC, FORMAT, self.version, self.base_version, self.trees.len() as u32];
         let mut out = fixed.map(u32::to_le_bytes).concat();
@@ -190,5 +194,27 @@ mod tests {
         }
         bytes[16..20].fill(0xff);
         assert!(Header::decode(&bytes).is_err());
+    }
+
+    #[test]
+    fn count_of_modified_nodes_stops_at_32_bits_in_the_header() {
+        let tree = |modified_nodes| TreeManifest {
+            name: "ab".into(),
+            kind: TreeKind::Full,
+            modified_nodes,
+            root_hash: Hash::EMPTY,
+            root: None,
+            layers: Vec::new(),
+        };
+        let manifest = Manifest {
+            version: 2,
+            base_version: 1,
+            last_full_version: 1,
+            initial_version: 0,
+            rules: IavlRules::V1,
+            trees: [(1 << 32) - 2, (1 << 32) - 1, 1 << 32].map(tree).into(),
+        };
+        let counts = Vec::from_iter(manifest.header().trees.iter().map(|tree| tree.2));
+        assert_eq!(counts, [u32::MAX - 1, u32::MAX, u32::MAX]);
     }
 }

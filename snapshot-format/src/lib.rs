@@ -3,6 +3,8 @@
 //! This crate is a part of `memiavl` and changes with it; depend on that one. The bytes are what
 //! is stable, and `docs/formats.md` describes them.
 
+#![deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
+
 pub mod checksums;
 pub mod control;
 pub mod delta;

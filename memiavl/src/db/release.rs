@@ -44,9 +44,9 @@ fn frees_much(old: &State, new: &State) -> bool {
         let in_place = new.stores.get(position).map(|(_, tree)| tree);
         let relative = in_place.filter(|tree| tree.lineage == old.lineage);
         match relative.or_else(|| new.relative_of(old)) {
- Some(new) => has_shed_much(old, new),
- None => !old.layers.is_empty(),
- }
+            Some(new) => has_shed_much(old, new),
+            None => !old.layers.is_empty(),
+        }
     })
 }
 

@@ -27,6 +27,7 @@ impl NodeHeader {
 /// Writes a value below 2^35 without branching, as sizes are unpredictable. Returns its end.
 #[inline(always)]
 fn put_varint(out: &mut [u8], at: usize, value: u64) -> usize {
+    debug_assert!(value < 1 << 35);
     let more = (value | 1).ilog2() as usize / 7;
     let groups =
         (0..5).fold(0, |groups, group| groups | (value >> (7 * group) & 0x7f) << (8 * group));
@@ -45,6 +46,7 @@ impl BranchMessage {
 
     /// Fills a blank message but for the children's hashes, and returns where those go.
     #[inline(always)]
+    #[expect(clippy::cast_possible_truncation, reason = "a header has at most 2 + 5 + 5 bytes")]
     pub(crate) fn begin(&mut self, header: NodeHeader) -> [u8; 2] {
         let bytes = self.0.as_flattened_mut();
         let len = header.write(bytes);
@@ -101,5 +103,35 @@ impl LeafHasher {
             self.leaves.push(kernel, &[&head[..len], leaf.key, &[32], value_hash]);
         }
         self.leaves.finish(kernel)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use snapshot_format::wire::put_uvarint;
+
+    use super::*;
+    use crate::sha::digest;
+
+    #[test]
+    fn branch_hash_is_right_at_every_width_of_its_header() {
+        let edges = || (0..32).flat_map(|bit| [(1 << bit) - 1, 1 << bit]).chain([u32::MAX]);
+        let (left, right) = ([1; 32], [2; 32]);
+        for height in [1, 63, 64, u8::MAX] {
+            for (size, version) in edges().flat_map(|size| edges().map(move |other| (size, other)))
+            {
+                let mut head = Vec::new();
+                for number in [height.into(), size, version] {
+                    put_uvarint(&mut head, 2 * u64::from(number));
+                }
+                let expected = digest(&[&head, &[32], &left, &[32], &right]);
+                let message =
+                    BranchMessage::new(NodeHeader::new(height, size, version), &left, &right);
+                for kernel in [Kernel::Portable, Kernel::detect()] {
+                    let hashed = BranchMessage::digest(kernel, [&message]);
+                    assert_eq!(hashed, [expected], "{height} {size} {version}");
+                }
+            }
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use snapshot_format::{
     Hash, Version,
     checksums::{FileSum, SnapshotExtras},
-    envelope::Envelope,
+    envelope::{Envelope, MAX_LEN},
     full::FullMetadata,
     incremental::{Header, LayerId, Manifest, TreeKind, TreeManifest},
     settings::IavlRules,
@@ -16,6 +16,7 @@ use crate::{
     Error, Result, disk,
     error::{InFile, optional},
     layer::StackLimits,
+    limits::within,
     state::check_store_names,
 };
 
@@ -216,6 +217,7 @@ impl Description {
             let stores =
                 self.trees.iter().map(|tree| (tree.name.clone(), tree.root_hash)).collect();
             let bytes = FullMetadata { version, initial_version, stores }.encode();
+            within("the size of a snapshot's metadata", bytes.len() as u64, MAX_LEN as u64)?;
             disk::write_new(&path, &bytes)?;
             if self.rules.is_some() {
                 let extras = SnapshotExtras { metadata: FileSum::of(&bytes), rules };
@@ -223,5 +225,23 @@ impl Description {
             }
         }
         disk::sync_dir(snapshot)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn metadata_that_could_not_be_read_is_not_written() {
+        let write = |name_len| {
+            let tree = full_tree(1, &"a".repeat(name_len), Hash::EMPTY, 0);
+            let dir = tempfile::tempdir().unwrap();
+            Description::full(1, 0, None, vec![tree]).write(dir.path())?;
+            disk::read_small(&dir.path().join(dir::METADATA)).map(|bytes| bytes.len())
+        };
+        let longest = MAX_LEN - (write(MAX_LEN / 2).unwrap() - MAX_LEN / 2);
+        assert_eq!(write(longest).unwrap(), MAX_LEN);
+        assert!(matches!(write(longest + 1), Err(Error::Limit { .. })));
     }
 }

@@ -73,7 +73,9 @@ impl LogWriter {
             number: None,
             last_version: version,
             last_is_sealed: reader.last_was_sealed && !ends_below_snapshot,
-            syncer: (mode == SyncMode::Background).then(|| spawn_syncer(durability.clone())).flatten(),
+            syncer: (mode == SyncMode::Background)
+                .then(|| spawn_syncer(durability.clone()))
+                .flatten(),
             durability,
             log,
         };

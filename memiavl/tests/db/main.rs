@@ -14,6 +14,7 @@ mod history;
 mod incremental;
 mod jobs;
 mod layers;
+mod limits;
 mod log;
 mod memory;
 mod model;
