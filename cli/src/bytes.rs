@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::output::is_printable;
+use crate::terminal::is_printable;
 
 /// Appends the bytes that `text` spells in hex, of either case, with or without `0x`.
 pub fn decode_hex_into(text: &str, out: &mut Vec<u8>) -> Result<()> {

@@ -8,18 +8,20 @@ mod locate;
 mod output;
 mod progress;
 mod settings;
+mod terminal;
 
 use std::{
     io::{self, Write},
     process::ExitCode,
 };
 
-use clap::{ArgAction, Parser};
+use clap::{ArgAction, CommandFactory, Parser};
 use tracing::Level;
 
 use crate::{
     commands::Command,
-    output::{No, Output, TRY_REPAIR, escape_controls},
+    output::{No, Output, TRY_REPAIR},
+    terminal::escape_controls,
 };
 
 const EXAMPLES: &str = "\
@@ -58,7 +60,7 @@ fn main() -> ExitCode {
         .init();
 
     let mut output = Output::new(cli.json);
-    let result = cli.command.run(&mut output);
+    let result = cli.command.run(Cli::command, &mut output);
     progress::clear();
     let flushed = output.flush();
     let Err(error) = result.and(flushed.map_err(Into::into)) else { return ExitCode::SUCCESS };

@@ -10,7 +10,7 @@ use anyhow::Result;
 use rustix::event::{PollFd, PollFlags, poll};
 use serde::Serialize;
 
-use crate::progress;
+use crate::{progress, terminal::is_printable};
 
 /// The command worked, and its answer is no. The exit status is 1.
 #[derive(Debug)]
@@ -136,24 +136,6 @@ pub fn or_blank(value: Option<impl Display>) -> String {
 
 pub fn joined(values: impl IntoIterator<Item = impl Display>) -> String {
     values.into_iter().map(|value| value.to_string()).collect::<Vec<_>>().join(", ")
-}
-
-/// Whether a terminal shows the character, and does nothing else with it.
-pub fn is_printable(c: char) -> bool {
-    matches!(c, ' '..='~') || c.escape_debug().len() == 1
-}
-
-/// Messages quote their input, which must not steer the terminal.
-pub fn printable(text: &str) -> String {
-    let escaped = text
-        .chars()
-        .map(|c| if is_printable(c) { c.to_string() } else { c.escape_debug().to_string() });
-    escaped.collect()
-}
-
-/// [`printable`], for a message of several lines.
-pub fn escape_controls(text: &str) -> String {
-    text.split('\n').map(printable).collect::<Vec<_>>().join("\n")
 }
 
 /// Serde escapes only the controls that JSON forbids.

@@ -9,7 +9,7 @@ use std::{
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use memiavl::{Options, Progress, Stage};
 
-use crate::output::escape_controls;
+use crate::terminal::escape_controls;
 
 const SHOW_AFTER: Duration = Duration::from_millis(300);
 

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use memiavl::{Db, Options};
 use serde::Serialize;
 
-use super::{Workload, measure::commit, process};
+use super::{measure::commit, process, workload::Workload};
 use crate::output::Output;
 
 const ROWS: u32 = 10;

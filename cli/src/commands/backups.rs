@@ -4,7 +4,10 @@ use indicatif::HumanBytes;
 use memiavl::{BackupInfo, BackupStore};
 use serde_json::json;
 
-use crate::output::{Align, Output, escape_controls, or_blank};
+use crate::{
+    output::{Align, Output, or_blank},
+    terminal::escape_controls,
+};
 
 /// List the backups at a URL, oldest first
 #[derive(clap::Args)]

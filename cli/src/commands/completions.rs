@@ -1,10 +1,9 @@
 use std::io::Write;
 
 use anyhow::Result;
-use clap::CommandFactory;
 use clap_complete::Shell;
 
-use crate::{Cli, output::Output};
+use crate::output::Output;
 
 /// Print a completion script for a shell
 #[derive(clap::Args)]
@@ -17,10 +16,10 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self, output: &mut Output) -> Result<()> {
+    pub fn run(self, mut cli: clap::Command, output: &mut Output) -> Result<()> {
         // The generator panics if a write fails.
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "memiavl", &mut script);
+        clap_complete::generate(self.shell, &mut cli, "memiavl", &mut script);
         Ok(output.write_all(&script)?)
     }
 }

@@ -50,7 +50,8 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self, output: &mut Output) -> Result<()> {
+    /// `cli` describes the whole command line, for completions.
+    pub fn run(self, cli: fn() -> clap::Command, output: &mut Output) -> Result<()> {
         match self {
             Self::Apply(args) => args.run(output),
             Self::Snapshot(args) => args.run(output),
@@ -71,7 +72,7 @@ impl Command {
             Self::Backups(args) => args.run(output),
             Self::Expire(args) => args.run(output),
             Self::Bench(args) => args.run(output),
-            Self::Completions(args) => args.run(output),
+            Self::Completions(args) => args.run(cli(), output),
         }
     }
 }

@@ -5,8 +5,9 @@ use serde_json::json;
 
 use crate::{
     locate,
-    output::{Output, escape_controls, joined},
+    output::{Output, joined},
     settings::Settings,
+    terminal::escape_controls,
 };
 
 /// Rebuild what is damaged, or else fall back to the last good version

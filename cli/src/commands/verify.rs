@@ -6,7 +6,8 @@ use serde_json::json;
 
 use crate::{
     locate::{self, Reading},
-    output::{No, Output, TRY_REPAIR, or_blank, printable},
+    output::{No, Output, TRY_REPAIR, or_blank},
+    terminal::printable,
 };
 
 /// Recompute every hash from the stored bytes, and check structure, checksums and log

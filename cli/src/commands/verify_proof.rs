@@ -11,7 +11,8 @@ use crate::{
         json::Objects,
         text::{self, Limits},
     },
-    output::{Message, No, Output, escape_controls},
+    output::{Message, No, Output},
+    terminal::escape_controls,
 };
 
 /// Check proofs as `prove` prints them, with no database

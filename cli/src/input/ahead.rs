@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use memiavl::Version;
 
-use super::{Block, Source, text::Meter};
+use super::{block::Block, source::Source, text::Meter};
 use crate::progress::{self, Unit};
 
 const PAUSE: Duration = Duration::from_millis(100);

@@ -3,7 +3,7 @@ use std::ops::Range;
 use anyhow::{Context, Result, bail, ensure};
 use memiavl::{Fork, Hash, Upgrade, Version};
 
-use crate::output::printable;
+use crate::terminal::printable;
 
 /// One block, read whole before any of it is applied.
 #[derive(Default)]

@@ -12,8 +12,9 @@ use anyhow::{Context, Result, bail, ensure};
 use memiavl::{MAX_KEY_LEN, MAX_VALUE_LEN, Version};
 
 use super::{
-    Block, Source,
+    block::Block,
     iavl_bench::read_delimited,
+    source::Source,
     text::{Meter, Text},
 };
 

@@ -11,7 +11,7 @@ use memiavl::{Upgrade, Version};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
-use super::{Block, Source, text};
+use super::{block::Block, source::Source, text};
 
 pub const INFO: &str = "changeset_info.json";
 

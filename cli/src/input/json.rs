@@ -15,7 +15,7 @@ use serde::{
 };
 
 use super::text::{self, Limits, Meter, Text};
-use crate::output::printable;
+use crate::terminal::printable;
 
 pub struct Objects {
     name: String,

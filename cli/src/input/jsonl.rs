@@ -7,14 +7,14 @@ use memiavl::{Hash, Upgrade, Version};
 use serde::Deserialize;
 
 use super::{
-    Block, Source,
-    block::{Change, place},
+    block::{Block, Change, place},
     json::{self, Entries, Objects},
+    source::Source,
     text::{Limits, Meter},
 };
 use crate::{
     bytes::{decode_hex, decode_hex_into},
-    output::printable,
+    terminal::printable,
 };
 
 #[derive(Deserialize)]

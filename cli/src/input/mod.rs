@@ -6,6 +6,7 @@ mod cronos;
 pub mod iavl_bench;
 pub mod json;
 mod jsonl;
+mod source;
 pub mod text;
 
 use std::path::Path;
@@ -14,14 +15,7 @@ pub use ahead::ReadAhead;
 use anyhow::{Result, bail};
 pub use block::{Block, Expected};
 use memiavl::Version;
-
-/// Yields blocks in order.
-pub trait Source: Send {
-    fn next_block(&mut self) -> Result<Option<Block>>;
-
-    /// Tells other threads how much has been read.
-    fn meter(&self) -> text::Meter;
-}
+pub use source::Source;
 
 /// Directories carry no hashes to check, so they may leave out the blocks through `committed`.
 pub fn open(path: &Path, committed: Version, limits: text::Limits) -> Result<Box<dyn Source>> {

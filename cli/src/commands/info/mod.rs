@@ -10,7 +10,8 @@ use serde::Serialize;
 use self::drawing::Drawing;
 use crate::{
     locate::Reading,
-    output::{Align, Message, Output, joined, printable},
+    output::{Align, Message, Output, joined},
+    terminal::printable,
 };
 
 /// Show versions, stores and the chain of snapshots

@@ -1,0 +1,11 @@
+use anyhow::Result;
+
+use super::{block::Block, text::Meter};
+
+/// Yields blocks in order.
+pub trait Source: Send {
+    fn next_block(&mut self) -> Result<Option<Block>>;
+
+    /// Tells other threads how much has been read.
+    fn meter(&self) -> Meter;
+}
