@@ -132,12 +132,14 @@ pub struct Reading {
 
 impl Reading {
     pub fn options(&self) -> Options {
-        let options = self.version.into_iter().fold(progress::options(), Options::at_version);
-        self.iavl_rules
-            .into_iter()
-            .fold(options, Options::iavl_rules)
-            .read_only(true)
-            .inherit_settings(true)
+        let mut options = progress::options();
+        if let Some(version) = self.version {
+            options = options.at_version(version);
+        }
+        if let Some(rules) = self.iavl_rules {
+            options = options.iavl_rules(rules);
+        }
+        options.read_only(true).inherit_settings(true)
     }
 
     pub fn open(&self, path: &Path) -> Result<Db> {

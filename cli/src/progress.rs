@@ -67,7 +67,9 @@ pub fn show(label: &'static str, unit: Unit, done: u64, total: Option<u64>) {
             work.rival = Some((label, since));
             return;
         }
-        std::mem::replace(work, begun(since)).bar.inspect(|bar| bar.finish_and_clear());
+        if let Some(bar) = std::mem::replace(work, begun(since)).bar {
+            bar.finish_and_clear();
+        }
     }
     if work.started.elapsed() >= SHOW_AFTER {
         let bar = work.bar.get_or_insert_with(|| new_bar(label, unit, done, total.is_some()));
@@ -96,7 +98,9 @@ fn new_bar(label: &str, unit: Unit, done: u64, has_end: bool) -> ProgressBar {
 }
 
 pub fn clear() {
-    work().take().and_then(|work| work.bar).inspect(|bar| bar.finish_and_clear());
+    if let Some(bar) = work().take().and_then(|work| work.bar) {
+        bar.finish_and_clear();
+    }
 }
 
 /// Hides the bar while `print` runs.

@@ -59,27 +59,39 @@ impl Settings {
             }
             options = options.merge_toml(&toml).with_context(|| text::name(path))?;
         }
-        let trees = self
-            .incremental_trees
-            .as_ref()
-            .map(|names| names.iter().map(|name| name.trim()).filter(|name| !name.is_empty()));
-        options = trees.into_iter().fold(options, Options::incremental_trees);
-        options = self.full_interval.into_iter().fold(options, Options::full_interval);
-        options =
-            self.incremental_interval.into_iter().fold(options, Options::incremental_interval);
-        options = self.base.into_iter().fold(options, Options::base);
-        options = self.writer_limit.into_iter().fold(options, Options::writer_limit);
-        options = self.keep_recent.into_iter().fold(options, Options::keep_recent);
+        if let Some(names) = &self.incremental_trees {
+            let names = names.iter().map(|name| name.trim()).filter(|name| !name.is_empty());
+            options = options.incremental_trees(names);
+        }
+        if let Some(interval) = self.full_interval {
+            options = options.full_interval(interval);
+        }
+        if let Some(interval) = self.incremental_interval {
+            options = options.incremental_interval(interval);
+        }
+        if let Some(rule) = self.base {
+            options = options.base(rule);
+        }
+        if let Some(limit) = self.writer_limit {
+            options = options.writer_limit(limit);
+        }
+        if let Some(count) = self.keep_recent {
+            options = options.keep_recent(count);
+        }
         // --keep-recent 0 is the way back to Go, which no remembered window may hold up.
-        let versions = self.keep_versions.or(self.keep_recent.filter(|&count| count == 0));
-        options = versions.into_iter().fold(options, Options::keep_versions);
-        options = self.memory_budget.into_iter().fold(options, Options::memory_budget);
-        options = self.iavl_rules.into_iter().fold(options, Options::iavl_rules);
-        Ok(self
-            .sync
-            .or(self.no_sync.then_some(SyncMode::Manual))
-            .into_iter()
-            .fold(options, Options::sync))
+        if let Some(count) = self.keep_versions.or(self.keep_recent.filter(|&count| count == 0)) {
+            options = options.keep_versions(count);
+        }
+        if let Some(bytes) = self.memory_budget {
+            options = options.memory_budget(bytes);
+        }
+        if let Some(rules) = self.iavl_rules {
+            options = options.iavl_rules(rules);
+        }
+        if let Some(mode) = self.sync.or(self.no_sync.then_some(SyncMode::Manual)) {
+            options = options.sync(mode);
+        }
+        Ok(options)
     }
 }
 

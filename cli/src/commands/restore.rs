@@ -55,11 +55,13 @@ pub struct Args {
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         locate::check_new(&self.db)?;
-        let options = self.version.into_iter().fold(self.settings.options()?, Options::at_version);
-        let options = self
-            .max_decompression_ratio
-            .into_iter()
-            .fold(options, Options::max_decompression_ratio);
+        let mut options = self.settings.options()?;
+        if let Some(version) = self.version {
+            options = options.at_version(version);
+        }
+        if let Some(ratio) = self.max_decompression_ratio {
+            options = options.max_decompression_ratio(ratio);
+        }
         if let Some(url) = self.source.to_str().filter(|source| source.contains("://")) {
             let backups = BackupStore::open(url)?;
             let report =

@@ -30,8 +30,12 @@ impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let mut report =
             memiavl::verify(locate::database_or_snapshot(&self.path)?, self.reading.options())?;
-        self.app_hash.into_iter().for_each(|expected| report.check_app_hash(expected));
-        report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        if let Some(expected) = self.app_hash {
+            report.check_app_hash(expected);
+        }
+        for warning in &report.warnings {
+            tracing::warn!("{warning}");
+        }
         warn_of_unverified(report.unverified_from, report.version.unwrap_or(0));
 
         let mut fields = json!(report);
@@ -46,9 +50,9 @@ impl Args {
             ],
         )?;
         if !output.json {
-            report.problems.iter().try_for_each(|problem| {
-                output.line(format_args!("problem: {}", printable(&problem.to_string())))
-            })?;
+            for problem in &report.problems {
+                output.line(format_args!("problem: {}", printable(&problem.to_string())))?;
+            }
         }
         let is_damaged = report.problems.iter().any(|problem| problem.file.is_some());
         let advice = if is_damaged { format!("; {TRY_REPAIR}") } else { String::new() };

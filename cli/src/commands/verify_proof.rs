@@ -34,9 +34,9 @@ impl Args {
         let (mut proofs, mut problems) = (0, Vec::new());
         while lines.advance()? {
             proofs += 1;
-            let flaw = self.flaw(lines.parse()?).with_context(|| lines.origin())?;
-            problems
-                .extend(flaw.map(|flaw| Message::of(format_args!("{}: {flaw}", lines.origin()))));
+            if let Some(flaw) = self.flaw(lines.parse()?).with_context(|| lines.origin())? {
+                problems.push(Message::of(format_args!("{}: {flaw}", lines.origin())));
+            }
         }
         if proofs == 0 {
             bail!("{} holds no proof", text::name(&self.file));
@@ -47,9 +47,9 @@ impl Args {
             &[("result", &if ok { "ok" } else { "FAILED" }), ("proofs", &proofs)],
         )?;
         if !output.json {
-            problems.iter().try_for_each(|problem| {
-                output.line(format_args!("problem: {}", escape_controls(&problem.message)))
-            })?;
+            for problem in &problems {
+                output.line(format_args!("problem: {}", escape_controls(&problem.message)))?;
+            }
         }
         if ok {
             Ok(())

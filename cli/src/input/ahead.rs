@@ -29,7 +29,10 @@ impl ReadAhead {
             if Some(reached) == last {
                 return Ok(None);
             }
-            let block = source.next_block()?.inspect(|block| reached = block.expected.version);
+            let block = source.next_block()?;
+            if let Some(block) = &block {
+                reached = block.expected.version;
+            }
             Ok(block.filter(|_| last.is_none_or(|last| reached <= last)))
         };
         // Never joined: it may wait on stdin for ever.

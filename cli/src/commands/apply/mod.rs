@@ -189,7 +189,9 @@ impl Run<'_> {
             )));
         }
         let commit = self.db.commit(fork)?;
-        self.unreported.iter_mut().for_each(|commits| commits.push_back(commit));
+        if let Some(commits) = &mut self.unreported {
+            commits.push_back(commit);
+        }
         self.blocks += 1;
         self.changes += changes;
         Ok(())

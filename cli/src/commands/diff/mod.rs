@@ -89,9 +89,8 @@ impl Args {
         }
         // It is a hint, and the differences are still worth having without it.
         match find_parting(&a, &b) {
-            Ok(parting) => {
-                parting.into_iter().try_for_each(|parting| print_parting(parting, output))?
-            }
+            Ok(Some(parting)) => print_parting(parting, output)?,
+            Ok(None) => {}
             Err(error) => tracing::warn!("cannot tell at which version they part: {error:#}"),
         }
         for (name, sides) in differing

@@ -87,10 +87,9 @@ impl Drawing {
                 "  n{id} [shape={shape}, label=\"{key}\\n{what}, version {version}\\n{hash}\"];"
             ))?;
             ancestors.truncate(*depth);
-            ancestors
-                .last()
-                .into_iter()
-                .try_for_each(|parent| output.line(format_args!("  n{parent} -> n{id};")))?;
+            if let Some(parent) = ancestors.last() {
+                output.line(format_args!("  n{parent} -> n{id};"))?;
+            }
             ancestors.push(id);
         }
         output.line("}")
