@@ -41,13 +41,13 @@ pub fn hex(bytes: &[u8]) -> String {
 
 /// How keys are spelled on the command line and in results.
 #[derive(clap::Args, Clone, Copy)]
-pub struct Spelling {
+pub struct KeyFormat {
     /// Read and show keys as UTF-8, with \xNN for other bytes, instead of hex
     #[arg(long)]
     text: bool,
 }
 
-impl Spelling {
+impl KeyFormat {
     pub fn parse_key(self, typed: &str) -> Result<Vec<u8>> {
         if self.text {
             unescape(typed)

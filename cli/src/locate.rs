@@ -7,7 +7,8 @@ use memiavl::{Db, IavlRules, MergedSnapshot, Options, Version, View};
 
 use crate::{output::joined, progress};
 
-const WITHIN: [&str; 4] = ["memiavl.db", "committer.db", "data/memiavl.db", "data/committer.db"];
+const DATABASE_SUBPATHS: [&str; 4] =
+    ["memiavl.db", "committer.db", "data/memiavl.db", "data/committer.db"];
 
 const NODE_FILES: [&str; 4] =
     ["config/app.toml", "data/application.db", "application.db", "priv_validator_state.json"];
@@ -32,7 +33,7 @@ pub fn find(path: &Path) -> Result<Option<PathBuf>> {
         return Ok(Some(path.to_owned()));
     }
     let mut found = Vec::new();
-    for candidate in WITHIN.map(|within| path.join(within)) {
+    for candidate in DATABASE_SUBPATHS.map(|within| path.join(within)) {
         if Db::exists(&candidate)? {
             found.push(candidate);
         }
@@ -50,7 +51,7 @@ pub fn find(path: &Path) -> Result<Option<PathBuf>> {
             path.display()
         );
     }
-    if found.is_empty() && is_nodes(path) {
+    if found.is_empty() && is_node_directory(path) {
         bail!(
             "{} is a node's directory without a memiavl database; name its data/memiavl.db to start one, or to migrate its state see `memiavl restore --help`",
             path.display()
@@ -68,7 +69,7 @@ pub fn find(path: &Path) -> Result<Option<PathBuf>> {
     }
 }
 
-fn is_nodes(path: &Path) -> bool {
+fn is_node_directory(path: &Path) -> bool {
     NODE_FILES.iter().any(|file| path.join(file).exists())
 }
 
@@ -95,7 +96,7 @@ pub fn check_new(path: &Path) -> Result<()> {
             path.display()
         );
     }
-    if is_nodes(path) {
+    if is_node_directory(path) {
         bail!(
             "{} is a node's directory; name the new database within it, data/memiavl.db",
             path.display()
@@ -110,7 +111,11 @@ pub fn database(path: &Path) -> Result<PathBuf> {
         None if !path.exists() => {
             bail!("{} does not exist; name a database or a node's home directory", path.display())
         }
-        None => bail!("there is no database in {}, nor in its {}", path.display(), joined(WITHIN)),
+        None => bail!(
+            "there is no database in {}, nor in its {}",
+            path.display(),
+            joined(DATABASE_SUBPATHS)
+        ),
     }
 }
 
@@ -121,7 +126,7 @@ pub fn database_or_snapshot(path: &Path) -> Result<PathBuf> {
 
 /// The flags of every command that reads.
 #[derive(clap::Args)]
-pub struct Reading {
+pub struct ReadFlags {
     /// Read this version [default: the latest]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(Version).range(1..))]
     pub version: Option<Version>,
@@ -130,7 +135,7 @@ pub struct Reading {
     pub iavl_rules: Option<IavlRules>,
 }
 
-impl Reading {
+impl ReadFlags {
     pub fn options(&self) -> Options {
         let mut options = progress::options();
         if let Some(version) = self.version {
@@ -149,10 +154,10 @@ impl Reading {
     }
 
     /// Opens a database, or one snapshot's directory.
-    pub fn open_either(&self, path: &Path) -> Result<Opened> {
+    pub fn open_database_or_snapshot(&self, path: &Path) -> Result<OpenedState> {
         if !MergedSnapshot::is_at(path) {
             let db = self.open(path)?;
-            return Ok(Opened { view: db.view(), database: Some((database(path)?, db)) });
+            return Ok(OpenedState { view: db.view(), database: Some((database(path)?, db)) });
         }
         let view = MergedSnapshot::open(path)?.view();
         if let Some(version) = self.version.filter(|&version| version != view.version()) {
@@ -162,15 +167,15 @@ impl Reading {
                 view.version()
             );
         }
-        Ok(Opened { view, database: None })
+        Ok(OpenedState { view, database: None })
     }
 
     pub fn view(&self, path: &Path) -> Result<View> {
-        Ok(self.open_either(path)?.view)
+        Ok(self.open_database_or_snapshot(path)?.view)
     }
 }
 
-pub struct Opened {
+pub struct OpenedState {
     pub view: View,
     /// `None` for a lone snapshot.
     pub database: Option<(PathBuf, Db)>,

@@ -20,8 +20,8 @@ use tracing::Level;
 
 use crate::{
     commands::Command,
-    output::{No, Output, TRY_REPAIR},
-    terminal::escape_controls,
+    output::{AnswerIsNo, Output, TRY_REPAIR},
+    terminal::printable_lines,
 };
 
 const EXAMPLES: &str = "\
@@ -56,7 +56,7 @@ fn main() -> ExitCode {
         .with_max_level(level)
         .with_target(false)
         .without_time()
-        .with_writer(|| progress::AboveBar)
+        .with_writer(|| progress::StderrAboveBar)
         .init();
 
     let mut output = Output::new(cli.json);
@@ -67,9 +67,9 @@ fn main() -> ExitCode {
     if output.is_closed_pipe(&error) {
         return ExitCode::SUCCESS;
     }
-    let is_no = error.is::<No>()
+    let is_no = error.is::<AnswerIsNo>()
         || matches!(error.downcast_ref(), Some(memiavl::Error::AppHashMismatch { .. }));
-    let mut message = escape_controls(&format!("{error:#}"));
+    let mut message = printable_lines(&format!("{error:#}"));
     let is_damage =
         matches!(error.downcast_ref(), Some(memiavl::Error::Corrupt { path, .. }) if path.exists());
     if is_damage && !message.contains("repair") && !message.contains("`memiavl") {

@@ -14,15 +14,15 @@ use crate::{progress, terminal::is_printable};
 
 /// The command worked, and its answer is no. The exit status is 1.
 #[derive(Debug)]
-pub struct No(pub String);
+pub struct AnswerIsNo(pub String);
 
-impl Display for No {
+impl Display for AnswerIsNo {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
 }
 
-impl std::error::Error for No {}
+impl std::error::Error for AnswerIsNo {}
 
 pub struct Output {
     pub json: bool,
@@ -100,10 +100,10 @@ impl Output {
         let _ = poll(&mut watched, Some(&time.try_into()?));
         let closed =
             watched[0].revents().intersects(PollFlags::ERR | PollFlags::HUP | PollFlags::NVAL);
-        Ok(self.watch(if closed { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) })?)
+        Ok(self.check_write(if closed { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) })?)
     }
 
-    fn watch<T>(&mut self, result: io::Result<T>) -> io::Result<T> {
+    fn check_write<T>(&mut self, result: io::Result<T>) -> io::Result<T> {
         result.map_err(|error| {
             self.reader_has_gone |= error.kind() == io::ErrorKind::BrokenPipe;
             io::Error::new(error.kind(), format!("cannot write to stdout: {error}"))
@@ -114,12 +114,12 @@ impl Output {
 impl Write for Output {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let written = self.stdout.write(bytes);
-        self.watch(written)
+        self.check_write(written)
     }
 
     fn flush(&mut self) -> io::Result<()> {
         let flushed = progress::suspend(|| self.stdout.flush());
-        self.watch(flushed)
+        self.check_write(flushed)
     }
 }
 

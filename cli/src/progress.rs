@@ -9,7 +9,7 @@ use std::{
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use memiavl::{Options, Progress, Stage};
 
-use crate::terminal::escape_controls;
+use crate::terminal::printable_lines;
 
 const SHOW_AFTER: Duration = Duration::from_millis(300);
 
@@ -18,7 +18,7 @@ struct Work {
     started: Instant,
     bar: Option<ProgressBar>,
     /// Other work that has been reporting instead, and since when.
-    rival: Option<(&'static str, Instant)>,
+    next_work: Option<(&'static str, Instant)>,
 }
 
 static WORK: Mutex<Option<Work>> = Mutex::new(None);
@@ -57,14 +57,14 @@ pub fn report(progress: Progress) {
 
 pub fn show(label: &'static str, unit: Unit, done: u64, total: Option<u64>) {
     let mut current = work();
-    let begun = |started| Work { label, started, bar: None, rival: None };
+    let begun = |started| Work { label, started, bar: None, next_work: None };
     let work = current.get_or_insert_with(|| begun(Instant::now()));
-    let rival = work.rival.take().filter(|(rival, _)| *rival == label);
+    let next_work = work.next_work.take().filter(|(next, _)| *next == label);
     if work.label != label {
         // A short wait for a snapshot must not take the bar from the work that waits.
-        let since = rival.map_or_else(Instant::now, |(_, since)| since);
+        let since = next_work.map_or_else(Instant::now, |(_, since)| since);
         if since.elapsed() < SHOW_AFTER {
-            work.rival = Some((label, since));
+            work.next_work = Some((label, since));
             return;
         }
         if let Some(bar) = std::mem::replace(work, begun(since)).bar {
@@ -113,12 +113,12 @@ pub fn suspend<T>(print: impl FnOnce() -> T) -> T {
 }
 
 /// Stderr, for log lines.
-pub struct AboveBar;
+pub struct StderrAboveBar;
 
-impl Write for AboveBar {
+impl Write for StderrAboveBar {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         // A closed stderr must not fail the work that is being logged.
-        let lines = escape_controls(&String::from_utf8_lossy(bytes));
+        let lines = printable_lines(&String::from_utf8_lossy(bytes));
         let _ = suspend(|| io::stderr().write_all(lines.as_bytes()));
         Ok(bytes.len())
     }

@@ -14,6 +14,6 @@ pub fn printable(text: &str) -> String {
 }
 
 /// [`printable`], for a message of several lines.
-pub fn escape_controls(text: &str) -> String {
+pub fn printable_lines(text: &str) -> String {
     text.split('\n').map(printable).collect::<Vec<_>>().join("\n")
 }

@@ -6,9 +6,9 @@ use anyhow::{Context, Result, ensure};
 use memiavl::{Db, Hash, Options, SnapshotKind};
 use serde::{Serialize, Serializer};
 
-use super::{floor, process, reads::Sample};
+use super::{process, reads::Sample, sha_cost};
 use crate::{
-    input::{Block, Source, iavl_bench::Directory},
+    input::{Block, BlockSource, iavl_bench::Directory},
     progress::{self, Unit},
 };
 
@@ -94,14 +94,14 @@ impl Run<'_> {
         Ok(Db::open(self.dir, self.options.clone())?)
     }
 
-    fn note(&mut self, name: &'static str, value: f64) {
+    fn record(&mut self, name: &'static str, value: f64) {
         self.figures.push((name, value));
     }
 
     fn load(&mut self, genesis: Block) -> Result<()> {
         let mut db = self.open()?;
         let seconds = commit(&mut db, &genesis)?;
-        self.note("genesis_seconds", seconds);
+        self.record("genesis_seconds", seconds);
         db.snapshot(Some(SnapshotKind::Full))?;
         Ok(db.close()?)
     }
@@ -109,10 +109,10 @@ impl Run<'_> {
     fn commit_blocks(&mut self) -> Result<Hash> {
         let memory_before = process::anonymous_megabytes();
         let mut db = self.open()?;
-        self.note("get_snapshot_ns", self.sample.get(&db.view())?);
-        self.note("get_snapshot_two_threads_ns", self.sample.get_on_two_threads(&db.view())?);
-        self.note("scan_snapshot_ns", self.sample.scan(&db.view())?);
-        self.note("proof_snapshot_ns", self.sample.prove(&db.view())?);
+        self.record("get_snapshot_ns", self.sample.get(&db.view())?);
+        self.record("get_snapshot_two_threads_ns", self.sample.get_on_two_threads(&db.view())?);
+        self.record("scan_snapshot_ns", self.sample.scan(&db.view())?);
+        self.record("proof_snapshot_ns", self.sample.prove(&db.view())?);
 
         let mut times = Vec::new();
         for block in &self.blocks {
@@ -125,23 +125,23 @@ impl Run<'_> {
             );
         }
         let changes: usize = self.blocks.iter().map(Block::len).sum();
-        self.note("changes_per_second", changes as f64 / times.iter().sum::<f64>());
-        self.note("commit_median_ms", milliseconds_at(50, &mut times));
-        self.note("commit_p99_ms", milliseconds_at(99, &mut times));
+        self.record("changes_per_second", changes as f64 / times.iter().sum::<f64>());
+        self.record("commit_median_ms", milliseconds_at(50, &mut times));
+        self.record("commit_p99_ms", milliseconds_at(99, &mut times));
         if let Some((after, before)) = process::anonymous_megabytes().zip(memory_before) {
-            self.note("anonymous_memory_mb", after - before);
+            self.record("anonymous_memory_mb", after - before);
         }
         db.sync()?;
 
         let view = db.view();
-        self.note("get_after_blocks_ns", self.sample.get(&view)?);
-        self.note("scan_after_blocks_ns", self.sample.scan(&view)?);
-        let per_change = floor::sha_blocks_of_last_block(&view)? as f64
+        self.record("get_after_blocks_ns", self.sample.get(&view)?);
+        self.record("scan_after_blocks_ns", self.sample.scan(&view)?);
+        let per_change = sha_cost::sha_blocks_of_last_block(&view)? as f64
             / self.blocks.last().map_or(1, Block::len).max(1) as f64;
-        self.note("sha_blocks_per_change", per_change);
-        self.note(
+        self.record("sha_blocks_per_change", per_change);
+        self.record(
             "sha_floor_changes_per_second",
-            1e9 / (per_change * floor::nanoseconds_per_sha_block()),
+            1e9 / (per_change * sha_cost::nanoseconds_per_sha_block()),
         );
         db.close()?;
         Ok(view.app_hash())
@@ -150,10 +150,10 @@ impl Run<'_> {
     fn reopen_and_save(&mut self, app_hash: Hash, restored: &Path) -> Result<()> {
         let (mut db, seconds) = timed(|| self.open())?;
         ensure!(db.app_hash() == app_hash, "replay gave another app hash");
-        self.note("reopen_seconds", seconds);
+        self.record("reopen_seconds", seconds);
         let (report, seconds) = timed(|| db.snapshot(Some(SnapshotKind::Full)))?;
-        self.note("full_snapshot_seconds", seconds);
-        self.note("full_snapshot_mb", report.bytes as f64 / 1e6);
+        self.record("full_snapshot_seconds", seconds);
+        self.record("full_snapshot_mb", report.bytes as f64 / 1e6);
 
         let snapshot = self.dir.join("current");
         let (report, seconds) = timed(|| memiavl::verify(&snapshot, Options::default()))?;
@@ -161,10 +161,10 @@ impl Run<'_> {
             report.is_ok() && report.app_hash == Some(app_hash),
             "the snapshot fails verification: {report:?}"
         );
-        self.note("verify_seconds", seconds);
+        self.record("verify_seconds", seconds);
         let (_, seconds) =
             timed(|| memiavl::restore(&snapshot, restored, Some(app_hash), Options::default()))?;
-        self.note("restore_seconds", seconds);
+        self.record("restore_seconds", seconds);
         std::fs::remove_dir_all(restored)?;
         db.rollback(1)?;
         Ok(db.close()?)
@@ -180,16 +180,19 @@ impl Run<'_> {
             times.push(seconds);
             sizes.push(report.bytes as f64 / 1e6);
         }
-        self.note("incremental_snapshot_seconds", milliseconds_at(50, &mut times) / 1e3);
-        self.note("incremental_snapshot_mb", sizes.iter().sum::<f64>() / sizes.len().max(1) as f64);
-        self.note("get_chain_ns", self.sample.get(&db.view())?);
+        self.record("incremental_snapshot_seconds", milliseconds_at(50, &mut times) / 1e3);
+        self.record(
+            "incremental_snapshot_mb",
+            sizes.iter().sum::<f64>() / sizes.len().max(1) as f64,
+        );
+        self.record("get_chain_ns", self.sample.get(&db.view())?);
 
         let open = || {
             timed(|| memiavl::MergedSnapshot::open(self.dir.join("current")))
                 .map(|(_, seconds)| seconds)
         };
         let mut times = (0..21).map(|_| open()).collect::<Result<Vec<_>, _>>()?;
-        self.note("open_chain_ms", milliseconds_at(50, &mut times));
+        self.record("open_chain_ms", milliseconds_at(50, &mut times));
         db.rollback(1)?;
         Ok(db.close()?)
     }
@@ -203,7 +206,7 @@ impl Run<'_> {
         let mut times =
             self.blocks.iter().map(|block| commit(&mut db, block)).collect::<Result<Vec<_>>>()?;
         ensure!(db.app_hash() == app_hash, "committing beside snapshots gave another app hash");
-        self.note("commit_beside_snapshot_p99_ms", milliseconds_at(99, &mut times));
+        self.record("commit_beside_snapshot_p99_ms", milliseconds_at(99, &mut times));
         Ok(db.close()?)
     }
 }

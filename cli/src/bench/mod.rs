@@ -1,9 +1,9 @@
 //! What `memiavl bench` generates and measures. `docs/performance.md` explains each figure.
 
-mod floor;
 mod measure;
 mod process;
 mod reads;
+mod sha_cost;
 mod soak;
 mod workload;
 

@@ -5,7 +5,7 @@ use indicatif::HumanBytes;
 use memiavl::{BackupOptions, BackupStore};
 
 use crate::{
-    locate::{self, Reading},
+    locate::{self, ReadFlags},
     output::{Output, or_blank},
 };
 
@@ -34,7 +34,7 @@ pub struct Args {
     #[arg(long)]
     verify: bool,
     #[command(flatten)]
-    reading: Reading,
+    read_flags: ReadFlags,
 }
 
 impl Args {
@@ -42,7 +42,7 @@ impl Args {
         let report = BackupStore::open(&self.url)?.backup(
             locate::database(&self.db)?,
             BackupOptions::default().newest_only(self.newest_only).verify(self.verify),
-            self.reading.options(),
+            self.read_flags.options(),
         )?;
         let repaired = Some(report.repaired_objects).filter(|&count| count > 0);
         output.report(

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::{
     output::{Align, Output, or_blank},
-    terminal::escape_controls,
+    terminal::printable_lines,
 };
 
 /// List the backups at a URL, oldest first
@@ -40,7 +40,7 @@ impl Args {
 
 fn row(backup: &BackupInfo) -> [String; 6] {
     if let Some(problem) = &backup.problem {
-        return [&backup.id, "?", "?", "?", "?", problem].map(escape_controls);
+        return [&backup.id, "?", "?", "?", "?", problem].map(printable_lines);
     }
     let made = i64::try_from(backup.created).ok().and_then(|at| DateTime::from_timestamp(at, 0));
     [
@@ -49,6 +49,6 @@ fn row(backup: &BackupInfo) -> [String; 6] {
         format!("{} to {}", backup.earliest_version, backup.version),
         backup.branch.to_string(),
         HumanBytes(backup.stored_bytes).to_string(),
-        escape_controls(&backup.source),
+        printable_lines(&backup.source),
     ]
 }

@@ -13,7 +13,7 @@ use memiavl::{
 };
 use serde_json::json;
 
-use crate::{locate::Reading, output::Output, progress};
+use crate::{locate::ReadFlags, output::Output, progress};
 
 const STEP_BYTES: u64 = 4 << 20;
 
@@ -39,7 +39,7 @@ pub struct Args {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
-    reading: Reading,
+    read_flags: ReadFlags,
 }
 
 impl Args {
@@ -49,7 +49,7 @@ impl Args {
                 bail!("an archive is not for a terminal; name a file, or pipe it");
             }
             let (stream, metadata) =
-                self.spool(&self.reading.view(&self.db)?, &std::env::temp_dir())?;
+                self.export_to_temp_file(&self.read_flags.view(&self.db)?, &std::env::temp_dir())?;
             return Ok(metadata.write_archive(stream, output)?);
         }
         if self.file.is_dir() || (self.file.exists() && !(self.force && self.file.is_file())) {
@@ -59,10 +59,10 @@ impl Args {
                 if self.file.is_file() { ", or add --force" } else { ", or - for stdout" }
             );
         }
-        let view = self.reading.view(&self.db)?;
+        let view = self.read_flags.view(&self.db)?;
         let beside =
             self.file.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
-        let (stream, metadata) = self.spool(&view, beside)?;
+        let (stream, metadata) = self.export_to_temp_file(&view, beside)?;
         let save = || {
             let archive = tempfile::Builder::new()
                 .permissions(PermissionsExt::from_mode(0o666))
@@ -83,7 +83,7 @@ impl Args {
         )
     }
 
-    fn spool(&self, view: &View, dir: &Path) -> Result<(File, Metadata)> {
+    fn export_to_temp_file(&self, view: &View, dir: &Path) -> Result<(File, Metadata)> {
         let extensions =
             self.extensions.as_ref().map(Source::open).transpose().context("--extensions")?;
         let file = tempfile::tempfile_in(dir)

@@ -4,9 +4,9 @@ use anyhow::{Result, bail};
 use serde_json::json;
 
 use crate::{
-    bytes::{Spelling, hex},
-    locate::Reading,
-    output::{No, Output},
+    bytes::{KeyFormat, hex},
+    locate::ReadFlags,
+    output::{AnswerIsNo, Output},
 };
 
 /// Print the value of a key, in hex
@@ -23,24 +23,24 @@ pub struct Args {
     /// The key, in hex
     key: String,
     #[command(flatten)]
-    spelling: Spelling,
+    key_format: KeyFormat,
     #[command(flatten)]
-    reading: Reading,
+    read_flags: ReadFlags,
 }
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let key = self.spelling.parse_key(&self.key)?;
-        let view = self.reading.view(&self.db)?;
+        let key = self.key_format.parse_key(&self.key)?;
+        let view = self.read_flags.view(&self.db)?;
         let (shown, value) =
-            (self.spelling.show_key(&key), view.store(&self.store)?.get(&key)?.map(hex));
+            (self.key_format.show_key(&key), view.store(&self.store)?.get(&key)?.map(hex));
         if output.json {
             output.json_line(&json!({ "key": shown, "value": value }))?;
         }
         match value {
             Some(_) if output.json => Ok(()),
             Some(value) => output.line(value),
-            None => bail!(No(format!(
+            None => bail!(AnswerIsNo(format!(
                 "store {} has no key {shown} at version {}",
                 self.store,
                 view.version()

@@ -5,9 +5,9 @@ use memiavl::{Hash, Proof, Version};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    bytes::{Spelling, hex},
+    bytes::{KeyFormat, hex},
     input::json,
-    locate::Reading,
+    locate::ReadFlags,
     output::Output,
 };
 
@@ -27,9 +27,9 @@ pub struct Args {
     /// The key, in hex
     key: String,
     #[command(flatten)]
-    spelling: Spelling,
+    key_format: KeyFormat,
     #[command(flatten)]
-    reading: Reading,
+    read_flags: ReadFlags,
 }
 
 /// A claim with its proof. Bytes are always hex here.
@@ -57,8 +57,8 @@ pub struct Op {
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let key = self.spelling.parse_key(&self.key)?;
-        let view = self.reading.view(&self.db)?;
+        let key = self.key_format.parse_key(&self.key)?;
+        let view = self.read_flags.view(&self.db)?;
         let (proof, value) = (view.prove(&self.store, &key)?, view.store(&self.store)?.get(&key)?);
         // A damaged file could give a proof that holds for nobody.
         proof

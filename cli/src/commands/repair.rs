@@ -7,7 +7,7 @@ use crate::{
     locate,
     output::{Output, joined},
     settings::Settings,
-    terminal::escape_controls,
+    terminal::printable_lines,
 };
 
 /// Rebuild what is damaged, or else fall back to the last good version
@@ -38,7 +38,7 @@ impl Args {
         let report = report.context("cannot repair")?;
         super::verify::warn_of_unverified(report.unverified_from, report.version);
 
-        let kept_in = report.kept_in.as_ref().map(|path| escape_controls(&path.to_string_lossy()));
+        let kept_in = report.kept_in.as_ref().map(|path| printable_lines(&path.to_string_lossy()));
         let mut fields = json!(report);
         fields["dry_run"] = self.dry_run.into();
         let (rebuilt, dropped, kept) = match self.dry_run {
@@ -65,7 +65,7 @@ impl Args {
         )?;
         if !output.json {
             for problem in &report.problems {
-                output.line(format_args!("found: {}", escape_controls(&problem.message)))?;
+                output.line(format_args!("found: {}", printable_lines(&problem.message)))?;
             }
         }
         Ok(())

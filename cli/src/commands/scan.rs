@@ -4,8 +4,8 @@ use anyhow::{Context, Result};
 use serde_json::json;
 
 use crate::{
-    bytes::{Spelling, hex},
-    locate::Reading,
+    bytes::{KeyFormat, hex},
+    locate::ReadFlags,
     output::Output,
 };
 
@@ -36,15 +36,15 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
     #[command(flatten)]
-    spelling: Spelling,
+    key_format: KeyFormat,
     #[command(flatten)]
-    reading: Reading,
+    read_flags: ReadFlags,
 }
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let parse = |flag: &'static str, typed: &Option<String>| {
-            typed.as_deref().map(|key| self.spelling.parse_key(key)).transpose().context(flag)
+            typed.as_deref().map(|key| self.key_format.parse_key(key)).transpose().context(flag)
         };
         let from = parse("--from", &self.from)?.map_or(Bound::Unbounded, Bound::Included);
         let to = parse("--to", &self.to)?.map_or(Bound::Unbounded, Bound::Excluded);
@@ -55,14 +55,14 @@ impl Args {
         }
         let prefix = parse("--prefix", &self.prefix)?.unwrap_or_default();
 
-        let view = self.reading.view(&self.db)?;
+        let view = self.read_flags.view(&self.db)?;
         let mut range =
             view.store(&self.store)?.range::<Vec<u8>>((from, to))?.with_prefix(prefix)?;
         let pairs =
             std::iter::from_fn(|| if self.reverse { range.next_back() } else { range.next() });
         for pair in pairs.take(self.limit.unwrap_or(usize::MAX)) {
             let (key, value) = pair?;
-            let (key, value) = (self.spelling.show_key(key), hex(value));
+            let (key, value) = (self.key_format.show_key(key), hex(value));
             match output.json {
                 true => output.json_line(&json!({ "key": key, "value": value }))?,
                 false => output.line(format_args!("{key}  {value}"))?,

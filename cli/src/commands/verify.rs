@@ -5,8 +5,8 @@ use memiavl::{Hash, Version};
 use serde_json::json;
 
 use crate::{
-    locate::{self, Reading},
-    output::{No, Output, TRY_REPAIR, or_blank},
+    locate::{self, ReadFlags},
+    output::{AnswerIsNo, Output, TRY_REPAIR, or_blank},
     terminal::printable,
 };
 
@@ -23,13 +23,13 @@ pub struct Args {
     #[arg(long, value_name = "HASH")]
     app_hash: Option<Hash>,
     #[command(flatten)]
-    reading: Reading,
+    read_flags: ReadFlags,
 }
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let mut report =
-            memiavl::verify(locate::database_or_snapshot(&self.path)?, self.reading.options())?;
+            memiavl::verify(locate::database_or_snapshot(&self.path)?, self.read_flags.options())?;
         if let Some(expected) = self.app_hash {
             report.check_app_hash(expected);
         }
@@ -58,8 +58,8 @@ impl Args {
         let advice = if is_damaged { format!("; {TRY_REPAIR}") } else { String::new() };
         match report.problems.len() {
             0 => Ok(()),
-            1 => bail!(No(format!("found 1 problem{advice}"))),
-            count => bail!(No(format!("found {count} problems{advice}"))),
+            1 => bail!(AnswerIsNo(format!("found 1 problem{advice}"))),
+            count => bail!(AnswerIsNo(format!("found {count} problems{advice}"))),
         }
     }
 }

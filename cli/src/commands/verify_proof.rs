@@ -11,8 +11,8 @@ use crate::{
         json::Objects,
         text::{self, Limits},
     },
-    output::{Message, No, Output},
-    terminal::escape_controls,
+    output::{AnswerIsNo, Message, Output},
+    terminal::printable_lines,
 };
 
 /// Check proofs as `prove` prints them, with no database
@@ -48,13 +48,13 @@ impl Args {
         )?;
         if !output.json {
             for problem in &problems {
-                output.line(format_args!("problem: {}", escape_controls(&problem.message)))?;
+                output.line(format_args!("problem: {}", printable_lines(&problem.message)))?;
             }
         }
         if ok {
             Ok(())
         } else {
-            bail!(No(format!("{} of {proofs} proofs do not hold", problems.len())))
+            bail!(AnswerIsNo(format!("{} of {proofs} proofs do not hold", problems.len())))
         }
     }
 

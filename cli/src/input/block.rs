@@ -11,7 +11,7 @@ pub struct Block {
     pub expected: Expected,
     pub upgrades: Vec<Upgrade>,
     /// Stores that are added unless they exist: a dump can begin in the middle of a chain.
-    pub begins: Vec<String>,
+    pub stores_to_add: Vec<String>,
     /// Each store that the block names, with its changes in order.
     pub stores: Vec<(String, Vec<Change>)>,
     /// The keys and values, end to end.
@@ -36,7 +36,7 @@ pub struct Change {
 }
 
 /// Names a change as a field of its block.
-pub(super) fn place(store: &str, position: usize) -> String {
+pub(super) fn field_path(store: &str, position: usize) -> String {
     format!("changes.{}[{position}]", printable(store))
 }
 
@@ -91,7 +91,7 @@ impl Block {
             .with_context(|| format!("upgrades[{position}]"))?;
         }
         let named = self.stores.iter().map(|(store, _)| (store, is_first));
-        for (store, may_add) in self.begins.iter().map(|store| (store, true)).chain(named) {
+        for (store, may_add) in self.stores_to_add.iter().map(|store| (store, true)).chain(named) {
             if !fork.store_names().any(|name| name == store) {
                 let unknown =
                     if may_add { fork.add_store(store) } else { fork.store(store).map(drop) };
@@ -104,7 +104,7 @@ impl Block {
                     Some(value) => fork.set(store, self.key(change), value),
                     None => fork.remove(store, self.key(change)),
                 }
-                .with_context(|| place(store, position))?;
+                .with_context(|| field_path(store, position))?;
             }
         }
         Ok(())

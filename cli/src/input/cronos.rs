@@ -14,7 +14,7 @@ use memiavl::{MAX_KEY_LEN, MAX_VALUE_LEN, Version};
 use super::{
     block::Block,
     iavl_bench::read_delimited,
-    source::Source,
+    source::BlockSource,
     text::{Meter, Text},
 };
 
@@ -23,14 +23,14 @@ const MAX_EMPTY_RUN: Version = 100_000;
 
 pub struct Directory {
     dir: PathBuf,
-    stores: Vec<Store>,
+    stores: Vec<StoreFiles>,
     committed: Version,
     /// The version of the last block that was given out.
     last: Option<Version>,
     meter: Meter,
 }
 
-struct Store {
+struct StoreFiles {
     name: String,
     /// The files that are yet to be opened, with the version in each one's name.
     files: VecDeque<(u64, PathBuf)>,
@@ -79,7 +79,7 @@ impl Directory {
     pub fn open(dir: &Path, committed: Version, max_ratio: u64) -> Result<Option<Self>> {
         let mut stores = Vec::new();
         for (name, path) in sorted_entries(dir)?.into_iter().filter(|(_, path)| path.is_dir()) {
-            stores.push(Store {
+            stores.push(StoreFiles {
                 name,
                 files: files_of(&path)?.into(),
                 open: None,
@@ -111,7 +111,7 @@ impl Directory {
     }
 }
 
-impl Source for Directory {
+impl BlockSource for Directory {
     fn next_block(&mut self) -> Result<Option<Block>> {
         loop {
             for store in self.stores.iter_mut().filter(|store| store.next.is_none()) {
@@ -137,12 +137,12 @@ impl Source for Directory {
                 Block::new(format!("{} version {version}", self.dir.display()), version);
             for store in &mut self.stores {
                 if store.first == Some(version) {
-                    block.begins.push(store.name.clone());
+                    block.stores_to_add.push(store.name.clone());
                 }
                 store.read_into(&mut block)?;
             }
             if version > self.committed {
-                return Ok(Some(Block { progress: self.meter.reading(), ..block }));
+                return Ok(Some(Block { progress: self.meter.progress(), ..block }));
             }
         }
     }
@@ -152,7 +152,7 @@ impl Source for Directory {
     }
 }
 
-impl Store {
+impl StoreFiles {
     /// Reads the head of the next change set, if there is one.
     fn advance(&mut self, meter: &Meter) -> Result<()> {
         loop {
@@ -172,12 +172,12 @@ impl Store {
             self.open = None;
             let Some((first, path)) = self.files.pop_front() else { return Ok(()) };
             self.span = first..self.files.front().map_or(u64::MAX, |(next, _)| *next);
-            let raw = meter.watch(
+            let raw = meter.count_reads(
                 File::open(&path).with_context(|| format!("cannot read {}", path.display()))?,
             );
             let file: Text = match path.extension().and_then(|extension| extension.to_str()) {
                 Some("zz") => Box::new(BufReader::new(
-                    meter.limit(flate2::read::ZlibDecoder::new(raw), self.max_ratio),
+                    meter.limit_inflation(flate2::read::ZlibDecoder::new(raw), self.max_ratio),
                 )),
                 Some("snappy") => Box::new(BufReader::new(snap::read::FrameDecoder::new(raw))),
                 _ => Box::new(BufReader::new(raw)),

@@ -11,12 +11,12 @@ use memiavl::{Upgrade, Version};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
-use super::{block::Block, source::Source, text};
+use super::{block::Block, source::BlockSource, text};
 
 pub const INFO: &str = "changeset_info.json";
 
 #[derive(Serialize, Deserialize)]
-struct Info {
+struct ChangesetInfo {
     versions: Version,
     store_names: Vec<String>,
 }
@@ -39,7 +39,7 @@ fn file_of(dir: &Path, version: Version) -> PathBuf {
 
 pub struct Directory {
     dir: PathBuf,
-    info: Info,
+    info: ChangesetInfo,
     last_read: Version,
     meter: text::Meter,
 }
@@ -47,7 +47,7 @@ pub struct Directory {
 impl Directory {
     pub fn open(dir: &Path, after: Version) -> Result<Self> {
         let path = dir.join(INFO);
-        let info: Info = serde_json::from_str(&text::read_small(&path)?)
+        let info: ChangesetInfo = serde_json::from_str(&text::read_small(&path)?)
             .with_context(|| path.display().to_string())?;
         let sizes = (after..info.versions)
             .map_while(|before| file_of(dir, before + 1).metadata().ok())
@@ -61,7 +61,8 @@ impl Directory {
     }
 
     fn read(&self, path: &Path, block: &mut Block) -> Result<()> {
-        let mut file = BufReader::with_capacity(256 << 10, self.meter.watch(File::open(path)?));
+        let mut file =
+            BufReader::with_capacity(256 << 10, self.meter.count_reads(File::open(path)?));
         let (mut bytes, mut pair, mut count) = (Vec::new(), Pair::default(), 0u64);
         while !file.fill_buf()?.is_empty() {
             count += 1;
@@ -104,7 +105,7 @@ pub(super) fn read_delimited(
     Ok(())
 }
 
-impl Source for Directory {
+impl BlockSource for Directory {
     fn next_block(&mut self) -> Result<Option<Block>> {
         if self.last_read >= self.info.versions {
             return Ok(None);
@@ -121,7 +122,7 @@ impl Source for Directory {
                 .collect();
         }
         self.read(&path, &mut block).with_context(|| path.display().to_string())?;
-        Ok(Some(Block { progress: self.meter.reading(), ..block }))
+        Ok(Some(Block { progress: self.meter.progress(), ..block }))
     }
 
     fn meter(&self) -> text::Meter {
@@ -155,5 +156,5 @@ pub fn write(
         // Else the kernel would write it out in the middle of a measurement.
         file.into_inner()?.sync_all()?;
     }
-    Ok(fs::write(dir.join(INFO), serde_json::to_vec(&Info { versions, store_names })?)?)
+    Ok(fs::write(dir.join(INFO), serde_json::to_vec(&ChangesetInfo { versions, store_names })?)?)
 }

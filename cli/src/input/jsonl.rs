@@ -7,9 +7,9 @@ use memiavl::{Hash, Upgrade, Version};
 use serde::Deserialize;
 
 use super::{
-    block::{Block, Change, place},
+    block::{Block, Change, field_path},
     json::{self, Entries, Objects},
-    source::Source,
+    source::BlockSource,
     text::{Limits, Meter},
 };
 use crate::{
@@ -60,14 +60,16 @@ impl JsonLines {
     }
 }
 
-impl Source for JsonLines {
+impl BlockSource for JsonLines {
     fn next_block(&mut self) -> Result<Option<Block>> {
         if !self.0.advance()? {
             return Ok(None);
         }
         let line: Line<'_> = self.0.parse()?;
-        let block =
-            Block { progress: self.0.meter.reading(), ..Block::new(self.0.origin(), line.version) };
+        let block = Block {
+            progress: self.0.meter.progress(),
+            ..Block::new(self.0.origin(), line.version)
+        };
         line.fill(block).map(Some).with_context(|| self.0.origin())
     }
 
@@ -96,13 +98,13 @@ impl Line<'_> {
                 let mut decode = |field: &str, hex: Hex<'_>| {
                     let start = block.bytes.len();
                     decode_hex_into(&hex.0, &mut block.bytes)
-                        .with_context(|| format!("{}.{field}", place(&store, position)))?;
+                        .with_context(|| format!("{}.{field}", field_path(&store, position)))?;
                     anyhow::Ok(start..block.bytes.len())
                 };
                 if value.is_some() == delete {
                     bail!(
                         "{}: it needs either a value or \"delete\":true, and not both",
-                        place(&store, position)
+                        field_path(&store, position)
                     );
                 }
                 changes.push(Change {

@@ -1,24 +1,24 @@
 //! Blocks from files: JSON Lines, and the change-set directories of iavl-bench and Cronos.
 
-mod ahead;
 mod block;
 mod cronos;
 pub mod iavl_bench;
 pub mod json;
 mod jsonl;
+mod read_ahead;
 mod source;
 pub mod text;
 
 use std::path::Path;
 
-pub use ahead::ReadAhead;
 use anyhow::{Result, bail};
 pub use block::{Block, Expected};
 use memiavl::Version;
-pub use source::Source;
+pub use read_ahead::ReadAhead;
+pub use source::BlockSource;
 
 /// Directories carry no hashes to check, so they may leave out the blocks through `committed`.
-pub fn open(path: &Path, committed: Version, limits: text::Limits) -> Result<Box<dyn Source>> {
+pub fn open(path: &Path, committed: Version, limits: text::Limits) -> Result<Box<dyn BlockSource>> {
     if path == "-" || !path.is_dir() {
         return Ok(Box::new(jsonl::JsonLines::open(path, limits)?));
     }

@@ -3,7 +3,7 @@ use anyhow::Result;
 use super::{block::Block, text::Meter};
 
 /// Yields blocks in order.
-pub trait Source: Send {
+pub trait BlockSource: Send {
     fn next_block(&mut self) -> Result<Option<Block>>;
 
     /// Tells other threads how much has been read.

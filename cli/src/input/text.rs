@@ -15,7 +15,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 use memiavl::DEFAULT_MAX_DECOMPRESSION_RATIO;
 
-type Bytes = Box<dyn Read + Send>;
+type ByteStream = Box<dyn Read + Send>;
 pub type Text = Box<dyn BufRead + Send>;
 
 // Small files can compress very well, and are no danger.
@@ -45,22 +45,26 @@ impl Meter {
         Self { total, ..Self::default() }
     }
 
-    pub fn reading(&self) -> (u64, Option<u64>) {
+    pub fn progress(&self) -> (u64, Option<u64>) {
         (self.read.load(Ordering::Relaxed), self.total)
     }
 
     /// Fails `inflated` once it has given too much for what has been read.
-    pub fn limit(&self, inflated: impl Read + Send + 'static, max_ratio: u64) -> Bytes {
+    pub fn limit_inflation(
+        &self,
+        inflated: impl Read + Send + 'static,
+        max_ratio: u64,
+    ) -> ByteStream {
         Box::new(Inflating {
             inflated,
             given: 0,
-            read_before: self.reading().0,
+            read_before: self.progress().0,
             meter: self.clone(),
             max_ratio,
         })
     }
 
-    pub fn watch(&self, source: impl Read + Send + 'static) -> Bytes {
+    pub fn count_reads(&self, source: impl Read + Send + 'static) -> ByteStream {
         Box::new(Metered(source, self.clone()))
     }
 }
@@ -83,7 +87,7 @@ struct Inflating<R> {
 
 impl<R: Read> Read for Inflating<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = self.meter.reading().0 - self.read_before;
+        let read = self.meter.progress().0 - self.read_before;
         if self.max_ratio > 0
             && self.given > RATIO_APPLIES_FROM
             && self.given / read.max(1) > self.max_ratio
@@ -118,7 +122,7 @@ pub fn read_small(path: &Path) -> Result<String> {
 
 pub fn open_metered(path: &Path, max_ratio: u64) -> Result<(Text, Meter)> {
     let open = || {
-        let (raw, total): (Bytes, _) = if path == "-" {
+        let (raw, total): (ByteStream, _) = if path == "-" {
             (Box::new(io::stdin()), None)
         } else {
             let file = File::open(path)?;
@@ -126,15 +130,15 @@ pub fn open_metered(path: &Path, max_ratio: u64) -> Result<(Text, Meter)> {
             (Box::new(file), total)
         };
         let meter = Meter::with_total(total);
-        anyhow::Ok((decode(meter.watch(raw), &meter, max_ratio)?, meter))
+        anyhow::Ok((decode(meter.count_reads(raw), &meter, max_ratio)?, meter))
     };
     open().with_context(|| format!("cannot read {}", name(path)))
 }
 
-fn decode(raw: Bytes, meter: &Meter, max_ratio: u64) -> Result<Text> {
+fn decode(raw: ByteStream, meter: &Meter, max_ratio: u64) -> Result<Text> {
     let (mut start, mut bytes) = peek(raw)?;
     if start.starts_with(&[0x1f, 0x8b]) {
-        (start, bytes) = peek(meter.limit(MultiGzDecoder::new(bytes), max_ratio))?;
+        (start, bytes) = peek(meter.limit_inflation(MultiGzDecoder::new(bytes), max_ratio))?;
     }
     let missing_mark: &[u8] = match start[..] {
         [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] => bail!("it is UTF-32; save it as UTF-8"),
@@ -156,7 +160,7 @@ fn decode(raw: Bytes, meter: &Meter, max_ratio: u64) -> Result<Text> {
 }
 
 /// The first four bytes, and a reader that starts with them again.
-fn peek(mut source: Bytes) -> io::Result<(Vec<u8>, Bytes)> {
+fn peek(mut source: ByteStream) -> io::Result<(Vec<u8>, ByteStream)> {
     let mut start = Vec::new();
     source.by_ref().take(4).read_to_end(&mut start)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(source))))

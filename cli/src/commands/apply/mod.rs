@@ -13,7 +13,7 @@ use crate::{
         text::{self, Limits},
     },
     locate,
-    output::{No, Output},
+    output::{AnswerIsNo, Output},
     progress,
     settings::{Settings, warn_of_unknown_trees},
 };
@@ -54,7 +54,7 @@ struct Summary {
     skipped: u64,
 }
 
-struct Run<'a> {
+struct Applier<'a> {
     db: Db,
     output: &'a mut Output,
     resume: Resume,
@@ -81,7 +81,7 @@ impl Args {
         let dir = found.unwrap_or(self.db);
         let db = existing.map_or_else(|| Db::open(&dir, options.create_if_missing(true)), Ok)?;
 
-        let mut run = Run {
+        let mut applier = Applier {
             db,
             output,
             resume: Resume::new(dir),
@@ -89,11 +89,11 @@ impl Args {
             blocks: 0,
             changes: 0,
         };
-        let applied = run.apply_all(first, &input);
+        let applied = applier.apply_all(first, &input);
         // The blocks before a bad one stay committed, and get their snapshot.
-        let reported = run.sync_and_report();
-        let wound_up = run.wind_up();
-        let Run { db, resume, blocks, changes, .. } = run;
+        let reported = applier.sync_and_report();
+        let snapshotted = applier.finish_snapshots();
+        let Applier { db, resume, blocks, changes, .. } = applier;
         let summary = Summary {
             version: db.version(),
             app_hash: db.app_hash(),
@@ -104,7 +104,7 @@ impl Args {
         warn_of_unknown_trees(&db);
         let closed = db.close();
         // A closed pipe is passed over in silence, so it must not hide another failure.
-        let failures = [applied, reported, wound_up, closed.map_err(Into::into)];
+        let failures = [applied, reported, snapshotted, closed.map_err(Into::into)];
         let failures = failures.into_iter().filter_map(Result::err);
         failures.min_by_key(|error| output.is_closed_pipe(error)).map_or(Ok(()), Err)?;
 
@@ -128,7 +128,7 @@ impl Args {
     }
 }
 
-impl Run<'_> {
+impl Applier<'_> {
     fn apply_all(&mut self, mut next: Option<Block>, input: &ReadAhead) -> Result<()> {
         let mut previous = 0;
         while let Some(block) = next {
@@ -167,7 +167,7 @@ impl Run<'_> {
                 latest + 1
             );
         }
-        // A node would let a slow snapshot delay the next one; here each lands on its multiple.
+        // A node would let a slow snapshot delay the next one; here each is taken at its multiple.
         let config = self.db.snapshot_manager().config();
         if [config.full_interval, config.incremental_interval]
             .iter()
@@ -183,7 +183,7 @@ impl Run<'_> {
         let differences =
             expected.differences(fork.app_hash()?, |store| fork.root_hash(store).ok());
         if !differences.is_empty() {
-            bail!(No(format!(
+            bail!(AnswerIsNo(format!(
                 "version {version} is not committed, because\n  {}",
                 differences.join("\n  ")
             )));
@@ -220,7 +220,7 @@ impl Run<'_> {
         self.report_durable()
     }
 
-    fn wind_up(&mut self) -> Result<()> {
+    fn finish_snapshots(&mut self) -> Result<()> {
         self.db.finish_snapshot()?;
         if self.blocks > 0 && self.db.snapshot_due().is_some() {
             self.db.snapshot(None)?;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use memiavl::{BlockReader, Db, Error, Hash, Version};
 
-use crate::{input::Expected, output::No};
+use crate::{input::Expected, output::AnswerIsNo};
 
 pub struct Resume {
     dir: PathBuf,
@@ -29,7 +29,7 @@ impl Resume {
             return Ok(());
         }
         if let Some(expected) = block.app_hash
-            && let Some(sealed) = self.sealed_hash(block.version)?
+            && let Some(sealed) = self.logged_hash(block.version)?
             && sealed != expected
         {
             // Loading the state names the stores that differ, if it is still there.
@@ -56,7 +56,7 @@ impl Resume {
         Ok(())
     }
 
-    fn sealed_hash(&mut self, version: Version) -> Result<Option<Hash>> {
+    fn logged_hash(&mut self, version: Version) -> Result<Option<Hash>> {
         if version < self.log_starts {
             return Ok(None);
         }
@@ -90,7 +90,7 @@ fn compare(db: &Db, block: &Expected) -> Result<bool> {
 
 fn refuse<T>(block: &Expected, differences: &[String]) -> Result<T> {
     let Expected { origin, version, .. } = block;
-    bail!(No(format!(
+    bail!(AnswerIsNo(format!(
         "{origin}: the input is of another chain; in the database at version {version}\n  {}",
         differences.join("\n  ")
     )))

@@ -1,4 +1,4 @@
-mod parting;
+mod divergence;
 
 use std::{collections::BTreeSet, path::PathBuf};
 
@@ -6,11 +6,11 @@ use anyhow::{Context, Result, bail};
 use memiavl::{Difference, ExportNode, IavlRules, Store, Version};
 use serde_json::{Value, json};
 
-use self::parting::{Parting, find_parting};
+use self::divergence::{Divergence, find_divergence};
 use crate::{
-    bytes::{Spelling, hex},
-    locate::{Opened, Reading},
-    output::{No, Output, joined},
+    bytes::{KeyFormat, hex},
+    locate::{OpenedState, ReadFlags},
+    output::{AnswerIsNo, Output, joined},
 };
 
 // Longer values are cut in text.
@@ -51,14 +51,14 @@ pub struct Args {
     #[arg(long, value_name = "v0|v1")]
     iavl_rules: Option<IavlRules>,
     #[command(flatten)]
-    spelling: Spelling,
+    key_format: KeyFormat,
 }
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let open = |path, version: Option<Version>| {
-            Reading { version: version.or(self.version), iavl_rules: self.iavl_rules }
-                .open_either(path)
+            ReadFlags { version: version.or(self.version), iavl_rules: self.iavl_rules }
+                .open_database_or_snapshot(path)
                 .with_context(|| format!("cannot read {}", path.display()))
         };
         let (a, b) = (open(&self.a, self.version_a)?, open(&self.b, self.version_b)?);
@@ -66,7 +66,7 @@ impl Args {
             a.view.store(store).or(b.view.store(store))?;
         }
         if !output.json {
-            let describe = |side: &Opened| {
+            let describe = |side: &OpenedState| {
                 format!("version {}, app hash {}", side.view.version(), side.view.app_hash())
             };
             output.fields(&[("a", &describe(&a)), ("b", &describe(&b))])?;
@@ -88,8 +88,8 @@ impl Args {
             output.line(&summary)?;
         }
         // It is a hint, and the differences are still worth having without it.
-        match find_parting(&a, &b) {
-            Ok(Some(parting)) => print_parting(parting, output)?,
+        match find_divergence(&a, &b) {
+            Ok(Some(divergence)) => print_divergence(divergence, output)?,
             Ok(None) => {}
             Err(error) => tracing::warn!("cannot tell at which version they part: {error:#}"),
         }
@@ -99,7 +99,7 @@ impl Args {
         {
             self.print_store(name, sides, output)?;
         }
-        bail!(No(summary))
+        bail!(AnswerIsNo(summary))
     }
 
     fn print_store(
@@ -153,7 +153,7 @@ impl Args {
     }
 
     fn key(&self, [a, b]: [Option<ExportNode<'_>>; 2]) -> String {
-        self.spelling.show_key(a.or(b).map_or(&[], |node| node.key))
+        self.key_format.show_key(a.or(b).map_or(&[], |node| node.key))
     }
 
     fn as_json(&self, store: &str, kind: &str, nodes: [Option<ExportNode<'_>>; 2]) -> Value {
@@ -165,7 +165,7 @@ impl Args {
                     line[format!("value_{side}")] = json!(node.and_then(|leaf| leaf.value).map(hex))
                 }
                 Some(branch) => {
-                    let key = self.spelling.show_key(branch.key);
+                    let key = self.key_format.show_key(branch.key);
                     line[format!("branch_{side}")] =
                         json!({ "key": key, "height": branch.height, "keys": branch.size })
                 }
@@ -184,7 +184,7 @@ impl Args {
                     None => format!(
                         "a branch over {} keys that splits at {}",
                         node.size,
-                        self.spelling.show_key(node.key)
+                        self.key_format.show_key(node.key)
                     ),
                     Some([]) => "an empty value".into(),
                     Some(value) if value.len() > SHOWN_VALUE_BYTES => {
@@ -198,14 +198,14 @@ impl Args {
     }
 }
 
-fn print_parting(parting: Parting, output: &mut Output) -> Result<()> {
-    let (kind, version, text) = match parting {
-        Parting::At(version) => ("parted_at", version, "they part"),
-        Parting::By(version) => {
+fn print_divergence(divergence: Divergence, output: &mut Output) -> Result<()> {
+    let (kind, version, text) = match divergence {
+        Divergence::At(version) => ("parted_at", version, "they part"),
+        Divergence::AtOrBefore(version) => {
             ("parted_by", version, "the logs start too late; they differ already")
         }
-        Parting::NotBy(_) if output.json => return Ok(()),
-        Parting::NotBy(version) => ("", version, "one is only ahead; they agree"),
+        Divergence::NoneThrough(_) if output.json => return Ok(()),
+        Divergence::NoneThrough(version) => ("", version, "one is only ahead; they agree"),
     };
     match output.json {
         true => output

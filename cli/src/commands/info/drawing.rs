@@ -5,7 +5,7 @@ use memiavl::{ExportNode, Store};
 use serde_json::json;
 
 use crate::{
-    bytes::{Spelling, hex},
+    bytes::{KeyFormat, hex},
     output::{Align, Output},
 };
 
@@ -25,7 +25,7 @@ pub struct Drawing {
     #[arg(long, requires = "tree", conflicts_with = "json")]
     dot: bool,
     #[command(flatten)]
-    spelling: Spelling,
+    key_format: KeyFormat,
 }
 
 impl Drawing {
@@ -34,7 +34,7 @@ impl Drawing {
         if output.json {
             return nodes.iter().try_for_each(|(depth, node)| {
                 let ExportNode { key, value, version, height, size, hash, .. } = node;
-                let key = self.spelling.show_key(key);
+                let key = self.key_format.show_key(key);
                 output.json_line(&json!({
                     "depth": depth, "key": key, "value": value.map(hex), "version": version,
                     "height": height, "keys": size, "hash": hash,
@@ -48,7 +48,7 @@ impl Drawing {
     fn describe(&self, node: &ExportNode<'_>) -> [String; 4] {
         let what = if node.value.is_some() { "leaf".into() } else { format!("{} keys", node.size) };
         let cut = if node.key.len() > SHOWN_KEY_BYTES { "..." } else { "" };
-        let key = self.spelling.show_key(&node.key[..node.key.len().min(SHOWN_KEY_BYTES)]);
+        let key = self.key_format.show_key(&node.key[..node.key.len().min(SHOWN_KEY_BYTES)]);
         [what, node.version.to_string(), format!("{:.12}", node.hash), format!("{key}{cut}")]
     }
 

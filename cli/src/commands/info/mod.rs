@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use self::drawing::Drawing;
 use crate::{
-    locate::Reading,
+    locate::ReadFlags,
     output::{Align, Message, Output, joined},
     terminal::printable,
 };
@@ -25,7 +25,7 @@ pub struct Args {
     /// The database, or a node's home or data directory
     db: PathBuf,
     #[command(flatten)]
-    reading: Reading,
+    read_flags: ReadFlags,
     #[command(flatten)]
     drawing: Drawing,
 }
@@ -53,9 +53,9 @@ struct StoreInfo<'a> {
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         if let Some(store) = &self.drawing.tree {
-            return self.drawing.print(self.reading.view(&self.db)?.store(store)?, output);
+            return self.drawing.print(self.read_flags.view(&self.db)?.store(store)?, output);
         }
-        let db = self.reading.open(&self.db)?;
+        let db = self.read_flags.open(&self.db)?;
         let (view, manager) = (db.view(), db.snapshot_manager());
         let info = Info {
             version: view.version(),

@@ -3,20 +3,20 @@
 use anyhow::Result;
 use memiavl::{BlockReader, Db, Error, LoggedBlock, Version};
 
-use crate::locate::Opened;
+use crate::locate::OpenedState;
 
 #[derive(Clone, Copy)]
-pub enum Parting {
+pub enum Divergence {
     /// They differ at this version, and agree at the one before it.
     At(Version),
     /// They differ at this version, and the one before it is unknown.
-    By(Version),
+    AtOrBefore(Version),
     /// They agree at this version, where one of them ends.
-    NotBy(Version),
+    NoneThrough(Version),
 }
 
 /// `None` if nothing tells, as with a lone snapshot.
-pub fn find_parting(a: &Opened, b: &Opened) -> Result<Option<Parting>> {
+pub fn find_divergence(a: &OpenedState, b: &OpenedState) -> Result<Option<Divergence>> {
     let (Some((dir_a, db_a)), Some((dir_b, db_b))) = (&a.database, &b.database) else {
         return Ok(None);
     };
@@ -28,7 +28,7 @@ pub fn find_parting(a: &Opened, b: &Opened) -> Result<Option<Parting>> {
         (a, b) => Ok(Some(a?.app_hash() == b?.app_hash())),
     };
     if agree_at(last)? == Some(true) {
-        return Ok(Some(Parting::NotBy(last)));
+        return Ok(Some(Divergence::NoneThrough(last)));
     }
     let oldest =
         |dir| anyhow::Ok(BlockReader::open(dir, None)?.next_block()?.map(|block| block.version));
@@ -44,7 +44,7 @@ pub fn find_parting(a: &Opened, b: &Opened) -> Result<Option<Parting>> {
         agree_at(last.min(first - 1))?
     };
     if agreed == Some(false) {
-        return Ok(Some(Parting::By(last.min(first - 1))));
+        return Ok(Some(Divergence::AtOrBefore(last.min(first - 1))));
     }
     if first > last {
         return Ok(None);
@@ -60,8 +60,9 @@ pub fn find_parting(a: &Opened, b: &Opened) -> Result<Option<Parting>> {
             None => agree_at(a.version)?,
         };
         if agree == Some(false) {
-            let parting = if agreed == Some(true) { Parting::At } else { Parting::By };
-            return Ok(Some(parting(a.version)));
+            let divergence =
+                if agreed == Some(true) { Divergence::At } else { Divergence::AtOrBefore };
+            return Ok(Some(divergence(a.version)));
         }
         agreed = agree;
     }

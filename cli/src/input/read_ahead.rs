@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use memiavl::Version;
 
-use super::{block::Block, source::Source, text::Meter};
+use super::{block::Block, source::BlockSource, text::Meter};
 use crate::progress::{self, Unit};
 
 const PAUSE: Duration = Duration::from_millis(100);
@@ -21,7 +21,7 @@ pub struct ReadAhead {
 
 impl ReadAhead {
     /// Ends after version `last`, and reads nothing beyond it.
-    pub fn start(mut source: Box<dyn Source>, last: Option<Version>) -> Result<Self> {
+    pub fn start(mut source: Box<dyn BlockSource>, last: Option<Version>) -> Result<Self> {
         let (sender, blocks) = mpsc::sync_channel(2);
         let meter = source.meter();
         let mut reached = 0;
@@ -39,8 +39,8 @@ impl ReadAhead {
         let reading = thread::Builder::new().spawn(move || {
             loop {
                 let block = next();
-                let goes_on = matches!(block, Ok(Some(_)));
-                if sender.send(block).is_err() || !goes_on {
+                let has_more = matches!(block, Ok(Some(_)));
+                if sender.send(block).is_err() || !has_more {
                     return;
                 }
             }
@@ -58,7 +58,7 @@ impl ReadAhead {
                     return Ok(Some(block));
                 }
                 Ok(end) => return end,
-                Err(RecvTimeoutError::Timeout) => self.meter.reading(),
+                Err(RecvTimeoutError::Timeout) => self.meter.progress(),
                 // This must not pass for the end of the input.
                 Err(RecvTimeoutError::Disconnected) => bail!("the input's reader has crashed"),
             };
