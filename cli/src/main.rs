@@ -7,6 +7,8 @@ mod input;
 mod locate;
 mod output;
 mod progress;
+#[cfg(test)]
+mod released_flags;
 mod settings;
 mod terminal;
 
