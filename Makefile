@@ -1,7 +1,9 @@
 CARGO ?= cargo
 MEMIAVL := $(or $(CARGO_TARGET_DIR),target)/release/memiavl
+API_DIFF := --manifest-path scripts/api-diff/Cargo.toml
+API_DIFF_BUILD := $(API_DIFF) --locked --target-dir $(or $(CARGO_TARGET_DIR),target)/api/tool
 
-.PHONY: build demo test test-go test-bindings test-network torture sanitize lint examples bench bench-sdk soak
+.PHONY: build demo test test-go test-bindings test-network check-api torture sanitize lint examples bench bench-sdk soak
 
 build:
 	$(CARGO) build --release --locked -p memiavl-cli
@@ -21,6 +23,10 @@ test-bindings:
 test-network:
 	scripts/test-network.sh
 
+check-api:
+	$(CARGO) test $(API_DIFF_BUILD)
+	scripts/check-api.sh
+
 torture:
 	MEMIAVL_TORTURE=1 $(CARGO) test --workspace --all-features --locked -- --nocapture \
 		power:: sweep:: kill_ fuzz_ readers_see
@@ -35,6 +41,8 @@ lint:
 	$(CARGO) clippy --workspace --all-targets --all-features --locked -- -D warnings
 	$(CARGO) clippy -p memiavl --locked -- -D warnings
 	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --workspace --no-deps --all-features --locked
+	$(CARGO) fmt $(API_DIFF) --check
+	$(CARGO) clippy $(API_DIFF_BUILD) --all-targets -- -D warnings
 
 examples:
 	$(CARGO) run --locked -p memiavl --example bank
