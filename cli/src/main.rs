@@ -7,19 +7,23 @@ mod input;
 mod locate;
 mod output;
 mod progress;
+#[cfg(test)]
+mod released_flags;
 mod settings;
+mod terminal;
 
 use std::{
     io::{self, Write},
     process::ExitCode,
 };
 
-use clap::{ArgAction, Parser};
+use clap::{ArgAction, CommandFactory, Parser};
 use tracing::Level;
 
 use crate::{
     commands::Command,
-    output::{No, Output, TRY_REPAIR, escape_controls},
+    output::{AnswerIsNo, Output, TRY_REPAIR},
+    terminal::printable_lines,
 };
 
 const EXAMPLES: &str = "\
@@ -54,20 +58,20 @@ fn main() -> ExitCode {
         .with_max_level(level)
         .with_target(false)
         .without_time()
-        .with_writer(|| progress::AboveBar)
+        .with_writer(|| progress::StderrAboveBar)
         .init();
 
     let mut output = Output::new(cli.json);
-    let result = cli.command.run(&mut output);
+    let result = cli.command.run(Cli::command, &mut output);
     progress::clear();
     let flushed = output.flush();
     let Err(error) = result.and(flushed.map_err(Into::into)) else { return ExitCode::SUCCESS };
     if output.is_closed_pipe(&error) {
         return ExitCode::SUCCESS;
     }
-    let is_no = error.is::<No>()
+    let is_no = error.is::<AnswerIsNo>()
         || matches!(error.downcast_ref(), Some(memiavl::Error::AppHashMismatch { .. }));
-    let mut message = escape_controls(&format!("{error:#}"));
+    let mut message = printable_lines(&format!("{error:#}"));
     let is_damage =
         matches!(error.downcast_ref(), Some(memiavl::Error::Corrupt { path, .. }) if path.exists());
     if is_damage && !message.contains("repair") && !message.contains("`memiavl") {

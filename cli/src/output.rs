@@ -10,19 +10,19 @@ use anyhow::Result;
 use rustix::event::{PollFd, PollFlags, poll};
 use serde::Serialize;
 
-use crate::progress;
+use crate::{progress, terminal::is_printable};
 
 /// The command worked, and its answer is no. The exit status is 1.
 #[derive(Debug)]
-pub struct No(pub String);
+pub struct AnswerIsNo(pub String);
 
-impl Display for No {
+impl Display for AnswerIsNo {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
 }
 
-impl std::error::Error for No {}
+impl std::error::Error for AnswerIsNo {}
 
 pub struct Output {
     pub json: bool,
@@ -100,10 +100,10 @@ impl Output {
         let _ = poll(&mut watched, Some(&time.try_into()?));
         let closed =
             watched[0].revents().intersects(PollFlags::ERR | PollFlags::HUP | PollFlags::NVAL);
-        Ok(self.watch(if closed { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) })?)
+        Ok(self.check_write(if closed { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) })?)
     }
 
-    fn watch<T>(&mut self, result: io::Result<T>) -> io::Result<T> {
+    fn check_write<T>(&mut self, result: io::Result<T>) -> io::Result<T> {
         result.map_err(|error| {
             self.reader_has_gone |= error.kind() == io::ErrorKind::BrokenPipe;
             io::Error::new(error.kind(), format!("cannot write to stdout: {error}"))
@@ -114,12 +114,12 @@ impl Output {
 impl Write for Output {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let written = self.stdout.write(bytes);
-        self.watch(written)
+        self.check_write(written)
     }
 
     fn flush(&mut self) -> io::Result<()> {
         let flushed = progress::suspend(|| self.stdout.flush());
-        self.watch(flushed)
+        self.check_write(flushed)
     }
 }
 
@@ -136,24 +136,6 @@ pub fn or_blank(value: Option<impl Display>) -> String {
 
 pub fn joined(values: impl IntoIterator<Item = impl Display>) -> String {
     values.into_iter().map(|value| value.to_string()).collect::<Vec<_>>().join(", ")
-}
-
-/// Whether a terminal shows the character, and does nothing else with it.
-pub fn is_printable(c: char) -> bool {
-    matches!(c, ' '..='~') || c.escape_debug().len() == 1
-}
-
-/// Messages quote their input, which must not steer the terminal.
-pub fn printable(text: &str) -> String {
-    let escaped = text
-        .chars()
-        .map(|c| if is_printable(c) { c.to_string() } else { c.escape_debug().to_string() });
-    escaped.collect()
-}
-
-/// [`printable`], for a message of several lines.
-pub fn escape_controls(text: &str) -> String {
-    text.split('\n').map(printable).collect::<Vec<_>>().join("\n")
 }
 
 /// Serde escapes only the controls that JSON forbids.

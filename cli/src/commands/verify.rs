@@ -5,8 +5,9 @@ use memiavl::{Hash, Version};
 use serde_json::json;
 
 use crate::{
-    locate::{self, Reading},
-    output::{No, Output, TRY_REPAIR, or_blank, printable},
+    locate::{self, ReadFlags},
+    output::{AnswerIsNo, Output, TRY_REPAIR, or_blank},
+    terminal::printable,
 };
 
 /// Recompute every hash from the stored bytes, and check structure, checksums and log
@@ -22,15 +23,19 @@ pub struct Args {
     #[arg(long, value_name = "HASH")]
     app_hash: Option<Hash>,
     #[command(flatten)]
-    reading: Reading,
+    read_flags: ReadFlags,
 }
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let mut report =
-            memiavl::verify(locate::database_or_snapshot(&self.path)?, self.reading.options())?;
-        self.app_hash.into_iter().for_each(|expected| report.check_app_hash(expected));
-        report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            memiavl::verify(locate::database_or_snapshot(&self.path)?, self.read_flags.options())?;
+        if let Some(expected) = self.app_hash {
+            report.check_app_hash(expected);
+        }
+        for warning in &report.warnings {
+            tracing::warn!("{warning}");
+        }
         warn_of_unverified(report.unverified_from, report.version.unwrap_or(0));
 
         let mut fields = json!(report);
@@ -45,16 +50,16 @@ impl Args {
             ],
         )?;
         if !output.json {
-            report.problems.iter().try_for_each(|problem| {
-                output.line(format_args!("problem: {}", printable(&problem.to_string())))
-            })?;
+            for problem in &report.problems {
+                output.line(format_args!("problem: {}", printable(&problem.to_string())))?;
+            }
         }
         let is_damaged = report.problems.iter().any(|problem| problem.file.is_some());
         let advice = if is_damaged { format!("; {TRY_REPAIR}") } else { String::new() };
         match report.problems.len() {
             0 => Ok(()),
-            1 => bail!(No(format!("found 1 problem{advice}"))),
-            count => bail!(No(format!("found {count} problems{advice}"))),
+            1 => bail!(AnswerIsNo(format!("found 1 problem{advice}"))),
+            count => bail!(AnswerIsNo(format!("found {count} problems{advice}"))),
         }
     }
 }

@@ -11,7 +11,8 @@ use crate::{
         json::Objects,
         text::{self, Limits},
     },
-    output::{Message, No, Output, escape_controls},
+    output::{AnswerIsNo, Message, Output},
+    terminal::printable_lines,
 };
 
 /// Check proofs as `prove` prints them, with no database
@@ -33,9 +34,9 @@ impl Args {
         let (mut proofs, mut problems) = (0, Vec::new());
         while lines.advance()? {
             proofs += 1;
-            let flaw = self.flaw(lines.parse()?).with_context(|| lines.origin())?;
-            problems
-                .extend(flaw.map(|flaw| Message::of(format_args!("{}: {flaw}", lines.origin()))));
+            if let Some(flaw) = self.flaw(lines.parse()?).with_context(|| lines.origin())? {
+                problems.push(Message::of(format_args!("{}: {flaw}", lines.origin())));
+            }
         }
         if proofs == 0 {
             bail!("{} holds no proof", text::name(&self.file));
@@ -46,14 +47,14 @@ impl Args {
             &[("result", &if ok { "ok" } else { "FAILED" }), ("proofs", &proofs)],
         )?;
         if !output.json {
-            problems.iter().try_for_each(|problem| {
-                output.line(format_args!("problem: {}", escape_controls(&problem.message)))
-            })?;
+            for problem in &problems {
+                output.line(format_args!("problem: {}", printable_lines(&problem.message)))?;
+            }
         }
         if ok {
             Ok(())
         } else {
-            bail!(No(format!("{} of {proofs} proofs do not hold", problems.len())))
+            bail!(AnswerIsNo(format!("{} of {proofs} proofs do not hold", problems.len())))
         }
     }
 

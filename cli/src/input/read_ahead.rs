@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use memiavl::Version;
 
-use super::{Block, Source, text::Meter};
+use super::{block::Block, source::BlockSource, text::Meter};
 use crate::progress::{self, Unit};
 
 const PAUSE: Duration = Duration::from_millis(100);
@@ -21,7 +21,7 @@ pub struct ReadAhead {
 
 impl ReadAhead {
     /// Ends after version `last`, and reads nothing beyond it.
-    pub fn start(mut source: Box<dyn Source>, last: Option<Version>) -> Result<Self> {
+    pub fn start(mut source: Box<dyn BlockSource>, last: Option<Version>) -> Result<Self> {
         let (sender, blocks) = mpsc::sync_channel(2);
         let meter = source.meter();
         let mut reached = 0;
@@ -29,15 +29,18 @@ impl ReadAhead {
             if Some(reached) == last {
                 return Ok(None);
             }
-            let block = source.next_block()?.inspect(|block| reached = block.expected.version);
+            let block = source.next_block()?;
+            if let Some(block) = &block {
+                reached = block.expected.version;
+            }
             Ok(block.filter(|_| last.is_none_or(|last| reached <= last)))
         };
         // Never joined: it may wait on stdin for ever.
         let reading = thread::Builder::new().spawn(move || {
             loop {
                 let block = next();
-                let goes_on = matches!(block, Ok(Some(_)));
-                if sender.send(block).is_err() || !goes_on {
+                let has_more = matches!(block, Ok(Some(_)));
+                if sender.send(block).is_err() || !has_more {
                     return;
                 }
             }
@@ -55,7 +58,7 @@ impl ReadAhead {
                     return Ok(Some(block));
                 }
                 Ok(end) => return end,
-                Err(RecvTimeoutError::Timeout) => self.meter.reading(),
+                Err(RecvTimeoutError::Timeout) => self.meter.progress(),
                 // This must not pass for the end of the input.
                 Err(RecvTimeoutError::Disconnected) => bail!("the input's reader has crashed"),
             };
