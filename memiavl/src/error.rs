@@ -8,6 +8,9 @@ use snapshot_format::{FormatError, Hash, Version};
 /// The result of most calls in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// A result on the hot path, where the error must not widen the return value.
+pub(crate) type BoxResult<T> = Result<T, Box<Error>>;
+
 /// Why a call failed. Its message is meant for an operator.
 ///
 /// ```
@@ -276,7 +279,7 @@ pub(crate) fn optional<T>(result: Result<T>) -> Result<Option<T>> {
 }
 
 /// Sets damage apart from other errors, such as a refused permission, for which nothing may be dropped.
-pub(crate) fn damage<T>(result: Result<T>) -> Result<Result<T>> {
+pub(crate) fn separate_damage<T>(result: Result<T>) -> Result<Result<T>> {
     use io::ErrorKind::{IsADirectory, NotADirectory, NotFound};
     match &result {
         Err(Error::Io { cause, .. })
@@ -297,6 +300,6 @@ pub(crate) fn damage<T>(result: Result<T>) -> Result<Result<T>> {
 }
 
 /// Turns damage into `None`.
-pub(crate) fn undamaged<T>(result: Result<T>) -> Result<Option<T>> {
-    damage(result).map(Result::ok)
+pub(crate) fn none_if_damaged<T>(result: Result<T>) -> Result<Option<T>> {
+    separate_damage(result).map(Result::ok)
 }

@@ -66,11 +66,13 @@ mod compaction;
 
 mod db;
 
+mod integrity;
+
 mod transfer;
 
 pub use db::{
     BlockReader, Commit, Db, Health, HealthProblem, LoggedBlock, Options, PruneReport, Reader,
-    RepairReport, Upgrade, repair, repair_preview, verify,
+    Upgrade,
 };
 #[cfg(feature = "fault-injection")]
 #[doc(hidden)]
@@ -78,12 +80,13 @@ pub use disk::faults;
 pub use error::{Error, Result};
 /// The types and the verifier of proofs. Use them from here, so that the versions agree.
 pub use ics23;
+pub use integrity::{Problem, RepairReport, VerifyReport, repair, repair_preview, verify};
 pub use limits::{DEFAULT_MAX_DECOMPRESSION_RATIO, MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use progress::{Progress, Stage};
 pub use snapshot::{
-    HybridSnapshotManager, IncrementalSnapshotMetadata, JobStatus, MergedSnapshot, Problem,
-    SnapshotConfig, SnapshotInfo, SnapshotJob, SnapshotKind, SnapshotPin, SnapshotReport,
-    TreeIncrementalMetadata, TrimmedBase, VerifyReport,
+    HybridSnapshotManager, IncrementalSnapshotMetadata, JobStatus, MergedSnapshot, SnapshotConfig,
+    SnapshotInfo, SnapshotJob, SnapshotKind, SnapshotPin, SnapshotReport, TreeIncrementalMetadata,
+    TrimmedBase,
 };
 pub use snapshot_format::{
     Hash, ParseHashError, Version,

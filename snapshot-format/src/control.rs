@@ -15,8 +15,8 @@ pub struct Control {
     pub rules: Option<IavlRules>,
     /// The settings of the last writer that committed.
     pub snapshots: Option<SnapshotSettings>,
-    /// Counts rollbacks: a version number means the same state only within one branch.
-    pub branch: u64,
+    /// Counts rollbacks. A version number means the same state only while this stays the same.
+    pub rollbacks: u64,
     /// A rollback that has begun, and that the next writer must complete.
     pub rollback_to: Option<Version>,
 }

@@ -3,9 +3,10 @@
 
 use std::sync::Arc;
 
+use crate::error::BoxResult;
 use crate::{
     Error,
-    layer::{LayerPosition, NodeRef, Read, Relocation, Stack},
+    layer::{LayerPosition, NodeRef, Relocation, Stack},
 };
 
 /// One table for each copied layer, from the layer `from` up.
@@ -50,7 +51,7 @@ impl Forwarding {
 
     /// Where a node that a later layer refers to is now.
     #[inline(always)]
-    fn find(&self, node: NodeRef) -> Read<NodeRef> {
+    fn find(&self, node: NodeRef) -> BoxResult<NodeRef> {
         let Some(table) = node.layer().checked_sub(self.from) else { return Ok(node) };
         let moved = self.tables.get(table).and_then(|table| {
             let noted = table.indexes[usize::from(node.is_leaf())].get(node.index() as usize)?;
@@ -75,17 +76,17 @@ impl Recorder {
 
 impl Relocation for Recorder {
     #[inline(always)]
-    fn subtree(&mut self, root: NodeRef) -> Read<(NodeRef, Option<NodeRef>)> {
+    fn subtree(&mut self, root: NodeRef) -> BoxResult<(NodeRef, Option<NodeRef>)> {
         Ok((self.earlier.find(root)?, None))
     }
 
     #[inline(always)]
-    fn first_leaf(&self, leaf: NodeRef) -> Read<NodeRef> {
+    fn first_leaf(&self, leaf: NodeRef) -> BoxResult<NodeRef> {
         self.earlier.find(leaf)
     }
 
     #[inline(always)]
-    fn copied(&mut self, node: NodeRef, index: u32) -> Read<()> {
+    fn copied(&mut self, node: NodeRef, index: u32) -> BoxResult<()> {
         let table = node.layer().checked_sub(self.earlier.end());
         let slot = table.and_then(|table| self.tables.get_mut(table)).and_then(|table| {
             table.indexes[usize::from(node.is_leaf())].get_mut(node.index() as usize)
@@ -99,7 +100,7 @@ impl Relocation for Recorder {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::layer::{Layer, Sink, UNHASHED};
+    use crate::layer::{Layer, UNHASHED};
 
     #[test]
     fn node_that_was_not_copied_is_an_error_and_not_the_first_node() {

@@ -3,7 +3,8 @@
 //! Both have the same shape, so they are walked in step and no key is compared. A later version
 //! of the tree reuses its subtrees in key order, so one pass serves a whole rebase.
 
-use crate::layer::{MAX_DEPTH, NodeRef, Nodes, Read, Relocation, Stack};
+use crate::error::BoxResult;
+use crate::layer::{MAX_DEPTH, NodeRef, Nodes, Relocation, Stack};
 
 pub(super) struct Lockstep<'a> {
     original: &'a Stack,
@@ -24,7 +25,7 @@ impl<'a> Lockstep<'a> {
     pub(super) fn new(
         (original, original_root): (&'a Stack, Option<NodeRef>),
         (copy, copy_root): (&'a Stack, Option<NodeRef>),
-    ) -> Read<Self> {
+    ) -> BoxResult<Self> {
         let shared =
             original.iter().zip(copy).take_while(|(a, b)| std::sync::Arc::ptr_eq(a, b)).count();
         let mut pending = Vec::new();
@@ -37,7 +38,7 @@ impl<'a> Lockstep<'a> {
 
 impl Relocation for Lockstep<'_> {
     #[inline]
-    fn subtree(&mut self, node: NodeRef) -> Read<(NodeRef, Option<NodeRef>)> {
+    fn subtree(&mut self, node: NodeRef) -> BoxResult<(NodeRef, Option<NodeRef>)> {
         if node.layer() < self.shared {
             return Ok((node, None));
         }

@@ -7,7 +7,7 @@ use crate::{
     layer::LayerStack,
     simulation::{self, Threshold},
     state::State,
-    tree::Tree,
+    tree::{Tree, compacted},
 };
 
 /// Less than this is copied sooner than a thread starts and the tree is rebased onto its result.
@@ -25,7 +25,7 @@ pub(crate) fn compact_above(earlier: &State, state: &mut State) -> Result<()> {
     for (_, tree) in &mut state.stores {
         let from = earlier.relative_of(tree).map_or(0, |earlier| earlier.layers.len());
         if tree.layers.len() > from {
-            *tree = Arc::new(tree.compacted(from)?);
+            *tree = Arc::new(compacted(tree, from)?);
         }
     }
     Ok(())
@@ -41,7 +41,7 @@ pub(crate) fn make_room_for_snapshot(state: &mut State) -> Result<bool> {
             let (layers, floor) = (&tree.layers, tree.mapped_layers());
             let due = layers.due_compaction(floor, 2);
             let from = due.map_or_else(|| layers.forced_compaction(floor), Ok)?;
-            *tree = Arc::new(tree.compacted(from)?);
+            *tree = Arc::new(compacted(tree, from)?);
             changed = true;
         }
     }
@@ -72,14 +72,14 @@ pub(super) fn compact_small(
                 } else {
                     "small compaction"
                 });
-                *tree = Arc::new(tree.compacted(from)?);
+                *tree = Arc::new(compacted(tree, from)?);
             } else if tree.layers.has_room_for_background_work() {
                 large.push((tree.clone(), from));
             }
         }
         while !tree.layers.has_room_for_block() {
             simulation::note("compaction forced by a full stack");
-            *tree = Arc::new(tree.compacted(tree.layers.forced_compaction(floor)?)?);
+            *tree = Arc::new(compacted(tree, tree.layers.forced_compaction(floor)?)?);
         }
     }
     Ok(large)

@@ -3,7 +3,13 @@
 use std::sync::Arc;
 
 use super::{forwarding::Forwarding, lockstep::Lockstep};
-use crate::{Error, Result, layer::position_above, state::State, task::Stop, tree::Tree};
+use crate::{
+    Error, Result,
+    layer::position_above,
+    state::State,
+    task::Stop,
+    tree::{Tree, copy_onto},
+};
 
 /// Trees of one version, each with a copy in other layers that later versions should move onto.
 pub(crate) struct Rebase(Vec<Move>);
@@ -84,7 +90,7 @@ impl Move {
         stop: &Stop,
     ) -> Result<Self> {
         let mut recorder = earlier.record(&tree.layers, position_above(&below.layers)?);
-        let copy = Arc::new(tree.copy_onto(below, from, &mut recorder, stop)?);
+        let copy = Arc::new(copy_onto(tree, below, from, &mut recorder, stop)?);
         Ok(Self { original: tree.clone(), copy, forwarding: Some(recorder.finish()) })
     }
 
@@ -100,7 +106,7 @@ impl Move {
             return Self::recorded(live, Tree::clone(copy), from, earlier.clone(), stop);
         }
         let mut walk = Lockstep::new((&original.layers, original.root), (&copy.layers, copy.root))?;
-        let copy = Arc::new(live.copy_onto(Tree::clone(copy), from, &mut walk, stop)?);
+        let copy = Arc::new(copy_onto(live, Tree::clone(copy), from, &mut walk, stop)?);
         Ok(Self { original: live.clone(), copy, forwarding: None })
     }
 }

@@ -10,7 +10,7 @@ use snapshot_format::{
     log::{Changes, UpgradeRecord},
 };
 
-use super::control::{despite_writer, read_control};
+use super::control::{read_control, retry_beside_writer};
 use crate::{
     Error, HybridSnapshotManager, Result, SnapshotConfig,
     error::InFile,
@@ -87,7 +87,7 @@ impl fmt::Debug for LoggedBlock {
 /// ```
 pub struct BlockReader {
     db: PathBuf,
-    branch: u64,
+    rollbacks: u64,
     /// Where a rollback that has begun ends the log.
     end: Option<Version>,
     from: Option<Version>,
@@ -100,8 +100,8 @@ impl BlockReader {
     pub fn open(dir: impl AsRef<Path>, from: Option<Version>) -> Result<Self> {
         let db = dir.as_ref().to_owned();
         let control = read_control(&db)?;
-        let log = despite_writer(&db, || start(&db, from))?;
-        Ok(Self { db, branch: control.branch, end: control.rollback_to, from, log })
+        let log = retry_beside_writer(&db, || start(&db, from))?;
+        Ok(Self { db, rollbacks: control.rollbacks, end: control.rollback_to, from, log })
     }
 
     /// The next block, or `None` if the log has no more yet. Ask again to follow a writer.
@@ -110,7 +110,7 @@ impl BlockReader {
     pub fn next_block(&mut self) -> Result<Option<LoggedBlock>> {
         let block = self.read();
         let control = read_control(&self.db)?;
-        if control.branch != self.branch {
+        if control.rollbacks != self.rollbacks {
             return Err(Error::RolledBack);
         }
         if control.rollback_to.is_none() {
@@ -121,7 +121,7 @@ impl BlockReader {
 
     fn read(&mut self) -> Result<Option<LoggedBlock>> {
         if self.log.is_none() {
-            self.log = despite_writer(&self.db, || start(&self.db, self.from))?;
+            self.log = retry_beside_writer(&self.db, || start(&self.db, self.from))?;
         }
         let Some(log) = &mut self.log else { return Ok(None) };
         let wanted = log.next_version();

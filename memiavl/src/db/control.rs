@@ -65,7 +65,7 @@ impl Fingerprint {
 }
 
 /// Runs `read` again while it fails and the directory changes under it.
-pub(crate) fn despite_writer<T>(db: &Path, mut read: impl FnMut() -> Result<T>) -> Result<T> {
+pub(crate) fn retry_beside_writer<T>(db: &Path, mut read: impl FnMut() -> Result<T>) -> Result<T> {
     const ATTEMPTS: usize = 50;
     for _ in 1..ATTEMPTS {
         let before = Fingerprint::of(db);

@@ -5,7 +5,7 @@ use std::{path::Path, sync::Arc};
 use snapshot_format::{Version, control::Control};
 
 use super::{
-    control::{Fingerprint, despite_writer, read_control},
+    control::{Fingerprint, read_control, retry_beside_writer},
     load::{Loaded, Loader},
     parts::Parts,
     replay::Replayed,
@@ -82,7 +82,7 @@ fn load(
     mapped: Option<&State>,
 ) -> Result<(Loaded, Control, Option<Fingerprint>)> {
     let db = manager.dir();
-    despite_writer(db, || {
+    retry_beside_writer(db, || {
         let seen = Fingerprint::of(db);
         let control = read_control(db)?;
         manager.rescan()?;
@@ -99,7 +99,7 @@ fn load(
             }
             (version, end) => loader.load(version.or(end))?,
         };
-        if read_control(db)?.branch != control.branch {
+        if read_control(db)?.rollbacks != control.rollbacks {
             return Err(Error::RolledBack);
         }
         let at_end = version.or(control.rollback_to).is_none();

@@ -1,9 +1,13 @@
 use std::{fmt, path::Path, sync::Arc, time::Instant};
 
-use serde::Serialize;
 use snapshot_format::{Hash, Version, settings::IavlRules};
 
-use super::{follower::Follower, parts::Parts, prune, writer::Writer};
+use super::{
+    follower::Follower,
+    parts::Parts,
+    prune,
+    writer::{Commit, Writer},
+};
 use crate::{
     Error, Fork, Health, HybridSnapshotManager, Options, PruneReport, Reader, Result, SnapshotJob,
     SnapshotKind, SnapshotReport, View, telemetry,
@@ -39,16 +43,6 @@ pub struct Db {
 enum Role {
     Writer(Box<Writer>),
     Follower(Box<Follower>),
-}
-
-/// A committed block.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Commit {
-    /// Its version.
-    pub version: Version,
-    /// The hash of all stores after it.
-    pub app_hash: Hash,
 }
 
 impl Db {

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use snapshot_format::Version;
 
 use super::{
-    control::{despite_writer, read_control},
+    control::{read_control, retry_beside_writer},
     history_cache::{CachedVersion, HistoryCache},
     load::{Loader, earliest_version},
     replay::Replayed,
@@ -18,7 +18,7 @@ use crate::{
     progress::Observer,
     simulation,
     snapshot::LayerCache,
-    state::{Shown, State},
+    state::{PublishedState, State},
     wal::{Log, LogReader},
 };
 
@@ -68,17 +68,21 @@ impl History {
     pub(super) fn evict_removed(&self) {
         let rollbacks = self.timeline.recent().rollbacks;
         self.cache.retain(|cached| {
-            let snapshot = self.manager.whole_at(cached.snapshot);
+            let snapshot = self.manager.usable_at(cached.snapshot);
             snapshot.filter(|_| cached.rollbacks == rollbacks).is_some_and(|snapshot| {
                 let on_disk: HashSet<_> = snapshot.layers().collect();
-                let layers = cached.shown.state.trees().flat_map(|tree| &tree.layers);
+                let layers = cached.published.state.trees().flat_map(|tree| &tree.layers);
                 layers.filter_map(|layer| layer.origin()).all(|files| on_disk.contains(&files.id))
             })
         });
     }
 
     /// `recent` are the versions in memory when the caller asked.
-    pub(super) fn load(&self, version: Version, recent: &RecentVersions) -> Result<Arc<Shown>> {
+    pub(super) fn load(
+        &self,
+        version: Version,
+        recent: &RecentVersions,
+    ) -> Result<Arc<PublishedState>> {
         let rollbacks = recent.rollbacks;
         let check_range = || {
             let (earliest, latest) = (self.earliest_version()?, recent.latest.state.version);
@@ -90,16 +94,18 @@ impl History {
         check_range()?;
         let cached = || {
             let nearest = self.cache.nearest(rollbacks, version);
-            nearest.map(|cached| cached.shown).filter(|shown| shown.state.version == version)
+            nearest
+                .map(|cached| cached.published)
+                .filter(|published| published.state.version == version)
         };
-        if let Some(shown) = cached() {
-            return Ok(shown);
+        if let Some(published) = cached() {
+            return Ok(published);
         }
         let _alone = self.loading.lock();
-        if let Some(shown) = cached() {
-            return Ok(shown);
+        if let Some(published) = cached() {
+            return Ok(published);
         }
-        let (state, snapshot) = despite_writer(self.dir(), || {
+        let (state, snapshot) = retry_beside_writer(self.dir(), || {
             check_range()?;
             let loaded = self.replay_to(version, recent);
             // A rollback may have replaced the files while they were read.
@@ -108,11 +114,11 @@ impl History {
                 false => Err(Error::RolledBack),
             }
         })?;
-        let shown = self.timeline.views.show(Arc::new(state));
-        self.cache.insert(CachedVersion { shown: shown.clone(), snapshot, rollbacks });
+        let published = self.timeline.views.register(Arc::new(state));
+        self.cache.insert(CachedVersion { published: published.clone(), snapshot, rollbacks });
         // A prune that ran during the load has not seen this version.
         self.evict_removed();
-        Ok(shown)
+        Ok(published)
     }
 
     /// The state, and the snapshot that it stands on.
@@ -120,13 +126,13 @@ impl History {
         let latest = &*recent.latest.state;
         let pin = self.manager.pin(version);
         let is_past_snapshot = |start: &CachedVersion| {
-            pin.as_ref().is_some_and(|pin| pin.version() <= start.shown.state.version)
+            pin.as_ref().is_some_and(|pin| pin.version() <= start.published.state.version)
         };
         if let Some(start) = self.cache.nearest(recent.rollbacks, version).filter(is_past_snapshot)
         {
             let log = Log::new(self.dir(), latest.chain.initial_version);
-            let mut log = LogReader::after(&log, start.shown.state.version)?;
-            let mut state = Replayed::new(State::clone(&start.shown.state))
+            let mut log = LogReader::after(&log, start.published.state.version)?;
+            let mut state = Replayed::new(State::clone(&start.published.state))
                 .replay(&mut log, Some(version), &Observer::default())?
                 .state;
             if state.version == version {
@@ -136,7 +142,7 @@ impl History {
             }
         }
         let cached = self.cache.all(recent.rollbacks);
-        let mapped = cached.iter().map(|cached| &*cached.shown.state).chain([latest]);
+        let mapped = cached.iter().map(|cached| &*cached.published.state).chain([latest]);
         let loader = Loader {
             manager: &self.manager,
             control: &read_control(self.dir())?,

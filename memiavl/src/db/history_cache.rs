@@ -11,7 +11,7 @@ use snapshot_format::Version;
 use super::timeline::RollbackCount;
 use crate::{
     simulation::{self, Threshold},
-    state::Shown,
+    state::PublishedState,
 };
 
 /// An eighth of what Linux allows a process by default.
@@ -19,7 +19,7 @@ const MAX_FILE_MAPS: Threshold<usize> = Threshold::new("maps of old versions", 8
 
 #[derive(Clone)]
 pub(super) struct CachedVersion {
-    pub shown: Arc<Shown>,
+    pub published: Arc<PublishedState>,
     /// The snapshot whose files it maps.
     pub snapshot: Version,
     pub rollbacks: RollbackCount,
@@ -54,9 +54,9 @@ impl HistoryCache {
     ) -> Option<CachedVersion> {
         let mut versions = self.versions.lock();
         let usable = versions.iter().enumerate().filter(|(_, cached)| {
-            cached.rollbacks == rollbacks && cached.shown.state.version <= version
+            cached.rollbacks == rollbacks && cached.published.state.version <= version
         });
-        let (position, _) = usable.max_by_key(|(_, cached)| cached.shown.state.version)?;
+        let (position, _) = usable.max_by_key(|(_, cached)| cached.published.state.version)?;
         let found = versions.remove(position)?;
         Some(versions.push_back_mut(found).clone())
     }
@@ -75,7 +75,7 @@ impl HistoryCache {
     fn how_many_fit(&self, versions: &VecDeque<CachedVersion>) -> usize {
         let (mut seen, mut bytes, mut maps) = (HashSet::new(), 0, 0);
         for (count, cached) in versions.iter().rev().take(self.max_versions).enumerate() {
-            for layer in cached.shown.state.trees().flat_map(|tree| &tree.layers) {
+            for layer in cached.published.state.trees().flat_map(|tree| &tree.layers) {
                 if seen.insert(Arc::as_ptr(layer)) {
                     maps += layer.file_maps();
                     bytes += if layer.origin().is_none() { layer.bytes() } else { 0 };

@@ -7,16 +7,16 @@ use snapshot_format::{Version, control::Control};
 use super::{control::rules, replay::Replayed};
 use crate::{
     Error, HealthProblem, HybridSnapshotManager, Options, Result,
-    layer::rebuild_sidecars,
-    snapshot::{Description, LayerCache, dir},
-    state::{Chain, State},
-    wal::{Log, LogReader},
+    layer::{self, Layer, check_sums, rebuild_index_and_checksums},
+    snapshot::{Description, LayerCache, dir, load_state},
+    state::{ChainParams, State},
+    wal::{Log, LogReader, last_version},
 };
 
 // A fault in the log fails the replay from every snapshot, and each replay is longer than the last.
 const MAX_REPLAYS: usize = 3;
 
-pub(super) struct Loader<'a> {
+pub(crate) struct Loader<'a> {
     pub manager: &'a HybridSnapshotManager,
     pub control: &'a Control,
     pub options: &'a Options,
@@ -25,7 +25,7 @@ pub(super) struct Loader<'a> {
     pub may_write: bool,
 }
 
-pub(super) struct Loaded {
+pub(crate) struct Loaded {
     pub replayed: Replayed,
     /// Just past the state's version.
     pub log: LogReader,
@@ -36,15 +36,15 @@ pub(super) struct Loaded {
 }
 
 impl Loaded {
-    pub(super) fn fallback_problem(&self) -> Option<HealthProblem> {
+    pub(crate) fn fallback_problem(&self) -> Option<HealthProblem> {
         let (unreadable, error) = self.fallback.clone()?;
         Some(HealthProblem::FellBack { unreadable, used: self.base, error })
     }
 }
 
 /// The oldest version from which every later one can be loaded.
-pub(super) fn earliest_version(manager: &HybridSnapshotManager) -> Result<Version> {
-    let snapshots = manager.whole();
+pub(crate) fn earliest_version(manager: &HybridSnapshotManager) -> Result<Version> {
+    let snapshots = manager.usable();
     let Some(newest) = snapshots.last() else { return Ok(0) };
     let log = Log::new(manager.dir(), newest.initial_version);
     let segments = log.segments()?;
@@ -61,8 +61,8 @@ impl Loader<'_> {
     }
 
     /// Loads `until`, or the latest version.
-    pub(super) fn load(&self, until: Option<Version>) -> Result<Loaded> {
-        let whole = self.manager.whole().into_iter().rev().map(|snapshot| snapshot.version);
+    pub(crate) fn load(&self, until: Option<Version>) -> Result<Loaded> {
+        let whole = self.manager.usable().into_iter().rev().map(|snapshot| snapshot.version);
         let mut candidates: Vec<Version> =
             whole.filter(|&version| until.is_none_or(|until| version <= until)).collect();
         let newest = dir::current(self.db()).or(dir::versions(self.db())?.pop());
@@ -128,7 +128,7 @@ impl Loader<'_> {
     fn unavailable(&self, requested: Version) -> Result<Error> {
         let (newest, initial_version) =
             self.manager.newest().map_or((0, 0), |found| (found.version, found.initial_version));
-        let latest = Log::new(self.db(), initial_version).last_version()?.max(newest);
+        let latest = last_version(&Log::new(self.db(), initial_version))?.max(newest);
         Ok(Error::VersionUnavailable {
             requested,
             earliest: earliest_version(self.manager)?.min(latest),
@@ -136,16 +136,17 @@ impl Loader<'_> {
         })
     }
 
-    pub(super) fn load_snapshot(&self, version: Version) -> Result<State> {
+    pub(crate) fn load_snapshot(&self, version: Version) -> Result<State> {
         let description = Description::read_in(self.db(), version)?;
         // Go's snapshots and the empty one record none, but a later one may.
-        let recorded =
-            description.rules.or_else(|| self.manager.whole().iter().find_map(|other| other.rules));
+        let recorded = description
+            .rules
+            .or_else(|| self.manager.usable().iter().find_map(|other| other.rules));
         let rules = rules(self.db(), self.control, recorded, self.options)?;
-        let chain = Chain { initial_version: 0, rules, engine: self.options.engine() };
-        let load = || description.load(&dir::path(self.db(), version), chain, &self.cache);
+        let chain = ChainParams { initial_version: 0, rules, engine: self.options.engine() };
+        let load = || load_state(&description, &dir::path(self.db(), version), chain, &self.cache);
         let mut state = load()?;
-        if self.may_write && rebuild_missing_sidecars(&state) {
+        if self.may_write && rebuild_missing_indexes(&state) {
             state = load()?;
         }
         if self.options.warm_up {
@@ -156,9 +157,9 @@ impl Loader<'_> {
 }
 
 /// Returns whether any were rebuilt. The database works without them, only more slowly.
-fn rebuild_missing_sidecars(state: &State) -> bool {
+fn rebuild_missing_indexes(state: &State) -> bool {
     let rebuilt = state.stores.iter().filter(|(store, tree)| {
-        let rebuilt = rebuild_sidecars(&tree.layers);
+        let rebuilt = rebuild_index_and_checksums(&tree.layers);
         rebuilt
             .inspect_err(|error| tracing::warn!(%store, %error, "cannot build an index"))
             .unwrap_or(false)
@@ -166,9 +167,9 @@ fn rebuild_missing_sidecars(state: &State) -> bool {
     rebuilt.count() > 0
 }
 
-fn warm_up(layer: &Arc<crate::layer::Layer>) -> Result<()> {
+fn warm_up(layer: &Arc<Layer>) -> Result<()> {
     if layer.origin().is_some_and(|origin| origin.checksums.is_none()) {
-        layer.warm_up();
+        layer::warm_up(layer);
     }
-    layer.check_sums().into_iter().next().map_or(Ok(()), Err)
+    check_sums(layer).into_iter().next().map_or(Ok(()), Err)
 }

@@ -8,7 +8,7 @@ use crate::{
     limits::check_pair,
     progress::Observer,
     simulation::{self, Threshold},
-    state::{Block, State},
+    state::{OpenBlock, State},
     wal::{LogEntry, LogReader},
 };
 
@@ -16,20 +16,20 @@ use crate::{
 const COMPACT_ABOVE_BYTES: Threshold<u64> = Threshold::new("replayed bytes", 512 << 20, 8000);
 
 #[derive(Clone)]
-pub(super) struct Replayed {
+pub(crate) struct Replayed {
     pub state: State,
     /// The first of the last versions that no seal vouches for.
     pub unverified_from: Option<Version>,
 }
 
 impl Replayed {
-    pub(super) fn new(state: State) -> Self {
+    pub(crate) fn new(state: State) -> Self {
         Self { state, unverified_from: None }
     }
 
     /// Goes on to `until`, or to the end of the log. Hashes only where a run of sealed entries
     /// ends: the app hash there covers all before it.
-    pub(super) fn replay(
+    pub(crate) fn replay(
         self,
         log: &mut LogReader,
         until: Option<Version>,
@@ -37,10 +37,10 @@ impl Replayed {
     ) -> Result<Self> {
         let Self { state: start, mut unverified_from } = self;
         let total = if observer.is_listening() { log.bytes_read + log.bytes_left()? } else { 0 };
-        let mut block = Block::after(&start);
+        let mut block = OpenBlock::after(&start);
         let (mut unchecked_seal, mut compact_at) = (None, COMPACT_ABOVE_BYTES.get());
         let log_dir = log.dir().to_owned();
-        let seal_block = |block: Block, seal: Option<Seal>| {
+        let seal_block = |block: OpenBlock, seal: Option<Seal>| {
             let state = block.seal()?;
             match seal.filter(|seal| seal.app_hash != state.app_hash) {
                 None => Ok(state),
@@ -64,7 +64,7 @@ impl Replayed {
                 simulation::note("compaction during a replay");
                 compact_above(&start, &mut state)?;
                 compact_at = COMPACT_ABOVE_BYTES.get().max(state.memory_bytes());
-                block = Block::after(&state);
+                block = OpenBlock::after(&state);
             }
             apply(&mut block, &entry)?;
             unchecked_seal = entry.seal;
@@ -79,7 +79,7 @@ impl Replayed {
     }
 }
 
-fn apply(block: &mut Block, entry: &LogEntry<'_>) -> Result<()> {
+fn apply(block: &mut OpenBlock, entry: &LogEntry<'_>) -> Result<()> {
     let unusable = |why: &dyn std::fmt::Display| {
         Error::corrupt(entry.path, format!("the entry of version {}: {why}", entry.version))
     };

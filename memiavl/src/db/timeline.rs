@@ -5,7 +5,7 @@ use std::{collections::VecDeque, sync::Arc};
 use arc_swap::ArcSwap;
 use snapshot_format::{Version, control::Control};
 
-use crate::state::{Shown, State, ViewRegistry};
+use crate::state::{PublishedState, State, ViewRegistry};
 
 /// How often a database has been rolled back. While it stays the same, a version number always
 /// means the same state.
@@ -14,15 +14,15 @@ pub(super) struct RollbackCount(u64);
 
 impl RollbackCount {
     pub(super) fn of(control: &Control) -> Self {
-        Self(control.branch)
+        Self(control.rollbacks)
     }
 }
 
 /// The latest version and those right before it, at one moment.
 pub(super) struct RecentVersions {
-    pub latest: Arc<Shown>,
+    pub latest: Arc<PublishedState>,
     /// Oldest first, without a gap.
-    earlier: VecDeque<Arc<Shown>>,
+    earlier: VecDeque<Arc<PublishedState>>,
     pub rollbacks: RollbackCount,
 }
 
@@ -31,8 +31,8 @@ impl RecentVersions {
         &self.earlier.front().unwrap_or(&self.latest).state
     }
 
-    pub(super) fn at(&self, version: Version) -> Option<&Arc<Shown>> {
-        match self.earlier.binary_search_by_key(&version, |shown| shown.state.version) {
+    pub(super) fn at(&self, version: Version) -> Option<&Arc<PublishedState>> {
+        match self.earlier.binary_search_by_key(&version, |published| published.state.version) {
             Ok(position) => self.earlier.get(position),
             Err(_) => Some(&self.latest).filter(|latest| latest.state.version == version),
         }
@@ -50,7 +50,7 @@ pub(super) struct Timeline {
 impl Timeline {
     pub(super) fn new(state: State, rollbacks: RollbackCount, keep: usize) -> Self {
         let views = ViewRegistry::default();
-        let latest = views.show(Arc::new(state));
+        let latest = views.register(Arc::new(state));
         let recent = RecentVersions { latest, earlier: VecDeque::new(), rollbacks };
         Self { recent: ArcSwap::from_pointee(recent), keep, views }
     }
@@ -59,7 +59,7 @@ impl Timeline {
         self.recent.load_full()
     }
 
-    pub(super) fn latest(&self) -> Arc<Shown> {
+    pub(super) fn latest(&self) -> Arc<PublishedState> {
         self.recent.load().latest.clone()
     }
 
@@ -80,7 +80,7 @@ impl Timeline {
             earlier.extend(old.earlier.iter().chain([&old.latest]).cloned());
             earlier.drain(..earlier.len().saturating_sub(self.keep));
         }
-        let latest = self.views.show(Arc::new(state));
+        let latest = self.views.register(Arc::new(state));
         self.recent.store(Arc::new(RecentVersions { latest, earlier, rollbacks }));
         old
     }

@@ -6,7 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use snapshot_format::{Version, control::Control};
+use serde::Serialize;
+use snapshot_format::{Hash, Version, control::Control};
 
 use super::{
     control::{read_control, write_control},
@@ -15,24 +16,34 @@ use super::{
     memory_budget::MemoryBudget,
     parts::Parts,
     prune::Pruner,
-    recovery::{begin_rollback, lock_and_prepare, recover},
     release::Releaser,
     snapshotter::{STEP_BYTES, Snapshotter},
+    startup::{begin_rollback, lock_and_prepare, recover},
     timeline::RollbackCount,
 };
 use crate::{
-    Commit, Error, Fork, HealthProblem, HybridSnapshotManager, JobStatus, Options, PruneReport,
-    Result, SnapshotKind, SnapshotReport,
+    Error, Fork, HealthProblem, HybridSnapshotManager, JobStatus, Options, PruneReport, Result,
+    SnapshotKind, SnapshotReport,
     compaction::{Compactor, Rebase, make_room_for_snapshot},
     disk::WriterLock,
     simulation,
     snapshot::{JobHandle, LayerCache},
-    state::{Chain, State},
+    state::{ChainParams, State},
     task::Task,
     telemetry,
     tree::Tree,
     wal::{Log, LogWriter},
 };
+
+/// A committed block.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Commit {
+    /// Its version.
+    pub version: Version,
+    /// The hash of all stores after it.
+    pub app_hash: Hash,
+}
 
 pub(super) struct Writer {
     parts: Arc<Parts>,
@@ -137,7 +148,7 @@ impl Writer {
             writer.log.restart_at(Log::new(writer.db(), initial_version));
             writer.publish(State::new(
                 0,
-                Chain { initial_version, ..state.chain },
+                ChainParams { initial_version, ..state.chain },
                 state.stores.clone(),
             ));
             Ok(())
@@ -192,7 +203,7 @@ impl Writer {
         Ok(commit)
     }
 
-    fn remember_settings(&mut self, chain: Chain) -> Result<()> {
+    fn remember_settings(&mut self, chain: ChainParams) -> Result<()> {
         let snapshots = Some(self.parts.manager.config().to_stored());
         let control = Control { rules: Some(chain.rules), snapshots, ..self.control.clone() };
         if control != self.control {

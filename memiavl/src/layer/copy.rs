@@ -3,29 +3,54 @@
 
 use snapshot_format::Version;
 
-use super::{BranchRecord, Extent, LayerPosition, NodeRef, Nodes, PostOrder, Read, Stack, Visit};
+use super::{BranchRecord, Extent, Layer, LayerPosition, NodeRef, Nodes, PostOrder, Stack, Visit};
+use crate::error::BoxResult;
 use crate::{Error, sha::Digest};
 
 /// Takes the nodes of a new layer, and returns the index of each.
 pub(crate) trait Sink {
-    fn push_leaf(&mut self, version: Version, key: &[u8], value: &[u8], hash: Digest) -> Read<u32>;
-    fn push_branch(&mut self, branch: &BranchRecord) -> Read<u32>;
+    fn push_leaf(
+        &mut self,
+        version: Version,
+        key: &[u8],
+        value: &[u8],
+        hash: Digest,
+    ) -> BoxResult<u32>;
+    fn push_branch(&mut self, branch: &BranchRecord) -> BoxResult<u32>;
+}
+
+impl Sink for Layer {
+    #[inline]
+    fn push_leaf(
+        &mut self,
+        version: Version,
+        key: &[u8],
+        value: &[u8],
+        hash: Digest,
+    ) -> BoxResult<u32> {
+        Layer::push_leaf(self, version, key, value, hash)
+    }
+
+    #[inline(always)]
+    fn push_branch(&mut self, branch: &BranchRecord) -> BoxResult<u32> {
+        Layer::push_branch(self, branch)
+    }
 }
 
 /// Tells a copy where the nodes that it does not copy are in the new stack.
 pub(crate) trait Relocation {
     /// The root of a subtree and, if known, its first leaf. Subtrees come from left to right.
-    fn subtree(&mut self, root: NodeRef) -> Read<(NodeRef, Option<NodeRef>)>;
+    fn subtree(&mut self, root: NodeRef) -> BoxResult<(NodeRef, Option<NodeRef>)>;
 
     /// The first leaf of a subtree for which `subtree` gave none.
     #[inline(always)]
-    fn first_leaf(&self, leaf: NodeRef) -> Read<NodeRef> {
+    fn first_leaf(&self, leaf: NodeRef) -> BoxResult<NodeRef> {
         Ok(leaf)
     }
 
     /// Hears of each node that is copied, with its index in the new layer.
     #[inline(always)]
-    fn copied(&mut self, _node: NodeRef, _index: u32) -> Read<()> {
+    fn copied(&mut self, _node: NodeRef, _index: u32) -> BoxResult<()> {
         Ok(())
     }
 }
@@ -35,7 +60,7 @@ pub(crate) struct Unmoved;
 
 impl Relocation for Unmoved {
     #[inline(always)]
-    fn subtree(&mut self, root: NodeRef) -> Read<(NodeRef, Option<NodeRef>)> {
+    fn subtree(&mut self, root: NodeRef) -> BoxResult<(NodeRef, Option<NodeRef>)> {
         Ok((root, None))
     }
 }
@@ -67,7 +92,7 @@ impl LayerCopy {
         sink: &mut impl Sink,
         relocation: &mut impl Relocation,
         budget: &mut u64,
-    ) -> Read<bool> {
+    ) -> BoxResult<bool> {
         let from = self.from;
         while *budget > 0 {
             let (subtree, bytes) = match self.walk.next(layers, |node| node.layer() >= from)? {

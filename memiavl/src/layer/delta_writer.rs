@@ -6,10 +6,11 @@ use snapshot_format::{
 };
 
 use super::{
-    BranchRecord, Read, Sink, file,
+    BranchRecord, Sink, file,
     files::finish_dir,
     summed_file::{LeafFiles, SummedFile},
 };
+use crate::error::BoxResult;
 use crate::{Result, disk, sha::Digest};
 
 /// Writes the directory of a delta.
@@ -41,12 +42,18 @@ impl DeltaWriter {
 
 impl Sink for DeltaWriter {
     #[inline]
-    fn push_leaf(&mut self, version: Version, key: &[u8], value: &[u8], hash: Digest) -> Read<u32> {
+    fn push_leaf(
+        &mut self,
+        version: Version,
+        key: &[u8],
+        value: &[u8],
+        hash: Digest,
+    ) -> BoxResult<u32> {
         self.pairs.push(version, key, value, hash)
     }
 
     #[inline]
-    fn push_branch(&mut self, branch: &BranchRecord) -> Read<u32> {
+    fn push_branch(&mut self, branch: &BranchRecord) -> BoxResult<u32> {
         self.branches.push(branch)
     }
 }

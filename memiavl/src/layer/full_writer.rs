@@ -9,11 +9,12 @@ use snapshot_format::{
 use zerocopy::FromBytes;
 
 use super::{
-    Layer, NodeRef, Nodes, PostOrder, Read, Stack, Visit, byte_offset, file,
+    Layer, NodeRef, Nodes, PostOrder, Stack, Visit, byte_offset, file,
     files::finish_dir,
     index::{IndexWriter, Subtree},
     summed_file::{LeafFiles, SummedFile},
 };
+use crate::error::BoxResult;
 use crate::{
     Error, Result, disk,
     limits::narrow,
@@ -50,7 +51,7 @@ impl FullWriter {
         self.nodes.len() + self.pairs.len() + self.index.file.len()
     }
 
-    pub(crate) fn leaf_count(&self) -> Read<u32> {
+    pub(crate) fn leaf_count(&self) -> BoxResult<u32> {
         let count = self.pairs.leaves.len() / size_of::<LeafRecord>() as u64;
         Ok(narrow("the key count of a store", count)?)
     }
@@ -62,7 +63,7 @@ impl FullWriter {
         key: &[u8],
         value: &[u8],
         hash: Digest,
-    ) -> Read<()> {
+    ) -> BoxResult<()> {
         self.index.subtree(key, Subtree::leaf(self.pairs.kvs.len()));
         self.pending.push(self.pairs.push(version, key, value, hash)?);
         Ok(())
@@ -70,7 +71,12 @@ impl FullWriter {
 
     /// The branch above the last two subtrees.
     #[inline]
-    pub(crate) fn push_branch(&mut self, height: u8, version: Version, hash: Digest) -> Read<()> {
+    pub(crate) fn push_branch(
+        &mut self,
+        height: u8,
+        version: Version,
+        hash: Digest,
+    ) -> BoxResult<()> {
         let (Some(key_leaf), Some(&first_leaf)) = (self.pending.pop(), self.pending.last()) else {
             return Err(Error::bug("a branch was written before its children").into());
         };
@@ -92,7 +98,7 @@ impl FullWriter {
         layers: &Stack,
         walk: &mut PostOrder,
         budget: &mut u64,
-    ) -> Read<bool> {
+    ) -> BoxResult<bool> {
         let base = layers.first().filter(|layer| layer.is_full && layer.is_indexed());
         let max_run_leaves = MAX_RUN_LEAVES.get();
         let is_run = |node: NodeRef| {
@@ -126,7 +132,7 @@ impl FullWriter {
         Ok(ended)
     }
 
-    fn push_run(&mut self, run: &Run<'_>, shared: usize) -> Read<()> {
+    fn push_run(&mut self, run: &Run<'_>, shared: usize) -> BoxResult<()> {
         simulation::note("subtree copied as a run of bytes");
         // A run may move either way. Each field fits its type before and after, so the shifts wrap.
         let first_leaf = self.leaf_count()?;
@@ -172,7 +178,7 @@ impl FullWriter {
 }
 
 /// No more subtrees wait for their parents than a tree has levels.
-fn pre_trees(waiting: usize) -> Read<u8> {
+fn pre_trees(waiting: usize) -> BoxResult<u8> {
     u8::try_from(waiting).map_err(|_| Error::bug("a tree has more than 255 levels").into())
 }
 

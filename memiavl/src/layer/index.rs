@@ -9,10 +9,8 @@ use snapshot_format::{
 };
 use zerocopy::IntoBytes;
 
-use super::{
-    Layer, LayerPosition, NodeRef, Nodes, PostOrder, Read, Stack, Visit, file,
-    summed_file::SummedFile,
-};
+use super::{Nodes, PostOrder, Stack, Visit, file, summed_file::SummedFile};
+use crate::error::BoxResult;
 use crate::{Error, Result, disk};
 
 /// Derives the records from nodes that arrive in post-order.
@@ -53,7 +51,7 @@ impl IndexWriter {
 
     /// The branch above the last two subtrees.
     #[inline]
-    pub(super) fn branch(&mut self) -> Read<()> {
+    pub(super) fn branch(&mut self) -> BoxResult<()> {
         let (Some((right, right_key)), Some((left, left_key))) =
             (self.pending.pop(), self.pending.last_mut())
         else {
@@ -75,7 +73,7 @@ impl IndexWriter {
 
 /// Gives a full layer the `index` and `checksums` that it lacks, as Go's do.
 /// Returns whether it lacked them.
-pub(crate) fn rebuild_sidecars(layers: &Stack) -> Result<bool> {
+pub(crate) fn rebuild_index_and_checksums(layers: &Stack) -> Result<bool> {
     let Some((layer, origin)) = layers.first().and_then(|layer| Some((layer, layer.origin()?)))
     else {
         return Ok(false);
@@ -106,33 +104,4 @@ pub(crate) fn rebuild_sidecars(layers: &Stack) -> Result<bool> {
     };
     disk::replace_record(&origin.dir.join(file::CHECKSUMS), &checksums)?;
     Ok(true)
-}
-
-impl Layer {
-    pub(crate) fn is_indexed(&self) -> bool {
-        self.index.len() == self.extent().branches * size_of::<IndexRecord>()
-    }
-
-    #[inline(always)]
-    pub(crate) fn index_record(&self, branch: u32) -> Option<&IndexRecord> {
-        super::record(&self.index, branch)
-    }
-
-    /// Starts loading the `count` index records before this one, which are those below it.
-    #[inline(always)]
-    pub(crate) fn prefetch_index_before(&self, branch: u32, count: u32) {
-        let end = branch as usize * size_of::<IndexRecord>();
-        let lines = (count as usize * size_of::<IndexRecord>()).div_ceil(64);
-        (1..=lines).for_each(|line| self.index.prefetch(end.wrapping_sub(64 * line)));
-    }
-
-    /// The root of a full layer, which is always the lowest of its stack.
-    pub(crate) fn full_root(&self) -> Option<NodeRef> {
-        // Opening has refused a larger count.
-        match u32::try_from(self.extent().leaves).ok()? {
-            0 => None,
-            1 => Some(NodeRef::leaf(LayerPosition::BOTTOM, 0)),
-            leaves => Some(NodeRef::branch(LayerPosition::BOTTOM, leaves - 2)),
-        }
-    }
 }

@@ -1,43 +1,49 @@
 //! Node storage. A layer is an array of branches, an array of leaves and the leaves' bytes;
 //! a tree is a root and a stack of layers.
 
+mod checksums;
 mod copy;
 mod delta_writer;
+mod extent;
 mod files;
 mod full_writer;
 mod index;
 mod nodes;
+mod origin;
 mod pages;
 mod region;
-mod salvage;
 mod stack;
-mod sum_check;
 mod summed_file;
 mod walk;
 
-use std::convert::Infallible;
+use std::{convert::Infallible, path::PathBuf};
 
+pub(crate) use checksums::{SumCheck, check_sums};
 pub(crate) use copy::{LayerCopy, Relocation, Sink, Unmoved};
 pub(crate) use delta_writer::DeltaWriter;
-pub(crate) use files::{Origin, changed_files, file};
+pub(crate) use extent::Extent;
+pub(crate) use files::{
+    MISMATCH, check_full_sizes, link_into, map_files, open_delta, open_full, sum_of_file, warm_up,
+};
 pub(crate) use full_writer::FullWriter;
-pub(crate) use index::rebuild_sidecars;
-pub(crate) use nodes::{MAX_DEPTH, Nodes, Read, Stack};
+pub(crate) use index::rebuild_index_and_checksums;
+pub(crate) use nodes::{MAX_DEPTH, Nodes, Stack};
+pub(crate) use origin::{Origin, branch_file, file};
 pub(crate) use pages::release_spare_pages;
 use region::Region;
-pub(crate) use salvage::Mend;
 pub(crate) use snapshot_format::delta::{Branch, BranchRecord, LayerPosition, NodeRef};
 use snapshot_format::{
-    Version,
-    full::{LeafRecord, NodeRecord, PAIR_OVERHEAD, write_pair},
+    Hash, Version,
+    checksums::{FileSum, LayerChecksums},
+    full::{LeafRecord, NodeRecord, write_pair},
     index::IndexRecord,
     probe::Probe,
 };
 pub(crate) use stack::{LayerStack, StackLimits, position_above};
-pub(crate) use sum_check::SumCheck;
 pub(crate) use walk::{PostOrder, Visit};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use crate::error::BoxResult;
 use crate::{Error, limits::narrow, sha::Digest};
 
 /// Marks a node of an open layer whose hash is yet to be computed.
@@ -55,42 +61,6 @@ pub(crate) struct Layer {
     /// A full layer's `IndexRecord`s, if it has them.
     index: Region,
     origin: Option<Box<Origin>>,
-}
-
-/// The size of a layer, or of one to come.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Extent {
-    pub branches: usize,
-    pub leaves: usize,
-    pub kvs_bytes: usize,
-}
-
-impl Extent {
-    #[inline]
-    pub(crate) fn of_leaf(key: &[u8], value: &[u8]) -> Self {
-        Self { branches: 0, leaves: 1, kvs_bytes: PAIR_OVERHEAD + key.len() + value.len() }
-    }
-
-    pub(crate) fn nodes(&self) -> u64 {
-        (self.branches + self.leaves) as u64
-    }
-
-    /// Its bytes in memory or as a delta.
-    pub(crate) fn bytes(&self) -> u64 {
-        let records =
-            self.branches * size_of::<BranchRecord>() + self.leaves * size_of::<LeafRecord>();
-        (records + self.kvs_bytes) as u64
-    }
-}
-
-impl std::iter::Sum for Extent {
-    fn sum<I: Iterator<Item = Self>>(extents: I) -> Self {
-        extents.fold(Self::default(), |a, b| Self {
-            branches: a.branches + b.branches,
-            leaves: a.leaves + b.leaves,
-            kvs_bytes: a.kvs_bytes + b.kvs_bytes,
-        })
-    }
 }
 
 #[inline(always)]
@@ -112,7 +82,7 @@ fn record_mut<T: FromBytes + IntoBytes + KnownLayout + Unaligned>(
 }
 
 #[inline(always)]
-fn push_record<T: IntoBytes + Immutable>(region: &mut Region, record: &T) -> Read<u32> {
+fn push_record<T: IntoBytes + Immutable>(region: &mut Region, record: &T) -> BoxResult<u32> {
     let index = next_index((region.len() / size_of::<T>()) as u64)?;
     region.extend(record.as_bytes());
     Ok(index)
@@ -120,7 +90,7 @@ fn push_record<T: IntoBytes + Immutable>(region: &mut Region, record: &T) -> Rea
 
 /// The index of the node after `count` others of its kind. The new count must fit 32 bits too.
 #[inline(always)]
-fn next_index(count: u64) -> Read<u32> {
+fn next_index(count: u64) -> BoxResult<u32> {
     Ok(narrow("the node count of one layer", count + 1)? - 1)
 }
 
@@ -208,7 +178,7 @@ impl Layer {
     }
 
     #[inline(always)]
-    fn hash(&self, node: NodeRef) -> Option<&Digest> {
+    pub(crate) fn hash(&self, node: NodeRef) -> Option<&Digest> {
         match (node.is_leaf(), self.is_full) {
             (true, _) => self.leaf(node.index()).map(|leaf| &leaf.hash),
             (false, true) => self.go_node(node.index()).map(|branch| &branch.hash),
@@ -242,7 +212,7 @@ impl Layer {
     }
 
     #[inline(always)]
-    pub(crate) fn set_hash(&mut self, node: NodeRef, hash: &Digest) -> Read<()> {
+    pub(crate) fn set_hash(&mut self, node: NodeRef, hash: &Digest) -> BoxResult<()> {
         let slot = match node.is_leaf() {
             true => self.leaf_mut(node.index()).map(|leaf| &mut leaf.hash),
             false => self.branch_mut(node.index()).map(|branch| &mut branch.hash),
@@ -257,7 +227,7 @@ impl Layer {
 
     /// Adds the nodes of `part`, which was built for the same place in a stack, and returns where
     /// its node `root` now is.
-    pub(crate) fn append(&mut self, part: &Self, root: NodeRef) -> Read<NodeRef> {
+    pub(crate) fn append(&mut self, part: &Self, root: NodeRef) -> BoxResult<NodeRef> {
         let before = self.extent();
         let after: Extent = [before, part.extent()].into_iter().sum();
         let count = |count: usize| narrow("the node count of one layer", count as u64);
@@ -311,24 +281,93 @@ impl Layer {
         });
         leaf
     }
-}
 
-#[cold]
-pub(crate) fn not_open(node: NodeRef) -> Box<Error> {
-    Box::new(Error::bug(format!("{node:?} was to be changed, and is not in the open layer")))
-}
-
-impl Sink for Layer {
     #[inline]
-    fn push_leaf(&mut self, version: Version, key: &[u8], value: &[u8], hash: Digest) -> Read<u32> {
+    pub(crate) fn push_leaf(
+        &mut self,
+        version: Version,
+        key: &[u8],
+        value: &[u8],
+        hash: Digest,
+    ) -> BoxResult<u32> {
         let leaf = self.push_pair(version, key, value, hash);
         push_record(&mut self.leaves, &leaf)
     }
 
     #[inline(always)]
-    fn push_branch(&mut self, branch: &BranchRecord) -> Read<u32> {
+    pub(crate) fn push_branch(&mut self, branch: &BranchRecord) -> BoxResult<u32> {
         push_record(&mut self.branches, branch)
     }
+
+    fn record_file(&self, node: NodeRef) -> &'static str {
+        if node.is_leaf() { file::LEAVES } else { branch_file(self.is_full) }
+    }
+
+    /// The name and content of each file that cannot be derived from the others.
+    #[cfg(feature = "backup")]
+    pub(crate) fn data_files(&self) -> impl Iterator<Item = (&'static str, &[u8])> {
+        let names = [branch_file(self.is_full), file::LEAVES, file::KVS];
+        names.into_iter().zip([&*self.branches, &*self.leaves, &*self.kvs])
+    }
+
+    /// The checksums that the files have now.
+    pub(crate) fn sums(&self, root_hash: Hash, index: FileSum) -> LayerChecksums {
+        let [branches, leaves, kvs] =
+            [&self.branches, &self.leaves, &self.kvs].map(|bytes| FileSum::of(bytes));
+        LayerChecksums { root_hash, branches, leaves, kvs, index }
+    }
+
+    /// Each mapped file whose sum is recorded.
+    fn summed_files(&self) -> Vec<(PathBuf, &Region, FileSum)> {
+        let Some(Origin { dir, checksums: Some(sums), .. }) = self.origin() else {
+            return Vec::new();
+        };
+        let mut files = vec![
+            (dir.join(branch_file(self.is_full)), &self.branches, sums.branches),
+            (dir.join(file::LEAVES), &self.leaves, sums.leaves),
+            (dir.join(file::KVS), &self.kvs, sums.kvs),
+        ];
+        if !self.index.is_empty() {
+            files.push((dir.join(file::INDEX), &self.index, sums.index));
+        }
+        files
+    }
+
+    pub(crate) fn is_indexed(&self) -> bool {
+        self.index.len() == self.extent().branches * size_of::<IndexRecord>()
+    }
+
+    #[inline(always)]
+    pub(crate) fn index_record(&self, branch: u32) -> Option<&IndexRecord> {
+        record(&self.index, branch)
+    }
+
+    /// Starts loading the `count` index records before this one, which are those below it.
+    #[inline(always)]
+    pub(crate) fn prefetch_index_before(&self, branch: u32, count: u32) {
+        let end = branch as usize * size_of::<IndexRecord>();
+        let lines = (count as usize * size_of::<IndexRecord>()).div_ceil(64);
+        (1..=lines).for_each(|line| self.index.prefetch(end.wrapping_sub(64 * line)));
+    }
+
+    /// The root of a full layer, which is always the lowest of its stack.
+    pub(crate) fn full_root(&self) -> Option<NodeRef> {
+        // Opening has refused a larger count.
+        match u32::try_from(self.extent().leaves).ok()? {
+            0 => None,
+            1 => Some(NodeRef::leaf(LayerPosition::BOTTOM, 0)),
+            leaves => Some(NodeRef::branch(LayerPosition::BOTTOM, leaves - 2)),
+        }
+    }
+
+    pub(crate) fn set_origin(&mut self, origin: Origin) {
+        self.origin = Some(Box::new(origin));
+    }
+}
+
+#[cold]
+pub(crate) fn not_open(node: NodeRef) -> Box<Error> {
+    Box::new(Error::bug(format!("{node:?} was to be changed, and is not in the open layer")))
 }
 
 #[cfg(test)]

@@ -5,13 +5,11 @@ use std::{path::PathBuf, sync::Arc};
 use snapshot_format::{full::LeafRecord, index::IndexRecord};
 
 use super::{Branch, Layer, NodeRef};
+use crate::error::BoxResult;
 use crate::{Error, sha::Digest};
 
 /// No balanced tree of 2^32 leaves is this deep; a longer path is a cycle.
 pub(crate) const MAX_DEPTH: usize = 64;
-
-/// A result on the hot path, where the error must not widen the return value.
-pub(crate) type Read<T> = Result<T, Box<Error>>;
 
 pub(crate) type Stack = [Arc<Layer>];
 
@@ -19,38 +17,38 @@ pub(crate) trait Nodes {
     fn layer(&self, position: usize) -> Option<&Layer>;
 
     #[inline(always)]
-    fn branch(&self, node: NodeRef) -> Read<Branch> {
+    fn branch(&self, node: NodeRef) -> BoxResult<Branch> {
         let branch = self.layer(node.layer()).and_then(|layer| layer.branch(node));
         branch.ok_or_else(|| self.out_of_range(node))
     }
 
     #[inline(always)]
-    fn leaf(&self, node: NodeRef) -> Read<(&LeafRecord, &[u8])> {
+    fn leaf(&self, node: NodeRef) -> BoxResult<(&LeafRecord, &[u8])> {
         let layer = self.layer(node.layer());
         let leaf = layer.and_then(|layer| Some((layer.leaf(node.index())?, layer.kvs())));
         leaf.ok_or_else(|| self.out_of_range(node))
     }
 
     #[inline(always)]
-    fn key(&self, leaf: NodeRef) -> Read<&[u8]> {
+    fn key(&self, leaf: NodeRef) -> BoxResult<&[u8]> {
         let (record, kvs) = self.leaf(leaf)?;
         record.key(kvs).ok_or_else(|| self.damaged(leaf, "has its key outside kvs"))
     }
 
     #[inline(always)]
-    fn pair(&self, leaf: NodeRef) -> Read<(&[u8], &[u8])> {
+    fn pair(&self, leaf: NodeRef) -> BoxResult<(&[u8], &[u8])> {
         let (record, kvs) = self.leaf(leaf)?;
         record.pair(kvs).ok_or_else(|| self.damaged(leaf, "points at no pair in kvs"))
     }
 
     #[inline(always)]
-    fn hash(&self, node: NodeRef) -> Read<&Digest> {
+    fn hash(&self, node: NodeRef) -> BoxResult<&Digest> {
         let hash = self.layer(node.layer()).and_then(|layer| layer.hash(node));
         hash.ok_or_else(|| self.out_of_range(node))
     }
 
     #[inline(always)]
-    fn height_and_size(&self, node: NodeRef) -> Read<(u8, u32)> {
+    fn height_and_size(&self, node: NodeRef) -> BoxResult<(u8, u32)> {
         if node.is_leaf() {
             return Ok((0, 1));
         }
@@ -58,7 +56,7 @@ pub(crate) trait Nodes {
     }
 
     /// The first leaf below `node`, or the last.
-    fn edge_leaf(&self, mut node: NodeRef, last: bool) -> Read<NodeRef> {
+    fn edge_leaf(&self, mut node: NodeRef, last: bool) -> BoxResult<NodeRef> {
         for _ in 0..MAX_DEPTH {
             if node.is_leaf() {
                 return Ok(node);

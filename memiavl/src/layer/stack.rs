@@ -4,7 +4,8 @@ use std::{ops::Deref, sync::Arc};
 
 use snapshot_format::delta::MAX_LAYERS;
 
-use super::{Layer, LayerPosition, Read, Stack};
+use super::{Layer, LayerPosition, Stack};
+use crate::error::BoxResult;
 use crate::{Error, simulation::Threshold};
 
 /// How the positions of a stack are shared out. From the bottom:
@@ -40,7 +41,7 @@ impl StackLimits {
 pub(crate) struct LayerStack(Vec<Arc<Layer>>);
 
 /// The position of a layer on top of `lower`. Every new reference gets its layer from here.
-pub(crate) fn position_above(lower: &Stack) -> Read<LayerPosition> {
+pub(crate) fn position_above(lower: &Stack) -> BoxResult<LayerPosition> {
     let (count, max) = (lower.len(), StackLimits::current().total);
     LayerPosition::new(count).filter(|_| count < max).ok_or_else(|| {
         let what = "the number of layers of a store";
@@ -53,7 +54,7 @@ impl LayerStack {
         Self(vec![bottom])
     }
 
-    pub(crate) fn push(&mut self, layer: Arc<Layer>) -> Read<()> {
+    pub(crate) fn push(&mut self, layer: Arc<Layer>) -> BoxResult<()> {
         position_above(self)?;
         self.0.push(layer);
         Ok(())
@@ -75,7 +76,7 @@ impl LayerStack {
     }
 
     /// The lower layers, and the top one to change.
-    pub(crate) fn open_top(&mut self) -> Read<(&Stack, &mut Layer)> {
+    pub(crate) fn open_top(&mut self) -> BoxResult<(&Stack, &mut Layer)> {
         let split = self.0.split_last_mut();
         let open = split.and_then(|(top, lower)| Some((&*lower, Arc::get_mut(top)?)));
         open.ok_or_else(|| Error::bug("a layer that is shared was about to be changed").into())
@@ -119,7 +120,7 @@ impl LayerStack {
 
     /// The layer from which to compact when a position must be freed: the one that is lightest beside
     /// those above it. Always taking the top two, or all, would copy more and more at each call.
-    pub(crate) fn forced_compaction(&self, floor: usize) -> Read<usize> {
+    pub(crate) fn forced_compaction(&self, floor: usize) -> BoxResult<usize> {
         let lightest = self.weights(floor).min_by(|&(_, a, above_a), &(_, b, above_b)| {
             (u128::from(a) * u128::from(above_b)).cmp(&(u128::from(b) * u128::from(above_a)))
         });
@@ -151,7 +152,7 @@ impl<'a> IntoIterator for &'a LayerStack {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::layer::{Sink, UNHASHED};
+    use crate::layer::UNHASHED;
 
     fn layer(leaves: u64) -> Arc<Layer> {
         let mut layer = Layer::default();

@@ -7,7 +7,8 @@ use snapshot_format::{
 };
 use zerocopy::{Immutable, IntoBytes};
 
-use super::{Read, file, next_index};
+use super::{file, next_index};
+use crate::error::BoxResult;
 use crate::{Result, disk::Appender, sha::Digest};
 
 // Writes of whole huge pages let the page cache, and so later maps, use huge pages.
@@ -33,7 +34,7 @@ impl SummedFile {
     }
 
     #[inline(always)]
-    pub(super) fn write(&mut self, bytes: &[u8]) -> Read<()> {
+    pub(super) fn write(&mut self, bytes: &[u8]) -> BoxResult<()> {
         if self.buffer.len() + bytes.len() >= CHUNK {
             return Ok(self.write_across_chunks(bytes)?);
         }
@@ -43,7 +44,7 @@ impl SummedFile {
 
     /// Appends a record to a file of such records, and returns its index.
     #[inline(always)]
-    pub(super) fn push<T: IntoBytes + Immutable>(&mut self, record: &T) -> Read<u32> {
+    pub(super) fn push<T: IntoBytes + Immutable>(&mut self, record: &T) -> BoxResult<u32> {
         let index = next_index(self.len() / size_of::<T>() as u64)?;
         self.write(record.as_bytes())?;
         Ok(index)
@@ -99,7 +100,7 @@ impl LeafFiles {
         key: &[u8],
         value: &[u8],
         hash: Digest,
-    ) -> Read<u32> {
+    ) -> BoxResult<u32> {
         let leaf = LeafRecord::new(version, key, self.kvs.len(), hash);
         write_pair(key, value, |bytes| self.kvs.write(bytes))?;
         self.leaves.push(&leaf)

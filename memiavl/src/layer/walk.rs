@@ -1,6 +1,7 @@
 //! A post-order walk that holds no borrow, so that it can stop and resume.
 
-use super::{Branch, MAX_DEPTH, NodeRef, Nodes, Read, Stack};
+use super::{Branch, MAX_DEPTH, NodeRef, Nodes, Stack};
+use crate::error::BoxResult;
 
 pub(crate) enum Visit {
     Leaf(NodeRef),
@@ -31,7 +32,7 @@ impl PostOrder {
         &mut self,
         layers: &Stack,
         enter: impl Fn(NodeRef) -> bool,
-    ) -> Read<Option<Visit>> {
+    ) -> BoxResult<Option<Visit>> {
         let Some((mut node, expanded)) = self.pending.pop() else { return Ok(None) };
         if expanded {
             return Ok(Some(Visit::Branch(node, layers.branch(node)?)));

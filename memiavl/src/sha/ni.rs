@@ -6,7 +6,7 @@ use std::arch::x86_64::*;
 
 use zerocopy::transmute;
 
-use super::{Block, Digest};
+use super::{Digest, MessageBlock};
 
 /// Proof that this CPU has the instructions.
 #[derive(Debug, Clone, Copy)]
@@ -18,7 +18,7 @@ impl ShaNi {
     }
 
     #[inline]
-    pub(super) fn digest<const N: usize>(self, padded: [&[Block]; N]) -> [Digest; N] {
+    pub(super) fn digest<const N: usize>(self, padded: [&[MessageBlock]; N]) -> [Digest; N] {
         // SAFETY: `self` exists only where `detect` found the features.
         unsafe { digest(padded) }
     }
@@ -50,7 +50,7 @@ const REVERSE_BYTES: __m128i =
     transmute!([15_u8, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1, 0]);
 
 #[target_feature(enable = "sha,sse4.1")]
-fn digest<const N: usize>(padded: [&[Block]; N]) -> [Digest; N] {
+fn digest<const N: usize>(padded: [&[MessageBlock]; N]) -> [Digest; N] {
     // Plain loops: closures would not be inlined into a function with other target features.
     let mut together = usize::MAX;
     for blocks in padded {
@@ -79,7 +79,11 @@ fn digest<const N: usize>(padded: [&[Block]; N]) -> [Digest; N] {
 #[inline]
 #[target_feature(enable = "sha,sse4.1")]
 #[allow(clippy::needless_range_loop)] // The index walks several arrays in step.
-fn compress<const N: usize>(mut states: [State; N], runs: [&[Block]; N], len: usize) -> [State; N] {
+fn compress<const N: usize>(
+    mut states: [State; N],
+    runs: [&[MessageBlock]; N],
+    len: usize,
+) -> [State; N] {
     for position in 0..len {
         let before = states;
         let mut words = [[_mm_setzero_si128(); 4]; N];

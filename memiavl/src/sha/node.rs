@@ -2,7 +2,7 @@
 
 use snapshot_format::Version;
 
-use super::{Batch, Block, Digest, Kernel, pad};
+use super::{Batch, Digest, Kernel, MessageBlock, pad};
 
 /// Height, size and version as zigzag varints: the start of every node's message.
 #[derive(Clone, Copy)]
@@ -39,7 +39,7 @@ fn put_varint(out: &mut [u8], at: usize, value: u64) -> usize {
 /// A branch's message, padded: always two blocks.
 #[derive(Clone, Copy)]
 #[repr(align(64))]
-pub(crate) struct BranchMessage([Block; 2]);
+pub(crate) struct BranchMessage([MessageBlock; 2]);
 
 impl BranchMessage {
     pub(crate) const BLANK: Self = Self([[0; 64]; 2]);

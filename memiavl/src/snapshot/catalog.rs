@@ -17,7 +17,7 @@ pub(crate) enum Flaw {
 
 #[derive(Clone)]
 pub(super) enum Entry {
-    Whole(Arc<Description>),
+    Usable(Arc<Description>),
     /// No version of its own: at most the stores that later snapshots stand on are of use.
     Trimmed,
     Unusable(Option<Arc<Description>>, Flaw),
@@ -31,15 +31,15 @@ pub(super) struct Catalog {
 }
 
 impl Catalog {
-    pub(super) fn whole(&self) -> impl DoubleEndedIterator<Item = &Arc<Description>> {
+    pub(super) fn usable(&self) -> impl DoubleEndedIterator<Item = &Arc<Description>> {
         self.entries.values().filter_map(|entry| match entry {
-            Entry::Whole(description) => Some(description),
+            Entry::Usable(description) => Some(description),
             _ => None,
         })
     }
 
     pub(super) fn on_disk(&self) -> OnDisk {
-        self.whole().next_back().map_or(OnDisk::default(), |newest| OnDisk {
+        self.usable().next_back().map_or(OnDisk::default(), |newest| OnDisk {
             newest: newest.version,
             last_full: newest.last_full_version,
             first_version: newest.initial_version,
@@ -73,7 +73,7 @@ pub(super) fn scan(db: &Path) -> Result<BTreeMap<Version, Entry>> {
                     }
                 }
                 match missing {
-                    None => Entry::Whole(Arc::new(description)),
+                    None => Entry::Usable(Arc::new(description)),
                     Some(error) => Entry::Unusable(
                         Some(Arc::new(description)),
                         Flaw::BrokenChain(error.to_string()),
@@ -81,7 +81,7 @@ pub(super) fn scan(db: &Path) -> Result<BTreeMap<Version, Entry>> {
                 }
             }
         };
-        if matches!(&entry, Entry::Whole(found) if found.is_imported()) {
+        if matches!(&entry, Entry::Usable(found) if found.is_imported()) {
             entries.values_mut().for_each(|obsolete| *obsolete = Entry::Trimmed);
         }
         entries.insert(version, entry);

@@ -157,14 +157,14 @@ impl Description {
     }
 
     /// The directories in the snapshot that are none of its stores.
-    pub(super) fn strays(&self, snapshot: &Path) -> Result<Vec<PathBuf>> {
+    pub(crate) fn strays(&self, snapshot: &Path) -> Result<Vec<PathBuf>> {
         let is_stray = |name: &String| !self.trees.iter().any(|tree| tree.name == *name);
         let names = dir::subdirectories(snapshot)?.into_iter().filter(is_stray);
         Ok(names.map(|name| snapshot.join(name)).collect())
     }
 
     /// The names become paths, and the versions steer the log, so nothing is taken on trust.
-    pub(super) fn check(&self, snapshot: &Path) -> Result<()> {
+    pub(crate) fn check(&self, snapshot: &Path) -> Result<()> {
         self.contradiction().map_err(|detail| Error::corrupt(snapshot.join(dir::METADATA), detail))
     }
 

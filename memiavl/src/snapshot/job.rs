@@ -14,7 +14,8 @@ use serde::Serialize;
 use snapshot_format::Version;
 
 use super::{
-    Description, HybridSnapshotManager, LayerCache, Plan, SnapshotKind, SnapshotWriter, dir,
+    Description, HybridSnapshotManager, LayerCache, SnapshotKind, SnapshotPlan, SnapshotWriter,
+    dir, load_state,
 };
 use crate::{
     Error, Progress, Result, simulation, state::State, task::unwinding_as_error, telemetry,
@@ -145,7 +146,7 @@ impl JobHandle {
     pub(crate) fn start(
         manager: &HybridSnapshotManager,
         state: Arc<State>,
-        plan: Plan,
+        plan: SnapshotPlan,
         hooks: Box<dyn JobHooks>,
     ) -> Self {
         let version = state.version;
@@ -271,9 +272,13 @@ impl Running {
         self.manager.check_unpinned_from(state.version)?;
         let cache = LayerCache::of(state).before(state.version);
         self.manager.publish(description.clone())?;
-        let saved =
-            (description.load(&dir::path(self.manager.dir(), state.version), state.chain, &cache))
-                .inspect_err(|error| self.manager.mark_broken(state.version, error))?;
+        let saved = load_state(
+            &description,
+            &dir::path(self.manager.dir(), state.version),
+            state.chain,
+            &cache,
+        )
+        .inspect_err(|error| self.manager.mark_broken(state.version, error))?;
         let report = report(&self.manager, &description)?;
         let SnapshotReport { version, kind, base_version, modified_nodes, bytes, .. } = report;
         let took = self.started.map_or(Duration::ZERO, |started| started.elapsed());

@@ -12,8 +12,8 @@ use super::{Description, dir};
 use crate::{
     Error, Result, disk,
     error::IoContext,
-    layer::{Layer, LayerStack, Nodes},
-    state::{Chain, State},
+    layer::{Layer, LayerStack, Nodes, open_delta, open_full},
+    state::{ChainParams, State},
     tree::Tree,
 };
 
@@ -31,7 +31,7 @@ impl LayerCache {
         Self(layers.filter_map(|layer| Some((layer.origin()?.id.clone(), layer.clone()))).collect())
     }
 
-    pub(super) fn insert(&mut self, layer: Arc<Layer>) {
+    pub(crate) fn insert(&mut self, layer: Arc<Layer>) {
         self.0.extend(layer.origin().map(|origin| (origin.id.clone(), layer.clone())));
     }
 
@@ -42,69 +42,69 @@ impl LayerCache {
     }
 }
 
-impl Description {
-    /// `snapshot` is this snapshot's directory; its bases are looked for beside it.
-    pub(crate) fn load(&self, snapshot: &Path, chain: Chain, cache: &LayerCache) -> Result<State> {
-        let stores = self.trees.iter().map(|tree| {
-            Ok((tree.name.as_str().into(), Arc::new(self.load_tree(snapshot, tree, cache)?)))
-        });
-        let chain = Chain { initial_version: self.initial_version, ..chain };
-        Ok(State::new(self.version, chain, stores.collect::<Result<_>>()?))
-    }
+/// `snapshot` is this snapshot's directory; its bases are looked for beside it.
+pub(crate) fn load_state(
+    description: &Description,
+    snapshot: &Path,
+    chain: ChainParams,
+    cache: &LayerCache,
+) -> Result<State> {
+    let stores = description.trees.iter().map(|tree| {
+        Ok((tree.name.as_str().into(), Arc::new(load_tree(description, snapshot, tree, cache)?)))
+    });
+    let chain = ChainParams { initial_version: description.initial_version, ..chain };
+    Ok(State::new(description.version, chain, stores.collect::<Result<_>>()?))
+}
 
-    pub(super) fn load_tree(
-        &self,
-        snapshot: &Path,
-        manifest: &TreeManifest,
-        cache: &LayerCache,
-    ) -> Result<Tree> {
-        let store = snapshot.join(&manifest.name);
-        let mut layers = LayerStack::default();
-        for id in &manifest.layers {
-            let is_own = id.version == self.version;
-            let layer = match cache.0.get(id) {
-                Some(layer) => layer.clone(),
-                None if is_own => {
-                    Arc::new(open_layer(snapshot.join(&id.store), id, layers.is_empty())?)
-                }
-                None => Arc::new(open_base(&store, &siblings(snapshot)?, id, layers.is_empty())?),
-            };
-            if layer.origin().is_none_or(|origin| origin.id != *id)
-                || layer.is_full() != layers.is_empty()
-            {
-                return Err(Error::corrupt(
-                    store,
-                    format!("it is not the store that {} describes", dir::METADATA),
-                ));
+pub(crate) fn load_tree(
+    description: &Description,
+    snapshot: &Path,
+    manifest: &TreeManifest,
+    cache: &LayerCache,
+) -> Result<Tree> {
+    let store = snapshot.join(&manifest.name);
+    let mut layers = LayerStack::default();
+    for id in &manifest.layers {
+        let is_own = id.version == description.version;
+        let layer = match cache.0.get(id) {
+            Some(layer) => layer.clone(),
+            None if is_own => {
+                Arc::new(open_layer(snapshot.join(&id.store), id, layers.is_empty())?)
             }
-            layers.push(layer)?;
-        }
-        let root = if manifest.kind == TreeKind::Full {
-            layers.first().and_then(|full| full.full_root())
-        } else {
-            manifest.root
+            None => Arc::new(open_base(&store, &siblings(snapshot)?, id, layers.is_empty())?),
         };
-        let tree = Tree::mapped(layers, root, manifest.root_hash);
-        if tree.stored_hash()? != manifest.root_hash {
+        if layer.origin().is_none_or(|origin| origin.id != *id)
+            || layer.is_full() != layers.is_empty()
+        {
             return Err(Error::corrupt(
                 store,
-                format!("its root is not the one in {}", dir::METADATA),
+                format!("it is not the store that {} describes", dir::METADATA),
             ));
         }
-        // The size bounds every scan, and a full layer's root covers all of it.
-        let leaves: usize = tree.layers.iter().map(|layer| layer.extent().leaves).sum();
-        let size = tree.height_and_size()?.1 as usize;
-        if let Some(root) = root.filter(|_| {
-            size == 0 || size > leaves || (manifest.kind == TreeKind::Full && size < leaves)
-        }) {
-            return Err(*tree.layers.damaged(root, "is the root, and has an impossible size"));
-        }
-        Ok(tree)
+        layers.push(layer)?;
     }
+    let root = if manifest.kind == TreeKind::Full {
+        layers.first().and_then(|full| full.full_root())
+    } else {
+        manifest.root
+    };
+    let tree = Tree::mapped(layers, root, manifest.root_hash);
+    if tree.stored_hash()? != manifest.root_hash {
+        return Err(Error::corrupt(store, format!("its root is not the one in {}", dir::METADATA)));
+    }
+    // The size bounds every scan, and a full layer's root covers all of it.
+    let leaves: usize = tree.layers.iter().map(|layer| layer.extent().leaves).sum();
+    let size = tree.height_and_size()?.1 as usize;
+    if let Some(root) = root.filter(|_| {
+        size == 0 || size > leaves || (manifest.kind == TreeKind::Full && size < leaves)
+    }) {
+        return Err(*tree.layers.damaged(root, "is the root, and has an impossible size"));
+    }
+    Ok(tree)
 }
 
 /// The directory that holds a snapshot, also when it is named as `.` or through a link.
-pub(super) fn siblings(snapshot: &Path) -> Result<PathBuf> {
+pub(crate) fn siblings(snapshot: &Path) -> Result<PathBuf> {
     let named = snapshot.file_name().and_then(|name| dir::parse(name.to_str()?)).is_some();
     let mut path = if named {
         snapshot.to_owned()
@@ -116,7 +116,7 @@ pub(super) fn siblings(snapshot: &Path) -> Result<PathBuf> {
 }
 
 fn open_layer(dir: PathBuf, id: &LayerId, is_full: bool) -> Result<Layer> {
-    let open = if is_full { Layer::open_full } else { Layer::open_delta };
+    let open = if is_full { open_full } else { open_delta };
     open(dir, id.version, &id.store)
 }
 

@@ -9,8 +9,8 @@ use serde::Serialize;
 use snapshot_format::Version;
 
 use super::{
-    Description, Flaw, IncrementalSnapshotMetadata, Plan, SnapshotConfig, SnapshotKind,
-    SnapshotPin,
+    Description, Flaw, IncrementalSnapshotMetadata, SnapshotConfig, SnapshotKind, SnapshotPin,
+    SnapshotPlan,
     catalog::{Catalog, Entry, scan},
     dir,
     retention::Retention,
@@ -42,7 +42,7 @@ struct Inner {
     dir: PathBuf,
     config: SnapshotConfig,
     /// Never held across I/O: commits consult it.
-    catalog: Mutex<Catalog>,
+    catalog: Arc<Mutex<Catalog>>,
 }
 
 /// One snapshot on disk.
@@ -77,7 +77,7 @@ impl HybridSnapshotManager {
         let inner = Inner {
             dir: dir.as_ref().to_owned(),
             config: config.resolved(),
-            catalog: Mutex::default(),
+            catalog: Arc::default(),
         };
         let manager = Self(Arc::new(inner));
         manager.rescan()?;
@@ -98,7 +98,7 @@ impl HybridSnapshotManager {
 
     /// The snapshots that can be opened, oldest first.
     pub fn snapshots(&self) -> Result<Vec<SnapshotInfo>> {
-        self.whole().iter().map(|description| self.info(description)).collect()
+        self.usable().iter().map(|description| self.info(description)).collect()
     }
 
     /// The pruned snapshots of which later ones still need some stores, oldest first.
@@ -115,16 +115,9 @@ impl HybridSnapshotManager {
     /// Pins the newest snapshot that is not newer than `version`, if there is one.
     pub fn pin(&self, version: Version) -> Option<SnapshotPin> {
         let mut catalog = self.0.catalog.lock();
-        let description = catalog.whole().rfind(|found| found.version <= version)?.clone();
+        let description = catalog.usable().rfind(|found| found.version <= version)?.clone();
         *catalog.pins.entry(description.version).or_default() += 1;
-        Some(SnapshotPin { manager: self.clone(), description })
-    }
-
-    pub(super) fn unpin(&self, version: Version) {
-        self.0.catalog.lock().pins.retain(|&pinned, count| {
-            *count -= usize::from(pinned == version);
-            *count > 0
-        });
+        Some(SnapshotPin { db: self.0.dir.clone(), catalog: self.0.catalog.clone(), description })
     }
 
     /// Refuses while a snapshot of `version` or later is pinned.
@@ -145,20 +138,20 @@ impl HybridSnapshotManager {
     }
 
     /// Oldest first.
-    pub(crate) fn whole(&self) -> Vec<Arc<Description>> {
-        self.0.catalog.lock().whole().cloned().collect()
+    pub(crate) fn usable(&self) -> Vec<Arc<Description>> {
+        self.0.catalog.lock().usable().cloned().collect()
     }
 
     /// The snapshot of `version`, if it can be opened.
-    pub(crate) fn whole_at(&self, version: Version) -> Option<Arc<Description>> {
+    pub(crate) fn usable_at(&self, version: Version) -> Option<Arc<Description>> {
         match self.0.catalog.lock().entries.get(&version)? {
-            Entry::Whole(description) => Some(description.clone()),
+            Entry::Usable(description) => Some(description.clone()),
             _ => None,
         }
     }
 
     pub(crate) fn newest(&self) -> Option<Arc<Description>> {
-        self.0.catalog.lock().whole().next_back().cloned()
+        self.0.catalog.lock().usable().next_back().cloned()
     }
 
     pub(crate) fn flaws(&self) -> Vec<(Version, Flaw)> {
@@ -176,18 +169,22 @@ impl HybridSnapshotManager {
             kind: description.kind(),
             base_version: description.base_version,
             bytes: dir::bytes(&dir::path(self.dir(), description.version))?,
-            incremental: description.incremental_metadata(),
+            incremental: IncrementalSnapshotMetadata::of(description),
         })
     }
 
-    pub(crate) fn plan(&self, version: Version, wanted: Option<SnapshotKind>) -> Option<Plan> {
+    pub(crate) fn plan(
+        &self,
+        version: Version,
+        wanted: Option<SnapshotKind>,
+    ) -> Option<SnapshotPlan> {
         schedule::plan(self.config(), self.0.catalog.lock().on_disk(), version, wanted)
     }
 
     /// Stops using a snapshot that has failed to load.
     pub(crate) fn mark_broken(&self, version: Version, error: &Error) {
         if let Some(entry) = self.0.catalog.lock().entries.get_mut(&version)
-            && let Entry::Whole(description) = entry
+            && let Entry::Usable(description) = entry
         {
             *entry =
                 Entry::Unusable(Some(description.clone()), Flaw::BrokenChain(error.to_string()));
@@ -199,7 +196,7 @@ impl HybridSnapshotManager {
         let version = description.version;
         let published = dir::publish(self.dir(), version);
         let entry = match &published {
-            Ok(()) => Entry::Whole(description),
+            Ok(()) => Entry::Usable(description),
             // It may or may not have its name, so it is neither used nor forgotten.
             Err(error) => Entry::Unusable(Some(description), Flaw::BrokenChain(error.to_string())),
         };
@@ -216,13 +213,13 @@ impl HybridSnapshotManager {
     }
 
     pub(crate) fn retention(&self) -> Retention {
-        self.0.catalog.lock().retention(self.config())
+        Retention::of(&self.0.catalog.lock(), self.config())
     }
 
     /// Decides what goes, and takes it out of reach of new pins.
     pub(crate) fn begin_prune(&self) -> Retention {
         let mut catalog = self.0.catalog.lock();
-        let retention = catalog.retention(self.config());
+        let retention = Retention::of(&catalog, self.config());
         catalog
             .entries
             .extend(retention.drops.iter().map(|dropped| (dropped.version, Entry::Trimmed)));

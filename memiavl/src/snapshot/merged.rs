@@ -2,10 +2,10 @@ use std::{fmt, path::Path, sync::Arc};
 
 use snapshot_format::{Hash, Version};
 
-use super::{Description, IncrementalSnapshotMetadata, LayerCache, SnapshotKind, dir};
+use super::{Description, IncrementalSnapshotMetadata, LayerCache, SnapshotKind, dir, load_state};
 use crate::{
     Result, Store, View,
-    state::{Chain, State, ViewRegistry},
+    state::{ChainParams, State, ViewRegistry},
 };
 
 /// One `snapshot-N` directory, full or incremental, read in place.
@@ -38,8 +38,9 @@ impl MergedSnapshot {
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let description = Description::read(path)?;
-        let chain = Chain { rules: description.rules.unwrap_or_default(), ..Chain::default() };
-        let state = description.load(path, chain, &LayerCache::default())?;
+        let chain =
+            ChainParams { rules: description.rules.unwrap_or_default(), ..ChainParams::default() };
+        let state = load_state(&description, path, chain, &LayerCache::default())?;
         Ok(Self { description: Arc::new(description), state: Arc::new(state) })
     }
 
@@ -71,12 +72,12 @@ impl MergedSnapshot {
 
     /// What an incremental snapshot holds; `None` for a full one.
     pub fn incremental_metadata(&self) -> Option<IncrementalSnapshotMetadata> {
-        self.description.incremental_metadata()
+        IncrementalSnapshotMetadata::of(&self.description)
     }
 
     /// The snapshot as a view, to prove, export or fork.
     pub fn view(&self) -> View {
-        View::new(ViewRegistry::default().show(self.state.clone()))
+        View::new(ViewRegistry::default().register(self.state.clone()))
     }
 
     /// The store of this name.

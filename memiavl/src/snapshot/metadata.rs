@@ -36,14 +36,15 @@ pub struct TreeIncrementalMetadata {
     pub chain_depth: usize,
 }
 
-impl Description {
-    pub(crate) fn incremental_metadata(&self) -> Option<IncrementalSnapshotMetadata> {
-        let trees = self.trees.iter().map(|tree| {
+impl IncrementalSnapshotMetadata {
+    /// `None` for a full snapshot.
+    pub(crate) fn of(description: &Description) -> Option<Self> {
+        let trees = description.trees.iter().map(|tree| {
             let base_version = tree
                 .layers
                 .iter()
                 .map(|layer| layer.version)
-                .rfind(|&version| version < self.version);
+                .rfind(|&version| version < description.version);
             TreeIncrementalMetadata {
                 name: tree.name.clone(),
                 kind: tree.kind,
@@ -54,9 +55,9 @@ impl Description {
                 chain_depth: tree.layers.len(),
             }
         });
-        Some(IncrementalSnapshotMetadata {
-            version: self.version,
-            base_version: self.base_version?,
+        Some(Self {
+            version: description.version,
+            base_version: description.base_version?,
             trees: trees.collect(),
         })
     }

@@ -1,4 +1,4 @@
-//! Snapshots on disk: when to write which, writing, opening, checking and pruning them.
+//! Snapshots on disk: when to write which, writing, opening and pruning them.
 
 mod catalog;
 mod config;
@@ -11,10 +11,8 @@ mod merged;
 mod metadata;
 mod pin;
 mod retention;
-mod salvage;
 mod schedule;
 mod store_writer;
-mod verify;
 mod writer;
 
 pub(crate) use catalog::Flaw;
@@ -22,15 +20,12 @@ pub use config::SnapshotConfig;
 pub(crate) use description::{Description, full_tree};
 pub(crate) use job::{JobHandle, JobHooks, JobOutcome};
 pub use job::{JobStatus, SnapshotJob, SnapshotReport};
-pub(crate) use load::LayerCache;
+pub(crate) use load::{LayerCache, load_state, load_tree, siblings};
 pub use manager::{HybridSnapshotManager, SnapshotInfo, TrimmedBase};
 pub use merged::MergedSnapshot;
 pub use metadata::{IncrementalSnapshotMetadata, TreeIncrementalMetadata};
 pub use pin::SnapshotPin;
 pub(crate) use retention::{Dropped, Retention};
-pub(crate) use salvage::{Salvaged, Salvager};
-pub(crate) use schedule::Plan;
 pub use schedule::SnapshotKind;
-pub(crate) use verify::SnapshotVerifier;
-pub use verify::{Problem, VerifyReport};
+pub(crate) use schedule::SnapshotPlan;
 pub(crate) use writer::SnapshotWriter;

@@ -1,8 +1,9 @@
 use std::{fmt, path::PathBuf, sync::Arc};
 
+use parking_lot::Mutex;
 use snapshot_format::Version;
 
-use super::{Description, HybridSnapshotManager, dir};
+use super::{Description, catalog::Catalog, dir};
 use crate::{Result, disk};
 
 /// Keeps a snapshot, its bases and the log after it from being pruned until it is dropped.
@@ -20,7 +21,8 @@ use crate::{Result, disk};
 /// ```
 #[must_use]
 pub struct SnapshotPin {
-    pub(super) manager: HybridSnapshotManager,
+    pub(super) db: PathBuf,
+    pub(super) catalog: Arc<Mutex<Catalog>>,
     pub(crate) description: Arc<Description>,
 }
 
@@ -39,10 +41,9 @@ impl SnapshotPin {
             .map(|layer| PathBuf::from(dir::name(layer.version)).join(&layer.store));
         let mut files = Vec::new();
         for parent in stores.chain([own]) {
-            let found = disk::list(&self.manager.dir().join(&parent))?
-                .into_iter()
-                .map(|name| parent.join(name));
-            files.extend(found.filter(|file| self.manager.dir().join(file).is_file()));
+            let found =
+                disk::list(&self.db.join(&parent))?.into_iter().map(|name| parent.join(name));
+            files.extend(found.filter(|file| self.db.join(file).is_file()));
         }
         files.sort();
         Ok(files)
@@ -51,7 +52,10 @@ impl SnapshotPin {
 
 impl Drop for SnapshotPin {
     fn drop(&mut self) {
-        self.manager.unpin(self.version());
+        self.catalog.lock().pins.retain(|&pinned, count| {
+            *count -= usize::from(pinned == self.version());
+            *count > 0
+        });
     }
 }
 

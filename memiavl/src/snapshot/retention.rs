@@ -25,34 +25,33 @@ pub(crate) struct Dropped {
     pub needed_stores: Vec<String>,
 }
 
-impl Catalog {
-    /// The oldest snapshot that the settings keep.
-    fn window(&self, config: &SnapshotConfig) -> Option<Version> {
-        let versions = || self.whole().map(|snapshot| snapshot.version);
-        let by_count =
-            versions().rev().take((config.keep_recent as usize).saturating_add(1)).min()?;
-        let oldest_wanted = versions().next_back()?.saturating_sub(config.keep_versions);
-        let by_age = versions().rfind(|&version| version <= oldest_wanted).or(versions().next())?;
-        Some(by_count.min(by_age))
-    }
+/// The oldest snapshot that the settings keep.
+fn oldest_to_keep(catalog: &Catalog, config: &SnapshotConfig) -> Option<Version> {
+    let versions = || catalog.usable().map(|snapshot| snapshot.version);
+    let by_count = versions().rev().take((config.keep_recent as usize).saturating_add(1)).min()?;
+    let oldest_wanted = versions().next_back()?.saturating_sub(config.keep_versions);
+    let by_age = versions().rfind(|&version| version <= oldest_wanted).or(versions().next())?;
+    Some(by_count.min(by_age))
+}
 
-    pub(super) fn retention(&self, config: &SnapshotConfig) -> Retention {
-        let Some(window) = self.window(config) else { return Retention::default() };
-        let is_kept = |version: &Version| *version >= window || self.pins.contains_key(version);
+impl Retention {
+    pub(super) fn of(catalog: &Catalog, config: &SnapshotConfig) -> Self {
+        let Some(window) = oldest_to_keep(catalog, config) else { return Self::default() };
+        let is_kept = |version: &Version| *version >= window || catalog.pins.contains_key(version);
 
         let mut needed = BTreeSet::new();
-        for (_, entry) in self.entries.iter().filter(|(version, _)| is_kept(version)) {
+        for (_, entry) in catalog.entries.iter().filter(|(version, _)| is_kept(version)) {
             match entry {
                 // An operator may yet mend an unusable one.
-                Entry::Whole(kept) | Entry::Unusable(Some(kept), _) => {
+                Entry::Usable(kept) | Entry::Unusable(Some(kept), _) => {
                     needed.extend(kept.layers().map(|layer| (layer.version, layer.store.as_str())));
                 }
-                Entry::Unusable(None, _) => return Retention::default(),
+                Entry::Unusable(None, _) => return Self::default(),
                 Entry::Trimmed => {}
             }
         }
 
-        let unkept = self.entries.iter().rev().filter(|(version, _)| !is_kept(version));
+        let unkept = catalog.entries.iter().rev().filter(|(version, _)| !is_kept(version));
         let drops = unkept.filter_map(|(&version, entry)| {
             let needed_stores: Vec<String> = (needed.range((version, "")..))
                 .take_while(|(owner, _)| *owner == version)
@@ -61,11 +60,11 @@ impl Catalog {
             // A base that is needed with all its own bases stays a snapshot, at no cost.
             let is_needed = |layer: &LayerId| needed.contains(&(layer.version, &layer.store));
             let stays_whole = !needed_stores.is_empty()
-                && matches!(entry, Entry::Whole(base) if base.layers().all(is_needed));
+                && matches!(entry, Entry::Usable(base) if base.layers().all(is_needed));
             (!stays_whole).then_some(Dropped { version, needed_stores })
         });
-        Retention {
-            oldest_kept: self.pins.keys().copied().fold(window, Version::min),
+        Self {
+            oldest_kept: catalog.pins.keys().copied().fold(window, Version::min),
             drops: drops.collect(),
         }
     }

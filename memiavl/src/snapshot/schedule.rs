@@ -37,7 +37,7 @@ pub(super) struct OnDisk {
 
 /// One snapshot to write.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Plan {
+pub(crate) struct SnapshotPlan {
     /// `None` for a full snapshot.
     pub base_version: Option<Version>,
     pub last_full_version: Version,
@@ -49,7 +49,7 @@ pub(crate) struct Plan {
     pub checks_sources: bool,
 }
 
-impl Plan {
+impl SnapshotPlan {
     pub(crate) fn kind(&self) -> SnapshotKind {
         if self.base_version.is_some() { SnapshotKind::Incremental } else { SnapshotKind::Full }
     }
@@ -73,7 +73,7 @@ pub(super) fn plan(
     disk: OnDisk,
     version: Version,
     wanted: Option<SnapshotKind>,
-) -> Option<Plan> {
+) -> Option<SnapshotPlan> {
     let replaces_incremental = wanted == Some(SnapshotKind::Full) && disk.last_full < version;
     if version <= disk.newest && !replaces_incremental {
         return None;
@@ -87,7 +87,7 @@ pub(super) fn plan(
     };
     let base = if config.base == BaseRule::LastFull { disk.last_full } else { disk.newest };
     let base_version = (incremental && base > 0).then_some(base);
-    Some(Plan {
+    Some(SnapshotPlan {
         base_version,
         last_full_version: disk.last_full,
         insist_on_deltas: wanted.is_some(),
@@ -131,7 +131,7 @@ mod tests {
     }
     use Outcome::*;
 
-    fn outcome(plan: Option<Plan>) -> Outcome {
+    fn outcome(plan: Option<SnapshotPlan>) -> Outcome {
         plan.map_or(Nothing, |plan| plan.base_version.map_or(FullOne, On))
     }
 

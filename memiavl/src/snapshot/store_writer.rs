@@ -14,7 +14,7 @@ use snapshot_format::{
 };
 
 use super::{
-    Plan, SnapshotConfig,
+    SnapshotConfig, SnapshotPlan,
     description::full_tree,
     load::open_base,
     schedule::{StoreFacts, tree_kind},
@@ -23,7 +23,7 @@ use crate::{
     Result, disk,
     layer::{
         DeltaWriter, Extent, FullWriter, LayerCopy, Nodes, PostOrder, StackLimits, SumCheck,
-        Unmoved, Visit, position_above,
+        Unmoved, Visit, link_into, position_above,
     },
     simulation,
     state::NamedTree,
@@ -38,7 +38,7 @@ pub(super) struct StoreWriter {
     tree: Arc<Tree>,
     dir: PathBuf,
     version: Version,
-    plan: Plan,
+    plan: SnapshotPlan,
     /// How many of the tree's layers a delta would stand on; 0 if it may not be one.
     base_layers: usize,
     phase: Phase,
@@ -62,7 +62,7 @@ impl StoreWriter {
         (name, tree): NamedTree,
         staging: &Path,
         version: Version,
-        plan: Plan,
+        plan: SnapshotPlan,
         config: &SnapshotConfig,
     ) -> Self {
         let listed = config.incremental_trees.is_empty()
@@ -215,7 +215,7 @@ impl StoreWriter {
             && self.plan.may_link
             && self.is_on_disk(1)
         {
-            match layer.link_into(origin, &self.dir, self.version) {
+            match link_into(layer, origin, &self.dir, self.version) {
                 Ok(()) => {
                     simulation::note("store hard-linked");
                     return Ok(Phase::Done(full_tree(self.version, &self.name, tree.root_hash, 0)));

@@ -6,7 +6,7 @@ use std::{
     thread,
 };
 
-use super::{Description, Plan, SnapshotConfig, dir, store_writer::StoreWriter};
+use super::{Description, SnapshotConfig, SnapshotPlan, dir, store_writer::StoreWriter};
 use crate::{
     Progress, Result, Stage, disk, error::IoContext, progress::Observer, state::State,
     task::panicked,
@@ -18,7 +18,7 @@ const REPORT_EVERY_BYTES: u64 = 16 << 20;
 
 pub(crate) struct SnapshotWriter {
     pub state: Arc<State>,
-    plan: Plan,
+    plan: SnapshotPlan,
     pub staging: PathBuf,
     stores: Vec<StoreWriter>,
     at_once: usize,
@@ -27,7 +27,12 @@ pub(crate) struct SnapshotWriter {
 
 impl SnapshotWriter {
     /// Touches no file yet.
-    pub(crate) fn new(db: &Path, state: Arc<State>, plan: Plan, config: &SnapshotConfig) -> Self {
+    pub(crate) fn new(
+        db: &Path,
+        state: Arc<State>,
+        plan: SnapshotPlan,
+        config: &SnapshotConfig,
+    ) -> Self {
         let staging = disk::temporary(&dir::path(db, state.version));
         let stores = state
             .stores

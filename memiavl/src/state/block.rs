@@ -8,14 +8,14 @@ use snapshot_format::{
     settings::IavlRules,
 };
 
-use super::{Chain, State, check_store_name, find_store};
+use super::{ChainParams, State, check_store_name, find_store};
 use crate::{
     Result,
     tree::{Draft, Tree},
 };
 
-pub(crate) struct Block {
-    pub chain: Chain,
+pub(crate) struct OpenBlock {
+    pub chain: ChainParams,
     /// The version that the block follows.
     pub parent_version: Version,
     /// Sorted by name.
@@ -30,7 +30,7 @@ pub(super) struct OpenStore {
     is_new: bool,
 }
 
-impl Block {
+impl OpenBlock {
     /// At version 0 it has no stores, whatever the state shows: the log must add them.
     pub(crate) fn after(state: &State) -> Self {
         let stores = state.stores.iter().filter(|_| state.version > 0);
@@ -135,7 +135,7 @@ impl OpenStore {
         changes: Changes<'_>,
         count: usize,
         version: Version,
-        chain: Chain,
+        chain: ChainParams,
         will_hash: bool,
     ) -> Result<()> {
         if count == 0 {
@@ -149,7 +149,7 @@ impl OpenStore {
         Ok(draft.apply(changes, count, stamp, will_hash.then_some(chain.engine))?)
     }
 
-    pub(super) fn root_hash(&mut self, chain: Chain) -> Result<Hash> {
+    pub(super) fn root_hash(&mut self, chain: ChainParams) -> Result<Hash> {
         match &mut self.draft {
             Some(draft) => Ok(draft.hash(chain.engine)?),
             None => Ok(self.committed.root_hash),

@@ -5,7 +5,7 @@ use snapshot_format::{
     log::{Change, Entry, UpgradeRecord},
 };
 
-use super::{Block, State, View, app_hash, block::OpenStore, journal::Journal};
+use super::{OpenBlock, State, app_hash, block::OpenStore, journal::Journal, published::HeldState};
 use crate::{
     Error, Pairs, Result,
     limits::check_pair,
@@ -39,8 +39,8 @@ const PARALLEL_CHANGES: Threshold<usize> = Threshold::new("changes beside the bu
 /// ```
 #[must_use]
 pub struct Fork {
-    base: View,
-    block: Block,
+    base: HeldState,
+    block: OpenBlock,
     upgrades: Vec<UpgradeRecord>,
     /// One for each store of `block`.
     journals: Vec<Journal>,
@@ -61,9 +61,9 @@ struct Revision {
 }
 
 impl Fork {
-    pub(super) fn new(base: View) -> Self {
+    pub(super) fn new(base: HeldState) -> Self {
         let state = base.state().clone();
-        let mut fork = Self::over(base, Block::after(&state));
+        let mut fork = Self::over(base, OpenBlock::after(&state));
         if state.version == 0 {
             let added = state.stores().try_for_each(|store| fork.add_store(store.name()));
             fork.failure = added.err().map(|error| error.to_string());
@@ -71,7 +71,7 @@ impl Fork {
         fork
     }
 
-    fn over(base: View, block: Block) -> Self {
+    fn over(base: HeldState, block: OpenBlock) -> Self {
         Self {
             base,
             journals: block.stores.iter().map(|_| Journal::default()).collect(),
@@ -238,7 +238,7 @@ impl Fork {
 
     fn guarded<T>(
         &mut self,
-        edit: impl FnOnce(&mut Block, &mut [Journal], Version) -> Result<T>,
+        edit: impl FnOnce(&mut OpenBlock, &mut [Journal], Version) -> Result<T>,
     ) -> Result<T> {
         self.check_usable()?;
         let version = self.version()?;
@@ -280,7 +280,7 @@ impl Fork {
 impl fmt::Debug for Fork {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Fork")
-            .field("base", &self.base)
+            .field("base_version", &self.base.state().version)
             .field("writes", &self.revision.writes)
             .finish_non_exhaustive()
     }

@@ -8,7 +8,7 @@ use snapshot_format::{
     log::{Change, Changes},
 };
 
-use super::{Chain, block::OpenStore};
+use super::{ChainParams, block::OpenStore};
 use crate::Result;
 
 // The allocator takes buffers of these sizes from the system each time, at a fault for each page.
@@ -57,7 +57,7 @@ impl Journal {
         &mut self,
         store: &mut OpenStore,
         version: Version,
-        chain: Chain,
+        chain: ChainParams,
         will_hash: bool,
     ) -> Result<()> {
         let start = std::mem::replace(&mut self.applied_len, self.encoded.len());

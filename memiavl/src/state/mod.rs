@@ -6,20 +6,22 @@ mod fork;
 mod journal;
 mod name;
 mod proof;
+mod published;
 mod store;
 mod view;
 
 use std::sync::Arc;
 
 pub(crate) use app_hash::app_hash;
-pub(crate) use block::Block;
+pub(crate) use block::OpenBlock;
 pub use fork::Fork;
 pub(crate) use name::{check_store_name, check_store_names};
 pub use proof::Proof;
+pub use published::LiveViews;
+pub(crate) use published::{PublishedState, ViewRegistry};
 use snapshot_format::{Hash, Version, settings::IavlRules};
 pub use store::Store;
-pub use view::{LiveViews, View};
-pub(crate) use view::{Shown, ViewRegistry};
+pub use view::View;
 
 use crate::{
     Error, Result,
@@ -29,14 +31,14 @@ use crate::{
 
 /// What stays the same from version to version.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Chain {
+pub(crate) struct ChainParams {
     /// As Go stores it: 0 stands for 1.
     pub initial_version: Version,
     pub rules: IavlRules,
     pub engine: Engine,
 }
 
-impl Chain {
+impl ChainParams {
     pub(crate) fn first_version(&self) -> Version {
         self.initial_version.max(1)
     }
@@ -56,14 +58,14 @@ pub(crate) struct State {
     /// Survives compaction. An equal version proves nothing after a rollback.
     pub id: u64,
     pub version: Version,
-    pub chain: Chain,
+    pub chain: ChainParams,
     /// Sorted by name. At version 0, the empty stores that the first block will add.
     pub stores: Vec<NamedTree>,
     pub app_hash: Hash,
 }
 
 impl State {
-    pub(crate) fn new(version: Version, chain: Chain, stores: Vec<NamedTree>) -> Self {
+    pub(crate) fn new(version: Version, chain: ChainParams, stores: Vec<NamedTree>) -> Self {
         let app_hash = app_hash(
             chain.engine.kernel,
             stores.iter().map(|(name, tree)| (&**name, tree.root_hash)),

@@ -12,7 +12,7 @@ use super::{
     find_store,
 };
 use crate::{
-    Error, Result, View,
+    Error, Result,
     tree::{inner_op, leaf_op},
 };
 
@@ -98,20 +98,7 @@ fn invalid(reason: &'static str) -> Error {
     Error::InvalidProof { reason }
 }
 
-impl View {
-    /// Proves that `key` is present in a store, or absent.
-    ///
-    /// ICS-23 cannot speak of an empty store, key or value, nor of a key next to one;
-    /// those are [`Error::Unprovable`].
-    pub fn prove(&self, store: &str, key: impl AsRef<[u8]>) -> Result<Proof> {
-        Ok(Proof {
-            key_proof: self.store(store)?.prove(key)?,
-            store_proof: prove_store(self.state(), store)?,
-        })
-    }
-}
-
-fn prove_store(state: &State, store: &str) -> Result<CommitmentProof> {
+pub(super) fn prove_store(state: &State, store: &str) -> Result<CommitmentProof> {
     let kernel = state.chain.engine.kernel;
     let mut position = find_store(&state.stores, |(name, _)| name, store)?;
     let value = state.stores[position].1.root_hash.as_bytes().to_vec();

@@ -2,7 +2,10 @@ use std::{fmt, ops::Deref};
 
 use snapshot_format::{Hash, Version};
 
-use crate::{Diff, Export, ExportNode, Pairs, Range, Result, tree::Tree};
+use crate::{
+    Diff, Export, ExportNode, Pairs, Range, Result,
+    tree::{Tree, outline, prove_key},
+};
 
 /// One store at a committed version. It dereferences to its [`Pairs`].
 ///
@@ -65,13 +68,13 @@ impl<'a> Store<'a> {
 
     /// The nodes of the top `levels` levels with their depths, parents before their children.
     pub fn outline(&self, levels: usize) -> Result<Vec<(usize, ExportNode<'a>)>> {
-        self.pairs.tree.outline(levels)
+        outline(self.pairs.tree, levels)
     }
 
     /// Proves presence or absence up to this store's root.
     /// [`View::prove`](crate::View::prove) goes on to the app hash.
     pub fn prove(&self, key: impl AsRef<[u8]>) -> Result<ics23::CommitmentProof> {
-        self.pairs.prove(key.as_ref())
+        prove_key(&self.pairs, key.as_ref())
     }
 
     /// Why this store's root is not `other`'s.
@@ -99,7 +102,7 @@ impl<'a> IntoIterator for &Store<'a> {
 
 impl fmt::Debug for Store<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut shown = f.debug_struct("Store");
-        shown.field("name", &self.name).field("version", &self.version).finish_non_exhaustive()
+        let mut fields = f.debug_struct("Store");
+        fields.field("name", &self.name).field("version", &self.version).finish_non_exhaustive()
     }
 }

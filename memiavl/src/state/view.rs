@@ -1,16 +1,12 @@
-use std::{
-    fmt,
-    sync::{
-        Arc, LazyLock, Weak,
-        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
-    },
-    time::{Duration, Instant},
-};
+use std::{fmt, sync::Arc};
 
-use parking_lot::Mutex;
 use snapshot_format::{Hash, Version};
 
-use super::{Fork, State, Store};
+use super::{
+    Fork, Proof, State, Store,
+    proof::prove_store,
+    published::{HeldState, PublishedState},
+};
 use crate::Result;
 
 /// All stores at one committed version.
@@ -30,32 +26,16 @@ use crate::Result;
 /// assert_eq!(view.store("bank")?.get("alice")?, Some(&b"100"[..]));
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-pub struct View(Arc<Shown>);
-
-/// A state as the database hands it out. The database's own references are not counted as views.
-pub(crate) struct Shown {
-    pub state: Arc<State>,
-    views: AtomicUsize,
-    /// When `views` last rose from zero, in milliseconds after `EPOCH`.
-    held_since: AtomicU64,
-}
-
-static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
-
-fn now() -> u64 {
-    u64::try_from(EPOCH.elapsed().as_millis()).unwrap_or(u64::MAX)
-}
+#[derive(Clone)]
+pub struct View(HeldState);
 
 impl View {
-    pub(crate) fn new(shown: Arc<Shown>) -> Self {
-        if shown.views.fetch_add(1, Relaxed) == 0 {
-            shown.held_since.store(now(), Relaxed);
-        }
-        Self(shown)
+    pub(crate) fn new(published: Arc<PublishedState>) -> Self {
+        Self(HeldState::new(published))
     }
 
     pub(crate) fn state(&self) -> &Arc<State> {
-        &self.0.state
+        self.0.state()
     }
 
     /// The version; 0 before the first commit.
@@ -80,19 +60,18 @@ impl View {
 
     /// A writable copy. It can be committed as long as this view is the latest.
     pub fn fork(&self) -> Fork {
-        Fork::new(self.clone())
+        Fork::new(self.0.clone())
     }
-}
 
-impl Clone for View {
-    fn clone(&self) -> Self {
-        Self::new(self.0.clone())
-    }
-}
-
-impl Drop for View {
-    fn drop(&mut self) {
-        self.0.views.fetch_sub(1, Relaxed);
+    /// Proves that `key` is present in a store, or absent.
+    ///
+    /// ICS-23 cannot speak of an empty store, key or value, nor of a key next to one;
+    /// those are [`Error::Unprovable`](crate::Error::Unprovable).
+    pub fn prove(&self, store: &str, key: impl AsRef<[u8]>) -> Result<Proof> {
+        Ok(Proof {
+            key_proof: self.store(store)?.prove(key)?,
+            store_proof: prove_store(self.state(), store)?,
+        })
     }
 }
 
@@ -102,49 +81,5 @@ impl fmt::Debug for View {
             .field("version", &self.version())
             .field("app_hash", &self.app_hash())
             .finish()
-    }
-}
-
-/// The views and forks of one version that are alive.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct LiveViews {
-    /// The version that they hold.
-    pub version: Version,
-    /// How many there are.
-    pub count: usize,
-    /// How long the version has been held without a break.
-    pub age: Duration,
-}
-
-/// Knows every state of a database that may still have views.
-#[derive(Default)]
-pub(crate) struct ViewRegistry(Mutex<Vec<Weak<Shown>>>);
-
-impl ViewRegistry {
-    pub(crate) fn show(&self, state: Arc<State>) -> Arc<Shown> {
-        let shown = Arc::new(Shown { state, views: 0.into(), held_since: now().into() });
-        let mut known = self.0.lock();
-        // Sweeping only when full keeps a commit's cost constant, even while views leak.
-        if known.len() == known.capacity() {
-            known.retain(|shown| shown.strong_count() > 0);
-            let live = known.len();
-            known.reserve(live);
-        }
-        known.push(Arc::downgrade(&shown));
-        shown
-    }
-
-    /// Oldest first.
-    pub(crate) fn live(&self) -> Vec<LiveViews> {
-        let known: Vec<_> = self.0.lock().iter().filter_map(Weak::upgrade).collect();
-        let live = known.iter().map(|shown| LiveViews {
-            version: shown.state.version,
-            count: shown.views.load(Relaxed),
-            age: Duration::from_millis(now().saturating_sub(shown.held_since.load(Relaxed))),
-        });
-        let mut live: Vec<_> = live.filter(|views| views.count > 0).collect();
-        live.sort_by_key(|views| std::cmp::Reverse(views.age));
-        live
     }
 }

@@ -8,7 +8,8 @@ use crate::{
     Error, Options, Result,
     db::{CONTROL, write_control},
     disk::{self, LOCK, WriterLock},
-    snapshot::{Description, SnapshotVerifier, dir},
+    integrity::SnapshotVerifier,
+    snapshot::{Description, dir},
 };
 
 /// Holds the files of a backup while a database is built from them.

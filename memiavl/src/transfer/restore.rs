@@ -9,8 +9,8 @@ use snapshot_format::{Hash, Version};
 use super::new_db::{NewDb, check_app_hash, check_vacant};
 use crate::{
     Db, MergedSnapshot, Options, Result,
-    snapshot::{Description, Plan, SnapshotWriter},
-    state::{Chain, State},
+    snapshot::{Description, SnapshotPlan, SnapshotWriter},
+    state::{ChainParams, State},
 };
 
 /// A new database.
@@ -89,7 +89,7 @@ pub(super) fn write_verified(
         state.chain.initial_version = state.version.saturating_add(1);
     }
     let config = options.snapshot_settings(&Default::default());
-    let writer = SnapshotWriter::new(&new.dir, Arc::new(state), Plan::default(), &config);
+    let writer = SnapshotWriter::new(&new.dir, Arc::new(state), SnapshotPlan::default(), &config);
     let description = writer.run(&options.observer)?;
     new.verify(&description, source, options)?;
     Ok(description)
@@ -110,7 +110,7 @@ pub(super) fn read_source(source: &Path, options: &Options) -> Result<(State, Op
         .agree_on_rules(description.rules.or(beside.and_then(|db| crate::db::known_rules(&db))))?;
     Ok((
         State {
-            chain: Chain { rules, engine: options.engine(), ..state.chain },
+            chain: ChainParams { rules, engine: options.engine(), ..state.chain },
             ..State::clone(&state)
         },
         None,

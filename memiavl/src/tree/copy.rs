@@ -13,43 +13,35 @@ use crate::{
 /// How much is copied between two looks at whether to stop.
 const STEP_BYTES: Threshold<u64> = Threshold::new("bytes of a copy's step", 1 << 20, 3000);
 
-impl Tree {
-    /// The same tree, with its layers from `from` up made into one.
-    pub(crate) fn compacted(&self, from: usize) -> Result<Self> {
-        self.copy_onto(self.lowest(from), from, &mut Unmoved, &Stop::NEVER)
-    }
+/// The same tree, with its layers from `from` up made into one.
+pub(crate) fn compacted(tree: &Tree, from: usize) -> Result<Tree> {
+    copy_onto(tree, tree.lowest(from), from, &mut Unmoved, &Stop::NEVER)
+}
 
-    /// Only its lowest `count` layers, for [`copy_onto`](Self::copy_onto).
-    pub(crate) fn lowest(&self, count: usize) -> Self {
-        Self { layers: self.layers.lowest(count), ..*self }
+/// The same tree, with its nodes from layer `from` up copied into one layer on top of those of
+/// `below`. That has its other nodes, at the places that `relocation` tells.
+pub(crate) fn copy_onto(
+    tree: &Tree,
+    mut below: Tree,
+    from: usize,
+    relocation: &mut impl Relocation,
+    stop: &Stop,
+) -> Result<Tree> {
+    let mut layer = Layer::default();
+    // Pages that garbage leaves untouched cost nothing.
+    layer.reserve(tree.layers[from..].iter().map(|layer| layer.extent()).sum());
+    let mut copy = LayerCopy::new(&tree.layers, tree.root, from, position_above(&below.layers)?);
+    while !copy.step(&tree.layers, &mut layer, relocation, &mut STEP_BYTES.get())? {
+        stop.check()?;
     }
-
-    /// The same tree, with its nodes from layer `from` up copied into one layer on top of those of
-    /// `below`. That has its other nodes, at the places that `relocation` tells.
-    pub(crate) fn copy_onto(
-        &self,
-        mut below: Self,
-        from: usize,
-        relocation: &mut impl Relocation,
-        stop: &Stop,
-    ) -> Result<Self> {
-        let mut layer = Layer::default();
-        // Pages that garbage leaves untouched cost nothing.
-        layer.reserve(self.layers[from..].iter().map(|layer| layer.extent()).sum());
-        let mut copy =
-            LayerCopy::new(&self.layers, self.root, from, position_above(&below.layers)?);
-        while !copy.step(&self.layers, &mut layer, relocation, &mut STEP_BYTES.get())? {
-            stop.check()?;
-        }
-        if layer.bytes() > 0 {
-            below.layers.push(Arc::new(layer))?;
-        }
-        below.memory_bytes = below.bytes_from(below.mapped_layers());
-        let tree =
-            Self { lineage: self.lineage, root: copy.root(), root_hash: self.root_hash, ..below };
-        if tree.stored_hash()? != self.root_hash {
-            return Err(Error::bug("the copy of a store has another root than the store"));
-        }
-        Ok(tree)
+    if layer.bytes() > 0 {
+        below.layers.push(Arc::new(layer))?;
     }
+    below.memory_bytes = below.bytes_from(below.mapped_layers());
+    let copied =
+        Tree { lineage: tree.lineage, root: copy.root(), root_hash: tree.root_hash, ..below };
+    if copied.stored_hash()? != tree.root_hash {
+        return Err(Error::bug("the copy of a store has another root than the store"));
+    }
+    Ok(copied)
 }

@@ -1,33 +1,34 @@
 //! Ranges and cursors. Both count leaves, so turning round and bounds are arithmetic.
 
-use std::{iter::FusedIterator, ops};
+use std::{fmt, iter::FusedIterator, ops};
 
-use super::Pairs;
+use super::{Tree, search::count_below};
+use crate::error::BoxResult;
 use crate::{
     Result,
-    layer::{MAX_DEPTH, NodeRef, Nodes, Read},
+    layer::{MAX_DEPTH, NodeRef, Nodes},
 };
 
 type Pair<'a> = (&'a [u8], &'a [u8]);
 
 /// Finds leaves by index, in constant amortised time when each is next to the last.
-#[derive(Debug, Clone)]
-pub(super) struct Finger<'a> {
-    pairs: Pairs<'a>,
+#[derive(Clone)]
+pub(super) struct LeafFinder<'a> {
+    tree: &'a Tree,
     /// The branches above the last leaf, each with the indexes that it covers.
     path: Vec<(NodeRef, ops::Range<u64>)>,
     /// Indexes whose leaves lie side by side from this one on, as below a branch of a full layer.
     run: (NodeRef, ops::Range<u64>),
 }
 
-impl<'a> Finger<'a> {
-    pub(super) fn new(pairs: Pairs<'a>) -> Self {
-        Self { pairs, path: Vec::new(), run: Default::default() }
+impl<'a> LeafFinder<'a> {
+    pub(super) fn new(tree: &'a Tree) -> Self {
+        Self { tree, path: Vec::new(), run: Default::default() }
     }
 
     /// `index` is below the number of pairs.
     #[inline]
-    pub(super) fn pair_at(&mut self, index: u64) -> Read<Pair<'a>> {
+    pub(super) fn pair_at(&mut self, index: u64) -> BoxResult<Pair<'a>> {
         if !self.run.1.contains(&index) {
             self.run = self.find_run(index)?;
         }
@@ -35,13 +36,13 @@ impl<'a> Finger<'a> {
         // An index that does not fit is past the end of every layer, and so an error.
         let leaf =
             u32::try_from(u64::from(first.index()) + (index - span.start)).unwrap_or(u32::MAX);
-        self.pairs.tree.layers.pair(NodeRef::leaf(first.position(), leaf))
+        self.tree.layers.pair(NodeRef::leaf(first.position(), leaf))
     }
 
-    fn find_run(&mut self, index: u64) -> Read<(NodeRef, ops::Range<u64>)> {
-        let layers = &self.pairs.tree.layers[..];
+    fn find_run(&mut self, index: u64) -> BoxResult<(NodeRef, ops::Range<u64>)> {
+        let layers = &self.tree.layers[..];
         while self.path.pop_if(|(_, span)| !span.contains(&index)).is_some() {}
-        let root = || (self.pairs.tree.root.unwrap_or_default(), 0..self.pairs.len());
+        let root = || (self.tree.root.unwrap_or_default(), 0..self.tree.len());
         let (mut node, mut span) = self.path.pop().unwrap_or_else(root);
         while self.path.len() < MAX_DEPTH {
             if node.is_leaf() {
@@ -68,38 +69,44 @@ impl<'a> Finger<'a> {
     }
 }
 
+impl fmt::Debug for LeafFinder<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LeafFinder").field("len", &self.tree.len()).finish_non_exhaustive()
+    }
+}
+
 /// Consecutive pairs of a store, from either end. It ends after an error.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Range<'a> {
     left: ops::Range<u64>,
-    front: Finger<'a>,
-    back: Finger<'a>,
+    front: LeafFinder<'a>,
+    back: LeafFinder<'a>,
 }
 
 impl<'a> Range<'a> {
-    pub(super) fn new(pairs: Pairs<'a>, left: ops::Range<u64>) -> Self {
-        Self { left, front: Finger::new(pairs), back: Finger::new(pairs) }
+    pub(super) fn new(tree: &'a Tree, left: ops::Range<u64>) -> Self {
+        Self { left, front: LeafFinder::new(tree), back: LeafFinder::new(tree) }
     }
 
     /// Narrows the range to the keys that start with `prefix`.
     pub fn with_prefix(mut self, prefix: impl AsRef<[u8]>) -> Result<Self> {
-        let (prefix, pairs) = (prefix.as_ref(), self.front.pairs);
-        self.left.start = pairs.index_of(prefix)?.clamp(self.left.start, self.left.end);
+        let (prefix, tree) = (prefix.as_ref(), self.front.tree);
+        self.left.start = count_below(tree, prefix, false)?.clamp(self.left.start, self.left.end);
         if let Some(last) = prefix.iter().rposition(|&byte| byte < u8::MAX) {
             let past = [&prefix[..last], &[prefix[last] + 1]].concat();
-            self.left.end = pairs.index_of(past)?.clamp(self.left.start, self.left.end);
+            self.left.end = count_below(tree, &past, false)?.clamp(self.left.start, self.left.end);
         }
         Ok(self)
     }
 
     /// A cursor before the first of the pairs that are left, which cannot leave them.
     pub fn cursor(self) -> Cursor<'a> {
-        Cursor { position: self.left.start, bounds: self.left, finger: self.front }
+        Cursor { position: self.left.start, bounds: self.left, finder: self.front }
     }
 
     #[inline]
-    fn end_on_error(&mut self, pair: Read<Pair<'a>>) -> Result<Pair<'a>> {
+    fn end_on_error(&mut self, pair: BoxResult<Pair<'a>>) -> Result<Pair<'a>> {
         pair.map_err(|error| {
             self.left.start = self.left.end;
             *error
@@ -158,7 +165,7 @@ pub struct Cursor<'a> {
     bounds: ops::Range<u64>,
     /// The index of the pair after the cursor.
     position: u64,
-    finger: Finger<'a>,
+    finder: LeafFinder<'a>,
 }
 
 impl<'a> Cursor<'a> {
@@ -185,7 +192,8 @@ impl<'a> Cursor<'a> {
 
     /// Moves before the first key that is not below `key`, or to the nearer bound.
     pub fn seek(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
-        self.position = self.finger.pairs.index_of(key)?.clamp(self.bounds.start, self.bounds.end);
+        self.position = count_below(self.finder.tree, key.as_ref(), false)?
+            .clamp(self.bounds.start, self.bounds.end);
         Ok(())
     }
 
@@ -201,6 +209,6 @@ impl<'a> Cursor<'a> {
 
     fn pair_at(&mut self, index: Option<u64>) -> Result<Option<Pair<'a>>> {
         let index = index.filter(|index| self.bounds.contains(index));
-        Ok(index.map(|index| self.finger.pair_at(index)).transpose()?)
+        Ok(index.map(|index| self.finder.pair_at(index)).transpose()?)
     }
 }

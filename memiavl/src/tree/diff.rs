@@ -3,9 +3,10 @@
 use std::{cmp::Ordering, fmt};
 
 use super::{ExportNode, Tree};
+use crate::error::BoxResult;
 use crate::{
     Result,
-    layer::{MAX_DEPTH, NodeRef, Nodes, Read, Stack},
+    layer::{MAX_DEPTH, NodeRef, Nodes, Stack},
 };
 
 /// One reason why two stores differ. `a` is the store whose `diff` was called.
@@ -50,14 +51,14 @@ pub enum Difference<'a> {
 pub struct Diff<'a> {
     sides: [Side<'a>; 2],
     /// Branches with the same leaves, to compare if no leaf differs.
-    twins: Vec<[NodeRef; 2]>,
+    counterparts: Vec<[NodeRef; 2]>,
 }
 
 struct Side<'a> {
     layers: &'a Stack,
     /// The subtrees that are yet to be passed, the leftmost last.
     ahead: Vec<NodeRef>,
-    /// Bounds the work on a damaged tree: a branch is opened once for leaves, and once as a twin.
+    /// Bounds the work on a damaged tree: a branch is opened once for leaves, and once as a counterpart.
     openings_left: u64,
 }
 
@@ -71,7 +72,7 @@ impl<'a> Side<'a> {
         }
     }
 
-    fn open(&mut self, node: NodeRef) -> Read<[NodeRef; 2]> {
+    fn open(&mut self, node: NodeRef) -> BoxResult<[NodeRef; 2]> {
         if self.openings_left == 0 || self.ahead.len() > MAX_DEPTH {
             return Err(self.layers.in_cycle(node));
         }
@@ -79,7 +80,7 @@ impl<'a> Side<'a> {
         Ok(self.layers.branch(node)?.children)
     }
 
-    fn open_next(&mut self) -> Read<()> {
+    fn open_next(&mut self) -> BoxResult<()> {
         if let Some(node) = self.ahead.pop() {
             let [left, right] = self.open(node)?;
             self.ahead.extend([right, left]);
@@ -87,7 +88,7 @@ impl<'a> Side<'a> {
         Ok(())
     }
 
-    fn peek(&self) -> Read<Option<ExportNode<'a>>> {
+    fn peek(&self) -> BoxResult<Option<ExportNode<'a>>> {
         self.ahead.last().map(|&node| ExportNode::read(self.layers, node)).transpose()
     }
 }
@@ -96,11 +97,11 @@ impl<'a> Diff<'a> {
     pub(crate) fn new(a: &'a Tree, b: &'a Tree) -> Self {
         Self {
             sides: [Side::new(a), Side::new(b)],
-            twins: a.root.zip(b.root).map(<[_; 2]>::from).into_iter().collect(),
+            counterparts: a.root.zip(b.root).map(<[_; 2]>::from).into_iter().collect(),
         }
     }
 
-    fn next_leaf(&mut self) -> Read<Option<Difference<'a>>> {
+    fn next_leaf(&mut self) -> BoxResult<Option<Difference<'a>>> {
         let [side_a, side_b] = &mut self.sides;
         loop {
             let (a, b) = (side_a.peek()?, side_b.peek()?);
@@ -133,14 +134,14 @@ impl<'a> Diff<'a> {
             };
             side_a.ahead.pop_if(|_| !matches!(difference, Difference::Added(_)));
             side_b.ahead.pop_if(|_| !matches!(difference, Difference::Removed(_)));
-            self.twins.clear();
+            self.counterparts.clear();
             return Ok(Some(difference));
         }
     }
 
-    fn next_branch(&mut self) -> Read<Option<Difference<'a>>> {
+    fn next_branch(&mut self) -> BoxResult<Option<Difference<'a>>> {
         let [side_a, side_b] = &mut self.sides;
-        while let Some([node_a, node_b]) = self.twins.pop() {
+        while let Some([node_a, node_b]) = self.counterparts.pop() {
             let (a, b) = (
                 ExportNode::read(side_a.layers, node_a)?,
                 ExportNode::read(side_b.layers, node_b)?,
@@ -152,13 +153,13 @@ impl<'a> Diff<'a> {
                 return Ok(Some(Difference::Shape { a, b }));
             }
             let (below_a, below_b) = (side_a.open(node_a)?, side_b.open(node_b)?);
-            let waiting = self.twins.len();
-            for twins in [1, 0].map(|side| [below_a[side], below_b[side]]) {
-                if side_a.layers.hash(twins[0])? != side_b.layers.hash(twins[1])? {
-                    self.twins.push(twins);
+            let waiting = self.counterparts.len();
+            for counterparts in [1, 0].map(|side| [below_a[side], below_b[side]]) {
+                if side_a.layers.hash(counterparts[0])? != side_b.layers.hash(counterparts[1])? {
+                    self.counterparts.push(counterparts);
                 }
             }
-            if self.twins.len() == waiting {
+            if self.counterparts.len() == waiting {
                 return Ok(Some(Difference::Version { a, b }));
             }
         }
@@ -172,7 +173,7 @@ impl<'a> Iterator for Diff<'a> {
     fn next(&mut self) -> Option<Self::Item> {
         let found = self.next_leaf().transpose().or_else(|| self.next_branch().transpose())?;
         Some(found.map_err(|error| {
-            self.twins.clear();
+            self.counterparts.clear();
             self.sides.iter_mut().for_each(|side| side.ahead.clear());
             *error
         }))

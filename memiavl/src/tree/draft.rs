@@ -3,15 +3,16 @@ use std::sync::Arc;
 use snapshot_format::{Hash, Version, full::PAIR_OVERHEAD, log::Changes};
 
 use super::{
-    Engine, Tree,
+    Engine, Tree, compacted,
     edit::Editor,
     hash::hash_open_layer,
     sorted::{SortedBuilder, are_ascending_sets},
     split::Split,
 };
+use crate::error::BoxResult;
 use crate::{
     Error,
-    layer::{Extent, Layer, NodeRef, Nodes, Read, StackLimits, position_above},
+    layer::{Extent, Layer, NodeRef, Nodes, StackLimits, position_above},
     limits::narrow,
     simulation::{self, Threshold},
 };
@@ -41,7 +42,7 @@ struct Expected {
 }
 
 impl Draft {
-    pub(crate) fn new(tree: Tree) -> Read<Self> {
+    pub(crate) fn new(tree: Tree) -> BoxResult<Self> {
         let expected = Expected { keys: tree.height_and_size()?.1.into(), root_version: None };
         let top = tree.layers.len();
         Ok(Self { tree, block_from: top, own_from: top, unhashed: 0, expected })
@@ -49,7 +50,7 @@ impl Draft {
 
     /// The draft of a nested fork, which shares these nodes. They must be hashed: a shared layer
     /// cannot take hashes, and each fork would have to compute them for itself.
-    pub(crate) fn nested(&self) -> Read<Self> {
+    pub(crate) fn nested(&self) -> BoxResult<Self> {
         if self.unhashed > 0 {
             return Err(Error::bug("a fork was about to share unhashed nodes").into());
         }
@@ -73,7 +74,7 @@ impl Draft {
         count: usize,
         stamp: Version,
         hash_with: Option<Engine>,
-    ) -> Read<()> {
+    ) -> BoxResult<()> {
         let (height, size) = self.tree.height_and_size()?;
         // Paths share their top levels, and no more branches can be touched than there will be.
         let path = usize::from(height).saturating_sub(count.max(1).ilog2() as usize) + 1;
@@ -108,7 +109,7 @@ impl Draft {
             if let Some(last) = batch.last() {
                 expected.root_version = last.value.map(|_| stamp);
             }
-            Read::Ok(batch)
+            BoxResult::Ok(batch)
         };
         let pays = is_first_batch && Split::pays(count, room.kvs_bytes, size);
         if let (Some(engine), Some(top), true) = (hash_with, *root, pays) {
@@ -130,7 +131,7 @@ impl Draft {
     ///
     /// A fork compacts its own layers first, and before it has used half of those positions. Its
     /// children would each have to compact them again, and their work is thrown away.
-    fn make_top_writable(&mut self) -> Read<()> {
+    fn make_top_writable(&mut self) -> BoxResult<()> {
         if self.has_writable_top() {
             return Ok(());
         }
@@ -155,15 +156,15 @@ impl Draft {
     }
 
     /// All nodes must be hashed.
-    fn compact(&mut self, from: usize) -> Read<()> {
+    fn compact(&mut self, from: usize) -> BoxResult<()> {
         // Sealing adds the bytes of the block's layers.
-        self.tree = Tree { memory_bytes: self.tree.memory_bytes, ..self.tree.compacted(from)? };
+        self.tree = Tree { memory_bytes: self.tree.memory_bytes, ..compacted(&self.tree, from)? };
         self.own_from = self.own_from.min(from);
         Ok(())
     }
 
     /// The root hash. Edits may follow.
-    pub(crate) fn hash(&mut self, engine: Engine) -> Read<Hash> {
+    pub(crate) fn hash(&mut self, engine: Engine) -> BoxResult<Hash> {
         if self.unhashed > 0 {
             if let Some(root) = self.tree.root {
                 hash_open_layer(&mut self.tree.layers, root, self.unhashed, engine)?;
@@ -177,9 +178,9 @@ impl Draft {
 
     /// Refuses a root that the changes cannot have led to, before anyone sees its hash. A reference
     /// that has gone astray gives the root of another subtree or of another version.
-    fn check(&self) -> Read<()> {
+    fn check(&self) -> BoxResult<()> {
         let (Expected { keys, root_version }, layers) = (self.expected, &self.tree.layers);
-        let size = |node: NodeRef| Read::Ok(i64::from(layers.height_and_size(node)?.1));
+        let size = |node: NodeRef| BoxResult::Ok(i64::from(layers.height_and_size(node)?.1));
         let (stored, below, version) = match self.tree.root {
             None => (0, 0, None),
             Some(leaf) if leaf.is_leaf() => (1, 1, Some(layers.leaf(leaf)?.0.version.get())),
@@ -203,7 +204,7 @@ impl Draft {
     }
 
     /// The finished tree. It has at most one layer more than the tree that the block began with.
-    pub(crate) fn seal(mut self, engine: Engine) -> Read<Tree> {
+    pub(crate) fn seal(mut self, engine: Engine) -> BoxResult<Tree> {
         self.hash(engine)?;
         self.tree.layers.drop_empty_above(self.block_from);
         if self.tree.layers.len() > self.block_from + 1 {
@@ -221,7 +222,11 @@ mod tests {
     use super::*;
     use crate::layer::LayerPosition;
 
-    fn set(draft: &mut Draft, keys: impl IntoIterator<Item = u32>, version: Version) -> Read<()> {
+    fn set(
+        draft: &mut Draft,
+        keys: impl IntoIterator<Item = u32>,
+        version: Version,
+    ) -> BoxResult<()> {
         let (mut encoded, mut count) = (Vec::new(), 0);
         for key in keys {
             Change { key: &key.to_be_bytes(), value: Some(b"value") }.encode(&mut encoded);

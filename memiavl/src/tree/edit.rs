@@ -10,10 +10,11 @@ use super::{
     prefetch::{LANES, warm_paths},
     search::{Step, locate},
 };
+use crate::error::BoxResult;
 use crate::{
     layer::{
-        Branch, BranchRecord, Layer, LayerPosition, MAX_DEPTH, NodeRef, Nodes, Read, Sink, Stack,
-        UNHASHED, not_open, position_above,
+        Branch, BranchRecord, Layer, LayerPosition, MAX_DEPTH, NodeRef, Nodes, Stack, UNHASHED,
+        not_open, position_above,
     },
     limits::narrow,
 };
@@ -48,7 +49,7 @@ impl<'a> Editor<'a> {
         open: &'a mut Layer,
         root: &'a mut Option<NodeRef>,
         stamp: Version,
-    ) -> Read<Self> {
+    ) -> BoxResult<Self> {
         let position = position_above(lower)?;
         Ok(Self { lower, open, position, root, stamp, grew_leftwards: false, added_keys: 0 })
     }
@@ -58,8 +59,8 @@ impl<'a> Editor<'a> {
     pub(super) fn apply(
         &mut self,
         changes: &[Change<'_>],
-        mut after_each: impl FnMut(&Self) -> Read<()>,
-    ) -> Read<()> {
+        mut after_each: impl FnMut(&Self) -> BoxResult<()>,
+    ) -> BoxResult<()> {
         let mut path = Vec::with_capacity(MAX_DEPTH);
         for batch in changes.chunks(LANES) {
             if let (Some(root), MIN_WARMED..) = (*self.root, batch.len()) {
@@ -81,7 +82,7 @@ impl<'a> Editor<'a> {
         &mut self,
         node: NodeRef,
         [left, right]: [NodeRef; 2],
-    ) -> Read<()> {
+    ) -> BoxResult<()> {
         let (node, key_leaf) = (self.touch(node)?, self.edge_leaf(right, false)?);
         let record = self.record(node)?;
         record.set_child(false, left);
@@ -97,15 +98,15 @@ impl<'a> Editor<'a> {
     }
 
     /// `path` is scratch space.
-    fn set(&mut self, key: &[u8], value: &[u8], path: &mut Vec<Step>) -> Read<()> {
+    fn set(&mut self, key: &[u8], value: &[u8], path: &mut Vec<Step>) -> BoxResult<()> {
         let Some(root) = *self.root else {
             *self.root = Some(self.new_leaf(key, value)?);
             self.added_keys += 1;
             return Ok(());
         };
-        let landing = locate(self, root, key, path)?;
-        if landing.order.is_eq() {
-            return self.update(landing.leaf, key, value, path);
+        let end = locate(self, root, key, path)?;
+        if end.order.is_eq() {
+            return self.update(end.leaf, key, value, path);
         }
         narrow(
             "the key count of a store",
@@ -114,11 +115,10 @@ impl<'a> Editor<'a> {
 
         let leaf = self.new_leaf(key, value)?;
         self.added_keys += 1;
-        self.grew_leftwards |= landing.order.is_lt();
-        let children =
-            if landing.order.is_lt() { [leaf, landing.leaf] } else { [landing.leaf, leaf] };
+        self.grew_leftwards |= end.order.is_lt();
+        let children = if end.order.is_lt() { [leaf, end.leaf] } else { [end.leaf, leaf] };
         let branch = Branch {
-            probe: Probe::new(self.key(children[1])?, landing.shared),
+            probe: Probe::new(self.key(children[1])?, end.shared),
             children,
             key_leaf: children[1],
             height: 1,
@@ -127,14 +127,14 @@ impl<'a> Editor<'a> {
         };
         let branch = self.new_branch(&branch)?;
         self.rebuild(path, branch, 1, |editor, position, node| {
-            match usize::from(path[position].skip) > landing.shared {
-                true => editor.reprobe(node, landing.shared),
+            match usize::from(path[position].skip) > end.shared {
+                true => editor.reprobe(node, end.shared),
                 false => Ok(()),
             }
         })
     }
 
-    fn remove(&mut self, key: &[u8], path: &mut Vec<Step>) -> Read<()> {
+    fn remove(&mut self, key: &[u8], path: &mut Vec<Step>) -> BoxResult<()> {
         let Some(root) = *self.root else { return Ok(()) };
         if locate(self, root, key, path)?.order.is_ne() {
             return Ok(());
@@ -157,7 +157,7 @@ impl<'a> Editor<'a> {
         })
     }
 
-    fn update(&mut self, old: NodeRef, key: &[u8], value: &[u8], path: &[Step]) -> Read<()> {
+    fn update(&mut self, old: NodeRef, key: &[u8], value: &[u8], path: &[Step]) -> BoxResult<()> {
         let leaf = if self.is_open(old) {
             let record = self.open.push_pair(self.stamp, key, value, UNHASHED);
             *self.open.leaf_mut(old.index()).ok_or_else(|| not_open(old))? = record;
@@ -197,8 +197,8 @@ impl<'a> Editor<'a> {
         path: &[Step],
         mut child: NodeRef,
         growth: i32,
-        adjust: impl Fn(&mut Self, usize, NodeRef) -> Read<()>,
-    ) -> Read<()> {
+        adjust: impl Fn(&mut Self, usize, NodeRef) -> BoxResult<()>,
+    ) -> BoxResult<()> {
         let mut height_changed = true;
         for (position, step) in path.iter().enumerate().rev() {
             let node = self.touch(step.node)?;
@@ -218,7 +218,7 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
-    fn rebalance(&mut self, node: NodeRef) -> Read<NodeRef> {
+    fn rebalance(&mut self, node: NodeRef) -> BoxResult<NodeRef> {
         let children = self.branch(node)?.children;
         let [left, right] = self.heights(children)?;
         if left.abs_diff(right) < 2 {
@@ -236,12 +236,12 @@ impl<'a> Editor<'a> {
         self.rotate(node, side)
     }
 
-    fn heights(&self, [left, right]: [NodeRef; 2]) -> Read<[u8; 2]> {
+    fn heights(&self, [left, right]: [NodeRef; 2]) -> BoxResult<[u8; 2]> {
         Ok([self.height_and_size(left)?.0, self.height_and_size(right)?.0])
     }
 
     /// Lifts the right or left child of the open branch `node` into its place.
-    fn rotate(&mut self, node: NodeRef, right: bool) -> Read<NodeRef> {
+    fn rotate(&mut self, node: NodeRef, right: bool) -> BoxResult<NodeRef> {
         let sinking = self.branch(node)?;
         let lifted = self.touch(sinking.children[usize::from(right)])?;
         let rising = self.branch(lifted)?;
@@ -256,7 +256,7 @@ impl<'a> Editor<'a> {
         Ok(lifted)
     }
 
-    fn measure(&mut self, node: NodeRef) -> Read<()> {
+    fn measure(&mut self, node: NodeRef) -> BoxResult<()> {
         let [left, right] = self.branch(node)?.children;
         let (left, right) = (self.height_and_size(left)?, self.height_and_size(right)?);
         let record = self.record(node)?;
@@ -267,7 +267,7 @@ impl<'a> Editor<'a> {
 
     /// A branch that sinks covers fewer keys, which may share more. Without this, probes that
     /// skip too little would spread down the tree and decide nothing.
-    fn sharpen(&mut self, node: NodeRef) -> Read<()> {
+    fn sharpen(&mut self, node: NodeRef) -> BoxResult<()> {
         let branch = self.branch(node)?;
         let (mut shared, mut left_leaf) = (usize::MAX, branch.children[0]);
         for (side, child) in
@@ -287,7 +287,7 @@ impl<'a> Editor<'a> {
     }
 
     /// Derives the probe of an open branch whose keys share `shared` bytes.
-    fn reprobe(&mut self, node: NodeRef, shared: usize) -> Read<()> {
+    fn reprobe(&mut self, node: NodeRef, shared: usize) -> BoxResult<()> {
         let probe = Probe::new(self.key(self.branch(node)?.key_leaf)?, shared);
         self.record(node)?.probe = probe.0.into();
         Ok(())
@@ -295,7 +295,7 @@ impl<'a> Editor<'a> {
 
     /// The open branch that stands for `node`, stamped and marked for hashing.
     #[inline(always)]
-    fn touch(&mut self, node: NodeRef) -> Read<NodeRef> {
+    fn touch(&mut self, node: NodeRef) -> BoxResult<NodeRef> {
         let stamp = self.stamp;
         if node.is_leaf() {
             return Err(self.damaged(node, "stands where the heights call for a branch"));
@@ -323,19 +323,19 @@ impl<'a> Editor<'a> {
     }
 
     #[inline(always)]
-    fn record(&mut self, node: NodeRef) -> Read<&mut BranchRecord> {
+    fn record(&mut self, node: NodeRef) -> BoxResult<&mut BranchRecord> {
         let is_open_branch = self.is_open(node) && !node.is_leaf();
         let record = self.open.branch_mut(node.index()).filter(|_| is_open_branch);
         record.ok_or_else(|| not_open(node))
     }
 
     #[inline(always)]
-    fn new_branch(&mut self, branch: &Branch) -> Read<NodeRef> {
+    fn new_branch(&mut self, branch: &Branch) -> BoxResult<NodeRef> {
         let index = self.open.push_branch(&BranchRecord::new(branch, UNHASHED))?;
         Ok(NodeRef::branch(self.position, index))
     }
 
-    fn new_leaf(&mut self, key: &[u8], value: &[u8]) -> Read<NodeRef> {
+    fn new_leaf(&mut self, key: &[u8], value: &[u8]) -> BoxResult<NodeRef> {
         Ok(NodeRef::leaf(self.position, self.open.push_leaf(self.stamp, key, value, UNHASHED)?))
     }
 }

@@ -3,9 +3,10 @@ use std::fmt;
 use snapshot_format::{Hash, Version};
 
 use super::Tree;
+use crate::error::BoxResult;
 use crate::{
     Result,
-    layer::{MAX_DEPTH, NodeRef, Nodes, PostOrder, Read, Stack, Visit},
+    layer::{MAX_DEPTH, NodeRef, Nodes, PostOrder, Stack, Visit},
 };
 
 /// One node of a tree.
@@ -28,7 +29,7 @@ pub struct ExportNode<'a> {
 
 impl<'a> ExportNode<'a> {
     #[inline]
-    pub(crate) fn read(layers: &'a Stack, node: NodeRef) -> Read<Self> {
+    pub(crate) fn read(layers: &'a Stack, node: NodeRef) -> BoxResult<Self> {
         let hash = (*layers.hash(node)?).into();
         if node.is_leaf() {
             let ((leaf, _), (key, value)) = (layers.leaf(node)?, layers.pair(node)?);
@@ -53,29 +54,27 @@ impl<'a> ExportNode<'a> {
     }
 }
 
-impl Tree {
-    pub(crate) fn outline(&self, levels: usize) -> Result<Vec<(usize, ExportNode<'_>)>> {
-        let stored: u64 = self.layers.iter().map(|layer| layer.extent().nodes()).sum();
-        let (mut nodes, mut ahead) =
-            (Vec::new(), Vec::from_iter(self.root.filter(|_| levels > 0).map(|root| (0, root))));
-        while let Some((depth, node)) = ahead.pop() {
-            if depth > MAX_DEPTH || nodes.len() as u64 == stored {
-                return Err(*self.layers.in_cycle(node));
-            }
-            nodes.push((depth, ExportNode::read(&self.layers, node)?));
-            if !node.is_leaf() && depth + 1 < levels {
-                ahead.extend(
-                    self.layers
-                        .branch(node)?
-                        .children
-                        .into_iter()
-                        .rev()
-                        .map(|child| (depth + 1, child)),
-                );
-            }
+pub(crate) fn outline(tree: &Tree, levels: usize) -> Result<Vec<(usize, ExportNode<'_>)>> {
+    let stored: u64 = tree.layers.iter().map(|layer| layer.extent().nodes()).sum();
+    let (mut nodes, mut ahead) =
+        (Vec::new(), Vec::from_iter(tree.root.filter(|_| levels > 0).map(|root| (0, root))));
+    while let Some((depth, node)) = ahead.pop() {
+        if depth > MAX_DEPTH || nodes.len() as u64 == stored {
+            return Err(*tree.layers.in_cycle(node));
         }
-        Ok(nodes)
+        nodes.push((depth, ExportNode::read(&tree.layers, node)?));
+        if !node.is_leaf() && depth + 1 < levels {
+            ahead.extend(
+                tree.layers
+                    .branch(node)?
+                    .children
+                    .into_iter()
+                    .rev()
+                    .map(|child| (depth + 1, child)),
+            );
+        }
     }
+    Ok(nodes)
 }
 
 /// The nodes of a tree in post-order, as state sync sends them. It ends after an error.

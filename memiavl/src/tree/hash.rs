@@ -4,8 +4,9 @@
 use std::{cell::RefCell, collections::VecDeque};
 
 use super::Engine;
+use crate::error::BoxResult;
 use crate::{
-    layer::{LayerStack, MAX_DEPTH, NodeRef, Nodes, Read, UNHASHED},
+    layer::{LayerStack, MAX_DEPTH, NodeRef, Nodes, UNHASHED},
     sha::{BranchMessage, Digest, Kernel, LeafHasher, LeafInput, NodeHeader},
     simulation::{self, Threshold},
 };
@@ -25,7 +26,7 @@ pub(super) fn hash_open_layer(
     root: NodeRef,
     estimate: usize,
     engine: Engine,
-) -> Read<()> {
+) -> BoxResult<()> {
     let (lower, top) = layers.open_top()?;
     let (open, stored) = (lower.len(), top.extent());
     let count = estimate.min(stored.branches + stored.leaves) / NODES_PER_SUBTREE.get();
@@ -38,7 +39,7 @@ pub(super) fn hash_open_layer(
         let hashed: Vec<Hashed> = if wave.len() >= MIN_PARALLEL_SUBTREES {
             engine.workers.try_map(wave.to_vec(), hash)?
         } else {
-            wave.iter().copied().map(hash).collect::<Read<_>>()?
+            wave.iter().copied().map(hash).collect::<BoxResult<_>>()?
         };
         let (_, top) = layers.open_top()?;
         hashed.iter().flatten().try_for_each(|(node, hash)| top.set_hash(*node, hash))?;
@@ -52,7 +53,7 @@ pub(super) fn hash_subtree(
     open: usize,
     root: NodeRef,
     kernel: Kernel,
-) -> Read<Hashed> {
+) -> BoxResult<Hashed> {
     SCRATCH.with_borrow_mut(|scratch| scratch.hash(&Unhashed { layers, open }, root, kernel))
 }
 
@@ -63,12 +64,12 @@ struct Unhashed<'a, N: ?Sized> {
 
 impl<N: Nodes + ?Sized> Unhashed<'_, N> {
     #[inline(always)]
-    fn contains(&self, node: NodeRef) -> Read<bool> {
+    fn contains(&self, node: NodeRef) -> BoxResult<bool> {
         Ok(node.layer() >= self.open && *self.layers.hash(node)? == UNHASHED)
     }
 
     /// About `count` disjoint subtrees that hold most of the work.
-    fn split(&self, root: NodeRef, count: usize) -> Read<Vec<NodeRef>> {
+    fn split(&self, root: NodeRef, count: usize) -> BoxResult<Vec<NodeRef>> {
         if count < 2 || !self.contains(root)? {
             return Ok(Vec::new());
         }
@@ -141,7 +142,7 @@ impl Scratch {
         tree: &Unhashed<'_, impl Nodes + ?Sized>,
         root: NodeRef,
         kernel: Kernel,
-    ) -> Read<Hashed> {
+    ) -> BoxResult<Hashed> {
         self.messages.clear();
         self.leaves.clear();
         for level in &mut self.levels {
@@ -159,7 +160,7 @@ impl Scratch {
             let (key, value) = tree.layers.pair(node)?;
             Ok(LeafInput { version: tree.layers.leaf(node)?.0.version.get(), key, value })
         });
-        let inputs = inputs.collect::<Read<Vec<_>>>()?;
+        let inputs = inputs.collect::<BoxResult<Vec<_>>>()?;
         for (&(node, slot), hash) in leaves.iter().zip(leaf_hasher.hash(kernel, &inputs)) {
             slot.fill(messages, hash);
             hashed.push((node, *hash));
@@ -196,7 +197,7 @@ impl Scratch {
         node: NodeRef,
         parent: Slot,
         depth: usize,
-    ) -> Read<usize> {
+    ) -> BoxResult<usize> {
         if node.is_leaf() {
             tree.layers.prefetch_pair(node, 3);
             self.leaves.push((node, parent));
@@ -211,7 +212,7 @@ impl Scratch {
         node: NodeRef,
         parent: Slot,
         depth: usize,
-    ) -> Read<usize> {
+    ) -> BoxResult<usize> {
         if depth > 2 * MAX_DEPTH {
             return Err(tree.layers.in_cycle(node));
         }

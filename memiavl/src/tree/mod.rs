@@ -1,6 +1,5 @@
 //! One IAVL tree: reading, editing, hashing, checking and copying.
 
-mod check;
 mod copy;
 mod cursor;
 mod diff;
@@ -18,19 +17,21 @@ mod split;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-pub(crate) use check::{Fault, check_tree};
+pub(crate) use copy::{compacted, copy_onto};
 pub use cursor::{Cursor, Range};
 pub use diff::{Diff, Difference};
 pub(crate) use draft::Draft;
+pub(crate) use export::outline;
 pub use export::{Export, ExportNode};
 pub(crate) use import::TreeImport;
 pub use pairs::Pairs;
 pub(crate) use prefetch::warm_across_trees;
-pub(crate) use proof::{inner_op, leaf_op};
+pub(crate) use proof::{inner_op, leaf_op, prove_key};
 use snapshot_format::Hash;
 
+use crate::error::BoxResult;
 use crate::{
-    layer::{LayerStack, NodeRef, Nodes, Read},
+    layer::{LayerStack, NodeRef, Nodes},
     sha::Kernel,
     workers::Workers,
 };
@@ -83,12 +84,12 @@ impl Tree {
         }
     }
 
-    pub(crate) fn height_and_size(&self) -> Read<(u8, u32)> {
+    pub(crate) fn height_and_size(&self) -> BoxResult<(u8, u32)> {
         self.root.map_or(Ok((0, 0)), |root| self.layers.height_and_size(root))
     }
 
     /// The hash that the root node holds.
-    pub(crate) fn stored_hash(&self) -> Read<Hash> {
+    pub(crate) fn stored_hash(&self) -> BoxResult<Hash> {
         self.root.map_or(Ok(Hash::EMPTY), |root| Ok((*self.layers.hash(root)?).into()))
     }
 
@@ -99,5 +100,16 @@ impl Tree {
     /// The bytes of the layers from `position` up.
     pub(crate) fn bytes_from(&self, position: usize) -> u64 {
         self.layers.iter().skip(position).map(|layer| layer.bytes()).sum()
+    }
+
+    /// Only its lowest `count` layers, for [`copy_onto`].
+    pub(crate) fn lowest(&self, count: usize) -> Self {
+        Self { layers: self.layers.lowest(count), ..*self }
+    }
+
+    /// The number of pairs.
+    pub(crate) fn len(&self) -> u64 {
+        // The root was read when the tree was loaded or edited.
+        self.height_and_size().map_or(0, |(_, size)| size.into())
     }
 }

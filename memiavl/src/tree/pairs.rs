@@ -3,7 +3,11 @@ use std::{
     ops::{Bound, RangeBounds},
 };
 
-use super::{Cursor, Range, Tree, cursor::Finger, search};
+use super::{
+    Cursor, Range, Tree,
+    cursor::LeafFinder,
+    search::{self, count_below},
+};
 use crate::Result;
 
 /// The pairs of one store, in bytewise key order.
@@ -33,8 +37,7 @@ impl<'a> Pairs<'a> {
 
     /// The number of pairs.
     pub fn len(&self) -> u64 {
-        // The root was read when the tree was loaded or edited.
-        self.tree.height_and_size().map_or(0, |(_, size)| size.into())
+        self.tree.len()
     }
 
     /// Whether there are no pairs.
@@ -44,40 +47,32 @@ impl<'a> Pairs<'a> {
 
     /// The key and value that have `index` smaller keys.
     pub fn get_by_index(&self, index: u64) -> Result<Option<(&'a [u8], &'a [u8])>> {
-        Ok((index < self.len()).then(|| Finger::new(*self).pair_at(index)).transpose()?)
+        Ok((index < self.len()).then(|| LeafFinder::new(self.tree).pair_at(index)).transpose()?)
     }
 
     /// How many keys are smaller than `key`, which need not be present.
     pub fn index_of(&self, key: impl AsRef<[u8]>) -> Result<u64> {
-        self.count_below(key.as_ref(), false)
-    }
-
-    pub(super) fn count_below(&self, key: &[u8], or_equal: bool) -> Result<u64> {
-        let below = match search::rank(&self.tree.layers[..], self.tree.root, key)? {
-            Ok(index) => index + u64::from(or_equal),
-            Err(index) => index,
-        };
-        Ok(below.min(self.len()))
+        count_below(self.tree, key.as_ref(), false)
     }
 
     /// All pairs.
     pub fn iter(&self) -> Range<'a> {
-        Range::new(*self, 0..self.len())
+        Range::new(self.tree, 0..self.len())
     }
 
     /// The pairs whose keys lie within `bounds`. Reversed bounds hold nothing.
     pub fn range<K: AsRef<[u8]>>(&self, bounds: impl RangeBounds<K>) -> Result<Range<'a>> {
         let start = match bounds.start_bound() {
-            Bound::Included(key) => self.count_below(key.as_ref(), false)?,
-            Bound::Excluded(key) => self.count_below(key.as_ref(), true)?,
+            Bound::Included(key) => count_below(self.tree, key.as_ref(), false)?,
+            Bound::Excluded(key) => count_below(self.tree, key.as_ref(), true)?,
             Bound::Unbounded => 0,
         };
         let end = match bounds.end_bound() {
-            Bound::Included(key) => self.count_below(key.as_ref(), true)?,
-            Bound::Excluded(key) => self.count_below(key.as_ref(), false)?,
+            Bound::Included(key) => count_below(self.tree, key.as_ref(), true)?,
+            Bound::Excluded(key) => count_below(self.tree, key.as_ref(), false)?,
             Bound::Unbounded => self.len(),
         };
-        Ok(Range::new(*self, start..end.max(start)))
+        Ok(Range::new(self.tree, start..end.max(start)))
     }
 
     /// The pairs whose keys start with `prefix`.

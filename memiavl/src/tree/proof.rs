@@ -38,86 +38,79 @@ fn unprovable(reason: &'static str) -> Error {
     Error::Unprovable { reason }
 }
 
-impl Pairs<'_> {
-    pub(crate) fn prove(&self, key: &[u8]) -> Result<CommitmentProof> {
-        if key.is_empty() {
-            return Err(unprovable("the key is empty"));
-        }
-        let proof = match self.prove_presence(key)? {
-            Some(present) if present.value.is_empty() => {
-                return Err(unprovable("the key's value is empty"));
-            }
-            Some(present) => Proof::Exist(present),
-            None => {
-                let index = self.index_of(key)?;
-                let (left, right) = (
-                    self.prove_neighbour(index.checked_sub(1))?,
-                    self.prove_neighbour(Some(index))?,
-                );
-                Proof::Nonexist(NonExistenceProof { key: key.to_vec(), left, right })
-            }
-        };
-        Ok(CommitmentProof { proof: Some(proof) })
+pub(crate) fn prove_key(pairs: &Pairs<'_>, key: &[u8]) -> Result<CommitmentProof> {
+    if key.is_empty() {
+        return Err(unprovable("the key is empty"));
     }
+    let proof = match prove_presence(pairs, key)? {
+        Some(present) if present.value.is_empty() => {
+            return Err(unprovable("the key's value is empty"));
+        }
+        Some(present) => Proof::Exist(present),
+        None => {
+            let index = pairs.index_of(key)?;
+            let (left, right) = (
+                prove_neighbour(pairs, index.checked_sub(1))?,
+                prove_neighbour(pairs, Some(index))?,
+            );
+            Proof::Nonexist(NonExistenceProof { key: key.to_vec(), left, right })
+        }
+    };
+    Ok(CommitmentProof { proof: Some(proof) })
+}
 
-    fn prove_neighbour(&self, index: Option<u64>) -> Result<Option<ExistenceProof>> {
-        let Some((key, value)) = index.map(|index| self.get_by_index(index)).transpose()?.flatten()
-        else {
-            return Ok(None);
-        };
-        if key.is_empty() || value.is_empty() {
-            return Err(unprovable(
-                "the key is absent, and its neighbour has an empty key or value",
-            ));
-        }
-        let misrouted = || {
-            *self
-                .tree
-                .layers
-                .damaged(self.tree.root.unwrap_or_default(), "does not route to a key below it")
-        };
-        self.prove_presence(key)?.ok_or_else(misrouted).map(Some)
+fn prove_neighbour(pairs: &Pairs<'_>, index: Option<u64>) -> Result<Option<ExistenceProof>> {
+    let Some((key, value)) = index.map(|index| pairs.get_by_index(index)).transpose()?.flatten()
+    else {
+        return Ok(None);
+    };
+    if key.is_empty() || value.is_empty() {
+        return Err(unprovable("the key is absent, and its neighbour has an empty key or value"));
     }
+    let misrouted = || {
+        *pairs
+            .tree
+            .layers
+            .damaged(pairs.tree.root.unwrap_or_default(), "does not route to a key below it")
+    };
+    prove_presence(pairs, key)?.ok_or_else(misrouted).map(Some)
+}
 
-    fn prove_presence(&self, key: &[u8]) -> Result<Option<ExistenceProof>> {
-        let (layers, root) = (
-            &self.tree.layers[..],
-            self.tree.root.ok_or_else(|| unprovable("the store is empty"))?,
-        );
-        // This search is the quicker one, and has the records load side by side for the next.
-        if value_of(layers, root, key, |branch| layers.prefetch(branch))?.is_none() {
-            return Ok(None);
-        }
-        let mut steps = Vec::with_capacity(MAX_DEPTH);
-        let landing = locate(layers, root, key, &mut steps)?;
-        if landing.order.is_ne() {
-            return Ok(None);
-        }
-        for step in &steps {
-            layers.prefetch(layers.branch(step.node)?.children[usize::from(!step.went_right)]);
-        }
-        let mut path = Vec::with_capacity(steps.len());
-        let mut head = [0; 64];
-        for step in steps.iter().rev() {
-            let branch = layers.branch(step.node)?;
-            let sibling = layers.hash(branch.children[usize::from(!step.went_right)])?;
-            let len = NodeHeader::new(branch.height, branch.size, branch.version).write(&mut head);
-            head[len] = HASH_LEN;
-            head[len + 1..len + 33].copy_from_slice(sibling);
-            head[len + 33] = HASH_LEN;
-            path.push(match step.went_right {
-                true => inner_op(head[..len + 34].to_vec(), Vec::new()),
-                false => inner_op(head[..=len].to_vec(), head[len..len + 33].to_vec()),
-            });
-        }
-        let len =
-            NodeHeader::new(0, 1, layers.leaf(landing.leaf)?.0.version.get()).write(&mut head);
-        let value = layers.pair(landing.leaf)?.1.to_vec();
-        Ok(Some(ExistenceProof {
-            key: key.to_vec(),
-            value,
-            leaf: Some(leaf_op(head[..len].to_vec())),
-            path,
-        }))
+fn prove_presence(pairs: &Pairs<'_>, key: &[u8]) -> Result<Option<ExistenceProof>> {
+    let (layers, root) =
+        (&pairs.tree.layers[..], pairs.tree.root.ok_or_else(|| unprovable("the store is empty"))?);
+    // This search is the quicker one, and has the records load side by side for the next.
+    if value_of(layers, root, key, |branch| layers.prefetch(branch))?.is_none() {
+        return Ok(None);
     }
+    let mut steps = Vec::with_capacity(MAX_DEPTH);
+    let end = locate(layers, root, key, &mut steps)?;
+    if end.order.is_ne() {
+        return Ok(None);
+    }
+    for step in &steps {
+        layers.prefetch(layers.branch(step.node)?.children[usize::from(!step.went_right)]);
+    }
+    let mut path = Vec::with_capacity(steps.len());
+    let mut head = [0; 64];
+    for step in steps.iter().rev() {
+        let branch = layers.branch(step.node)?;
+        let sibling = layers.hash(branch.children[usize::from(!step.went_right)])?;
+        let len = NodeHeader::new(branch.height, branch.size, branch.version).write(&mut head);
+        head[len] = HASH_LEN;
+        head[len + 1..len + 33].copy_from_slice(sibling);
+        head[len + 33] = HASH_LEN;
+        path.push(match step.went_right {
+            true => inner_op(head[..len + 34].to_vec(), Vec::new()),
+            false => inner_op(head[..=len].to_vec(), head[len..len + 33].to_vec()),
+        });
+    }
+    let len = NodeHeader::new(0, 1, layers.leaf(end.leaf)?.0.version.get()).write(&mut head);
+    let value = layers.pair(end.leaf)?.1.to_vec();
+    Ok(Some(ExistenceProof {
+        key: key.to_vec(),
+        value,
+        leaf: Some(leaf_op(head[..len].to_vec())),
+        path,
+    }))
 }

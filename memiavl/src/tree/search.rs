@@ -4,7 +4,9 @@ use std::cmp::Ordering;
 
 use snapshot_format::{full::read_pair, probe::common_prefix};
 
-use crate::layer::{MAX_DEPTH, NodeRef, Nodes, Read, Stack};
+use super::Tree;
+use crate::layer::{MAX_DEPTH, NodeRef, Nodes, Stack};
+use crate::{Result, error::BoxResult};
 
 // Loading all index records of a subtree this small is quicker than waiting for each in turn.
 const PREFETCH_BELOW: u32 = 64;
@@ -18,7 +20,7 @@ pub(super) fn value_of<'a>(
     root: NodeRef,
     key: &[u8],
     passing: impl Fn(NodeRef),
-) -> Read<Option<&'a [u8]>> {
+) -> BoxResult<Option<&'a [u8]>> {
     let (mut node, mut went_right, mut prefetched) = (root, false, false);
     for _ in 0..MAX_DEPTH {
         if node.is_leaf() {
@@ -82,7 +84,7 @@ pub(super) struct Step {
 }
 
 /// Where IAVL's search for a key ends.
-pub(super) struct Landing {
+pub(super) struct SearchEnd {
     pub leaf: NodeRef,
     /// How the key compares with the leaf's.
     pub order: Ordering,
@@ -97,7 +99,7 @@ pub(super) fn locate<N: Nodes + ?Sized>(
     root: NodeRef,
     key: &[u8],
     path: &mut Vec<Step>,
-) -> Read<Landing> {
+) -> BoxResult<SearchEnd> {
     path.clear();
     let mut leaf = descend(nodes, root, path, |branch| {
         let order = branch.probe.compare(key);
@@ -115,7 +117,7 @@ pub(super) fn locate<N: Nodes + ?Sized>(
         path.truncate(misled);
         leaf = descend(nodes, subtree, path, |_| Ok(order.is_gt()))?;
     }
-    Ok(Landing { leaf, order, shared })
+    Ok(SearchEnd { leaf, order, shared })
 }
 
 #[inline(always)]
@@ -123,8 +125,8 @@ fn descend<N: Nodes + ?Sized>(
     nodes: &N,
     mut node: NodeRef,
     path: &mut Vec<Step>,
-    goes_right: impl Fn(&crate::layer::Branch) -> Read<bool>,
-) -> Read<NodeRef> {
+    goes_right: impl Fn(&crate::layer::Branch) -> BoxResult<bool>,
+) -> BoxResult<NodeRef> {
     while !node.is_leaf() {
         if path.len() >= MAX_DEPTH {
             return Err(nodes.in_cycle(node));
@@ -142,21 +144,30 @@ fn descend<N: Nodes + ?Sized>(
     Ok(node)
 }
 
+/// How many keys are smaller than `key`, or also equal to it.
+pub(super) fn count_below(tree: &Tree, key: &[u8], or_equal: bool) -> Result<u64> {
+    let below = match rank(&tree.layers[..], tree.root, key)? {
+        Ok(index) => index + u64::from(or_equal),
+        Err(index) => index,
+    };
+    Ok(below.min(tree.len()))
+}
+
 /// The index of `key`, or as an `Err` the index that it would have.
-pub(super) fn rank<N: Nodes + ?Sized>(
+fn rank<N: Nodes + ?Sized>(
     nodes: &N,
     root: Option<NodeRef>,
     key: &[u8],
-) -> Read<Result<u64, u64>> {
+) -> BoxResult<Result<u64, u64>> {
     let Some(root) = root else { return Ok(Err(0)) };
     let mut path = Vec::with_capacity(MAX_DEPTH);
-    let landing = locate(nodes, root, key, &mut path)?;
+    let end = locate(nodes, root, key, &mut path)?;
     let (mut before, mut size_below) = (0, 1);
     for step in path.iter().rev() {
         before += u64::from(step.went_right) * u64::from(step.size.saturating_sub(size_below));
         size_below = step.size;
     }
-    Ok(match landing.order {
+    Ok(match end.order {
         Ordering::Equal => Ok(before),
         order => Err(before + u64::from(order.is_gt())),
     })

@@ -6,9 +6,10 @@ use snapshot_format::{
     probe::{Probe, common_prefix},
 };
 
+use crate::error::BoxResult;
 use crate::{
     Error,
-    layer::{Branch, BranchRecord, Layer, LayerPosition, NodeRef, Read, Sink, UNHASHED},
+    layer::{Branch, BranchRecord, Layer, LayerPosition, NodeRef, UNHASHED},
 };
 
 pub(super) fn are_ascending_sets(mut changes: Changes<'_>) -> bool {
@@ -42,7 +43,7 @@ fn left_size(size: u32) -> u32 {
 
 impl<'a> SortedBuilder<'a> {
     /// The subtree of the next `size` keys.
-    pub(super) fn build(&mut self, size: u32) -> Read<Built<'a>> {
+    pub(super) fn build(&mut self, size: u32) -> BoxResult<Built<'a>> {
         if size == 1 {
             let set = self.changes.next().and_then(Result::ok);
             let set = set.ok_or_else(|| Error::corrupt("a change set", "it is cut short"))?;

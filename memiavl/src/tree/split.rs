@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 use snapshot_format::{Version, log::Change};
 
 use super::{Engine, edit::Editor, hash::hash_subtree};
+use crate::error::BoxResult;
 use crate::{
-    layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Read, Stack},
+    layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Stack},
     simulation::{self, Threshold},
 };
 
@@ -68,7 +69,7 @@ impl Split<'_> {
         node: NodeRef,
         changes: &[Change<'_>],
         depth: usize,
-    ) -> Read<Outcome> {
+    ) -> BoxResult<Outcome> {
         let (_, size) = self.lower.height_and_size(node)?;
         if !Self::is_large(changes.len(), size) || depth >= MAX_DEPTH {
             return self.apply_in_order(node, changes);
@@ -120,7 +121,7 @@ impl Split<'_> {
         })
     }
 
-    fn apply_in_order(&self, node: NodeRef, changes: &[Change<'_>]) -> Read<Outcome> {
+    fn apply_in_order(&self, node: NodeRef, changes: &[Change<'_>]) -> BoxResult<Outcome> {
         SCRATCH.with_borrow_mut(|scratch| {
             scratch.clear();
             let (mut lowest, _) = self.lower.height_and_size(node)?;

@@ -14,7 +14,10 @@ use snapshot_format::{
     wire::{MAX_VARINT_LEN, take_uvarint},
 };
 
-use super::{Log, damage::Damage, segments::Segment};
+use super::{
+    Log, Position,
+    torn_tail::{Damage, Evidence},
+};
 use crate::{
     Error, Result,
     error::{InFile, IoContext},
@@ -31,25 +34,16 @@ pub(crate) struct LogEntry<'a> {
     pub path: &'a Path,
 }
 
-/// Just before one entry, or at the end.
-#[derive(Debug, Clone)]
-pub(super) struct Position {
-    pub segment: Segment,
-    pub offset: u64,
-    /// The version of the entry that stands, or would stand, here.
-    pub version: u64,
-}
-
 pub(crate) struct LogReader {
-    pub(super) log: Log,
+    pub log: Log,
     pub(super) marker: Option<WriterMarker>,
     /// The first version that the caller wants.
-    pub(super) from: u64,
-    pub(super) position: Position,
+    pub from: u64,
+    pub position: Position,
     /// Open and at `position`, with the file's length when last asked.
     file: Option<(BufReader<File>, u64)>,
     /// The last entry, or the start of an incomplete one.
-    pub(super) buffer: Vec<u8>,
+    buffer: Vec<u8>,
     pub(super) last_was_sealed: bool,
     /// Whether a non-empty entry of Go's has come since the last sealed one.
     pub(super) go_has_written: bool,
@@ -199,7 +193,7 @@ impl LogReader {
                 return Ok(None);
             }
             self.marker = self.log.marker()?;
-            verdict = Some((self.position.version, self.judge(&damage)));
+            verdict = Some((self.position.version, self.evidence().judge(&damage)));
         }
     }
 
@@ -213,16 +207,19 @@ impl LogReader {
                 },
                 Frame::Passed(len, seal) => return Ok(self.move_past(len, Some(seal))),
                 Frame::Incomplete => Step::Damage(Damage::Incomplete),
-                Frame::None => match self.later_segments()?.into_iter().next() {
-                    Some(next) if next.first == self.position.version => {
-                        self.position = Position { offset: 0, version: next.first, segment: next };
-                        self.file = None;
-                        continue;
+                Frame::None => {
+                    match self.log.segments_after(&self.position.segment)?.into_iter().next() {
+                        Some(next) if next.first == self.position.version => {
+                            self.position =
+                                Position { offset: 0, version: next.first, segment: next };
+                            self.file = None;
+                            continue;
+                        }
+                        Some(next) => Step::Damage(Damage::Gap(next.first)),
+                        None if self.evidence().ends_too_early() => Step::Damage(Damage::Missing),
+                        None => Step::End,
                     }
-                    Some(next) => Step::Damage(Damage::Gap(next.first)),
-                    None if self.ends_too_early() => Step::Damage(Damage::Missing),
-                    None => Step::End,
-                },
+                }
             };
             self.file = None;
             return Ok(step);
@@ -240,19 +237,21 @@ impl LogReader {
         Step::Entry(seal)
     }
 
-    pub(super) fn later_segments(&self) -> Result<Vec<Segment>> {
-        let mut segments = self.log.segments()?;
-        segments.retain(|segment| segment.first > self.position.segment.first);
-        Ok(segments)
+    fn evidence(&self) -> Evidence<'_> {
+        let Self { log, position, buffer, .. } = self;
+        let Self { marker, from, go_has_written, .. } = *self;
+        Evidence { log, marker, from, position, buffer, go_has_written }
     }
 
     /// Decides whether the entry in the buffer counts.
     fn inspect(&self) -> Result<Result<Option<Seal>, Damage>> {
-        let version = self.position.version;
+        let (version, evidence) = (self.position.version, self.evidence());
         Ok(match Seal::decode(&self.buffer) {
             Ok(Some(seal)) if u64::from(seal.version) == version => Ok(Some(seal)),
             Ok(Some(seal)) => Err(Damage::Misplaced(seal.version)),
-            Ok(None) if self.must_be_sealed() || self.is_no_start_of_gos() => Err(Damage::Unsealed),
+            Ok(None) if evidence.must_be_sealed() || evidence.is_garbage_after_our_entries() => {
+                Err(Damage::Unsealed)
+            }
             Ok(None) => Ok(None),
             // A snapshot holds its result, so only its length matters.
             Err(FormatError::Malformed(_))
@@ -309,6 +308,17 @@ impl LogReader {
         file.take(wanted).read_to_end(&mut self.buffer)?;
         Ok(if self.buffer.len() as u64 == len { Frame::Whole(framed) } else { Frame::Incomplete })
     }
+}
+
+/// The last version that the log has; 0 if it has none.
+pub(crate) fn last_version(log: &Log) -> Result<Version> {
+    let Some(last) = log.segments()?.pop() else { return Ok(0) };
+    let mut version = Version::try_from(last.first - 1).unwrap_or(Version::MAX);
+    let mut reader = LogReader::after(log, version)?;
+    while let Some(entry) = reader.next()? {
+        version = entry.version;
+    }
+    Ok(version)
 }
 
 enum Frame {

@@ -96,7 +96,7 @@ fn stale_and_foreign_children_do_not_merge() {
 }
 
 #[test]
-fn fork_held_across_a_graft_commits_onto_the_new_snapshot() {
+fn fork_held_across_a_rebase_commits_onto_the_new_snapshot() {
     let dir = scratch();
     let mut db = ring::open(&dir, manual().keep_recent(0));
     for (version, kind) in [(20, FULL), (40, INCREMENTAL), (60, FULL)] {

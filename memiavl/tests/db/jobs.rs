@@ -49,13 +49,13 @@ fn job_starts_without_io_and_advances_by_its_budget() {
 
         let in_memory = db.health().memory_bytes;
         fill(&mut db, "a", 3);
-        assert!(db.health().memory_bytes < in_memory / 4, "the next commit grafts");
+        assert!(db.health().memory_bytes < in_memory / 4, "the next commit rebases");
     }
     assert_verifies(&dir, db.app_hash());
 }
 
 #[test]
-fn graft_reads_no_log() {
+fn rebase_reads_no_log() {
     let dir = scratch();
     let mut db = ring::open(&dir, manual());
     ring::grow(&mut db, 10);
@@ -68,7 +68,7 @@ fn graft_reads_no_log() {
 }
 
 #[test]
-fn large_backlog_is_grafted_in_the_background() {
+fn large_backlog_is_rebased_in_the_background() {
     let dir = scratch();
     let mut db = Db::open(&dir, manual().stores(["a"])).unwrap();
     fill(&mut db, "a", 20_000);

@@ -270,7 +270,7 @@ fn key_that_goes_in_where_the_routing_key_was_removed_goes_left() {
 }
 
 #[test]
-fn folding_bounds_the_garbage() {
+fn compaction_bounds_the_garbage() {
     for threads in [true, false] {
         let dir = scratch();
         let mut db = Db::open(&dir, manual().stores(["a"]).threads(threads)).unwrap();

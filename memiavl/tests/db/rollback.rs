@@ -48,7 +48,7 @@ fn rollback_below_a_snapshot_that_is_being_written_cancels_it() {
     assert_err!(job.step(u64::MAX), Error::Cancelled);
     assert!(!staging(&dir, 10).exists());
 
-    // Finished, and not yet grafted.
+    // Finished, and not yet rebased.
     ring::grow(&mut db, 10);
     let mut job = db.start_snapshot(None).unwrap();
     job.step(u64::MAX).unwrap();

@@ -17,7 +17,7 @@ impl Drop for Finish<'_> {
 }
 
 #[test]
-fn readers_see_each_version_whole_while_the_writer_commits_snapshots_grafts_and_prunes() {
+fn readers_see_each_version_whole_while_the_writer_commits_snapshots_rebases_and_prunes() {
     let dir = scratch();
     let options = Options::default().create_if_missing(true).sync(SyncMode::Background);
     let mut db = ring::open(

@@ -15,10 +15,10 @@ use crate::{
     db::{known_rules, read_control},
     disk,
     error::{InFile, optional},
-    layer::{Layer, file},
+    layer::{Layer, check_sums, file},
     limits::narrow,
-    snapshot::{Description, LayerCache, dir},
-    state::Chain,
+    snapshot::{Description, LayerCache, dir, load_state},
+    state::ChainParams,
     wal::{Log, LogReader},
 };
 
@@ -50,7 +50,7 @@ impl Capture {
         // A later directory is not yet published, or is of a branch that Go has rolled back.
         let current = dir::current(db).or(dir::versions(db)?.pop());
         let current = current.ok_or_else(|| Error::NotFound { path: db.to_owned() })?;
-        let mut whole = HybridSnapshotManager::open(db, SnapshotConfig::default())?.whole();
+        let mut whole = HybridSnapshotManager::open(db, SnapshotConfig::default())?.usable();
         whole.retain(|snapshot| snapshot.version <= current);
         let newest = match whole.last() {
             Some(newest) => newest.clone(),
@@ -76,7 +76,7 @@ impl Capture {
         let rules = known_rules(db).or(newest.rules);
         options.agree_on_rules(rules)?;
         let mut capture = Self {
-            branch: control.branch,
+            branch: control.rollbacks,
             rules: rules.or(options.iavl_rules),
             log,
             version,
@@ -116,7 +116,8 @@ impl Capture {
         let replaced = || Error::corrupt(&snapshot, "it was replaced while it was read");
         let mut small_files = read_all()?;
         let description = Description::read_in(db, version)?;
-        let state = description.load(&snapshot, Chain::default(), &LayerCache::default())?;
+        let state =
+            load_state(&description, &snapshot, ChainParams::default(), &LayerCache::default())?;
         // A full snapshot may have been swapped in for an incremental one.
         if read_all()? != small_files {
             return Err(replaced());
@@ -150,7 +151,7 @@ impl Capture {
 
     /// A backup of rotten files would let the last good one expire.
     pub(super) fn check_sums(&self) -> Result<()> {
-        self.layers.values().flat_map(|layer| layer.check_sums()).next().map_or(Ok(()), Err)
+        self.layers.values().flat_map(|layer| check_sums(layer)).next().map_or(Ok(()), Err)
     }
 
     /// Each file's path within the database, and its content.

@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     Db, Error, Options, Result,
-    db::{despite_writer, read_control},
+    db::{read_control, retry_beside_writer},
     error::IoContext,
     limits::narrow,
     wal::LogReader,
@@ -165,21 +165,23 @@ fn send_log(
             Err(error @ Error::BackupStore { .. }) => return Ok(Err(error)),
             sent => sent?,
         };
-        match read_control(db)?.branch == capture.branch {
+        match read_control(db)?.rollbacks == capture.branch {
             true => Ok(Ok((capture, log, app_hash))),
             false => Err(Error::RolledBack),
         }
     };
     let mut attempts = 0;
     let mut failure = None;
-    let sent = despite_writer(db, || {
+    let sent = retry_beside_writer(db, || {
         attempts += 1;
         let whole = history && attempts <= ATTEMPTS_WITH_HISTORY;
         attempt(whole).inspect_err(|error| failure = Some(error.to_string()))
     });
     let (sent, is_short) = match sent {
         // A node does not miss the log below its snapshot, which may be damaged or, if Go's, short.
-        Err(Error::Corrupt { .. }) if history => (despite_writer(db, || attempt(false))??, true),
+        Err(Error::Corrupt { .. }) if history => {
+            (retry_beside_writer(db, || attempt(false))??, true)
+        }
         sent => (sent??, history && attempts > ATTEMPTS_WITH_HISTORY),
     };
     if is_short {

@@ -5,10 +5,7 @@ use std::io::{self, BufRead, BufReader, Read};
 use flate2::bufread::GzDecoder;
 use snapshot_format::{Version, state_sync::SNAPSHOT_FILE};
 
-use super::{
-    chunks::{CheckedChunks, decode_snapshot, read_chunk},
-    items::unreadable,
-};
+use super::chunks::{CheckedChunks, decode_snapshot, read_chunk, unreadable};
 use crate::{Error, Result, limits::within};
 
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];

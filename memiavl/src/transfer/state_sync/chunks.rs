@@ -10,7 +10,6 @@ use snapshot_format::{
     state_sync::{CHUNK_LEN, ChunkHashes, FORMAT, SNAPSHOT_FILE, Snapshot},
 };
 
-use super::items::unreadable;
 use crate::{Error, Result, limits::narrow};
 
 // Several times what the SDK writes.
@@ -160,7 +159,9 @@ impl<'a> CheckedChunks<'a> {
                     .then(|| "the chunks do not match the snapshot's hash".into()),
             };
             flaw.map_or(Ok(()), |flaw| Err(Error::invalid_stream(flaw)))?;
-            chunk.iter().for_each(|chunk| self.whole.update(chunk));
+            if let Some(chunk) = &chunk {
+                self.whole.update(chunk);
+            }
         }
         let Some(chunk) = chunk else { return Ok(false) };
         (self.current, self.count) = (io::Cursor::new(chunk), index + 1);
@@ -177,6 +178,14 @@ impl Read for CheckedChunks<'_> {
             }
         }
     }
+}
+
+/// Our own errors come back out of the readers that they went through.
+pub(super) fn unreadable(error: io::Error) -> Error {
+    error.downcast().unwrap_or_else(|error| match error.kind() {
+        io::ErrorKind::UnexpectedEof => Error::invalid_stream("it is cut short"),
+        _ => Error::invalid_stream(error),
+    })
 }
 
 pub(super) fn read_chunk(file: impl Read) -> Result<Vec<u8>> {

@@ -10,7 +10,10 @@ use snapshot_format::{
     wire::{MAX_VARINT_LEN, take_uvarint},
 };
 
-use super::{Metadata, chunks::ChunkHasher};
+use super::{
+    Metadata,
+    chunks::{ChunkHasher, unreadable},
+};
 use crate::{Error, Result};
 
 const BUFFER: usize = 256 << 10;
@@ -109,14 +112,6 @@ pub(super) struct ItemReader<'a> {
     consumed: &'a dyn Fn() -> u64,
     max_ratio: u64,
     encoded: Vec<u8>,
-}
-
-/// Our own errors come back out of the readers that they went through.
-pub(super) fn unreadable(error: io::Error) -> Error {
-    error.downcast().unwrap_or_else(|error| match error.kind() {
-        io::ErrorKind::UnexpectedEof => Error::invalid_stream("it is cut short"),
-        _ => Error::invalid_stream(error),
-    })
 }
 
 impl<'a> ItemReader<'a> {

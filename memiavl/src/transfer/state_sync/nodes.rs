@@ -1,9 +1,10 @@
 //! The nodes of one store, checked as they leave: the stream carries no hashes, so whoever
 //! imported a rotten value would get a state that never existed.
 
+use crate::error::BoxResult;
 use crate::{
     ExportNode,
-    layer::{NodeRef, Nodes, PostOrder, Read, Stack, Visit},
+    layer::{NodeRef, Nodes, PostOrder, Stack, Visit},
     sha::{BranchMessage, Digest, Kernel, LeafHasher, LeafInput, NodeHeader},
     tree::Tree,
 };
@@ -22,7 +23,7 @@ impl CheckedNodes {
         Self { walk, open: Vec::new(), kernel, leaf_hasher: LeafHasher::default() }
     }
 
-    pub(super) fn next<'a>(&mut self, layers: &'a Stack) -> Read<Option<ExportNode<'a>>> {
+    pub(super) fn next<'a>(&mut self, layers: &'a Stack) -> BoxResult<Option<ExportNode<'a>>> {
         let Some(visit) = self.walk.next(layers, |_| true)? else { return Ok(None) };
         let (Visit::Leaf(place) | Visit::Branch(place, _) | Visit::Skipped(place)) = visit;
         let node @ ExportNode { key, version, height, size, .. } = ExportNode::read(layers, place)?;

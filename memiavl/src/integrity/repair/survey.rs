@@ -1,95 +1,65 @@
 //! Decides what a repair does. It changes no file.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use snapshot_format::{Version, control::Control, settings::IavlRules};
 
-use super::route::{Route, Router};
+use super::{
+    log::{distrust_marker, sealed_app_hash},
+    plan::RepairPlan,
+    route::{Route, Router},
+    snapshot::{Salvaged, Salvager},
+};
 use crate::{
     Error, Options, Result,
-    db::{control::read_control, verify::true_initial_version},
-    error::{damage, undamaged},
-    snapshot::{Description, Salvaged, Salvager, dir},
-    state::Chain,
-    tree::check_tree,
+    db::read_control,
+    error::{none_if_damaged, separate_damage},
+    integrity::verify::{check_tree, true_initial_version},
+    snapshot::{Description, dir},
+    state::ChainParams,
     wal::Log,
 };
 
-pub(super) struct Plan {
-    pub problems: Vec<String>,
-    pub control: Control,
-    pub control_is_lost: bool,
-    pub log: Log,
-    pub marker_is_lost: bool,
-    pub route: Route,
-    /// Whether the route starts on damaged files, so that its end needs a snapshot of its own.
-    pub rewrites: bool,
-    /// Oldest first.
-    pub kept: Vec<Salvaged>,
-    pub dropped: Vec<Version>,
-}
+pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
+    let mut problems = Vec::new();
+    let control = separate_damage(read_control(db))?;
+    problems.extend(control.as_ref().err().map(Error::to_string));
+    let control_is_lost = control.is_err();
+    // A rollback may have happened, so read-only handles must see another count.
+    let control = control.unwrap_or(Control { rollbacks: fastrand::u64(..), ..Control::default() });
 
-impl Plan {
-    pub(super) fn draw_up(db: &Path, options: &Options) -> Result<Self> {
-        let mut problems = Vec::new();
-        let control = damage(read_control(db))?;
-        problems.extend(control.as_ref().err().map(Error::to_string));
-        let control_is_lost = control.is_err();
-        // Followers must not take it for the branch that they know.
-        let control =
-            control.unwrap_or(Control { branch: fastrand::u64(..), ..Control::default() });
-
-        let mut described = Vec::<Description>::new();
-        for version in dir::versions(db)?.into_iter().rev() {
-            described.extend(undamaged(Description::read_in(db, version))?);
-        }
-        let recorded = control.rules.or(described.iter().find_map(|snapshot| snapshot.rules));
-        let imported = described.iter().find(|snapshot| snapshot.is_imported());
-        let mut versions = dir::versions(db)?;
-        versions.retain(|&version| imported.is_none_or(|imported| version >= imported.version));
-        let survey = |rules| {
-            let control = Control { rules: Some(rules), ..control.clone() };
-            let survey = Survey {
-                db,
-                options,
-                versions: &versions,
-                control,
-                control_is_lost,
-                problems: problems.clone(),
-            };
-            survey.plan(true_initial_version(db, &described)?)
+    let mut described = Vec::<Description>::new();
+    for version in dir::versions(db)?.into_iter().rev() {
+        described.extend(none_if_damaged(Description::read_in(db, version))?);
+    }
+    let recorded = control.rules.or(described.iter().find_map(|snapshot| snapshot.rules));
+    let imported = described.iter().find(|snapshot| snapshot.is_imported());
+    let mut versions = dir::versions(db)?;
+    versions.retain(|&version| imported.is_none_or(|imported| version >= imported.version));
+    let survey = |rules| {
+        let control = Control { rules: Some(rules), ..control.clone() };
+        let survey = Survey {
+            db,
+            options,
+            versions: &versions,
+            control,
+            control_is_lost,
+            problems: problems.clone(),
         };
-        let plan = survey(options.agree_on_rules(recorded)?);
-        let version = |plan: &Result<Self>| plan.as_ref().map_or(0, |plan| plan.route.version());
-        // The other rules look like damage from the first late store on.
-        if recorded.or(options.iavl_rules).is_none()
-            && !plan.as_ref().is_ok_and(|plan| plan.route.damage.is_none())
-        {
-            let other = survey(IavlRules::V0).map(|plan| Self { control_is_lost: true, ..plan });
-            if version(&other) > version(&plan) {
-                return other;
-            }
+        survey.plan(true_initial_version(db, &described)?)
+    };
+    let plan = survey(options.agree_on_rules(recorded)?);
+    let version = |plan: &Result<RepairPlan>| plan.as_ref().map_or(0, |plan| plan.route.version());
+    // The other rules look like damage from the first late store on.
+    if recorded.or(options.iavl_rules).is_none()
+        && !plan.as_ref().is_ok_and(|plan| plan.route.damage.is_none())
+    {
+        let other = survey(IavlRules::V0).map(|plan| RepairPlan { control_is_lost: true, ..plan });
+        if version(&other) > version(&plan) {
+            return other;
         }
-        plan
     }
-
-    /// Whether the log is made to start at the route's start, or after its end if that is rewritten.
-    pub(super) fn cuts_head(&self) -> bool {
-        self.rewrites || !self.route.passed.is_empty()
-    }
-
-    pub(super) fn cuts_tail(&self) -> bool {
-        self.rewrites || self.route.damage.is_some()
-    }
-
-    pub(super) fn strays(&self) -> impl Iterator<Item = &PathBuf> {
-        self.kept.iter().flat_map(|snapshot| &snapshot.strays)
-    }
-
-    pub(super) fn newest_snapshot(&self) -> Version {
-        let kept = self.kept.last().filter(|_| !self.rewrites);
-        kept.map_or(self.route.version(), |newest| newest.state.version)
-    }
+    plan
 }
 
 struct Survey<'a> {
@@ -103,12 +73,12 @@ struct Survey<'a> {
 }
 
 impl Survey<'_> {
-    fn plan(mut self, initial_version: Option<Version>) -> Result<Plan> {
+    fn plan(mut self, initial_version: Option<Version>) -> Result<RepairPlan> {
         let loadable = self.loadable_snapshots(initial_version)?;
         let initial_version =
             loadable.last().map_or(0, |newest| newest.description.initial_version);
         let mut log = Log::new(self.db, initial_version);
-        let lost_marker = log.distrust_marker()?;
+        let lost_marker = distrust_marker(&mut log)?;
         let marker_is_lost = lost_marker.is_some();
         self.problems.extend(lost_marker);
 
@@ -147,7 +117,7 @@ impl Survey<'_> {
             return Err(self.beyond_repair());
         }
         let Self { problems, control, control_is_lost, .. } = self;
-        Ok(Plan {
+        Ok(RepairPlan {
             problems,
             control,
             control_is_lost,
@@ -173,19 +143,19 @@ impl Survey<'_> {
     fn loadable_snapshots(&mut self, initial_version: Option<Version>) -> Result<Vec<Salvaged>> {
         let (db, options) = (self.db, self.options);
         let mut log = Log::new(db, initial_version.unwrap_or(0));
-        log.distrust_marker()?;
+        distrust_marker(&mut log)?;
         let (versions, segments) = (self.versions.to_vec(), log.segments()?);
         let current = dir::current(db).filter(|current| {
             versions.contains(current) && log.continues_from(&segments, *current)
         });
         let rules = self.control.rules.unwrap_or_default();
-        let chain = Chain { initial_version: 0, rules, engine: options.engine() };
+        let chain = ChainParams { initial_version: 0, rules, engine: options.engine() };
         let mut salvager = Salvager::new(db, chain, initial_version, &options.observer);
 
         let mut loadable = Vec::new();
         for version in versions.into_iter().filter(|&version| !dir::is_trimmed(db, version)) {
-            let sealed = log.sealed_app_hash(version)?;
-            // A rollback, ours or Go's, leaves the snapshots of another branch above `current`.
+            let sealed = sealed_app_hash(&log, version)?;
+            // A rollback, ours or Go's, leaves snapshots that are no longer valid above `current`.
             let is_abandoned = self.control.rollback_to.is_some_and(|end| version > end)
                 || (sealed.is_none() && current.is_some_and(|current| version > current));
             if is_abandoned {
@@ -193,7 +163,7 @@ impl Survey<'_> {
                 self.problems.push(format!("{} is left from a rollback", path.display()));
                 continue;
             }
-            match damage(salvager.salvage(version, sealed))? {
+            match separate_damage(salvager.salvage(version, sealed))? {
                 Ok(snapshot) => loadable.push(snapshot),
                 Err(error) => self.problems.push(error.to_string()),
             }

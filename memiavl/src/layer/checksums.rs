@@ -33,18 +33,16 @@ impl RunningSum {
     }
 }
 
-impl Layer {
-    /// Reads the files from start to end, and returns an error for each that fails its checksum.
-    pub(crate) fn check_sums(&self) -> Vec<Error> {
-        let changed = self.summed_files().into_iter().filter(|(_, bytes, sum)| {
-            let mut running = RunningSum::default();
-            while running.len < bytes.len() {
-                running.advance(bytes, u64::MAX);
-            }
-            running.finish() != *sum
-        });
-        changed.map(|(path, ..)| Error::corrupt(path, MISMATCH)).collect()
-    }
+/// Reads the files from start to end, and returns an error for each that fails its checksum.
+pub(crate) fn check_sums(layer: &Layer) -> Vec<Error> {
+    let changed = layer.summed_files().into_iter().filter(|(_, bytes, sum)| {
+        let mut running = RunningSum::default();
+        while running.len < bytes.len() {
+            running.advance(bytes, u64::MAX);
+        }
+        running.finish() != *sum
+    });
+    changed.map(|(path, ..)| Error::corrupt(path, MISMATCH)).collect()
 }
 
 /// Goes through each summed file of the layers from one position up.

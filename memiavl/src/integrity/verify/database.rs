@@ -4,17 +4,14 @@ use std::path::Path;
 
 use snapshot_format::{Version, control::Control};
 
-use super::{
-    control::{despite_writer, read_control},
-    load::Loader,
-    replay::Replayed,
-};
+use super::{SnapshotVerifier, initial_version::check_initial_versions};
 use crate::{
     Db, Error, HybridSnapshotManager, MergedSnapshot, Options, Result, SnapshotConfig, Stage,
     VerifyReport,
     compaction::compact_now,
+    db::{Loader, Replayed, read_control, retry_beside_writer},
     progress::Observer,
-    snapshot::{Description, LayerCache, SnapshotVerifier, dir},
+    snapshot::{Description, LayerCache, dir},
     state::app_hash,
     wal::{Log, LogReader},
 };
@@ -71,7 +68,7 @@ fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier)
     for version in dir::versions(db)? {
         check_snapshot(db, version, verifier);
     }
-    match despite_writer(db, || {
+    match retry_beside_writer(db, || {
         dir::current(db).map(|current| Description::read_in(db, current)).transpose()
     }) {
         Ok(Some(_)) => {}
@@ -81,14 +78,18 @@ fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier)
         )),
         Err(error) => verifier.note(error),
     }
-    if let Err(error) = despite_writer(db, || check_initial_versions(&manager)) {
+    if let Err(error) = retry_beside_writer(db, || check_initial_versions(&manager)) {
         verifier.note(error);
     }
-    let checked = despite_writer(db, || {
+    let checked = retry_beside_writer(db, || {
         manager.rescan()?;
         let control = read_control(db)?;
         let report = check_log(&manager, &control, options)?;
-        if read_control(db)?.branch == control.branch { Ok(report) } else { Err(Error::RolledBack) }
+        if read_control(db)?.rollbacks == control.rollbacks {
+            Ok(report)
+        } else {
+            Err(Error::RolledBack)
+        }
     });
     match checked {
         Ok(log) => {
@@ -105,35 +106,6 @@ fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier)
         Err(error) => verifier.note(error),
     }
     Ok(())
-}
-
-/// The version of log index 1, if anything tells. What has a checksum is believed first.
-/// `described` is newest first.
-pub(super) fn true_initial_version(
-    db: &Path,
-    described: &[Description],
-) -> Result<Option<Version>> {
-    let log = Log::new(db, 0);
-    let is_vouched = |snapshot: &&Description| snapshot.rules.is_some() && snapshot.version > 0;
-    if let Some(vouched) = described.iter().find(is_vouched) {
-        return Ok(Some(vouched.initial_version));
-    }
-    let stated = described.first().map(|newest| newest.initial_version);
-    let is_new = log.segments()?.is_empty() && dir::versions(db)? == [0];
-    Ok(log.sealed_initial_version()?.or(stated).or(is_new.then_some(0)))
-}
-
-/// No checksum covers it in Go's snapshots, or in the empty one.
-fn check_initial_versions(manager: &HybridSnapshotManager) -> Result<()> {
-    manager.rescan()?;
-    let described =
-        Vec::from_iter(manager.whole().iter().rev().map(|found| Description::clone(found)));
-    let Some(first) = true_initial_version(manager.dir(), &described)? else { return Ok(()) };
-    let other = described.iter().find(|snapshot| snapshot.initial_version.max(1) != first.max(1));
-    other.map_or(Ok(()), |other| {
-        let detail = format!("it has the initial version {}, not {first}", other.initial_version);
-        Err(Error::corrupt(dir::path(manager.dir(), other.version).join(dir::METADATA), detail))
-    })
 }
 
 fn check_snapshot(db: &Path, version: Version, verifier: &mut SnapshotVerifier) {
@@ -160,7 +132,7 @@ fn check_log(
     let loader =
         Loader { manager, control, options, cache: LayerCache::default(), may_write: false };
     let until = [options.at_version, control.rollback_to].into_iter().flatten().min();
-    let mut snapshots = manager.whole();
+    let mut snapshots = manager.usable();
     snapshots.retain(|snapshot| until.is_none_or(|until| snapshot.version <= until));
     let log = Log::new(manager.dir(), snapshots.last().map_or(0, |newest| newest.initial_version));
     let segments = log.segments()?;

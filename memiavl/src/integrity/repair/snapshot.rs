@@ -14,30 +14,32 @@ use snapshot_format::{
     incremental::{Header, LayerId, Manifest},
 };
 
-use super::{Description, LayerCache, dir, full_tree, verify::SoundStacks};
+use super::layer::{FileRebuild, assume_id, needed_rebuilds, open_bare};
 use crate::{
     Error, Result, Stage, disk,
-    error::{InFile, damage, undamaged},
-    layer::{Layer, LayerStack, Mend},
+    error::{InFile, none_if_damaged, separate_damage},
+    integrity::verify::SoundStacks,
+    layer::{Layer, LayerStack},
     progress::Observer,
-    state::{Chain, State, app_hash},
+    snapshot::{Description, LayerCache, dir, full_tree, load_state},
+    state::{ChainParams, State, app_hash},
     tree::Tree,
 };
 
 /// A snapshot that loads.
-pub(crate) struct Salvaged {
+pub(super) struct Salvaged {
     pub description: Description,
     pub state: State,
     /// What is wrong with its nodes or those of its bases. Later versions may not reach it.
     pub flaw: Option<String>,
-    pub mends: Vec<Mend>,
+    pub rebuilds: Vec<FileRebuild>,
     /// Directories that Go would take for stores.
     pub strays: Vec<PathBuf>,
 }
 
-pub(crate) struct Salvager<'a> {
+pub(super) struct Salvager<'a> {
     db: &'a Path,
-    chain: Chain,
+    chain: ChainParams,
     /// The version of log index 1, if anything tells.
     initial_version: Option<Version>,
     observer: &'a Observer,
@@ -49,13 +51,13 @@ pub(crate) struct Salvager<'a> {
 struct Examined {
     layer: Arc<Layer>,
     flaw: Option<String>,
-    mends: Vec<Mend>,
+    rebuilds: Vec<FileRebuild>,
 }
 
 impl<'a> Salvager<'a> {
-    pub(crate) fn new(
+    pub(super) fn new(
         db: &'a Path,
-        chain: Chain,
+        chain: ChainParams,
         initial_version: Option<Version>,
         observer: &'a Observer,
     ) -> Self {
@@ -64,9 +66,9 @@ impl<'a> Salvager<'a> {
     }
 
     /// Ask for the oldest first. `sealed` is the app hash that the log has for this version.
-    pub(crate) fn salvage(&mut self, version: Version, sealed: Option<Hash>) -> Result<Salvaged> {
+    pub(super) fn salvage(&mut self, version: Version, sealed: Option<Hash>) -> Result<Salvaged> {
         let snapshot = dir::path(self.db, version);
-        let (description, mut mends) = self.describe(&snapshot, version, sealed)?;
+        let (description, mut rebuilds) = self.describe(&snapshot, version, sealed)?;
         description.check(&snapshot)?;
 
         let (mut cache, mut flaw) = (LayerCache::default(), None);
@@ -74,11 +76,11 @@ impl<'a> Salvager<'a> {
             for (position, id) in tree.layers.iter().enumerate() {
                 let examined = self.examine(id, position == 0)?;
                 cache.insert(examined.layer);
-                mends.extend(examined.mends);
+                rebuilds.extend(examined.rebuilds);
                 flaw = flaw.or(examined.flaw);
             }
         }
-        let state = description.load(&snapshot, self.chain, &cache)?;
+        let state = load_state(&description, &snapshot, self.chain, &cache)?;
         if let Some(sealed) = sealed.filter(|&sealed| sealed != state.app_hash) {
             let detail = format!("its app hash is {}, and the log has {sealed}", state.app_hash);
             return Err(Error::corrupt(snapshot, detail));
@@ -89,11 +91,11 @@ impl<'a> Salvager<'a> {
             }
         }
         let strays = description.strays(&snapshot)?;
-        Ok(Salvaged { description, state, flaw, mends, strays })
+        Ok(Salvaged { description, state, flaw, rebuilds, strays })
     }
 
     fn flaw_of(&mut self, tree: &Tree, ids: &[LayerId], version: Version) -> Option<String> {
-        let advance = self.observer.counter(Stage::Verifying, crate::Pairs { tree }.len());
+        let advance = self.observer.counter(Stage::Verifying, tree.len());
         let checked = self.sound.check(tree, ids, version, self.chain.engine, &advance);
         checked.err().map(|fault| fault.error.to_string())
     }
@@ -103,19 +105,19 @@ impl<'a> Salvager<'a> {
             return Ok(known.clone());
         }
         let path = dir::path(self.db, id.version).join(&id.store);
-        let mut layer = Layer::open_bare(path.clone(), id.version, &id.store, is_full)?;
+        let mut layer = open_bare(path.clone(), id.version, &id.store, is_full)?;
         let mut flaw = layer
             .origin()
             .is_none_or(|origin| origin.id != *id)
             .then(|| Error::corrupt(path, "its files are not those that were written").to_string());
-        layer.pass_for(id);
+        assume_id(&mut layer, id);
         let layer = Arc::new(layer);
         if is_full && flaw.is_none() {
             let alone = Tree::mapped(LayerStack::of(layer.clone()), layer.full_root(), id.checksum);
             flaw = self.flaw_of(&alone, std::slice::from_ref(id), id.version);
         }
-        let mends = if flaw.is_none() { layer.mends()? } else { Vec::new() };
-        Ok(self.layers.entry(id.clone()).or_insert(Examined { layer, flaw, mends }).clone())
+        let rebuilds = if flaw.is_none() { needed_rebuilds(&layer)? } else { Vec::new() };
+        Ok(self.layers.entry(id.clone()).or_insert(Examined { layer, flaw, rebuilds }).clone())
     }
 
     fn describe(
@@ -123,18 +125,18 @@ impl<'a> Salvager<'a> {
         snapshot: &Path,
         version: Version,
         sealed: Option<Hash>,
-    ) -> Result<(Description, Vec<Mend>)> {
+    ) -> Result<(Description, Vec<FileRebuild>)> {
         let path = snapshot.join(dir::METADATA);
-        let stored = undamaged(disk::read_small(&path))?.unwrap_or_default();
-        let manifest = undamaged(Manifest::decode(&stored).in_file(&path))?;
+        let stored = none_if_damaged(disk::read_small(&path))?.unwrap_or_default();
+        let manifest = none_if_damaged(Manifest::decode(&stored).in_file(&path))?;
         let Some(manifest) = manifest.filter(|manifest| manifest.version == version) else {
             return self.describe_full(snapshot, version, &stored, sealed);
         };
         let (header, path) = (manifest.header(), snapshot.join(dir::HEADER));
-        let found = undamaged(disk::read_small(&path))?.unwrap_or_default();
-        let mend = (Header::decode(&found).as_ref() != Ok(&header))
-            .then(|| Mend::Write(path, header.encode()));
-        Ok((manifest.into(), Vec::from_iter(mend)))
+        let found = none_if_damaged(disk::read_small(&path))?.unwrap_or_default();
+        let rebuild = (Header::decode(&found).as_ref() != Ok(&header))
+            .then(|| FileRebuild::Write(path, header.encode()));
+        Ok((manifest.into(), Vec::from_iter(rebuild)))
     }
 
     fn describe_full(
@@ -143,31 +145,32 @@ impl<'a> Salvager<'a> {
         version: Version,
         stored: &[u8],
         sealed: Option<Hash>,
-    ) -> Result<(Description, Vec<Mend>)> {
+    ) -> Result<(Description, Vec<FileRebuild>)> {
         let (path, extras_path) = (snapshot.join(dir::METADATA), snapshot.join(dir::EXTRAS));
-        let sum = undamaged(disk::read_record::<SnapshotExtras>(&extras_path))?
+        let sum = none_if_damaged(disk::read_record::<SnapshotExtras>(&extras_path))?
             .map(|extras| extras.metadata)
             .filter(|_| version > 0);
         let listed = FullMetadata::decode(stored).ok().filter(|listed| listed.version == version);
         let metadata = match listed {
             Some(vouched) if sum == Some(FileSum::of(stored)) => vouched,
-            listed => damage(self.derive(snapshot, version, listed, sum, sealed))?
+            listed => separate_damage(self.derive(snapshot, version, listed, sum, sealed))?
                 .ok()
                 .flatten()
                 .ok_or_else(|| Error::corrupt(&path, "nothing shows what it must contain"))?,
         };
 
-        let mut mends = Vec::new();
+        let mut rebuilds = Vec::new();
         let is_right = FullMetadata::decode(stored).as_ref() == Ok(&metadata);
         let bytes = if is_right { stored.to_vec() } else { metadata.encode() };
         let rules = disk::exists(&extras_path)?.then_some(self.chain.rules);
         if let Some(rules) = rules {
             let extras = SnapshotExtras { metadata: FileSum::of(&bytes), rules };
-            mends.extend(Mend::unless_there(extras_path, extras.encode().in_file(&path)?)?);
+            rebuilds
+                .extend(FileRebuild::unless_there(extras_path, extras.encode().in_file(&path)?)?);
         }
-        mends.extend((!is_right).then_some(Mend::Write(path, bytes)));
+        rebuilds.extend((!is_right).then_some(FileRebuild::Write(path, bytes)));
         let trees = metadata.stores.iter().map(|(name, root)| full_tree(version, name, *root, 0));
-        Ok((Description::full(version, metadata.initial_version, rules, trees.collect()), mends))
+        Ok((Description::full(version, metadata.initial_version, rules, trees.collect()), rebuilds))
     }
 
     /// The metadata that the stores' directories give, if something else confirms it: a store
@@ -182,7 +185,7 @@ impl<'a> Salvager<'a> {
     ) -> Result<Option<FullMetadata>> {
         let mut stores = Vec::new();
         for name in dir::subdirectories(snapshot)?.into_iter().filter(|_| version > 0) {
-            let layer = Layer::open_bare(snapshot.join(&name), version, &name, true)?;
+            let layer = open_bare(snapshot.join(&name), version, &name, true)?;
             stores.extend(layer.origin().map(|origin| (name, origin.id.checksum)));
         }
         let from =

@@ -2,20 +2,23 @@
 
 use snapshot_format::Version;
 
+use super::{
+    log::{LogStart, before_oldest, check_end, empty_start, search_after, start_of},
+    snapshot::Salvaged,
+};
 use crate::{
     Error, Result, Stage,
     compaction::compact_now,
-    db::replay::Replayed,
-    error::{damage, undamaged},
+    db::Replayed,
+    error::{none_if_damaged, separate_damage},
     progress::Observer,
-    snapshot::Salvaged,
-    wal::{Log, LogReader, Start},
+    wal::{Log, LogReader},
 };
 
 pub(super) struct Route {
     /// The snapshot that it starts from, and the entry after that.
     pub snapshot: Version,
-    pub start: Start,
+    pub start: LogStart,
     pub end: Replayed,
     /// Why it ends before the log does.
     pub damage: Option<String>,
@@ -73,12 +76,12 @@ impl Router<'_> {
 
     /// Opening does not read the entries that a snapshot covers, but `verify` and history do.
     fn damage_through(&self, snapshot: Version, version: Version) -> Result<Option<String>> {
-        let from = self.log.before_oldest()?.min(snapshot);
+        let from = before_oldest(self.log)?.min(snapshot);
         let read = LogReader::after(self.log, from).and_then(|mut reader| {
             while reader.next_version() <= version.into() && reader.next()?.is_some() {}
             Ok(())
         });
-        Ok(damage(read)?.err().map(|error| error.to_string()))
+        Ok(separate_damage(read)?.err().map(|error| error.to_string()))
     }
 
     pub(super) fn from(&self, snapshot: &Salvaged) -> Result<Route> {
@@ -86,7 +89,7 @@ impl Router<'_> {
         let route = self.along(snapshot, LogReader::after(self.log, version))?;
         if route.damage.is_some()
             && route.version() == version
-            && let Some(reader) = self.log.search_after(version)?
+            && let Some(reader) = search_after(self.log, version)?
         {
             return self.along(snapshot, Ok(reader));
         }
@@ -97,32 +100,32 @@ impl Router<'_> {
         let version = snapshot.state.version;
         let mut route = Route {
             snapshot: version,
-            start: self.log.empty_start(version),
+            start: empty_start(self.log, version),
             end: Replayed::new(snapshot.state.clone()),
             damage: None,
             is_torn: false,
             passed: Vec::new(),
         };
         let walked = reader.and_then(|mut reader| {
-            route.start = reader.start()?;
+            route.start = start_of(&mut reader)?;
             self.walk(&mut route.end, &mut reader).map(|()| route.is_torn = reader.torn.is_some())
         });
-        route.damage = damage(walked)?.err().map(|error| error.to_string());
+        route.damage = separate_damage(walked)?.err().map(|error| error.to_string());
         if route.version() == version {
-            route.start = self.log.empty_start(version);
+            route.start = empty_start(self.log, version);
         }
         Ok(route)
     }
 
     /// Hashes every version, so that `at` stays at the last good one.
     fn walk(&self, at: &mut Replayed, reader: &mut LogReader) -> Result<()> {
-        let total = undamaged(reader.bytes_left())?.unwrap_or(0) + reader.bytes_read;
+        let total = none_if_damaged(reader.bytes_left())?.unwrap_or(0) + reader.bytes_read;
         while self.until.is_none_or(|until| at.state.version < until)
             && let Ok(next) = at.state.chain.version_after(at.state.version)
         {
             let mut after = at.clone().replay(reader, Some(next), &Observer::default())?;
             if after.state.version != next {
-                return reader.check_end();
+                return check_end(reader);
             }
             match self.snapshots.iter().find(|snapshot| snapshot.state.version == next) {
                 Some(saved) if saved.state.app_hash == after.state.app_hash => {

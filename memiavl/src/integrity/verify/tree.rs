@@ -7,10 +7,11 @@ use snapshot_format::{
     probe::{Probe, common_prefix},
 };
 
-use super::{Engine, Tree};
+use crate::error::BoxResult;
+use crate::tree::{Engine, Tree};
 use crate::{
     Error,
-    layer::{Branch, MAX_DEPTH, NodeRef, Nodes, Read, Stack},
+    layer::{Branch, MAX_DEPTH, NodeRef, Nodes, Stack},
     sha::{BranchMessage, Kernel, LeafHasher, LeafInput, NodeHeader},
     simulation::Threshold,
 };
@@ -157,7 +158,7 @@ impl<'a> Check<'a> {
         self.require(adds_up, node, "has a size that its children do not add up to")
     }
 
-    fn summarise(self, node: NodeRef) -> Read<Subtree<'a>> {
+    fn summarise(self, node: NodeRef) -> BoxResult<Subtree<'a>> {
         let (height, size) = self.layers.height_and_size(node)?;
         let first_leaf = self.layers.edge_leaf(node, false)?;
         let last_key = self.layers.key(self.layers.edge_leaf(node, true)?)?;
@@ -243,7 +244,7 @@ impl<'a> Check<'a> {
     }
 
     #[inline]
-    fn at<T>(self, node: NodeRef, read: Read<T>) -> Checked<T> {
+    fn at<T>(self, node: NodeRef, read: BoxResult<T>) -> Checked<T> {
         read.map_err(|error| {
             let leaf = if node.is_leaf() {
                 Ok(node)

@@ -1,120 +1,25 @@
 //! Checks snapshots against their own bytes.
 
-use std::{
-    collections::HashSet,
-    fmt,
-    path::{Path, PathBuf},
-};
+use std::{collections::HashSet, path::Path};
 
-use serde::{Serialize, Serializer};
 use snapshot_format::{
-    Hash, Version,
+    Version,
     checksums::{LayerChecksums, SnapshotExtras},
     incremental::{LayerId, TreeManifest},
 };
 
-use super::{Description, LayerCache, dir, load::siblings};
+use super::{
+    Problem, VerifyReport,
+    tree::{Fault, check_tree},
+};
 use crate::{
     Error, Stage, disk,
     error::optional,
-    layer::{Layer, changed_files, file},
-    lossy,
+    layer::{Layer, MISMATCH, branch_file, check_sums, file, sum_of_file},
     progress::Observer,
-    tree::{Engine, Fault, Tree, check_tree},
+    snapshot::{Description, LayerCache, dir, load_tree, siblings},
+    tree::{Engine, Tree},
 };
-
-/// What [`verify`](crate::verify) found.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-#[must_use = "damage is in the report, not in an error"]
-pub struct VerifyReport {
-    /// The latest version, if it could be reached.
-    pub version: Option<Version>,
-    /// Its app hash.
-    pub app_hash: Option<Hash>,
-    /// All that is wrong.
-    pub problems: Vec<Problem>,
-    /// What is odd and loses nothing, such as a torn write or a missing index.
-    pub warnings: Vec<String>,
-    /// The first of the latest versions that rest on Go's log entries, which carry nothing to check.
-    pub unverified_from: Option<Version>,
-}
-
-impl VerifyReport {
-    /// Whether no problem was found.
-    pub fn is_ok(&self) -> bool {
-        self.problems.is_empty()
-    }
-
-    /// Compares the app hash with one that the caller trusts. A match confirms the versions that
-    /// were unverified, and a mismatch is a problem.
-    pub fn check_app_hash(&mut self, expected: Hash) {
-        match self.app_hash {
-            Some(actual) if actual == expected => self.unverified_from = None,
-            Some(actual) => self
-                .problems
-                .push(Problem::new(format!("the app hash is {actual}, not {expected}"))),
-            None => {}
-        }
-    }
-
-    pub(crate) fn blank() -> Self {
-        let (problems, warnings) = Default::default();
-        Self { version: None, app_hash: None, problems, warnings, unverified_from: None }
-    }
-}
-
-/// One thing that is wrong.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Problem {
-    /// The file or directory that it concerns.
-    #[serde(serialize_with = "lossy::optional")]
-    pub file: Option<PathBuf>,
-    /// The store that it concerns.
-    pub store: Option<String>,
-    /// The key at which it is. Serialised as hex.
-    #[serde(serialize_with = "as_hex")]
-    pub key: Option<Vec<u8>>,
-    /// What is wrong, with the file.
-    pub message: String,
-}
-
-fn as_hex<S: Serializer>(key: &Option<Vec<u8>>, serializer: S) -> Result<S::Ok, S::Error> {
-    key.as_ref().map(const_hex::encode).serialize(serializer)
-}
-
-impl Problem {
-    pub(crate) fn new(message: String) -> Self {
-        Self { file: None, store: None, key: None, message }
-    }
-}
-
-impl From<Error> for Problem {
-    fn from(error: Error) -> Self {
-        let file = match &error {
-            Error::Io { path, .. }
-            | Error::Corrupt { path, .. }
-            | Error::NewerFormat { path, .. } => Some(path),
-            Error::MissingBase { base, .. } | Error::WrongBase { base, .. } => Some(base),
-            _ => None,
-        };
-        Self { file: file.cloned(), ..Self::new(error.to_string()) }
-    }
-}
-
-impl fmt::Display for Problem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)?;
-        match (&self.store, &self.key) {
-            (Some(store), Some(key)) => {
-                write!(f, " (store {store}, key {})", const_hex::encode(key))
-            }
-            (Some(store), None) => write!(f, " (store {store})"),
-            _ => Ok(()),
-        }
-    }
-}
 
 /// Checks snapshots, oldest first, and each layer that they share only once.
 pub(crate) struct SnapshotVerifier {
@@ -127,11 +32,11 @@ pub(crate) struct SnapshotVerifier {
 
 /// Stacks of layers whose every node has been checked.
 #[derive(Default)]
-pub(super) struct SoundStacks(HashSet<Vec<LayerId>>);
+pub(crate) struct SoundStacks(HashSet<Vec<LayerId>>);
 
 impl SoundStacks {
     /// Checks the nodes of a tree in the snapshot of `version` that have not been checked before.
-    pub(super) fn check(
+    pub(crate) fn check(
         &mut self,
         tree: &Tree,
         ids: &[LayerId],
@@ -185,7 +90,7 @@ impl SnapshotVerifier {
         }
         let mut trees = Vec::new();
         for manifest in &description.trees {
-            match description.load_tree(snapshot, manifest, &LayerCache::default()) {
+            match load_tree(description, snapshot, manifest, &LayerCache::default()) {
                 Ok(tree) => trees.push((manifest, tree)),
                 Err(error) => {
                     self.note_in(&manifest.name, error, None);
@@ -193,7 +98,7 @@ impl SnapshotVerifier {
                 }
             }
         }
-        let total = trees.iter().map(|(_, tree)| crate::Pairs { tree }.len()).sum();
+        let total = trees.iter().map(|(_, tree)| tree.len()).sum();
         let advance = self.observer.counter(Stage::Verifying, total);
         for (manifest, tree) in &trees {
             self.check_store(description.version, manifest, tree, &advance);
@@ -236,18 +141,20 @@ impl SnapshotVerifier {
             .map(|(layer, _)| &**layer)
             .collect();
         let engine = self.engine;
-        let sums = || unsummed.iter().flat_map(|layer| layer.check_sums()).collect::<Vec<_>>();
+        let sums = || unsummed.iter().flat_map(|layer| check_sums(layer)).collect::<Vec<_>>();
         let nodes = || self.sound.check(tree, ids, version, engine, advance);
         let (mut errors, checked) = engine.workers.join(sums, nodes);
         if let Err(fault) = checked {
             self.note_in(&manifest.name, fault.error, fault.key);
         }
-        errors.extend(unsummed.iter().filter_map(|layer| self.check_sidecars(layer).err()));
+        errors.extend(
+            unsummed.iter().filter_map(|layer| self.check_index_and_checksums(layer).err()),
+        );
         errors.into_iter().for_each(|error| self.note_in(&manifest.name, error, None));
     }
 
     /// Loading does without a damaged `checksums` or `index`, and says nothing.
-    fn check_sidecars(&mut self, layer: &Layer) -> crate::Result<()> {
+    fn check_index_and_checksums(&mut self, layer: &Layer) -> crate::Result<()> {
         let Some(origin) = layer.origin().filter(|_| layer.is_full()) else { return Ok(()) };
         let (checksums, index) = (origin.dir.join(file::CHECKSUMS), origin.dir.join(file::INDEX));
         let recorded = optional(disk::read_record::<LayerChecksums>(&checksums))?;
@@ -269,4 +176,18 @@ impl SnapshotVerifier {
             }
         }
     }
+}
+
+/// An error for each file in `dir` that fails its checksum, where the layer does not even open.
+fn changed_files(dir: &Path, is_full: bool) -> Vec<Error> {
+    let Ok(sums) = disk::read_record::<LayerChecksums>(&dir.join(file::CHECKSUMS)) else {
+        return Vec::new();
+    };
+    let files =
+        [(branch_file(is_full), sums.branches), (file::LEAVES, sums.leaves), (file::KVS, sums.kvs)];
+    let changed = files
+        .map(|(name, sum)| (dir.join(name), sum))
+        .into_iter()
+        .filter(|(path, sum)| sum_of_file(path).is_ok_and(|found| found != *sum));
+    changed.map(|(path, _)| Error::corrupt(path, MISMATCH)).collect()
 }

@@ -13,7 +13,7 @@ use crate::{
     wal::{Log, LogWriter},
 };
 
-pub(super) fn check_writable(db: &Path, may_create: bool) -> Result<()> {
+pub(crate) fn check_writable(db: &Path, may_create: bool) -> Result<()> {
     if Log::dialect_in(db) == Dialect::Sei {
         let advice = "is Sei's, which can only be read; `memiavl restore` makes a writable copy";
         return Err(Error::invalid_options(format!("{} {advice}", db.display())));
@@ -24,7 +24,7 @@ pub(super) fn check_writable(db: &Path, may_create: bool) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn lock_and_prepare(db: &Path, options: &Options) -> Result<WriterLock> {
+pub(crate) fn lock_and_prepare(db: &Path, options: &Options) -> Result<WriterLock> {
     check_writable(db, options.create_if_missing)?;
     if !create::holds_database(db)? {
         disk::ensure_root(db)?;
@@ -38,11 +38,11 @@ pub(super) fn lock_and_prepare(db: &Path, options: &Options) -> Result<WriterLoc
     Ok(lock)
 }
 
-/// Once this is synced, the rollback happens. Else a crash could leave the old branch's snapshots
-/// to be loaded under the new branch's log.
-pub(super) fn begin_rollback(db: &Path, control: &mut Control, version: Version) -> Result<()> {
+/// Once this is synced, the rollback happens. Else a crash could leave snapshots from before the
+/// rollback to be loaded under the log from after it.
+pub(crate) fn begin_rollback(db: &Path, control: &mut Control, version: Version) -> Result<()> {
     *control = Control {
-        branch: control.branch.wrapping_add(1),
+        rollbacks: control.rollbacks.wrapping_add(1),
         rollback_to: Some(version),
         ..control.clone()
     };
@@ -50,7 +50,7 @@ pub(super) fn begin_rollback(db: &Path, control: &mut Control, version: Version)
 }
 
 /// Makes the files end where the loaded state does, which completes a rollback if one has begun.
-pub(super) fn recover(
+pub(crate) fn recover(
     manager: &HybridSnapshotManager,
     options: &Options,
     control: &mut Control,
@@ -70,7 +70,7 @@ pub(super) fn recover(
     if rolling_back {
         manager.discard_after(state.version)?;
     } else if current == Some(loaded.base) {
-        // Never published, or left by a rollback of Go's and so of another branch.
+        // Never published, or left by a rollback of Go's and so no longer valid.
         manager.discard_after(loaded.base)?;
     }
     let log =

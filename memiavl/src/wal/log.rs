@@ -1,15 +1,22 @@
 //! The files of the log, each named by the index of its first entry.
 
-use std::{fs::File, io::Read, path::PathBuf};
+use std::{
+    fs::File,
+    io::{Read, Seek, SeekFrom},
+    path::{Path, PathBuf},
+};
 
 use snapshot_format::{
     Version,
+    control::WriterMarker,
     log::Dialect,
     wire::{MAX_VARINT_LEN, take_uvarint},
 };
 
-use super::Log;
-use crate::{Result, disk, error::IoContext};
+use crate::{
+    Result, disk,
+    error::{IoContext, optional},
+};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Segment {
@@ -18,14 +25,66 @@ pub(crate) struct Segment {
     pub path: PathBuf,
 }
 
-/// The index and suffix in a segment's name.
-fn parse(name: &str) -> Option<(u64, &str)> {
-    let (digits, suffix) = name.split_at_checked(20)?;
-    let index: u32 = digits.parse().ok().filter(|&index| index > 0 && !digits.starts_with('+'))?;
-    ["", ".START", ".END"].contains(&suffix).then_some((index.into(), suffix))
+/// Just before one entry, or at the end.
+#[derive(Debug, Clone)]
+pub(crate) struct Position {
+    pub segment: Segment,
+    pub offset: u64,
+    /// The version of the entry that stands, or would stand, here.
+    pub version: u64,
+}
+
+pub(crate) const MARKER: &str = "__writer";
+
+/// Where a database's log is. Log indexes stay within this module; all else speaks of versions.
+#[derive(Debug, Clone)]
+pub(crate) struct Log {
+    db: PathBuf,
+    pub dir: PathBuf,
+    pub dialect: Dialect,
+    /// The version of index 1.
+    pub first_version: Version,
+    /// Stands in for a marker that repair does not trust.
+    pub assumed_marker: Option<WriterMarker>,
 }
 
 impl Log {
+    pub(crate) fn dialect_in(db: &Path) -> Dialect {
+        if db.join("changelog").is_dir() && !db.join("wal").exists() {
+            Dialect::Sei
+        } else {
+            Dialect::Cronos
+        }
+    }
+
+    pub(crate) fn new(db: &Path, initial_version: Version) -> Self {
+        let dialect = Self::dialect_in(db);
+        let dir = db.join(if dialect == Dialect::Sei { "changelog" } else { "wal" });
+        Self {
+            db: db.to_owned(),
+            dir,
+            dialect,
+            first_version: initial_version.max(1),
+            assumed_marker: None,
+        }
+    }
+
+    /// The version that follows `version`, which may be past the last possible one.
+    pub(crate) fn after(&self, version: Version) -> u64 {
+        (u64::from(version) + 1).max(self.first_version.into())
+    }
+
+    pub(crate) fn marker(&self) -> Result<Option<WriterMarker>> {
+        match self.assumed_marker {
+            None => optional(disk::read_record(&self.db.join(MARKER))),
+            assumed => Ok(assumed),
+        }
+    }
+
+    pub(crate) fn set_marker(&self, marker: WriterMarker) -> Result<()> {
+        disk::replace_record(&self.db.join(MARKER), &marker)
+    }
+
     pub(crate) fn segment_for(&self, first: u64) -> Segment {
         let index = first - u64::from(self.first_version) + 1;
         Segment { first, path: self.dir.join(format!("{index:020}")) }
@@ -49,7 +108,7 @@ impl Log {
                 ".START" => replaced.extend(live.drain(..).map(|earlier| earlier.path)),
                 ".END" => {
                     replaced.extend(
-                        live.pop_if(|twin| twin.first == segment.first).map(|twin| twin.path),
+                        live.pop_if(|same| same.first == segment.first).map(|same| same.path),
                     );
                     ended = true;
                 }
@@ -93,17 +152,6 @@ impl Log {
         segments.first().is_some_and(|oldest| oldest.first <= self.after(version))
     }
 
-    /// The last version that the log has; 0 if it has none.
-    pub(crate) fn last_version(&self) -> Result<Version> {
-        let Some(last) = self.segments()?.pop() else { return Ok(0) };
-        let mut version = Version::try_from(last.first - 1).unwrap_or(Version::MAX);
-        let mut reader = super::LogReader::after(self, version)?;
-        while let Some(entry) = reader.next()? {
-            version = entry.version;
-        }
-        Ok(version)
-    }
-
     /// The segments that hold nothing after `version`. The last one always stays.
     pub(crate) fn segments_through(&self, version: Version) -> Result<Vec<Segment>> {
         let segments = self.segments()?;
@@ -118,6 +166,35 @@ impl Log {
             disk::sync_dir(&self.dir)
         })
     }
+
+    /// The segments that may hold something after `version`.
+    pub(crate) fn segments_past(&self, version: Version) -> Result<Vec<PathBuf>> {
+        let spent = self.segments_through(version)?.len();
+        Ok(self.segments()?.into_iter().skip(spent).map(|segment| segment.path).collect())
+    }
+
+    pub(super) fn segments_after(&self, segment: &Segment) -> Result<Vec<Segment>> {
+        let mut segments = self.segments()?;
+        segments.retain(|later| later.first > segment.first);
+        Ok(segments)
+    }
+}
+
+/// The index and suffix in a segment's name.
+fn parse(name: &str) -> Option<(u64, &str)> {
+    let (digits, suffix) = name.split_at_checked(20)?;
+    let index: u32 = digits.parse().ok().filter(|&index| index > 0 && !digits.starts_with('+'))?;
+    ["", ".START", ".END"].contains(&suffix).then_some((index.into(), suffix))
+}
+
+pub(crate) fn read_from(path: &Path, offset: u64) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if let Some(mut file) = optional(File::open(path).context("open", path))? {
+        file.seek(SeekFrom::Start(offset))
+            .and_then(|_| file.read_to_end(&mut bytes))
+            .context("read", path)?;
+    }
+    Ok(bytes)
 }
 
 /// The version that the first entry of one of Sei's segments carries.

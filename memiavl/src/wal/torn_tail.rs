@@ -1,11 +1,6 @@
 //! Tells a torn write, which is cut, from corruption, which is refused.
 
-use std::{
-    fmt,
-    fs::File,
-    io::{Read, Seek, SeekFrom},
-    path::Path,
-};
+use std::fmt;
 
 use snapshot_format::{
     Version,
@@ -15,11 +10,8 @@ use snapshot_format::{
     wire::take_uvarint,
 };
 
-use super::LogReader;
-use crate::{
-    Error, Result,
-    error::{IoContext, optional},
-};
+use super::{Log, Position, read_from};
+use crate::{Error, Result};
 
 /// What stands where an entry should.
 pub(super) enum Damage {
@@ -49,7 +41,20 @@ impl fmt::Display for Damage {
     }
 }
 
-impl LogReader {
+/// All that tells whether the entry at one place can be trusted, and what its damage means.
+pub(super) struct Evidence<'a> {
+    pub log: &'a Log,
+    pub marker: Option<WriterMarker>,
+    /// The first version that the reader's caller wants. A snapshot holds the earlier ones.
+    pub from: u64,
+    pub position: &'a Position,
+    /// The entry, or the start of an incomplete one.
+    pub buffer: &'a [u8],
+    /// Whether a non-empty entry of Go's has come since the last sealed one.
+    pub go_has_written: bool,
+}
+
+impl Evidence<'_> {
     /// Go reads a zero byte as an empty block, and a power cut leaves zeros.
     pub(super) fn must_be_sealed(&self) -> bool {
         self.marker.is_some_and(|marker| {
@@ -61,8 +66,8 @@ impl LogReader {
     }
 
     /// An entry of Go's after ours voids what the marker says, so garbage must not pass for one.
-    pub(super) fn is_no_start_of_gos(&self) -> bool {
-        self.marker.is_some() && !self.go_has_written && !is_go_entry(&self.buffer)
+    pub(super) fn is_garbage_after_our_entries(&self) -> bool {
+        self.marker.is_some() && !self.go_has_written && !is_go_entry(self.buffer)
     }
 
     /// Whether the entry here was synced once. If Go has written since, it may have rolled back.
@@ -75,14 +80,6 @@ impl LogReader {
     pub(super) fn ends_too_early(&self) -> bool {
         self.was_synced()
             && self.marker.is_some_and(|marker| marker.sealed && self.from <= marker.synced.into())
-    }
-
-    /// Refuses an end that only the lack of a marker excuses.
-    pub(crate) fn check_end(&self) -> Result<()> {
-        match self.torn.as_ref().filter(|_| self.log.assumed_marker.is_some()) {
-            Some(torn) => Err(Error::corrupt(&self.log.dir, torn)),
-            None => Ok(()),
-        }
     }
 
     /// Describes a torn write, or returns the error that corruption is.
@@ -105,7 +102,7 @@ impl LogReader {
         if self.was_synced() || (matches!(damage, Damage::Gap(_)) && !place.segment.path.exists()) {
             return refuse(lost);
         }
-        let later = self.later_segments()?;
+        let later = self.log.segments_after(&place.segment)?;
         if let Some(WriterMarker { open_writer: Some(writer), .. }) = self.marker {
             let rest = read_from(&place.segment.path, place.offset)?;
             if matches!(damage, Damage::Unsealed) && is_go_log(&rest) {
@@ -133,16 +130,6 @@ impl LogReader {
     }
 }
 
-pub(super) fn read_from(path: &Path, offset: u64) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    if let Some(mut file) = optional(File::open(path).context("open", path))? {
-        file.seek(SeekFrom::Start(offset))
-            .and_then(|_| file.read_to_end(&mut bytes))
-            .context("read", path)?;
-    }
-    Ok(bytes)
-}
-
 /// The last version that any intact seal of `writer` in `bytes` calls synced.
 /// Lengths cannot be trusted past damage, so the seals are found by the writer's number.
 fn synced_according_to(bytes: &[u8], writer: u64) -> Version {
@@ -157,7 +144,7 @@ fn synced_according_to(bytes: &[u8], writer: u64) -> Version {
 }
 
 /// Whether `bytes` are well-formed entries of Go's, not all of them empty, but for a torn last one.
-pub(super) fn is_go_log(mut bytes: &[u8]) -> bool {
+pub(crate) fn is_go_log(mut bytes: &[u8]) -> bool {
     let mut has_content = false;
     while let Some(entry) =
         take_uvarint(&mut bytes).and_then(|len| bytes.split_off(..usize::try_from(len).ok()?))

@@ -1,0 +1,110 @@
+//! Opens a layer from the files that cannot be derived, and derives the others anew.
+
+use std::{path::PathBuf, sync::Arc};
+
+use snapshot_format::{
+    Hash, Version,
+    checksums::{FileSum, LayerChecksums},
+    envelope::Envelope,
+    full::encode_store_metadata,
+    incremental::LayerId,
+};
+
+use crate::{
+    Result, disk,
+    error::{InFile, none_if_damaged},
+    layer::{
+        Layer, LayerPosition, NodeRef, Origin, check_full_sizes, file, map_files,
+        rebuild_index_and_checksums, sum_of_file,
+    },
+    limits::narrow,
+    sha,
+};
+
+/// A file that can be derived, and is not as it should be.
+#[derive(Clone)]
+pub(super) enum FileRebuild {
+    Write(PathBuf, Vec<u8>),
+    /// The `index` and `checksums` in this directory, of this full layer.
+    IndexAndChecksums(PathBuf, Arc<Layer>),
+}
+
+impl FileRebuild {
+    pub(super) fn unless_there(path: PathBuf, bytes: Vec<u8>) -> Result<Option<Self>> {
+        let is_there =
+            none_if_damaged(disk::read_small(&path))?.is_some_and(|found| found == bytes);
+        Ok((!is_there).then_some(Self::Write(path, bytes)))
+    }
+
+    pub(super) fn paths(&self) -> Vec<PathBuf> {
+        match self {
+            Self::Write(path, _) => vec![path.clone()],
+            Self::IndexAndChecksums(dir, _) => {
+                vec![dir.join(file::CHECKSUMS), dir.join(file::INDEX)]
+            }
+        }
+    }
+
+    pub(super) fn carry_out(&self) -> Result<()> {
+        match self {
+            Self::Write(path, bytes) => disk::replace(path, bytes),
+            Self::IndexAndChecksums(_, layer) => {
+                rebuild_index_and_checksums(std::slice::from_ref(layer)).map(drop)
+            }
+        }
+    }
+}
+
+/// Its origin has the checksum that its nodes give it, whatever any other file says.
+pub(super) fn open_bare(
+    dir: PathBuf,
+    version: Version,
+    store: &str,
+    is_full: bool,
+) -> Result<Layer> {
+    let mut layer = map_files(&dir, is_full)?;
+    let (checksum, checksums) = if is_full {
+        (check_full_sizes(&layer, &dir)?, None)
+    } else {
+        let branches = narrow("the node count of one layer", layer.extent().branches as u64)?;
+        let last_branch = branches.checked_sub(1);
+        let root =
+            NodeRef::new(LayerPosition::BOTTOM, last_branch.is_none(), last_branch.unwrap_or(0));
+        let root_hash = layer.hash(root).map_or(Hash::EMPTY, |hash| (*hash).into());
+        let checksums = layer.sums(root_hash, FileSum::default());
+        (sha::digest(&[&checksums.encode().in_file(&dir)?]).into(), Some(checksums))
+    };
+    let id = LayerId { version, store: store.to_owned(), checksum };
+    layer.set_origin(Origin { dir, id, checksums });
+    Ok(layer)
+}
+
+/// Lets a damaged layer stand in a tree, which may not reach the damage.
+pub(super) fn assume_id(layer: &mut Layer, id: &LayerId) {
+    if let Some(origin) = layer.origin().cloned() {
+        layer.set_origin(Origin { id: id.clone(), ..origin });
+    }
+}
+
+/// What the directory of a bare layer lacks. Only for one whose nodes are sound.
+pub(super) fn needed_rebuilds(layer: &Arc<Layer>) -> Result<Vec<FileRebuild>> {
+    let Some(Origin { dir, id, checksums }) = layer.origin() else { return Ok(Vec::new()) };
+    let (sums_path, index_path) = (dir.join(file::CHECKSUMS), dir.join(file::INDEX));
+    if let Some(of_delta) = checksums {
+        let bytes = of_delta.encode().in_file(dir)?;
+        return Ok(Vec::from_iter(FileRebuild::unless_there(sums_path, bytes)?));
+    }
+    let metadata = encode_store_metadata(id.version);
+    let mut rebuilds =
+        Vec::from_iter(FileRebuild::unless_there(dir.join(file::METADATA), metadata)?);
+    // Go writes neither.
+    if disk::exists(&sums_path)? || disk::exists(&index_path)? {
+        let recorded = none_if_damaged(disk::read_record::<LayerChecksums>(&sums_path))?;
+        let actual =
+            none_if_damaged(sum_of_file(&index_path))?.map(|index| layer.sums(id.checksum, index));
+        if recorded.is_none() || recorded != actual {
+            rebuilds.push(FileRebuild::IndexAndChecksums(dir.clone(), layer.clone()));
+        }
+    }
+    Ok(rebuilds)
+}

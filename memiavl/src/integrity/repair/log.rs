@@ -1,0 +1,147 @@
+//! What repair needs of a log that may be damaged.
+
+use std::path::PathBuf;
+
+use snapshot_format::{
+    Hash, Version,
+    control::WriterMarker,
+    seal::{SEAL_FIELD_LEN, SEAL_TAG, Seal},
+    wire::uvarint_len,
+};
+
+use crate::{
+    Error, Result, disk,
+    error::{none_if_damaged, separate_damage},
+    integrity::verify::take_entry,
+    wal::{Log, LogReader, Position, is_go_log, read_from},
+};
+
+/// Claims nothing of the log.
+const BLANK_MARKER: WriterMarker = WriterMarker { synced: 0, sealed: false, open_writer: None };
+
+/// The place of one entry, from which the log can be made to start.
+#[derive(Clone)]
+pub(super) struct LogStart {
+    version: u64,
+    /// `None` where the log has no usable entry.
+    place: Option<Position>,
+}
+
+/// The place of the first entry that the caller wants. Ask before reading it.
+pub(super) fn start_of(reader: &mut LogReader) -> Result<LogStart> {
+    reader.skip_unwanted()?;
+    let place = Some(reader.position.clone()).filter(|place| place.version == reader.from);
+    Ok(LogStart { version: reader.from, place })
+}
+
+/// Refuses an end that only the lack of a marker excuses.
+pub(super) fn check_end(reader: &LogReader) -> Result<()> {
+    match reader.torn.as_ref().filter(|_| reader.log.assumed_marker.is_some()) {
+        Some(torn) => Err(Error::corrupt(&reader.log.dir, torn)),
+        None => Ok(()),
+    }
+}
+
+/// Reads on as if there were no marker, if it is damaged or Go has written past it.
+/// Returns why.
+pub(super) fn distrust_marker(log: &mut Log) -> Result<Option<String>> {
+    let reason = match separate_damage(log.marker())? {
+        Err(error) => Some(error.to_string()),
+        Ok(Some(WriterMarker { synced, open_writer: Some(_), .. })) => {
+            go_has_continued(log, synced)?
+                .then(|| "Go MemIAVL has continued the log after a crash of ours".into())
+        }
+        Ok(_) => None,
+    };
+    log.assumed_marker = reason.as_ref().map(|_| BLANK_MARKER);
+    Ok(reason)
+}
+
+fn go_has_continued(log: &Log, synced: Version) -> Result<bool> {
+    let Some(mut reader) = none_if_damaged(LogReader::after(log, synced.max(before_oldest(log)?)))?
+    else {
+        return Ok(false);
+    };
+    while none_if_damaged(reader.next())?.flatten().is_some() {}
+    let place = &reader.position;
+    Ok(place.version > synced.into() && is_go_log(&read_from(&place.segment.path, place.offset)?))
+}
+
+/// Stores the marker that has been assumed.
+pub(super) fn store_assumed_marker(log: &Log) -> Result<()> {
+    log.assumed_marker.map_or(Ok(()), |marker| log.set_marker(marker))
+}
+
+/// The version that the oldest segment follows.
+pub(super) fn before_oldest(log: &Log) -> Result<Version> {
+    let before = log.segments()?.first().map_or(0, |oldest| oldest.first - 1);
+    Ok(Version::try_from(before).unwrap_or(Version::MAX))
+}
+
+/// The app hash that the entry of `version` is sealed with.
+pub(super) fn sealed_app_hash(log: &Log, version: Version) -> Result<Option<Hash>> {
+    let Some(before) = version.checked_sub(1) else { return Ok(None) };
+    let seal = LogReader::after(log, before).and_then(|mut reader| {
+        let entry = reader.next()?.filter(|entry| entry.version == version);
+        Ok(entry.and_then(|entry| entry.seal))
+    });
+    Ok(none_if_damaged(seal)?.flatten().map(|seal| seal.app_hash))
+}
+
+/// The last version that the log shows any sign of.
+pub(super) fn last_sign(log: &Log) -> Result<Version> {
+    let synced = none_if_damaged(log.marker())?.flatten().map_or(0, |marker| marker.synced);
+    let Some(last) = log.segments()?.pop() else { return Ok(synced) };
+    let bytes = read_from(&last.path, 0)?;
+    let before = Version::try_from(last.first - 1).unwrap_or(Version::MAX);
+    Ok(seals(&bytes).map(|(_, seal)| seal.version).fold(synced.max(before), Version::max))
+}
+
+/// A reader of the entries after `version` that trusts no length before them.
+pub(super) fn search_after(log: &Log, version: Version) -> Result<Option<LogReader>> {
+    let Some(mut reader) = none_if_damaged(LogReader::after(log, version))? else {
+        return Ok(None);
+    };
+    let (bytes, from) = (read_from(&reader.position.segment.path, 0)?, reader.from);
+    // An entry forged inside a stored value cannot lead to the segment's end.
+    let leads_to_end = |&offset: &usize| {
+        let mut rest = &bytes[offset..];
+        while take_entry(&mut rest).is_some() {}
+        rest.is_empty()
+    };
+    let wanted = seals(&bytes).filter(|(_, seal)| u64::from(seal.version) == from);
+    let offset = wanted.map(|(offset, _)| offset).find(leads_to_end);
+    Ok(offset.map(|offset| {
+        (reader.position.offset, reader.position.version) = (offset as u64, from);
+        reader
+    }))
+}
+
+/// A start right after `version`, with no entries.
+pub(super) fn empty_start(log: &Log, version: Version) -> LogStart {
+    LogStart { version: log.after(version), place: None }
+}
+
+/// The segments that making the log begin at `start` replaces.
+pub(super) fn segments_up_to(log: &Log, start: &LogStart) -> Result<Vec<PathBuf>> {
+    let replaced = log.segments()?.into_iter().filter(|found| found.first <= start.version);
+    Ok(replaced.map(|segment| segment.path).collect())
+}
+
+/// Makes the log begin at `start`, as Go does: in one step, which the next writer completes.
+pub(super) fn begin_at(log: &Log, start: &LogStart) -> Result<()> {
+    let bytes = match &start.place {
+        Some(place) => read_from(&place.segment.path, place.offset)?,
+        None => Vec::new(),
+    };
+    disk::ensure_dir(&log.dir)?;
+    disk::replace(&log.segment_for(start.version).path.with_extension("START"), &bytes)
+}
+
+/// Each intact seal, with the offset at which its entry's length should stand.
+fn seals(bytes: &[u8]) -> impl Iterator<Item = (usize, Seal)> {
+    memchr::memmem::find_iter(bytes, &[SEAL_TAG, SEAL_FIELD_LEN]).filter_map(|at| {
+        let (seal, len) = Seal::decode_unframed(&bytes[at..])?;
+        Some((at.saturating_sub(uvarint_len(len as u64)), seal))
+    })
+}

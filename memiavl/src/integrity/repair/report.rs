@@ -1,0 +1,39 @@
+use std::path::PathBuf;
+
+use serde::Serialize;
+use snapshot_format::{Hash, Version};
+
+use crate::{Problem, lossy};
+
+/// What a repair does.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct RepairReport {
+    /// The latest version afterwards.
+    pub version: Version,
+    /// Its app hash.
+    pub app_hash: Hash,
+    /// The damage that was found, besides that in the rebuilt files.
+    pub problems: Vec<Problem>,
+    /// What is derived anew, relative to the database's directory. That loses nothing.
+    #[serde(serialize_with = "lossy::list")]
+    pub rebuilt: Vec<PathBuf>,
+    /// How many blocks after `version` the database shows signs of. They go.
+    pub dropped_blocks: u32,
+    /// The snapshots that go.
+    pub dropped_snapshots: Vec<Version>,
+    /// Set if damage cuts off the log's start: only blocks after this version stay in it.
+    pub dropped_log_through: Option<Version>,
+    /// The directory, within the database's, that keeps every file that goes or is cut.
+    #[serde(serialize_with = "lossy::optional")]
+    pub kept_in: Option<PathBuf>,
+    /// The first of the latest versions that rest on Go's log entries, which carry nothing to check.
+    pub unverified_from: Option<Version>,
+}
+
+impl RepairReport {
+    /// Whether there was nothing to repair.
+    pub fn changes_nothing(&self) -> bool {
+        self.rebuilt.is_empty() && self.kept_in.is_none()
+    }
+}

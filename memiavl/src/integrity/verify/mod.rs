@@ -1,0 +1,14 @@
+//! Recomputes what is stored, and changes nothing.
+
+mod database;
+mod initial_version;
+mod report;
+mod snapshot;
+mod tree;
+
+pub use database::verify;
+pub(super) use initial_version::{take_entry, true_initial_version};
+pub use report::{Problem, VerifyReport};
+pub(crate) use snapshot::SnapshotVerifier;
+pub(super) use snapshot::SoundStacks;
+pub(super) use tree::check_tree;
