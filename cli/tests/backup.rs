@@ -96,7 +96,9 @@ fn life_cycle(shell: &Shell) {
 
 #[test]
 fn backups_live_and_expire_in_a_directory() {
-    life_cycle(&Shell::local());
+    let shell = Shell::local();
+    fs::create_dir(shell.dir.path().join("vault")).unwrap();
+    life_cycle(&shell);
 }
 
 #[test]

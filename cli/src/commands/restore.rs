@@ -18,7 +18,8 @@ use crate::{
 
 /// Build a new, verified database that holds one full snapshot
 ///
-/// The source is only read, and may be in use. On failure nothing is left behind.
+/// The source is only read, and may be in use. On failure nothing is left behind, except what was
+/// downloaded of a backup: run the command again to resume.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:

@@ -21,17 +21,29 @@ pub(super) struct NewDb {
     /// The topmost directory that was made for it.
     created: Option<PathBuf>,
     finished: bool,
+    spares_download: bool,
     _lock: WriterLock,
 }
 
 impl NewDb {
     /// Built in place, because the directory may be a mount point.
     pub(super) fn begin(dir: &Path) -> Result<Self> {
+        Self::start(dir, false)
+    }
+
+    /// Leaves [`DOWNLOAD`] to the caller, now and when it is dropped.
+    #[cfg(feature = "backup")]
+    pub(super) fn begin_with_download(dir: &Path) -> Result<Self> {
+        Self::start(dir, true)
+    }
+
+    fn start(dir: &Path, spares_download: bool) -> Result<Self> {
         check_vacant(dir)?;
         let created = disk::ensure_root(dir)?;
         let lock = WriterLock::acquire(dir)?;
         check_vacant(dir)?;
-        let new = Self { dir: dir.to_owned(), created, finished: false, _lock: lock };
+        let new =
+            Self { dir: dir.to_owned(), created, finished: false, spares_download, _lock: lock };
         new.clear()?;
         Ok(new)
     }
@@ -40,7 +52,7 @@ impl NewDb {
         let names = disk::list(&self.dir)?;
         let (snapshots, others): (Vec<_>, Vec<_>) = names
             .iter()
-            .filter(|name| *name != LOCK)
+            .filter(|name| *name != LOCK && !(self.spares_download && *name == DOWNLOAD))
             .partition(|name| name.starts_with("snapshot-"));
         // The snapshot goes last: beside it the rest is a database or a leftover, and alone neither.
         others.iter().try_for_each(|name| disk::remove_all(&self.dir.join(name)))?;
@@ -110,6 +122,7 @@ impl Drop for NewDb {
         if self.finished {
             return;
         }
+        self.created.take_if(|_| self.spares_download && self.dir.join(DOWNLOAD).exists());
         let removed =
             self.clear().and_then(|()| disk::remove_all(&self.dir.join(LOCK))).and_then(|()| {
                 let made =

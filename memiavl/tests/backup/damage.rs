@@ -12,7 +12,9 @@ use std::{
 
 use memiavl::{BackupOptions, Error, Expiry, Options, faults};
 
-use crate::support::{Node, Vault, contents, names, restore, set_modified};
+use crate::support::{
+    Node, Vault, assert_only_download_is_kept, contents, names, restore, set_modified,
+};
 
 fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
     let mut bytes = fs::read(path).unwrap();
@@ -191,9 +193,10 @@ fn damage_that_the_latest_version_does_not_need_costs_only_history() {
 }
 
 #[test]
-fn restore_that_fails_at_any_write_leaves_nothing() {
+fn restore_that_fails_at_any_write_leaves_no_database_and_resumes() {
     let (mut node, vault) = (Node::new(1), Vault::new());
     node.commit(1).full().commit(1).back_up(&vault.store);
+    let mut resumed = 0;
     for failing in 0.. {
         let target = tempfile::tempdir().unwrap();
         let count = Arc::new(AtomicUsize::new(0));
@@ -206,10 +209,19 @@ fn restore_that_fails_at_any_write_leaves_nothing() {
             }
         });
         match vault.store.restore(None, &target, None, Options::default()) {
-            Err(_) => assert_eq!(names(target.path()), [""; 0], "operation {failing}"),
+            Err(_) if names(target.path()).is_empty() => {}
+            Err(_) => {
+                assert_only_download_is_kept(target.path());
+                vault
+                    .store
+                    .restore(None, &target, Some(node.hashes[&2]), Options::default())
+                    .unwrap();
+                resumed += 1;
+            }
             Ok(report) => {
                 assert!(failing > 50 && count.load(Ordering::SeqCst) <= failing, "{failing}");
                 assert_eq!(report.app_hash, node.hashes[&2]);
+                assert!(resumed > failing / 2, "{resumed} of {failing}");
                 break;
             }
         }

@@ -8,7 +8,11 @@ mod limits;
 mod live;
 #[path = "../transfer/mutation.rs"]
 mod mutation;
+mod outage;
+mod places;
+mod resume;
 mod round_trip;
 mod s3;
+#[allow(dead_code)] // Only the command's tests hold requests.
 mod s3_server;
 mod support;

@@ -231,7 +231,7 @@ fn calls_work_within_an_async_task() {
 fn directory_is_made_by_a_backup_and_by_nothing_else() {
     let (node, parent) = (Node::with_chain(1), tempfile::tempdir().unwrap());
     let store = open(&parent.path().join("my%20backups/"));
-    assert_eq!(store.list().unwrap(), []);
+    assert!(matches!(store.list(), Err(Error::BackupStore { .. })));
     assert!(matches!(restore(&store, None, None), Err(Error::NoBackup { .. })));
     assert!(matches!(store.expire(&memiavl::Expiry::KeepLast(1)), Err(Error::NoBackup { .. })));
     let nowhere = store.backup(Path::new("missing"), BackupOptions::default(), Options::default());

@@ -15,16 +15,12 @@ fn connect(server: &S3Server, attempts: u32) -> BackupStore {
     BackupStore::with_settings(S3Server::URL, server.settings(attempts)).unwrap()
 }
 
-fn take_requests(server: &S3Server) -> Vec<String> {
-    std::mem::take(&mut server.requests.lock().unwrap())
-}
-
 #[test]
 fn backups_are_made_listed_expired_and_restored() {
     let (mut node, server) = (Node::with_chain(1), S3Server::start());
     let store = connect(&server, 1);
     let first = node.back_up(&store);
-    let mut writes = take_requests(&server);
+    let mut writes = server.take_requests();
     writes.retain(|request| request.starts_with("PUT") && !request.contains("/leases/"));
     assert_eq!(writes.len() as u64, first.uploaded_objects + 1);
     assert_eq!(writes.pop().unwrap(), format!("PUT /vault/my/chain/manifests/{}", first.id));
@@ -32,9 +28,9 @@ fn backups_are_made_listed_expired_and_restored() {
     node.commit(1).full().commit(1).full().commit(1).back_up(&store);
     assert_eq!(store.list().unwrap().len(), 3);
 
-    take_requests(&server);
+    server.take_requests();
     node.assert_restores(&store, None, 17);
-    assert!(take_requests(&server).iter().all(|request| request.starts_with("GET")));
+    assert!(server.take_requests().iter().all(|request| request.starts_with("GET")));
     assert_eq!(store.expire(&Expiry::KeepLast(1)).unwrap().expired.len(), 2);
     assert!(matches!(restore(&store, None, Some(17)), Err(Error::NoBackup { .. })));
     node.assert_restores(&store, None, 27);
@@ -49,7 +45,7 @@ fn cut_connection_is_retried_both_ways() {
     node.commit_values(10, MIB);
     server.relay.cut_after(9 * MIB, false);
     node.back_up(&store);
-    let requests = take_requests(&server);
+    let requests = server.take_requests();
     let sent = |part| requests.iter().filter(|request| request.contains(part)).count();
     assert_eq!((sent("partNumber=1"), sent("partNumber=2")), (1, 2));
 
@@ -92,12 +88,12 @@ fn failed_upload_is_aborted() {
     let store = connect(&server, 1);
     store.backup(&node.dir, BackupOptions::default(), Options::default()).unwrap_err();
     let is_abort = |request: &String| request.starts_with("DELETE") && request.contains("uploadId");
-    assert!(take_requests(&server).iter().any(is_abort));
+    assert!(server.take_requests().iter().any(is_abort));
     assert_eq!(contents(&server.directory()).len(), 0);
 }
 
 #[test]
-fn restore_over_a_dead_line_blames_the_line_and_leaves_nothing() {
+fn restore_over_a_dead_line_blames_the_line_and_leaves_no_database() {
     let (mut node, server) = (Node::new(1), S3Server::start());
     let store = connect(&server, 1);
     node.commit_values(2, MIB);

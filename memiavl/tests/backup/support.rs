@@ -109,7 +109,7 @@ pub fn open(dir: &Path) -> BackupStore {
     BackupStore::open(&format!("file://{}", dir.display())).unwrap()
 }
 
-/// Checks that it leaves one full snapshot that verifies, or on failure nothing.
+/// Checks that it leaves one full snapshot that verifies, or on failure no database.
 pub fn restore(
     store: &BackupStore,
     id: Option<&str>,
@@ -118,8 +118,11 @@ pub fn restore(
     let parent = tempfile::tempdir().unwrap();
     let target = parent.path().join("data/copy");
     let options = version.into_iter().fold(Options::default(), Options::at_version);
-    let report = store.restore(id, &target, None, options).inspect_err(|_| {
-        assert_eq!(names(parent.path()), [""; 0]);
+    let report = store.restore(id, &target, None, options).inspect_err(|error| {
+        match error.to_string().contains("downloaded bytes are kept") {
+            true => assert_only_download_is_kept(&target),
+            false => assert_eq!(names(parent.path()), [""; 0], "{error}"),
+        }
     })?;
     let snapshot = format!("snapshot-{:020}", report.version);
     assert_eq!(names(&target), ["LOCK", "__control", "current", &snapshot]);
@@ -127,6 +130,14 @@ pub fn restore(
     let verified = memiavl::verify(&target, Options::default()).unwrap();
     assert_eq!((verified.problems, verified.app_hash), (vec![], Some(report.app_hash)));
     Ok(report)
+}
+
+#[track_caller]
+pub fn assert_only_download_is_kept(target: &Path) {
+    let download = target.join("__download-tmp");
+    assert_eq!(names(target), ["__download-tmp"]);
+    assert!(names(&download).iter().all(|name| download.join(name).is_file()));
+    assert!(!Db::exists(target).unwrap() && !Db::exists(download).unwrap());
 }
 
 pub fn names(dir: &Path) -> Vec<String> {

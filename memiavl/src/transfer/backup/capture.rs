@@ -15,7 +15,7 @@ use crate::{
     db::{known_rules, read_control},
     disk,
     error::{InFile, optional},
-    layer::{Layer, check_sums, file},
+    layer::{Layer, SumCheck, file},
     limits::narrow,
     snapshot::{Description, LayerCache, dir, load_state},
     state::ChainParams,
@@ -150,8 +150,14 @@ impl Capture {
     }
 
     /// A backup of rotten files would let the last good one expire.
-    pub(super) fn check_sums(&self) -> Result<()> {
-        self.layers.values().flat_map(|layer| check_sums(layer)).next().map_or(Ok(()), Err)
+    pub(super) fn check_sums(&self, between_steps: impl Fn() -> Result<()>) -> Result<()> {
+        let layers: Vec<_> = self.layers.values().cloned().collect();
+        let mut check = SumCheck::new(0);
+        // A step takes one piece of a file, whatever the budget.
+        while !check.step(&layers, &mut { u64::MAX })? {
+            between_steps()?;
+        }
+        Ok(())
     }
 
     /// Each file's path within the database, and its content.

@@ -5,7 +5,12 @@ use std::{collections::HashMap, io::Read};
 use serde::Serialize;
 use snapshot_format::{Hash, Version, envelope::MAX_LEN};
 
-use super::{BackupStore, Bucket, bucket::Stat, manifest::Manifest, workers};
+use super::{
+    bucket::{Bucket, Stat},
+    download::Download,
+    manifest::Manifest,
+    workers,
+};
 use crate::{Error, Result, error::InFile};
 
 pub(super) const MANIFESTS: &str = "manifests";
@@ -51,53 +56,52 @@ pub(super) fn manifest_name(id: &str) -> String {
     format!("{MANIFESTS}/{id}")
 }
 
-impl Bucket {
-    /// Oldest first.
-    pub(super) fn manifests(&self) -> Result<Vec<Listed>> {
-        let listed = self.list(MANIFESTS)?.into_iter().filter_map(|(name, stat)| {
-            let (number, tag) = name.split_once('-')?;
-            let (number, tag) = (number.parse().ok()?, u32::from_str_radix(tag, 16).ok()?);
-            (id(number, tag) == name).then_some(Listed { number, id: name, stat })
-        });
-        let mut listed: Vec<_> = listed.collect();
-        listed.sort_by_key(|manifest| manifest.number);
-        Ok(listed)
-    }
-
-    /// The outer error is the store's, the inner one the manifest's.
-    pub(super) fn manifest(&self, id: &str) -> Result<Result<Manifest>> {
-        let (name, mut bytes) = (manifest_name(id), Vec::new());
-        let url = self.url_of(&name);
-        let Some(download) = self.get(&name)? else { return Ok(Err(self.no_such_backup(id))) };
-        download.take(MAX_LEN as u64 + 1).read_to_end(&mut bytes).map_err(|error| {
-            error.downcast().unwrap_or_else(|error| Error::corrupt(&url, error))
-        })?;
-        Ok(Manifest::parse(&bytes).in_file(url.as_ref()))
-    }
-
-    pub(super) fn no_backup(&self, wanted: String) -> Error {
-        Error::NoBackup { url: self.url.clone(), wanted }
-    }
-
-    pub(super) fn no_such_backup(&self, id: &str) -> Error {
-        self.no_backup(format!("backup {id:?}"))
-    }
+/// Oldest first.
+pub(super) fn manifests(bucket: &Bucket) -> Result<Vec<Listed>> {
+    let listed = bucket.list(MANIFESTS)?.into_iter().filter_map(|(name, stat)| {
+        let (number, tag) = name.split_once('-')?;
+        let (number, tag) = (number.parse().ok()?, u32::from_str_radix(tag, 16).ok()?);
+        (id(number, tag) == name).then_some(Listed { number, id: name, stat })
+    });
+    let mut listed: Vec<_> = listed.collect();
+    listed.sort_by_key(|manifest| manifest.number);
+    Ok(listed)
 }
 
-impl BackupStore {
-    /// The backups, oldest first.
-    pub fn list(&self) -> Result<Vec<BackupInfo>> {
-        workers::map(&self.bucket.manifests()?, |Listed { id, .. }| {
-            Ok(match self.bucket.manifest(id)? {
-                Ok(manifest) => BackupInfo::of(id, &manifest),
-                Err(error) => BackupInfo {
-                    id: id.clone(),
-                    problem: Some(error.to_string()),
-                    ..BackupInfo::default()
-                },
-            })
+/// The outer error is the store's, the inner one the manifest's.
+pub(super) fn manifest(bucket: &Bucket, id: &str) -> Result<Result<Manifest>> {
+    let (name, mut bytes) = (manifest_name(id), Vec::new());
+    let url = bucket.url_of(&name);
+    let Some(download) = Download::open(bucket, &name)? else {
+        return Ok(Err(no_such_backup(bucket, id)));
+    };
+    download
+        .take(MAX_LEN as u64 + 1)
+        .read_to_end(&mut bytes)
+        .map_err(|error| error.downcast().unwrap_or_else(|error| Error::corrupt(&url, error)))?;
+    Ok(Manifest::parse(&bytes).in_file(url.as_ref()))
+}
+
+pub(super) fn no_backup(bucket: &Bucket, wanted: String) -> Error {
+    Error::NoBackup { url: bucket.url.clone(), wanted }
+}
+
+pub(super) fn no_such_backup(bucket: &Bucket, id: &str) -> Error {
+    no_backup(bucket, format!("backup {id:?}"))
+}
+
+/// The backups, oldest first.
+pub(super) fn list(bucket: &Bucket) -> Result<Vec<BackupInfo>> {
+    workers::map(&manifests(bucket)?, |Listed { id, .. }| {
+        Ok(match manifest(bucket, id)? {
+            Ok(manifest) => BackupInfo::of(id, &manifest),
+            Err(error) => BackupInfo {
+                id: id.clone(),
+                problem: Some(error.to_string()),
+                ..BackupInfo::default()
+            },
         })
-    }
+    })
 }
 
 impl BackupInfo {

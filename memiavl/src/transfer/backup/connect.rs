@@ -3,19 +3,22 @@
 use std::{sync::Arc, time::Duration};
 
 use object_store::{
-    ClientOptions, ObjectStore, RetryConfig,
-    aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey},
+    ClientConfigKey, ClientOptions, RetryConfig,
+    aws::{AmazonS3Builder, AmazonS3ConfigKey},
     local::LocalFileSystem,
     path::Path as Key,
 };
 use reqwest::Url;
 
-use super::bucket::with_root_cause;
-use super::{Bucket, runtime::Runtime};
+use super::{
+    bucket::{Backend, Bucket},
+    dns::Resolver,
+    retry::{DEFAULT_ATTEMPTS, with_root_cause},
+    runtime::Runtime,
+};
 use crate::{Error, Result, error::IoContext};
 
 const MAX_ATTEMPTS: &str = "aws_max_attempts";
-const DEFAULT_ATTEMPTS: usize = 8;
 // Long enough for a part on a slow link that several transfers share.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(180);
 
@@ -49,18 +52,16 @@ pub(super) fn connect(text: &str, settings: &[(String, String)]) -> Result<Bucke
         return Err(unusable(&"it has a port, a ? or a #; an endpoint goes in AWS_ENDPOINT_URL"));
     }
     let prefix = Key::from_url_path(url.path()).map_err(|error| unusable(&error))?;
-    let (store, directory): (Arc<dyn ObjectStore>, _) = match (url.scheme(), url.host_str()) {
-        ("file", None) if text.starts_with("file://") => {
-            (Arc::new(LocalFileSystem::new().with_fsync(true)), url.to_file_path().ok())
+    let backend = match (url.scheme(), url.host_str(), url.to_file_path()) {
+        ("file", None, Ok(path)) if text.starts_with("file://") => {
+            Backend::Directory { path, files: LocalFileSystem::new().with_fsync(true) }
         }
-        ("file", _) => return Err(unusable(&"its path is not absolute")),
-        ("s3", Some(bucket)) if is_plain(bucket) => (Arc::new(s3(bucket, settings)?), None),
-        ("s3", _) => return Err(unusable(&"it names no possible bucket")),
+        ("file", ..) => return Err(unusable(&"its path is not absolute")),
+        ("s3", Some(bucket), _) if is_plain(bucket) => s3(bucket, settings)?,
+        ("s3", ..) => return Err(unusable(&"it names no possible bucket")),
         _ => return Err(unusable(&"its scheme is not supported")),
     };
-    let runtime = Runtime::new().context("start threads for", text.as_ref())?;
-    let url = text.strip_suffix('/').unwrap_or(text).to_owned();
-    Ok(Bucket { url, store, prefix, directory, runtime })
+    Ok(Bucket::new(text.strip_suffix('/').unwrap_or(text).to_owned(), backend, prefix))
 }
 
 /// Whether it can stand in a host's name. The client panics on a URL that it cannot parse.
@@ -69,20 +70,26 @@ fn is_plain(name: &str) -> bool {
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
 }
 
-fn s3(bucket: &str, settings: &[(String, String)]) -> Result<AmazonS3> {
+fn s3(bucket: &str, settings: &[(String, String)]) -> Result<Backend> {
     // It fails only if the program has chosen a provider already, which then serves.
     #[allow(deprecated)] // For its lack of post-quantum key exchange, which S3 does not require.
     let _ = rustls::crypto::ring::default_provider().install_default();
 
-    let client = ClientOptions::new().with_timeout(REQUEST_TIMEOUT);
+    let shuffling = AmazonS3ConfigKey::Client(ClientConfigKey::RandomizeAddresses);
+    let is_shuffling = |name: &str| name.to_ascii_lowercase().parse().ok() == Some(shuffling);
+    let shuffles = settings.iter().all(|(name, value)| !is_shuffling(name) || is_true(value));
+    let client = ClientOptions::new()
+        .with_timeout(REQUEST_TIMEOUT)
+        .with_dns_resolver(Arc::new(Resolver { shuffles }));
     let mut builder = AmazonS3Builder::new().with_client_options(client);
     let mut attempts = DEFAULT_ATTEMPTS;
     for (name, value) in settings {
         let invalid = |why: &str| Error::invalid_options(format!("{name} {why}"));
         let key = name.to_ascii_lowercase();
         if key == MAX_ATTEMPTS {
-            let count = value.parse().ok().filter(|&count| count > 0);
-            attempts = count.ok_or_else(|| invalid("must be a number above 0"))?;
+            let count = value.parse::<u64>().ok().filter(|&count| count > 0);
+            let count = count.ok_or_else(|| invalid("must be a number above 0"))?;
+            attempts = count.try_into().unwrap_or(u32::MAX);
             continue;
         }
         let key = key.parse().map_err(|_| invalid("is not a setting for S3"))?;
@@ -108,22 +115,28 @@ fn s3(bucket: &str, settings: &[(String, String)]) -> Result<AmazonS3> {
         builder = builder.with_config(key, value);
     }
     check_hosted_endpoint(&builder, bucket)?;
-    let retry = RetryConfig {
-        max_retries: attempts - 1,
-        retry_timeout: 3 * REQUEST_TIMEOUT,
-        ..RetryConfig::default()
-    };
-    let built = builder.with_bucket_name(bucket).with_retry(retry).build();
-    built.map_err(|error| {
+    // `object_store` reads this file through tokio's blocking pool.
+    let is_set = |key| builder.get_config_value(&key).is_some();
+    let reads_files = is_set(AmazonS3ConfigKey::ContainerAuthorizationTokenFile)
+        && !is_set(AmazonS3ConfigKey::AccessKeyId);
+    let no_retries = RetryConfig { max_retries: 0, ..RetryConfig::default() };
+    let built = builder.with_bucket_name(bucket).with_retry(no_retries).build();
+    let client = built.map_err(|error| {
         Error::invalid_options(format!("{}; check the AWS_* settings", with_root_cause(&error)))
-    })
+    })?;
+    let runtime = Runtime::new(reads_files).context("start threads for", "S3".as_ref())?;
+    Ok(Backend::S3 { client, runtime: Arc::new(runtime), attempts })
+}
+
+fn is_true(setting: &str) -> bool {
+    ["1", "true", "on", "yes", "y"].contains(&&*setting.to_ascii_lowercase())
 }
 
 /// With virtual-hosted requests, `object_store` takes an endpoint as it is and ignores the bucket.
 fn check_hosted_endpoint(builder: &AmazonS3Builder, bucket: &str) -> Result<()> {
     let get = |key| builder.get_config_value(&key);
-    let is_hosted = get(AmazonS3ConfigKey::VirtualHostedStyleRequest)
-        .is_some_and(|set| ["1", "true", "on", "yes", "y"].contains(&&*set.to_ascii_lowercase()));
+    let is_hosted =
+        get(AmazonS3ConfigKey::VirtualHostedStyleRequest).is_some_and(|set| is_true(&set));
     match get(AmazonS3ConfigKey::S3Endpoint).or(get(AmazonS3ConfigKey::Endpoint)) {
         Some(url) if is_hosted && !url.contains(&format!("://{bucket}.")) => {
             Err(Error::invalid_options(format!(

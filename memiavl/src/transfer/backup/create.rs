@@ -9,9 +9,10 @@ use serde::Serialize;
 use snapshot_format::{Hash, Version, log::Dialect};
 
 use super::{
-    BackupStore,
+    bucket::{Bucket, Role},
     capture::Capture,
     catalog::{self, manifest_name},
+    directory,
     lease::{Lease, Purpose},
     log,
     manifest::{File, LogRange, Manifest, PIECE_BYTES},
@@ -73,76 +74,75 @@ pub struct BackupReport {
     pub repaired_objects: u64,
 }
 
-impl BackupStore {
-    /// Copies the database in `db` (ours, Cronos's or Sei's), which is only read and may be in use.
-    ///
-    /// Sends only what is not there yet, so after a failure the next call resumes. Of the options,
-    /// `at_version` picks the version, and `iavl_rules` and `on_progress` apply.
-    pub fn backup(
-        &self,
-        db: impl AsRef<Path>,
-        backup: BackupOptions,
-        options: Options,
-    ) -> Result<BackupReport> {
-        if !Db::exists(&db)? {
-            return Err(Error::NotFound { path: db.as_ref().to_owned() });
-        }
-        let db = db.as_ref().canonicalize().context("resolve", db.as_ref())?;
-        let lease = Lease::take(&self.bucket, Purpose::Backup)?;
-        let uploader = Uploader::new(&self.bucket, &options.observer, backup.verify)?;
-        let (capture, log, app_hash) = send_log(&db, &options, !backup.newest_only, &uploader)?;
-        capture.check_sums()?;
-        let manifest = Manifest {
-            files: send_files(&capture, &uploader)?,
-            created: now(),
-            source: db.display().to_string(),
-            branch: capture.branch,
-            version: capture.version,
-            app_hash,
-            rules: capture.rules,
-            sei: capture.log.dialect == Dialect::Sei,
-            snapshots: capture.snapshots.keys().copied().collect(),
-            log,
-        };
-        let mut tally = *uploader.tally.lock();
-        let id = self.publish(&manifest, &lease, &mut tally)?;
-        tracing::info!(id, version = manifest.version, bytes = tally.uploaded_bytes, "backed up");
-        Ok(BackupReport {
-            id,
-            version: manifest.version,
-            earliest_version: *manifest.versions().start(),
-            app_hash,
-            uploaded_bytes: tally.uploaded_bytes,
-            uploaded_objects: tally.uploaded_objects,
-            reused_objects: tally.reused_objects,
-            repaired_objects: tally.repaired_objects,
-        })
+pub(super) fn back_up(
+    bucket: &Bucket,
+    db: &Path,
+    backup: BackupOptions,
+    options: &Options,
+) -> Result<BackupReport> {
+    if !Db::exists(db)? {
+        return Err(Error::NotFound { path: db.to_owned() });
     }
+    let db = db.canonicalize().context("resolve", db)?;
+    directory::check_outside(bucket, &db)?;
+    let lease = Lease::take(bucket, Purpose::Backup)?;
+    let uploader = Uploader::new(bucket, &lease, &options.observer, backup.verify)?;
+    let (capture, log, app_hash) = send_log(&db, options, !backup.newest_only, &uploader)?;
+    capture.check_sums(|| lease.keep())?;
+    let manifest = Manifest {
+        files: send_files(&capture, &uploader)?,
+        created: now(),
+        source: db.display().to_string(),
+        branch: capture.branch,
+        version: capture.version,
+        app_hash,
+        rules: capture.rules,
+        sei: capture.log.dialect == Dialect::Sei,
+        snapshots: capture.snapshots.keys().copied().collect(),
+        log,
+    };
+    let mut tally = *uploader.tally.lock();
+    let id = publish(bucket, &manifest, &lease, &mut tally)?;
+    tracing::info!(id, version = manifest.version, bytes = tally.uploaded_bytes, "backed up");
+    Ok(BackupReport {
+        id,
+        version: manifest.version,
+        earliest_version: *manifest.versions().start(),
+        app_hash,
+        uploaded_bytes: tally.uploaded_bytes,
+        uploaded_objects: tally.uploaded_objects,
+        reused_objects: tally.reused_objects,
+        repaired_objects: tally.repaired_objects,
+    })
+}
 
-    fn publish(&self, manifest: &Manifest, lease: &Lease<'_>, tally: &mut Tally) -> Result<String> {
-        let source = Path::new(&manifest.source);
-        manifest.check().map_err(|why| Error::corrupt(source, format!("as a backup, {why}")))?;
-        let last = self.bucket.manifests()?.pop();
-        // Repeats would push the backups that differ out of those that an expiry keeps.
-        if let Some(last) = last.as_ref().filter(|_| tally.uploaded_objects == 0)
-            && let Ok(same) = self.bucket.manifest(&last.id)?
-            && (Manifest { created: manifest.created, ..same }) == *manifest
-        {
-            return Ok(last.id.clone());
-        }
-        let bytes = manifest.to_bytes()?;
-        let len = bytes.len() as u64;
-        // A number that is used twice would let an older backup pass for the most recent.
-        let number =
-            narrow("the number of a backup", last.map_or(0, |last| u64::from(last.number)) + 1)?;
-        let id = catalog::id(number, fastrand::u32(..));
-        lease.check()?;
-        self.bucket.put(&manifest_name(&id), bytes)?;
-        // Had the write stalled for minutes, an expiry might have come before it.
-        lease.check()?;
-        tally.uploaded_bytes += len;
-        Ok(id)
+fn publish(
+    bucket: &Bucket,
+    manifest: &Manifest,
+    lease: &Lease<'_>,
+    tally: &mut Tally,
+) -> Result<String> {
+    let source = Path::new(&manifest.source);
+    manifest.check().map_err(|why| Error::corrupt(source, format!("as a backup, {why}")))?;
+    let last = catalog::manifests(bucket)?.pop();
+    // Repeats would push the backups that differ out of those that an expiry keeps.
+    if let Some(last) = last.as_ref().filter(|_| tally.uploaded_objects == 0)
+        && let Ok(same) = catalog::manifest(bucket, &last.id)?
+        && (Manifest { created: manifest.created, ..same }) == *manifest
+    {
+        return Ok(last.id.clone());
     }
+    let bytes = manifest.to_bytes()?;
+    let len = bytes.len() as u64;
+    // A number that is used twice would let an older backup pass for the most recent.
+    let number =
+        narrow("the number of a backup", last.map_or(0, |last| u64::from(last.number)) + 1)?;
+    let id = catalog::id(number, fastrand::u32(..));
+    bucket.put(&manifest_name(&id), bytes, Role::UnderLease(&|| lease.check()))?;
+    // Had the write stalled for minutes, an expiry might have come before it.
+    lease.check()?;
+    tally.uploaded_bytes += len;
+    Ok(id)
 }
 
 pub(super) fn now() -> u64 {
@@ -162,7 +162,7 @@ fn send_log(
         uploader.expect(LogReader::after(&capture.log, oldest)?.bytes_left()?);
         let (log, app_hash) = match log::send(&capture, uploader) {
             // Starting over cannot help with that.
-            Err(error @ Error::BackupStore { .. }) => return Ok(Err(error)),
+            Err(error @ (Error::BackupStore { .. } | Error::Cancelled)) => return Ok(Err(error)),
             sent => sent?,
         };
         match read_control(db)?.rollbacks == capture.branch {

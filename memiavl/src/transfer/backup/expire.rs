@@ -1,20 +1,18 @@
 //! Removes backups, and then the objects that no other needs.
 
-use std::{collections::HashMap, fs, time::Duration};
+use std::{collections::HashMap, time::Duration};
 
 use serde::Serialize;
 
 use super::{
-    BackupStore,
-    catalog::{MANIFESTS, manifest_name},
+    bucket::{Bucket, Role},
+    catalog::{self, MANIFESTS, manifest_name},
     create::now,
+    directory,
     lease::{Lease, Purpose},
     object::{self, FILES, LOG},
 };
-use crate::{
-    Error, Result, disk,
-    error::{IoContext, optional},
-};
+use crate::{Error, Result, disk};
 
 // As many as S3 deletes in one request.
 const BATCH: usize = 1000;
@@ -46,103 +44,102 @@ pub struct ExpireReport {
     pub dropped_bytes: u64,
 }
 
-impl BackupStore {
-    /// Removes backups. Fails with [`Error::BackupBusy`], and removes nothing, while one is made.
-    pub fn expire(&self, expiry: &Expiry) -> Result<ExpireReport> {
-        if self.bucket.directory.as_ref().is_some_and(|directory| !directory.is_dir()) {
-            return Err(self.bucket.no_backup("backup".into()));
+pub(super) fn expire(bucket: &Bucket, expiry: &Expiry) -> Result<ExpireReport> {
+    directory::check_may_have_backups(bucket)?;
+    let lease = Lease::take(bucket, Purpose::Expiry)?;
+    let (report, objects) = plan(bucket, expiry, &|| lease.keep())?;
+    let manifests: Vec<_> = report.expired.iter().map(|id| manifest_name(id)).collect();
+    let delete = |names: &[String]| {
+        names.chunks(BATCH).try_for_each(|batch| {
+            lease.keep()?;
+            bucket.delete(batch, Role::UnderLease(&|| lease.check()))
+        })
+    };
+    // In this order, an interruption leaves no manifest without its objects.
+    delete(&manifests)?;
+    if let Some(directory) = bucket.directory().filter(|_| !manifests.is_empty()) {
+        disk::sync_dir(&directory.join(MANIFESTS))?;
+    }
+    delete(&objects)?;
+    delete(&lease.stale)?;
+    lease.check()?;
+    remove_partial_files(bucket)?;
+    Ok(report)
+}
+
+pub(super) fn preview(bucket: &Bucket, expiry: &Expiry) -> Result<ExpireReport> {
+    directory::check_may_have_backups(bucket)?;
+    Ok(plan(bucket, expiry, &|| Ok(()))?.0)
+}
+
+/// Also returns the names of the objects that go.
+fn plan(
+    bucket: &Bucket,
+    expiry: &Expiry,
+    between_steps: &dyn Fn() -> Result<()>,
+) -> Result<(ExpireReport, Vec<String>)> {
+    let manifests = catalog::manifests(bucket)?;
+    let named = match expiry {
+        Expiry::KeepLast(0) => {
+            let advice = "keep at least one backup; to remove the last one, name it";
+            return Err(Error::invalid_options(advice));
         }
-        let lease = Lease::take(&self.bucket, Purpose::Expiry)?;
-        let (report, objects) = self.plan(expiry)?;
-        let manifests: Vec<_> = report.expired.iter().map(|id| manifest_name(id)).collect();
-        let delete = |names: &[String]| {
-            names.chunks(BATCH).try_for_each(|batch| {
-                lease.check()?;
-                self.bucket.delete(batch)
-            })
-        };
-        // In this order, an interruption leaves no manifest without its objects.
-        delete(&manifests)?;
-        if let Some(directory) = self.bucket.directory.as_ref().filter(|_| !manifests.is_empty()) {
-            disk::sync_dir(&directory.join(MANIFESTS))?;
-        }
-        delete(&objects)?;
-        delete(&lease.stale)?;
-        lease.check()?;
-        self.remove_partial_files()?;
-        Ok(report)
+        Expiry::Backups(ids) => &ids[..],
+        _ => &[],
+    };
+    if let Some(unknown) = named.iter().find(|id| manifests.iter().all(|it| it.id != **id)) {
+        return Err(catalog::no_such_backup(bucket, unknown));
     }
 
-    /// What [`expire`](Self::expire) would remove. Writes nothing.
-    pub fn expire_preview(&self, expiry: &Expiry) -> Result<ExpireReport> {
-        Ok(self.plan(expiry)?.0)
-    }
-
-    /// Also returns the names of the objects that go.
-    fn plan(&self, expiry: &Expiry) -> Result<(ExpireReport, Vec<String>)> {
-        let manifests = self.bucket.manifests()?;
-        let named = match expiry {
-            Expiry::KeepLast(0) => {
-                let advice = "keep at least one backup; to remove the last one, name it";
-                return Err(Error::invalid_options(advice));
-            }
-            Expiry::Backups(ids) => &ids[..],
-            _ => &[],
-        };
-        if let Some(unknown) = named.iter().find(|id| manifests.iter().all(|it| it.id != **id)) {
-            return Err(self.bucket.no_such_backup(unknown));
-        }
-
-        let (mut report, mut unneeded) = (ExpireReport::default(), self.bucket.objects()?);
-        let mut seen = HashMap::<String, usize>::new();
-        for listed in manifests.into_iter().rev() {
-            let mut goes = named.contains(&listed.id);
+    let (mut report, mut unneeded) = (ExpireReport::default(), object::list(bucket)?);
+    let mut seen = HashMap::<String, usize>::new();
+    for listed in manifests.into_iter().rev() {
+        between_steps()?;
+        let mut goes = named.contains(&listed.id);
+        if !goes {
+            // Without its manifest, nothing tells which objects a backup needs.
+            let manifest = catalog::manifest(bucket, &listed.id)?.map_err(|error| match error {
+                Error::Corrupt { path, detail } => Error::corrupt(
+                    path,
+                    format!("{detail}; expire it first, with --backup {}", listed.id),
+                ),
+                other => other,
+            })?;
+            let newer = seen.entry(manifest.source.clone()).or_default();
+            goes = match expiry {
+                Expiry::KeepLast(count) => *newer >= *count,
+                Expiry::KeepWithin(age) => {
+                    *newer > 0 && now().saturating_sub(manifest.created) >= age.as_secs()
+                }
+                Expiry::Backups(_) => false,
+            };
+            *newer += 1;
             if !goes {
-                // Without its manifest, nothing tells which objects a backup needs.
-                let manifest = self.bucket.manifest(&listed.id)?.map_err(|error| match error {
-                    Error::Corrupt { path, detail } => Error::corrupt(
-                        path,
-                        format!("{detail}; expire it first, with --backup {}", listed.id),
-                    ),
-                    other => other,
-                })?;
-                let newer = seen.entry(manifest.source.clone()).or_default();
-                goes = match expiry {
-                    Expiry::KeepLast(count) => *newer >= *count,
-                    Expiry::KeepWithin(age) => {
-                        *newer > 0 && now().saturating_sub(manifest.created) >= age.as_secs()
-                    }
-                    Expiry::Backups(_) => false,
-                };
-                *newer += 1;
-                if !goes {
-                    for (name, _) in manifest.objects() {
-                        unneeded.remove(&name);
-                    }
+                for (name, _) in manifest.objects() {
+                    unneeded.remove(&name);
                 }
             }
-            report.dropped_bytes += if goes { listed.stat.len } else { 0 };
-            if goes { &mut report.expired } else { &mut report.kept }.push(listed.id);
         }
-        report.expired.reverse();
-        report.kept.reverse();
-        report.dropped_objects = unneeded.len() as u64;
-        report.dropped_bytes += unneeded.values().map(|stat| stat.len).sum::<u64>();
-        Ok((report, unneeded.into_keys().collect()))
+        report.dropped_bytes += if goes { listed.stat.len } else { 0 };
+        if goes { &mut report.expired } else { &mut report.kept }.push(listed.id);
     }
+    report.expired.reverse();
+    report.kept.reverse();
+    report.dropped_objects = unneeded.len() as u64;
+    report.dropped_bytes += unneeded.values().map(|stat| stat.len).sum::<u64>();
+    Ok((report, unneeded.into_keys().collect()))
+}
 
-    /// In a directory an object is written as `name#N`, which no listing shows and a kill leaves.
-    fn remove_partial_files(&self) -> Result<()> {
-        let Some(directory) = &self.bucket.directory else { return Ok(()) };
-        for folder in [FILES, LOG] {
-            for name in disk::list(&directory.join(folder))? {
-                let name = format!("{folder}/{name}");
-                if name.split_once('#').is_some_and(|(stem, _)| object::is_ours(stem)) {
-                    let path = directory.join(name);
-                    optional(fs::remove_file(&path).context("remove", &path))?;
-                }
+/// In a directory an object is written as `name#N`, which no listing shows and a kill leaves.
+fn remove_partial_files(bucket: &Bucket) -> Result<()> {
+    let Some(directory) = bucket.directory() else { return Ok(()) };
+    for folder in [FILES, LOG] {
+        for name in disk::list(&directory.join(folder))? {
+            let name = format!("{folder}/{name}");
+            if name.split_once('#').is_some_and(|(stem, _)| object::is_ours(stem)) {
+                disk::remove_all(&directory.join(name))?;
             }
         }
-        Ok(())
     }
+    Ok(())
 }

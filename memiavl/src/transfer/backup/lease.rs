@@ -4,18 +4,17 @@
 //! at least one sees the other and gives way. That needs no conditional write.
 
 use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
+    sync::{Arc, atomic::Ordering},
+    thread::{self, JoinHandle},
+    time::{Duration, Instant, SystemTime},
 };
 
-use object_store::{ObjectStoreExt, PutPayload};
 use parking_lot::Mutex;
-use tokio::task::JoinHandle;
 
-use super::Bucket;
+use super::bucket::{Bucket, Role};
 use crate::{Error, Result};
 
-const LEASES: &str = "leases";
+pub(super) const LEASES: &str = "leases";
 
 const RENEW_EVERY: Duration = Duration::from_secs(30);
 /// Others ignore a lease this old. Its holder gives up at half of that.
@@ -53,33 +52,70 @@ impl Renewed {
     }
 }
 
+/// Writes the lease again and again.
+struct Renewal {
+    /// With a cancellation of its own: the lease must hold until the call's last answer has come.
+    bucket: Bucket,
+    name: String,
+    every: Duration,
+    last_try: Mutex<Instant>,
+    renewed: Mutex<Renewed>,
+}
+
+impl Renewal {
+    fn run_if_due(&self, bucket: &Bucket) {
+        let due = self.last_try.try_lock().filter(|last_try| last_try.elapsed() >= self.every);
+        let Some(mut last_try) = due else { return };
+        let sent = SystemTime::now();
+        *last_try = Instant::now();
+        match bucket.put(&self.name, Vec::new(), Role::Lease) {
+            Ok(()) => self.renewed.lock().renew(sent, SystemTime::now()),
+            Err(Error::Cancelled) => {}
+            Err(error) => tracing::warn!(%error, "cannot renew the lease yet"),
+        }
+    }
+
+    fn run_until_cancelled(&self) {
+        while !self.bucket.is_cancelled() {
+            let waited = self.last_try.lock().elapsed();
+            thread::park_timeout(self.every.saturating_sub(waited));
+            self.run_if_due(&self.bucket);
+        }
+    }
+}
+
 pub(super) struct Lease<'a> {
     bucket: &'a Bucket,
-    name: String,
-    renewed: Arc<Mutex<Renewed>>,
-    renewer: JoinHandle<()>,
+    renewal: Arc<Renewal>,
+    /// `None` if no thread was to be had.
+    renewer: Option<JoinHandle<()>>,
     /// The leases of processes that have died.
     pub stale: Vec<String>,
 }
 
 impl<'a> Lease<'a> {
     pub(super) fn take(bucket: &'a Bucket, purpose: Purpose) -> Result<Self> {
+        Self::take_renewing(bucket, purpose, RENEW_EVERY)
+    }
+
+    fn take_renewing(bucket: &'a Bucket, purpose: Purpose, every: Duration) -> Result<Self> {
+        bucket.check_cancelled()?;
         let own = format!("{}{:016x}", purpose.prefix(), fastrand::Rng::new().u64(..));
         let name = format!("{LEASES}/{own}");
-        let renewed = Arc::new(Mutex::new(Renewed(SystemTime::now())));
-        bucket.put(&name, Vec::new())?;
+        let (last_try, renewed) = (Instant::now().into(), Renewed(SystemTime::now()).into());
+        if let Err(error) = bucket.put(&name, Vec::new(), Role::Lease) {
+            // Perhaps only the answer was lost.
+            let _ = bucket.delete(&[name], Role::Cleanup);
+            return Err(error);
+        }
 
-        let (store, key, shared) = (bucket.store.clone(), bucket.key(&name), renewed.clone());
-        let renewer = bucket.runtime.handle.spawn(async move {
-            loop {
-                tokio::time::sleep(RENEW_EVERY).await;
-                let sent = SystemTime::now();
-                if store.put(&key, PutPayload::new()).await.is_ok() {
-                    shared.lock().renew(sent, SystemTime::now());
-                }
-            }
-        });
-        let mut lease = Self { bucket, name, renewed, renewer, stale: Vec::new() };
+        let mut renewal = Renewal { bucket: bucket.clone(), name, every, last_try, renewed };
+        renewal.bucket.cancelled = Arc::default();
+        let renewal = Arc::new(renewal);
+        let (shared, thread) =
+            (renewal.clone(), thread::Builder::new().name("memiavl-lease".into()));
+        let renewer = thread.spawn(move || shared.run_until_cancelled()).ok();
+        let mut lease = Self { bucket, renewal, renewer, stale: Vec::new() };
 
         let leases = bucket.list(LEASES)?;
         // Ages are taken by the store's clock alone.
@@ -100,15 +136,33 @@ impl<'a> Lease<'a> {
         Ok(lease)
     }
 
+    /// Call it between the steps of long work. It fails if the call is cancelled, and renews the
+    /// lease if no thread does.
+    pub(super) fn keep(&self) -> Result<()> {
+        if self.renewer.is_none() {
+            self.renewal.run_if_due(self.bucket);
+        }
+        self.bucket.check_cancelled()
+    }
+
     /// Call it before each step that relies on the lease.
     pub(super) fn check(&self) -> Result<()> {
-        if self.renewed.lock().holds_at(SystemTime::now()) { Ok(()) } else { Err(self.lost()) }
+        let holds = self.renewal.renewed.lock().holds_at(SystemTime::now());
+        if holds { Ok(()) } else { Err(self.lost()) }
+    }
+
+    fn stop_renewer(&mut self) {
+        self.renewal.bucket.cancelled.store(true, Ordering::Release);
+        if let Some(renewer) = self.renewer.take() {
+            renewer.thread().unpark();
+            let _ = renewer.join();
+        }
     }
 
     fn lost(&self) -> Error {
         Error::BackupStore {
             action: "keep the lease",
-            url: self.bucket.url_of(&self.name),
+            url: self.bucket.url_of(&self.renewal.name),
             cause: "it could not be renewed in time".into(),
             advice: "run the command again",
         }
@@ -117,9 +171,9 @@ impl<'a> Lease<'a> {
 
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
-        self.renewer.abort();
-        let _ = self.bucket.runtime.wait(&mut self.renewer);
-        if let Err(error) = self.bucket.delete(std::slice::from_ref(&self.name)) {
+        self.stop_renewer();
+        let name = std::slice::from_ref(&self.renewal.name);
+        if let Err(error) = self.bucket.delete(name, Role::Cleanup) {
             tracing::warn!(%error, "cannot give up a lease; it lapses in 10 minutes");
         }
     }
@@ -127,7 +181,34 @@ impl Drop for Lease<'_> {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
+    use crate::transfer::backup::connect::connect;
+
+    #[test]
+    fn lease_is_renewed_by_its_thread_or_else_between_steps_and_after_a_failure() {
+        let dir = tempfile::tempdir().unwrap();
+        let bucket = connect(&format!("file://{}", dir.path().display()), &[]).unwrap();
+        let mut lease = Lease::take_renewing(&bucket, Purpose::Backup, Duration::ZERO).unwrap();
+        let renewal = lease.renewal.clone();
+        let (taken, folder) = (renewal.renewed.lock().0, dir.path().join(LEASES));
+        while renewal.renewed.lock().0 == taken {
+            thread::yield_now();
+        }
+
+        lease.stop_renewer();
+        let before = renewal.renewed.lock().0;
+        fs::remove_dir_all(&folder).unwrap();
+        fs::write(&folder, "in the way").unwrap();
+        lease.keep().unwrap();
+        assert_eq!(renewal.renewed.lock().0, before);
+        fs::remove_file(&folder).unwrap();
+        lease.keep().unwrap();
+        assert!(renewal.renewed.lock().0 > before && dir.path().join(&renewal.name).exists());
+        drop(lease);
+        assert_eq!(fs::read_dir(folder).unwrap().count(), 0);
+    }
 
     #[test]
     fn lapsed_lease_is_not_revived() {

@@ -1,6 +1,7 @@
 //! Content as an object: named by its hash, compressed with zstd, and checked when it is read.
 
 use std::{
+    collections::BTreeMap,
     io::{self, Read, Write},
     ops::RangeInclusive,
 };
@@ -9,7 +10,11 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use snapshot_format::{Hash, Version};
 
-use super::Bucket;
+use super::{
+    bucket::{Bucket, Stat},
+    download::Download,
+    upload::Upload,
+};
 use crate::{Error, Result, error::IoContext};
 
 pub(super) const FILES: &str = "files";
@@ -53,23 +58,35 @@ pub(super) fn is_ours(name: &str) -> bool {
     hash().is_some_and(|hash| piece_name(hash) == name) || parse_range_name(name).is_some()
 }
 
+/// The objects of all backups, finished or not.
+pub(super) fn list(bucket: &Bucket) -> Result<BTreeMap<String, Stat>> {
+    let mut objects = BTreeMap::new();
+    for folder in [FILES, LOG] {
+        let listed = bucket.list(folder)?.into_iter();
+        let named = listed.map(|(name, stat)| (format!("{folder}/{name}"), stat));
+        objects.extend(named.filter(|(name, _)| is_ours(name)));
+    }
+    Ok(objects)
+}
+
 /// Stores the concatenation of `content`, and returns the object's length.
 pub(super) fn write(
     bucket: &Bucket,
     name: &str,
+    (hash, len): (Hash, u64),
     content: &[&[u8]],
-    advance: &dyn Fn(u64),
+    advance: &dyn Fn(u64) -> Result<()>,
 ) -> Result<u64> {
-    let mut upload = bucket.upload(name);
+    let mut upload = Upload::new(bucket, name);
     let mut encoder = zstd::Encoder::new(Vec::new(), LEVEL).context("compress", name.as_ref())?;
     for step in content.iter().flat_map(|bytes| bytes.chunks(STEP_BYTES)) {
         encoder.write_all(step).context("compress", name.as_ref())?;
         upload.write(encoder.get_ref())?;
         encoder.get_mut().clear();
-        advance(step.len() as u64);
+        advance(step.len() as u64)?;
     }
     upload.write(&encoder.finish().context("compress", name.as_ref())?)?;
-    upload.finish()
+    upload.finish(|| read(bucket, name, (hash, len), |_, _| Ok(())).is_ok())
 }
 
 /// Hands at most `len` bytes to `sink`, and then fails unless they were the content of `hash`.
@@ -86,7 +103,7 @@ pub(super) fn read(
         Error::corrupt(bucket.url_of(name), format!("{why}; {advice}"))
     };
     let unreadable = |error: io::Error| error.downcast().unwrap_or_else(|error| damaged(&error));
-    let download = bucket.get(name)?.ok_or_else(|| damaged(&"it is missing"))?;
+    let download = Download::open(bucket, name)?.ok_or_else(|| damaged(&"it is missing"))?;
     // Frames that hold nothing could go on for ever.
     let mut allowance = len.saturating_add(len / 128).saturating_add(1024);
     let mut decoder = zstd::Decoder::new(download.take(allowance)).map_err(unreadable)?;
@@ -115,7 +132,10 @@ pub(super) fn read(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{sha, transfer::backup::connect::connect};
+    use crate::{
+        sha,
+        transfer::backup::{bucket::Role, connect::connect},
+    };
 
     const CONTENT: &[u8] = &[7; 1280];
 
@@ -129,7 +149,7 @@ mod tests {
     fn read_back(object: Vec<u8>) -> Result<Vec<u8>> {
         let dir = tempfile::tempdir().unwrap();
         let bucket = connect(&format!("file://{}", dir.path().display()), &[]).unwrap();
-        bucket.put("object", object).unwrap();
+        bucket.put("object", object, Role::Transfer).unwrap();
         let (described, mut content) = ((sha::digest(&[CONTENT]).into(), 1280), Vec::new());
         read(&bucket, "object", described, |bytes, _| {
             content.extend(bytes);

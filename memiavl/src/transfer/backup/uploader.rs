@@ -9,9 +9,10 @@ use parking_lot::Mutex;
 use snapshot_format::Hash;
 
 use super::{
-    Bucket,
-    bucket::Stat,
-    object::{self, Blob, FILES, LOG},
+    bucket::{Bucket, Stat},
+    catalog,
+    lease::Lease,
+    object::{self, Blob},
 };
 use crate::{Error, Result, Stage, progress::Observer, sha};
 
@@ -28,6 +29,7 @@ pub(super) struct Tally {
 
 pub(super) struct Uploader<'a> {
     bucket: &'a Bucket,
+    lease: &'a Lease<'a>,
     observer: &'a Observer,
     present: BTreeMap<String, Stat>,
     /// The objects that are reused without being read back.
@@ -39,28 +41,20 @@ pub(super) struct Uploader<'a> {
     pub tally: Mutex<Tally>,
 }
 
-impl Bucket {
-    /// The objects of all backups, finished or not.
-    pub(super) fn objects(&self) -> Result<BTreeMap<String, Stat>> {
-        let mut objects = BTreeMap::new();
-        for folder in [FILES, LOG] {
-            let listed = self.list(folder)?.into_iter();
-            let named = listed.map(|(name, stat)| (format!("{folder}/{name}"), stat));
-            objects.extend(named.filter(|(name, _)| object::is_ours(name)));
-        }
-        Ok(objects)
-    }
-}
-
 impl<'a> Uploader<'a> {
     /// Unless it is to `verify` all, it trusts an object that has the length that a manifest
     /// gives it, and has not been written since.
-    pub(super) fn new(bucket: &'a Bucket, observer: &'a Observer, verify: bool) -> Result<Self> {
-        let present = bucket.objects()?;
+    pub(super) fn new(
+        bucket: &'a Bucket,
+        lease: &'a Lease<'a>,
+        observer: &'a Observer,
+        verify: bool,
+    ) -> Result<Self> {
+        let present = object::list(bucket)?;
         let mut trusted = HashSet::new();
-        let witnesses = if verify { Vec::new() } else { bucket.manifests()? };
+        let witnesses = if verify { Vec::new() } else { catalog::manifests(bucket)? };
         for witness in witnesses.iter().rev().take(WITNESSES) {
-            let Ok(manifest) = bucket.manifest(&witness.id)? else { continue };
+            let Ok(manifest) = catalog::manifest(bucket, &witness.id)? else { continue };
             let untouched = manifest.objects().filter(|(name, blob)| {
                 present.get(name).is_some_and(|stat| {
                     stat.len == blob.stored_len && stat.modified < witness.stat.modified
@@ -69,7 +63,7 @@ impl<'a> Uploader<'a> {
             trusted.extend(untouched.map(|(name, _)| name));
         }
         let (settled, progress, tally) = Default::default();
-        Ok(Self { bucket, observer, present, trusted, settled, progress, tally })
+        Ok(Self { bucket, lease, observer, present, trusted, settled, progress, tally })
     }
 
     /// The names of the objects that were there at the start.
@@ -91,6 +85,7 @@ impl<'a> Uploader<'a> {
 
     /// Stores the concatenation of `content`, under the name that goes with its hash.
     pub(super) fn store(&self, content: &[&[u8]], name: impl Fn(Hash) -> String) -> Result<Blob> {
+        self.lease.keep()?;
         let hash = sha::digest(content).into();
         let (name, len) = (name(hash), content.iter().map(|bytes| bytes.len() as u64).sum());
         let slot = self.settled.lock().entry(name.clone()).or_default().clone();
@@ -102,7 +97,11 @@ impl<'a> Uploader<'a> {
             self.advance(len);
             return Ok(Blob { hash, len, stored_len });
         }
-        let stored_len = object::write(self.bucket, &name, content, &|bytes| self.advance(bytes))?;
+        let advance = |bytes| {
+            self.advance(bytes);
+            self.lease.keep()
+        };
+        let stored_len = object::write(self.bucket, &name, (hash, len), content, &advance)?;
         *slot = Some(stored_len);
         let mut tally = self.tally.lock();
         tally.uploaded_bytes += stored_len;
@@ -114,7 +113,7 @@ impl<'a> Uploader<'a> {
     fn reuse(&self, name: &str, hash: Hash, len: u64) -> Result<Option<u64>> {
         let Some(stat) = self.present.get(name) else { return Ok(None) };
         if !self.trusted.contains(name) {
-            match object::read(self.bucket, name, (hash, len), |_, _| Ok(())) {
+            match object::read(self.bucket, name, (hash, len), |_, _| self.lease.keep()) {
                 Err(Error::Corrupt { path, .. }) => {
                     tracing::warn!(object = %path.display(), "replacing a damaged object");
                     self.tally.lock().repaired_objects += 1;

@@ -1,10 +1,13 @@
 //! A few transfers at once: a chain has many small files, and each costs a round trip.
 
-use std::{path::Path, thread};
+use std::thread;
 
 use parking_lot::Mutex;
 
-use crate::{Result, error::IoContext, task::panicked};
+use crate::{
+    Result,
+    task::{panicked, unwinding_as_error},
+};
 
 const WORKERS: usize = 4;
 
@@ -24,12 +27,12 @@ pub(super) fn map<T: Sync, R: Send>(
         Ok(())
     };
     thread::scope(|scope| {
-        let spawn = |_| thread::Builder::new().spawn_scoped(scope, worker);
-        let threads: Vec<_> = (0..WORKERS.min(items.len())).map(spawn).collect();
-        let ended = threads.into_iter().map(|thread| {
-            thread.context("start a thread for", Path::new("a backup"))?.join().map_err(panicked)?
-        });
-        ended.collect::<Vec<Result<()>>>().into_iter().collect::<Result<()>>()
+        // The calling thread is one of the workers, so it needs none of the others.
+        let spawn = |_| thread::Builder::new().spawn_scoped(scope, worker).ok();
+        let threads: Vec<_> = (1..WORKERS.min(items.len())).map_while(spawn).collect();
+        let own = unwinding_as_error(worker);
+        let ended = threads.into_iter().map(|thread| thread.join().map_err(panicked)?);
+        ended.fold(own, Result::and)
     })?;
     let mut results = results.into_inner();
     results.sort_by_key(|(position, _)| *position);

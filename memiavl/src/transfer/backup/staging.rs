@@ -1,0 +1,190 @@
+//! The files that a restore has fetched. They outlast a failure, so that the next restore goes on.
+//!
+//! Each is named by its content. So they are no database, and serve any backup that has them.
+//! Nothing is synced, since what is found here is hashed again before it is used.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    io::{self, ErrorKind, Read},
+    path::{Path, PathBuf},
+};
+
+use parking_lot::Mutex;
+use sha2::{Digest, Sha256};
+use snapshot_format::Hash;
+
+use super::{
+    bucket::Bucket,
+    object::{self, Blob},
+    workers,
+};
+use crate::{
+    Error, Options, Result, Stage,
+    disk::{self, Appender},
+    error::{IoContext, optional},
+    transfer::{new_db::DOWNLOAD, state_sync::check_ratio},
+};
+
+const STEP_BYTES: usize = 1 << 20;
+
+/// A file of the backup.
+pub(super) struct Wanted {
+    /// Where it belongs, within [`Staging::db`].
+    pub path: PathBuf,
+    /// The names and descriptions of the objects that make it up.
+    pub objects: Vec<(String, Blob)>,
+}
+
+impl Wanted {
+    fn staged_name(&self) -> String {
+        let digest = self.objects.iter().fold(Sha256::new(), |digest, (_, blob)| {
+            digest.chain_update(blob.hash.as_bytes()).chain_update(blob.len.to_le_bytes())
+        });
+        const_hex::encode(digest.finalize())
+    }
+}
+
+pub(super) struct Staging {
+    pub dir: PathBuf,
+    /// Where the files get their real names, once all of them are whole.
+    pub db: PathBuf,
+}
+
+impl Staging {
+    pub(super) fn within(target: &Path) -> Self {
+        let dir = std::path::absolute(target).unwrap_or_else(|_| target.to_owned()).join(DOWNLOAD);
+        Self { db: dir.join("db"), dir }
+    }
+
+    /// Removes whatever is not a fetched file. Writing through a link would harm another file.
+    pub(super) fn prepare(&self) -> Result<()> {
+        if self.dir.is_symlink() || !self.dir.is_dir() {
+            disk::remove_all(&self.dir)?;
+            return disk::create_dir(&self.dir);
+        }
+        self.retain(|name| self.len_of(name).is_some())
+    }
+
+    /// `None` unless it is a fetched file.
+    fn len_of(&self, name: &str) -> Option<u64> {
+        name.parse::<Hash>().ok()?;
+        let found = self.dir.join(name).symlink_metadata().ok()?;
+        found.is_file().then_some(found.len())
+    }
+
+    fn retain(&self, stays: impl Fn(&str) -> bool) -> Result<()> {
+        let mut others = disk::list(&self.dir)?.into_iter().filter(|name| !stays(name));
+        others.try_for_each(|name| disk::remove_all(&self.dir.join(name)))
+    }
+
+    /// Frees the space of what was fetched for another backup.
+    pub(super) fn keep_only<'a>(&self, files: impl Iterator<Item = &'a Wanted>) -> Result<()> {
+        let names: std::collections::HashSet<_> = files.map(Wanted::staged_name).collect();
+        self.retain(|name| names.contains(name))
+    }
+
+    pub(super) fn kept_bytes(&self) -> u64 {
+        disk::list(&self.dir).unwrap_or_default().iter().filter_map(|name| self.len_of(name)).sum()
+    }
+
+    /// After a failure, leaves the fetched files or nothing.
+    pub(super) fn clean_up(&self, keeps_files: bool) -> Result<()> {
+        match keeps_files && self.kept_bytes() > 0 {
+            true => disk::remove_all(&self.db),
+            false => disk::remove_all(&self.dir),
+        }
+    }
+
+    /// Downloads the objects of `files` that are not here yet.
+    pub(super) fn fetch(&self, bucket: &Bucket, files: &[Wanted], options: &Options) -> Result<()> {
+        let distinct = files.iter().map(|file| (self.dir.join(file.staged_name()), &file.objects));
+        let files = Vec::from_iter(BTreeMap::from_iter(distinct));
+        let total = files.iter().flat_map(|(_, objects)| *objects).map(|(_, blob)| blob.len).sum();
+        let tally = Mutex::new((0, 0));
+        let count = |bytes: u64, compressed: u64| {
+            let mut tally = tally.lock();
+            *tally = (tally.0 + bytes, tally.1 + compressed);
+            options.observer.report(Stage::Downloading, tally.0, total);
+            *tally
+        };
+        // First all that is kept, so that a resumed restore has the ratio of the whole backup.
+        let kept = workers::map(&files, |(path, objects)| {
+            count_whole(path, objects, |blob| {
+                count(blob.len, blob.stored_len.min(blob.len));
+                bucket.check_cancelled()
+            })
+        })?;
+        let fetched = workers::map(&Vec::from_iter(files.iter().zip(kept)), |(file, kept)| {
+            let (path, (kept, missing)) = (&file.0, file.1.split_at(*kept));
+            let mut whole = kept.iter().map(|(_, blob)| blob.len).sum();
+            let file = open_at(path, whole)?;
+            for (name, blob) in missing {
+                let read =
+                    object::read(bucket, name, (blob.hash, blob.len), |bytes, compressed| {
+                        let (inflated, compressed) = count(bytes.len() as u64, compressed);
+                        check_ratio(inflated, compressed, options.max_decompression_ratio)?;
+                        file.append(bytes)
+                    });
+                // Should the cut fail too, the next restore makes it.
+                read.inspect_err(|_| drop(disk::truncate(path, whole)))?;
+                whole += blob.len;
+            }
+            Ok(())
+        });
+        fetched.map(drop)
+    }
+
+    /// Gives fetched files their real names, in this order.
+    pub(super) fn link<'a>(&self, files: impl IntoIterator<Item = &'a Wanted>) -> Result<()> {
+        use ErrorKind::{PermissionDenied, TooManyLinks, Unsupported};
+        for file in files {
+            file.path.parent().map(disk::ensure_dir).transpose()?;
+            let staged = self.dir.join(file.staged_name());
+            match disk::hard_link(&staged, &file.path) {
+                Err(Error::Io { cause, .. })
+                    if [PermissionDenied, TooManyLinks, Unsupported].contains(&cause.kind()) =>
+                {
+                    disk::duplicate(&staged, &file.path, false)?;
+                }
+                linked => linked?,
+            }
+        }
+        Ok(())
+    }
+}
+
+/// How many of `objects` stand at the start of the file, and match their hashes.
+fn count_whole(
+    path: &Path,
+    objects: &[(String, Blob)],
+    found: impl Fn(&Blob) -> Result<()>,
+) -> Result<usize> {
+    let Some(file) = optional(fs::File::open(path).context("open", path))? else { return Ok(0) };
+    for (position, (_, blob)) in objects.iter().enumerate() {
+        if !starts_with(&file, blob).context("read", path)? {
+            return Ok(position);
+        }
+        found(blob)?;
+    }
+    Ok(objects.len())
+}
+
+fn starts_with(file: impl Read, blob: &Blob) -> io::Result<bool> {
+    let (mut content, mut hasher, mut step) = (file.take(blob.len), Sha256::new(), Vec::new());
+    while content.by_ref().take(STEP_BYTES as u64).read_to_end(&mut step)? > 0 {
+        hasher.update(&step);
+        step.clear();
+    }
+    Ok(content.limit() == 0 && hasher.finalize()[..] == blob.hash.as_bytes()[..])
+}
+
+/// Opens a file to append after its first `len` bytes.
+fn open_at(path: &Path, len: u64) -> Result<Appender> {
+    if len == 0 {
+        disk::remove_all(path)?;
+        return Appender::create(path);
+    }
+    disk::truncate(path, len)?;
+    Appender::open(path)
+}
