@@ -1,13 +1,18 @@
 //! The commands `backup`, `backups`, `expire` and `restore URL`.
 #![allow(clippy::unwrap_used)]
 
-#[allow(dead_code)] // Only the library's tests cut connections.
+#[allow(dead_code)] // The library's tests use the rest.
 #[path = "../../memiavl/tests/backup/s3_server.rs"]
 mod s3_server;
 
-use std::{fs, process::Command};
+use std::{
+    fs,
+    io::{BufRead, BufReader},
+    process::{Child, Command, Stdio},
+    sync::{Arc, atomic::AtomicBool, mpsc},
+};
 
-use s3_server::S3Server;
+use s3_server::{Reply, S3Server};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -25,15 +30,33 @@ impl Shell {
         Self { url: format!("file://{}/vault", dir.path().display()), dir, environment: Vec::new() }
     }
 
-    /// The exit status, stdout and stderr. `URL` and `CHAIN` stand for themselves.
-    fn run_with(&self, mut command: Command, line: &str) -> (i32, String, String) {
+    fn on(server: &S3Server) -> Self {
+        Self { url: S3Server::URL.into(), environment: server.patient_settings(), ..Self::local() }
+    }
+
+    fn set(&mut self, name: &'static str, value: &str) {
+        self.environment.retain(|(other, _)| *other != name);
+        self.environment.push((name, value.into()));
+    }
+
+    /// `URL` and `CHAIN` stand for themselves.
+    fn start_with(&self, mut command: Command, line: &str) -> Child {
         let words = line.split(' ').map(|word| match word {
             "URL" => &self.url,
             "CHAIN" => CHAIN,
             word => word,
         });
         command.args(words).current_dir(&self.dir).env_clear().envs(self.environment.clone());
-        let output = command.output().unwrap();
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+    }
+
+    fn start(&self, line: &str) -> Child {
+        self.start_with(Command::new(env!("CARGO_BIN_EXE_memiavl")), line)
+    }
+
+    /// The exit status, stdout and stderr.
+    fn run_with(&self, command: Command, line: &str) -> (i32, String, String) {
+        let output = self.start_with(command, line).wait_with_output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
         (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
     }
@@ -165,4 +188,310 @@ fn chain_of_many_files_needs_few_descriptors() {
         assert!(status == 0 && stdout.contains(&app_hash(20)), "{line}: {stderr}");
     }
     assert!(fs::read_dir(shell.dir.path().join("vault/files")).unwrap().count() > 100);
+}
+
+#[test]
+fn missing_directory_and_one_inside_the_database_are_errors() {
+    let mut shell = Shell::local();
+    shell.apply(5);
+    for line in ["backups URL", "expire URL --keep-last 1 --dry-run", "restore URL copy"] {
+        let (status, stdout, stderr) = shell.run(line);
+        assert!(
+            status == 2 && stdout.is_empty() && stderr.contains(&shell.url),
+            "{line}: {stderr}"
+        );
+    }
+    shell.url = format!("file://{}/db/vault", shell.dir.path().display());
+    for line in ["backup db URL", "backup ./db/../db/ URL"] {
+        let (status, _, stderr) = shell.run(line);
+        assert!(status == 2 && stderr.contains("inside the database"), "{line}: {stderr}");
+    }
+    assert!(!shell.dir.path().join("db/vault").exists());
+}
+
+/// The next line that it prints to stderr.
+fn next_warning(child: &mut Child) -> String {
+    let mut line = String::new();
+    BufReader::with_capacity(1, child.stderr.as_mut().unwrap()).read_line(&mut line).unwrap();
+    line
+}
+
+/// Holds the requests that have both words until the flag is set, and tells of each.
+fn hold(server: &S3Server, words: [&'static str; 2]) -> (mpsc::Receiver<()>, Arc<AtomicBool>) {
+    let ((tell, told), release) = (mpsc::channel(), Arc::<AtomicBool>::default());
+    let flag = release.clone();
+    server.reply(move |request| {
+        if !words.iter().all(|word| request.contains(word)) {
+            return Reply::Serve;
+        }
+        let _ = tell.send(());
+        Reply::HoldUntil(flag.clone())
+    });
+    (told, release)
+}
+
+fn count(server: &S3Server, folder: &str) -> usize {
+    fs::read_dir(server.directory().join(folder)).into_iter().flatten().count()
+}
+
+#[test]
+fn refused_connection_is_reported_at_once_and_tried_again() {
+    let server = S3Server::start();
+    let shell = Shell::on(&server);
+    shell.apply(15);
+    for line in ["backup db URL", "backups URL", "expire URL --keep-last 1", "restore URL copy"] {
+        server.refuse_connections();
+        let mut child = shell.start(line);
+        let warning = next_warning(&mut child);
+        server.accept_connections();
+        let output = child.wait_with_output().unwrap();
+        assert!(output.status.success(), "{line}: {output:?}");
+        let says = ["refused", "AWS_ENDPOINT_URL", "trying again"];
+        assert!(says.iter().all(|words| warning.contains(words)), "{line}: {warning}");
+    }
+    assert_eq!(shell.json("info copy")["app_hash"], app_hash(15));
+}
+
+#[test]
+fn killed_restore_leaves_no_database_and_resumes() {
+    let server = S3Server::start();
+    let mut shell = Shell::on(&server);
+    shell.apply(35);
+    shell.text("backup db URL");
+    let fetched = || {
+        let requests = server.take_requests().into_iter();
+        Vec::from_iter(requests.filter(|request| request.ends_with(".zst")))
+    };
+    fetched();
+    shell.text("restore URL whole");
+    let all = fetched().len();
+
+    let (held, _) = hold(&server, ["GET", "/log/"]);
+    let mut child = shell.start("restore URL copy");
+    held.recv().unwrap();
+    child.kill().unwrap();
+    child.wait().unwrap();
+    for place in ["copy", "copy/__download-tmp", "copy/__download-tmp/db"] {
+        assert_eq!(shell.run(&format!("info {place}")).0, 2, "{place}");
+    }
+
+    server.reply(|request| match request.contains("/log/") {
+        true => Reply::Status(503, ""),
+        false => Reply::Serve,
+    });
+    shell.set("AWS_MAX_ATTEMPTS", "1");
+    let (status, _, stderr) = shell.run("restore URL copy");
+    assert!(status == 2 && stderr.contains("bytes are kept in"), "{stderr}");
+    assert!(stderr.contains("copy/__download-tmp"), "{stderr}");
+
+    server.reply(|_| Reply::Serve);
+    fetched();
+    assert_eq!(shell.json("restore URL copy")["app_hash"], app_hash(35));
+    assert!(fetched().len() < all, "{all}");
+}
+
+/// These need the tools of Linux.
+#[cfg(target_os = "linux")]
+mod signals {
+    use std::{os::unix::process::ExitStatusExt, sync::atomic::Ordering};
+
+    use signal_hook::consts::{SIGINT, SIGTERM};
+
+    use super::*;
+
+    /// Whatever this process has inherited, SIGINT is as `handling` says.
+    fn start(shell: &Shell, handling: &str, line: &str) -> Child {
+        let mut command = Command::new("/usr/bin/env");
+        command.args([&format!("--{handling}-signal=INT"), env!("CARGO_BIN_EXE_memiavl")]);
+        shell.start_with(command, line)
+    }
+
+    fn send(child: &Child, signal: i32) {
+        let kill = format!("kill -{signal} {}", child.id());
+        assert!(Command::new("/bin/sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    fn with_two_backups(server: &S3Server) -> Shell {
+        let shell = Shell::on(server);
+        for version in [5, 6] {
+            shell.apply(version);
+            shell.text("backup db URL");
+        }
+        shell.apply(7);
+        shell
+    }
+
+    #[track_caller]
+    fn assert_stopped_by(child: Child, signal: i32) -> String {
+        let output = child.wait_with_output().unwrap();
+        let stderr = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(output.status.signal(), Some(signal), "{stderr}");
+        assert!(stderr.contains("stopped by SIG") && output.stdout.is_empty(), "{stderr}");
+        stderr
+    }
+
+    #[test]
+    fn signal_releases_the_lease_while_a_request_hangs() {
+        let server = S3Server::start();
+        let shell = with_two_backups(&server);
+        for signal in [SIGTERM, SIGINT] {
+            for (line, words) in [
+                ("backup db URL", ["PUT", "/log/"]),
+                ("expire URL --keep-last 1", ["GET", "/manifests/"]),
+            ] {
+                let (held, _) = hold(&server, words);
+                let child = start(&shell, "default", line);
+                held.recv().unwrap();
+                assert_eq!(count(&server, "leases"), 1);
+                send(&child, signal);
+                assert_stopped_by(child, signal);
+                assert_eq!((count(&server, "leases"), count(&server, "manifests")), (0, 2));
+            }
+        }
+    }
+
+    #[test]
+    fn signal_ends_the_retries_and_a_release_that_hangs() {
+        let server = S3Server::start();
+        let shell = with_two_backups(&server);
+        server.reply(|request| match request {
+            _ if request.contains("?delete") => Reply::HoldUntil(Arc::default()),
+            _ if request.contains("/log/") => Reply::Status(503, ""),
+            _ => Reply::Serve,
+        });
+        let mut child = start(&shell, "default", "backup db URL");
+        assert!(next_warning(&mut child).contains("503"));
+        send(&child, SIGTERM);
+        assert!(assert_stopped_by(child, SIGTERM).contains("10 minutes"));
+    }
+
+    #[test]
+    fn expiry_keeps_its_lease_until_its_deletion_is_answered() {
+        let server = S3Server::start();
+        let shell = with_two_backups(&server);
+        let (held, release) = hold(&server, ["POST", "?delete"]);
+        let child = start(&shell, "default", "expire URL --keep-last 1");
+        held.recv().unwrap();
+        // As `timeout` does.
+        send(&child, SIGTERM);
+        send(&child, SIGTERM);
+        assert!(shell.run("backups URL").0 == 0 && held.try_recv().is_err());
+        release.store(true, Ordering::SeqCst);
+        child.wait_with_output().unwrap();
+        assert_eq!((count(&server, "leases"), count(&server, "manifests")), (0, 1));
+    }
+
+    #[test]
+    fn second_interrupt_does_not_wait() {
+        let server = S3Server::start();
+        let shell = with_two_backups(&server);
+        let (held, _) = hold(&server, ["POST", "?delete"]);
+        let mut child = start(&shell, "default", "expire URL --keep-last 1");
+        held.recv().unwrap();
+        while child.try_wait().unwrap().is_none() {
+            send(&child, SIGINT);
+        }
+        assert_eq!((child.wait().unwrap().signal(), count(&server, "leases")), (Some(SIGINT), 1));
+    }
+
+    #[test]
+    fn interrupt_that_was_ignored_stays_so() {
+        let server = S3Server::start();
+        let shell = with_two_backups(&server);
+        let (held, release) = hold(&server, ["PUT", "/log/"]);
+        let child = start(&shell, "ignore", "backup db URL");
+        held.recv().unwrap();
+        send(&child, SIGINT);
+        release.store(true, Ordering::SeqCst);
+        assert!(child.wait_with_output().unwrap().status.success());
+        assert_eq!(count(&server, "manifests"), 3);
+    }
+}
+
+#[cfg(target_os = "linux")]
+mod without_threads {
+    use std::{
+        os::unix::{
+            fs::{MetadataExt, PermissionsExt},
+            process::CommandExt,
+        },
+        path::Path,
+    };
+
+    use super::*;
+
+    /// The limit does not bind root, so root's tests run a copy of the program as nobody.
+    fn run(shell: &Shell, line: &str) -> (i32, String, String) {
+        let mut program = Path::new(env!("CARGO_BIN_EXE_memiavl")).to_owned();
+        let mut command = Command::new("/usr/bin/prlimit");
+        if shell.dir.path().metadata().unwrap().uid() == 0 {
+            let copy = shell.dir.path().join("memiavl");
+            if !copy.exists() {
+                // Written by this process, it could be open in another test's child, and not run.
+                assert!(Command::new("cp").args([&program, &copy]).status().unwrap().success());
+                fs::set_permissions(&shell.dir, fs::Permissions::from_mode(0o777)).unwrap();
+            }
+            program = copy;
+            command.uid(65534).gid(65534);
+        }
+        command.arg("--nproc=1").arg(program);
+        shell.run_with(command, line)
+    }
+
+    fn assert_all_work(shell: &Shell) {
+        for version in [25, 35] {
+            shell.apply(version);
+            let (status, stdout, stderr) = run(shell, "backup db URL");
+            assert!(status == 0 && stdout.contains(&app_hash(version as usize)), "{stderr}");
+        }
+        for (line, says) in [
+            ("backups URL", "to 35"),
+            ("expire URL --keep-last 1", "dropped"),
+            ("restore URL copy", &app_hash(35)),
+        ] {
+            let (status, stdout, stderr) = run(shell, line);
+            assert!(status == 0 && stdout.contains(says), "{line}: {stderr}");
+            assert!(!stderr.contains("panicked"), "{line}: {stderr}");
+        }
+    }
+
+    #[test]
+    fn commands_work_on_a_directory() {
+        assert_all_work(&Shell::local());
+    }
+
+    #[test]
+    fn commands_work_on_s3_by_a_host_name() {
+        let server = S3Server::start();
+        let mut shell = Shell::on(&server);
+        let endpoint = shell.environment.iter().find(|(name, _)| *name == "AWS_ENDPOINT_URL");
+        shell.set("AWS_ENDPOINT_URL", &endpoint.unwrap().1.replace("127.0.0.1", "localhost"));
+        assert!(shell.text("backups URL").contains("no backups"));
+        assert_all_work(&shell);
+        assert_eq!((count(&server, "leases"), count(&server, "manifests")), (0, 1));
+    }
+
+    #[test]
+    fn token_file_that_needs_a_thread_is_an_error() {
+        let server = S3Server::start();
+        server.reply(|request| match request {
+            "GET /credentials" => Reply::Status(
+                200,
+                r#"{"AccessKeyId": "test-key", "SecretAccessKey": "test-secret", "Token": "t",
+                    "Expiration": "2999-01-01T00:00:00Z"}"#,
+            ),
+            _ => Reply::Serve,
+        });
+        let mut shell = Shell::on(&server);
+        let endpoint = shell.environment.iter().find(|(name, _)| *name == "AWS_ENDPOINT_URL");
+        let endpoint = endpoint.unwrap().1.clone();
+        shell.environment.retain(|(name, _)| !name.contains("ACCESS_KEY"));
+        fs::write(shell.dir.path().join("token"), "token").unwrap();
+        shell.set("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE", "token");
+        shell.set("AWS_CONTAINER_CREDENTIALS_FULL_URI", &format!("{endpoint}/credentials"));
+        shell.set("AWS_METADATA_ENDPOINT", &endpoint);
+        assert!(shell.text("backups URL").contains("no backups"));
+        let (status, _, stderr) = run(&shell, "backups URL");
+        assert!(status == 2 && stderr.contains("thread") && !stderr.contains("panic"), "{stderr}");
+    }
 }

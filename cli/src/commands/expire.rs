@@ -5,6 +5,7 @@ use indicatif::HumanBytes;
 use memiavl::{BackupStore, Expiry};
 use serde_json::json;
 
+use super::backup::until_signal;
 use crate::output::{Output, joined};
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
@@ -50,8 +51,10 @@ impl Args {
             Rule { backup, .. } => Expiry::Backups(backup),
         };
         let store = BackupStore::open(&self.url)?;
-        let report =
-            if self.dry_run { store.expire_preview(&expiry)? } else { store.expire(&expiry)? };
+        let report = match self.dry_run {
+            true => store.expire_preview(&expiry)?,
+            false => until_signal(store, |store| store.expire(&expiry))?,
+        };
 
         let mut fields = json!(report);
         fields["dry_run"] = self.dry_run.into();
