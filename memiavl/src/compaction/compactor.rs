@@ -34,10 +34,12 @@ struct Pass {
 
 impl Compactor {
     /// Called for each new version. `saving` is the state that a snapshot job is writing.
+    /// `room` is how many bytes of copies memory can take.
     pub(crate) fn compact_if_due(
         &mut self,
         state: &mut State,
         saving: Option<&State>,
+        room: u64,
     ) -> Result<()> {
         if let Some(pass) = self.pass.take_if(|pass| pass.task.is_finished()) {
             self.continue_rebase(pass.task.join()?, state, pass.number + 1, pass.onto_snapshot)?;
@@ -45,7 +47,7 @@ impl Compactor {
         let held: Vec<&Arc<Tree>> = (self.pass.iter().flat_map(|pass| &pass.sources))
             .chain(saving.into_iter().flat_map(State::trees))
             .collect();
-        let large = compact_small(state, &held, state.chain.engine.workers.threads)?;
+        let large = compact_small(state, &held, state.chain.engine.workers.threads, room)?;
         if self.pass.is_none() && !large.is_empty() {
             simulation::note("compaction in the background");
             let sources = large.iter().map(|(tree, _)| tree.clone()).collect();

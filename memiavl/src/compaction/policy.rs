@@ -17,7 +17,7 @@ const RUN: Threshold<usize> = Threshold::new("layers of a compaction", 40, 3);
 
 /// Does every compaction that is due, for a state that no commit is waiting on.
 pub(crate) fn compact_now(state: &mut State) -> Result<()> {
-    compact_small(state, &[], false).map(drop)
+    compact_small(state, &[], false, u64::MAX).map(drop)
 }
 
 /// Makes one layer of all that each store has gained since `earlier`.
@@ -50,10 +50,12 @@ pub(crate) fn make_room_for_snapshot(state: &mut State) -> Result<bool> {
 
 /// Does the due compactions that are small or cannot wait, and returns the others. The layers of
 /// the `held` trees stay in place. Afterwards every tree has room for the next block.
+/// A compaction that memory has no room for is left to the snapshot that is then due.
 pub(super) fn compact_small(
     state: &mut State,
     held: &[&Arc<Tree>],
     may_defer: bool,
+    mut room_in_memory: u64,
 ) -> Result<Vec<(Arc<Tree>, usize)>> {
     let (mut large, run) = (Vec::new(), RUN.get());
     for (_, tree) in &mut state.stores {
@@ -64,8 +66,11 @@ pub(super) fn compact_small(
         let floor = floors.map(|held| held.layers.len()).fold(tree.mapped_layers(), usize::max);
         // Above a long chain, half the room is left for the blocks that come while the copy runs.
         let room = LayerStack::room_above(floor).unwrap_or(0);
-        if let Some(from) = tree.layers.due_compaction(floor, (room / 2).clamp(2, run)) {
-            let is_large = may_defer && tree.bytes_from(from) > INLINE_BYTES.get();
+        let due = tree.layers.due_compaction(floor, (room / 2).clamp(2, run));
+        let due = due.map(|from| (from, tree.bytes_from(from)));
+        if let Some((from, bytes)) = due.filter(|&(_, bytes)| bytes <= room_in_memory) {
+            room_in_memory -= bytes;
+            let is_large = may_defer && bytes > INLINE_BYTES.get();
             if !is_large || !tree.layers.has_room_for_block() {
                 simulation::note(if is_large {
                     "large compaction cannot wait"

@@ -66,7 +66,7 @@ impl Follower {
             .filter(|_| seen == Fingerprint::of(db))?;
         if after.state.version != state.version {
             compact_now(&mut after.state).ok()?;
-            parts.publish(after.state, parts.timeline.recent().rollbacks);
+            parts.publish(after.state, parts.timeline.rollbacks());
         }
         log.release();
         *self = Self { position: Some((log, seen)), unverified_from: after.unverified_from };

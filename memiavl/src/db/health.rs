@@ -70,7 +70,7 @@ pub enum HealthProblem {
     #[non_exhaustive]
     FellBack { unreadable: Version, used: Version, error: String },
     /// Blocks fill memory faster than snapshots are written, so commits wait for the snapshot.
-    /// This clears when the nodes in memory are within the budget again.
+    /// This clears when no snapshot is running and the nodes in memory are within the budget.
     #[non_exhaustive]
     CommitsSlowed { memory_bytes: u64, budget: u64 },
 }

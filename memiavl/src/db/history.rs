@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, path::Path, sync::Arc};
 
-use parking_lot::Mutex;
+use parking_lot::ReentrantMutex;
 use snapshot_format::Version;
 
 use super::{
@@ -10,7 +10,7 @@ use super::{
     history_cache::{CachedVersion, HistoryCache},
     load::{Loader, earliest_version},
     replay::Replayed,
-    timeline::{RecentVersions, RollbackCount, Timeline},
+    timeline::{Latest, RollbackCount, Timeline},
 };
 use crate::{
     Error, HybridSnapshotManager, Options, Result,
@@ -27,8 +27,9 @@ pub(super) struct History {
     manager: HybridSnapshotManager,
     timeline: Arc<Timeline>,
     cache: HistoryCache,
-    /// One load at a time bounds what a burst of queries can take.
-    loading: Mutex<()>,
+    /// One load at a time bounds what a burst of queries can take. A progress callback may ask
+    /// for another version, so the loading thread can take the lock again.
+    loading: ReentrantMutex<()>,
 }
 
 impl History {
@@ -46,7 +47,7 @@ impl History {
             manager,
             timeline,
             cache: HistoryCache::new(options.history_cache, budget / 4),
-            loading: Mutex::default(),
+            loading: ReentrantMutex::default(),
         }
     }
 
@@ -59,14 +60,14 @@ impl History {
             self.manager.rescan()?;
             self.evict_removed();
         }
-        let in_memory = self.timeline.recent().oldest().version;
+        let in_memory = self.timeline.oldest().version;
         Ok(earliest_version(&self.manager)?.min(in_memory))
     }
 
     /// Lets go of the versions that have been rolled back, or whose files have been pruned or
     /// replaced. A deleted file takes its disk space for as long as it is mapped.
     pub(super) fn evict_removed(&self) {
-        let rollbacks = self.timeline.recent().rollbacks;
+        let rollbacks = self.timeline.rollbacks();
         self.cache.retain(|cached| {
             let snapshot = self.manager.usable_at(cached.snapshot);
             snapshot.filter(|_| cached.rollbacks == rollbacks).is_some_and(|snapshot| {
@@ -77,15 +78,11 @@ impl History {
         });
     }
 
-    /// `recent` are the versions in memory when the caller asked.
-    pub(super) fn load(
-        &self,
-        version: Version,
-        recent: &RecentVersions,
-    ) -> Result<Arc<PublishedState>> {
-        let rollbacks = recent.rollbacks;
+    /// `latest` is from when the caller asked.
+    pub(super) fn load(&self, version: Version, latest: &Latest) -> Result<Arc<PublishedState>> {
+        let rollbacks = latest.rollbacks;
         let check_range = || {
-            let (earliest, latest) = (self.earliest_version()?, recent.latest.state.version);
+            let (earliest, latest) = (self.earliest_version()?, latest.published.state.version);
             match (earliest..=latest).contains(&version) {
                 true => Ok(()),
                 false => Err(Error::VersionUnavailable { requested: version, earliest, latest }),
@@ -101,13 +98,14 @@ impl History {
         if let Some(published) = cached() {
             return Ok(published);
         }
+        let is_nested = self.loading.is_owned_by_current_thread();
         let _alone = self.loading.lock();
         if let Some(published) = cached() {
             return Ok(published);
         }
         let (state, snapshot) = retry_beside_writer(self.dir(), || {
             check_range()?;
-            let loaded = self.replay_to(version, recent);
+            let loaded = self.replay_to(version, latest, is_nested);
             // A rollback may have replaced the files while they were read.
             match RollbackCount::of(&read_control(self.dir())?) == rollbacks {
                 true => loaded,
@@ -122,14 +120,18 @@ impl History {
     }
 
     /// The state, and the snapshot that it stands on.
-    fn replay_to(&self, version: Version, recent: &RecentVersions) -> Result<(State, Version)> {
-        let latest = &*recent.latest.state;
-        let pin = self.manager.pin(version);
+    fn replay_to(
+        &self,
+        version: Version,
+        latest: &Latest,
+        is_nested: bool,
+    ) -> Result<(State, Version)> {
+        let (rollbacks, latest) = (latest.rollbacks, &*latest.published.state);
+        let pin = self.manager.pin_while_loading(version);
         let is_past_snapshot = |start: &CachedVersion| {
             pin.as_ref().is_some_and(|pin| pin.version() <= start.published.state.version)
         };
-        if let Some(start) = self.cache.nearest(recent.rollbacks, version).filter(is_past_snapshot)
-        {
+        if let Some(start) = self.cache.nearest(rollbacks, version).filter(is_past_snapshot) {
             let log = Log::new(self.dir(), latest.chain.initial_version);
             let mut log = LogReader::after(&log, start.published.state.version)?;
             let mut state = Replayed::new(State::clone(&start.published.state))
@@ -141,12 +143,17 @@ impl History {
                 return Ok((state, start.snapshot));
             }
         }
-        let cached = self.cache.all(recent.rollbacks);
+        let cached = self.cache.all(rollbacks);
         let mapped = cached.iter().map(|cached| &*cached.published.state).chain([latest]);
+        let mut options = self.options.clone().iavl_rules(latest.chain.rules);
+        if is_nested {
+            // The callback would ask again, without end.
+            options.observer = Observer::default();
+        }
         let loader = Loader {
             manager: &self.manager,
             control: &read_control(self.dir())?,
-            options: &self.options.clone().iavl_rules(latest.chain.rules),
+            options: &options,
             cache: LayerCache::of_all(mapped),
             may_write: false,
         };

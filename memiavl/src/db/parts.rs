@@ -5,9 +5,12 @@ use std::sync::Arc;
 use super::{
     health::HealthMonitor,
     history::History,
-    timeline::{RecentVersions, RollbackCount, Timeline},
+    timeline::{RollbackCount, Timeline},
 };
-use crate::{HybridSnapshotManager, Options, Reader, state::State};
+use crate::{
+    HybridSnapshotManager, Options, Reader,
+    state::{PublishedState, State},
+};
 
 /// Only the handle holds all of these. It gives each piece of work the ones that it needs.
 pub(super) struct Parts {
@@ -39,12 +42,17 @@ impl Parts {
         Reader::new(self.timeline.clone(), self.history.clone(), self.health.clone())
     }
 
-    /// Makes `state` the latest, and returns the versions that were there before.
-    pub(super) fn publish(&self, state: State, rollbacks: RollbackCount) -> Arc<RecentVersions> {
-        let old = self.timeline.publish(state, rollbacks);
-        if old.rollbacks != rollbacks {
+    /// Makes `state` the latest, and returns the versions that no longer stay, oldest first.
+    pub(super) fn publish(
+        &self,
+        state: State,
+        rollbacks: RollbackCount,
+    ) -> Vec<Arc<PublishedState>> {
+        let is_rolled_back = self.timeline.rollbacks() != rollbacks;
+        let replaced = self.timeline.publish(state, rollbacks);
+        if is_rolled_back {
             self.history.evict_removed();
         }
-        old
+        replaced
     }
 }

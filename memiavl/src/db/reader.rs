@@ -44,11 +44,8 @@ impl Reader {
     /// Recent ones are in memory. An older one is loaded from a snapshot and the log, on this
     /// thread and one at a time, and then cached.
     pub fn view_at(&self, version: Version) -> Result<View> {
-        let recent = self.timeline.recent();
-        match recent.at(version) {
-            Some(found) => Ok(View::new(found.clone())),
-            None => self.history.load(version, &recent).map(View::new),
-        }
+        let in_memory = self.timeline.find(version);
+        in_memory.or_else(|latest| self.history.load(version, &latest)).map(View::new)
     }
 
     /// The oldest version that [`view_at`](Self::view_at) can give.

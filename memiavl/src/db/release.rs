@@ -2,10 +2,9 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use super::timeline::RecentVersions;
 use crate::{
     simulation::{self, Threshold},
-    state::State,
+    state::{PublishedState, State},
     task::Task,
     tree::Tree,
 };
@@ -19,9 +18,10 @@ const MAX_RUNNING: Threshold<usize> = Threshold::new("running releases", 16, 2);
 pub(super) struct Releaser(VecDeque<Task<()>>);
 
 impl Releaser {
-    /// `old` has just been replaced by `new`.
-    pub(super) fn release(&mut self, old: Arc<RecentVersions>, new: &RecentVersions) {
-        if !new.oldest().chain.engine.workers.threads || !frees_much(old.oldest(), new.oldest()) {
+    /// `replaced` are the versions that no longer stay, and `oldest` is the oldest one that does.
+    pub(super) fn release(&mut self, replaced: Vec<Arc<PublishedState>>, oldest: &State) {
+        let is_slow = |first: &Arc<PublishedState>| frees_much(&first.state, oldest);
+        if !oldest.chain.engine.workers.threads || !replaced.first().is_some_and(is_slow) {
             return;
         }
         self.0.retain(|task| !task.is_finished());
@@ -32,7 +32,7 @@ impl Releaser {
             simulation::note("release beside an earlier one");
         }
         self.0.push_back(Task::spawn_or_run("memiavl-release", |_| {
-            drop(old);
+            drop(replaced);
             Ok(())
         }));
     }
@@ -44,15 +44,15 @@ fn frees_much(old: &State, new: &State) -> bool {
         let in_place = new.stores.get(position).map(|(_, tree)| tree);
         let relative = in_place.filter(|tree| tree.lineage == old.lineage);
         match relative.or_else(|| new.relative_of(old)) {
-            Some(new) => has_shed_much(old, new),
+            Some(new) => !Arc::ptr_eq(old, new) && has_shed_much(old, new),
             None => !old.layers.is_empty(),
         }
     })
 }
 
 fn has_shed_much(old: &Tree, new: &Tree) -> bool {
-    let has_new_base = old.layers.first().is_some_and(|full| {
-        new.layers.first().is_none_or(|kept| !Arc::ptr_eq(full, kept)) && full.origin().is_some()
+    let loses_files = old.mapped_layers().checked_sub(1).is_some_and(|top| {
+        new.layers.get(top).is_none_or(|kept| !Arc::ptr_eq(&old.layers[top], kept))
     });
-    has_new_base || old.memory_bytes > new.memory_bytes + MUCH_MEMORY.get()
+    loses_files || old.memory_bytes > new.memory_bytes + MUCH_MEMORY.get()
 }

@@ -7,7 +7,11 @@ use std::{
 
 use snapshot_format::Version;
 
-use super::{health::HealthMonitor, memory_budget::MemoryBudget, prune::Pruner};
+use super::{
+    health::HealthMonitor,
+    memory_budget::{MemoryBudget, Pace},
+    prune::Pruner,
+};
 use crate::{
     Error, HealthProblem, HybridSnapshotManager, JobStatus, Result, SnapshotKind,
     compaction::Rebase,
@@ -15,6 +19,7 @@ use crate::{
     snapshot::{JobHandle, JobHooks, JobOutcome},
     state::State,
     task::{Stop, Task},
+    telemetry,
     wal::Durability,
 };
 
@@ -30,6 +35,8 @@ pub(super) struct Snapshotter {
     health: Arc<HealthMonitor>,
     pruner: Arc<Pruner>,
     budget: MemoryBudget,
+    /// That of the last job. It holds until the rebase onto its snapshot is complete.
+    pub pace: Pace,
     running: Option<Running>,
     retry_blocks: Version,
     not_before: Version,
@@ -71,11 +78,15 @@ impl JobHooks for Hooks {
     }
 
     fn failed(&self, version: Version, error: &Error) {
-        let mut vitals = self.health.vitals();
-        vitals.running_snapshot = None;
-        vitals.failed_snapshot =
-            Some(HealthProblem::SnapshotFailed { version, error: error.to_string() });
+        report_failure(&self.health, version, error);
     }
+}
+
+fn report_failure(health: &HealthMonitor, version: Version, error: &Error) {
+    let mut vitals = health.vitals();
+    vitals.running_snapshot = None;
+    vitals.failed_snapshot =
+        Some(HealthProblem::SnapshotFailed { version, error: error.to_string() });
 }
 
 impl Snapshotter {
@@ -85,8 +96,8 @@ impl Snapshotter {
         pruner: Arc<Pruner>,
         budget: MemoryBudget,
     ) -> Self {
-        let retry_blocks = FIRST_RETRY_BLOCKS;
-        Self { manager, health, pruner, budget, running: None, retry_blocks, not_before: 0 }
+        let (pace, retry_blocks) = (budget.pace(0), FIRST_RETRY_BLOCKS);
+        Self { manager, health, pruner, budget, pace, running: None, retry_blocks, not_before: 0 }
     }
 
     /// The state that is being written.
@@ -132,6 +143,7 @@ impl Snapshotter {
         let hooks = Hooks { health, log: log.clone(), pruner, may_prune };
         let job = JobHandle::start(manager, state.clone(), plan, Box::new(hooks));
         self.health.vitals().running_snapshot = Some(state.version);
+        self.pace = self.budget.pace(state.memory_bytes());
         self.running = Some(Running { job: job.clone(), state, driver: Driver::Caller });
         Ok(job)
     }
@@ -155,18 +167,14 @@ impl Snapshotter {
     ///
     /// Waiting for the job's driver instead could wait for the very thread that commits.
     pub(super) fn keep_pace(&self, memory_bytes: u64) -> bool {
-        let Some(Running { job, state, driver }) = &self.running else { return false };
+        let Some(Running { job, driver, .. }) = &self.running else { return false };
         // A failure stays with the job, and `collect` finds it there.
         let step = |bytes| matches!(job.step(bytes), Ok(JobStatus::Running(_)));
         if matches!(driver, Driver::Commits) {
             simulation::note("snapshot without a thread");
             step(STEP_BYTES.get());
         }
-        if !self.budget.is_exceeded_by(memory_bytes) {
-            return false;
-        }
-        let is_behind =
-            || self.budget.is_behind(job.progress(), state.memory_bytes(), memory_bytes);
+        let is_behind = || self.pace.is_behind(job.progress(), memory_bytes);
         let was_behind = is_behind() && !job.has_ended();
         while was_behind && step(STEP_BYTES.get() / 4) && is_behind() {}
         was_behind
@@ -183,12 +191,23 @@ impl Snapshotter {
             }
             JobOutcome::Failed => {
                 simulation::note("snapshot failed");
-                self.not_before = version.saturating_add(self.retry_blocks);
-                self.retry_blocks = MAX_RETRY_BLOCKS.min(2 * self.retry_blocks);
+                self.postpone(version);
             }
             JobOutcome::Nothing => simulation::note("snapshot cancelled"),
         }
         None
+    }
+
+    /// For a due snapshot that could not even be started.
+    pub(super) fn fail_to_start(&mut self, version: Version, error: &Error) {
+        telemetry::error("snapshot", error);
+        report_failure(&self.health, version, error);
+        self.postpone(version);
+    }
+
+    fn postpone(&mut self, version: Version) {
+        self.not_before = version.saturating_add(self.retry_blocks);
+        self.retry_blocks = MAX_RETRY_BLOCKS.min(2 * self.retry_blocks);
     }
 
     pub(super) fn forget_failures(&mut self) {

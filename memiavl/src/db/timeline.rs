@@ -3,6 +3,7 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use arc_swap::ArcSwap;
+use parking_lot::RwLock;
 use snapshot_format::{Version, control::Control};
 
 use crate::state::{PublishedState, State, ViewRegistry};
@@ -18,31 +19,19 @@ impl RollbackCount {
     }
 }
 
-/// The latest version and those right before it, at one moment.
-pub(super) struct RecentVersions {
-    pub latest: Arc<PublishedState>,
-    /// Oldest first, without a gap.
-    earlier: VecDeque<Arc<PublishedState>>,
+/// The latest version at one moment.
+#[derive(Clone)]
+pub(super) struct Latest {
+    pub published: Arc<PublishedState>,
     pub rollbacks: RollbackCount,
 }
 
-impl RecentVersions {
-    pub(super) fn oldest(&self) -> &State {
-        &self.earlier.front().unwrap_or(&self.latest).state
-    }
-
-    pub(super) fn at(&self, version: Version) -> Option<&Arc<PublishedState>> {
-        match self.earlier.binary_search_by_key(&version, |published| published.state.version) {
-            Ok(position) => self.earlier.get(position),
-            Err(_) => Some(&self.latest).filter(|latest| latest.state.version == version),
-        }
-    }
-}
-
-/// One thread publishes versions here, and any thread reads them without a lock.
+/// One thread publishes versions here. Any thread reads the latest one without a lock.
 pub(super) struct Timeline {
-    recent: ArcSwap<RecentVersions>,
-    /// How many versions before the latest stay.
+    latest: ArcSwap<Latest>,
+    /// The versions right before the latest, oldest first. The latest changes only under this lock.
+    earlier: RwLock<VecDeque<Arc<PublishedState>>>,
+    /// How many of those stay.
     keep: usize,
     pub views: ViewRegistry,
 }
@@ -50,38 +39,54 @@ pub(super) struct Timeline {
 impl Timeline {
     pub(super) fn new(state: State, rollbacks: RollbackCount, keep: usize) -> Self {
         let views = ViewRegistry::default();
-        let latest = views.register(Arc::new(state));
-        let recent = RecentVersions { latest, earlier: VecDeque::new(), rollbacks };
-        Self { recent: ArcSwap::from_pointee(recent), keep, views }
-    }
-
-    pub(super) fn recent(&self) -> Arc<RecentVersions> {
-        self.recent.load_full()
+        let latest = Latest { published: views.register(Arc::new(state)), rollbacks };
+        Self { latest: ArcSwap::from_pointee(latest), earlier: RwLock::default(), keep, views }
     }
 
     pub(super) fn latest(&self) -> Arc<PublishedState> {
-        self.recent.load().latest.clone()
+        self.latest.load().published.clone()
     }
 
     pub(super) fn state(&self) -> Arc<State> {
-        self.recent.load().latest.state.clone()
+        self.latest.load().published.state.clone()
     }
 
-    /// Makes `state` the latest, and returns the versions that were there before.
-    pub(super) fn publish(&self, state: State, rollbacks: RollbackCount) -> Arc<RecentVersions> {
-        let old = self.recent();
-        let (before, mut earlier) = (old.latest.state.version, VecDeque::new());
-        if old.rollbacks == rollbacks && state.version == before {
-            earlier.clone_from(&old.earlier);
-        } else if old.rollbacks == rollbacks
-            && before > 0
-            && before.checked_add(1) == Some(state.version)
-        {
-            earlier.extend(old.earlier.iter().chain([&old.latest]).cloned());
-            earlier.drain(..earlier.len().saturating_sub(self.keep));
+    pub(super) fn rollbacks(&self) -> RollbackCount {
+        self.latest.load().rollbacks
+    }
+
+    pub(super) fn oldest(&self) -> Arc<State> {
+        self.earlier.read().front().map_or_else(|| self.state(), |oldest| oldest.state.clone())
+    }
+
+    /// A version that is in memory, or else the latest one at that moment.
+    pub(super) fn find(&self, version: Version) -> Result<Arc<PublishedState>, Latest> {
+        let earlier = self.earlier.read();
+        let latest = self.latest.load();
+        match earlier.binary_search_by_key(&version, |published| published.state.version) {
+            Ok(position) => Ok(earlier[position].clone()),
+            Err(_) if latest.published.state.version == version => Ok(latest.published.clone()),
+            Err(_) => Err(Latest::clone(&latest)),
         }
-        let latest = self.views.register(Arc::new(state));
-        self.recent.store(Arc::new(RecentVersions { latest, earlier, rollbacks }));
-        old
+    }
+
+    /// Makes `state` the latest, and returns the versions that no longer stay, oldest first.
+    pub(super) fn publish(
+        &self,
+        state: State,
+        rollbacks: RollbackCount,
+    ) -> Vec<Arc<PublishedState>> {
+        let version = state.version;
+        let latest = Latest { published: self.views.register(Arc::new(state)), rollbacks };
+        let mut earlier = self.earlier.write();
+        let old = self.latest.swap(Arc::new(latest));
+        let (before, is_same_history) = (old.published.state.version, old.rollbacks == rollbacks);
+        if is_same_history && version == before {
+            return vec![old.published.clone()];
+        }
+        earlier.push_back(old.published.clone());
+        let is_next = is_same_history && before > 0 && before.checked_add(1) == Some(version);
+        let excess = earlier.len().saturating_sub(if is_next { self.keep } else { 0 });
+        earlier.drain(..excess).collect()
     }
 }

@@ -196,7 +196,7 @@ impl Writer {
         }
         match self.start_due_snapshot(memory_before) {
             Ok(took) => delay = delay.into_iter().chain(took).reduce(|a, b| a + b),
-            Err(error) => telemetry::error("snapshot", &error),
+            Err(error) => self.snapshotter.fail_to_start(commit.version, &error),
         }
         self.report_delay(delay, memory_before);
         telemetry::committed(commit.version, started.elapsed(), self.state().memory_bytes());
@@ -227,10 +227,11 @@ impl Writer {
         if let Some(snapshot) = self.snapshotter.collect(state.version, has_waited) {
             self.compactor.rebase_onto_snapshot(snapshot, state)?;
         }
-        if self.budget().is_at_ceiling(memory_before) {
+        if self.snapshotter.pace.is_at_ceiling(memory_before) {
             self.compactor.finish_rebase_onto_snapshot(state)?;
         }
-        self.compactor.compact_if_due(state, self.snapshotter.saving())
+        let room = self.budget().room_for_copies(state.memory_bytes());
+        self.compactor.compact_if_due(state, self.snapshotter.saving(), room)
     }
 
     fn report_delay(&self, delay: Option<Duration>, memory_bytes: u64) {
@@ -242,14 +243,14 @@ impl Writer {
             drop(vitals);
             simulation::note("commit slowed by the memory budget");
             telemetry::commit_delayed(delay);
-        } else if !budget.is_exceeded_by(memory_bytes) {
+        } else if self.snapshotter.saving().is_none() && !budget.is_exceeded_by(memory_bytes) {
             vitals.slowed = None;
         }
     }
 
     fn publish(&mut self, state: State) {
-        let old = self.parts.publish(state, RollbackCount::of(&self.control));
-        self.releaser.release(old, &self.parts.timeline.recent());
+        let replaced = self.parts.publish(state, RollbackCount::of(&self.control));
+        self.releaser.release(replaced, &self.parts.timeline.oldest());
     }
 
     /// A writer that has committed knows what to keep. A running job prunes when it ends.
@@ -259,7 +260,8 @@ impl Writer {
             return;
         }
         self.pruner.mark_overdue();
-        if !self.parts.options.threads {
+        // An embedder that drives the snapshots expects files to be removed only within its calls.
+        if !(self.parts.options.threads && self.parts.options.background_snapshots) {
             return self.pruner.prune_if_overdue();
         }
         let pruner = self.pruner.clone();
@@ -382,7 +384,7 @@ impl Writer {
                 latest,
             });
         }
-        manager.check_unpinned_from(version + 1)?;
+        let _no_new_pins = manager.refuse_pins_after(version)?;
         // A job that finishes now would prune, so it must not until the target is loaded.
         let pin = manager.pin(version);
         if let Some(job) = self.snapshotter.job() {

@@ -30,6 +30,12 @@ impl StackLimits {
     pub(crate) const DEFAULT: Self =
         Self { total: MAX_LAYERS, on_disk: 64, beside_background_work: 8, in_block: 16 };
 
+    /// The most layers on disk for each of `stores` stores. A delta takes three file maps, and a
+    /// state may take about a quarter of the 65,530 that Linux allows a process by default.
+    pub(crate) fn on_disk_for(self, stores: usize) -> usize {
+        (16_384 / (3 * stores.max(1))).clamp(1, self.on_disk)
+    }
+
     pub(crate) fn current() -> Self {
         let shrunk = Self { total: 16, on_disk: 4, beside_background_work: 2, in_block: 4 };
         Threshold::new("layers", Self::DEFAULT, shrunk).get()
@@ -173,6 +179,13 @@ mod tests {
         let refused = stack.push(layer(0)).unwrap_err();
         assert!(matches!(*refused, Error::Limit { actual: 129, max: 128, .. }));
         assert_eq!(stack.len(), MAX_LAYERS);
+    }
+
+    #[test]
+    fn many_stores_get_shorter_chains() {
+        let depths =
+            [0, 85, 86, 1200, 10_000].map(|stores| StackLimits::DEFAULT.on_disk_for(stores));
+        assert_eq!(depths, [64, 64, 63, 4, 1]);
     }
 
     #[test]

@@ -26,8 +26,18 @@ pub(super) enum Entry {
 #[derive(Default)]
 pub(super) struct Catalog {
     pub entries: BTreeMap<Version, Entry>,
-    /// How many pins each version has.
-    pub pins: BTreeMap<Version, usize>,
+    /// One for each pin.
+    pub pins: Vec<(Version, PinKind)>,
+    /// Set while a rollback is removing the snapshots after this version.
+    pub last_pinnable: Option<Version>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum PinKind {
+    /// The embedder's. Nothing may remove or replace the snapshot.
+    Strict,
+    /// Ours, while an old version is loaded. It only holds back pruning.
+    WhileLoading,
 }
 
 impl Catalog {
@@ -36,6 +46,12 @@ impl Catalog {
             Entry::Usable(description) => Some(description),
             _ => None,
         })
+    }
+
+    pub(super) fn check_unpinned_from(&self, version: Version) -> Result<()> {
+        let strict = self.pins.iter().filter(|(_, kind)| *kind == PinKind::Strict);
+        let pinned = strict.map(|&(pinned, _)| pinned).filter(|&pinned| pinned >= version).min();
+        pinned.map_or(Ok(()), |version| Err(Error::Pinned { version }))
     }
 
     pub(super) fn on_disk(&self) -> OnDisk {

@@ -11,7 +11,7 @@ use snapshot_format::Version;
 use super::{
     Description, Flaw, IncrementalSnapshotMetadata, SnapshotConfig, SnapshotKind, SnapshotPin,
     SnapshotPlan,
-    catalog::{Catalog, Entry, scan},
+    catalog::{Catalog, Entry, PinKind, scan},
     dir,
     retention::Retention,
     schedule,
@@ -114,17 +114,44 @@ impl HybridSnapshotManager {
 
     /// Pins the newest snapshot that is not newer than `version`, if there is one.
     pub fn pin(&self, version: Version) -> Option<SnapshotPin> {
+        self.pin_as(version, PinKind::Strict)
+    }
+
+    /// Like [`pin`](Self::pin), but a rollback or a full snapshot may still remove it.
+    pub(crate) fn pin_while_loading(&self, version: Version) -> Option<SnapshotPin> {
+        self.pin_as(version, PinKind::WhileLoading)
+    }
+
+    fn pin_as(&self, version: Version, kind: PinKind) -> Option<SnapshotPin> {
         let mut catalog = self.0.catalog.lock();
+        let version = catalog.last_pinnable.map_or(version, |last| last.min(version));
         let description = catalog.usable().rfind(|found| found.version <= version)?.clone();
-        *catalog.pins.entry(description.version).or_default() += 1;
-        Some(SnapshotPin { db: self.0.dir.clone(), catalog: self.0.catalog.clone(), description })
+        catalog.pins.push((description.version, kind));
+        Some(SnapshotPin {
+            db: self.0.dir.clone(),
+            catalog: self.0.catalog.clone(),
+            kind,
+            description,
+        })
     }
 
     /// Refuses while a snapshot of `version` or later is pinned.
     pub(crate) fn check_unpinned_from(&self, version: Version) -> Result<()> {
-        let pinned =
-            self.0.catalog.lock().pins.range(version..).next().map(|(&version, _)| version);
-        pinned.map_or(Ok(()), |version| Err(Error::Pinned { version }))
+        self.0.catalog.lock().check_unpinned_from(version)
+    }
+
+    /// Refuses if a snapshot after `version` is pinned. Else none can be until the guard is dropped.
+    pub(crate) fn refuse_pins_after(&self, version: Version) -> Result<impl Drop + use<'_>> {
+        struct Guard<'a>(&'a Mutex<Catalog>);
+        impl Drop for Guard<'_> {
+            fn drop(&mut self) {
+                self.0.lock().last_pinnable = None;
+            }
+        }
+        let mut catalog = self.0.catalog.lock();
+        catalog.check_unpinned_from(version.saturating_add(1))?;
+        catalog.last_pinnable = Some(version);
+        Ok(Guard(&self.0.catalog))
     }
 
     pub(crate) fn dir(&self) -> &Path {

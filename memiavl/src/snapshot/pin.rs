@@ -3,7 +3,11 @@ use std::{fmt, path::PathBuf, sync::Arc};
 use parking_lot::Mutex;
 use snapshot_format::Version;
 
-use super::{Description, catalog::Catalog, dir};
+use super::{
+    Description,
+    catalog::{Catalog, PinKind},
+    dir,
+};
 use crate::{Result, disk};
 
 /// Keeps a snapshot, its bases and the log after it from being pruned until it is dropped.
@@ -23,6 +27,7 @@ use crate::{Result, disk};
 pub struct SnapshotPin {
     pub(super) db: PathBuf,
     pub(super) catalog: Arc<Mutex<Catalog>>,
+    pub(super) kind: PinKind,
     pub(crate) description: Arc<Description>,
 }
 
@@ -52,10 +57,11 @@ impl SnapshotPin {
 
 impl Drop for SnapshotPin {
     fn drop(&mut self) {
-        self.catalog.lock().pins.retain(|&pinned, count| {
-            *count -= usize::from(pinned == self.version());
-            *count > 0
-        });
+        let pins = &mut self.catalog.lock().pins;
+        if let Some(own) = pins.iter().position(|&pin| pin == (self.description.version, self.kind))
+        {
+            pins.swap_remove(own);
+        }
     }
 }
 

@@ -37,7 +37,9 @@ fn oldest_to_keep(catalog: &Catalog, config: &SnapshotConfig) -> Option<Version>
 impl Retention {
     pub(super) fn of(catalog: &Catalog, config: &SnapshotConfig) -> Self {
         let Some(window) = oldest_to_keep(catalog, config) else { return Self::default() };
-        let is_kept = |version: &Version| *version >= window || catalog.pins.contains_key(version);
+        let is_kept = |version: &Version| {
+            *version >= window || catalog.pins.iter().any(|(pinned, _)| pinned == version)
+        };
 
         let mut needed = BTreeSet::new();
         for (_, entry) in catalog.entries.iter().filter(|(version, _)| is_kept(version)) {
@@ -64,7 +66,7 @@ impl Retention {
             (!stays_whole).then_some(Dropped { version, needed_stores })
         });
         Self {
-            oldest_kept: catalog.pins.keys().copied().fold(window, Version::min),
+            oldest_kept: catalog.pins.iter().map(|&(pinned, _)| pinned).fold(window, Version::min),
             drops: drops.collect(),
         }
     }

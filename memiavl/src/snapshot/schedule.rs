@@ -6,7 +6,6 @@ use serde::Serialize;
 use snapshot_format::{Version, incremental::TreeKind, settings::BaseRule};
 
 use super::SnapshotConfig;
-use crate::layer::StackLimits;
 
 /// Whether a snapshot stands on others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -102,6 +101,8 @@ pub(super) struct StoreFacts {
     pub changed: bool,
     /// The layers that a delta would stand on.
     pub depth: usize,
+    /// The most layers that the store may have.
+    pub max_depth: usize,
     /// The bytes of the deltas that the store would have, the new one included.
     pub chain_bytes: u64,
     /// About the bytes of a full copy; 0 for an empty store.
@@ -112,7 +113,7 @@ pub(super) fn tree_kind(facts: StoreFacts, insist_on_deltas: bool) -> TreeKind {
     let outweighs = facts.chain_bytes > facts.full_bytes && !insist_on_deltas;
     if !facts.changed {
         TreeKind::Unchanged
-    } else if facts.full_bytes == 0 || facts.depth >= StackLimits::current().on_disk || outweighs {
+    } else if facts.full_bytes == 0 || facts.depth >= facts.max_depth || outweighs {
         TreeKind::Full
     } else {
         TreeKind::Delta
@@ -207,7 +208,7 @@ mod tests {
     #[test]
     fn insisting_skips_only_the_weight_rule() {
         use TreeKind::{Delta, Full, Unchanged};
-        const MAX_CHAIN: usize = StackLimits::DEFAULT.on_disk;
+        const MAX_CHAIN: usize = 64;
         let table = [
             ((false, MAX_CHAIN, 900, 100), Unchanged, Unchanged),
             ((true, 1, 100, 100), Delta, Delta),
@@ -217,7 +218,8 @@ mod tests {
             ((true, 1, 0, 0), Full, Full),
         ];
         for ((changed, depth, chain_bytes, full_bytes), scheduled, insisted) in table {
-            let facts = StoreFacts { changed, depth, chain_bytes, full_bytes };
+            let facts =
+                StoreFacts { changed, depth, max_depth: MAX_CHAIN, chain_bytes, full_bytes };
             assert_eq!(
                 [false, true].map(|insist| tree_kind(facts, insist)),
                 [scheduled, insisted],

@@ -26,7 +26,7 @@ use crate::{
         Unmoved, Visit, link_into, position_above,
     },
     simulation,
-    state::NamedTree,
+    state::{NamedTree, State},
     tree::Tree,
 };
 
@@ -41,6 +41,7 @@ pub(super) struct StoreWriter {
     plan: SnapshotPlan,
     /// How many of the tree's layers a delta would stand on; 0 if it may not be one.
     base_layers: usize,
+    max_depth: usize,
     phase: Phase,
     /// The budget that the store is expected to take, and has taken.
     pub estimate: u64,
@@ -61,7 +62,7 @@ impl StoreWriter {
     pub(super) fn new(
         (name, tree): NamedTree,
         staging: &Path,
-        version: Version,
+        state: &State,
         plan: SnapshotPlan,
         config: &SnapshotConfig,
     ) -> Self {
@@ -78,7 +79,8 @@ impl StoreWriter {
             dir: staging.join(&*name),
             name,
             tree,
-            version,
+            version: state.version,
+            max_depth: StackLimits::current().on_disk_for(state.stores.len()),
             plan,
             base_layers,
             phase: Phase::Start,
@@ -171,13 +173,14 @@ impl StoreWriter {
         let facts = StoreFacts {
             changed: modified.nodes() > 0 || base_hash != Some(tree.root_hash),
             depth: base.len(),
+            max_depth: self.max_depth,
             chain_bytes: base[1..].iter().map(|delta| delta.bytes()).sum::<u64>()
                 + modified.bytes(),
             full_bytes: full_bytes(tree),
         };
         match tree_kind(facts, self.plan.insist_on_deltas) {
             TreeKind::Full => {
-                simulation::note(match facts.depth >= StackLimits::current().on_disk {
+                simulation::note(match facts.depth >= self.max_depth {
                     true => "store rewritten at the longest chain",
                     false => "store rewritten for its weight",
                 });

@@ -37,7 +37,7 @@ impl SnapshotWriter {
         let stores = state
             .stores
             .iter()
-            .map(|store| StoreWriter::new(store.clone(), &staging, state.version, plan, config));
+            .map(|store| StoreWriter::new(store.clone(), &staging, &state, plan, config));
         let at_once = if state.chain.engine.workers.threads {
             config.writer_limit.max(1) as usize
         } else {

@@ -44,12 +44,12 @@ impl OpenBlock {
     }
 
     /// The block of a nested fork. All stores must be hashed.
-    pub(super) fn nested(&self) -> Result<Self> {
-        let stores = self.stores.iter().map(|store| {
+    pub(super) fn nested(&mut self) -> Result<Self> {
+        let stores = self.stores.iter_mut().map(|store| {
             Ok(OpenStore {
                 name: store.name.clone(),
                 committed: store.committed.clone(),
-                draft: store.draft.as_ref().map(Draft::nested).transpose()?,
+                draft: store.draft.as_mut().map(Draft::nested).transpose()?,
                 is_new: store.is_new,
             })
         });

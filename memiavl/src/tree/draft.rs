@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use snapshot_format::{Hash, Version, full::PAIR_OVERHEAD, log::Changes};
 
 use super::{
@@ -31,6 +32,18 @@ pub(crate) struct Draft {
     /// About how many nodes are unhashed.
     unhashed: usize,
     expected: Expected,
+    /// Shared with the forks above and below this one, once there are any.
+    last_borrowed: Option<Arc<Mutex<BorrowedCompaction>>>,
+    /// The number of the last such compaction that this fork has taken into account.
+    borrowed_seen: u64,
+}
+
+/// A compaction that a fork has made of its ancestors' layers. Its result goes with that fork, so
+/// the ancestors repeat it. Else each of their next children would have to.
+#[derive(Clone, Copy, Default)]
+struct BorrowedCompaction {
+    number: u64,
+    from: usize,
 }
 
 /// What the changes alone say of the result, whatever the nodes say.
@@ -45,16 +58,33 @@ impl Draft {
     pub(crate) fn new(tree: Tree) -> BoxResult<Self> {
         let expected = Expected { keys: tree.height_and_size()?.1.into(), root_version: None };
         let top = tree.layers.len();
-        Ok(Self { tree, block_from: top, own_from: top, unhashed: 0, expected })
+        Ok(Self {
+            tree,
+            block_from: top,
+            own_from: top,
+            unhashed: 0,
+            expected,
+            last_borrowed: None,
+            borrowed_seen: 0,
+        })
     }
 
     /// The draft of a nested fork, which shares these nodes. They must be hashed: a shared layer
     /// cannot take hashes, and each fork would have to compute them for itself.
-    pub(crate) fn nested(&self) -> BoxResult<Self> {
+    pub(crate) fn nested(&mut self) -> BoxResult<Self> {
         if self.unhashed > 0 {
             return Err(Error::bug("a fork was about to share unhashed nodes").into());
         }
-        Ok(Self { tree: self.tree.clone(), own_from: self.tree.layers.len(), ..*self })
+        let BorrowedCompaction { number, from } =
+            *self.last_borrowed.get_or_insert_default().lock();
+        if std::mem::replace(&mut self.borrowed_seen, number) != number
+            && from + 1 < self.tree.layers.len()
+        {
+            simulation::note("fork repeats a compaction of its child");
+            self.compact(from)?;
+        }
+        let (tree, last_borrowed) = (self.tree.clone(), self.last_borrowed.clone());
+        Ok(Self { own_from: tree.layers.len(), tree, last_borrowed, ..*self })
     }
 
     /// For reading pairs only: its hashes may be outdated.
@@ -129,8 +159,8 @@ impl Draft {
 
     /// Each write after a savepoint needs a new layer, and the block has positions for only a few.
     ///
-    /// A fork compacts its own layers first, and before it has used half of those positions. Its
-    /// children would each have to compact them again, and their work is thrown away.
+    /// A fork compacts its own layers before they take more than half of those positions, which
+    /// leaves the rest to its children.
     fn make_top_writable(&mut self) -> BoxResult<()> {
         if self.has_writable_top() {
             return Ok(());
@@ -138,12 +168,16 @@ impl Draft {
         let (limit, layers) = (StackLimits::current().in_block, &self.tree.layers);
         let (own, is_full) =
             (layers.len() - self.own_from, layers.len() - self.block_from >= limit);
-        if own >= 2 && (is_full || own >= limit / 2) {
+        if own >= limit / 2 {
             simulation::note("fork compacts its own layers");
             self.compact(layers.forced_compaction(self.own_from)?)?;
         } else if is_full {
             simulation::note("fork compacts its parent's layers");
-            self.compact(layers.forced_compaction(self.block_from)?)?;
+            let from = layers.forced_compaction(self.block_from)?;
+            self.compact(from)?;
+            let mut last = self.last_borrowed.get_or_insert_default().lock();
+            *last = BorrowedCompaction { number: last.number + 1, from };
+            self.borrowed_seen = last.number;
         }
         if !self.has_writable_top() {
             self.tree.layers.push(Arc::<Layer>::default())?;
@@ -270,29 +304,38 @@ mod tests {
     }
 
     /// The bytes of all layers that `transactions` transactions make, each with its savepoint.
-    fn bytes_made(transactions: u32, writes_to_parent: bool) -> u64 {
-        let (mut block, mut savepoints) = (draft_on(1 << 16), Vec::new());
+    /// They run in a fork that is nested `depth` deep.
+    fn bytes_made(transactions: u32, writes_to_parent: bool, depth: u32) -> u64 {
+        let (mut block, mut forks) = (draft_on(1 << 16), Vec::new());
+        for level in 1..depth {
+            set(&mut block, [level], 2).unwrap();
+            block.hash(Engine::default()).unwrap();
+            let child = block.nested().unwrap();
+            forks.push(std::mem::replace(&mut block, child));
+        }
+        let mut made = 0;
         for key in (0..transactions).map(|number| number.wrapping_mul(40_503) % (1 << 16)) {
             block.hash(Engine::default()).unwrap();
-            let savepoint = savepoints.push_mut(block.nested().unwrap());
+            let mut savepoint = block.nested().unwrap();
+            let writer = if writes_to_parent { &mut block } else { &mut savepoint };
+            set(writer, [key], 2).unwrap();
+            made += writer.tree.layers.last().unwrap().bytes();
             if !writes_to_parent {
-                set(savepoint, [key], 2).unwrap();
-                savepoint.hash(Engine::default()).unwrap();
+                drop(savepoint);
+                set(&mut block, [key], 2).unwrap();
             }
-            set(&mut block, [key], 2).unwrap();
         }
-        let layers = savepoints.iter().flat_map(|draft| &draft.tree.layers[block.block_from..]);
-        let distinct: std::collections::HashMap<_, _> =
-            layers.map(|layer| (Arc::as_ptr(layer), layer.bytes())).collect();
-        distinct.values().sum()
+        made
     }
 
     #[test]
     fn ten_times_the_savepoints_copy_about_ten_times_as_much() {
-        for writes_to_parent in [true, false] {
-            let [few, many] = [400, 4000].map(|count| bytes_made(count, writes_to_parent));
+        for (writes_to_parent, depth) in
+            [1, 9, 15, 16, 17].into_iter().flat_map(|depth| [(true, depth), (false, depth)])
+        {
+            let [few, many] = [400, 4000].map(|count| bytes_made(count, writes_to_parent, depth));
             // Each node is copied a logarithmic number of times.
-            assert!(many < 15 * few, "{few} and {many}");
+            assert!(many < 15 * few, "{few} and {many} at depth {depth}");
         }
     }
 }

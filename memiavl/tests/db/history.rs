@@ -50,3 +50,22 @@ fn unavailable_version_states_the_range() {
         }
     }
 }
+
+#[test]
+fn progress_callback_may_read_another_old_version() {
+    use std::sync::{Arc, Mutex};
+    let dir = scratch();
+    let (reader, read) = <(Arc<Mutex<Option<memiavl::Reader>>>, Arc<Mutex<Vec<_>>>)>::default();
+    let seen = (reader.clone(), read.clone());
+    let options = manual().recent_versions(0).history_cache(0).on_progress(move |_| {
+        let reader = seen.0.lock().unwrap().clone();
+        seen.1.lock().unwrap().extend(reader.map(|reader| reader.view_at(2).unwrap().version()));
+    });
+    let mut db = ring::open(&dir, options);
+    ring::grow(&mut db, 10);
+    *reader.lock().unwrap() = Some(db.reader());
+    let loading = std::thread::spawn(move || db.view_at(3));
+    wait_until(|| loading.is_finished());
+    ring::check(&loading.join().unwrap().unwrap(), 3);
+    assert_eq!(*read.lock().unwrap(), [2, 2, 2]);
+}

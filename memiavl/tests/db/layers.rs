@@ -102,3 +102,16 @@ fn longest_chain_of_deltas_leaves_room_for_jobs_and_savepoints() {
     assert_eq!(chain.db.health().chain_depth, 1, "a 65th layer is never written");
     chain.reopens();
 }
+
+#[test]
+fn many_stores_get_shorter_chains_so_that_the_kernel_can_map_them() {
+    let dir = scratch();
+    let _no_syncs = skip_syncs(dir.path());
+    let names: Vec<_> = (0..1400).map(|store| format!("s{store}")).collect();
+    let mut db = Db::open(&dir, manual().stores(names)).unwrap();
+    for depth in [1, 2, 3, 1] {
+        commit(&mut db, |block| block.set("s0", "key", "value").unwrap());
+        db.snapshot(INCREMENTAL).unwrap();
+        assert_eq!(db.health().chain_depth, depth);
+    }
+}

@@ -126,11 +126,7 @@ fn old_versions_share_their_maps_and_keep_at_most_8192() {
     // A full layer has four files, and a delta three.
     const MAPS_OF_CHAIN: usize = STORES * (4 + 3 * (CHAIN as usize - 1));
     let dir = scratch();
-    let _no_syncs =
-        memiavl::faults::intercept(dir.path(), |_, operation, change| match operation {
-            memiavl::faults::Operation::Sync | memiavl::faults::Operation::SyncDir => Ok(()),
-            _ => change(),
-        });
+    let _no_syncs = skip_syncs(dir.path());
     let names: Vec<_> = (0..STORES).map(|store| format!("s{store}")).collect();
     let options = manual().stores(&names).recent_versions(0).history_cache(100).threads(false);
     let mut db = Db::open(&dir, options).unwrap();

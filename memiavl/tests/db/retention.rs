@@ -115,8 +115,6 @@ fn restart_between_switching_and_pruning_leaks_nothing() {
 
     let mut db = ring::open(&dir, keeping(0));
     ring::grow(&mut db, 21);
-    // A thread prunes, and removes the log last.
-    wait_until(|| segments(&dir).len() == 1);
     assert_eq!((snapshot_versions(&db), segments(&dir).len()), (vec![20], 1));
     assert!(!snapshot_dir(&dir, 10).exists());
 }

@@ -106,3 +106,21 @@ fn rollback_at_open_gets_past_a_damaged_tail_and_never_prunes() {
     assert_eq!(snapshot_versions(&db), [0, 2, 4]);
     assert_verifies(&dir, db.app_hash());
 }
+
+#[test]
+fn pin_taken_during_a_rollback_gets_a_snapshot_that_stays() {
+    use std::sync::{Arc, Mutex, OnceLock};
+    let dir = scratch();
+    let (manager, pins) =
+        <(Arc<OnceLock<memiavl::HybridSnapshotManager>>, Arc<Mutex<Vec<_>>>)>::default();
+    let seen = (manager.clone(), pins.clone());
+    let pin_newest =
+        move |_| seen.1.lock().unwrap().extend(seen.0.get().and_then(|manager| manager.pin(99)));
+    let mut db = ring::open(&dir, manual().on_progress(pin_newest));
+    ring::chain(&mut db, &[10, 50]);
+    manager.set(db.snapshot_manager().clone()).unwrap();
+    db.rollback(20).unwrap();
+    assert_eq!(pins.lock().unwrap().first().map(memiavl::SnapshotPin::version), Some(10));
+    ring::chain(&mut db, &[30]);
+    assert_eq!(db.snapshot_manager().pin(99).unwrap().version(), 30);
+}

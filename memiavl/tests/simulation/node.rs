@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use memiavl::{
-    Db, Error, Fork, HealthProblem, IavlRules, JobStatus, SnapshotJob, SnapshotKind, Version, View,
-    simulation::Simulation,
+    Db, Error, Fork, HealthProblem, IavlRules, JobStatus, MergedSnapshot, SnapshotJob,
+    SnapshotKind, SnapshotPin, Version, View, simulation::Simulation,
 };
 
 use crate::{
@@ -14,7 +14,7 @@ use crate::{
     disk::Disk,
     model::{Keys, Stores},
     mood::{Jobs, Mood, Settings},
-    support::{FULL, INCREMENTAL, assert_verifies, read_only, scratch},
+    support::{FULL, INCREMENTAL, assert_verifies, read_only, scratch, snapshot_dir},
 };
 
 const LONG_STALL: u32 = 100;
@@ -22,6 +22,7 @@ const LONG_STALL: u32 = 100;
 /// The handles come first, so that they are dropped before their directory.
 pub struct Node<'a> {
     job: Option<SnapshotJob>,
+    pin: Option<SnapshotPin>,
     db: Option<Db>,
     follower: Option<Db>,
     held_views: Vec<(View, Stores)>,
@@ -49,6 +50,7 @@ impl<'a> Node<'a> {
         let (mut rng, dir) = (Rng::with_seed(seed), scratch());
         let mut node = Self {
             job: None,
+            pin: None,
             db: None,
             follower: None,
             held_views: Vec::new(),
@@ -109,10 +111,14 @@ impl<'a> Node<'a> {
         self.versions[&view.version()].check_view(view, self.keys, &mut self.rng);
     }
 
-    /// A call may fail only after a task has been made to. If the handle is then unfit for writes,
+    /// A call may fail only for a pin, or after a task has been made to. If the handle is then unfit for writes,
     /// the node reopens it.
     fn excuse<T>(&mut self, result: memiavl::Result<T>) -> Option<T> {
         let Err(error) = result else { return result.ok() };
+        if matches!(error, Error::Pinned { version, .. } if self.pin.as_ref().is_some_and(|pin| pin.version() == version))
+        {
+            return None;
+        }
         assert!(self.has_failed && error.to_string().contains("simulat"), "{error}");
         if matches!(error, Error::Poisoned { .. }) {
             self.count("reopened after a failure");
@@ -139,7 +145,7 @@ impl<'a> Node<'a> {
         let closed = self.db.take().map_or(Ok(()), Db::close);
         assert!(closed.is_ok() || self.has_failed, "{closed:?}");
         assert_eq!(self.simulation.tasks().len(), 0, "a task has outlived its database");
-        (self.job, self.has_failed) = (None, false);
+        (self.job, self.pin, self.has_failed) = (None, None, false);
         self.stalled.clear();
 
         self.simulation.refuse_threads(false);
@@ -329,6 +335,7 @@ impl<'a> Node<'a> {
             }
             1 | 2 => self.reopen(),
             3 | 4 => self.roll_back(),
+            5 => self.move_pin(),
             _ => {
                 let synced = self.db().sync();
                 if self.excuse(synced).is_some() {
@@ -338,8 +345,24 @@ impl<'a> Node<'a> {
         }
     }
 
+    /// The pinned version must have stayed readable. The new pin is on an older snapshot, since one
+    /// on the latest version would refuse the full snapshot that replaces it.
+    fn move_pin(&mut self) {
+        if let Some(pin) = self.pin.take().filter(|pin| pin.version() > 0) {
+            assert!(pin.files().unwrap().iter().all(|file| self.dir.path().join(file).is_file()));
+            let snapshot = MergedSnapshot::open(snapshot_dir(&self.dir, pin.version())).unwrap();
+            self.check(&snapshot.view());
+            self.write_to_old_version(&snapshot.view());
+            self.count("pinned");
+        } else {
+            let before = self.version() - 1;
+            self.pin = self.db().snapshot_manager().pin(before);
+        }
+    }
+
     fn roll_back(&mut self) {
         let target = self.version().saturating_sub(self.rng.u32(1..12)).max(self.first_version);
+        self.pin.take_if(|pin| pin.version() == target);
         let (stale, is_latest) = (self.db().fork(), target == self.version());
         let rolled_back = match self.db().rollback(target) {
             Err(Error::VersionUnavailable { earliest, .. }) if earliest > target => return,

@@ -23,7 +23,7 @@ fn first_commit_leaves_its_prune_to_a_thread_and_closing_completes_it() {
     let _disk = Disk::at(dir.path());
     ring::chain(&mut ring::open(&dir, manual()), &[10]);
 
-    let mut db = ring::open(&dir, manual().keep_recent(0));
+    let mut db = ring::open(&dir, manual().keep_recent(0).background_snapshots(true));
     ring::grow(&mut db, 200);
     assert_eq!(count(&simulation, "memiavl-prune"), 1);
     assert!(snapshot_dir(&dir, 0).exists());

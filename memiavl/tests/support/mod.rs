@@ -228,6 +228,14 @@ pub fn maps_of(part: impl AsRef<Path>) -> usize {
     fs::read_to_string("/proc/self/maps").unwrap().matches(part.as_ref().to_str().unwrap()).count()
 }
 
+/// For tests that write thousands of files, none of which has to survive.
+pub fn skip_syncs(dir: &Path) -> Interception {
+    intercept(dir, |_, operation, change| match operation {
+        Operation::Sync | Operation::SyncDir => Ok(()),
+        _ => change(),
+    })
+}
+
 /// Holds up the chosen changes below a directory until it is dropped.
 pub struct Gate {
     open: Arc<AtomicBool>,

@@ -39,11 +39,7 @@ fn rng() -> fastrand::Rng {
 
 /// A directory in which syncs are skipped: nothing there has to survive.
 fn unsynced_scratch() -> (tempfile::TempDir, memiavl::faults::Interception) {
-    use memiavl::faults::{Operation, intercept};
     let dir = support::scratch();
-    let skip = intercept(dir.path(), |_, operation, change| match operation {
-        Operation::Sync | Operation::SyncDir => Ok(()),
-        _ => change(),
-    });
+    let skip = support::skip_syncs(dir.path());
     (dir, skip)
 }
