@@ -6,9 +6,11 @@ mod commands;
 mod input;
 mod locate;
 mod output;
+mod owner;
 mod progress;
 #[cfg(test)]
 mod released_flags;
+mod retention;
 mod settings;
 mod terminal;
 

@@ -232,6 +232,23 @@ impl Error {
         Self::StreamOutput { cause }
     }
 
+    /// Whether the process lacks memory or file descriptors. That says nothing about any file,
+    /// and may pass.
+    pub(crate) fn is_shortage(&self) -> bool {
+        self.lacks_descriptors()
+            || matches!(self, Self::Io { cause, .. } if cause.kind() == io::ErrorKind::OutOfMemory)
+    }
+
+    /// Only opening a file fails so, and then nothing was written or synced.
+    pub(crate) fn lacks_descriptors(&self) -> bool {
+        let Self::Io { cause, .. } = self else { return false };
+        matches!(cause.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
+    }
+
+    pub(crate) fn is_permission_denied(&self) -> bool {
+        matches!(self, Self::Io { cause, .. } if cause.kind() == io::ErrorKind::PermissionDenied)
+    }
+
     pub(crate) fn is_missing_file(&self) -> bool {
         matches!(self, Self::Io { cause, .. } if cause.kind() == io::ErrorKind::NotFound)
     }

@@ -58,9 +58,9 @@ mod tree;
 
 mod state;
 
-mod snapshot;
-
 mod wal;
+
+mod snapshot;
 
 mod compaction;
 

@@ -48,7 +48,10 @@ impl Sample {
     pub fn get_on_two_threads(&self, view: &View) -> Result<f64> {
         nanoseconds_each(2 * self.keys.len(), || {
             thread::scope(|scope| {
-                let other = scope.spawn(|| self.get_all(view, self.keys.len() / 2));
+                let other = thread::Builder::new()
+                    .spawn_scoped(scope, || self.get_all(view, self.keys.len() / 2));
+                let other =
+                    other.map_err(|error| anyhow!("cannot start a second reader: {error}"))?;
                 self.get_all(view, 0).and(other.join().map_err(|_| anyhow!("a reader panicked"))?)
             })
         })

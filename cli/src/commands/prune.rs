@@ -8,6 +8,7 @@ use serde_json::json;
 use crate::{
     locate,
     output::{Output, joined},
+    owner, retention,
     settings::Settings,
 };
 
@@ -29,15 +30,18 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let mut db = Db::open(
-            locate::database(&self.db)?,
-            self.settings.options()?.read_only(self.dry_run),
-        )?;
+        let dir = locate::database(&self.db)?;
+        if !self.dry_run {
+            owner::check_may_write(&dir)?;
+        }
+        let mut db = Db::open(&dir, self.settings.options()?.read_only(self.dry_run))?;
         let report = if self.dry_run { db.prune_preview()? } else { db.prune()? };
         let (version, keep_recent) = (db.version(), db.snapshot_manager().config().keep_recent);
+        let kept = retention::explain(&db, &dir, &report)?;
         db.close()?;
 
         let mut fields = json!(report);
+        fields["kept"] = json!(kept);
         (fields["version"], fields["dry_run"], fields["keep_recent"]) =
             (version.into(), self.dry_run.into(), keep_recent.into());
         let verb = if self.dry_run { "would drop" } else { "dropped" };
@@ -52,6 +56,7 @@ impl Args {
                 (&format!("{verb} log segments"), &report.dropped_log_segments),
                 (&format!("{verb} in all"), &HumanBytes(report.dropped_bytes)),
             ],
-        )
+        )?;
+        retention::print(&kept, output)
     }
 }

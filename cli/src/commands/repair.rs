@@ -6,6 +6,7 @@ use serde_json::json;
 use crate::{
     locate,
     output::{Output, joined},
+    owner,
     settings::Settings,
     terminal::printable_lines,
 };
@@ -31,6 +32,9 @@ pub struct Args {
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let (dir, options) = (locate::database(&self.db)?, self.settings.options()?);
+        if !self.dry_run {
+            owner::check_may_write(&dir)?;
+        }
         let report = match self.dry_run {
             true => memiavl::repair_preview(&dir, options),
             false => memiavl::repair(&dir, options),

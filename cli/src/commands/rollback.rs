@@ -7,6 +7,7 @@ use serde::Serialize;
 use crate::{
     locate,
     output::{Output, joined},
+    owner,
     settings::Settings,
 };
 
@@ -62,6 +63,7 @@ impl Args {
         };
         drop(target);
         if !self.dry_run {
+            owner::check_may_write(&dir)?;
             Db::open(&dir, options.rollback_to(version))
                 .and_then(Db::close)
                 .context("cannot roll back")?;

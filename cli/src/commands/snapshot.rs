@@ -3,10 +3,12 @@ use std::path::PathBuf;
 use anyhow::Result;
 use indicatif::HumanBytes;
 use memiavl::{Db, HealthProblem, SnapshotKind};
+use serde_json::json;
 
 use crate::{
     locate,
     output::{Output, or_blank},
+    owner, retention,
     settings::{Settings, warn_of_unknown_trees},
 };
 
@@ -35,7 +37,9 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let mut db = Db::open(locate::database(&self.db)?, self.settings.options()?)?;
+        let dir = locate::database(&self.db)?;
+        owner::check_may_write(&dir)?;
+        let mut db = Db::open(&dir, self.settings.options()?)?;
         let kind = self
             .full
             .then_some(SnapshotKind::Full)
@@ -51,12 +55,18 @@ impl Args {
         if (report.existed || prune_failed) && db.knows_what_to_keep()? {
             db.prune()?;
         }
+        let kept = match db.knows_what_to_keep()? {
+            true => retention::explain(&db, &dir, &db.prune_preview()?)?,
+            false => retention::nothing_is_remembered(),
+        };
         db.close()?;
         if self.incremental && report.kind == SnapshotKind::Full && !report.existed {
             tracing::warn!("there was no snapshot to stand on, so this one is full");
         }
+        let mut fields = json!(report);
+        fields["kept"] = json!(kept);
         output.report(
-            &report,
+            &fields,
             &[
                 ("version", &report.version),
                 (
@@ -71,6 +81,7 @@ impl Args {
                 ("modified nodes", &report.modified_nodes),
                 ("size", &HumanBytes(report.bytes)),
             ],
-        )
+        )?;
+        retention::print(&kept, output)
     }
 }

@@ -1,12 +1,15 @@
 //! Parses the next blocks on a thread of their own, while this one is committed.
 
 use std::{
-    sync::mpsc::{self, Receiver, RecvTimeoutError},
+    sync::{
+        Arc, Mutex,
+        mpsc::{self, Receiver, RecvTimeoutError},
+    },
     thread,
     time::Duration,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, anyhow, bail};
 use memiavl::Version;
 
 use super::{block::Block, source::BlockSource, text::Meter};
@@ -14,18 +17,27 @@ use crate::progress::{self, Unit};
 
 const PAUSE: Duration = Duration::from_millis(100);
 
+type NextBlock = Box<dyn FnMut() -> Result<Option<Block>> + Send>;
+
 pub struct ReadAhead {
     blocks: Receiver<Result<Option<Block>>>,
+    /// Called by the reading thread or, if there is none, by `next`.
+    read: Arc<Mutex<NextBlock>>,
+    has_thread: bool,
     meter: Meter,
+}
+
+fn read_block(read: &Mutex<NextBlock>) -> Result<Option<Block>> {
+    read.lock().map_err(|_| anyhow!("the input's reader has crashed"))?()
 }
 
 impl ReadAhead {
     /// Ends after version `last`, and reads nothing beyond it.
-    pub fn start(mut source: Box<dyn BlockSource>, last: Option<Version>) -> Result<Self> {
+    pub fn start(mut source: Box<dyn BlockSource>, last: Option<Version>) -> Self {
         let (sender, blocks) = mpsc::sync_channel(2);
         let meter = source.meter();
         let mut reached = 0;
-        let mut next = move || {
+        let next: NextBlock = Box::new(move || {
             if Some(reached) == last {
                 return Ok(None);
             }
@@ -34,25 +46,31 @@ impl ReadAhead {
                 reached = block.expected.version;
             }
             Ok(block.filter(|_| last.is_none_or(|last| reached <= last)))
-        };
+        });
+        let read = Arc::new(Mutex::new(next));
+        let shared = read.clone();
         // Never joined: it may wait on stdin for ever.
         let reading = thread::Builder::new().spawn(move || {
             loop {
-                let block = next();
+                let block = read_block(&shared);
                 let has_more = matches!(block, Ok(Some(_)));
                 if sender.send(block).is_err() || !has_more {
                     return;
                 }
             }
         });
-        reading.context("cannot start a thread to read the input")?;
-        Ok(Self { blocks, meter })
+        Self { blocks, read, has_thread: reading.is_ok(), meter }
     }
 
     /// Calls `idle` every so often while the input keeps it waiting.
     pub fn next(&self, mut idle: impl FnMut() -> Result<()>) -> Result<Option<Block>> {
         loop {
-            let (done, total) = match self.blocks.recv_timeout(PAUSE) {
+            let received = match self.has_thread {
+                true => self.blocks.recv_timeout(PAUSE),
+                // It cannot tell whether the input will keep it waiting.
+                false => Ok(idle().and_then(|()| read_block(&self.read))),
+            };
+            let (done, total) = match received {
                 Ok(Ok(Some(block))) => {
                     progress::show("applying", Unit::Bytes, block.progress.0, block.progress.1);
                     return Ok(Some(block));

@@ -44,7 +44,7 @@ fn implied_rules(db: &Path) -> Option<IavlRules> {
 #[derive(PartialEq, Eq)]
 pub(super) struct Fingerprint {
     current: Option<(Version, Option<std::time::SystemTime>)>,
-    snapshots: Vec<Version>,
+    snapshots: Vec<String>,
     oldest_segment: Option<String>,
     control: Option<Vec<u8>>,
     marker: Option<Vec<u8>>,
@@ -56,7 +56,11 @@ impl Fingerprint {
         let linked = db.join(dir::CURRENT).symlink_metadata().and_then(|link| link.modified()).ok();
         Self {
             current: dir::current(db).map(|version| (version, linked)),
-            snapshots: dir::versions(db).unwrap_or_default(),
+            snapshots: disk::list(db)
+                .unwrap_or_default()
+                .into_iter()
+                .filter(|name| name.starts_with("snapshot-") && !name.ends_with("-tmp"))
+                .collect(),
             oldest_segment: disk::list(&Log::new(db, 0).dir).unwrap_or_default().into_iter().next(),
             control: disk::read_small(&db.join(CONTROL)).ok(),
             marker: disk::read_small(&db.join(MARKER)).ok(),

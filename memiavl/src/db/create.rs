@@ -18,7 +18,7 @@ pub(super) fn holds_database(db: &Path) -> Result<bool> {
 
 /// Go's first snapshot: no stores, which arrive with the first log entry.
 pub(super) fn create(db: &Path) -> Result<()> {
-    let staging = disk::temporary(&dir::path(db, 0));
+    let staging = dir::staging(db, 0);
     disk::create_dir(&staging)?;
     Description::full(0, 0, None, Vec::new()).write(&staging)?;
     dir::publish(db, 0)

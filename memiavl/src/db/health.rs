@@ -48,7 +48,8 @@ pub enum HealthProblem {
     /// The last snapshot failed. It is tried again later.
     #[non_exhaustive]
     SnapshotFailed { version: Version, error: String },
-    /// Old snapshots or log segments could not be removed. That is tried again after each snapshot.
+    /// Old snapshots, log segments or leftovers of interrupted work could not be removed.
+    /// That is tried again after each snapshot.
     #[non_exhaustive]
     PruneFailed { error: String },
     /// The log could not be written or synced, so commits are refused.

@@ -8,7 +8,7 @@ use super::{control::rules, replay::Replayed};
 use crate::{
     Error, HealthProblem, HybridSnapshotManager, Options, Result,
     layer::{self, Layer, check_sums, rebuild_index_and_checksums},
-    snapshot::{Description, LayerCache, dir, load_state},
+    snapshot::{Description, LayerCache, check_against_log, dir, is_confirmed_by_log, load_state},
     state::{ChainParams, State},
     wal::{Log, LogReader, last_version},
 };
@@ -62,10 +62,16 @@ impl Loader<'_> {
 
     /// Loads `until`, or the latest version.
     pub(crate) fn load(&self, until: Option<Version>) -> Result<Loaded> {
-        let whole = self.manager.usable().into_iter().rev().map(|snapshot| snapshot.version);
-        let mut candidates: Vec<Version> =
-            whole.filter(|&version| until.is_none_or(|until| version <= until)).collect();
-        let newest = dir::current(self.db()).or(dir::versions(self.db())?.pop());
+        let (mut usable, current) = (self.manager.usable(), dir::current(self.db()));
+        usable.retain(|snapshot| until.is_none_or(|until| snapshot.version <= until));
+        if let Some(current) = current.filter(|&current| self.manager.usable_at(current).is_some())
+        {
+            // A later one may be left from a rollback of Go's, or from another node's data.
+            usable
+                .retain(|found| found.version <= current || is_confirmed_by_log(self.db(), found));
+        }
+        let mut candidates: Vec<Version> = usable.iter().rev().map(|found| found.version).collect();
+        let newest = current.or(dir::versions(self.db())?.pop());
         let Some(newest) = newest else {
             return Err(Error::NotFound { path: self.db().to_owned() });
         };
@@ -113,6 +119,7 @@ impl Loader<'_> {
                 Err(error @ (Error::NewerFormat { .. } | Error::InvalidOptions { .. })) => {
                     return Err(error);
                 }
+                Err(error) if error.is_shortage() => return Err(error),
                 Err(error) => failures.push((base, error)),
             }
             if replays == MAX_REPLAYS {
@@ -126,8 +133,10 @@ impl Loader<'_> {
     }
 
     fn unavailable(&self, requested: Version) -> Result<Error> {
+        let current = dir::current(self.db()).and_then(|current| self.manager.usable_at(current));
+        let newest = current.or_else(|| self.manager.newest());
         let (newest, initial_version) =
-            self.manager.newest().map_or((0, 0), |found| (found.version, found.initial_version));
+            newest.map_or((0, 0), |found| (found.version, found.initial_version));
         let latest = last_version(&Log::new(self.db(), initial_version))?.max(newest);
         Ok(Error::VersionUnavailable {
             requested,
@@ -138,6 +147,7 @@ impl Loader<'_> {
 
     pub(crate) fn load_snapshot(&self, version: Version) -> Result<State> {
         let description = Description::read_in(self.db(), version)?;
+        check_against_log(&dir::path(self.db(), version), &description)?;
         // Go's snapshots and the empty one record none, but a later one may.
         let recorded = description
             .rules

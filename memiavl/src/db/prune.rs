@@ -11,7 +11,7 @@ use snapshot_format::Version;
 
 use super::{health::HealthMonitor, history::History};
 use crate::{
-    HealthProblem, HybridSnapshotManager, Result, simulation,
+    Error, HealthProblem, HybridSnapshotManager, Result, simulation,
     snapshot::{Retention, dir},
     telemetry,
     wal::Log,
@@ -125,18 +125,39 @@ impl Pruner {
 
     fn prune_and_report(&self) -> Result<PruneReport> {
         self.is_overdue.store(false, Ordering::Release);
-        let pruned = prune(&self.manager).inspect_err(|error| telemetry::error("prune", error));
+        let pruned = prune(&self.manager);
         self.history.evict_removed();
-        let error = pruned.as_ref().err().map(ToString::to_string);
-        self.health.vitals().failed_prune = error.map(|error| HealthProblem::PruneFailed { error });
+        self.report(pruned.as_ref().err());
         pruned
+    }
+
+    /// For a writer that has just opened. `health` shows what cannot be removed.
+    pub(super) fn remove_leftovers(&self) {
+        self.report(dir::remove_leftovers(self.manager.dir()).as_ref().err());
+    }
+
+    fn report(&self, failure: Option<&Error>) {
+        let problem = failure.map(|error| {
+            telemetry::error("prune", error);
+            let advice = match error.is_permission_denied() {
+                true => "; give the whole database to the node's user with `chown -R`",
+                false => "",
+            };
+            HealthProblem::PruneFailed { error: format!("{error}{advice}") }
+        });
+        self.health.vitals().failed_prune = problem;
     }
 }
 
 fn prune(manager: &HybridSnapshotManager) -> Result<PruneReport> {
+    dir::settle_replacements(manager.dir())?;
     let retention = manager.begin_prune();
     let report = preview(manager, &retention)?;
-    manager.finish_prune(&retention)?;
+    // A snapshot of another user's must not make the log grow for ever.
+    let forbidden = match manager.finish_prune(&retention) {
+        Err(error) if error.is_permission_denied() => Err(error),
+        removed => Ok(removed?),
+    };
     let log = log_of(manager);
     log.remove(&log.segments_through(retention.oldest_kept)?)?;
     if report.dropped_bytes > 0 {
@@ -148,5 +169,5 @@ fn prune(manager: &HybridSnapshotManager) -> Result<PruneReport> {
         } = &report;
         tracing::info!(?dropped, ?trimmed, dropped_log_segments, "pruned");
     }
-    Ok(report)
+    forbidden.and(dir::remove_leftovers(manager.dir())).map(|()| report)
 }

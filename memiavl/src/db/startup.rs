@@ -30,7 +30,9 @@ pub(crate) fn lock_and_prepare(db: &Path, options: &Options) -> Result<WriterLoc
         disk::ensure_root(db)?;
     }
     let lock = WriterLock::acquire(db)?;
-    dir::remove_leftovers(db)?;
+    dir::settle_replacements(db)?;
+    // What stays is in nobody's way, and a writer reports it once it is open.
+    let _ = dir::remove_leftovers(db);
     create::adopt_dereferenced_current(db)?;
     if options.create_if_missing && !create::holds_database(db)? {
         create::create(db)?;

@@ -27,7 +27,7 @@ use crate::{
     compaction::{Compactor, Rebase, make_room_for_snapshot},
     disk::WriterLock,
     simulation,
-    snapshot::{JobHandle, LayerCache},
+    snapshot::{JobHandle, LayerCache, dir},
     state::{ChainParams, State},
     task::Task,
     telemetry,
@@ -104,6 +104,7 @@ impl Writer {
         health.vitals().durability = Some(log.durability.clone());
         let pruner =
             Arc::new(Pruner::new(manager.clone(), history.clone(), health.clone(), may_prune));
+        pruner.remove_leftovers();
         let budget = MemoryBudget(options.memory_budget);
         let mut writer = Self {
             snapshotter: Snapshotter::new(manager.clone(), health.clone(), pruner.clone(), budget),
@@ -174,7 +175,10 @@ impl Writer {
                 rebase.apply(&mut state)?;
             }
             if is_first {
-                self.poisoned_by_failure(|writer| writer.remember_settings(state.chain))?;
+                match self.remember_settings(state.chain) {
+                    Err(error) if error.lacks_descriptors() => return Err(error),
+                    written => written.inspect_err(|error| self.log.durability.fail(error))?,
+                }
             }
             self.log.append(state.version, state.app_hash, entry)?;
             Ok(state)
@@ -391,6 +395,7 @@ impl Writer {
             job.cancel();
         }
         self.rebase_onto_finished_snapshot()?;
+        dir::settle_replacements(manager.dir())?;
         let options = Options { warm_up: false, ..options.clone() };
         let cache = LayerCache::default();
         let loaded =

@@ -2,6 +2,7 @@
 
 pub mod faults;
 mod lock;
+mod owner;
 mod read;
 mod write;
 

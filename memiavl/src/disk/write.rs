@@ -1,12 +1,19 @@
 use std::{
     fs::{self, File, OpenOptions},
-    io::{self, Read, Write},
+    io::{
+        self,
+        ErrorKind::{InvalidInput, Unsupported},
+        Read, Write,
+    },
     path::{Path, PathBuf},
 };
 
 use snapshot_format::envelope::Envelope;
 
-use super::faults::{Operation, perform};
+use super::{
+    faults::{Operation, perform},
+    owner::give_to_owner,
+};
 use crate::{
     Result,
     error::{InFile, IoContext, optional},
@@ -23,9 +30,14 @@ pub(crate) struct Appender {
 impl Appender {
     /// Never opens an existing file, which may be mapped or hard-linked.
     pub(crate) fn create(path: &Path) -> Result<Self> {
-        perform(path, Operation::Create, &mut || File::create_new(path).map(drop))
-            .context("create", path)?;
-        Self::open(path)
+        let mut created = None;
+        let mut create = || {
+            created = Some(OpenOptions::new().append(true).create_new(true).open(path)?);
+            Ok(())
+        };
+        perform(path, Operation::Create, &mut create).context("create", path)?;
+        give_to_owner(path);
+        created.map_or_else(|| Self::open(path), |file| Ok(Self { file, path: path.to_owned() }))
     }
 
     pub(crate) fn open(path: &Path) -> Result<Self> {
@@ -115,7 +127,9 @@ pub(crate) fn sync_parent(path: &Path) -> Result<()> {
 }
 
 pub(crate) fn create_dir(path: &Path) -> Result<()> {
-    perform(path, Operation::CreateDir, &mut || fs::create_dir(path)).context("create", path)
+    perform(path, Operation::CreateDir, &mut || fs::create_dir(path)).context("create", path)?;
+    give_to_owner(path);
+    Ok(())
 }
 
 /// Durably creates `path` and its missing parents. Returns the topmost one that it created.
@@ -188,16 +202,19 @@ pub(crate) fn rename(from: &Path, to: &Path) -> Result<()> {
     perform(to, Operation::RenameFrom(from), &mut || fs::rename(from, to)).context("rename", from)
 }
 
-/// Swaps two directories atomically.
-pub(crate) fn exchange(a: &Path, b: &Path) -> Result<()> {
+/// Swaps two directories atomically. Returns `false` where the file system cannot.
+pub(crate) fn exchange(a: &Path, b: &Path) -> Result<bool> {
     #[cfg(any(target_os = "linux", target_vendor = "apple"))]
     let mut swap = || {
         use rustix::fs::{CWD, RenameFlags, renameat_with};
         renameat_with(CWD, a, CWD, b, RenameFlags::EXCHANGE).map_err(io::Error::from)
     };
     #[cfg(not(any(target_os = "linux", target_vendor = "apple")))]
-    let mut swap = || Err(io::Error::from(io::ErrorKind::Unsupported));
-    perform(b, Operation::ExchangeWith(a), &mut swap).context("atomically replace", b)
+    let mut swap = || Err(io::Error::from(Unsupported));
+    match perform(b, Operation::ExchangeWith(a), &mut swap) {
+        Err(error) if matches!(error.kind(), InvalidInput | Unsupported) => Ok(false),
+        swapped => swapped.map(|()| true).context("atomically replace", b),
+    }
 }
 
 pub(crate) fn hard_link(original: &Path, link: &Path) -> Result<()> {
@@ -207,7 +224,9 @@ pub(crate) fn hard_link(original: &Path, link: &Path) -> Result<()> {
 
 pub(crate) fn symlink(target: &Path, link: &Path) -> Result<()> {
     perform(link, Operation::SymlinkTo(target), &mut || std::os::unix::fs::symlink(target, link))
-        .context("link", link)
+        .context("link", link)?;
+    give_to_owner(link);
+    Ok(())
 }
 
 /// Removes a file or a whole directory, if it is there. Follows no links.

@@ -64,11 +64,20 @@ pub(crate) fn open_delta(dir: PathBuf, version: Version, store: &str) -> Result<
     Ok(layer)
 }
 
-pub(crate) fn map_files(dir: &Path, is_full: bool) -> Result<Layer> {
+fn map_files(dir: &Path, is_full: bool) -> Result<Layer> {
+    map_with(dir, is_full, Region::map)
+}
+
+/// Takes a missing file for an empty one, which many ways of copying leave out.
+pub(crate) fn map_files_that_exist(dir: &Path, is_full: bool) -> Result<Layer> {
+    map_with(dir, is_full, |path| Ok(optional(Region::map(path))?.unwrap_or_default()))
+}
+
+fn map_with(dir: &Path, is_full: bool, map: fn(&Path) -> Result<Region>) -> Result<Layer> {
     Ok(Layer {
-        branches: Region::map(&dir.join(branch_file(is_full)))?,
-        leaves: Region::map(&dir.join(file::LEAVES))?,
-        kvs: Region::map(&dir.join(file::KVS))?,
+        branches: map(&dir.join(branch_file(is_full)))?,
+        leaves: map(&dir.join(file::LEAVES))?,
+        kvs: map(&dir.join(file::KVS))?,
         is_full,
         ..Layer::default()
     })

@@ -23,7 +23,8 @@ pub(crate) use copy::{LayerCopy, Relocation, Sink, Unmoved};
 pub(crate) use delta_writer::DeltaWriter;
 pub(crate) use extent::Extent;
 pub(crate) use files::{
-    MISMATCH, check_full_sizes, link_into, map_files, open_delta, open_full, sum_of_file, warm_up,
+    MISMATCH, check_full_sizes, link_into, map_files_that_exist, open_delta, open_full,
+    sum_of_file, warm_up,
 };
 pub(crate) use full_writer::FullWriter;
 pub(crate) use index::rebuild_index_and_checksums;

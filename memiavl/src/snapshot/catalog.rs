@@ -69,21 +69,22 @@ pub(super) fn scan(db: &Path) -> Result<BTreeMap<Version, Entry>> {
     for version in dir::versions(db)? {
         let entry = match Description::read_in(db, version) {
             Err(error @ Error::NewerFormat { .. }) => return Err(error),
+            Err(error) if error.is_shortage() => return Err(error),
             Err(Error::Trimmed { .. }) => Entry::Trimmed,
             Err(error) => Entry::Unusable(None, Flaw::InvalidMetadata(error.to_string())),
             Ok(description) => {
                 let mut missing = None;
                 for tree in &description.trees {
                     for layer in &tree.layers {
-                        let base = dir::path(db, layer.version).join(&layer.store);
+                        let base = || dir::path(db, layer.version).join(&layer.store);
                         // Snapshots of one chain name the same layers over and over.
                         if !*present
-                            .entry(base.clone())
-                            .or_insert_with(|| disk::exists(&base).unwrap_or(false))
+                            .entry((layer.version, layer.store.clone()))
+                            .or_insert_with(|| disk::exists(&base()).unwrap_or(false))
                         {
                             missing = Some(Error::MissingBase {
                                 path: dir::path(db, version).join(&tree.name),
-                                base,
+                                base: base(),
                             });
                         }
                     }

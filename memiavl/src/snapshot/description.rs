@@ -17,7 +17,8 @@ use crate::{
     error::{InFile, optional},
     layer::StackLimits,
     limits::within,
-    state::check_store_names,
+    sha::Kernel,
+    state::{app_hash, check_store_names},
 };
 
 #[derive(Debug, Clone)]
@@ -85,6 +86,13 @@ impl Description {
     /// directory of a new database, and leaves the snapshots from before that.
     pub(crate) fn is_imported(&self) -> bool {
         self.version > 0 && self.version.checked_add(1) == Some(self.initial_version)
+    }
+
+    pub(crate) fn app_hash(&self) -> Hash {
+        app_hash(
+            Kernel::Portable,
+            self.trees.iter().map(|tree| (tree.name.as_str(), tree.root_hash)),
+        )
     }
 
     pub(crate) fn layers(&self) -> impl Iterator<Item = &LayerId> {

@@ -19,12 +19,29 @@ pub(crate) const HEADER: &str = "incremental_metadata";
 /// What `__metadata` is renamed to when a snapshot keeps only the stores that later ones stand on.
 pub(crate) const TRIMMED: &str = "__base";
 
+const REPLACEMENT_SUFFIX: &str = "-new";
+
 pub(crate) fn name(version: Version) -> String {
     format!("snapshot-{version:020}")
 }
 
+/// Where a snapshot is, or will be. A crash can leave it under its [replacement's](replacement)
+/// name, until the next writer renames it.
 pub(crate) fn path(db: &Path, version: Version) -> PathBuf {
-    db.join(name(version))
+    let usual = db.join(name(version));
+    let interim = || Some(replacement(db, version)).filter(|interim| interim.exists());
+    (!usual.exists()).then(interim).flatten().unwrap_or(usual)
+}
+
+/// Where a snapshot is written.
+pub(crate) fn staging(db: &Path, version: Version) -> PathBuf {
+    disk::temporary(&db.join(name(version)))
+}
+
+/// Where a complete snapshot waits for the one that it replaces to leave its name, on a file system
+/// that cannot swap two directories.
+fn replacement(db: &Path, version: Version) -> PathBuf {
+    db.join(name(version) + REPLACEMENT_SUFFIX)
 }
 
 pub(crate) fn parse(name: &str) -> Option<Version> {
@@ -34,7 +51,10 @@ pub(crate) fn parse(name: &str) -> Option<Version> {
 
 /// The versions that have a directory, oldest first.
 pub(crate) fn versions(db: &Path) -> Result<Vec<Version>> {
-    Ok(disk::list(db)?.iter().filter_map(|name| parse(name)).collect())
+    let version_of = |name: &String| parse(name.strip_suffix(REPLACEMENT_SUFFIX).unwrap_or(name));
+    let mut versions: Vec<_> = disk::list(db)?.iter().filter_map(version_of).collect();
+    versions.dedup();
+    Ok(versions)
 }
 
 /// Whether only the stores that later snapshots stand on are left of this one.
@@ -67,24 +87,50 @@ pub(crate) fn set_current(db: &Path, version: Version) -> Result<()> {
 
 /// Gives the synced directory `snapshot-N-tmp` its name, and makes it the current one.
 pub(crate) fn publish(db: &Path, version: Version) -> Result<()> {
-    let target = path(db, version);
-    let staged = disk::temporary(&target);
-    if disk::exists(&target)? {
-        disk::exchange(&staged, &target)?;
-    } else {
+    let (target, staged) = (db.join(name(version)), staging(db, version));
+    if !disk::exists(&target)? {
         disk::rename(&staged, &target)?;
+    } else if !disk::exchange(&staged, &target)? {
+        let interim = replacement(db, version);
+        disk::rename(&staged, &interim)?;
+        disk::sync_dir(db)?;
+        disk::rename(&target, &staged)?;
+        disk::rename(&interim, &target)?;
     }
     disk::sync_dir(db)?;
     set_current(db, version)?;
-    remove_staged(&staged)
+    leave_if_forbidden(remove_staged(&staged))
+}
+
+/// Completes or undoes each replacement that was interrupted, so that all snapshots have their
+/// usual names.
+pub(crate) fn settle_replacements(db: &Path) -> Result<()> {
+    let names = disk::list(db)?;
+    for version in names.iter().filter_map(|name| parse(name.strip_suffix(REPLACEMENT_SUFFIX)?)) {
+        let (interim, target) = (replacement(db, version), db.join(name(version)));
+        if disk::exists(&target)? {
+            move_out(&interim, &staging(db, version))?;
+        } else {
+            disk::rename(&interim, &target)?;
+        }
+    }
+    Ok(())
 }
 
 /// Removes a directory so that no crash leaves a part of it under its name.
 pub(crate) fn discard(dir: &Path) -> Result<()> {
-    let doomed = disk::temporary(dir);
-    remove_staged(&doomed)?;
-    disk::rename(dir, &doomed)?;
-    remove_staged(&doomed)
+    move_out(dir, &disk::temporary(dir))
+}
+
+fn move_out(dir: &Path, temporary: &Path) -> Result<()> {
+    remove_staged(temporary)?;
+    disk::rename(dir, temporary)?;
+    leave_if_forbidden(remove_staged(temporary))
+}
+
+/// Under a `-tmp` name, another user's files only take space. `remove_leftovers` reports them.
+pub(crate) fn leave_if_forbidden(removed: Result<()>) -> Result<()> {
+    removed.or_else(|error| if error.is_permission_denied() { Ok(()) } else { Err(error) })
 }
 
 /// Removes a `-tmp` name, if it is there. Until the rename that gave it is synced, it is a snapshot.
@@ -95,14 +141,14 @@ pub(crate) fn remove_staged(path: &Path) -> Result<()> {
     disk::remove_all(path)
 }
 
-/// Removes what an interrupted snapshot or prune, ours or Go's, has left.
+/// Removes what an interrupted snapshot or prune, ours or Go's, has left. It tries all of that,
+/// and returns the first error.
 pub(crate) fn remove_leftovers(db: &Path) -> Result<()> {
-    for name in disk::list(db)? {
-        if name.strip_suffix("-tmp").is_some_and(|stem| stem == CURRENT || parse(stem).is_some()) {
-            remove_staged(&db.join(name))?;
-        }
-    }
-    Ok(())
+    let is_leftover = |name: &String| {
+        name.strip_suffix("-tmp").is_some_and(|stem| stem == CURRENT || parse(stem).is_some())
+    };
+    let leftovers = disk::list(db)?.into_iter().filter(is_leftover);
+    leftovers.map(|name| remove_staged(&db.join(name))).fold(Ok(()), Result::and)
 }
 
 /// The size of the files at and below `path`. One that is pruned meanwhile counts as nothing.

@@ -210,7 +210,8 @@ impl HybridSnapshotManager {
 
     /// Stops using a snapshot that has failed to load.
     pub(crate) fn mark_broken(&self, version: Version, error: &Error) {
-        if let Some(entry) = self.0.catalog.lock().entries.get_mut(&version)
+        if !error.is_shortage()
+            && let Some(entry) = self.0.catalog.lock().entries.get_mut(&version)
             && let Entry::Usable(description) = entry
         {
             *entry =

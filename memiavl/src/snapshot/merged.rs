@@ -2,7 +2,10 @@ use std::{fmt, path::Path, sync::Arc};
 
 use snapshot_format::{Hash, Version};
 
-use super::{Description, IncrementalSnapshotMetadata, LayerCache, SnapshotKind, dir, load_state};
+use super::{
+    Description, IncrementalSnapshotMetadata, LayerCache, SnapshotKind, check_against_log, dir,
+    load_state,
+};
 use crate::{
     Result, Store, View,
     state::{ChainParams, State, ViewRegistry},
@@ -34,10 +37,12 @@ pub struct MergedSnapshot {
 }
 
 impl MergedSnapshot {
-    /// Opens the snapshot in this directory.
+    /// Opens the snapshot in this directory. If a log is beside it and has another app hash for its
+    /// version, it is refused.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let description = Description::read(path)?;
+        check_against_log(path, &description)?;
         let chain =
             ChainParams { rules: description.rules.unwrap_or_default(), ..ChainParams::default() };
         let state = load_state(&description, path, chain, &LayerCache::default())?;

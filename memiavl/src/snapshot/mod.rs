@@ -1,5 +1,6 @@
 //! Snapshots on disk: when to write which, writing, opening and pruning them.
 
+mod agreement;
 mod catalog;
 mod config;
 mod description;
@@ -15,6 +16,7 @@ mod schedule;
 mod store_writer;
 mod writer;
 
+pub(crate) use agreement::{check_against_log, is_confirmed_by_log};
 pub(crate) use catalog::Flaw;
 pub use config::SnapshotConfig;
 pub(crate) use description::{Description, full_tree};

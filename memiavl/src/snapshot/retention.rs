@@ -96,7 +96,7 @@ impl Dropped {
     pub(crate) fn carry_out(&self, db: &Path) -> Result<()> {
         let snapshot = dir::path(db, self.version);
         if !disk::exists(&snapshot)? {
-            return dir::remove_staged(&disk::temporary(&snapshot));
+            return dir::leave_if_forbidden(dir::remove_staged(&disk::temporary(&snapshot)));
         }
         if self.needed_stores.is_empty() {
             return dir::discard(&snapshot);

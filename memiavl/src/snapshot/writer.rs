@@ -6,11 +6,10 @@ use std::{
     thread,
 };
 
+use parking_lot::Mutex;
+
 use super::{Description, SnapshotConfig, SnapshotPlan, dir, store_writer::StoreWriter};
-use crate::{
-    Progress, Result, Stage, disk, error::IoContext, progress::Observer, state::State,
-    task::panicked,
-};
+use crate::{Progress, Result, Stage, disk, progress::Observer, state::State, task::panicked};
 
 // Starting a store costs files and syncs, however small it is.
 const STORE_COST: u64 = 64 << 10;
@@ -33,7 +32,7 @@ impl SnapshotWriter {
         plan: SnapshotPlan,
         config: &SnapshotConfig,
     ) -> Self {
-        let staging = disk::temporary(&dir::path(db, state.version));
+        let staging = dir::staging(db, state.version);
         let stores = state
             .stores
             .iter()
@@ -68,20 +67,7 @@ impl SnapshotWriter {
             };
             let spent = match &mut active[..] {
                 [only] => work(only)?,
-                // Not on rayon: waiting for the disk there would hold up the hashing of blocks.
-                several => thread::scope(|scope| {
-                    let spawned = several
-                        .iter_mut()
-                        .map(|store| thread::Builder::new().spawn_scoped(scope, || work(store)));
-                    let threads: Vec<_> = spawned.collect();
-                    let results = threads.into_iter().map(|thread| {
-                        thread
-                            .context("start a thread for", &self.staging)?
-                            .join()
-                            .map_err(panicked)?
-                    });
-                    results.collect::<Vec<Result<u64>>>().into_iter().sum::<Result<u64>>()
-                })?,
+                several => on_own_threads(several, work)?,
             };
             budget = budget.saturating_sub(spent);
         }
@@ -122,4 +108,22 @@ impl SnapshotWriter {
             total: self.stores.iter().map(total).sum(),
         }
     }
+}
+
+/// The sum of the results. Waiting for the disk is no work for the threads that hash.
+fn on_own_threads(
+    stores: &mut [&mut StoreWriter],
+    work: impl Fn(&mut StoreWriter) -> Result<u64> + Sync,
+) -> Result<u64> {
+    let (count, queue) = (stores.len(), Mutex::new(stores.iter_mut()));
+    let next = || queue.lock().next();
+    let drain = || std::iter::from_fn(next).map(|store| work(store)).sum::<Result<u64>>();
+    thread::scope(|scope| {
+        // The calling thread takes the stores of those that cannot be started.
+        let threads =
+            (1..count).map_while(|_| thread::Builder::new().spawn_scoped(scope, drain).ok());
+        let (threads, own): (Vec<_>, _) = (threads.collect(), drain());
+        let results = threads.into_iter().map(|thread| thread.join().map_err(panicked)?);
+        results.chain([own]).collect::<Vec<_>>().into_iter().sum()
+    })
 }

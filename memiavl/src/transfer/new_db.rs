@@ -59,10 +59,10 @@ impl NewDb {
         source: &Path,
         options: &Options,
     ) -> Result<()> {
-        let staging = disk::temporary(&dir::path(&self.dir, description.version));
+        let staging = dir::staging(&self.dir, description.version);
         let mut verifier = SnapshotVerifier::new(options.engine(), options.observer.clone());
         verifier.check(&staging, description);
-        match verifier.report.problems.first() {
+        match verifier.finish()?.problems.first() {
             Some(problem) => Err(Error::corrupt(
                 source,
                 format!(

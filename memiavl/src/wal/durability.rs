@@ -101,11 +101,28 @@ impl Durability {
             unsynced
         };
         let started = Instant::now();
-        unwinding_as_error(|| self.sync_files(&unsynced)).inspect_err(|error| self.fail(error))?;
+        match unwinding_as_error(|| self.sync_files(&unsynced)) {
+            // A file could not be opened, so no sync has failed and a later one counts.
+            Err(error) if error.lacks_descriptors() => {
+                self.put_back(unsynced);
+                return Err(error);
+            }
+            synced => synced.inspect_err(|error| self.fail(error))?,
+        }
         self.durable.store(unsynced.through, Ordering::Release);
         self.backlog.lock().syncing_since = None;
         telemetry::log_synced(started.elapsed());
         Ok(())
+    }
+
+    fn put_back(&self, mut unsynced: Unsynced) {
+        let mut backlog = self.backlog.lock();
+        if let Some(newer) = backlog.unsynced.take() {
+            unsynced.earlier_segments.push(unsynced.last_segment.path().to_owned());
+            unsynced.earlier_segments.extend(newer.earlier_segments);
+            (unsynced.through, unsynced.last_segment) = (newer.through, newer.last_segment);
+        }
+        (backlog.unsynced, backlog.syncing_since) = (Some(unsynced), None);
     }
 
     fn sync_files(&self, unsynced: &Unsynced) -> Result<()> {

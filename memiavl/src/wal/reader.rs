@@ -279,12 +279,7 @@ impl LogReader {
                 }
             },
         };
-        let mut prefix = Vec::with_capacity(MAX_VARINT_LEN);
-        for byte in file.bytes().take(MAX_VARINT_LEN) {
-            if *prefix.push_mut(byte?) < 0x80 {
-                break;
-            }
-        }
+        let prefix = read_length_prefix(file)?;
         if prefix.is_empty() {
             return Ok(Frame::None);
         }
@@ -319,6 +314,17 @@ pub(crate) fn last_version(log: &Log) -> Result<Version> {
         version = entry.version;
     }
     Ok(version)
+}
+
+/// The bytes of the varint that starts an entry; none at the end of the file.
+pub(super) fn read_length_prefix(file: &mut BufReader<File>) -> io::Result<Vec<u8>> {
+    let mut prefix = Vec::with_capacity(MAX_VARINT_LEN);
+    for byte in file.bytes().take(MAX_VARINT_LEN) {
+        if *prefix.push_mut(byte?) < 0x80 {
+            break;
+        }
+    }
+    Ok(prefix)
 }
 
 enum Frame {

@@ -1,16 +1,17 @@
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use snapshot_format::{Hash, Version, control::WriterMarker, log::Entry, seal::Seal};
 
 use super::{Durability, Log, LogReader};
 use crate::{
-    Result, SyncMode,
+    Error, Result, SyncMode,
     disk::{self, Appender},
     task::Task,
 };
 
 // Smaller pieces of an entry are joined into one write.
 const JOIN_BELOW: usize = 64 << 10;
+const RETRY_SYNC_AFTER: Duration = Duration::from_millis(100);
 
 pub(crate) struct LogWriter {
     log: Log,
@@ -18,6 +19,8 @@ pub(crate) struct LogWriter {
     segment_bytes: u64,
     /// The last segment, and its length.
     segment: Option<(Arc<Appender>, u64)>,
+    /// Whether a power cut could still take the last segment out of its directory.
+    has_unsynced_name: bool,
     /// Our number, once the marker says that we are open.
     number: Option<u64>,
     last_version: Version,
@@ -70,6 +73,7 @@ impl LogWriter {
             mode,
             segment_bytes,
             segment: segment.map(|file| (Arc::new(file), len)),
+            has_unsynced_name: false,
             number: None,
             last_version: version,
             last_is_sealed: reader.last_was_sealed && !ends_below_snapshot,
@@ -99,7 +103,8 @@ impl LogWriter {
         }
     }
 
-    /// After an error, the writer refuses all else.
+    /// After an error, the writer refuses all else. The exception is a lack of descriptors
+    /// before the entry is begun.
     pub(crate) fn append(
         &mut self,
         version: Version,
@@ -107,7 +112,10 @@ impl LogWriter {
         entry: &Entry<'_>,
     ) -> Result<()> {
         self.durability.check()?;
-        let appended = self.write(version, app_hash, entry);
+        let appended = match self.prepare_files(version) {
+            Err(error) if error.lacks_descriptors() => return Err(error),
+            prepared => prepared.and_then(|()| self.write(version, app_hash, entry)),
+        };
         appended.inspect_err(|error| {
             self.durability.fail(error);
             // Else the page cache could show the next open an entry that the disk lacks.
@@ -117,25 +125,30 @@ impl LogWriter {
         })
     }
 
-    fn write(&mut self, version: Version, app_hash: Hash, entry: &Entry<'_>) -> Result<()> {
-        let writer = match self.number {
-            Some(number) => number,
-            None => {
-                let number = *self.number.insert(random_number());
-                self.log.set_marker(self.marker())?;
-                number
-            }
-        };
+    /// Does all that opens a file. If it stops anywhere, another call goes on from there.
+    fn prepare_files(&mut self, version: Version) -> Result<()> {
+        if self.number.is_none() {
+            let open_writer = Some(random_number());
+            self.log.set_marker(WriterMarker { open_writer, ..self.marker() })?;
+            self.number = open_writer;
+        }
         let segment_bytes = self.segment_bytes;
         self.segment.take_if(|(_, len)| *len >= segment_bytes);
-        let (file, len) = match &mut self.segment {
-            Some(open) => open,
-            none => {
-                let file = Appender::create(&self.log.segment_for(version.into()).path)?;
-                // In every mode, so that a missing segment is never the work of a power cut.
-                disk::sync_dir(&self.log.dir)?;
-                none.insert((Arc::new(file), 0))
-            }
+        if self.segment.is_none() {
+            let file = Appender::create(&self.log.segment_for(version.into()).path)?;
+            (self.segment, self.has_unsynced_name) = (Some((Arc::new(file), 0)), true);
+        }
+        if self.has_unsynced_name {
+            // In every mode, so that a missing segment is never the work of a power cut.
+            disk::sync_dir(&self.log.dir)?;
+            self.has_unsynced_name = false;
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, version: Version, app_hash: Hash, entry: &Entry<'_>) -> Result<()> {
+        let (Some(writer), Some((file, len))) = (self.number, &mut self.segment) else {
+            return Err(Error::bug("the log has no segment to append to"));
         };
         let seal = Seal { writer, version, synced: self.durability.durable_version(), app_hash };
         let written = entry.write_sealed(&seal, |pieces| append_pieces(file, pieces))?;
@@ -193,8 +206,10 @@ fn append_pieces(file: &Appender, pieces: &[&[u8]]) -> Result<u64> {
 fn spawn_syncer(durability: Arc<Durability>) -> Option<Task<()>> {
     let syncer = Task::spawn("memiavl-sync", move |stop| {
         loop {
-            durability.sync()?;
-            stop.sleep(None)?;
+            match durability.sync() {
+                Err(error) if error.lacks_descriptors() => stop.sleep(Some(RETRY_SYNC_AFTER))?,
+                synced => synced.and_then(|()| stop.sleep(None))?,
+            }
         }
     });
     syncer.inspect_err(|error| tracing::warn!(%error, "each commit syncs the log itself")).ok()

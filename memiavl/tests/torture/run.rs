@@ -59,6 +59,7 @@ struct Recorder {
     fault: Option<(Fault, usize)>,
     /// Where in the events it has struck.
     struck_at: Option<usize>,
+    cannot_exchange: bool,
 }
 
 impl Recorder {
@@ -81,6 +82,9 @@ impl Recorder {
         change: faults::Change<'_>,
     ) -> io::Result<()> {
         let relative = |path: &Path| path.strip_prefix(root).unwrap().to_owned();
+        if self.cannot_exchange && matches!(operation, Operation::ExchangeWith(_)) {
+            return Err(io::Error::from_raw_os_error(libc::EINVAL));
+        }
         let is_first_failure = self.struck_at.is_none();
         let is_dead = self.fault.is_some_and(|(fault, _)| fault == Fault::Death);
         let failure = self.fails(operation);
@@ -156,6 +160,11 @@ impl Run {
             recorder,
             _hook,
         }
+    }
+
+    /// As on OpenZFS before 2.2.
+    pub fn refuse_exchange(&self) {
+        self.recorder.lock().unwrap().cannot_exchange = true;
     }
 
     /// The disk works again.

@@ -55,7 +55,7 @@ const REPAIR: Scenario = Scenario { act: repair, retry: repair, judge: judge::re
 /// For a start from what a power cut has left.
 pub const RECOVERY: Scenario = Scenario { name: "recovery", act: restart, ..LIFE };
 
-pub const ALL: [Scenario; 10] = [
+pub const ALL: [Scenario; 12] = [
     LIFE,
     Scenario { name: "synced by hand", options: chains::options, ..LIFE },
     Scenario {
@@ -98,6 +98,13 @@ pub const ALL: [Scenario; 10] = [
     Scenario { name: "repair of the log", prepare: damaged_log, ..REPAIR },
     Scenario { name: "repair of a base", prepare: damaged_base, ..REPAIR },
     Scenario { name: "an index that nothing vouches for", prepare: doubtful_index, ..RECOVERY },
+    Scenario {
+        name: "a file system that cannot swap directories",
+        options: || chains::options().sync(SyncMode::EveryCommit).keep_recent(0),
+        act: replace_without_exchange,
+        ..LIFE
+    },
+    Scenario { name: "repair without a snapshot", prepare: lost_snapshots, ..REPAIR },
 ];
 
 fn life(run: &mut Run) -> Result<()> {
@@ -119,6 +126,17 @@ fn life(run: &mut Run) -> Result<()> {
     run.rollback(&mut db, 8)?;
     run.commit(&mut db, 7)?;
     run.rollback(&mut db, 1)?;
+    run.close(db)
+}
+
+fn replace_without_exchange(run: &mut Run) -> Result<()> {
+    run.refuse_exchange();
+    let mut db = run.open()?;
+    for kind in [FULL, INCREMENTAL] {
+        run.commit(&mut db, 4)?;
+        run.snapshot(&mut db, kind)?;
+    }
+    run.snapshot(&mut db, FULL)?;
     run.close(db)
 }
 
@@ -190,6 +208,13 @@ fn damaged_snapshots(root: &Path) -> Promise {
         [db.join("__control"), file(120, "bank/index"), file(115, "incremental_metadata")];
     doomed.iter().chain(&derivable).for_each(flip);
     to_be_repaired(&db, latest, &doomed.each_ref().map(|path| path.as_path()))
+}
+
+fn lost_snapshots(root: &Path) -> Promise {
+    let db = database_in(root);
+    let latest = chains::young(&db).pop_last().unwrap();
+    fs::remove_dir_all(snapshot_dir(&db, 0)).unwrap();
+    to_be_repaired(&db, latest, &[])
 }
 
 fn damaged_log(root: &Path) -> Promise {

@@ -68,11 +68,12 @@ impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let options = self.settings.options()?;
         let found = locate::find(&self.db)?;
+        found.as_deref().map(crate::owner::check_may_write).transpose()?;
         let existing = found.as_ref().map(|dir| Db::open(dir, options.clone())).transpose()?;
         progress::clear();
         let source =
             input::open(&self.input, existing.as_ref().map_or(0, Db::version), self.limits)?;
-        let input = ReadAhead::start(source, self.to_version)?;
+        let input = ReadAhead::start(source, self.to_version);
         // Input that is wrong from its first line leaves no database behind.
         let first = input.next(|| Ok(()))?;
         if first.is_none() && !self.input.is_dir() {

@@ -14,8 +14,8 @@ use crate::{
     Result, disk,
     error::{InFile, none_if_damaged},
     layer::{
-        Layer, LayerPosition, NodeRef, Origin, check_full_sizes, file, map_files,
-        rebuild_index_and_checksums, sum_of_file,
+        Layer, LayerPosition, NodeRef, Origin, branch_file, check_full_sizes, file,
+        map_files_that_exist, rebuild_index_and_checksums, sum_of_file,
     },
     limits::narrow,
     sha,
@@ -47,7 +47,10 @@ impl FileRebuild {
 
     pub(super) fn carry_out(&self) -> Result<()> {
         match self {
-            Self::Write(path, bytes) => disk::replace(path, bytes),
+            Self::Write(path, bytes) => {
+                path.parent().map(disk::ensure_dir).transpose()?;
+                disk::replace(path, bytes)
+            }
             Self::IndexAndChecksums(_, layer) => {
                 rebuild_index_and_checksums(std::slice::from_ref(layer)).map(drop)
             }
@@ -62,7 +65,7 @@ pub(super) fn open_bare(
     store: &str,
     is_full: bool,
 ) -> Result<Layer> {
-    let mut layer = map_files(&dir, is_full)?;
+    let mut layer = map_files_that_exist(&dir, is_full)?;
     let (checksum, checksums) = if is_full {
         (check_full_sizes(&layer, &dir)?, None)
     } else {
@@ -90,13 +93,20 @@ pub(super) fn assume_id(layer: &mut Layer, id: &LayerId) {
 pub(super) fn needed_rebuilds(layer: &Arc<Layer>) -> Result<Vec<FileRebuild>> {
     let Some(Origin { dir, id, checksums }) = layer.origin() else { return Ok(Vec::new()) };
     let (sums_path, index_path) = (dir.join(file::CHECKSUMS), dir.join(file::INDEX));
+    let mut rebuilds = Vec::new();
+    for path in [branch_file(layer.is_full()), file::LEAVES, file::KVS].map(|name| dir.join(name)) {
+        // The nodes are sound without it, so it was empty.
+        if !disk::exists(&path)? {
+            rebuilds.push(FileRebuild::Write(path, Vec::new()));
+        }
+    }
     if let Some(of_delta) = checksums {
         let bytes = of_delta.encode().in_file(dir)?;
-        return Ok(Vec::from_iter(FileRebuild::unless_there(sums_path, bytes)?));
+        rebuilds.extend(FileRebuild::unless_there(sums_path, bytes)?);
+        return Ok(rebuilds);
     }
     let metadata = encode_store_metadata(id.version);
-    let mut rebuilds =
-        Vec::from_iter(FileRebuild::unless_there(dir.join(file::METADATA), metadata)?);
+    rebuilds.extend(FileRebuild::unless_there(dir.join(file::METADATA), metadata)?);
     // Go writes neither.
     if disk::exists(&sums_path)? || disk::exists(&index_path)? {
         let recorded = none_if_damaged(disk::read_record::<LayerChecksums>(&sums_path))?;

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use snapshot_format::{
-    Hash, Version,
+    Version,
     control::WriterMarker,
     seal::{SEAL_FIELD_LEN, SEAL_TAG, Seal},
     wire::uvarint_len,
@@ -76,16 +76,6 @@ pub(super) fn store_assumed_marker(log: &Log) -> Result<()> {
 pub(super) fn before_oldest(log: &Log) -> Result<Version> {
     let before = log.segments()?.first().map_or(0, |oldest| oldest.first - 1);
     Ok(Version::try_from(before).unwrap_or(Version::MAX))
-}
-
-/// The app hash that the entry of `version` is sealed with.
-pub(super) fn sealed_app_hash(log: &Log, version: Version) -> Result<Option<Hash>> {
-    let Some(before) = version.checked_sub(1) else { return Ok(None) };
-    let seal = LogReader::after(log, before).and_then(|mut reader| {
-        let entry = reader.next()?.filter(|entry| entry.version == version);
-        Ok(entry.and_then(|entry| entry.seal))
-    });
-    Ok(none_if_damaged(seal)?.flatten().map(|seal| seal.app_hash))
 }
 
 /// The last version that the log shows any sign of.

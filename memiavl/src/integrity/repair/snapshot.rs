@@ -17,7 +17,7 @@ use snapshot_format::{
 use super::layer::{FileRebuild, assume_id, needed_rebuilds, open_bare};
 use crate::{
     Error, Result, Stage, disk,
-    error::{InFile, none_if_damaged, separate_damage},
+    error::{InFile, IoContext, none_if_damaged, separate_damage},
     integrity::verify::SoundStacks,
     layer::{Layer, LayerStack},
     progress::Observer,
@@ -94,6 +94,20 @@ impl<'a> Salvager<'a> {
         Ok(Salvaged { description, state, flaw, rebuilds, strays })
     }
 
+    /// The snapshot that every database starts with.
+    pub(super) fn empty_snapshot(&self) -> Salvaged {
+        let initial_version = self.initial_version.unwrap_or(0);
+        let metadata = FullMetadata { version: 0, initial_version, stores: Vec::new() };
+        let path = dir::path(self.db, 0).join(dir::METADATA);
+        Salvaged {
+            description: Description::full(0, initial_version, None, Vec::new()),
+            state: State::new(0, ChainParams { initial_version, ..self.chain }, Vec::new()),
+            flaw: None,
+            rebuilds: vec![FileRebuild::Write(path, metadata.encode())],
+            strays: Vec::new(),
+        }
+    }
+
     fn flaw_of(&mut self, tree: &Tree, ids: &[LayerId], version: Version) -> Option<String> {
         let advance = self.observer.counter(Stage::Verifying, tree.len());
         let checked = self.sound.check(tree, ids, version, self.chain.engine, &advance);
@@ -105,6 +119,10 @@ impl<'a> Salvager<'a> {
             return Ok(known.clone());
         }
         let path = dir::path(self.db, id.version).join(&id.store);
+        if id.checksum != Hash::EMPTY {
+            // Names what is missing. Only an empty store can be made from nothing.
+            path.metadata().context("open", &path)?;
+        }
         let mut layer = open_bare(path.clone(), id.version, &id.store, is_full)?;
         let mut flaw = layer
             .origin()

@@ -5,7 +5,7 @@ use std::path::Path;
 use snapshot_format::{Version, control::Control, settings::IavlRules};
 
 use super::{
-    log::{distrust_marker, sealed_app_hash},
+    log::distrust_marker,
     plan::RepairPlan,
     route::{Route, Router},
     snapshot::{Salvaged, Salvager},
@@ -17,7 +17,7 @@ use crate::{
     integrity::verify::{check_tree, true_initial_version},
     snapshot::{Description, dir},
     state::ChainParams,
-    wal::Log,
+    wal::{Log, sealed_app_hash},
 };
 
 pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
@@ -36,7 +36,8 @@ pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
     let imported = described.iter().find(|snapshot| snapshot.is_imported());
     let mut versions = dir::versions(db)?;
     versions.retain(|&version| imported.is_none_or(|imported| version >= imported.version));
-    let survey = |rules| {
+    let initial_version = true_initial_version(db, &described)?;
+    let survey_from = |rules, from_nothing| {
         let control = Control { rules: Some(rules), ..control.clone() };
         let survey = Survey {
             db,
@@ -44,16 +45,28 @@ pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
             versions: &versions,
             control,
             control_is_lost,
+            from_nothing,
             problems: problems.clone(),
         };
-        survey.plan(true_initial_version(db, &described)?)
+        survey.plan(initial_version)
+    };
+    let version = |plan: &Result<RepairPlan>| plan.as_ref().map_or(0, |plan| plan.route.version());
+    let is_whole =
+        |plan: &Result<RepairPlan>| plan.as_ref().is_ok_and(|plan| plan.route.damage.is_none());
+    // A log that begins with the chain's first block needs no snapshot but the empty one.
+    let log = Log::new(db, initial_version.unwrap_or(0));
+    let may_start_from_nothing = initial_version.is_some()
+        && imported.is_none()
+        && !versions.contains(&0)
+        && log.continues_from(&log.segments()?, 0);
+    let survey = |rules| {
+        let plan = survey_from(rules, false);
+        let other = (may_start_from_nothing && !is_whole(&plan)).then(|| survey_from(rules, true));
+        other.filter(|other| version(other) > version(&plan)).unwrap_or(plan)
     };
     let plan = survey(options.agree_on_rules(recorded)?);
-    let version = |plan: &Result<RepairPlan>| plan.as_ref().map_or(0, |plan| plan.route.version());
     // The other rules look like damage from the first late store on.
-    if recorded.or(options.iavl_rules).is_none()
-        && !plan.as_ref().is_ok_and(|plan| plan.route.damage.is_none())
-    {
+    if recorded.or(options.iavl_rules).is_none() && !is_whole(&plan) {
         let other = survey(IavlRules::V0).map(|plan| RepairPlan { control_is_lost: true, ..plan });
         if version(&other) > version(&plan) {
             return other;
@@ -69,6 +82,8 @@ struct Survey<'a> {
     versions: &'a [Version],
     control: Control,
     control_is_lost: bool,
+    /// Whether the snapshot of version 0, which has no stores, is made anew.
+    from_nothing: bool,
     problems: Vec<String>,
 }
 
@@ -152,7 +167,7 @@ impl Survey<'_> {
         let chain = ChainParams { initial_version: 0, rules, engine: options.engine() };
         let mut salvager = Salvager::new(db, chain, initial_version, &options.observer);
 
-        let mut loadable = Vec::new();
+        let mut loadable = Vec::from_iter(self.from_nothing.then(|| salvager.empty_snapshot()));
         for version in versions.into_iter().filter(|&version| !dir::is_trimmed(db, version)) {
             let sealed = sealed_app_hash(&log, version)?;
             // A rollback, ours or Go's, leaves snapshots that are no longer valid above `current`.

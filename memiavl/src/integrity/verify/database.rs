@@ -12,7 +12,6 @@ use crate::{
     db::{Loader, Replayed, read_control, retry_beside_writer},
     progress::Observer,
     snapshot::{Description, LayerCache, dir},
-    state::app_hash,
     wal::{Log, LogReader},
 };
 
@@ -41,7 +40,7 @@ pub fn verify(path: impl AsRef<Path>, options: Options) -> Result<VerifyReport> 
     } else {
         return Err(Error::NotFound { path: path.to_owned() });
     }
-    Ok(verifier.report)
+    verifier.finish()
 }
 
 fn check_lone_snapshot(
@@ -53,9 +52,8 @@ fn check_lone_snapshot(
         Ok(description) => {
             options.check_is_version(description.version)?;
             verifier.check(path, &description);
-            let roots = description.trees.iter().map(|tree| (tree.name.as_str(), tree.root_hash));
             verifier.report.version = Some(description.version);
-            verifier.report.app_hash = Some(app_hash(options.engine().kernel, roots));
+            verifier.report.app_hash = Some(description.app_hash());
         }
         Err(error @ (Error::NewerFormat { .. } | Error::Trimmed { .. })) => return Err(error),
         Err(error) => verifier.note(error),

@@ -17,7 +17,7 @@ use crate::{
     error::optional,
     layer::{Layer, MISMATCH, branch_file, check_sums, file, sum_of_file},
     progress::Observer,
-    snapshot::{Description, LayerCache, dir, load_tree, siblings},
+    snapshot::{Description, LayerCache, check_against_log, dir, load_tree, siblings},
     tree::{Engine, Tree},
 };
 
@@ -28,6 +28,8 @@ pub(crate) struct SnapshotVerifier {
     observer: Observer,
     summed: HashSet<LayerId>,
     sound: SoundStacks,
+    /// A lack of memory or descriptors. Then the report is incomplete.
+    shortage: Option<Error>,
 }
 
 /// Stacks of layers whose every node has been checked.
@@ -62,11 +64,24 @@ impl SnapshotVerifier {
             observer,
             summed: HashSet::new(),
             sound: SoundStacks::default(),
+            shortage: None,
         }
     }
 
-    pub(crate) fn note(&mut self, problem: impl Into<Problem>) {
-        let problem = problem.into();
+    pub(crate) fn finish(self) -> crate::Result<VerifyReport> {
+        self.shortage.map_or(Ok(self.report), Err)
+    }
+
+    pub(crate) fn note(&mut self, error: Error) {
+        self.note_at(None, None, error);
+    }
+
+    fn note_at(&mut self, store: Option<&str>, key: Option<Vec<u8>>, error: Error) {
+        if error.is_shortage() {
+            self.shortage = Some(error);
+            return;
+        }
+        let problem = Problem { store: store.map(str::to_owned), key, ..error.into() };
         if !self.report.problems.contains(&problem) {
             self.report.problems.push(problem);
         }
@@ -81,11 +96,14 @@ impl SnapshotVerifier {
     }
 
     fn note_in(&mut self, store: &str, error: Error, key: Option<Vec<u8>>) {
-        self.note(Problem { store: Some(store.to_owned()), key, ..error.into() });
+        self.note_at(Some(store), key, error);
     }
 
     pub(crate) fn check(&mut self, snapshot: &Path, description: &Description) {
         if let Err(error) = self.check_directory(snapshot, description) {
+            self.note(error);
+        }
+        if let Err(error) = check_against_log(snapshot, description) {
             self.note(error);
         }
         let mut trees = Vec::new();

@@ -17,7 +17,7 @@ use crate::{
     error::{InFile, optional},
     layer::{Layer, check_sums, file},
     limits::narrow,
-    snapshot::{Description, LayerCache, dir, load_state},
+    snapshot::{Description, LayerCache, check_against_log, dir, load_state},
     state::ChainParams,
     wal::{Log, LogReader},
 };
@@ -116,6 +116,7 @@ impl Capture {
         let replaced = || Error::corrupt(&snapshot, "it was replaced while it was read");
         let mut small_files = read_all()?;
         let description = Description::read_in(db, version)?;
+        check_against_log(&snapshot, &description)?;
         let state =
             load_state(&description, &snapshot, ChainParams::default(), &LayerCache::default())?;
         // A full snapshot may have been swapped in for an incremental one.

@@ -184,6 +184,10 @@ impl Read for CheckedChunks<'_> {
 pub(super) fn unreadable(error: io::Error) -> Error {
     error.downcast().unwrap_or_else(|error| match error.kind() {
         io::ErrorKind::UnexpectedEof => Error::invalid_stream("it is cut short"),
+        // These are faults of the machine, and the snapshot may be sound.
+        kind if kind == io::ErrorKind::OutOfMemory || error.raw_os_error().is_some() => {
+            Error::Io { action: "read", path: "the state-sync snapshot".into(), cause: error }
+        }
         _ => Error::invalid_stream(error),
     })
 }

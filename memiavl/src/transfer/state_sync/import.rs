@@ -45,7 +45,7 @@ pub fn import(
     check_vacant(target)?;
     let (new, description, mut report) = source.read(&options, |version, items| {
         let new = NewDb::begin(target)?;
-        let staging = disk::temporary(&dir::path(target, version));
+        let staging = dir::staging(target, version);
         disk::create_dir(&staging)?;
         let (trees, next) = import_stores(items, &staging, version, &options, total)?;
         let app_hash = app_hash(

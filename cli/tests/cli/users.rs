@@ -1,0 +1,140 @@
+//! Commands that are run by other users than the database's, or where no thread can be started.
+//! Only root can act as other users, so for anyone else the tests of owners do nothing.
+#![cfg(target_os = "linux")]
+
+use crate::support::*;
+
+const NODE: &str = "setpriv --reuid=65534 --regid=65534 --clear-groups";
+const COLLEAGUE: &str = "setpriv --reuid=65533 --regid=65534 --clear-groups";
+
+fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+/// A directory in which any user can write, and run the binary as `./memiavl`.
+fn open_to_all() -> Shell {
+    let shell = Shell::new();
+    let copy =
+        format!("cp $(command -v memiavl) . && cp {CHAIN} chain && chmod a+rx * && chmod 1777 .");
+    shell.script(&copy).ends(0, &[]);
+    shell
+}
+
+#[track_caller]
+fn run_as(shell: &Shell, user: &str, command: &str) -> Outcome {
+    shell.script(&format!("{user} ./memiavl {command}"))
+}
+
+#[test]
+fn what_root_writes_belongs_to_the_databases_owner() {
+    if !is_root() {
+        return;
+    }
+    // The second is a volume of root's that the node's group can write to.
+    for prepare in
+        ["mkdir db && chown 65534:65534 db", "mkdir db && chgrp 65534 db && chmod 775 db"]
+    {
+        let shell = open_to_all();
+        shell.script(prepare).ends(0, &[]);
+        run_as(&shell, NODE, "apply db chain --to-version 20").ends(0, &[]);
+        shell.write("small.toml", "log-segment-bytes = 100");
+        let commands = "umask 077 && rm db/LOCK && memiavl snapshot db \
+            && memiavl apply db chain --to-version 30 --config small.toml && memiavl snapshot db \
+            && memiavl snapshot db --full && memiavl rollback db 25 && memiavl prune db \
+            && echo garbage >db/__control && mkdir db/current/stray && memiavl repair db";
+        shell.script(commands).ends(0, &[]);
+        let strangers =
+            shell.script("find db -mindepth 1 ! -uid 65534 -o -mindepth 1 ! -gid 65534");
+        assert_eq!(strangers.ends(0, &[]).stdout, "");
+        run_as(&shell, NODE, "apply db chain --full-interval 10 --keep-recent 0").ends(0, &[]);
+    }
+}
+
+#[test]
+fn database_that_root_restores_into_a_nodes_directory_is_the_nodes() {
+    if !is_root() {
+        return;
+    }
+    let shell = open_to_all();
+    let restore = "mkdir home && chown 65534 home && memiavl apply db chain --to-version 20 \
+        && memiavl restore db home/data/memiavl.db";
+    shell.script(restore).ends(0, &[]);
+    run_as(&shell, NODE, "apply home/data/memiavl.db chain").ends(0, &[]);
+}
+
+#[test]
+fn another_user_with_the_right_to_write_is_refused_and_told_why() {
+    if !is_root() {
+        return;
+    }
+    let shell = open_to_all();
+    run_as(&shell, NODE, "apply db chain --to-version 20").ends(0, &[]);
+    shell.script("chmod -R g+w db").ends(0, &[]);
+    let before = shell.files("db");
+    for command in ["snapshot db", "apply db chain", "rollback db 10", "prune db", "repair db"] {
+        run_as(&shell, COLLEAGUE, command).ends(2, &["belongs to user 65534"]);
+    }
+    assert!(shell.files("db") == before);
+    run_as(&shell, COLLEAGUE, "prune db --dry-run").ends(0, &[]);
+}
+
+#[test]
+fn files_of_roots_stop_neither_the_node_nor_the_pruning_of_the_rest() {
+    if !is_root() {
+        return;
+    }
+    let shell = open_to_all();
+    run_as(&shell, NODE, "apply db chain --to-version 20 --incremental-interval 10").ends(0, &[]);
+    let roots = format!("chown -R 0:0 {} db/LOCK", snapshot_dir("db", 20));
+    shell.script(&roots).ends(0, &[]);
+    for last in [40, 60, 80] {
+        let apply =
+            format!("apply db chain --to-version {last} --full-interval 20 --keep-recent 0");
+        run_as(&shell, NODE, &apply).ends(0, &["cannot remove"]);
+        assert_eq!(shell.snapshots("db"), [last]);
+    }
+    run_as(&shell, NODE, "verify db").ends(0, &[]);
+}
+
+#[test]
+fn commands_work_on_one_thread_where_no_other_can_be_started() {
+    let shell = open_to_all();
+    // The limit does not bind root.
+    let alone = format!("{} prlimit --nproc=1", if is_root() { NODE } else { "" });
+    let hash = chain_at(80).1;
+    for command in [
+        &format!("apply db chain {OFTEN} --sync background --writer-limit 3"),
+        "snapshot db --full --writer-limit 3",
+        "export db state.tar.gz",
+        &format!("verify db --app-hash {hash}"),
+        &format!("restore state.tar.gz imported --app-hash {hash}"),
+        &format!("restore db copy --app-hash {hash}"),
+        "rollback db 75",
+        "repair db",
+    ] {
+        let outcome = run_as(&shell, &alone, command).ends(0, &[]);
+        assert!(!outcome.stderr.contains("panicked"), "{command}: {outcome:?}");
+    }
+    let verified = run_as(&shell, &alone, "verify db");
+    assert!(verified.stderr.contains("calling thread"), "the limit does not hold: {verified:?}");
+}
+
+#[test]
+fn lack_of_descriptors_or_address_space_is_never_taken_for_damage() {
+    let shell = Shell::with_chain();
+    let refused = |limit: String, lack: &str| {
+        let outcome = shell.script(&format!("prlimit {limit} memiavl verify db"));
+        let said = format!("{}{}", outcome.stdout, outcome.stderr);
+        assert!(outcome.status != Some(1) && !said.contains("older snapshot"), "{limit}: {said}");
+        outcome.status == Some(2) && said.contains(lack)
+    };
+    assert!(
+        Vec::from_iter((4..8).map(|files| refused(format!("--nofile={files}"), "open files")))
+            .contains(&true)
+    );
+
+    // A file that is too large to map, and takes no space.
+    let grow = format!("truncate -s 64G {}/bank/kvs", snapshot_dir("db", 10));
+    shell.script(&grow).ends(0, &[]);
+    assert!(refused("--as=8000000000".into(), "allocate memory"));
+}

@@ -1,0 +1,60 @@
+//! The app hash that the log has for one version.
+
+use std::{
+    fs::File,
+    io::{self, BufReader, Read},
+};
+
+use snapshot_format::{
+    Hash, Version,
+    log::Dialect,
+    seal::{SEAL_LEN, Seal},
+    wire::take_uvarint,
+};
+
+use super::{Log, LogReader, reader::read_length_prefix};
+use crate::{
+    Result,
+    error::{IoContext, none_if_damaged},
+};
+
+/// The app hash that the entry of `version` is sealed with.
+pub(crate) fn sealed_app_hash(log: &Log, version: Version) -> Result<Option<Hash>> {
+    let Some(before) = version.checked_sub(1) else { return Ok(None) };
+    let seal = LogReader::after(log, before).and_then(|mut reader| {
+        let entry = reader.next()?.filter(|entry| entry.version == version);
+        Ok(entry.and_then(|entry| entry.seal))
+    });
+    Ok(none_if_damaged(seal)?.flatten().map(|seal| seal.app_hash))
+}
+
+/// The same without a check of the entry, which may be a genesis block of gigabytes. It reads
+/// only the lengths of the entries before it.
+pub(crate) fn peek_app_hash(log: &Log, version: Version) -> Result<Option<Hash>> {
+    if log.dialect == Dialect::Sei {
+        return Ok(None);
+    }
+    let version = u64::from(version);
+    let Some(segment) = log.segments()?.into_iter().rfind(|segment| segment.first <= version)
+    else {
+        return Ok(None);
+    };
+    let peek = || -> io::Result<Option<Seal>> {
+        let mut file = BufReader::new(File::open(&segment.path)?);
+        for here in segment.first.. {
+            let Some(len) = take_uvarint(&mut read_length_prefix(&mut file)?.as_slice()) else {
+                break;
+            };
+            if here == version {
+                let mut head = Vec::new();
+                file.take(SEAL_LEN as u64).read_to_end(&mut head)?;
+                return Ok(Seal::peek(&head, version, len));
+            }
+            if !i64::try_from(len).is_ok_and(|len| file.seek_relative(len).is_ok()) {
+                break;
+            }
+        }
+        Ok(None)
+    };
+    Ok(none_if_damaged(peek().context("read", &segment.path))?.flatten().map(|seal| seal.app_hash))
+}
