@@ -19,7 +19,10 @@ const OTHER_KINDS: [(&str, &str); 3] = [
         "manifests",
         "holds backups; `memiavl backups` and `restore` take it as file:///absolute/path",
     ),
-    ("metadata.db", "holds state-sync snapshots; `memiavl restore` takes its HEIGHT/3"),
+    (
+        "metadata.db",
+        "holds state-sync snapshots; `memiavl restore` takes its HEIGHT/3 subdirectory",
+    ),
     (
         "CURRENT",
         "is a LevelDB or RocksDB database; to migrate its state see `memiavl restore --help`",
@@ -80,7 +83,7 @@ fn check_is_local(path: &Path) -> Result<()> {
     }
     if path.to_string_lossy().contains("://") {
         bail!(
-            "{} is a URL where a database belongs; see `memiavl backup DB URL`, `backups URL` and `restore URL DB`",
+            "{} is a URL, but a database directory is expected; see `memiavl backup DB URL`, `backups URL` and `restore URL DB`",
             path.display()
         );
     }
@@ -130,7 +133,7 @@ pub struct ReadFlags {
     /// Read this version [default: the latest]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(Version).range(1..))]
     pub version: Option<Version>,
-    /// The chain's rules, for a directory of Go's that does not tell
+    /// The chain's IAVL rules, for a Go MemIAVL directory that does not record them
     #[arg(long, value_name = "v0|v1")]
     pub iavl_rules: Option<IavlRules>,
 }

@@ -34,7 +34,7 @@ Examples:
   memiavl verify state.db                 recompute every hash
   memiavl restore state.db copy.db        build a new, verified database
 
-Exit status: 0 done; 1 the answer is no (key absent, check failed, states differ); 2 anything else.";
+Exit status: 0 success; 1 the answer is no (key absent, check failed, states differ); 2 other errors.";
 
 /// A Merkle state store for blockchains: IAVL trees with incremental snapshots.
 #[derive(Parser)]
@@ -45,7 +45,7 @@ struct Cli {
     /// Print the result as JSON
     #[arg(long, global = true, help_heading = "Output")]
     json: bool,
-    /// Log snapshots and pruning to stderr; twice for more
+    /// Log snapshots and pruning to stderr; use it twice for more detail
     #[arg(short, long, global = true, action = ArgAction::Count, help_heading = "Output")]
     verbose: u8,
 }

@@ -157,7 +157,7 @@ impl serde_json::ser::Formatter for PrintableJson {
     }
 }
 
-pub const TRY_REPAIR: &str = "`memiavl repair DB --dry-run` tells what can be saved";
+pub const TRY_REPAIR: &str = "`memiavl repair DB --dry-run` shows what can be saved";
 
 /// An item of `problems`. It is an object so that it can gain fields.
 #[derive(Serialize)]

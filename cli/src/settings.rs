@@ -9,42 +9,46 @@ use crate::{input::text, progress};
 
 /// What is not set comes from `--config`, then from the last writer that committed.
 #[derive(clap::Args)]
-#[command(next_help_heading = "Settings (over --config, over what the database remembers)")]
+#[command(
+    next_help_heading = "Settings (these override --config, which overrides what the database remembers)"
+)]
 pub struct Settings {
     /// TOML settings: a file of their own, or an app.toml with a [memiavl] table
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Write a full snapshot at each multiple of N [default: 50000]
+    /// Write a full snapshot at each version that is a multiple of N [default: 50000]
     #[arg(long, value_name = "N")]
     full_interval: Option<Version>,
-    /// Write an incremental one at each other multiple of N; 0 for none [default: 1000]
+    /// Write an incremental snapshot at each multiple of N, unless a full one is due; 0 for none
+    /// [default: 1000]
     #[arg(long, value_name = "N")]
     incremental_interval: Option<Version>,
     /// The stores that may be written as deltas; "" for all [default: all]
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
     incremental_trees: Option<Vec<String>>,
-    /// What a delta holds the changes since [default: previous]
+    /// The snapshot that a delta is based on [default: previous]
     #[arg(long, value_name = "previous|last-full")]
     base: Option<BaseRule>,
     /// Write N stores at once [default: 1]
     #[arg(long, value_name = "N")]
     writer_limit: Option<u32>,
-    /// Keep N snapshots besides the newest [default: 1]
+    /// Keep N snapshots in addition to the newest [default: 1]
     #[arg(long, value_name = "N")]
     keep_recent: Option<u32>,
     /// Also keep N versions before the newest snapshot [default: 0, as with --keep-recent 0]
     #[arg(long, value_name = "N")]
     keep_versions: Option<Version>,
-    /// Start a snapshot early once unsaved nodes take this much; 0 for never [default: 2147483648]
+    /// Start a snapshot early when the tree nodes in memory take this many bytes; 0 for never
+    /// [default: 2147483648]
     #[arg(long, value_name = "BYTES")]
     memory_budget: Option<u64>,
-    /// When to sync the log [default: every-commit]
+    /// When to sync the write-ahead log to disk [default: every-commit]
     #[arg(long, value_name = "every-commit|background|manual")]
     sync: Option<SyncMode>,
     /// Sync the log only for snapshots and at the end; the same as --sync manual
     #[arg(long, conflicts_with = "sync")]
     no_sync: bool,
-    /// The chain's rules: v0 for Sei and iavl v0 [default: v1]
+    /// The chain's IAVL rules: v0 for Sei and iavl v0 [default: v1]
     #[arg(long, value_name = "v0|v1")]
     iavl_rules: Option<IavlRules>,
 }

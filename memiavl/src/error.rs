@@ -41,24 +41,24 @@ pub enum Error {
     #[non_exhaustive]
     NewerFormat { path: PathBuf, found: u32, supported: u32 },
 
-    /// An incremental snapshot stands on files that are gone.
+    /// An incremental snapshot needs files that are missing.
     #[error(
-        "{} needs {}, which is missing; put it back beside it, run `memiavl repair`, or restore from a backup",
+        "{} needs {}, which is missing; put the missing directory back, run `memiavl repair`, or restore from a backup",
         path.display(), base.display()
     )]
     #[non_exhaustive]
     MissingBase { path: PathBuf, base: PathBuf },
 
-    /// An incremental snapshot stands on files that have been replaced.
+    /// An incremental snapshot needs files that have been replaced.
     #[error(
-        "{} was written on another {}; put its own base back, run `memiavl repair`, or restore from a backup",
+        "{} was written on another {}; restore the base that it was written with, run `memiavl repair`, or restore from a backup",
         path.display(), base.display()
     )]
     #[non_exhaustive]
     WrongBase { path: PathBuf, base: PathBuf },
 
-    /// The snapshot is pruned, and only the stores that later ones stand on are left.
-    #[error("{} is pruned down to the stores that later snapshots stand on; name one of those", path.display())]
+    /// The snapshot is pruned, and keeps only the stores that later snapshots need.
+    #[error("{} is pruned and keeps only the stores that later snapshots need; name a later snapshot", path.display())]
     #[non_exhaustive]
     Trimmed { path: PathBuf },
 
@@ -67,7 +67,7 @@ pub enum Error {
     #[non_exhaustive]
     NotFound { path: PathBuf },
 
-    /// A new database was asked for where files already are.
+    /// The directory for a new database already contains files.
     #[error("{} is not empty; name a new or empty directory", path.display())]
     #[non_exhaustive]
     NotEmpty { path: PathBuf },
@@ -77,7 +77,7 @@ pub enum Error {
     #[non_exhaustive]
     Locked { path: PathBuf },
 
-    /// The call writes, and the handle does not.
+    /// The call needs to write, but the handle is read-only.
     #[error("the database is open read-only")]
     ReadOnly,
 
@@ -105,15 +105,17 @@ pub enum Error {
     #[error("stores must be added, renamed and deleted before a block's first write")]
     UpgradeAfterEdit,
 
-    /// What the fork was taken from has changed since.
-    #[error("the fork is stale: what it was taken from has changed since; take a new one")]
+    /// The state that the fork was taken from has changed.
+    #[error("the fork is stale: the state that it was taken from has changed; take a new fork")]
     StaleFork,
 
     /// A nested fork lacks its parent's writes, so it cannot be committed.
-    #[error("this fork was taken from another fork; merge it into that one, and commit that")]
+    #[error(
+        "this fork was taken from another fork; merge it into its parent, and commit the parent"
+    )]
     NestedFork,
 
-    /// Another handle has rolled the database back, so its history is no longer this one's.
+    /// Another handle has rolled the database back, so this handle's history is out of date.
     #[error("the database has been rolled back since this handle loaded it; catch up or reopen")]
     RolledBack,
 
@@ -137,7 +139,7 @@ pub enum Error {
     #[non_exhaustive]
     AppHashMismatch { version: Version, expected: Hash, actual: Hash },
 
-    /// ICS-23 has no way to say this.
+    /// ICS-23 cannot express this claim.
     #[error("ICS-23 cannot prove this: {reason}")]
     #[non_exhaustive]
     Unprovable { reason: &'static str },
@@ -157,7 +159,7 @@ pub enum Error {
     #[non_exhaustive]
     StreamOutput { cause: io::Error },
 
-    /// An earlier error left this handle or fork unfit for more writes.
+    /// An earlier error prevents more writes through this handle or fork.
     #[error("an earlier error stops further writes ({cause}); reopen the database to recover")]
     #[non_exhaustive]
     Poisoned { cause: String },
@@ -193,14 +195,14 @@ pub enum Error {
     #[non_exhaustive]
     BackupStore { action: &'static str, url: String, cause: String, advice: &'static str },
 
-    /// An expiry cannot run beside a backup or another expiry.
+    /// An expiry cannot run at the same time as a backup or another expiry.
     #[error(
         "{work} is running; try again when it ends. If it was killed, wait 10 minutes or delete {lease}"
     )]
     #[non_exhaustive]
     BackupBusy { work: &'static str, lease: String },
 
-    /// No backup at the URL fits.
+    /// No backup at the URL matches the request.
     #[error("{url} has no {wanted}; `memiavl backups` lists what is there")]
     #[non_exhaustive]
     NoBackup { url: String, wanted: String },

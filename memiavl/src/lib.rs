@@ -1,5 +1,5 @@
 //! A Merkle state store for blockchains: versioned IAVL trees with the hashes of cosmos/iavl,
-//! kept as memory-mapped snapshots, full or incremental, and a log.
+//! kept as memory-mapped snapshots, full or incremental, and a write-ahead log.
 //!
 //! ```
 //! use memiavl::{Db, Options};

@@ -6,8 +6,8 @@ use crate::{Error, Result};
 pub const MAX_KEY_LEN: usize = (1 << 17) - 1;
 /// The longest value, in bytes.
 pub const MAX_VALUE_LEN: usize = (1 << 31) - 1;
-/// How far compressed input may inflate, by default, once it is past 128 MiB. State inflates
-/// less than tenfold.
+/// The default limit on the decompression ratio, which is checked after the first 128 MiB. Real
+/// state expands less than ten times.
 pub const DEFAULT_MAX_DECOMPRESSION_RATIO: u64 = 200;
 
 #[inline]

@@ -6,7 +6,7 @@ use std::{
     },
 };
 
-/// How far a long piece of work has come.
+/// The progress of a long operation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {

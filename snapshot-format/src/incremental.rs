@@ -14,7 +14,7 @@ const FORMAT: u32 = 0;
 pub struct Header {
     /// The version of the snapshot.
     pub version: Version,
-    /// The snapshot that it holds the changes since.
+    /// The version of its base.
     pub base_version: Version,
     /// Each store's name, root and modified node count, sorted by name.
     pub trees: Vec<(String, Hash, u32)>,
@@ -135,7 +135,7 @@ pub struct TreeManifest {
 pub struct Manifest {
     /// The version of the snapshot.
     pub version: Version,
-    /// The snapshot that it holds the changes since.
+    /// The version of its base.
     pub base_version: Version,
     /// The newest full snapshot before it, which the schedule needs after that one is pruned.
     pub last_full_version: Version,

@@ -18,7 +18,7 @@ pub enum IavlRules {
     V1,
 }
 
-/// What an incremental snapshot holds the changes since.
+/// The snapshot that an incremental snapshot is based on.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]

@@ -5,14 +5,14 @@ import "C"
 
 import "errors"
 
-// The kinds of error, for [errors.Is]. The errors themselves say more.
+// The kinds of error, for [errors.Is]. The message of each error has the details.
 var (
 	// ErrClosed is returned by a handle that has been closed, committed or merged.
 	ErrClosed = errors.New("memiavl: the handle is closed")
 	// ErrInvalid means a wrong argument or setting, or a call that is not allowed now.
 	ErrInvalid = errors.New("memiavl: invalid argument")
 	// ErrIO means that the operating system refused a file operation.
-	ErrIO = errors.New("memiavl: input or output failed")
+	ErrIO = errors.New("memiavl: a file operation failed")
 	// ErrCorrupt means that stored bytes or a state-sync stream are damaged.
 	ErrCorrupt = errors.New("memiavl: damaged data")
 	// ErrNotFound means that the directory holds no database.
@@ -23,11 +23,11 @@ var (
 	ErrUnknownStore = errors.New("memiavl: unknown store")
 	// ErrVersionUnavailable means that the version is pruned or not yet committed.
 	ErrVersionUnavailable = errors.New("memiavl: version unavailable")
-	// ErrStaleFork means that what the fork was taken from has changed since.
+	// ErrStaleFork means that the state that the fork was taken from has changed.
 	ErrStaleFork = errors.New("memiavl: stale fork")
 	// ErrUnprovable is for an empty store, key or value, or a key next to one.
 	ErrUnprovable = errors.New("memiavl: ICS-23 cannot prove this")
-	// ErrAppHashMismatch means that the state has another app hash than the expected one.
+	// ErrAppHashMismatch means that the state does not have the expected app hash.
 	ErrAppHashMismatch = errors.New("memiavl: app hash mismatch")
 	// ErrNewerFormat means that a later release wrote the file.
 	ErrNewerFormat = errors.New("memiavl: newer format")

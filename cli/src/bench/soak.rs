@@ -50,7 +50,7 @@ pub fn soak(workload: Workload, dir: &Path, options: Options, output: &mut Outpu
         }
     }
     let (health, app_hash) = (db.health(), db.app_hash());
-    ensure!(health.is_ok(), "the database is unwell: {:?}", health.problems);
+    ensure!(health.is_ok(), "the database has health problems: {:?}", health.problems);
     db.close()?;
     let report = memiavl::verify(dir, Options::default())?;
     ensure!(

@@ -15,9 +15,9 @@ pub enum Shape {
     Evm,
     /// Keys that are IBC packet paths on 50 channels
     Ibc,
-    /// Keys that count up: inserts at the end, deletes at the start
+    /// Ascending keys: inserts at the end, deletes at the start
     Sequential,
-    /// Nine updates in ten go to one key in a hundred
+    /// 90% of the updates go to 1% of the keys
     Hot,
     /// Values of 10 kB
     LargeValues,

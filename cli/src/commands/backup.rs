@@ -11,8 +11,8 @@ use crate::{
 
 /// Copy a database to a directory or to S3, sending only what is new
 ///
-/// The database is only read, and may be in use. An interrupted backup harms no earlier one; run
-/// it again to resume.
+/// The database is only read, and may be in use. An interrupted backup does not affect earlier
+/// backups. Run it again to resume.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -30,7 +30,7 @@ pub struct Args {
     /// Leave out the versions before the newest snapshot
     #[arg(long)]
     newest_only: bool,
-    /// Read back what is there already, and replace what is damaged
+    /// Read back the objects that are reused, and replace the damaged ones
     #[arg(long)]
     verify: bool,
     #[command(flatten)]

@@ -22,10 +22,10 @@ pub struct Args {
     /// What keys, values and blocks look like
     #[arg(long, value_enum, default_value_t = Shape::Standard)]
     shape: Shape,
-    /// The keys in version 1
+    /// The number of keys in version 1
     #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1000..))]
     keys: u32,
-    /// The blocks after it
+    /// The number of blocks after version 1
     #[arg(long, default_value_t = 500, value_parser = clap::value_parser!(u32).range(1..))]
     blocks: u32,
     /// Where to put the temporary files [default: the system's temporary directory]
@@ -37,10 +37,10 @@ pub struct Args {
     /// Run this iavl-bench directory, up to --blocks, instead of generating one
     #[arg(long, value_name = "DIR", conflicts_with_all = ["shape", "keys", "soak"])]
     workload: Option<PathBuf>,
-    /// Stop after the blocks, without the slower measures of snapshots
+    /// Stop after the blocks, without the slower snapshot measurements
     #[arg(long)]
     quick: bool,
-    /// Instead, run with default settings and sample memory, disk and descriptors
+    /// Run with default settings, and report memory, disk and file descriptors instead of speed
     #[arg(long)]
     soak: bool,
     /// When to sync the log; Go MemIAVL never does

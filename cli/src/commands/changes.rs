@@ -8,7 +8,7 @@ use crate::{bytes::hex, locate, output::Output};
 
 const POLL: Duration = Duration::from_millis(50);
 
-/// Print blocks from the log as JSON Lines, which `apply` reads
+/// Print blocks from the write-ahead log as JSON Lines, which `apply` reads
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:

@@ -11,7 +11,8 @@ const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Remove old backups, and the objects that no other backup needs
 ///
-/// Each database's backups are counted on their own, and its last one goes only if it is named.
+/// The backups of each database are counted separately. The last backup of a database is removed
+/// only if you name it with --backup.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -23,7 +24,7 @@ pub struct Args {
     url: String,
     #[command(flatten)]
     rule: Rule,
-    /// Only say what would be removed
+    /// Show what would be removed, and change nothing
     #[arg(long)]
     dry_run: bool,
 }

@@ -19,8 +19,8 @@ const STEP_BYTES: u64 = 4 << 20;
 
 /// Write a state-sync archive, for `<app>d snapshots load` or `memiavl restore`
 ///
-/// The archive starts with the hashes of its chunks, so these are first written to a temporary
-/// file: beside FILE, or for stdout in $TMPDIR.
+/// The archive starts with the hashes of its chunks, so the chunks are first written to a temporary
+/// file. That file is in the directory of FILE, or in $TMPDIR when writing to stdout.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -46,7 +46,7 @@ impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         if self.file == Path::new("-") {
             if io::stdout().is_terminal() {
-                bail!("an archive is not for a terminal; name a file, or pipe it");
+                bail!("cannot write an archive to a terminal; name a file, or use a pipe");
             }
             let (stream, metadata) =
                 self.export_to_temp_file(&self.read_flags.view(&self.db)?, &std::env::temp_dir())?;
@@ -102,7 +102,7 @@ impl Args {
             }
             if version != view.version() {
                 tracing::warn!(
-                    "the extensions are of version {version} and the state of version {}; they may lack something",
+                    "the extensions are of version {version} and the state of version {}; the extensions may be incomplete",
                     view.version()
                 );
             }

@@ -20,7 +20,7 @@ Examples:
 pub struct Args {
     /// The database, or a node's home or data directory
     db: PathBuf,
-    /// Only say what would be removed
+    /// Show what would be removed, and change nothing
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]

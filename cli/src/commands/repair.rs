@@ -10,9 +10,9 @@ use crate::{
     terminal::printable_lines,
 };
 
-/// Rebuild what is damaged, or else fall back to the last good version
+/// Rebuild damaged files, or return to the last good version if that is not possible
 ///
-/// Whatever it drops is kept in a damaged-N directory within the database.
+/// Every file that it removes is kept in a damaged-N directory inside the database.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -21,7 +21,7 @@ Examples:
 pub struct Args {
     /// The database, or a node's home or data directory
     db: PathBuf,
-    /// Only say what would be rebuilt and dropped
+    /// Show what would be rebuilt and removed, and change nothing
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]

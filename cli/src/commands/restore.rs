@@ -30,8 +30,8 @@ To migrate a node with stock IAVL:
   mychaind snapshots export && mychaind snapshots dump 1200 3 -o state.tar.gz
   memiavl restore state.tar.gz ~/.mychain/data/memiavl.db --app-hash 9f86d0...")]
 pub struct Args {
-    /// A database (ours, Cronos's or Sei's), one snapshot-N directory beside its bases, a
-    /// state-sync archive (- for stdin) or chunk directory, or a file:// or s3:// URL of backups
+    /// A memiavl, Cronos or Sei database; a snapshot-N directory with its bases next to it; a
+    /// state-sync archive (- for stdin) or chunk directory; or a file:// or s3:// URL of backups
     source: PathBuf,
     /// The new database: a missing or empty directory
     db: PathBuf,
@@ -44,8 +44,8 @@ pub struct Args {
     /// Restore from this backup at the URL [default: the most recent that has the version]
     #[arg(long, value_name = "ID")]
     backup: Option<String>,
-    /// Refuse an archive or a backup that inflates more than this, once past 128 MiB; 0 for no
-    /// limit [default: 200]
+    /// Refuse an archive or a backup that expands more than N times, checked after the first 128
+    /// MiB; 0 for no limit [default: 200]
     #[arg(long, value_name = "N")]
     max_decompression_ratio: Option<u64>,
     #[command(flatten)]

@@ -10,7 +10,7 @@ use crate::{
     settings::Settings,
 };
 
-/// Make an earlier version the latest, and drop all that came after it
+/// Make an earlier version the latest, and delete the blocks and snapshots after it
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -21,7 +21,7 @@ pub struct Args {
     db: PathBuf,
     /// The version to go back to
     version: Version,
-    /// Only say what would be dropped
+    /// Show what would be removed, and change nothing
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]

@@ -50,7 +50,7 @@ impl Args {
         let to = parse("--to", &self.to)?.map_or(Bound::Unbounded, Bound::Excluded);
         if matches!((&from, &to), (Bound::Included(from), Bound::Excluded(to)) if from > to) {
             tracing::warn!(
-                "--from is after --to, so no key lies between; --reverse takes the same bounds"
+                "--from is after --to, so no key lies between them; --reverse takes the same bounds"
             );
         }
         let prefix = parse("--prefix", &self.prefix)?.unwrap_or_default();

@@ -12,8 +12,8 @@ use crate::{
 
 /// Write a snapshot of the latest version
 ///
-/// Old snapshots are then pruned as the database's last committing writer would, or as
-/// --keep-recent says. If there is neither, nothing is pruned.
+/// Old snapshots are then pruned according to --keep-recent, or else to the settings that the
+/// database remembers from its last writer. Without either, nothing is pruned.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -26,7 +26,7 @@ pub struct Args {
     /// Write the whole state, in Go's format
     #[arg(long, conflicts_with = "incremental")]
     full: bool,
-    /// Write only what has changed, if there is a snapshot to stand on
+    /// Write only what has changed, if there is an earlier snapshot to use as a base
     #[arg(long)]
     incremental: bool,
     #[command(flatten)]
@@ -53,7 +53,7 @@ impl Args {
         }
         db.close()?;
         if self.incremental && report.kind == SnapshotKind::Full && !report.existed {
-            tracing::warn!("there was no snapshot to stand on, so this one is full");
+            tracing::warn!("there was no snapshot to stand on as a base, so this snapshot is full");
         }
         output.report(
             &report,

@@ -15,13 +15,14 @@ use crate::{
     terminal::printable_lines,
 };
 
-/// Check proofs as `prove` prints them, with no database
+/// Check the proofs that `prove` prints; needs no database
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  memiavl verify-proof proof.jsonl --app-hash 9f86d0...")]
 pub struct Args {
-    /// One proof a line (- for stdin)
+    /// A file with one proof on each line (- for stdin)
     file: PathBuf,
-    /// The app hash that you trust; without it, each proof is checked against the one it names
+    /// The app hash that you trust; without it, each proof is checked against the app hash in its
+    /// own line
     #[arg(long, value_name = "HASH")]
     app_hash: Option<Hash>,
     #[command(flatten)]

@@ -162,7 +162,7 @@ impl StoreFiles {
                 if let Some((version, _)) = self.next {
                     ensure!(
                         self.span.contains(&version.into()),
-                        "{} has version {version}, which the names of the files put elsewhere",
+                        "{} has version {version}, which belongs in another file according to the names of the files",
                         path.display()
                     );
                     self.last = version;

@@ -114,7 +114,7 @@ impl Objects {
             let len = self.text.by_ref().take(PIECE as u64).read_until(b'\n', &mut self.buffer)?;
             if self.buffer.len() as u64 > self.max_bytes {
                 bail!(
-                    "the line is longer than the limit of {} bytes; if that is right, raise --max-line-bytes",
+                    "the line is longer than the limit of {} bytes; if that is expected, raise --max-line-bytes",
                     self.max_bytes
                 );
             }

@@ -28,7 +28,8 @@ pub struct Limits {
     /// Refuse a longer line of JSON; the default fits a genesis block of several GB
     #[arg(long, value_name = "BYTES", default_value_t = 16 << 30)]
     pub max_line_bytes: u64,
-    /// Refuse compressed input that inflates more than this, once past 128 MiB; 0 for no limit
+    /// Refuse compressed input that expands more than N times, checked after the first 128 MiB; 0
+    /// for no limit
     #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX_DECOMPRESSION_RATIO)]
     pub max_decompression_ratio: u64,
 }
@@ -93,7 +94,7 @@ impl<R: Read> Read for Inflating<R> {
             && self.given / read.max(1) > self.max_ratio
         {
             return Err(io::Error::other(format!(
-                "it inflates more than {} times; if that is right, raise --max-decompression-ratio",
+                "it inflates more than {} times; if that is expected, raise --max-decompression-ratio",
                 self.max_ratio
             )));
         }

@@ -73,7 +73,8 @@ impl fmt::Debug for LoggedBlock {
     }
 }
 
-/// Reads blocks from a database's log without loading its state. Safe beside a writer.
+/// Reads blocks from a database's log without loading its state. It is safe to use while a writer
+/// runs.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;

@@ -68,7 +68,7 @@ const OWN_KEYS: &[(&str, Setter)] = keys! {
 
 impl Options {
     /// Sets the options that a TOML document names, in its `[memiavl]` table or, if it has none,
-    /// at its top. Cronos's key names are understood, and ours win over them.
+    /// at its top. Cronos's key names are understood, and our names override them.
     /// An unknown key is an error.
     pub fn merge_toml(mut self, text: &str) -> Result<Self> {
         let mut document: Table = text.parse().map_err(|error: toml::de::Error| {
@@ -79,7 +79,7 @@ impl Options {
                 let is_ours =
                     |key: &&String| OWN_KEYS.iter().any(|(own, _)| *own == key.replace('_', "-"));
                 for key in document.keys().filter(is_ours) {
-                    tracing::warn!("{key} stands above [memiavl], where it is not read");
+                    tracing::warn!("{key} stands above [memiavl] in the file, so it is ignored");
                 }
                 (table, "in [memiavl]")
             }

@@ -15,7 +15,7 @@ use crate::{
 
 /// An open database: the one writer of a directory, or one of any number of read-only handles.
 ///
-/// Dropping it closes it; [`close`](Self::close) also tells whether that went well.
+/// Dropping it closes it; [`close`](Self::close) also reports whether closing succeeded.
 ///
 /// ```
 /// use memiavl::{Db, Options};
@@ -48,7 +48,7 @@ enum Role {
 impl Db {
     /// Opens the database in `dir`, ours or Go MemIAVL's, at its latest version.
     ///
-    /// A writer takes the lock and recovers from whatever stopped the last one.
+    /// A writer takes the lock and recovers if the previous writer did not close cleanly.
     pub fn open(dir: impl AsRef<Path>, options: Options) -> Result<Self> {
         options.validate()?;
         let started = Instant::now();
@@ -69,7 +69,7 @@ impl Db {
         Ok(Self { role, reader: parts.reader(), parts })
     }
 
-    /// Whether `dir` holds a database, sound or not.
+    /// Whether `dir` holds a database, even a damaged one.
     pub fn exists(dir: impl AsRef<Path>) -> Result<bool> {
         Ok(dir.as_ref().is_dir() && super::create::holds_database(dir.as_ref())?)
     }
@@ -102,7 +102,7 @@ impl Db {
         self.parts.timeline.state().chain.rules
     }
 
-    /// The latest version, to read.
+    /// A view of the latest version.
     pub fn view(&self) -> View {
         self.reader.view()
     }
@@ -127,12 +127,12 @@ impl Db {
         self.reader.clone()
     }
 
-    /// The next block, to write.
+    /// A fork of the latest version, for writing the next block.
     pub fn fork(&self) -> Fork {
         self.view().fork()
     }
 
-    /// Makes a fork of the latest version the next version, whole or not at all.
+    /// Commits a fork of the latest version as the next version, completely or not at all.
     ///
     /// By default the block is durable when this returns. After a failure to write the log the
     /// handle refuses further commits, and reopening recovers.
@@ -150,7 +150,7 @@ impl Db {
         self.writer()?.log.durability.sync()
     }
 
-    /// The last version that a power cut would leave; `None` for a read-only handle.
+    /// The last version that is sure to survive a power cut; `None` for a read-only handle.
     pub fn durable_version(&self) -> Option<Version> {
         match &self.role {
             Role::Writer(writer) => Some(writer.log.durability.durable_version()),
@@ -159,7 +159,7 @@ impl Db {
     }
 
     /// Moves a read-only handle to the latest version on disk, and returns it.
-    /// After a rollback that is an earlier one. A writer is always there.
+    /// After a rollback, that can be an earlier version. A writer is always at the latest version.
     pub fn catch_up(&mut self) -> Result<Version> {
         if let Role::Follower(follower) = &mut self.role {
             follower.catch_up(&self.parts)?;
@@ -196,13 +196,13 @@ impl Db {
         self.writer()?.start_snapshot(kind).map(SnapshotJob)
     }
 
-    /// Does what is left of the running snapshot, if there is one, at full speed.
+    /// Finishes the running snapshot, if there is one, at full speed.
     pub fn finish_snapshot(&mut self) -> Result<Option<SnapshotReport>> {
         self.writer()?.finish_snapshot()
     }
 
     /// Writes a snapshot as [`start_snapshot`](Self::start_snapshot) would, and waits for it.
-    /// One that is running is finished first.
+    /// A running snapshot is finished first.
     pub fn snapshot(&mut self, kind: Option<SnapshotKind>) -> Result<SnapshotReport> {
         // If that one has failed, this is the retry.
         let _ = self.finish_snapshot();
@@ -211,7 +211,7 @@ impl Db {
     }
 
     /// Removes what the settings and the pins do not keep, as is done after each snapshot.
-    /// One that is running is finished first.
+    /// A running snapshot is finished first.
     pub fn prune(&mut self) -> Result<PruneReport> {
         self.writer()?.prune()
     }
@@ -228,7 +228,7 @@ impl Db {
         Ok(self.parts.options.says_what_to_keep(&control))
     }
 
-    /// Makes `version` the latest, and removes the blocks and snapshots after it for good.
+    /// Makes `version` the latest, and permanently removes the blocks and snapshots after it.
     ///
     /// It cancels a running snapshot, and never prunes. After a crash the next open completes it.
     /// Views stay valid; forks become stale.

@@ -26,13 +26,13 @@ const STALLED_AFTER: Threshold<Duration> =
 pub struct Health {
     /// The latest version.
     pub version: Version,
-    /// The last version that a power cut would leave; `None` for a read-only handle.
+    /// The last version that is sure to survive a power cut; `None` for a read-only handle.
     pub durable_version: Option<Version>,
     /// The newest usable snapshot.
     pub snapshot_version: Version,
     /// The snapshot that is being written.
     pub running_snapshot: Option<Version>,
-    /// The most layers on disk that any store stands on.
+    /// The largest number of layers on disk that any store has.
     pub chain_depth: usize,
     /// The bytes of the latest version's nodes that are in memory.
     pub memory_bytes: u64,

@@ -137,9 +137,9 @@ impl Options {
         /// Limits how fast a background snapshot is written; 0, the default, for no limit.
         /// Commits write faster than this where the memory budget needs it.
         snapshot_bytes_per_second: u64;
-        /// A snapshot is due early once the nodes that none holds take this many bytes.
-        /// Commits then slow down if they must, to keep those nodes within twice this and one
-        /// block. 2 GiB by default; 0 for no budget.
+        /// A snapshot is due early when the nodes that are in no snapshot take this many bytes.
+        /// Commits then slow down if necessary, to keep those nodes within twice the budget plus
+        /// one block. 2 GiB by default; 0 for no budget.
         memory_budget: u64;
         /// How many versions before the latest stay in memory; 8 by default.
         recent_versions: usize;
@@ -152,7 +152,8 @@ impl Options {
         threads: bool;
         /// Hashes with the `sha2` crate alone, even where the interleaved kernel would run.
         portable_hash: bool;
-        /// Refuses a state-sync snapshot or a backup that inflates more than this; 0 for no limit.
+        /// Refuses a state-sync snapshot or a backup that expands more than this many times; 0 for
+        /// no limit.
         max_decompression_ratio: u64;
     }
 
@@ -180,7 +181,7 @@ impl Options {
             .keep_versions(config.keep_versions)
     }
 
-    /// Hears, on any thread, how far the long work of your calls has come.
+    /// Sets a callback that receives the progress of long operations. It may run on any thread.
     pub fn on_progress(mut self, observe: impl Fn(Progress) + Send + Sync + 'static) -> Self {
         self.observer = Observer::new(observe);
         self
@@ -195,7 +196,7 @@ impl Options {
             (self.read_only && self.rollback_to.is_some(), "a read-only handle cannot roll back"),
             (
                 !self.read_only && self.at_version.is_some(),
-                "only a read-only handle opens at an old version; a writer rolls back",
+                "only a read-only handle can open at an old version; a writer must roll back instead",
             ),
             (
                 !self.threads && self.sync == SyncMode::Background,

@@ -21,13 +21,13 @@ use crate::{
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct PruneReport {
-    /// Snapshots whose directories go.
+    /// Snapshots whose directories are removed.
     pub dropped_snapshots: Vec<Version>,
-    /// Snapshots that keep only the stores that later ones stand on.
+    /// Snapshots that keep only the stores that later snapshots need.
     pub trimmed_snapshots: Vec<Version>,
-    /// How many log segments go.
+    /// How many log segments are removed.
     pub dropped_log_segments: usize,
-    /// The size of the files that go. Hard-linked ones free nothing yet.
+    /// The size of the removed files. A file that has another hard link frees no space yet.
     pub dropped_bytes: u64,
     /// The oldest snapshot that is kept with all the log after it.
     pub oldest_kept: Version,

@@ -7,7 +7,7 @@ use crate::{Health, LiveViews, Result, View};
 
 /// Gives any thread the latest view of a database, and older ones. Cheap to clone.
 ///
-/// It outlives the [`Db`](crate::Db), and then stays at the last version.
+/// It stays valid after the [`Db`](crate::Db) is closed, and then stays at the last version.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -56,7 +56,8 @@ impl Reader {
         self.history.earliest_version()
     }
 
-    /// The versions that views and forks hold, the one held longest first. A leak shows here.
+    /// The versions that views and forks hold, the one held longest first. Use it to find leaked
+    /// views.
     pub fn live_views(&self) -> Vec<LiveViews> {
         self.timeline.views.live()
     }

@@ -48,7 +48,7 @@ impl Replayed {
                     &log_dir,
                     format!(
                         "replaying it from version {} gives app hash {} at version {version}, where {app_hash} was \
-                         committed; `memiavl verify` tells whether the snapshot is at fault",
+                         committed; `memiavl verify` shows whether the snapshot is damaged",
                         start.version, state.app_hash
                     ),
                 )),

@@ -144,7 +144,7 @@ impl Snapshotter {
         running.driver = match task {
             Ok(_task) => Driver::Thread { _task },
             Err(error) => {
-                tracing::warn!(%error, "commits write the snapshot, one step each");
+                tracing::warn!(%error, "cannot start a snapshot thread, so each commit writes one step of the snapshot");
                 Driver::Commits
             }
         };

@@ -15,7 +15,8 @@ use crate::{
 
 pub(crate) fn check_writable(db: &Path, may_create: bool) -> Result<()> {
     if Log::dialect_in(db) == Dialect::Sei {
-        let advice = "is Sei's, which can only be read; `memiavl restore` makes a writable copy";
+        let advice =
+            "is a Sei database, which can only be read; `memiavl restore` makes a writable copy";
         return Err(Error::invalid_options(format!("{} {advice}", db.display())));
     }
     if !may_create && !create::holds_database(db)? {

@@ -86,7 +86,10 @@ pub(crate) fn check_full_sizes(layer: &Layer, dir: &Path) -> Result<Hash> {
         return Err(Error::corrupt(dir.join(file::LEAVES), "it ends within a record"));
     }
     let Ok(count) = u32::try_from(leaves) else {
-        return Err(Error::corrupt(dir.join(file::LEAVES), "it has more keys than a store may"));
+        return Err(Error::corrupt(
+            dir.join(file::LEAVES),
+            "it has more keys than a store may have",
+        ));
     };
     if layer.branches.len() != leaves.saturating_sub(1) * size_of::<NodeRecord>() {
         return disagree(file::NODES, layer.branches.len());

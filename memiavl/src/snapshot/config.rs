@@ -13,20 +13,22 @@ use snapshot_format::{
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SnapshotConfig {
-    /// A full snapshot is written at each multiple of this. 0 means the default, 50,000.
+    /// A full snapshot is written at each version that is a multiple of this. 0 means the default,
+    /// 50,000.
     pub full_interval: Version,
-    /// An incremental one is written at each other multiple of this. Default 1,000; 0 for none.
+    /// An incremental snapshot is written at each multiple of this, unless a full one is due.
+    /// Default 1,000; 0 for none.
     pub incremental_interval: Version,
     /// The stores that may be written as deltas; the others are written in full. Empty for all.
     pub incremental_trees: Vec<String>,
-    /// What a delta holds the changes since.
+    /// The snapshot that a delta is based on.
     pub base: BaseRule,
     /// How many stores are written at once. 0 means the default, 1.
     pub writer_limit: u32,
     /// How many snapshots are kept besides the newest, with the files and log they need. Default 1.
     pub keep_recent: u32,
     /// How many versions before the newest snapshot stay readable, however many snapshots that
-    /// takes. Default 0, which leaves it to `keep_recent`.
+    /// takes. With the default, 0, only `keep_recent` applies.
     pub keep_versions: Version,
 }
 

@@ -26,7 +26,7 @@ use crate::{
 /// [`Db::start_snapshot`](crate::Db::start_snapshot) starts one without touching a file. Step it
 /// on any thread; the commit after it has finished moves the database onto the new files.
 /// Dropping it unfinished cancels it. If it falls so far behind that the
-/// [memory budget](crate::Options::memory_budget) is at risk, commits take steps of it too.
+/// [memory budget](crate::Options::memory_budget) is at risk, commits also run its steps.
 ///
 /// ```
 /// use memiavl::{Db, JobStatus, Options};
@@ -43,7 +43,7 @@ use crate::{
 #[must_use = "dropping a job cancels it"]
 pub struct SnapshotJob(pub(crate) JobHandle);
 
-/// Where a [`SnapshotJob`] stands.
+/// The status of a [`SnapshotJob`].
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum JobStatus {
@@ -59,11 +59,11 @@ pub enum JobStatus {
 pub struct SnapshotReport {
     /// Its version.
     pub version: Version,
-    /// Whether it stands on others.
+    /// Whether it is full or incremental.
     pub kind: SnapshotKind,
-    /// The snapshot that an incremental one holds the changes since.
+    /// The version of the base, if the snapshot is incremental.
     pub base_version: Option<Version>,
-    /// How many nodes were written for it. Hard-linked stores count nothing.
+    /// How many nodes were written for it. Hard-linked stores are not counted.
     pub modified_nodes: u64,
     /// The size of the files in its directory.
     pub bytes: u64,

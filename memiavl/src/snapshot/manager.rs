@@ -51,9 +51,9 @@ struct Inner {
 pub struct SnapshotInfo {
     /// Its version.
     pub version: Version,
-    /// Whether it stands on others.
+    /// Whether it is full or incremental.
     pub kind: SnapshotKind,
-    /// The snapshot that an incremental one holds the changes since.
+    /// The version of the base, if the snapshot is incremental.
     pub base_version: Option<Version>,
     /// The size of the files in its own directory, hard-linked ones included.
     pub bytes: u64,
@@ -89,7 +89,7 @@ impl HybridSnapshotManager {
         &self.0.config
     }
 
-    /// The snapshot that the schedule asks for at `version`, making up for missed multiples.
+    /// The snapshot that the schedule asks for at `version`. A missed snapshot is still due.
     pub fn due(&self, version: Version) -> Option<SnapshotKind> {
         let disk = self.0.catalog.lock().on_disk();
         let due = schedule::is_due(self.config(), disk, version);

@@ -65,7 +65,7 @@ impl MergedSnapshot {
         self.state.app_hash
     }
 
-    /// Whether the snapshot stands on others.
+    /// Whether the snapshot is full or incremental.
     pub fn kind(&self) -> SnapshotKind {
         self.description.kind()
     }

@@ -9,7 +9,7 @@ use super::Description;
 pub struct IncrementalSnapshotMetadata {
     /// The version of the snapshot.
     pub version: Version,
-    /// The snapshot that it holds the changes since.
+    /// The version of its base.
     pub base_version: Version,
     /// Its stores, sorted by name.
     pub trees: Vec<TreeIncrementalMetadata>,

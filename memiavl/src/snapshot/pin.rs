@@ -8,7 +8,8 @@ use crate::{Result, disk};
 
 /// Keeps a snapshot, its bases and the log after it from being pruned until it is dropped.
 ///
-/// It binds the handle that gave it, so one from a read-only handle does not hold back a writer.
+/// It affects only the handle that created it, so a pin from a read-only handle does not stop a
+/// writer from pruning.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;

@@ -8,7 +8,7 @@ use snapshot_format::{Version, incremental::TreeKind, settings::BaseRule};
 use super::SnapshotConfig;
 use crate::layer::StackLimits;
 
-/// Whether a snapshot stands on others.
+/// Whether a snapshot is full or incremental.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -41,7 +41,8 @@ pub(crate) struct SnapshotPlan {
     /// `None` for a full snapshot.
     pub base_version: Option<Version>,
     pub last_full_version: Version,
-    /// An incremental snapshot that was asked for by name skips the weight rule.
+    /// If the caller asks for an incremental snapshot, a store is written as a delta even if its
+    /// deltas are then larger than a full copy.
     pub insist_on_deltas: bool,
     /// Whether unchanged stores may be hard-linked. A restore must share nothing with its source.
     pub may_link: bool,

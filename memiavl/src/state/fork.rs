@@ -163,7 +163,7 @@ impl Fork {
         self.guarded(|block, _, _| block.stores[position].root_hash(block.chain))
     }
 
-    /// The app hash that committing now would give. Asking changes no later hash.
+    /// The app hash that committing now would give. Calling this does not change any later hash.
     pub fn app_hash(&mut self) -> Result<Hash> {
         self.hash_and_report()?;
         let roots = self.block.stores.iter().map(|store| (&*store.name, store.tree().root_hash));

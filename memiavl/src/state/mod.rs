@@ -91,7 +91,7 @@ impl State {
         self.trees().find(|tree| tree.lineage == other.lineage)
     }
 
-    /// The most layers on disk that any store stands on.
+    /// The largest number of layers on disk that any store has.
     pub(crate) fn chain_depth(&self) -> usize {
         self.trees().map(|tree| tree.mapped_layers()).max().unwrap_or(0)
     }

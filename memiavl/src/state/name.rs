@@ -23,7 +23,7 @@ pub(crate) fn check_store_name<'a>(
         return refuse("it must not start with a dot or two underscores");
     }
     if reserved.iter().any(|file| file.eq_ignore_ascii_case(name)) {
-        return refuse("a snapshot's directory has another use for it");
+        return refuse("that name is reserved in a snapshot's directory");
     }
     match others.into_iter().find(|other| other.eq_ignore_ascii_case(name)) {
         Some(other) if other == name => Err(Error::StoreExists { name: name.to_owned() }),

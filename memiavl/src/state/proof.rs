@@ -78,7 +78,7 @@ impl Proof {
             None => ics23::verify_non_membership::<Host>(&self.key_proof, &spec, root, key),
         };
         if !key_holds {
-            return Err(invalid("it does not show this of this key"));
+            return Err(invalid("it does not show this claim to be true for this key"));
         }
         let app_hash = app_hash.as_bytes().to_vec();
         match ics23::verify_membership::<Host>(
@@ -89,7 +89,7 @@ impl Proof {
             root,
         ) {
             true => Ok(()),
-            false => Err(invalid("it does not lead through this store to this app hash")),
+            false => Err(invalid("it does not connect this store to this app hash")),
         }
     }
 }

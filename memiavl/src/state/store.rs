@@ -77,7 +77,7 @@ impl<'a> Store<'a> {
         prove_key(&self.pairs, key.as_ref())
     }
 
-    /// Why this store's root is not `other`'s.
+    /// The differences that make this store's root differ from that of `other`.
     pub fn diff(&self, other: &Store<'a>) -> Diff<'a> {
         Diff::new(self.pairs.tree, other.pairs.tree)
     }

@@ -11,7 +11,8 @@ use crate::Result;
 
 /// All stores at one committed version.
 ///
-/// Taking or cloning one counts a reference, and reading takes no lock. It stays valid whatever
+/// Taking or cloning one only increments a reference count, and reading takes no lock. It stays
+/// valid whatever
 /// happens to the database, and so keeps memory and deleted files alive until it is dropped.
 ///
 /// ```
@@ -65,7 +66,7 @@ impl View {
 
     /// Proves that `key` is present in a store, or absent.
     ///
-    /// ICS-23 cannot speak of an empty store, key or value, nor of a key next to one;
+    /// ICS-23 cannot prove claims about an empty store, key or value, or about a key next to one;
     /// those are [`Error::Unprovable`](crate::Error::Unprovable).
     pub fn prove(&self, store: &str, key: impl AsRef<[u8]>) -> Result<Proof> {
         Ok(Proof {

@@ -66,7 +66,7 @@ impl NewDb {
             Some(problem) => Err(Error::corrupt(
                 source,
                 format!(
-                    "the state that it gives fails the check ({problem}); `memiavl verify` on the original database tells more"
+                    "the restored state fails the check ({problem}); run `memiavl verify` on the original database for details"
                 ),
             )),
             None => Ok(()),

@@ -21,7 +21,7 @@ pub struct RestoreReport {
     pub version: Version,
     /// Its app hash.
     pub app_hash: Hash,
-    /// The first of the versions that came from Go's log entries, which carry nothing to check.
+    /// The first of the versions that came from Go's log entries, which have no hash or checksum.
     /// `None` also when an expected app hash has confirmed them.
     pub unverified_from: Option<Version>,
     /// The extension items of a state-sync snapshot, if it had any.
@@ -33,7 +33,8 @@ pub struct RestoreReport {
 #[non_exhaustive]
 pub struct SavedExtensions {
     /// An archive in the new database's directory that holds only them. Read it with
-    /// [`read_extensions`](crate::state_sync::Source::read_extensions); the database has no use for it.
+    /// [`read_extensions`](crate::state_sync::Source::read_extensions); the database does not use
+    /// it.
     #[serde(serialize_with = "crate::lossy::path")]
     pub file: PathBuf,
     /// The modules that they belong to.
@@ -43,7 +44,8 @@ pub struct SavedExtensions {
 /// Builds a new database in `target` that holds one full snapshot, and verifies it.
 ///
 /// `source` is a database (ours, Cronos's or Sei's), which may be in use, or one `snapshot-N`
-/// directory with its bases beside it. `target` must be missing or empty, and stays so on failure.
+/// directory with its bases beside it. `target` must be missing or empty, and is left that way on
+/// failure.
 /// Of the options, `at_version` picks the version, and `iavl_rules`, `writer_limit`, `threads`
 /// and `on_progress` apply.
 ///

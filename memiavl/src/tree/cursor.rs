@@ -48,7 +48,7 @@ impl<'a> LeafFinder<'a> {
             if node.is_leaf() {
                 return match span.end - span.start {
                     1 => Ok((node, span)),
-                    _ => Err(layers.damaged(node, "stands below a branch of the wrong size")),
+                    _ => Err(layers.damaged(node, "is below a branch of the wrong size")),
                 };
             }
             if let Some(full) = layers.layer(node.layer()).filter(|layer| layer.is_full()) {
@@ -100,7 +100,7 @@ impl<'a> Range<'a> {
         Ok(self)
     }
 
-    /// A cursor before the first of the pairs that are left, which cannot leave them.
+    /// A cursor before the first remaining pair. It moves only within the remaining pairs.
     pub fn cursor(self) -> Cursor<'a> {
         Cursor { position: self.left.start, bounds: self.left, finder: self.front }
     }

@@ -32,7 +32,8 @@ pub enum Difference<'a> {
 
 /// The differences between two stores. It ends after an error.
 ///
-/// Leaves come in key order. Only if no leaf differs do branches come, since they then are the cause.
+/// Leaves come in key order. Branches are listed only if no leaf differs, because only then are
+/// they the cause.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;

@@ -298,7 +298,7 @@ impl<'a> Editor<'a> {
     fn touch(&mut self, node: NodeRef) -> BoxResult<NodeRef> {
         let stamp = self.stamp;
         if node.is_leaf() {
-            return Err(self.damaged(node, "stands where the heights call for a branch"));
+            return Err(self.damaged(node, "is at a position where the heights require a branch"));
         }
         if self.is_open(node) {
             let record = self.record(node)?;

@@ -20,7 +20,7 @@ pub struct Pairs<'a> {
 }
 
 impl<'a> Pairs<'a> {
-    /// The value of `key`. An empty value is a value.
+    /// The value of `key`. An empty value is different from an absent key.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<&'a [u8]>> {
         self.value_of(key.as_ref())
     }
@@ -45,7 +45,7 @@ impl<'a> Pairs<'a> {
         self.tree.root.is_none()
     }
 
-    /// The key and value that have `index` smaller keys.
+    /// The pair at position `index` in key order, counted from 0.
     pub fn get_by_index(&self, index: u64) -> Result<Option<(&'a [u8], &'a [u8])>> {
         Ok((index < self.len()).then(|| LeafFinder::new(self.tree).pair_at(index)).transpose()?)
     }
@@ -60,7 +60,7 @@ impl<'a> Pairs<'a> {
         Range::new(self.tree, 0..self.len())
     }
 
-    /// The pairs whose keys lie within `bounds`. Reversed bounds hold nothing.
+    /// The pairs whose keys lie within `bounds`. Reversed bounds give an empty range.
     pub fn range<K: AsRef<[u8]>>(&self, bounds: impl RangeBounds<K>) -> Result<Range<'a>> {
         let start = match bounds.start_bound() {
             Bound::Included(key) => count_below(self.tree, key.as_ref(), false)?,

@@ -148,10 +148,7 @@ impl LogReader {
         let content = Entry::decode(&self.buffer, self.log.dialect)
             .map_err(|error| damaged(error.to_string()))?;
         if self.log.dialect == Dialect::Sei && content.version != Some(version) {
-            return Err(damaged(format!(
-                "it says that it is version {}",
-                content.version.unwrap_or(0)
-            )));
+            return Err(damaged(format!("it records version {}", content.version.unwrap_or(0))));
         }
         Ok(Some(LogEntry { version, seal, content, path }))
     }

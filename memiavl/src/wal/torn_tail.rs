@@ -107,7 +107,7 @@ impl Evidence<'_> {
             let rest = read_from(&place.segment.path, place.offset)?;
             if matches!(damage, Damage::Unsealed) && is_go_log(&rest) {
                 return refuse(
-                    "so Go MemIAVL seems to have continued after a crash of ours; `memiavl repair` accepts its entries",
+                    "so Go MemIAVL seems to have continued after memiavl crashed; `memiavl repair` accepts its entries",
                 );
             }
             let mut synced = synced_according_to(&rest, writer);
@@ -122,7 +122,7 @@ impl Evidence<'_> {
             let may_be_ours = self.marker.is_none() && self.buffer.first() == Some(&SEAL_TAG);
             if !matches!(damage, Damage::Incomplete) || may_be_ours || !later.is_empty() {
                 return refuse(
-                    "and no interrupted write explains that; run `memiavl repair`, or restore from a backup",
+                    "and an interrupted write cannot have caused that; run `memiavl repair`, or restore from a backup",
                 );
             }
         }

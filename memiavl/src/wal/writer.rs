@@ -197,5 +197,5 @@ fn spawn_syncer(durability: Arc<Durability>) -> Option<Task<()>> {
             stop.sleep(None)?;
         }
     });
-    syncer.inspect_err(|error| tracing::warn!(%error, "each commit syncs the log itself")).ok()
+    syncer.inspect_err(|error| tracing::warn!(%error, "cannot start a sync thread, so each commit syncs the log itself")).ok()
 }

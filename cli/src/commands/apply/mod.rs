@@ -20,8 +20,8 @@ use crate::{
 
 /// Commit blocks, creating the database if needed
 ///
-/// Versions that are committed already are skipped, so an interrupted run resumes. Where a block
-/// has `roots` or `app_hash` and they do not match, nothing of it is committed.
+/// Versions that are already committed are skipped, so the same command resumes an interrupted run.
+/// If a block's `roots` or `app_hash` do not match the result, the block is not committed.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -157,7 +157,7 @@ impl Applier<'_> {
         if latest == 0 {
             if version > 1 {
                 tracing::warn!(
-                    "starting an empty chain at version {version}; to join a chain there, `memiavl restore` its state first"
+                    "starting an empty chain at version {version}; to join an existing chain at that version, `memiavl restore` its state first"
                 );
             }
             self.db.set_initial_version(version)?;

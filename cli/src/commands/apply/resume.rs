@@ -48,7 +48,7 @@ impl Resume {
             && block.version < self.log_starts.max(db.earliest_version()?)
         {
             tracing::warn!(
-                "{}: version {} is older than the database's history, so it may be of another chain",
+                "{}: version {} is older than the database's history, so it cannot be checked, and may be of another chain",
                 block.origin,
                 block.version
             );

@@ -30,7 +30,7 @@ Examples:
 pub struct Args {
     /// A database, a node's home or data directory, or one snapshot-N directory
     a: PathBuf,
-    /// Another, or the same
+    /// The database or snapshot to compare with A; it may be A itself
     b: PathBuf,
     /// The version of A [default: its latest]
     #[arg(long, value_name = "N")]
@@ -38,7 +38,7 @@ pub struct Args {
     /// The version of B [default: its latest]
     #[arg(long, value_name = "N")]
     version_b: Option<Version>,
-    /// The version of both
+    /// The version of both A and B
     #[arg(long, value_name = "N", conflicts_with_all = ["version_a", "version_b"])]
     version: Option<Version>,
     /// List the keys of this store only
@@ -47,7 +47,7 @@ pub struct Args {
     /// List at most N differences of each store
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
-    /// The chain's rules, for directories of Go's that do not tell
+    /// The chain's IAVL rules, for Go MemIAVL directories that do not record them
     #[arg(long, value_name = "v0|v1")]
     iavl_rules: Option<IavlRules>,
     #[command(flatten)]
@@ -91,7 +91,7 @@ impl Args {
         match find_divergence(&a, &b) {
             Ok(Some(divergence)) => print_divergence(divergence, output)?,
             Ok(None) => {}
-            Err(error) => tracing::warn!("cannot tell at which version they part: {error:#}"),
+            Err(error) => tracing::warn!("cannot find the first version that differs: {error:#}"),
         }
         for (name, sides) in differing
             .into_iter()
@@ -201,11 +201,15 @@ impl Args {
 fn print_divergence(divergence: Divergence, output: &mut Output) -> Result<()> {
     let (kind, version, text) = match divergence {
         Divergence::At(version) => ("parted_at", version, "they part"),
-        Divergence::AtOrBefore(version) => {
-            ("parted_by", version, "the logs start too late; they differ already")
-        }
+        Divergence::AtOrBefore(version) => (
+            "parted_by",
+            version,
+            "the logs start too late to show the first difference; they differ already",
+        ),
         Divergence::NoneThrough(_) if output.json => return Ok(()),
-        Divergence::NoneThrough(version) => ("", version, "one is only ahead; they agree"),
+        Divergence::NoneThrough(version) => {
+            ("", version, "one side is only ahead of the other; they agree")
+        }
     };
     match output.json {
         true => output

@@ -148,7 +148,7 @@ type Row = [String; 5];
 
 fn describe_base(base: &TrimmedBase) -> Row {
     let (version, size) = (base.version.to_string(), HumanBytes(base.bytes).to_string());
-    let note = "pruned, but for the stores that later snapshots stand on";
+    let note = "pruned, except for the stores that later snapshots need";
     [version, "base only".into(), size, String::new(), note.into()]
 }
 

@@ -49,7 +49,7 @@ pub(super) fn distrust_marker(log: &mut Log) -> Result<Option<String>> {
         Err(error) => Some(error.to_string()),
         Ok(Some(WriterMarker { synced, open_writer: Some(_), .. })) => {
             go_has_continued(log, synced)?
-                .then(|| "Go MemIAVL has continued the log after a crash of ours".into())
+                .then(|| "Go MemIAVL has continued the log after memiavl crashed".into())
         }
         Ok(_) => None,
     };

@@ -120,7 +120,7 @@ impl RepairPlan {
             || self.strays().next().is_some()
             || (self.route.is_torn && !rebuilt.is_empty());
         let mut problems = self.problems.clone();
-        problems.extend(self.strays().map(|stray| format!("{} is no store", stray.display())));
+        problems.extend(self.strays().map(|stray| format!("{} is not a store", stray.display())));
         Ok(RepairReport {
             version: end.state.version,
             app_hash: end.state.app_hash,

@@ -15,19 +15,20 @@ pub struct RepairReport {
     pub app_hash: Hash,
     /// The damage that was found, besides that in the rebuilt files.
     pub problems: Vec<Problem>,
-    /// What is derived anew, relative to the database's directory. That loses nothing.
+    /// The files that are rebuilt without loss, relative to the database's directory.
     #[serde(serialize_with = "lossy::list")]
     pub rebuilt: Vec<PathBuf>,
-    /// How many blocks after `version` the database shows signs of. They go.
+    /// How many blocks after `version` the database is known to have had. They are removed.
     pub dropped_blocks: u32,
-    /// The snapshots that go.
+    /// The snapshots that are removed.
     pub dropped_snapshots: Vec<Version>,
     /// Set if damage cuts off the log's start: only blocks after this version stay in it.
     pub dropped_log_through: Option<Version>,
-    /// The directory, within the database's, that keeps every file that goes or is cut.
+    /// The directory, within the database's, that keeps every file that is removed or truncated.
     #[serde(serialize_with = "lossy::optional")]
     pub kept_in: Option<PathBuf>,
-    /// The first of the latest versions that rest on Go's log entries, which carry nothing to check.
+    /// The versions from this one on are unverified: they depend on Go's log entries, which have no
+    /// hash or checksum.
     pub unverified_from: Option<Version>,
 }
 

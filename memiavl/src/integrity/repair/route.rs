@@ -132,7 +132,8 @@ impl Router<'_> {
                     after = Replayed::new(saved.state.clone());
                 }
                 Some(_) => {
-                    let detail = format!("it does not lead to the snapshot of version {next}");
+                    let detail =
+                        format!("replaying it does not give the snapshot of version {next}");
                     return Err(Error::corrupt(&self.log.dir, detail));
                 }
                 None => compact_now(&mut after.state)?,

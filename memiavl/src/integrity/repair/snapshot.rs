@@ -156,7 +156,12 @@ impl<'a> Salvager<'a> {
             listed => separate_damage(self.derive(snapshot, version, listed, sum, sealed))?
                 .ok()
                 .flatten()
-                .ok_or_else(|| Error::corrupt(&path, "nothing shows what it must contain"))?,
+                .ok_or_else(|| {
+                    Error::corrupt(
+                        &path,
+                        "it cannot be rebuilt, because no other file confirms its content",
+                    )
+                })?,
         };
 
         let mut rebuilds = Vec::new();

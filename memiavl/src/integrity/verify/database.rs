@@ -73,7 +73,7 @@ fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier)
     }) {
         Ok(Some(_)) => {}
         Ok(None) => verifier.report.warnings.push(format!(
-            "{} is not a link; the next writer mends that",
+            "{} is not a link; the next writer repairs it",
             db.join(dir::CURRENT).display()
         )),
         Err(error) => verifier.note(error),
@@ -176,7 +176,7 @@ fn check_log(
             Some(Ok(saved)) if saved.app_hash == at.state.app_hash => at = Replayed::new(saved),
             Some(Ok(saved)) => {
                 let detail = format!(
-                    "its app hash is {}, and the log leads to {}",
+                    "its app hash is {}, but replaying the log gives {}",
                     saved.app_hash, at.state.app_hash
                 );
                 return Err(Error::corrupt(dir::path(manager.dir(), version), detail));
@@ -192,7 +192,7 @@ fn check_log(
     }
 
     let torn = reader.torn.map(|torn| {
-        format!("{torn}: a write that is under way, or a torn one that the next writer cuts")
+        format!("{torn}: this is a write in progress, or a torn write that the next writer removes")
     });
     let rollback = control.rollback_to.map(|version| {
         format!("a rollback to version {version} has begun; the next writer completes it")

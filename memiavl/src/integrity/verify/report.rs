@@ -14,11 +14,12 @@ pub struct VerifyReport {
     pub version: Option<Version>,
     /// Its app hash.
     pub app_hash: Option<Hash>,
-    /// All that is wrong.
+    /// Every problem that was found.
     pub problems: Vec<Problem>,
-    /// What is odd and loses nothing, such as a torn write or a missing index.
+    /// Findings that lose no data, such as a torn write or a missing index.
     pub warnings: Vec<String>,
-    /// The first of the latest versions that rest on Go's log entries, which carry nothing to check.
+    /// The versions from this one on are unverified: they depend on Go's log entries, which have no
+    /// hash or checksum.
     pub unverified_from: Option<Version>,
 }
 
@@ -55,7 +56,7 @@ pub struct Problem {
     pub file: Option<PathBuf>,
     /// The store that it concerns.
     pub store: Option<String>,
-    /// The key at which it is. Serialised as hex.
+    /// The key that it concerns. Serialised as hex.
     #[serde(serialize_with = "as_hex")]
     pub key: Option<Vec<u8>>,
     /// What is wrong, with the file.

@@ -155,7 +155,7 @@ impl<'a> Check<'a> {
             branch.children.map(|child| self.at(node, self.layers.height_and_size(child)));
         let (left, right) = (left?.1, right?.1);
         let adds_up = left > 0 && right > 0 && left.checked_add(right) == Some(branch.size);
-        self.require(adds_up, node, "has a size that its children do not add up to")
+        self.require(adds_up, node, "has a size that is not the sum of its children's sizes")
     }
 
     fn summarise(self, node: NodeRef) -> BoxResult<Subtree<'a>> {
@@ -176,7 +176,7 @@ impl<'a> Check<'a> {
         let require = |holds, what| self.require(holds, node, what);
         require(
             left.size.checked_add(right.size) == Some(branch.size),
-            "has a size that its children do not add up to",
+            "has a size that is not the sum of its children's sizes",
         )?;
         require(
             left.height.max(right.height).checked_add(1) == Some(branch.height),
@@ -199,7 +199,7 @@ impl<'a> Check<'a> {
                 Shortcut { pair_offset, left_is_leaf: left.size == 1, right_size: right.size };
             require(
                 *stored == IndexRecord::new(branch.probe, shortcut),
-                "has an index entry that leads elsewhere",
+                "has an index entry that points at the wrong place",
             )?;
         }
         let go_node = full.and_then(|layer| layer.go_node(node.index()));
@@ -226,13 +226,13 @@ impl<'a> Check<'a> {
             compare(
                 leaf,
                 hash,
-                "does not hash to its hash: the record or its pair in kvs has changed",
+                "does not match its stored hash: the record or its pair in kvs has changed",
             )?;
         }
         for pair in std::mem::take(&mut waiting.branches).chunks(2) {
             let hashes = BranchMessage::digest(kernel, [&pair[0].1, &pair[pair.len() - 1].1]);
             for (&(branch, _), hash) in pair.iter().zip(hashes) {
-                compare(branch, hash, "does not hash to its hash")?;
+                compare(branch, hash, "does not match its stored hash")?;
             }
         }
         Ok(())

@@ -20,7 +20,7 @@ pub struct BackupInfo {
     pub created: u64,
     /// The directory of the database that it copies.
     pub source: String,
-    /// How often that database had been rolled back.
+    /// The rollback count of that database.
     pub branch: u64,
     /// The oldest version that it restores.
     pub earliest_version: Version,

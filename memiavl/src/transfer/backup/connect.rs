@@ -34,7 +34,7 @@ pub(super) fn environment() -> Vec<(String, String)> {
 pub(super) fn connect(text: &str, settings: &[(String, String)]) -> Result<Bucket> {
     let unusable = |why: &dyn std::fmt::Display| {
         Error::invalid_options(format!(
-            "{text:?} is no backup URL ({why}); write file:///absolute/path or s3://bucket/prefix"
+            "{text:?} is not a backup URL ({why}); write file:///absolute/path or s3://bucket/prefix"
         ))
     };
     let url = Url::parse(text);
@@ -55,7 +55,7 @@ pub(super) fn connect(text: &str, settings: &[(String, String)]) -> Result<Bucke
         }
         ("file", _) => return Err(unusable(&"its path is not absolute")),
         ("s3", Some(bucket)) if is_plain(bucket) => (Arc::new(s3(bucket, settings)?), None),
-        ("s3", _) => return Err(unusable(&"it names no possible bucket")),
+        ("s3", _) => return Err(unusable(&"it has no valid bucket name")),
         _ => return Err(unusable(&"its scheme is not supported")),
     };
     let runtime = Runtime::new().context("start threads for", text.as_ref())?;

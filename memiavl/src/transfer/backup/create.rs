@@ -30,7 +30,7 @@ use crate::{
 // The oldest of the log is what the node prunes next, so a slow upload may never win that race.
 const ATTEMPTS_WITH_HISTORY: usize = 3;
 
-/// What a backup does besides the usual.
+/// Options for a backup.
 #[derive(Debug, Clone, Copy, Default)]
 #[must_use]
 pub struct BackupOptions {

@@ -19,8 +19,8 @@ use crate::{
 // As many as S3 deletes in one request.
 const BATCH: usize = 1000;
 
-/// Which backups go. The first two rules count each source directory's backups on their own, and
-/// never take its last one.
+/// Which backups to remove. The first two rules count the backups of each source directory
+/// separately, and never remove its last backup.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Expiry {
@@ -36,7 +36,7 @@ pub enum Expiry {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct ExpireReport {
-    /// The ids of the backups that go, oldest first.
+    /// The ids of the removed backups, oldest first.
     pub expired: Vec<String>,
     /// The ids of those that stay.
     pub kept: Vec<String>,
@@ -47,7 +47,7 @@ pub struct ExpireReport {
 }
 
 impl BackupStore {
-    /// Removes backups. Fails with [`Error::BackupBusy`], and removes nothing, while one is made.
+    /// Removes backups. Fails with [`Error::BackupBusy`], and removes nothing, while a backup runs.
     pub fn expire(&self, expiry: &Expiry) -> Result<ExpireReport> {
         if self.bucket.directory.as_ref().is_some_and(|directory| !directory.is_dir()) {
             return Err(self.bucket.no_backup("backup".into()));

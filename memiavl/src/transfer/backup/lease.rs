@@ -120,7 +120,7 @@ impl Drop for Lease<'_> {
         self.renewer.abort();
         let _ = self.bucket.runtime.wait(&mut self.renewer);
         if let Err(error) = self.bucket.delete(std::slice::from_ref(&self.name)) {
-            tracing::warn!(%error, "cannot give up a lease; it lapses in 10 minutes");
+            tracing::warn!(%error, "cannot release a lease; it expires in 10 minutes");
         }
     }
 }

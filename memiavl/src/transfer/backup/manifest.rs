@@ -127,7 +127,7 @@ impl Manifest {
             // After the empty snapshot comes the initial version, whatever that is.
             let follows = range.first > reached && (reached == 0 || range.first - 1 == reached);
             if !follows || range.last < range.first {
-                return Err(format!("its log is impossible after version {reached}"));
+                return Err(format!("its log is invalid after version {reached}"));
             }
             if range.blob.len > MAX_RANGE_BYTES {
                 return Err(format!(

@@ -82,7 +82,7 @@ pub(super) fn read(
 ) -> Result<()> {
     let damaged = |why: &dyn std::fmt::Display| {
         let advice = "`memiavl backup --verify` replaces it if the database still has its \
-                      content; else restore another backup";
+                      content; otherwise restore another backup";
         Error::corrupt(bucket.url_of(name), format!("{why}; {advice}"))
     };
     let unreadable = |error: io::Error| error.downcast().unwrap_or_else(|error| damaged(&error));

@@ -10,8 +10,9 @@ use crate::{Error, ExportNode, Progress, Result, Stage, View};
 
 /// Writes a view as a state-sync stream, in bounded steps and bounded memory.
 ///
-/// Any number can run beside commits and snapshots. Each node is checked against its hash, so a
-/// damaged file is an error. After an error it refuses to go on.
+/// Any number can run at the same time as commits and snapshots. Each node is checked against its
+/// hash, so a
+/// damaged file is an error. After an error it cannot continue.
 #[must_use]
 pub struct Exporter<W: Write> {
     view: View,
@@ -52,7 +53,7 @@ impl<W: Write> Exporter<W> {
         }
     }
 
-    /// Adds an item after the stores, whose rest is written first.
+    /// Writes the rest of the stores, and then adds an extension item.
     pub fn add_extension(&mut self, item: ExtensionItem) -> Result<()> {
         self.step(u64::MAX)?;
         self.in_extension |= matches!(item, ExtensionItem::Start { .. });

@@ -32,7 +32,7 @@ const MAX_EXTENSION_NAME_LEN: usize = 255;
 /// Builds a new database in `target` from a state-sync snapshot, in bounded memory.
 ///
 /// The stream is not trusted, and carries no app hash: compare the result with the chain's.
-/// `target` must be missing or empty, and stays so on failure, also if
+/// `target` must be missing or empty, and is left that way on failure, also if
 /// the app hash is not the expected one. Of the options, `iavl_rules`, `at_version`,
 /// `max_decompression_ratio`, `threads` and `on_progress` apply.
 pub fn import(

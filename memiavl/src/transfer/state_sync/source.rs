@@ -37,7 +37,7 @@ enum Form<'a> {
 
 impl<'a> Source<'a> {
     /// The archive of `<app>d snapshots dump`, also unzipped or unpacked, or a node's chunk
-    /// directory `data/snapshots/<height>/3`, which has no hashes and tells its height by its name.
+    /// directory `data/snapshots/<height>/3`, which has no hashes and whose path gives the height.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         if let Some(dir) = chunk_directory(path) {
@@ -75,7 +75,7 @@ impl<'a> Source<'a> {
         Self { form: Form::Stream(Box::new(stream), version), bytes: 0 }
     }
 
-    /// Hands `each` the extension items, and returns the version that they belong to.
+    /// Calls `each` with every extension item, and returns the version that they belong to.
     /// The options apply as in [`import`](super::import).
     pub fn read_extensions<E: From<Error>>(
         self,
@@ -127,7 +127,7 @@ impl<'a> Source<'a> {
                     .or(options.at_version);
                 let unknown = || {
                     Error::invalid_options(format!(
-                        "{} does not tell its height; give the version (--version N)",
+                        "{} does not record its height; give the version (--version N)",
                         dir.display()
                     ))
                 };
