@@ -212,5 +212,5 @@ fn spawn_syncer(durability: Arc<Durability>) -> Option<Task<()>> {
             }
         }
     });
-    syncer.inspect_err(|error| tracing::warn!(%error, "each commit syncs the log itself")).ok()
+    syncer.inspect_err(|error| tracing::warn!(%error, "cannot start a sync thread, so each commit syncs the log itself")).ok()
 }
