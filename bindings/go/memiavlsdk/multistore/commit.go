@@ -22,6 +22,10 @@ func (s *Store) Commit() types.CommitID {
 	defer s.relayEvents()
 	next := *s.loaded.Load()
 	head := must(s.working.commit(next.db))
+	if !s.committed {
+		s.committed = true
+		s.mark.clear(s.config.Logger)
+	}
 	next.last = memiavl.Commit{Version: head.Version(), AppHash: head.AppHash()}
 	if s.snapshotInterval > 0 && uint64(head.Version())%s.snapshotInterval == 0 {
 		s.holdForSnapshot(head)

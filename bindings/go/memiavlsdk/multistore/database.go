@@ -17,10 +17,21 @@ import (
 
 // database is opened on first need: an upgrade's store loader asks for the version before it loads.
 type database struct {
-	lock   sync.Mutex
-	db     *memiavl.DB
-	config string
-	closed bool
+	lock      sync.Mutex
+	db        *memiavl.DB
+	config    string
+	importing *runningImport
+}
+
+// checkAvailable needs the database's lock.
+func (s *Store) checkAvailable() error {
+	switch {
+	case s.closing.Err() != nil:
+		return memiavl.ErrClosed
+	case s.database.importing.isRunning():
+		return fmt.Errorf("%s is being restored from a snapshot", s.config.Dir)
+	}
+	return nil
 }
 
 // open returns the database, which it opens again if the settings have changed.
@@ -32,8 +43,8 @@ func (s *Store) open() (*memiavl.DB, error) {
 	d := &s.database
 	d.lock.Lock()
 	defer d.lock.Unlock()
-	if d.closed {
-		return nil, memiavl.ErrClosed
+	if err := s.checkAvailable(); err != nil {
+		return nil, err
 	}
 	if d.db != nil && d.config == config {
 		return d.db, nil
@@ -110,12 +121,16 @@ func (s *Store) releaseViews() {
 
 // Close discards uncommitted writes, syncs the log and releases the database for good.
 // Closing again does nothing.
+//
+// A running [Store.Snapshot] or [Store.Restore] fails. A restore that has all its items and is
+// checking them keeps the directory locked until it is done, or the process exits.
 func (s *Store) Close() error {
+	s.beginClosing()
 	s.releaseViews()
 	s.database.lock.Lock()
 	defer s.database.lock.Unlock()
 	defer s.relayEvents()
-	s.database.closed = true
+	s.database.importing.awaitCleanup()
 	return s.database.release()
 }
 

@@ -1,8 +1,8 @@
 package multistore
 
 import (
-	"bytes"
 	"compress/zlib"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -23,7 +23,8 @@ import (
 // Restore builds the state at a height from state-sync items, which are not trusted, and loads it.
 // It returns the first item of the extensions, if there are any.
 //
-// Nothing may have been committed. After a failure that is still so, and another snapshot can be tried.
+// The database must be empty, or hold only what an earlier run of the node has restored. After a
+// failure it is empty, and another snapshot can be tried. [Store.Close] makes it fail.
 func (s *Store) Restore(height uint64, format uint32, in protoio.Reader) (snapshottypes.SnapshotItem, error) {
 	var none snapshottypes.SnapshotItem
 	if format != snapshottypes.CurrentFormat {
@@ -32,47 +33,132 @@ func (s *Store) Restore(height uint64, format uint32, in protoio.Reader) (snapsh
 	if height == 0 || height > math.MaxUint32 {
 		return none, errorsmod.Wrapf(snapshottypes.ErrInvalidMetadata, "cannot restore height %d", height)
 	}
-	items := s.newItemStream(in)
-	err := s.replaceEmptyDatabase(func(config string) error {
-		_, err := memiavl.Import(s.config.Dir, items, memiavl.ImportOptions{Version: uint32(height), Settings: config})
-		return err
-	})
+	old, err := s.replaceableVersion()
 	if err != nil {
 		return none, err
 	}
-	return items.next, nil
+	var next snapshottypes.SnapshotItem
+	// The loaded version outlives its database, so readers see it meanwhile.
+	running, err := s.startImport(old, uint32(height))
+	if err == nil {
+		next, err = running.feed(in, s.iavlStores())
+	}
+	// Views of the replaced state would answer for the new one at the same height.
+	s.history.close()
+	if err := errors.Join(err, s.LoadLatestVersion()); err != nil {
+		return none, err
+	}
+	s.restored = true
+	return next, nil
 }
 
-// replaceEmptyDatabase loads what build has made or, if that failed, a new empty database.
-func (s *Store) replaceEmptyDatabase(build func(config string) error) error {
+// replaceableVersion returns the database's version, unless a restore would lose something.
+func (s *Store) replaceableVersion() (uint32, error) {
 	db, err := s.open()
 	if err != nil {
-		return err
+		return 0, err
 	}
 	latest, err := latestCommit(db)
+	if err != nil || latest.Version == 0 {
+		return 0, err
+	}
+	earliest, err := db.EarliestVersion()
 	if err != nil {
-		return err
+		return 0, err
 	}
-	if latest.Version > 0 {
-		return fmt.Errorf("%s already has version %d; move it away to restore a snapshot", s.config.Dir, latest.Version)
+	if s.restored || earliest != latest.Version || !s.mark.names(latest.Version) {
+		return 0, fmt.Errorf("%s already has version %d; move it away to restore a snapshot", s.config.Dir, latest.Version)
 	}
-	// The loaded version outlives its database, so readers see an empty state meanwhile.
-	d := &s.database
-	d.lock.Lock()
-	if err = d.release(); err == nil {
-		err = removeEmptyDatabase(s.config.Dir)
-	}
-	if err == nil {
-		err = build(d.config)
-	}
-	d.lock.Unlock()
-	return errors.Join(err, s.LoadLatestVersion())
+	s.config.Logger.Warn("replacing a restored state that no block has followed", "version", latest.Version)
+	return latest.Version, nil
 }
 
-// removeEmptyDatabase keeps the directory, which may be a link or a mount point, and any file that
-// is not the database's. Wherever it is interrupted, the rest opens as an empty database.
-func removeEmptyDatabase(dir string) error {
-	snapshot := filepath.Join(dir, fmt.Sprintf("snapshot-%020d", 0))
+// runningImport is the library's half of a restore. It has a goroutine of its own and holds no
+// lock, because the SDK's reader cannot be interrupted, and waits for ever once the node stops.
+type runningImport struct {
+	stream *io.PipeWriter
+	// Closed once the library has all items, and checks them.
+	streamed chan struct{}
+	done     chan struct{}
+	err      error
+}
+
+// startImport removes the database, which is at version old, and starts to build the new one.
+func (s *Store) startImport(old, version uint32) (*runningImport, error) {
+	d := &s.database
+	d.lock.Lock()
+	defer d.lock.Unlock()
+	if err := s.checkAvailable(); err != nil {
+		return nil, err
+	}
+	if err := d.release(); err != nil {
+		return nil, err
+	}
+	if err := removeDatabase(s.config.Dir, old); err != nil {
+		return nil, err
+	}
+	if err := s.mark.write(version); err != nil {
+		s.config.Logger.Warn("if the node stops before its first block, the database must be removed for another state sync", "err", err)
+	}
+	items, stream := io.Pipe()
+	running := &runningImport{stream: stream, streamed: make(chan struct{}), done: make(chan struct{})}
+	options := memiavl.ImportOptions{Version: version, Settings: d.config}
+	d.importing = running
+	go func() {
+		defer close(running.done)
+		defer items.Close()
+		defer context.AfterFunc(s.closing, func() { stream.CloseWithError(memiavl.ErrClosed) })()
+		if _, running.err = memiavl.Import(s.config.Dir, items, options); running.err != nil {
+			s.mark.clear(s.config.Logger)
+		}
+	}()
+	return running, nil
+}
+
+func (r *runningImport) isRunning() bool {
+	if r == nil {
+		return false
+	}
+	select {
+	case <-r.done:
+		return false
+	default:
+		return true
+	}
+}
+
+// feed hands over the items, and waits for the result.
+func (r *runningImport) feed(in protoio.Reader, stores map[string]bool) (next snapshottypes.SnapshotItem, err error) {
+	// Deferred, so that a reader that panics leaves no import behind.
+	err = io.ErrUnexpectedEOF
+	defer func() {
+		r.stream.CloseWithError(err)
+		<-r.done
+		err = r.err
+	}()
+	if next, err = encodeItems(in, stores, r.stream); err == nil {
+		close(r.streamed)
+	}
+	return next, err
+}
+
+// awaitCleanup waits until an interrupted import has removed its files. The check at the end cannot
+// be interrupted and reads the whole state, so it is left to run; the process may exit under it.
+func (r *runningImport) awaitCleanup() {
+	if r == nil {
+		return
+	}
+	select {
+	case <-r.done:
+	case <-r.streamed:
+	}
+}
+
+// removeDatabase removes one that has a single version. It keeps the directory, which may be a link
+// or a mount point, and any file that is not the database's. Wherever it is interrupted, the rest
+// opens at that version or empty.
+func removeDatabase(dir string, version uint32) error {
+	snapshot := filepath.Join(dir, fmt.Sprintf("snapshot-%020d", version))
 	for _, name := range databaseFiles {
 		if err := os.RemoveAll(filepath.Join(dir, name)); err != nil {
 			return err
@@ -85,56 +171,39 @@ func removeEmptyDatabase(dir string) error {
 // What a database has beside its snapshots and its lock.
 var databaseFiles = []string{"wal", "current", "__control", "__writer"}
 
-// itemStream turns the SDK's items back into the stream that the library reads, up to the first
-// that belongs to no store.
-type itemStream struct {
-	in protoio.Reader
-	// The mounted stores that have not come yet.
-	awaited  map[string]bool
-	encoded  bytes.Buffer
-	deflater *zlib.Writer
-	items    protoio.Writer
-	next     snapshottypes.SnapshotItem
-	ended    bool
-}
-
-func (s *Store) newItemStream(in protoio.Reader) *itemStream {
-	stream := &itemStream{in: in, awaited: map[string]bool{}}
+func (s *Store) iavlStores() map[string]bool {
+	names := map[string]bool{}
 	for key, kind := range s.mounts {
 		if kind == types.StoreTypeIAVL {
-			stream.awaited[key.Name()] = true
+			names[key.Name()] = true
 		}
 	}
-	stream.deflater = must(zlib.NewWriterLevel(&stream.encoded, zlib.NoCompression))
-	stream.items = protoio.NewDelimitedWriter(stream.deflater)
-	return stream
+	return names
 }
 
-func (s *itemStream) Read(buffer []byte) (int, error) {
-	for s.encoded.Len() == 0 && !s.ended {
-		if err := s.encodeItem(); err != nil {
-			return 0, err
+// encodeItems turns the SDK's items back into the stream that the library reads, and returns the
+// first that belongs to no store. It takes each store out of awaited as it comes.
+func encodeItems(in protoio.Reader, awaited map[string]bool, out io.Writer) (none snapshottypes.SnapshotItem, _ error) {
+	deflater := must(zlib.NewWriterLevel(out, zlib.NoCompression))
+	items := protoio.NewDelimitedWriter(deflater)
+	for {
+		var item snapshottypes.SnapshotItem
+		if err := in.ReadMsg(&item); err != nil && !errors.Is(err, io.EOF) {
+			return none, fmt.Errorf("cannot read the state-sync snapshot: %w", err)
+		}
+		switch store := item.GetStore(); {
+		case store != nil && !awaited[store.Name]:
+			return none, errorsmod.Wrapf(types.ErrLogic, "the snapshot repeats store %.100q, or it is not mounted", store.Name)
+		case store != nil:
+			delete(awaited, store.Name)
+		case item.GetIAVL() != nil:
+		case len(awaited) > 0:
+			return none, errorsmod.Wrapf(types.ErrLogic, "the snapshot lacks the mounted stores %q", slices.Sorted(maps.Keys(awaited)))
+		default:
+			return item, deflater.Close()
+		}
+		if err := items.WriteMsg(&item); err != nil {
+			return none, err
 		}
 	}
-	return s.encoded.Read(buffer)
-}
-
-func (s *itemStream) encodeItem() error {
-	var item snapshottypes.SnapshotItem
-	if err := s.in.ReadMsg(&item); err != nil && !errors.Is(err, io.EOF) {
-		return fmt.Errorf("cannot read the state-sync snapshot: %w", err)
-	}
-	switch store := item.GetStore(); {
-	case store != nil && !s.awaited[store.Name]:
-		return errorsmod.Wrapf(types.ErrLogic, "the snapshot repeats store %.100q, or it is not mounted", store.Name)
-	case store != nil:
-		delete(s.awaited, store.Name)
-	case item.GetIAVL() != nil:
-	case len(s.awaited) > 0:
-		return errorsmod.Wrapf(types.ErrLogic, "the snapshot lacks the mounted stores %q", slices.Sorted(maps.Keys(s.awaited)))
-	default:
-		s.next, s.ended = item, true
-		return s.deflater.Close()
-	}
-	return s.items.WriteMsg(&item)
 }

@@ -36,7 +36,7 @@ func (s *Store) holdForSnapshot(view *memiavl.View) {
 }
 
 // Snapshot writes the stores at a height as state-sync items, byte for byte the stock store's.
-// Commits and pruning go on beside it.
+// Commits and pruning go on beside it, and [Store.Close] makes it fail.
 func (s *Store) Snapshot(height uint64, out protoio.Writer) error {
 	view, err := s.viewToExport(height)
 	if err != nil {
@@ -57,7 +57,7 @@ func (s *Store) Snapshot(height uint64, out protoio.Writer) error {
 		return err
 	}
 	items := protoio.NewDelimitedReader(inflated, math.MaxInt32)
-	for {
+	for s.closing.Err() == nil {
 		var item snapshottypes.SnapshotItem
 		if err := items.ReadMsg(&item); errors.Is(err, io.EOF) {
 			return nil
@@ -68,6 +68,7 @@ func (s *Store) Snapshot(height uint64, out protoio.Writer) error {
 			return err
 		}
 	}
+	return memiavl.ErrClosed
 }
 
 // viewToExport returns a view for the caller to close.

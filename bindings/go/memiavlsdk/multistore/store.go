@@ -5,6 +5,7 @@
 package multistore
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"sync"
@@ -22,7 +23,8 @@ import (
 
 // Config says where a [Store] keeps its state, and who hears from it.
 type Config struct {
-	// Dir is the database's directory. It is created if it is missing.
+	// Dir is the database's directory. It is created if it is missing. From the start of a restore
+	// to the next commit, a small file lies beside it, with ".state-sync" added to its name.
 	Dir string
 	// Settings is the [memiavl] table of app.toml; docs/configuration.md has its keys.
 	Settings map[string]any
@@ -48,6 +50,14 @@ type Store struct {
 	metrics          metrics.StoreMetrics
 	listeners        map[types.StoreKey]*types.MemoryListener
 	problemsLoggedAt time.Time
+
+	// Done from the start of Close on.
+	closing      context.Context
+	beginClosing context.CancelFunc
+
+	mark restoreMark
+	// Whether this Store has restored a snapshot, and whether it has committed a block.
+	restored, committed bool
 
 	traceLock    sync.Mutex
 	traceWriter  io.Writer
@@ -87,7 +97,9 @@ func New(config Config) *Store {
 		pruning:   pruningtypes.NewPruningOptions(pruningtypes.PruningNothing),
 		metrics:   metrics.NewNoOpMetrics(),
 		listeners: map[types.StoreKey]*types.MemoryListener{},
+		mark:      restoreMarkOf(config.Dir),
 	}
+	s.closing, s.beginClosing = context.WithCancel(context.Background())
 	s.loaded.Store(&loaded{})
 	return s
 }

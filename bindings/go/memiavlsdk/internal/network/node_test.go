@@ -39,6 +39,8 @@ type node struct {
 
 	process *os.Process
 	exited  chan struct{}
+	// Valid once exited is closed.
+	exitError error
 }
 
 func (net *network) addNode(name string, kind storeKind) *node {
@@ -111,19 +113,23 @@ func (n *node) exampled(arguments ...string) string {
 func (n *node) logPath() string { return filepath.Join(n.dir, n.name+".log") }
 
 func (n *node) start() {
+	n.launch()
+	n.await(n.name+" answers", func() bool { return n.height() >= 0 })
+}
+
+func (n *node) launch(flags ...string) {
 	n.writeConfig()
 	log := must(os.OpenFile(n.logPath(), os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600))
 	defer log.Close()
-	command := n.command(n.exampledPath, "start", "--log_no_color", "--home", n.home())
+	command := n.command(n.exampledPath, append([]string{"start", "--log_no_color", "--home", n.home()}, flags...)...)
 	command.Stdout, command.Stderr = log, log
 	check(command.Start())
 	exited := make(chan struct{})
 	n.process, n.exited = command.Process, exited
 	go func() {
 		defer close(exited)
-		_ = command.Wait()
+		n.exitError = command.Wait()
 	}()
-	n.await(n.name+" answers", func() bool { return n.height() >= 0 })
 }
 
 func (n *node) hasExited() bool {
