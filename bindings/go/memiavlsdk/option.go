@@ -39,7 +39,8 @@ incremental-interval = 1000
 
 // Option makes the application keep its state in data/memiavl.db if memiavl.enable is set, and
 // otherwise changes nothing. The arguments are those that the application was created with.
-// Closing the application closes the store.
+// Each key of [memiavl] can also come from the environment, a flag or viper's Set, as the SDK's
+// own do. Closing the application closes the store.
 //
 // It must come before the other options, because they configure whichever store they find.
 func Option(db dbm.DB, appOpts servertypes.AppOptions) func(*baseapp.BaseApp) {
@@ -47,6 +48,9 @@ func Option(db dbm.DB, appOpts servertypes.AppOptions) func(*baseapp.BaseApp) {
 		home := cast.ToString(appOpts.Get(flags.FlagHome))
 		dir := filepath.Join(home, "data", "memiavl.db")
 		logger := app.Logger().With(log.ModuleKey, "memiavl")
+		if err := checkIsTable(appOpts); err != nil {
+			panic(err)
+		}
 		enable, err := cast.ToBoolE(appOpts.Get("memiavl.enable"))
 		switch {
 		case err != nil:
@@ -61,7 +65,7 @@ func Option(db dbm.DB, appOpts servertypes.AppOptions) func(*baseapp.BaseApp) {
 		}
 		store := multistore.New(multistore.Config{
 			Dir:      dir,
-			Settings: cast.ToStringMap(appOpts.Get("memiavl")),
+			Settings: readSettings(appOpts, logger),
 			StockDB:  db,
 			Logger:   logger,
 			OnMetric: emit,
