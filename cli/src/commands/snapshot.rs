@@ -3,17 +3,19 @@ use std::path::PathBuf;
 use anyhow::Result;
 use indicatif::HumanBytes;
 use memiavl::{Db, HealthProblem, SnapshotKind};
+use serde_json::json;
 
 use crate::{
     locate,
     output::{Output, or_blank},
+    owner, retention,
     settings::{Settings, warn_of_unknown_trees},
 };
 
 /// Write a snapshot of the latest version
 ///
-/// Old snapshots are then pruned as the database's last committing writer would, or as
-/// --keep-recent says. If there is neither, nothing is pruned.
+/// Old snapshots are then pruned according to --keep-recent, or else to the settings that the
+/// database remembers from its last writer. Without either, nothing is pruned.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -26,7 +28,7 @@ pub struct Args {
     /// Write the whole state, in Go's format
     #[arg(long, conflicts_with = "incremental")]
     full: bool,
-    /// Write only what has changed, if there is a snapshot to stand on
+    /// Write only what has changed, if there is an earlier snapshot to use as a base
     #[arg(long)]
     incremental: bool,
     #[command(flatten)]
@@ -35,7 +37,9 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let mut db = Db::open(locate::database(&self.db)?, self.settings.options()?)?;
+        let dir = locate::database(&self.db)?;
+        owner::check_may_write(&dir)?;
+        let mut db = Db::open(&dir, self.settings.options()?)?;
         let kind = self
             .full
             .then_some(SnapshotKind::Full)
@@ -51,12 +55,18 @@ impl Args {
         if (report.existed || prune_failed) && db.knows_what_to_keep()? {
             db.prune()?;
         }
+        let kept = match db.knows_what_to_keep()? {
+            true => retention::explain(&db, &dir, &db.prune_preview()?)?,
+            false => retention::nothing_is_remembered(),
+        };
         db.close()?;
         if self.incremental && report.kind == SnapshotKind::Full && !report.existed {
-            tracing::warn!("there was no snapshot to stand on, so this one is full");
+            tracing::warn!("there was no snapshot to stand on as a base, so this snapshot is full");
         }
+        let mut fields = json!(report);
+        fields["kept"] = json!(kept);
         output.report(
-            &report,
+            &fields,
             &[
                 ("version", &report.version),
                 (
@@ -71,6 +81,7 @@ impl Args {
                 ("modified nodes", &report.modified_nodes),
                 ("size", &HumanBytes(report.bytes)),
             ],
-        )
+        )?;
+        retention::print(&kept, output)
     }
 }

@@ -7,7 +7,7 @@ use crate::{Health, LiveViews, Result, View};
 
 /// Gives any thread the latest view of a database, and older ones. Cheap to clone.
 ///
-/// It outlives the [`Db`](crate::Db), and then stays at the last version.
+/// It stays valid after the [`Db`](crate::Db) is closed, and then stays at the last version.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -44,11 +44,8 @@ impl Reader {
     /// Recent ones are in memory. An older one is loaded from a snapshot and the log, on this
     /// thread and one at a time, and then cached.
     pub fn view_at(&self, version: Version) -> Result<View> {
-        let recent = self.timeline.recent();
-        match recent.at(version) {
-            Some(found) => Ok(View::new(found.clone())),
-            None => self.history.load(version, &recent).map(View::new),
-        }
+        let in_memory = self.timeline.find(version);
+        in_memory.or_else(|latest| self.history.load(version, &latest)).map(View::new)
     }
 
     /// The oldest version that [`view_at`](Self::view_at) can give.
@@ -56,7 +53,8 @@ impl Reader {
         self.history.earliest_version()
     }
 
-    /// The versions that views and forks hold, the one held longest first. A leak shows here.
+    /// The versions that views and forks hold, the one held longest first. Use it to find leaked
+    /// views.
     pub fn live_views(&self) -> Vec<LiveViews> {
         self.timeline.views.live()
     }

@@ -27,7 +27,7 @@ use crate::{
     compaction::{Compactor, Rebase, make_room_for_snapshot},
     disk::WriterLock,
     simulation,
-    snapshot::{JobHandle, LayerCache},
+    snapshot::{JobHandle, LayerCache, dir},
     state::{ChainParams, State},
     task::Task,
     telemetry,
@@ -104,6 +104,7 @@ impl Writer {
         health.vitals().durability = Some(log.durability.clone());
         let pruner =
             Arc::new(Pruner::new(manager.clone(), history.clone(), health.clone(), may_prune));
+        pruner.remove_leftovers();
         let budget = MemoryBudget(options.memory_budget);
         let mut writer = Self {
             snapshotter: Snapshotter::new(manager.clone(), health.clone(), pruner.clone(), budget),
@@ -174,7 +175,10 @@ impl Writer {
                 rebase.apply(&mut state)?;
             }
             if is_first {
-                self.poisoned_by_failure(|writer| writer.remember_settings(state.chain))?;
+                match self.remember_settings(state.chain) {
+                    Err(error) if error.lacks_descriptors() => return Err(error),
+                    written => written.inspect_err(|error| self.log.durability.fail(error))?,
+                }
             }
             self.log.append(state.version, state.app_hash, entry)?;
             Ok(state)
@@ -196,7 +200,7 @@ impl Writer {
         }
         match self.start_due_snapshot(memory_before) {
             Ok(took) => delay = delay.into_iter().chain(took).reduce(|a, b| a + b),
-            Err(error) => telemetry::error("snapshot", &error),
+            Err(error) => self.snapshotter.fail_to_start(commit.version, &error),
         }
         self.report_delay(delay, memory_before);
         telemetry::committed(commit.version, started.elapsed(), self.state().memory_bytes());
@@ -227,10 +231,11 @@ impl Writer {
         if let Some(snapshot) = self.snapshotter.collect(state.version, has_waited) {
             self.compactor.rebase_onto_snapshot(snapshot, state)?;
         }
-        if self.budget().is_at_ceiling(memory_before) {
+        if self.snapshotter.pace.is_at_ceiling(memory_before) {
             self.compactor.finish_rebase_onto_snapshot(state)?;
         }
-        self.compactor.compact_if_due(state, self.snapshotter.saving())
+        let room = self.budget().room_for_copies(state.memory_bytes());
+        self.compactor.compact_if_due(state, self.snapshotter.saving(), room)
     }
 
     fn report_delay(&self, delay: Option<Duration>, memory_bytes: u64) {
@@ -242,14 +247,14 @@ impl Writer {
             drop(vitals);
             simulation::note("commit slowed by the memory budget");
             telemetry::commit_delayed(delay);
-        } else if !budget.is_exceeded_by(memory_bytes) {
+        } else if self.snapshotter.saving().is_none() && !budget.is_exceeded_by(memory_bytes) {
             vitals.slowed = None;
         }
     }
 
     fn publish(&mut self, state: State) {
-        let old = self.parts.publish(state, RollbackCount::of(&self.control));
-        self.releaser.release(old, &self.parts.timeline.recent());
+        let replaced = self.parts.publish(state, RollbackCount::of(&self.control));
+        self.releaser.release(replaced, &self.parts.timeline.oldest());
     }
 
     /// A writer that has committed knows what to keep. A running job prunes when it ends.
@@ -259,7 +264,8 @@ impl Writer {
             return;
         }
         self.pruner.mark_overdue();
-        if !self.parts.options.threads {
+        // An embedder that drives the snapshots expects files to be removed only within its calls.
+        if !(self.parts.options.threads && self.parts.options.background_snapshots) {
             return self.pruner.prune_if_overdue();
         }
         let pruner = self.pruner.clone();
@@ -382,13 +388,14 @@ impl Writer {
                 latest,
             });
         }
-        manager.check_unpinned_from(version + 1)?;
+        let _no_new_pins = manager.refuse_pins_after(version)?;
         // A job that finishes now would prune, so it must not until the target is loaded.
         let pin = manager.pin(version);
         if let Some(job) = self.snapshotter.job() {
             job.cancel();
         }
         self.rebase_onto_finished_snapshot()?;
+        dir::settle_replacements(manager.dir())?;
         let options = Options { warm_up: false, ..options.clone() };
         let cache = LayerCache::default();
         let loaded =

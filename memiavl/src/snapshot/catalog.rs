@@ -26,8 +26,18 @@ pub(super) enum Entry {
 #[derive(Default)]
 pub(super) struct Catalog {
     pub entries: BTreeMap<Version, Entry>,
-    /// How many pins each version has.
-    pub pins: BTreeMap<Version, usize>,
+    /// One for each pin.
+    pub pins: Vec<(Version, PinKind)>,
+    /// Set while a rollback is removing the snapshots after this version.
+    pub last_pinnable: Option<Version>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum PinKind {
+    /// The embedder's. Nothing may remove or replace the snapshot.
+    Strict,
+    /// Ours, while an old version is loaded. It only holds back pruning.
+    WhileLoading,
 }
 
 impl Catalog {
@@ -36,6 +46,12 @@ impl Catalog {
             Entry::Usable(description) => Some(description),
             _ => None,
         })
+    }
+
+    pub(super) fn check_unpinned_from(&self, version: Version) -> Result<()> {
+        let strict = self.pins.iter().filter(|(_, kind)| *kind == PinKind::Strict);
+        let pinned = strict.map(|&(pinned, _)| pinned).filter(|&pinned| pinned >= version).min();
+        pinned.map_or(Ok(()), |version| Err(Error::Pinned { version }))
     }
 
     pub(super) fn on_disk(&self) -> OnDisk {
@@ -53,21 +69,22 @@ pub(super) fn scan(db: &Path) -> Result<BTreeMap<Version, Entry>> {
     for version in dir::versions(db)? {
         let entry = match Description::read_in(db, version) {
             Err(error @ Error::NewerFormat { .. }) => return Err(error),
+            Err(error) if error.is_shortage() => return Err(error),
             Err(Error::Trimmed { .. }) => Entry::Trimmed,
             Err(error) => Entry::Unusable(None, Flaw::InvalidMetadata(error.to_string())),
             Ok(description) => {
                 let mut missing = None;
                 for tree in &description.trees {
                     for layer in &tree.layers {
-                        let base = dir::path(db, layer.version).join(&layer.store);
+                        let base = || dir::path(db, layer.version).join(&layer.store);
                         // Snapshots of one chain name the same layers over and over.
                         if !*present
-                            .entry(base.clone())
-                            .or_insert_with(|| disk::exists(&base).unwrap_or(false))
+                            .entry((layer.version, layer.store.clone()))
+                            .or_insert_with(|| disk::exists(&base()).unwrap_or(false))
                         {
                             missing = Some(Error::MissingBase {
                                 path: dir::path(db, version).join(&tree.name),
-                                base,
+                                base: base(),
                             });
                         }
                     }

@@ -71,14 +71,14 @@ impl NewDb {
         source: &Path,
         options: &Options,
     ) -> Result<()> {
-        let staging = disk::temporary(&dir::path(&self.dir, description.version));
+        let staging = dir::staging(&self.dir, description.version);
         let mut verifier = SnapshotVerifier::new(options.engine(), options.observer.clone());
         verifier.check(&staging, description);
-        match verifier.report.problems.first() {
+        match verifier.finish()?.problems.first() {
             Some(problem) => Err(Error::corrupt(
                 source,
                 format!(
-                    "the state that it gives fails the check ({problem}); `memiavl verify` on the original database tells more"
+                    "the restored state fails the check ({problem}); run `memiavl verify` on the original database for details"
                 ),
             )),
             None => Ok(()),

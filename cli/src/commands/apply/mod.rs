@@ -20,8 +20,8 @@ use crate::{
 
 /// Commit blocks, creating the database if needed
 ///
-/// Versions that are committed already are skipped, so an interrupted run resumes. Where a block
-/// has `roots` or `app_hash` and they do not match, nothing of it is committed.
+/// Versions that are already committed are skipped, so the same command resumes an interrupted run.
+/// If a block's `roots` or `app_hash` do not match the result, the block is not committed.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -68,11 +68,12 @@ impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let options = self.settings.options()?;
         let found = locate::find(&self.db)?;
+        found.as_deref().map(crate::owner::check_may_write).transpose()?;
         let existing = found.as_ref().map(|dir| Db::open(dir, options.clone())).transpose()?;
         progress::clear();
         let source =
             input::open(&self.input, existing.as_ref().map_or(0, Db::version), self.limits)?;
-        let input = ReadAhead::start(source, self.to_version)?;
+        let input = ReadAhead::start(source, self.to_version);
         // Input that is wrong from its first line leaves no database behind.
         let first = input.next(|| Ok(()))?;
         if first.is_none() && !self.input.is_dir() {
@@ -157,7 +158,7 @@ impl Applier<'_> {
         if latest == 0 {
             if version > 1 {
                 tracing::warn!(
-                    "starting an empty chain at version {version}; to join a chain there, `memiavl restore` its state first"
+                    "starting an empty chain at version {version}; to join an existing chain at that version, `memiavl restore` its state first"
                 );
             }
             self.db.set_initial_version(version)?;

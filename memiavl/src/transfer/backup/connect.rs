@@ -37,7 +37,7 @@ pub(super) fn environment() -> Vec<(String, String)> {
 pub(super) fn connect(text: &str, settings: &[(String, String)]) -> Result<Bucket> {
     let unusable = |why: &dyn std::fmt::Display| {
         Error::invalid_options(format!(
-            "{text:?} is no backup URL ({why}); write file:///absolute/path or s3://bucket/prefix"
+            "{text:?} is not a backup URL ({why}); write file:///absolute/path or s3://bucket/prefix"
         ))
     };
     let url = Url::parse(text);
@@ -58,7 +58,7 @@ pub(super) fn connect(text: &str, settings: &[(String, String)]) -> Result<Bucke
         }
         ("file", ..) => return Err(unusable(&"its path is not absolute")),
         ("s3", Some(bucket), _) if is_plain(bucket) => s3(bucket, settings)?,
-        ("s3", ..) => return Err(unusable(&"it names no possible bucket")),
+        ("s3", ..) => return Err(unusable(&"it has no valid bucket name")),
         _ => return Err(unusable(&"its scheme is not supported")),
     };
     Ok(Bucket::new(text.strip_suffix('/').unwrap_or(text).to_owned(), backend, prefix))

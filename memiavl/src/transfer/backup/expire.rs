@@ -17,8 +17,8 @@ use crate::{Error, Result, disk};
 // As many as S3 deletes in one request.
 const BATCH: usize = 1000;
 
-/// Which backups go. The first two rules count each source directory's backups on their own, and
-/// never take its last one.
+/// Which backups to remove. The first two rules count the backups of each source directory
+/// separately, and never remove its last backup.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Expiry {
@@ -34,7 +34,7 @@ pub enum Expiry {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct ExpireReport {
-    /// The ids of the backups that go, oldest first.
+    /// The ids of the removed backups, oldest first.
     pub expired: Vec<String>,
     /// The ids of those that stay.
     pub kept: Vec<String>,

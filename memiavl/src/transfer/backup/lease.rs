@@ -174,7 +174,7 @@ impl Drop for Lease<'_> {
         self.stop_renewer();
         let name = std::slice::from_ref(&self.renewal.name);
         if let Err(error) = self.bucket.delete(name, Role::Cleanup) {
-            tracing::warn!(%error, "cannot give up a lease; it lapses in 10 minutes");
+            tracing::warn!(%error, "cannot release a lease; it expires in 10 minutes");
         }
     }
 }

@@ -41,7 +41,7 @@ pub(super) fn restore(
 fn tell_what_is_kept(mut error: Error, staging: &Staging) -> Error {
     let kept = staging.kept_bytes();
     let note = format!(
-        "{kept} downloaded bytes are kept in {}, and the next restore into this directory goes on from there",
+        "{kept} downloaded bytes are kept in {}, and the next restore into the same directory reuses them",
         staging.dir.display()
     );
     match &mut error {

@@ -109,7 +109,7 @@ impl BackupStore {
         outside_async(|| restore::restore(&self.bucket, id, target, expected_app_hash, &options))
     }
 
-    /// Removes backups. Fails with [`Error::BackupBusy`], and removes nothing, while one is made.
+    /// Removes backups. Fails with [`Error::BackupBusy`], and removes nothing, while a backup runs.
     ///
     /// [`Error::BackupBusy`]: crate::Error::BackupBusy
     pub fn expire(&self, expiry: &Expiry) -> Result<ExpireReport> {

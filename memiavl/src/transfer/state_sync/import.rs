@@ -32,7 +32,7 @@ const MAX_EXTENSION_NAME_LEN: usize = 255;
 /// Builds a new database in `target` from a state-sync snapshot, in bounded memory.
 ///
 /// The stream is not trusted, and carries no app hash: compare the result with the chain's.
-/// `target` must be missing or empty, and stays so on failure, also if
+/// `target` must be missing or empty, and is left that way on failure, also if
 /// the app hash is not the expected one. Of the options, `iavl_rules`, `at_version`,
 /// `max_decompression_ratio`, `threads` and `on_progress` apply.
 pub fn import(
@@ -45,7 +45,7 @@ pub fn import(
     check_vacant(target)?;
     let (new, description, mut report) = source.read(&options, |version, items| {
         let new = NewDb::begin(target)?;
-        let staging = disk::temporary(&dir::path(target, version));
+        let staging = dir::staging(target, version);
         disk::create_dir(&staging)?;
         let (trees, next) = import_stores(items, &staging, version, &options, total)?;
         let app_hash = app_hash(
