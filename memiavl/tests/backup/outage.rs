@@ -60,7 +60,7 @@ fn every_kind_of_request_is_repeated_after_a_server_error_or_a_lost_answer() {
         });
         node.back_up(&store);
         node.assert_restores(&store, None, 1);
-        let failed = failed.lock().unwrap();
+        let failed = failed.lock().unwrap().clone();
         for expected in ["leases?", "?uploads", "?partNumber", "log?uploadId", "?delete", "GET"] {
             assert!(failed.iter().any(|kind| kind.contains(expected)), "{expected}: {failed:?}");
         }

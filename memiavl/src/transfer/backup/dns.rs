@@ -1,6 +1,10 @@
 //! Looks up host names. The resolver of `object_store` panics when it gets no thread.
 
-use std::{io, net::IpAddr, net::ToSocketAddrs, thread};
+use std::{
+    io,
+    net::{IpAddr, ToSocketAddrs},
+    thread,
+};
 
 use object_store::client::{DnsFuture, DnsResolver};
 use tokio::sync::oneshot;

@@ -1,7 +1,7 @@
 //! Which failures of S3 are worth another attempt, and when.
 //!
-//! The retries of `object_store` are off: their pauses are random with no lower bound that grows,
-//! they give no warning, and they leave out some answers that are cut short.
+//! The retries of `object_store` are off: their random pauses may all be short, they give no
+//! warning, and they leave out some answers that are cut short.
 
 use std::{error::Error, time::Duration};
 

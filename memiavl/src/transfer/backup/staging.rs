@@ -4,7 +4,7 @@
 //! Nothing is synced, since what is found here is hashed again before it is used.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashSet},
     fs,
     io::{self, ErrorKind, Read},
     path::{Path, PathBuf},
@@ -80,7 +80,7 @@ impl Staging {
 
     /// Frees the space of what was fetched for another backup.
     pub(super) fn keep_only<'a>(&self, files: impl Iterator<Item = &'a Wanted>) -> Result<()> {
-        let names: std::collections::HashSet<_> = files.map(Wanted::staged_name).collect();
+        let names: HashSet<_> = files.map(Wanted::staged_name).collect();
         self.retain(|name| names.contains(name))
     }
 
