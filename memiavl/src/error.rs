@@ -152,6 +152,16 @@ pub enum Error {
     #[non_exhaustive]
     InvalidStream { detail: String },
 
+    /// An archive is cut short, or it or the database in it is not what was packed.
+    #[error("the archive is damaged: {detail}")]
+    #[non_exhaustive]
+    DamagedArchive { detail: String },
+
+    /// A file is no archive, or does not hold exactly one database that is safe to unpack.
+    #[error("the archive cannot be used: {detail}")]
+    #[non_exhaustive]
+    UnusableArchive { detail: String },
+
     /// The caller's writer refused a state-sync stream.
     #[error("cannot write the state-sync snapshot: {cause}")]
     #[non_exhaustive]
@@ -221,6 +231,16 @@ impl Error {
     #[cold]
     pub(crate) fn invalid_stream(detail: impl ToString) -> Self {
         Self::InvalidStream { detail: detail.to_string() }
+    }
+
+    #[cold]
+    pub(crate) fn damaged_archive(detail: impl ToString) -> Self {
+        Self::DamagedArchive { detail: detail.to_string() }
+    }
+
+    #[cold]
+    pub(crate) fn unusable_archive(detail: impl ToString) -> Self {
+        Self::UnusableArchive { detail: detail.to_string() }
     }
 
     #[cold]

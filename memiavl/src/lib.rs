@@ -36,6 +36,8 @@ mod lossy;
 
 mod progress;
 
+mod size;
+
 mod telemetry;
 
 #[cfg(feature = "fault-injection")]
@@ -83,6 +85,7 @@ pub use ics23;
 pub use integrity::{Problem, RepairReport, VerifyReport, repair, repair_preview, verify};
 pub use limits::{DEFAULT_MAX_DECOMPRESSION_RATIO, MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use progress::{Progress, Stage};
+pub use size::parse_size;
 pub use snapshot::{
     HybridSnapshotManager, IncrementalSnapshotMetadata, JobStatus, MergedSnapshot, SnapshotConfig,
     SnapshotInfo, SnapshotJob, SnapshotKind, SnapshotPin, SnapshotReport, TreeIncrementalMetadata,
@@ -98,5 +101,7 @@ pub use state::{Fork, LiveViews, Proof, Store, View};
 pub use transfer::backup::{
     BackupInfo, BackupOptions, BackupReport, BackupStore, ExpireReport, Expiry,
 };
-pub use transfer::{RestoreReport, SavedExtensions, restore, state_sync};
+pub use transfer::{
+    Archive, Decompressor, RestoreReport, SavedExtensions, Unpacked, restore, state_sync,
+};
 pub use tree::{Cursor, Diff, Difference, Export, ExportNode, Pairs, Range};

@@ -9,6 +9,8 @@ pub const MAX_VALUE_LEN: usize = (1 << 31) - 1;
 /// How far compressed input may inflate, by default, once it is past 128 MiB. State inflates
 /// less than tenfold.
 pub const DEFAULT_MAX_DECOMPRESSION_RATIO: u64 = 200;
+// Small streams can compress very well, and are no danger.
+const RATIO_APPLIES_FROM: u64 = 128 << 20;
 
 #[inline]
 pub(crate) fn check_pair(key: &[u8], value: &[u8]) -> Result<()> {
@@ -25,6 +27,21 @@ pub(crate) fn within(what: &'static str, actual: u64, max: u64) -> Result<()> {
 #[inline]
 pub(crate) fn narrow(what: &'static str, actual: u64) -> Result<u32> {
     u32::try_from(actual).map_err(|_| Error::Limit { what, actual, max: u32::MAX.into() })
+}
+
+/// Stops a few compressed bytes from filling the disk. A `max` of 0 is no limit.
+pub(crate) fn check_ratio(inflated: u64, compressed: u64, max: u64) -> Result<()> {
+    if max == 0 || inflated <= RATIO_APPLIES_FROM {
+        return Ok(());
+    }
+    match inflated / compressed.max(1) {
+        actual if actual > max => Err(Error::Limit {
+            what: "the decompression ratio (max-decompression-ratio)",
+            actual,
+            max,
+        }),
+        _ => Ok(()),
+    }
 }
 
 #[cfg(test)]
@@ -46,6 +63,16 @@ mod tests {
         assert_eq!(check(MAX_KEY_LEN, MAX_VALUE_LEN), None);
         assert_eq!(check(MAX_KEY_LEN + 1, 0), Some((1 << 17, (1 << 17) - 1)));
         assert_eq!(check(0, MAX_VALUE_LEN + 1), Some((1 << 31, (1 << 31) - 1)));
+    }
+
+    #[test]
+    fn ratio_applies_from_one_byte_past_its_start_and_one_past_its_limit() {
+        check_ratio(128 << 20, 1, 200).unwrap();
+        assert!(matches!(check_ratio((128 << 20) + 1, 0, 200), Err(Error::Limit { max: 200, .. })));
+        check_ratio(200 << 20, 1 << 20, 200).unwrap();
+        let refusal = check_ratio(201 << 20, 1 << 20, 200);
+        assert!(matches!(refusal, Err(Error::Limit { actual: 201, max: 200, .. })));
+        check_ratio(u64::MAX, 1, 0).unwrap();
     }
 
     #[test]

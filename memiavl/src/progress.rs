@@ -36,6 +36,8 @@ pub enum Stage {
     Uploading,
     /// Fetching a backup, in bytes before compression.
     Downloading,
+    /// Taking a database out of an archive, in bytes of the archive.
+    Unpacking,
 }
 
 /// The caller's ear for [`Progress`].

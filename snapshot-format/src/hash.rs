@@ -1,8 +1,12 @@
 use std::{fmt, str::FromStr};
 
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD, URL_SAFE},
+};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-/// A SHA-256 hash: of a node, a store or the whole state. Shown and parsed as hex.
+/// A SHA-256 hash: of a node, a store or the whole state. Shown as hex; parsed from hex or base64.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Hash([u8; 32]);
 
@@ -60,7 +64,7 @@ impl fmt::Debug for Hash {
 
 /// The input is not a [`Hash`](struct@Hash).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[error("a hash is 32 bytes, written as 64 hex digits")]
+#[error("a hash is 32 bytes, written as 64 hex digits or as 44 characters of base64")]
 #[non_exhaustive]
 pub struct ParseHashError;
 
@@ -70,8 +74,16 @@ impl FromStr for Hash {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let mut bytes = [0; 32];
         // It takes a leading 0x or 0X.
-        const_hex::decode_to_slice(text, &mut bytes).map_err(|_| ParseHashError)?;
-        Ok(Self(bytes))
+        if const_hex::decode_to_slice(text, &mut bytes).is_ok() {
+            return Ok(Self(bytes));
+        }
+        // Only with its final `=`, so that hex which lost some digits is never taken for base64.
+        let is_whole = |engine: &_| Engine::decode_slice(engine, text, &mut bytes) == Ok(32);
+        if [STANDARD, URL_SAFE].iter().any(is_whole) {
+            Ok(Self(bytes))
+        } else {
+            Err(ParseHashError)
+        }
     }
 }
 
@@ -91,6 +103,23 @@ impl<'de> Deserialize<'de> for Hash {
             String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
         } else {
             <[u8; 32]>::deserialize(deserializer).map(Self)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn base64_is_read_and_cut_hex_is_not_taken_for_it() {
+        let base64 = "47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU=";
+        assert_eq!(base64.parse(), Ok(Hash::EMPTY));
+        assert_eq!(base64.replace('+', "-").replace('/', "_").parse(), Ok(Hash::EMPTY));
+        let cut_hex = (0..64).map(|len| "0".repeat(len));
+        for bad in cut_hex.chain([base64[4..].into(), format!("AAAA{base64}"), base64[..43].into()])
+        {
+            assert_eq!(bad.parse::<Hash>(), Err(ParseHashError), "{bad}");
         }
     }
 }

@@ -1,10 +1,14 @@
-//! The Cosmos SDK's state-sync snapshots, format 3.
+//! The Cosmos SDK's state-sync snapshots.
 #![allow(missing_docs)] // The messages are the SDK's, field for field.
+
+use std::ops::RangeInclusive;
 
 use prost::{Message, Oneof};
 
-/// The only format there is of this kind.
+/// The format of the current SDK.
 pub const FORMAT: u32 = 3;
+/// Older SDKs and Sei put the same items under the earlier numbers.
+pub const FORMATS: RangeInclusive<u32> = 1..=FORMAT;
 /// The SDK cuts the compressed stream into pieces of this size.
 pub const CHUNK_LEN: usize = 10_000_000;
 /// The SDK refuses a larger item.

@@ -1,9 +1,9 @@
 //! Options from TOML: a file of ours, or a node's `app.toml`.
 
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, de::DeserializeOwned};
 use toml::{Table, Value};
 
-use crate::{Error, Options, Result, SnapshotConfig, SyncMode};
+use crate::{Error, Options, Result, SnapshotConfig, SyncMode, size::read_size};
 
 type Setter = fn(Options, Value) -> Result<Options, String>;
 
@@ -21,6 +21,19 @@ fn parsed<T: DeserializeOwned>(value: Value) -> Result<T, String> {
         true => read(Value::String(value.to_string())),
         false => Err(why),
     })
+}
+
+/// A number of bytes, or a size such as "1GiB".
+#[derive(Deserialize)]
+#[serde(try_from = "Value")]
+struct Size(u64);
+
+impl TryFrom<Value> for Size {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        value.as_str().map_or_else(|| read_size(&value.to_string()), read_size).map(Self)
+    }
 }
 
 macro_rules! keys {
@@ -54,22 +67,56 @@ const OWN_KEYS: &[(&str, Setter)] = keys! {
     "keep-versions" => Options::keep_versions,
     "iavl-rules" => Options::iavl_rules,
     "sync" => Options::sync,
-    "log-segment-bytes" => Options::log_segment_bytes,
+    "log-segment-bytes" => |options: Options, Size(bytes)| options.log_segment_bytes(bytes),
     "background-snapshots" => Options::background_snapshots,
-    "snapshot-bytes-per-second" => Options::snapshot_bytes_per_second,
-    "memory-budget" => Options::memory_budget,
+    "snapshot-bytes-per-second" => |options: Options, Size(bytes)| options.snapshot_bytes_per_second(bytes),
+    "memory-budget" => |options: Options, Size(bytes)| options.memory_budget(bytes),
     "recent-versions" => Options::recent_versions,
     "history-cache" => Options::history_cache,
     "warm-up" => Options::warm_up,
     "threads" => Options::threads,
     "max-decompression-ratio" => Options::max_decompression_ratio,
+    "max-item-bytes" => |options: Options, Size(bytes)| options.max_item_bytes(bytes),
     "portable-hash" => Options::portable_hash,
 };
+
+/// Keys and tables of which every node's `app.toml` has some.
+const NODE_KEYS: [&str; 10] = [
+    "minimum-gas-prices",
+    "pruning",
+    "halt-height",
+    "min-retain-blocks",
+    "iavl-cache-size",
+    "telemetry",
+    "api",
+    "grpc",
+    "state-sync",
+    "state-commit",
+];
+
+/// A node's `app.toml` without `[memiavl]` sets nothing, unless it looks like an attempt to.
+fn check_sets_nothing(app_toml: &Table) -> Result<()> {
+    let is_meant_for_us = |(key, value): &(&String, &Value)| {
+        let name = key.to_lowercase().replace('_', "-");
+        let is_like = |known: &str| strsim::damerau_levenshtein(known, &name) <= known.len() / 6;
+        match value.is_table() {
+            true => strsim::damerau_levenshtein("memiavl", &name) <= 2,
+            false => CRONOS_KEYS.iter().chain(OWN_KEYS).any(|(known, _)| is_like(known)),
+        }
+    };
+    if let Some((key, _)) = app_toml.iter().find(is_meant_for_us) {
+        return Err(Error::invalid_options(format!(
+            "unknown key {key:?} at the top of a node's app.toml; the settings belong under [memiavl]"
+        )));
+    }
+    tracing::warn!("the app.toml has no [memiavl] table, so it sets nothing");
+    Ok(())
+}
 
 impl Options {
     /// Sets the options that a TOML document names, in its `[memiavl]` table or, if it has none,
     /// at its top. Cronos's key names are understood, and ours win over them.
-    /// An unknown key is an error.
+    /// An unknown key is an error. A node's `app.toml` without that table sets nothing.
     pub fn merge_toml(mut self, text: &str) -> Result<Self> {
         let mut document: Table = text.parse().map_err(|error: toml::de::Error| {
             Error::invalid_options(error.to_string().trim_end())
@@ -85,6 +132,9 @@ impl Options {
             }
             Some(_) => {
                 return Err(Error::invalid_options("memiavl must be a table, written [memiavl]"));
+            }
+            None if NODE_KEYS.iter().any(|key| document.contains_key(*key)) => {
+                return check_sets_nothing(&document).map(|()| self);
             }
             None => (document, "at the top of a file without [memiavl]"),
         };

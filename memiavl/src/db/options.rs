@@ -2,6 +2,7 @@ use snapshot_format::{
     Version,
     control::Control,
     settings::{BaseRule, IavlRules},
+    state_sync::MAX_ITEM_LEN,
 };
 
 use crate::{
@@ -49,6 +50,7 @@ pub struct Options {
     pub(crate) threads: bool,
     pub(crate) portable_hash: bool,
     pub(crate) max_decompression_ratio: u64,
+    pub(crate) max_item_bytes: u64,
     pub(crate) observer: Observer,
 }
 
@@ -81,6 +83,7 @@ impl Default for Options {
             threads: true,
             portable_hash: false,
             max_decompression_ratio: DEFAULT_MAX_DECOMPRESSION_RATIO,
+            max_item_bytes: MAX_ITEM_LEN as u64,
             observer: Observer::default(),
         }
     }
@@ -152,8 +155,11 @@ impl Options {
         threads: bool;
         /// Hashes with the `sha2` crate alone, even where the interleaved kernel would run.
         portable_hash: bool;
-        /// Refuses a state-sync snapshot or a backup that inflates more than this; 0 for no limit.
+        /// Refuses an archive or a backup that inflates more than this; 0 for no limit.
         max_decompression_ratio: u64;
+        /// Refuses to import or export a larger state-sync item; 0 for no limit. The default is the
+        /// SDK's, 64,000,000. See [`Exporter::with_options`](crate::state_sync::Exporter::with_options).
+        max_item_bytes: u64;
     }
 
     /// The stores that the first block adds. Ignored once there is a commit.

@@ -1,9 +1,14 @@
 //! Moving state into and out of a database.
 
+mod archive;
 #[cfg(feature = "backup")]
 pub(crate) mod backup;
+mod decompress;
 mod new_db;
 mod restore;
 pub mod state_sync;
+mod tar_stream;
 
+pub use archive::{Archive, Unpacked};
+pub use decompress::Decompressor;
 pub use restore::{RestoreReport, SavedExtensions, restore};

@@ -14,6 +14,8 @@ use crate::{
 
 /// Holds the files of a backup while a database is built from them.
 pub(super) const DOWNLOAD: &str = "__download-tmp";
+/// Holds the files of an archive, in the same way.
+pub(super) const UNPACKED: &str = "__unpacked-tmp";
 
 /// Unless it is finished, dropping it leaves the directory as it was found.
 pub(super) struct NewDb {
@@ -97,7 +99,7 @@ pub(super) fn check_vacant(dir: &Path) -> Result<()> {
         let is_staged = name.strip_suffix("-tmp").is_some_and(|stem| {
             dir::parse(stem).is_some() || [dir::CURRENT, CONTROL].contains(&stem)
         });
-        is_staged || [LOCK, DOWNLOAD].contains(&name.as_str()) || archives.contains(name)
+        is_staged || [LOCK, DOWNLOAD, UNPACKED].contains(&name.as_str()) || archives.contains(name)
     };
     match names.is_some_and(|names| names.iter().all(is_leftover)) {
         true => Ok(()),

@@ -38,6 +38,13 @@ fn cronos_app_toml_is_understood() {
 }
 
 #[test]
+fn app_toml_without_our_table_sets_nothing() {
+    let app_toml = "pruning = 'custom'\npruning-keep-recent = '5'\niavl-cache-size = 9\n\
+        [state-sync]\nsnapshot-interval = 7\n[mempool]\nmax-txs = 5\n";
+    assert_eq!(config_from(app_toml), SnapshotConfig::default());
+}
+
+#[test]
 fn own_keys_are_read_with_dashes_or_underscores() {
     let config =
         config_from("full_interval = 7\nbase = \"last-full\"\nincremental-trees = [\"bank\"]");
@@ -72,6 +79,13 @@ fn mistakes_are_reported_by_key() {
             r#"unknown key "snapshot-intervall" in [memiavl]; did you mean "snapshot-interval"?"#,
         ),
         ("[memiavel]\nkeep-recent = 5", r#"unknown key "memiavel""#),
+        ("pruning = 'default'\n[memiavel]\nkeep-recent = 5", r#"unknown key "memiavel""#),
+        ("pruning = 'default'\n[MemIAVL]\nkeep-recent = 5", r#"unknown key "MemIAVL""#),
+        ("keep-recnt = 5\n[api]\nenable = true", r#"unknown key "keep-recnt""#),
+        ("keep-recnt = 5", r#"did you mean "keep-recent""#),
+        ("memory-budget = '1,5GiB'", r#"memory-budget: "1,5GiB" is not a size"#),
+        ("max-item-bytes = -1", "max-item-bytes: "),
+        ("keep-recent = '1k'", "keep-recent: "),
         ("keep-recent = -1", "keep-recent: "),
         ("keep-recent = \"many\"", "keep-recent: "),
         ("base = \"first\"", "last-full"),

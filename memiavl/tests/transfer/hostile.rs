@@ -131,7 +131,7 @@ fn archive_that_belies_its_description_is_refused() {
         files[0].1 = snapshot.encode_to_vec();
     }
     type Forgery = fn(&mut Files);
-    let cases: [(Forgery, &str); 13] = [
+    let cases: [(Forgery, &str); 14] = [
         (|files| files[2].1[5] ^= 1, "chunk 1 does not match its hash"),
         (|files| files.truncate(2), "chunk 1 of 2 is missing"),
         (|files| files.push(("2".into(), vec![0])), "more than its 2 chunks"),
@@ -142,7 +142,8 @@ fn archive_that_belies_its_description_is_refused() {
         (|files| files[0].1 = b"\x2a\x02\x0a\x00".repeat(1_000_001), "the size of _snapshot"),
         (|files| describe(files, |it| it.hash[0] ^= 1), "do not match the snapshot's hash"),
         (|files| describe(files, |it| it.chunks = u32::MAX), "one hash for each"),
-        (|files| describe(files, |it| it.format = 2), "format 2"),
+        (|files| describe(files, |it| it.format = 0), "format 0"),
+        (|files| describe(files, |it| it.format = 4), "format 4"),
         (|files| describe(files, |it| it.height = 0), "its height is 0"),
         (|files| describe(files, |it| it.height = 1 << 32), "the height of the snapshot"),
     ];
@@ -161,6 +162,16 @@ fn rotten_height_is_caught_by_the_gzip_checksum() {
     let description = memchr::memmem::find(&archive, &files[0].1).unwrap();
     archive[description + 1] += 1;
     assert_refused(import(Source::from_archive(&archive[..])), "checksum");
+}
+
+#[test]
+fn seis_flatkv_rows_are_named_and_a_tree_of_that_name_is_not() {
+    let import = |items: &[Item]| import(Source::from_stream(&deflate(&encode(items))[..], HEIGHT));
+    let rows = [store("flatkv"), node("a", "1", 1, 0), node("b", "2", 1, 0)];
+    assert_refused(import(&rows), "Sei's FlatKV store");
+    assert_refused(import(&[&[store("wasm")], &rows[..]].concat()), "Sei's FlatKV store");
+    let tree = import(&[&rows[..], &[node("b", "", 1, 1)]].concat()).unwrap();
+    assert_eq!(tree.db.view().store("flatkv").unwrap().len(), 2);
 }
 
 #[test]

@@ -74,6 +74,38 @@ fn largest_item_is_exported_and_imported_and_a_larger_one_is_not() {
 }
 
 #[test]
+fn item_limit_that_is_set_holds_for_export_and_import() {
+    let items = [store("s"), node("key", "value", 1, 0)];
+    let len = SnapshotItem { item: Some(items[1].clone()) }.encoded_len() as u64;
+    let (stream, imported) = (deflate(&encode(&items)), import_items(&items).unwrap());
+    for (max, fits) in [(len, true), (len - 1, false), (0, true)] {
+        let options = memiavl::Options::default().max_item_bytes(max);
+        let exported = Exporter::with_options(imported.db.view(), Vec::new(), &options).finish();
+        let imported = import_with(Source::from_stream(&stream[..], HEIGHT), None, options);
+        for refusal in [exported.err(), imported.err()] {
+            let names_the_limit = refusal.map(|error| error.to_string().contains("max-item-bytes"));
+            assert_eq!(names_the_limit, (!fits).then_some(true), "{max}");
+        }
+    }
+}
+
+#[test]
+fn archive_names_only_a_format_that_exists() {
+    let view = import_items(&[store("s")]).unwrap().db.view();
+    let (stream, mut metadata) = Exporter::new(view, Vec::new()).finish().unwrap();
+    for format in 0..=4 {
+        let mut archive = Vec::new();
+        metadata.format = format;
+        let written = metadata.write_archive(&stream[..], &mut archive);
+        let read = written.and_then(|()| import(Source::from_archive(&archive[..])));
+        match format {
+            1..=3 => assert_eq!(read.unwrap().report.version, HEIGHT),
+            _ => assert_refused(read, "must be 1 to 3"),
+        }
+    }
+}
+
+#[test]
 fn largest_chunk_is_imported_and_a_larger_one_refused() {
     let stream = stream_of_len(64_000_001);
     let cut_at = |len| import_files(&chunked(&stream, HEIGHT.into(), len));

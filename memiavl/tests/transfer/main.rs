@@ -5,6 +5,7 @@
 mod support;
 
 mod blocks;
+mod compression;
 mod diff;
 mod export;
 mod fuzz;
@@ -12,5 +13,6 @@ mod hostile;
 mod import;
 mod limits;
 mod mutation;
+mod packed;
 mod proofs;
 mod streams;

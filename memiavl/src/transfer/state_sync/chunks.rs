@@ -7,7 +7,7 @@ use prost::Message;
 use sha2::{Digest, Sha256};
 use snapshot_format::{
     Hash, Version,
-    state_sync::{CHUNK_LEN, ChunkHashes, FORMAT, SNAPSHOT_FILE, Snapshot},
+    state_sync::{CHUNK_LEN, ChunkHashes, FORMAT, FORMATS, SNAPSHOT_FILE, Snapshot},
 };
 
 use crate::{Error, Result, limits::narrow};
@@ -29,15 +29,24 @@ pub struct Metadata {
     pub hash: Hash,
     /// The hash of each 10,000,000 bytes of it.
     pub chunk_hashes: Vec<Hash>,
+    /// The format that an archive of it names: 3, unless you set 1 or 2 for an older node.
+    /// The stream is the same in all three.
+    pub format: u32,
 }
 
 impl Metadata {
     /// Packs the stream into the `.tar.gz` that `<app>d snapshots load` takes. The hashes come
     /// first in it, which is why the stream must be kept somewhere until they are known.
     pub fn write_archive(&self, mut stream: impl Read, out: impl Write) -> Result<()> {
+        if !FORMATS.contains(&self.format) {
+            return Err(Error::invalid_options(format!(
+                "the state-sync format must be 1 to {FORMAT}, not {}",
+                self.format
+            )));
+        }
         let snapshot = Snapshot {
             height: self.version.into(),
-            format: FORMAT,
+            format: self.format,
             chunks: narrow("the number of chunks", self.chunk_hashes.len() as u64)?,
             hash: self.hash.as_bytes().to_vec(),
             metadata: ChunkHashes {
@@ -107,6 +116,7 @@ impl<W> ChunkHasher<W> {
                 bytes: self.bytes,
                 hash: take_hash(&mut self.whole),
                 chunk_hashes: self.chunk_hashes,
+                format: FORMAT,
             },
         )
     }
@@ -198,17 +208,25 @@ pub(super) fn read_chunk(file: impl Read) -> Result<Vec<u8>> {
     }
 }
 
+/// What a snapshot tells before its first item.
+#[derive(Clone, Copy)]
+pub(super) struct Heading {
+    pub version: Version,
+    /// Bare chunks do not tell it.
+    pub format: Option<u32>,
+}
+
 /// Reads and checks the `_snapshot` file.
-pub(super) fn decode_snapshot(bytes: &[u8]) -> Result<(Version, Snapshot)> {
+pub(super) fn decode_snapshot(bytes: &[u8]) -> Result<(Heading, Snapshot)> {
     if bytes.len() as u64 > MAX_SNAPSHOT_LEN {
         let (actual, max) = (bytes.len() as u64, MAX_SNAPSHOT_LEN);
         return Err(Error::Limit { what: "the size of _snapshot", actual, max });
     }
     let snapshot = Snapshot::decode(bytes)
         .map_err(|error| Error::invalid_stream(format!("{SNAPSHOT_FILE}: {error}")))?;
-    if snapshot.format != FORMAT {
+    if !FORMATS.contains(&snapshot.format) {
         return Err(Error::invalid_stream(format!(
-            "it has format {}, and only format {FORMAT} can be read",
+            "it has format {}, and only formats 1 to {FORMAT} can be read",
             snapshot.format
         )));
     }
@@ -218,7 +236,8 @@ pub(super) fn decode_snapshot(bytes: &[u8]) -> Result<(Version, Snapshot)> {
             snapshot.chunks
         )));
     }
-    Ok((narrow("the height of the snapshot", snapshot.height)?, snapshot))
+    let version = narrow("the height of the snapshot", snapshot.height)?;
+    Ok((Heading { version, format: Some(snapshot.format) }, snapshot))
 }
 
 #[cfg(test)]

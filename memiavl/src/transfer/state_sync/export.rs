@@ -6,7 +6,7 @@ use std::{
 use snapshot_format::state_sync::{Item, NodeItem, StoreItem};
 
 use super::{ExtensionItem, Metadata, items::ItemWriter, nodes::CheckedNodes};
-use crate::{Error, ExportNode, Progress, Result, Stage, View};
+use crate::{Error, ExportNode, Options, Progress, Result, Stage, View};
 
 /// Writes a view as a state-sync stream, in bounded steps and bounded memory.
 ///
@@ -27,9 +27,14 @@ pub struct Exporter<W: Write> {
 impl<W: Write> Exporter<W> {
     /// Writes nothing yet. `out` receives the chunks, end to end.
     pub fn new(view: View, out: W) -> Self {
+        Self::with_options(view, out, &Options::default())
+    }
+
+    /// Like [`new`](Self::new). Of the options, `max_item_bytes` applies.
+    pub fn with_options(view: View, out: W, options: &Options) -> Self {
         Self {
             view,
-            items: ItemWriter::new(out),
+            items: ItemWriter::new(out, options),
             store: 0,
             nodes: None,
             keys: 0,

@@ -7,11 +7,12 @@ use std::{
 use snapshot_format::{
     Hash, Version,
     incremental::TreeManifest,
-    state_sync::{Item, StoreItem},
+    state_sync::{FORMAT, Item, StoreItem},
 };
 
 use super::{
     ExtensionItem, Source,
+    chunks::Heading,
     items::{ItemReader, ItemWriter},
 };
 use crate::{
@@ -28,47 +29,69 @@ use crate::{
 // Chains have dozens. Each one costs files and syncs, and only a few bytes of a hostile stream.
 const MAX_STORES: usize = 10_000;
 const MAX_EXTENSION_NAME_LEN: usize = 255;
+/// Sei sends the rows of its FlatKV store as one more store, after the trees.
+const FLATKV_STORES: [&str; 2] = ["flatkv", "evm_flatkv"];
 
 /// Builds a new database in `target` from a state-sync snapshot, in bounded memory.
 ///
 /// The stream is not trusted, and carries no app hash: compare the result with the chain's.
 /// `target` must be missing or empty, and stays so on failure, also if
 /// the app hash is not the expected one. Of the options, `iavl_rules`, `at_version`,
-/// `max_decompression_ratio`, `threads` and `on_progress` apply.
+/// `max_decompression_ratio`, `max_item_bytes`, `threads` and `on_progress` apply.
 pub fn import(
     source: Source<'_>,
     target: impl AsRef<Path>,
     expected_app_hash: Option<Hash>,
     options: Options,
 ) -> Result<RestoreReport> {
-    let (target, total) = (target.as_ref(), source.bytes);
+    let (report, format) =
+        import_with_format(source, target.as_ref(), expected_app_hash, &options)?;
+    if let Some(format) = format.filter(|&format| format < FORMAT && options.iavl_rules.is_none()) {
+        tracing::warn!(
+            "format {format} comes from Sei or an older SDK, but the database has the rules of iavl v1; if the chain uses iavl v0, restore it again with iavl-rules v0"
+        );
+    }
+    Ok(report)
+}
+
+/// Also returns the format, if the source tells it.
+pub(in crate::transfer) fn import_with_format(
+    source: Source<'_>,
+    target: &Path,
+    expected_app_hash: Option<Hash>,
+    options: &Options,
+) -> Result<(RestoreReport, Option<u32>)> {
+    let (total, mut named_format) = (source.bytes, None);
     check_vacant(target)?;
-    let (new, description, mut report) = source.read(&options, |version, items| {
-        let new = NewDb::begin(target)?;
-        let staging = disk::temporary(&dir::path(target, version));
-        disk::create_dir(&staging)?;
-        let (trees, next) = import_stores(items, &staging, version, &options, total)?;
-        let app_hash = app_hash(
-            options.engine().kernel,
-            trees.iter().map(|tree| (tree.name.as_str(), tree.root_hash)),
-        );
-        let extensions =
-            next.map(|first| save_extensions(items, first, &staging, version)).transpose()?;
-        check_app_hash(version, expected_app_hash, app_hash)?;
-        let description = Description::full(
-            version,
-            version.saturating_add(1),
-            Some(options.agree_on_rules(None)?),
-            trees,
-        );
-        description.write(&staging)?;
-        new.verify(&description, &staging, &options)?;
-        Ok((
-            new,
-            description,
-            RestoreReport { version, app_hash, unverified_from: None, extensions },
-        ))
-    })?;
+    let (new, description, mut report) =
+        source.read(options, |Heading { version, format }, items| {
+            named_format = format;
+            let new = NewDb::begin(target)?;
+            let staging = disk::temporary(&dir::path(target, version));
+            disk::create_dir(&staging)?;
+            let (trees, next) = import_stores(items, &staging, version, options, total)?;
+            let app_hash = app_hash(
+                options.engine().kernel,
+                trees.iter().map(|tree| (tree.name.as_str(), tree.root_hash)),
+            );
+            let extensions = next
+                .map(|first| save_extensions(items, first, &staging, version, options))
+                .transpose()?;
+            check_app_hash(version, expected_app_hash, app_hash)?;
+            let description = Description::full(
+                version,
+                version.saturating_add(1),
+                Some(options.agree_on_rules(None)?),
+                trees,
+            );
+            description.write(&staging)?;
+            new.verify(&description, &staging, options)?;
+            Ok((
+                new,
+                description,
+                RestoreReport { version, app_hash, unverified_from: None, extensions },
+            ))
+        })?;
     if let Some(SavedExtensions { file: archive, .. }) = &mut report.extensions {
         let lasting = target.join(format!("extensions-{}.tar.gz", report.version));
         disk::rename(archive, &lasting)?;
@@ -77,7 +100,7 @@ pub fn import(
         *archive = lasting;
     }
     new.finish(&description)?;
-    Ok(report)
+    Ok((report, named_format))
 }
 
 /// Returns the stores, and the item that follows them.
@@ -93,14 +116,19 @@ fn import_stores(
     while let Some(Item::Store(StoreItem { name })) = next {
         check_store_name(&name, trees.iter().map(|tree| tree.name.as_str()))
             .map_err(|error| Error::invalid_stream(format!("{:.400}", error.to_string())))?;
+        // A real tree may have such a name too, so only a failure is put down to FlatKV.
+        let refusal = |detail: String| match FLATKV_STORES.contains(&name.as_str()) {
+            true => Error::invalid_stream(format!(
+                "{detail}; this is Sei's FlatKV store, which is no IAVL tree, so memiavl cannot hold this chain's whole state"
+            )),
+            false => Error::invalid_stream(detail),
+        };
         if trees.last().is_some_and(|last| last.name > name) {
-            return Err(Error::invalid_stream(format!("store {name:?} is out of order")));
+            return Err(refusal(format!("store {name:?} is out of order")));
         }
         check_store_count(trees.len() + 1)?;
         let in_store = |error| match error {
-            Error::InvalidStream { detail } => {
-                Error::invalid_stream(format!("in store {name:?}, {detail}"))
-            }
+            Error::InvalidStream { detail } => refusal(format!("in store {name:?}, {detail}")),
             other => other,
         };
         let mut tree = TreeImport::create(&staging.join(&name), version, options.engine().kernel)?;
@@ -134,10 +162,11 @@ fn save_extensions(
     first: Item,
     staging: &Path,
     version: Version,
+    options: &Options,
 ) -> Result<SavedExtensions> {
     let (stream, archive) = (staging.join("__extensions-stream"), staging.join("__extensions"));
     let (mut writer, mut names) =
-        (ItemWriter::new(Appending(Appender::create(&stream)?)), Vec::new());
+        (ItemWriter::new(Appending(Appender::create(&stream)?), options), Vec::new());
     items.read_extensions(Some(first), |item| {
         if let ExtensionItem::Start { name, .. } = &item {
             if names.len() == MAX_STORES {

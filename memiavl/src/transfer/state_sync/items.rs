@@ -6,7 +6,7 @@ use flate2::{Compression, bufread::ZlibDecoder, write::ZlibEncoder};
 use prost::Message;
 use snapshot_format::{
     Version,
-    state_sync::{ExtensionMeta, ExtensionPayload, Item, MAX_ITEM_LEN, SnapshotItem},
+    state_sync::{ExtensionMeta, ExtensionPayload, Item, SnapshotItem},
     wire::{MAX_VARINT_LEN, take_uvarint},
 };
 
@@ -14,11 +14,12 @@ use super::{
     Metadata,
     chunks::{ChunkHasher, unreadable},
 };
-use crate::{Error, Result};
+use crate::{
+    Error, Options, Result,
+    limits::{check_ratio, within},
+};
 
 const BUFFER: usize = 256 << 10;
-// Small streams can compress very well, and are no danger.
-const RATIO_APPLIES_FROM: u64 = 128 << 20;
 
 /// Data that a module keeps outside the stores, such as CosmWasm code. It follows the last store.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -44,51 +45,35 @@ impl ExtensionItem {
     }
 }
 
-fn check_item_len(len: u64) -> Result<()> {
-    match len <= MAX_ITEM_LEN as u64 {
-        true => Ok(()),
-        false => Err(Error::Limit {
-            what: "the size of a state-sync item",
-            actual: len,
-            max: MAX_ITEM_LEN as u64,
-        }),
-    }
-}
-
-/// Stops a few compressed bytes from filling the disk. A `max` of 0 is no limit.
-pub(in crate::transfer) fn check_ratio(inflated: u64, compressed: u64, max: u64) -> Result<()> {
-    if max == 0 || inflated <= RATIO_APPLIES_FROM {
-        return Ok(());
-    }
-    match inflated / compressed.max(1) {
-        actual if actual > max => Err(Error::Limit {
-            what: "the decompression ratio (max-decompression-ratio)",
-            actual,
-            max,
-        }),
-        _ => Ok(()),
-    }
+/// A `max` of 0 is no limit.
+fn check_item_len(len: u64, max: u64) -> Result<()> {
+    within(
+        "the size of a state-sync item (max-item-bytes)",
+        len,
+        if max == 0 { u64::MAX } else { max },
+    )
 }
 
 pub(super) struct ItemWriter<W: Write> {
     stream: BufWriter<ZlibEncoder<ChunkHasher<W>>>,
+    max_item_bytes: u64,
     encoded: Vec<u8>,
 }
 
 impl<W: Write> ItemWriter<W> {
-    pub(super) fn new(out: W) -> Self {
+    pub(super) fn new(out: W, options: &Options) -> Self {
         // Level 2 finds the repeated routing keys; more effort gains little on hashes and amounts.
         let stream = BufWriter::with_capacity(
             BUFFER,
             ZlibEncoder::new(ChunkHasher::new(out), Compression::new(2)),
         );
-        Self { stream, encoded: Vec::new() }
+        Self { stream, max_item_bytes: options.max_item_bytes, encoded: Vec::new() }
     }
 
     /// Returns the item's size.
     pub(super) fn write(&mut self, item: Item) -> Result<u64> {
         let item = SnapshotItem { item: Some(item) };
-        check_item_len(item.encoded_len() as u64)?;
+        check_item_len(item.encoded_len() as u64, self.max_item_bytes)?;
         self.encoded.clear();
         let encoded = item.encode_length_delimited(&mut self.encoded).map_err(io::Error::from);
         encoded
@@ -110,7 +95,7 @@ pub(super) struct ItemReader<'a> {
     stream: BufReader<ZlibDecoder<BufReader<&'a mut dyn Read>>>,
     /// How many bytes the source has given, before any decompression.
     consumed: &'a dyn Fn() -> u64,
-    max_ratio: u64,
+    options: &'a Options,
     encoded: Vec<u8>,
 }
 
@@ -118,13 +103,13 @@ impl<'a> ItemReader<'a> {
     pub(super) fn new(
         chunks: &'a mut dyn Read,
         consumed: &'a dyn Fn() -> u64,
-        max_ratio: u64,
+        options: &'a Options,
     ) -> Self {
         let stream = BufReader::with_capacity(
             BUFFER,
             ZlibDecoder::new(BufReader::with_capacity(BUFFER, chunks)),
         );
-        Self { stream, consumed, max_ratio, encoded: Vec::new() }
+        Self { stream, consumed, options, encoded: Vec::new() }
     }
 
     pub(super) fn consumed(&self) -> u64 {
@@ -139,7 +124,11 @@ impl<'a> ItemReader<'a> {
                 _ => Err(Error::invalid_stream("bytes follow the end of its stream")),
             };
         }
-        check_ratio(self.stream.get_ref().total_out(), self.consumed(), self.max_ratio)?;
+        check_ratio(
+            self.stream.get_ref().total_out(),
+            self.consumed(),
+            self.options.max_decompression_ratio,
+        )?;
 
         self.encoded.clear();
         for byte in self.stream.by_ref().bytes().take(MAX_VARINT_LEN) {
@@ -149,7 +138,7 @@ impl<'a> ItemReader<'a> {
         }
         let len = take_uvarint(&mut self.encoded.as_slice())
             .ok_or_else(|| Error::invalid_stream("an item's length is cut short or malformed"))?;
-        check_item_len(len)?;
+        check_item_len(len, self.options.max_item_bytes)?;
         self.encoded.clear();
         if (self.stream.by_ref().take(len).read_to_end(&mut self.encoded).map_err(unreadable)?
             as u64)
@@ -187,20 +176,5 @@ impl<'a> ItemReader<'a> {
             (next, started) = (self.next()?, true);
         }
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn ratio_applies_from_one_byte_past_its_start_and_one_past_its_limit() {
-        check_ratio(128 << 20, 1, 200).unwrap();
-        assert!(matches!(check_ratio((128 << 20) + 1, 0, 200), Err(Error::Limit { max: 200, .. })));
-        check_ratio(200 << 20, 1 << 20, 200).unwrap();
-        let refusal = check_ratio(201 << 20, 1 << 20, 200);
-        assert!(matches!(refusal, Err(Error::Limit { actual: 201, max: 200, .. })));
-        check_ratio(u64::MAX, 1, 0).unwrap();
     }
 }

@@ -1,4 +1,4 @@
-//! The Cosmos SDK's state-sync snapshots (format 3), out of a view and into a new database.
+//! The Cosmos SDK's state-sync snapshots (formats 1 to 3), out of a view and into a new database.
 //!
 //! ```
 //! use memiavl::{Db, Options, state_sync};
@@ -23,10 +23,11 @@ mod items;
 mod nodes;
 mod source;
 
+#[cfg(feature = "backup")]
+pub(super) use crate::limits::check_ratio;
 pub use chunks::Metadata;
 pub use export::Exporter;
 pub use import::import;
+pub(super) use import::import_with_format;
 pub use items::ExtensionItem;
-#[cfg(feature = "backup")]
-pub(super) use items::check_ratio;
 pub use source::Source;

@@ -1,25 +1,25 @@
 use std::{
-    cell::Cell,
     fmt,
     fs::File,
-    io::{self, Read},
+    io::Read,
     path::{Path, PathBuf},
 };
 
 use snapshot_format::{
     Version,
-    state_sync::{FORMAT, Item, SNAPSHOT_FILE},
+    state_sync::{FORMATS, Item, SNAPSHOT_FILE, Snapshot},
 };
 
 use super::{
     ExtensionItem,
     archive::read_archive,
-    chunks::{CheckedChunks, decode_snapshot, read_chunk},
+    chunks::{CheckedChunks, Heading, decode_snapshot, read_chunk},
     items::ItemReader,
 };
 use crate::{
     Error, Options, Result, disk,
     error::{IoContext, optional},
+    transfer::tar_stream::{Consumed, Counted, TarStream},
 };
 
 /// A state-sync snapshot to read, once.
@@ -31,13 +31,16 @@ pub struct Source<'a> {
 
 enum Form<'a> {
     Archive(Box<dyn Read + 'a>),
+    /// An archive whose start has been looked at.
+    Tar(Box<TarStream<'a>>),
     Directory(PathBuf),
     Stream(Box<dyn Read + 'a>, Version),
 }
 
 impl<'a> Source<'a> {
-    /// The archive of `<app>d snapshots dump`, also unzipped or unpacked, or a node's chunk
-    /// directory `data/snapshots/<height>/3`, which has no hashes and tells its height by its name.
+    /// The archive of `<app>d snapshots dump`, also compressed in another way or unpacked, or a
+    /// node's chunk directory `data/snapshots/<height>/<format>`, which has no hashes and tells its
+    /// height by its name.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         if let Some(dir) = chunk_directory(path) {
@@ -65,9 +68,13 @@ impl<'a> Source<'a> {
         (path.exists() && !path.is_dir()) || chunk_directory(path).is_some()
     }
 
-    /// An archive, gzipped or not.
+    /// An archive, plain or as [`Decompressor`](crate::Decompressor) reads it.
     pub fn from_archive(archive: impl Read + 'a) -> Self {
         Self { form: Form::Archive(Box::new(archive)), bytes: 0 }
+    }
+
+    pub(in crate::transfer) fn from_tar(stream: TarStream<'a>, bytes: u64) -> Self {
+        Self { form: Form::Tar(Box::new(stream)), bytes }
     }
 
     /// Chunks, end to end, whose hashes the caller checks.
@@ -83,7 +90,7 @@ impl<'a> Source<'a> {
         mut each: impl FnMut(ExtensionItem) -> Result<(), E>,
     ) -> Result<Version, E> {
         let mut refusal = None;
-        let read = self.read(&options, |version, items| {
+        let read = self.read(&options, |Heading { version, .. }, items| {
             let mut first = items.next()?;
             while let Some(Item::Store(_) | Item::Node(_)) = first {
                 first = items.next()?;
@@ -100,69 +107,67 @@ impl<'a> Source<'a> {
     pub(super) fn read<T>(
         self,
         options: &Options,
-        work: impl FnOnce(Version, &mut ItemReader<'_>) -> Result<T>,
+        work: impl FnOnce(Heading, &mut ItemReader<'_>) -> Result<T>,
     ) -> Result<T> {
-        let consumed = Cell::new(0);
-        let begin = |version: Version, chunks: &mut dyn Read| {
-            if version == 0 {
+        let begin = |heading: Heading, chunks: &mut dyn Read, consumed: Consumed| {
+            if heading.version == 0 {
                 return Err(Error::invalid_stream("its height is 0"));
             }
-            options.check_is_version(version)?;
-            work(
-                version,
-                &mut ItemReader::new(chunks, &|| consumed.get(), options.max_decompression_ratio),
-            )
+            options.check_is_version(heading.version)?;
+            work(heading, &mut ItemReader::new(chunks, &|| consumed.get(), options))
         };
-        match self.form {
-            Form::Stream(stream, version) => begin(version, &mut Counted(stream, &consumed)),
-            Form::Archive(archive) => read_archive(Counted(archive, &consumed), begin),
+        let consumed = Consumed::default();
+        let stream = match self.form {
+            Form::Archive(archive) => TarStream::new(archive, options.max_decompression_ratio),
+            Form::Tar(stream) => *stream,
+            Form::Stream(stream, version) => {
+                let mut chunks = Counted(stream, consumed.clone());
+                return begin(Heading { version, format: None }, &mut chunks, consumed);
+            }
             Form::Directory(dir) => {
-                let described = optional(disk::read_small(&dir.join(SNAPSHOT_FILE)))?
-                    .map(|bytes| decode_snapshot(&bytes))
-                    .transpose()?;
-                let version = described
-                    .as_ref()
-                    .map(|(version, _)| *version)
-                    .or_else(|| height_in_name(&dir))
-                    .or(options.at_version);
-                let unknown = || {
-                    Error::invalid_options(format!(
-                        "{} does not tell its height; give the version (--version N)",
-                        dir.display()
-                    ))
-                };
+                let (heading, snapshot) = describe_directory(&dir, options)?;
                 let mut next = |index: usize| {
                     let path = dir.join(index.to_string());
                     optional(File::open(&path).context("open", &path))?
-                        .map(|file| read_chunk(Counted(file, &consumed)))
+                        .map(|file| read_chunk(Counted(file, consumed.clone())))
                         .transpose()
                 };
-                begin(
-                    version.ok_or_else(unknown)?,
-                    &mut CheckedChunks::new(described.map(|(_, snapshot)| snapshot), &mut next),
-                )
+                let mut chunks = CheckedChunks::new(snapshot, &mut next);
+                return begin(heading, &mut chunks, consumed.clone());
             }
-        }
+        };
+        let consumed = stream.consumed.clone();
+        read_archive(stream, |heading, chunks| begin(heading, chunks, consumed))
     }
 }
 
+/// Of several formats at one height, the newest.
 fn chunk_directory(path: &Path) -> Option<PathBuf> {
-    [path.to_owned(), path.join(FORMAT.to_string())]
-        .into_iter()
+    let formats = FORMATS.rev().map(|format| path.join(format.to_string()));
+    std::iter::once(path.to_owned())
+        .chain(formats)
         .find(|dir| dir.join("0").is_file() || dir.join(SNAPSHOT_FILE).is_file())
 }
 
-fn height_in_name(dir: &Path) -> Option<Version> {
-    let dir = dir.canonicalize().ok().filter(|dir| dir.ends_with(FORMAT.to_string()))?;
-    dir.parent()?.file_name()?.to_str()?.parse().ok()
+fn describe_directory(dir: &Path, options: &Options) -> Result<(Heading, Option<Snapshot>)> {
+    if let Some(bytes) = optional(disk::read_small(&dir.join(SNAPSHOT_FILE)))? {
+        return decode_snapshot(&bytes).map(|(heading, snapshot)| (heading, Some(snapshot)));
+    }
+    let given = options.at_version.map(|version| Heading { version, format: None });
+    let heading = heading_in_name(dir).or(given).ok_or_else(|| {
+        Error::invalid_options(format!(
+            "{} does not tell its height; give the version (--version N)",
+            dir.display()
+        ))
+    })?;
+    Ok((heading, None))
 }
 
-struct Counted<'a, R>(R, &'a Cell<u64>);
-
-impl<R: Read> Read for Counted<'_, R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).inspect(|&len| self.1.update(|count| count + len as u64))
-    }
+fn heading_in_name(dir: &Path) -> Option<Heading> {
+    let dir = dir.canonicalize().ok()?;
+    let format = FORMATS.into_iter().find(|format| dir.ends_with(format.to_string()))?;
+    let version = dir.parent()?.file_name()?.to_str()?.parse().ok()?;
+    Some(Heading { version, format: Some(format) })
 }
 
 impl fmt::Debug for Source<'_> {
