@@ -1,17 +1,15 @@
 //! Finds the database that a path means, and opens it to read.
 
-use std::path::{Path, PathBuf};
+use std::{
+    collections::BTreeSet,
+    path::{Path, PathBuf},
+    sync::{Mutex, PoisonError},
+};
 
 use anyhow::{Result, bail};
 use memiavl::{Db, IavlRules, MergedSnapshot, Options, Version, View};
 
-use crate::{output::joined, progress};
-
-const DATABASE_SUBPATHS: [&str; 4] =
-    ["memiavl.db", "committer.db", "data/memiavl.db", "data/committer.db"];
-
-const NODE_FILES: [&str; 4] =
-    ["config/app.toml", "data/application.db", "application.db", "priv_validator_state.json"];
+use crate::{home, output::joined, progress};
 
 /// What else a directory can be, each told by a name within it.
 const OTHER_KINDS: [(&str, &str); 3] = [
@@ -28,16 +26,41 @@ const OTHER_KINDS: [(&str, &str); 3] = [
 
 /// `path`, or the one database within it if it is a node's home or data directory.
 pub fn find(path: &Path) -> Result<Option<PathBuf>> {
-    check_is_local(path)?;
-    if Db::exists(path)? {
-        return Ok(Some(path.to_owned()));
+    Ok(search(path)?.inspect(|db| warn_of_flatkv(db)))
+}
+
+/// Once, however often a command looks for the database.
+fn warn_of_flatkv(path: &Path) {
+    static WARNED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    let mut warned = WARNED.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(warning) = home::flatkv_warning(path).filter(|it| warned.insert(it.clone())) {
+        tracing::warn!("{warning}");
     }
+}
+
+fn databases_within(path: &Path) -> Result<Vec<PathBuf>> {
     let mut found = Vec::new();
-    for candidate in DATABASE_SUBPATHS.map(|within| path.join(within)) {
+    for candidate in home::database_places(path) {
         if Db::exists(&candidate)? {
             found.push(candidate);
         }
     }
+    // It was restored there before the directory above became a home.
+    if found.is_empty() && Db::exists(path.join("data"))? {
+        found.push(path.join("data"));
+    }
+    Ok(found)
+}
+
+fn search(path: &Path) -> Result<Option<PathBuf>> {
+    check_is_local(path)?;
+    if home::is_flatkv(path) {
+        bail!("{} is Sei's FlatKV store, which memiavl cannot read", path.display());
+    }
+    if Db::exists(path)? {
+        return Ok(Some(path.to_owned()));
+    }
+    let mut found = databases_within(path)?;
     if found.len() > 1 {
         bail!(
             "{} holds several databases ({}); name one",
@@ -51,7 +74,14 @@ pub fn find(path: &Path) -> Result<Option<PathBuf>> {
             path.display()
         );
     }
-    if found.is_empty() && is_node_directory(path) {
+    if let Some(data) = home::data_directory(path).filter(|_| found.is_empty()) {
+        if let Some(flatkv) = home::flatkv_in(&data) {
+            bail!(
+                "{} has no memiavl database; its state is in Sei's FlatKV store, {}, which memiavl cannot read",
+                path.display(),
+                flatkv.display()
+            );
+        }
         bail!(
             "{} is a node's directory without a memiavl database; name its data/memiavl.db to start one, or to migrate its state see `memiavl restore --help`",
             path.display()
@@ -69,10 +99,6 @@ pub fn find(path: &Path) -> Result<Option<PathBuf>> {
     }
 }
 
-fn is_node_directory(path: &Path) -> bool {
-    NODE_FILES.iter().any(|file| path.join(file).exists())
-}
-
 /// As the names of directories, these would make one where nobody looks.
 fn check_is_local(path: &Path) -> Result<()> {
     if path == "-" {
@@ -87,8 +113,9 @@ fn check_is_local(path: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Explains the usual mistakes in naming a database that is yet to be made.
-pub fn check_new(path: &Path) -> Result<()> {
+/// Where a new database goes: `path`, or if that is a node's home or data directory, the place
+/// in it where the node looks.
+pub fn new_database(path: &Path) -> Result<PathBuf> {
     check_is_local(path)?;
     if path.is_file() {
         bail!(
@@ -96,13 +123,17 @@ pub fn check_new(path: &Path) -> Result<()> {
             path.display()
         );
     }
-    if is_node_directory(path) {
+    let Some(data) = home::data_directory(path) else { return Ok(path.to_owned()) };
+    let found = databases_within(&data)?;
+    let found = if Db::exists(&data)? { vec![data.clone()] } else { found };
+    if !found.is_empty() {
         bail!(
-            "{} is a node's directory; name the new database within it, data/memiavl.db",
-            path.display()
+            "{} already holds a database ({}); move that away, or name a new directory",
+            path.display(),
+            joined(found.iter().map(|db| db.display()))
         );
     }
-    Ok(())
+    Ok(home::new_database(&data))
 }
 
 pub fn database(path: &Path) -> Result<PathBuf> {
@@ -114,21 +145,25 @@ pub fn database(path: &Path) -> Result<PathBuf> {
         None => bail!(
             "there is no database in {}, nor in its {}",
             path.display(),
-            joined(DATABASE_SUBPATHS)
+            joined(home::database_places(Path::new("")).iter().map(|place| place.display()))
         ),
     }
 }
 
 /// A database as `database` finds it, or one snapshot's directory.
 pub fn database_or_snapshot(path: &Path) -> Result<PathBuf> {
-    if MergedSnapshot::is_at(path) { Ok(path.to_owned()) } else { database(path) }
+    if !MergedSnapshot::is_at(path) {
+        return database(path);
+    }
+    warn_of_flatkv(path);
+    Ok(path.to_owned())
 }
 
 /// The flags of every command that reads.
 #[derive(clap::Args)]
 pub struct ReadFlags {
     /// Read this version [default: the latest]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(Version).range(1..))]
+    #[arg(long, visible_alias = "height", value_name = "N", value_parser = clap::value_parser!(Version).range(1..))]
     pub version: Option<Version>,
     /// The chain's rules, for a directory of Go's that does not tell
     #[arg(long, value_name = "v0|v1")]
@@ -137,7 +172,10 @@ pub struct ReadFlags {
 
 impl ReadFlags {
     pub fn options(&self) -> Options {
-        let mut options = progress::options();
+        self.apply(progress::options())
+    }
+
+    pub fn apply(&self, mut options: Options) -> Options {
         if let Some(version) = self.version {
             options = options.at_version(version);
         }
@@ -159,6 +197,7 @@ impl ReadFlags {
             let db = self.open(path)?;
             return Ok(OpenedState { view: db.view(), database: Some((database(path)?, db)) });
         }
+        warn_of_flatkv(path);
         let view = MergedSnapshot::open(path)?.view();
         if let Some(version) = self.version.filter(|&version| version != view.version()) {
             bail!(

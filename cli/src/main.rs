@@ -1,8 +1,10 @@
 //! The `memiavl` command.
 
+mod archive;
 mod bench;
 mod bytes;
 mod commands;
+mod home;
 mod input;
 mod locate;
 mod output;

@@ -49,6 +49,7 @@ pub fn report(progress: Progress) {
         Stage::Importing => ("importing", Unit::Bytes),
         Stage::Uploading => ("uploading", Unit::Bytes),
         Stage::Downloading => ("downloading", Unit::Bytes),
+        Stage::Unpacking => ("unpacking", Unit::Bytes),
         _ => ("writing", Unit::Bytes),
     };
     // Input from a pipe has no known end.

@@ -1,9 +1,9 @@
 //! The flags of every command that writes.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use memiavl::{BaseRule, Db, IavlRules, Options, SyncMode, Version};
+use memiavl::{BaseRule, Db, IavlRules, Options, SyncMode, Version, parse_size};
 
 use crate::{input::text, progress};
 
@@ -35,8 +35,8 @@ pub struct Settings {
     /// Also keep N versions before the newest snapshot [default: 0, as with --keep-recent 0]
     #[arg(long, value_name = "N")]
     keep_versions: Option<Version>,
-    /// Start a snapshot early once unsaved nodes take this much; 0 for never [default: 2147483648]
-    #[arg(long, value_name = "BYTES")]
+    /// Start a snapshot early once unsaved nodes take this much; 0 for never [default: 2GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory_budget: Option<u64>,
     /// When to sync the log [default: every-commit]
     #[arg(long, value_name = "every-commit|background|manual")]
@@ -51,14 +51,8 @@ pub struct Settings {
 
 impl Settings {
     pub fn options(&self) -> Result<Options> {
-        let mut options = progress::options().inherit_settings(true).recent_versions(0);
-        if let Some(path) = &self.config {
-            let toml = text::read_small(path)?;
-            if toml.trim().is_empty() {
-                tracing::warn!("{} is empty, so it sets nothing", text::name(path));
-            }
-            options = options.merge_toml(&toml).with_context(|| text::name(path))?;
-        }
+        let options = progress::options().inherit_settings(true).recent_versions(0);
+        let mut options = with_config(options, self.config.as_deref())?;
         if let Some(names) = &self.incremental_trees {
             let names = names.iter().map(|name| name.trim()).filter(|name| !name.is_empty());
             options = options.incremental_trees(names);
@@ -93,6 +87,15 @@ impl Settings {
         }
         Ok(options)
     }
+}
+
+pub fn with_config(options: Options, config: Option<&Path>) -> Result<Options> {
+    let Some(path) = config else { return Ok(options) };
+    let toml = text::read_small(path)?;
+    if toml.trim().is_empty() {
+        tracing::warn!("{} is empty, so it sets nothing", text::name(path));
+    }
+    options.merge_toml(&toml).with_context(|| text::name(path))
 }
 
 /// Not an error, since an upgrade may add the store later.

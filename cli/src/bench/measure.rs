@@ -64,7 +64,7 @@ pub fn measure(
     options: Options,
     quick: bool,
 ) -> Result<Results> {
-    let mut source = Directory::open(workload, 0)?;
+    let mut source = Directory::open(workload, 0, memiavl::DEFAULT_MAX_DECOMPRESSION_RATIO)?;
     let genesis = source.next_block()?.context("the workload has no versions")?;
     let dir = scratch.join("db");
     // Snapshots are taken where a figure needs one; the soak run has them on schedule.

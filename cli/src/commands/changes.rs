@@ -21,7 +21,7 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     from: Option<Version>,
     /// The last version [default: the latest]
-    #[arg(long, visible_alias = "to-version", alias = "version", value_name = "N")]
+    #[arg(long, visible_aliases = ["to-version", "height"], aliases = ["version", "to-height"], value_name = "N")]
     to: Option<Version>,
     /// Wait for new blocks; end with an error if the database is rolled back
     #[arg(long)]

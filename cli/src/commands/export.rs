@@ -8,12 +8,12 @@ use std::{
 use anyhow::{Context, Result, bail};
 use indicatif::HumanBytes;
 use memiavl::{
-    Options, View,
+    View,
     state_sync::{Exporter, Metadata, Source},
 };
 use serde_json::json;
 
-use crate::{locate::ReadFlags, output::Output, progress};
+use crate::{archive::ArchiveFlags, locate::ReadFlags, output::Output, progress};
 
 const STEP_BYTES: u64 = 4 << 20;
 
@@ -35,11 +35,16 @@ pub struct Args {
     /// Add the extension items, such as CosmWasm code, of this archive or chunk directory
     #[arg(long, value_name = "SOURCE")]
     extensions: Option<PathBuf>,
+    /// The format that the archive names; the node takes only its own. Older nodes have 1 or 2
+    #[arg(long, value_name = "1|2|3", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=3))]
+    format: u32,
     /// Replace FILE if it exists
     #[arg(long)]
     force: bool,
     #[command(flatten)]
     read_flags: ReadFlags,
+    #[command(flatten)]
+    archive_flags: ArchiveFlags,
 }
 
 impl Args {
@@ -78,25 +83,25 @@ impl Args {
             (view.version(), view.app_hash(), metadata.chunk_hashes.len());
         let (bytes, size) = (metadata.bytes, HumanBytes(metadata.bytes));
         output.report(
-            &json!({ "version": version, "app_hash": app_hash, "chunks": chunks, "bytes": bytes }),
-            &[("version", &version), ("app hash", &app_hash), ("chunks", &chunks), ("size", &size)],
+            &json!({ "version": version, "app_hash": app_hash, "chunks": chunks, "bytes": bytes, "format": self.format }),
+            &[("version", &version), ("app hash", &app_hash), ("chunks", &chunks), ("size", &size), ("format", &self.format)],
         )
     }
 
     fn export_to_temp_file(&self, view: &View, dir: &Path) -> Result<(File, Metadata)> {
+        let options = self.archive_flags.options()?;
         let extensions =
             self.extensions.as_ref().map(Source::open).transpose().context("--extensions")?;
         let file = tempfile::tempfile_in(dir)
             .with_context(|| format!("cannot write in {}", dir.display()))?;
-        let mut exporter = Exporter::new(view.clone(), file);
+        let mut exporter = Exporter::with_options(view.clone(), file, &options);
         while !exporter.step(STEP_BYTES)? {
             progress::report(exporter.progress());
         }
         if let Some(source) = extensions {
             let mut items = 0;
             let add = |item| exporter.add_extension(item).map(|()| items += 1);
-            let version =
-                source.read_extensions(Options::default(), add).context("--extensions")?;
+            let version = source.read_extensions(options, add).context("--extensions")?;
             if items == 0 {
                 bail!("the source of --extensions has no extension items; leave the flag out");
             }
@@ -107,7 +112,8 @@ impl Args {
                 );
             }
         }
-        let (mut file, metadata) = exporter.finish()?;
+        let (mut file, mut metadata) = exporter.finish()?;
+        metadata.format = self.format;
         file.rewind()?;
         Ok((file, metadata))
     }

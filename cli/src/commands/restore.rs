@@ -1,19 +1,16 @@
-use std::{
-    io::{self, IsTerminal},
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use memiavl::{
-    BackupStore, Hash, Options, RestoreReport, Version,
-    state_sync::{self, Source},
-};
+use memiavl::{BackupStore, Hash, Options, RestoreReport, Version};
+use serde_json::json;
 
 use crate::{
+    archive::{self, ArchiveLimits},
     input::text,
     locate,
     output::{Output, or_blank},
     settings::Settings,
+    terminal::printable,
 };
 
 /// Build a new, verified database that holds one full snapshot
@@ -24,19 +21,20 @@ use crate::{
 Examples:
   memiavl restore ~/.mychain copy.db --version 1200
   memiavl restore state.db/snapshot-00000000000000002000 copy.db --app-hash 9f86d0...
+  memiavl restore data.tar.lz4 ~/.mychain --app-hash 9f86d0...
   memiavl restore s3://my-bucket/mychain copy.db --version 1200
 
 To migrate a node with stock IAVL:
   mychaind snapshots export && mychaind snapshots dump 1200 3 -o state.tar.gz
   memiavl restore state.tar.gz ~/.mychain/data/memiavl.db --app-hash 9f86d0...")]
 pub struct Args {
-    /// A database (ours, Cronos's or Sei's), one snapshot-N directory beside its bases, a
-    /// state-sync archive (- for stdin) or chunk directory, or a file:// or s3:// URL of backups
+    /// A database (ours, Cronos's or Sei's), one snapshot-N directory beside its bases, an archive
+    /// (- for stdin) of a database or of state sync, a chunk directory, or a file:// or s3:// URL of backups
     source: PathBuf,
-    /// The new database: a missing or empty directory
+    /// The new database: a missing or empty directory, or a node's home or data directory
     db: PathBuf,
     /// Restore this version [default: the latest]
-    #[arg(long, value_name = "N")]
+    #[arg(long, visible_alias = "height", value_name = "N")]
     version: Option<Version>,
     /// Fail unless the state has this app hash
     #[arg(long, value_name = "HASH")]
@@ -44,75 +42,55 @@ pub struct Args {
     /// Restore from this backup at the URL [default: the most recent that has the version]
     #[arg(long, value_name = "ID")]
     backup: Option<String>,
-    /// Refuse an archive or a backup that inflates more than this, once past 128 MiB; 0 for no
-    /// limit [default: 200]
-    #[arg(long, value_name = "N")]
-    max_decompression_ratio: Option<u64>,
+    #[command(flatten)]
+    limits: ArchiveLimits,
     #[command(flatten)]
     settings: Settings,
 }
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        locate::check_new(&self.db)?;
-        let mut options = self.settings.options()?;
+        let db = locate::new_database(&self.db)?;
+        let mut options = self.limits.apply(self.settings.options()?);
         if let Some(version) = self.version {
             options = options.at_version(version);
         }
-        if let Some(ratio) = self.max_decompression_ratio {
-            options = options.max_decompression_ratio(ratio);
-        }
+        let report = self.restore(&db, options)?;
+        super::verify::warn_of_unverified(report.unverified_from, report.version);
+
+        let extensions = report.extensions.as_ref().map(|saved| {
+            format!("{:?} saved in {}; the node needs them too", saved.names, saved.file.display())
+        });
+        let mut fields = json!(report);
+        fields["db"] = db.to_string_lossy().into();
+        output.report(
+            &fields,
+            &[
+                ("version", &report.version),
+                ("app hash", &report.app_hash),
+                ("database", &or_blank((db != self.db).then(|| printable(&db.to_string_lossy())))),
+                ("extensions", &or_blank(extensions)),
+            ],
+        )
+    }
+
+    fn restore(&self, db: &Path, options: Options) -> Result<RestoreReport> {
         if let Some(url) = self.source.to_str().filter(|source| source.contains("://")) {
             let backups = BackupStore::open(url)?;
-            let report =
-                backups.restore(self.backup.as_deref(), &self.db, self.app_hash, options)?;
-            return show(&report, output);
+            return Ok(backups.restore(self.backup.as_deref(), db, self.app_hash, options)?);
         }
         if self.backup.is_some() {
             bail!("--backup needs a file:// or s3:// URL as the source");
         }
-        if self.source == Path::new("-") {
-            if io::stdin().is_terminal() {
-                bail!("stdin is a terminal; pipe an archive into it, or name a file");
-            }
-            return self.import(Source::from_archive(io::stdin().lock()), options, output);
-        }
-        if Source::is_at(&self.source) {
-            return self.import(Source::open(&self.source)?, options, output);
-        }
-        let report = memiavl::restore(
-            locate::database_or_snapshot(&self.source)?,
-            &self.db,
-            self.app_hash,
-            options,
-        )?;
-        show(&report, output)
-    }
-
-    fn import(&self, source: Source<'_>, options: Options, output: &mut Output) -> Result<()> {
-        let imported = state_sync::import(source, &self.db, self.app_hash, options);
-        let report = imported
+        let Some(archive) = archive::open(&self.source)? else {
+            let source = locate::database_or_snapshot(&self.source)?;
+            return Ok(memiavl::restore(source, db, self.app_hash, options)?);
+        };
+        let report = (archive.restore(db, self.app_hash, options))
             .with_context(|| format!("cannot restore from {}", text::name(&self.source)))?;
         if self.app_hash.is_none() {
-            tracing::warn!(
-                "a state-sync snapshot carries no app hash; compare this one with the chain's, or pass --app-hash"
-            );
+            tracing::warn!("{}", archive::UNCONFIRMED);
         }
-        show(&report, output)
+        Ok(report)
     }
-}
-
-fn show(report: &RestoreReport, output: &mut Output) -> Result<()> {
-    super::verify::warn_of_unverified(report.unverified_from, report.version);
-    let extensions = report.extensions.as_ref().map(|saved| {
-        format!("{:?} saved in {}; the node needs them too", saved.names, saved.file.display())
-    });
-    output.report(
-        report,
-        &[
-            ("version", &report.version),
-            ("app hash", &report.app_hash),
-            ("extensions", &or_blank(extensions)),
-        ],
-    )
 }

@@ -1,10 +1,12 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
-use memiavl::{Hash, Version};
+use memiavl::{Error, Hash, Options, VerifyReport, Version};
 use serde_json::json;
 
 use crate::{
+    archive::{self, ArchiveFlags, Inspected},
+    home,
     locate::{self, ReadFlags},
     output::{AnswerIsNo, Output, TRY_REPAIR, or_blank},
     terminal::printable,
@@ -17,24 +19,41 @@ Examples:
   memiavl verify ~/.mychain
   memiavl verify state.db/current --app-hash 9f86d0...")]
 pub struct Args {
-    /// A database, a node's home or data directory, or one snapshot-N directory
+    /// A database, a node's home or data directory, one snapshot-N directory, or an archive (- for
+    /// stdin) or chunk directory, which is unpacked in $TMPDIR
     path: PathBuf,
     /// Fail unless the state has this app hash
     #[arg(long, value_name = "HASH")]
     app_hash: Option<Hash>,
     #[command(flatten)]
     read_flags: ReadFlags,
+    #[command(flatten)]
+    archive_flags: ArchiveFlags,
 }
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let mut report =
-            memiavl::verify(locate::database_or_snapshot(&self.path)?, self.read_flags.options())?;
-        if let Some(expected) = self.app_hash {
-            report.check_app_hash(expected);
-        }
-        for warning in &report.warnings {
-            tracing::warn!("{warning}");
+        let options = self.read_flags.apply(self.archive_flags.options()?);
+        let archive = archive::open(&self.path)?;
+        let is_archive = archive.is_some();
+        let mut report = match archive {
+            Some(archive) => match Inspected::new(archive, &self.path, options.clone()) {
+                Ok(inspected) => verify_unpacked(&inspected, options)?,
+                Err(error) => return self.report_unreadable(error, output),
+            },
+            None => {
+                let path = locate::database_or_snapshot(&self.path)?;
+                let mut report = memiavl::verify(&path, options)?;
+                report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+                // It is on stderr already.
+                report.warnings.extend(home::flatkv_warning(&path));
+                report
+            }
+        };
+        match self.app_hash {
+            Some(expected) => report.check_app_hash(expected),
+            None if is_archive && report.is_ok() => tracing::warn!("{}", archive::UNCONFIRMED),
+            None => {}
         }
         warn_of_unverified(report.unverified_from, report.version.unwrap_or(0));
 
@@ -55,13 +74,47 @@ impl Args {
             }
         }
         let is_damaged = report.problems.iter().any(|problem| problem.file.is_some());
-        let advice = if is_damaged { format!("; {TRY_REPAIR}") } else { String::new() };
+        let advice =
+            if is_damaged && !is_archive { format!("; {TRY_REPAIR}") } else { String::new() };
         match report.problems.len() {
             0 => Ok(()),
             1 => bail!(AnswerIsNo(format!("found 1 problem{advice}"))),
             count => bail!(AnswerIsNo(format!("found {count} problems{advice}"))),
         }
     }
+
+    /// Damage that stops the unpacking is an answer, as damage in a database is.
+    fn report_unreadable(&self, error: anyhow::Error, output: &mut Output) -> Result<()> {
+        let Some(Error::DamagedArchive { .. } | Error::InvalidStream { .. }) = error.downcast_ref()
+        else {
+            return Err(error);
+        };
+        let (file, message) = (self.path.to_string_lossy(), format!("{error:#}"));
+        let problem = json!({ "file": file, "store": null, "key": null, "message": message });
+        let fields = json!({
+            "ok": false, "version": null, "app_hash": null,
+            "problems": [problem], "warnings": [], "unverified_from": null,
+        });
+        output.report(&fields, &[("result", &"FAILED")])?;
+        if !output.json {
+            output.line(format_args!("problem: {}", printable(&message)))?;
+        }
+        bail!(AnswerIsNo("found 1 problem".into()))
+    }
+}
+
+fn verify_unpacked(inspected: &Inspected, options: Options) -> Result<VerifyReport> {
+    let mut report = memiavl::verify(&inspected.unpacked.path, options)
+        .map_err(|error| inspected.rename_error(error))?;
+    for problem in &mut report.problems {
+        problem.message = inspected.rename(&problem.message);
+        problem.file =
+            problem.file.take().map(|file| inspected.rename(&file.to_string_lossy()).into());
+    }
+    let warnings = report.warnings.iter().chain(&inspected.unpacked.warnings);
+    report.warnings = warnings.map(|warning| inspected.rename(warning)).collect();
+    report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(report)
 }
 
 pub fn warn_of_unverified(from: Option<Version>, to: Version) {

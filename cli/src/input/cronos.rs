@@ -3,19 +3,20 @@
 use std::{
     collections::VecDeque,
     fs::{self, File},
-    io::{BufRead, BufReader, Read},
+    io::{self, BufRead, BufReader, Read},
     ops::Range,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use memiavl::{MAX_KEY_LEN, MAX_VALUE_LEN, Version};
+use memiavl::{Decompressor, MAX_KEY_LEN, MAX_VALUE_LEN, Version};
 
 use super::{
     block::Block,
     iavl_bench::read_delimited,
+    meter::{ByteStream, Meter, inflate, peek},
     source::BlockSource,
-    text::{Meter, Text},
+    text::{COMPRESSED_SUFFIXES, Text},
 };
 
 // A flipped bit in a version must not become millions of empty blocks.
@@ -60,12 +61,15 @@ fn files_of(store: &Path) -> Result<Vec<(u64, PathBuf)>> {
     let mut files = Vec::new();
     for (name, path) in sorted_entries(store)? {
         let Some(rest) = name.strip_prefix("block-") else { continue };
-        let number =
-            rest.strip_suffix(".zz").or(rest.strip_suffix(".snappy")).unwrap_or(rest).parse();
+        let mut suffixes = [".zz", ".snappy"].iter().chain(&COMPRESSED_SUFFIXES);
+        let number = suffixes.find_map(|suffix| rest.strip_suffix(suffix)).unwrap_or(rest).parse();
         // Passing over it would leave out blocks without a word.
         files.push((
             number.ok().with_context(|| {
-                format!("{} is not named block-N, block-N.zz or block-N.snappy", path.display())
+                format!(
+                    "{} is not named block-N, plain or with .zz, .snappy, .gz, .lz4 or .zst",
+                    path.display()
+                )
             })?,
             path,
         ));
@@ -172,18 +176,38 @@ impl StoreFiles {
             self.open = None;
             let Some((first, path)) = self.files.pop_front() else { return Ok(()) };
             self.span = first..self.files.front().map_or(u64::MAX, |(next, _)| *next);
-            let raw = meter.count_reads(
-                File::open(&path).with_context(|| format!("cannot read {}", path.display()))?,
-            );
-            let file: Text = match path.extension().and_then(|extension| extension.to_str()) {
-                Some("zz") => Box::new(BufReader::new(
-                    meter.limit_inflation(flate2::read::ZlibDecoder::new(raw), self.max_ratio),
-                )),
-                Some("snappy") => Box::new(BufReader::new(snap::read::FrameDecoder::new(raw))),
-                _ => Box::new(BufReader::new(raw)),
-            };
-            self.open = Some((path, file));
+            let file = File::open(&path)
+                .and_then(|file| self.decompress(meter.count_reads(file), &path))
+                .with_context(|| format!("cannot read {}", path.display()))?;
+            self.open = Some((path, Box::new(BufReader::new(file))));
         }
+    }
+
+    fn decompress(&self, raw: ByteStream, path: &Path) -> io::Result<ByteStream> {
+        let (start, raw) = peek(raw, 16)?;
+        // A plain file starts with a version and a size, and some versions look like a magic number.
+        let is_plain = match start.as_chunks() {
+            (&[version, len], _) => {
+                let [version, len] = [version, len].map(u64::from_le_bytes);
+                version <= Version::MAX.into() && self.span.contains(&version) && len < 1 << 40
+            }
+            _ => false,
+        };
+        let zlib = |raw| inflate(raw, flate2::read::ZlibDecoder::new, self.max_ratio);
+        Ok(match start[..] {
+            _ if is_plain => raw,
+            // Only snappy writes nothing for nothing, so this is a copy that failed.
+            [] if path.extension().is_some_and(|extension| extension != "snappy") => {
+                return Err(io::Error::other("it is empty, which a compressed file never is"));
+            }
+            [0x78, 0x01 | 0x5e | 0x9c | 0xda, ..] => zlib(raw),
+            [0xff, 6, 0, 0, b's', b'N', ..] => Box::new(snap::read::FrameDecoder::new(raw)),
+            // zlib with a small window has no magic number to speak of.
+            [method, ..] if method & 0x8f == 8 && path.extension() == Some("zz".as_ref()) => {
+                zlib(raw)
+            }
+            _ => inflate(raw, Decompressor::new, self.max_ratio),
+        })
     }
 
     fn read_into(&mut self, block: &mut Block) -> Result<()> {

@@ -7,11 +7,16 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use memiavl::{Upgrade, Version};
+use memiavl::{Decompressor, Upgrade, Version};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
-use super::{block::Block, source::BlockSource, text};
+use super::{
+    block::Block,
+    meter::{Meter, inflate},
+    source::BlockSource,
+    text,
+};
 
 pub const INFO: &str = "changeset_info.json";
 
@@ -37,32 +42,43 @@ fn file_of(dir: &Path, version: Version) -> PathBuf {
     dir.join(format!("{version:09}.delimpb"))
 }
 
+/// The file of this version, under its own name or the one that a compressor gave it.
+fn find_file(dir: &Path, version: Version) -> PathBuf {
+    let plain = file_of(dir, version);
+    let renamed =
+        text::COMPRESSED_SUFFIXES.iter().map(|suffix| plain.with_added_extension(&suffix[1..]));
+    std::iter::once(plain.clone()).chain(renamed).find(|path| path.exists()).unwrap_or(plain)
+}
+
 pub struct Directory {
     dir: PathBuf,
     info: ChangesetInfo,
     last_read: Version,
-    meter: text::Meter,
+    meter: Meter,
+    max_ratio: u64,
 }
 
 impl Directory {
-    pub fn open(dir: &Path, after: Version) -> Result<Self> {
+    pub fn open(dir: &Path, after: Version, max_ratio: u64) -> Result<Self> {
         let path = dir.join(INFO);
         let info: ChangesetInfo = serde_json::from_str(&text::read_small(&path)?)
             .with_context(|| path.display().to_string())?;
         let sizes = (after..info.versions)
-            .map_while(|before| file_of(dir, before + 1).metadata().ok())
+            .map_while(|before| find_file(dir, before + 1).metadata().ok())
             .map(|file| file.len());
         Ok(Self {
-            meter: text::Meter::with_total(Some(sizes.sum())),
+            meter: Meter::with_total(Some(sizes.sum())),
             dir: dir.to_owned(),
             info,
             last_read: after,
+            max_ratio,
         })
     }
 
     fn read(&self, path: &Path, block: &mut Block) -> Result<()> {
+        let raw = self.meter.count_reads(File::open(path)?);
         let mut file =
-            BufReader::with_capacity(256 << 10, self.meter.count_reads(File::open(path)?));
+            BufReader::with_capacity(256 << 10, inflate(raw, Decompressor::new, self.max_ratio));
         let (mut bytes, mut pair, mut count) = (Vec::new(), Pair::default(), 0u64);
         while !file.fill_buf()?.is_empty() {
             count += 1;
@@ -111,7 +127,7 @@ impl BlockSource for Directory {
             return Ok(None);
         }
         self.last_read += 1;
-        let path = file_of(&self.dir, self.last_read);
+        let path = find_file(&self.dir, self.last_read);
         let mut block = Block::new(path.display().to_string(), self.last_read);
         if self.last_read == 1 {
             block.upgrades = self
@@ -125,7 +141,7 @@ impl BlockSource for Directory {
         Ok(Some(Block { progress: self.meter.progress(), ..block }))
     }
 
-    fn meter(&self) -> text::Meter {
+    fn meter(&self) -> Meter {
         self.meter.clone()
     }
 }

@@ -18,7 +18,10 @@ use serde::{
     de::{self, IgnoredAny, MapAccess, Visitor},
 };
 
-use super::text::{self, Limits, Meter, Text};
+use super::{
+    meter::Meter,
+    text::{self, Limits, Text},
+};
 use crate::terminal::printable;
 
 pub struct Objects {

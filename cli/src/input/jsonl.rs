@@ -9,13 +9,11 @@ use serde::Deserialize;
 use super::{
     block::{Block, Change, field_path},
     json::{self, Entries, Objects},
+    meter::Meter,
     source::BlockSource,
-    text::{Limits, Meter},
+    text::Limits,
 };
-use crate::{
-    bytes::{decode_hex, decode_hex_into},
-    terminal::printable,
-};
+use crate::{bytes::decode_hex_into, terminal::printable};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -125,5 +123,5 @@ impl Line<'_> {
 }
 
 fn hash(text: &str) -> Result<Hash> {
-    Ok(Hash::try_from(decode_hex(text)?.as_slice())?)
+    Ok(text.parse()?)
 }

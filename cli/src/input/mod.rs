@@ -5,6 +5,7 @@ mod cronos;
 pub mod iavl_bench;
 pub mod json;
 mod jsonl;
+mod meter;
 mod read_ahead;
 mod source;
 pub mod text;
@@ -23,7 +24,11 @@ pub fn open(path: &Path, committed: Version, limits: text::Limits) -> Result<Box
         return Ok(Box::new(jsonl::JsonLines::open(path, limits)?));
     }
     if path.join(iavl_bench::INFO).exists() {
-        return Ok(Box::new(iavl_bench::Directory::open(path, committed)?));
+        return Ok(Box::new(iavl_bench::Directory::open(
+            path,
+            committed,
+            limits.max_decompression_ratio,
+        )?));
     }
     match cronos::Directory::open(path, committed, limits.max_decompression_ratio)? {
         Some(directory) => Ok(Box::new(directory)),

@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use memiavl::Version;
 
-use super::{block::Block, source::BlockSource, text::Meter};
+use super::{block::Block, meter::Meter, source::BlockSource};
 use crate::progress::{self, Unit};
 
 const PAUSE: Duration = Duration::from_millis(100);

@@ -1,6 +1,6 @@
 use anyhow::Result;
 
-use super::{block::Block, text::Meter};
+use super::{block::Block, meter::Meter};
 
 /// Yields blocks in order.
 pub trait BlockSource: Send {

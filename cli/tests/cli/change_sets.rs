@@ -90,3 +90,46 @@ fn damaged_iavl_bench_file_is_named_and_the_blocks_before_stay() {
     assert_eq!(shell.state("verify db").0, 3);
     assert_eq!(shell.state(&format!("apply db {IAVL_BENCH}")).1, IAVL_BENCH_HASH);
 }
+
+#[test]
+fn files_of_a_directory_are_decompressed_by_their_content() {
+    let shell = Shell::new();
+    for original in [CRONOS, IAVL_BENCH] {
+        shell.copy(original, "dump");
+        let files = shell.files("dump").into_iter().filter(|(path, _)| path.is_file());
+        for (number, (path, bytes)) in files.enumerate() {
+            let (suffix, compress): (_, fn(&[u8]) -> _) = match number % 3 {
+                0 => ("gz", gzip),
+                1 => ("lz4", lz4),
+                _ => ("zst", zstd),
+            };
+            let (renamed, bytes) = match path.extension().and_then(|it| it.to_str()) {
+                Some("zz" | "snappy") => (path.with_extension(""), bytes),
+                Some("json") => (path.clone(), compress(&bytes)),
+                _ if number % 2 == 0 => (path.clone(), compress(&bytes)),
+                _ => (path.with_added_extension(suffix), compress(&bytes)),
+            };
+            std::fs::remove_file(path).and_then(|()| std::fs::write(renamed, bytes)).unwrap();
+        }
+        let expected = shell.state(&format!("apply a {original} --no-sync"));
+        assert_eq!(shell.state("apply b dump --no-sync"), expected);
+        ["a", "b"].into_iter().for_each(|db| shell.remove(db));
+    }
+}
+
+#[test]
+fn version_that_looks_like_a_magic_number_is_a_version() {
+    for version in [0x9c78, 0x0008_8b1f, 0x184d_2204, 0xfd2f_b528] {
+        let shell = Shell::new();
+        shell.write(&format!("dump/s/block-{version}"), change_set(version, b"\0\x01k\x01v"));
+        assert_eq!(shell.json("apply db dump")["version"], version);
+    }
+}
+
+#[test]
+fn empty_compressed_file_does_not_pass_for_no_changes() {
+    let shell = Shell::new();
+    shell.copy(CRONOS, "in");
+    shell.write("in/gov/block-9.zz", "");
+    shell.run("apply db in --no-sync").ends(2, &["gov/block-9.zz", "it is empty"]);
+}

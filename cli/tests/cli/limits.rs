@@ -196,6 +196,21 @@ fn ratio_applies_from_one_byte_past_its_start() {
 }
 
 #[test]
+fn ratio_counts_every_byte_of_a_file_in_each_compression() {
+    let (shell, len) = (Shell::new(), (128 << 20) + 1);
+    for compress in [gzip, lz4, zstd] {
+        let blanks = compress(&vec![b' '; 1 << 20]).repeat(127);
+        let last = [&vec![b' '; (1 << 20) - 12][..], br#""version":1}"#].concat();
+        let file = [compress(b"{"), blanks, compress(&last)].concat();
+        let ratio = len / file.len();
+        shell.write("in", file);
+        let apply = |max: usize| shell.run(&format!("apply db in --max-decompression-ratio {max}"));
+        apply(ratio - 1).ends(2, &[&format!("inflates more than {} times", ratio - 1)]);
+        apply(ratio).ends(0, &[]);
+    }
+}
+
+#[test]
 fn highest_ratio_is_taken_and_a_higher_one_refused() {
     let (shell, len) = (Shell::new(), (128 << 20) + 1);
     let mut file = ZlibEncoder::new(Vec::new(), Compression::fast());

@@ -18,10 +18,9 @@ fn wrong_kind_of_path_is_named() {
         ("restore db file:///vault", "memiavl backup DB URL"),
         ("restore db -", "memiavl export"),
         ("restore db state.tar.gz", "comes last"),
-        ("restore state.tar.gz home", "data/memiavl.db"),
         ("restore vault new", "file:///absolute/path"),
         ("restore home/data/snapshots new", "HEIGHT/3"),
-        ("verify state.tar.gz", "memiavl restore"),
+        ("scan state.tar.gz bank", "memiavl restore"),
         ("verify file:///vault", "backups URL"),
         ("diff db db --version-b 99", "cannot read db"),
     ] {

@@ -18,6 +18,9 @@ fn as_saved(text: &str) -> Vec<(&'static str, Vec<u8>)> {
         ("no final newline", text.trim_end().into()),
         ("gzip", gzip(text.as_bytes())),
         ("gzip in two members", [gzip(head), gzip(tail)].concat()),
+        ("gzip and zeros", [gzip(text.as_bytes()), vec![0; 512]].concat()),
+        ("lz4 in two frames", [lz4(head), lz4(tail)].concat()),
+        ("zstd in two frames", [zstd(head), zstd(tail)].concat()),
         ("gzip of UTF-16", gzip(&utf16(&marked, u16::to_le_bytes))),
     ]
 }
@@ -100,7 +103,8 @@ fn what_cannot_be_read_is_named() {
         (utf32, "UTF-32"),
         (text.replace('\n', "\r").into(), "CR alone"),
         (b"PK\x03\x04...".to_vec(), "unpack it first"),
-        (b"\x28\xb5\x2f\xfd...".to_vec(), "unpack it first"),
+        (b"\xfd7zXZ\0...".to_vec(), "xz; unpack it first"),
+        ([gzip(b""), text.clone().into()].concat(), "other bytes follow"),
         (zipped[..zipped.len() / 2].to_vec(), "in line "),
     ] {
         shell.write("in", bytes);

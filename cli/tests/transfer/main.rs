@@ -1,6 +1,7 @@
 //! The commands for proofs, state sync, replicas and differences, run as real processes.
 #![allow(clippy::unwrap_used, clippy::panic)]
 
+mod archives;
 mod diff;
 mod drawing;
 #[path = "../../../memiavl/tests/transfer/mutation.rs"]

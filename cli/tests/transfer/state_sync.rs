@@ -43,8 +43,8 @@ fn failed_restore_says_why_and_leaves_nothing() {
         (&*format!("{ARCHIVE} --app-hash {}", app_hash(79)), 1, &*app_hash(80)),
         (&format!("{ARCHIVE} --version 79"), 2, "79"),
         ("cut.tar.gz", 2, "cut.tar.gz: the state-sync snapshot is invalid: it is cut short"),
-        ("- < empty", 2, "stdin: the state-sync snapshot is invalid: it is empty"),
-        ("chain.jsonl", 2, "not a whole .tar or .tar.gz"),
+        ("- < empty", 2, "stdin: the archive cannot be used: it is empty"),
+        ("chain.jsonl", 2, "not a whole .tar, .tar.gz, .tar.lz4 or .tar.zst"),
         ("missing.tar.gz", 2, "missing.tar.gz does not exist"),
     ] {
         shell.fails(status, &format!("memiavl restore {source} new/db"), message);

@@ -34,7 +34,7 @@ pub struct Args {
     /// JSON Lines (- for stdin), or a change-set directory of iavl-bench or Cronos
     input: PathBuf,
     /// Stop after this version
-    #[arg(long, value_name = "N")]
+    #[arg(long, visible_alias = "height", alias = "to-height", value_name = "N")]
     to_version: Option<Version>,
     /// Print VERSION APP_HASH once each block is durable
     #[arg(long)]

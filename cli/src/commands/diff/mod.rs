@@ -33,13 +33,13 @@ pub struct Args {
     /// Another, or the same
     b: PathBuf,
     /// The version of A [default: its latest]
-    #[arg(long, value_name = "N")]
+    #[arg(long, visible_alias = "height-a", value_name = "N")]
     version_a: Option<Version>,
     /// The version of B [default: its latest]
-    #[arg(long, value_name = "N")]
+    #[arg(long, visible_alias = "height-b", value_name = "N")]
     version_b: Option<Version>,
     /// The version of both
-    #[arg(long, value_name = "N", conflicts_with_all = ["version_a", "version_b"])]
+    #[arg(long, visible_alias = "height", value_name = "N", conflicts_with_all = ["version_a", "version_b"])]
     version: Option<Version>,
     /// List the keys of this store only
     #[arg(long)]

@@ -1,16 +1,18 @@
 mod drawing;
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{collections::BTreeMap, path::Path, path::PathBuf};
 
 use anyhow::Result;
 use indicatif::HumanBytes;
-use memiavl::{Hash, IavlRules, SnapshotInfo, TreeKind, TrimmedBase, Version};
+use memiavl::{Hash, IavlRules, SnapshotInfo, TreeKind, TrimmedBase, Unpacked, Version};
 use serde::Serialize;
 
 use self::drawing::Drawing;
 use crate::{
-    locate::ReadFlags,
-    output::{Align, Message, Output, joined},
+    archive::{self, ArchiveFlags, Inspected},
+    home,
+    locate::{self, ReadFlags},
+    output::{Align, Message, Output, joined, or_blank},
     terminal::printable,
 };
 
@@ -22,12 +24,15 @@ Examples:
   memiavl info state.db --version 1200 --json
   memiavl info state.db --tree gov --dot | dot -Tsvg > gov.svg")]
 pub struct Args {
-    /// The database, or a node's home or data directory
+    /// The database, a node's home or data directory, or an archive (- for stdin) or chunk
+    /// directory, which is unpacked in $TMPDIR
     db: PathBuf,
     #[command(flatten)]
     read_flags: ReadFlags,
     #[command(flatten)]
     drawing: Drawing,
+    #[command(flatten)]
+    archive_flags: ArchiveFlags,
 }
 
 #[derive(Serialize)]
@@ -40,6 +45,35 @@ struct Info<'a> {
     snapshots: Vec<SnapshotInfo>,
     trimmed_bases: Vec<TrimmedBase>,
     problems: Vec<Message>,
+    warnings: Vec<String>,
+    archive: Option<ArchiveInfo<'a>>,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "kind", rename_all = "kebab-case")]
+enum ArchiveInfo<'a> {
+    Database { path: &'a str },
+    StateSync { format: Option<u32>, extensions: &'a [String] },
+}
+
+impl<'a> ArchiveInfo<'a> {
+    fn of(unpacked: &'a Unpacked) -> Self {
+        match unpacked.packed_as.as_deref() {
+            Some(path) => Self::Database { path: if path.is_empty() { "." } else { path } },
+            None => Self::StateSync { format: unpacked.format, extensions: &unpacked.extensions },
+        }
+    }
+
+    fn describe(&self) -> String {
+        match *self {
+            Self::Database { path } => format!("a database, in {}", printable(path)),
+            Self::StateSync { format, extensions } => joined(
+                std::iter::once("a state-sync snapshot".to_owned())
+                    .chain(format.map(|format| format!("format {format}")))
+                    .chain(extensions.iter().map(|name| format!("extension {name:?}"))),
+            ),
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -52,10 +86,26 @@ struct StoreInfo<'a> {
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
+        let options = self.read_flags.apply(self.archive_flags.options()?);
+        let Some(archive) = archive::open(&self.db)? else {
+            return self.show(&self.db, None, output);
+        };
+        let inspected = Inspected::new(archive, &self.db, options)?;
+        inspected.unpacked.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let shown = self.show(&inspected.unpacked.path, Some(&inspected), output);
+        shown.map_err(|error| match output.is_closed_pipe(&error) {
+            true => error,
+            false => inspected.rename_error(error),
+        })
+    }
+
+    fn show(&self, path: &Path, archive: Option<&Inspected>, output: &mut Output) -> Result<()> {
         if let Some(store) = &self.drawing.tree {
-            return self.drawing.print(self.read_flags.view(&self.db)?.store(store)?, output);
+            return self.drawing.print(self.read_flags.view(path)?.store(store)?, output);
         }
-        let db = self.read_flags.open(&self.db)?;
+        let db = self.read_flags.open(path)?;
+        let named =
+            |problem: String| archive.map_or_else(|| problem.clone(), |it| it.rename(&problem));
         let (view, manager) = (db.view(), db.snapshot_manager());
         let info = Info {
             version: view.version(),
@@ -72,7 +122,17 @@ impl Args {
                 .collect(),
             snapshots: manager.snapshots()?,
             trimmed_bases: manager.trimmed_bases()?,
-            problems: db.health().problems.iter().map(Message::of).collect(),
+            problems: db
+                .health()
+                .problems
+                .iter()
+                .map(|it| Message::of(named(it.to_string())))
+                .collect(),
+            warnings: match archive {
+                Some(archive) => archive.unpacked.warnings.clone(),
+                None => Vec::from_iter(home::flatkv_warning(&locate::database(path)?)),
+            },
+            archive: archive.map(|archive| ArchiveInfo::of(&archive.unpacked)),
         };
         if output.json { output.json_line(&info) } else { info.print(output) }
     }
@@ -82,6 +142,7 @@ impl Info<'_> {
     fn print(&self, output: &mut Output) -> Result<()> {
         use Align::{Left, Right};
         output.fields(&[
+            ("archive", &or_blank(self.archive.as_ref().map(ArchiveInfo::describe))),
             ("version", &self.version),
             ("app hash", &self.app_hash),
             ("earliest version", &self.earliest_version),

@@ -1,0 +1,77 @@
+//! Where nodes keep things in their home directory.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+/// Ours and Cronos's first, then Sei's old and new one.
+const DATABASES: [&str; 3] = ["memiavl.db", "committer.db", "state_commit/memiavl"];
+const FLATKV: [&str; 2] = ["flatkv", "state_commit/flatkv"];
+
+const IN_HOME: [&str; 3] = ["config/app.toml", "config/config.toml", "config/genesis.json"];
+const IN_DATA: [&str; 4] =
+    ["application.db", "blockstore.db", "priv_validator_state.json", "state_commit"];
+
+fn has_any(dir: &Path, names: &[&str]) -> bool {
+    names.iter().any(|name| dir.join(name).exists())
+}
+
+/// `path` itself, and the directories above it, also where it is `.` or ends in `..`.
+fn full(path: &Path) -> PathBuf {
+    let is_named = path.file_name().is_some();
+    let full = if is_named { std::path::absolute(path) } else { path.canonicalize() };
+    full.unwrap_or_else(|_| path.to_owned())
+}
+
+/// The data directory, if `path` is that or a node's home. It need not exist yet.
+pub fn data_directory(path: &Path) -> Option<PathBuf> {
+    let full = full(path);
+    let is_in_home =
+        full.ends_with("data") && full.parent().is_some_and(|it| has_any(it, &IN_HOME));
+    let data = path.join("data");
+    if has_any(path, &IN_HOME) || has_any(&data, &IN_DATA) {
+        return Some(data);
+    }
+    (is_in_home || has_any(path, &IN_DATA)).then(|| path.to_owned())
+}
+
+/// Where a database would be if `path` were a home or data directory.
+pub fn database_places(path: &Path) -> Vec<PathBuf> {
+    let mut places = Vec::from(DATABASES.map(|name| path.join(name)));
+    places.extend(DATABASES.map(|name| path.join("data").join(name)));
+    places.extend(full(path).ends_with("state_commit").then(|| path.join("memiavl")));
+    places
+}
+
+pub fn new_database(data: &Path) -> PathBuf {
+    data.join(DATABASES[0])
+}
+
+/// Sei's FlatKV store, if this data directory has one.
+pub fn flatkv_in(data: &Path) -> Option<PathBuf> {
+    let has_files = |dir: &PathBuf| fs::read_dir(dir).is_ok_and(|mut names| names.next().is_some());
+    FLATKV.iter().map(|name| data.join(name)).find(has_files)
+}
+
+/// It has `current` and `snapshot-N` like a database of ours, but no `__metadata` in them.
+pub fn is_flatkv(path: &Path) -> bool {
+    let has_ours =
+        fs::read_dir(path).into_iter().flatten().flatten().any(|entry| {
+            entry.file_name() == "__control" || entry.path().join("__metadata").exists()
+        });
+    full(path).ends_with(FLATKV[0]) && path.join("current").is_dir() && !has_ours
+}
+
+/// What to tell about a database of Sei's, or one of its snapshots, that has FlatKV beside it.
+pub fn flatkv_warning(path: &Path) -> Option<String> {
+    let full = full(path);
+    let data = full.ancestors().take(2).find_map(|db| {
+        let place = DATABASES.iter().find(|place| db.ends_with(place))?;
+        db.ancestors().nth(Path::new(place).components().count())
+    })?;
+    Some(format!(
+        "{} is Sei's FlatKV store, which memiavl cannot read; once Sei has moved state there, this database is only a part of the state, and its app hash is not the chain's",
+        flatkv_in(data)?.display()
+    ))
+}
