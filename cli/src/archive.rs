@@ -17,8 +17,8 @@ pub const UNCONFIRMED: &str =
 /// The limits on what an archive may hold.
 #[derive(clap::Args)]
 pub struct ArchiveLimits {
-    /// Refuse compressed input that inflates more than this, once past 128 MiB; 0 for no limit
-    /// [default: 200]
+    /// Refuse compressed input that expands more than N times, checked after the first 128 MiB; 0
+    /// for no limit [default: 200]
     #[arg(long, value_name = "N")]
     max_decompression_ratio: Option<u64>,
     /// Refuse a larger item of a state-sync snapshot; 0 for no limit [default: 64MB, as in the SDK]

@@ -28,8 +28,9 @@ To migrate a node with stock IAVL:
   mychaind snapshots export && mychaind snapshots dump 1200 3 -o state.tar.gz
   memiavl restore state.tar.gz ~/.mychain/data/memiavl.db --app-hash 9f86d0...")]
 pub struct Args {
-    /// A database (ours, Cronos's or Sei's), one snapshot-N directory beside its bases, an archive
-    /// (- for stdin) of a database or of state sync, a chunk directory, or a file:// or s3:// URL of backups
+    /// A memiavl, Cronos or Sei database; a snapshot-N directory with its bases next to it; an
+    /// archive (- for stdin) of a database or a state-sync snapshot; a chunk directory; or a
+    /// file:// or s3:// URL of backups
     source: PathBuf,
     /// The new database: a missing or empty directory, or a node's home or data directory
     db: PathBuf,

@@ -7,10 +7,11 @@ use serde::Serialize;
 use crate::{
     locate,
     output::{Output, joined},
+    owner,
     settings::Settings,
 };
 
-/// Make an earlier version the latest, and drop all that came after it
+/// Make an earlier version the latest, and delete the blocks and snapshots after it
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -21,7 +22,7 @@ pub struct Args {
     db: PathBuf,
     /// The version to go back to
     version: Version,
-    /// Only say what would be dropped
+    /// Show what would be removed, and change nothing
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]
@@ -62,6 +63,7 @@ impl Args {
         };
         drop(target);
         if !self.dry_run {
+            owner::check_may_write(&dir)?;
             Db::open(&dir, options.rollback_to(version))
                 .and_then(Db::close)
                 .context("cannot roll back")?;

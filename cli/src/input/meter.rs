@@ -67,7 +67,7 @@ impl<R: Read> Read for Inflating<R> {
             && self.given / self.taken.progress().0.max(1) > self.max_ratio
         {
             return Err(io::Error::other(format!(
-                "it inflates more than {} times; if that is right, raise --max-decompression-ratio",
+                "it inflates more than {} times; if that is expected, raise --max-decompression-ratio",
                 self.max_ratio
             )));
         }

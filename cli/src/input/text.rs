@@ -24,7 +24,8 @@ pub struct Limits {
     /// Refuse a longer line of JSON; the default fits a genesis block of several GB
     #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "16GiB")]
     pub max_line_bytes: u64,
-    /// Refuse compressed input that inflates more than this, once past 128 MiB; 0 for no limit
+    /// Refuse compressed input that expands more than N times, checked after the first 128 MiB; 0
+    /// for no limit
     #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX_DECOMPRESSION_RATIO)]
     pub max_decompression_ratio: u64,
 }

@@ -26,13 +26,13 @@ const STALLED_AFTER: Threshold<Duration> =
 pub struct Health {
     /// The latest version.
     pub version: Version,
-    /// The last version that a power cut would leave; `None` for a read-only handle.
+    /// The last version that is sure to survive a power cut; `None` for a read-only handle.
     pub durable_version: Option<Version>,
     /// The newest usable snapshot.
     pub snapshot_version: Version,
     /// The snapshot that is being written.
     pub running_snapshot: Option<Version>,
-    /// The most layers on disk that any store stands on.
+    /// The largest number of layers on disk that any store has.
     pub chain_depth: usize,
     /// The bytes of the latest version's nodes that are in memory.
     pub memory_bytes: u64,
@@ -48,7 +48,8 @@ pub enum HealthProblem {
     /// The last snapshot failed. It is tried again later.
     #[non_exhaustive]
     SnapshotFailed { version: Version, error: String },
-    /// Old snapshots or log segments could not be removed. That is tried again after each snapshot.
+    /// Old snapshots, log segments or leftovers of interrupted work could not be removed.
+    /// That is tried again after each snapshot.
     #[non_exhaustive]
     PruneFailed { error: String },
     /// The log could not be written or synced, so commits are refused.
@@ -70,7 +71,7 @@ pub enum HealthProblem {
     #[non_exhaustive]
     FellBack { unreadable: Version, used: Version, error: String },
     /// Blocks fill memory faster than snapshots are written, so commits wait for the snapshot.
-    /// This clears when the nodes in memory are within the budget again.
+    /// This clears when no snapshot is running and the nodes in memory are within the budget.
     #[non_exhaustive]
     CommitsSlowed { memory_bytes: u64, budget: u64 },
 }

@@ -15,7 +15,8 @@ use crate::{
 
 pub(crate) fn check_writable(db: &Path, may_create: bool) -> Result<()> {
     if Log::dialect_in(db) == Dialect::Sei {
-        let advice = "is Sei's, which can only be read; `memiavl restore` makes a writable copy";
+        let advice =
+            "is a Sei database, which can only be read; `memiavl restore` makes a writable copy";
         return Err(Error::invalid_options(format!("{} {advice}", db.display())));
     }
     if !may_create && !create::holds_database(db)? {
@@ -30,7 +31,9 @@ pub(crate) fn lock_and_prepare(db: &Path, options: &Options) -> Result<WriterLoc
         disk::ensure_root(db)?;
     }
     let lock = WriterLock::acquire(db)?;
-    dir::remove_leftovers(db)?;
+    dir::settle_replacements(db)?;
+    // What stays is in nobody's way, and a writer reports it once it is open.
+    let _ = dir::remove_leftovers(db);
     create::adopt_dereferenced_current(db)?;
     if options.create_if_missing && !create::holds_database(db)? {
         create::create(db)?;

@@ -6,9 +6,8 @@ use serde::Serialize;
 use snapshot_format::{Version, incremental::TreeKind, settings::BaseRule};
 
 use super::SnapshotConfig;
-use crate::layer::StackLimits;
 
-/// Whether a snapshot stands on others.
+/// Whether a snapshot is full or incremental.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -41,7 +40,8 @@ pub(crate) struct SnapshotPlan {
     /// `None` for a full snapshot.
     pub base_version: Option<Version>,
     pub last_full_version: Version,
-    /// An incremental snapshot that was asked for by name skips the weight rule.
+    /// If the caller asks for an incremental snapshot, a store is written as a delta even if its
+    /// deltas are then larger than a full copy.
     pub insist_on_deltas: bool,
     /// Whether unchanged stores may be hard-linked. A restore must share nothing with its source.
     pub may_link: bool,
@@ -102,6 +102,8 @@ pub(super) struct StoreFacts {
     pub changed: bool,
     /// The layers that a delta would stand on.
     pub depth: usize,
+    /// The most layers that the store may have.
+    pub max_depth: usize,
     /// The bytes of the deltas that the store would have, the new one included.
     pub chain_bytes: u64,
     /// About the bytes of a full copy; 0 for an empty store.
@@ -112,7 +114,7 @@ pub(super) fn tree_kind(facts: StoreFacts, insist_on_deltas: bool) -> TreeKind {
     let outweighs = facts.chain_bytes > facts.full_bytes && !insist_on_deltas;
     if !facts.changed {
         TreeKind::Unchanged
-    } else if facts.full_bytes == 0 || facts.depth >= StackLimits::current().on_disk || outweighs {
+    } else if facts.full_bytes == 0 || facts.depth >= facts.max_depth || outweighs {
         TreeKind::Full
     } else {
         TreeKind::Delta
@@ -207,7 +209,7 @@ mod tests {
     #[test]
     fn insisting_skips_only_the_weight_rule() {
         use TreeKind::{Delta, Full, Unchanged};
-        const MAX_CHAIN: usize = StackLimits::DEFAULT.on_disk;
+        const MAX_CHAIN: usize = 64;
         let table = [
             ((false, MAX_CHAIN, 900, 100), Unchanged, Unchanged),
             ((true, 1, 100, 100), Delta, Delta),
@@ -217,7 +219,8 @@ mod tests {
             ((true, 1, 0, 0), Full, Full),
         ];
         for ((changed, depth, chain_bytes, full_bytes), scheduled, insisted) in table {
-            let facts = StoreFacts { changed, depth, chain_bytes, full_bytes };
+            let facts =
+                StoreFacts { changed, depth, max_depth: MAX_CHAIN, chain_bytes, full_bytes };
             assert_eq!(
                 [false, true].map(|insist| tree_kind(facts, insist)),
                 [scheduled, insisted],

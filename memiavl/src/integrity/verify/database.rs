@@ -12,7 +12,6 @@ use crate::{
     db::{Loader, Replayed, read_control, retry_beside_writer},
     progress::Observer,
     snapshot::{Description, LayerCache, dir},
-    state::app_hash,
     wal::{Log, LogReader},
 };
 
@@ -41,7 +40,7 @@ pub fn verify(path: impl AsRef<Path>, options: Options) -> Result<VerifyReport> 
     } else {
         return Err(Error::NotFound { path: path.to_owned() });
     }
-    Ok(verifier.report)
+    verifier.finish()
 }
 
 fn check_lone_snapshot(
@@ -53,9 +52,8 @@ fn check_lone_snapshot(
         Ok(description) => {
             options.check_is_version(description.version)?;
             verifier.check(path, &description);
-            let roots = description.trees.iter().map(|tree| (tree.name.as_str(), tree.root_hash));
             verifier.report.version = Some(description.version);
-            verifier.report.app_hash = Some(app_hash(options.engine().kernel, roots));
+            verifier.report.app_hash = Some(description.app_hash());
         }
         Err(error @ (Error::NewerFormat { .. } | Error::Trimmed { .. })) => return Err(error),
         Err(error) => verifier.note(error),
@@ -73,7 +71,7 @@ fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier)
     }) {
         Ok(Some(_)) => {}
         Ok(None) => verifier.report.warnings.push(format!(
-            "{} is not a link; the next writer mends that",
+            "{} is not a link; the next writer repairs it",
             db.join(dir::CURRENT).display()
         )),
         Err(error) => verifier.note(error),
@@ -176,7 +174,7 @@ fn check_log(
             Some(Ok(saved)) if saved.app_hash == at.state.app_hash => at = Replayed::new(saved),
             Some(Ok(saved)) => {
                 let detail = format!(
-                    "its app hash is {}, and the log leads to {}",
+                    "its app hash is {}, but replaying the log gives {}",
                     saved.app_hash, at.state.app_hash
                 );
                 return Err(Error::corrupt(dir::path(manager.dir(), version), detail));
@@ -192,7 +190,7 @@ fn check_log(
     }
 
     let torn = reader.torn.map(|torn| {
-        format!("{torn}: a write that is under way, or a torn one that the next writer cuts")
+        format!("{torn}: this is a write in progress, or a torn write that the next writer removes")
     });
     let rollback = control.rollback_to.map(|version| {
         format!("a rollback to version {version} has begun; the next writer completes it")

@@ -89,8 +89,8 @@ impl<'a> Archive<'a> {
     /// Builds a new database in `target`, as [`restore`](crate::restore) or
     /// [`import`](crate::state_sync::import) does, and with their options.
     ///
-    /// `target` must be missing or empty, and stays so on failure. A packed database is first
-    /// unpacked within it, so it needs room for both.
+    /// `target` must be missing or empty, and is left that way on failure. A packed database is
+    /// first unpacked within it, so it needs room for both.
     pub fn restore(
         self,
         target: impl AsRef<Path>,

@@ -35,7 +35,7 @@ const FLATKV_STORES: [&str; 2] = ["flatkv", "evm_flatkv"];
 /// Builds a new database in `target` from a state-sync snapshot, in bounded memory.
 ///
 /// The stream is not trusted, and carries no app hash: compare the result with the chain's.
-/// `target` must be missing or empty, and stays so on failure, also if
+/// `target` must be missing or empty, and is left that way on failure, also if
 /// the app hash is not the expected one. Of the options, `iavl_rules`, `at_version`,
 /// `max_decompression_ratio`, `max_item_bytes`, `threads` and `on_progress` apply.
 pub fn import(
@@ -67,7 +67,7 @@ pub(in crate::transfer) fn import_with_format(
         source.read(options, |Heading { version, format }, items| {
             named_format = format;
             let new = NewDb::begin(target)?;
-            let staging = disk::temporary(&dir::path(target, version));
+            let staging = dir::staging(target, version);
             disk::create_dir(&staging)?;
             let (trees, next) = import_stores(items, &staging, version, options, total)?;
             let app_hash = app_hash(

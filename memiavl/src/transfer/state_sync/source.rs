@@ -39,8 +39,8 @@ enum Form<'a> {
 
 impl<'a> Source<'a> {
     /// The archive of `<app>d snapshots dump`, also compressed in another way or unpacked, or a
-    /// node's chunk directory `data/snapshots/<height>/<format>`, which has no hashes and tells its
-    /// height by its name.
+    /// node's chunk directory `data/snapshots/<height>/<format>`, which has no hashes and whose path
+    /// gives the height.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         if let Some(dir) = chunk_directory(path) {
@@ -82,7 +82,7 @@ impl<'a> Source<'a> {
         Self { form: Form::Stream(Box::new(stream), version), bytes: 0 }
     }
 
-    /// Hands `each` the extension items, and returns the version that they belong to.
+    /// Calls `each` with every extension item, and returns the version that they belong to.
     /// The options apply as in [`import`](super::import).
     pub fn read_extensions<E: From<Error>>(
         self,
@@ -156,7 +156,7 @@ fn describe_directory(dir: &Path, options: &Options) -> Result<(Heading, Option<
     let given = options.at_version.map(|version| Heading { version, format: None });
     let heading = heading_in_name(dir).or(given).ok_or_else(|| {
         Error::invalid_options(format!(
-            "{} does not tell its height; give the version (--version N)",
+            "{} does not record its height; give the version (--version N)",
             dir.display()
         ))
     })?;
