@@ -19,7 +19,7 @@ pub(crate) const HEADER: &str = "incremental_metadata";
 /// What `__metadata` is renamed to when a snapshot keeps only the stores that later snapshots need.
 pub(crate) const TRIMMED: &str = "__base";
 
-const REPLACEMENT_SUFFIX: &str = "-new";
+pub(crate) const REPLACEMENT_SUFFIX: &str = "-new";
 
 pub(crate) fn name(version: Version) -> String {
     format!("snapshot-{version:020}")

@@ -90,7 +90,10 @@ fn items_out_of_place_and_impossible_names_are_refused() {
 #[test]
 fn malformed_item_is_refused_before_it_is_read() {
     for (tail, message) in [
-        (&b"\x81\xa0\xc2\x1e"[..], "item would be 64000001, and the limit is 64000000"),
+        (
+            &b"\x81\xa0\xc2\x1e"[..],
+            "item (max-item-bytes) would be 64000001, and the limit is 64000000",
+        ),
         (b"\xff\xff\xff\xff\xff\xff\xff\xff\x7f", "the size of a state-sync item"),
         (&[0x80; 11], "length is cut short or malformed"),
         (b"\x80", "length is cut short or malformed"),

@@ -123,9 +123,9 @@ fn gos_directories_are_restored_with_their_rules() {
 }
 
 #[test]
-fn one_snapshot_is_restored_also_under_the_name_current() {
+fn one_snapshot_is_restored_under_each_name_that_it_can_have() {
     let (_dir, db) = go_directory("cronos-chain");
-    for name in [SNAPSHOT, "current"] {
+    for name in [SNAPSHOT, "current", &format!("{SNAPSHOT}-new")] {
         let restored = restore(&[&packed(db.join(SNAPSHOT), name, false)]);
         assert_eq!(restored.unwrap(), History::named("chain").at(50).app_hash);
     }

@@ -80,7 +80,10 @@ fn is_segment_name(name: &str) -> bool {
 
 fn role(within: &[&str]) -> Option<Role> {
     // A snapshot that was being written counts: later entries may be hard links to its files.
-    let is_snapshot = |name: &str| dir::parse(name.strip_suffix("-tmp").unwrap_or(name)).is_some();
+    let is_snapshot = |name: &str| {
+        let stem = name.strip_suffix("-tmp").or(name.strip_suffix(dir::REPLACEMENT_SUFFIX));
+        dir::parse(stem.unwrap_or(name)).is_some()
+    };
     let holds_snapshot = |name: &str| is_snapshot(name) || name == dir::CURRENT;
     Some(match *within {
         [dir::CURRENT] => Role::Current,
