@@ -103,7 +103,7 @@ fn commands_work_on_one_thread_where_no_other_can_be_started() {
     let alone = format!("{} prlimit --nproc=1", if is_root() { NODE } else { "" });
     let hash = chain_at(80).1;
     for command in [
-        &format!("apply db chain {OFTEN} --sync background --writer-limit 3"),
+        "apply db chain --incremental-interval 7 --keep-versions 20 --sync background --writer-limit 3",
         "snapshot db --full --writer-limit 3",
         "export db state.tar.gz",
         &format!("verify db --app-hash {hash}"),

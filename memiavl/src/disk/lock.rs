@@ -5,6 +5,8 @@ use std::{
     path::Path,
 };
 
+use rustix::fs::{Access, access};
+
 use super::owner::give_to_owner;
 use crate::{Error, Result, error::IoContext};
 
@@ -51,13 +53,14 @@ impl WriterLock {
 }
 
 fn open_lock_file(path: &Path) -> io::Result<(File, RangeLock)> {
+    let is_in_writable_dir = path.parent().is_some_and(|dir| access(dir, Access::WRITE_OK).is_ok());
     match OpenOptions::new().write(true).create(true).truncate(false).open(path) {
         Ok(file) => {
             give_to_owner(path);
             Ok((file, RangeLock::Write))
         }
-        // Another user has made it.
-        Err(refusal) if refusal.kind() == io::ErrorKind::PermissionDenied => {
+        // Another user has made it, in a directory that is ours to write.
+        Err(refusal) if refusal.kind() == io::ErrorKind::PermissionDenied && is_in_writable_dir => {
             File::open(path).map(|file| (file, RangeLock::Read)).map_err(|_| refusal)
         }
         Err(error) => Err(error),

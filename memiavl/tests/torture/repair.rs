@@ -157,13 +157,23 @@ fn lost_rules_are_found_again_from_the_log() {
 }
 
 #[test]
+fn base_that_every_version_needs_is_replayed_from_a_whole_log() {
+    let report =
+        repaired(chains::one_chain, 120, |db| flip(snapshot_dir(db, 105).join("idle/kvs")));
+    assert_eq!((report.dropped_blocks, report.dropped_snapshots), (0, vec![105, 110, 115]));
+}
+
+#[test]
 fn damage_that_every_version_reaches_is_beyond_repair_and_verify_names_its_key() {
     let (dir, _skip) = unsynced_scratch();
-    chains::one_chain(dir.path());
+    // Its log no longer begins with the first block, from which repair could replay everything.
+    chains::two_chains(dir.path());
     let view = Db::open(&dir, plain().read_only(true)).unwrap().view();
     let key = view.store("idle").unwrap().get_by_index(0).unwrap().unwrap().0.to_vec();
     let kvs = snapshot_dir(&dir, 105).join("idle/kvs");
-    edit(&kvs, |bytes| bytes[4 + key.len() + 4] ^= 1);
+    for copy in [&kvs, &snapshot_dir(&dir, 120).join("idle/kvs")] {
+        edit(copy, |bytes| bytes[4 + key.len() + 4] ^= 1);
+    }
 
     let problems = memiavl::verify(&dir, plain()).unwrap().problems;
     assert!(problems.iter().any(|problem| problem.file.as_ref() == Some(&kvs)), "{problems:?}");
