@@ -12,7 +12,7 @@ use std::{
 use anyhow::{Result, anyhow, bail};
 use memiavl::Version;
 
-use super::{block::Block, source::BlockSource, text::Meter};
+use super::{block::Block, meter::Meter, source::BlockSource};
 use crate::progress::{self, Unit};
 
 const PAUSE: Duration = Duration::from_millis(100);
