@@ -42,6 +42,7 @@ var settingKeys = []string{
 	"keep-versions",
 	"log-segment-bytes",
 	"max-decompression-ratio",
+	"max-item-bytes",
 	"memory-budget",
 	"portable-hash",
 	"recent-versions",
