@@ -75,7 +75,7 @@ pub fn explain(db: &Db, dir: &Path, report: &PruneReport) -> Result<Vec<Kept>> {
     {
         add(
             "repair",
-            "the damaged-N directories that repair has made; delete them when the node is well"
+            "the damaged-K directories that repair has made; delete them when the node is well"
                 .into(),
         );
     }

@@ -13,7 +13,7 @@ use crate::{
 
 /// Rebuild damaged files, or return to the last good version if that is not possible
 ///
-/// Every file that it removes is kept in a damaged-N directory inside the database.
+/// Every file that it removes is kept in a damaged-K directory inside the database.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
