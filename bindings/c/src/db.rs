@@ -1,6 +1,9 @@
-use std::{mem::MaybeUninit, sync::Mutex};
+use std::{
+    mem::MaybeUninit,
+    sync::{Arc, Mutex},
+};
 
-use memiavl::{Db, Options, Reader, SnapshotKind};
+use memiavl::{Db, Options, Reader, SnapshotKind, View};
 
 use crate::{
     bytes::{MemiavlBuffer, MemiavlBytes, MemiavlCommit},
@@ -25,6 +28,13 @@ pub const MEMIAVL_SNAPSHOT_INCREMENTAL: u32 = 2;
 pub struct MemiavlDb {
     db: Mutex<Db>,
     reader: Reader,
+    options: Arc<Options>,
+}
+
+impl MemiavlDb {
+    fn give_view(&self, view: View) -> *mut MemiavlView {
+        give(MemiavlView { view, options: self.options.clone() })
+    }
 }
 
 pub(crate) fn options(config: &MemiavlBytes) -> Result<Options> {
@@ -63,8 +73,8 @@ pub extern "C" fn memiavl_db_open(
         let options = options(&config)?
             .create_if_missing(flags & MEMIAVL_OPEN_CREATE_IF_MISSING != 0)
             .read_only(flags & MEMIAVL_OPEN_READ_ONLY != 0);
-        let db = Db::open(dir.path()?, options)?;
-        Ok(give(MemiavlDb { reader: db.reader(), db: Mutex::new(db) }))
+        let db = Db::open(dir.path()?, options.clone())?;
+        Ok(give(MemiavlDb { reader: db.reader(), db: Mutex::new(db), options: options.into() }))
     })
 }
 
@@ -74,7 +84,7 @@ pub extern "C" fn memiavl_db_view(
     db: Option<&MemiavlDb>,
     out: Option<&mut MaybeUninit<*mut MemiavlView>>,
 ) -> *mut MemiavlError {
-    answer(out, || Ok(give(MemiavlView(required(db)?.reader.view()))))
+    answer(out, || required(db).map(|db| db.give_view(db.reader.view())))
 }
 
 /// Any version from the earliest to the latest. One that is no longer in memory is loaded from a
@@ -85,7 +95,10 @@ pub extern "C" fn memiavl_db_view_at(
     version: u32,
     out: Option<&mut MaybeUninit<*mut MemiavlView>>,
 ) -> *mut MemiavlError {
-    answer(out, || Ok(give(MemiavlView(required(db)?.reader.view_at(version)?))))
+    answer(out, || {
+        let db = required(db)?;
+        Ok(db.give_view(db.reader.view_at(version)?))
+    })
 }
 
 /// The oldest version that can be viewed or rolled back to.

@@ -69,7 +69,7 @@ pub extern "C" fn memiavl_view_fork(
     view: Option<&MemiavlView>,
     out: Option<&mut MaybeUninit<*mut MemiavlFork>>,
 ) -> *mut MemiavlError {
-    answer(out, || Ok(wrap(required(view)?.0.fork())))
+    answer(out, || Ok(wrap(required(view)?.view.fork())))
 }
 
 /// A fork of a fork, to merge into it or to free.

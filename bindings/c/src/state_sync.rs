@@ -59,7 +59,8 @@ pub extern "C" fn memiavl_view_export(
     guard(|| {
         let write = required(write)?;
         let out = Callback(|bytes: &[u8]| write(context, MemiavlBytes::lend(Some(bytes))));
-        Ok(Exporter::new(required(view)?.0.clone(), out).finish().map(drop)?)
+        let MemiavlView { view, options } = required(view)?;
+        Ok(Exporter::with_options(view.clone(), out, options).finish().map(drop)?)
     })
 }
 

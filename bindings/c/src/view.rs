@@ -1,6 +1,6 @@
-use std::mem::MaybeUninit;
+use std::{mem::MaybeUninit, sync::Arc};
 
-use memiavl::View;
+use memiavl::{Options, View};
 
 use crate::{
     bytes::{MemiavlBuffer, MemiavlBytes, MemiavlCommit, MemiavlHash},
@@ -10,7 +10,12 @@ use crate::{
 
 /// All stores at one committed version. It stays valid whatever happens to the database, and so
 /// keeps memory and deleted files alive until it is freed.
-pub struct MemiavlView(pub(crate) View);
+#[derive(Clone)]
+pub struct MemiavlView {
+    pub(crate) view: View,
+    /// Those of its database, for an export.
+    pub(crate) options: Arc<Options>,
+}
 
 /// The data of the two ABCI proof operations, each an encoded ICS-23 `CommitmentProof`.
 #[repr(C)]
@@ -27,7 +32,7 @@ pub extern "C" fn memiavl_view_clone(
     view: Option<&MemiavlView>,
     out: Option<&mut MaybeUninit<*mut MemiavlView>>,
 ) -> *mut MemiavlError {
-    answer(out, || Ok(give(MemiavlView(required(view)?.0.clone()))))
+    answer(out, || Ok(give(required(view)?.clone())))
 }
 
 /// The view's version, which is 0 before the first commit, and its app hash.
@@ -37,7 +42,7 @@ pub extern "C" fn memiavl_view_info(
     out: Option<&mut MaybeUninit<MemiavlCommit>>,
 ) -> *mut MemiavlError {
     answer(out, || {
-        let view = &required(view)?.0;
+        let view = &required(view)?.view;
         Ok(MemiavlCommit { version: view.version(), app_hash: view.app_hash().into() })
     })
 }
@@ -49,7 +54,7 @@ pub extern "C" fn memiavl_view_stores(
     out: Option<&mut MaybeUninit<MemiavlBuffer>>,
 ) -> *mut MemiavlError {
     answer(out, || {
-        Ok(MemiavlBuffer::of_lines(required(view)?.0.stores().map(|store| store.name())))
+        Ok(MemiavlBuffer::of_lines(required(view)?.view.stores().map(|store| store.name())))
     })
 }
 
@@ -60,7 +65,7 @@ pub extern "C" fn memiavl_view_root_hash(
     store: MemiavlBytes,
     out: Option<&mut MaybeUninit<MemiavlHash>>,
 ) -> *mut MemiavlError {
-    answer(out, || Ok(required(view)?.0.store(store.text()?)?.root_hash().into()))
+    answer(out, || Ok(required(view)?.view.store(store.text()?)?.root_hash().into()))
 }
 
 /// The value of `key`, with NULL `data` if there is none. Valid until the view is freed.
@@ -72,7 +77,7 @@ pub extern "C" fn memiavl_view_get(
     out: Option<&mut MaybeUninit<MemiavlBytes>>,
 ) -> *mut MemiavlError {
     answer(out, || {
-        Ok(MemiavlBytes::lend(required(view)?.0.store(store.text()?)?.get(key.read()?)?))
+        Ok(MemiavlBytes::lend(required(view)?.view.store(store.text()?)?.get(key.read()?)?))
     })
 }
 
@@ -88,7 +93,7 @@ pub unsafe extern "C" fn memiavl_view_scan(
     out_count: Option<&mut MaybeUninit<usize>>,
 ) -> *mut MemiavlError {
     answer(out_count, || {
-        let store = required(view)?.0.store(store.text()?)?;
+        let store = required(view)?.view.store(store.text()?)?;
         // SAFETY: the caller has made room for `capacity` pairs.
         unsafe { range.scan(*store, pairs, capacity) }
     })
@@ -103,7 +108,7 @@ pub extern "C" fn memiavl_view_prove(
     out: Option<&mut MaybeUninit<MemiavlProof>>,
 ) -> *mut MemiavlError {
     answer(out, || {
-        let proof = required(view)?.0.prove(store.text()?, key.read()?)?;
+        let proof = required(view)?.view.prove(store.text()?, key.read()?)?;
         let [key_proof, store_proof] = proof.encode().map(MemiavlBuffer::new);
         Ok(MemiavlProof { key_proof, store_proof })
     })

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"path/filepath"
+	"strings"
 	"testing"
 	"testing/iotest"
 
@@ -42,6 +43,15 @@ func TestFailedImportSaysWhyAndLeavesNothing(t *testing.T) {
 		is(t, errorOf(memiavl.Import(dir, in, options)), kind)
 		equal(t, must(memiavl.Exists(dir)), false)
 	}
+}
+
+func TestExportHasTheItemLimitOfItsDatabase(t *testing.T) {
+	db, _ := open(t, "max-item-bytes = 1000")
+	commit(db, 1, strings.Repeat("v", 900))
+	check(must(db.View()).Export(io.Discard))
+	commit(db, 1, strings.Repeat("v", 1000))
+	err := must(must(db.ViewAt(3)).Clone()).Export(io.Discard)
+	equal(t, err != nil && strings.Contains(err.Error(), "max-item-bytes"), true)
 }
 
 type streamFunc func([]byte) (int, error)
