@@ -30,10 +30,12 @@ fn what_root_writes_belongs_to_the_databases_owner() {
     if !is_root() {
         return;
     }
-    // The second is a volume of root's that the node's group can write to.
-    for prepare in
-        ["mkdir db && chown 65534:65534 db", "mkdir db && chgrp 65534 db && chmod 775 db"]
-    {
+    // The others are volumes that the node's group can write to.
+    for prepare in [
+        "mkdir db && chown 65534:65534 db",
+        "mkdir db && chgrp 65534 db && chmod 775 db",
+        "mkdir db && chown 1000:65534 db && chmod 775 db",
+    ] {
         let shell = open_to_all();
         shell.script(prepare).ends(0, &[]);
         run_as(&shell, NODE, "apply db chain --to-version 20").ends(0, &[]);
@@ -93,6 +95,27 @@ fn files_of_roots_stop_neither_the_node_nor_the_pruning_of_the_rest() {
         run_as(&shell, NODE, &apply).ends(0, &["cannot remove"]);
         assert_eq!(shell.snapshots("db"), [last]);
     }
+    run_as(&shell, NODE, "verify db").ends(0, &[]);
+}
+
+#[test]
+fn leftover_of_roots_does_not_block_the_name_that_it_has() {
+    if !is_root() {
+        return;
+    }
+    let shell = open_to_all();
+    run_as(&shell, NODE, "apply db chain --to-version 20 --incremental-interval 10").ends(0, &[]);
+    let staging = format!("{}-tmp", snapshot_dir("db", 20));
+    let block_the_name =
+        || shell.script(&format!("mkdir -p {staging} && touch {staging}/roots")).ends(0, &[]);
+    block_the_name();
+    // The snapshot is written, and the prune after it fails.
+    run_as(&shell, NODE, "snapshot db --full").ends(2, &["cannot remove", "leftover-1-tmp"]);
+    shell.script("test ! -e db/current/incremental_metadata").ends(0, &[]);
+    block_the_name();
+    run_as(&shell, NODE, "rollback db 15").ends(0, &[]);
+    run_as(&shell, NODE, "apply db chain --to-version 20").ends(0, &[]);
+    shell.script("memiavl prune db && ! ls db | grep -e -tmp").ends(0, &[]);
     run_as(&shell, NODE, "verify db").ends(0, &[]);
 }
 

@@ -218,7 +218,7 @@ impl Db {
 
     /// What [`prune`](Self::prune) would remove. A read-only handle can ask too.
     pub fn prune_preview(&self) -> Result<PruneReport> {
-        prune::preview(self.snapshot_manager(), &self.snapshot_manager().retention())
+        prune::preview(self.snapshot_manager(), &self.snapshot_manager().retention()?)
     }
 
     /// Whether the options or a writer that has committed say how many snapshots to keep.

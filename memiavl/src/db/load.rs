@@ -8,7 +8,10 @@ use super::{control::rules, replay::Replayed};
 use crate::{
     Error, HealthProblem, HybridSnapshotManager, Options, Result,
     layer::{self, Layer, check_sums, rebuild_index_and_checksums},
-    snapshot::{Description, LayerCache, check_against_log, dir, is_confirmed_by_log, load_state},
+    snapshot::{
+        Description, LayerCache, check_against_log, dir, is_confirmed_by_log, load_state,
+        published_version,
+    },
     state::{ChainParams, State},
     wal::{Log, LogReader, last_version},
 };
@@ -62,7 +65,7 @@ impl Loader<'_> {
 
     /// Loads `until`, or the latest version.
     pub(crate) fn load(&self, until: Option<Version>) -> Result<Loaded> {
-        let (mut usable, current) = (self.manager.usable(), dir::current(self.db()));
+        let (mut usable, current) = (self.manager.usable(), published_version(self.db()));
         usable.retain(|snapshot| until.is_none_or(|until| snapshot.version <= until));
         if let Some(current) = current.filter(|&current| self.manager.usable_at(current).is_some())
         {
@@ -133,7 +136,8 @@ impl Loader<'_> {
     }
 
     fn unavailable(&self, requested: Version) -> Result<Error> {
-        let current = dir::current(self.db()).and_then(|current| self.manager.usable_at(current));
+        let current =
+            published_version(self.db()).and_then(|current| self.manager.usable_at(current));
         let newest = current.or_else(|| self.manager.newest());
         let (newest, initial_version) =
             newest.map_or((0, 0), |found| (found.version, found.initial_version));

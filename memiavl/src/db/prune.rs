@@ -151,7 +151,7 @@ impl Pruner {
 
 fn prune(manager: &HybridSnapshotManager) -> Result<PruneReport> {
     dir::settle_replacements(manager.dir())?;
-    let retention = manager.begin_prune();
+    let retention = manager.begin_prune()?;
     let report = preview(manager, &retention)?;
     // A snapshot of another user's must not make the log grow for ever.
     let forbidden = match manager.finish_prune(&retention) {

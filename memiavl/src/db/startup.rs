@@ -8,7 +8,7 @@ use super::{control::write_control, create, load::Loaded};
 use crate::{
     Error, HybridSnapshotManager, Options, Result,
     disk::{self, WriterLock},
-    snapshot::dir,
+    snapshot::{dir, published_version},
     state::State,
     wal::{Log, LogWriter},
 };
@@ -65,16 +65,23 @@ pub(crate) fn recover(
     if state.version == 0 {
         disk::sync_dir(&dir::path(db, 0))?;
     }
-    let current = dir::current(db);
-    let rolling_back = control.rollback_to.is_some();
-    if rolling_back || current.is_none_or(|current| current < loaded.base) {
+    let (current, rolling_back) = (published_version(db), control.rollback_to.is_some());
+    let passed_over = |version| loaded.base < version && version <= state.version;
+    let last_valid = match rolling_back {
+        true if !manager.usable().iter().any(|found| passed_over(found.version)) => state.version,
+        false if current != Some(loaded.base) => Version::MAX,
+        // Never published, left by a rollback of Go's, or left from another node's data.
+        _ => loaded.base,
+    };
+    // A copy of `current` is all that tells against them, so it is replaced only after they go.
+    if !rolling_back {
+        manager.discard_after(last_valid)?;
+    }
+    if rolling_back || dir::current(db).is_none_or(|linked| linked < loaded.base) {
         dir::set_current(db, loaded.base)?;
     }
     if rolling_back {
-        manager.discard_after(state.version)?;
-    } else if current == Some(loaded.base) {
-        // Never published, or left by a rollback of Go's and so no longer valid.
-        manager.discard_after(loaded.base)?;
+        manager.discard_after(last_valid)?;
     }
     let log =
         LogWriter::resume(loaded.log, state.version, options.sync, options.log_segment_bytes)?;

@@ -1,11 +1,11 @@
 use std::{
     fs::{self, File, OpenOptions, TryLockError},
     io,
-    os::unix::fs::MetadataExt,
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::Path,
 };
 
-use rustix::fs::{Access, access};
+use rustix::fs::{Access, OFlags, access};
 
 use super::owner::give_to_owner;
 use crate::{Error, Result, error::IoContext};
@@ -54,14 +54,17 @@ impl WriterLock {
 
 fn open_lock_file(path: &Path) -> io::Result<(File, RangeLock)> {
     let is_in_writable_dir = path.parent().is_some_and(|dir| access(dir, Access::WRITE_OK).is_ok());
-    match OpenOptions::new().write(true).create(true).truncate(false).open(path) {
+    // A named pipe in its place would make the call wait for ever.
+    let mut options = OpenOptions::new();
+    options.custom_flags(OFlags::NONBLOCK.bits().cast_signed());
+    match options.clone().write(true).create(true).truncate(false).open(path) {
         Ok(file) => {
             give_to_owner(path);
             Ok((file, RangeLock::Write))
         }
         // Another user has made it, in a directory that is ours to write.
         Err(refusal) if refusal.kind() == io::ErrorKind::PermissionDenied && is_in_writable_dir => {
-            File::open(path).map(|file| (file, RangeLock::Read)).map_err(|_| refusal)
+            options.read(true).open(path).map(|file| (file, RangeLock::Read)).map_err(|_| refusal)
         }
         Err(error) => Err(error),
     }

@@ -21,10 +21,11 @@ fn change_owner(path: &Path) -> rustix::io::Result<()> {
     let parent = if parent.as_os_str().is_empty() { Path::new(".") } else { parent };
     let dir = open(parent, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
     let mut owner = fstat(&dir)?;
-    // A database's own directory may be a volume of root's that a group can write to. Then its
+    // A database's own directory may be another user's volume that a group can write to. Its
     // log tells the owner. In a directory such as /tmp, anyone could make a file of that name.
-    if owner.st_uid == 0 && !Mode::from_raw_mode(owner.st_mode).contains(Mode::SVTX) {
-        owner = statat(&dir, "wal", AtFlags::SYMLINK_NOFOLLOW).unwrap_or(owner);
+    if !Mode::from_raw_mode(owner.st_mode).contains(Mode::SVTX) {
+        let log = statat(&dir, "wal", AtFlags::SYMLINK_NOFOLLOW).ok();
+        owner = log.filter(|log| log.st_uid != 0).unwrap_or(owner);
     }
     if owner.st_uid == 0 {
         return Ok(());

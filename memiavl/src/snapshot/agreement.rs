@@ -3,15 +3,60 @@
 
 use std::path::Path;
 
-use super::{Description, siblings};
+use snapshot_format::Version;
+
+use super::{Description, dir, siblings};
 use crate::{
     Error, Result,
+    error::none_if_damaged,
     wal::{Log, peek_app_hash, sealed_app_hash},
 };
 
-/// Refuses the snapshot in this directory if the log's entry of its version has another app hash.
-/// A log that is missing or cannot be read contradicts nothing.
+const ADVICE: &str = "it may be left from another node's data; run `memiavl repair`";
+
+/// The version that `current` names, also where a copy has turned the link into a directory.
+pub(crate) fn published_version(db: &Path) -> Option<Version> {
+    let copied = || Description::read(&db.join(dir::CURRENT)).ok().map(|copy| copy.version);
+    dir::current(db).or_else(|| copied().filter(|&version| dir::path(db, version).exists()))
+}
+
+/// The version of log index 1, as the current snapshot states it. Two nodes of one chain differ in
+/// it when either began by state sync, and the same index then means another block.
+pub(crate) struct LogOrigin(Option<(Log, Version)>);
+
+impl LogOrigin {
+    pub(crate) fn of(db: &Path) -> Self {
+        let current = published_version(db).and_then(|at| Description::read_in(db, at).ok());
+        Self(current.map(|current| (Log::new(db, current.initial_version), current.version)))
+    }
+
+    /// Refuses a snapshot that states another origin, if a seal shows that the current one is
+    /// right. The empty snapshot is of every chain.
+    pub(crate) fn check(&self, snapshot: &Path, description: &Description) -> Result<()> {
+        let stated = description.initial_version.max(1);
+        let Some((log, current)) = &self.0 else { return Ok(()) };
+        if stated == log.first_version || description.version == 0 {
+            return Ok(());
+        }
+        let synced = none_if_damaged(log.marker())?.flatten().map(|marker| marker.synced);
+        let next = current.saturating_add(1).max(log.first_version);
+        for version in [*current, next].into_iter().chain(synced) {
+            if none_if_damaged(peek_app_hash(log, version))?.flatten().is_some() {
+                let first = log.first_version;
+                let detail = format!("it has the initial version {stated}, not {first}; {ADVICE}");
+                return Err(Error::corrupt(snapshot.join(dir::METADATA), detail));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Refuses the snapshot in this directory if the log has another origin, or another app hash for
+/// its version. A log that is missing or cannot be read contradicts nothing.
 pub(crate) fn check_against_log(snapshot: &Path, description: &Description) -> Result<()> {
+    if let Ok(db) = siblings(snapshot) {
+        LogOrigin::of(&db).check(snapshot, description)?;
+    }
     let (version, own) = (description.version, description.app_hash());
     let contradiction = || {
         let log = Log::new(&siblings(snapshot)?, description.initial_version);
@@ -25,8 +70,7 @@ pub(crate) fn check_against_log(snapshot: &Path, description: &Description) -> R
         Ok(Some(sealed)) if sealed != own => Err(Error::corrupt(
             snapshot,
             format!(
-                "its app hash is {own}, and the log has {sealed} for version {version}; it may be \
-                 left from another node's data; run `memiavl repair`"
+                "its app hash is {own}, and the log has {sealed} for version {version}; {ADVICE}"
             ),
         )),
         Err(error) if error.is_shortage() => Err(error),

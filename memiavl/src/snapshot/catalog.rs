@@ -4,14 +4,14 @@ use std::{collections::BTreeMap, path::Path, sync::Arc};
 
 use snapshot_format::Version;
 
-use super::{Description, dir, schedule::OnDisk};
-use crate::{Error, Result, disk};
+use super::{Description, LogOrigin, dir, schedule::OnDisk};
+use crate::{Error, Result, disk, error::separate_damage};
 
 /// Why a snapshot cannot be used.
 #[derive(Debug, Clone)]
 pub(crate) enum Flaw {
     InvalidMetadata(String),
-    /// Its own files, or those of a base, are missing or do not load.
+    /// Its own files, or those of a base, are missing, do not load, or do not belong to the log.
     BrokenChain(String),
 }
 
@@ -65,7 +65,7 @@ impl Catalog {
 
 pub(super) fn scan(db: &Path) -> Result<BTreeMap<Version, Entry>> {
     let mut present = std::collections::HashMap::new();
-    let mut entries = BTreeMap::new();
+    let (mut entries, origin) = (BTreeMap::new(), LogOrigin::of(db));
     for version in dir::versions(db)? {
         let entry = match Description::read_in(db, version) {
             Err(error @ Error::NewerFormat { .. }) => return Err(error),
@@ -73,7 +73,8 @@ pub(super) fn scan(db: &Path) -> Result<BTreeMap<Version, Entry>> {
             Err(Error::Trimmed { .. }) => Entry::Trimmed,
             Err(error) => Entry::Unusable(None, Flaw::InvalidMetadata(error.to_string())),
             Ok(description) => {
-                let mut missing = None;
+                let mut flaw =
+                    separate_damage(origin.check(&dir::path(db, version), &description))?.err();
                 for tree in &description.trees {
                     for layer in &tree.layers {
                         let base = || dir::path(db, layer.version).join(&layer.store);
@@ -82,14 +83,14 @@ pub(super) fn scan(db: &Path) -> Result<BTreeMap<Version, Entry>> {
                             .entry((layer.version, layer.store.clone()))
                             .or_insert_with(|| disk::exists(&base()).unwrap_or(false))
                         {
-                            missing = Some(Error::MissingBase {
+                            flaw = Some(Error::MissingBase {
                                 path: dir::path(db, version).join(&tree.name),
                                 base: base(),
                             });
                         }
                     }
                 }
-                match missing {
+                match flaw {
                     None => Entry::Usable(Arc::new(description)),
                     Some(error) => Entry::Unusable(
                         Some(Arc::new(description)),

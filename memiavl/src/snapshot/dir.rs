@@ -20,6 +20,8 @@ pub(crate) const HEADER: &str = "incremental_metadata";
 pub(crate) const TRIMMED: &str = "__base";
 
 pub(crate) const REPLACEMENT_SUFFIX: &str = "-new";
+/// Begins the name of a leftover that could not be removed.
+const STUCK: &str = "leftover-";
 
 pub(crate) fn name(version: Version) -> String {
     format!("snapshot-{version:020}")
@@ -76,7 +78,7 @@ pub(crate) fn current(db: &Path) -> Option<Version> {
 pub(crate) fn set_current(db: &Path, version: Version) -> Result<()> {
     let link = db.join(CURRENT);
     let staged = disk::temporary(&link);
-    remove_staged(&staged)?;
+    clear(&staged)?;
     if link.is_dir() && !link.is_symlink() {
         discard(&link)?;
     }
@@ -123,9 +125,21 @@ pub(crate) fn discard(dir: &Path) -> Result<()> {
 }
 
 fn move_out(dir: &Path, temporary: &Path) -> Result<()> {
-    remove_staged(temporary)?;
+    clear(temporary)?;
     disk::rename(dir, temporary)?;
     leave_if_forbidden(remove_staged(temporary))
+}
+
+/// Frees a `-tmp` name. Another user's directory cannot be emptied, but it can be renamed.
+pub(crate) fn clear(temporary: &Path) -> Result<()> {
+    match remove_staged(temporary) {
+        Err(refusal) if refusal.is_permission_denied() => {
+            let mut names = (1u64..).map(|k| temporary.with_file_name(format!("{STUCK}{k}-tmp")));
+            let unused = names.find(|name| name.symlink_metadata().is_err());
+            unused.and_then(|unused| disk::rename(temporary, &unused).ok()).ok_or(refusal)
+        }
+        removed => removed,
+    }
 }
 
 /// Under a `-tmp` name, another user's files only take space. `remove_leftovers` reports them.
@@ -145,7 +159,8 @@ pub(crate) fn remove_staged(path: &Path) -> Result<()> {
 /// and returns the first error.
 pub(crate) fn remove_leftovers(db: &Path) -> Result<()> {
     let is_leftover = |name: &String| {
-        name.strip_suffix("-tmp").is_some_and(|stem| stem == CURRENT || parse(stem).is_some())
+        name.strip_suffix("-tmp")
+            .is_some_and(|stem| stem == CURRENT || stem.starts_with(STUCK) || parse(stem).is_some())
     };
     let leftovers = disk::list(db)?.into_iter().filter(is_leftover);
     leftovers.map(|name| remove_staged(&db.join(name))).fold(Ok(()), Result::and)

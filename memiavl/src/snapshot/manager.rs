@@ -12,11 +12,11 @@ use super::{
     Description, Flaw, IncrementalSnapshotMetadata, SnapshotConfig, SnapshotKind, SnapshotPin,
     SnapshotPlan,
     catalog::{Catalog, Entry, PinKind, scan},
-    dir,
+    check_against_log, dir,
     retention::Retention,
     schedule,
 };
-use crate::{Error, Result};
+use crate::{Error, Result, error::separate_damage};
 
 /// Knows the snapshots of a database, and decides when to write which and what to keep.
 ///
@@ -240,18 +240,29 @@ impl HybridSnapshotManager {
         newer.into_iter().try_for_each(|found| dir::discard(&dir::path(self.dir(), found)))
     }
 
-    pub(crate) fn retention(&self) -> Retention {
-        Retention::of(&self.0.catalog.lock(), self.config())
+    /// What a prune would remove now. All that is kept depends on the oldest kept snapshot, so one
+    /// that the log contradicts is first taken out of use.
+    pub(crate) fn retention(&self) -> Result<Retention> {
+        loop {
+            let retention = Retention::of(&self.0.catalog.lock(), self.config());
+            let version = retention.oldest_by_settings;
+            let Some(oldest) = self.usable_at(version) else { return Ok(retention) };
+            match separate_damage(check_against_log(&dir::path(self.dir(), version), &oldest))? {
+                Ok(()) => return Ok(retention),
+                Err(contradiction) => self.mark_broken(version, &contradiction),
+            }
+        }
     }
 
     /// Decides what goes, and takes it out of reach of new pins.
-    pub(crate) fn begin_prune(&self) -> Retention {
+    pub(crate) fn begin_prune(&self) -> Result<Retention> {
+        self.retention()?;
         let mut catalog = self.0.catalog.lock();
         let retention = Retention::of(&catalog, self.config());
         catalog
             .entries
             .extend(retention.drops.iter().map(|dropped| (dropped.version, Entry::Trimmed)));
-        retention
+        Ok(retention)
     }
 
     pub(crate) fn finish_prune(&self, retention: &Retention) -> Result<()> {

@@ -16,7 +16,7 @@ mod schedule;
 mod store_writer;
 mod writer;
 
-pub(crate) use agreement::{check_against_log, is_confirmed_by_log};
+pub(crate) use agreement::{LogOrigin, check_against_log, is_confirmed_by_log, published_version};
 pub(crate) use catalog::Flaw;
 pub use config::SnapshotConfig;
 pub(crate) use description::{Description, full_tree};

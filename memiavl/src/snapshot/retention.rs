@@ -15,6 +15,8 @@ use crate::{Result, disk};
 pub(crate) struct Retention {
     /// The log is needed from the version after this one.
     pub oldest_kept: Version,
+    /// The same without the pins.
+    pub oldest_by_settings: Version,
     /// Newest first, so that a base never goes before what stands on it.
     pub drops: Vec<Dropped>,
 }
@@ -67,6 +69,7 @@ impl Retention {
         });
         Self {
             oldest_kept: catalog.pins.iter().map(|&(pinned, _)| pinned).fold(window, Version::min),
+            oldest_by_settings: window,
             drops: drops.collect(),
         }
     }

@@ -48,7 +48,7 @@ impl SnapshotWriter {
     /// Writes about `budget` bytes. Once all is written and synced, returns what that is.
     pub(crate) fn step(&mut self, mut budget: u64) -> Result<Option<Description>> {
         if !std::mem::replace(&mut self.started, true) {
-            dir::remove_staged(&self.staging)?;
+            dir::clear(&self.staging)?;
             disk::create_dir(&self.staging)?;
         }
         loop {

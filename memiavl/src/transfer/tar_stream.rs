@@ -8,7 +8,7 @@ use std::{
 
 use super::Decompressor;
 use crate::{
-    Result,
+    Error, Result,
     limits::{check_ratio, within},
 };
 
@@ -16,6 +16,8 @@ use crate::{
 const START_LEN: u64 = 256 << 10;
 // Archivers pad the end, by far less than this.
 const MAX_PADDING: u64 = 16 << 20;
+const PADDING: &str = "the padding at the end of the archive";
+const BLOCK_LEN: usize = 512;
 
 /// How many bytes a source has given, before any decompression.
 pub(super) type Consumed = Rc<Cell<u64>>;
@@ -57,13 +59,27 @@ impl<'a> TarStream<'a> {
     }
 
     /// Reads on to the checksum of the compression, which is at the very end.
-    pub(super) fn finish(mut self, unreadable: fn(io::Error) -> crate::Error) -> Result<()> {
+    pub(super) fn finish(mut self, unreadable: fn(io::Error) -> Error) -> Result<()> {
         let padding = io::copy(&mut self.by_ref().take(MAX_PADDING + 1), &mut io::sink());
         let padding = padding.map_err(unreadable)?;
         if self.rest.is_compressed() {
-            within("the padding at the end of the archive", padding, MAX_PADDING)?;
+            within(PADDING, padding, MAX_PADDING)?;
         }
         Ok(())
+    }
+
+    /// Like [`finish`](Self::finish), for an archive whose files cannot show that some are missing.
+    /// A zeroed header looks like the end, and so does the end of the first of two archives.
+    pub(super) fn finish_at_real_end(mut self, unreadable: fn(io::Error) -> Error) -> Result<()> {
+        let mut padding = Vec::new();
+        self.by_ref().take(MAX_PADDING + 1).read_to_end(&mut padding).map_err(unreadable)?;
+        // Less than a block holds no file, and a transfer as text can add a few bytes.
+        if padding.chunks_exact(BLOCK_LEN).flatten().any(|&byte| byte != 0) {
+            return Err(Error::damaged_archive(
+                "it goes on after its end; a header is damaged, or two archives have been joined",
+            ));
+        }
+        within(PADDING, padding.len() as u64, MAX_PADDING)
     }
 }
 

@@ -27,5 +27,6 @@ mod rollback;
 mod shortage;
 mod stores;
 mod stress;
+mod unpacked_over;
 mod vectors;
 mod views;

@@ -104,6 +104,15 @@ fn nothing_done_to_the_lock_file_admits_a_second_writer() {
     assert_verifies(&dir, db.app_hash());
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn named_pipe_in_place_of_the_lock_file_is_an_error_and_no_hang() {
+    let dir = scratch();
+    let lock = dir.path().join("LOCK");
+    assert!(std::process::Command::new("mkfifo").arg(&lock).status().unwrap().success());
+    assert_err!(Db::open(&dir, manual()), Error::Io { path, .. } if *path == lock);
+}
+
 #[test]
 fn leftover_that_cannot_be_removed_shows_in_the_health_until_it_is_gone() {
     let dir = scratch();

@@ -110,6 +110,23 @@ fn our_database_is_restored_however_it_was_packed() {
 }
 
 #[test]
+fn archive_that_goes_on_after_its_end_is_refused() {
+    let (db, more) = (cronos_as("db"), file("db/wal/00000000000000000099"));
+    for gap in [512, 1024, 1 << 20] {
+        let archive = whole(&[&db, &vec![0; gap], &more]);
+        for archive in [zstd(&archive), archive] {
+            let refusal = restore_with(&archive[..], Options::default()).unwrap_err();
+            assert!(refusal.to_string().contains("goes on after its end"), "{refusal}");
+        }
+    }
+    // The first block of zeros is the end itself.
+    let padded = |len: usize| [&db[..], &vec![0; 512 + len]].concat();
+    restore_with(&padded(16 << 20)[..], Options::default()).unwrap();
+    assert_err!(restore_with(&padded((16 << 20) + 1)[..], Options::default()), Error::Limit { .. });
+    restore_with(&[&padded(512)[..], b"\r\n"].concat()[..], Options::default()).unwrap();
+}
+
+#[test]
 fn gos_directories_are_restored_with_their_rules() {
     for (name, rules) in [("cronos-chain", IavlRules::V1), ("sei-upgrades", IavlRules::V0)] {
         let (target, (_dir, original)) = (scratch(), go_directory(name));

@@ -12,6 +12,7 @@ use crate::{
     db::Replayed,
     error::{none_if_damaged, separate_damage},
     progress::Observer,
+    snapshot::Description,
     wal::{Log, LogReader},
 };
 
@@ -24,6 +25,8 @@ pub(super) struct Route {
     pub damage: Option<String>,
     /// Whether the log ends in a torn write, which any writer cuts.
     pub is_torn: bool,
+    /// Whether a seal or a snapshot's metadata has the app hash of one of its versions.
+    pub is_confirmed: bool,
     /// The damage in the log before its start.
     pub passed: Vec<String>,
 }
@@ -32,6 +35,8 @@ pub(super) struct Router<'a> {
     pub log: &'a Log,
     /// Without flaws, oldest first.
     pub snapshots: &'a [Salvaged],
+    /// Also those whose stores are damaged.
+    pub described: &'a [Description],
     /// Where a rollback that has begun ends the log.
     pub until: Option<Version>,
     pub observer: &'a Observer,
@@ -104,11 +109,12 @@ impl Router<'_> {
             end: Replayed::new(snapshot.state.clone()),
             damage: None,
             is_torn: false,
+            is_confirmed: false,
             passed: Vec::new(),
         };
         let walked = reader.and_then(|mut reader| {
             route.start = start_of(&mut reader)?;
-            self.walk(&mut route.end, &mut reader).map(|()| route.is_torn = reader.torn.is_some())
+            self.walk(&mut route, &mut reader).map(|()| route.is_torn = reader.torn.is_some())
         });
         route.damage = separate_damage(walked)?.err().map(|error| error.to_string());
         if route.version() == version {
@@ -117,8 +123,9 @@ impl Router<'_> {
         Ok(route)
     }
 
-    /// Hashes every version, so that `at` stays at the last good one.
-    fn walk(&self, at: &mut Replayed, reader: &mut LogReader) -> Result<()> {
+    /// Hashes every version, so that the route ends at the last good one.
+    fn walk(&self, route: &mut Route, reader: &mut LogReader) -> Result<()> {
+        let at = &mut route.end;
         let total = none_if_damaged(reader.bytes_left())?.unwrap_or(0) + reader.bytes_read;
         while self.until.is_none_or(|until| at.state.version < until)
             && let Ok(next) = at.state.chain.version_after(at.state.version)
@@ -138,6 +145,11 @@ impl Router<'_> {
                 }
                 None => compact_now(&mut after.state)?,
             }
+            let has_its_hash = |found: &Description| {
+                found.version == next && found.app_hash() == after.state.app_hash
+            };
+            route.is_confirmed |=
+                after.unverified_from.is_none() || self.described.iter().any(has_its_hash);
             *at = after;
             self.observer.report(Stage::Replaying, reader.bytes_read, total);
         }

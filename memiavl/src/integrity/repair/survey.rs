@@ -15,7 +15,7 @@ use crate::{
     db::read_control,
     error::{none_if_damaged, separate_damage},
     integrity::verify::{check_tree, true_initial_version},
-    snapshot::{Description, dir},
+    snapshot::{Description, LogOrigin, dir, published_version},
     state::ChainParams,
     wal::{Log, sealed_app_hash},
 };
@@ -28,14 +28,21 @@ pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
     // A rollback may have happened, so read-only handles must see another count.
     let control = control.unwrap_or(Control { rollbacks: fastrand::u64(..), ..Control::default() });
 
-    let mut described = Vec::<Description>::new();
+    let (mut described, origin) = (Vec::<Description>::new(), LogOrigin::of(db));
+    let mut foreign = Vec::new();
     for version in dir::versions(db)?.into_iter().rev() {
-        described.extend(none_if_damaged(Description::read_in(db, version))?);
+        let Some(found) = none_if_damaged(Description::read_in(db, version))? else { continue };
+        match none_if_damaged(origin.check(&dir::path(db, version), &found))? {
+            Some(()) => described.push(found),
+            None => foreign.push(version),
+        }
     }
     let recorded = control.rules.or(described.iter().find_map(|snapshot| snapshot.rules));
     let imported = described.iter().find(|snapshot| snapshot.is_imported());
     let mut versions = dir::versions(db)?;
-    versions.retain(|&version| imported.is_none_or(|imported| version >= imported.version));
+    versions.retain(|version| {
+        foreign.contains(version) || imported.is_none_or(|imported| *version >= imported.version)
+    });
     let initial_version = true_initial_version(db, &described)?;
     let survey_from = |rules, from_nothing| {
         let control = Control { rules: Some(rules), ..control.clone() };
@@ -43,6 +50,7 @@ pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
             db,
             options,
             versions: &versions,
+            described: &described,
             control,
             control_is_lost,
             from_nothing,
@@ -78,8 +86,10 @@ pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
 struct Survey<'a> {
     db: &'a Path,
     options: &'a Options,
-    /// The snapshots that belong to the log.
+    /// All snapshots but those that an import has made obsolete.
     versions: &'a [Version],
+    /// Those with readable metadata, but for another node's.
+    described: &'a [Description],
     control: Control,
     control_is_lost: bool,
     /// Whether the snapshot of version 0, which has no stores, is made anew.
@@ -101,7 +111,8 @@ impl Survey<'_> {
             loadable.into_iter().partition(|snapshot| snapshot.flaw.is_none());
         self.problems.extend(flawed.iter().filter_map(|snapshot| snapshot.flaw.clone()));
         let (until, observer) = (self.control.rollback_to, &self.options.observer);
-        let router = Router { log: &log, snapshots: &kept, until, observer };
+        let router =
+            Router { log: &log, snapshots: &kept, described: self.described, until, observer };
         let sound = router.best()?;
         let reached = sound.as_ref().map(Route::version);
         let mut past_damage = None;
@@ -122,6 +133,10 @@ impl Survey<'_> {
         let Some(route) = route.filter(|route| route.version() > 0 || is_whole(route)) else {
             return Err(self.beyond_repair());
         };
+        // The log of a node that began by state sync also starts at index 1.
+        if self.from_nothing && route.snapshot == 0 && !route.is_confirmed {
+            return Err(self.beyond_repair());
+        }
         kept.retain(|snapshot| snapshot.state.version <= route.version());
         let is_kept = |version| kept.iter().any(|snapshot| snapshot.state.version == version);
         let mut dropped = self.versions.to_vec();
@@ -160,7 +175,8 @@ impl Survey<'_> {
         let mut log = Log::new(db, initial_version.unwrap_or(0));
         distrust_marker(&mut log)?;
         let (versions, segments) = (self.versions.to_vec(), log.segments()?);
-        let current = dir::current(db).filter(|current| {
+        let origin = LogOrigin::of(db);
+        let current = published_version(db).filter(|current| {
             versions.contains(current) && log.continues_from(&segments, *current)
         });
         let rules = self.control.rules.unwrap_or_default();
@@ -178,7 +194,10 @@ impl Survey<'_> {
                 self.problems.push(format!("{} is left from a rollback", path.display()));
                 continue;
             }
-            match separate_damage(salvager.salvage(version, sealed))? {
+            let salvaged = salvager.salvage(version, sealed).and_then(|snapshot| {
+                origin.check(&dir::path(db, version), &snapshot.description).map(|()| snapshot)
+            });
+            match separate_damage(salvaged)? {
                 Ok(snapshot) => loadable.push(snapshot),
                 Err(error) => self.problems.push(error.to_string()),
             }

@@ -67,7 +67,7 @@ pub(super) fn walk(
     if ran_out.get() {
         return Err(Error::damaged_archive("it is cut short"));
     }
-    archive.into_inner().stream.finish(unreadable)
+    archive.into_inner().stream.finish_at_real_end(unreadable)
 }
 
 fn describe(entry: &mut tar::Entry<'_, impl Read>) -> Result<(String, Kind)> {

@@ -17,7 +17,7 @@ use crate::{
     error::{InFile, optional},
     layer::{Layer, SumCheck, file},
     limits::narrow,
-    snapshot::{Description, LayerCache, check_against_log, dir, load_state},
+    snapshot::{Description, LayerCache, check_against_log, dir, load_state, published_version},
     state::ChainParams,
     wal::{Log, LogReader},
 };
@@ -48,7 +48,7 @@ impl Capture {
     fn take_within(db: &Path, options: &Options, max_layers: Option<usize>) -> Result<Self> {
         let control = read_control(db)?;
         // A later directory is not yet published, or is of a branch that Go has rolled back.
-        let current = dir::current(db).or(dir::versions(db)?.pop());
+        let current = published_version(db).or(dir::versions(db)?.pop());
         let current = current.ok_or_else(|| Error::NotFound { path: db.to_owned() })?;
         let mut whole = HybridSnapshotManager::open(db, SnapshotConfig::default())?.usable();
         whole.retain(|snapshot| snapshot.version <= current);

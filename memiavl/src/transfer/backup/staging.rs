@@ -23,7 +23,8 @@ use crate::{
     Error, Options, Result, Stage,
     disk::{self, Appender},
     error::{IoContext, optional},
-    transfer::{new_db::DOWNLOAD, state_sync::check_ratio},
+    limits::check_ratio,
+    transfer::new_db::DOWNLOAD,
 };
 
 const STEP_BYTES: usize = 1 << 20;

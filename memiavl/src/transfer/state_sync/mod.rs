@@ -23,8 +23,6 @@ mod items;
 mod nodes;
 mod source;
 
-#[cfg(feature = "backup")]
-pub(super) use crate::limits::check_ratio;
 pub use chunks::Metadata;
 pub use export::Exporter;
 pub use import::import;
