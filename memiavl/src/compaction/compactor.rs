@@ -28,8 +28,23 @@ struct Pass {
     task: Task<Rebase>,
     /// The trees that it copies. Their layers must stay in place until the rebase is complete.
     sources: Vec<Arc<Tree>>,
-    number: u8,
+    course: Course,
+}
+
+/// What the passes of one compaction or rebase have in common.
+#[derive(Clone, Copy, Default)]
+struct Course {
+    passes_done: u8,
     onto_snapshot: bool,
+    /// The most memory that its copies take, with those of the running pass.
+    bytes: u64,
+}
+
+impl Course {
+    /// A rebase onto a snapshot is what frees memory, and the pace of the snapshot leaves it room.
+    fn is_too_large_for(self, room: u64) -> bool {
+        !self.onto_snapshot && self.bytes > room
+    }
 }
 
 impl Compactor {
@@ -39,11 +54,20 @@ impl Compactor {
         &mut self,
         state: &mut State,
         saving: Option<&State>,
-        room: u64,
+        mut room: u64,
     ) -> Result<()> {
         if let Some(pass) = self.pass.take_if(|pass| pass.task.is_finished()) {
-            self.continue_rebase(pass.task.join()?, state, pass.number + 1, pass.onto_snapshot)?;
+            let course = Course { passes_done: pass.course.passes_done + 1, ..pass.course };
+            self.continue_rebase(pass.task.join()?, state, course)?;
+            // If that was the last pass, the layers that it has replaced are not yet freed.
+            room = room.saturating_sub(if self.pass.is_none() { course.bytes } else { 0 });
         }
+        // The commits beside a compaction have used up the room that it started with.
+        if self.pass.as_ref().is_some_and(|pass| pass.course.is_too_large_for(room)) {
+            simulation::note("compaction outgrown by the commits");
+            self.cancel();
+        }
+        let room = room.saturating_sub(self.pass.as_ref().map_or(0, |pass| pass.course.bytes));
         let held: Vec<&Arc<Tree>> = (self.pass.iter().flat_map(|pass| &pass.sources))
             .chain(saving.into_iter().flat_map(State::trees))
             .collect();
@@ -51,9 +75,10 @@ impl Compactor {
         if self.pass.is_none() && !large.is_empty() {
             simulation::note("compaction in the background");
             let sources = large.iter().map(|(tree, _)| tree.clone()).collect();
+            let bytes = large.iter().map(|(tree, from)| tree.bytes_from(*from)).sum();
             let task =
                 Task::spawn_or_run("memiavl-compact", |stop| Rebase::by_compacting(large, stop));
-            self.pass = Some(Pass { task, sources, number: 0, onto_snapshot: false });
+            self.pass = Some(Pass { task, sources, course: Course { bytes, ..Course::default() } });
         }
         Ok(())
     }
@@ -61,45 +86,40 @@ impl Compactor {
     /// Begins to move `state` onto a finished snapshot.
     pub(crate) fn rebase_onto_snapshot(&mut self, rebase: Rebase, state: &mut State) -> Result<()> {
         self.cancel();
-        self.continue_rebase(rebase, state, 0, true)
+        self.continue_rebase(rebase, state, Course { onto_snapshot: true, ..Course::default() })
     }
 
-    fn continue_rebase(
-        &mut self,
-        rebase: Rebase,
-        state: &mut State,
-        number: u8,
-        onto_snapshot: bool,
-    ) -> Result<()> {
+    fn continue_rebase(&mut self, rebase: Rebase, state: &mut State, course: Course) -> Result<()> {
         let ((bytes, layers), sources) = (rebase.backlog(state), rebase.sources(state));
         let is_small = bytes <= INLINE_BYTES.get() || layers <= INLINE_LAYERS.get();
         if is_small || !state.chain.engine.workers.threads {
             simulation::note("small rebase");
-        } else if number >= MAX_PASSES.get() {
+        } else if course.passes_done >= MAX_PASSES.get() {
             simulation::note("rebase after the last pass");
         } else if !sources.iter().all(|tree| tree.layers.has_room_for_background_work()) {
             simulation::note("rebase forced by a full stack");
         } else {
-            simulation::note(match onto_snapshot {
+            simulation::note(match course.onto_snapshot {
                 true => "background rebase onto a snapshot",
                 false => "background rebase onto a compaction",
             });
             let latest = state.clone();
             let task =
                 Task::spawn_or_run("memiavl-rebase", move |stop| rebase.catch_up(&latest, stop));
-            self.pass = Some(Pass { task, sources, number, onto_snapshot });
+            let course = Course { bytes: course.bytes + bytes, ..course };
+            self.pass = Some(Pass { task, sources, course });
             return Ok(());
         }
         rebase.apply(state)
     }
 
     pub(crate) fn is_rebasing_onto_snapshot(&self) -> bool {
-        self.pass.as_ref().is_some_and(|pass| pass.onto_snapshot)
+        self.pass.as_ref().is_some_and(|pass| pass.course.onto_snapshot)
     }
 
     /// Waits until `state` stands on the snapshot that it is being moved onto.
     pub(crate) fn finish_rebase_onto_snapshot(&mut self, state: &mut State) -> Result<()> {
-        let Some(pass) = self.pass.take_if(|pass| pass.onto_snapshot) else { return Ok(()) };
+        let Some(pass) = self.pass.take_if(|pass| pass.course.onto_snapshot) else { return Ok(()) };
         simulation::note("waited for a rebase");
         pass.task.join()?.apply(state)
     }

@@ -15,7 +15,13 @@ const MUCH_MEMORY: Threshold<u64> = Threshold::new("bytes worth a release", 16 <
 const MAX_RUNNING: Threshold<usize> = Threshold::new("running releases", 16, 2);
 
 #[derive(Default)]
-pub(super) struct Releaser(VecDeque<Task<()>>);
+pub(super) struct Releaser(VecDeque<Release>);
+
+struct Release {
+    task: Task<()>,
+    /// The memory that it frees.
+    bytes: u64,
+}
 
 impl Releaser {
     /// `replaced` are the versions that no longer stay, and `oldest` is the oldest one that does.
@@ -24,30 +30,66 @@ impl Releaser {
         if !oldest.chain.engine.workers.threads || !replaced.first().is_some_and(is_slow) {
             return;
         }
-        self.0.retain(|task| !task.is_finished());
+        self.forget_finished();
         if self.0.len() >= MAX_RUNNING.get() {
             simulation::note("waited for a release");
             self.0.pop_front();
         } else if !self.0.is_empty() {
             simulation::note("release beside an earlier one");
         }
-        self.0.push_back(Task::spawn_or_run("memiavl-release", |_| {
+        let bytes = replaced.first().map_or(0, |first| shed_bytes(&first.state, oldest));
+        let task = Task::spawn_or_run("memiavl-release", |_| {
             drop(replaced);
             Ok(())
-        }));
+        });
+        self.0.push_back(Release { task, bytes });
+    }
+
+    /// Waits until no more than `room` bytes are still to be freed, and returns the room left.
+    pub(super) fn fit_into(&mut self, room: u64) -> u64 {
+        loop {
+            self.forget_finished();
+            match room.checked_sub(self.0.iter().map(|release| release.bytes).sum()) {
+                Some(left) => return left,
+                None => drop(self.0.pop_front()),
+            }
+        }
+    }
+
+    fn forget_finished(&mut self) {
+        self.0.retain(|release| !release.task.is_finished());
     }
 }
 
-fn frees_much(old: &State, new: &State) -> bool {
-    old.trees().enumerate().any(|(position, old)| {
+/// Each tree of `old` that has changed, and what has become of it in `new`.
+fn changed_trees<'a>(
+    old: &'a State,
+    new: &'a State,
+) -> impl Iterator<Item = (&'a Arc<Tree>, Option<&'a Arc<Tree>>)> {
+    let pairs = old.trees().enumerate().map(|(position, old)| {
         // Stores change their places only at an upgrade.
         let in_place = new.stores.get(position).map(|(_, tree)| tree);
-        let relative = in_place.filter(|tree| tree.lineage == old.lineage);
-        match relative.or_else(|| new.relative_of(old)) {
-            Some(new) => !Arc::ptr_eq(old, new) && has_shed_much(old, new),
-            None => !old.layers.is_empty(),
-        }
-    })
+        (old, in_place.filter(|tree| tree.lineage == old.lineage).or_else(|| new.relative_of(old)))
+    });
+    pairs.filter(|(old, new)| new.is_none_or(|new| !Arc::ptr_eq(old, new)))
+}
+
+/// The memory in the layers of `old` that `new` no longer has.
+pub(super) fn shed_bytes(old: &State, new: &State) -> u64 {
+    let shed = changed_trees(old, new).flat_map(|(old, new)| {
+        let is_kept = move |position: usize| {
+            let kept = new.and_then(|new| new.layers.get(position));
+            kept.is_some_and(|kept| Arc::ptr_eq(&old.layers[position], kept))
+        };
+        let in_memory = (old.mapped_layers()..old.layers.len()).rev();
+        in_memory.take_while(move |&at| !is_kept(at)).map(|at| old.layers[at].resident_bytes())
+    });
+    shed.sum()
+}
+
+fn frees_much(old: &State, new: &State) -> bool {
+    changed_trees(old, new)
+        .any(|(old, new)| new.map_or(!old.layers.is_empty(), |new| has_shed_much(old, new)))
 }
 
 fn has_shed_much(old: &Tree, new: &Tree) -> bool {

@@ -16,7 +16,7 @@ use super::{
     memory_budget::MemoryBudget,
     parts::Parts,
     prune::Pruner,
-    release::Releaser,
+    release::{Releaser, shed_bytes},
     snapshotter::{STEP_BYTES, Snapshotter},
     startup::{begin_rollback, lock_and_prepare, recover},
     timeline::RollbackCount,
@@ -234,7 +234,10 @@ impl Writer {
         if self.snapshotter.pace.is_at_ceiling(memory_before) {
             self.compactor.finish_rebase_onto_snapshot(state)?;
         }
-        let room = self.budget().room_for_copies(state.memory_bytes());
+        // The layers that a rebase has replaced take memory until their last version is released.
+        let replaced = shed_bytes(&self.parts.timeline.oldest(), state);
+        let room = self.budget().room_for_copies(state.memory_bytes()).saturating_sub(replaced);
+        let room = self.releaser.fit_into(room);
         self.compactor.compact_if_due(state, self.snapshotter.saving(), room)
     }
 

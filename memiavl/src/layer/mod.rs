@@ -122,6 +122,12 @@ impl Layer {
         (self.branches.len() + self.leaves.len() + self.kvs.len() + self.index.len()) as u64
     }
 
+    /// What it takes if it is in memory.
+    pub(crate) fn resident_bytes(&self) -> u64 {
+        let regions = [&self.branches, &self.leaves, &self.kvs];
+        regions.iter().map(|region| pages::resident_len(region.len()) as u64).sum()
+    }
+
     #[inline(always)]
     pub(crate) fn is_full(&self) -> bool {
         self.is_full

@@ -36,6 +36,11 @@ pub(super) fn take(len: usize) -> Option<MmapMut> {
     Some(map)
 }
 
+/// The memory that `len` bytes take. All of a huge page is resident once a byte of it is written.
+pub(super) fn resident_len(len: usize) -> usize {
+    if len > HUGE_PAGE / 2 { len.next_multiple_of(HUGE_PAGE) } else { len }
+}
+
 pub(super) fn give_back(map: MmapMut) {
     // Unmapping is slow, so it happens after the lock is released.
     let unwanted = keep(&mut SPARE.lock(), map);
@@ -65,6 +70,13 @@ pub(crate) fn release_spare_pages() {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn run_that_gets_a_huge_page_counts_as_whole_pages() {
+        const MIB: usize = 1 << 20;
+        let resident = [MIB, MIB + 1, 2 * MIB, 2 * MIB + 1].map(resident_len);
+        assert_eq!(resident, [MIB, 2 * MIB, 2 * MIB, 4 * MIB]);
+    }
 
     #[test]
     fn spare_pages_are_bounded_in_size_count_and_total() {

@@ -37,7 +37,7 @@ pub(crate) fn copy_onto(
     if layer.bytes() > 0 {
         below.layers.push(Arc::new(layer))?;
     }
-    below.memory_bytes = below.bytes_from(below.mapped_layers());
+    below.memory_bytes = below.resident_bytes_from(below.mapped_layers());
     let copied =
         Tree { lineage: tree.lineage, root: copy.root(), root_hash: tree.root_hash, ..below };
     if copied.stored_hash()? != tree.root_hash {

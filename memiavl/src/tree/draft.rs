@@ -244,7 +244,7 @@ impl Draft {
         if self.tree.layers.len() > self.block_from + 1 {
             self.compact(self.block_from)?;
         }
-        self.tree.memory_bytes += self.open_bytes();
+        self.tree.memory_bytes += self.tree.resident_bytes_from(self.block_from);
         Ok(self.tree)
     }
 }

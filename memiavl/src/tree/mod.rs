@@ -64,7 +64,7 @@ pub(crate) struct Tree {
     pub root_hash: Hash,
     /// The root hash in the snapshot that the mapped layers make up.
     pub saved_hash: Hash,
-    /// The bytes of the sealed layers in memory. Adding them up at each commit would touch them all.
+    /// The memory that the sealed layers take. Adding them up at each commit would touch them all.
     pub memory_bytes: u64,
 }
 
@@ -95,6 +95,11 @@ impl Tree {
 
     pub(crate) fn mapped_layers(&self) -> usize {
         self.layers.partition_point(|layer| layer.origin().is_some())
+    }
+
+    /// The memory that the layers from `position` up take.
+    pub(crate) fn resident_bytes_from(&self, position: usize) -> u64 {
+        self.layers.iter().skip(position).map(|layer| layer.resident_bytes()).sum()
     }
 
     /// The bytes of the layers from `position` up.

@@ -29,6 +29,7 @@ const RARE_PATHS: &[&str] = &[
     "compaction during a replay",
     "compaction forced by a full stack",
     "compaction in the background",
+    "compaction outgrown by the commits",
     "compaction makes room for a snapshot",
     "fork compacts its own layers",
     "fork compacts its parent's layers",

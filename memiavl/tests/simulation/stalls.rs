@@ -62,7 +62,8 @@ fn sync_that_stands_still_shows_in_the_health() {
 
 #[test]
 fn memory_budget_spreads_a_stalled_snapshot_over_many_commits() {
-    const BUDGET: u64 = 16 << 20;
+    // Large enough for the snapshot to fill its write buffer several times.
+    const BUDGET: u64 = 32 << 20;
     let (_simulation, dir) = (Simulation::start(None), scratch());
     let _disk = Disk::at(dir.path());
     let options = Options::default().create_if_missing(true).stores(["a"]);
