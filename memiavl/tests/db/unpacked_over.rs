@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use crate::support::*;
 
 /// The life of a node: where it began by a restore (0 is genesis), its snapshots, and its end.
-#[derive(Debug, Clone, Copy)]
+#[derive(Clone, Copy)]
 struct Life(Version, &'static [Version], Version);
 
 /// A diverged node's own blocks are all wrong.
@@ -53,7 +53,6 @@ fn only_the_good_chain_is_read_repaired_and_continued_wherever_the_two_began() {
     let others = [Life(0, &[6], 7), Life(0, &[11], 11), Life(4, &[6], 6), Life(10, &[11], 12)];
     let pairs = goods.into_iter().flat_map(|good| others.map(|other| (good, other)));
     for ((good, other), follows_links) in pairs.flat_map(|pair| [(pair, false), (pair, true)]) {
-        println!("{good:?} over {other:?}, follows links: {follows_links}");
         let dir = mixed(good, other, follows_links, manual().keep_recent(9));
         let reader = Db::open(&dir, read_only()).unwrap();
         ring::check(&reader.view(), 9);
