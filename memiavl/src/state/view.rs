@@ -12,8 +12,8 @@ use crate::Result;
 /// All stores at one committed version.
 ///
 /// Taking or cloning one only increments a reference count, and reading takes no lock. It stays
-/// valid whatever
-/// happens to the database, and so keeps memory and deleted files alive until it is dropped.
+/// valid whatever happens to the database, and so keeps memory and deleted files alive until it is
+/// dropped.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -74,6 +74,11 @@ impl View {
             store_proof: prove_store(self.state(), store)?,
         })
     }
+}
+
+// The field does the work, but this implementation is part of the released API.
+impl Drop for View {
+    fn drop(&mut self) {}
 }
 
 impl fmt::Debug for View {

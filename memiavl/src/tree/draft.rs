@@ -1,6 +1,5 @@
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use parking_lot::Mutex;
 use snapshot_format::{Hash, Version, full::PAIR_OVERHEAD, log::Changes};
 
 use super::{
@@ -32,7 +31,8 @@ pub(crate) struct Draft {
     /// About how many nodes are unhashed.
     unhashed: usize,
     expected: Expected,
-    /// Shared with the forks above and below this one, once there are any.
+    /// Shared with the forks above and below this one, once there are any. With the standard
+    /// library's mutex, `Fork` is `UnwindSafe`.
     last_borrowed: Option<Arc<Mutex<BorrowedCompaction>>>,
     /// The number of the last such compaction that this fork has taken into account.
     borrowed_seen: u64,
@@ -52,6 +52,10 @@ struct Expected {
     keys: i64,
     /// The version of the root, if the last change was a set.
     root_version: Option<Version>,
+}
+
+fn lock(shared: &mut Option<Arc<Mutex<BorrowedCompaction>>>) -> MutexGuard<'_, BorrowedCompaction> {
+    shared.get_or_insert_default().lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Draft {
@@ -75,8 +79,7 @@ impl Draft {
         if self.unhashed > 0 {
             return Err(Error::bug("a fork was about to share unhashed nodes").into());
         }
-        let BorrowedCompaction { number, from } =
-            *self.last_borrowed.get_or_insert_default().lock();
+        let BorrowedCompaction { number, from } = *lock(&mut self.last_borrowed);
         if std::mem::replace(&mut self.borrowed_seen, number) != number
             && from + 1 < self.tree.layers.len()
         {
@@ -175,7 +178,7 @@ impl Draft {
             simulation::note("fork compacts its parent's layers");
             let from = layers.forced_compaction(self.block_from)?;
             self.compact(from)?;
-            let mut last = self.last_borrowed.get_or_insert_default().lock();
+            let mut last = lock(&mut self.last_borrowed);
             *last = BorrowedCompaction { number: last.number + 1, from };
             self.borrowed_seen = last.number;
         }
