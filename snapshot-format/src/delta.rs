@@ -26,6 +26,12 @@ impl LayerPosition {
     pub fn new(position: usize) -> Option<Self> {
         u8::try_from(position).ok().filter(|_| position < MAX_LAYERS).map(Self)
     }
+
+    /// How many layers are below it.
+    #[inline(always)]
+    pub fn get(self) -> usize {
+        self.0.into()
+    }
 }
 
 /// Where a node is: its layer, and its index among that layer's leaves or branches.
@@ -177,6 +183,12 @@ impl BranchRecord {
     #[inline(always)]
     pub fn set_key_leaf(&mut self, leaf: NodeRef) {
         self.set_link(KEY_LEAF, leaf);
+    }
+
+    /// Replaces both children and the key leaf.
+    #[inline(always)]
+    pub fn map_links(&mut self, mut moved: impl FnMut(NodeRef) -> NodeRef) {
+        (0..=KEY_LEAF).for_each(|slot| self.set_link(slot, moved(self.link(slot))));
     }
 
     /// Adds to the indexes that point into `layer`: `by[0]` for branches, `by[1]` for leaves.

@@ -4,8 +4,7 @@ use prost::Message;
 
 use crate::{
     FormatError, Version,
-    seal::{SEAL_LEN, Seal},
-    wire::{Value, field_len, put_field_head, put_uvarint, take_field},
+    wire::{Value, field_len, put_field_head, take_field},
 };
 
 /// One write to a store.
@@ -18,23 +17,37 @@ pub struct Change<'a> {
 }
 
 impl Change<'_> {
-    /// Appends this change to an encoded change set.
+    /// Its size in an encoded change set.
     #[inline]
-    pub fn encode(&self, change_set: &mut Vec<u8>) {
+    pub fn encoded_len(&self) -> usize {
+        field_len(self.fields_len())
+    }
+
+    #[inline]
+    fn fields_len(&self) -> usize {
         // proto3 leaves out empty fields.
-        let fields = [(2, self.key), (3, self.value.unwrap_or_default())];
-        let present = || fields.iter().filter(|(_, bytes)| !bytes.is_empty());
-        let delete: &[u8] = if self.value.is_none() { &[1 << 3, 1] } else { &[] };
-        let len = delete.len() + present().map(|(_, bytes)| field_len(bytes.len())).sum::<usize>();
-        change_set.reserve(field_len(len));
-        put_field_head(change_set, 1, len);
-        change_set.extend_from_slice(delete);
-        for (number, bytes) in present() {
-            put_field_head(change_set, *number, bytes.len());
-            change_set.extend_from_slice(bytes);
+        let of = |bytes: &[u8]| if bytes.is_empty() { 0 } else { field_len(bytes.len()) };
+        of(self.key) + self.value.map_or(DELETE.len(), of)
+    }
+
+    /// Appends all of its encoding but the bytes of the value, which come last.
+    #[inline]
+    fn encode_head(&self, out: &mut Vec<u8>) {
+        put_field_head(out, 1, self.fields_len());
+        if self.value.is_none() {
+            out.extend_from_slice(&DELETE);
+        }
+        if !self.key.is_empty() {
+            put_field_head(out, 2, self.key.len());
+            out.extend_from_slice(self.key);
+        }
+        if let Some(value @ [_, ..]) = self.value {
+            put_field_head(out, 3, value.len());
         }
     }
 }
+
+const DELETE: [u8; 2] = [1 << 3, 1];
 
 fn wrong_type() -> FormatError {
     FormatError::malformed("a field has the wrong wire type")
@@ -139,36 +152,68 @@ impl<'a> Entry<'a> {
         }
         Ok(entry)
     }
+}
 
-    /// Hands `write` the length, seal and body of this entry as pieces, in Cronos's dialect.
-    /// The change sets are not copied: a genesis block can hold gigabytes.
-    pub fn write_sealed<T>(&self, seal: &Seal, write: impl FnOnce(&[&[u8]]) -> T) -> T {
-        // What stands before each change set, and what follows the last.
-        let mut joints = vec![Vec::new(); self.change_sets.len() + 1];
-        for (position, (name, changes)) in self.change_sets.iter().enumerate() {
-            let len = changes.0.len();
-            put_field_head(&mut joints[position], 1, field_len(len) + field_len(name.len()));
-            put_field_head(&mut joints[position], 1, len);
-            put_field_head(&mut joints[position + 1], 2, name.len());
-            joints[position + 1].extend(name.as_bytes());
-        }
-        let tail = &mut joints[self.change_sets.len()];
-        for upgrade in &self.upgrades {
-            put_field_head(tail, 2, upgrade.encoded_len());
-            tail.extend(upgrade.encode_to_vec());
-        }
+/// The changes to one store that a [`NewEntry`] records.
+pub trait ChangeSet {
+    /// The sum of their [sizes](Change::encoded_len).
+    fn encoded_len(&self) -> usize;
+    /// The changes, in order.
+    fn changes(&self) -> impl Iterator<Item = Change<'_>>;
+}
 
-        let mut pieces: Vec<&[u8]> = vec![&[], &joints[0]];
-        for ((_, changes), joint) in self.change_sets.iter().zip(&joints[1..]) {
-            pieces.extend([changes.0, joint]);
-        }
-        let body_len: usize = pieces.iter().map(|piece| piece.len()).sum();
-        let mut head = Vec::new();
-        put_uvarint(&mut head, (SEAL_LEN + body_len) as u64);
-        head.extend(seal.encode(&pieces));
-        pieces[0] = &head;
-        write(&pieces)
+/// A block that is to be written to the log, in Cronos's dialect.
+#[derive(Debug)]
+pub struct NewEntry<'a, C> {
+    /// Applied first, in order.
+    pub upgrades: &'a [UpgradeRecord],
+    /// Each changed store's name and changes.
+    pub change_sets: Vec<(&'a str, &'a C)>,
+}
+
+impl<C: ChangeSet> NewEntry<'_, C> {
+    /// The size of all that follows the seal.
+    pub fn body_len(&self) -> usize {
+        let sets = self.change_sets.iter().map(|(name, set)| named_len(name, *set));
+        sets.chain(self.upgrades.iter().map(Message::encoded_len)).map(field_len).sum()
     }
+
+    /// Appends the body to `buffer`, and empties that into `drain` to keep it near `limit` bytes:
+    /// a genesis block can hold gigabytes. The end of the body always stays in the buffer.
+    pub fn encode_body<E>(
+        &self,
+        buffer: &mut Vec<u8>,
+        limit: usize,
+        mut drain: impl FnMut(&[u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        for &(name, set) in &self.change_sets {
+            put_field_head(buffer, 1, named_len(name, set));
+            put_field_head(buffer, 1, set.encoded_len());
+            for change in set.changes() {
+                change.encode_head(buffer);
+                let value = change.value.unwrap_or_default();
+                if buffer.len() + value.len() > limit {
+                    drain(buffer)?;
+                    buffer.clear();
+                }
+                match value.len() > limit {
+                    true => drain(value)?,
+                    false => buffer.extend_from_slice(value),
+                }
+            }
+            put_field_head(buffer, 2, name.len());
+            buffer.extend(name.as_bytes());
+        }
+        for upgrade in self.upgrades {
+            put_field_head(buffer, 2, upgrade.encoded_len());
+            buffer.extend(upgrade.encode_to_vec());
+        }
+        Ok(())
+    }
+}
+
+fn named_len(name: &str, set: &impl ChangeSet) -> usize {
+    field_len(set.encoded_len()) + field_len(name.len())
 }
 
 fn decode_change_set(mut bytes: &[u8]) -> Result<(&str, Changes<'_>), FormatError> {
@@ -188,36 +233,41 @@ fn decode_change_set(mut bytes: &[u8]) -> Result<(&str, Changes<'_>), FormatErro
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Hash, wire::take_uvarint};
+    use crate::wire::put_uvarint;
+
+    impl ChangeSet for [Change<'_>; 4] {
+        fn encoded_len(&self) -> usize {
+            self.iter().map(Change::encoded_len).sum()
+        }
+
+        fn changes(&self) -> impl Iterator<Item = Change<'_>> {
+            self.iter().copied()
+        }
+    }
 
     #[test]
-    fn sealed_entry_round_trips() {
+    fn entry_round_trips_through_a_buffer_of_any_size() {
         let changes = [
             Change { key: b"a", value: Some(&[7; 300]) },
             Change { key: b"", value: Some(b"") },
             Change { key: b"a", value: None },
+            Change { key: b"b", value: Some(b"last") },
         ];
-        let mut encoded = Vec::new();
-        changes.iter().for_each(|change| change.encode(&mut encoded));
-        let entry = Entry {
-            version: None,
-            upgrades: vec![UpgradeRecord {
-                name: "b".into(),
-                rename_from: "c".into(),
-                delete: false,
-            }],
-            change_sets: vec![("a", Changes(&encoded)), ("b", Changes(&encoded))],
-        };
-        let seal = Seal { writer: 1, version: 2, synced: 1, app_hash: Hash::EMPTY };
-        let framed = entry.write_sealed(&seal, |pieces| pieces.concat());
+        let upgrades = [UpgradeRecord { name: "b".into(), rename_from: "c".into(), delete: false }];
+        for (limit, upgrades) in (0..700).flat_map(|limit| [(limit, &upgrades[..]), (limit, &[])]) {
+            let entry = NewEntry { upgrades, change_sets: vec![("a", &changes), ("b", &changes)] };
+            let (mut body, mut buffer) = (Vec::new(), Vec::new());
+            let drain = |piece: &[u8]| std::io::Write::write_all(&mut body, piece);
+            entry.encode_body(&mut buffer, limit, drain).unwrap();
+            assert!((1..=limit + 11).contains(&buffer.len()));
+            body.extend(buffer);
+            assert_eq!(body.len(), entry.body_len());
 
-        let mut bytes = framed.as_slice();
-        assert_eq!(take_uvarint(&mut bytes), Some(bytes.len() as u64));
-        assert_eq!(Seal::decode(bytes), Ok(Some(seal)));
-        let decoded = Entry::decode(bytes, Dialect::Cronos).unwrap();
-        assert_eq!(decoded.upgrades, entry.upgrades);
-        let [("a", _), ("b", second)] = decoded.change_sets[..] else { panic!("{decoded:?}") };
-        assert_eq!(second.collect::<Result<Vec<_>, _>>().unwrap(), changes);
+            let decoded = Entry::decode(&body, Dialect::Cronos).unwrap();
+            assert_eq!(decoded.upgrades, upgrades);
+            let [("a", _), ("b", second)] = decoded.change_sets[..] else { panic!("{decoded:?}") };
+            assert_eq!(second.collect::<Result<Vec<_>, _>>().unwrap(), changes);
+        }
     }
 
     #[test]

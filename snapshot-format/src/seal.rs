@@ -59,10 +59,44 @@ pub struct Seal {
     pub app_hash: Hash,
 }
 
+/// The length and checksum of an entry's body, for a seal that is made after it.
+#[derive(Debug, Clone, Default)]
+pub struct BodySum {
+    len: usize,
+    crc: crc32fast::Hasher,
+}
+
+impl BodySum {
+    /// Adds the next bytes of the body.
+    pub fn update(&mut self, piece: &[u8]) {
+        self.len += piece.len();
+        self.crc.update(piece);
+    }
+}
+
 impl Seal {
-    /// The seal for an entry whose other bytes are the pieces of `body`.
-    pub fn encode(&self, body: &[&[u8]]) -> [u8; SEAL_LEN] {
-        let body_len: usize = body.iter().map(|piece| piece.len()).sum();
+    /// Holds a seal's place while its entry is written. It is valid for no entry, and Go skips it.
+    pub const BLANK: [u8; SEAL_LEN] = {
+        let mut blank = [0; SEAL_LEN];
+        (blank[0], blank[1]) = (SEAL_TAG, SEAL_FIELD_LEN);
+        blank
+    };
+
+    /// The seal for an entry whose other bytes are `body`.
+    pub fn encode(&self, body: &[u8]) -> [u8; SEAL_LEN] {
+        self.record(body.len(), |crc| crc.update(body))
+    }
+
+    /// The same, for a body that is no longer at hand.
+    pub fn encode_for(&self, body: &BodySum) -> [u8; SEAL_LEN] {
+        self.record(body.len, |crc| crc.combine(&body.crc))
+    }
+
+    fn record(
+        &self,
+        body_len: usize,
+        add_body: impl FnOnce(&mut crc32fast::Hasher),
+    ) -> [u8; SEAL_LEN] {
         let mut record = SealRecord {
             tag: SEAL_TAG,
             len: SEAL_FIELD_LEN,
@@ -76,7 +110,7 @@ impl Seal {
         };
         let mut crc = crc32fast::Hasher::new();
         crc.update(&record.as_bytes()[HEAD_LEN..]);
-        body.iter().for_each(|piece| crc.update(piece));
+        add_body(&mut crc);
         record.crc = crc.finalize().into();
         zerocopy::transmute!(record)
     }
@@ -133,7 +167,11 @@ mod tests {
     #[test]
     fn no_flipped_bit_leaves_a_valid_seal() {
         let seal = Seal { writer: 7, version: 3, synced: 2, app_hash: Hash::EMPTY };
-        let entry = [&seal.encode(&[b"bo", b"dy"])[..], b"body"].concat();
+        let entry = [&seal.encode(b"body")[..], b"body"].concat();
+        let mut sum = BodySum::default();
+        [b"bo", b"dy"].iter().for_each(|piece| sum.update(*piece));
+        assert_eq!(seal.encode_for(&sum), entry[..SEAL_LEN]);
+        assert!(Seal::decode(&[&Seal::BLANK[..], b"body"].concat()).is_err());
         assert_eq!(Seal::decode(&entry), Ok(Some(seal)));
         assert_eq!(
             Seal::decode_unframed(&[&entry[..], b"more"].concat()),

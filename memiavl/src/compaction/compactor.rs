@@ -3,6 +3,8 @@
 
 use std::sync::Arc;
 
+use snapshot_format::Version;
+
 use super::{
     Rebase,
     policy::{INLINE_BYTES, compact_small},
@@ -16,7 +18,7 @@ use crate::{
 };
 
 /// Commits can be so fast that a pass never gets within fewer blocks of them.
-const INLINE_LAYERS: Threshold<usize> = Threshold::new("layers rebased inline", 2, 0);
+const INLINE_BLOCKS: Threshold<Version> = Threshold::new("blocks rebased inline", 2, 0);
 const MAX_PASSES: Threshold<u8> = Threshold::new("passes", 4, 2);
 
 #[derive(Default)]
@@ -38,6 +40,13 @@ struct Course {
     onto_snapshot: bool,
     /// The most memory that its copies take, with those of the running pass.
     bytes: u64,
+}
+
+impl Pass {
+    fn new(task: Task<Rebase>, sources: Vec<Arc<Tree>>, course: Course) -> Self {
+        sources.iter().for_each(|tree| tree.layers.freeze());
+        Self { task, sources, course }
+    }
 }
 
 impl Course {
@@ -75,10 +84,11 @@ impl Compactor {
         if self.pass.is_none() && !large.is_empty() {
             simulation::note("compaction in the background");
             let sources = large.iter().map(|(tree, _)| tree.clone()).collect();
-            let bytes = large.iter().map(|(tree, from)| tree.bytes_from(*from)).sum();
+            let bytes = large.iter().map(|(tree, from)| tree.copied_bytes_from(*from)).sum();
+            let version = state.version;
             let task =
-                Task::spawn_or_run("memiavl-compact", |stop| Rebase::by_compacting(large, stop));
-            self.pass = Some(Pass { task, sources, course: Course { bytes, ..Course::default() } });
+                Task::spawn_or_run("memiavl-compact", move |stop| Rebase::by_compacting(version, large, stop));
+            self.pass = Some(Pass::new(task, sources, Course { bytes, ..Course::default() }));
         }
         Ok(())
     }
@@ -90,8 +100,8 @@ impl Compactor {
     }
 
     fn continue_rebase(&mut self, rebase: Rebase, state: &mut State, course: Course) -> Result<()> {
-        let ((bytes, layers), sources) = (rebase.backlog(state), rebase.sources(state));
-        let is_small = bytes <= INLINE_BYTES.get() || layers <= INLINE_LAYERS.get();
+        let ((bytes, blocks), sources) = (rebase.backlog(state), rebase.sources(state));
+        let is_small = bytes <= INLINE_BYTES.get() || blocks <= INLINE_BLOCKS.get();
         if is_small || !state.chain.engine.workers.threads {
             simulation::note("small rebase");
         } else if course.passes_done >= MAX_PASSES.get() {
@@ -107,7 +117,7 @@ impl Compactor {
             let task =
                 Task::spawn_or_run("memiavl-rebase", move |stop| rebase.catch_up(&latest, stop));
             let course = Course { bytes: course.bytes + bytes, ..course };
-            self.pass = Some(Pass { task, sources, course });
+            self.pass = Some(Pass::new(task, sources, course));
             return Ok(());
         }
         rebase.apply(state)

@@ -100,7 +100,7 @@ impl Relocation for Recorder {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::layer::{Layer, UNHASHED};
+    use crate::layer::{Layer, Sink, UNHASHED};
 
     #[test]
     fn node_that_was_not_copied_is_an_error_and_not_the_first_node() {

@@ -11,5 +11,5 @@ mod policy;
 mod rebase;
 
 pub(crate) use compactor::Compactor;
-pub(crate) use policy::{compact_above, compact_now, make_room_for_snapshot};
+pub(crate) use policy::{compact_now, make_room_for_snapshot};
 pub(crate) use rebase::Rebase;

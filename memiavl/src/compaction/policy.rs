@@ -12,23 +12,14 @@ use crate::{
 
 /// Less than this is copied sooner than a thread starts and the tree is rebased onto its result.
 pub(super) const INLINE_BYTES: Threshold<u64> = Threshold::new("inline bytes", 512 << 10, 2000);
-/// How many layers a compaction waits for. Longer runs copy less, and hold more garbage meanwhile.
-const RUN: Threshold<usize> = Threshold::new("layers of a compaction", 40, 3);
+/// How many layers with little garbage a compaction waits for.
+const RUN: Threshold<usize> = Threshold::new("layers of a compaction", 16, 3);
+/// Less garbage than this is not worth another layer.
+const MIN_GARBAGE: Threshold<u64> = Threshold::new("bytes of garbage", 32 << 10, 1500);
 
 /// Does every compaction that is due, for a state that no commit is waiting on.
 pub(crate) fn compact_now(state: &mut State) -> Result<()> {
     compact_small(state, &[], false, u64::MAX).map(drop)
-}
-
-/// Makes one layer of all that each store has gained since `earlier`.
-pub(crate) fn compact_above(earlier: &State, state: &mut State) -> Result<()> {
-    for (_, tree) in &mut state.stores {
-        let from = earlier.relative_of(tree).map_or(0, |earlier| earlier.layers.len());
-        if tree.layers.len() > from {
-            *tree = Arc::new(compacted(tree, from)?);
-        }
-    }
-    Ok(())
 }
 
 /// Compacts until a snapshot job may hold the layers of `state` for any time. Nothing else may hold
@@ -59,15 +50,17 @@ pub(super) fn compact_small(
 ) -> Result<Vec<(Arc<Tree>, usize)>> {
     let (mut large, run) = (Vec::new(), RUN.get());
     for (_, tree) in &mut state.stores {
-        if tree.layers.len() < run && tree.layers.has_room_for_background_work() {
+        let is_short = tree.layers.len() < run && tree.layers.has_room_for_background_work();
+        if is_short && garbage_of(tree) < MIN_GARBAGE.get() {
             continue;
         }
         let floors = held.iter().filter(|held| held.lineage == tree.lineage);
         let floor = floors.map(|held| held.layers.len()).fold(tree.mapped_layers(), usize::max);
         // Above a long chain, half the room is left for the blocks that come while the copy runs.
         let room = LayerStack::room_above(floor).unwrap_or(0);
-        let due = tree.layers.due_compaction(floor, (room / 2).clamp(2, run));
-        let due = due.map(|from| (from, tree.bytes_from(from)));
+        let long_run = tree.layers.due_compaction(floor, (room / 2).clamp(2, run));
+        let due = long_run.into_iter().chain(mostly_garbage_from(tree, floor)).min();
+        let due = due.map(|from| (from, tree.copied_bytes_from(from)));
         if let Some((from, bytes)) = due.filter(|&(_, bytes)| bytes <= room_in_memory) {
             room_in_memory -= bytes;
             let is_large = may_defer && bytes > INLINE_BYTES.get();
@@ -88,4 +81,24 @@ pub(super) fn compact_small(
         }
     }
     Ok(large)
+}
+
+fn garbage_of(tree: &Tree) -> u64 {
+    tree.garbage_bytes + tree.layers.last().map_or(0, |top| top.garbage_bytes())
+}
+
+/// The lowest layer from `floor` up that, with those above it, is more than half garbage. Copying
+/// them costs less than making that garbage did.
+fn mostly_garbage_from(tree: &Tree, floor: usize) -> Option<usize> {
+    let (mut bytes, mut garbage, mut lowest) = (0, 0, None);
+    let first_in_memory = tree.mapped_layers();
+    for (position, layer) in tree.layers.iter().enumerate().skip(floor).rev() {
+        bytes += layer.bytes();
+        garbage += layer.garbage_bytes();
+        garbage += if position == first_in_memory { tree.garbage_bytes } else { 0 };
+        if garbage >= MIN_GARBAGE.get() && 2 * garbage > bytes {
+            lowest = Some(position);
+        }
+    }
+    lowest.inspect(|_| simulation::note("compaction for garbage"))
 }

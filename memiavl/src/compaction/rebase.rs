@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use snapshot_format::Version;
+
 use super::{forwarding::Forwarding, lockstep::Lockstep};
 use crate::{
     Error, Result,
@@ -12,7 +14,10 @@ use crate::{
 };
 
 /// Trees of one version, each with a copy in other layers that later versions should move onto.
-pub(crate) struct Rebase(Vec<Move>);
+pub(crate) struct Rebase {
+    version: Version,
+    moves: Vec<Move>,
+}
 
 struct Move {
     original: Arc<Tree>,
@@ -27,24 +32,29 @@ impl Rebase {
         let moved = original.trees().zip(copy.trees()).filter(|(a, b)| !Arc::ptr_eq(a, b));
         let moves =
             moved.map(|(a, b)| Move { original: a.clone(), copy: b.clone(), forwarding: None });
-        Self(moves.collect())
+        Self { version: original.version, moves: moves.collect() }
     }
 
     /// Compacts each tree from the layer beside it.
-    pub(super) fn by_compacting(trees: Vec<(Arc<Tree>, usize)>, stop: &Stop) -> Result<Self> {
+    pub(super) fn by_compacting(version: Version, trees: Vec<(Arc<Tree>, usize)>, stop: &Stop) -> Result<Self> {
         let moves = trees.iter().map(|(tree, from)| {
             Move::recorded(tree, tree.lowest(*from), *from, Forwarding::new(*from), stop)
         });
-        moves.collect::<Result<_>>().map(Self)
+        Ok(Self { version, moves: moves.collect::<Result<_>>()? })
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.moves.is_empty()
+    }
+
+    /// Makes the layers of the originals stay in place under the next block.
+    pub(crate) fn freeze_originals(&self) {
+        self.moves.iter().for_each(|way| way.original.layers.freeze());
     }
 
     /// Each tree of `state` that is to move, and how. A deleted store has none.
     fn moves<'a>(&'a self, state: &'a State) -> impl Iterator<Item = (&'a Arc<Tree>, &'a Move)> {
-        self.0.iter().filter_map(|way| Some((state.relative_of(&way.original)?, way)))
+        self.moves.iter().filter_map(|way| Some((state.relative_of(&way.original)?, way)))
     }
 
     /// The trees of `state` that are to move.
@@ -52,27 +62,25 @@ impl Rebase {
         self.moves(state).map(|(live, _)| live.clone()).collect()
     }
 
-    /// What moving `state` would copy at most: the bytes, and the layers of any one tree.
-    pub(super) fn backlog(&self, state: &State) -> (u64, usize) {
-        self.moves(state).fold((0, 0), |(bytes, layers), (live, way)| {
-            let from = way.original.layers.len();
-            (bytes + live.bytes_from(from), layers.max(live.layers.len().saturating_sub(from)))
-        })
+    /// What moving `state` would copy at most: the bytes, and of how many blocks.
+    pub(super) fn backlog(&self, state: &State) -> (u64, Version) {
+        let copied = |(live, way): (&Arc<Tree>, &Move)| {
+            live.copied_bytes_from(way.original.layers.len())
+        };
+        (self.moves(state).map(copied).sum(), state.version.saturating_sub(self.version))
     }
 
     /// The same moves, brought forward to the later `state`.
     pub(super) fn catch_up(&self, state: &State, stop: &Stop) -> Result<Self> {
-        self.moves(state)
-            .map(|(live, way)| way.catch_up(live, stop))
-            .collect::<Result<_>>()
-            .map(Self)
+        let moves = self.moves(state).map(|(live, way)| way.catch_up(live, stop));
+        Ok(Self { version: state.version, moves: moves.collect::<Result<_>>()? })
     }
 
     /// Moves `state` onto the copies. If that fails it stays as it was.
     pub(crate) fn apply(&self, state: &mut State) -> Result<()> {
         let moved = self.catch_up(state, &Stop::NEVER)?;
         for (_, tree) in &mut state.stores {
-            if let Some(way) = moved.0.iter().find(|way| Arc::ptr_eq(&way.original, tree)) {
+            if let Some(way) = moved.moves.iter().find(|way| Arc::ptr_eq(&way.original, tree)) {
                 *tree = way.copy.clone();
             }
         }

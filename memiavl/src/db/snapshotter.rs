@@ -139,6 +139,7 @@ impl Snapshotter {
             return JobHandle::existing(manager, &newest);
         };
         manager.check_unpinned_from(state.version)?;
+        state.trees().for_each(|tree| tree.layers.freeze());
         let (health, pruner) = (self.health.clone(), self.pruner.clone());
         let hooks = Hooks { health, log: log.clone(), pruner, may_prune };
         let job = JobHandle::start(manager, state.clone(), plan, Box::new(hooks));

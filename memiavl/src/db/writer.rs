@@ -167,21 +167,28 @@ impl Writer {
         self.log.durability.check()?;
         let current = self.state();
         let (is_first, memory_before) = (!self.has_committed, current.memory_bytes());
-        let mut state = fork.commit_with(&current, |base, mut state, entry| {
+        let (db, durability) = (self.parts.manager.dir(), self.log.durability.clone());
+        let settings = is_first.then(|| self.settings_to_remember(current.chain));
+        let settings = settings.filter(|settings| *settings != self.control);
+        let mut state = fork.commit_with(&current, |block, entry| {
             // A fork that was held across a rebase must not bring the old layers back.
-            let rebase = Rebase::between(base, &current);
-            if !rebase.is_empty() {
-                simulation::note("held fork rebased");
-                rebase.apply(&mut state)?;
-            }
-            if is_first {
-                match self.remember_settings(state.chain) {
-                    Err(error) if error.lacks_descriptors() => return Err(error),
-                    written => written.inspect_err(|error| self.log.durability.fail(error))?,
+            let rebase = Rebase::between(block.base, &current);
+            rebase.freeze_originals();
+            self.log.append(block.version, entry, current.chain.engine.workers, || {
+                let mut state = block.seal()?;
+                if !rebase.is_empty() {
+                    simulation::note("held fork rebased");
+                    rebase.apply(&mut state)?;
                 }
-            }
-            self.log.append(state.version, state.app_hash, entry)?;
-            Ok(state)
+                if let Some(settings) = settings {
+                    match write_control(db, &settings) {
+                        Err(error) if error.lacks_descriptors() => return Err(error),
+                        written => written.inspect_err(|error| durability.fail(error))?,
+                    }
+                    self.control = settings;
+                }
+                Ok((state.app_hash, state))
+            })
         })?;
         drop(current);
 
@@ -207,14 +214,9 @@ impl Writer {
         Ok(commit)
     }
 
-    fn remember_settings(&mut self, chain: ChainParams) -> Result<()> {
+    fn settings_to_remember(&self, chain: ChainParams) -> Control {
         let snapshots = Some(self.parts.manager.config().to_stored());
-        let control = Control { rules: Some(chain.rules), snapshots, ..self.control.clone() };
-        if control != self.control {
-            write_control(self.db(), &control)?;
-            self.control = control;
-        }
-        Ok(())
+        Control { rules: Some(chain.rules), snapshots, ..self.control.clone() }
     }
 
     fn budget(&self) -> MemoryBudget {

@@ -11,6 +11,8 @@ pub enum Operation<'a> {
     Create,
     CreateDir,
     Append(&'a [u8]),
+    /// Replaces the bytes at an offset, which have been appended since the last sync that counts.
+    Overwrite(u64, &'a [u8]),
     Truncate(u64),
     /// Writes the file's bytes over themselves.
     Rewrite,

@@ -3,8 +3,9 @@ use std::{
     io::{
         self,
         ErrorKind::{InvalidInput, Unsupported},
-        Read, Write,
+        Read, Seek, SeekFrom, Write,
     },
+    os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
 
@@ -21,7 +22,7 @@ use crate::{
 
 const COPY_BYTES: usize = 1 << 20;
 
-/// A file that only grows.
+/// A file that is written from start to end. With `O_APPEND`, Linux would not let it fill in a blank.
 pub(crate) struct Appender {
     file: File,
     path: PathBuf,
@@ -32,7 +33,7 @@ impl Appender {
     pub(crate) fn create(path: &Path) -> Result<Self> {
         let mut created = None;
         let mut create = || {
-            created = Some(OpenOptions::new().append(true).create_new(true).open(path)?);
+            created = Some(OpenOptions::new().write(true).create_new(true).open(path)?);
             Ok(())
         };
         perform(path, Operation::Create, &mut create).context("create", path)?;
@@ -41,7 +42,8 @@ impl Appender {
     }
 
     pub(crate) fn open(path: &Path) -> Result<Self> {
-        let file = OpenOptions::new().append(true).open(path).context("open", path)?;
+        let mut file = OpenOptions::new().write(true).open(path).context("open", path)?;
+        file.seek(SeekFrom::End(0)).context("open", path)?;
         Ok(Self { file, path: path.to_owned() })
     }
 
@@ -52,6 +54,19 @@ impl Appender {
     pub(crate) fn append(&self, bytes: &[u8]) -> Result<()> {
         perform(&self.path, Operation::Append(bytes), &mut || (&self.file).write_all(bytes))
             .context("write", &self.path)
+    }
+
+    /// Fills in bytes that were appended as a blank.
+    pub(crate) fn overwrite(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        let mut write = || self.file.write_all_at(bytes, offset);
+        perform(&self.path, Operation::Overwrite(offset, bytes), &mut write)
+            .context("write", &self.path)
+    }
+
+    /// Takes back all but the first `len` bytes.
+    pub(crate) fn truncate(&self, len: u64) -> Result<()> {
+        let mut cut = || self.file.set_len((&self.file).seek(SeekFrom::Start(len))?);
+        perform(&self.path, Operation::Truncate(len), &mut cut).context("truncate", &self.path)
     }
 
     #[track_caller]

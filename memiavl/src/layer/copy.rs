@@ -3,7 +3,7 @@
 
 use snapshot_format::Version;
 
-use super::{BranchRecord, Extent, Layer, LayerPosition, NodeRef, Nodes, PostOrder, Stack, Visit};
+use super::{BranchRecord, Extent, LayerPosition, NodeRef, Nodes, PostOrder, Stack, Visit};
 use crate::error::BoxResult;
 use crate::{Error, sha::Digest};
 
@@ -17,23 +17,11 @@ pub(crate) trait Sink {
         hash: Digest,
     ) -> BoxResult<u32>;
     fn push_branch(&mut self, branch: &BranchRecord) -> BoxResult<u32>;
-}
 
-impl Sink for Layer {
     #[inline]
-    fn push_leaf(
-        &mut self,
-        version: Version,
-        key: &[u8],
-        value: &[u8],
-        hash: Digest,
-    ) -> BoxResult<u32> {
-        Layer::push_leaf(self, version, key, value, hash)
-    }
-
-    #[inline(always)]
-    fn push_branch(&mut self, branch: &BranchRecord) -> BoxResult<u32> {
-        Layer::push_branch(self, branch)
+    fn copy_leaf(&mut self, layers: &Stack, node: NodeRef) -> BoxResult<u32> {
+        let ((leaf, _), (key, value)) = (layers.leaf(node)?, layers.pair(node)?);
+        self.push_leaf(leaf.version.get(), key, value, leaf.hash)
     }
 }
 
@@ -99,8 +87,7 @@ impl LayerCopy {
                 None => return Ok(true),
                 Some(Visit::Skipped(node)) => (relocation.subtree(node)?, 0),
                 Some(Visit::Leaf(node)) => {
-                    let ((leaf, _), (key, value)) = (layers.leaf(node)?, layers.pair(node)?);
-                    let index = sink.push_leaf(leaf.version.get(), key, value, leaf.hash)?;
+                    let (index, (key, value)) = (sink.copy_leaf(layers, node)?, layers.pair(node)?);
                     relocation.copied(node, index)?;
                     let copy = NodeRef::leaf(self.into, index);
                     ((copy, Some(copy)), Extent::of_leaf(key, value).bytes())

@@ -1,6 +1,7 @@
 //! Node storage. A layer is an array of branches, an array of leaves and the leaves' bytes;
 //! a tree is a root and a stack of layers.
 
+mod arena;
 mod checksums;
 mod copy;
 mod delta_writer;
@@ -8,16 +9,21 @@ mod extent;
 mod files;
 mod full_writer;
 mod index;
+mod journal;
+mod memory;
 mod nodes;
 mod origin;
 mod pages;
+mod pair;
 mod region;
+mod slots;
 mod stack;
 mod summed_file;
 mod walk;
 
-use std::{convert::Infallible, path::PathBuf};
+use std::{path::PathBuf, sync::Arc};
 
+use arena::Arena;
 pub(crate) use checksums::{SumCheck, check_sums};
 pub(crate) use copy::{LayerCopy, Relocation, Sink, Unmoved};
 pub(crate) use delta_writer::DeltaWriter;
@@ -28,65 +34,50 @@ pub(crate) use files::{
 };
 pub(crate) use full_writer::FullWriter;
 pub(crate) use index::rebuild_index_and_checksums;
-pub(crate) use nodes::{MAX_DEPTH, Nodes, Stack};
+pub(crate) use journal::{Journal, Writes};
+pub(crate) use memory::not_open;
+pub(crate) use nodes::{MAX_DEPTH, Nodes, PREFETCHED_LEAVES, Stack};
 pub(crate) use origin::{Origin, branch_file, file};
 pub(crate) use pages::release_spare_pages;
+use pair::LargeValues;
 use region::Region;
 pub(crate) use snapshot_format::delta::{Branch, BranchRecord, LayerPosition, NodeRef};
 use snapshot_format::{
-    Hash, Version,
+    Hash,
     checksums::{FileSum, LayerChecksums},
-    full::{LeafRecord, NodeRecord, write_pair},
+    full::{LeafRecord, NodeRecord},
     index::IndexRecord,
     probe::Probe,
 };
 pub(crate) use stack::{LayerStack, StackLimits, position_above};
 pub(crate) use walk::{PostOrder, Visit};
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use crate::error::BoxResult;
-use crate::{Error, limits::narrow, sha::Digest};
+use crate::{limits::narrow, sha::Digest};
 
 /// Marks a node of an open layer whose hash is yet to be computed.
 pub(crate) const UNHASHED: Digest = [0; 32];
 
 /// Immutable once shared. Only a layer in memory is ever changed.
-#[derive(Clone, Default)]
+#[derive(Default)]
 #[repr(C)] // The fields that most reads need come first.
 pub(crate) struct Layer {
     is_full: bool,
+    origin: Option<Box<Origin>>,
     /// `NodeRecord`s in a full layer, `BranchRecord`s in any other.
     branches: Region,
     leaves: Region,
     kvs: Region,
     /// A full layer's `IndexRecord`s, if it has them.
     index: Region,
-    origin: Option<Box<Origin>>,
-}
-
-#[inline(always)]
-fn record<T: FromBytes + Immutable + KnownLayout + Unaligned>(
-    bytes: &[u8],
-    index: u32,
-) -> Option<&T> {
-    let start = index as usize * size_of::<T>();
-    T::ref_from_bytes(bytes.get(start..start + size_of::<T>())?).ok()
-}
-
-#[inline(always)]
-fn record_mut<T: FromBytes + IntoBytes + KnownLayout + Unaligned>(
-    region: &mut Region,
-    index: u32,
-) -> Option<&mut T> {
-    let start = index as usize * size_of::<T>();
-    T::mut_from_bytes(region.writable().get_mut(start..start + size_of::<T>())?).ok()
-}
-
-#[inline(always)]
-fn push_record<T: IntoBytes + Immutable>(region: &mut Region, record: &T) -> BoxResult<u32> {
-    let index = next_index((region.len() / size_of::<T>()) as u64)?;
-    region.extend(record.as_bytes());
-    Ok(index)
+    /// Those that `kvs` refers to. An arena keeps them itself, and its versions only count them.
+    large: LargeValues,
+    /// What of `kvs` and the large values is known to belong to no leaf of the tree.
+    dead_pair_bytes: u64,
+    /// What only a compaction frees, as far as it was known when the layer was committed.
+    garbage_bytes: u64,
+    /// The arena of which this is a version.
+    arena: Option<Arc<Arena>>,
 }
 
 /// The index of the node after `count` others of its kind. The new count must fit 32 bits too.
@@ -102,30 +93,45 @@ fn byte_offset(offset: u64) -> usize {
 }
 
 impl Layer {
-    pub(crate) fn reserve(&mut self, more: Extent) {
-        self.branches.reserve(more.branches * size_of::<BranchRecord>());
-        self.leaves.reserve(more.leaves * size_of::<LeafRecord>());
-        self.kvs.reserve(more.kvs_bytes);
-    }
-
     pub(crate) fn extent(&self) -> Extent {
         let branch_len =
             if self.is_full { size_of::<NodeRecord>() } else { size_of::<BranchRecord>() };
         Extent {
             branches: self.branches.len() / branch_len,
             leaves: self.leaves.len() / size_of::<LeafRecord>(),
-            kvs_bytes: self.kvs.len(),
+            kvs_bytes: self.kvs.len() + byte_offset(self.large.bytes)
+                - byte_offset(self.dead_pair_bytes),
         }
     }
 
     pub(crate) fn bytes(&self) -> u64 {
-        (self.branches.len() + self.leaves.len() + self.kvs.len() + self.index.len()) as u64
+        self.copied_bytes() + self.large.bytes
+    }
+
+    /// The most that a copy in memory takes. It shares the large values.
+    pub(crate) fn copied_bytes(&self) -> u64 {
+        self.node_bytes() + (self.kvs.len() + self.index.len()) as u64
+    }
+
+    pub(crate) fn node_bytes(&self) -> u64 {
+        (self.branches.len() + self.leaves.len()) as u64
     }
 
     /// What it takes if it is in memory.
     pub(crate) fn resident_bytes(&self) -> u64 {
         let regions = [&self.branches, &self.leaves, &self.kvs];
-        regions.iter().map(|region| pages::resident_len(region.len()) as u64).sum()
+        regions.iter().map(|region| pages::resident_len(region.len()) as u64).sum::<u64>()
+            + self.large.bytes
+    }
+
+    pub(crate) fn garbage_bytes(&self) -> u64 {
+        self.garbage_bytes
+    }
+
+    /// Whether the two are one layer, or versions of one arena.
+    pub(crate) fn shares_memory_with(&self, other: &Self) -> bool {
+        let arenas = self.arena.as_ref().zip(other.arena.as_ref());
+        std::ptr::eq(self, other) || arenas.is_some_and(|(a, b)| Arc::ptr_eq(a, b))
     }
 
     #[inline(always)]
@@ -157,20 +163,29 @@ impl Layer {
 
     #[inline(always)]
     pub(crate) fn leaf(&self, index: u32) -> Option<&LeafRecord> {
-        record(&self.leaves, index)
+        self.leaves.record(index)
+    }
+
+    /// The key and value of a leaf.
+    #[inline(always)]
+    fn pair(&self, index: u32) -> Option<(&[u8], &[u8])> {
+        if self.origin.is_some() {
+            return self.leaf(index)?.pair(&self.kvs);
+        }
+        self.pair_in_memory(index).and_then(|pair| Some((pair.key, pair.value?)))
     }
 
     /// A branch of a full layer, as Go stores it.
     #[inline(always)]
     pub(crate) fn go_node(&self, index: u32) -> Option<&NodeRecord> {
-        record(&self.branches, index)
+        self.branches.record(index)
     }
 
     #[inline(always)]
     fn branch(&self, node: NodeRef) -> Option<Branch> {
         let index = node.index();
         if !self.is_full {
-            return record(&self.branches, index).map(BranchRecord::branch);
+            return self.branches.record(index).map(BranchRecord::branch);
         }
         let stored = self.go_node(index)?;
         let layer = node.position();
@@ -190,7 +205,7 @@ impl Layer {
             (true, _) => self.leaf(node.index()).map(|leaf| &leaf.hash),
             (false, true) => self.go_node(node.index()).map(|branch| &branch.hash),
             (false, false) => {
-                record::<BranchRecord>(&self.branches, node.index()).map(|branch| &branch.hash)
+                self.branches.record::<BranchRecord>(node.index()).map(|branch| &branch.hash)
             }
         }
     }
@@ -208,57 +223,6 @@ impl Layer {
         records.prefetch(index * GO_RECORD + GO_RECORD - 1);
     }
 
-    #[inline(always)]
-    pub(crate) fn branch_mut(&mut self, index: u32) -> Option<&mut BranchRecord> {
-        record_mut(&mut self.branches, index)
-    }
-
-    #[inline(always)]
-    pub(crate) fn leaf_mut(&mut self, index: u32) -> Option<&mut LeafRecord> {
-        record_mut(&mut self.leaves, index)
-    }
-
-    #[inline(always)]
-    pub(crate) fn set_hash(&mut self, node: NodeRef, hash: &Digest) -> BoxResult<()> {
-        let slot = match node.is_leaf() {
-            true => self.leaf_mut(node.index()).map(|leaf| &mut leaf.hash),
-            false => self.branch_mut(node.index()).map(|branch| &mut branch.hash),
-        };
-        *slot.ok_or_else(|| not_open(node))? = *hash;
-        Ok(())
-    }
-
-    pub(crate) fn clear(&mut self) {
-        [&mut self.branches, &mut self.leaves, &mut self.kvs].into_iter().for_each(Region::clear);
-    }
-
-    /// Adds the nodes of `part`, which was built for the same place in a stack, and returns where
-    /// its node `root` now is.
-    pub(crate) fn append(&mut self, part: &Self, root: NodeRef) -> BoxResult<NodeRef> {
-        let before = self.extent();
-        let after: Extent = [before, part.extent()].into_iter().sum();
-        let count = |count: usize| narrow("the node count of one layer", count as u64);
-        count(after.branches.max(after.leaves))?;
-        let shift = [count(before.branches)?, count(before.leaves)?];
-        let cut = || Error::bug("a layer in memory ends within a record");
-        let branches = <[BranchRecord]>::ref_from_bytes(&part.branches).map_err(|_| cut())?;
-        for mut branch in branches.iter().copied() {
-            branch.shift_links(root.layer(), shift);
-            self.branches.extend(branch.as_bytes());
-        }
-        let leaves = <[LeafRecord]>::ref_from_bytes(&part.leaves).map_err(|_| cut())?;
-        for mut leaf in leaves.iter().copied() {
-            leaf.offset += before.kvs_bytes as u64;
-            self.leaves.extend(leaf.as_bytes());
-        }
-        self.kvs.extend(&part.kvs);
-        Ok(NodeRef::new(
-            root.position(),
-            root.is_leaf(),
-            root.index() + shift[usize::from(root.is_leaf())],
-        ))
-    }
-
     /// Starts loading what follows a node. Blocks and copies store nodes in about the order in
     /// which a walk meets them, but in more layers than the processor follows by itself.
     #[inline(always)]
@@ -270,40 +234,6 @@ impl Layer {
         self.leaves.prefetch((index + 4) * size_of::<LeafRecord>());
         let pair = self.leaf(node.index()).map_or(0, |leaf| byte_offset(leaf.offset.get()));
         (6..9).for_each(|line| self.kvs.prefetch(pair.wrapping_add(64 * line)));
-    }
-
-    /// Stores a pair, and returns the record of a leaf that holds it.
-    #[inline]
-    pub(crate) fn push_pair(
-        &mut self,
-        version: Version,
-        key: &[u8],
-        value: &[u8],
-        hash: Digest,
-    ) -> LeafRecord {
-        let leaf = LeafRecord::new(version, key, self.kvs.len() as u64, hash);
-        let Ok(()) = write_pair::<Infallible>(key, value, |bytes| {
-            self.kvs.extend(bytes);
-            Ok(())
-        });
-        leaf
-    }
-
-    #[inline]
-    pub(crate) fn push_leaf(
-        &mut self,
-        version: Version,
-        key: &[u8],
-        value: &[u8],
-        hash: Digest,
-    ) -> BoxResult<u32> {
-        let leaf = self.push_pair(version, key, value, hash);
-        push_record(&mut self.leaves, &leaf)
-    }
-
-    #[inline(always)]
-    pub(crate) fn push_branch(&mut self, branch: &BranchRecord) -> BoxResult<u32> {
-        push_record(&mut self.branches, branch)
     }
 
     fn record_file(&self, node: NodeRef) -> &'static str {
@@ -346,7 +276,7 @@ impl Layer {
 
     #[inline(always)]
     pub(crate) fn index_record(&self, branch: u32) -> Option<&IndexRecord> {
-        record(&self.index, branch)
+        self.index.record(branch)
     }
 
     /// Starts loading the `count` index records before this one, which are those below it.
@@ -372,31 +302,15 @@ impl Layer {
     }
 }
 
-#[cold]
-pub(crate) fn not_open(node: NodeRef) -> Box<Error> {
-    Box::new(Error::bug(format!("{node:?} was to be changed, and is not in the open layer")))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Error;
 
     #[test]
     fn layer_takes_nodes_while_their_count_fits_32_bits() {
         let last = u64::from(u32::MAX);
         assert_eq!(next_index(last - 1).unwrap(), u32::MAX - 1);
         assert!(matches!(*next_index(last).unwrap_err(), Error::Limit { .. }));
-    }
-
-    #[test]
-    fn hash_for_a_node_that_is_not_there_is_an_error() {
-        let mut layer = Layer::default();
-        let index = layer.push_leaf(1, b"k", b"v", UNHASHED).unwrap();
-        let mut set = |node| layer.set_hash(node, &[1; 32]);
-        set(NodeRef::leaf(LayerPosition::BOTTOM, index)).unwrap();
-        for missing in [(true, index + 1), (false, index)] {
-            let error = set(NodeRef::new(LayerPosition::BOTTOM, missing.0, missing.1)).unwrap_err();
-            assert!(matches!(*error, Error::Internal { .. }));
-        }
     }
 }

@@ -11,6 +11,9 @@ use crate::{Error, sha::Digest};
 /// No balanced tree of 2^32 leaves is this deep; a longer path is a cycle.
 pub(crate) const MAX_DEPTH: usize = 64;
 
+/// The most leaves of a subtree that [`Nodes::prefetch_subtree`] covers.
+pub(crate) const PREFETCHED_LEAVES: u32 = 256;
+
 pub(crate) type Stack = [Arc<Layer>];
 
 pub(crate) trait Nodes {
@@ -18,8 +21,17 @@ pub(crate) trait Nodes {
 
     #[inline(always)]
     fn branch(&self, node: NodeRef) -> BoxResult<Branch> {
-        let branch = self.layer(node.layer()).and_then(|layer| layer.branch(node));
-        branch.ok_or_else(|| self.out_of_range(node))
+        let layer = self.layer(node.layer()).ok_or_else(|| self.out_of_range(node))?;
+        let branch = layer.branch(node).ok_or_else(|| self.out_of_range(node))?;
+        // Such a reference could lead to a slot in memory that is being reused, or tie the open
+        // layer into a knot. A full layer cannot express one.
+        if !layer.is_full && layer.origin.is_some() {
+            let [left, right] = branch.children;
+            if left.layer().max(right.layer()).max(branch.key_leaf.layer()) > node.layer() {
+                return Err(self.damaged(node, "refers to a layer above its own"));
+            }
+        }
+        Ok(branch)
     }
 
     #[inline(always)]
@@ -37,8 +49,10 @@ pub(crate) trait Nodes {
 
     #[inline(always)]
     fn pair(&self, leaf: NodeRef) -> BoxResult<(&[u8], &[u8])> {
-        let (record, kvs) = self.leaf(leaf)?;
-        record.pair(kvs).ok_or_else(|| self.damaged(leaf, "points at no pair in kvs"))
+        let pair = self.layer(leaf.layer()).and_then(|layer| layer.pair(leaf.index()));
+        pair.ok_or_else(|| {
+            self.leaf(leaf).err().unwrap_or_else(|| self.damaged(leaf, "points at no pair in kvs"))
+        })
     }
 
     #[inline(always)]
@@ -92,6 +106,28 @@ pub(crate) trait Nodes {
             && let Some(record) = layer.leaf(leaf.index())
         {
             layer.prefetch_pair(record.offset.get(), lines);
+        }
+    }
+
+    /// Loads the nodes and pairs of a small subtree level by level, so that their cache misses
+    /// overlap. It does not go below a branch of a full layer, or into a layer below `from`.
+    fn prefetch_subtree(&self, root: NodeRef, from: usize) {
+        let mut queue = [root; 2 * PREFETCHED_LEAVES as usize];
+        let (mut next, mut end) = (0, 1);
+        while next < end {
+            let node = queue[next];
+            next += 1;
+            if node.is_leaf() {
+                self.prefetch_pair(node, 2);
+            } else if self.layer(node.layer()).is_some_and(|layer| !layer.is_full)
+                && let Ok(branch) = self.branch(node)
+                && end + 2 <= queue.len()
+            {
+                for child in branch.children.into_iter().filter(|child| child.layer() >= from) {
+                    self.prefetch_for_search(child);
+                    (queue[end], end) = (child, end + 1);
+                }
+            }
         }
     }
 

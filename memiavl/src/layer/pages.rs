@@ -1,4 +1,4 @@
-//! Anonymous pages, kept for reuse: each block needs a new layer and each compaction frees many, and
+//! Anonymous pages, kept for reuse: each block needs a journal and an open layer for a moment, and
 //! faulting fresh pages in costs about as much as filling them.
 
 use std::collections::VecDeque;
@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 pub(super) const HUGE_PAGE: usize = 2 << 20;
 /// For the whole process.
-const MAX_SPARE_BYTES: usize = 80 << 20;
+const MAX_SPARE_BYTES: usize = 32 << 20;
 const MAX_SPARE_MAPS: usize = 256;
 
 /// Oldest first.
@@ -49,7 +49,7 @@ pub(super) fn give_back(map: MmapMut) {
 
 /// Adds `map` to the spare ones, and returns those for which there is no room.
 fn keep(spare: &mut VecDeque<MmapMut>, map: MmapMut) -> Vec<MmapMut> {
-    if map.len() > MAX_SPARE_BYTES / 16 {
+    if map.len() > MAX_SPARE_BYTES / 2 {
         return vec![map];
     }
     spare.push_back(map);
@@ -80,8 +80,8 @@ mod tests {
 
     #[test]
     fn spare_pages_are_bounded_in_size_count_and_total() {
-        let largest = MAX_SPARE_BYTES / 16;
-        for (len, kept) in [(4096, MAX_SPARE_MAPS), (largest, 16), (largest + 1, 0)] {
+        let largest = MAX_SPARE_BYTES / 2;
+        for (len, kept) in [(4096, MAX_SPARE_MAPS), (largest, 2), (largest + 1, 0)] {
             let mut spare = VecDeque::new();
             let mut give = || keep(&mut spare, MmapMut::map_anon(len).unwrap()).len();
             assert_eq!((0..kept).map(|_| give()).sum::<usize>(), 0);

@@ -8,9 +8,11 @@ use std::{
     path::Path,
     ptr::NonNull,
     slice,
+    sync::Arc,
 };
 
 use memmap2::{Advice, Mmap, MmapMut};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::pages;
 use crate::{Result, error::IoContext};
@@ -25,28 +27,41 @@ fn alignment(capacity: usize) -> usize {
 }
 
 /// Invariant: `start` is valid for reading `len` initialised bytes, and for writing `capacity`
-/// bytes, for as long as `owner` lives. A mapped file has no capacity.
+/// bytes, for as long as `owner` lives. Of the regions that share an owner, at most one has a
+/// capacity, and none is longer than that one. A mapped file has no capacity.
 pub(crate) struct Region {
     start: NonNull<u8>,
     len: usize,
     capacity: usize,
-    /// `None` for the heap. Boxed, so that the fields that reads need lie close together.
-    owner: Option<Box<Owner>>,
+    /// Whether clones read the same bytes. Those bytes then stay as they are.
+    is_shared: bool,
+    /// `None` for bytes on the heap that are not shared.
+    owner: Option<Arc<Owner>>,
 }
 
 enum Owner {
-    Pages(MmapMut),
+    Heap { _bytes: Region },
+    /// `None` only while it is dropped.
+    Pages(Option<MmapMut>),
     File(Mmap),
 }
 
-// SAFETY: a region owns its bytes, and changes them only through `&mut self`.
+impl Drop for Owner {
+    fn drop(&mut self) {
+        if let Self::Pages(map) = self {
+            map.take().into_iter().for_each(pages::give_back);
+        }
+    }
+}
+
+// SAFETY: a region changes only bytes that no other region reads, and only through `&mut self`.
 unsafe impl Send for Region {}
 // SAFETY: as above.
 unsafe impl Sync for Region {}
 
 impl Default for Region {
     fn default() -> Self {
-        Self { start: NonNull::dangling(), len: 0, capacity: 0, owner: None }
+        Self { start: NonNull::dangling(), len: 0, capacity: 0, is_shared: false, owner: None }
     }
 }
 
@@ -56,10 +71,9 @@ impl Region {
             return Self::default();
         }
         if capacity >= OWN_PAGES_FROM
-            && let Some(mut map) = pages::take(capacity)
+            && let Some(region) = Self::in_pages(capacity)
         {
-            let (start, capacity) = (NonNull::from(&mut map[..]).cast(), map.len());
-            return Self { start, len: 0, capacity, owner: Some(Box::new(Owner::Pages(map))) };
+            return region;
         }
         let Ok(layout) = Layout::from_size_align(capacity, alignment(capacity)) else {
             alloc::handle_alloc_error(Layout::new::<u8>())
@@ -68,7 +82,14 @@ impl Region {
         let Some(start) = NonNull::new(unsafe { alloc::alloc(layout) }) else {
             alloc::handle_alloc_error(layout)
         };
-        Self { start, len: 0, capacity, owner: None }
+        Self { start, len: 0, capacity, is_shared: false, owner: None }
+    }
+
+    fn in_pages(capacity: usize) -> Option<Self> {
+        let mut map = pages::take(capacity)?;
+        let (start, capacity) = (NonNull::from(&mut map[..]).cast(), map.len());
+        let owner = Some(Arc::new(Owner::Pages(Some(map))));
+        Some(Self { start, len: 0, capacity, is_shared: false, owner })
     }
 
     /// Maps a snapshot file. It holds no descriptor, and outlives the file's name.
@@ -81,7 +102,8 @@ impl Region {
         // finished. That no other program does is an assumption that the docs state.
         let map = unsafe { Mmap::map(&file) }.context("map", path)?;
         let start = NonNull::from(&map[..]).cast();
-        Ok(Self { start, len: map.len(), capacity: 0, owner: Some(Box::new(Owner::File(map))) })
+        let (len, owner) = (map.len(), Some(Arc::new(Owner::File(map))));
+        Ok(Self { start, len, capacity: 0, is_shared: true, owner })
     }
 
     /// Asks the kernel to map in the pages of a file now, which spares readers the faults.
@@ -112,37 +134,117 @@ impl Region {
         }
     }
 
+    /// Makes room without copying more than `max_copied` bytes, and returns whether it could. Past
+    /// that size it takes `address_space` bytes at once. Only the pages that are written take memory.
+    pub(super) fn reserve_in_place(
+        &mut self,
+        more: usize,
+        max_copied: usize,
+        address_space: usize,
+    ) -> bool {
+        let needed = self.len.saturating_add(more);
+        if needed <= self.capacity {
+            return true;
+        } else if self.len > max_copied {
+            return false;
+        }
+        let roomy = (needed > max_copied).then(|| Self::in_pages(needed.max(address_space)));
+        match roomy.flatten() {
+            Some(roomy) => self.move_into(roomy),
+            None => self.grow(more),
+        }
+        true
+    }
+
+    /// From now on a clone copies nothing. More bytes can still be added.
+    pub(crate) fn share(&mut self) {
+        if self.owner.is_none() && self.capacity > 0 {
+            let Self { start, len, capacity, .. } = *self;
+            let owner = Some(Arc::new(Owner::Heap { _bytes: std::mem::take(self) }));
+            *self = Self { start, len, capacity, is_shared: true, owner };
+        }
+        self.is_shared = true;
+    }
+
+    /// Unlike that of the slice, this forms no reference to the bytes.
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
     pub(crate) fn clear(&mut self) {
-        self.len = 0;
+        match self.is_shared {
+            true => *self = Self::default(),
+            false => self.len = 0,
+        }
     }
 
     #[cold]
     fn grow(&mut self, more: usize) {
         let capacity = self.len.saturating_add(more).max(2 * self.len).max(256);
         #[cfg(all(target_os = "linux", not(miri)))]
-        if let Some(Owner::Pages(map)) = self.owner.as_deref_mut()
+        if let Some(Owner::Pages(Some(map))) = self.owner.as_mut().and_then(Arc::get_mut)
             && map.len() >= pages::HUGE_PAGE
             && let Some(capacity) = capacity.checked_next_multiple_of(pages::HUGE_PAGE)
-            // SAFETY: the map is anonymous, and `&mut self` shows that nothing points into it.
+            // SAFETY: the map is anonymous and has no other region, so nothing points into it.
             && unsafe { map.remap(capacity, memmap2::RemapOptions::new().may_move(true)) }.is_ok()
         {
             (self.start, self.capacity) = (NonNull::from(&mut map[..]).cast(), capacity);
             return;
         }
-        *self = self.copy(capacity);
+        self.move_into(Self::with_capacity(capacity));
     }
 
-    fn copy(&self, capacity: usize) -> Self {
-        let mut copy = Self::with_capacity(capacity);
-        copy.extend(self);
-        copy
+    fn move_into(&mut self, mut empty: Self) {
+        empty.extend(self);
+        if self.is_shared {
+            empty.share();
+        }
+        *self = empty;
     }
 
-    /// The bytes that may be changed: none of a mapped file.
+    /// The bytes that may be changed: none of a shared region.
     #[inline(always)]
     pub(crate) fn writable(&mut self) -> &mut [u8] {
-        // SAFETY: these bytes are both initialised and writable, by the invariant.
-        unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), self.len.min(self.capacity)) }
+        let len = if self.is_shared { 0 } else { self.len };
+        // SAFETY: these bytes are initialised, and a region that is not shared owns them.
+        unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), len) }
+    }
+
+    /// One record of an array. It borrows no other, so others may be [replaced](Self::put).
+    #[inline(always)]
+    pub(super) fn record<T>(&self, index: u32) -> Option<&T>
+    where
+        T: FromBytes + Immutable + KnownLayout + Unaligned,
+    {
+        let start = index as usize * size_of::<T>();
+        // SAFETY: the bytes are in range, and any bytes at any address are a `T`.
+        (start + size_of::<T>() <= self.len).then(|| unsafe { self.start.add(start).cast().as_ref() })
+    }
+
+    /// Replaces a record, or adds one at the end. Returns whether `index` allows either.
+    ///
+    /// # Safety
+    ///
+    /// No clone of this region may be reading that record, or all bytes as one slice.
+    #[inline(always)]
+    pub(super) unsafe fn put<T: IntoBytes + Immutable>(&mut self, index: u32, record: &T) -> bool {
+        let start = index as usize * size_of::<T>();
+        let end = start + size_of::<T>();
+        if start > self.len || end > self.capacity {
+            return false;
+        }
+        // SAFETY: the bytes are within the capacity, leave no gap, and have no reader.
+        unsafe {
+            let place = self.start.add(start).as_ptr();
+            place.copy_from_nonoverlapping(record.as_bytes().as_ptr(), size_of::<T>());
+        }
+        self.len = self.len.max(end);
+        true
     }
 
     /// Starts loading the cache line at `offset`, which need not be in range.
@@ -172,22 +274,25 @@ impl Deref for Region {
 
 impl Clone for Region {
     fn clone(&self) -> Self {
-        self.copy(self.len)
+        if self.is_shared {
+            return Self { capacity: 0, owner: self.owner.clone(), ..*self };
+        }
+        let mut copy = Self::with_capacity(self.len);
+        copy.extend(self);
+        copy
     }
 }
 
 impl Drop for Region {
     fn drop(&mut self) {
-        match self.owner.take().map(|owner| *owner) {
-            Some(Owner::Pages(map)) => pages::give_back(map),
+        if self.owner.is_none() && self.capacity > 0 {
             // SAFETY: `with_capacity` checked this layout, and allocated `start` with it.
-            None if self.capacity > 0 => unsafe {
+            unsafe {
                 alloc::dealloc(
                     self.start.as_ptr(),
                     Layout::from_size_align_unchecked(self.capacity, alignment(self.capacity)),
                 );
-            },
-            _ => {}
+            }
         }
     }
 }
@@ -208,6 +313,31 @@ mod tests {
         expected[5] = 99;
         assert!(*region == *expected && *region.clone() == *expected);
         assert_eq!(region.as_ptr().addr() % CACHE_LINE, 0);
+    }
+
+    #[test]
+    fn clones_of_a_shared_region_keep_their_bytes_whoever_grows() {
+        let (mut region, mut clones) = (Region::default(), Vec::new());
+        region.share();
+        for round in 0..=22 {
+            region.extend(&vec![round; 1 << round]);
+            clones.push(region.clone());
+            assert_eq!(clones[usize::from(round)].as_ptr(), region.as_ptr());
+        }
+        assert!(region.writable().is_empty());
+        clones[3].extend(b"other");
+        assert_eq!((&clones[3][15..], region[15]), (&b"other"[..], 4));
+        clones.remove(3);
+        assert!(clones.iter().all(|clone| region.starts_with(clone)));
+    }
+
+    #[test]
+    fn region_that_is_too_large_to_copy_grows_only_within_its_address_space() {
+        let mut region = Region::default();
+        for (more, fits) in [(100, true), (4096 - 100, true), (4097, false), (4096, true)] {
+            assert_eq!(region.reserve_in_place(more, 100, 8192), fits);
+            region.extend(&vec![1; if fits { more } else { 0 }]);
+        }
     }
 
     #[test]

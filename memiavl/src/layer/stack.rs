@@ -1,10 +1,16 @@
 //! The layers of one tree, and how many there may be.
 
-use std::{ops::Deref, sync::Arc};
+use std::{
+    ops::{Deref, Range},
+    sync::Arc,
+};
 
-use snapshot_format::delta::MAX_LAYERS;
+use snapshot_format::{delta::MAX_LAYERS, full::LeafRecord};
 
-use super::{Layer, LayerPosition, Stack};
+use super::{
+    BranchRecord, Layer, LayerPosition, NodeRef, Stack,
+    arena::{Absorbed, Block},
+};
 use crate::error::BoxResult;
 use crate::{Error, simulation::Threshold};
 
@@ -43,8 +49,17 @@ impl StackLimits {
 }
 
 /// The layers of a tree, lowest first: the mapped ones, then those in memory.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(crate) struct LayerStack(Vec<Arc<Layer>>);
+
+impl Clone for LayerStack {
+    /// Most clones get an open layer next.
+    fn clone(&self) -> Self {
+        let mut layers = Vec::with_capacity(self.len() + 1);
+        layers.extend_from_slice(self);
+        Self(layers)
+    }
+}
 
 /// The position of a layer on top of `lower`. Every new reference gets its layer from here.
 pub(crate) fn position_above(lower: &Stack) -> BoxResult<LayerPosition> {
@@ -71,9 +86,36 @@ impl LayerStack {
         Self(self.iter().take(count).cloned().collect())
     }
 
-    /// Takes off the top layers that are empty, but keeps the lowest `count`.
-    pub(crate) fn drop_empty_above(&mut self, count: usize) {
-        while self.len() > count && self.0.pop_if(|top| top.bytes() == 0).is_some() {}
+    /// Moves the nodes of a block, which has the layers from `from` up, into an arena. `replaced` are
+    /// all nodes that it has taken out of the tree. Returns where `root` is then.
+    pub(crate) fn absorb(
+        &mut self,
+        from: usize,
+        root: Option<NodeRef>,
+        replaced: &[NodeRef],
+    ) -> BoxResult<Option<NodeRef>> {
+        let (lower, layers) = self.split_at(from);
+        let Absorbed { version, position, root } = Block { lower, layers, root, replaced }.absorb()?;
+        self.0.truncate(position.get());
+        self.0.push(version);
+        Ok(root)
+    }
+
+    /// Makes these layers stay in place under later blocks, as a rebase needs them to.
+    pub(crate) fn freeze(&self) {
+        self.last().and_then(|top| top.arena.as_ref()).inspect(|arena| arena.freeze());
+    }
+
+    /// The memory that those of `nodes` take that are in these layers. A large value counts too.
+    pub(crate) fn bytes_of(&self, nodes: &[NodeRef], layers: Range<usize>) -> u64 {
+        let within = nodes.iter().filter(|node| layers.contains(&node.layer()));
+        let bytes = within.map(|node| match node.is_leaf() {
+            false => size_of::<BranchRecord>() as u64,
+            true => (self[node.layer()].pair_in_memory(node.index())).map_or(0, |pair| {
+                (size_of::<LeafRecord>() + pair.stored.len()) as u64 + pair.large_len()
+            }),
+        });
+        bytes.sum()
     }
 
     /// Whether no other tree has the top layer, so that it may be changed.
@@ -158,7 +200,7 @@ impl<'a> IntoIterator for &'a LayerStack {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::layer::UNHASHED;
+    use crate::layer::{Sink, UNHASHED};
 
     fn layer(leaves: u64) -> Arc<Layer> {
         let mut layer = Layer::default();

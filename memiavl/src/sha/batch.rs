@@ -95,6 +95,11 @@ mod tests {
                 batch.push(kernel, &[head, tail]);
             }
             assert_eq!(batch.finish(kernel), expected, "{kernel:?}");
+
+            let mut in_place = vec![[0; 32]; messages.len()];
+            let numbered = messages.iter().map(Vec::as_slice).enumerate();
+            kernel.digest_each(numbered, |number, hash| in_place[number] = hash);
+            assert_eq!(in_place, expected, "{kernel:?}");
         }
     }
 }

@@ -42,4 +42,17 @@ impl Kernel {
             Self::Interleaved(extensions) => extensions.digest(padded),
         }
     }
+
+    /// Hashes messages where they lie, and hands `done` the number and digest of each.
+    fn digest_each<'a>(
+        self,
+        messages: impl Iterator<Item = (usize, &'a [u8])>,
+        mut done: impl FnMut(usize, Digest),
+    ) {
+        match self {
+            Self::Portable => messages.for_each(|(number, bytes)| done(number, digest(&[bytes]))),
+            #[cfg(target_arch = "x86_64")]
+            Self::Interleaved(extensions) => extensions.digest_each(messages, done),
+        }
+    }
 }

@@ -6,7 +6,7 @@ use std::arch::x86_64::*;
 
 use zerocopy::transmute;
 
-use super::{Digest, MessageBlock};
+use super::{Digest, MessageBlock, message::InPlace};
 
 /// Proof that this CPU has the instructions.
 #[derive(Debug, Clone, Copy)]
@@ -21,6 +21,16 @@ impl ShaNi {
     pub(super) fn digest<const N: usize>(self, padded: [&[MessageBlock]; N]) -> [Digest; N] {
         // SAFETY: `self` exists only where `detect` found the features.
         unsafe { digest(padded) }
+    }
+
+    /// Hashes messages where they lie, and hands `done` the number and digest of each.
+    pub(super) fn digest_each<'a>(
+        self,
+        messages: impl Iterator<Item = (usize, &'a [u8])>,
+        done: impl FnMut(usize, Digest),
+    ) {
+        // SAFETY: as above.
+        unsafe { digest_each(messages, done) }
     }
 }
 
@@ -66,13 +76,52 @@ fn digest<const N: usize>(padded: [&[MessageBlock]; N]) -> [Digest; N] {
                 padded[lane].len() - together,
             );
         }
-        let [abef, cdgh] = states[lane];
-        digests[lane] = transmute!([
-            _mm_shuffle_epi8(_mm_unpackhi_epi64(cdgh, abef), REVERSE_BYTES),
-            _mm_shuffle_epi8(_mm_unpacklo_epi64(cdgh, abef), REVERSE_BYTES),
-        ]);
+        digests[lane] = digest_of(states[lane]);
     }
     digests
+}
+
+#[inline]
+#[target_feature(enable = "sha,sse4.1")]
+fn digest_of([abef, cdgh]: State) -> Digest {
+    transmute!([
+        _mm_shuffle_epi8(_mm_unpackhi_epi64(cdgh, abef), REVERSE_BYTES),
+        _mm_shuffle_epi8(_mm_unpacklo_epi64(cdgh, abef), REVERSE_BYTES),
+    ])
+}
+
+/// A lane that is done takes the next message, so both stay busy whatever the lengths.
+#[target_feature(enable = "sha,sse4.1")]
+fn digest_each<'a>(
+    mut messages: impl Iterator<Item = (usize, &'a [u8])>,
+    mut done: impl FnMut(usize, Digest),
+) {
+    let mut next = || messages.next().map(|(number, bytes)| (number, InPlace::new(bytes), INITIAL));
+    let mut lanes = [next(), next()];
+    loop {
+        match &mut lanes {
+            [Some((_, a, state_a)), Some((_, b, state_b))] => {
+                let len = a.run().len().min(b.run().len());
+                [*state_a, *state_b] = compress([*state_a, *state_b], [a.run(), b.run()], len);
+                a.advance(len);
+                b.advance(len);
+            }
+            [Some((_, last, state)), None] | [None, Some((_, last, state))] => {
+                let len = last.run().len();
+                [*state] = compress([*state], [last.run()], len);
+                last.advance(len);
+            }
+            [None, None] => return,
+        }
+        for lane in &mut lanes {
+            if let Some((number, message, state)) = lane
+                && message.run().is_empty()
+            {
+                done(*number, digest_of(*state));
+                *lane = next();
+            }
+        }
+    }
 }
 
 /// Compresses the first `len` blocks of each lane's run.

@@ -2,17 +2,20 @@
 
 use std::sync::Arc;
 
-use snapshot_format::{
-    Hash, Version,
-    log::{Changes, UpgradeRecord},
-    settings::IavlRules,
-};
+use snapshot_format::{Hash, Version, log::UpgradeRecord, settings::IavlRules};
 
-use super::{ChainParams, State, check_store_name, find_store};
+use super::{ChainParams, State, app_hash, check_store_name, find_store};
 use crate::{
     Result,
-    tree::{Draft, Tree},
+    layer::Journal,
+    simulation::{self, Threshold},
+    tree::{Batch, Draft, Stamps, Tree, unique_id, warm_across_trees},
 };
+
+/// Stores share the work between threads if those beside the busiest have this many changes.
+const PARALLEL_CHANGES: Threshold<usize> = Threshold::new("changes beside the busiest", 128, 12);
+/// This many bytes of values take as long as a change.
+const BYTES_PER_CHANGE: usize = 1024;
 
 pub(crate) struct OpenBlock {
     pub chain: ChainParams,
@@ -25,7 +28,7 @@ pub(crate) struct OpenBlock {
 pub(super) struct OpenStore {
     pub name: Arc<str>,
     committed: Arc<Tree>,
-    draft: Option<Draft>,
+    draft: Option<Box<Draft>>,
     /// Whether this block adds the store.
     is_new: bool,
 }
@@ -49,7 +52,7 @@ impl OpenBlock {
             Ok(OpenStore {
                 name: store.name.clone(),
                 committed: store.committed.clone(),
-                draft: store.draft.as_mut().map(Draft::nested).transpose()?,
+                draft: store.draft.as_mut().map(|draft| draft.nested().map(Box::new)).transpose()?,
                 is_new: store.is_new,
             })
         });
@@ -91,15 +94,59 @@ impl OpenBlock {
         Ok(())
     }
 
-    /// Applies `count` changes to the store at `position`. After an error the block is of no use.
-    pub(crate) fn apply(
-        &mut self,
-        position: usize,
-        changes: Changes<'_>,
-        count: usize,
-    ) -> Result<()> {
-        let version = self.version()?;
-        self.stores[position].apply(changes, count, version, self.chain, false)
+    /// The version that the nodes take which this block changes in the store at `position`.
+    pub(crate) fn stamp(&self, position: usize) -> Result<Version> {
+        let is_new = self.stores[position].is_new;
+        if is_new && self.chain.rules == IavlRules::V0 { Ok(1) } else { self.version() }
+    }
+
+    pub(crate) fn store_count(&self) -> usize {
+        self.stores.len()
+    }
+
+    pub(crate) fn is_empty(&self, position: usize) -> bool {
+        self.stores[position].tree().root.is_none()
+    }
+
+    /// The pending writes of the store at `position`, as part of this block.
+    pub(super) fn batch<'a>(&self, position: usize, journal: &'a Journal) -> Result<Batch<'a>> {
+        Ok(Batch { writes: journal.pending(), stamps: Stamps::Same(self.stamp(position)?) })
+    }
+
+    /// Applies the pending writes of each store's journal, and hashes all stores.
+    pub(super) fn hash_journals(&mut self, journals: &[Journal]) -> Result<()> {
+        let mut batches = Vec::with_capacity(journals.len());
+        for (position, journal) in journals.iter().enumerate() {
+            batches.push(self.batch(position, journal)?);
+        }
+        self.hash_batches(&batches)
+    }
+
+    /// The same, with one batch for each store. After an error the block is of no use.
+    pub(crate) fn hash_batches(&mut self, batches: &[Batch<'_>]) -> Result<()> {
+        let chain = self.chain;
+        let work = |(store, batch): (&mut OpenStore, &Batch<'_>)| {
+            store.apply(*batch, chain)?;
+            store.root_hash(chain).map(drop)
+        };
+        let weight = |batch: &Batch<'_>| batch.writes.len() + batch.writes.bytes() / BYTES_PER_CHANGE;
+        let weights = batches.iter().map(weight);
+        let beside_busiest = weights.clone().sum::<usize>() - weights.max().unwrap_or(0);
+        let workers = chain.engine.workers;
+        if workers.threads && beside_busiest >= PARALLEL_CHANGES.get() {
+            simulation::note("stores hashed in parallel");
+            return workers.try_map(self.stores.iter_mut().zip(batches).collect(), work).map(drop);
+        }
+        warm_across_trees(self.stores.iter().zip(batches).flat_map(|(store, batch)| {
+            batch.writes.iter().map(|(_, change)| (store.tree(), change.key))
+        }));
+        self.stores.iter_mut().zip(batches).try_for_each(work)
+    }
+
+    /// All stores must be hashed.
+    pub(crate) fn app_hash(&self) -> Hash {
+        let roots = self.stores.iter().map(|store| (&*store.name, store.tree().root_hash));
+        app_hash(self.chain.engine.kernel, roots)
     }
 
     /// Goes on to the next block without hashing or sealing this one, as replay does.
@@ -109,44 +156,33 @@ impl OpenBlock {
         Ok(())
     }
 
-    pub(crate) fn open_bytes(&self) -> u64 {
-        self.stores.iter().filter_map(|store| store.draft.as_ref()).map(Draft::open_bytes).sum()
-    }
-
-    /// The state that the blocks advanced over so far have made.
-    pub(crate) fn seal(self) -> Result<State> {
-        let engine = self.chain.engine;
-        let stores = self.stores.into_iter().map(|store| match store.draft {
-            Some(draft) => Ok((store.name, Arc::new(draft.seal(engine)?))),
-            None => Ok((store.name, store.committed)),
-        });
-        Ok(State::new(self.parent_version, self.chain, stores.collect::<Result<_>>()?))
+    /// The state that the blocks advanced over so far have made. It has this `app_hash`.
+    pub(crate) fn seal(self, app_hash: Hash) -> Result<State> {
+        let Self { chain, parent_version: version, .. } = self;
+        let mut stores = Vec::with_capacity(self.stores.len());
+        for OpenStore { name, committed, draft, .. } in self.stores {
+            let sealed = draft.map(|draft| draft.seal(chain.engine)).transpose()?;
+            stores.push((name, sealed.map_or(committed, Arc::new)));
+        }
+        Ok(State { id: unique_id(), version, chain, stores, app_hash })
     }
 }
 
 impl OpenStore {
     /// For reading pairs only.
     pub(super) fn tree(&self) -> &Tree {
-        self.draft.as_ref().map_or(&self.committed, Draft::tree)
+        self.draft.as_deref().map_or(&self.committed, Draft::tree)
     }
 
-    pub(super) fn apply(
-        &mut self,
-        changes: Changes<'_>,
-        count: usize,
-        version: Version,
-        chain: ChainParams,
-        will_hash: bool,
-    ) -> Result<()> {
-        if count == 0 {
+    pub(super) fn apply(&mut self, batch: Batch<'_>, chain: ChainParams) -> Result<()> {
+        if batch.writes.len() == 0 {
             return Ok(());
         }
-        let stamp = if self.is_new && chain.rules == IavlRules::V0 { 1 } else { version };
         let draft = match &mut self.draft {
             Some(draft) => draft,
-            none => none.insert(Draft::new(Tree::clone(&self.committed))?),
+            none => none.insert(Box::new(Draft::new(Tree::clone(&self.committed))?)),
         };
-        Ok(draft.apply(changes, count, stamp, will_hash.then_some(chain.engine))?)
+        Ok(draft.apply(batch, chain.engine)?)
     }
 
     pub(super) fn root_hash(&mut self, chain: ChainParams) -> Result<Hash> {

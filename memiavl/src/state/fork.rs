@@ -2,20 +2,11 @@ use std::{fmt, time::Instant};
 
 use snapshot_format::{
     Hash, Version,
-    log::{Change, Entry, UpgradeRecord},
+    log::{Change, ChangeSet, NewEntry, UpgradeRecord},
 };
 
-use super::{OpenBlock, State, app_hash, block::OpenStore, journal::Journal, published::HeldState};
-use crate::{
-    Error, Pairs, Result,
-    limits::check_pair,
-    simulation::{self, Threshold},
-    telemetry,
-    tree::{unique_id, warm_across_trees},
-};
-
-// Stores share the work between threads if those beside the busiest have this many changes.
-const PARALLEL_CHANGES: Threshold<usize> = Threshold::new("changes beside the busiest", 128, 12);
+use super::{OpenBlock, State, proposal::Proposal, published::HeldState};
+use crate::{Error, Pairs, Result, layer::Journal, limits::check_pair, telemetry, tree::unique_id};
 
 /// A writable copy of one version: the next block, or a transaction within it.
 ///
@@ -48,6 +39,8 @@ pub struct Fork {
     revision: Revision,
     /// How many writes there had been when all stores were last hashed.
     hashed_after: Option<u64>,
+    /// That of the stores as they were last hashed, once it has been asked for.
+    app_hash: Option<Hash>,
     /// The fork that this one was taken from, as it was then.
     parent: Option<Revision>,
     /// An error in the middle of a batch, which leaves a tree half edited.
@@ -80,6 +73,7 @@ impl Fork {
             edited: false,
             revision: Revision { fork: unique_id(), writes: 0 },
             hashed_after: None,
+            app_hash: None,
             parent: None,
             failure: None,
         }
@@ -160,14 +154,16 @@ impl Fork {
     pub fn root_hash(&mut self, name: &str) -> Result<Hash> {
         let position = self.block.position(name)?;
         self.flush_store(position)?;
-        self.guarded(|block, _, _| block.stores[position].root_hash(block.chain))
+        self.guarded(|block, _| block.stores[position].root_hash(block.chain))
     }
 
     /// The app hash that committing now would give. Calling this does not change any later hash.
     pub fn app_hash(&mut self) -> Result<Hash> {
-        self.hash_and_report()?;
-        let roots = self.block.stores.iter().map(|store| (&*store.name, store.tree().root_hash));
-        Ok(app_hash(self.block.chain.engine.kernel, roots))
+        let started = Instant::now();
+        if self.hash()? {
+            telemetry::hashed(started.elapsed());
+        }
+        Ok(*self.app_hash.get_or_insert_with(|| self.block.app_hash()))
     }
 
     /// A fork of this fork, to [`merge`](Self::merge) or to drop.
@@ -186,7 +182,7 @@ impl Fork {
         child.upgrades.into_iter().try_for_each(|upgrade| self.upgrade(upgrade))?;
         // Applying the writes again keeps the layers from piling up, one for each transaction.
         for (journal, merged) in self.journals.iter_mut().zip(child.journals) {
-            journal.append(&merged);
+            journal.append(merged);
         }
         self.edited |= child.edited;
         self.revision.writes += child.revision.writes;
@@ -194,55 +190,36 @@ impl Fork {
     }
 
     fn flush_store(&mut self, position: usize) -> Result<()> {
-        self.guarded(|block, journals, version| {
-            journals[position].flush(&mut block.stores[position], version, block.chain, false)
+        self.guarded(|block, journals| {
+            let batch = block.batch(position, &journals[position])?;
+            block.stores[position].apply(batch, block.chain)?;
+            journals[position].mark_applied();
+            Ok(())
         })
     }
 
-    fn hash_and_report(&mut self) -> Result<()> {
-        let started = Instant::now();
-        if self.hash()? {
-            telemetry::hashed(started.elapsed());
-        }
-        Ok(())
+    fn is_hashed(&self) -> bool {
+        self.hashed_after == Some(self.revision.writes)
     }
 
     /// Applies the pending writes and hashes all stores. Returns whether that was yet to be done.
     fn hash(&mut self) -> Result<bool> {
-        let writes = self.revision.writes;
-        if self.hashed_after == Some(writes) {
+        if self.is_hashed() {
             return self.check_usable().map(|()| false);
         }
-        self.guarded(|block, journals, version| {
-            let chain = block.chain;
-            let work = |(store, journal): (&mut OpenStore, &mut Journal)| {
-                journal.flush(store, version, chain, true)?;
-                store.root_hash(chain).map(drop)
-            };
-            let pending = || journals.iter().map(|journal| journal.pending);
-            let beside_busiest = pending().sum::<usize>() - pending().max().unwrap_or(0);
-            let workers = chain.engine.workers;
-            if workers.threads && beside_busiest >= PARALLEL_CHANGES.get() {
-                simulation::note("stores hashed in parallel");
-                workers.try_map(block.stores.iter_mut().zip(journals).collect(), work).map(drop)
-            } else {
-                warm_across_trees(block.stores.iter().zip(&*journals).flat_map(
-                    |(store, journal)| journal.pending_keys().map(|key| (store.tree(), key)),
-                ));
-                block.stores.iter_mut().zip(journals).try_for_each(work)
-            }
-        })?;
-        self.hashed_after = Some(writes);
+        self.guarded(|block, journals| block.hash_journals(journals))?;
+        self.journals.iter_mut().for_each(Journal::mark_applied);
+        (self.hashed_after, self.app_hash) = (Some(self.revision.writes), None);
         Ok(true)
     }
 
     fn guarded<T>(
         &mut self,
-        edit: impl FnOnce(&mut OpenBlock, &mut [Journal], Version) -> Result<T>,
+        edit: impl FnOnce(&mut OpenBlock, &mut [Journal]) -> Result<T>,
     ) -> Result<T> {
         self.check_usable()?;
-        let version = self.version()?;
-        edit(&mut self.block, &mut self.journals, version)
+        self.version()?;
+        edit(&mut self.block, &mut self.journals)
             .inspect_err(|error| self.failure = Some(error.to_string()))
     }
 
@@ -250,11 +227,11 @@ impl Fork {
         self.failure.clone().map_or(Ok(()), |cause| Err(Error::Poisoned { cause }))
     }
 
-    /// Hands `commit` the state that the fork was taken from, the one it makes, and its log entry.
+    /// Hands `commit` the block and its log entry.
     pub(crate) fn commit_with<T>(
-        mut self,
+        self,
         current: &State,
-        commit: impl FnOnce(&State, State, &Entry<'_>) -> Result<T>,
+        commit: impl FnOnce(Proposal<'_>, &NewEntry<'_, Journal>) -> Result<T>,
     ) -> Result<T> {
         if self.parent.is_some() {
             return Err(Error::NestedFork);
@@ -262,17 +239,16 @@ impl Fork {
         if self.base.state().id != current.id {
             return Err(Error::StaleFork);
         }
-        self.hash_and_report()?;
-        self.block.advance()?;
-        let state = self.block.seal()?;
-        let names: Vec<_> = state.stores.iter().map(|(name, _)| name.clone()).collect();
-        let journals =
-            names.iter().zip(&self.journals).map(|(name, journal)| (&**name, journal.changes()));
-        let change_sets = journals.filter(|(_, changes)| !changes.0.is_empty()).collect();
+        self.check_usable()?;
+        let (version, is_hashed) = (self.version()?, self.is_hashed());
+        let Self { base, block, upgrades, journals, app_hash, .. } = self;
+        let written = block.stores.iter().zip(&journals).filter(|(_, set)| set.encoded_len() > 0);
+        let named: Vec<_> = written.map(|(store, journal)| (store.name.clone(), journal)).collect();
+        let change_sets = named.iter().map(|(name, journal)| (&**name, *journal)).collect();
+        let (base, app_hash) = (&**base.state(), app_hash.filter(|_| is_hashed));
         commit(
-            self.base.state(),
-            state,
-            &Entry { version: None, upgrades: self.upgrades, change_sets },
+            Proposal { base, version, block, journals: &journals, is_hashed, app_hash },
+            &NewEntry { upgrades: &upgrades, change_sets },
         )
     }
 }

@@ -3,9 +3,9 @@
 mod app_hash;
 mod block;
 mod fork;
-mod journal;
 mod name;
 mod proof;
+mod proposal;
 mod published;
 mod store;
 mod view;

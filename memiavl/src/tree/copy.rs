@@ -28,8 +28,7 @@ pub(crate) fn copy_onto(
     stop: &Stop,
 ) -> Result<Tree> {
     let mut layer = Layer::default();
-    // Pages that garbage leaves untouched cost nothing.
-    layer.reserve(tree.layers[from..].iter().map(|layer| layer.extent()).sum());
+    layer.reserve_for(&tree.layers[from..]);
     let mut copy = LayerCopy::new(&tree.layers, tree.root, from, position_above(&below.layers)?);
     while !copy.step(&tree.layers, &mut layer, relocation, &mut STEP_BYTES.get())? {
         stop.check()?;
@@ -37,11 +36,10 @@ pub(crate) fn copy_onto(
     if layer.bytes() > 0 {
         below.layers.push(Arc::new(layer))?;
     }
-    below.memory_bytes = below.resident_bytes_from(below.mapped_layers());
     let copied =
         Tree { lineage: tree.lineage, root: copy.root(), root_hash: tree.root_hash, ..below };
     if copied.stored_hash()? != tree.root_hash {
         return Err(Error::bug("the copy of a store has another root than the store"));
     }
-    Ok(copied)
+    Ok(copied.with_memory_counted())
 }

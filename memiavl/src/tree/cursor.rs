@@ -6,7 +6,7 @@ use super::{Tree, search::count_below};
 use crate::error::BoxResult;
 use crate::{
     Result,
-    layer::{MAX_DEPTH, NodeRef, Nodes},
+    layer::{MAX_DEPTH, NodeRef, Nodes, PREFETCHED_LEAVES},
 };
 
 type Pair<'a> = (&'a [u8], &'a [u8]);
@@ -19,11 +19,15 @@ pub(super) struct LeafFinder<'a> {
     path: Vec<(NodeRef, ops::Range<u64>)>,
     /// Indexes whose leaves lie side by side from this one on, as below a branch of a full layer.
     run: (NodeRef, ops::Range<u64>),
+    /// The indexes whose nodes were last loaded together. In memory they lie far apart.
+    loaded: ops::Range<u64>,
+    /// How many may be loaded next. It grows with the scan, so a short one loads nothing in vain.
+    look_ahead: u64,
 }
 
 impl<'a> LeafFinder<'a> {
     pub(super) fn new(tree: &'a Tree) -> Self {
-        Self { tree, path: Vec::new(), run: Default::default() }
+        Self { tree, path: Vec::new(), run: Default::default(), loaded: 0..0, look_ahead: 0 }
     }
 
     /// `index` is below the number of pairs.
@@ -42,6 +46,7 @@ impl<'a> LeafFinder<'a> {
     fn find_run(&mut self, index: u64) -> BoxResult<(NodeRef, ops::Range<u64>)> {
         let layers = &self.tree.layers[..];
         while self.path.pop_if(|(_, span)| !span.contains(&index)).is_some() {}
+        self.look_ahead = (self.look_ahead + 1).min(PREFETCHED_LEAVES.into());
         let root = || (self.tree.root.unwrap_or_default(), 0..self.tree.len());
         let (mut node, mut span) = self.path.pop().unwrap_or_else(root);
         while self.path.len() < MAX_DEPTH {
@@ -57,6 +62,10 @@ impl<'a> LeafFinder<'a> {
                     NodeRef::leaf(node.position(), branch.leaf_span(node.index()).0),
                     span,
                 ));
+            }
+            if span.end - span.start <= self.look_ahead && !self.loaded.contains(&index) {
+                layers.prefetch_subtree(node, 0);
+                self.loaded = span.clone();
             }
             let [left, right] = layers.branch(node)?.children;
             layers.prefetch(right);

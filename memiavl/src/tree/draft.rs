@@ -1,23 +1,27 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use snapshot_format::{Hash, Version, full::PAIR_OVERHEAD, log::Changes};
+use snapshot_format::{Hash, Version};
 
 use super::{
-    Engine, Tree, compacted,
+    Engine, Tree,
+    batch::{Batch, Edit},
+    compacted,
     edit::Editor,
-    hash::hash_open_layer,
+    hash::{VALUE_BYTES_PER_NODE, hash_open_layer},
     sorted::{SortedBuilder, are_ascending_sets},
     split::Split,
 };
 use crate::error::BoxResult;
 use crate::{
     Error,
-    layer::{Extent, Layer, NodeRef, Nodes, StackLimits, position_above},
+    layer::{Layer, NodeRef, Nodes, StackLimits, position_above},
     limits::narrow,
     simulation::{self, Threshold},
 };
 
 const DECODED_AT_ONCE: Threshold<usize> = Threshold::new("changes decoded at once", 1024, 5);
+/// A larger block keeps its own layer, which saves more than its garbage costs.
+const MAX_ABSORBED_BYTES: Threshold<u64> = Threshold::new("bytes of a block", 32 << 20, 10_000);
 
 /// A tree that is being edited. Only its top layer changes, and only while no fork shares it.
 /// So that layer alone has unhashed nodes.
@@ -31,6 +35,8 @@ pub(crate) struct Draft {
     /// About how many nodes are unhashed.
     unhashed: usize,
     expected: Expected,
+    /// Each node that this fork has taken out of the tree, and that a layer still has.
+    replaced: Vec<NodeRef>,
     /// Shared with the forks above and below this one, once there are any. With the standard
     /// library's mutex, `Fork` is `UnwindSafe`.
     last_borrowed: Option<Arc<Mutex<BorrowedCompaction>>>,
@@ -50,6 +56,7 @@ struct BorrowedCompaction {
 #[derive(Clone, Copy)]
 struct Expected {
     keys: i64,
+    keys_before_block: i64,
     /// The version of the root, if the last change was a set.
     root_version: Option<Version>,
 }
@@ -60,7 +67,8 @@ fn lock(shared: &mut Option<Arc<Mutex<BorrowedCompaction>>>) -> MutexGuard<'_, B
 
 impl Draft {
     pub(crate) fn new(tree: Tree) -> BoxResult<Self> {
-        let expected = Expected { keys: tree.height_and_size()?.1.into(), root_version: None };
+        let keys = tree.height_and_size()?.1.into();
+        let expected = Expected { keys, keys_before_block: keys, root_version: None };
         let top = tree.layers.len();
         Ok(Self {
             tree,
@@ -68,6 +76,7 @@ impl Draft {
             own_from: top,
             unhashed: 0,
             expected,
+            replaced: Vec::new(),
             last_borrowed: None,
             borrowed_seen: 0,
         })
@@ -87,7 +96,7 @@ impl Draft {
             self.compact(from)?;
         }
         let (tree, last_borrowed) = (self.tree.clone(), self.last_borrowed.clone());
-        Ok(Self { own_from: tree.layers.len(), tree, last_borrowed, ..*self })
+        Ok(Self { own_from: tree.layers.len(), tree, last_borrowed, replaced: Vec::new(), ..*self })
     }
 
     /// For reading pairs only: its hashes may be outdated.
@@ -95,68 +104,65 @@ impl Draft {
         &self.tree
     }
 
-    pub(crate) fn open_bytes(&self) -> u64 {
-        self.tree.bytes_from(self.block_from)
-    }
-
-    /// Applies `count` changes in order. After an error the draft is of no use.
-    /// A caller that will hash next says so, and most of that may be done on the way.
-    pub(crate) fn apply(
-        &mut self,
-        mut changes: Changes<'_>,
-        count: usize,
-        stamp: Version,
-        hash_with: Option<Engine>,
-    ) -> BoxResult<()> {
+    /// Applies a batch in order. After an error the draft is of no use.
+    pub(crate) fn apply(&mut self, batch: Batch<'_>, engine: Engine) -> BoxResult<()> {
+        let (count, bytes) = (batch.writes.len(), batch.writes.bytes());
         let (height, size) = self.tree.height_and_size()?;
+        let splits = Split::pays(count, bytes, size);
+        if splits && self.tree.layers.len() > self.block_from {
+            // The parts read only layers that no longer change.
+            simulation::note("split after earlier writes");
+            self.hash(engine)?;
+        }
+        if splits || !self.has_writable_top() {
+            self.open_layer(splits)?;
+        }
         // Paths share their top levels, and no more branches can be touched than there will be.
         let path = usize::from(height).saturating_sub(count.max(1).ilog2() as usize) + 1;
-        let room = Extent {
-            branches: (count * path).min(size as usize + count),
-            leaves: count,
-            kvs_bytes: changes.0.len() + count * PAIR_OVERHEAD,
-        };
-        let is_first_batch = self.tree.layers.len() == self.block_from;
-        self.make_top_writable()?;
-        self.unhashed = self.unhashed.saturating_add(room.branches + room.leaves);
+        let branches = (count * path).min(size as usize + count);
+        let estimate = branches + count + bytes / VALUE_BYTES_PER_NODE;
 
-        let Tree { layers, root, .. } = &mut self.tree;
+        let Self { tree: Tree { layers, root, .. }, expected, replaced, unhashed, .. } = self;
         let (lower, open) = layers.open_top()?;
-        open.reserve(room);
+        open.reserve_nodes(branches, count);
+        let mut edits = batch.edits(batch.writes.add_to(open));
 
-        if root.is_none() && count > 0 && are_ascending_sets(changes) {
+        if root.is_none()
+            && let Some(Edit { stamp, .. }) = edits.clone().next()
+            && are_ascending_sets(edits.clone(), stamp)
+        {
             simulation::note("sorted keys built in one pass");
             let size = narrow("the key count of a store", count as u64)?;
             let position = position_above(lower)?;
-            *root = Some(SortedBuilder { changes, open, position, stamp }.build(size)?.root);
-            self.expected =
-                Expected { keys: self.expected.keys + i64::from(size), root_version: Some(stamp) };
+            *root = Some(SortedBuilder { edits, open, position, stamp }.build(size)?.root);
+            (expected.keys, expected.root_version) = (expected.keys + i64::from(size), Some(stamp));
+            *unhashed = unhashed.saturating_add(estimate);
             return Ok(());
         }
-        let expected = &mut self.expected;
         let mut take = |count: usize| {
-            let mut batch = Vec::with_capacity(count);
-            for change in changes.by_ref().take(count) {
-                batch.push(change.map_err(|error| Error::corrupt("a change set", error))?);
+            let mut taken = Vec::with_capacity(count);
+            taken.extend(edits.by_ref().take(count));
+            if let Some(last) = taken.last() {
+                expected.root_version = (!last.is_removal()).then_some(last.stamp);
             }
-            if let Some(last) = batch.last() {
-                expected.root_version = last.value.map(|_| stamp);
-            }
-            BoxResult::Ok(batch)
+            taken
         };
-        let pays = is_first_batch && Split::pays(count, room.kvs_bytes, size);
-        if let (Some(engine), Some(top), true) = (hash_with, *root, pays) {
-            let outcome =
-                Split { lower, open: open.into(), stamp, engine }.apply(top, &take(count)?, 0)?;
-            (*root, self.unhashed) = (outcome.root, Split::parts(count));
-            self.expected.keys += outcome.added_keys;
+        replaced.reserve(branches + count);
+        if let (Some(top), true) = (*root, splits) {
+            let outcome = Split::new(lower, open, engine).apply(top, &mut take(count), 0)?;
+            // The root hash is yet to be checked, even if every node has its hash.
+            (*root, *unhashed) = (outcome.root, outcome.unhashed + 1);
+            outcome.replaced.into_iter().for_each(|nodes| replaced.extend(nodes));
+            expected.keys += outcome.added_keys;
             return Ok(());
         }
-        let (mut editor, at_once) = (Editor::new(lower, open, root, stamp)?, DECODED_AT_ONCE.get());
+        let mut editor = Editor::new(lower, open, root, replaced)?;
+        let at_once = DECODED_AT_ONCE.get();
         for _ in 0..count.div_ceil(at_once) {
-            editor.apply(&take(count.min(at_once))?, |_| Ok(()))?;
+            editor.apply(&take(count.min(at_once)), |_, _| Ok(()))?;
         }
-        self.expected.keys += editor.added_keys;
+        expected.keys += editor.added_keys;
+        *unhashed = unhashed.saturating_add(estimate);
         Ok(())
     }
 
@@ -164,10 +170,7 @@ impl Draft {
     ///
     /// A fork compacts its own layers before they take more than half of those positions, which
     /// leaves the rest to its children.
-    fn make_top_writable(&mut self) -> BoxResult<()> {
-        if self.has_writable_top() {
-            return Ok(());
-        }
+    fn open_layer(&mut self, must_be_empty: bool) -> BoxResult<()> {
         let (limit, layers) = (StackLimits::current().in_block, &self.tree.layers);
         let (own, is_full) =
             (layers.len() - self.own_from, layers.len() - self.block_from >= limit);
@@ -182,7 +185,7 @@ impl Draft {
             *last = BorrowedCompaction { number: last.number + 1, from };
             self.borrowed_seen = last.number;
         }
-        if !self.has_writable_top() {
+        if must_be_empty || !self.has_writable_top() {
             self.tree.layers.push(Arc::<Layer>::default())?;
         }
         Ok(())
@@ -194,8 +197,8 @@ impl Draft {
 
     /// All nodes must be hashed.
     fn compact(&mut self, from: usize) -> BoxResult<()> {
-        // Sealing adds the bytes of the block's layers.
-        self.tree = Tree { memory_bytes: self.tree.memory_bytes, ..compacted(&self.tree, from)? };
+        self.tree = compacted(&self.tree, from)?;
+        self.replaced.retain(|node| node.layer() < from);
         self.own_from = self.own_from.min(from);
         Ok(())
     }
@@ -216,7 +219,7 @@ impl Draft {
     /// Refuses a root that the changes cannot have led to, before anyone sees its hash. A reference
     /// that has gone astray gives the root of another subtree or of another version.
     fn check(&self) -> BoxResult<()> {
-        let (Expected { keys, root_version }, layers) = (self.expected, &self.tree.layers);
+        let (Expected { keys, root_version, .. }, layers) = (self.expected, &self.tree.layers);
         let size = |node: NodeRef| BoxResult::Ok(i64::from(layers.height_and_size(node)?.1));
         let (stored, below, version) = match self.tree.root {
             None => (0, 0, None),
@@ -243,12 +246,38 @@ impl Draft {
     /// The finished tree. It has at most one layer more than the tree that the block began with.
     pub(crate) fn seal(mut self, engine: Engine) -> BoxResult<Tree> {
         self.hash(engine)?;
-        self.tree.layers.drop_empty_above(self.block_from);
-        if self.tree.layers.len() > self.block_from + 1 {
-            self.compact(self.block_from)?;
+        let from = self.block_from;
+        if self.count_new_nodes()? == 0 && self.replaced.is_empty() {
+            return Ok(self.tree.lowest(from).with_memory_counted());
         }
-        self.tree.memory_bytes += self.tree.resident_bytes_from(self.block_from);
-        Ok(self.tree)
+        let garbage_until = if self.tree.copied_bytes_from(from) > MAX_ABSORBED_BYTES.get() {
+            simulation::note("large block keeps its layer");
+            if self.tree.layers.len() > from + 1 {
+                self.compact(from)?;
+            }
+            self.tree.layers.len()
+        } else {
+            self.tree.root = self.tree.layers.absorb(from, self.tree.root, &self.replaced)?;
+            if self.tree.stored_hash()? != self.tree.root_hash {
+                return Err(Error::bug("a block has another root in its arena").into());
+            }
+            self.tree.layers.len() - 1
+        };
+        let in_memory = self.tree.mapped_layers()..garbage_until;
+        self.tree.garbage_bytes += self.tree.layers.bytes_of(&self.replaced, in_memory);
+        Ok(self.tree.with_memory_counted())
+    }
+
+    /// An arena reuses the places of the replaced nodes, so each must be listed exactly once.
+    fn count_new_nodes(&self) -> BoxResult<u64> {
+        let layers = &self.tree.layers;
+        let made: u64 = layers[self.block_from..].iter().map(|layer| layer.extent().nodes()).sum();
+        let nodes = |keys: i64| (2 * keys - 1).max(0);
+        let growth = nodes(self.expected.keys) - nodes(self.expected.keys_before_block);
+        if made.checked_signed_diff(self.replaced.len() as u64) != Some(growth) {
+            return Err(Error::bug("a block has lost count of the nodes that it replaces").into());
+        }
+        Ok(made)
     }
 }
 
@@ -257,19 +286,22 @@ mod tests {
     use snapshot_format::log::Change;
 
     use super::*;
-    use crate::layer::LayerPosition;
+    use crate::{
+        layer::{Journal, LayerPosition},
+        tree::Stamps,
+    };
 
     fn set(
         draft: &mut Draft,
         keys: impl IntoIterator<Item = u32>,
         version: Version,
     ) -> BoxResult<()> {
-        let (mut encoded, mut count) = (Vec::new(), 0);
+        let mut journal = Journal::default();
         for key in keys {
-            Change { key: &key.to_be_bytes(), value: Some(b"value") }.encode(&mut encoded);
-            count += 1;
+            journal.push(Change { key: &key.to_be_bytes(), value: Some(b"value") });
         }
-        draft.apply(Changes(&encoded), count, version, None)
+        let batch = Batch { writes: journal.pending(), stamps: Stamps::Same(version) };
+        draft.apply(batch, Engine::default())
     }
 
     /// At version 2, on a tree of `keys` keys.

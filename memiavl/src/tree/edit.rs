@@ -2,11 +2,12 @@
 
 use snapshot_format::{
     Version,
-    log::Change,
+    full::LeafRecord,
     probe::{Probe, common_prefix},
 };
 
 use super::{
+    batch::Edit,
     prefetch::{LANES, warm_paths},
     search::{Step, locate},
 };
@@ -25,11 +26,13 @@ const MIN_WARMED: usize = 4;
 /// Edits a tree through its open layer: a node is copied there on first touch, then changed in place.
 pub(super) struct Editor<'a> {
     lower: &'a Stack,
-    open: &'a mut Layer,
+    pub open: &'a mut Layer,
     position: LayerPosition,
     pub root: &'a mut Option<NodeRef>,
-    /// The version that changed nodes take.
-    stamp: Version,
+    /// Receives each node that leaves the tree, of whatever layer.
+    replaced: &'a mut Vec<NodeRef>,
+    /// The version that changed nodes take: that of the last edit that had an effect, or 0.
+    pub stamp: Version,
     /// Whether a key has gone in before all others.
     pub grew_leftwards: bool,
     /// Inserts less removals.
@@ -48,30 +51,31 @@ impl<'a> Editor<'a> {
         lower: &'a Stack,
         open: &'a mut Layer,
         root: &'a mut Option<NodeRef>,
-        stamp: Version,
+        replaced: &'a mut Vec<NodeRef>,
     ) -> BoxResult<Self> {
         let position = position_above(lower)?;
-        Ok(Self { lower, open, position, root, stamp, grew_leftwards: false, added_keys: 0 })
+        let (stamp, grew_leftwards, added_keys) = (0, false, 0);
+        Ok(Self { lower, open, position, root, replaced, stamp, grew_leftwards, added_keys })
     }
 
-    /// Applies changes strictly in order, and calls `after_each`.
+    /// Applies edits strictly in order, and calls `after_each`.
     #[inline]
     pub(super) fn apply(
         &mut self,
-        changes: &[Change<'_>],
-        mut after_each: impl FnMut(&Self) -> BoxResult<()>,
+        edits: &[Edit<'_>],
+        mut after_each: impl FnMut(&Self, &Edit<'_>) -> BoxResult<()>,
     ) -> BoxResult<()> {
         let mut path = Vec::with_capacity(MAX_DEPTH);
-        for batch in changes.chunks(LANES) {
+        for batch in edits.chunks(LANES) {
             if let (Some(root), MIN_WARMED..) = (*self.root, batch.len()) {
-                warm_paths(batch.iter().map(|change| (&*self, root, change.key)));
+                warm_paths(batch.iter().map(|edit| (&*self, root, edit.key)));
             }
-            for change in batch {
-                match change.value {
-                    Some(value) => self.set(change.key, value, &mut path)?,
-                    None => self.remove(change.key, &mut path)?,
+            for edit in batch {
+                match edit.is_removal() {
+                    false => self.set(edit, &mut path)?,
+                    true => self.remove(edit, &mut path)?,
                 }
-                after_each(self)?;
+                after_each(self, edit)?;
             }
         }
         Ok(())
@@ -82,7 +86,9 @@ impl<'a> Editor<'a> {
         &mut self,
         node: NodeRef,
         [left, right]: [NodeRef; 2],
+        stamp: Version,
     ) -> BoxResult<()> {
+        self.stamp = stamp;
         let (node, key_leaf) = (self.touch(node)?, self.edge_leaf(right, false)?);
         let record = self.record(node)?;
         record.set_child(false, left);
@@ -98,22 +104,23 @@ impl<'a> Editor<'a> {
     }
 
     /// `path` is scratch space.
-    fn set(&mut self, key: &[u8], value: &[u8], path: &mut Vec<Step>) -> BoxResult<()> {
+    fn set(&mut self, edit: &Edit<'_>, path: &mut Vec<Step>) -> BoxResult<()> {
+        self.stamp = edit.stamp;
         let Some(root) = *self.root else {
-            *self.root = Some(self.new_leaf(key, value)?);
+            *self.root = Some(self.new_leaf(edit)?);
             self.added_keys += 1;
             return Ok(());
         };
-        let end = locate(self, root, key, path)?;
+        let end = locate(self, root, edit.key, path)?;
         if end.order.is_eq() {
-            return self.update(end.leaf, key, value, path);
+            return self.update(end.leaf, edit, path);
         }
         narrow(
             "the key count of a store",
             u64::from(path.first().map_or(1, |root| root.size)) + 1,
         )?;
 
-        let leaf = self.new_leaf(key, value)?;
+        let leaf = self.new_leaf(edit)?;
         self.added_keys += 1;
         self.grew_leftwards |= end.order.is_lt();
         let children = if end.order.is_lt() { [leaf, end.leaf] } else { [end.leaf, leaf] };
@@ -134,17 +141,21 @@ impl<'a> Editor<'a> {
         })
     }
 
-    fn remove(&mut self, key: &[u8], path: &mut Vec<Step>) -> BoxResult<()> {
+    fn remove(&mut self, edit: &Edit<'_>, path: &mut Vec<Step>) -> BoxResult<()> {
         let Some(root) = *self.root else { return Ok(()) };
-        if locate(self, root, key, path)?.order.is_ne() {
+        let end = locate(self, root, edit.key, path)?;
+        if end.order.is_ne() {
             return Ok(());
         }
+        self.stamp = edit.stamp;
         self.added_keys -= 1;
+        self.replaced.push(end.leaf);
         let Some(last) = path.pop() else {
             *self.root = None;
             return Ok(());
         };
         let parent = self.branch(last.node)?;
+        self.replaced.push(last.node);
         let sibling = parent.children[usize::from(!last.went_right)];
         // The branch that routed by the removed key now routes by the next one.
         let router = path.iter().rposition(|step| step.went_right).filter(|_| !last.went_right);
@@ -157,14 +168,9 @@ impl<'a> Editor<'a> {
         })
     }
 
-    fn update(&mut self, old: NodeRef, key: &[u8], value: &[u8], path: &[Step]) -> BoxResult<()> {
-        let leaf = if self.is_open(old) {
-            let record = self.open.push_pair(self.stamp, key, value, UNHASHED);
-            *self.open.leaf_mut(old.index()).ok_or_else(|| not_open(old))? = record;
-            old
-        } else {
-            self.new_leaf(key, value)?
-        };
+    fn update(&mut self, old: NodeRef, edit: &Edit<'_>, path: &[Step]) -> BoxResult<()> {
+        let leaf = self.new_leaf(edit)?;
+        self.replaced.push(old);
         let (mut child, mut rerouted) = (leaf, false);
         for step in path.iter().rev() {
             // The ancestors of a node that this block has touched have been touched too.
@@ -306,11 +312,7 @@ impl<'a> Editor<'a> {
             return Ok(node);
         }
         let mut branch = Branch { version: stamp, ..self.lower.branch(node)? };
-        // Copied as it is, such a reference could tie the open layer into a knot.
-        let [left, right] = branch.children;
-        if left.layer().max(right.layer()).max(branch.key_leaf.layer()) > node.layer() {
-            return Err(self.damaged(node, "refers to a layer above its own"));
-        }
+        self.replaced.push(node);
         if branch.probe == Probe::UNKNOWN {
             branch.probe = Probe::new(self.key(branch.key_leaf)?, 0);
         }
@@ -335,7 +337,8 @@ impl<'a> Editor<'a> {
         Ok(NodeRef::branch(self.position, index))
     }
 
-    fn new_leaf(&mut self, key: &[u8], value: &[u8]) -> BoxResult<NodeRef> {
-        Ok(NodeRef::leaf(self.position, self.open.push_leaf(self.stamp, key, value, UNHASHED)?))
+    fn new_leaf(&mut self, edit: &Edit<'_>) -> BoxResult<NodeRef> {
+        let leaf = LeafRecord::new(edit.stamp, edit.key, edit.offset, UNHASHED);
+        Ok(NodeRef::leaf(self.position, self.open.push_leaf_record(&leaf)?))
     }
 }

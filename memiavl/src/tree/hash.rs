@@ -18,6 +18,9 @@ const MIN_PARALLEL_SUBTREES: usize = 4;
 // Bounds the hashes that wait to be written back.
 const SUBTREES_PER_WAVE: Threshold<usize> = Threshold::new("subtrees of a wave", 256, 5);
 
+/// This much of a value is hashed in the time of one branch.
+pub(super) const VALUE_BYTES_PER_NODE: usize = 128;
+
 type Hashed = Vec<(NodeRef, Digest)>;
 
 /// Hashes the tree at `root`, of which at most about `estimate` nodes are unhashed, all in the top layer.
@@ -29,7 +32,9 @@ pub(super) fn hash_open_layer(
 ) -> BoxResult<()> {
     let (lower, top) = layers.open_top()?;
     let (open, stored) = (lower.len(), top.extent());
-    let count = estimate.min(stored.branches + stored.leaves) / NODES_PER_SUBTREE.get();
+    let most = stored.branches + stored.leaves + stored.kvs_bytes / VALUE_BYTES_PER_NODE;
+    // A subtree of one leaf would have no second value to interleave.
+    let count = (estimate.min(most) / NODES_PER_SUBTREE.get()).min(stored.leaves / 4);
     let subtrees = Unhashed { layers: &layers[..], open }.split(root, count)?;
     if subtrees.len() > SUBTREES_PER_WAVE.get() {
         simulation::note("hashing in several waves");

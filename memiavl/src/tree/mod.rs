@@ -1,5 +1,6 @@
 //! One IAVL tree: reading, editing, hashing, checking and copying.
 
+mod batch;
 mod copy;
 mod cursor;
 mod diff;
@@ -7,6 +8,7 @@ mod draft;
 mod edit;
 mod export;
 mod hash;
+mod heights;
 mod import;
 mod pairs;
 mod prefetch;
@@ -17,6 +19,7 @@ mod split;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+pub(crate) use batch::{Batch, Stamps};
 pub(crate) use copy::{compacted, copy_onto};
 pub use cursor::{Cursor, Range};
 pub use diff::{Diff, Difference};
@@ -66,6 +69,8 @@ pub(crate) struct Tree {
     pub saved_hash: Hash,
     /// The memory that the sealed layers take. Adding them up at each commit would touch them all.
     pub memory_bytes: u64,
+    /// About how much of that is garbage which no layer counts as its own.
+    pub garbage_bytes: u64,
 }
 
 impl Tree {
@@ -81,6 +86,7 @@ impl Tree {
             root_hash,
             saved_hash: root_hash,
             memory_bytes: 0,
+            garbage_bytes: 0,
         }
     }
 
@@ -97,9 +103,10 @@ impl Tree {
         self.layers.partition_point(|layer| layer.origin().is_some())
     }
 
-    /// The memory that the layers from `position` up take.
-    pub(crate) fn resident_bytes_from(&self, position: usize) -> u64 {
-        self.layers.iter().skip(position).map(|layer| layer.resident_bytes()).sum()
+    /// For a tree whose layers have changed.
+    fn with_memory_counted(self) -> Self {
+        let in_memory = &self.layers[self.mapped_layers()..];
+        Self { memory_bytes: in_memory.iter().map(|layer| layer.resident_bytes()).sum(), ..self }
     }
 
     /// The bytes of the layers from `position` up.
@@ -107,9 +114,16 @@ impl Tree {
         self.layers.iter().skip(position).map(|layer| layer.bytes()).sum()
     }
 
+    /// The most memory that a copy of the layers from `position` up takes.
+    pub(crate) fn copied_bytes_from(&self, position: usize) -> u64 {
+        self.layers.iter().skip(position).map(|layer| layer.copied_bytes()).sum()
+    }
+
     /// Only its lowest `count` layers, for [`copy_onto`].
     pub(crate) fn lowest(&self, count: usize) -> Self {
-        Self { layers: self.layers.lowest(count), ..*self }
+        let layers = self.layers.lowest(count);
+        let in_memory = layers.iter().skip(self.mapped_layers()).map(|layer| layer.bytes());
+        Self { garbage_bytes: self.garbage_bytes.min(in_memory.sum()), layers, ..*self }
     }
 
     /// The number of pairs.

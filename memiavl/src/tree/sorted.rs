@@ -2,25 +2,30 @@
 
 use snapshot_format::{
     Version,
-    log::Changes,
+    full::LeafRecord,
     probe::{Probe, common_prefix},
 };
 
+use super::batch::Edit;
 use crate::error::BoxResult;
 use crate::{
     Error,
     layer::{Branch, BranchRecord, Layer, LayerPosition, NodeRef, UNHASHED},
 };
 
-pub(super) fn are_ascending_sets(mut changes: Changes<'_>) -> bool {
+/// Whether all edits set keys in ascending order, with this stamp.
+pub(super) fn are_ascending_sets<'a>(
+    mut edits: impl Iterator<Item = Edit<'a>>,
+    stamp: Version,
+) -> bool {
     let mut last = None;
-    changes.all(|change| {
-        change.is_ok_and(|set| set.value.is_some() && last.replace(set.key) < Some(set.key))
+    edits.all(|edit| {
+        !edit.is_removal() && edit.stamp == stamp && last.replace(edit.key) < Some(edit.key)
     })
 }
 
-pub(super) struct SortedBuilder<'a> {
-    pub changes: Changes<'a>,
+pub(super) struct SortedBuilder<'a, E> {
+    pub edits: E,
     pub open: &'a mut Layer,
     /// The position of `open` in its stack.
     pub position: LayerPosition,
@@ -41,14 +46,13 @@ fn left_size(size: u32) -> u32 {
     1 << (2 * (u64::from(size) - 1) / 3).max(1).ilog2()
 }
 
-impl<'a> SortedBuilder<'a> {
+impl<'a, E: Iterator<Item = Edit<'a>>> SortedBuilder<'_, E> {
     /// The subtree of the next `size` keys.
     pub(super) fn build(&mut self, size: u32) -> BoxResult<Built<'a>> {
         if size == 1 {
-            let set = self.changes.next().and_then(Result::ok);
-            let set = set.ok_or_else(|| Error::corrupt("a change set", "it is cut short"))?;
-            let value = set.value.unwrap_or_default();
-            let index = self.open.push_leaf(self.stamp, set.key, value, UNHASHED)?;
+            let set = self.edits.next().ok_or_else(|| Error::bug("a journal is cut short"))?;
+            let leaf = LeafRecord::new(self.stamp, set.key, set.offset, UNHASHED);
+            let index = self.open.push_leaf_record(&leaf)?;
             let (leaf, key) = (NodeRef::leaf(self.position, index), set.key);
             return Ok(Built {
                 root: leaf,

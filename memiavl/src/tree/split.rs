@@ -5,12 +5,18 @@
 //! routing key would have moved past a key that is then inserted. Both are checked afterwards,
 //! and if either may have happened, the branch's changes are applied again, strictly in order.
 
-use std::{cell::RefCell, ops::RangeInclusive};
+use std::cell::RefCell;
 
 use parking_lot::Mutex;
-use snapshot_format::{Version, log::Change};
+use snapshot_format::Version;
 
-use super::{Engine, edit::Editor, hash::hash_subtree};
+use super::{
+    Engine,
+    batch::Edit,
+    edit::Editor,
+    hash::{VALUE_BYTES_PER_NODE, hash_subtree},
+    heights::Heights,
+};
 use crate::error::BoxResult;
 use crate::{
     layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Stack},
@@ -19,133 +25,206 @@ use crate::{
 
 /// The nodes that this many changes touch fit the second-level cache.
 const CHANGES_PER_PART: Threshold<usize> = Threshold::new("changes of a part", 192, 3);
-/// With fewer keys for each change, rotations at the split would be common.
+/// About how many nodes a change touches.
+const NODES_PER_CHANGE: usize = 10;
+/// With fewer keys for each change, rotations at the split are common in a small subtree.
 const KEYS_PER_CHANGE: Threshold<usize> = Threshold::new("keys for a change", 16, 1);
-/// Parts are built aside and then copied, which does not pay for longer pairs.
-const MAX_PAIR_BYTES: Threshold<usize> = Threshold::new("pair bytes of a split", 2048, 160);
-const MAX_SCRATCH_BYTES: Threshold<u64> = Threshold::new("scratch bytes", 4 << 20, 4000);
+/// From this many changes and keys they are rare again, if the changes are spread evenly.
+const DENSE_FROM: Threshold<usize> = Threshold::new("changes of a dense split", 4096, 8);
+/// A larger part is not hashed at once, by one thread. Its scratch layer is not kept either.
+const MAX_PART_BYTES: Threshold<u64> = Threshold::new("bytes of a part", 2 << 20, 4000);
 
 pub(super) struct Split<'a> {
-    pub lower: &'a Stack,
+    lower: &'a Stack,
     /// Receives each finished part, and the branches above the parts, which stay unhashed.
-    pub open: Mutex<&'a mut Layer>,
-    pub stamp: Version,
-    pub engine: Engine,
+    open: Mutex<&'a mut Layer>,
+    /// The pairs of `open`.
+    pairs: Layer,
+    engine: Engine,
 }
 
 /// A subtree after its changes.
 pub(super) struct Outcome {
     pub root: Option<NodeRef>,
-    /// Covers every height that it had on the way.
-    heights: RangeInclusive<u8>,
-    /// Whether a key went in before all others, where a neighbour might have had to take it.
-    grew_leftwards: bool,
     /// Inserts less removals.
     pub added_keys: i64,
+    /// About how many nodes are unhashed.
+    pub unhashed: usize,
+    /// The nodes that are no longer in the tree, in pieces.
+    pub replaced: Vec<Vec<NodeRef>>,
+    heights: Heights,
+    /// Whether a key went in before all others, where a neighbour might have had to take it.
+    grew_leftwards: bool,
+    /// That of the last change that had an effect, or 0.
+    stamp: Version,
 }
 
 thread_local! {
     static SCRATCH: RefCell<Layer> = RefCell::default();
 }
 
-impl Split<'_> {
-    /// Whether to split `changes` changes of `bytes` bytes to a tree of `keys` keys.
+impl<'a> Split<'a> {
+    pub(super) fn new(lower: &'a Stack, open: &'a mut Layer, engine: Engine) -> Self {
+        Self { lower, pairs: open.lend_pairs(), open: open.into(), engine }
+    }
+
+    /// Whether to split `changes` changes with `bytes` bytes of values to a tree of `keys` keys.
     pub(super) fn pays(changes: usize, bytes: usize, keys: u32) -> bool {
-        let has_short_pairs = || bytes / changes <= MAX_PAIR_BYTES.get();
-        Self::is_large(changes, keys) && has_short_pairs()
+        let weight = changes + bytes / (NODES_PER_CHANGE * VALUE_BYTES_PER_NODE);
+        match Self::is_sparse(changes, keys) {
+            true => changes > 1 && weight > CHANGES_PER_PART.get(),
+            false => changes.min(keys as usize) >= DENSE_FROM.get(),
+        }
     }
 
-    fn is_large(changes: usize, keys: u32) -> bool {
-        changes > CHANGES_PER_PART.get() && changes * KEYS_PER_CHANGE.get() <= keys as usize
+    fn is_sparse(changes: usize, keys: u32) -> bool {
+        changes * KEYS_PER_CHANGE.get() <= keys as usize
     }
 
-    /// About how many parts `changes` changes make.
-    pub(super) fn parts(changes: usize) -> usize {
-        changes.div_ceil(CHANGES_PER_PART.get())
-    }
-
+    /// It leaves `edits` in any order.
     pub(super) fn apply(
         &self,
         node: NodeRef,
-        changes: &[Change<'_>],
+        edits: &mut [Edit<'_>],
         depth: usize,
     ) -> BoxResult<Outcome> {
-        let (_, size) = self.lower.height_and_size(node)?;
-        if !Self::is_large(changes.len(), size) || depth >= MAX_DEPTH {
-            return self.apply_in_order(node, changes);
+        let (count, (_, size)) = (edits.len(), self.lower.height_and_size(node)?);
+        let bytes = edits.iter().map(Edit::value_len).sum();
+        if node.is_leaf() || !Self::pays(count, bytes, size) || depth >= MAX_DEPTH {
+            return self.apply_in_order(node, edits);
         }
         let branch = self.lower.branch(node)?;
-        let routing_key = self.lower.key(branch.key_leaf)?;
-        let goes_left = |change: &Change<'_>| change.key < routing_key;
-        // The SDK flushes a store in key order, and then nothing need be moved.
-        let (head, tail) = changes.split_at(
-            changes.iter().position(|change| !goes_left(change)).unwrap_or(changes.len()),
+        let middle = partition(edits, self.lower.key(branch.key_leaf)?);
+        if !Self::is_sparse(count, size) {
+            let left_size = self.lower.height_and_size(branch.children[0])?.1;
+            if (middle as f64 / count as f64 - f64::from(left_size) / f64::from(size)).abs() > 0.2 {
+                simulation::note("dense changes too uneven to split");
+                return self.apply_again_in_order(node, edits);
+            }
+            simulation::note("dense split");
+        }
+        let (head, tail) = edits.split_at_mut(middle);
+        let (left, right) = self.engine.workers.join(
+            || self.apply(branch.children[0], head, depth + 1),
+            || self.apply(branch.children[1], tail, depth + 1),
         );
-        let sorted_out: Option<(Vec<_>, Vec<_>)> = tail
-            .iter()
-            .any(goes_left)
-            .then(|| changes.iter().partition(|change| goes_left(change)));
-        let halves = sorted_out.as_ref().map_or([head, tail], |(left, right)| [left, right]);
+        let (mut left, right) = (left?, right?);
 
-        let [left, right] =
-            [0, 1].map(|side| move || self.apply(branch.children[side], halves[side], depth + 1));
-        let (left, right) = self.engine.workers.join(left, right);
-        let (left, right) = (left?, right?);
-
-        let (lowest, highest) = (
-            [*left.heights.start(), *right.heights.start()],
-            [*left.heights.end(), *right.heights.end()],
-        );
-        let stayed_balanced =
-            highest[0].saturating_sub(lowest[1]) < 2 && highest[1].saturating_sub(lowest[0]) < 2;
-        // At height 0 a side may have been emptied, and the branch gone with it.
-        let stayed_a_branch = !lowest.contains(&0);
-        let (Some(left_root), Some(right_root), true) =
-            (left.root, right.root, stayed_balanced && stayed_a_branch && !right.grew_leftwards)
+        let heights = Heights::above(&left.heights, &right.heights);
+        let (Some(left_root), Some(right_root), Some(heights), false) =
+            (left.root, right.root, heights, right.grew_leftwards)
         else {
             simulation::note("split redone in order");
-            return self.apply_in_order(node, changes);
+            let mut outcome = self.apply_again_in_order(node, edits)?;
+            outcome.replaced.extend([self.nodes_made_for(left)?, self.nodes_made_for(right)?]);
+            return Ok(outcome);
         };
-        simulation::note(if sorted_out.is_some() { "split of unsorted changes" } else { "split" });
-        let mut root = Some(node);
+        simulation::note("split");
+        let (mut root, stamp) = (Some(node), left.stamp.max(right.stamp));
+        left.replaced.extend(right.replaced);
         if [left_root, right_root] != branch.children {
-            Editor::new(self.lower, &mut self.open.lock(), &mut root, self.stamp)?
-                .replace_children(node, [left_root, right_root])?;
+            let replaced = left.replaced.push_mut(Vec::new());
+            Editor::new(self.lower, &mut self.open.lock(), &mut root, replaced)?
+                .replace_children(node, [left_root, right_root], stamp)?;
         }
-        let above = |heights: [u8; 2]| heights[0].max(heights[1]).saturating_add(1);
-        Ok(Outcome {
-            root,
-            heights: above(lowest)..=above(highest),
-            grew_leftwards: left.grew_leftwards,
-            added_keys: left.added_keys + right.added_keys,
+        let added_keys = left.added_keys + right.added_keys;
+        let unhashed = left.unhashed + right.unhashed + 1;
+        Ok(Outcome { root, added_keys, unhashed, heights, stamp, ..left })
+    }
+
+    /// All that an outcome has put in the open layer.
+    fn nodes_made_for(&self, outcome: Outcome) -> BoxResult<Vec<NodeRef>> {
+        let is_open = |node: &NodeRef| node.layer() == self.lower.len();
+        let (mut nodes, mut next) = (Vec::from_iter(outcome.root.filter(is_open)), 0);
+        let mut open = self.open.lock();
+        while let Some(&node) = nodes.get(next) {
+            if !node.is_leaf() {
+                let record = open.branch_mut(node.index());
+                let children = record.ok_or_else(|| crate::layer::not_open(node))?.branch().children;
+                nodes.extend(children.into_iter().filter(is_open));
+            }
+            next += 1;
+        }
+        nodes.extend(outcome.replaced.into_iter().flatten().filter(is_open));
+        Ok(nodes)
+    }
+
+    fn apply_again_in_order(&self, node: NodeRef, edits: &mut [Edit<'_>]) -> BoxResult<Outcome> {
+        edits.sort_by_key(|edit| edit.offset);
+        self.apply_in_order(node, edits)
+    }
+
+    fn apply_in_order(&self, node: NodeRef, edits: &[Edit<'_>]) -> BoxResult<Outcome> {
+        SCRATCH.with_borrow_mut(|scratch| {
+            scratch.reset_onto(&self.pairs);
+            let outcome = self.build_part(node, edits, scratch);
+            if scratch.node_bytes() > MAX_PART_BYTES.get() {
+                *scratch = Layer::default();
+            }
+            scratch.reset_onto(&Layer::default());
+            outcome
         })
     }
 
-    fn apply_in_order(&self, node: NodeRef, changes: &[Change<'_>]) -> BoxResult<Outcome> {
-        SCRATCH.with_borrow_mut(|scratch| {
-            scratch.clear();
-            let (mut lowest, _) = self.lower.height_and_size(node)?;
-            let (mut root, mut highest) = (Some(node), lowest);
-            let mut editor = Editor::new(self.lower, scratch, &mut root, self.stamp)?;
-            editor.apply(changes, |editor| {
-                let height = editor.root.map_or(Ok((0, 0)), |root| editor.height_and_size(root))?.0;
-                (lowest, highest) = (lowest.min(height), highest.max(height));
-                Ok(())
-            })?;
-            let Editor { grew_leftwards, added_keys, .. } = editor;
+    fn build_part(
+        &self,
+        node: NodeRef,
+        edits: &[Edit<'_>],
+        scratch: &mut Layer,
+    ) -> BoxResult<Outcome> {
+        let mut heights = Heights::new(self.lower.height_and_size(node)?.0);
+        let (mut root, position) = (Some(node), self.lower.len());
+        let mut replaced = Vec::with_capacity(NODES_PER_CHANGE * edits.len().min(1024));
+        let mut editor = Editor::new(self.lower, scratch, &mut root, &mut replaced)?;
+        editor.apply(edits, |editor, edit| {
+            let measured = editor.root.map(|root| editor.height_and_size(root)).transpose()?;
+            heights.note(edit.offset, measured.map(|(height, _)| height));
+            Ok(())
+        })?;
+        let Editor { grew_leftwards, added_keys, stamp, .. } = editor;
 
-            let position = self.lower.len();
-            if let Some(top) = editor.root.filter(|top| top.layer() == position) {
+        let mut unhashed = 0;
+        match editor.root.filter(|top| top.layer() == position) {
+            Some(_) if editor.open.node_bytes() > MAX_PART_BYTES.get() => {
+                simulation::note("large part left unhashed");
+                let value_bytes: usize = edits.iter().map(Edit::value_len).sum();
+                let extent = scratch.extent();
+                unhashed = extent.branches + extent.leaves + value_bytes / VALUE_BYTES_PER_NODE;
+            }
+            Some(top) => {
                 for (node, hash) in hash_subtree(&editor, position, top, self.engine.kernel)? {
                     scratch.set_hash(node, &hash)?;
                 }
-                root = Some(self.open.lock().append(scratch, top)?);
             }
-            if scratch.bytes() > MAX_SCRATCH_BYTES.get() {
-                simulation::note("large scratch layer released");
-                *scratch = Layer::default();
-            }
-            Ok(Outcome { root, heights: lowest..=highest, grew_leftwards, added_keys })
-        })
+            None => {}
+        }
+        let shift = self.open.lock().append(scratch, position)?;
+        for node in replaced.iter_mut().chain(&mut root).filter(|node| node.layer() == position) {
+            let index = node.index() + shift[usize::from(node.is_leaf())];
+            *node = NodeRef::new(node.position(), node.is_leaf(), index);
+        }
+        let replaced = vec![replaced];
+        Ok(Outcome { root, added_keys, unhashed, replaced, heights, grew_leftwards, stamp })
     }
+}
+
+/// Moves the edits of keys below `routing_key` to the front, and returns their number. Each side
+/// keeps its order.
+fn partition(edits: &mut [Edit<'_>], routing_key: &[u8]) -> usize {
+    let goes_left = |edit: &Edit<'_>| edit.key < routing_key;
+    let mut middle = edits.iter().take_while(|edit| goes_left(edit)).count();
+    // The SDK flushes a store in key order, and then nothing need be moved.
+    if !edits[middle..].iter().any(goes_left) {
+        return middle;
+    }
+    simulation::note("split of unsorted changes");
+    let mut right = Vec::with_capacity(edits.len() - middle);
+    for position in middle..edits.len() {
+        match goes_left(&edits[position]) {
+            true => (edits[middle], middle) = (edits[position], middle + 1),
+            false => right.push(edits[position]),
+        }
+    }
+    edits[middle..].copy_from_slice(&right);
+    middle
 }

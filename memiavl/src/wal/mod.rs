@@ -1,6 +1,7 @@
 //! The write-ahead log: Go's segments of entries, with a seal on each entry of ours.
 
 mod durability;
+mod entry_writer;
 mod log;
 mod reader;
 mod seals;

@@ -1,16 +1,24 @@
 use std::{sync::Arc, time::Duration};
 
-use snapshot_format::{Hash, Version, control::WriterMarker, log::Entry, seal::Seal};
+use snapshot_format::{
+    Hash, Version,
+    control::WriterMarker,
+    log::{ChangeSet, NewEntry},
+    seal::Seal,
+};
 
-use super::{Durability, Log, LogReader};
+use super::{Durability, Log, LogReader, entry_writer::EntryWriter};
 use crate::{
     Error, Result, SyncMode,
     disk::{self, Appender},
-    task::Task,
+    simulation::{self, Threshold},
+    task::{Task, unwinding_as_error},
+    workers::Workers,
 };
 
-// Smaller pieces of an entry are joined into one write.
-const JOIN_BELOW: usize = 64 << 10;
+/// A smaller entry is written sooner than another thread wakes up.
+const BESIDE_HASHING_FROM: Threshold<usize> =
+    Threshold::new("bytes of an entry that is written beside hashing", 128 << 10, 1000);
 const RETRY_SYNC_AFTER: Duration = Duration::from_millis(100);
 
 pub(crate) struct LogWriter {
@@ -27,6 +35,7 @@ pub(crate) struct LogWriter {
     last_is_sealed: bool,
     pub durability: Arc<Durability>,
     syncer: Option<Task<()>>,
+    entries: EntryWriter,
 }
 
 impl LogWriter {
@@ -82,6 +91,7 @@ impl LogWriter {
                 .flatten(),
             durability,
             log,
+            entries: EntryWriter::default(),
         };
         if reader.marker.is_some_and(|marker| marker != writer.marker()) {
             writer.log.set_marker(writer.marker())?;
@@ -103,26 +113,64 @@ impl LogWriter {
         }
     }
 
-    /// After an error, the writer refuses all else. The exception is a lack of descriptors
-    /// before the entry is begun.
-    pub(crate) fn append(
+    /// Appends the entry of a block, which `finish` hashes and may still refuse. The log then stays
+    /// as it was. After an error of its own the writer refuses all else, unless it has only lacked
+    /// descriptors before the entry was begun.
+    pub(crate) fn append<T: Send>(
         &mut self,
         version: Version,
-        app_hash: Hash,
-        entry: &Entry<'_>,
-    ) -> Result<()> {
+        entry: &NewEntry<'_, impl ChangeSet + Sync>,
+        workers: Workers,
+        finish: impl FnOnce() -> Result<(Hash, T)> + Send,
+    ) -> Result<T> {
         self.durability.check()?;
-        let appended = match self.prepare_files(version) {
-            Err(error) if error.lacks_descriptors() => return Err(error),
-            prepared => prepared.and_then(|()| self.write(version, app_hash, entry)),
+        if entry.body_len() < BESIDE_HASHING_FROM.get() {
+            let (app_hash, finished) = finish()?;
+            let (file, _) = self.open_segment(version)?;
+            self.complete(version, app_hash, |entries, seal| entries.write(&file, entry, seal))?;
+            return Ok(finished);
+        }
+        simulation::note("log written beside hashing");
+        let (file, start) = self.open_segment(version)?;
+        let (entries, will_sync) = (&mut self.entries, self.mode != SyncMode::Manual);
+        let write = || {
+            let unsealed = entries.write_unsealed(&file, entry)?;
+            will_sync.then(|| file.start_writeback());
+            Ok(unsealed)
         };
-        appended.inspect_err(|error| {
-            self.durability.fail(error);
-            // Else the page cache could show the next open an entry that the disk lacks.
-            if let Some((file, len)) = &self.segment {
-                let _ = disk::truncate(file.path(), *len);
+        // Whatever happens, no part of an entry may stay before the next one.
+        let (finished, unsealed) =
+            workers.join(|| unwinding_as_error(finish), || unwinding_as_error(write));
+        let unsealed = unsealed.inspect_err(|error| self.fail(error))?;
+        match finished {
+            Ok((app_hash, finished)) => {
+                self.complete(version, app_hash, |_, seal| unsealed.seal(&file, start, seal))?;
+                Ok(finished)
             }
-        })
+            Err(refusal) => {
+                // A clean close says that the log has no torn end, and may have nothing to sync.
+                let taken_back = file.truncate(start).and_then(|()| file.sync());
+                taken_back.inspect_err(|error| self.fail(error))?;
+                Err(refusal)
+            }
+        }
+    }
+
+    fn fail(&self, error: &Error) {
+        self.durability.fail(error);
+        // Else the page cache could show the next open an entry that the disk lacks.
+        if let Some((file, len)) = &self.segment {
+            let _ = file.truncate(*len);
+        }
+    }
+
+    /// The segment that takes the entry of `version`, and its length.
+    fn open_segment(&mut self, version: Version) -> Result<(Arc<Appender>, u64)> {
+        match self.prepare_files(version) {
+            Err(error) if error.lacks_descriptors() => return Err(error),
+            prepared => prepared.inspect_err(|error| self.fail(error))?,
+        }
+        self.segment.clone().ok_or_else(no_segment)
     }
 
     /// Does all that opens a file. If it stops anywhere, another call goes on from there.
@@ -146,19 +194,28 @@ impl LogWriter {
         Ok(())
     }
 
-    fn write(&mut self, version: Version, app_hash: Hash, entry: &Entry<'_>) -> Result<()> {
+    /// `write` writes the seal and what else the entry lacks, and returns the entry's size.
+    fn complete(
+        &mut self,
+        version: Version,
+        app_hash: Hash,
+        write: impl FnOnce(&mut EntryWriter, &Seal) -> Result<u64>,
+    ) -> Result<()> {
         let (Some(writer), Some((file, len))) = (self.number, &mut self.segment) else {
-            return Err(Error::bug("the log has no segment to append to"));
+            return Err(no_segment());
         };
         let seal = Seal { writer, version, synced: self.durability.durable_version(), app_hash };
-        let written = entry.write_sealed(&seal, |pieces| append_pieces(file, pieces))?;
-        self.durability.appended(version, file);
-        match &self.syncer {
-            Some(syncer) => syncer.wake(),
-            None if self.mode != SyncMode::Manual => self.durability.sync()?,
-            None => {}
-        }
-        *len += written;
+        let completed = write(&mut self.entries, &seal).and_then(|written| {
+            self.durability.appended(version, file);
+            match &self.syncer {
+                Some(syncer) => syncer.wake(),
+                None if self.mode != SyncMode::Manual => self.durability.sync()?,
+                None => {}
+            }
+            *len += written;
+            Ok(())
+        });
+        completed.inspect_err(|error| self.fail(error))?;
         (self.last_version, self.last_is_sealed) = (version, true);
         Ok(())
     }
@@ -193,14 +250,8 @@ fn random_number() -> u64 {
     RandomState::new().hash_one(std::time::SystemTime::now())
 }
 
-fn append_pieces(file: &Appender, pieces: &[&[u8]]) -> Result<u64> {
-    for run in pieces.chunk_by(|a, b| a.len().max(b.len()) < JOIN_BELOW) {
-        match run {
-            [only] => file.append(only)?,
-            several => file.append(&several.concat())?,
-        }
-    }
-    Ok(pieces.iter().map(|piece| piece.len() as u64).sum())
+fn no_segment() -> Error {
+    Error::bug("the log has no segment to append to")
 }
 
 fn spawn_syncer(durability: Arc<Durability>) -> Option<Task<()>> {

@@ -1,7 +1,8 @@
 //! A model of a file system that promises no more than POSIX does, and what a power cut leaves of it.
 //!
-//! Unsynced bytes may be lost, cut short or zeroed, each file for itself. Any of a directory's
-//! unsynced changes may be lost, whatever their order; only a rename is whole or not at all.
+//! Unsynced bytes may be lost, cut short or zeroed, each file for itself. An overwrite may be lost
+//! where later appends are not. Any of a directory's unsynced changes may be lost, whatever their
+//! order; only a rename is whole or not at all.
 
 use std::{
     collections::BTreeMap,
@@ -23,6 +24,7 @@ pub enum Change {
     Create,
     CreateDir,
     Append(Vec<u8>),
+    Overwrite(usize, Vec<u8>),
     Truncate(usize),
     Rewrite,
     Sync,
@@ -40,6 +42,8 @@ struct File {
     synced: Vec<u8>,
     /// Bytes that the kernel failed to write, and takes for clean.
     given_up: Vec<Range<usize>>,
+    /// What unsynced writes have replaced, and where.
+    overwritten: Vec<(usize, Vec<u8>)>,
 }
 
 #[derive(Clone, Default)]
@@ -184,19 +188,30 @@ impl File {
     fn apply(&mut self, change: &Change) {
         match *change {
             Change::Append(ref bytes) => self.cached.extend(bytes),
+            Change::Overwrite(at, ref bytes) => {
+                let old = self.cached.splice(at..at + bytes.len(), bytes.iter().copied());
+                self.overwritten.push((at, old.collect()));
+            }
             Change::Truncate(len) => {
                 self.cached.truncate(len);
+                self.overwritten.retain(|(at, old)| at + old.len() <= len);
                 self.given_up.iter_mut().for_each(|at| *at = at.start.min(len)..at.end.min(len));
             }
             Change::Rewrite => self.given_up.clear(),
             Change::FailedSync => self.given_up.push(self.unsynced()),
-            _ => self.synced = self.written_back(),
+            _ => (self.synced, self.overwritten) = (self.written_back(), Vec::new()),
         }
     }
 
     fn remains(&self, is_lucky: bool, rng: &mut Rng) -> Vec<u8> {
         let (mut bytes, unsynced) = (self.written_back(), self.unsynced());
         if is_lucky || bytes == self.synced {
+            return bytes;
+        }
+        for (at, old) in self.overwritten.iter().filter(|_| rng.bool()) {
+            bytes[*at..][..old.len()].copy_from_slice(old);
+        }
+        if !self.overwritten.is_empty() && rng.bool() {
             return bytes;
         }
         let somewhere = rng.usize(unsynced.start..=unsynced.end);

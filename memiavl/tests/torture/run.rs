@@ -107,6 +107,7 @@ impl Recorder {
                     Operation::Create => Change::Create,
                     Operation::CreateDir => Change::CreateDir,
                     Operation::Append(bytes) => Change::Append(bytes.to_vec()),
+                    Operation::Overwrite(at, bytes) => Change::Overwrite(at as usize, bytes.into()),
                     Operation::Truncate(len) => Change::Truncate(len as usize),
                     Operation::Rewrite => Change::Rewrite,
                     Operation::RenameFrom(from) => Change::RenameFrom(relative(from)),

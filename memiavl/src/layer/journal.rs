@@ -1,0 +1,121 @@
+//! Every write to one store, in order: net changes would replay to another hash. The writes lie
+//! as the pairs of a layer do, so leaves can point at them where they are.
+#![allow(unsafe_code)]
+
+use snapshot_format::log::{Change, ChangeSet};
+
+use super::{
+    Layer, Region,
+    pair::{self, LargeValues, Pair},
+};
+use crate::simulation::Threshold;
+
+/// A shorter journal is copied into its layer.
+const SHARED_FROM: Threshold<usize> = Threshold::new("bytes of a shared journal", 16 << 10, 200);
+
+#[derive(Default)]
+pub(crate) struct Journal {
+    kvs: Region,
+    large: LargeValues,
+    count: usize,
+    /// The size of the writes in the log's encoding.
+    log_len: usize,
+    /// Where the writes begin that are yet to be applied.
+    pending: Mark,
+}
+
+/// A place between two writes.
+#[derive(Clone, Copy, Default)]
+struct Mark {
+    offset: usize,
+    large: usize,
+    count: usize,
+    log_len: usize,
+}
+
+/// The writes of a journal from some place on.
+#[derive(Clone, Copy)]
+pub(crate) struct Writes<'a> {
+    journal: &'a Journal,
+    from: Mark,
+}
+
+impl Journal {
+    /// The pair must have passed the library's limits.
+    #[inline]
+    pub(crate) fn push(&mut self, change: Change<'_>) {
+        pair::push(&mut self.kvs, &mut self.large, change.key, change.value);
+        self.count += 1;
+        self.log_len += change.encoded_len();
+        self.share_if_long();
+    }
+
+    pub(crate) fn append(&mut self, other: Self) {
+        self.kvs.extend(&other.kvs);
+        self.large.extend(other.large.values);
+        self.count += other.count;
+        self.log_len += other.log_len;
+        self.share_if_long();
+    }
+
+    #[inline]
+    fn share_if_long(&mut self) {
+        if self.kvs.len() >= SHARED_FROM.get() {
+            self.kvs.share();
+        }
+    }
+
+    pub(crate) fn pending(&self) -> Writes<'_> {
+        Writes { journal: self, from: self.pending }
+    }
+
+    pub(crate) fn mark_applied(&mut self) {
+        let Self { count, log_len, .. } = *self;
+        let (offset, large) = (self.kvs.len(), self.large.values.len());
+        self.pending = Mark { offset, large, count, log_len };
+    }
+}
+
+impl ChangeSet for Journal {
+    fn encoded_len(&self) -> usize {
+        self.log_len
+    }
+
+    fn changes(&self) -> impl Iterator<Item = Change<'_>> {
+        Writes { journal: self, from: Mark::default() }.iter().map(|(_, change)| change)
+    }
+}
+
+impl<'a> Writes<'a> {
+    pub(crate) fn len(self) -> usize {
+        self.journal.count - self.from.count
+    }
+
+    /// About the size of their keys and values.
+    pub(crate) fn bytes(self) -> usize {
+        self.journal.log_len - self.from.log_len
+    }
+
+    /// Each write, with its distance in bytes from the first.
+    #[inline]
+    pub(crate) fn iter(self) -> impl Iterator<Item = (u64, Change<'a>)> + Clone {
+        let (kvs, mut next) = (&self.journal.kvs[self.from.offset..], 0);
+        std::iter::from_fn(move || {
+            // SAFETY: pairs follow each other from any mark, and the journal keeps their values.
+            let Pair { stored, key, value, .. } = unsafe { Pair::at(kvs, next) }?;
+            next += stored.len();
+            Some(((next - stored.len()) as u64, Change { key, value }))
+        })
+    }
+
+    /// Gives `layer` these pairs, and returns the offset of the first one there.
+    pub(crate) fn add_to(self, layer: &mut Layer) -> u64 {
+        let (Journal { kvs, large, .. }, start) = (self.journal, layer.kvs.len());
+        match (start, self.from.offset) {
+            (0, 0) => layer.kvs = kvs.clone(),
+            (_, offset) => layer.kvs.extend(&kvs[offset..]),
+        }
+        layer.large.extend(large.values[self.from.large..].iter().cloned());
+        start as u64
+    }
+}

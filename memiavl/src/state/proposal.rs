@@ -1,0 +1,31 @@
+//! A block on its way from a fork to the next state. Its journals stay behind, for the log to read.
+
+use std::time::Instant;
+
+use snapshot_format::{Hash, Version};
+
+use super::{OpenBlock, State};
+use crate::{Result, layer::Journal, telemetry};
+
+pub(crate) struct Proposal<'a> {
+    /// The state that the fork was taken from.
+    pub base: &'a State,
+    pub version: Version,
+    pub(super) block: OpenBlock,
+    pub(super) journals: &'a [Journal],
+    pub(super) is_hashed: bool,
+    pub(super) app_hash: Option<Hash>,
+}
+
+impl Proposal<'_> {
+    pub(crate) fn seal(mut self) -> Result<State> {
+        if !self.is_hashed {
+            let started = Instant::now();
+            self.block.hash_journals(self.journals)?;
+            telemetry::hashed(started.elapsed());
+        }
+        let app_hash = self.app_hash.unwrap_or_else(|| self.block.app_hash());
+        self.block.advance()?;
+        self.block.seal(app_hash)
+    }
+}

@@ -1,0 +1,66 @@
+//! The writes that are applied to a tree at once.
+
+use snapshot_format::{Version, full::LeafRecord};
+
+use crate::layer::Writes;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Batch<'a> {
+    pub writes: Writes<'a>,
+    pub stamps: Stamps<'a>,
+}
+
+/// The version that the nodes take which a write changes.
+#[derive(Clone, Copy)]
+pub(crate) enum Stamps<'a> {
+    Same(Version),
+    /// For each of several blocks: the number of writes up to its end, and its version.
+    ByBlock(&'a [(usize, Version)]),
+}
+
+/// A write whose pair is in the open layer.
+#[derive(Clone, Copy)]
+pub(super) struct Edit<'a> {
+    pub key: &'a [u8],
+    /// Where its pair is. A later edit has a greater offset.
+    pub offset: u64,
+    pub stamp: Version,
+    /// `REMOVAL`, or the length of the value as far as it fits.
+    value_len: u32,
+}
+
+const REMOVAL: u32 = u32::MAX;
+
+impl Edit<'_> {
+    #[inline(always)]
+    pub(super) fn is_removal(&self) -> bool {
+        self.value_len == REMOVAL
+    }
+
+    #[inline(always)]
+    pub(super) fn value_len(&self) -> usize {
+        if self.is_removal() { 0 } else { self.value_len as usize }
+    }
+}
+
+impl<'a> Batch<'a> {
+    /// The memory that applying a write takes beside its pair, if it touches no new branch.
+    pub(crate) const BYTES_PER_WRITE: usize = size_of::<Edit<'_>>() + size_of::<LeafRecord>();
+
+    /// `start` is the offset of the first pair in the open layer.
+    #[inline]
+    pub(super) fn edits(self, start: u64) -> impl Iterator<Item = Edit<'a>> + Clone {
+        let (mut stamp, mut until, mut blocks) = match self.stamps {
+            Stamps::Same(stamp) => (stamp, usize::MAX, [].iter()),
+            Stamps::ByBlock(blocks) => (0, 0, blocks.iter()),
+        };
+        self.writes.iter().enumerate().map(move |(number, (offset, change))| {
+            while number >= until {
+                (until, stamp) = blocks.next().copied().unwrap_or((usize::MAX, stamp));
+            }
+            let len = |value: &[u8]| u32::try_from(value.len()).unwrap_or(REMOVAL).min(REMOVAL - 1);
+            let value_len = change.value.map_or(REMOVAL, len);
+            Edit { key: change.key, offset: start + offset, stamp, value_len }
+        })
+    }
+}
