@@ -3,12 +3,13 @@
 use std::{path::Path, time::Instant};
 
 use anyhow::{Context, Result, ensure};
-use memiavl::{Db, Hash, Options, SnapshotKind};
+use memiavl::{Db, Hash, Options, SnapshotKind, Version, View};
 use serde::{Serialize, Serializer};
 
-use super::{process, reads::Sample, sha_cost};
+use super::{process, reads::Sample, recording::Recording, sha_cost};
 use crate::{
-    input::{Block, BlockSource, iavl_bench::Directory},
+    input::Block,
+    output::AnswerIsNo,
     progress::{self, Unit},
 };
 
@@ -30,7 +31,9 @@ fn in_order<S: Serializer>(figures: &[(&str, f64)], serializer: S) -> Result<S::
 struct Run<'a> {
     dir: &'a Path,
     options: Options,
-    sample: Sample,
+    first_version: Version,
+    /// Missing if the first block sets no keys.
+    sample: Option<Sample>,
     blocks: Vec<Block>,
     figures: Vec<(&'static str, f64)>,
 }
@@ -40,14 +43,33 @@ fn timed<T, E>(work: impl FnOnce() -> Result<T, E>) -> Result<(T, f64), E> {
     work().map(|result| (result, started.elapsed().as_secs_f64()))
 }
 
-/// Commits a block, and returns the seconds that took.
+/// Commits a block, and returns the seconds that took. Checking its hashes is not timed.
 pub(super) fn commit(db: &mut Db, block: &Block) -> Result<f64> {
     let ((), seconds) = timed(|| {
         let mut fork = db.fork();
         block.write_to(&mut fork, db.version() == 0)?;
         anyhow::Ok(db.commit(fork).map(drop)?)
-    })?;
+    })
+    .with_context(|| block.expected.origin.clone())?;
+    if block.expected.has_hashes() {
+        check_hashes(&db.view(), block)?;
+    }
     Ok(seconds)
+}
+
+fn check_hashes(view: &View, Block { expected, .. }: &Block) -> Result<()> {
+    let root_of = |name: &str| view.store(name).ok().map(|store| store.root_hash());
+    let differences = expected.differences(view.app_hash(), root_of);
+    ensure!(
+        differences.is_empty(),
+        AnswerIsNo(format!(
+            "{}: at version {}\n  {}",
+            expected.origin,
+            expected.version,
+            differences.join("\n  ")
+        ))
+    );
+    Ok(())
 }
 
 fn milliseconds_at(percentile: usize, seconds: &mut [f64]) -> f64 {
@@ -58,27 +80,27 @@ fn milliseconds_at(percentile: usize, seconds: &mut [f64]) -> f64 {
 }
 
 pub fn measure(
-    workload: &Path,
-    blocks: u32,
+    Recording { genesis, blocks }: Recording,
     scratch: &Path,
     options: Options,
     quick: bool,
 ) -> Result<Results> {
-    let mut source = Directory::open(workload, 0, memiavl::DEFAULT_MAX_DECOMPRESSION_RATIO)?;
-    let genesis = source.next_block()?.context("the workload has no versions")?;
     let dir = scratch.join("db");
     // Snapshots are taken where a figure needs one; the soak run has them on schedule.
     let options = options.background_snapshots(false).keep_recent(u32::MAX);
     let mut run = Run {
         dir: &dir,
         options,
-        sample: Sample::of(&genesis)?,
+        first_version: genesis.expected.version,
+        sample: None,
         blocks: Vec::new(),
         figures: Vec::new(),
     };
     run.load(genesis)?;
-    run.blocks =
-        (0..blocks).map_while(|_| source.next_block().transpose()).collect::<Result<_>>()?;
+    run.blocks = blocks.collect::<Result<_>>()?;
+    if run.blocks.is_empty() {
+        tracing::warn!("the workload has no blocks to time after its first");
+    }
 
     let app_hash = run.commit_blocks()?;
     if !quick {
@@ -98,10 +120,27 @@ impl Run<'_> {
         self.figures.push((name, value));
     }
 
+    /// Records nothing if the workload leaves nothing to read.
+    fn record_read<T: Into<Option<f64>>>(
+        &mut self,
+        name: &'static str,
+        view: &View,
+        read: impl FnOnce(&Sample, &View) -> Result<T>,
+    ) -> Result<()> {
+        if let Some(sample) = self.sample.as_ref().filter(|sample| sample.can_read(view))
+            && let Some(nanoseconds) = read(sample, view)?.into()
+        {
+            self.record(name, nanoseconds);
+        }
+        Ok(())
+    }
+
     fn load(&mut self, genesis: Block) -> Result<()> {
         let mut db = self.open()?;
+        db.set_initial_version(self.first_version)?;
         let seconds = commit(&mut db, &genesis)?;
         self.record("genesis_seconds", seconds);
+        self.sample = Sample::of(&db.view(), genesis.stores.iter().map(|(name, _)| name.as_str()))?;
         db.snapshot(Some(SnapshotKind::Full))?;
         Ok(db.close()?)
     }
@@ -109,10 +148,10 @@ impl Run<'_> {
     fn commit_blocks(&mut self) -> Result<Hash> {
         let memory_before = process::anonymous_megabytes();
         let mut db = self.open()?;
-        self.record("get_snapshot_ns", self.sample.get(&db.view())?);
-        self.record("get_snapshot_two_threads_ns", self.sample.get_on_two_threads(&db.view())?);
-        self.record("scan_snapshot_ns", self.sample.scan(&db.view())?);
-        self.record("proof_snapshot_ns", self.sample.prove(&db.view())?);
+        self.record_read("get_snapshot_ns", &db.view(), Sample::get)?;
+        self.record_read("get_snapshot_two_threads_ns", &db.view(), Sample::get_on_two_threads)?;
+        self.record_read("scan_snapshot_ns", &db.view(), Sample::scan)?;
+        self.record_read("proof_snapshot_ns", &db.view(), Sample::prove)?;
 
         let mut times = Vec::new();
         for block in &self.blocks {
@@ -134,8 +173,8 @@ impl Run<'_> {
         db.sync()?;
 
         let view = db.view();
-        self.record("get_after_blocks_ns", self.sample.get(&view)?);
-        self.record("scan_after_blocks_ns", self.sample.scan(&view)?);
+        self.record_read("get_after_blocks_ns", &view, Sample::get)?;
+        self.record_read("scan_after_blocks_ns", &view, Sample::scan)?;
         let per_change = sha_cost::sha_blocks_of_last_block(&view)? as f64
             / self.blocks.last().map_or(1, Block::len).max(1) as f64;
         self.record("sha_blocks_per_change", per_change);
@@ -166,7 +205,7 @@ impl Run<'_> {
             timed(|| memiavl::restore(&snapshot, restored, Some(app_hash), Options::default()))?;
         self.record("restore_seconds", seconds);
         std::fs::remove_dir_all(restored)?;
-        db.rollback(1)?;
+        db.rollback(self.first_version)?;
         Ok(db.close()?)
     }
 
@@ -185,7 +224,7 @@ impl Run<'_> {
             "incremental_snapshot_mb",
             sizes.iter().sum::<f64>() / sizes.len().max(1) as f64,
         );
-        self.record("get_chain_ns", self.sample.get(&db.view())?);
+        self.record_read("get_chain_ns", &db.view(), Sample::get)?;
 
         let open = || {
             timed(|| memiavl::MergedSnapshot::open(self.dir.join("current")))
@@ -193,7 +232,7 @@ impl Run<'_> {
         };
         let mut times = (0..21).map(|_| open()).collect::<Result<Vec<_>, _>>()?;
         self.record("open_chain_ms", milliseconds_at(50, &mut times));
-        db.rollback(1)?;
+        db.rollback(self.first_version)?;
         Ok(db.close()?)
     }
 

@@ -1,12 +1,20 @@
 //! What `memiavl bench` generates and measures. `docs/performance.md` explains each figure.
 
+mod convert;
 mod measure;
+mod mixed;
 mod process;
 mod reads;
+mod recording;
 mod sha_cost;
+mod shape;
 mod soak;
+mod steady;
 mod workload;
 
+pub use convert::convert;
 pub use measure::measure;
+pub use recording::Recording;
+pub use shape::Shape;
 pub use soak::soak;
-pub use workload::{Shape, Workload};
+pub use workload::Workload;

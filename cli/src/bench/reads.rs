@@ -3,30 +3,36 @@
 use std::{hint::black_box, thread, time::Instant};
 
 use anyhow::{Result, anyhow};
-use memiavl::View;
-
-use crate::input::Block;
+use memiavl::{Error, View};
 
 const SAMPLE: usize = 200_000;
 
-/// Evenly spaced keys of the first store of version 1, shuffled.
+/// Evenly spaced keys of one store, shuffled.
 pub struct Sample {
     store: String,
     keys: Vec<Vec<u8>>,
 }
 
 impl Sample {
-    pub fn of(genesis: &Block) -> Result<Self> {
-        let (store, changes) = genesis
-            .stores
-            .first()
-            .ok_or_else(|| anyhow!("version 1 of the workload has no keys"))?;
-        let mut spaced: Vec<_> = changes.iter().step_by(changes.len().div_ceil(SAMPLE)).collect();
-        fastrand::Rng::with_seed(2).shuffle(&mut spaced);
-        Ok(Self {
-            store: store.clone(),
-            keys: spaced.into_iter().map(|change| genesis.key(change).to_vec()).collect(),
-        })
+    /// From the first of these stores that has any keys.
+    pub fn of<'a>(view: &View, names: impl Iterator<Item = &'a str>) -> Result<Option<Self>> {
+        for name in names {
+            let store = view.store(name)?;
+            if store.is_empty() {
+                continue;
+            }
+            let spaced = store.iter().step_by((store.len() as usize).div_ceil(SAMPLE));
+            let mut spaced: Vec<_> = spaced.collect::<Result<_, _>>()?;
+            fastrand::Rng::with_seed(2).shuffle(&mut spaced);
+            let keys = spaced.into_iter().map(|(key, _)| key.to_vec()).collect();
+            return Ok(Some(Self { store: name.to_owned(), keys }));
+        }
+        Ok(None)
+    }
+
+    /// Later blocks may rename, delete or empty the store.
+    pub fn can_read(&self, view: &View) -> bool {
+        view.store(&self.store).is_ok_and(|store| !store.is_empty())
     }
 
     fn get_all(&self, view: &View, start: usize) -> Result<()> {
@@ -57,17 +63,23 @@ impl Sample {
         })
     }
 
-    /// Nanoseconds for each proof up to the store's root, on the second pass.
-    pub fn prove(&self, view: &View) -> Result<f64> {
-        let (store, keys) =
-            (view.store(&self.store)?, &self.keys[..self.keys.len().min(SAMPLE / 10)]);
-        let prove = || {
-            keys.iter()
-                .try_for_each(|key| store.prove(key).map(|proof| drop(black_box(proof))))
-                .map_err(Into::into)
-        };
-        prove()?;
-        nanoseconds_each(keys.len(), prove)
+    /// Nanoseconds for each proof up to the store's root, on the second pass. ICS-23 cannot prove
+    /// an empty value, so there may be none.
+    pub fn prove(&self, view: &View) -> Result<Option<f64>> {
+        let (store, mut provable) = (view.store(&self.store)?, Vec::new());
+        for key in self.keys.iter().take(SAMPLE / 10) {
+            match store.prove(key) {
+                Err(Error::Unprovable { .. }) => {}
+                proof => provable.push(proof.map(|_| key)?),
+            }
+        }
+        let each = nanoseconds_each(provable.len(), || {
+            for key in &provable {
+                black_box(store.prove(key)?);
+            }
+            Ok(())
+        })?;
+        Ok((!provable.is_empty()).then_some(each))
     }
 
     /// Nanoseconds for each pair of a whole scan, on the second pass.

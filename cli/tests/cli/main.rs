@@ -3,6 +3,7 @@
 
 mod apply;
 mod bad_input;
+mod bench;
 mod beside_writer;
 mod change_sets;
 mod escaping;
