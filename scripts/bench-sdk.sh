@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Measures commits and reads through the SDK's store interface, beside the stock store.
-# Arguments go to the benchmark; see -help.
+# Arguments go to the benchmark; see -help. A relative -workload starts at the repository's root.
 set -euo pipefail
 source "$(dirname "$0")/../bindings/build.sh"
 

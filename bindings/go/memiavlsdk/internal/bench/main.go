@@ -27,13 +27,15 @@ const stockCacheNodes = 781_250
 
 var (
 	keys      = flag.Int("keys", 1_000_000, "keys in the store")
-	blocks    = flag.Int("blocks", 50, "blocks to time")
+	blocks    = flag.Int("blocks", 50, "blocks to time, after a warm-up of 10; fewer if the -workload ends")
+	input     = flag.String("workload", "", "time only the commits of this iavl-bench directory, instead of generating -keys")
 	fastIndex = flag.Bool("fast-index", true, "give the stock store its fast index")
 	parent    = flag.String("dir", "", "where to put the databases (default: the temporary directory)")
 )
 
 type result struct {
 	figures []figure
+	blocks  int
 	last    types.CommitID
 }
 
@@ -42,14 +44,24 @@ func main() {
 		fmt.Fprintf(os.Stderr, "-keys must be at least %d, and -blocks at least 1\n", changesPerBlock)
 		os.Exit(2)
 	}
+	name, forOurs, forStock := fmt.Sprintf("%d keys", *keys), source(newWorkload()), source(newWorkload())
+	if *input != "" {
+		files, err := openReplay(*input)
+		if err != nil {
+			fmt.Fprintln(os.Stderr, "error:", err)
+			os.Exit(2)
+		}
+		again := *files
+		name, forOurs, forStock = fmt.Sprintf("%s, %d stores", *input, len(files.stores)), files, &again
+	}
 	dir := must(os.MkdirTemp(*parent, "memiavl-bench-"))
 	defer os.RemoveAll(dir)
-	ours, stock := runOurs(filepath.Join(dir, "memiavl.db")), runStock(dir)
+	ours, stock := runOurs(filepath.Join(dir, "memiavl.db"), forOurs), runStock(dir, forStock)
 	if !bytes.Equal(ours.last.Hash, stock.last.Hash) {
 		panic(fmt.Sprintf("memiavl ends at %v, and the stock store at %v", ours.last, stock.last))
 	}
 
-	fmt.Printf("%d keys, %d blocks, stock fast index: %t; both end at app hash %x\n\n", *keys, *blocks, *fastIndex, ours.last.Hash)
+	fmt.Printf("%s, %d blocks, stock fast index: %t; both end at app hash %x\n\n", name, ours.blocks, *fastIndex, ours.last.Hash)
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 3, ' ', 0)
 	fmt.Fprintln(table, "\tmemiavl\tstock\ttimes faster")
 	for index, our := range ours.figures {
@@ -59,9 +71,9 @@ func main() {
 	check(table.Flush())
 }
 
-func runOurs(dir string) result {
-	w, store := newWorkload(), multistore.New(multistore.Config{Dir: dir})
-	writeGenesis(load(store), w)
+func runOurs(dir string, from source) result {
+	store := multistore.New(multistore.Config{Dir: dir})
+	commit(load(store, from), from)
 	check(store.Close())
 	// A running node has nearly all of its state in a snapshot.
 	db := must(memiavl.Open(dir, memiavl.Options{}))
@@ -69,33 +81,35 @@ func runOurs(dir string) result {
 
 	store = multistore.New(multistore.Config{Dir: dir})
 	defer store.Close()
-	return measure(load(store), w)
+	return measure(load(store, from), from)
 }
 
 // The stock store is not reopened, so its caches stay warm.
-func runStock(dir string) result {
+func runStock(dir string, from source) result {
 	db := must(dbm.NewGoLevelDB("application", dir, nil))
 	defer db.Close()
-	w, store := newWorkload(), rootmulti.NewStore(db, log.NewNopLogger(), metrics.NewNoOpMetrics())
+	store := rootmulti.NewStore(db, log.NewNopLogger(), metrics.NewNoOpMetrics())
 	store.SetIAVLCacheSize(stockCacheNodes)
 	store.SetIAVLDisableFastNode(!*fastIndex)
-	writeGenesis(load(store), w)
-	return measure(store, w)
+	commit(load(store, from), from)
+	return measure(store, from)
 }
 
-func load(store types.CommitMultiStore) types.CommitMultiStore {
-	store.MountStoreWithDB(bank, types.StoreTypeIAVL, nil)
+func load(store types.CommitMultiStore, from source) types.CommitMultiStore {
+	for _, key := range from.storeKeys() {
+		store.MountStoreWithDB(key, types.StoreTypeIAVL, nil)
+	}
 	check(store.LoadLatestVersion())
 	return store
 }
 
-func writeGenesis(store types.CommitMultiStore, w *workload) {
-	commit(store, func(kv types.KVStore) { w.insert(kv, *keys) })
-}
-
-func measure(store types.CommitMultiStore, w *workload) result {
-	figures := measureCommits(store, w, *blocks)
-	return result{append(figures, measureReads(store, w)...), store.LastCommitID()}
+func measure(store types.CommitMultiStore, from source) result {
+	figures, timed := measureCommits(store, from, *blocks)
+	// Only the generator knows which keys are present.
+	if generated, ok := from.(*workload); ok {
+		figures = append(figures, measureReads(store, generated)...)
+	}
+	return result{figures, timed, store.LastCommitID()}
 }
 
 // rounded keeps three digits.

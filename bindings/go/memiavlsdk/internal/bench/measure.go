@@ -25,33 +25,44 @@ type figure struct {
 	each time.Duration
 }
 
+// source gives version 1, and then each block.
+type source interface {
+	storeKeys() []types.StoreKey
+	blocksLeft() int
+	writeNext(branch types.MultiStore) (changes int)
+}
+
 // commit times what baseapp does at the end of a block whose transactions have run.
-func commit(store types.CommitMultiStore, write func(types.KVStore)) time.Duration {
+func commit(store types.CommitMultiStore, from source) (took time.Duration, changes int) {
 	branch := store.CacheMultiStore()
-	write(branch.GetKVStore(bank))
+	changes = from.writeNext(branch)
 	started := time.Now()
 	branch.Write()
 	store.WorkingHash()
 	store.Commit()
-	return time.Since(started)
+	return time.Since(started), changes
 }
 
-func measureCommits(store types.CommitMultiStore, w *workload, blocks int) []figure {
-	for range warmUpBlocks {
-		commit(store, w.block)
+// measureCommits times at most that many blocks, and tells how many it has timed.
+func measureCommits(store types.CommitMultiStore, from source, most int) ([]figure, int) {
+	// A short input keeps half of its blocks for the timing.
+	for range min(warmUpBlocks, from.blocksLeft()/2) {
+		commit(store, from)
 	}
+	blocks := min(most, from.blocksLeft())
 	var times []time.Duration
 	var total time.Duration
+	var allChanges int
 	for range blocks {
-		took := commit(store, w.block)
-		times, total = append(times, took), total+took
+		took, changes := commit(store, from)
+		times, total, allChanges = append(times, took), total+took, allChanges+changes
 	}
 	slices.Sort(times)
 	return []figure{
-		{fmt.Sprintf("commit of %d changes, mean", changesPerBlock), total / time.Duration(blocks)},
+		{fmt.Sprintf("commit of %d changes, mean", allChanges/blocks), total / time.Duration(blocks)},
 		{"commit, median", times[blocks/2]},
 		{"commit, slowest", times[blocks-1]},
-	}
+	}, blocks
 }
 
 func measureReads(store types.CommitMultiStore, w *workload) []figure {

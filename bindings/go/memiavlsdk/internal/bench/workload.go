@@ -1,6 +1,7 @@
 package main
 
 import (
+	"math"
 	"math/rand/v2"
 
 	"cosmossdk.io/store/types"
@@ -22,6 +23,19 @@ type workload struct {
 }
 
 func newWorkload() *workload { return &workload{random: rand.New(rand.NewPCG(1, 1))} }
+
+func (w *workload) storeKeys() []types.StoreKey { return []types.StoreKey{bank} }
+
+func (w *workload) blocksLeft() int { return math.MaxInt }
+
+func (w *workload) writeNext(branch types.MultiStore) (changes int) {
+	if w.made == 0 {
+		w.insert(branch.GetKVStore(bank), *keys)
+		return *keys
+	}
+	w.block(branch.GetKVStore(bank))
+	return changesPerBlock
+}
 
 func randomBytes(random *rand.Rand, shortest, longest int) []byte {
 	bytes := make([]byte, shortest+random.IntN(longest-shortest+1))
