@@ -16,6 +16,7 @@ test:
 
 test-go: build
 	scripts/test-go.sh $(MEMIAVL)
+	cd bench && go test .
 
 test-bindings:
 	scripts/test-bindings.sh

@@ -15,16 +15,16 @@ import (
 // The Cosmos SDK's default.
 const nodeCacheSize = 781_250
 
-// runIAVL commits version 1 and then the given number of blocks through cosmos/iavl on MemDB,
+// runIAVL commits version 1 and then each block through cosmos/iavl on MemDB,
 // without the fast index, which would only slow its commits.
-func runIAVL(w *workload, blocks int) (result, error) {
+func runIAVL(w *workload) (result, error) {
 	trees := map[string]*iavl.MutableTree{}
 	for _, name := range w.Stores {
 		trees[name] = iavl.NewMutableTree(db.NewMemDB(), nodeCacheSize, true, iavl.NewNopLogger())
 	}
 	var changes int
 	var elapsed time.Duration
-	for version := 1; version <= min(w.Versions, blocks+1); version++ {
+	for version := 1; version <= w.Versions; version++ {
 		block, err := w.block(version)
 		if err != nil {
 			return result{}, err

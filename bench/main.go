@@ -1,33 +1,43 @@
-// Command bench runs one workload through memiavl and through cosmos/iavl in turns,
+// Command bench runs workloads through memiavl and through cosmos/iavl in turns,
 // checks that their app hashes agree, and prints the ratios.
 package main
 
 import (
-	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
-	"os/exec"
-	"path/filepath"
-	"runtime/debug"
 	"slices"
-	"strconv"
 	"strings"
 )
 
 var (
 	memiavl  = flag.String("memiavl", "memiavl", "the memiavl binary")
-	shape    = flag.String("shape", "standard", "the workload; see memiavl bench --help")
-	keys     = flag.Int("keys", 1_000_000, "the keys in version 1")
-	blocks   = flag.Int("blocks", 500, "the blocks after it")
+	shape    = flag.String("shape", "standard", "the workload to generate; see memiavl bench --help")
+	input    = flag.String("workload", "", "instead of a shape, any input of memiavl apply that starts at version 1 and keeps its stores")
+	keys     = flag.Int("keys", 0, "the keys in version 1 of a shape (default: as in memiavl bench)")
+	blocks   = flag.Int("blocks", 0, "the blocks after version 1 (default: as in memiavl bench)")
 	runs     = flag.Int("runs", 1, "how often each store runs")
 	quick    = flag.Bool("quick", false, "stop after the blocks")
 	syncMode = flag.String("sync", "manual", "when memiavl syncs its log")
-	chart    = flag.String("chart", "", "also draw the ratios into this SVG file")
+	chart    = flag.String("chart", "", "also draw the ratios into this SVG file: all of one workload, or the main ones of several side by side")
 	peer     = flag.String("peer", "", "instead of cosmos/iavl, a program that takes the flags of memiavl bench and prints its JSON")
+	save     = flag.String("save", "", "append the figures of each run to this file, as a line of JSON")
+
+	cases []benchCase
+	saved []string
 )
 
 func main() {
+	flag.Func("case", "one of several workloads, as `shape=NAME` or workload=PATH, and optionally ,keys=N ,blocks=N and ,name=LABEL; repeatable", func(text string) error {
+		parsed, err := parseCase(text)
+		cases = append(cases, parsed)
+		return err
+	})
+	flag.Func("load", "run nothing, and report the runs that -save wrote to this `file`; repeatable", func(path string) error {
+		saved = append(saved, path)
+		return nil
+	})
 	flag.Parse()
 	if err := run(); err != nil {
 		fmt.Fprintln(os.Stderr, "error:", err)
@@ -36,94 +46,45 @@ func main() {
 }
 
 func run() error {
-	scratch, err := os.MkdirTemp("", "memiavl-bench")
+	err := errors.Join(
+		refuseWith("load", "case", "shape", "workload", "keys", "blocks", "runs", "quick", "sync", "peer", "save"),
+		refuseWith("case", "shape", "workload"),
+		refuseWith("workload", "shape", "keys"),
+	)
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(scratch)
-	dir, count := filepath.Join(scratch, "workload"), strconv.Itoa(*blocks)
-	if _, err := output(*memiavl, "bench", "--write-workload", dir, "--shape", *shape, "--keys", strconv.Itoa(*keys), "--blocks", count); err != nil {
-		return err
+	var records []record
+	if len(saved) > 0 {
+		records, err = loadRecords(saved)
+	} else {
+		records, err = runCases(chosenCases())
 	}
-	files, err := openWorkload(dir)
 	if err != nil {
 		return err
 	}
-	flags := []string{"--json", "--workload", dir, "--blocks", count, "--dir", scratch, "--sync", *syncMode}
-	if *quick {
-		flags = append(flags, "--quick")
+	comparisons := group(records)
+	if len(comparisons) == 0 {
+		return errors.New("there are no runs to report")
 	}
-	name, runPeer := "cosmos/iavl", func() (result, error) {
-		defer debug.FreeOSMemory()
-		return runIAVL(files, *blocks)
+	if err := report(os.Stdout, comparisons); err != nil || *chart == "" {
+		return err
 	}
-	if *peer != "" {
-		name, runPeer = filepath.Base(*peer), func() (result, error) { return measure(*peer, flags) }
-	}
-
-	ourSeries, theirSeries := series{}, series{}
-	var appHash string
-	for round := 1; round <= *runs; round++ {
-		fmt.Fprintf(os.Stderr, "run %d of %d: memiavl, then %s\n", round, *runs, name)
-		ours, err := measure(*memiavl, slices.Concat([]string{"bench"}, flags))
-		if err != nil {
-			return err
-		}
-		theirs, err := runPeer()
-		if err != nil {
-			return err
-		}
-		if appHash = ours.appHash; appHash == "" || appHash != theirs.appHash {
-			return fmt.Errorf("memiavl has app hash %q, and %s has %q", appHash, name, theirs.appHash)
-		}
-		ourSeries.add(ours)
-		theirSeries.add(theirs)
-		if !*quick {
-			applied, err := measureApply(dir, scratch)
-			if err != nil {
-				return err
-			}
-			if applied.appHash != appHash {
-				return fmt.Errorf("memiavl apply reaches app hash %q, not %q", applied.appHash, appHash)
-			}
-			ourSeries.add(applied)
-		}
-	}
-	fmt.Printf("%s workload, %d keys, %d blocks; both reach app hash %s\n\n", *shape, *keys, *blocks, appHash)
-	if *chart != "" {
-		title := fmt.Sprintf("Times better than %s: %s workload, %d keys, %d blocks", name, *shape, *keys, *blocks)
-		if err := writeChart(*chart, title, ourSeries, theirSeries); err != nil {
-			return err
-		}
-	}
-	return compare(ourSeries, name, theirSeries)
+	return os.WriteFile(*chart, []byte(drawChart(comparisons)), 0o644)
 }
 
-func output(program string, args ...string) ([]byte, error) {
-	command := exec.Command(program, args...)
-	command.Stderr = os.Stderr
-	printed, err := command.Output()
-	if err != nil {
-		return nil, fmt.Errorf("%s %s: %w", program, strings.Join(args, " "), err)
-	}
-	return printed, nil
-}
-
-func measure(program string, args []string) (result, error) {
-	printed, err := output(program, args...)
-	if err != nil {
-		return result{}, err
-	}
-	var fields map[string]any
-	if err := json.Unmarshal(printed, &fields); err != nil {
-		return result{}, fmt.Errorf("%s: %w", program, err)
-	}
-	measured := result{figures: map[string]float64{}}
-	measured.appHash, _ = fields["app_hash"].(string)
-	for name, field := range fields {
-		if value, ok := field.(float64); ok {
-			measured.figures[name] = value
+// refuseWith fails if a flag is given together with others that it would override.
+func refuseWith(name string, others ...string) error {
+	var given bool
+	var clashing []string
+	flag.Visit(func(set *flag.Flag) {
+		given = given || set.Name == name
+		if slices.Contains(others, set.Name) {
+			clashing = append(clashing, "-"+set.Name)
 		}
+	})
+	if given && len(clashing) > 0 {
+		return fmt.Errorf("-%s cannot be used with %s", name, strings.Join(clashing, ", "))
 	}
-	return measured, nil
+	return nil
 }
