@@ -40,6 +40,25 @@ impl Workers {
         self.run(|parallel| if parallel { rayon::join(a, b) } else { (a(), b()) })
     }
 
+    /// Like [`join`](Self::join), but the calling thread does `io`, so no worker waits for a disk.
+    pub(crate) fn beside<A: Send, B: Send>(
+        self,
+        work: impl FnOnce() -> A + Send,
+        io: impl FnOnce() -> B + Send,
+    ) -> (A, B) {
+        let is_plain_thread = self.threads && rayon::current_thread_index().is_none();
+        let loan = is_plain_thread.then(|| POOLS.borrow()).flatten();
+        let Some(pool) = loan.as_ref().and_then(|loan| loan.pool.as_ref()) else {
+            return self.join(work, io);
+        };
+        let mut worked = None;
+        let done = pool.in_place_scope(|scope| {
+            scope.spawn(|_| worked = Some(work()));
+            io()
+        });
+        (worked.unwrap_or_else(|| unreachable!("a scope waits for its work")), done)
+    }
+
     /// The results, in the order of the items.
     pub(crate) fn try_map<T: Send, U: Send, E: Send>(
         self,

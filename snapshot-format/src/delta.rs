@@ -185,10 +185,16 @@ impl BranchRecord {
         self.set_link(KEY_LEAF, leaf);
     }
 
+    /// Both children and the key leaf.
+    #[inline(always)]
+    pub fn links(&self) -> [NodeRef; 3] {
+        [self.link(0), self.link(1), self.link(KEY_LEAF)]
+    }
+
     /// Replaces both children and the key leaf.
     #[inline(always)]
-    pub fn map_links(&mut self, mut moved: impl FnMut(NodeRef) -> NodeRef) {
-        (0..=KEY_LEAF).for_each(|slot| self.set_link(slot, moved(self.link(slot))));
+    pub fn set_links(&mut self, links: [NodeRef; 3]) {
+        (0..=KEY_LEAF).for_each(|slot| self.set_link(slot, links[slot]));
     }
 
     /// Adds to the indexes that point into `layer`: `by[0]` for branches, `by[1]` for leaves.

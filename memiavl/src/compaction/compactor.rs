@@ -86,8 +86,9 @@ impl Compactor {
             let sources = large.iter().map(|(tree, _)| tree.clone()).collect();
             let bytes = large.iter().map(|(tree, from)| tree.copied_bytes_from(*from)).sum();
             let version = state.version;
-            let task =
-                Task::spawn_or_run("memiavl-compact", move |stop| Rebase::by_compacting(version, large, stop));
+            let task = Task::spawn_or_run("memiavl-compact", move |stop| {
+                Rebase::by_compacting(version, large, stop)
+            });
             self.pass = Some(Pass::new(task, sources, Course { bytes, ..Course::default() }));
         }
         Ok(())

@@ -36,7 +36,11 @@ impl Rebase {
     }
 
     /// Compacts each tree from the layer beside it.
-    pub(super) fn by_compacting(version: Version, trees: Vec<(Arc<Tree>, usize)>, stop: &Stop) -> Result<Self> {
+    pub(super) fn by_compacting(
+        version: Version,
+        trees: Vec<(Arc<Tree>, usize)>,
+        stop: &Stop,
+    ) -> Result<Self> {
         let moves = trees.iter().map(|(tree, from)| {
             Move::recorded(tree, tree.lowest(*from), *from, Forwarding::new(*from), stop)
         });
@@ -64,9 +68,8 @@ impl Rebase {
 
     /// What moving `state` would copy at most: the bytes, and of how many blocks.
     pub(super) fn backlog(&self, state: &State) -> (u64, Version) {
-        let copied = |(live, way): (&Arc<Tree>, &Move)| {
-            live.copied_bytes_from(way.original.layers.len())
-        };
+        let copied =
+            |(live, way): (&Arc<Tree>, &Move)| live.copied_bytes_from(way.original.layers.len());
         (self.moves(state).map(copied).sum(), state.version.saturating_sub(self.version))
     }
 

@@ -26,6 +26,7 @@ use crate::{
     SnapshotKind, SnapshotReport,
     compaction::{Compactor, Rebase, make_room_for_snapshot},
     disk::WriterLock,
+    layer::Prefaulter,
     simulation,
     snapshot::{JobHandle, LayerCache, dir},
     state::{ChainParams, State},
@@ -53,6 +54,7 @@ pub(super) struct Writer {
     /// The prune that follows the first commit.
     first_prune: Option<Task<()>>,
     releaser: Releaser,
+    prefaulter: Prefaulter,
     pub log: LogWriter,
     control: Control,
     has_committed: bool,
@@ -113,6 +115,7 @@ impl Writer {
             pruner,
             first_prune: None,
             releaser: Releaser::default(),
+            prefaulter: Prefaulter::default(),
             log,
             control,
             has_committed: false,
@@ -199,6 +202,9 @@ impl Writer {
             // The name of this label is released.
             telemetry::error("fold", &error);
             self.log.durability.fail(&error);
+        }
+        if self.parts.options.threads {
+            self.prefaulter.prepare_next_block(state.trees().filter_map(|tree| tree.layers.last()));
         }
         self.publish(state);
         if is_first {
@@ -425,6 +431,7 @@ impl Writer {
         self.snapshotter.cancel();
         self.compactor.cancel();
         self.first_prune = None;
+        self.prefaulter = Prefaulter::default();
         self.log.close()
     }
 }

@@ -17,13 +17,18 @@ use std::{
 use snapshot_format::full::LeafRecord;
 
 use super::{
-    BranchRecord, Layer, LayerPosition, NodeRef, Region, Stack, next_index, pair::LargeValue,
-    position_above, slots::Slots,
+    BranchRecord, Layer, LayerPosition, NodeRef, Region, Stack,
+    large::LargeValue,
+    moves::{BRANCHES_PER_THREAD, BranchMoves},
+    next_index, position_above,
+    prefault::{Frontier, Pages},
+    slots::{Slots, indexes_in, lost},
+    vacancies::Vacancies,
 };
 use crate::{
-    Error,
     error::BoxResult,
     simulation::{self, Threshold},
+    workers::Workers,
 };
 
 /// An array of up to this size is copied when it must grow.
@@ -32,8 +37,6 @@ const MAX_COPIED: Threshold<usize> = Threshold::new("bytes of a movable array", 
 const ADDRESS_SPACE: Threshold<usize> = Threshold::new("bytes of an arena", 256 << 20, 16 << 10);
 /// The slots of this many blocks may wait for their reuse, and not count as garbage.
 const WAITING_BLOCKS: u64 = 32;
-/// How many records ahead a slot is loaded.
-const PREFETCH_AHEAD: usize = 16;
 
 /// For a branch, and for a leaf.
 const RECORD_LEN: [usize; 2] = [size_of::<BranchRecord>(), size_of::<LeafRecord>()];
@@ -59,23 +62,36 @@ struct Inner {
     dead_large: u64,
     /// Oldest first.
     retired: VecDeque<Retired>,
+    /// Of the two arrays and of `kvs`.
+    frontiers: [Frontier; 3],
 }
 
 #[derive(Default)]
 struct Array {
     records: Region,
-    /// The slots that the latest version does not reach, oldest first.
-    spare: VecDeque<u32>,
-    /// How many of those no version reaches.
-    free: usize,
+    /// The slots that no version reaches.
+    free: Vacancies,
+    /// How many more only earlier versions reach.
+    waiting: usize,
 }
 
 /// The nodes that one block has replaced.
 struct Retired {
     /// The last version that reaches them.
     version: Weak<Layer>,
-    /// How many spare slots they take in each array.
-    slots: [usize; 2],
+    /// In each array.
+    slots: [Vec<u32>; 2],
+    /// What their pairs take of `kvs`, and in large values.
+    pair_bytes: (u64, u64),
+}
+
+impl Retired {
+    /// Those of `replaced` that are in `version`, which has this position.
+    fn of(version: &Arc<Layer>, position: LayerPosition, replaced: &[NodeRef]) -> BoxResult<Self> {
+        let slots = indexes_in(replaced, position.get());
+        let pair_bytes = version.pair_bytes(&slots[1]).ok_or_else(lost)?;
+        Ok(Self { version: Arc::downgrade(version), slots, pair_bytes })
+    }
 }
 
 /// The edits of one block, all hashed.
@@ -86,6 +102,7 @@ pub(super) struct Block<'a> {
     pub root: Option<NodeRef>,
     /// Each node that it has taken out of the tree, in whatever layer.
     pub replaced: &'a [NodeRef],
+    pub workers: Workers,
 }
 
 /// An arena with a block in it.
@@ -104,6 +121,15 @@ impl Arena {
     pub(super) fn freeze(&self) {
         self.lock().latest = Weak::new();
     }
+
+    pub(super) fn pages_needed_soon(&self) -> Vec<Pages> {
+        let Inner { arrays: [branches, leaves], kvs, frontiers, .. } = &mut *self.lock();
+        let regions = [&branches.records, &leaves.records, &*kvs].into_iter().zip(frontiers);
+        let needed = regions.filter_map(|(region, frontier)| {
+            frontier.advance(region.len()).map(|range| (region.clone(), range))
+        });
+        needed.collect()
+    }
 }
 
 impl Block<'_> {
@@ -115,12 +141,24 @@ impl Block<'_> {
             let mut inner = arena.lock();
             // An error from here on leaves the arena frozen.
             if Weak::as_ptr(&inner.latest) == Arc::as_ptr(top) {
-                let previous = std::mem::take(&mut inner.latest);
+                inner.latest = Weak::new();
                 inner.free_unreachable_slots();
                 if inner.make_room(self.layers) {
                     let position = position_above(below)?;
-                    inner.retire(previous, top, position, self.replaced)?;
-                    return inner.take_in(self, arena, position);
+                    let is_large = self.replaced.len() > BRANCHES_PER_THREAD.get();
+                    let workers = Workers { threads: self.workers.threads && is_large };
+                    let inner_mut = &mut *inner;
+                    let (taken, retired) = workers.join(
+                        || inner_mut.take_in(self, position),
+                        || Retired::of(top, position, self.replaced),
+                    );
+                    let (root, added) = taken?;
+                    inner.retire(retired?);
+                    return Ok(Absorbed {
+                        version: inner.next_version(arena, added),
+                        position,
+                        root,
+                    });
                 }
                 simulation::note("arena full");
             }
@@ -128,7 +166,9 @@ impl Block<'_> {
         let arena = Arc::<Arena>::default();
         let mut inner = arena.lock();
         inner.make_room(self.layers);
-        inner.take_in(self, &arena, position_above(self.lower)?)
+        let position = position_above(self.lower)?;
+        let (root, added) = inner.take_in(self, position)?;
+        Ok(Absorbed { version: inner.next_version(&arena, added), position, root })
     }
 }
 
@@ -137,19 +177,19 @@ impl Inner {
         while let Some(Retired { slots, .. }) =
             self.retired.pop_front_if(|oldest| oldest.version.strong_count() == 0)
         {
-            let leaves = &self.arrays[1];
+            // What the version's last reader did comes before this, as in `Arc`'s own drop.
+            fence(Ordering::Acquire);
             if self.dead_large > 0 {
-                let freed = leaves.spare.range(leaves.free..leaves.free + slots[1]);
-                let values = freed.filter_map(|slot| self.large.remove(slot));
-                // What the version's last reader did comes before this, as in `Arc`'s own drop.
-                fence(Ordering::Acquire);
+                let values = slots[1].iter().filter_map(|slot| self.large.remove(slot));
                 let bytes: u64 = values.map(|value| value.len() as u64).sum();
                 (self.large_bytes, self.dead_large) =
                     (self.large_bytes - bytes, self.dead_large - bytes);
             }
-            self.arrays.iter_mut().zip(slots).for_each(|(array, count)| array.free += count);
+            for (kind, array) in self.arrays.iter_mut().enumerate() {
+                array.free.add(&slots[kind], array.records.len() / RECORD_LEN[kind]);
+                array.waiting -= slots[kind].len();
+            }
         }
-        fence(Ordering::Acquire);
     }
 
     fn make_room(&mut self, layers: &Stack) -> bool {
@@ -161,69 +201,54 @@ impl Inner {
         let added = [sum(|layer| layer.branches.len()), sum(|layer| layer.leaves.len())];
         (0..2).all(|kind| {
             let Array { records, free, .. } = &mut self.arrays[kind];
-            reserve(records, added[kind].saturating_sub(*free * RECORD_LEN[kind]))
+            let reusable = free.available(records.len() / RECORD_LEN[kind]);
+            reserve(records, added[kind].saturating_sub(reusable * RECORD_LEN[kind]))
         }) && reserve(&mut self.kvs, sum(|layer| layer.kvs.len()))
     }
 
-    /// Queues the slots of this arena's replaced nodes, which `previous` still reaches.
-    fn retire(
-        &mut self,
-        version: Weak<Layer>,
-        previous: &Layer,
-        position: LayerPosition,
-        replaced: &[NodeRef],
-    ) -> BoxResult<()> {
-        let before = self.arrays.each_ref().map(|array| array.spare.len());
-        for node in replaced.iter().filter(|node| node.position() == position) {
-            self.arrays[usize::from(node.is_leaf())].spare.push_back(node.index());
-        }
-        for &slot in self.arrays[1].spare.range(before[1]..) {
-            let pair = previous.pair_in_memory(slot).ok_or_else(lost)?;
-            self.dead_kvs += pair.stored.len() as u64;
-            self.dead_large += pair.large_len();
-        }
-        let slots = [0, 1].map(|kind| self.arrays[kind].spare.len() - before[kind]);
-        self.retired.push_back(Retired { version, slots });
-        Ok(())
+    fn retire(&mut self, retired: Retired) {
+        let Retired { slots, pair_bytes: (stored, large), .. } = &retired;
+        (self.dead_kvs, self.dead_large) = (self.dead_kvs + stored, self.dead_large + large);
+        self.arrays.iter_mut().zip(slots).for_each(|(array, slots)| array.waiting += slots.len());
+        self.retired.push_back(retired);
     }
 
+    /// Returns the block's root, and the bytes for [`next_version`](Self::next_version).
     fn take_in(
         &mut self,
         block: &Block<'_>,
-        arena: &Arc<Arena>,
         position: LayerPosition,
-    ) -> BoxResult<Absorbed> {
-        let mut slots = Slots::of(block, position)?;
-        let mut added = 0;
-        for (kind, array) in self.arrays.iter_mut().enumerate() {
-            let mut end = (array.records.len() / RECORD_LEN[kind]) as u64;
-            let Array { spare, free, .. } = array;
-            let mut reusable = spare.range(..*free).copied();
-            let count = slots.assign(kind == 1, || match reusable.next() {
-                Some(slot) => Ok(slot),
-                None => next_index(end).inspect(|_| end += 1),
-            })?;
-            let reused = count.min(*free);
-            if reused > 0 {
+    ) -> BoxResult<(Option<NodeRef>, u64)> {
+        let mut slots = Slots::of(block.lower.len(), block.layers, block.replaced, position)?;
+        let (mut added, mut ends) = (0, [0; 2]);
+        for (kind, Array { records, free, .. }) in self.arrays.iter_mut().enumerate() {
+            ends[kind] = records.len() / RECORD_LEN[kind];
+            let (end, mut reusable) =
+                (&mut ends[kind], 0..free.available(records.len() / RECORD_LEN[kind]));
+            if !reusable.is_empty() {
                 simulation::note("slot reused");
             }
-            spare.drain(..reused);
-            *free -= reused;
+            let count =
+                slots.assign(kind == 1, || match reusable.next().and_then(|_| free.take()) {
+                    Some(slot) => Ok(slot),
+                    None => next_index(*end as u64).inspect(|_| *end += 1),
+                })?;
             added += (count * RECORD_LEN[kind]) as u64;
         }
-        for (number, layer) in block.layers.iter().enumerate() {
-            self.copy_branches(layer, slots.of_layer(number, false), &slots)?;
-            self.copy_leaves(layer, slots.of_layer(number, true))?;
-        }
+        self.copy_nodes(block, &slots, ends)?;
         let root = block.root.map(|root| slots.find(root));
         if root.is_some_and(Slots::is_missing) {
             return Err(lost());
         }
+        Ok((root, added + block.layers.iter().map(|layer| layer.large.bytes).sum::<u64>()))
+    }
 
+    /// `added` are the bytes that the last block has added, without its small pairs.
+    fn next_version(&mut self, arena: &Arc<Arena>, added: u64) -> Arc<Layer> {
         let [branches, leaves] = self.arrays.each_ref().map(|array| array.records.clone());
-        let spare = (0..2).map(|kind| (self.arrays[kind].spare.len() * RECORD_LEN[kind]) as u64);
+        let spare = self.arrays.iter().zip(RECORD_LEN);
+        let spare = spare.map(|(array, len)| ((array.free.count() + array.waiting) * len) as u64);
         let waiting = spare.sum::<u64>() + self.dead_large;
-        added += block.layers.iter().map(|layer| layer.large.bytes).sum::<u64>();
         let mut version = Layer { branches, leaves, kvs: self.kvs.clone(), ..Layer::default() };
         version.large.bytes = self.large_bytes;
         version.dead_pair_bytes = self.dead_kvs + self.dead_large;
@@ -231,48 +256,46 @@ impl Inner {
         version.arena = Some(arena.clone());
         let version = Arc::new(version);
         self.latest = Arc::downgrade(&version);
-        Ok(Absorbed { version, position, root })
+        version
     }
 
-    fn copy_branches(&mut self, layer: &Layer, targets: &[u32], slots: &Slots) -> BoxResult<()> {
-        let (records, mut is_sound) = (&mut self.arrays[0].records, true);
-        for (index, &slot) in (0..).zip(targets) {
-            if let Some(&ahead) = targets.get(index as usize + PREFETCH_AHEAD) {
-                records.prefetch(ahead as usize * size_of::<BranchRecord>());
-            }
-            if slot != Slots::NONE {
-                let mut branch: BranchRecord = *layer.branches.record(index).ok_or_else(lost)?;
-                branch.map_links(|link| {
-                    let moved = slots.find(link);
-                    is_sound &= !Slots::is_missing(moved);
-                    moved
-                });
-                // SAFETY: the slot is new, or every version that reached it has been dropped.
-                is_sound &= unsafe { records.put(slot, &branch) };
+    /// `ends` are the numbers of branches and of leaves that the arena has afterwards.
+    fn copy_nodes(&mut self, block: &Block<'_>, slots: &Slots, ends: [usize; 2]) -> BoxResult<()> {
+        let Self { arrays: [branches, leaves], kvs, large, large_bytes, .. } = self;
+        let branches = branches.records.slots(ends[0]).ok_or_else(lost)?;
+        let leaves = leaves.records.slots(ends[1]).ok_or_else(lost)?;
+        for (number, layer) in block.layers.iter().enumerate() {
+            let mut copy_leaves = || {
+                let targets = (0..).zip(slots.of_layer(number, true));
+                for (index, &slot) in targets.filter(|&(_, &slot)| slot != Slots::NONE) {
+                    let found = layer.leaf(index).zip(layer.pair_in_memory(index));
+                    let (leaf, pair) = found.ok_or_else(lost)?;
+                    // SAFETY: no other node has the slot. It is new, or every version that
+                    // reached it has been dropped.
+                    let copy = unsafe { leaves.put(slot, *leaf) }.ok_or_else(lost)?;
+                    copy.offset = (kvs.len() as u64).into();
+                    kvs.extend(pair.stored);
+                    if let Some(value) = pair.large_value() {
+                        *large_bytes += value.len() as u64;
+                        large.insert(slot, value);
+                    }
+                }
+                BoxResult::Ok(())
+            };
+            let targets = slots.of_layer(number, false);
+            let moves = BranchMoves { layer, into: &branches, slots, workers: block.workers };
+            if targets.len() > BRANCHES_PER_THREAD.get() {
+                let (moved, copied) = block.workers.join(|| moves.run(0, targets), copy_leaves);
+                moved.and(copied)?;
+            } else {
+                moves.run(0, targets).and_then(|()| copy_leaves())?;
             }
         }
-        if is_sound { Ok(()) } else { Err(lost()) }
-    }
-
-    fn copy_leaves(&mut self, layer: &Layer, targets: &[u32]) -> BoxResult<()> {
-        for (index, &slot) in (0..).zip(targets).filter(|&(_, &slot)| slot != Slots::NONE) {
-            let (leaf, pair) = layer.leaf(index).zip(layer.pair_in_memory(index)).ok_or_else(lost)?;
-            let leaf = LeafRecord { offset: (self.kvs.len() as u64).into(), ..*leaf };
-            self.kvs.extend(pair.stored);
-            if let Some(value) = pair.large_value() {
-                self.large_bytes += value.len() as u64;
-                self.large.insert(slot, value);
-            }
-            // SAFETY: as for a branch.
-            if !unsafe { self.arrays[1].records.put(slot, &leaf) } {
-                return Err(lost());
-            }
+        // SAFETY: each new slot was given to one node, and every node that has a slot is written.
+        unsafe {
+            branches.finish();
+            leaves.finish();
         }
         Ok(())
     }
-}
-
-#[cold]
-pub(super) fn lost() -> Box<Error> {
-    Box::new(Error::bug("a block refers to a node that it has replaced, or that does not exist"))
 }

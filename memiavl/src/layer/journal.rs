@@ -6,7 +6,8 @@ use snapshot_format::log::{Change, ChangeSet};
 
 use super::{
     Layer, Region,
-    pair::{self, LargeValues, Pair},
+    large::LargeValues,
+    pair::{self, Pair},
 };
 use crate::simulation::Threshold;
 

@@ -48,6 +48,25 @@ impl Layer {
         unsafe { Pair::at(&self.kvs, byte_offset(offset)) }
     }
 
+    /// What the pairs of these leaves take of `kvs`, and in large values.
+    pub(super) fn pair_bytes(&self, leaves: &[u32]) -> Option<(u64, u64)> {
+        let (mut stored, mut large) = (0, 0);
+        // They lie far apart, so the misses of a group are made to overlap.
+        for group in leaves.chunks(32) {
+            group
+                .iter()
+                .for_each(|&leaf| self.leaves.prefetch(leaf as usize * size_of::<LeafRecord>()));
+            for leaf in group.iter().filter_map(|&leaf| self.leaf(leaf)) {
+                self.prefetch_pair(leaf.offset.get(), 2);
+            }
+            for &leaf in group {
+                let pair = self.pair_in_memory(leaf)?;
+                (stored, large) = (stored + pair.stored.len() as u64, large + pair.large_len());
+            }
+        }
+        Some((stored, large))
+    }
+
     #[inline(always)]
     pub(crate) fn branch_mut(&mut self, index: u32) -> Option<&mut BranchRecord> {
         record_mut(&mut self.branches, index)
@@ -97,11 +116,10 @@ impl Layer {
         count(after.branches.max(after.leaves))?;
         let shift = [count(before.branches)?, count(before.leaves)?];
         let cut = || Error::bug("a layer in memory ends within a record");
-        let branches = <[BranchRecord]>::ref_from_bytes(&part.branches).map_err(|_| cut())?;
-        for mut branch in branches.iter().copied() {
-            branch.shift_links(position, shift);
-            self.branches.extend(branch.as_bytes());
-        }
+        self.branches.extend(&part.branches);
+        let added = self.branches.writable().get_mut(before.branches * size_of::<BranchRecord>()..);
+        let added = <[BranchRecord]>::mut_from_bytes(added.ok_or_else(cut)?).map_err(|_| cut())?;
+        added.iter_mut().for_each(|branch| branch.shift_links(position, shift));
         self.leaves.extend(&part.leaves);
         Ok(shift)
     }

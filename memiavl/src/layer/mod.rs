@@ -10,15 +10,19 @@ mod files;
 mod full_writer;
 mod index;
 mod journal;
+mod large;
 mod memory;
+mod moves;
 mod nodes;
 mod origin;
 mod pages;
 mod pair;
+mod prefault;
 mod region;
 mod slots;
 mod stack;
 mod summed_file;
+mod vacancies;
 mod walk;
 
 use std::{path::PathBuf, sync::Arc};
@@ -35,11 +39,12 @@ pub(crate) use files::{
 pub(crate) use full_writer::FullWriter;
 pub(crate) use index::rebuild_index_and_checksums;
 pub(crate) use journal::{Journal, Writes};
+use large::LargeValues;
 pub(crate) use memory::not_open;
-pub(crate) use nodes::{MAX_DEPTH, Nodes, PREFETCHED_LEAVES, Stack};
+pub(crate) use nodes::{MAX_DEPTH, Nodes, Stack};
 pub(crate) use origin::{Origin, branch_file, file};
 pub(crate) use pages::release_spare_pages;
-use pair::LargeValues;
+pub(crate) use prefault::Prefaulter;
 use region::Region;
 pub(crate) use snapshot_format::delta::{Branch, BranchRecord, LayerPosition, NodeRef};
 use snapshot_format::{
@@ -120,8 +125,9 @@ impl Layer {
     /// What it takes if it is in memory.
     pub(crate) fn resident_bytes(&self) -> u64 {
         let regions = [&self.branches, &self.leaves, &self.kvs];
-        regions.iter().map(|region| pages::resident_len(region.len()) as u64).sum::<u64>()
-            + self.large.bytes
+        let of =
+            if self.arena.is_some() { pages::resident_while_growing } else { pages::resident_len };
+        regions.iter().map(|region| of(region.len()) as u64).sum::<u64>() + self.large.bytes
     }
 
     pub(crate) fn garbage_bytes(&self) -> u64 {

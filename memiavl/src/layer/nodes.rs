@@ -11,9 +11,6 @@ use crate::{Error, sha::Digest};
 /// No balanced tree of 2^32 leaves is this deep; a longer path is a cycle.
 pub(crate) const MAX_DEPTH: usize = 64;
 
-/// The most leaves of a subtree that [`Nodes::prefetch_subtree`] covers.
-pub(crate) const PREFETCHED_LEAVES: u32 = 256;
-
 pub(crate) type Stack = [Arc<Layer>];
 
 pub(crate) trait Nodes {
@@ -110,23 +107,28 @@ pub(crate) trait Nodes {
     }
 
     /// Loads the nodes and pairs of a small subtree level by level, so that their cache misses
-    /// overlap. It does not go below a branch of a full layer, or into a layer below `from`.
-    fn prefetch_subtree(&self, root: NodeRef, from: usize) {
-        let mut queue = [root; 2 * PREFETCHED_LEAVES as usize];
+    /// overlap. It goes below the branches that `enter` picks, while `queue` has room for a node.
+    #[inline]
+    fn prefetch_subtree(
+        &self,
+        root: NodeRef,
+        queue: &mut [NodeRef],
+        enter: impl Fn(&Layer) -> bool,
+    ) {
+        let Some(first) = queue.first_mut() else { return };
+        *first = root;
         let (mut next, mut end) = (0, 1);
         while next < end {
             let node = queue[next];
             next += 1;
             if node.is_leaf() {
                 self.prefetch_pair(node, 2);
-            } else if self.layer(node.layer()).is_some_and(|layer| !layer.is_full)
+            } else if self.layer(node.layer()).is_some_and(&enter)
                 && let Ok(branch) = self.branch(node)
-                && end + 2 <= queue.len()
+                && let Some(room) = queue[end..].first_chunk_mut()
             {
-                for child in branch.children.into_iter().filter(|child| child.layer() >= from) {
-                    self.prefetch_for_search(child);
-                    (queue[end], end) = (child, end + 1);
-                }
+                branch.children.into_iter().for_each(|child| self.prefetch_for_search(child));
+                (*room, end) = (branch.children, end + 2);
             }
         }
     }

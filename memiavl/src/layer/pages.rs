@@ -41,6 +41,11 @@ pub(super) fn resident_len(len: usize) -> usize {
     if len > HUGE_PAGE / 2 { len.next_multiple_of(HUGE_PAGE) } else { len }
 }
 
+/// At least as much, without the steps. A step would look like one block's growth.
+pub(super) fn resident_while_growing(len: usize) -> usize {
+    len + (2 * len.saturating_sub(HUGE_PAGE / 4)).min(HUGE_PAGE)
+}
+
 pub(super) fn give_back(map: MmapMut) {
     // Unmapping is slow, so it happens after the lock is released.
     let unwanted = keep(&mut SPARE.lock(), map);
@@ -65,6 +70,7 @@ fn keep(spare: &mut VecDeque<MmapMut>, map: MmapMut) -> Vec<MmapMut> {
 /// Returns the spare pages to the system.
 pub(crate) fn release_spare_pages() {
     drop(std::mem::take(&mut *SPARE.lock()));
+    super::large::release_stock();
 }
 
 #[cfg(test)]
@@ -76,6 +82,9 @@ mod tests {
         const MIB: usize = 1 << 20;
         let resident = [MIB, MIB + 1, 2 * MIB, 2 * MIB + 1].map(resident_len);
         assert_eq!(resident, [MIB, 2 * MIB, 2 * MIB, 4 * MIB]);
+        for len in (0..8 * MIB).step_by(1001) {
+            assert!((resident_len(len)..=len + 2 * MIB).contains(&resident_while_growing(len)));
+        }
     }
 
     #[test]

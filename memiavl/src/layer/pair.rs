@@ -8,7 +8,10 @@ use std::{ptr, sync::Arc};
 
 use snapshot_format::full::PAIR_OVERHEAD;
 
-use super::Region;
+use super::{
+    Region,
+    large::{self, LargeValue, LargeValues, capacity_for},
+};
 use crate::{limits::MAX_VALUE_LEN, simulation::Threshold};
 
 /// Shorter values are copied sooner than they are allocated and counted.
@@ -18,24 +21,6 @@ const LARGE_FROM: Threshold<usize> = Threshold::new("bytes of a large value", 10
 const REMOVAL: u32 = u32::MAX;
 const LARGE: u32 = u32::MAX - 1;
 const _: () = assert!(MAX_VALUE_LEN < LARGE as usize);
-
-pub(super) type LargeValue = Arc<[u8]>;
-
-/// The large values that some pairs refer to.
-#[derive(Default)]
-pub(super) struct LargeValues {
-    pub values: Vec<LargeValue>,
-    pub bytes: u64,
-}
-
-impl LargeValues {
-    pub(super) fn extend(&mut self, values: impl IntoIterator<Item = LargeValue>) {
-        for value in values {
-            self.bytes += value.len() as u64;
-            self.values.push(value);
-        }
-    }
-}
 
 #[expect(clippy::cast_possible_truncation, reason = "the pair has passed the library's limits")]
 #[inline(always)]
@@ -57,10 +42,10 @@ pub(super) fn push(kvs: &mut Region, large: &mut LargeValues, key: &[u8], value:
         None => write(REMOVAL, &[]),
         Some(value) if value.len() < LARGE_FROM.get() => write(stored_len(value), value),
         Some(value) => {
-            let value = LargeValue::from(value);
-            let place = [Arc::as_ptr(&value).expose_provenance(), value.len()];
+            let copy = large::copy_of(value);
+            let place = [Arc::as_ptr(&copy).expose_provenance(), value.len()];
             write(LARGE, place.map(usize::to_ne_bytes).as_flattened());
-            large.extend([value]);
+            large.extend([copy]);
         }
     }
 }
@@ -104,16 +89,18 @@ impl<'a> Pair<'a> {
     /// Whoever copies [`stored`](Self::stored) must keep this.
     #[inline]
     pub(super) fn large_value(&self) -> Option<LargeValue> {
-        // SAFETY: the pointer is that of an `Arc`, which is kept for `'a`.
-        self.large.map(|large| unsafe {
-            Arc::increment_strong_count(large);
-            Arc::from_raw(large)
-        })
+        let whole = ptr::slice_from_raw_parts(self.large?.cast(), capacity_for(self.large?.len()));
+        // SAFETY: the pointer and length are those of an `Arc`, which is kept for `'a`.
+        unsafe {
+            Arc::increment_strong_count(whole);
+            Some(Arc::from_raw(whole))
+        }
     }
 
+    /// The memory of its large value.
     #[inline]
     pub(super) fn large_len(&self) -> u64 {
-        self.large.map_or(0, |large| large.len() as u64)
+        self.large.map_or(0, |large| capacity_for(large.len()) as u64)
     }
 }
 
@@ -124,7 +111,8 @@ mod tests {
     #[test]
     fn value_is_shared_from_its_threshold_and_outlives_its_first_keeper() {
         for (len, is_large) in [(0, false), (1023, false), (1024, true)] {
-            let (mut kvs, mut large, value) = (Region::default(), LargeValues::default(), vec![7; len]);
+            let (mut kvs, mut large, value) =
+                (Region::default(), LargeValues::default(), vec![7; len]);
             push(&mut kvs, &mut large, b"key", Some(&value));
             // SAFETY: it has just been pushed, and first `large` and then `kept` holds its value.
             let read = || unsafe { Pair::at(&kvs, 0) }.unwrap();

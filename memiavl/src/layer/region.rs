@@ -4,6 +4,7 @@
 use std::{
     alloc::{self, Layout},
     fs::File,
+    marker::PhantomData,
     ops::Deref,
     path::Path,
     ptr::NonNull,
@@ -40,7 +41,9 @@ pub(crate) struct Region {
 }
 
 enum Owner {
-    Heap { _bytes: Region },
+    Heap {
+        _bytes: Region,
+    },
     /// `None` only while it is dropped.
     Pages(Option<MmapMut>),
     File(Mmap),
@@ -115,6 +118,17 @@ impl Region {
             return;
         }
         let _ = map.advise_range(Advice::WillNeed, range.start, range.len());
+    }
+
+    /// Gives memory to those of these bytes that the region can grow into in place.
+    pub(super) fn prefault(&self, range: std::ops::Range<usize>) {
+        #[cfg(all(target_os = "linux", not(miri)))]
+        if let Some(Owner::Pages(Some(map))) = self.owner.as_deref()
+            && range.end <= map.len()
+        {
+            let _ = map.advise_range(Advice::PopulateWrite, range.start, range.len());
+        }
+        let _ = range;
     }
 
     #[inline(always)]
@@ -215,7 +229,7 @@ impl Region {
         unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), len) }
     }
 
-    /// One record of an array. It borrows no other, so others may be [replaced](Self::put).
+    /// One record of an array. It borrows no other, so others may be [replaced](Self::slots).
     #[inline(always)]
     pub(super) fn record<T>(&self, index: u32) -> Option<&T>
     where
@@ -223,28 +237,14 @@ impl Region {
     {
         let start = index as usize * size_of::<T>();
         // SAFETY: the bytes are in range, and any bytes at any address are a `T`.
-        (start + size_of::<T>() <= self.len).then(|| unsafe { self.start.add(start).cast().as_ref() })
+        (start + size_of::<T>() <= self.len)
+            .then(|| unsafe { self.start.add(start).cast().as_ref() })
     }
 
-    /// Replaces a record, or adds one at the end. Returns whether `index` allows either.
-    ///
-    /// # Safety
-    ///
-    /// No clone of this region may be reading that record, or all bytes as one slice.
-    #[inline(always)]
-    pub(super) unsafe fn put<T: IntoBytes + Immutable>(&mut self, index: u32, record: &T) -> bool {
-        let start = index as usize * size_of::<T>();
-        let end = start + size_of::<T>();
-        if start > self.len || end > self.capacity {
-            return false;
-        }
-        // SAFETY: the bytes are within the capacity, leave no gap, and have no reader.
-        unsafe {
-            let place = self.start.add(start).as_ptr();
-            place.copy_from_nonoverlapping(record.as_bytes().as_ptr(), size_of::<T>());
-        }
-        self.len = self.len.max(end);
-        true
+    /// Room for `count` records in all, to be written by several threads. `None` if they do not fit.
+    pub(super) fn slots<T>(&mut self, count: usize) -> Option<RecordSlots<'_, T>> {
+        let fits = count.checked_mul(size_of::<T>())? <= self.capacity;
+        fits.then_some(RecordSlots { region: self, count, record: PhantomData })
     }
 
     /// Starts loading the cache line at `offset`, which need not be in range.
@@ -259,6 +259,45 @@ impl Region {
         }
         #[cfg(not(target_arch = "x86_64"))]
         let _ = address;
+    }
+}
+
+/// The records of a region, of which clones may be reading some.
+pub(super) struct RecordSlots<'a, T> {
+    region: &'a mut Region,
+    count: usize,
+    record: PhantomData<T>,
+}
+
+impl<T: FromBytes + IntoBytes + Unaligned> RecordSlots<'_, T> {
+    /// Writes a record, and returns it for more changes. `None` if `index` is out of range.
+    ///
+    /// # Safety
+    ///
+    /// Nothing else may be using that record, or all bytes of the region as one slice.
+    #[inline(always)]
+    #[expect(clippy::mut_from_ref, reason = "the caller has the slot to itself")]
+    pub(super) unsafe fn put(&self, index: u32, record: T) -> Option<&mut T> {
+        // SAFETY: the slot is within the capacity, needs no alignment, and has no other user.
+        ((index as usize) < self.count).then(|| unsafe {
+            let mut slot = self.region.start.cast::<T>().add(index as usize);
+            slot.write(record);
+            slot.as_mut()
+        })
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch(&self, index: u32) {
+        self.region.prefetch(index as usize * size_of::<T>());
+    }
+
+    /// Makes the new records part of the region.
+    ///
+    /// # Safety
+    ///
+    /// Each slot past the region's old end must have been [written](Self::put).
+    pub(super) unsafe fn finish(self) {
+        self.region.len = self.region.len.max(self.count * size_of::<T>());
     }
 }
 

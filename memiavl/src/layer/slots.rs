@@ -2,11 +2,8 @@
 
 use std::hint::select_unpredictable;
 
-use super::{
-    LayerPosition, NodeRef,
-    arena::{Block, lost},
-};
-use crate::error::BoxResult;
+use super::{LayerPosition, NodeRef, Stack};
+use crate::{Error, error::BoxResult};
 
 pub(super) struct Slots {
     /// The block's lowest layer.
@@ -21,17 +18,23 @@ impl Slots {
     /// The slot of a node that has left the tree again. No layer has this index.
     pub(super) const NONE: u32 = u32::MAX;
 
-    pub(super) fn of(block: &Block<'_>, into: LayerPosition) -> BoxResult<Self> {
-        let (mut starts, mut end) = (Vec::with_capacity(2 * block.layers.len() + 1), 0);
+    /// For a block with `layers` from the position `from` up.
+    pub(super) fn of(
+        from: usize,
+        layers: &Stack,
+        replaced: &[NodeRef],
+        into: LayerPosition,
+    ) -> BoxResult<Self> {
+        let (mut starts, mut end) = (Vec::with_capacity(2 * layers.len() + 1), 0);
         starts.push(0);
-        for extent in block.layers.iter().map(|layer| layer.extent()) {
+        for extent in layers.iter().map(|layer| layer.extent()) {
             for count in [extent.branches, extent.leaves] {
                 end += count;
                 starts.push(end);
             }
         }
-        let mut slots = Self { from: block.lower.len(), into, starts, table: vec![0; end] };
-        for &node in block.replaced.iter().filter(|node| node.layer() >= block.lower.len()) {
+        let mut slots = Self { from, into, starts, table: vec![0; end] };
+        for &node in replaced.iter().filter(|node| node.layer() >= from) {
             let range = slots.range(node.layer() - slots.from, node.is_leaf());
             *slots.table[range].get_mut(node.index() as usize).ok_or_else(lost)? = Self::NONE;
         }
@@ -81,4 +84,22 @@ impl Slots {
     pub(super) fn is_missing(node: NodeRef) -> bool {
         node.index() == Self::NONE
     }
+}
+
+/// The indexes of those of `nodes` that are in the layer at `position`: branches, then leaves.
+pub(super) fn indexes_in(nodes: &[NodeRef], position: usize) -> [Vec<u32>; 2] {
+    // The nodes come in no order, so this takes no branch.
+    let (mut indexes, mut branches, mut leaves) = (vec![0; nodes.len() + 1], 0, nodes.len());
+    for node in nodes {
+        let is_there = node.layer() == position;
+        (indexes[branches], indexes[leaves]) = (node.index(), node.index());
+        branches += usize::from(is_there & !node.is_leaf());
+        leaves -= usize::from(is_there & node.is_leaf());
+    }
+    [indexes[..branches].to_vec(), indexes[leaves + 1..].to_vec()]
+}
+
+#[cold]
+pub(super) fn lost() -> Box<Error> {
+    Box::new(Error::bug("a block refers to a node that it has replaced, or that does not exist"))
 }

@@ -5,14 +5,15 @@ use std::{
     sync::Arc,
 };
 
-use snapshot_format::{delta::MAX_LAYERS, full::LeafRecord};
+use snapshot_format::delta::MAX_LAYERS;
 
 use super::{
-    BranchRecord, Layer, LayerPosition, NodeRef, Stack,
+    Extent, Layer, LayerPosition, NodeRef, Stack,
     arena::{Absorbed, Block},
+    slots::indexes_in,
 };
 use crate::error::BoxResult;
-use crate::{Error, simulation::Threshold};
+use crate::{Error, simulation::Threshold, workers::Workers};
 
 /// How the positions of a stack are shared out. From the bottom:
 ///
@@ -93,9 +94,11 @@ impl LayerStack {
         from: usize,
         root: Option<NodeRef>,
         replaced: &[NodeRef],
+        workers: Workers,
     ) -> BoxResult<Option<NodeRef>> {
         let (lower, layers) = self.split_at(from);
-        let Absorbed { version, position, root } = Block { lower, layers, root, replaced }.absorb()?;
+        let Absorbed { version, position, root } =
+            Block { lower, layers, root, replaced, workers }.absorb()?;
         self.0.truncate(position.get());
         self.0.push(version);
         Ok(root)
@@ -108,14 +111,14 @@ impl LayerStack {
 
     /// The memory that those of `nodes` take that are in these layers. A large value counts too.
     pub(crate) fn bytes_of(&self, nodes: &[NodeRef], layers: Range<usize>) -> u64 {
-        let within = nodes.iter().filter(|node| layers.contains(&node.layer()));
-        let bytes = within.map(|node| match node.is_leaf() {
-            false => size_of::<BranchRecord>() as u64,
-            true => (self[node.layer()].pair_in_memory(node.index())).map_or(0, |pair| {
-                (size_of::<LeafRecord>() + pair.stored.len()) as u64 + pair.large_len()
-            }),
-        });
-        bytes.sum()
+        let mut bytes = 0;
+        for position in layers {
+            let [branches, leaves] = indexes_in(nodes, position);
+            let (stored, large) = self[position].pair_bytes(&leaves).unwrap_or_default();
+            let records = Extent { branches: branches.len(), leaves: leaves.len(), kvs_bytes: 0 };
+            bytes += records.bytes() + stored + large;
+        }
+        bytes
     }
 
     /// Whether no other tree has the top layer, so that it may be changed.

@@ -96,9 +96,7 @@ mod tests {
             }
             assert_eq!(batch.finish(kernel), expected, "{kernel:?}");
 
-            let mut in_place = vec![[0; 32]; messages.len()];
-            let numbered = messages.iter().map(Vec::as_slice).enumerate();
-            kernel.digest_each(numbered, |number, hash| in_place[number] = hash);
+            let in_place = kernel.digest_all(messages.iter().map(Vec::as_slice));
             assert_eq!(in_place, expected, "{kernel:?}");
         }
     }

@@ -43,6 +43,16 @@ impl Kernel {
         }
     }
 
+    /// The digests, in the order of the messages.
+    pub(crate) fn digest_all<'a>(
+        self,
+        messages: impl ExactSizeIterator<Item = &'a [u8]>,
+    ) -> Vec<Digest> {
+        let mut digests = vec![[0; 32]; messages.len()];
+        self.digest_each(messages.enumerate(), |number, digest| digests[number] = digest);
+        digests
+    }
+
     /// Hashes messages where they lie, and hands `done` the number and digest of each.
     fn digest_each<'a>(
         self,

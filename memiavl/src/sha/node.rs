@@ -87,17 +87,14 @@ pub(crate) struct LeafInput<'a> {
 /// Hashes leaves: all values first, then all messages.
 #[derive(Default)]
 pub(crate) struct LeafHasher {
-    value_hashes: Vec<Digest>,
     leaves: Batch,
 }
 
 impl LeafHasher {
     pub(crate) fn hash(&mut self, kernel: Kernel, leaves: &[LeafInput<'_>]) -> &[Digest] {
         self.leaves.clear();
-        self.value_hashes.resize(leaves.len(), [0; 32]);
-        let values = leaves.iter().map(|leaf| leaf.value).enumerate();
-        kernel.digest_each(values, |number, hash| self.value_hashes[number] = hash);
-        for (leaf, value_hash) in leaves.iter().zip(&self.value_hashes) {
+        let value_hashes = kernel.digest_all(leaves.iter().map(|leaf| leaf.value));
+        for (leaf, value_hash) in leaves.iter().zip(&value_hashes) {
             let mut head = [0; 24];
             let len = NodeHeader::new(0, 1, leaf.version).write(&mut head);
             let len = put_varint(&mut head, len, leaf.key.len() as u64);

@@ -52,7 +52,11 @@ impl OpenBlock {
             Ok(OpenStore {
                 name: store.name.clone(),
                 committed: store.committed.clone(),
-                draft: store.draft.as_mut().map(|draft| draft.nested().map(Box::new)).transpose()?,
+                draft: store
+                    .draft
+                    .as_mut()
+                    .map(|draft| draft.nested().map(Box::new))
+                    .transpose()?,
                 is_new: store.is_new,
             })
         });
@@ -129,7 +133,8 @@ impl OpenBlock {
             store.apply(*batch, chain)?;
             store.root_hash(chain).map(drop)
         };
-        let weight = |batch: &Batch<'_>| batch.writes.len() + batch.writes.bytes() / BYTES_PER_CHANGE;
+        let weight =
+            |batch: &Batch<'_>| batch.writes.len() + batch.writes.bytes() / BYTES_PER_CHANGE;
         let weights = batches.iter().map(weight);
         let beside_busiest = weights.clone().sum::<usize>() - weights.max().unwrap_or(0);
         let workers = chain.engine.workers;
@@ -140,7 +145,12 @@ impl OpenBlock {
         warm_across_trees(self.stores.iter().zip(batches).flat_map(|(store, batch)| {
             batch.writes.iter().map(|(_, change)| (store.tree(), change.key))
         }));
-        self.stores.iter_mut().zip(batches).try_for_each(work)
+        for (store, batch) in self.stores.iter_mut().zip(batches) {
+            store.apply(*batch, chain)?;
+        }
+        let drafts = self.stores.iter_mut().filter_map(|store| store.draft.as_deref_mut());
+        Draft::hash_together(drafts, chain.engine)?;
+        self.stores.iter_mut().try_for_each(|store| store.root_hash(chain).map(drop))
     }
 
     /// All stores must be hashed.

@@ -6,8 +6,14 @@ use super::{Tree, search::count_below};
 use crate::error::BoxResult;
 use crate::{
     Result,
-    layer::{MAX_DEPTH, NodeRef, Nodes, PREFETCHED_LEAVES},
+    layer::{MAX_DEPTH, NodeRef, Nodes},
+    simulation::{self, Threshold},
 };
+
+/// How many pairs a scan loads ahead.
+const MAX_LOOK_AHEAD: usize = 256;
+/// Fewer nodes in memory are likely to be in the cache.
+const LOOK_AHEAD_FROM: Threshold<u64> = Threshold::new("bytes worth a look-ahead", 8 << 20, 2000);
 
 type Pair<'a> = (&'a [u8], &'a [u8]);
 
@@ -46,7 +52,11 @@ impl<'a> LeafFinder<'a> {
     fn find_run(&mut self, index: u64) -> BoxResult<(NodeRef, ops::Range<u64>)> {
         let layers = &self.tree.layers[..];
         while self.path.pop_if(|(_, span)| !span.contains(&index)).is_some() {}
-        self.look_ahead = (self.look_ahead + 1).min(PREFETCHED_LEAVES.into());
+        if self.look_ahead < MAX_LOOK_AHEAD as u64
+            && self.tree.memory_bytes >= LOOK_AHEAD_FROM.get()
+        {
+            self.look_ahead += 1;
+        }
         let root = || (self.tree.root.unwrap_or_default(), 0..self.tree.len());
         let (mut node, mut span) = self.path.pop().unwrap_or_else(root);
         while self.path.len() < MAX_DEPTH {
@@ -64,7 +74,9 @@ impl<'a> LeafFinder<'a> {
                 ));
             }
             if span.end - span.start <= self.look_ahead && !self.loaded.contains(&index) {
-                layers.prefetch_subtree(node, 0);
+                simulation::note("scan looks ahead");
+                let queue = &mut [node; 2 * MAX_LOOK_AHEAD];
+                layers.prefetch_subtree(node, queue, |layer| !layer.is_full());
                 self.loaded = span.clone();
             }
             let [left, right] = layers.branch(node)?.children;

@@ -7,7 +7,7 @@ use super::{
     batch::{Batch, Edit},
     compacted,
     edit::Editor,
-    hash::{VALUE_BYTES_PER_NODE, hash_open_layer},
+    hash::{VALUE_BYTES_PER_NODE, hash_open_layer, hash_small_together},
     sorted::{SortedBuilder, are_ascending_sets},
     split::Split,
 };
@@ -21,7 +21,7 @@ use crate::{
 
 const DECODED_AT_ONCE: Threshold<usize> = Threshold::new("changes decoded at once", 1024, 5);
 /// A larger block keeps its own layer, which saves more than its garbage costs.
-const MAX_ABSORBED_BYTES: Threshold<u64> = Threshold::new("bytes of a block", 32 << 20, 10_000);
+const MAX_ABSORBED_BYTES: Threshold<u64> = Threshold::new("bytes of a block", 32 << 20, 1500);
 
 /// A tree that is being edited. Only its top layer changes, and only while no fork shares it.
 /// So that layer alone has unhashed nodes.
@@ -203,6 +203,19 @@ impl Draft {
         Ok(())
     }
 
+    /// Does most of what [`hash`](Self::hash) will have to for drafts with few changes.
+    pub(crate) fn hash_together<'a>(
+        drafts: impl Iterator<Item = &'a mut Self>,
+        engine: Engine,
+    ) -> BoxResult<()> {
+        let unhashed = drafts.filter(|draft| draft.unhashed > 0);
+        let trees =
+            unhashed.filter_map(|Self { tree: Tree { layers, root, .. }, unhashed, .. }| {
+                Some((layers, (*root)?, *unhashed))
+            });
+        hash_small_together(trees, engine.kernel)
+    }
+
     /// The root hash. Edits may follow.
     pub(crate) fn hash(&mut self, engine: Engine) -> BoxResult<Hash> {
         if self.unhashed > 0 {
@@ -257,7 +270,8 @@ impl Draft {
             }
             self.tree.layers.len()
         } else {
-            self.tree.root = self.tree.layers.absorb(from, self.tree.root, &self.replaced)?;
+            self.tree.root =
+                self.tree.layers.absorb(from, self.tree.root, &self.replaced, engine.workers)?;
             if self.tree.stored_hash()? != self.tree.root_hash {
                 return Err(Error::bug("a block has another root in its arena").into());
             }

@@ -37,6 +37,8 @@ pub(super) struct Editor<'a> {
     pub grew_leftwards: bool,
     /// Inserts less removals.
     pub added_keys: i64,
+    /// Whether the tree is in the cache already.
+    pub is_warm: bool,
 }
 
 impl Nodes for Editor<'_> {
@@ -54,8 +56,18 @@ impl<'a> Editor<'a> {
         replaced: &'a mut Vec<NodeRef>,
     ) -> BoxResult<Self> {
         let position = position_above(lower)?;
-        let (stamp, grew_leftwards, added_keys) = (0, false, 0);
-        Ok(Self { lower, open, position, root, replaced, stamp, grew_leftwards, added_keys })
+        let (stamp, grew_leftwards, added_keys, is_warm) = (0, false, 0, false);
+        Ok(Self {
+            lower,
+            open,
+            position,
+            root,
+            replaced,
+            stamp,
+            grew_leftwards,
+            added_keys,
+            is_warm,
+        })
     }
 
     /// Applies edits strictly in order, and calls `after_each`.
@@ -65,9 +77,12 @@ impl<'a> Editor<'a> {
         edits: &[Edit<'_>],
         mut after_each: impl FnMut(&Self, &Edit<'_>) -> BoxResult<()>,
     ) -> BoxResult<()> {
-        let mut path = Vec::with_capacity(MAX_DEPTH);
+        let mut path = Vec::with_capacity(MAX_DEPTH / 2);
+        let mut next_batches = edits.chunks(LANES).skip(1);
         for batch in edits.chunks(LANES) {
-            if let (Some(root), MIN_WARMED..) = (*self.root, batch.len()) {
+            let next = next_batches.next().unwrap_or_default();
+            next.iter().for_each(|edit| self.open.prefetch_pair(edit.offset, 2));
+            if let (Some(root), MIN_WARMED.., false) = (*self.root, batch.len(), self.is_warm) {
                 warm_paths(batch.iter().map(|edit| (&*self, root, edit.key)));
             }
             for edit in batch {
@@ -114,6 +129,10 @@ impl<'a> Editor<'a> {
         let end = locate(self, root, edit.key, path)?;
         if end.order.is_eq() {
             return self.update(end.leaf, edit, path);
+        }
+        // A branch would go on routing by a leaf that is no longer the first on its right.
+        if end.order.is_lt() && path.iter().any(|step| step.went_right) {
+            return Err(self.damaged(end.leaf, "is reached by a key that belongs before it"));
         }
         narrow(
             "the key count of a store",

@@ -21,7 +21,8 @@ const SUBTREES_PER_WAVE: Threshold<usize> = Threshold::new("subtrees of a wave",
 /// This much of a value is hashed in the time of one branch.
 pub(super) const VALUE_BYTES_PER_NODE: usize = 128;
 
-type Hashed = Vec<(NodeRef, Digest)>;
+/// Each node with the number of its tree, and its hash.
+type Hashed = Vec<(usize, NodeRef, Digest)>;
 
 /// Hashes the tree at `root`, of which at most about `estimate` nodes are unhashed, all in the top layer.
 pub(super) fn hash_open_layer(
@@ -30,6 +31,9 @@ pub(super) fn hash_open_layer(
     estimate: usize,
     engine: Engine,
 ) -> BoxResult<()> {
+    if *layers.hash(root)? != UNHASHED {
+        return Ok(());
+    }
     let (lower, top) = layers.open_top()?;
     let (open, stored) = (lower.len(), top.extent());
     let most = stored.branches + stored.leaves + stored.kvs_bytes / VALUE_BYTES_PER_NODE;
@@ -47,7 +51,7 @@ pub(super) fn hash_open_layer(
             wave.iter().copied().map(hash).collect::<BoxResult<_>>()?
         };
         let (_, top) = layers.open_top()?;
-        hashed.iter().flatten().try_for_each(|(node, hash)| top.set_hash(*node, hash))?;
+        hashed.iter().flatten().try_for_each(|(_, node, hash)| top.set_hash(*node, hash))?;
     }
     Ok(())
 }
@@ -59,7 +63,33 @@ pub(super) fn hash_subtree(
     root: NodeRef,
     kernel: Kernel,
 ) -> BoxResult<Hashed> {
-    SCRATCH.with_borrow_mut(|scratch| scratch.hash(&Unhashed { layers, open }, root, kernel))
+    SCRATCH.with_borrow_mut(|scratch| scratch.hash(&[(Unhashed { layers, open }, root)], kernel))
+}
+
+/// Hashes the open layers of those trees that have few unhashed nodes, several at a time. One path
+/// alone has no two messages to interleave. Each tree comes with its root and an estimate.
+pub(super) fn hash_small_together<'a>(
+    trees: impl Iterator<Item = (&'a mut LayerStack, NodeRef, usize)>,
+    kernel: Kernel,
+) -> BoxResult<()> {
+    let most = NODES_PER_SUBTREE.get();
+    let mut small = trees.filter(|&(_, _, estimate)| estimate <= most).peekable();
+    while small.peek().is_some() {
+        let (mut group, mut nodes) = (Vec::with_capacity(32), 0);
+        while let Some((layers, root, estimate)) = small.next_if(|_| nodes <= most) {
+            group.push((layers, root));
+            nodes += estimate;
+        }
+        let unhashed = group.iter().map(|(layers, root)| {
+            (Unhashed { layers: &layers[..], open: layers.len().saturating_sub(1) }, *root)
+        });
+        let unhashed: Vec<_> = unhashed.collect();
+        let hashed = SCRATCH.with_borrow_mut(|scratch| scratch.hash(&unhashed, kernel))?;
+        let tops = group.into_iter().map(|(layers, _)| Ok(layers.open_top()?.1));
+        let mut tops = tops.collect::<BoxResult<Vec<_>>>()?;
+        hashed.iter().try_for_each(|(tree, node, hash)| tops[*tree].set_hash(*node, hash))?;
+    }
+    Ok(())
 }
 
 struct Unhashed<'a, N: ?Sized> {
@@ -114,6 +144,7 @@ impl Slot {
 
 #[derive(Clone, Copy)]
 struct Job {
+    tree: usize,
     node: NodeRef,
     message: usize,
     parent: Slot,
@@ -124,16 +155,18 @@ struct Job {
 struct Level {
     jobs: Vec<Job>,
     /// Their children that have a hash already. Each is a cache miss.
-    old_children: Vec<(NodeRef, Slot)>,
+    old_children: Vec<(usize, NodeRef, Slot)>,
 }
 
 #[derive(Default)]
 struct Scratch {
-    /// The first one only receives the hash of the subtree's root.
+    /// The first one only receives the hashes of the roots.
     messages: Vec<BranchMessage>,
     /// Branches by their distance from the furthest unhashed leaf below.
     levels: Vec<Level>,
-    leaves: Vec<(NodeRef, Slot)>,
+    leaves: Vec<(usize, NodeRef, Slot)>,
+    /// The number of the tree that is being gathered.
+    tree: usize,
     leaf_hasher: LeafHasher,
 }
 
@@ -144,8 +177,7 @@ thread_local! {
 impl Scratch {
     fn hash(
         &mut self,
-        tree: &Unhashed<'_, impl Nodes + ?Sized>,
-        root: NodeRef,
+        trees: &[(Unhashed<'_, impl Nodes + ?Sized>, NodeRef)],
         kernel: Kernel,
     ) -> BoxResult<Hashed> {
         self.messages.clear();
@@ -155,34 +187,38 @@ impl Scratch {
             level.old_children.clear();
         }
         self.messages.push(BranchMessage::BLANK);
-        if tree.contains(root)? {
-            self.gather(tree, root, Slot::new(0, 0), 0)?;
+        for (number, (tree, root)) in trees.iter().enumerate() {
+            if tree.contains(*root)? {
+                self.tree = number;
+                self.gather(tree, *root, Slot::new(0, 0), 0)?;
+            }
         }
 
-        let Self { messages, levels, leaves, leaf_hasher } = self;
+        let Self { messages, levels, leaves, leaf_hasher, .. } = self;
+        let layers = |tree: usize| trees[tree].0.layers;
         let mut hashed = Vec::with_capacity(messages.len() + leaves.len());
-        let inputs = leaves.iter().map(|&(node, _)| {
-            let (key, value) = tree.layers.pair(node)?;
-            Ok(LeafInput { version: tree.layers.leaf(node)?.0.version.get(), key, value })
-        });
-        let inputs = inputs.collect::<BoxResult<Vec<_>>>()?;
-        for (&(node, slot), hash) in leaves.iter().zip(leaf_hasher.hash(kernel, &inputs)) {
+        let mut inputs = Vec::with_capacity(leaves.len());
+        for &(tree, node, _) in &*leaves {
+            let ((leaf, _), (key, value)) = (layers(tree).leaf(node)?, layers(tree).pair(node)?);
+            inputs.push(LeafInput { version: leaf.version.get(), key, value });
+        }
+        for (&(tree, node, slot), hash) in leaves.iter().zip(leaf_hasher.hash(kernel, &inputs)) {
             slot.fill(messages, hash);
-            hashed.push((node, *hash));
+            hashed.push((tree, node, *hash));
         }
         for (position, level) in levels.iter().enumerate() {
-            for &(node, slot) in &level.old_children {
-                slot.fill(messages, tree.layers.hash(node)?);
+            for &(tree, node, slot) in &level.old_children {
+                slot.fill(messages, layers(tree).hash(node)?);
             }
             // What the next level reads is loaded while this one keeps the SHA units busy.
             let next = levels.get(position + 1).map_or(&[][..], |next| &next.old_children);
             let mut ahead = next.iter();
             let (pairs, odd) = level.jobs.as_chunks::<2>();
             for jobs in pairs {
-                ahead.by_ref().take(2).for_each(|&(node, _)| tree.layers.prefetch(node));
+                ahead.by_ref().take(2).for_each(|&(tree, node, _)| layers(tree).prefetch(node));
                 hash_branches(kernel, jobs, messages, &mut hashed);
             }
-            ahead.for_each(|&(node, _)| tree.layers.prefetch(node));
+            ahead.for_each(|&(tree, node, _)| layers(tree).prefetch(node));
             odd.iter().for_each(|job| {
                 hash_branches(kernel, std::array::from_ref(job), messages, &mut hashed)
             });
@@ -205,7 +241,7 @@ impl Scratch {
     ) -> BoxResult<usize> {
         if node.is_leaf() {
             tree.layers.prefetch_pair(node, 3);
-            self.leaves.push((node, parent));
+            self.leaves.push((self.tree, node, parent));
             return Ok(0);
         }
         self.gather_branch(tree, node, parent, depth)
@@ -243,12 +279,12 @@ impl Scratch {
             self.levels.push(Level::default());
         }
         let Level { jobs, old_children } = &mut self.levels[level];
-        jobs.push(Job { node, message, parent });
+        jobs.push(Job { tree: self.tree, node, message, parent });
         let mut note_old = |child, slot| {
             if level == 0 {
                 tree.layers.prefetch(child);
             }
-            old_children.push((child, slot));
+            old_children.push((self.tree, child, slot));
         };
         if !left_is_new {
             note_old(left, left_slot);
@@ -270,6 +306,6 @@ fn hash_branches<const N: usize>(
     let hashes = BranchMessage::digest(kernel, jobs.each_ref().map(|job| &messages[job.message]));
     for (job, hash) in jobs.iter().zip(&hashes) {
         job.parent.fill(messages, hash);
-        hashed.push((job.node, *hash));
+        hashed.push((job.tree, job.node, *hash));
     }
 }

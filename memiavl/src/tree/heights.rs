@@ -27,7 +27,8 @@ impl Heights {
     pub(super) fn above(left: &Self, right: &Self) -> Option<Self> {
         let mut changes = Vec::new();
         for (side, heights) in [left, right].into_iter().enumerate() {
-            changes.extend(heights.changes.as_ref()?.iter().map(|&(at, height)| (at, side, height)));
+            changes
+                .extend(heights.changes.as_ref()?.iter().map(|&(at, height)| (at, side, height)));
         }
         changes.sort_by_key(|&(offset, ..)| offset);
         let of_branch = |[left, right]: [u8; 2]| {

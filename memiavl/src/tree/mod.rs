@@ -1,6 +1,7 @@
 //! One IAVL tree: reading, editing, hashing, checking and copying.
 
 mod batch;
+mod boundary;
 mod copy;
 mod cursor;
 mod diff;

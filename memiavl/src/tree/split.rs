@@ -13,13 +13,14 @@ use snapshot_format::Version;
 use super::{
     Engine,
     batch::Edit,
+    boundary::Boundary,
     edit::Editor,
     hash::{VALUE_BYTES_PER_NODE, hash_subtree},
     heights::Heights,
 };
 use crate::error::BoxResult;
 use crate::{
-    layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Stack},
+    layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Stack, not_open},
     simulation::{self, Threshold},
 };
 
@@ -30,7 +31,7 @@ const NODES_PER_CHANGE: usize = 10;
 /// With fewer keys for each change, rotations at the split are common in a small subtree.
 const KEYS_PER_CHANGE: Threshold<usize> = Threshold::new("keys for a change", 16, 1);
 /// From this many changes and keys they are rare again, if the changes are spread evenly.
-const DENSE_FROM: Threshold<usize> = Threshold::new("changes of a dense split", 4096, 8);
+const DENSE_FROM: Threshold<usize> = Threshold::new("changes of a dense split", 2048, 8);
 /// A larger part is not hashed at once, by one thread. Its scratch layer is not kept either.
 const MAX_PART_BYTES: Threshold<u64> = Threshold::new("bytes of a part", 2 << 20, 4000);
 
@@ -85,17 +86,22 @@ impl<'a> Split<'a> {
     pub(super) fn apply(
         &self,
         node: NodeRef,
-        edits: &mut [Edit<'_>],
+        edits: &mut [Edit<'a>],
         depth: usize,
     ) -> BoxResult<Outcome> {
         let (count, (_, size)) = (edits.len(), self.lower.height_and_size(node)?);
-        let bytes = edits.iter().map(Edit::value_len).sum();
+        let is_sparse = Self::is_sparse(count, size);
+        let bytes = if is_sparse { edits.iter().map(Edit::value_len).sum() } else { 0 };
         if node.is_leaf() || !Self::pays(count, bytes, size) || depth >= MAX_DEPTH {
             return self.apply_in_order(node, edits);
         }
         let branch = self.lower.branch(node)?;
-        let middle = partition(edits, self.lower.key(branch.key_leaf)?);
-        if !Self::is_sparse(count, size) {
+        let boundary = match is_sparse {
+            true => Boundary::fixed(self.lower.key(branch.key_leaf)?),
+            false => Boundary::moving(self.lower, branch.children[1])?,
+        };
+        let middle = boundary.partition(edits, &self.pairs);
+        if !is_sparse {
             let left_size = self.lower.height_and_size(branch.children[0])?.1;
             if (middle as f64 / count as f64 - f64::from(left_size) / f64::from(size)).abs() > 0.2 {
                 simulation::note("dense changes too uneven to split");
@@ -124,8 +130,11 @@ impl<'a> Split<'a> {
         left.replaced.extend(right.replaced);
         if [left_root, right_root] != branch.children {
             let replaced = left.replaced.push_mut(Vec::new());
-            Editor::new(self.lower, &mut self.open.lock(), &mut root, replaced)?
-                .replace_children(node, [left_root, right_root], stamp)?;
+            Editor::new(self.lower, &mut self.open.lock(), &mut root, replaced)?.replace_children(
+                node,
+                [left_root, right_root],
+                stamp,
+            )?;
         }
         let added_keys = left.added_keys + right.added_keys;
         let unhashed = left.unhashed + right.unhashed + 1;
@@ -140,7 +149,7 @@ impl<'a> Split<'a> {
         while let Some(&node) = nodes.get(next) {
             if !node.is_leaf() {
                 let record = open.branch_mut(node.index());
-                let children = record.ok_or_else(|| crate::layer::not_open(node))?.branch().children;
+                let children = record.ok_or_else(|| not_open(node))?.branch().children;
                 nodes.extend(children.into_iter().filter(is_open));
             }
             next += 1;
@@ -172,10 +181,16 @@ impl<'a> Split<'a> {
         edits: &[Edit<'_>],
         scratch: &mut Layer,
     ) -> BoxResult<Outcome> {
-        let mut heights = Heights::new(self.lower.height_and_size(node)?.0);
+        let (height, size) = self.lower.height_and_size(node)?;
+        let mut heights = Heights::new(height);
         let (mut root, position) = (Some(node), self.lower.len());
         let mut replaced = Vec::with_capacity(NODES_PER_CHANGE * edits.len().min(1024));
         let mut editor = Editor::new(self.lower, scratch, &mut root, &mut replaced)?;
+        if (2..=(2 * edits.len()).min(2 * DENSE_FROM.get())).contains(&(size as usize)) {
+            simulation::note("part loaded as a whole");
+            self.lower.prefetch_subtree(node, &mut vec![node; 2 * size as usize], |_| true);
+            editor.is_warm = true;
+        }
         editor.apply(edits, |editor, edit| {
             let measured = editor.root.map(|root| editor.height_and_size(root)).transpose()?;
             heights.note(edit.offset, measured.map(|(height, _)| height));
@@ -192,7 +207,7 @@ impl<'a> Split<'a> {
                 unhashed = extent.branches + extent.leaves + value_bytes / VALUE_BYTES_PER_NODE;
             }
             Some(top) => {
-                for (node, hash) in hash_subtree(&editor, position, top, self.engine.kernel)? {
+                for (_, node, hash) in hash_subtree(&editor, position, top, self.engine.kernel)? {
                     scratch.set_hash(node, &hash)?;
                 }
             }
@@ -206,25 +221,4 @@ impl<'a> Split<'a> {
         let replaced = vec![replaced];
         Ok(Outcome { root, added_keys, unhashed, replaced, heights, grew_leftwards, stamp })
     }
-}
-
-/// Moves the edits of keys below `routing_key` to the front, and returns their number. Each side
-/// keeps its order.
-fn partition(edits: &mut [Edit<'_>], routing_key: &[u8]) -> usize {
-    let goes_left = |edit: &Edit<'_>| edit.key < routing_key;
-    let mut middle = edits.iter().take_while(|edit| goes_left(edit)).count();
-    // The SDK flushes a store in key order, and then nothing need be moved.
-    if !edits[middle..].iter().any(goes_left) {
-        return middle;
-    }
-    simulation::note("split of unsorted changes");
-    let mut right = Vec::with_capacity(edits.len() - middle);
-    for position in middle..edits.len() {
-        match goes_left(&edits[position]) {
-            true => (edits[middle], middle) = (edits[position], middle + 1),
-            false => right.push(edits[position]),
-        }
-    }
-    edits[middle..].copy_from_slice(&right);
-    middle
 }

@@ -131,17 +131,20 @@ impl LogWriter {
             return Ok(finished);
         }
         simulation::note("log written beside hashing");
-        let (file, start) = self.open_segment(version)?;
-        let (entries, will_sync) = (&mut self.entries, self.mode != SyncMode::Manual);
-        let write = || {
-            let unsealed = entries.write_unsealed(&file, entry)?;
-            will_sync.then(|| file.start_writeback());
-            Ok(unsealed)
-        };
         // Whatever happens, no part of an entry may stay before the next one.
-        let (finished, unsealed) =
-            workers.join(|| unwinding_as_error(finish), || unwinding_as_error(write));
-        let unsealed = unsealed.inspect_err(|error| self.fail(error))?;
+        let (finished, begun) = workers.beside(
+            || unwinding_as_error(finish),
+            || {
+                let (file, start) = self.open_segment(version)?;
+                let unsealed = unwinding_as_error(|| self.entries.write_unsealed(&file, entry));
+                let unsealed = unsealed.inspect_err(|error| self.fail(error))?;
+                if self.mode != SyncMode::Manual {
+                    file.start_writeback();
+                }
+                Ok::<_, Error>((file, start, unsealed))
+            },
+        );
+        let (file, start, unsealed) = begun?;
         match finished {
             Ok((app_hash, finished)) => {
                 self.complete(version, app_hash, |_, seal| unsealed.seal(&file, start, seal))?;

@@ -33,15 +33,20 @@ fn forks_on_threads_have_their_own_hashes_and_only_one_commits() {
 }
 
 #[test]
-fn commit_keeps_the_very_nodes_that_the_fork_built() {
+fn large_value_stays_where_the_fork_put_it() {
     let dir = scratch();
-    let mut db = ring::open(&dir, manual());
-    let mut block = db.fork();
-    block.set("ring", "k", "value").unwrap();
-    block.app_hash().unwrap();
-    let address = block.store("ring").unwrap().get("k").unwrap().unwrap().as_ptr();
+    let mut db = ring::open(&dir, manual().threads(false));
+    let mut block = ring::block(&db);
+    let mut transaction = block.fork().unwrap();
+    transaction.set("ring", "k", [7; 1024]).unwrap();
+    let address = transaction.store("ring").unwrap().get("k").unwrap().unwrap().as_ptr();
+    block.merge(transaction).unwrap();
     db.commit(block).unwrap();
-    assert_eq!(db.view().store("ring").unwrap().get("k").unwrap().unwrap().as_ptr(), address);
+    // Far enough for several compactions.
+    for version in [1, 5000] {
+        ring::grow(&mut db, version);
+        assert_eq!(db.view().store("ring").unwrap().get("k").unwrap().unwrap().as_ptr(), address);
+    }
 }
 
 #[test]

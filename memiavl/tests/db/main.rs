@@ -4,6 +4,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod arena;
 mod config;
 mod cursor;
 mod follower;
@@ -13,6 +14,7 @@ mod go_directories;
 mod history;
 mod incremental;
 mod jobs;
+mod large_entries;
 mod layers;
 mod limits;
 mod log;
@@ -21,6 +23,7 @@ mod mixed_directories;
 mod model;
 mod opening;
 mod pools;
+mod replay;
 mod restore;
 mod retention;
 mod rollback;

@@ -210,6 +210,12 @@ impl<'a> BlockWriter<'a> {
             self.in_child(fork, stores, |writer, child, stores| {
                 writer.write_chain(child, stores, name, depth - 1);
             });
+            // A second child finds out what the first one has compacted.
+            if self.rng.u8(..4) == 0 {
+                self.in_child(fork, stores, |writer, child, stores| {
+                    writer.write_one(child, stores, name);
+                });
+            }
         }
     }
 

@@ -8,8 +8,9 @@ use memiavl::{BaseRule, Options, SyncMode};
 
 use crate::blocks::Style;
 
-pub const TASKS: [&str; 6] = [
+pub const TASKS: [&str; 7] = [
     "memiavl-compact",
+    "memiavl-pages",
     "memiavl-prune",
     "memiavl-rebase",
     "memiavl-release",

@@ -217,8 +217,9 @@ impl<'a> Node<'a> {
             if speed == 0 {
                 stalled.insert(name, self.stalled.get(name).unwrap_or(&0) + 1);
             }
-            // The thread that syncs never ends, and has nothing to do after a few steps.
-            let steps = self.rng.u32(..=if name == "memiavl-sync" { speed.min(6) } else { speed });
+            // These threads never end, and have nothing to do after a few steps.
+            let is_endless = ["memiavl-pages", "memiavl-sync"].contains(&name);
+            let steps = self.rng.u32(..=if is_endless { speed.min(6) } else { speed });
             let odds = if name == "memiavl-prune" { 3 } else { 150 };
             for _ in 0..steps {
                 if self.mood.fails_tasks && name != "memiavl-release" && self.one_in(odds) {

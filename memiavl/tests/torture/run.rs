@@ -8,7 +8,7 @@ use std::{
 };
 
 use memiavl::{
-    Db, Hash, Options, Result, SnapshotKind, Version,
+    Db, Fork, Hash, Options, Result, SnapshotKind, Version,
     faults::{self, Interception, Operation},
 };
 
@@ -210,14 +210,22 @@ impl Run {
     }
 
     pub fn commit(&mut self, db: &mut Db, blocks: usize) -> Result<()> {
-        for _ in 0..blocks {
-            let mut block = chains::block(db, self.salt);
-            let state = (block.version()?, block.app_hash()?);
-            self.promise(|promise| promise.states.push(state));
-            db.commit(block)?;
-            self.acknowledged = Some(state);
-            self.note_durable(db);
-        }
+        (0..blocks).try_for_each(|_| self.commit_fork(db, chains::block(db, self.salt)))
+    }
+
+    /// A block whose log entry is written before its seal.
+    pub fn commit_large(&mut self, db: &mut Db) -> Result<()> {
+        let mut block = chains::block(db, self.salt);
+        block.set("bank", "large", vec![db.version() as u8; 128 << 10])?;
+        self.commit_fork(db, block)
+    }
+
+    fn commit_fork(&mut self, db: &mut Db, mut block: Fork) -> Result<()> {
+        let state = (block.version()?, block.app_hash()?);
+        self.promise(|promise| promise.states.push(state));
+        db.commit(block)?;
+        self.acknowledged = Some(state);
+        self.note_durable(db);
         Ok(())
     }
 

@@ -55,7 +55,7 @@ const REPAIR: Scenario = Scenario { act: repair, retry: repair, judge: judge::re
 /// For a start from what a power cut has left.
 pub const RECOVERY: Scenario = Scenario { name: "recovery", act: restart, ..LIFE };
 
-pub const ALL: [Scenario; 12] = [
+pub const ALL: [Scenario; 14] = [
     LIFE,
     Scenario { name: "synced by hand", options: chains::options, ..LIFE },
     Scenario {
@@ -105,7 +105,25 @@ pub const ALL: [Scenario; 12] = [
         ..LIFE
     },
     Scenario { name: "repair without a snapshot", prepare: lost_snapshots, ..REPAIR },
+    Scenario { name: "large blocks, synced at every commit", act: large_blocks, ..LIFE },
+    Scenario {
+        name: "large blocks in one segment, synced by hand",
+        options: || chains::options().log_segment_bytes(1 << 20),
+        act: large_blocks,
+        ..LIFE
+    },
 ];
+
+fn large_blocks(run: &mut Run) -> Result<()> {
+    let mut db = run.open()?;
+    for small in [0, 1, 0] {
+        run.commit_large(&mut db)?;
+        run.commit(&mut db, small)?;
+        run.sync(&mut db)?;
+        run.commit_large(&mut db)?;
+    }
+    run.close(db)
+}
 
 fn life(run: &mut Run) -> Result<()> {
     let mut db = run.open()?;
