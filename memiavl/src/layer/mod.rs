@@ -25,7 +25,7 @@ mod summed_file;
 mod vacancies;
 mod walk;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{hint::select_unpredictable, path::PathBuf, sync::Arc};
 
 use arena::Arena;
 pub(crate) use checksums::{SumCheck, check_sums};
@@ -58,7 +58,10 @@ pub(crate) use stack::{LayerStack, StackLimits, position_above};
 pub(crate) use walk::{PostOrder, Visit};
 
 use crate::error::BoxResult;
-use crate::{limits::narrow, sha::Digest};
+use crate::{
+    limits::{MAX_VALUE_LEN, narrow},
+    sha::Digest,
+};
 
 /// Marks a node of an open layer whose hash is yet to be computed.
 pub(crate) const UNHASHED: Digest = [0; 32];
@@ -174,11 +177,18 @@ impl Layer {
 
     /// The key and value of a leaf.
     #[inline(always)]
-    fn pair(&self, index: u32) -> Option<(&[u8], &[u8])> {
-        if self.origin.is_some() {
-            return self.leaf(index)?.pair(&self.kvs);
+    pub(crate) fn pair(&self, index: u32) -> Option<(&[u8], &[u8])> {
+        let plain = self.leaf(index)?.pair(&self.kvs);
+        // In memory, a length that no value has marks a large one.
+        plain.filter(|(_, value)| value.len() <= MAX_VALUE_LEN).or_else(|| self.other_pair(index))
+    }
+
+    #[inline(never)]
+    fn other_pair(&self, index: u32) -> Option<(&[u8], &[u8])> {
+        match self.origin {
+            Some(_) => self.leaf(index)?.pair(&self.kvs),
+            None => self.pair_in_memory(index).and_then(|pair| Some((pair.key, pair.value?))),
         }
-        self.pair_in_memory(index).and_then(|pair| Some((pair.key, pair.value?)))
     }
 
     /// A branch of a full layer, as Go stores it.
@@ -207,13 +217,25 @@ impl Layer {
 
     #[inline(always)]
     pub(crate) fn hash(&self, node: NodeRef) -> Option<&Digest> {
-        match (node.is_leaf(), self.is_full) {
-            (true, _) => self.leaf(node.index()).map(|leaf| &leaf.hash),
-            (false, true) => self.go_node(node.index()).map(|branch| &branch.hash),
-            (false, false) => {
-                self.branches.record::<BranchRecord>(node.index()).map(|branch| &branch.hash)
-            }
-        }
+        let (records, offset) = self.place_of_hash(node);
+        records.at(offset)
+    }
+
+    #[inline(always)]
+    fn prefetch_hash(&self, node: NodeRef) {
+        let (records, offset) = self.place_of_hash(node);
+        records.prefetch(offset);
+        records.prefetch(offset + size_of::<Digest>() - 1);
+    }
+
+    /// Every record ends with its hash. The kinds of node come in no order, so this takes no branch.
+    #[inline(always)]
+    fn place_of_hash(&self, node: NodeRef) -> (&Region, usize) {
+        const _: () = assert!(size_of::<NodeRecord>() == size_of::<LeafRecord>());
+        let is_gos = node.is_leaf() | self.is_full;
+        let len = select_unpredictable(is_gos, size_of::<LeafRecord>(), size_of::<BranchRecord>());
+        let records = select_unpredictable(node.is_leaf(), &self.leaves, &self.branches);
+        (records, (node.index() as usize + 1) * len - size_of::<Digest>())
     }
 
     #[inline(always)]

@@ -47,11 +47,12 @@ impl BranchMoves<'_> {
                 // SAFETY: no other node has the slot. It is new, or every version that reached it
                 // has been dropped.
                 let copy = unsafe { self.into.put(slot, *branch) }.ok_or_else(lost)?;
-                copy.set_links(branch.links().map(|link| {
-                    let moved = self.slots.find(link);
-                    is_sound &= !Slots::is_missing(moved);
-                    moved
-                }));
+                let mut links = branch.links();
+                for link in &mut links {
+                    *link = self.slots.find(*link);
+                    is_sound &= !Slots::is_missing(*link);
+                }
+                copy.set_links(links);
             }
         }
         if is_sound { Ok(()) } else { Err(lost()) }

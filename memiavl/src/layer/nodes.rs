@@ -47,9 +47,7 @@ pub(crate) trait Nodes {
     #[inline(always)]
     fn pair(&self, leaf: NodeRef) -> BoxResult<(&[u8], &[u8])> {
         let pair = self.layer(leaf.layer()).and_then(|layer| layer.pair(leaf.index()));
-        pair.ok_or_else(|| {
-            self.leaf(leaf).err().unwrap_or_else(|| self.damaged(leaf, "points at no pair in kvs"))
-        })
+        pair.ok_or_else(|| self.without_pair(leaf))
     }
 
     #[inline(always)]
@@ -82,6 +80,14 @@ pub(crate) trait Nodes {
     fn prefetch(&self, node: NodeRef) {
         if let Some(layer) = self.layer(node.layer()) {
             layer.prefetch(node);
+        }
+    }
+
+    /// Starts loading only its hash.
+    #[inline(always)]
+    fn prefetch_hash(&self, node: NodeRef) {
+        if let Some(layer) = self.layer(node.layer()) {
+            layer.prefetch_hash(node);
         }
     }
 
@@ -136,6 +142,11 @@ pub(crate) trait Nodes {
     #[cold]
     fn out_of_range(&self, node: NodeRef) -> Box<Error> {
         self.damaged(node, "is referred to, but does not exist")
+    }
+
+    #[cold]
+    fn without_pair(&self, leaf: NodeRef) -> Box<Error> {
+        self.leaf(leaf).err().unwrap_or_else(|| self.damaged(leaf, "points at no pair in kvs"))
     }
 
     #[cold]

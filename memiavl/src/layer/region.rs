@@ -235,9 +235,14 @@ impl Region {
     where
         T: FromBytes + Immutable + KnownLayout + Unaligned,
     {
-        let start = index as usize * size_of::<T>();
+        self.at(index as usize * size_of::<T>())
+    }
+
+    /// The same at any offset.
+    #[inline(always)]
+    pub(super) fn at<T: FromBytes + Immutable + Unaligned>(&self, start: usize) -> Option<&T> {
         // SAFETY: the bytes are in range, and any bytes at any address are a `T`.
-        (start + size_of::<T>() <= self.len)
+        (start.checked_add(size_of::<T>())? <= self.len)
             .then(|| unsafe { self.start.add(start).cast().as_ref() })
     }
 

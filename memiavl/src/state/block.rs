@@ -7,13 +7,17 @@ use snapshot_format::{Hash, Version, log::UpgradeRecord, settings::IavlRules};
 use super::{ChainParams, State, app_hash, check_store_name, find_store};
 use crate::{
     Result,
+    error::BoxResult,
     layer::Journal,
     simulation::{self, Threshold},
     tree::{Batch, Draft, Stamps, Tree, unique_id, warm_across_trees},
+    workers::Workers,
 };
 
 /// Stores share the work between threads if those beside the busiest have this many changes.
 const PARALLEL_CHANGES: Threshold<usize> = Threshold::new("changes beside the busiest", 128, 12);
+/// The same for moving nodes into their arenas.
+const PARALLEL_NODES: Threshold<usize> = Threshold::new("nodes beside the busiest", 1024, 30);
 /// This many bytes of values take as long as a change.
 const BYTES_PER_CHANGE: usize = 1024;
 
@@ -31,6 +35,10 @@ pub(super) struct OpenStore {
     draft: Option<Box<Draft>>,
     /// Whether this block adds the store.
     is_new: bool,
+}
+
+fn beside_busiest(weights: impl Iterator<Item = usize> + Clone) -> usize {
+    weights.clone().sum::<usize>() - weights.max().unwrap_or(0)
 }
 
 impl OpenBlock {
@@ -135,10 +143,8 @@ impl OpenBlock {
         };
         let weight =
             |batch: &Batch<'_>| batch.writes.len() + batch.writes.bytes() / BYTES_PER_CHANGE;
-        let weights = batches.iter().map(weight);
-        let beside_busiest = weights.clone().sum::<usize>() - weights.max().unwrap_or(0);
         let workers = chain.engine.workers;
-        if workers.threads && beside_busiest >= PARALLEL_CHANGES.get() {
+        if workers.threads && beside_busiest(batches.iter().map(weight)) >= PARALLEL_CHANGES.get() {
             simulation::note("stores hashed in parallel");
             return workers.try_map(self.stores.iter_mut().zip(batches).collect(), work).map(drop);
         }
@@ -169,11 +175,13 @@ impl OpenBlock {
     /// The state that the blocks advanced over so far have made. It has this `app_hash`.
     pub(crate) fn seal(self, app_hash: Hash) -> Result<State> {
         let Self { chain, parent_version: version, .. } = self;
-        let mut stores = Vec::with_capacity(self.stores.len());
-        for OpenStore { name, committed, draft, .. } in self.stores {
-            let sealed = draft.map(|draft| draft.seal(chain.engine)).transpose()?;
-            stores.push((name, sealed.map_or(committed, Arc::new)));
-        }
+        let moved =
+            self.stores.iter().flat_map(|store| &store.draft).map(|draft| draft.replaced_nodes());
+        let threads = chain.engine.workers.threads && beside_busiest(moved) >= PARALLEL_NODES.get();
+        let stores = Workers { threads }.try_map(self.stores, |store| {
+            let sealed = store.draft.map(|draft| draft.seal(chain.engine)).transpose()?;
+            BoxResult::Ok((store.name, sealed.map_or(store.committed, Arc::new)))
+        })?;
         Ok(State { id: unique_id(), version, chain, stores, app_hash })
     }
 }

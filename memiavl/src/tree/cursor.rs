@@ -6,7 +6,7 @@ use super::{Tree, search::count_below};
 use crate::error::BoxResult;
 use crate::{
     Result,
-    layer::{MAX_DEPTH, NodeRef, Nodes},
+    layer::{MAX_DEPTH, NodeRef, Nodes, Stack},
     simulation::{self, Threshold},
 };
 
@@ -21,8 +21,8 @@ type Pair<'a> = (&'a [u8], &'a [u8]);
 #[derive(Clone)]
 pub(super) struct LeafFinder<'a> {
     tree: &'a Tree,
-    /// The branches above the last leaf, each with the indexes that it covers.
-    path: Vec<(NodeRef, ops::Range<u64>)>,
+    /// The branches above the last leaf.
+    path: Vec<Turning>,
     /// Indexes whose leaves lie side by side from this one on, as below a branch of a full layer.
     run: (NodeRef, ops::Range<u64>),
     /// The indexes whose nodes were last loaded together. In memory they lie far apart.
@@ -31,13 +31,29 @@ pub(super) struct LeafFinder<'a> {
     look_ahead: u64,
 }
 
+/// A branch, as far as finding an index needs it.
+#[derive(Clone, Copy)]
+struct Turning {
+    children: [NodeRef; 2],
+    /// The first index of each child, and the end of the second.
+    bounds: [u64; 3],
+}
+
+impl Turning {
+    #[inline(always)]
+    fn towards(&self, index: u64) -> (NodeRef, ops::Range<u64>) {
+        let side = usize::from(index >= self.bounds[1]);
+        (self.children[side], self.bounds[side]..self.bounds[side + 1])
+    }
+}
+
 impl<'a> LeafFinder<'a> {
     pub(super) fn new(tree: &'a Tree) -> Self {
         Self { tree, path: Vec::new(), run: Default::default(), loaded: 0..0, look_ahead: 0 }
     }
 
     /// `index` is below the number of pairs.
-    #[inline]
+    #[inline(always)]
     pub(super) fn pair_at(&mut self, index: u64) -> BoxResult<Pair<'a>> {
         if !self.run.1.contains(&index) {
             self.run = self.find_run(index)?;
@@ -51,14 +67,16 @@ impl<'a> LeafFinder<'a> {
 
     fn find_run(&mut self, index: u64) -> BoxResult<(NodeRef, ops::Range<u64>)> {
         let layers = &self.tree.layers[..];
-        while self.path.pop_if(|(_, span)| !span.contains(&index)).is_some() {}
+        while self.path.pop_if(|last| !(last.bounds[0]..last.bounds[2]).contains(&index)).is_some()
+        {
+        }
         if self.look_ahead < MAX_LOOK_AHEAD as u64
             && self.tree.memory_bytes >= LOOK_AHEAD_FROM.get()
         {
             self.look_ahead += 1;
         }
         let root = || (self.tree.root.unwrap_or_default(), 0..self.tree.len());
-        let (mut node, mut span) = self.path.pop().unwrap_or_else(root);
+        let (mut node, mut span) = self.path.last().map_or_else(root, |last| last.towards(index));
         while self.path.len() < MAX_DEPTH {
             if node.is_leaf() {
                 return match span.end - span.start {
@@ -74,20 +92,24 @@ impl<'a> LeafFinder<'a> {
                 ));
             }
             if span.end - span.start <= self.look_ahead && !self.loaded.contains(&index) {
-                simulation::note("scan looks ahead");
-                let queue = &mut [node; 2 * MAX_LOOK_AHEAD];
-                layers.prefetch_subtree(node, queue, |layer| !layer.is_full());
+                load_subtree(layers, node);
                 self.loaded = span.clone();
             }
             let [left, right] = layers.branch(node)?.children;
             layers.prefetch(right);
             let split = span.end.min(span.start + u64::from(layers.height_and_size(left)?.1));
-            self.path.push((node, span.clone()));
-            (node, span) =
-                if index < split { (left, span.start..split) } else { (right, split..span.end) };
+            let turning =
+                Turning { children: [left, right], bounds: [span.start, split, span.end] };
+            (node, span) = self.path.push_mut(turning).towards(index);
         }
         Err(layers.in_cycle(node))
     }
+}
+
+#[inline(never)] // Its queue would be on the stack of every step.
+fn load_subtree(layers: &Stack, root: NodeRef) {
+    simulation::note("scan looks ahead");
+    layers.prefetch_subtree(root, &mut [root; 2 * MAX_LOOK_AHEAD], |layer| !layer.is_full());
 }
 
 impl fmt::Debug for LeafFinder<'_> {

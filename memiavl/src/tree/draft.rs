@@ -216,6 +216,11 @@ impl Draft {
         hash_small_together(trees, engine.kernel)
     }
 
+    /// About how many nodes sealing it moves.
+    pub(crate) fn replaced_nodes(&self) -> usize {
+        self.replaced.len()
+    }
+
     /// The root hash. Edits may follow.
     pub(crate) fn hash(&mut self, engine: Engine) -> BoxResult<Hash> {
         if self.unhashed > 0 {

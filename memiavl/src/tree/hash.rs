@@ -215,10 +215,13 @@ impl Scratch {
             let mut ahead = next.iter();
             let (pairs, odd) = level.jobs.as_chunks::<2>();
             for jobs in pairs {
-                ahead.by_ref().take(2).for_each(|&(tree, node, _)| layers(tree).prefetch(node));
+                ahead
+                    .by_ref()
+                    .take(2)
+                    .for_each(|&(tree, node, _)| layers(tree).prefetch_hash(node));
                 hash_branches(kernel, jobs, messages, &mut hashed);
             }
-            ahead.for_each(|&(tree, node, _)| layers(tree).prefetch(node));
+            ahead.for_each(|&(tree, node, _)| layers(tree).prefetch_hash(node));
             odd.iter().for_each(|job| {
                 hash_branches(kernel, std::array::from_ref(job), messages, &mut hashed)
             });
@@ -282,7 +285,7 @@ impl Scratch {
         jobs.push(Job { tree: self.tree, node, message, parent });
         let mut note_old = |child, slot| {
             if level == 0 {
-                tree.layers.prefetch(child);
+                tree.layers.prefetch_hash(child);
             }
             old_children.push((self.tree, child, slot));
         };
