@@ -14,6 +14,7 @@ mod go_directories;
 mod history;
 mod incremental;
 mod jobs;
+mod large_blocks;
 mod large_entries;
 mod layers;
 mod limits;
