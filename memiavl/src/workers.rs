@@ -40,7 +40,8 @@ impl Workers {
         self.run(|parallel| if parallel { rayon::join(a, b) } else { (a(), b()) })
     }
 
-    /// Like [`join`](Self::join), but the calling thread does `io`, so no worker waits for a disk.
+    /// Like [`join`](Self::join), but the calling thread does `io` if it can. That leaves all
+    /// workers to `work` while `io` waits for a disk.
     pub(crate) fn beside<A: Send, B: Send>(
         self,
         work: impl FnOnce() -> A + Send,

@@ -84,7 +84,7 @@ pub(super) fn compact_small(
 }
 
 fn garbage_of(tree: &Tree) -> u64 {
-    tree.garbage_bytes + tree.layers.last().map_or(0, |top| top.garbage_bytes())
+    tree.other_garbage + tree.layers.last().map_or(0, |top| top.garbage_bytes())
 }
 
 /// The lowest layer from `floor` up that, with those above it, is more than half garbage. Copying
@@ -95,7 +95,7 @@ fn mostly_garbage_from(tree: &Tree, floor: usize) -> Option<usize> {
     for (position, layer) in tree.layers.iter().enumerate().skip(floor).rev() {
         bytes += layer.bytes();
         garbage += layer.garbage_bytes();
-        garbage += if position == first_in_memory { tree.garbage_bytes } else { 0 };
+        garbage += if position == first_in_memory { tree.other_garbage } else { 0 };
         if garbage >= MIN_GARBAGE.get() && 2 * garbage > bytes {
             lowest = Some(position);
         }

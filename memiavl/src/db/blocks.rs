@@ -14,7 +14,7 @@ use super::control::{read_control, retry_beside_writer};
 use crate::{
     Error, HybridSnapshotManager, Result, SnapshotConfig,
     error::InFile,
-    wal::{Log, LogReader},
+    wal::{Log, LogReader, has_begun},
 };
 
 /// A change to the set of stores.
@@ -158,8 +158,8 @@ fn start(db: &Path, from: Option<Version>) -> Result<Option<LogReader>> {
         let manager = HybridSnapshotManager::open(db, SnapshotConfig::default())?;
         manager.newest().ok_or_else(|| Error::NotFound { path: db.to_owned() })
     };
-    // Asked first: once there is a segment, the initial version is final.
-    let is_unwritten = Log::new(db, 0).segments()?.is_empty();
+    // Asked first: once there is an entry, the initial version is final.
+    let is_unwritten = !has_begun(&Log::new(db, 0))?;
     let newest = newest()?;
     if is_unwritten && newest.version == 0 {
         return Ok(None);

@@ -1,7 +1,7 @@
 //! The old versions that stay loaded, within limits on their number, memory and file maps.
 
 use std::{
-    collections::{HashSet, VecDeque},
+    collections::{HashMap, VecDeque},
     sync::Arc,
 };
 
@@ -73,13 +73,17 @@ impl HistoryCache {
 
     /// Counts from the most recently used, and each layer that versions share once.
     fn how_many_fit(&self, versions: &VecDeque<CachedVersion>) -> usize {
-        let (mut seen, mut bytes, mut maps) = (HashSet::new(), 0, 0);
+        let (mut seen, mut bytes, mut maps) = (HashMap::new(), 0, 0);
         for (count, cached) in versions.iter().rev().take(self.max_versions).enumerate() {
             for layer in cached.published.state.trees().flat_map(|tree| &tree.layers) {
-                if seen.insert(Arc::as_ptr(layer)) {
+                let counted = seen.entry(layer.memory_id()).or_insert_with(|| {
                     maps += layer.file_maps();
-                    bytes += if layer.origin().is_none() { layer.bytes() } else { 0 };
-                }
+                    0
+                });
+                // The largest version of an arena covers the others.
+                let in_memory = if layer.origin().is_none() { layer.bytes() } else { 0 };
+                bytes += in_memory.saturating_sub(*counted);
+                *counted = in_memory.max(*counted);
             }
             if count > 0 && (bytes > self.max_bytes || maps > MAX_FILE_MAPS.get()) {
                 simulation::note(match bytes > self.max_bytes {

@@ -79,7 +79,7 @@ pub(super) fn shed_bytes(old: &State, new: &State) -> u64 {
     let shed = changed_trees(old, new).flat_map(|(old, new)| {
         let is_kept = move |position: usize| {
             let kept = new.and_then(|new| new.layers.get(position));
-            kept.is_some_and(|kept| old.layers[position].shares_memory_with(kept))
+            kept.is_some_and(|kept| old.layers[position].memory_id() == kept.memory_id())
         };
         let in_memory = (old.mapped_layers()..old.layers.len()).rev();
         in_memory.take_while(move |&at| !is_kept(at)).map(|at| old.layers[at].resident_bytes())

@@ -32,7 +32,7 @@ use crate::{
 };
 
 /// An array of up to this size is copied when it must grow.
-const MAX_COPIED: Threshold<usize> = Threshold::new("bytes of a movable array", 2 << 20, 4000);
+const MAX_COPIED: Threshold<usize> = Threshold::new("bytes of a movable array", 8 << 20, 4000);
 /// A larger one takes this much address space. When that is used up, a new arena goes on top.
 const ADDRESS_SPACE: Threshold<usize> = Threshold::new("bytes of an arena", 256 << 20, 16 << 10);
 /// The slots of this many blocks may wait for their reuse, and not count as garbage.

@@ -38,7 +38,8 @@ impl Layer {
         self.kvs.reserve(layers.iter().map(|layer| layer.kvs.len()).sum());
     }
 
-    /// The pair of a leaf, if this layer is in memory.
+    /// The pair of a leaf, if this layer is in memory. In an arena, a tree that has this version
+    /// must reach the leaf.
     #[inline(always)]
     #[allow(unsafe_code)]
     pub(super) fn pair_in_memory(&self, leaf: u32) -> Option<Pair<'_>> {
@@ -100,10 +101,15 @@ impl Layer {
         Self { kvs: self.kvs.clone(), ..Self::default() }
     }
 
-    /// Drops the nodes but keeps their memory, and reads the pairs of `lender` from now on.
-    pub(crate) fn reset_onto(&mut self, lender: &Self) {
+    /// Drops the nodes but keeps their memory, and the pairs.
+    pub(crate) fn clear_nodes(&mut self) {
         self.branches.clear();
         self.leaves.clear();
+    }
+
+    /// The same, and reads the pairs of `lender` from now on.
+    pub(crate) fn reset_onto(&mut self, lender: &Self) {
+        self.clear_nodes();
         self.kvs = lender.kvs.clone();
     }
 

@@ -66,7 +66,8 @@ use crate::{
 /// Marks a node of an open layer whose hash is yet to be computed.
 pub(crate) const UNHASHED: Digest = [0; 32];
 
-/// Immutable once shared. Only a layer in memory is ever changed.
+/// What a tree reaches of a layer never changes once the layer is shared. An arena reuses its other
+/// slots, so its records must be read one by one, and never as a slice.
 #[derive(Default)]
 #[repr(C)] // The fields that most reads need come first.
 pub(crate) struct Layer {
@@ -137,10 +138,11 @@ impl Layer {
         self.garbage_bytes
     }
 
-    /// Whether the two are one layer, or versions of one arena.
-    pub(crate) fn shares_memory_with(&self, other: &Self) -> bool {
-        let arenas = self.arena.as_ref().zip(other.arena.as_ref());
-        std::ptr::eq(self, other) || arenas.is_some_and(|(a, b)| Arc::ptr_eq(a, b))
+    /// The same only for the versions of one arena, which share their memory.
+    pub(crate) fn memory_id(&self) -> usize {
+        self.arena
+            .as_ref()
+            .map_or(std::ptr::from_ref(self).addr(), |arena| Arc::as_ptr(arena).addr())
     }
 
     #[inline(always)]

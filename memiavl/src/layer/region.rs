@@ -27,6 +27,16 @@ fn alignment(capacity: usize) -> usize {
     if capacity < 64 * CACHE_LINE { 16 } else { CACHE_LINE }
 }
 
+/// Whether pages that are mapped and never written cost the process nothing.
+fn has_address_space() -> bool {
+    [libc::RLIMIT_AS, libc::RLIMIT_DATA].into_iter().all(|resource| {
+        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        // SAFETY: the pointer is to a whole `rlimit`.
+        let status = unsafe { libc::getrlimit(resource, &raw mut limit) };
+        status == 0 && limit.rlim_cur == libc::RLIM_INFINITY
+    })
+}
+
 /// Invariant: `start` is valid for reading `len` initialised bytes, and for writing `capacity`
 /// bytes, for as long as `owner` lives. Of the regions that share an owner, at most one has a
 /// capacity, and none is longer than that one. A mapped file has no capacity.
@@ -34,7 +44,7 @@ pub(crate) struct Region {
     start: NonNull<u8>,
     len: usize,
     capacity: usize,
-    /// Whether clones read the same bytes. Those bytes then stay as they are.
+    /// Whether clones read the same bytes. Only [`slots`](Self::slots) changes those then.
     is_shared: bool,
     /// `None` for bytes on the heap that are not shared.
     owner: Option<Arc<Owner>>,
@@ -58,6 +68,7 @@ impl Drop for Owner {
 }
 
 // SAFETY: a region changes only bytes that no other region reads, and only through `&mut self`.
+// For the records of an arena, the caller of `RecordSlots::put` sees to that.
 unsafe impl Send for Region {}
 // SAFETY: as above.
 unsafe impl Sync for Region {}
@@ -162,8 +173,14 @@ impl Region {
         } else if self.len > max_copied {
             return false;
         }
-        let roomy = (needed > max_copied).then(|| Self::in_pages(needed.max(address_space)));
-        match roomy.flatten() {
+        let capacity = match needed > max_copied {
+            true if has_address_space() => address_space,
+            true => needed.saturating_mul(2),
+            // Each copy holds up a commit, so the long ones are spared.
+            false if needed > max_copied / 8 => max_copied,
+            false => 0,
+        };
+        match (capacity > 0).then(|| Self::in_pages(capacity.max(needed))).flatten() {
             Some(roomy) => self.move_into(roomy),
             None => self.grow(more),
         }

@@ -163,7 +163,7 @@ impl LayerStack {
     /// The layer from which at least `run` layers are worth compacting. None below `floor` may be.
     ///
     /// A layer joins only when those above it weigh twice as much. That copies each node a
-    /// logarithmic number of times, and keeps garbage within a constant factor of the live nodes.
+    /// logarithmic number of times.
     pub(crate) fn due_compaction(&self, floor: usize, run: usize) -> Option<usize> {
         let outweighed = self.weights(floor).filter(|&(_, bytes, above)| 2 * bytes <= above);
         outweighed.last().map(|(from, ..)| from).filter(|from| self.len() - from >= run)

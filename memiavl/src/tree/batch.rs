@@ -25,21 +25,19 @@ pub(super) struct Edit<'a> {
     /// Where its pair is. A later edit has a greater offset.
     pub offset: u64,
     pub stamp: Version,
-    /// `REMOVAL`, or the length of the value as far as it fits.
-    value_len: u32,
+    /// -1 for a removal. `MAX_VALUE_LEN` fits.
+    value_len: i32,
 }
-
-const REMOVAL: u32 = u32::MAX;
 
 impl Edit<'_> {
     #[inline(always)]
     pub(super) fn is_removal(&self) -> bool {
-        self.value_len == REMOVAL
+        self.value_len < 0
     }
 
     #[inline(always)]
     pub(super) fn value_len(&self) -> usize {
-        if self.is_removal() { 0 } else { self.value_len as usize }
+        usize::try_from(self.value_len).unwrap_or(0)
     }
 }
 
@@ -58,8 +56,8 @@ impl<'a> Batch<'a> {
             while number >= until {
                 (until, stamp) = blocks.next().copied().unwrap_or((usize::MAX, stamp));
             }
-            let len = |value: &[u8]| u32::try_from(value.len()).unwrap_or(REMOVAL).min(REMOVAL - 1);
-            let value_len = change.value.map_or(REMOVAL, len);
+            let value_len =
+                change.value.map_or(-1, |value| value.len().try_into().unwrap_or(i32::MAX));
             Edit { key: change.key, offset: start + offset, stamp, value_len }
         })
     }

@@ -148,7 +148,7 @@ impl<'a> Range<'a> {
         Cursor { position: self.left.start, bounds: self.left, finder: self.front }
     }
 
-    #[inline]
+    #[inline(always)]
     fn end_on_error(&mut self, pair: BoxResult<Pair<'a>>) -> Result<Pair<'a>> {
         pair.map_err(|error| {
             self.left.start = self.left.end;
@@ -160,7 +160,7 @@ impl<'a> Range<'a> {
 impl<'a> Iterator for Range<'a> {
     type Item = Result<Pair<'a>>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let pair = self.front.pair_at(self.left.next()?);
         Some(self.end_on_error(pair))
@@ -177,7 +177,7 @@ impl<'a> Iterator for Range<'a> {
 }
 
 impl DoubleEndedIterator for Range<'_> {
-    #[inline]
+    #[inline(always)]
     fn next_back(&mut self) -> Option<Self::Item> {
         let pair = self.back.pair_at(self.left.next_back()?);
         Some(self.end_on_error(pair))

@@ -149,7 +149,7 @@ impl Draft {
         };
         replaced.reserve(branches + count);
         if let (Some(top), true) = (*root, splits) {
-            let outcome = Split::new(lower, open, engine).apply(top, &mut take(count), 0)?;
+            let outcome = Split::new(lower, open, engine).apply(top, &mut take(count))?;
             // The root hash is yet to be checked, even if every node has its hash.
             (*root, *unhashed) = (outcome.root, outcome.unhashed + 1);
             outcome.replaced.into_iter().for_each(|nodes| replaced.extend(nodes));
@@ -283,7 +283,7 @@ impl Draft {
             self.tree.layers.len() - 1
         };
         let in_memory = self.tree.mapped_layers()..garbage_until;
-        self.tree.garbage_bytes += self.tree.layers.bytes_of(&self.replaced, in_memory);
+        self.tree.other_garbage += self.tree.layers.bytes_of(&self.replaced, in_memory);
         Ok(self.tree.with_memory_counted())
     }
 

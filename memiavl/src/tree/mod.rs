@@ -70,8 +70,8 @@ pub(crate) struct Tree {
     pub saved_hash: Hash,
     /// The memory that the sealed layers take. Adding them up at each commit would touch them all.
     pub memory_bytes: u64,
-    /// About how much of that is garbage which no layer counts as its own.
-    pub garbage_bytes: u64,
+    /// About how much of that is garbage, beside what each arena counts itself.
+    pub other_garbage: u64,
 }
 
 impl Tree {
@@ -87,7 +87,7 @@ impl Tree {
             root_hash,
             saved_hash: root_hash,
             memory_bytes: 0,
-            garbage_bytes: 0,
+            other_garbage: 0,
         }
     }
 
@@ -124,7 +124,7 @@ impl Tree {
     pub(crate) fn lowest(&self, count: usize) -> Self {
         let layers = self.layers.lowest(count);
         let in_memory = layers.iter().skip(self.mapped_layers()).map(|layer| layer.bytes());
-        Self { garbage_bytes: self.garbage_bytes.min(in_memory.sum()), layers, ..*self }
+        Self { other_garbage: self.other_garbage.min(in_memory.sum()), layers, ..*self }
     }
 
     /// The number of pairs.

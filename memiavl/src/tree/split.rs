@@ -32,6 +32,8 @@ const NODES_PER_CHANGE: usize = 10;
 const KEYS_PER_CHANGE: Threshold<usize> = Threshold::new("keys for a change", 16, 1);
 /// From this many changes and keys they are rare again, if the changes are spread evenly.
 const DENSE_FROM: Threshold<usize> = Threshold::new("changes of a dense split", 2048, 8);
+/// A subtree whose changes have been applied again this often shows that the split does not pay.
+const MAX_REDONE: usize = 2;
 /// A larger part is not hashed at once, by one thread. Its scratch layer is not kept either.
 const MAX_PART_BYTES: Threshold<u64> = Threshold::new("bytes of a part", 2 << 20, 4000);
 
@@ -58,10 +60,22 @@ pub(super) struct Outcome {
     grew_leftwards: bool,
     /// That of the last change that had an effect, or 0.
     stamp: Version,
+    /// How many times a change has been applied again.
+    redone: usize,
 }
 
 thread_local! {
     static SCRATCH: RefCell<Layer> = RefCell::default();
+}
+
+/// Whether the two sides of a branch get their shares of the edits, and at about the same time.
+/// Else one is likely to outgrow the other. `left_share` is that of the keys.
+fn are_even((left, right): (&[Edit<'_>], &[Edit<'_>]), left_share: f64) -> bool {
+    let share = left.len() as f64 / (left.len() + right.len()) as f64;
+    let quartile =
+        |side: &[Edit<'_>], nth: usize| side.get(side.len() * nth / 4).map(|edit| edit.offset);
+    let is_timely = (quartile(right, 1)..=quartile(right, 3)).contains(&quartile(left, 2));
+    (share - left_share).abs() <= 0.2 && is_timely
 }
 
 impl<'a> Split<'a> {
@@ -82,18 +96,28 @@ impl<'a> Split<'a> {
         changes * KEYS_PER_CHANGE.get() <= keys as usize
     }
 
-    /// It leaves `edits` in any order.
-    pub(super) fn apply(
+    /// Applies `edits` to the tree at `root`. The open layer has no nodes yet.
+    pub(super) fn apply(&self, root: NodeRef, edits: &mut [Edit<'a>]) -> BoxResult<Outcome> {
+        if let Some(outcome) = self.apply_below(root, edits, 0)? {
+            return Ok(outcome);
+        }
+        simulation::note("split given up");
+        self.open.lock().clear_nodes();
+        self.apply_again_in_order(root, edits)
+    }
+
+    /// `None` if the whole batch is better applied in order. It leaves `edits` in any order.
+    fn apply_below(
         &self,
         node: NodeRef,
         edits: &mut [Edit<'a>],
         depth: usize,
-    ) -> BoxResult<Outcome> {
+    ) -> BoxResult<Option<Outcome>> {
         let (count, (_, size)) = (edits.len(), self.lower.height_and_size(node)?);
         let is_sparse = Self::is_sparse(count, size);
         let bytes = if is_sparse { edits.iter().map(Edit::value_len).sum() } else { 0 };
         if node.is_leaf() || !Self::pays(count, bytes, size) || depth >= MAX_DEPTH {
-            return self.apply_in_order(node, edits);
+            return self.apply_in_order(node, edits).map(Some);
         }
         let branch = self.lower.branch(node)?;
         let boundary = match is_sparse {
@@ -103,32 +127,37 @@ impl<'a> Split<'a> {
         let middle = boundary.partition(edits, &self.pairs);
         if !is_sparse {
             let left_size = self.lower.height_and_size(branch.children[0])?.1;
-            if (middle as f64 / count as f64 - f64::from(left_size) / f64::from(size)).abs() > 0.2 {
+            if !are_even(edits.split_at(middle), f64::from(left_size) / f64::from(size)) {
                 simulation::note("dense changes too uneven to split");
-                return self.apply_again_in_order(node, edits);
+                return self.apply_again_in_order(node, edits).map(Some);
             }
             simulation::note("dense split");
         }
         let (head, tail) = edits.split_at_mut(middle);
         let (left, right) = self.engine.workers.join(
-            || self.apply(branch.children[0], head, depth + 1),
-            || self.apply(branch.children[1], tail, depth + 1),
+            || self.apply_below(branch.children[0], head, depth + 1),
+            || self.apply_below(branch.children[1], tail, depth + 1),
         );
-        let (mut left, right) = (left?, right?);
+        let (Some(mut left), Some(right)) = (left?, right?) else { return Ok(None) };
+        let redone = left.redone + right.redone;
 
         let heights = Heights::above(&left.heights, &right.heights);
         let (Some(left_root), Some(right_root), Some(heights), false) =
             (left.root, right.root, heights, right.grew_leftwards)
         else {
+            if depth == 0 || redone >= MAX_REDONE * count.max(DENSE_FROM.get()) {
+                return Ok(None);
+            }
             simulation::note("split redone in order");
             let mut outcome = self.apply_again_in_order(node, edits)?;
             outcome.replaced.extend([self.nodes_made_for(left)?, self.nodes_made_for(right)?]);
-            return Ok(outcome);
+            return Ok(Some(Outcome { redone: redone + count, ..outcome }));
         };
         simulation::note("split");
         let (mut root, stamp) = (Some(node), left.stamp.max(right.stamp));
         left.replaced.extend(right.replaced);
-        if [left_root, right_root] != branch.children {
+        // A side may end as the leaf that it was, and the branch has changed all the same.
+        if stamp > 0 {
             let replaced = left.replaced.push_mut(Vec::new());
             Editor::new(self.lower, &mut self.open.lock(), &mut root, replaced)?.replace_children(
                 node,
@@ -138,7 +167,7 @@ impl<'a> Split<'a> {
         }
         let added_keys = left.added_keys + right.added_keys;
         let unhashed = left.unhashed + right.unhashed + 1;
-        Ok(Outcome { root, added_keys, unhashed, heights, stamp, ..left })
+        Ok(Some(Outcome { root, added_keys, unhashed, heights, stamp, redone, ..left }))
     }
 
     /// All that an outcome has put in the open layer.
@@ -219,6 +248,15 @@ impl<'a> Split<'a> {
             *node = NodeRef::new(node.position(), node.is_leaf(), index);
         }
         let replaced = vec![replaced];
-        Ok(Outcome { root, added_keys, unhashed, replaced, heights, grew_leftwards, stamp })
+        Ok(Outcome {
+            root,
+            added_keys,
+            unhashed,
+            replaced,
+            heights,
+            grew_leftwards,
+            stamp,
+            redone: 0,
+        })
     }
 }

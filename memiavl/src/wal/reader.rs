@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     Error, Result,
-    error::{InFile, IoContext},
+    error::{InFile, IoContext, optional},
     limits::narrow,
 };
 
@@ -311,6 +311,21 @@ pub(crate) fn last_version(log: &Log) -> Result<Version> {
         version = entry.version;
     }
     Ok(version)
+}
+
+/// Whether the log has had a whole entry. The first may be begun, and then taken back.
+pub(crate) fn has_begun(log: &Log) -> Result<bool> {
+    let segments = log.segments()?;
+    let [only] = &segments[..] else { return Ok(!segments.is_empty()) };
+    let has_entry = || {
+        let mut file = BufReader::new(File::open(&only.path)?);
+        let (prefix, file_len) = (read_length_prefix(&mut file)?, file.get_ref().metadata()?.len());
+        let len = take_uvarint(&mut prefix.as_slice());
+        io::Result::Ok(len.is_some_and(|len| len <= file_len.saturating_sub(prefix.len() as u64)))
+    };
+    // Only a prune removes the segment.
+    Ok(only.first > log.first_version.into()
+        || optional(has_entry().context("read", &only.path))?.unwrap_or(true))
 }
 
 /// The bytes of the varint that starts an entry; none at the end of the file.

@@ -33,8 +33,8 @@ fn replaced_nodes_and_large_values_are_freed_after_the_recent_versions() {
     let one_block = db.health().memory_bytes;
     for _ in 0..500 {
         rewrite_all(&mut db);
-        // Five versions, and as much garbage again.
-        assert!(db.health().memory_bytes < 12 * one_block, "{:?}", db.health());
+        // Five versions, as much garbage again, and a huge page. Without reuse, 32 would wait.
+        assert!(db.health().memory_bytes < 20 * one_block, "{:?}", db.health());
     }
 }
 

@@ -10,6 +10,7 @@ mod disk;
 mod model;
 mod mood;
 mod node;
+mod splits;
 mod stalls;
 
 use std::collections::BTreeMap;
@@ -64,6 +65,7 @@ const RARE_PATHS: &[&str] = &[
     "snapshot written by a commit",
     "sorted keys built in one pass",
     "split after earlier writes",
+    "split given up",
     "split of unsorted changes",
     "split redone in order",
     "split",
