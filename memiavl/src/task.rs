@@ -3,10 +3,11 @@
 
 use std::{
     any::Any,
+    cell::Cell,
     io,
     path::Path,
     sync::{
-        Arc,
+        Arc, LazyLock,
         atomic::{AtomicBool, Ordering},
     },
     thread::{self, JoinHandle},
@@ -20,6 +21,13 @@ use crate::{
     error::IoContext,
     simulation::{self, Turn},
 };
+
+// With more, the thread that reads or writes the stream is what all others wait for.
+const MAX_SHARING_THREADS: usize = 8;
+
+thread_local! {
+    static IS_TASK: Cell<bool> = const { Cell::new(false) };
+}
 
 /// Tells running work to give up.
 pub(crate) struct Stop(Option<Arc<AtomicBool>>);
@@ -62,9 +70,12 @@ impl<T: Send + 'static> Task<T> {
     ) -> Result<Self> {
         let (stop, turn) = (Arc::<AtomicBool>::default(), Turn::register(name));
         let (seen, own_turn) = (Stop(Some(stop.clone())), turn.clone());
-        let run = move || match own_turn {
-            Some(turn) => turn.take(|| work(&seen)),
-            None => work(&seen),
+        let run = move || {
+            IS_TASK.set(true);
+            match own_turn {
+                Some(turn) => turn.take(|| work(&seen)),
+                None => work(&seen),
+            }
         };
         let thread = match simulation::refuses_threads() {
             true => Err(io::ErrorKind::WouldBlock.into()),
@@ -134,6 +145,40 @@ impl<T> Drop for Task<T> {
         // Whoever drops a task has no use for its result.
         let _ = self.wait();
     }
+}
+
+/// Whether this is the thread of a [`Task`].
+pub(crate) fn is_in_background() -> bool {
+    IS_TASK.get()
+}
+
+/// Runs `own` on the calling thread while others work through `items`, and then joins in.
+///
+/// So a caller's reader or writer never leaves its thread. Without `threads`, or if none can be
+/// started, the calling thread does it all.
+pub(crate) fn share_out<T: Send, R>(
+    threads: bool,
+    items: &mut [T],
+    work: impl Fn(&mut T) + Sync,
+    own: impl FnOnce() -> R,
+) -> R {
+    static CORES: LazyLock<usize> = LazyLock::new(|| {
+        thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_SHARING_THREADS))
+    });
+    let others = match threads && !simulation::refuses_threads() {
+        true => items.len().min(*CORES - 1),
+        false => 0,
+    };
+    let queue = Mutex::new(items.iter_mut());
+    let drain = || std::iter::from_fn(|| queue.lock().next()).for_each(&work);
+    thread::scope(|scope| {
+        let start =
+            || thread::Builder::new().name("memiavl-share".into()).spawn_scoped(scope, drain);
+        (0..others).map_while(|_| start().ok()).for_each(drop);
+        let done = own();
+        drain();
+        done
+    })
 }
 
 /// For work whose failure others must learn of, even if it is a bug's.

@@ -15,7 +15,7 @@ use serde_json::json;
 
 use crate::{archive::ArchiveFlags, locate::ReadFlags, output::Output, progress};
 
-const STEP_BYTES: u64 = 4 << 20;
+const STEP_BYTES: u64 = 32 << 20;
 
 /// Write a state-sync archive, for `<app>d snapshots load` or `memiavl restore`
 ///

@@ -4,5 +4,4 @@ mod repair;
 mod verify;
 
 pub use repair::{RepairReport, repair, repair_preview};
-pub(crate) use verify::SnapshotVerifier;
 pub use verify::{Problem, VerifyReport, verify};

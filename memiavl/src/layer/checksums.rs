@@ -1,31 +1,44 @@
 //! Checks mapped layers against their checksums, at once or in bounded steps.
 
+use std::ops::Range;
+
+use crc32fast::Hasher;
 use snapshot_format::checksums::FileSum;
 
 use super::{
     Layer, Region, Stack, byte_offset,
     files::{MISMATCH, PIECE},
 };
-use crate::{Error, Result};
+use crate::{Error, Result, simulation::Threshold, task::share_out, workers::Workers};
 
 // Summing a byte takes about this much less time than writing it.
 const BYTES_PER_COST: u64 = 8;
+// What one thread sums at a time, and what all of them sum in one step at most.
+const SHARE_BYTES: Threshold<usize> = Threshold::new("bytes summed by one thread", PIECE / 2, 4000);
+const STEP_BYTES: usize = 4 * PIECE;
 
 /// The sum of the start of a file.
 #[derive(Default)]
 struct RunningSum {
     len: usize,
-    crc: crc32fast::Hasher,
+    crc: Hasher,
 }
 
 impl RunningSum {
     /// Adds the next piece of `file`, of at most `limit` bytes, and returns its length.
-    fn advance(&mut self, file: &Region, limit: u64) -> u64 {
-        let piece = self.len..file.len().min(self.len + byte_offset(limit).min(PIECE));
-        file.populate(piece.clone());
-        self.crc.update(&file[piece.clone()]);
-        self.len = piece.end;
-        piece.len() as u64
+    fn advance(&mut self, file: &Region, limit: u64, threads: bool) -> u64 {
+        let (start, share) = (self.len, SHARE_BYTES.get());
+        let end = file.len().min(start + byte_offset(limit).min(STEP_BYTES));
+        let shares = (start..end).step_by(share).map(|at| (at..end.min(at + share), Hasher::new()));
+        let mut shares = Vec::from_iter(shares);
+        let sum = |(range, crc): &mut (Range<usize>, Hasher)| {
+            file.populate(range.clone());
+            crc.update(&file[range.clone()]);
+        };
+        share_out(threads && shares.len() > 1, &mut shares, sum, || ());
+        shares.iter().for_each(|(_, crc)| self.crc.combine(crc));
+        self.len = end;
+        (end - start) as u64
     }
 
     fn finish(self) -> FileSum {
@@ -38,7 +51,7 @@ pub(crate) fn check_sums(layer: &Layer) -> Vec<Error> {
     let changed = layer.summed_files().into_iter().filter(|(_, bytes, sum)| {
         let mut running = RunningSum::default();
         while running.len < bytes.len() {
-            running.advance(bytes, u64::MAX);
+            running.advance(bytes, u64::MAX, false);
         }
         running.finish() != *sum
     });
@@ -64,13 +77,19 @@ impl SumCheck {
     }
 
     /// Works off some of `budget`. Returns whether all is checked.
-    pub(crate) fn step(&mut self, layers: &Stack, budget: &mut u64) -> Result<bool> {
+    pub(crate) fn step(
+        &mut self,
+        layers: &Stack,
+        workers: Workers,
+        budget: &mut u64,
+    ) -> Result<bool> {
         let Some(layer) = layers.get(self.layer) else { return Ok(true) };
         let Some((path, bytes, sum)) = layer.summed_files().into_iter().nth(self.file) else {
             *self = Self::new(self.layer + 1);
             return Ok(false);
         };
-        let summed = self.running.advance(bytes, budget.saturating_mul(BYTES_PER_COST));
+        let summed =
+            self.running.advance(bytes, budget.saturating_mul(BYTES_PER_COST), workers.threads);
         *budget -= summed.div_ceil(BYTES_PER_COST);
         if self.running.len == bytes.len() {
             if std::mem::take(&mut self.running).finish() != sum {

@@ -8,7 +8,7 @@ use snapshot_format::{
 use super::{
     BranchRecord, Sink, file,
     files::finish_dir,
-    summed_file::{LeafFiles, SummedFile},
+    summed_file::{LeafFiles, Output, SummedFile},
 };
 use crate::error::BoxResult;
 use crate::{Result, disk, sha::Digest};

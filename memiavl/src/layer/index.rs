@@ -9,13 +9,17 @@ use snapshot_format::{
 };
 use zerocopy::IntoBytes;
 
-use super::{Nodes, PostOrder, Stack, Visit, file, summed_file::SummedFile};
+use super::{
+    Nodes, PostOrder, Stack, Visit, file,
+    summed_file::{Output, SummedFile},
+};
 use crate::error::BoxResult;
 use crate::{Error, Result, disk};
 
 /// Derives the records from nodes that arrive in post-order.
-pub(super) struct IndexWriter {
-    pub file: SummedFile,
+#[derive(Default)]
+pub(super) struct IndexWriter<F = SummedFile> {
+    pub file: F,
     /// The start of the first key of each pending subtree, end to end.
     first_keys: Vec<u8>,
     /// Each subtree whose parent is yet to come, with where its first key starts in `first_keys`.
@@ -41,7 +45,23 @@ impl IndexWriter {
     pub(super) fn create(path: &Path) -> Result<Self> {
         Ok(Self { file: SummedFile::create(path)?, first_keys: Vec::new(), pending: Vec::new() })
     }
+}
 
+impl IndexWriter<Vec<u8>> {
+    pub(super) fn clear(&mut self) {
+        self.file.clear();
+        self.first_keys.clear();
+        self.pending.clear();
+    }
+
+    /// The one pending subtree, and the start of its first key.
+    pub(super) fn only_subtree(&self) -> Option<(&[u8], Subtree)> {
+        let [(subtree, _)] = self.pending[..] else { return None };
+        Some((&self.first_keys, subtree))
+    }
+}
+
+impl<F: Output> IndexWriter<F> {
     /// A leaf, or a subtree whose records have been written.
     #[inline]
     pub(super) fn subtree(&mut self, first_key: &[u8], subtree: Subtree) {

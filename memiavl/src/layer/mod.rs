@@ -6,12 +6,17 @@ mod copy;
 mod delta_writer;
 mod extent;
 mod files;
+mod full_copy;
 mod full_writer;
 mod index;
 mod nodes;
 mod origin;
 mod pages;
+mod piece;
+mod piece_check;
+mod piece_walk;
 mod region;
+mod run;
 mod stack;
 mod summed_file;
 mod walk;
@@ -26,11 +31,14 @@ pub(crate) use files::{
     MISMATCH, check_full_sizes, link_into, map_files_that_exist, open_delta, open_full,
     sum_of_file, warm_up,
 };
+pub(crate) use full_copy::FullCopy;
 pub(crate) use full_writer::FullWriter;
 pub(crate) use index::rebuild_index_and_checksums;
 pub(crate) use nodes::{MAX_DEPTH, Nodes, Stack};
 pub(crate) use origin::{Origin, branch_file, file};
 pub(crate) use pages::release_spare_pages;
+pub(crate) use piece::{PieceNode, PieceNodes};
+pub(crate) use piece_walk::PieceWalk;
 use region::Region;
 pub(crate) use snapshot_format::delta::{Branch, BranchRecord, LayerPosition, NodeRef};
 use snapshot_format::{

@@ -14,40 +14,62 @@ use crate::{Result, disk::Appender, sha::Digest};
 // Writes of whole huge pages let the page cache, and so later maps, use huge pages.
 const CHUNK: usize = 2 << 20;
 
+/// Where the bytes of one file go.
+pub(crate) trait Output {
+    fn len(&self) -> u64;
+
+    fn write(&mut self, bytes: &[u8]) -> BoxResult<()>;
+
+    /// Appends a record to a file of such records, and returns its index.
+    #[inline(always)]
+    fn push<T: IntoBytes + Immutable>(&mut self, record: &T) -> BoxResult<u32> {
+        let index = next_index(self.len() / size_of::<T>() as u64)?;
+        self.write(record.as_bytes())?;
+        Ok(index)
+    }
+}
+
+impl Output for Vec<u8> {
+    #[inline(always)]
+    fn len(&self) -> u64 {
+        Vec::len(self) as u64
+    }
+
+    #[inline(always)]
+    fn write(&mut self, bytes: &[u8]) -> BoxResult<()> {
+        self.extend_from_slice(bytes);
+        Ok(())
+    }
+}
+
 /// A new file that is buffered and summed as it is written.
-pub(super) struct SummedFile {
+pub(crate) struct SummedFile {
     file: Appender,
     buffer: Vec<u8>,
     crc: crc32fast::Hasher,
     flushed: u64,
 }
 
-impl SummedFile {
-    pub(super) fn create(path: &Path) -> Result<Self> {
-        let file = Appender::create(path)?;
-        Ok(Self { file, buffer: Vec::new(), crc: crc32fast::Hasher::new(), flushed: 0 })
-    }
-
+impl Output for SummedFile {
     #[inline]
-    pub(super) fn len(&self) -> u64 {
+    fn len(&self) -> u64 {
         self.flushed + self.buffer.len() as u64
     }
 
     #[inline(always)]
-    pub(super) fn write(&mut self, bytes: &[u8]) -> BoxResult<()> {
+    fn write(&mut self, bytes: &[u8]) -> BoxResult<()> {
         if self.buffer.len() + bytes.len() >= CHUNK {
             return Ok(self.write_across_chunks(bytes)?);
         }
         self.buffer.extend_from_slice(bytes);
         Ok(())
     }
+}
 
-    /// Appends a record to a file of such records, and returns its index.
-    #[inline(always)]
-    pub(super) fn push<T: IntoBytes + Immutable>(&mut self, record: &T) -> BoxResult<u32> {
-        let index = next_index(self.len() / size_of::<T>() as u64)?;
-        self.write(record.as_bytes())?;
-        Ok(index)
+impl SummedFile {
+    pub(super) fn create(path: &Path) -> Result<Self> {
+        let file = Appender::create(path)?;
+        Ok(Self { file, buffer: Vec::new(), crc: crc32fast::Hasher::new(), flushed: 0 })
     }
 
     #[cold]
@@ -80,9 +102,10 @@ impl SummedFile {
 }
 
 /// `leaves` and `kvs`, which full stores and deltas write alike.
-pub(super) struct LeafFiles {
-    pub leaves: SummedFile,
-    pub kvs: SummedFile,
+#[derive(Default)]
+pub(super) struct LeafFiles<F = SummedFile> {
+    pub leaves: F,
+    pub kvs: F,
 }
 
 impl LeafFiles {
@@ -92,7 +115,9 @@ impl LeafFiles {
             kvs: SummedFile::create(&dir.join(file::KVS))?,
         })
     }
+}
 
+impl<F: Output> LeafFiles<F> {
     #[inline]
     pub(super) fn push(
         &mut self,

@@ -18,7 +18,10 @@ use super::{
     dir, load_state,
 };
 use crate::{
-    Error, Progress, Result, simulation, state::State, task::unwinding_as_error, telemetry,
+    Error, Progress, Result, simulation,
+    state::State,
+    task::{is_in_background, unwinding_as_error},
+    telemetry,
 };
 
 /// A snapshot that is being written.
@@ -80,7 +83,7 @@ impl SnapshotJob {
     /// Writes about `budget` bytes, and at least one node. The first step also syncs the log, a
     /// step that ends a store syncs its files, and the last one publishes and prunes.
     pub fn step(&mut self, budget: u64) -> Result<JobStatus> {
-        self.0.step(budget)
+        self.0.step_as(budget, false)
     }
 
     /// Stops the job and removes its files. Does nothing to a finished one.
@@ -194,7 +197,12 @@ impl JobHandle {
         self.0.phase.try_lock().is_some_and(|phase| !matches!(*phase, Phase::Running(_)))
     }
 
+    /// Work in the background leaves the other cores to the commits.
     pub(crate) fn step(&self, budget: u64) -> Result<JobStatus> {
+        self.step_as(budget, !is_in_background())
+    }
+
+    fn step_as(&self, budget: u64, is_awaited: bool) -> Result<JobStatus> {
         if self.0.cancelled.load(Ordering::Acquire) {
             self.cancel();
         }
@@ -212,7 +220,7 @@ impl JobHandle {
                 };
             }
         };
-        let (next, status) = match unwinding_as_error(|| running.step(budget.max(1))) {
+        let (next, status) = match unwinding_as_error(|| running.step(budget.max(1), is_awaited)) {
             Ok(None) => {
                 let progress = running.writer.progress();
                 *self.0.progress.lock() = Some(progress);
@@ -261,12 +269,14 @@ impl JobHandle {
 }
 
 impl Running {
-    fn step(&mut self, budget: u64) -> Result<Option<(SnapshotReport, State)>> {
+    fn step(&mut self, budget: u64, is_awaited: bool) -> Result<Option<(SnapshotReport, State)>> {
         if self.started.is_none() {
             self.started = Some(Instant::now());
             self.hooks.prepare()?;
         }
-        let Some(description) = self.writer.step(budget)?.map(Arc::new) else { return Ok(None) };
+        let Some(description) = self.writer.step(budget, is_awaited)?.map(Arc::new) else {
+            return Ok(None);
+        };
         let state = &self.writer.state;
         // A snapshot of this version that is replaced may hold other files under the same names.
         self.manager.check_unpinned_from(state.version)?;

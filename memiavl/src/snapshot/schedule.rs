@@ -47,6 +47,8 @@ pub(crate) struct SnapshotPlan {
     pub may_link: bool,
     /// Whether files are checked before they are copied from, where no check of the hashes follows.
     pub checks_sources: bool,
+    /// Whether the stores that are written in full are checked, node by node, on their way.
+    pub checks_nodes: bool,
 }
 
 impl SnapshotPlan {
@@ -93,6 +95,7 @@ pub(super) fn plan(
         insist_on_deltas: wanted.is_some(),
         may_link: true,
         checks_sources: true,
+        checks_nodes: false,
     })
 }
 

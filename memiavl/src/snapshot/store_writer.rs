@@ -22,12 +22,14 @@ use super::{
 use crate::{
     Result, disk,
     layer::{
-        DeltaWriter, Extent, FullWriter, LayerCopy, Nodes, PostOrder, StackLimits, SumCheck,
-        Unmoved, Visit, link_into, position_above,
+        DeltaWriter, Extent, FullCopy, LayerCopy, Nodes, PostOrder, StackLimits, SumCheck, Unmoved,
+        Visit, link_into, position_above,
     },
+    sha::Kernel,
     simulation,
     state::{NamedTree, State},
     tree::Tree,
+    workers::Workers,
 };
 
 // What counting a node is charged against a budget of bytes.
@@ -39,6 +41,7 @@ pub(super) struct StoreWriter {
     dir: PathBuf,
     version: Version,
     plan: SnapshotPlan,
+    kernel: Kernel,
     /// How many of the tree's layers a delta would stand on; 0 if it may not be one.
     base_layers: usize,
     max_depth: usize,
@@ -54,7 +57,7 @@ enum Phase {
     /// Then comes the phase within.
     Check(SumCheck, Box<Phase>),
     Delta(LayerCopy, Box<DeltaWriter>, u64),
-    Full(PostOrder, Box<FullWriter>),
+    Full(Box<FullCopy>),
     Done(TreeManifest),
 }
 
@@ -82,6 +85,7 @@ impl StoreWriter {
             version: state.version,
             max_depth: StackLimits::current().on_disk_for(state.stores.len()),
             plan,
+            kernel: state.chain.engine.kernel,
             base_layers,
             phase: Phase::Start,
             estimate,
@@ -97,17 +101,17 @@ impl StoreWriter {
     }
 
     /// Works until the store is done or `budget` is used up.
-    pub(super) fn step(&mut self, budget: &mut u64) -> Result<()> {
+    pub(super) fn step(&mut self, workers: Workers, budget: &mut u64) -> Result<()> {
         while *budget > 0 && self.manifest().is_none() {
             let before = *budget;
             let phase = std::mem::replace(&mut self.phase, Phase::Start);
-            self.phase = self.advance(phase, budget)?;
+            self.phase = self.advance(phase, workers, budget)?;
             self.spent += before - *budget;
         }
         Ok(())
     }
 
-    fn advance(&mut self, phase: Phase, budget: &mut u64) -> Result<Phase> {
+    fn advance(&mut self, phase: Phase, workers: Workers, budget: &mut u64) -> Result<Phase> {
         let tree = self.tree.clone();
         let layers = &tree.layers[..];
         Ok(match phase {
@@ -130,7 +134,7 @@ impl StoreWriter {
                 }
                 Phase::Count(walk, modified)
             }
-            Phase::Check(mut check, next) => match check.step(layers, budget)? {
+            Phase::Check(mut check, next) => match check.step(layers, workers, budget)? {
                 true => *next,
                 false => Phase::Check(check, next),
             },
@@ -151,10 +155,11 @@ impl StoreWriter {
                 });
                 Phase::Done(manifest)
             }
-            Phase::Full(mut walk, mut files) => {
-                if !files.copy(layers, &mut walk, budget)? {
-                    return Ok(Phase::Full(walk, files));
+            Phase::Full(mut copy) => {
+                if !copy.step(layers, workers, budget)? {
+                    return Ok(Phase::Full(copy));
                 }
+                let files = copy.files;
                 let nodes = (2 * u64::from(files.leaf_count()?)).saturating_sub(1);
                 files.finish(self.version, tree.root_hash)?;
                 Phase::Done(full_tree(self.version, &self.name, tree.root_hash, nodes))
@@ -230,8 +235,9 @@ impl StoreWriter {
             }
         }
         self.estimate = self.spent + full_bytes(tree);
-        let files = Box::new(FullWriter::create(&self.dir)?);
-        Ok(self.after_check(0, Phase::Full(PostOrder::new(&tree.layers, tree.root), files)))
+        let check = self.plan.checks_nodes.then_some((self.kernel, self.version));
+        let copy = FullCopy::create(&self.dir, &tree.layers, tree.root, check)?;
+        Ok(self.after_check(0, Phase::Full(Box::new(copy))))
     }
 
     /// Damage in the layers from `from` up would be copied under new checksums, and pruning would

@@ -46,7 +46,14 @@ impl SnapshotWriter {
     }
 
     /// Writes about `budget` bytes. Once all is written and synced, returns what that is.
-    pub(crate) fn step(&mut self, mut budget: u64) -> Result<Option<Description>> {
+    /// Only a step that `is_awaited` takes more than one core for a store.
+    pub(crate) fn step(
+        &mut self,
+        mut budget: u64,
+        is_awaited: bool,
+    ) -> Result<Option<Description>> {
+        let mut workers = self.state.chain.engine.workers;
+        workers.threads &= is_awaited;
         if !std::mem::replace(&mut self.started, true) {
             dir::clear(&self.staging)?;
             disk::create_dir(&self.staging)?;
@@ -63,7 +70,7 @@ impl SnapshotWriter {
             let share = (budget / active.len() as u64).max(1);
             let work = |store: &mut StoreWriter| {
                 let mut left = share;
-                store.step(&mut left).map(|()| (share - left).max(STORE_COST))
+                store.step(workers, &mut left).map(|()| (share - left).max(STORE_COST))
             };
             let spent = match &mut active[..] {
                 [only] => work(only)?,
@@ -76,7 +83,7 @@ impl SnapshotWriter {
     /// Writes all that is left.
     pub(crate) fn run(mut self, observer: &Observer) -> Result<Description> {
         loop {
-            let done = self.step(REPORT_EVERY_BYTES)?;
+            let done = self.step(REPORT_EVERY_BYTES, true)?;
             let progress = self.progress();
             observer.report(progress.stage, progress.done, progress.total);
             if let Some(description) = done {

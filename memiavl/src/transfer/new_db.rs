@@ -5,11 +5,10 @@ use std::path::{Path, PathBuf};
 use snapshot_format::{Hash, Version, control::Control};
 
 use crate::{
-    Error, Options, Result,
+    Error, Result,
     db::{CONTROL, write_control},
     disk::{self, LOCK, WriterLock},
-    integrity::SnapshotVerifier,
-    snapshot::{Description, dir},
+    snapshot::{Description, LayerCache, dir, load_tree},
 };
 
 /// Holds the files of a backup while a database is built from them.
@@ -66,25 +65,12 @@ impl NewDb {
         })
     }
 
-    /// Recomputes every hash of the staged snapshot. `source` is blamed for a fault.
-    pub(super) fn verify(
-        &self,
-        description: &Description,
-        source: &Path,
-        options: &Options,
-    ) -> Result<()> {
-        let staging = dir::staging(&self.dir, description.version);
-        let mut verifier = SnapshotVerifier::new(options.engine(), options.observer.clone());
-        verifier.check(&staging, description);
-        match verifier.finish()?.problems.first() {
-            Some(problem) => Err(Error::corrupt(
-                source,
-                format!(
-                    "the restored state fails the check ({problem}); run `memiavl verify` on the original database for details"
-                ),
-            )),
-            None => Ok(()),
-        }
+    /// Opens the staged snapshot, which shows that its files fit together and end in its roots.
+    pub(super) fn check_loads(&self, description: &Description) -> Result<()> {
+        let (staging, cache) =
+            (dir::staging(&self.dir, description.version), LayerCache::default());
+        let load = |tree| load_tree(description, &staging, tree, &cache).map(drop);
+        description.trees.iter().try_for_each(load)
     }
 
     pub(super) fn finish(mut self, description: &Description) -> Result<()> {

@@ -8,7 +8,7 @@ use snapshot_format::{Hash, Version};
 
 use super::new_db::{NewDb, check_app_hash, check_vacant};
 use crate::{
-    Db, MergedSnapshot, Options, Result,
+    Db, Error, MergedSnapshot, Options, Result,
     snapshot::{Description, SnapshotPlan, SnapshotWriter},
     state::{ChainParams, State},
 };
@@ -80,7 +80,7 @@ pub fn restore(
     })
 }
 
-/// Stages the full snapshot of `state`, and checks it. `source` is blamed for a fault.
+/// Stages the full snapshot of `state`, and checks each node on its way. `source` is blamed for a fault.
 pub(super) fn write_verified(
     new: &NewDb,
     mut state: State,
@@ -91,10 +91,23 @@ pub(super) fn write_verified(
         state.chain.initial_version = state.version.saturating_add(1);
     }
     let config = options.snapshot_settings(&Default::default());
-    let writer = SnapshotWriter::new(&new.dir, Arc::new(state), SnapshotPlan::default(), &config);
-    let description = writer.run(&options.observer)?;
-    new.verify(&description, source, options)?;
-    Ok(description)
+    let plan = SnapshotPlan { checks_nodes: true, ..SnapshotPlan::default() };
+    let written = SnapshotWriter::new(&new.dir, Arc::new(state), plan, &config)
+        .run(&options.observer)
+        .and_then(|description| new.check_loads(&description).map(|()| description));
+    written.map_err(|error| match error {
+        Error::Corrupt { .. } => fails_the_check(source, &error),
+        other => other,
+    })
+}
+
+pub(super) fn fails_the_check(source: &Path, problem: &dyn std::fmt::Display) -> Error {
+    Error::corrupt(
+        source,
+        format!(
+            "the restored state fails the check ({problem}); run `memiavl verify` on the original database for details"
+        ),
+    )
 }
 
 pub(super) fn read_source(source: &Path, options: &Options) -> Result<(State, Option<Version>)> {

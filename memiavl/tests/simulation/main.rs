@@ -35,6 +35,7 @@ const RARE_PATHS: &[&str] = &[
     "fork compacts its parent's layers",
     "fork repeats a compaction of its child",
     "hashing in several waves",
+    "heavy piece split",
     "held fork rebased",
     "large compaction cannot wait",
     "large scratch layer released",

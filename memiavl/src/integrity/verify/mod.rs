@@ -9,6 +9,6 @@ mod tree;
 pub use database::verify;
 pub(super) use initial_version::{take_entry, true_initial_version};
 pub use report::{Problem, VerifyReport};
-pub(crate) use snapshot::SnapshotVerifier;
+use snapshot::SnapshotVerifier;
 pub(super) use snapshot::SoundStacks;
 pub(super) use tree::check_tree;

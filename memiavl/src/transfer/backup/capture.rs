@@ -20,6 +20,7 @@ use crate::{
     snapshot::{Description, LayerCache, check_against_log, dir, load_state, published_version},
     state::ChainParams,
     wal::{Log, LogReader},
+    workers::Workers,
 };
 
 // No older snapshot is added past this. A layer has up to four maps, and Linux allows 65,530.
@@ -155,7 +156,7 @@ impl Capture {
         let layers: Vec<_> = self.layers.values().cloned().collect();
         let mut check = SumCheck::new(0);
         // A step takes one piece of a file, whatever the budget.
-        while !check.step(&layers, &mut { u64::MAX })? {
+        while !check.step(&layers, Workers { threads: false }, &mut { u64::MAX })? {
             between_steps()?;
         }
         Ok(())

@@ -13,6 +13,7 @@ const MAX_ENTRIES_PER_FILE: usize = 16;
 /// Hands `work` the heading and the checked chunks.
 pub(super) fn read_archive<T>(
     stream: TarStream<'_>,
+    threads: bool,
     work: impl FnOnce(Heading, &mut dyn Read) -> Result<T>,
 ) -> Result<T> {
     if stream.start().is_empty() && stream.failure_at_start().is_none() {
@@ -26,7 +27,7 @@ pub(super) fn read_archive<T>(
     let (heading, snapshot) = decode_snapshot(&snapshot)?;
     let chunks = snapshot.metadata.chunk_hashes.len();
     let mut next_chunk = |index: usize| next_file(&mut entries, &index.to_string(), index < chunks);
-    let done = work(heading, &mut CheckedChunks::new(Some(snapshot), &mut next_chunk))?;
+    let done = work(heading, &mut CheckedChunks::new(Some(snapshot), &mut next_chunk, threads))?;
     // Nothing but the checksum of the compression covers the height.
     archive.into_inner().finish(unreadable)?;
     Ok(done)

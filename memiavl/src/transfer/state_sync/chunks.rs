@@ -10,7 +10,7 @@ use snapshot_format::{
     state_sync::{CHUNK_LEN, ChunkHashes, FORMAT, FORMATS, SNAPSHOT_FILE, Snapshot},
 };
 
-use crate::{Error, Result, limits::narrow};
+use crate::{Error, Result, limits::narrow, task::share_out};
 
 // Several times what the SDK writes.
 const MAX_CHUNK_LEN: u64 = 64_000_000;
@@ -150,28 +150,32 @@ pub(super) struct CheckedChunks<'a> {
     count: usize,
     whole: Sha256,
     current: io::Cursor<Vec<u8>>,
+    threads: bool,
 }
 
 impl<'a> CheckedChunks<'a> {
-    pub(super) fn new(snapshot: Option<Snapshot>, next: NextChunk<'a>) -> Self {
-        Self { next, snapshot, count: 0, whole: Sha256::new(), current: io::Cursor::default() }
+    pub(super) fn new(snapshot: Option<Snapshot>, next: NextChunk<'a>, threads: bool) -> Self {
+        let (whole, current) = Default::default();
+        Self { next, snapshot, count: 0, whole, current, threads }
     }
 
     fn advance(&mut self) -> Result<bool> {
         let (index, chunk) = (self.count, (self.next)(self.count)?);
         if let Some(snapshot) = &self.snapshot {
             let flaw = match (&chunk, snapshot.metadata.chunk_hashes.get(index)) {
-                (Some(chunk), Some(hash)) => (Sha256::digest(chunk)[..] != hash[..])
-                    .then(|| format!("chunk {index} does not match its hash")),
+                (Some(chunk), Some(hash)) => {
+                    let threads = self.threads && chunk.len() >= CHUNK_LEN;
+                    let (whole, own) = (&mut [&mut self.whole], || Sha256::digest(chunk));
+                    let found = share_out(threads, whole, |whole| whole.update(chunk), own);
+                    (found[..] != hash[..])
+                        .then(|| format!("chunk {index} does not match its hash"))
+                }
                 (Some(_), None) => Some(format!("it has more than its {index} chunks")),
                 (None, Some(_)) => Some(format!("chunk {index} of {} is missing", snapshot.chunks)),
                 (None, None) => (self.whole.clone().finalize()[..] != snapshot.hash[..])
                     .then(|| "the chunks do not match the snapshot's hash".into()),
             };
             flaw.map_or(Ok(()), |flaw| Err(Error::invalid_stream(flaw)))?;
-            if let Some(chunk) = &chunk {
-                self.whole.update(chunk);
-            }
         }
         let Some(chunk) = chunk else { return Ok(false) };
         (self.current, self.count) = (io::Cursor::new(chunk), index + 1);

@@ -3,10 +3,14 @@ use std::{
     io::{self, Write},
 };
 
-use snapshot_format::state_sync::{Item, NodeItem, StoreItem};
+use snapshot_format::state_sync::{Item, StoreItem};
 
-use super::{ExtensionItem, Metadata, items::ItemWriter, nodes::CheckedNodes};
-use crate::{Error, ExportNode, Options, Progress, Result, Stage, View};
+use super::{ExtensionItem, Metadata, items::ItemWriter, nodes::NodeItems};
+use crate::{
+    Error, Options, Progress, Result, Stage, View,
+    layer::{PieceNodes, PieceWalk},
+    tree::Engine,
+};
 
 /// Writes a view as a state-sync stream, in bounded steps and bounded memory.
 ///
@@ -16,11 +20,14 @@ use crate::{Error, ExportNode, Options, Progress, Result, Stage, View};
 #[must_use]
 pub struct Exporter<W: Write> {
     view: View,
+    engine: Engine,
     items: ItemWriter<W>,
     /// The store that is being written, and its nodes once it has begun.
     store: usize,
-    nodes: Option<CheckedNodes>,
+    nodes: Option<PieceWalk<NodeItems>>,
     keys: u64,
+    /// How far the last step went past its budget, since it ends with a whole piece.
+    excess: u64,
     in_extension: bool,
     failure: Option<String>,
 }
@@ -31,14 +38,18 @@ impl<W: Write> Exporter<W> {
         Self::with_options(view, out, &Options::default())
     }
 
-    /// Like [`new`](Self::new). Of the options, `max_item_bytes` applies.
+    /// Like [`new`](Self::new). Of the options, `max_item_bytes` and `threads` apply.
     pub fn with_options(view: View, out: W, options: &Options) -> Self {
+        let mut engine = view.state().chain.engine;
+        engine.workers.threads &= options.threads;
         Self {
             view,
-            items: ItemWriter::new(out, options),
+            engine,
+            items: ItemWriter::new(out, &options.clone().threads(engine.workers.threads)),
             store: 0,
             nodes: None,
             keys: 0,
+            excess: 0,
             in_extension: false,
             failure: None,
         }
@@ -46,7 +57,10 @@ impl<W: Write> Exporter<W> {
 
     /// Writes about `budget` bytes, counted before compression. Returns whether all stores are written.
     pub fn step(&mut self, budget: u64) -> Result<bool> {
-        self.guarded(|exporter| exporter.write_stores(budget.max(1)))
+        let (budget, before) = (budget.saturating_sub(self.excess).max(1), self.items.bytes);
+        let ended = self.guarded(|exporter| exporter.write_stores(budget))?;
+        self.excess = (self.items.bytes - before).saturating_sub(budget);
+        Ok(ended)
     }
 
     /// How many keys are written, and of how many.
@@ -90,37 +104,35 @@ impl<W: Write> Exporter<W> {
         }
         while let Some((name, tree)) = self.view.state().stores.get(self.store) {
             if budget == 0 {
-                return Ok(false);
+                return self.items.catch_up().map(|()| false);
             }
-            let item = match &mut self.nodes {
-                None => {
-                    let kernel = self.view.state().chain.engine.kernel;
-                    self.nodes = Some(CheckedNodes::new(tree, kernel));
-                    Item::Store(StoreItem { name: name.to_string() })
-                }
-                Some(nodes) => {
-                    let Some(ExportNode { key, value, version, height, .. }) =
-                        nodes.next(&tree.layers)?
-                    else {
-                        (self.store, self.nodes) = (self.store + 1, None);
-                        continue;
-                    };
-                    self.keys += u64::from(value.is_some());
-                    Item::Node(NodeItem {
-                        key: key.into(),
-                        value: value.unwrap_or_default().into(),
-                        version: version.into(),
-                        height: height.into(),
-                    })
-                }
-            };
-            let written = self.items.write(item).map_err(|error| match error {
+            let explain = |error| match error {
                 Error::Limit { .. } => {
                     Error::stream_output(io::Error::other(format!("in store {name:?}, {error}")))
                 }
+                Error::Corrupt { path, detail } => {
+                    Error::corrupt(path, format!("{detail}; run `memiavl verify`"))
+                }
                 other => other,
-            })?;
-            budget = budget.saturating_sub(written);
+            };
+            let Some(nodes) = &mut self.nodes else {
+                let item = Item::Store(StoreItem { name: name.to_string() });
+                budget = budget.saturating_sub(self.items.write(item).map_err(explain)?);
+                let nodes = PieceWalk::new(&tree.layers, tree.root);
+                self.nodes = Some(nodes.map_err(|error| explain(*error))?);
+                continue;
+            };
+            let (Engine { kernel, workers }, max) = (self.engine, self.items.max_item_bytes);
+            let encode =
+                |piece: &PieceNodes<'_>, items: &mut NodeItems| items.fill(piece, kernel, max);
+            let write = |items: &NodeItems| {
+                self.keys += items.keys;
+                Ok(self.items.write_encoded(&items.bytes)?)
+            };
+            let ended = nodes.step(&tree.layers, workers, &mut budget, encode, write);
+            if ended.map_err(|error| explain(*error))? {
+                (self.store, self.nodes) = (self.store + 1, None);
+            }
         }
         Ok(true)
     }

@@ -23,7 +23,7 @@ use crate::{
     snapshot::{Description, dir, full_tree},
     state::{app_hash, check_store_name},
     transfer::new_db::{NewDb, check_app_hash, check_vacant},
-    tree::TreeImport,
+    tree::import_tree,
 };
 
 // Chains have dozens. Each one costs files and syncs, and only a few bytes of a hostile stream.
@@ -85,7 +85,7 @@ pub(in crate::transfer) fn import_with_format(
                 trees,
             );
             description.write(&staging)?;
-            new.verify(&description, &staging, options)?;
+            new.check_loads(&description)?;
             Ok((
                 new,
                 description,
@@ -131,18 +131,14 @@ fn import_stores(
             Error::InvalidStream { detail } => refusal(format!("in store {name:?}, {detail}")),
             other => other,
         };
-        let mut tree = TreeImport::create(&staging.join(&name), version, options.engine().kernel)?;
-        let mut reported = 0;
-        next = loop {
-            match items.next().map_err(in_store)? {
-                Some(Item::Node(node)) => tree.push(node).map_err(in_store)?,
-                other => break other,
-            }
-            if std::mem::replace(&mut reported, items.consumed()) != reported {
-                options.observer.report(Stage::Importing, reported, total);
-            }
-        };
-        trees.push(full_tree(version, &name, tree.finish().map_err(in_store)?, 0));
+        let mut after = None;
+        let root_hash = import_tree(&staging.join(&name), version, options.engine(), |intake| {
+            let ended = items.read_nodes(|node| intake.push(node))?;
+            options.observer.report(Stage::Importing, items.consumed(), total);
+            Ok(ended.map_break(|item| after = item).is_break())
+        });
+        trees.push(full_tree(version, &name, root_hash.map_err(in_store)?, 0));
+        next = after;
     }
     match next {
         Some(Item::Node(_)) => Err(Error::invalid_stream("a node comes before its store")),

@@ -1,18 +1,22 @@
 //! The items in the zlib stream.
 
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::{
+    io::{BufRead, BufReader, Read, Write},
+    ops::ControlFlow,
+};
 
-use flate2::{Compression, bufread::ZlibDecoder, write::ZlibEncoder};
+use flate2::bufread::ZlibDecoder;
 use prost::Message;
 use snapshot_format::{
     Version,
-    state_sync::{ExtensionMeta, ExtensionPayload, Item, SnapshotItem},
+    state_sync::{ExtensionMeta, ExtensionPayload, Item, NodeView, SnapshotItem},
     wire::{MAX_VARINT_LEN, take_uvarint},
 };
 
 use super::{
     Metadata,
     chunks::{ChunkHasher, unreadable},
+    deflate::Deflater,
 };
 use crate::{
     Error, Options, Result,
@@ -46,7 +50,8 @@ impl ExtensionItem {
 }
 
 /// A `max` of 0 is no limit.
-fn check_item_len(len: u64, max: u64) -> Result<()> {
+#[inline]
+pub(super) fn check_item_len(len: u64, max: u64) -> Result<()> {
     within(
         "the size of a state-sync item (max-item-bytes)",
         len,
@@ -55,37 +60,39 @@ fn check_item_len(len: u64, max: u64) -> Result<()> {
 }
 
 pub(super) struct ItemWriter<W: Write> {
-    stream: BufWriter<ZlibEncoder<ChunkHasher<W>>>,
-    max_item_bytes: u64,
-    encoded: Vec<u8>,
+    stream: Deflater<ChunkHasher<W>>,
+    pub max_item_bytes: u64,
+    /// Written so far, before compression.
+    pub bytes: u64,
 }
 
 impl<W: Write> ItemWriter<W> {
     pub(super) fn new(out: W, options: &Options) -> Self {
-        // Level 2 finds the repeated routing keys; more effort gains little on hashes and amounts.
-        let stream = BufWriter::with_capacity(
-            BUFFER,
-            ZlibEncoder::new(ChunkHasher::new(out), Compression::new(2)),
-        );
-        Self { stream, max_item_bytes: options.max_item_bytes, encoded: Vec::new() }
+        let stream = Deflater::new(ChunkHasher::new(out), options.threads);
+        Self { stream, max_item_bytes: options.max_item_bytes, bytes: 0 }
     }
 
     /// Returns the item's size.
     pub(super) fn write(&mut self, item: Item) -> Result<u64> {
         let item = SnapshotItem { item: Some(item) };
         check_item_len(item.encoded_len() as u64, self.max_item_bytes)?;
-        self.encoded.clear();
-        let encoded = item.encode_length_delimited(&mut self.encoded).map_err(io::Error::from);
-        encoded
-            .and_then(|()| self.stream.write_all(&self.encoded))
-            .map_err(Error::stream_output)?;
-        Ok(self.encoded.len() as u64)
+        self.write_encoded(&item.encode_length_delimited_to_vec())
+    }
+
+    /// Returns the size of the items.
+    pub(super) fn write_encoded(&mut self, items: &[u8]) -> Result<u64> {
+        self.stream.write(items).map_err(Error::stream_output)?;
+        self.bytes += items.len() as u64;
+        Ok(items.len() as u64)
+    }
+
+    /// Does the compressing that has piled up, so that a later, smaller step does not have to.
+    pub(super) fn catch_up(&mut self) -> Result<()> {
+        self.stream.advance().map_err(Error::stream_output)
     }
 
     pub(super) fn finish(self, version: Version) -> Result<(W, Metadata)> {
-        let finished =
-            self.stream.into_inner().map_err(io::Error::from).and_then(ZlibEncoder::finish);
-        let mut hasher = finished.map_err(Error::stream_output)?;
+        let mut hasher = self.stream.finish().map_err(Error::stream_output)?;
         hasher.flush().map_err(Error::stream_output)?;
         Ok(hasher.finish(version))
     }
@@ -149,6 +156,32 @@ impl<'a> ItemReader<'a> {
         let decoded =
             SnapshotItem::decode(self.encoded.as_slice()).map_err(Error::invalid_stream)?;
         decoded.item.ok_or_else(|| Error::invalid_stream("an item is of no known kind")).map(Some)
+    }
+
+    /// Hands `each` the next nodes, while it returns `true`. Breaks with what follows the last node.
+    pub(super) fn read_nodes(
+        &mut self,
+        mut each: impl FnMut(NodeView<'_>) -> Result<bool>,
+    ) -> Result<ControlFlow<Option<Item>>> {
+        loop {
+            let mut rest = self.stream.buffer();
+            let wants_more = match NodeView::take(&mut rest) {
+                Some((node, len)) => {
+                    check_item_len(len as u64, self.options.max_item_bytes)?;
+                    let wants_more = each(node)?;
+                    self.stream.consume(self.stream.buffer().len() - rest.len());
+                    wants_more
+                }
+                // The end of each buffer comes here, so the ratio is checked for each.
+                None => match self.next()? {
+                    Some(Item::Node(node)) => each(node.view())?,
+                    other => return Ok(ControlFlow::Break(other)),
+                },
+            };
+            if !wants_more {
+                return Ok(ControlFlow::Continue(()));
+            }
+        }
     }
 
     /// Hands `each` the extension items from `first` to the end.

@@ -17,6 +17,7 @@
 
 mod archive;
 mod chunks;
+mod deflate;
 mod export;
 mod import;
 mod items;

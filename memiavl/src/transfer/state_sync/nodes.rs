@@ -1,53 +1,55 @@
-//! The nodes of one store, checked as they leave: the stream carries no hashes, so whoever
+//! The nodes of a piece of a store, checked as they leave: the stream carries no hashes, so whoever
 //! imported a rotten value would get a state that never existed.
 
-use crate::error::BoxResult;
+use snapshot_format::state_sync::NodeView;
+
+use super::items::check_item_len;
 use crate::{
-    ExportNode,
-    layer::{NodeRef, Nodes, PostOrder, Stack, Visit},
-    sha::{BranchMessage, Digest, Kernel, LeafHasher, LeafInput, NodeHeader},
-    tree::Tree,
+    Error,
+    error::BoxResult,
+    layer::{Nodes, PieceNode, PieceNodes},
+    sha::{Kernel, LeafHasher},
 };
 
-pub(super) struct CheckedNodes {
-    walk: PostOrder,
-    /// The first leaf and the hash of each subtree whose parent is yet to come.
-    open: Vec<(NodeRef, Digest)>,
-    kernel: Kernel,
-    leaf_hasher: LeafHasher,
+#[derive(Default)]
+pub(super) struct NodeItems {
+    /// Each with its length before it.
+    pub bytes: Vec<u8>,
+    pub keys: u64,
+    hasher: LeafHasher,
 }
 
-impl CheckedNodes {
-    pub(super) fn new(tree: &Tree, kernel: Kernel) -> Self {
-        let walk = PostOrder::new(&tree.layers, tree.root);
-        Self { walk, open: Vec::new(), kernel, leaf_hasher: LeafHasher::default() }
-    }
-
-    pub(super) fn next<'a>(&mut self, layers: &'a Stack) -> BoxResult<Option<ExportNode<'a>>> {
-        let Some(visit) = self.walk.next(layers, |_| true)? else { return Ok(None) };
-        let (Visit::Leaf(place) | Visit::Branch(place, _) | Visit::Skipped(place)) = visit;
-        let node @ ExportNode { key, version, height, size, .. } = ExportNode::read(layers, place)?;
-        let damaged = |what| layers.damaged(place, &format!("{what}; run `memiavl verify`"));
-        let (first_leaf, hash) = match node.value {
-            Some(value) => {
-                (place, self.leaf_hasher.hash(self.kernel, &[LeafInput { version, key, value }])[0])
-            }
-            None => {
-                let children = self.open.pop().zip(self.open.pop());
-                let (right, left) = children.ok_or_else(|| damaged("lacks a child"))?;
-                if layers.key(right.0)? != key {
-                    return Err(damaged("routes by the wrong key"));
+impl NodeItems {
+    pub(super) fn fill(
+        &mut self,
+        piece: &PieceNodes<'_>,
+        kernel: Kernel,
+        max_item_bytes: u64,
+    ) -> BoxResult<()> {
+        piece.check_hashes(kernel, &mut self.hasher)?;
+        self.bytes.clear();
+        self.keys = 0;
+        for node in &piece.nodes {
+            let item = match node {
+                PieceNode::Leaf(leaf) => {
+                    self.keys += 1;
+                    let (key, value) = (leaf.key, leaf.value);
+                    NodeView { key, value, version: leaf.version.into(), height: 0 }
                 }
-                let size = u32::try_from(size).map_err(|_| damaged("has an impossible size"))?;
-                let header = NodeHeader::new(height, size, version);
-                let message = BranchMessage::new(header, &left.1, &right.1);
-                (left.0, BranchMessage::digest(self.kernel, [&message])[0])
-            }
-        };
-        if hash != *node.hash.as_bytes() {
-            return Err(damaged("does not match its hash"));
+                PieceNode::Branch(node) => {
+                    let (layers, branch) = (piece.layers, &node.branch);
+                    let key = layers.key(node.right_first)?;
+                    if branch.key_leaf != node.right_first && layers.key(branch.key_leaf)? != key {
+                        return Err(layers.damaged(node.at, "routes by the wrong key"));
+                    }
+                    let (version, height) = (branch.version.into(), branch.height.into());
+                    NodeView { key, value: &[], version, height }
+                }
+                PieceNode::Run(_) => return Err(Error::bug("a run was to be exported").into()),
+            };
+            check_item_len(item.item_len() as u64, max_item_bytes)?;
+            item.put(&mut self.bytes);
         }
-        self.open.push((first_leaf, hash));
-        Ok(Some(node))
+        Ok(())
     }
 }

@@ -132,12 +132,12 @@ impl<'a> Source<'a> {
                         .map(|file| read_chunk(Counted(file, consumed.clone())))
                         .transpose()
                 };
-                let mut chunks = CheckedChunks::new(snapshot, &mut next);
+                let mut chunks = CheckedChunks::new(snapshot, &mut next, options.threads);
                 return begin(heading, &mut chunks, consumed.clone());
             }
         };
         let consumed = stream.consumed.clone();
-        read_archive(stream, |heading, chunks| begin(heading, chunks, consumed))
+        read_archive(stream, options.threads, |heading, chunks| begin(heading, chunks, consumed))
     }
 }
 

@@ -1,0 +1,69 @@
+//! Checks the nodes of a piece that was read without runs. Each check looks only at a node and its
+//! neighbours, so the pieces of a tree can be checked in any order.
+
+use snapshot_format::Version;
+
+use super::{NodeRef, Nodes, piece::PieceNodes};
+use crate::{
+    error::BoxResult,
+    sha::{BranchMessage, Kernel, LeafHasher, LeafInput, NodeHeader},
+};
+
+impl PieceNodes<'_> {
+    pub(crate) fn check_hashes(&self, kernel: Kernel, hasher: &mut LeafHasher) -> BoxResult<()> {
+        const MISMATCH: &str = "does not match its hash";
+        let mut inputs = Vec::with_capacity(self.nodes.len() / 2 + 1);
+        inputs.extend(self.leaves().map(|leaf| LeafInput {
+            version: leaf.version,
+            key: leaf.key,
+            value: leaf.value,
+        }));
+        for (leaf, hash) in self.leaves().zip(hasher.hash(kernel, &inputs)) {
+            self.require(leaf.hash == hash, leaf.at, MISMATCH)?;
+        }
+        // All messages come first, because hashing one that was just stored waits for the stores.
+        let mut messages = Vec::with_capacity(self.nodes.len() / 2 + self.above);
+        for node in self.branches() {
+            let header = NodeHeader::new(node.branch.height, node.branch.size, node.branch.version);
+            let message = messages.push_mut(BranchMessage::BLANK);
+            for (at, child) in message.begin(header).into_iter().zip(node.branch.children) {
+                message.put_child(at, self.layers.hash(child)?);
+            }
+        }
+        let mut branches = self.branches();
+        for pair in messages.chunks(2) {
+            let hashes = BranchMessage::digest(kernel, [&pair[0], &pair[pair.len() - 1]]);
+            for (hash, node) in hashes.iter().zip(branches.by_ref()) {
+                self.require(node.hash == hash, node.at, MISMATCH)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// What right hashes do not show: key order, balance, and that no node is newer than `version`.
+    pub(super) fn check_shape(&self, version: Version) -> BoxResult<()> {
+        const NEWER: &str = "is newer than its snapshot";
+        let mut last_key = None;
+        for leaf in self.leaves() {
+            self.require(leaf.version <= version, leaf.at, NEWER)?;
+            let is_in_order = last_key.replace(leaf.key) < Some(leaf.key);
+            self.require(is_in_order, leaf.at, "is out of order")?;
+        }
+        for node in self.branches() {
+            self.require(node.branch.version <= version, node.at, NEWER)?;
+            self.require(node.is_balanced, node.at, "is out of balance")?;
+        }
+        // One of these stands between each piece and the next.
+        for node in self.split().1 {
+            let left_last = self.layers.edge_leaf(node.branch.children[0], true)?;
+            let is_in_order = self.layers.key(left_last)? < self.layers.key(node.right_first)?;
+            self.require(is_in_order, node.at, "has keys out of order below it")?;
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn require(&self, holds: bool, node: NodeRef, what: &str) -> BoxResult<()> {
+        if holds { Ok(()) } else { Err(self.layers.damaged(node, what)) }
+    }
+}
