@@ -1,8 +1,6 @@
 //! Copies a tree into the files of a full store. Each piece is first written as a small store of
 //! its own, on any thread, and then appended as a run.
 
-use std::path::Path;
-
 use snapshot_format::Version;
 
 use super::{FullWriter, NodeRef, PieceNode, PieceNodes, PieceWalk, Stack};
@@ -33,8 +31,8 @@ struct Encoded {
 
 impl FullCopy {
     /// With `check`, the copy fails unless it is a sound tree for a snapshot of that version.
-    pub(crate) fn create(
-        dir: &Path,
+    pub(crate) fn new(
+        files: FullWriter,
         layers: &Stack,
         root: Option<NodeRef>,
         check: Option<(Kernel, Version)>,
@@ -42,7 +40,7 @@ impl FullCopy {
         let walk = PieceWalk::new(layers, root)?;
         // Without runs, all that is not checked is derived anew: offsets, routing and the index.
         let walk = if check.is_some() { walk } else { walk.with_runs_from(SHORTEST_RUN.get()) };
-        Ok(Self { files: FullWriter::create(dir)?, walk, check })
+        Ok(Self { files, walk, check })
     }
 
     /// Writes about `budget` bytes, and takes them off it. Returns whether all is written.

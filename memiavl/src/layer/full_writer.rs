@@ -100,12 +100,17 @@ impl<F: Output> FullWriter<F> {
 }
 
 impl FullWriter {
-    pub(crate) fn create(dir: &Path) -> Result<Self> {
+    /// `original` is a store that probably has the same files, and gives them up if it does.
+    pub(crate) fn create(dir: &Path, original: Option<&Path>) -> Result<Self> {
         disk::create_dir(dir)?;
+        let open = |name| match original {
+            Some(original) => SummedFile::adopt(&original.join(name), &dir.join(name)),
+            None => SummedFile::create(&dir.join(name)),
+        };
         Ok(Self {
             dir: dir.to_owned(),
-            nodes: SummedFile::create(&dir.join(file::NODES))?,
-            pairs: LeafFiles::create(dir)?,
+            nodes: open(file::NODES)?,
+            pairs: LeafFiles { leaves: open(file::LEAVES)?, kvs: open(file::KVS)? },
             index: IndexWriter::create(&dir.join(file::INDEX))?,
             pending: Vec::new(),
         })

@@ -7,9 +7,13 @@ use snapshot_format::{
 };
 use zerocopy::{Immutable, IntoBytes};
 
-use super::{file, next_index};
+use super::{Region, byte_offset, file, next_index};
 use crate::error::BoxResult;
-use crate::{Result, disk::Appender, sha::Digest};
+use crate::{
+    Result,
+    disk::{self, Appender},
+    sha::Digest,
+};
 
 // Writes of whole huge pages let the page cache, and so later maps, use huge pages.
 const CHUNK: usize = 2 << 20;
@@ -45,6 +49,8 @@ impl Output for Vec<u8> {
 /// A new file that is buffered and summed as it is written.
 pub(crate) struct SummedFile {
     file: Appender,
+    /// What the file holds already. Bytes that agree with it are not written again.
+    adopted: Option<Region>,
     buffer: Vec<u8>,
     crc: crc32fast::Hasher,
     flushed: u64,
@@ -68,8 +74,36 @@ impl Output for SummedFile {
 
 impl SummedFile {
     pub(super) fn create(path: &Path) -> Result<Self> {
-        let file = Appender::create(path)?;
-        Ok(Self { file, buffer: Vec::new(), crc: crc32fast::Hasher::new(), flushed: 0 })
+        Ok(Self::new(Appender::create(path)?, None))
+    }
+
+    /// Ends with the same bytes as [`create`](Self::create). As long as they are those of
+    /// `original`, which nobody may change afterwards, the file is a hard link to it.
+    pub(super) fn adopt(original: &Path, path: &Path) -> Result<Self> {
+        if let Err(error) = disk::hard_link(original, path) {
+            tracing::debug!(%error, "copying a file that cannot be hard-linked");
+            disk::remove_all(path)?;
+            return Self::create(path);
+        }
+        let file = Appender::open(path)?;
+        file.start_writeback();
+        Ok(Self::new(file, Some(Region::map(path)?)))
+    }
+
+    fn new(file: Appender, adopted: Option<Region>) -> Self {
+        Self { file, adopted, buffer: Vec::new(), crc: crc32fast::Hasher::new(), flushed: 0 }
+    }
+
+    /// Puts a copy of what has agreed so far in the place of an adopted file, unless `agrees`
+    /// holds for the rest of it.
+    fn disown_unless(&mut self, agrees: impl FnOnce(&[u8], &[u8]) -> bool) -> Result<()> {
+        let flushed = byte_offset(self.flushed);
+        let differs = |adopted: &mut Region| !agrees(&adopted[flushed..], &self.buffer);
+        let Some(adopted) = self.adopted.take_if(differs) else { return Ok(()) };
+        let path = self.file.path().to_owned();
+        disk::remove_all(&path)?;
+        self.file = Appender::create(&path)?;
+        adopted[..flushed].chunks(CHUNK).try_for_each(|chunk| self.file.append(chunk))
     }
 
     #[cold]
@@ -85,8 +119,11 @@ impl SummedFile {
     /// Hands all bytes to the disk, without waiting for it.
     pub(super) fn flush(&mut self) -> Result<()> {
         if !self.buffer.is_empty() {
-            self.file.append(&self.buffer)?;
-            self.file.start_writeback();
+            self.disown_unless(<[u8]>::starts_with)?;
+            if self.adopted.is_none() {
+                self.file.append(&self.buffer)?;
+                self.file.start_writeback();
+            }
             self.crc.update(&self.buffer);
             self.flushed += self.buffer.len() as u64;
             self.buffer.clear();
@@ -96,6 +133,7 @@ impl SummedFile {
 
     pub(super) fn finish(mut self) -> Result<FileSum> {
         self.flush()?;
+        self.disown_unless(|rest, _| rest.is_empty())?;
         self.file.sync()?;
         Ok(FileSum { len: self.flushed, crc: self.crc.finalize() })
     }
@@ -133,5 +171,39 @@ impl<F: Output> LeafFiles<F> {
 
     pub(super) fn len(&self) -> u64 {
         self.leaves.len() + self.kvs.len()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{fs, os::unix::fs::MetadataExt};
+
+    use super::*;
+
+    #[test]
+    fn file_is_adopted_only_if_it_has_exactly_the_bytes_that_are_written() {
+        let bytes = Vec::from_iter((0..=250u8).cycle().take(CHUNK + 100));
+        let changed = |at: usize| [&bytes[..at], &[255], &bytes[at + 1..]].concat();
+        let others = [changed(0), changed(CHUNK), bytes[..CHUNK].into(), bytes.repeat(2), vec![]];
+        for held in others.iter().chain([&bytes]) {
+            let dir = tempfile::tempdir().unwrap();
+            let (original, path) = (dir.path().join("original"), dir.path().join("file"));
+            fs::write(&original, held).unwrap();
+            let mut file = SummedFile::adopt(&original, &path).unwrap();
+            file.write(&bytes).unwrap();
+            assert_eq!(file.finish().unwrap(), FileSum::of(&bytes));
+            assert!(fs::read(&path).unwrap() == bytes && fs::read(&original).unwrap() == *held);
+            assert_eq!(fs::metadata(&path).unwrap().nlink() == 2, *held == bytes);
+        }
+    }
+
+    #[test]
+    fn file_that_cannot_be_linked_is_written() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("file");
+        let mut file = SummedFile::adopt(&dir.path().join("missing"), &path).unwrap();
+        file.write(b"bytes").unwrap();
+        file.finish().unwrap();
+        assert_eq!(fs::read(path).unwrap(), b"bytes");
     }
 }

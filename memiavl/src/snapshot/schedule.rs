@@ -45,6 +45,8 @@ pub(crate) struct SnapshotPlan {
     pub insist_on_deltas: bool,
     /// Whether unchanged stores may be hard-linked. A restore must share nothing with its source.
     pub may_link: bool,
+    /// Whether the source is a scratch copy, whose files may become the snapshot's own.
+    pub may_adopt: bool,
     /// Whether files are checked before they are copied from, where no check of the hashes follows.
     pub checks_sources: bool,
     /// Whether the stores that are written in full are checked, node by node, on their way.
@@ -94,6 +96,7 @@ pub(super) fn plan(
         last_full_version: disk.last_full,
         insist_on_deltas: wanted.is_some(),
         may_link: true,
+        may_adopt: false,
         checks_sources: true,
         checks_nodes: false,
     })

@@ -22,8 +22,8 @@ use super::{
 use crate::{
     Result, disk,
     layer::{
-        DeltaWriter, Extent, FullCopy, LayerCopy, Nodes, PostOrder, StackLimits, SumCheck, Unmoved,
-        Visit, link_into, position_above,
+        DeltaWriter, Extent, FullCopy, FullWriter, LayerCopy, Nodes, PostOrder, StackLimits,
+        SumCheck, Unmoved, Visit, link_into, position_above,
     },
     sha::Kernel,
     simulation,
@@ -217,9 +217,9 @@ impl StoreWriter {
 
     fn start_full(&mut self) -> Result<Phase> {
         let tree = &self.tree;
-        if let Some(layer) = tree.layers.first()
-            && let Some(origin) =
-                layer.origin().filter(|origin| origin.id.checksum == tree.root_hash)
+        let unchanged = tree.layers.first().and_then(|layer| Some((layer, layer.origin()?)));
+        let unchanged = unchanged.filter(|(_, origin)| origin.id.checksum == tree.root_hash);
+        if let Some((layer, origin)) = unchanged
             && self.plan.may_link
             && self.is_on_disk(1)
         {
@@ -236,7 +236,9 @@ impl StoreWriter {
         }
         self.estimate = self.spent + full_bytes(tree);
         let check = self.plan.checks_nodes.then_some((self.kernel, self.version));
-        let copy = FullCopy::create(&self.dir, &tree.layers, tree.root, check)?;
+        let original = unchanged.filter(|_| self.plan.may_adopt).map(|(_, origin)| &*origin.dir);
+        let files = FullWriter::create(&self.dir, original)?;
+        let copy = FullCopy::new(files, &tree.layers, tree.root, check)?;
         Ok(self.after_check(0, Phase::Full(Box::new(copy))))
     }
 

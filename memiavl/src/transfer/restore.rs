@@ -70,7 +70,7 @@ pub fn restore(
     check_app_hash(version, expected_app_hash, app_hash)?;
 
     let new = NewDb::begin(target)?;
-    let description = write_verified(&new, state, source, &options)?;
+    let description = write_verified(&new, state, Ownership::Foreign, source, &options)?;
     new.finish(&description)?;
     Ok(RestoreReport {
         extensions: None,
@@ -80,10 +80,20 @@ pub fn restore(
     })
 }
 
+/// Whose files a state is read from.
+#[derive(PartialEq)]
+pub(super) enum Ownership {
+    /// The new database must share nothing with them.
+    Foreign,
+    /// They were made for this restore, and are removed after it.
+    Scratch,
+}
+
 /// Stages the full snapshot of `state`, and checks each node on its way. `source` is blamed for a fault.
 pub(super) fn write_verified(
     new: &NewDb,
     mut state: State,
+    ownership: Ownership,
     source: &Path,
     options: &Options,
 ) -> Result<Description> {
@@ -91,7 +101,8 @@ pub(super) fn write_verified(
         state.chain.initial_version = state.version.saturating_add(1);
     }
     let config = options.snapshot_settings(&Default::default());
-    let plan = SnapshotPlan { checks_nodes: true, ..SnapshotPlan::default() };
+    let may_adopt = ownership == Ownership::Scratch;
+    let plan = SnapshotPlan { checks_nodes: true, may_adopt, ..SnapshotPlan::default() };
     let written = SnapshotWriter::new(&new.dir, Arc::new(state), plan, &config)
         .run(&options.observer)
         .and_then(|description| new.check_loads(&description).map(|()| description));
@@ -101,7 +112,7 @@ pub(super) fn write_verified(
     })
 }
 
-pub(super) fn fails_the_check(source: &Path, problem: &dyn std::fmt::Display) -> Error {
+fn fails_the_check(source: &Path, problem: &Error) -> Error {
     Error::corrupt(
         source,
         format!(

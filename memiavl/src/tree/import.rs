@@ -28,7 +28,7 @@ pub(crate) fn import_tree(
     engine: Engine,
     mut read: impl FnMut(&mut Intake) -> Result<bool>,
 ) -> Result<Hash> {
-    let (mut files, mut hasher) = (FullWriter::create(dir)?, BatchHasher::default());
+    let (mut files, mut hasher) = (FullWriter::create(dir, None)?, BatchHasher::default());
     let mut intake = Intake { version, batch_bytes: BATCH_BYTES.get(), ..Intake::default() };
     let (mut to_hash, mut to_write) = (Batch::default(), Batch::default());
     let mut has_ended = false;

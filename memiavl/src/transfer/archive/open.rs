@@ -18,7 +18,7 @@ use crate::{
     error::IoContext,
     transfer::{
         new_db::{NewDb, UNPACKED, check_app_hash, check_vacant},
-        restore::{read_source, write_verified},
+        restore::{Ownership, read_source, write_verified},
         state_sync::{Source, import_with_format},
         tar_stream::TarStream,
     },
@@ -114,7 +114,8 @@ impl<'a> Archive<'a> {
         let (state, unverified_from) = read_source(&packed.dir, &options).map_err(blame)?;
         let (version, app_hash) = (state.version, state.app_hash);
         check_app_hash(version, expected_app_hash, app_hash)?;
-        let description = write_verified(&new, state, &packed.dir, &options).map_err(blame)?;
+        let description = write_verified(&new, state, Ownership::Scratch, &packed.dir, &options)
+            .map_err(blame)?;
         disk::remove_all(&scratch)?;
         new.finish(&description)?;
 

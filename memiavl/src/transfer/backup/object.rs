@@ -25,6 +25,8 @@ const LEVEL: i32 = 1;
 // Bounds the memory that a frame's header can ask for.
 const MAX_WINDOW_LOG: u32 = 23;
 const STEP_BYTES: usize = 1 << 20;
+// A restore may keep the files, and writes of whole huge pages let their maps use huge pages.
+const READ_STEP_BYTES: u64 = 2 << 20;
 
 /// What a manifest says of an object.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -112,7 +114,7 @@ pub(super) fn read(
     let (mut hasher, mut left, mut step) = (Sha256::new(), len, Vec::new());
     loop {
         step.clear();
-        let wanted = left.saturating_add(1).min(STEP_BYTES as u64);
+        let wanted = left.saturating_add(1).min(READ_STEP_BYTES);
         let read = decoder.by_ref().take(wanted).read_to_end(&mut step).map_err(unreadable)?;
         if read == 0 {
             break;

@@ -20,7 +20,7 @@ use crate::{
     snapshot::{Description, dir},
     transfer::{
         new_db::{NewDb, check_app_hash, check_vacant},
-        restore::{read_source, write_verified},
+        restore::{Ownership, read_source, write_verified},
     },
     wal::Log,
 };
@@ -97,7 +97,8 @@ fn restore_through(
             return Err(Error::corrupt(&url, format!("{found}, which is not what it records")));
         }
         check_app_hash(version, expected_app_hash, app_hash)?;
-        let description = write_verified(&new, state, url.as_ref(), options).map_err(blame)?;
+        let description = write_verified(&new, state, Ownership::Scratch, url.as_ref(), options)
+            .map_err(blame)?;
         disk::remove_all(&staging.dir)?;
         Ok((description, app_hash, unverified_from))
     };
@@ -178,6 +179,7 @@ fn fetch(
         let wanted = files.map(|file| Wanted {
             path: db.join(&file.path),
             objects: file.pieces.iter().map(named).collect(),
+            will_stay: false,
         });
         wanted.collect()
     };
@@ -191,6 +193,8 @@ fn fetch(
     let layers: HashSet<_> =
         description.layers().map(|layer| (layer.version, Some(layer.store.as_str()))).collect();
     let mut wanted = files(&|place| layers.contains(&place));
+    let is_the_result = version == base && description.base_version.is_none();
+    wanted.iter_mut().for_each(|file| file.will_stay = is_the_result);
     disk::create_dir(&db.join(if manifest.sei { "changelog" } else { "wal" }))?;
     let log = Log::new(db, description.initial_version);
     let needed = manifest.log.iter().filter(|range| range.last > base && range.first <= version);
@@ -199,7 +203,7 @@ fn fetch(
             return Err(Error::corrupt(db, "its log starts before the chain does"));
         }
         let path = log.segment_for(range.first.into()).path;
-        wanted.push(Wanted { path, objects: vec![(range.name(), range.blob)] });
+        wanted.push(Wanted { path, objects: vec![(range.name(), range.blob)], will_stay: false });
     }
     // This also removes `db`, so a kill during the download leaves nothing like a database.
     staging.keep_only(wanted.iter().chain(&metadata))?;

@@ -35,6 +35,8 @@ pub(super) struct Wanted {
     pub path: PathBuf,
     /// The names and descriptions of the objects that make it up.
     pub objects: Vec<(String, Blob)>,
+    /// Whether the new database will adopt it, so that the disk may as well start on it.
+    pub will_stay: bool,
 }
 
 impl Wanted {
@@ -99,9 +101,10 @@ impl Staging {
 
     /// Downloads the objects of `files` that are not here yet.
     pub(super) fn fetch(&self, bucket: &Bucket, files: &[Wanted], options: &Options) -> Result<()> {
-        let distinct = files.iter().map(|file| (self.dir.join(file.staged_name()), &file.objects));
+        let distinct = files.iter().map(|file| (self.dir.join(file.staged_name()), file));
         let files = Vec::from_iter(BTreeMap::from_iter(distinct));
-        let total = files.iter().flat_map(|(_, objects)| *objects).map(|(_, blob)| blob.len).sum();
+        let total =
+            files.iter().flat_map(|(_, file)| &file.objects).map(|(_, blob)| blob.len).sum();
         let tally = Mutex::new((0, 0));
         let count = |bytes: u64, compressed: u64| {
             let mut tally = tally.lock();
@@ -110,14 +113,15 @@ impl Staging {
             *tally
         };
         // First all that is kept, so that a resumed restore has the ratio of the whole backup.
-        let kept = workers::map(&files, |(path, objects)| {
-            count_whole(path, objects, |blob| {
+        let kept = workers::map(&files, |(path, file)| {
+            count_whole(path, &file.objects, |blob| {
                 count(blob.len, blob.stored_len.min(blob.len));
                 bucket.check_cancelled()
             })
         })?;
         let fetched = workers::map(&Vec::from_iter(files.iter().zip(kept)), |(file, kept)| {
-            let (path, (kept, missing)) = (&file.0, file.1.split_at(*kept));
+            let (path, wanted) = file;
+            let (kept, missing) = wanted.objects.split_at(*kept);
             let mut whole = kept.iter().map(|(_, blob)| blob.len).sum();
             let file = open_at(path, whole)?;
             for (name, blob) in missing {
@@ -125,7 +129,11 @@ impl Staging {
                     object::read(bucket, name, (blob.hash, blob.len), |bytes, compressed| {
                         let (inflated, compressed) = count(bytes.len() as u64, compressed);
                         check_ratio(inflated, compressed, options.max_decompression_ratio)?;
-                        file.append(bytes)
+                        file.append(bytes)?;
+                        if wanted.will_stay {
+                            file.start_writeback();
+                        }
+                        Ok(())
                     });
                 // Should the cut fail too, the next restore makes it.
                 read.inspect_err(|_| drop(disk::truncate(path, whole)))?;
