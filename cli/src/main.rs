@@ -1,6 +1,7 @@
 //! The `memiavl` command.
 
 mod archive;
+mod archive_file;
 mod bench;
 mod bytes;
 mod commands;

@@ -163,7 +163,10 @@ pub(crate) fn share_out<T: Send, R>(
     own: impl FnOnce() -> R,
 ) -> R {
     static CORES: LazyLock<usize> = LazyLock::new(|| {
-        thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_SHARING_THREADS))
+        // One setting limits these threads and the pools.
+        let set = std::env::var("RAYON_NUM_THREADS").ok().and_then(|count| count.parse().ok());
+        let cores = set.or_else(|| thread::available_parallelism().ok());
+        cores.map_or(1, |cores| cores.get().min(MAX_SHARING_THREADS))
     });
     let others = match threads && !simulation::refuses_threads() {
         true => items.len().min(*CORES - 1),

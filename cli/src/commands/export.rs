@@ -1,7 +1,6 @@
 use std::{
     fs::File,
-    io::{self, BufWriter, IsTerminal, Seek},
-    os::unix::fs::PermissionsExt,
+    io::{self, IsTerminal, Seek, Write},
     path::{Path, PathBuf},
 };
 
@@ -13,14 +12,16 @@ use memiavl::{
 };
 use serde_json::json;
 
-use crate::{archive::ArchiveFlags, locate::ReadFlags, output::Output, progress};
+use crate::{
+    archive::ArchiveFlags, archive_file::ArchiveFile, locate::ReadFlags, output::Output, progress,
+};
 
 const STEP_BYTES: u64 = 32 << 20;
 
 /// Write a state-sync archive, for `<app>d snapshots load` or `memiavl restore`
 ///
-/// The archive starts with the hashes of its chunks, so the chunks are first written to a temporary
-/// file. That file is in the directory of FILE, or in $TMPDIR when writing to stdout.
+/// The archive starts with the hashes of its chunks, so for stdout the chunks are first written to
+/// a temporary file in $TMPDIR.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -53,8 +54,9 @@ impl Args {
             if io::stdout().is_terminal() {
                 bail!("cannot write an archive to a terminal; name a file, or use a pipe");
             }
-            let (stream, metadata) =
-                self.export_to_temp_file(&self.read_flags.view(&self.db)?, &std::env::temp_dir())?;
+            let (view, dir) = (self.read_flags.view(&self.db)?, std::env::temp_dir());
+            let (mut stream, metadata) = self.export(&view, &dir, tempfile::tempfile_in)?;
+            stream.rewind()?;
             return Ok(metadata.write_archive(stream, output)?);
         }
         if self.file.is_dir() || (self.file.exists() && !(self.force && self.file.is_file())) {
@@ -67,14 +69,11 @@ impl Args {
         let view = self.read_flags.view(&self.db)?;
         let beside =
             self.file.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
-        let (stream, metadata) = self.export_to_temp_file(&view, beside)?;
+        let keys = view.stores().map(|store| store.len()).sum();
+        let (archive, metadata) =
+            self.export(&view, beside, |dir| ArchiveFile::create_in(dir, keys))?;
         let save = || {
-            let archive = tempfile::Builder::new()
-                .permissions(PermissionsExt::from_mode(0o666))
-                .tempfile_in(beside)?;
-            metadata.write_archive(stream, BufWriter::new(archive.as_file()))?;
-            archive.as_file().sync_all()?;
-            archive.persist(&self.file)?;
+            archive.finish(&metadata, beside)?.persist(&self.file)?;
             anyhow::Ok(File::open(beside)?.sync_all()?)
         };
         save().with_context(|| format!("cannot write {}", self.file.display()))?;
@@ -88,12 +87,16 @@ impl Args {
         )
     }
 
-    fn export_to_temp_file(&self, view: &View, dir: &Path) -> Result<(File, Metadata)> {
+    fn export<'a, W: Write>(
+        &self,
+        view: &View,
+        dir: &'a Path,
+        create_in: impl FnOnce(&'a Path) -> io::Result<W>,
+    ) -> Result<(W, Metadata)> {
         let options = self.archive_flags.options()?;
         let extensions =
             self.extensions.as_ref().map(Source::open).transpose().context("--extensions")?;
-        let file = tempfile::tempfile_in(dir)
-            .with_context(|| format!("cannot write in {}", dir.display()))?;
+        let file = create_in(dir).with_context(|| format!("cannot write in {}", dir.display()))?;
         let mut exporter = Exporter::with_options(view.clone(), file, &options);
         while !exporter.step(STEP_BYTES)? {
             progress::report(exporter.progress());
@@ -112,9 +115,8 @@ impl Args {
                 );
             }
         }
-        let (mut file, mut metadata) = exporter.finish()?;
+        let (file, mut metadata) = exporter.finish()?;
         metadata.format = self.format;
-        file.rewind()?;
         Ok((file, metadata))
     }
 }
