@@ -8,6 +8,7 @@ use std::{
     io::{self, BufWriter, Seek, SeekFrom, Write},
     os::unix::fs::{FileExt, PermissionsExt},
     path::Path,
+    thread::{self, JoinHandle},
 };
 
 use flate2::{Compression, Crc, CrcWriter, GzBuilder, write::DeflateEncoder};
@@ -51,6 +52,7 @@ pub struct ArchiveFile {
     gap: u64,
     chunk: Vec<u8>,
     chunks: usize,
+    early_sync: Option<JoinHandle<io::Result<()>>>,
 }
 
 impl ArchiveFile {
@@ -65,6 +67,7 @@ impl ArchiveFile {
             gap,
             chunk: Vec::new(),
             chunks: 0,
+            early_sync: None,
         })
     }
 
@@ -75,11 +78,29 @@ impl ArchiveFile {
         Ok(())
     }
 
+    /// Lets the disk work meanwhile, so that the last sync has little left to do.
+    fn sync_early(&mut self) -> io::Result<()> {
+        if self.early_sync.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.wait_for_sync()?;
+            let file = self.tar.get_ref().get_ref().get_ref().get_ref().try_clone()?;
+            let sync = move || file.sync_data().map(|()| os::drop_from_cache(&file));
+            self.early_sync = thread::Builder::new().spawn(sync).ok();
+        }
+        Ok(())
+    }
+
+    /// A later sync would not report its failure again.
+    fn wait_for_sync(&mut self) -> io::Result<()> {
+        let Some(thread) = self.early_sync.take() else { return Ok(()) };
+        thread.join().map_err(|_| io::Error::other("the thread that syncs has panicked"))?
+    }
+
     /// The whole archive, synced, under a temporary name in `dir`.
     pub fn finish(mut self, metadata: &Metadata, dir: &Path) -> io::Result<NamedTempFile> {
         if !self.chunk.is_empty() {
             self.end_chunk()?;
         }
+        self.wait_for_sync()?;
         let (rest, first_entry, mut crc) =
             (self.tar.into_inner()?, first_entry(metadata)?, Crc::new());
         crc.update(&first_entry);
@@ -116,7 +137,7 @@ impl Write for ArchiveFile {
         self.chunk.extend_from_slice(&bytes[..len]);
         if self.chunk.len() == CHUNK_LEN {
             self.end_chunk()?;
-            os::start_writeback(self.tar.get_ref().get_ref().get_ref().get_ref());
+            self.sync_early()?;
         }
         Ok(len)
     }
@@ -171,8 +192,8 @@ mod os {
         Ok(fs::linkat(CWD, unnamed, CWD, path, AtFlags::SYMLINK_FOLLOW)?)
     }
 
-    /// It also frees the pages that have reached the disk, which the node has more use for.
-    pub fn start_writeback(file: &File) {
+    /// A node that runs beside the export has more use for the memory.
+    pub fn drop_from_cache(file: &File) {
         let _ = fs::fadvise(file, 0, None, Advice::DontNeed);
     }
 }
@@ -189,7 +210,7 @@ mod os {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    pub fn start_writeback(_: &File) {}
+    pub fn drop_from_cache(_: &File) {}
 }
 
 #[cfg(test)]

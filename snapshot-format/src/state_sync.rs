@@ -72,21 +72,12 @@ impl NodeItem {
 const NODE_FIELD: u8 = 2;
 
 impl<'a> NodeView<'a> {
-    /// The numbered fields of each kind that are written: those that are not empty or zero.
-    #[inline]
-    fn fields(self) -> (impl Iterator<Item = (u8, &'a [u8])>, impl Iterator<Item = (u8, u64)>) {
-        let numbers = [(3, self.version), (4, self.height.into())].into_iter();
-        (
-            [(1, self.key), (2, self.value)].into_iter().filter(|(_, bytes)| !bytes.is_empty()),
-            numbers.map(|(field, number)| (field, number.cast_unsigned())).filter(|it| it.1 != 0),
-        )
-    }
-
+    /// Fields that are empty or zero are left out.
     #[inline]
     fn node_len(self) -> usize {
-        let (bytes, numbers) = self.fields();
-        bytes.map(|(_, bytes)| field_len(bytes.len())).sum::<usize>()
-            + numbers.map(|(_, number)| 1 + uvarint_len(number)).sum::<usize>()
+        let bytes = |bytes: &[u8]| if bytes.is_empty() { 0 } else { field_len(bytes.len()) };
+        let number = |n: i64| if n == 0 { 0 } else { 1 + uvarint_len(n.cast_unsigned()) };
+        bytes(self.key) + bytes(self.value) + number(self.version) + number(self.height.into())
     }
 
     /// The size of its [`SnapshotItem`].
@@ -98,17 +89,21 @@ impl<'a> NodeView<'a> {
     /// Appends its [`SnapshotItem`], with the length before it.
     #[inline]
     pub fn put(self, out: &mut Vec<u8>) {
-        let (len, (bytes, numbers)) = (self.node_len(), self.fields());
+        let len = self.node_len();
         put_uvarint(out, field_len(len) as u64);
         put_field_head(out, NODE_FIELD, len);
-        bytes.for_each(|(field, bytes)| {
-            put_field_head(out, field, bytes.len());
-            out.extend_from_slice(bytes);
-        });
-        numbers.for_each(|(field, number)| {
-            out.push(field << 3);
-            put_uvarint(out, number);
-        });
+        for (field, bytes) in [(1, self.key), (2, self.value)] {
+            if !bytes.is_empty() {
+                put_field_head(out, field, bytes.len());
+                out.extend_from_slice(bytes);
+            }
+        }
+        for (field, number) in [(3, self.version), (4, self.height.into())] {
+            if number != 0 {
+                out.push(field << 3);
+                put_uvarint(out, number.cast_unsigned());
+            }
+        }
     }
 
     /// Takes what [`put`](Self::put) and the SDK write off the front of `stream`, and also returns

@@ -1,11 +1,13 @@
 //! The file system. Every change to a database's files passes through here, so tests can fail it.
 
+mod early_sync;
 pub mod faults;
 mod lock;
 mod owner;
 mod read;
 mod write;
 
+pub(crate) use early_sync::EarlySync;
 pub(crate) use lock::{LOCK, WriterLock};
 pub(crate) use read::{exists, list, read_record, read_small};
 pub(crate) use write::*;

@@ -58,7 +58,12 @@ impl FullCopy {
             }
             encoded.fill(piece)
         };
-        walk.step(layers, workers, budget, encode, |encoded| encoded.append_to(files))
+        walk.step(layers, workers, budget, encode, |encoded| {
+            if workers.threads {
+                files.sync_early()?;
+            }
+            encoded.append_to(files)
+        })
     }
 }
 

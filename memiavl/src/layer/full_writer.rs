@@ -15,7 +15,12 @@ use super::{
     summed_file::{LeafFiles, Output, SummedFile},
 };
 use crate::error::BoxResult;
-use crate::{Error, Result, disk, limits::narrow, sha::Digest};
+use crate::{
+    Error, Result,
+    disk::{self, EarlySync},
+    limits::narrow,
+    sha::Digest,
+};
 
 /// Writes a store in Go's format from nodes that arrive in post-order: to files, or to buffers.
 #[derive(Default)]
@@ -26,6 +31,9 @@ pub(crate) struct FullWriter<F = SummedFile> {
     index: IndexWriter<F>,
     /// The first leaf of each subtree whose parent is yet to come.
     pending: Vec<u32>,
+    early_sync: EarlySync,
+    /// The bytes that `early_sync` has been told of.
+    announced: u64,
 }
 
 impl<F: Output> FullWriter<F> {
@@ -113,7 +121,17 @@ impl FullWriter {
             pairs: LeafFiles { leaves: open(file::LEAVES)?, kvs: open(file::KVS)? },
             index: IndexWriter::create(&dir.join(file::INDEX))?,
             pending: Vec::new(),
+            early_sync: EarlySync::default(),
+            announced: 0,
         })
+    }
+
+    /// Now and then starts a thread that syncs what has been written.
+    pub(crate) fn sync_early(&mut self) -> Result<()> {
+        let bytes = self.bytes();
+        let more = bytes - std::mem::replace(&mut self.announced, bytes);
+        // Syncing one file empties the drive's cache for all.
+        self.pairs.kvs.own_path().map_or(Ok(()), |path| self.early_sync.wrote(path, more))
     }
 
     /// Syncs the directory.
@@ -124,6 +142,7 @@ impl FullWriter {
         {
             file.flush()?;
         }
+        self.early_sync.wait()?;
         let checksums = LayerChecksums {
             root_hash,
             branches: self.nodes.finish()?,

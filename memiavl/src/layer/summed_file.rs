@@ -116,6 +116,11 @@ impl SummedFile {
         Ok(())
     }
 
+    /// `None` while it is adopted.
+    pub(super) fn own_path(&self) -> Option<&Path> {
+        self.adopted.is_none().then(|| self.file.path())
+    }
+
     /// Hands all bytes to the disk, without waiting for it.
     pub(super) fn flush(&mut self) -> Result<()> {
         if !self.buffer.is_empty() {

@@ -42,6 +42,9 @@ pub(crate) fn import_tree(
         let read = || if has_ended { Ok(true) } else { read(&mut intake) };
         has_ended = share_out(threads, &mut stages, |stage| stage(), read)?;
         written?;
+        if threads {
+            files.sync_early()?;
+        }
         std::mem::swap(&mut to_write, &mut to_hash);
         std::mem::swap(&mut to_hash, &mut intake.batch);
     }

@@ -87,7 +87,8 @@ fn restore_through(
         }
     };
     let build = || {
-        let base = fetch(bucket, &manifest, version, staging, options).map_err(blame)?;
+        let (base, ownership) =
+            fetch(bucket, &manifest, version, staging, options).map_err(blame)?;
         let reading =
             Options { at_version: (version > base).then_some(version), ..options.clone() };
         let (state, unverified_from) = read_source(copy, &reading).map_err(blame)?;
@@ -97,8 +98,8 @@ fn restore_through(
             return Err(Error::corrupt(&url, format!("{found}, which is not what it records")));
         }
         check_app_hash(version, expected_app_hash, app_hash)?;
-        let description = write_verified(&new, state, Ownership::Scratch, url.as_ref(), options)
-            .map_err(blame)?;
+        let description =
+            write_verified(&new, state, ownership, url.as_ref(), options).map_err(blame)?;
         disk::remove_all(&staging.dir)?;
         Ok((description, app_hash, unverified_from))
     };
@@ -163,14 +164,15 @@ fn choose(
     Ok((chosen.id.clone(), manifest))
 }
 
-/// Makes `staging.db` a database that has `version`. Returns the version of its snapshot.
+/// Makes `staging.db` a database that has `version`. Returns the version of its snapshot, and
+/// whether the new database may keep its files.
 fn fetch(
     bucket: &Bucket,
     manifest: &Manifest,
     version: Version,
     staging: &Staging,
     options: &Options,
-) -> Result<Version> {
+) -> Result<(Version, Ownership)> {
     let db = &staging.db;
     let base = manifest.snapshots.iter().copied().rfind(|&base| base <= version).unwrap_or(0);
     let files = |wanted: &dyn Fn(Place<'_>) -> bool| -> Vec<_> {
@@ -207,12 +209,13 @@ fn fetch(
     }
     // This also removes `db`, so a kill during the download leaves nothing like a database.
     staging.keep_only(wanted.iter().chain(&metadata))?;
-    staging.fetch(bucket, &wanted, options)?;
+    let is_all_new = staging.fetch(bucket, &wanted, options)?;
 
     disk::ensure_dir(&log.dir)?;
     write_control(db, &Control { rules: manifest.rules, ..Control::default() })?;
     // Until its last link is made, the copy does not open.
     metadata.sort_by_key(|file| file.path.ends_with(dir::METADATA));
     staging.link(wanted.iter().chain(&metadata))?;
-    Ok(base)
+    // If a sync failed in an earlier restore, the next one would pass without writing anything.
+    Ok((base, if is_all_new { Ownership::Scratch } else { Ownership::Foreign }))
 }

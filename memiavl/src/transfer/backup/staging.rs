@@ -1,7 +1,7 @@
 //! The files that a restore has fetched. They outlast a failure, so that the next restore goes on.
 //!
 //! Each is named by its content. So they are no database, and serve any backup that has them.
-//! Nothing is synced, since what is found here is hashed again before it is used.
+//! Nothing has to be synced, since what is found here is hashed again before it is used.
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     Error, Options, Result, Stage,
-    disk::{self, Appender},
+    disk::{self, Appender, EarlySync},
     error::{IoContext, optional},
     limits::check_ratio,
     transfer::new_db::DOWNLOAD,
@@ -99,8 +99,13 @@ impl Staging {
         }
     }
 
-    /// Downloads the objects of `files` that are not here yet.
-    pub(super) fn fetch(&self, bucket: &Bucket, files: &[Wanted], options: &Options) -> Result<()> {
+    /// Downloads the objects of `files` that are not here yet. Returns whether none was here.
+    pub(super) fn fetch(
+        &self,
+        bucket: &Bucket,
+        files: &[Wanted],
+        options: &Options,
+    ) -> Result<bool> {
         let distinct = files.iter().map(|file| (self.dir.join(file.staged_name()), file));
         let files = Vec::from_iter(BTreeMap::from_iter(distinct));
         let total =
@@ -119,19 +124,21 @@ impl Staging {
                 bucket.check_cancelled()
             })
         })?;
+        let is_all_new = kept.iter().all(|&objects| objects == 0);
         let fetched = workers::map(&Vec::from_iter(files.iter().zip(kept)), |(file, kept)| {
             let (path, wanted) = file;
             let (kept, missing) = wanted.objects.split_at(*kept);
             let mut whole = kept.iter().map(|(_, blob)| blob.len).sum();
-            let file = open_at(path, whole)?;
+            let (file, mut early_sync) = (open_at(path, whole)?, EarlySync::default());
             for (name, blob) in missing {
                 let read =
                     object::read(bucket, name, (blob.hash, blob.len), |bytes, compressed| {
                         let (inflated, compressed) = count(bytes.len() as u64, compressed);
                         check_ratio(inflated, compressed, options.max_decompression_ratio)?;
                         file.append(bytes)?;
-                        if wanted.will_stay {
+                        if wanted.will_stay && options.threads {
                             file.start_writeback();
+                            early_sync.wrote(path, bytes.len() as u64)?;
                         }
                         Ok(())
                     });
@@ -139,9 +146,9 @@ impl Staging {
                 read.inspect_err(|_| drop(disk::truncate(path, whole)))?;
                 whole += blob.len;
             }
-            Ok(())
+            early_sync.wait()
         });
-        fetched.map(drop)
+        fetched.map(|_| is_all_new)
     }
 
     /// Gives fetched files their real names, in this order.
