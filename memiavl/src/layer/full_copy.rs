@@ -59,9 +59,7 @@ impl FullCopy {
             encoded.fill(piece)
         };
         walk.step(layers, workers, budget, encode, |encoded| {
-            if workers.threads {
-                files.sync_early()?;
-            }
+            files.use_threads(workers.threads)?;
             encoded.append_to(files)
         })
     }

@@ -126,22 +126,27 @@ impl FullWriter {
         })
     }
 
-    /// Now and then starts a thread that syncs what has been written.
-    pub(crate) fn sync_early(&mut self) -> Result<()> {
+    fn files(&mut self) -> [&mut SummedFile; 4] {
+        [&mut self.nodes, &mut self.pairs.leaves, &mut self.pairs.kvs, &mut self.index.file]
+    }
+
+    /// With `threads`, other threads append to the files, and sync them now and then. Call it often.
+    pub(crate) fn use_threads(&mut self, threads: bool) -> Result<()> {
+        self.files().into_iter().for_each(|file| file.threads = threads);
         let bytes = self.bytes();
         let more = bytes - std::mem::replace(&mut self.announced, bytes);
         // Syncing one file empties the drive's cache for all.
-        self.pairs.kvs.own_path().map_or(Ok(()), |path| self.early_sync.wrote(path, more))
+        self.pairs
+            .kvs
+            .own_path()
+            .filter(|_| threads)
+            .map_or(Ok(()), |path| self.early_sync.wrote(path, more))
     }
 
     /// Syncs the directory.
     pub(crate) fn finish(mut self, version: Version, root_hash: Hash) -> Result<()> {
         // With all four on their way to the disk, the first sync waits for most of them.
-        for file in
-            [&mut self.nodes, &mut self.pairs.leaves, &mut self.pairs.kvs, &mut self.index.file]
-        {
-            file.flush()?;
-        }
+        self.files().into_iter().try_for_each(SummedFile::flush)?;
         self.early_sync.wait()?;
         let checksums = LayerChecksums {
             root_hash,

@@ -67,3 +67,67 @@ impl PieceNodes<'_> {
         if holds { Ok(()) } else { Err(self.layers.damaged(node, what)) }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::{
+        layer::{FullCopy, FullWriter, open_full},
+        workers::Workers,
+    };
+
+    /// Copies a tree whose hashes are right. In `post_order`, a letter is a leaf and a digit is a
+    /// branch of that version; a capital is a leaf of version 2.
+    fn copy(post_order: &str, step: u64) -> BoxResult<()> {
+        let (dir, kernel) = (tempfile::tempdir().unwrap(), Kernel::detect());
+        let mut files = FullWriter::create(&dir.path().join("from"), None)?;
+        let mut open = Vec::new();
+        for node in post_order.bytes() {
+            if node.is_ascii_digit() {
+                let [left, right]: [(u8, u32, _); 2] =
+                    open.split_off(open.len() - 2).try_into().unwrap();
+                let (height, size) = (left.0.max(right.0) + 1, left.1 + right.1);
+                let version = Version::from(node - b'0');
+                let message =
+                    BranchMessage::new(NodeHeader::new(height, size, version), &left.2, &right.2);
+                let [hash] = BranchMessage::digest(kernel, [&message]);
+                files.push_branch(height, version, hash)?;
+                open.push((height, size, hash));
+            } else {
+                let version = 1 + Version::from(node.is_ascii_uppercase());
+                let leaf = LeafInput { version, key: &[node], value: b"value" };
+                let hash = LeafHasher::default().hash(kernel, &[leaf])[0];
+                files.push_leaf(version, leaf.key, leaf.value, hash)?;
+                open.push((0, 1, hash));
+            }
+        }
+        files.finish(1, open[0].2.into())?;
+
+        let layers = [Arc::new(open_full(dir.path().join("from"), 1, "from")?)];
+        let files = FullWriter::create(&dir.path().join("to"), None)?;
+        let mut copy = FullCopy::new(files, &layers, layers[0].full_root(), Some((kernel, 1)))?;
+        while !copy.step(&layers, Workers { threads: true }, &mut { step })? {}
+        Ok(())
+    }
+
+    #[test]
+    fn unsound_tree_with_right_hashes_is_refused_wherever_it_is_cut_into_pieces() {
+        for step in [1, 1000, u64::MAX] {
+            copy("ab1cd11", step).unwrap();
+            for (tree, flaw) in [
+                ("ba1cd11", "out of order"),
+                ("ac1bd11", "out of order"),
+                ("ab1bd11", "out of order"),
+                ("ab1c1d1", "out of balance"),
+                ("Ab1cd11", "newer"),
+                ("ab1cd21", "newer"),
+                ("ab1cd12", "newer"),
+            ] {
+                let error = copy(tree, step).unwrap_err().to_string();
+                assert!(error.contains(flaw), "{tree} in steps of {step}: {error}");
+            }
+        }
+    }
+}

@@ -1,4 +1,4 @@
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use snapshot_format::{
     Version,
@@ -13,6 +13,7 @@ use crate::{
     Result,
     disk::{self, Appender},
     sha::Digest,
+    task::{Stop, Task},
 };
 
 // Writes of whole huge pages let the page cache, and so later maps, use huge pages.
@@ -48,7 +49,12 @@ impl Output for Vec<u8> {
 
 /// A new file that is buffered and summed as it is written.
 pub(crate) struct SummedFile {
-    file: Appender,
+    /// Whether full chunks go to the kernel on another thread. It must clear and fill a fresh page
+    /// for each, which can take longer than producing them.
+    pub(super) threads: bool,
+    /// Such a thread, and its chunk.
+    appending: Option<(Task<()>, Arc<Vec<u8>>)>,
+    file: Arc<Appender>,
     /// What the file holds already. Bytes that agree with it are not written again.
     adopted: Option<Region>,
     buffer: Vec<u8>,
@@ -91,7 +97,8 @@ impl SummedFile {
     }
 
     fn new(file: Appender, adopted: Option<Region>) -> Self {
-        Self { file, adopted, buffer: Vec::new(), crc: crc32fast::Hasher::new(), flushed: 0 }
+        let (file, (buffer, crc)) = (Arc::new(file), Default::default());
+        Self { threads: false, appending: None, file, adopted, buffer, crc, flushed: 0 }
     }
 
     /// Puts a copy of what has agreed so far in the place of an adopted file, unless `agrees`
@@ -102,7 +109,7 @@ impl SummedFile {
         let Some(adopted) = self.adopted.take_if(differs) else { return Ok(()) };
         let path = self.file.path().to_owned();
         disk::remove_all(&path)?;
-        self.file = Appender::create(&path)?;
+        self.file = Arc::new(Appender::create(&path)?);
         adopted[..flushed].chunks(CHUNK).try_for_each(|chunk| self.file.append(chunk))
     }
 
@@ -123,20 +130,41 @@ impl SummedFile {
 
     /// Hands all bytes to the disk, without waiting for it.
     pub(super) fn flush(&mut self) -> Result<()> {
-        if !self.buffer.is_empty() {
-            self.disown_unless(<[u8]>::starts_with)?;
-            if self.adopted.is_none() {
-                self.file.append(&self.buffer)?;
-                self.file.start_writeback();
-            }
-            self.crc.update(&self.buffer);
-            self.flushed += self.buffer.len() as u64;
-            self.buffer.clear();
+        let spare = self.wait()?;
+        if self.buffer.is_empty() {
+            return Ok(());
         }
+        self.disown_unless(<[u8]>::starts_with)?;
+        self.crc.update(&self.buffer);
+        self.flushed += self.buffer.len() as u64;
+        if self.adopted.is_none() {
+            let chunk = Arc::new(std::mem::replace(&mut self.buffer, spare));
+            let (file, bytes) = (self.file.clone(), chunk.clone());
+            let append = move |_: &Stop| file.append(&bytes).map(|()| file.start_writeback());
+            if self.threads
+                && chunk.len() == CHUNK
+                && let Ok(task) = Task::spawn("memiavl-append", append.clone())
+            {
+                self.appending = Some((task, chunk));
+            } else {
+                append(&Stop::NEVER)?;
+                drop(append);
+                self.buffer = Arc::into_inner(chunk).unwrap_or_default();
+            }
+        }
+        self.buffer.clear();
         Ok(())
     }
 
+    /// Returns the buffer of the chunk that was being appended.
+    fn wait(&mut self) -> Result<Vec<u8>> {
+        let Some((task, chunk)) = self.appending.take() else { return Ok(Vec::new()) };
+        task.join()?;
+        Ok(Arc::into_inner(chunk).unwrap_or_default())
+    }
+
     pub(super) fn finish(mut self) -> Result<FileSum> {
+        // The buffer is never full here, so this leaves no thread running.
         self.flush()?;
         self.disown_unless(|rest, _| rest.is_empty())?;
         self.file.sync()?;

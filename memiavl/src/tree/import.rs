@@ -42,9 +42,7 @@ pub(crate) fn import_tree(
         let read = || if has_ended { Ok(true) } else { read(&mut intake) };
         has_ended = share_out(threads, &mut stages, |stage| stage(), read)?;
         written?;
-        if threads {
-            files.sync_early()?;
-        }
+        files.use_threads(engine.workers.threads)?;
         std::mem::swap(&mut to_write, &mut to_hash);
         std::mem::swap(&mut to_hash, &mut intake.batch);
     }

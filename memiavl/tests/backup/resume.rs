@@ -158,3 +158,45 @@ fn file_system_without_hard_links_gets_copies() {
     let report = vault.store.restore(None, &target, None, Options::default()).unwrap();
     assert_eq!(report.app_hash, node.hashes[&23]);
 }
+
+/// Whether the restored `bank/kvs` was linked, written and synced.
+fn changes_to_kvs(scene: &Scene) -> [bool; 3] {
+    let seen = std::sync::Arc::new(std::sync::Mutex::new([false; 3]));
+    let noted = seen.clone();
+    let snapshot = format!("snapshot-{:020}-tmp", scene.node.db.version());
+    let kvs = scene.target.path().join(snapshot).join("bank/kvs");
+    let _watch = faults::intercept(&kvs, move |_, operation, change| {
+        match operation {
+            faults::Operation::HardLinkTo(_) => noted.lock().unwrap()[0] = true,
+            faults::Operation::Append(_) => noted.lock().unwrap()[1] = true,
+            faults::Operation::Sync => noted.lock().unwrap()[2] = true,
+            _ => {}
+        }
+        change()
+    });
+    scene.finish();
+    *seen.lock().unwrap()
+}
+
+#[test]
+fn files_of_a_full_snapshot_are_kept_unless_an_earlier_restore_fetched_them() {
+    let scene = || {
+        let mut node = Node::new(1);
+        node.commit(10).full();
+        Scene::new(node)
+    };
+    assert_eq!(changes_to_kvs(&scene()), [true, false, true]);
+
+    let resumed = scene();
+    let failing =
+        faults::intercept(resumed.target.path(), |path, operation, change| match operation {
+            faults::Operation::Sync if path.ends_with("bank/kvs") => {
+                Err(io::Error::other("broken"))
+            }
+            _ => change(),
+        });
+    resumed.store.restore(None, &resumed.target, None, Options::default()).unwrap_err();
+    drop(failing);
+    assert_only_download_is_kept(resumed.target.path());
+    assert_eq!(changes_to_kvs(&resumed), [false, true, true]);
+}

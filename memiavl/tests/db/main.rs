@@ -13,6 +13,7 @@ mod go_directories;
 mod history;
 mod incremental;
 mod jobs;
+mod large_stores;
 mod layers;
 mod limits;
 mod log;
