@@ -248,3 +248,16 @@ pub(crate) fn remove_all(path: &Path) -> Result<()> {
 pub(crate) fn remove_empty_dir(path: &Path) -> Result<()> {
     perform(path, Operation::Remove, &mut || fs::remove_dir(path)).context("remove", path)
 }
+
+/// Returns `false` where the file system gives no such link.
+pub(crate) fn hard_link_if_able(original: &Path, link: &Path) -> Result<bool> {
+    use io::ErrorKind::{PermissionDenied, TooManyLinks};
+    match hard_link(original, link) {
+        Err(crate::Error::Io { cause, .. })
+            if [PermissionDenied, TooManyLinks, Unsupported].contains(&cause.kind()) =>
+        {
+            Ok(false)
+        }
+        linked => linked.map(|()| true),
+    }
+}

@@ -86,9 +86,7 @@ impl SummedFile {
     /// Ends with the same bytes as [`create`](Self::create). As long as they are those of
     /// `original`, which nobody may change afterwards, the file is a hard link to it.
     pub(super) fn adopt(original: &Path, path: &Path) -> Result<Self> {
-        if let Err(error) = disk::hard_link(original, path) {
-            tracing::debug!(%error, "copying a file that cannot be hard-linked");
-            disk::remove_all(path)?;
+        if !disk::hard_link_if_able(original, path)? {
             return Self::create(path);
         }
         let file = Appender::open(path)?;
@@ -209,9 +207,10 @@ impl<F: Output> LeafFiles<F> {
 
 #[cfg(test)]
 mod tests {
-    use std::{fs, os::unix::fs::MetadataExt};
+    use std::{fs, io, os::unix::fs::MetadataExt};
 
     use super::*;
+    use crate::disk::faults::{Operation, intercept};
 
     #[test]
     fn file_is_adopted_only_if_it_has_exactly_the_bytes_that_are_written() {
@@ -233,8 +232,12 @@ mod tests {
     #[test]
     fn file_that_cannot_be_linked_is_written() {
         let dir = tempfile::tempdir().unwrap();
+        let _no_links = intercept(dir.path(), |_, operation, change| match operation {
+            Operation::HardLinkTo(_) => Err(io::ErrorKind::Unsupported.into()),
+            _ => change(),
+        });
         let path = dir.path().join("file");
-        let mut file = SummedFile::adopt(&dir.path().join("missing"), &path).unwrap();
+        let mut file = SummedFile::adopt(&dir.path().join("original"), &path).unwrap();
         file.write(b"bytes").unwrap();
         file.finish().unwrap();
         assert_eq!(fs::read(path).unwrap(), b"bytes");

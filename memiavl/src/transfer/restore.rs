@@ -41,7 +41,7 @@ pub struct SavedExtensions {
     pub names: Vec<String>,
 }
 
-/// Builds a new database in `target` that holds one full snapshot, and verifies it.
+/// Builds a new database in `target` that holds one full snapshot, and checks every node of it.
 ///
 /// `source` is a database (ours, Cronos's or Sei's), which may be in use, or one `snapshot-N`
 /// directory with its bases beside it. `target` must be missing or empty, and is left that way on

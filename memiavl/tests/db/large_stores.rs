@@ -28,7 +28,9 @@ fn large_db(dir: &Path, threads: bool) -> Db {
                 block.set("a", rng.u32(..500_000).to_be_bytes(), value).unwrap();
             }
         });
-        snapshot.inspect(|_| drop(db.snapshot(snapshot).unwrap()));
+        if snapshot.is_some() {
+            db.snapshot(snapshot).unwrap();
+        }
     }
     db
 }

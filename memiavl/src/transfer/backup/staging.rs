@@ -6,7 +6,7 @@
 use std::{
     collections::{BTreeMap, HashSet},
     fs,
-    io::{self, ErrorKind, Read},
+    io::{self, Read},
     path::{Path, PathBuf},
 };
 
@@ -20,7 +20,7 @@ use super::{
     workers,
 };
 use crate::{
-    Error, Options, Result, Stage,
+    Options, Result, Stage,
     disk::{self, Appender, EarlySync},
     error::{IoContext, optional},
     limits::check_ratio,
@@ -153,17 +153,11 @@ impl Staging {
 
     /// Gives fetched files their real names, in this order.
     pub(super) fn link<'a>(&self, files: impl IntoIterator<Item = &'a Wanted>) -> Result<()> {
-        use ErrorKind::{PermissionDenied, TooManyLinks, Unsupported};
         for file in files {
             file.path.parent().map(disk::ensure_dir).transpose()?;
             let staged = self.dir.join(file.staged_name());
-            match disk::hard_link(&staged, &file.path) {
-                Err(Error::Io { cause, .. })
-                    if [PermissionDenied, TooManyLinks, Unsupported].contains(&cause.kind()) =>
-                {
-                    disk::duplicate(&staged, &file.path, false)?;
-                }
-                linked => linked?,
+            if !disk::hard_link_if_able(&staged, &file.path)? {
+                disk::duplicate(&staged, &file.path, false)?;
             }
         }
         Ok(())
