@@ -1,4 +1,4 @@
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use snapshot_format::{
     Version,
@@ -7,47 +7,108 @@ use snapshot_format::{
 };
 use zerocopy::{Immutable, IntoBytes};
 
-use super::{file, next_index};
+use super::{Region, byte_offset, file, next_index};
 use crate::error::BoxResult;
-use crate::{Result, disk::Appender, sha::Digest};
+use crate::{
+    Result,
+    disk::{self, Appender},
+    sha::Digest,
+    task::{Stop, Task},
+};
 
 // Writes of whole huge pages let the page cache, and so later maps, use huge pages.
 const CHUNK: usize = 2 << 20;
 
+/// Where the bytes of one file go.
+pub(crate) trait Output {
+    fn len(&self) -> u64;
+
+    fn write(&mut self, bytes: &[u8]) -> BoxResult<()>;
+
+    /// Appends a record to a file of such records, and returns its index.
+    #[inline(always)]
+    fn push<T: IntoBytes + Immutable>(&mut self, record: &T) -> BoxResult<u32> {
+        let index = next_index(self.len() / size_of::<T>() as u64)?;
+        self.write(record.as_bytes())?;
+        Ok(index)
+    }
+}
+
+impl Output for Vec<u8> {
+    #[inline(always)]
+    fn len(&self) -> u64 {
+        Vec::len(self) as u64
+    }
+
+    #[inline(always)]
+    fn write(&mut self, bytes: &[u8]) -> BoxResult<()> {
+        self.extend_from_slice(bytes);
+        Ok(())
+    }
+}
+
 /// A new file that is buffered and summed as it is written.
-pub(super) struct SummedFile {
-    file: Appender,
+pub(crate) struct SummedFile {
+    /// Whether full chunks go to the kernel on another thread. It must clear and fill a fresh page
+    /// for each, which can take longer than producing them.
+    pub(super) threads: bool,
+    /// Such a thread, and its chunk.
+    appending: Option<(Task<()>, Arc<Vec<u8>>)>,
+    file: Arc<Appender>,
+    /// What the file holds already. Bytes that agree with it are not written again.
+    adopted: Option<Region>,
     buffer: Vec<u8>,
     crc: crc32fast::Hasher,
     flushed: u64,
 }
 
-impl SummedFile {
-    pub(super) fn create(path: &Path) -> Result<Self> {
-        let file = Appender::create(path)?;
-        Ok(Self { file, buffer: Vec::new(), crc: crc32fast::Hasher::new(), flushed: 0 })
-    }
-
+impl Output for SummedFile {
     #[inline]
-    pub(super) fn len(&self) -> u64 {
+    fn len(&self) -> u64 {
         self.flushed + self.buffer.len() as u64
     }
 
     #[inline(always)]
-    pub(super) fn write(&mut self, bytes: &[u8]) -> BoxResult<()> {
+    fn write(&mut self, bytes: &[u8]) -> BoxResult<()> {
         if self.buffer.len() + bytes.len() >= CHUNK {
             return Ok(self.write_across_chunks(bytes)?);
         }
         self.buffer.extend_from_slice(bytes);
         Ok(())
     }
+}
 
-    /// Appends a record to a file of such records, and returns its index.
-    #[inline(always)]
-    pub(super) fn push<T: IntoBytes + Immutable>(&mut self, record: &T) -> BoxResult<u32> {
-        let index = next_index(self.len() / size_of::<T>() as u64)?;
-        self.write(record.as_bytes())?;
-        Ok(index)
+impl SummedFile {
+    pub(super) fn create(path: &Path) -> Result<Self> {
+        Ok(Self::new(Appender::create(path)?, None))
+    }
+
+    /// Ends with the same bytes as [`create`](Self::create). As long as they are those of
+    /// `original`, which nobody may change afterwards, the file is a hard link to it.
+    pub(super) fn adopt(original: &Path, path: &Path) -> Result<Self> {
+        if !disk::hard_link_if_able(original, path)? {
+            return Self::create(path);
+        }
+        let file = Appender::open(path)?;
+        file.start_writeback();
+        Ok(Self::new(file, Some(Region::map(path)?)))
+    }
+
+    fn new(file: Appender, adopted: Option<Region>) -> Self {
+        let (file, (buffer, crc)) = (Arc::new(file), Default::default());
+        Self { threads: false, appending: None, file, adopted, buffer, crc, flushed: 0 }
+    }
+
+    /// Puts a copy of what has agreed so far in the place of an adopted file, unless `agrees`
+    /// holds for the rest of it.
+    fn disown_unless(&mut self, agrees: impl FnOnce(&[u8], &[u8]) -> bool) -> Result<()> {
+        let flushed = byte_offset(self.flushed);
+        let differs = |adopted: &mut Region| !agrees(&adopted[flushed..], &self.buffer);
+        let Some(adopted) = self.adopted.take_if(differs) else { return Ok(()) };
+        let path = self.file.path().to_owned();
+        disk::remove_all(&path)?;
+        self.file = Arc::new(Appender::create(&path)?);
+        adopted[..flushed].chunks(CHUNK).try_for_each(|chunk| self.file.append(chunk))
     }
 
     #[cold]
@@ -60,29 +121,60 @@ impl SummedFile {
         Ok(())
     }
 
+    /// `None` while it is adopted.
+    pub(super) fn own_path(&self) -> Option<&Path> {
+        self.adopted.is_none().then(|| self.file.path())
+    }
+
     /// Hands all bytes to the disk, without waiting for it.
     pub(super) fn flush(&mut self) -> Result<()> {
-        if !self.buffer.is_empty() {
-            self.file.append(&self.buffer)?;
-            self.file.start_writeback();
-            self.crc.update(&self.buffer);
-            self.flushed += self.buffer.len() as u64;
-            self.buffer.clear();
+        let spare = self.wait()?;
+        if self.buffer.is_empty() {
+            return Ok(());
         }
+        self.disown_unless(<[u8]>::starts_with)?;
+        self.crc.update(&self.buffer);
+        self.flushed += self.buffer.len() as u64;
+        if self.adopted.is_none() {
+            let chunk = Arc::new(std::mem::replace(&mut self.buffer, spare));
+            let (file, bytes) = (self.file.clone(), chunk.clone());
+            let append = move |_: &Stop| file.append(&bytes).map(|()| file.start_writeback());
+            if self.threads
+                && chunk.len() == CHUNK
+                && let Ok(task) = Task::spawn("memiavl-append", append.clone())
+            {
+                self.appending = Some((task, chunk));
+            } else {
+                append(&Stop::NEVER)?;
+                drop(append);
+                self.buffer = Arc::into_inner(chunk).unwrap_or_default();
+            }
+        }
+        self.buffer.clear();
         Ok(())
     }
 
+    /// Returns the buffer of the chunk that was being appended.
+    fn wait(&mut self) -> Result<Vec<u8>> {
+        let Some((task, chunk)) = self.appending.take() else { return Ok(Vec::new()) };
+        task.join()?;
+        Ok(Arc::into_inner(chunk).unwrap_or_default())
+    }
+
     pub(super) fn finish(mut self) -> Result<FileSum> {
+        // The buffer is never full here, so this leaves no thread running.
         self.flush()?;
+        self.disown_unless(|rest, _| rest.is_empty())?;
         self.file.sync()?;
         Ok(FileSum { len: self.flushed, crc: self.crc.finalize() })
     }
 }
 
 /// `leaves` and `kvs`, which full stores and deltas write alike.
-pub(super) struct LeafFiles {
-    pub leaves: SummedFile,
-    pub kvs: SummedFile,
+#[derive(Default)]
+pub(super) struct LeafFiles<F = SummedFile> {
+    pub leaves: F,
+    pub kvs: F,
 }
 
 impl LeafFiles {
@@ -92,7 +184,9 @@ impl LeafFiles {
             kvs: SummedFile::create(&dir.join(file::KVS))?,
         })
     }
+}
 
+impl<F: Output> LeafFiles<F> {
     #[inline]
     pub(super) fn push(
         &mut self,
@@ -108,5 +202,44 @@ impl LeafFiles {
 
     pub(super) fn len(&self) -> u64 {
         self.leaves.len() + self.kvs.len()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{fs, io, os::unix::fs::MetadataExt};
+
+    use super::*;
+    use crate::disk::faults::{Operation, intercept};
+
+    #[test]
+    fn file_is_adopted_only_if_it_has_exactly_the_bytes_that_are_written() {
+        let bytes = Vec::from_iter((0..=250u8).cycle().take(CHUNK + 100));
+        let changed = |at: usize| [&bytes[..at], &[255], &bytes[at + 1..]].concat();
+        let others = [changed(0), changed(CHUNK), bytes[..CHUNK].into(), bytes.repeat(2), vec![]];
+        for held in others.iter().chain([&bytes]) {
+            let dir = tempfile::tempdir().unwrap();
+            let (original, path) = (dir.path().join("original"), dir.path().join("file"));
+            fs::write(&original, held).unwrap();
+            let mut file = SummedFile::adopt(&original, &path).unwrap();
+            file.write(&bytes).unwrap();
+            assert_eq!(file.finish().unwrap(), FileSum::of(&bytes));
+            assert!(fs::read(&path).unwrap() == bytes && fs::read(&original).unwrap() == *held);
+            assert_eq!(fs::metadata(&path).unwrap().nlink() == 2, *held == bytes);
+        }
+    }
+
+    #[test]
+    fn file_that_cannot_be_linked_is_written() {
+        let dir = tempfile::tempdir().unwrap();
+        let _no_links = intercept(dir.path(), |_, operation, change| match operation {
+            Operation::HardLinkTo(_) => Err(io::ErrorKind::Unsupported.into()),
+            _ => change(),
+        });
+        let path = dir.path().join("file");
+        let mut file = SummedFile::adopt(&dir.path().join("original"), &path).unwrap();
+        file.write(b"bytes").unwrap();
+        file.finish().unwrap();
+        assert_eq!(fs::read(path).unwrap(), b"bytes");
     }
 }

@@ -8,7 +8,7 @@ use snapshot_format::{Hash, Version};
 
 use super::new_db::{NewDb, check_app_hash, check_vacant};
 use crate::{
-    Db, MergedSnapshot, Options, Result,
+    Db, Error, MergedSnapshot, Options, Result,
     snapshot::{Description, SnapshotPlan, SnapshotWriter},
     state::{ChainParams, State},
 };
@@ -41,7 +41,7 @@ pub struct SavedExtensions {
     pub names: Vec<String>,
 }
 
-/// Builds a new database in `target` that holds one full snapshot, and verifies it.
+/// Builds a new database in `target` that holds one full snapshot, and checks every node of it.
 ///
 /// `source` is a database (ours, Cronos's or Sei's), which may be in use, or one `snapshot-N`
 /// directory with its bases beside it. `target` must be missing or empty, and is left that way on
@@ -70,7 +70,7 @@ pub fn restore(
     check_app_hash(version, expected_app_hash, app_hash)?;
 
     let new = NewDb::begin(target)?;
-    let description = write_verified(&new, state, source, &options)?;
+    let description = write_verified(&new, state, Ownership::Foreign, source, &options)?;
     new.finish(&description)?;
     Ok(RestoreReport {
         extensions: None,
@@ -80,10 +80,20 @@ pub fn restore(
     })
 }
 
-/// Stages the full snapshot of `state`, and checks it. `source` is blamed for a fault.
+/// Whose files a state is read from.
+#[derive(PartialEq)]
+pub(super) enum Ownership {
+    /// The new database must share nothing with them.
+    Foreign,
+    /// They were made for this restore, and are removed after it.
+    Scratch,
+}
+
+/// Stages the full snapshot of `state`, and checks each node on its way. `source` is blamed for a fault.
 pub(super) fn write_verified(
     new: &NewDb,
     mut state: State,
+    ownership: Ownership,
     source: &Path,
     options: &Options,
 ) -> Result<Description> {
@@ -91,10 +101,24 @@ pub(super) fn write_verified(
         state.chain.initial_version = state.version.saturating_add(1);
     }
     let config = options.snapshot_settings(&Default::default());
-    let writer = SnapshotWriter::new(&new.dir, Arc::new(state), SnapshotPlan::default(), &config);
-    let description = writer.run(&options.observer)?;
-    new.verify(&description, source, options)?;
-    Ok(description)
+    let may_adopt = ownership == Ownership::Scratch;
+    let plan = SnapshotPlan { checks_nodes: true, may_adopt, ..SnapshotPlan::default() };
+    let written = SnapshotWriter::new(&new.dir, Arc::new(state), plan, &config)
+        .run(&options.observer)
+        .and_then(|description| new.check_loads(&description).map(|()| description));
+    written.map_err(|error| match error {
+        Error::Corrupt { .. } => fails_the_check(source, &error),
+        other => other,
+    })
+}
+
+fn fails_the_check(source: &Path, problem: &Error) -> Error {
+    Error::corrupt(
+        source,
+        format!(
+            "the restored state fails the check ({problem}); run `memiavl verify` on the original database for details"
+        ),
+    )
 }
 
 pub(super) fn read_source(source: &Path, options: &Options) -> Result<(State, Option<Version>)> {

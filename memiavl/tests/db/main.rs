@@ -16,6 +16,7 @@ mod incremental;
 mod jobs;
 mod large_blocks;
 mod large_entries;
+mod large_stores;
 mod layers;
 mod limits;
 mod log;

@@ -20,7 +20,7 @@ use crate::{
     snapshot::{Description, dir},
     transfer::{
         new_db::{NewDb, check_app_hash, check_vacant},
-        restore::{read_source, write_verified},
+        restore::{Ownership, read_source, write_verified},
     },
     wal::Log,
 };
@@ -87,7 +87,8 @@ fn restore_through(
         }
     };
     let build = || {
-        let base = fetch(bucket, &manifest, version, staging, options).map_err(blame)?;
+        let (base, ownership) =
+            fetch(bucket, &manifest, version, staging, options).map_err(blame)?;
         let reading =
             Options { at_version: (version > base).then_some(version), ..options.clone() };
         let (state, unverified_from) = read_source(copy, &reading).map_err(blame)?;
@@ -97,7 +98,8 @@ fn restore_through(
             return Err(Error::corrupt(&url, format!("{found}, which is not what it records")));
         }
         check_app_hash(version, expected_app_hash, app_hash)?;
-        let description = write_verified(&new, state, url.as_ref(), options).map_err(blame)?;
+        let description =
+            write_verified(&new, state, ownership, url.as_ref(), options).map_err(blame)?;
         disk::remove_all(&staging.dir)?;
         Ok((description, app_hash, unverified_from))
     };
@@ -162,14 +164,15 @@ fn choose(
     Ok((chosen.id.clone(), manifest))
 }
 
-/// Makes `staging.db` a database that has `version`. Returns the version of its snapshot.
+/// Makes `staging.db` a database that has `version`. Returns the version of its snapshot, and
+/// whether the new database may keep its files.
 fn fetch(
     bucket: &Bucket,
     manifest: &Manifest,
     version: Version,
     staging: &Staging,
     options: &Options,
-) -> Result<Version> {
+) -> Result<(Version, Ownership)> {
     let db = &staging.db;
     let base = manifest.snapshots.iter().copied().rfind(|&base| base <= version).unwrap_or(0);
     let files = |wanted: &dyn Fn(Place<'_>) -> bool| -> Vec<_> {
@@ -178,6 +181,7 @@ fn fetch(
         let wanted = files.map(|file| Wanted {
             path: db.join(&file.path),
             objects: file.pieces.iter().map(named).collect(),
+            will_stay: false,
         });
         wanted.collect()
     };
@@ -191,6 +195,8 @@ fn fetch(
     let layers: HashSet<_> =
         description.layers().map(|layer| (layer.version, Some(layer.store.as_str()))).collect();
     let mut wanted = files(&|place| layers.contains(&place));
+    let is_the_result = version == base && description.base_version.is_none();
+    wanted.iter_mut().for_each(|file| file.will_stay = is_the_result);
     disk::create_dir(&db.join(if manifest.sei { "changelog" } else { "wal" }))?;
     let log = Log::new(db, description.initial_version);
     let needed = manifest.log.iter().filter(|range| range.last > base && range.first <= version);
@@ -199,16 +205,17 @@ fn fetch(
             return Err(Error::corrupt(db, "its log starts before the chain does"));
         }
         let path = log.segment_for(range.first.into()).path;
-        wanted.push(Wanted { path, objects: vec![(range.name(), range.blob)] });
+        wanted.push(Wanted { path, objects: vec![(range.name(), range.blob)], will_stay: false });
     }
     // This also removes `db`, so a kill during the download leaves nothing like a database.
     staging.keep_only(wanted.iter().chain(&metadata))?;
-    staging.fetch(bucket, &wanted, options)?;
+    let is_all_new = staging.fetch(bucket, &wanted, options)?;
 
     disk::ensure_dir(&log.dir)?;
     write_control(db, &Control { rules: manifest.rules, ..Control::default() })?;
     // Until its last link is made, the copy does not open.
     metadata.sort_by_key(|file| file.path.ends_with(dir::METADATA));
     staging.link(wanted.iter().chain(&metadata))?;
-    Ok(base)
+    // If a sync failed in an earlier restore, the next one would pass without writing anything.
+    Ok((base, if is_all_new { Ownership::Scratch } else { Ownership::Foreign }))
 }

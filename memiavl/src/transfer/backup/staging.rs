@@ -1,12 +1,12 @@
 //! The files that a restore has fetched. They outlast a failure, so that the next restore goes on.
 //!
 //! Each is named by its content. So they are no database, and serve any backup that has them.
-//! Nothing is synced, since what is found here is hashed again before it is used.
+//! Nothing has to be synced, since what is found here is hashed again before it is used.
 
 use std::{
     collections::{BTreeMap, HashSet},
     fs,
-    io::{self, ErrorKind, Read},
+    io::{self, Read},
     path::{Path, PathBuf},
 };
 
@@ -20,8 +20,8 @@ use super::{
     workers,
 };
 use crate::{
-    Error, Options, Result, Stage,
-    disk::{self, Appender},
+    Options, Result, Stage,
+    disk::{self, Appender, EarlySync},
     error::{IoContext, optional},
     limits::check_ratio,
     transfer::new_db::DOWNLOAD,
@@ -35,6 +35,8 @@ pub(super) struct Wanted {
     pub path: PathBuf,
     /// The names and descriptions of the objects that make it up.
     pub objects: Vec<(String, Blob)>,
+    /// Whether the new database will adopt it, so that the disk may as well start on it.
+    pub will_stay: bool,
 }
 
 impl Wanted {
@@ -97,11 +99,17 @@ impl Staging {
         }
     }
 
-    /// Downloads the objects of `files` that are not here yet.
-    pub(super) fn fetch(&self, bucket: &Bucket, files: &[Wanted], options: &Options) -> Result<()> {
-        let distinct = files.iter().map(|file| (self.dir.join(file.staged_name()), &file.objects));
+    /// Downloads the objects of `files` that are not here yet. Returns whether none was here.
+    pub(super) fn fetch(
+        &self,
+        bucket: &Bucket,
+        files: &[Wanted],
+        options: &Options,
+    ) -> Result<bool> {
+        let distinct = files.iter().map(|file| (self.dir.join(file.staged_name()), file));
         let files = Vec::from_iter(BTreeMap::from_iter(distinct));
-        let total = files.iter().flat_map(|(_, objects)| *objects).map(|(_, blob)| blob.len).sum();
+        let total =
+            files.iter().flat_map(|(_, file)| &file.objects).map(|(_, blob)| blob.len).sum();
         let tally = Mutex::new((0, 0));
         let count = |bytes: u64, compressed: u64| {
             let mut tally = tally.lock();
@@ -110,45 +118,46 @@ impl Staging {
             *tally
         };
         // First all that is kept, so that a resumed restore has the ratio of the whole backup.
-        let kept = workers::map(&files, |(path, objects)| {
-            count_whole(path, objects, |blob| {
+        let kept = workers::map(&files, |(path, file)| {
+            count_whole(path, &file.objects, |blob| {
                 count(blob.len, blob.stored_len.min(blob.len));
                 bucket.check_cancelled()
             })
         })?;
+        let is_all_new = kept.iter().all(|&objects| objects == 0);
         let fetched = workers::map(&Vec::from_iter(files.iter().zip(kept)), |(file, kept)| {
-            let (path, (kept, missing)) = (&file.0, file.1.split_at(*kept));
+            let (path, wanted) = file;
+            let (kept, missing) = wanted.objects.split_at(*kept);
             let mut whole = kept.iter().map(|(_, blob)| blob.len).sum();
-            let file = open_at(path, whole)?;
+            let (file, mut early_sync) = (open_at(path, whole)?, EarlySync::default());
             for (name, blob) in missing {
                 let read =
                     object::read(bucket, name, (blob.hash, blob.len), |bytes, compressed| {
                         let (inflated, compressed) = count(bytes.len() as u64, compressed);
                         check_ratio(inflated, compressed, options.max_decompression_ratio)?;
-                        file.append(bytes)
+                        file.append(bytes)?;
+                        if wanted.will_stay && options.threads {
+                            file.start_writeback();
+                            early_sync.wrote(path, bytes.len() as u64)?;
+                        }
+                        Ok(())
                     });
                 // Should the cut fail too, the next restore makes it.
                 read.inspect_err(|_| drop(disk::truncate(path, whole)))?;
                 whole += blob.len;
             }
-            Ok(())
+            early_sync.wait()
         });
-        fetched.map(drop)
+        fetched.map(|_| is_all_new)
     }
 
     /// Gives fetched files their real names, in this order.
     pub(super) fn link<'a>(&self, files: impl IntoIterator<Item = &'a Wanted>) -> Result<()> {
-        use ErrorKind::{PermissionDenied, TooManyLinks, Unsupported};
         for file in files {
             file.path.parent().map(disk::ensure_dir).transpose()?;
             let staged = self.dir.join(file.staged_name());
-            match disk::hard_link(&staged, &file.path) {
-                Err(Error::Io { cause, .. })
-                    if [PermissionDenied, TooManyLinks, Unsupported].contains(&cause.kind()) =>
-                {
-                    disk::duplicate(&staged, &file.path, false)?;
-                }
-                linked => linked?,
+            if !disk::hard_link_if_able(&staged, &file.path)? {
+                disk::duplicate(&staged, &file.path, false)?;
             }
         }
         Ok(())
