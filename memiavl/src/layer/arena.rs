@@ -251,6 +251,7 @@ impl Inner {
         let waiting = spare.sum::<u64>() + self.dead_large;
         let mut version = Layer { branches, leaves, kvs: self.kvs.clone(), ..Layer::default() };
         version.large.bytes = self.large_bytes;
+        version.dead_leaves = self.arrays[1].free.count() + self.arrays[1].waiting;
         version.dead_pair_bytes = self.dead_kvs + self.dead_large;
         version.garbage_bytes = self.dead_kvs + waiting.saturating_sub(WAITING_BLOCKS * added);
         version.arena = Some(arena.clone());

@@ -91,6 +91,8 @@ pub(crate) struct Layer {
     large: LargeValues,
     /// What of `kvs` and the large values is known to belong to no leaf of the tree.
     dead_pair_bytes: u64,
+    /// How many slots of `leaves` are known to hold no leaf of the tree.
+    dead_leaves: usize,
     /// What only a compaction frees, as far as it was known when the layer was committed.
     garbage_bytes: u64,
     /// The arena of which this is a version.
@@ -107,6 +109,13 @@ fn next_index(count: u64) -> BoxResult<u32> {
 #[inline(always)]
 fn byte_offset(offset: u64) -> usize {
     usize::try_from(offset).unwrap_or(usize::MAX)
+}
+
+/// About how many bytes a pair of these layers takes in a file.
+pub(crate) fn mean_pair_len(layers: &Stack) -> usize {
+    let stored: Extent = layers.iter().map(|layer| layer.extent()).sum();
+    let dead: usize = layers.iter().map(|layer| layer.dead_leaves).sum();
+    stored.kvs_bytes / stored.leaves.saturating_sub(dead).max(1)
 }
 
 impl Layer {

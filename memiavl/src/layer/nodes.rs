@@ -128,7 +128,7 @@ pub(crate) trait Nodes {
             let node = queue[next];
             next += 1;
             if node.is_leaf() {
-                self.prefetch_pair(node, 2);
+                self.prefetch_pair(node, 3);
             } else if self.layer(node.layer()).is_some_and(&enter)
                 && let Ok(branch) = self.branch(node)
                 && let Some(room) = queue[end..].first_chunk_mut()

@@ -5,9 +5,6 @@ use snapshot_format::Version;
 use super::{Branch, MAX_DEPTH, NodeRef, Nodes, Stack, run::Run};
 use crate::{error::BoxResult, sha::Digest};
 
-// Most pairs fit in this many cache lines.
-const PAIR_LINES: usize = 3;
-
 /// A subtree, and the branches that follow it in post-order before the next leaf.
 pub(super) struct Piece {
     pub root: NodeRef,
@@ -87,7 +84,8 @@ impl Piece {
         shortest_run: u32,
     ) -> BoxResult<PieceNodes<'a>> {
         let count = 2 * self.keys as usize;
-        prefetch_levels(layers, self.root, count);
+        // The processor follows the full layer by itself.
+        layers.prefetch_subtree(self.root, &mut vec![self.root; count], |layer| !layer.is_full());
         let (nodes, above) = (Vec::with_capacity(count + self.above.len()), self.above.len());
         let mut read = PieceNodes { layers, nodes, above, pair_bytes: 0, shortest_run };
         read.push_subtree(&load(layers, self.root)?)?;
@@ -97,26 +95,6 @@ impl Piece {
             read.push_branch(node, branch, &children, layers.edge_leaf(children[1].0, false)?)?;
         }
         Ok(read)
-    }
-}
-
-/// The nodes that blocks have written lie scattered. A walk in post-order waits for each in turn,
-/// while all those of one level can be on their way at once.
-fn prefetch_levels(layers: &Stack, root: NodeRef, most: usize) {
-    // The processor follows the full layer by itself.
-    let is_scattered = |node: NodeRef| layers.layer(node.layer()).is_some_and(|it| !it.is_full());
-    let mut queue = Vec::with_capacity(most + 1);
-    queue.push(root);
-    for next in 0..most {
-        let Some(&node) = queue.get(next) else { break };
-        if node.is_leaf() {
-            layers.prefetch_pair(node, PAIR_LINES);
-        } else if is_scattered(node)
-            && let Ok(branch) = layers.branch(node)
-        {
-            branch.children.into_iter().for_each(|child| layers.prefetch(child));
-            queue.extend(branch.children);
-        }
     }
 }
 

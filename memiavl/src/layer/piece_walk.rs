@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 use super::{
-    Extent, NodeRef, Nodes, Stack,
+    Extent, NodeRef, Nodes, Stack, mean_pair_len,
     piece::{Piece, PieceNodes, children, load},
 };
 use crate::{
@@ -61,7 +61,7 @@ impl<T: Default + Send> PieceWalk<T> {
             }
             uncut.push(Piece { root, keys, above: Vec::new() });
         }
-        let bytes_per_key = RECORD_BYTES + (stored.kvs_bytes / stored.leaves.max(1)) as u64;
+        let bytes_per_key = RECORD_BYTES + mean_pair_len(layers) as u64;
         let (ahead, spare) = Default::default();
         Ok(Self { uncut, ahead, spare, bytes_per_key, shortest_run: u32::MAX })
     }

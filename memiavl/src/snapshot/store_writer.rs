@@ -23,7 +23,7 @@ use crate::{
     Result, disk,
     layer::{
         DeltaWriter, Extent, FullCopy, FullWriter, LayerCopy, Nodes, PostOrder, StackLimits,
-        SumCheck, Unmoved, Visit, link_into, position_above,
+        SumCheck, Unmoved, Visit, link_into, mean_pair_len, position_above,
     },
     sha::Kernel,
     simulation,
@@ -270,7 +270,6 @@ impl StoreWriter {
 /// About the size of the tree in Go's format, taking its pairs to be as long as all stored ones.
 fn full_bytes(tree: &Tree) -> u64 {
     let keys = tree.height_and_size().map_or(0, |(_, size)| u64::from(size));
-    let stored: Extent = tree.layers.iter().map(|layer| layer.extent()).sum();
     let records = size_of::<LeafRecord>() + size_of::<NodeRecord>() + size_of::<IndexRecord>();
-    keys.saturating_mul((records + stored.kvs_bytes / stored.leaves.max(1)) as u64)
+    keys.saturating_mul((records + mean_pair_len(&tree.layers)) as u64)
 }

@@ -3,7 +3,7 @@
 //!
 //! The changes to a branch's two subtrees commute unless the branch would have rotated, or its
 //! routing key would have moved past a key that is then inserted. Both are checked afterwards,
-//! and if either may have happened, the branch's changes are applied again, strictly in order.
+//! and if either has happened, the branch's changes are applied again, strictly in order.
 
 use std::cell::RefCell;
 
