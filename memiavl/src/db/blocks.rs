@@ -161,10 +161,11 @@ fn start(db: &Path, from: Option<Version>) -> Result<Option<LogReader>> {
     // Asked first: once there is an entry, the initial version is final.
     let is_unwritten = !has_begun(&Log::new(db, 0))?;
     let newest = newest()?;
-    if is_unwritten && newest.version == 0 {
-        return Ok(None);
-    }
     let log = Log::new(db, newest.initial_version);
+    if is_unwritten && newest.version == 0 {
+        // The reader tells whether the first entry is on its way, or has been lost.
+        return LogReader::after(&log, 0)?.next().map(|_| None);
+    }
     let oldest =
         log.segments()?.first().map_or(u64::from(newest.version) + 1, |segment| segment.first);
     let earliest = Version::try_from(oldest).unwrap_or(Version::MAX);

@@ -266,13 +266,10 @@ pub(crate) fn remove_empty_dir(path: &Path) -> Result<()> {
 
 /// Returns `false` where the file system gives no such link.
 pub(crate) fn hard_link_if_able(original: &Path, link: &Path) -> Result<bool> {
-    use io::ErrorKind::{PermissionDenied, TooManyLinks};
+    use io::ErrorKind::{CrossesDevices, PermissionDenied, TooManyLinks};
+    let refusals = [CrossesDevices, InvalidInput, PermissionDenied, TooManyLinks, Unsupported];
     match hard_link(original, link) {
-        Err(crate::Error::Io { cause, .. })
-            if [PermissionDenied, TooManyLinks, Unsupported].contains(&cause.kind()) =>
-        {
-            Ok(false)
-        }
+        Err(crate::Error::Io { cause, .. }) if refusals.contains(&cause.kind()) => Ok(false),
         linked => linked.map(|()| true),
     }
 }

@@ -3,7 +3,7 @@
 
 use snapshot_format::Version;
 
-use super::{FullWriter, NodeRef, PieceNode, PieceNodes, PieceWalk, Stack};
+use super::{FullWriter, NodeRef, Nodes, PieceNode, PieceNodes, PieceWalk, Stack};
 use crate::{
     Error, Result,
     error::BoxResult,
@@ -24,6 +24,8 @@ pub(crate) struct FullCopy {
 #[derive(Default)]
 struct Encoded {
     subtree: FullWriter<Vec<u8>>,
+    /// In place of a subtree of one leaf, whose value may be too large to hold a copy of.
+    lone_leaf: Option<NodeRef>,
     /// The height, version and hash of each branch that follows.
     above: Vec<(u8, Version, Digest)>,
     hasher: LeafHasher,
@@ -60,7 +62,7 @@ impl FullCopy {
         };
         walk.step(layers, workers, budget, encode, |encoded| {
             files.use_threads(workers.threads)?;
-            encoded.append_to(files)
+            encoded.append_to(files, layers)
         })
     }
 }
@@ -69,7 +71,8 @@ impl Encoded {
     fn fill(&mut self, piece: &PieceNodes<'_>) -> BoxResult<()> {
         let (subtree, above) = piece.split();
         self.subtree.clear();
-        for node in subtree {
+        self.lone_leaf = if let [PieceNode::Leaf(leaf)] = subtree { Some(leaf.at) } else { None };
+        for node in subtree.iter().filter(|_| self.lone_leaf.is_none()) {
             match node {
                 PieceNode::Leaf(leaf) => {
                     self.subtree.push_leaf(leaf.version, leaf.key, leaf.value, *leaf.hash)?;
@@ -93,10 +96,15 @@ impl Encoded {
     }
 
     /// Returns how many bytes that took.
-    fn append_to(&self, files: &mut FullWriter) -> BoxResult<u64> {
+    fn append_to(&self, files: &mut FullWriter, layers: &Stack) -> BoxResult<u64> {
         let before = files.bytes();
-        let run = self.subtree.as_run().ok_or_else(|| Error::bug("a piece is not one subtree"))?;
-        files.push_run(&run)?;
+        if let Some(node) = self.lone_leaf {
+            let ((leaf, _), (key, value)) = (layers.leaf(node)?, layers.pair(node)?);
+            files.push_leaf(leaf.version.get(), key, value, leaf.hash)?;
+        } else {
+            let run = self.subtree.as_run();
+            files.push_run(&run.ok_or_else(|| Error::bug("a piece is not one subtree"))?)?;
+        }
         for &(height, version, hash) in &self.above {
             files.push_branch(height, version, hash)?;
         }

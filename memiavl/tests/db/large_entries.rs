@@ -6,7 +6,7 @@ use std::{
 };
 
 use memiavl::{
-    Db, Error, Fork,
+    BlockReader, Db, Error, Fork,
     faults::{Operation, intercept},
 };
 
@@ -77,4 +77,13 @@ fn block_that_is_refused_after_its_entry_was_begun_leaves_the_log_as_it_was() {
         db.close().unwrap();
         assert_verifies(&dir, app_hash);
     }
+}
+
+#[test]
+fn first_entry_that_has_lost_its_end_is_not_taken_for_one_on_its_way() {
+    let dir = scratch();
+    ring::grow(&mut ring::open(&dir, manual()), 3);
+    edit(&segments(&dir)[0], |log| log.truncate(100));
+    let first = BlockReader::open(&dir, None).and_then(|mut blocks| blocks.next_block());
+    assert_err!(first, Error::Corrupt { .. });
 }
