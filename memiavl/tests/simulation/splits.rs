@@ -4,9 +4,11 @@ use memiavl::{Db, simulation::Simulation};
 
 use crate::support::{naive::Tree, *};
 
+type Write<'a> = (&'a str, Option<&'a [u8]>);
+
 #[test]
 fn branch_takes_the_new_version_when_a_side_ends_as_the_leaf_that_it_was() {
-    let blocks: [&[(&str, Option<&[u8]>)]; 2] = [
+    let blocks: [&[Write]; 2] = [
         &[("a", Some(b"")), ("b", Some(b"")), ("c", Some(b""))],
         &[("aa", Some(&[7; 3000])), ("aa", None)],
     ];
