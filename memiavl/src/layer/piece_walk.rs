@@ -1,7 +1,7 @@
 //! Goes through a tree piece by piece, in bounded steps. Other threads encode the next pieces while
 //! the calling thread writes out the last ones, in order.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, panic::AssertUnwindSafe};
 
 use super::{
     Extent, NodeRef, Nodes, Stack, mean_pair_len,
@@ -47,7 +47,8 @@ enum Status {
     Encoded,
     Heavy,
     /// It is reported in its turn, so that the error does not depend on the threads.
-    Failed(Box<crate::Error>),
+    /// A released `Exporter` is `UnwindSafe`.
+    Failed(AssertUnwindSafe<Box<crate::Error>>),
 }
 
 impl<T: Default + Send> PieceWalk<T> {
@@ -94,7 +95,7 @@ impl<T: Default + Send> PieceWalk<T> {
                 }
                 encode(&nodes, &mut slot.encoded).map(|()| Status::Encoded)
             });
-            slot.status = status.unwrap_or_else(Status::Failed);
+            slot.status = status.unwrap_or_else(|error| Status::Failed(AssertUnwindSafe(error)));
         };
         while *budget > 0 && !self.has_ended() {
             let keys_ahead: u64 = self.ahead.iter().map(|slot| u64::from(slot.piece.keys)).sum();
@@ -147,7 +148,7 @@ impl<T: Default + Send> PieceWalk<T> {
             && let Some(mut slot) = self.ahead.pop_front()
         {
             match slot.status {
-                Status::Failed(error) => return Err(error),
+                Status::Failed(error) => return Err(error.0),
                 Status::Heavy if slot.piece.keys > 1 => {
                     simulation::note("heavy piece split");
                     self.spare.push(slot.encoded);

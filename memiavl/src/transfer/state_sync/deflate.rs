@@ -2,7 +2,10 @@
 //!
 //! Blocks start at fixed offsets, so the bytes depend on neither the threads nor the writes.
 
-use std::io::{self, Write};
+use std::{
+    io::{self, Write},
+    panic::AssertUnwindSafe,
+};
 
 use flate2::{Compress, Compression, FlushCompress, Status};
 use zlib_rs::adler32::{adler32, adler32_combine};
@@ -37,7 +40,8 @@ struct Block {
     is_last: bool,
     packed: Vec<u8>,
     adler: u32,
-    failure: Option<io::Error>,
+    /// A released `Exporter` is `UnwindSafe`.
+    failure: Option<AssertUnwindSafe<io::Error>>,
 }
 
 impl<W: Write> Deflater<W> {
@@ -65,7 +69,7 @@ impl<W: Write> Deflater<W> {
             self.threads && !self.full.is_empty() && self.full.len() + self.packed.len() > 1;
         let write_packed = || {
             for mut block in self.packed.drain(..) {
-                block.failure.take().map_or(Ok(()), Err)?;
+                block.failure.take().map_or(Ok(()), |error| Err(error.0))?;
                 if self.adler.is_none() {
                     self.out.write_all(&ZLIB_HEADER)?;
                 }
@@ -77,7 +81,7 @@ impl<W: Write> Deflater<W> {
             }
             io::Result::Ok(())
         };
-        let pack = |block: &mut Block| block.failure = block.pack().err();
+        let pack = |block: &mut Block| block.failure = block.pack().err().map(AssertUnwindSafe);
         share_out(threads, &mut self.full, pack, write_packed)?;
         self.packed.append(&mut self.full);
         Ok(())
