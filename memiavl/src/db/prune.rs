@@ -158,8 +158,7 @@ fn prune(manager: &HybridSnapshotManager) -> Result<PruneReport> {
         Err(error) if error.is_permission_denied() => Err(error),
         removed => Ok(removed?),
     };
-    let log = log_of(manager);
-    log.remove(&log.segments_through(retention.oldest_kept)?)?;
+    log_of(manager).prune_through(retention.oldest_kept)?;
     if report.dropped_bytes > 0 {
         let PruneReport {
             dropped_snapshots: dropped,

@@ -41,6 +41,8 @@ struct Unsynced {
     last_segment: Arc<Appender>,
     /// By name, so that descriptors do not pile up between syncs.
     earlier_segments: Vec<PathBuf>,
+    /// Whether one of the segments has a name that is not synced either.
+    has_new_name: bool,
 }
 
 impl Durability {
@@ -75,19 +77,21 @@ impl Durability {
         self.backlog.lock().failure.get_or_insert_with(|| error.to_string());
     }
 
-    pub(super) fn appended(&self, version: Version, segment: &Arc<Appender>) {
+    pub(super) fn appended(&self, version: Version, segment: &Arc<Appender>, has_new_name: bool) {
         let mut backlog = self.backlog.lock();
         let unsynced = backlog.unsynced.get_or_insert_with(|| Unsynced {
             through: version,
             since: Instant::now(),
             last_segment: segment.clone(),
             earlier_segments: Vec::new(),
+            has_new_name: false,
         });
         if !Arc::ptr_eq(&unsynced.last_segment, segment) {
             let earlier = std::mem::replace(&mut unsynced.last_segment, segment.clone());
             unsynced.earlier_segments.push(earlier.path().to_owned());
         }
         unsynced.through = version;
+        unsynced.has_new_name |= has_new_name;
     }
 
     /// Makes every entry that has been appended durable.
@@ -121,12 +125,16 @@ impl Durability {
             unsynced.earlier_segments.push(unsynced.last_segment.path().to_owned());
             unsynced.earlier_segments.extend(newer.earlier_segments);
             (unsynced.through, unsynced.last_segment) = (newer.through, newer.last_segment);
+            unsynced.has_new_name |= newer.has_new_name;
         }
         (backlog.unsynced, backlog.syncing_since) = (Some(unsynced), None);
     }
 
     fn sync_files(&self, unsynced: &Unsynced) -> Result<()> {
         unsynced.earlier_segments.iter().try_for_each(|path| disk::sync_file(path))?;
+        if unsynced.has_new_name {
+            disk::sync_parent(unsynced.last_segment.path())?;
+        }
         unsynced.last_segment.sync()
     }
 }

@@ -160,11 +160,21 @@ impl Log {
     }
 
     /// Removes segments in this order, so that no crash leaves a gap.
-    pub(crate) fn remove<'a>(&self, segments: impl IntoIterator<Item = &'a Segment>) -> Result<()> {
+    pub(super) fn remove<'a>(&self, segments: impl IntoIterator<Item = &'a Segment>) -> Result<()> {
         segments.into_iter().try_for_each(|segment| {
             disk::remove_all(&segment.path)?;
             disk::sync_dir(&self.dir)
         })
+    }
+
+    /// Removes the segments that hold nothing after `version`.
+    pub(crate) fn prune_through(&self, version: Version) -> Result<()> {
+        let spent = self.segments_through(version)?;
+        if !spent.is_empty() {
+            // The one that becomes the first may be too new to have a durable name.
+            disk::sync_dir(&self.dir)?;
+        }
+        self.remove(&spent)
     }
 
     /// The segments that may hold something after `version`.

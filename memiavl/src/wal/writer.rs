@@ -21,14 +21,21 @@ const BESIDE_HASHING_FROM: Threshold<usize> =
     Threshold::new("bytes of an entry that is written beside hashing", 128 << 10, 1000);
 const RETRY_SYNC_AFTER: Duration = Duration::from_millis(100);
 
+/// When a new segment's directory is synced. That waits for all that the disk has queued.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum NameSync {
+    BeforeEntry,
+    WithEntries,
+}
+
 pub(crate) struct LogWriter {
     log: Log,
     mode: SyncMode,
     segment_bytes: u64,
     /// The last segment, and its length.
     segment: Option<(Arc<Appender>, u64)>,
-    /// Whether a power cut could still take the last segment out of its directory.
-    has_unsynced_name: bool,
+    /// The sync that the name of the last segment still needs.
+    name_sync: Option<NameSync>,
     /// Our number, once the marker says that we are open.
     number: Option<u64>,
     last_version: Version,
@@ -82,7 +89,7 @@ impl LogWriter {
             mode,
             segment_bytes,
             segment: segment.map(|file| (Arc::new(file), len)),
-            has_unsynced_name: false,
+            name_sync: None,
             number: None,
             last_version: version,
             last_is_sealed: reader.last_was_sealed && !ends_below_snapshot,
@@ -183,16 +190,20 @@ impl LogWriter {
             self.log.set_marker(WriterMarker { open_writer, ..self.marker() })?;
             self.number = open_writer;
         }
-        let segment_bytes = self.segment_bytes;
-        self.segment.take_if(|(_, len)| *len >= segment_bytes);
-        if self.segment.is_none() {
+        if self.segment.as_ref().is_none_or(|(_, len)| *len >= self.segment_bytes) {
+            // A gap after a segment can be told from damage, and a missing first one cannot.
+            let is_first = self.segment.take().is_none();
+            let is_synced_later = self.mode == SyncMode::Manual || self.syncer.is_some();
             let file = Appender::create(&self.log.segment_for(version.into()).path)?;
-            (self.segment, self.has_unsynced_name) = (Some((Arc::new(file), 0)), true);
+            self.segment = Some((Arc::new(file), 0));
+            self.name_sync = Some(match is_synced_later && !is_first {
+                true => NameSync::WithEntries,
+                false => NameSync::BeforeEntry,
+            });
         }
-        if self.has_unsynced_name {
-            // In every mode, so that a missing segment is never the work of a power cut.
+        if self.name_sync == Some(NameSync::BeforeEntry) {
             disk::sync_dir(&self.log.dir)?;
-            self.has_unsynced_name = false;
+            self.name_sync = None;
         }
         Ok(())
     }
@@ -209,7 +220,7 @@ impl LogWriter {
         };
         let seal = Seal { writer, version, synced: self.durability.durable_version(), app_hash };
         let completed = write(&mut self.entries, &seal).and_then(|written| {
-            self.durability.appended(version, file);
+            self.durability.appended(version, file, self.name_sync.take().is_some());
             match &self.syncer {
                 Some(syncer) => syncer.wake(),
                 None if self.mode != SyncMode::Manual => self.durability.sync()?,
