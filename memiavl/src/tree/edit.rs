@@ -8,8 +8,8 @@ use snapshot_format::{
 
 use super::{
     batch::Edit,
-    prefetch::{LANES, warm_paths},
-    search::{Step, locate},
+    prefetch::{KnownPaths, LANES, WarmPaths},
+    search::{KnownPath, SearchEnd, Step, locate},
 };
 use crate::error::BoxResult;
 use crate::{
@@ -70,25 +70,27 @@ impl<'a> Editor<'a> {
         })
     }
 
-    /// Applies edits strictly in order, and calls `after_each`.
+    /// Applies edits strictly in order, and calls `after_each`. `known` are the paths of the first.
     #[inline]
     pub(super) fn apply(
         &mut self,
         edits: &[Edit<'_>],
+        mut known: KnownPaths<'_>,
         mut after_each: impl FnMut(&Self, &Edit<'_>) -> BoxResult<()>,
     ) -> BoxResult<()> {
-        let mut path = Vec::with_capacity(MAX_DEPTH / 2);
+        let (mut path, mut warmed) = (Vec::with_capacity(MAX_DEPTH / 2), WarmPaths::default());
         let mut next_batches = edits.chunks(LANES).skip(1);
         for batch in edits.chunks(LANES) {
             let next = next_batches.next().unwrap_or_default();
             next.iter().for_each(|edit| self.open.prefetch_pair(edit.offset, 2));
-            if let (Some(root), MIN_WARMED.., false) = (*self.root, batch.len(), self.is_warm) {
-                warm_paths(batch.iter().map(|edit| (&*self, root, edit.key)));
+            let mut paths = known.take(batch.len());
+            if batch.len() >= MIN_WARMED && !self.is_warm && paths.get(batch.len() - 1).is_none() {
+                paths = warmed.walk(batch.iter().map(|edit| (&*self, *self.root, edit.key)));
             }
-            for edit in batch {
+            for (number, edit) in batch.iter().enumerate() {
                 match edit.is_removal() {
-                    false => self.set(edit, &mut path)?,
-                    true => self.remove(edit, &mut path)?,
+                    false => self.set(edit, paths.get(number), &mut path)?,
+                    true => self.remove(edit, paths.get(number), &mut path)?,
                 }
                 after_each(self, edit)?;
             }
@@ -118,15 +120,36 @@ impl<'a> Editor<'a> {
         self.sharpen(node)
     }
 
+    /// Nothing below a branch of a lower layer has changed since the path was found.
+    #[inline(always)]
+    fn locate(
+        &self,
+        root: NodeRef,
+        key: &[u8],
+        known: Option<KnownPath<'_>>,
+        path: &mut Vec<Step>,
+    ) -> BoxResult<SearchEnd> {
+        locate(self, root, key, path, |node, depth| {
+            let KnownPath { steps, leaf } = known.filter(|_| !self.is_open(node))?;
+            let steps = steps.get(depth..)?;
+            (steps.first()?.node == node).then_some(KnownPath { steps, leaf })
+        })
+    }
+
     /// `path` is scratch space.
-    fn set(&mut self, edit: &Edit<'_>, path: &mut Vec<Step>) -> BoxResult<()> {
+    fn set(
+        &mut self,
+        edit: &Edit<'_>,
+        known: Option<KnownPath<'_>>,
+        path: &mut Vec<Step>,
+    ) -> BoxResult<()> {
         self.stamp = edit.stamp;
         let Some(root) = *self.root else {
             *self.root = Some(self.new_leaf(edit)?);
             self.added_keys += 1;
             return Ok(());
         };
-        let end = locate(self, root, edit.key, path)?;
+        let end = self.locate(root, edit.key, known, path)?;
         if end.order.is_eq() {
             return self.update(end.leaf, edit, path);
         }
@@ -160,9 +183,14 @@ impl<'a> Editor<'a> {
         })
     }
 
-    fn remove(&mut self, edit: &Edit<'_>, path: &mut Vec<Step>) -> BoxResult<()> {
+    fn remove(
+        &mut self,
+        edit: &Edit<'_>,
+        known: Option<KnownPath<'_>>,
+        path: &mut Vec<Step>,
+    ) -> BoxResult<()> {
         let Some(root) = *self.root else { return Ok(()) };
-        let end = locate(self, root, edit.key, path)?;
+        let end = self.locate(root, edit.key, known, path)?;
         if end.order.is_ne() {
             return Ok(());
         }

@@ -1,7 +1,10 @@
-//! Walks many keys down the tree together, so that their cache misses overlap.
-//! It only warms the cache: the edits that follow search again, strictly in order.
+//! Walks many keys down the tree together, so that their cache misses overlap. The edits that
+//! follow are strictly in order, and each takes over that part of its path that is still the same.
 
-use super::Tree;
+use super::{
+    Tree,
+    search::{KnownPath, Step},
+};
 use crate::layer::{MAX_DEPTH, NodeRef, Nodes};
 
 /// How many keys walk together.
@@ -10,77 +13,124 @@ pub(super) const LANES: usize = 32;
 // Rebalancing reads both children of the lowest branches.
 const SIBLINGS_UP_TO_HEIGHT: u8 = 3;
 
+/// Where the keys of the last walk have gone.
+#[derive(Default)]
+pub(crate) struct WarmPaths {
+    steps: Vec<Step>,
+    /// For each key that has reached a leaf: that leaf, and its range of `steps`.
+    ends: Vec<Option<(NodeRef, usize, usize)>>,
+}
+
+/// The paths of some keys in a row.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct KnownPaths<'a> {
+    steps: &'a [Step],
+    ends: &'a [Option<(NodeRef, usize, usize)>],
+}
+
 struct Lane<'a, N: ?Sized> {
     nodes: &'a N,
     key: &'a [u8],
     node: NodeRef,
     /// Rounds spent loading the routing key of `node`, whose probe could not decide.
     waited: u8,
+    number: usize,
+    first_step: usize,
+    /// Its places in `steps` that are yet to be filled.
+    free_steps: std::ops::Range<usize>,
 }
 
-/// Takes the first `LANES` searches, each a tree's nodes, its root and a key.
-#[inline(always)]
-pub(super) fn warm_paths<'a, N: Nodes + ?Sized + 'a>(
-    searches: impl Iterator<Item = (&'a N, NodeRef, &'a [u8])>,
-) {
-    let mut lanes = Vec::with_capacity(LANES);
-    lanes.extend(searches.take(LANES).map(|(nodes, node, key)| Lane {
-        nodes,
-        key,
-        node,
-        waited: 0,
-    }));
-    // One alone has nothing to overlap with.
-    let mut walking = if lanes.len() > 1 { lanes.len() } else { 0 };
-    for _ in 0..3 * MAX_DEPTH {
-        let mut position = 0;
-        while position < walking {
-            if advance(&mut lanes[position]) {
-                position += 1;
-            } else {
-                walking -= 1;
-                lanes.swap(position, walking);
+impl<'a> KnownPaths<'a> {
+    #[inline(always)]
+    pub(super) fn get(self, number: usize) -> Option<KnownPath<'a>> {
+        let (leaf, start, end) = (*self.ends.get(number)?)?;
+        Some(KnownPath { steps: self.steps.get(start..end)?, leaf })
+    }
+
+    /// Splits off the paths of the first `count` keys.
+    pub(crate) fn take(&mut self, count: usize) -> Self {
+        let (ends, rest) = self.ends.split_at(count.min(self.ends.len()));
+        self.ends = rest;
+        Self { ends, ..*self }
+    }
+}
+
+impl WarmPaths {
+    /// For a block that has a change or two in each of many stores.
+    pub(crate) fn across_trees<'a>(
+        &mut self,
+        searches: impl Iterator<Item = (&'a Tree, &'a [u8])>,
+    ) -> KnownPaths<'_> {
+        self.walk(searches.map(|(tree, key)| (&tree.layers[..], tree.root, key)))
+    }
+
+    /// Takes the first `LANES` searches, each a tree's nodes, its root and a key.
+    #[inline(always)]
+    pub(super) fn walk<'a, N: Nodes + ?Sized + 'a>(
+        &mut self,
+        searches: impl Iterator<Item = (&'a N, Option<NodeRef>, &'a [u8])>,
+    ) -> KnownPaths<'_> {
+        let (mut lanes, mut end) = (Vec::with_capacity(LANES), 0);
+        self.ends.clear();
+        self.ends.reserve(LANES);
+        for (number, (nodes, root, key)) in searches.take(LANES).enumerate() {
+            self.ends.push(None);
+            if let Some(node) = root
+                && let Ok((height, _)) = nodes.height_and_size(node)
+            {
+                let (first_step, free_steps) = (end, end..end + MAX_DEPTH.min(height.into()));
+                end = free_steps.end;
+                lanes.push(Lane { nodes, key, node, waited: 0, number, first_step, free_steps });
             }
         }
-        if walking == 0 {
-            return;
+        self.steps.resize(end.max(self.steps.len()), Step::default());
+        // One alone has nothing to overlap with.
+        let mut walking = if lanes.len() > 1 { lanes.len() } else { 0 };
+        while walking > 0 {
+            let mut position = 0;
+            while position < walking {
+                if self.advance(&mut lanes[position]).is_some() {
+                    position += 1;
+                } else {
+                    walking -= 1;
+                    lanes.swap(position, walking);
+                }
+            }
         }
+        KnownPaths { steps: &self.steps, ends: &self.ends }
     }
-}
 
-/// Reads what the last round asked for, and asks for the next. Returns whether there is more.
-#[inline(always)]
-fn advance(lane: &mut Lane<'_, impl Nodes + ?Sized>) -> bool {
-    let nodes = lane.nodes;
-    if lane.node.is_leaf() {
-        nodes.prefetch_pair(lane.node, 2);
-        return false;
-    }
-    // The edit will meet the same damage, and report it.
-    let Ok(branch) = nodes.branch(lane.node) else { return false };
-    let mut order = branch.probe.compare(lane.key);
-    if order.is_eq() {
-        lane.waited += 1;
-        match lane.waited {
-            1 => nodes.prefetch(branch.key_leaf),
-            2 => nodes.prefetch_pair(branch.key_leaf, 2),
-            _ => order = nodes.key(branch.key_leaf).map_or(order, |routing| lane.key.cmp(routing)),
+    /// Reads what the last round asked for, and asks for the next. `None` at a leaf, and at damage,
+    /// which the edit will meet too and report.
+    #[inline(always)]
+    fn advance(&mut self, lane: &mut Lane<'_, impl Nodes + ?Sized>) -> Option<()> {
+        let nodes = lane.nodes;
+        if lane.node.is_leaf() {
+            nodes.prefetch_pair(lane.node, 2);
+            self.ends[lane.number] = Some((lane.node, lane.first_step, lane.free_steps.start));
+            return None;
         }
-        if lane.waited < 3 {
-            return true;
+        let branch = nodes.branch(lane.node).ok()?;
+        let mut order = branch.probe.compare(lane.key);
+        if order.is_eq() {
+            lane.waited += 1;
+            match lane.waited {
+                1 => nodes.prefetch(branch.key_leaf),
+                2 => nodes.prefetch_pair(branch.key_leaf, 2),
+                _ => order = lane.key.cmp(nodes.key(branch.key_leaf).ok()?),
+            }
+            if lane.waited < 3 {
+                return Some(());
+            }
+            lane.waited = 0;
         }
-        lane.waited = 0;
+        self.steps[lane.free_steps.next()?] = Step::new(lane.node, &branch, order.is_ge());
+        let [left, right] = branch.children;
+        lane.node = std::hint::select_unpredictable(order.is_ge(), right, left);
+        nodes.prefetch_for_search(lane.node);
+        if branch.height <= SIBLINGS_UP_TO_HEIGHT {
+            nodes.prefetch(std::hint::select_unpredictable(order.is_ge(), left, right));
+        }
+        Some(())
     }
-    let [left, right] = branch.children;
-    lane.node = std::hint::select_unpredictable(order.is_ge(), right, left);
-    nodes.prefetch_for_search(lane.node);
-    if branch.height <= SIBLINGS_UP_TO_HEIGHT {
-        nodes.prefetch(std::hint::select_unpredictable(order.is_ge(), left, right));
-    }
-    true
-}
-
-/// For a block that has a change or two in each of many stores.
-pub(crate) fn warm_across_trees<'a>(searches: impl Iterator<Item = (&'a Tree, &'a [u8])>) {
-    warm_paths(searches.filter_map(|(tree, key)| Some((&tree.layers[..], tree.root?, key))));
 }

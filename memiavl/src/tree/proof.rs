@@ -84,7 +84,7 @@ fn prove_presence(pairs: &Pairs<'_>, key: &[u8]) -> Result<Option<ExistenceProof
         return Ok(None);
     }
     let mut steps = Vec::with_capacity(MAX_DEPTH);
-    let end = locate(layers, root, key, &mut steps)?;
+    let end = locate(layers, root, key, &mut steps, |_, _| None)?;
     if end.order.is_ne() {
         return Ok(None);
     }

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use snapshot_format::{full::read_pair, probe::common_prefix};
 
 use super::Tree;
-use crate::layer::{MAX_DEPTH, NodeRef, Nodes, Stack};
+use crate::layer::{Branch, MAX_DEPTH, NodeRef, Nodes, Stack};
 use crate::{Result, error::BoxResult};
 
 // Loading all index records of a subtree this small is quicker than waiting for each in turn.
@@ -74,13 +74,28 @@ pub(super) fn value_of<'a>(
 }
 
 /// One branch on the way to a leaf.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Step {
     pub node: NodeRef,
     pub size: u32,
     pub went_right: bool,
     /// How many bytes the branch's probe skips.
     pub skip: u8,
+}
+
+impl Step {
+    #[inline(always)]
+    pub(super) fn new(node: NodeRef, branch: &Branch, went_right: bool) -> Self {
+        let skip = u8::try_from(branch.probe.skip()).unwrap_or(u8::MAX);
+        Self { node, size: branch.size, went_right, skip }
+    }
+}
+
+/// Where the probes have led a key from an earlier root.
+#[derive(Clone, Copy)]
+pub(super) struct KnownPath<'a> {
+    pub steps: &'a [Step],
+    pub leaf: NodeRef,
 }
 
 /// Where IAVL's search for a key ends.
@@ -92,16 +107,18 @@ pub(super) struct SearchEnd {
     pub shared: usize,
 }
 
-/// Searches for `key`, and leaves the branches that it passed in `path`.
+/// Searches for `key`, and leaves the branches that it passed in `path`. `rest_from` may know how
+/// the search goes on from a branch at some depth.
 #[inline]
-pub(super) fn locate<N: Nodes + ?Sized>(
+pub(super) fn locate<'a, N: Nodes + ?Sized>(
     nodes: &N,
     root: NodeRef,
     key: &[u8],
     path: &mut Vec<Step>,
+    rest_from: impl Fn(NodeRef, usize) -> Option<KnownPath<'a>>,
 ) -> BoxResult<SearchEnd> {
     path.clear();
-    let mut leaf = descend(nodes, root, path, |branch| {
+    let mut leaf = descend(nodes, root, path, rest_from, |branch| {
         let order = branch.probe.compare(key);
         Ok(if order.is_eq() { key >= nodes.key(branch.key_leaf)? } else { order.is_gt() })
     })?;
@@ -115,30 +132,30 @@ pub(super) fn locate<N: Nodes + ?Sized>(
     {
         let subtree = path[misled].node;
         path.truncate(misled);
-        leaf = descend(nodes, subtree, path, |_| Ok(order.is_gt()))?;
+        leaf = descend(nodes, subtree, path, |_, _| None, |_| Ok(order.is_gt()))?;
     }
     Ok(SearchEnd { leaf, order, shared })
 }
 
 #[inline(always)]
-fn descend<N: Nodes + ?Sized>(
+fn descend<'a, N: Nodes + ?Sized>(
     nodes: &N,
     mut node: NodeRef,
     path: &mut Vec<Step>,
-    goes_right: impl Fn(&crate::layer::Branch) -> BoxResult<bool>,
+    rest_from: impl Fn(NodeRef, usize) -> Option<KnownPath<'a>>,
+    goes_right: impl Fn(&Branch) -> BoxResult<bool>,
 ) -> BoxResult<NodeRef> {
     while !node.is_leaf() {
         if path.len() >= MAX_DEPTH {
             return Err(nodes.in_cycle(node));
         }
+        if let Some(KnownPath { steps, leaf }) = rest_from(node, path.len()) {
+            path.extend_from_slice(steps);
+            return Ok(leaf);
+        }
         let branch = nodes.branch(node)?;
         let went_right = goes_right(&branch)?;
-        path.push(Step {
-            node,
-            size: branch.size,
-            went_right,
-            skip: u8::try_from(branch.probe.skip()).unwrap_or(u8::MAX),
-        });
+        path.push(Step::new(node, &branch, went_right));
         node = std::hint::select_unpredictable(went_right, branch.children[1], branch.children[0]);
     }
     Ok(node)
@@ -161,7 +178,7 @@ fn rank<N: Nodes + ?Sized>(
 ) -> BoxResult<Result<u64, u64>> {
     let Some(root) = root else { return Ok(Err(0)) };
     let mut path = Vec::with_capacity(MAX_DEPTH);
-    let end = locate(nodes, root, key, &mut path)?;
+    let end = locate(nodes, root, key, &mut path, |_, _| None)?;
     let (mut before, mut size_below) = (0, 1);
     for step in path.iter().rev() {
         before += u64::from(step.went_right) * u64::from(step.size.saturating_sub(size_below));
