@@ -178,6 +178,19 @@ impl<C: ChangeSet> NewEntry<'_, C> {
         sets.chain(self.upgrades.iter().map(Message::encoded_len)).map(field_len).sum()
     }
 
+    /// Each value, with its offset in the body.
+    pub fn values(&self) -> impl Iterator<Item = (usize, &[u8])> {
+        let mut next_set = 0;
+        self.change_sets.iter().flat_map(move |&(name, set)| {
+            next_set += field_len(named_len(name, set));
+            let mut end = next_set - field_len(name.len()) - set.encoded_len();
+            set.changes().filter_map(move |change| {
+                end += change.encoded_len();
+                change.value.map(|value| (end - value.len(), value))
+            })
+        })
+    }
+
     /// Appends the body to `buffer`, and empties that into `drain` to keep it near `limit` bytes:
     /// a genesis block can hold gigabytes. The end of the body always stays in the buffer.
     pub fn encode_body<E>(
@@ -262,6 +275,8 @@ mod tests {
             assert!((1..=limit + 11).contains(&buffer.len()));
             body.extend(buffer);
             assert_eq!(body.len(), entry.body_len());
+            let found = entry.values().filter(|&(at, value)| body[at..].starts_with(value));
+            assert_eq!(found.count(), 6);
 
             let decoded = Entry::decode(&body, Dialect::Cronos).unwrap();
             assert_eq!(decoded.upgrades, upgrades);

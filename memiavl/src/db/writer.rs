@@ -26,7 +26,7 @@ use crate::{
     SnapshotKind, SnapshotReport,
     compaction::{Compactor, Rebase, make_room_for_snapshot},
     disk::WriterLock,
-    layer::Prefaulter,
+    layer::{Prefaulter, ValuePlaces},
     simulation,
     snapshot::{JobHandle, LayerCache, dir},
     state::{ChainParams, State},
@@ -177,7 +177,8 @@ impl Writer {
             // A fork that was held across a rebase must not bring the old layers back.
             let rebase = Rebase::between(block.base, &current);
             rebase.freeze_originals();
-            self.log.append(block.version, entry, current.chain.engine.workers, || {
+            let workers = current.chain.engine.workers;
+            let (mut state, places) = self.log.append(block.version, entry, workers, || {
                 let mut state = block.seal()?;
                 if !rebase.is_empty() {
                     simulation::note("held fork rebased");
@@ -190,8 +191,12 @@ impl Writer {
                     }
                     self.control = settings;
                 }
-                Ok((state.app_hash, state))
-            })
+                Ok((state.app_hash, (state, ValuePlaces::of(entry))))
+            })?;
+            if let Some(logged) = places.and_then(|places| self.log.map_last_entry(places)) {
+                state.move_values_to_log(&logged);
+            }
+            Ok(state)
         })?;
         drop(current);
 

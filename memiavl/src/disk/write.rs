@@ -1,5 +1,5 @@
 use std::{
-    fs::{self, File, OpenOptions},
+    fs::{self, File, OpenOptions, TryLockError},
     io::{
         self,
         ErrorKind::{InvalidInput, Unsupported},
@@ -33,7 +33,7 @@ impl Appender {
     pub(crate) fn create(path: &Path) -> Result<Self> {
         let mut created = None;
         let mut create = || {
-            created = Some(OpenOptions::new().write(true).create_new(true).open(path)?);
+            created = Some(OpenOptions::new().read(true).write(true).create_new(true).open(path)?);
             Ok(())
         };
         perform(path, Operation::Create, &mut create).context("create", path)?;
@@ -42,7 +42,8 @@ impl Appender {
     }
 
     pub(crate) fn open(path: &Path) -> Result<Self> {
-        let mut file = OpenOptions::new().write(true).open(path).context("open", path)?;
+        let mut file =
+            OpenOptions::new().read(true).write(true).open(path).context("open", path)?;
         file.seek(SeekFrom::End(0)).context("open", path)?;
         Ok(Self { file, path: path.to_owned() })
     }
@@ -54,6 +55,14 @@ impl Appender {
     pub(crate) fn append(&self, bytes: &[u8]) -> Result<()> {
         perform(&self.path, Operation::Append(bytes), &mut || (&self.file).write_all(bytes))
             .context("write", &self.path)
+    }
+
+    /// The file, to be mapped. While it or a map of it lives, [`shorten`] keeps its bytes.
+    pub(crate) fn guard_against_cuts(&self) -> Option<&File> {
+        // Only on Linux does a map keep the lock.
+        let is_guarded =
+            cfg!(all(target_os = "linux", not(miri))) && self.file.try_lock_shared().is_ok();
+        is_guarded.then_some(&self.file)
     }
 
     /// Fills in bytes that were appended as a blank.
@@ -175,6 +184,25 @@ pub(crate) fn truncate(path: &Path, len: u64) -> Result<()> {
     perform(path, Operation::Truncate(len), &mut cut).context("truncate", path)
 }
 
+/// Like [`truncate`], but a file that some process has [guarded](Appender::guard_against_cuts) is
+/// replaced by a copy. Reading a mapped byte that has been cut off would end that process.
+pub(crate) fn shorten(path: &Path, len: u64) -> Result<()> {
+    let staged = temporary(path);
+    remove_all(&staged)?;
+    let file = OpenOptions::new().read(true).write(true).open(path).context("open", path)?;
+    let is_guarded = matches!(file.try_lock(), Err(TryLockError::WouldBlock));
+    // A child process between fork and exec would keep the lock past the close.
+    let _ = file.unlock();
+    if !is_guarded || file.metadata().context("inspect", path)?.len() <= len {
+        return truncate(path, len);
+    }
+    let copy = Appender::create(&staged)?;
+    each_piece(file.take(len), |piece| copy.append(piece).map_err(io::Error::other))
+        .context("copy", path)?;
+    copy.sync()?;
+    rename(&staged, path)
+}
+
 /// Writes a file's bytes over themselves.
 pub(crate) fn rewrite(path: &Path) -> Result<()> {
     let mut again = || {
@@ -185,9 +213,12 @@ pub(crate) fn rewrite(path: &Path) -> Result<()> {
     perform(path, Operation::Rewrite, &mut again).context("write", path)
 }
 
-fn each_piece(file: &mut File, mut take: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
+fn each_piece(
+    mut file: impl Read,
+    mut take: impl FnMut(&[u8]) -> io::Result<()>,
+) -> io::Result<()> {
     let mut piece = Vec::with_capacity(COPY_BYTES);
-    while file.take(COPY_BYTES as u64).read_to_end(&mut piece)? > 0 {
+    while file.by_ref().take(COPY_BYTES as u64).read_to_end(&mut piece)? > 0 {
         take(&piece)?;
         piece.clear();
     }

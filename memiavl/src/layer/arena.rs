@@ -15,12 +15,16 @@ use std::{
 };
 
 use snapshot_format::full::LeafRecord;
+use zerocopy::IntoBytes;
 
 use super::{
-    BranchRecord, Layer, LayerPosition, NodeRef, Region, Stack,
+    BranchRecord, Layer, LayerPosition, NodeRef, Region, Stack, byte_offset,
     large::LargeValue,
+    logged::{LoggedValue, LoggedValues},
     moves::{BRANCHES_PER_THREAD, BranchMoves},
-    next_index, position_above,
+    next_index,
+    pair::Place,
+    position_above,
     prefault::{Frontier, Pages},
     slots::{Slots, indexes_in, lost},
     vacancies::Vacancies,
@@ -57,6 +61,8 @@ struct Inner {
     dead_kvs: u64,
     /// By the slot of their leaf, until that is free.
     large: HashMap<u32, LargeValue>,
+    /// The keys that the last block has added to `large`.
+    newest_large: Vec<u32>,
     large_bytes: u64,
     /// Of those, the bytes that the latest version does not reach.
     dead_large: u64,
@@ -122,6 +128,33 @@ impl Arena {
         self.lock().latest = Weak::new();
     }
 
+    pub(super) fn logged_values(&self) -> Vec<LoggedValue> {
+        self.lock().large.values().filter_map(|value| value.logged().cloned()).collect()
+    }
+
+    /// Makes `version` read the large values of its block from the log, and lets go of their
+    /// memory. It does nothing unless that is a new version which nobody else has.
+    pub(super) fn move_values_to_log(version: &mut Arc<Layer>, logged: &LoggedValues) {
+        let Some(arena) = &version.arena else { return };
+        let Inner { latest, kvs, large, newest_large, .. } = &mut *arena.lock();
+        if Weak::as_ptr(latest) != Arc::as_ptr(version) || Arc::strong_count(version) > 1 {
+            return;
+        }
+        let moves = newest_large.drain(..).filter_map(|slot| {
+            let (start, pair) = (version.leaf(slot)?.offset.get(), version.pair_in_memory(slot)?);
+            Some((slot, byte_offset(start) + pair.stored.len(), logged.copy_of(pair.value?)?))
+        });
+        for (slot, pair_end, value) in Vec::from_iter(moves) {
+            simulation::note("value moved to the log");
+            let place = Place::of(&value);
+            // SAFETY: earlier versions end before this pair, and nothing borrows from this one. No
+            // weak pointer to a version is ever upgraded.
+            if unsafe { kvs.overwrite(pair_end - size_of::<Place>(), place.as_bytes()) } {
+                large.insert(slot, LargeValue::Logged(value));
+            }
+        }
+    }
+
     pub(super) fn pages_needed_soon(&self) -> Vec<Pages> {
         let Inner { arrays: [branches, leaves], kvs, frontiers, .. } = &mut *self.lock();
         let regions = [&branches.records, &leaves.records, &*kvs].into_iter().zip(frontiers);
@@ -181,7 +214,7 @@ impl Inner {
             fence(Ordering::Acquire);
             if self.dead_large > 0 {
                 let values = slots[1].iter().filter_map(|slot| self.large.remove(slot));
-                let bytes: u64 = values.map(|value| value.len() as u64).sum();
+                let bytes: u64 = values.map(|value| value.weight()).sum();
                 (self.large_bytes, self.dead_large) =
                     (self.large_bytes - bytes, self.dead_large - bytes);
             }
@@ -262,7 +295,8 @@ impl Inner {
 
     /// `ends` are the numbers of branches and of leaves that the arena has afterwards.
     fn copy_nodes(&mut self, block: &Block<'_>, slots: &Slots, ends: [usize; 2]) -> BoxResult<()> {
-        let Self { arrays: [branches, leaves], kvs, large, large_bytes, .. } = self;
+        let Self { arrays: [branches, leaves], kvs, large, newest_large, large_bytes, .. } = self;
+        newest_large.clear();
         let branches = branches.records.slots(ends[0]).ok_or_else(lost)?;
         let leaves = leaves.records.slots(ends[1]).ok_or_else(lost)?;
         for (number, layer) in block.layers.iter().enumerate() {
@@ -277,7 +311,8 @@ impl Inner {
                     copy.offset = (kvs.len() as u64).into();
                     kvs.extend(pair.stored);
                     if let Some(value) = pair.large_value() {
-                        *large_bytes += value.len() as u64;
+                        *large_bytes += value.weight();
+                        newest_large.push(slot);
                         large.insert(slot, value);
                     }
                 }

@@ -1,12 +1,12 @@
 //! Checks mapped layers against their checksums, at once or in bounded steps.
 
-use std::ops::Range;
+use std::{cmp::Reverse, ops::Range};
 
 use crc32fast::Hasher;
 use snapshot_format::checksums::FileSum;
 
 use super::{
-    Layer, Region, Stack, byte_offset,
+    Layer, LoggedValue, Region, Stack, byte_offset,
     files::{MISMATCH, PIECE},
 };
 use crate::{Error, Result, simulation::Threshold, task::share_out, workers::Workers};
@@ -58,22 +58,28 @@ pub(crate) fn check_sums(layer: &Layer) -> Vec<Error> {
     changed.map(|(path, ..)| Error::corrupt(path, MISMATCH)).collect()
 }
 
-/// Goes through each summed file of the layers from one position up.
+/// Goes through each summed file of the layers from one position up, and through the values that
+/// they read from the log.
 pub(crate) struct SumCheck {
     layer: usize,
     file: usize,
     running: RunningSum,
+    /// Those of the layer before `layer` that are yet to be checked, the first in the log last.
+    logged: Vec<LoggedValue>,
 }
 
 impl SumCheck {
     pub(crate) fn new(from: usize) -> Self {
-        Self { layer: from, file: 0, running: RunningSum::default() }
+        Self { layer: from, file: 0, running: RunningSum::default(), logged: Vec::new() }
     }
 
     /// The budget that the whole check takes, before its first step.
     pub(crate) fn cost(&self, layers: &Stack) -> u64 {
-        let files = layers.iter().skip(self.layer).flat_map(|layer| layer.summed_files());
-        files.map(|(_, bytes, _)| (bytes.len() as u64).div_ceil(BYTES_PER_COST)).sum()
+        let layers = || layers.iter().skip(self.layer);
+        let files = layers().flat_map(|layer| layer.summed_files()).map(|(_, file, _)| file.len());
+        let values = layers().flat_map(|layer| layer.logged_values());
+        let lens = files.chain(values.map(|value| value.range.len()));
+        lens.map(|len| (len as u64).div_ceil(BYTES_PER_COST)).sum()
     }
 
     /// Works off some of `budget`. Returns whether all is checked.
@@ -83,9 +89,14 @@ impl SumCheck {
         workers: Workers,
         budget: &mut u64,
     ) -> Result<bool> {
+        if let Some(value) = self.logged.pop() {
+            *budget = budget.saturating_sub((value.range.len() as u64).div_ceil(BYTES_PER_COST));
+            return value.check().map(|()| false);
+        }
         let Some(layer) = layers.get(self.layer) else { return Ok(true) };
         let Some((path, bytes, sum)) = layer.summed_files().into_iter().nth(self.file) else {
-            *self = Self::new(self.layer + 1);
+            *self = Self { logged: layer.logged_values(), ..Self::new(self.layer + 1) };
+            self.logged.sort_unstable_by_key(|value| Reverse(value.place_in_log()));
             return Ok(false);
         };
         let summed =

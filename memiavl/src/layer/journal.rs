@@ -66,6 +66,10 @@ impl Journal {
         }
     }
 
+    pub(super) fn large_bytes(&self) -> u64 {
+        self.large.bytes
+    }
+
     pub(crate) fn pending(&self) -> Writes<'_> {
         Writes { journal: self, from: self.pending }
     }

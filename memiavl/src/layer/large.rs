@@ -5,10 +5,18 @@ use std::{mem::MaybeUninit, sync::Arc};
 
 use parking_lot::Mutex;
 
+use super::logged::LoggedValue;
 use crate::simulation::Threshold;
 
 /// A value, and up to a sixteenth more.
-pub(super) type LargeValue = Arc<[MaybeUninit<u8>]>;
+pub(super) type Allocation = Arc<[MaybeUninit<u8>]>;
+
+/// Keeps the bytes of a value in place.
+#[derive(Clone)]
+pub(super) enum LargeValue {
+    Allocated(Allocation),
+    Logged(LoggedValue),
+}
 
 /// Longer values are rare, and differ too much to be guessed.
 const MAX_STOCKED_LEN: usize = 256 << 10;
@@ -28,7 +36,7 @@ struct Stock {
 
 struct Shelf {
     capacity: usize,
-    ready: Vec<LargeValue>,
+    ready: Vec<Allocation>,
     /// Since the last restocking.
     taken: usize,
 }
@@ -40,10 +48,28 @@ pub(super) struct LargeValues {
     pub bytes: u64,
 }
 
+impl LargeValue {
+    /// What it counts for in the memory budget. One in the log counts too, since replay would
+    /// have to hold it.
+    pub(super) fn weight(&self) -> u64 {
+        match self {
+            Self::Allocated(bytes) => bytes.len() as u64,
+            Self::Logged(value) => capacity_for(value.range.len()) as u64,
+        }
+    }
+
+    pub(super) fn logged(&self) -> Option<&LoggedValue> {
+        match self {
+            Self::Allocated(_) => None,
+            Self::Logged(value) => Some(value),
+        }
+    }
+}
+
 impl LargeValues {
     pub(super) fn extend(&mut self, values: impl IntoIterator<Item = LargeValue>) {
         for value in values {
-            self.bytes += value.len() as u64;
+            self.bytes += value.weight();
             self.values.push(value);
         }
     }
@@ -59,7 +85,7 @@ pub(super) fn capacity_for(len: usize) -> usize {
 }
 
 /// A copy of `value`, at the start of an allocation of [its capacity](capacity_for).
-pub(super) fn copy_of(value: &[u8]) -> LargeValue {
+pub(super) fn copy_of(value: &[u8]) -> Allocation {
     let capacity = capacity_for(value.len());
     let ready = STOCK.lock().take(capacity);
     let mut copy = ready.unwrap_or_else(|| Arc::new_uninit_slice(capacity));
@@ -108,7 +134,7 @@ impl Stock {
         }
     }
 
-    fn take(&mut self, capacity: usize) -> Option<LargeValue> {
+    fn take(&mut self, capacity: usize) -> Option<Allocation> {
         if capacity > MAX_STOCKED_LEN {
             return None;
         }
@@ -119,7 +145,7 @@ impl Stock {
     }
 
     /// The capacity of each value that is to be made, and the values that are no longer wanted.
-    fn plan(&mut self) -> (Vec<usize>, Vec<LargeValue>) {
+    fn plan(&mut self) -> (Vec<usize>, Vec<Allocation>) {
         let (mut missing, mut unwanted, mut room) = (Vec::new(), Vec::new(), MAX_STOCK_BYTES);
         for Shelf { capacity, ready, taken } in &mut self.shelves {
             let (taken, fitting) = (std::mem::take(taken), room / *capacity);

@@ -12,6 +12,7 @@ mod full_writer;
 mod index;
 mod journal;
 mod large;
+mod logged;
 mod memory;
 mod moves;
 mod nodes;
@@ -46,6 +47,8 @@ pub(crate) use full_writer::FullWriter;
 pub(crate) use index::rebuild_index_and_checksums;
 pub(crate) use journal::{Journal, Writes};
 use large::LargeValues;
+use logged::LoggedValue;
+pub(crate) use logged::{LoggedValues, ValuePlaces, distrust_logged_values};
 pub(crate) use memory::not_open;
 pub(crate) use nodes::{MAX_DEPTH, Nodes, Stack};
 pub(crate) use origin::{Origin, branch_file, file};
@@ -206,7 +209,18 @@ impl Layer {
     fn other_pair(&self, index: u32) -> Option<(&[u8], &[u8])> {
         match self.origin {
             Some(_) => self.leaf(index)?.pair(&self.kvs),
-            None => self.pair_in_memory(index).and_then(|pair| Some((pair.key, pair.value?))),
+            None => {
+                let pair = self.pair_in_memory(index).filter(|pair| pair.loss().is_none())?;
+                Some((pair.key, pair.value?))
+            }
+        }
+    }
+
+    /// The values that it reads from the log. Some may belong to no leaf of the tree.
+    fn logged_values(&self) -> Vec<LoggedValue> {
+        match &self.arena {
+            Some(arena) => arena.logged_values(),
+            None => self.large.values.iter().filter_map(|value| value.logged().cloned()).collect(),
         }
     }
 

@@ -146,7 +146,9 @@ pub(crate) trait Nodes {
 
     #[cold]
     fn without_pair(&self, leaf: NodeRef) -> Box<Error> {
-        self.leaf(leaf).err().unwrap_or_else(|| self.damaged(leaf, "points at no pair in kvs"))
+        let loss = || self.layer(leaf.layer())?.pair_in_memory(leaf.index())?.loss();
+        let error = self.leaf(leaf).err().or_else(loss);
+        error.unwrap_or_else(|| self.damaged(leaf, "points at no pair in kvs"))
     }
 
     #[cold]

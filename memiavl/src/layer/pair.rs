@@ -1,18 +1,20 @@
 //! How a pair lies in memory: as in a `kvs` file, with two more kinds of value.
 //!
-//! A removal has no value. A large value has an allocation of its own, and the pair holds its
-//! address. So it is copied once, however many journals and layers it passes through.
+//! A removal has no value. A large value lies in an allocation of its own or in the log, and the
+//! pair holds its address. So it is not copied, however many journals and layers it passes through.
 #![allow(unsafe_code)]
 
 use std::{ptr, sync::Arc};
 
 use snapshot_format::full::PAIR_OVERHEAD;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{
     Region,
     large::{self, LargeValue, LargeValues, capacity_for},
+    logged::{LoggedValue, MappedEntry, must_check_reads},
 };
-use crate::{limits::MAX_VALUE_LEN, simulation::Threshold};
+use crate::{Error, limits::MAX_VALUE_LEN, simulation::Threshold};
 
 /// Shorter values are copied sooner than they are allocated and counted.
 const LARGE_FROM: Threshold<usize> = Threshold::new("bytes of a large value", 1024, 25);
@@ -21,6 +23,31 @@ const LARGE_FROM: Threshold<usize> = Threshold::new("bytes of a large value", 10
 const REMOVAL: u32 = u32::MAX;
 const LARGE: u32 = u32::MAX - 1;
 const _: () = assert!(MAX_VALUE_LEN < LARGE as usize);
+
+/// What a pair has in place of a large value.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(super) struct Place {
+    address: usize,
+    /// The address of the [`MappedEntry`] that has the value, or 0 for an allocation.
+    entry: usize,
+    len: u32,
+    /// Only for a value in the log.
+    crc: u32,
+}
+
+impl Place {
+    pub(super) fn of(value: &LoggedValue) -> Self {
+        let (bytes, entry) = (value.bytes(), Arc::as_ptr(&value.entry).expose_provenance());
+        let address = bytes.as_ptr().expose_provenance();
+        Self { address, entry, len: stored_len(bytes), crc: value.crc }
+    }
+}
+
+#[inline(always)]
+pub(super) fn is_large(value: &[u8]) -> bool {
+    value.len() >= LARGE_FROM.get()
+}
 
 #[expect(clippy::cast_possible_truncation, reason = "the pair has passed the library's limits")]
 #[inline(always)]
@@ -40,12 +67,12 @@ pub(super) fn push(kvs: &mut Region, large: &mut LargeValues, key: &[u8], value:
     };
     match value {
         None => write(REMOVAL, &[]),
-        Some(value) if value.len() < LARGE_FROM.get() => write(stored_len(value), value),
+        Some(value) if !is_large(value) => write(stored_len(value), value),
         Some(value) => {
             let copy = large::copy_of(value);
-            let place = [Arc::as_ptr(&copy).expose_provenance(), value.len()];
-            write(LARGE, place.map(usize::to_ne_bytes).as_flattened());
-            large.extend([copy]);
+            let address = Arc::as_ptr(&copy).expose_provenance();
+            write(LARGE, Place { address, entry: 0, len: stored_len(value), crc: 0 }.as_bytes());
+            large.extend([LargeValue::Allocated(copy)]);
         }
     }
 }
@@ -57,7 +84,7 @@ pub(super) struct Pair<'a> {
     pub stored: &'a [u8],
     pub key: &'a [u8],
     pub value: Option<&'a [u8]>,
-    large: Option<*const [u8]>,
+    large: Option<Place>,
 }
 
 impl<'a> Pair<'a> {
@@ -65,8 +92,8 @@ impl<'a> Pair<'a> {
     ///
     /// # Safety
     ///
-    /// [`push`] must have written the bytes there as one pair, and its large value must be kept
-    /// for `'a`.
+    /// [`push`] must have written the bytes there as one pair. The large value that its
+    /// [`Place`] names must be kept for `'a`.
     #[inline(always)]
     pub(super) unsafe fn at(kvs: &'a [u8], offset: usize) -> Option<Self> {
         let bytes = kvs.get(offset..)?;
@@ -76,10 +103,11 @@ impl<'a> Pair<'a> {
         let (value, large, taken) = match u32::from_le_bytes(*value_len) {
             len @ ..LARGE => (Some(rest.get(..len as usize)?), None, len as usize),
             LARGE => {
-                let [address, len] = rest.as_chunks().0.first_chunk()?.map(usize::from_ne_bytes);
-                let large = ptr::slice_from_raw_parts(ptr::with_exposed_provenance(address), len);
-                // SAFETY: `push` stored the place of a value, which the caller says is kept.
-                (Some(unsafe { &*large }), Some(large), 2 * size_of::<usize>())
+                let (place, _) = Place::read_from_prefix(rest).ok()?;
+                let start = ptr::with_exposed_provenance(place.address);
+                // SAFETY: this is the place of a value, which the caller says is kept.
+                let value = unsafe { std::slice::from_raw_parts(start, place.len as usize) };
+                (Some(value), Some(place), size_of::<Place>())
             }
             REMOVAL => (None, None, 0),
         };
@@ -89,18 +117,42 @@ impl<'a> Pair<'a> {
     /// Whoever copies [`stored`](Self::stored) must keep this.
     #[inline]
     pub(super) fn large_value(&self) -> Option<LargeValue> {
-        let whole = ptr::slice_from_raw_parts(self.large?.cast(), capacity_for(self.large?.len()));
-        // SAFETY: the pointer and length are those of an `Arc`, which is kept for `'a`.
-        unsafe {
-            Arc::increment_strong_count(whole);
-            Some(Arc::from_raw(whole))
+        let Place { address, entry, len, crc } = self.large?;
+        if entry == 0 {
+            let start = ptr::with_exposed_provenance(address);
+            // SAFETY: the pointer and length are those of an `Arc`, which is kept for `'a`.
+            let whole =
+                unsafe { share(ptr::slice_from_raw_parts(start, capacity_for(len as usize))) };
+            return Some(LargeValue::Allocated(whole));
         }
+        // SAFETY: as above.
+        let entry = unsafe { share(ptr::with_exposed_provenance::<MappedEntry>(entry)) };
+        let start = address - entry.start();
+        Some(LargeValue::Logged(LoggedValue { entry, range: start..start + len as usize, crc }))
     }
 
-    /// The memory of its large value.
+    /// The error that a read must give instead of the value.
+    #[inline]
+    pub(super) fn loss(&self) -> Option<Box<Error>> {
+        self.large.filter(|place| place.entry != 0 && must_check_reads())?;
+        self.large_value()?.logged()?.check().err().map(Box::new)
+    }
+
+    /// The [weight](LargeValue::weight) of its large value.
     #[inline]
     pub(super) fn large_len(&self) -> u64 {
-        self.large.map_or(0, |large| capacity_for(large.len()) as u64)
+        self.large.map_or(0, |place| capacity_for(place.len as usize) as u64)
+    }
+}
+
+/// # Safety
+///
+/// `pointer` must be that of a live `Arc`.
+unsafe fn share<T: ?Sized>(pointer: *const T) -> Arc<T> {
+    // SAFETY: the new `Arc` gets a count of its own.
+    unsafe {
+        Arc::increment_strong_count(pointer);
+        Arc::from_raw(pointer)
     }
 }
 

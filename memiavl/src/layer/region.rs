@@ -12,11 +12,11 @@ use std::{
     sync::Arc,
 };
 
-use memmap2::{Advice, Mmap, MmapMut};
+use memmap2::{Advice, Mmap, MmapMut, MmapOptions};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::pages;
-use crate::{Result, error::IoContext};
+use crate::{Result, disk::Appender, error::IoContext};
 
 const CACHE_LINE: usize = 64;
 // Larger regions have pages of their own, so that freeing them leaves no holes in the heap.
@@ -44,7 +44,8 @@ pub(crate) struct Region {
     start: NonNull<u8>,
     len: usize,
     capacity: usize,
-    /// Whether clones read the same bytes. Only [`slots`](Self::slots) changes those then.
+    /// Whether clones read the same bytes. Only [`slots`](Self::slots) and
+    /// [`overwrite`](Self::overwrite) change those then.
     is_shared: bool,
     /// `None` for bytes on the heap that are not shared.
     owner: Option<Arc<Owner>>,
@@ -68,7 +69,7 @@ impl Drop for Owner {
 }
 
 // SAFETY: a region changes only bytes that no other region reads, and only through `&mut self`.
-// For the records of an arena, the caller of `RecordSlots::put` sees to that.
+// For the records of an arena, the caller of `RecordSlots::put` or `overwrite` sees to that.
 unsafe impl Send for Region {}
 // SAFETY: as above.
 unsafe impl Sync for Region {}
@@ -115,9 +116,22 @@ impl Region {
         // SAFETY: nothing of ours or Go's writes to or truncates a snapshot file once it is
         // finished. That no other program does is an assumption that the docs state.
         let map = unsafe { Mmap::map(&file) }.context("map", path)?;
+        Ok(Self::of_file(map))
+    }
+
+    /// Maps bytes that have been appended to a file. `None` where that would not be safe, or
+    /// where address space is short.
+    pub(super) fn map_appended(file: &Appender, offset: u64, len: usize) -> Option<Self> {
+        let file = has_address_space().then(|| file.guard_against_cuts()).flatten()?;
+        // SAFETY: we never change a whole log entry, and do not cut a file that is guarded. That no
+        // other program does is an assumption that the docs state.
+        unsafe { MmapOptions::new().offset(offset).len(len).map(file) }.ok().map(Self::of_file)
+    }
+
+    fn of_file(map: Mmap) -> Self {
         let start = NonNull::from(&map[..]).cast();
         let (len, owner) = (map.len(), Some(Arc::new(Owner::File(map))));
-        Ok(Self { start, len, capacity: 0, is_shared: true, owner })
+        Self { start, len, capacity: 0, is_shared: true, owner }
     }
 
     /// Asks the kernel to map in the pages of a file now, which spares readers the faults.
@@ -244,6 +258,20 @@ impl Region {
         let len = if self.is_shared { 0 } else { self.len };
         // SAFETY: these bytes are initialised, and a region that is not shared owns them.
         unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), len) }
+    }
+
+    /// Changes bytes of a shared region. Returns whether they are this region's to change.
+    ///
+    /// # Safety
+    ///
+    /// Nothing may be using those bytes, through any clone.
+    pub(super) unsafe fn overwrite(&mut self, offset: usize, bytes: &[u8]) -> bool {
+        let fits = offset.saturating_add(bytes.len()) <= self.len.min(self.capacity);
+        if fits {
+            // SAFETY: they are within the capacity, and have no other user.
+            unsafe { self.start.add(offset).as_ptr().copy_from(bytes.as_ptr(), bytes.len()) };
+        }
+        fits
     }
 
     /// One record of an array. It borrows no other, so others may be [replaced](Self::slots).

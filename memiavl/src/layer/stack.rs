@@ -8,8 +8,8 @@ use std::{
 use snapshot_format::delta::MAX_LAYERS;
 
 use super::{
-    Extent, Layer, LayerPosition, NodeRef, Stack,
-    arena::{Absorbed, Block},
+    Extent, Layer, LayerPosition, LoggedValues, NodeRef, Stack,
+    arena::{Absorbed, Arena, Block},
     slots::indexes_in,
 };
 use crate::error::BoxResult;
@@ -102,6 +102,13 @@ impl LayerStack {
         self.0.truncate(position.get());
         self.0.push(version);
         Ok(root)
+    }
+
+    /// For the tree that a block has just made. Its large values are read from the log from now on.
+    pub(crate) fn move_values_to_log(&mut self, logged: &LoggedValues) {
+        if let Some(top) = self.0.last_mut() {
+            Arena::move_values_to_log(top, logged);
+        }
     }
 
     /// Makes these layers stay in place under later blocks, as a rebase needs them to.

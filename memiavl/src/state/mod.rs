@@ -25,6 +25,7 @@ pub use view::View;
 
 use crate::{
     Error, Result,
+    layer::LoggedValues,
     limits::narrow,
     tree::{Engine, Tree, unique_id},
 };
@@ -89,6 +90,12 @@ impl State {
     /// The tree that is, or was, the same store as `other`, under whatever name.
     pub(crate) fn relative_of(&self, other: &Tree) -> Option<&Arc<Tree>> {
         self.trees().find(|tree| tree.lineage == other.lineage)
+    }
+
+    /// For the state that a block has just made. Only the trees that it has changed are not shared.
+    pub(crate) fn move_values_to_log(&mut self, logged: &LoggedValues) {
+        let changed = self.stores.iter_mut().filter_map(|(_, tree)| Arc::get_mut(tree));
+        changed.for_each(|tree| tree.layers.move_values_to_log(logged));
     }
 
     /// The largest number of layers on disk that any store has.

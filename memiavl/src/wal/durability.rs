@@ -15,6 +15,7 @@ use snapshot_format::Version;
 use crate::{
     Error, Result,
     disk::{self, Appender},
+    layer::distrust_logged_values,
     simulation,
     task::unwinding_as_error,
     telemetry,
@@ -73,6 +74,7 @@ impl Durability {
 
     /// After a failed sync the kernel may have dropped the pages, so a later success means nothing.
     pub(crate) fn fail(&self, error: &Error) {
+        distrust_logged_values();
         telemetry::error("log", error);
         self.backlog.lock().failure.get_or_insert_with(|| error.to_string());
     }

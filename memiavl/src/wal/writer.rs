@@ -11,6 +11,7 @@ use super::{Durability, Log, LogReader, entry_writer::EntryWriter};
 use crate::{
     Error, Result, SyncMode,
     disk::{self, Appender},
+    layer::{LoggedValues, ValuePlaces},
     simulation::{self, Threshold},
     task::{Task, unwinding_as_error},
     workers::Workers,
@@ -75,7 +76,7 @@ impl LogWriter {
         }
         let mut segment = None;
         if disk::exists(&last.path)? {
-            disk::truncate(&last.path, len)?;
+            disk::shorten(&last.path, len)?;
             segment = Some(Appender::open(&last.path)?);
         } else if first > log.first_version.into() {
             // Go takes a log without segments to start at index 1.
@@ -164,6 +165,12 @@ impl LogWriter {
                 Err(refusal)
             }
         }
+    }
+
+    /// The large values of the entry that has just been appended, as they lie in its segment.
+    pub(crate) fn map_last_entry(&self, places: ValuePlaces) -> Option<LoggedValues> {
+        let (file, len) = self.segment.as_ref()?;
+        places.map(self.last_version, file, *len)
     }
 
     fn fail(&self, error: &Error) {

@@ -90,6 +90,7 @@ const RARE_PATHS: &[&str] = &[
     "test: stalled memiavl-release for 100 blocks",
     "test: stalled memiavl-snapshot for 100 blocks",
     "test: stalled memiavl-sync for 100 blocks",
+    "value moved to the log",
     "waited for a rebase",
     "waited for a release",
 ];
