@@ -25,11 +25,20 @@ pub(crate) enum Stamps<'a> {
 #[derive(Clone, Copy)]
 pub(super) struct Edit<'a> {
     pub key: &'a [u8],
+    /// The [head](key_head) of the key. The keys of a large batch lie too far apart for the cache.
+    pub head: u64,
     /// Where its pair is. A later edit has a greater offset.
     pub offset: u64,
     pub stamp: Version,
     /// -1 for a removal. `MAX_VALUE_LEN` fits.
     value_len: i32,
+}
+
+/// The first bytes of a key. Where those of two keys differ, they are in the order of the keys.
+#[inline(always)]
+pub(super) fn key_head(key: &[u8]) -> u64 {
+    let padded = || std::array::from_fn(|at| key.get(at).copied().unwrap_or(0));
+    u64::from_be_bytes(key.first_chunk().copied().unwrap_or_else(padded))
 }
 
 impl Edit<'_> {
@@ -65,7 +74,13 @@ impl<'a> Batch<'a> {
             }
             let value_len =
                 change.value.map_or(-1, |value| value.len().try_into().unwrap_or(i32::MAX));
-            Edit { key: change.key, offset: start + offset, stamp, value_len }
+            Edit {
+                key: change.key,
+                head: key_head(change.key),
+                offset: start + offset,
+                stamp,
+                value_len,
+            }
         })
     }
 }

@@ -3,7 +3,9 @@
 //! The routing key is the first key of the right side. When that is removed, the next one takes its
 //! place, and a key between the two then belongs on the left.
 
-use super::batch::Edit;
+use std::ops::RangeInclusive;
+
+use super::batch::{Edit, key_head};
 use crate::{
     error::BoxResult,
     layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Stack},
@@ -52,6 +54,13 @@ impl<'a> Boundary<'a> {
         Ok(Self(keys))
     }
 
+    /// An edit with another head is outside the known keys.
+    #[inline(always)]
+    fn heads(&self) -> RangeInclusive<u64> {
+        let head = |key: Option<&&[u8]>| key.map_or(0, |key| key_head(key));
+        head(self.0.first())..=head(self.0.last())
+    }
+
     #[inline(always)]
     fn goes_left(&mut self, edit: &Edit<'a>) -> bool {
         let keys = &mut self.0;
@@ -83,15 +92,22 @@ impl<'a> Boundary<'a> {
     /// Moves the edits of the left side to the front, and returns their number. Each side keeps its
     /// order. `pairs` has their keys.
     pub(super) fn partition(mut self, edits: &mut [Edit<'a>], pairs: &Layer) -> usize {
-        let (mut middle, mut moved) = (0, Vec::new());
+        let (mut middle, mut moved, mut heads) = (0, Vec::new(), self.heads());
         // The SDK flushes a store in key order, and then nothing need be moved.
         let mut is_sorted = true;
         for position in 0..edits.len() {
-            edits
-                .get(position + PREFETCH_AHEAD)
-                .inspect(|edit| pairs.prefetch_pair(edit.offset, 1));
+            if let Some(ahead) = edits.get(position + PREFETCH_AHEAD)
+                && heads.contains(&ahead.head)
+            {
+                pairs.prefetch_pair(ahead.offset, 1);
+            }
             let edit = edits[position];
-            if self.goes_left(&edit) {
+            let mut goes_left = edit.head < *heads.start();
+            if heads.contains(&edit.head) {
+                goes_left = self.goes_left(&edit);
+                heads = self.heads();
+            }
+            if goes_left {
                 if is_sorted && middle < position {
                     simulation::note("split of unsorted changes");
                     moved.reserve(edits.len() - middle);
