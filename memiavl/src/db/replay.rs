@@ -115,10 +115,10 @@ impl Window {
 
     /// `start` is the version at which the replay began.
     fn apply(mut self, log_dir: &Path, start: Version) -> Result<State> {
-        let batches = self
-            .stores
-            .iter()
-            .map(|(journal, stamps)| Batch::new(journal.pending(), Stamps::ByBlock(stamps)));
+        let batches = self.stores.iter().map(|(journal, stamps)| Batch {
+            writes: journal.pending(),
+            stamps: Stamps::ByBlock(stamps),
+        });
         self.block.hash_batches(&batches.collect::<Vec<_>>())?;
         let found = self.block.app_hash();
         match self.seal.filter(|seal| seal.app_hash != found) {

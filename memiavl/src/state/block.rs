@@ -10,7 +10,7 @@ use crate::{
     error::BoxResult,
     layer::Journal,
     simulation::{self, Threshold},
-    tree::{Batch, Draft, Stamps, Tree, WarmPaths, unique_id},
+    tree::{Batch, Draft, Stamps, Tree, unique_id, warm_across_trees},
     workers::Workers,
 };
 
@@ -122,7 +122,7 @@ impl OpenBlock {
 
     /// The pending writes of the store at `position`, as part of this block.
     pub(super) fn batch<'a>(&self, position: usize, journal: &'a Journal) -> Result<Batch<'a>> {
-        Ok(Batch::new(journal.pending(), Stamps::Same(self.stamp(position)?)))
+        Ok(Batch { writes: journal.pending(), stamps: Stamps::Same(self.stamp(position)?) })
     }
 
     /// Applies the pending writes of each store's journal, and hashes all stores.
@@ -148,13 +148,11 @@ impl OpenBlock {
             simulation::note("stores hashed in parallel");
             return workers.try_map(self.stores.iter_mut().zip(batches).collect(), work).map(drop);
         }
-        let mut warmed = WarmPaths::default();
-        let mut paths =
-            warmed.across_trees(self.stores.iter().zip(batches).flat_map(|(store, batch)| {
-                batch.writes.iter().map(|(_, change)| (store.tree(), change.key))
-            }));
+        warm_across_trees(self.stores.iter().zip(batches).flat_map(|(store, batch)| {
+            batch.writes.iter().map(|(_, change)| (store.tree(), change.key))
+        }));
         for (store, batch) in self.stores.iter_mut().zip(batches) {
-            store.apply(Batch { paths: paths.take(batch.writes.len()), ..*batch }, chain)?;
+            store.apply(*batch, chain)?;
         }
         let drafts = self.stores.iter_mut().filter_map(|store| store.draft.as_deref_mut());
         Draft::hash_together(drafts, chain.engine)?;

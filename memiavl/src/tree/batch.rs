@@ -2,15 +2,12 @@
 
 use snapshot_format::{Version, full::LeafRecord};
 
-use super::KnownPaths;
 use crate::layer::Writes;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Batch<'a> {
     pub writes: Writes<'a>,
     pub stamps: Stamps<'a>,
-    /// Those of the first writes, in the tree as it is now.
-    pub paths: KnownPaths<'a>,
 }
 
 /// The version that the nodes take which a write changes.
@@ -56,10 +53,6 @@ impl Edit<'_> {
 impl<'a> Batch<'a> {
     /// The memory that applying a write takes beside its pair, if it touches no new branch.
     pub(crate) const BYTES_PER_WRITE: usize = size_of::<Edit<'_>>() + size_of::<LeafRecord>();
-
-    pub(crate) fn new(writes: Writes<'a>, stamps: Stamps<'a>) -> Self {
-        Self { writes, stamps, paths: KnownPaths::default() }
-    }
 
     /// `start` is the offset of the first pair in the open layer.
     #[inline]

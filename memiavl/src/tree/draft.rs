@@ -3,7 +3,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use snapshot_format::{Hash, Version};
 
 use super::{
-    Engine, KnownPaths, Tree,
+    Engine, Tree,
     batch::{Batch, Edit},
     compacted,
     edit::Editor,
@@ -109,9 +109,6 @@ impl Draft {
         let (count, bytes) = (batch.writes.len(), batch.writes.bytes());
         let (height, size) = self.tree.height_and_size()?;
         let splits = Split::pays(count, bytes, size);
-        // The layers of this block may be about to be compacted.
-        let is_untouched = self.tree.layers.len() == self.block_from;
-        let mut paths = if is_untouched { batch.paths } else { KnownPaths::default() };
         if splits && self.tree.layers.len() > self.block_from {
             // The parts read only layers that no longer change.
             simulation::note("split after earlier writes");
@@ -162,7 +159,7 @@ impl Draft {
         let mut editor = Editor::new(lower, open, root, replaced)?;
         let at_once = DECODED_AT_ONCE.get();
         for _ in 0..count.div_ceil(at_once) {
-            editor.apply(&take(count.min(at_once)), paths.take(at_once), |_, _| Ok(()))?;
+            editor.apply(&take(count.min(at_once)), |_, _| Ok(()))?;
         }
         expected.keys += editor.added_keys;
         *unhashed = unhashed.saturating_add(estimate);
@@ -322,7 +319,7 @@ mod tests {
         for key in keys {
             journal.push(Change { key: &key.to_be_bytes(), value: Some(b"value") });
         }
-        let batch = Batch::new(journal.pending(), Stamps::Same(version));
+        let batch = Batch { writes: journal.pending(), stamps: Stamps::Same(version) };
         draft.apply(batch, Engine::default())
     }
 

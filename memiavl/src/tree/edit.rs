@@ -8,7 +8,7 @@ use snapshot_format::{
 
 use super::{
     batch::Edit,
-    prefetch::{KnownPaths, LANES, WarmPaths},
+    prefetch::{LANES, WarmPaths},
     search::{KnownPath, SearchEnd, Step, locate},
 };
 use crate::error::BoxResult;
@@ -70,12 +70,11 @@ impl<'a> Editor<'a> {
         })
     }
 
-    /// Applies edits strictly in order, and calls `after_each`. `known` are the paths of the first.
+    /// Applies edits strictly in order, and calls `after_each`.
     #[inline]
     pub(super) fn apply(
         &mut self,
         edits: &[Edit<'_>],
-        mut known: KnownPaths<'_>,
         mut after_each: impl FnMut(&Self, &Edit<'_>) -> BoxResult<()>,
     ) -> BoxResult<()> {
         let (mut path, mut warmed) = (Vec::with_capacity(MAX_DEPTH / 2), WarmPaths::default());
@@ -83,14 +82,15 @@ impl<'a> Editor<'a> {
         for batch in edits.chunks(LANES) {
             let next = next_batches.next().unwrap_or_default();
             next.iter().for_each(|edit| self.open.prefetch_pair(edit.offset, 2));
-            let mut paths = known.take(batch.len());
-            if batch.len() >= MIN_WARMED && !self.is_warm && paths.get(batch.len() - 1).is_none() {
-                paths = warmed.walk(batch.iter().map(|edit| (&*self, *self.root, edit.key)));
+            if batch.len() >= MIN_WARMED && !self.is_warm {
+                warmed.walk(batch.iter().map(|edit| (&*self, *self.root, edit.key)));
+            } else {
+                warmed.clear();
             }
             for (number, edit) in batch.iter().enumerate() {
                 match edit.is_removal() {
-                    false => self.set(edit, paths.get(number), &mut path)?,
-                    true => self.remove(edit, paths.get(number), &mut path)?,
+                    false => self.set(edit, warmed.get(number), &mut path)?,
+                    true => self.remove(edit, warmed.get(number), &mut path)?,
                 }
                 after_each(self, edit)?;
             }

@@ -30,7 +30,7 @@ pub(crate) use export::outline;
 pub use export::{Export, ExportNode};
 pub(crate) use import::import_tree;
 pub use pairs::Pairs;
-pub(crate) use prefetch::{KnownPaths, WarmPaths};
+pub(crate) use prefetch::warm_across_trees;
 pub(crate) use proof::{inner_op, leaf_op, prove_key};
 use snapshot_format::Hash;
 

@@ -1,6 +1,8 @@
 //! Walks many keys down the tree together, so that their cache misses overlap. The edits that
 //! follow are strictly in order, and each takes over that part of its path that is still the same.
 
+use std::ops::Range;
+
 use super::{
     Tree,
     search::{KnownPath, Step},
@@ -15,17 +17,10 @@ const SIBLINGS_UP_TO_HEIGHT: u8 = 3;
 
 /// Where the keys of the last walk have gone.
 #[derive(Default)]
-pub(crate) struct WarmPaths {
+pub(super) struct WarmPaths {
     steps: Vec<Step>,
     /// For each key that has reached a leaf: that leaf, and its range of `steps`.
-    ends: Vec<Option<(NodeRef, usize, usize)>>,
-}
-
-/// The paths of some keys in a row.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct KnownPaths<'a> {
-    steps: &'a [Step],
-    ends: &'a [Option<(NodeRef, usize, usize)>],
+    ends: Vec<Option<(NodeRef, Range<usize>)>>,
 }
 
 struct Lane<'a, N: ?Sized> {
@@ -37,31 +32,25 @@ struct Lane<'a, N: ?Sized> {
     number: usize,
     first_step: usize,
     /// Its places in `steps` that are yet to be filled.
-    free_steps: std::ops::Range<usize>,
+    free_steps: Range<usize>,
 }
 
-impl<'a> KnownPaths<'a> {
-    #[inline(always)]
-    pub(super) fn get(self, number: usize) -> Option<KnownPath<'a>> {
-        let (leaf, start, end) = (*self.ends.get(number)?)?;
-        Some(KnownPath { steps: self.steps.get(start..end)?, leaf })
-    }
-
-    /// Splits off the paths of the first `count` keys.
-    pub(crate) fn take(&mut self, count: usize) -> Self {
-        let (ends, rest) = self.ends.split_at(count.min(self.ends.len()));
-        self.ends = rest;
-        Self { ends, ..*self }
-    }
+/// For a block that has a change or two in each of many stores. Its paths are so few that
+/// following them again costs no more than handing them over.
+pub(crate) fn warm_across_trees<'a>(searches: impl Iterator<Item = (&'a Tree, &'a [u8])>) {
+    WarmPaths::default().walk(searches.map(|(tree, key)| (&tree.layers[..], tree.root, key)));
 }
 
 impl WarmPaths {
-    /// For a block that has a change or two in each of many stores.
-    pub(crate) fn across_trees<'a>(
-        &mut self,
-        searches: impl Iterator<Item = (&'a Tree, &'a [u8])>,
-    ) -> KnownPaths<'_> {
-        self.walk(searches.map(|(tree, key)| (&tree.layers[..], tree.root, key)))
+    /// The path of the key with this number in the last walk.
+    #[inline(always)]
+    pub(super) fn get(&self, number: usize) -> Option<KnownPath<'_>> {
+        let (leaf, steps) = self.ends.get(number)?.clone()?;
+        Some(KnownPath { steps: self.steps.get(steps)?, leaf })
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.ends.clear();
     }
 
     /// Takes the first `LANES` searches, each a tree's nodes, its root and a key.
@@ -69,9 +58,9 @@ impl WarmPaths {
     pub(super) fn walk<'a, N: Nodes + ?Sized + 'a>(
         &mut self,
         searches: impl Iterator<Item = (&'a N, Option<NodeRef>, &'a [u8])>,
-    ) -> KnownPaths<'_> {
+    ) {
         let (mut lanes, mut end) = (Vec::with_capacity(LANES), 0);
-        self.ends.clear();
+        self.clear();
         self.ends.reserve(LANES);
         for (number, (nodes, root, key)) in searches.take(LANES).enumerate() {
             self.ends.push(None);
@@ -97,7 +86,6 @@ impl WarmPaths {
                 }
             }
         }
-        KnownPaths { steps: &self.steps, ends: &self.ends }
     }
 
     /// Reads what the last round asked for, and asks for the next. `None` at a leaf, and at damage,
@@ -107,7 +95,7 @@ impl WarmPaths {
         let nodes = lane.nodes;
         if lane.node.is_leaf() {
             nodes.prefetch_pair(lane.node, 2);
-            self.ends[lane.number] = Some((lane.node, lane.first_step, lane.free_steps.start));
+            self.ends[lane.number] = Some((lane.node, lane.first_step..lane.free_steps.start));
             return None;
         }
         let branch = nodes.branch(lane.node).ok()?;

@@ -17,7 +17,6 @@ use super::{
     edit::Editor,
     hash::{VALUE_BYTES_PER_NODE, hash_subtree},
     heights::Heights,
-    prefetch::KnownPaths,
 };
 use crate::error::BoxResult;
 use crate::{
@@ -221,7 +220,7 @@ impl<'a> Split<'a> {
             self.lower.prefetch_subtree(node, &mut vec![node; 2 * size as usize], |_| true);
             editor.is_warm = true;
         }
-        editor.apply(edits, KnownPaths::default(), |editor, edit| {
+        editor.apply(edits, |editor, edit| {
             let measured = editor.root.map(|root| editor.height_and_size(root)).transpose()?;
             heights.note(edit.offset, measured.map(|(height, _)| height));
             Ok(())

@@ -1,6 +1,10 @@
 //! What the log promises, and how its damage is told from a torn write.
 
-use std::{fs, io, path::Path};
+use std::{
+    fs, io,
+    path::Path,
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
+};
 
 use memiavl::{
     BlockReader, Db, Error, HealthProblem, SyncMode, Upgrade,
@@ -274,4 +278,19 @@ fn opening_does_not_read_a_large_block_that_a_snapshot_holds() {
 
     edit(&segments(&dir)[0], |log| log[1 << 20] ^= 1);
     assert!(!memiavl::verify(&dir, manual()).unwrap().is_ok());
+}
+
+#[test]
+fn commit_that_does_not_sync_its_entry_syncs_the_name_of_the_first_segment_only() {
+    static SYNCS: AtomicUsize = AtomicUsize::new(0);
+    let dir = scratch();
+    let mut db = ring::open(&dir, manual().log_segment_bytes(1));
+    let _watch = intercept(&dir.path().join("wal"), |_, operation, change| {
+        SYNCS.fetch_add(matches!(operation, Operation::SyncDir).into(), SeqCst);
+        change()
+    });
+    ring::grow(&mut db, 5);
+    assert_eq!((segments(&dir).len(), SYNCS.load(SeqCst)), (5, 1));
+    db.sync().unwrap();
+    assert_eq!(SYNCS.load(SeqCst), 2);
 }

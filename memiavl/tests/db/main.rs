@@ -20,6 +20,7 @@ mod large_stores;
 mod layers;
 mod limits;
 mod log;
+mod logged_values;
 mod memory;
 mod mixed_directories;
 mod model;

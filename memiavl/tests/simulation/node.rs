@@ -220,7 +220,12 @@ impl<'a> Node<'a> {
             // These threads never end, and have nothing to do after a few steps.
             let is_endless = ["memiavl-pages", "memiavl-sync"].contains(&name);
             let steps = self.rng.u32(..=if is_endless { speed.min(6) } else { speed });
-            let odds = if name == "memiavl-prune" { 3 } else { 150 };
+            // A task that takes few steps would hardly ever fail.
+            let odds = match name {
+                "memiavl-prune" => 3,
+                "memiavl-rebase" => 20,
+                _ => 150,
+            };
             for _ in 0..steps {
                 if self.mood.fails_tasks && name != "memiavl-release" && self.one_in(odds) {
                     self.fail(&task);

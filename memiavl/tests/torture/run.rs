@@ -213,10 +213,9 @@ impl Run {
         (0..blocks).try_for_each(|_| self.commit_fork(db, chains::block(db, self.salt)))
     }
 
-    /// A block whose log entry is written before its seal.
-    pub fn commit_large(&mut self, db: &mut Db) -> Result<()> {
+    pub fn commit_with_value(&mut self, db: &mut Db, len: usize) -> Result<()> {
         let mut block = chains::block(db, self.salt);
-        block.set("bank", "large", vec![db.version() as u8; 128 << 10])?;
+        block.set("bank", "large", vec![db.version() as u8; len])?;
         self.commit_fork(db, block)
     }
 

@@ -55,7 +55,7 @@ const REPAIR: Scenario = Scenario { act: repair, retry: repair, judge: judge::re
 /// For a start from what a power cut has left.
 pub const RECOVERY: Scenario = Scenario { name: "recovery", act: restart, ..LIFE };
 
-pub const ALL: [Scenario; 14] = [
+pub const ALL: [Scenario; 16] = [
     LIFE,
     Scenario { name: "synced by hand", options: chains::options, ..LIFE },
     Scenario {
@@ -112,15 +112,48 @@ pub const ALL: [Scenario; 14] = [
         act: large_blocks,
         ..LIFE
     },
+    Scenario {
+        name: "a prune beside segments that are not synced",
+        options: || chains::options().log_segment_bytes(1).keep_recent(0),
+        act: prune_beside_commits,
+        ..LIFE
+    },
+    Scenario {
+        name: "a rollback within a segment that is mapped",
+        options: || chains::options().log_segment_bytes(20 << 20),
+        act: |run| {
+            let mut db = run.open()?;
+            run.commit(&mut db, 3)?;
+            run.commit_with_value(&mut db, 1 << 20)?;
+            run.rollback(&mut db, 1)?;
+            run.commit(&mut db, 1)?;
+            run.close(db)
+        },
+        ..LIFE
+    },
 ];
 
+fn prune_beside_commits(run: &mut Run) -> Result<()> {
+    let mut db = run.open()?;
+    // With more spent segments, the sync after the first removal would make up for the one before.
+    run.commit(&mut db, 1)?;
+    let mut job = db.start_snapshot(FULL)?;
+    while db.durable_version() < Some(db.version()) {
+        job.step(1)?;
+    }
+    run.commit(&mut db, 3)?;
+    db.finish_snapshot()?;
+    run.close(db)
+}
+
 fn large_blocks(run: &mut Run) -> Result<()> {
+    const SEALED_LAST: usize = 128 << 10;
     let mut db = run.open()?;
     for small in [0, 1, 0] {
-        run.commit_large(&mut db)?;
+        run.commit_with_value(&mut db, SEALED_LAST)?;
         run.commit(&mut db, small)?;
         run.sync(&mut db)?;
-        run.commit_large(&mut db)?;
+        run.commit_with_value(&mut db, SEALED_LAST)?;
     }
     run.close(db)
 }
