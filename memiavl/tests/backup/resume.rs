@@ -149,14 +149,17 @@ fn restore_from_a_database_clears_a_download() {
 
 #[test]
 fn file_system_without_hard_links_gets_copies() {
-    let (node, vault, target) = (Node::with_chain(1), Vault::new(), tempfile::tempdir().unwrap());
+    let (node, vault) = (Node::with_chain(1), Vault::new());
     node.back_up(&vault.store);
-    let _hook = faults::intercept(target.path(), |_, operation, change| match operation {
-        faults::Operation::HardLinkTo(_) => Err(io::ErrorKind::PermissionDenied.into()),
-        _ => change(),
-    });
-    let report = vault.store.restore(None, &target, None, Options::default()).unwrap();
-    assert_eq!(report.app_hash, node.hashes[&23]);
+    for refusal in [libc::EPERM, libc::EXDEV, libc::EINVAL, libc::EMLINK, libc::EOPNOTSUPP] {
+        let target = tempfile::tempdir().unwrap();
+        let _hook = faults::intercept(target.path(), move |_, operation, change| match operation {
+            faults::Operation::HardLinkTo(_) => Err(io::Error::from_raw_os_error(refusal)),
+            _ => change(),
+        });
+        let report = vault.store.restore(None, &target, None, Options::default()).unwrap();
+        assert_eq!(report.app_hash, node.hashes[&23]);
+    }
 }
 
 /// Whether the restored `bank/kvs` was linked, written and synced.
