@@ -88,6 +88,8 @@ impl Writer {
         }
         let loaded = load(options.rollback_to.or(control.rollback_to))?;
         if let Some(version) = options.rollback_to {
+            // The record must not outlast the blocks that lead to its target.
+            LogWriter::sync_through(&loaded.log)?;
             begin_rollback(db, &mut control, version)?;
         }
         let fallback = loaded.fallback_problem();

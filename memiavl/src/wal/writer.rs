@@ -1,4 +1,4 @@
-use std::{sync::Arc, time::Duration};
+use std::{path::Path, sync::Arc, time::Duration};
 
 use snapshot_format::{
     Hash, Version,
@@ -82,8 +82,7 @@ impl LogWriter {
             // Go takes a log without segments to start at index 1.
             segment = Some(Appender::create(&last.path)?);
         }
-        sync_inherited_entries(&reader)?;
-        disk::sync_dir(&log.dir)?;
+        sync_inherited_entries(&reader, &last.path)?;
 
         let durability = Arc::new(Durability::new(version));
         let writer = Self {
@@ -105,6 +104,12 @@ impl LogWriter {
             writer.log.set_marker(writer.marker())?;
         }
         Ok(writer)
+    }
+
+    /// Makes the log durable as far as `reader` has read, and cuts nothing.
+    pub(crate) fn sync_through(reader: &LogReader) -> Result<()> {
+        disk::ensure_dir(&reader.log.dir)?;
+        sync_inherited_entries(reader, &reader.position.segment.path)
     }
 
     /// Gives a log that has no entries another first version.
@@ -251,18 +256,19 @@ impl LogWriter {
     }
 }
 
-/// Go never syncs, and neither had a writer of ours that crashed. The last segment is synced in any case.
-fn sync_inherited_entries(reader: &LogReader) -> Result<()> {
+/// Go never syncs, and neither had a writer of ours that crashed. This syncs the segments up to
+/// `last`, and their names.
+fn sync_inherited_entries(reader: &LogReader, last: &Path) -> Result<()> {
     let marker = reader.marker.filter(|_| !reader.go_has_written);
     let synced = marker.map_or(0, |marker| marker.synced).max(reader.sealed_as_synced);
-    for path in reader.log.segments_past(synced)? {
+    for path in reader.log.segments_past(synced)?.into_iter().take_while(|path| path <= last) {
         // After a failed sync the kernel shows pages that it will not write again unless they change.
         if reader.position.version > reader.log.after(synced) {
             disk::rewrite(&path)?;
         }
         disk::sync_file(&path)?;
     }
-    Ok(())
+    disk::sync_dir(&reader.log.dir)
 }
 
 /// The standard library seeds this from the operating system, so a chain's users cannot guess it.

@@ -1,4 +1,7 @@
-use std::io;
+use std::{
+    fs, io,
+    sync::{Arc, Mutex, OnceLock},
+};
 
 use memiavl::{
     Db, Error,
@@ -108,8 +111,42 @@ fn rollback_at_open_gets_past_a_damaged_tail_and_never_prunes() {
 }
 
 #[test]
+fn rollback_at_open_survives_a_power_cut_though_the_last_writer_had_not_synced_its_target() {
+    for loses_names in [false, true] {
+        let original = scratch();
+        let mut db = ring::open(&original, manual().log_segment_bytes(1));
+        ring::grow(&mut db, 3);
+        db.sync().unwrap();
+        ring::grow(&mut db, 8);
+        let dir = crash_copy(&original);
+
+        // The power goes as soon as the rollback is recorded.
+        let unsynced = Arc::new(Mutex::new(segments(&dir).split_off(3)));
+        let (left, root) = (unsynced.clone(), dir.path().to_owned());
+        let cut = intercept(dir.path(), move |path, operation, change| {
+            change()?;
+            let mut left = left.lock().unwrap();
+            match operation {
+                Operation::Sync if !loses_names => left.retain(|segment| segment != path),
+                Operation::SyncDir if loses_names && path == root.join("wal") => left.clear(),
+                Operation::RenameFrom(_) if path == root.join("__control") => {
+                    return Err(io::Error::other("no power"));
+                }
+                _ => {}
+            }
+            Ok(())
+        });
+        assert_err!(Db::open(&dir, manual().rollback_to(6)), Error::Io { .. });
+        drop(cut);
+        for segment in unsynced.lock().unwrap().iter() {
+            if loses_names { fs::remove_file(segment) } else { fs::write(segment, []) }.unwrap();
+        }
+        ring::check(&ring::open(&dir, manual()).view(), 6);
+    }
+}
+
+#[test]
 fn pin_taken_during_a_rollback_gets_a_snapshot_that_stays() {
-    use std::sync::{Arc, Mutex, OnceLock};
     let dir = scratch();
     let (manager, pins) =
         <(Arc<OnceLock<memiavl::HybridSnapshotManager>>, Arc<Mutex<Vec<_>>>)>::default();
