@@ -146,6 +146,27 @@ fn rollback_at_open_survives_a_power_cut_though_the_last_writer_had_not_synced_i
 }
 
 #[test]
+fn repair_ends_a_rollback_whose_target_the_log_has_lost() {
+    let original = scratch();
+    let mut db = ring::open(&original, manual().log_segment_bytes(1));
+    ring::grow(&mut db, 8);
+    let dir = crash_copy(&original);
+    let fault = intercept(&dir.path().join("wal"), |_, operation, change| match operation {
+        Operation::Remove => Err(io::Error::other("broken")),
+        _ => change(),
+    });
+    assert_err!(Db::open(&dir, manual().rollback_to(6)), Error::Io { .. });
+    drop(fault);
+    segments(&dir)[3..].iter().for_each(|segment| fs::remove_file(segment).unwrap());
+    assert!(Db::open(&dir, manual()).is_err());
+
+    let report = memiavl::repair(&dir, manual()).unwrap();
+    assert_eq!((report.version, report.problems.len()), (3, 1));
+    ring::check(&ring::open(&dir, manual()).view(), 3);
+    assert_verifies(&dir, report.app_hash);
+}
+
+#[test]
 fn pin_taken_during_a_rollback_gets_a_snapshot_that_stays() {
     let dir = scratch();
     let (manager, pins) =

@@ -123,7 +123,13 @@ impl Survey<'_> {
             }
         }
         let rewrites = past_damage.is_some();
-        let route = past_damage.or(sound);
+        let mut route = past_damage.or(sound);
+        if let (Some(route), Some(target)) = (&mut route, until)
+            && route.version() < target
+        {
+            let detail = format!("it ends before version {target}, to which a rollback has begun");
+            route.damage.get_or_insert_with(|| Error::corrupt(&log.dir, detail).to_string());
+        }
         let of_log = route.iter().flat_map(|route| route.passed.iter().chain(&route.damage));
         self.problems.extend(of_log.cloned());
         self.problems.dedup();
