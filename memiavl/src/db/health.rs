@@ -34,7 +34,8 @@ pub struct Health {
     pub running_snapshot: Option<Version>,
     /// The largest number of layers on disk that any store has.
     pub chain_depth: usize,
-    /// The bytes of the latest version's nodes that are in memory.
+    /// The bytes of the latest version's nodes that no snapshot holds. This includes the large
+    /// values that are read from the log.
     pub memory_bytes: u64,
     /// What needs attention; empty if all is well.
     pub problems: Vec<HealthProblem>,

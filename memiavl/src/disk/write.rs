@@ -57,12 +57,9 @@ impl Appender {
             .context("write", &self.path)
     }
 
-    /// The file, to be mapped. While it or a map of it lives, [`shorten`] keeps its bytes.
+    /// The file, to be mapped. From now until it is closed, [`shorten`] keeps its bytes.
     pub(crate) fn guard_against_cuts(&self) -> Option<&File> {
-        // Only on Linux does a map keep the lock.
-        let is_guarded =
-            cfg!(all(target_os = "linux", not(miri))) && self.file.try_lock_shared().is_ok();
-        is_guarded.then_some(&self.file)
+        self.file.try_lock_shared().ok().map(|()| &self.file)
     }
 
     /// Fills in bytes that were appended as a blank.
@@ -197,8 +194,10 @@ pub(crate) fn shorten(path: &Path, len: u64) -> Result<()> {
         return truncate(path, len);
     }
     let copy = Appender::create(&staged)?;
-    each_piece(file.take(len), |piece| copy.append(piece).map_err(io::Error::other))
-        .context("copy", path)?;
+    let append = |piece: &[u8]| copy.append(piece).map_err(io::Error::other);
+    let copied = each_piece(file.take(len), append).context("copy", path);
+    // The disk may be full.
+    copied.inspect_err(|_| drop(remove_all(&staged)))?;
     copy.sync()?;
     rename(&staged, path)
 }

@@ -4,7 +4,6 @@
 use std::{
     collections::HashMap,
     ops::Range,
-    path::PathBuf,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
@@ -13,13 +12,15 @@ use std::{
 
 use snapshot_format::{Version, log::NewEntry};
 
-use super::{Journal, Region, pair};
+use super::{Journal, Region, pair, process_limits::descriptor_limit};
 use crate::{Error, disk::Appender, simulation::Threshold};
 
 /// Fewer bytes of large values in a block are not worth a map.
 const MAPPED_FROM: Threshold<u64> = Threshold::new("bytes of values worth a map", 1 << 20, 100);
 /// For the whole process, of the 65,530 maps that Linux allows it by default.
 const MAX_MAPS: usize = 8192;
+/// Each map may keep a segment open. They get one in this many of the process's descriptors.
+const DESCRIPTOR_SHARE: usize = 8;
 
 static MAPS: MapCount = MapCount(AtomicUsize::new(0));
 static HAS_LOG_FAILED: AtomicBool = AtomicBool::new(false);
@@ -41,9 +42,9 @@ struct MapCount(AtomicUsize);
 struct MapPermit<'a>(&'a MapCount);
 
 impl MapCount {
-    fn permit(&self) -> Option<MapPermit<'_>> {
+    fn permit(&self, descriptor_limit: usize) -> Option<MapPermit<'_>> {
         let (before, permit) = (self.0.fetch_add(1, Relaxed), MapPermit(self));
-        (before < MAX_MAPS).then_some(permit)
+        (before < MAX_MAPS.min(descriptor_limit / DESCRIPTOR_SHARE)).then_some(permit)
     }
 }
 
@@ -57,7 +58,8 @@ impl Drop for MapPermit<'_> {
 pub(super) struct MappedEntry {
     bytes: Region,
     version: Version,
-    segment: PathBuf,
+    /// It stays open, and so guarded. On overlayfs a map alone would not keep its lock.
+    segment: Arc<Appender>,
     _permit: MapPermit<'static>,
 }
 
@@ -92,7 +94,7 @@ impl LoggedValue {
             "a value of version {} is not as it was committed; stop the node, and run `memiavl verify`",
             self.entry.version
         );
-        Err(Error::corrupt(&self.entry.segment, detail))
+        Err(Error::corrupt(self.entry.segment.path(), detail))
     }
 }
 
@@ -127,13 +129,13 @@ impl ValuePlaces {
     pub(crate) fn map(
         self,
         version: Version,
-        segment: &Appender,
+        segment: &Arc<Appender>,
         end: u64,
     ) -> Option<LoggedValues> {
-        let (_permit, start) = (MAPS.permit()?, end.checked_sub(self.body_len as u64)?);
+        let (_permit, start) =
+            (MAPS.permit(descriptor_limit())?, end.checked_sub(self.body_len as u64)?);
         let bytes = Region::map_appended(segment, start, self.body_len)?;
-        let entry =
-            Arc::new(MappedEntry { bytes, version, segment: segment.path().to_owned(), _permit });
+        let entry = Arc::new(MappedEntry { bytes, version, segment: segment.clone(), _permit });
         Some(LoggedValues { places: self, entry })
     }
 }
@@ -152,10 +154,12 @@ mod tests {
 
     #[test]
     fn map_past_the_last_is_refused_until_one_is_dropped() {
-        let count = MapCount(AtomicUsize::new(0));
-        let mut permits = Vec::from_iter((0..MAX_MAPS).map(|_| count.permit().unwrap()));
-        assert!(count.permit().is_none());
-        permits.pop();
-        assert!(count.permit().is_some());
+        for (descriptors, most) in [(1024, 128), (1 << 20, MAX_MAPS)] {
+            let count = MapCount(AtomicUsize::new(0));
+            let mut permits = Vec::from_iter((0..most).map(|_| count.permit(descriptors).unwrap()));
+            assert!(count.permit(descriptors).is_none());
+            permits.pop();
+            assert!(count.permit(descriptors).is_some());
+        }
     }
 }

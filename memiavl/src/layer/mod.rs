@@ -23,6 +23,7 @@ mod piece;
 mod piece_check;
 mod piece_walk;
 mod prefault;
+mod process_limits;
 mod region;
 mod run;
 mod slots;

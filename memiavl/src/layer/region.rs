@@ -15,7 +15,7 @@ use std::{
 use memmap2::{Advice, Mmap, MmapMut, MmapOptions};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::pages;
+use super::{pages, process_limits::has_address_space};
 use crate::{Result, disk::Appender, error::IoContext};
 
 const CACHE_LINE: usize = 64;
@@ -25,16 +25,6 @@ const OWN_PAGES_FROM: usize = 64 << 10;
 /// For a few nodes, an aligned allocation costs more than their straddling cache lines does.
 fn alignment(capacity: usize) -> usize {
     if capacity < 64 * CACHE_LINE { 16 } else { CACHE_LINE }
-}
-
-/// Whether pages that are mapped and never written cost the process nothing.
-fn has_address_space() -> bool {
-    [libc::RLIMIT_AS, libc::RLIMIT_DATA].into_iter().all(|resource| {
-        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-        // SAFETY: the pointer is to a whole `rlimit`.
-        let status = unsafe { libc::getrlimit(resource, &raw mut limit) };
-        status == 0 && limit.rlim_cur == libc::RLIM_INFINITY
-    })
 }
 
 /// Invariant: `start` is valid for reading `len` initialised bytes, and for writing `capacity`
@@ -119,8 +109,8 @@ impl Region {
         Ok(Self::of_file(map))
     }
 
-    /// Maps bytes that have been appended to a file. `None` where that would not be safe, or
-    /// where address space is short.
+    /// Maps bytes that have been appended to a file, which must stay open as long as the region.
+    /// `None` if the file cannot be guarded, or address space is short.
     pub(super) fn map_appended(file: &Appender, offset: u64, len: usize) -> Option<Self> {
         let file = has_address_space().then(|| file.guard_against_cuts()).flatten()?;
         // SAFETY: we never change a whole log entry, and do not cut a file that is guarded. That no

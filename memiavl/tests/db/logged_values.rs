@@ -103,14 +103,32 @@ fn view_that_outlives_its_handle_keeps_its_values_through_another_writers_rollba
 }
 
 #[test]
-fn segment_that_nobody_maps_is_cut_on_a_full_disk() {
+fn view_keeps_its_values_through_a_rollback_into_an_earlier_segment() {
     let dir = scratch();
-    drop(open_after(dir.path(), 3));
+    let mut db = Db::open(&dir, manual().stores(["a", "b"]).log_segment_bytes(2 << 20)).unwrap();
+    (0..3).for_each(|_| rewrite(&mut db, KEYS));
+    db.sync().unwrap();
+    let held = db.view_at(2).unwrap();
+    db.rollback(1).unwrap();
+    (0..2).for_each(|_| _ = commit(&mut db, |block| block.set("a", "other", "branch").unwrap()));
+    check(&held);
+}
+
+#[test]
+fn rollback_on_a_full_disk_is_completed_once_nobody_maps_the_segment() {
+    let dir = scratch();
+    let mut db = open_after(dir.path(), 3);
     let _full = intercept(&dir.path().join("wal"), |_, operation, change| match operation {
         Operation::Append(_) => Err(io::Error::from_raw_os_error(libc::ENOSPC)),
         _ => change(),
     });
-    check(&Db::open(&dir, manual().rollback_to(1)).unwrap().view());
+    assert_err!(db.rollback(1), Error::Io { .. });
+    assert_eq!(segments(&dir).len(), 1);
+    check(&db.view());
+    drop(db);
+    let db = Db::open(&dir, manual()).unwrap();
+    assert_eq!(db.version(), 1);
+    check(&db.view());
 }
 
 #[test]
