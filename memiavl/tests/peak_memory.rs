@@ -84,6 +84,6 @@ fn full_snapshot_holds_no_copy_of_a_huge_value() {
         fork.set("a", "huge", vec![1; BUDGET as usize]).unwrap();
         fork.set("a", "small", "").unwrap();
     });
-    let grown = peak_growth(|| drop(db.snapshot(FULL).unwrap()));
+    let grown = peak_growth(|| _ = db.snapshot(FULL).unwrap());
     assert!(grown < BUDGET / 3, "{} MiB", grown / MIB);
 }
