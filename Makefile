@@ -3,7 +3,7 @@ MEMIAVL := $(or $(CARGO_TARGET_DIR),target)/release/memiavl
 API_DIFF := --manifest-path scripts/api-diff/Cargo.toml
 API_DIFF_BUILD := $(API_DIFF) --locked --target-dir $(or $(CARGO_TARGET_DIR),target)/api/tool
 
-.PHONY: build demo test test-go test-bindings test-network check-api torture sanitize lint examples bench bench-sdk soak
+.PHONY: build demo test test-go test-bindings test-network check-api torture sanitize lint examples bench bench-cold bench-sdk soak
 
 build:
 	$(CARGO) build --release --locked -p memiavl-cli
@@ -50,6 +50,10 @@ examples:
 
 bench: build
 	cd bench && go run . -memiavl $(abspath $(MEMIAVL)) $(BENCH_FLAGS)
+
+# Takes all but 2 GB of the machine's memory while it runs.
+bench-cold: build
+	cd bench && go run . -memiavl $(abspath $(MEMIAVL)) -cold-mb 2000 $(BENCH_FLAGS)
 
 bench-sdk:
 	scripts/bench-sdk.sh $(BENCH_FLAGS)

@@ -24,6 +24,9 @@ var (
 	peer     = flag.String("peer", "", "instead of cosmos/iavl, a program that takes the flags of memiavl bench and prints its JSON")
 	save     = flag.String("save", "", "append the figures of each run to this file, as a line of JSON")
 
+	coldMegabytes = flag.Int("cold-mb", 0, "measure with a cold page cache, and only this many MB of memory available")
+	holdOnly      = flag.Int64("hold-all-but", 0, "only hold all memory but this many bytes, until stdin ends; -cold-mb starts such a process")
+
 	cases []benchCase
 	saved []string
 )
@@ -46,7 +49,11 @@ func main() {
 }
 
 func run() error {
+	if *holdOnly > 0 {
+		return holdAllBut(*holdOnly)
+	}
 	err := errors.Join(
+		refuseWith("cold-mb", "load", "case", "quick", "chart"),
 		refuseWith("load", "case", "shape", "workload", "keys", "blocks", "runs", "quick", "sync", "peer", "save"),
 		refuseWith("case", "shape", "workload"),
 		refuseWith("workload", "shape", "keys"),

@@ -64,7 +64,7 @@ func loadRecords(paths []string) (records []record, err error) {
 			if err := json.Unmarshal([]byte(line), &next); err != nil {
 				return nil, fmt.Errorf("%s:%d: %w", path, index+1, err)
 			}
-			if len(next.Ours) == 0 || len(next.Theirs) == 0 {
+			if len(next.Ours) == 0 || next.Theirs == nil {
 				return nil, fmt.Errorf("%s:%d: it lacks the figures of a store", path, index+1)
 			}
 			records = append(records, next)

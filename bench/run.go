@@ -16,7 +16,11 @@ func runCases(chosen []benchCase) (records []record, err error) {
 		return nil, err
 	}
 	for _, c := range chosen {
-		more, err := runCase(c)
+		runOne := runCase
+		if *coldMegabytes > 0 {
+			runOne = runCold
+		}
+		more, err := runOne(c)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", c.name, err)
 		}

@@ -50,6 +50,8 @@ pub fn report(progress: Progress) {
         Stage::Uploading => ("uploading", Unit::Bytes),
         Stage::Downloading => ("downloading", Unit::Bytes),
         Stage::Unpacking => ("unpacking", Unit::Bytes),
+        Stage::Indexing => ("indexing", Unit::Count("keys")),
+        Stage::WarmingUp => ("warming up", Unit::Bytes),
         _ => ("writing", Unit::Bytes),
     };
     // Input from a pipe has no known end.

@@ -73,8 +73,8 @@ mod integrity;
 mod transfer;
 
 pub use db::{
-    BlockReader, Commit, Db, Health, HealthProblem, LoggedBlock, Options, PruneReport, Reader,
-    Upgrade,
+    BlockReader, Commit, Db, Genesis, Health, HealthProblem, LoggedBlock, Options, PruneReport,
+    Reader, Upgrade,
 };
 #[cfg(feature = "fault-injection")]
 #[doc(hidden)]

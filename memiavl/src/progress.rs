@@ -1,10 +1,14 @@
 use std::{
+    cell::Cell,
     fmt,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
     },
+    time::{Duration, Instant},
 };
+
+const LOG_EVERY: Duration = Duration::from_secs(10);
 
 /// The progress of a long operation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,6 +42,10 @@ pub enum Stage {
     Downloading,
     /// Taking a database out of an archive, in bytes of the archive.
     Unpacking,
+    /// Building the index files that a snapshot lacks, in keys.
+    Indexing,
+    /// Reading a snapshot into the page cache, in bytes.
+    WarmingUp,
 }
 
 /// The caller's ear for [`Progress`].
@@ -57,6 +65,20 @@ impl Observer {
     pub(crate) fn counter(&self, stage: Stage, total: u64) -> impl Fn(u64) + Sync + use<> {
         let (observer, done) = (self.clone(), AtomicU64::new(0));
         move |more| observer.report(stage, done.fetch_add(more, Ordering::Relaxed) + more, total)
+    }
+
+    /// The same, and it logs now and then. A node's operator has nothing else to look at.
+    pub(crate) fn logging_counter(&self, stage: Stage, total: u64) -> impl Fn(u64) + use<> {
+        let (observer, state) = (self.clone(), Cell::new((0, Instant::now())));
+        move |more| {
+            let (done, mut logged) = state.get();
+            if logged.elapsed() >= LOG_EVERY {
+                tracing::info!(?stage, percent = 100 * (done + more) / total.max(1), "progress");
+                logged = Instant::now();
+            }
+            state.set((done + more, logged));
+            observer.report(stage, done + more, total);
+        }
     }
 
     pub(crate) fn report(&self, stage: Stage, done: u64, total: u64) {

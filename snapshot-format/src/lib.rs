@@ -5,6 +5,7 @@
 
 #![deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
 
+pub mod checkpoint;
 pub mod checksums;
 pub mod control;
 pub mod delta;
@@ -19,6 +20,7 @@ pub mod probe;
 pub mod seal;
 pub mod settings;
 pub mod state_sync;
+pub mod top;
 pub mod wire;
 
 pub use error::FormatError;

@@ -3,8 +3,8 @@ use std::{mem::MaybeUninit, sync::Arc};
 use memiavl::{Options, View};
 
 use crate::{
-    bytes::{MemiavlBuffer, MemiavlBytes, MemiavlCommit, MemiavlHash},
-    error::{MemiavlError, answer, free, give, required},
+    bytes::{MemiavlBuffer, MemiavlBytes, MemiavlCommit, MemiavlHash, array},
+    error::{MemiavlError, answer, free, give, guard, required},
     scan::{MemiavlPair, MemiavlRange},
 };
 
@@ -78,6 +78,29 @@ pub extern "C" fn memiavl_view_get(
 ) -> *mut MemiavlError {
     answer(out, || {
         Ok(MemiavlBytes::lend(required(view)?.view.store(store.text()?)?.get(key.read()?)?))
+    })
+}
+
+/// Brings what `memiavl_view_get` reads for each of `count` keys into the page cache, with many
+/// requests to the disk at once. It pays where the state is larger than memory.
+/// `data` holds the keys end to end, and `key_lens` their lengths.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn memiavl_view_prefetch(
+    view: Option<&MemiavlView>,
+    store: MemiavlBytes,
+    key_lens: *const usize,
+    count: usize,
+    data: MemiavlBytes,
+) -> *mut MemiavlError {
+    guard(|| {
+        // SAFETY: the caller gives `count` lengths.
+        let (key_lens, mut data) = (unsafe { array(key_lens, count) }?, data.read()?);
+        let keys: Option<Vec<_>> = key_lens.iter().map(|&len| data.split_off(..len)).collect();
+        let keys = keys.filter(|_| data.is_empty());
+        let keys =
+            keys.ok_or_else(|| MemiavlError::invalid("the lengths do not add up to the data"))?;
+        required(view)?.view.store(store.text()?)?.prefetch(&keys);
+        Ok(())
     })
 }
 

@@ -79,6 +79,12 @@ static MemiavlCommit first_block_commits_what_it_proposed(MemiavlDb *db) {
 }
 
 static void view_holds_the_first_block(const MemiavlView *view) {
+    const size_t key_lens[] = {5, 0, 5};
+    OK(memiavl_view_prefetch(view, text("bank"), key_lens, 3, text("alicecarol")));
+    OK(memiavl_view_prefetch(view, text("bank"), NULL, 0, NONE));
+    FAILS(MEMIAVL_CODE_INVALID, memiavl_view_prefetch(view, text("bank"), key_lens, 3, text("alice")));
+    FAILS(MEMIAVL_CODE_INVALID, memiavl_view_prefetch(view, text("bank"), key_lens, 2, text("alicecarol")));
+
     MemiavlBytes value;
     OK(memiavl_view_get(view, text("bank"), text("alice"), &value));
     CHECK(is(value, "100"));

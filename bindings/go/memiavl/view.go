@@ -5,6 +5,11 @@ package memiavl
 // #include "memiavl.h"
 import "C"
 
+import (
+	"slices"
+	"unsafe"
+)
+
 // View is all stores at one committed version. It stays valid whatever happens to the database,
 // and so keeps memory and deleted files alive until it is closed.
 type View struct {
@@ -69,6 +74,18 @@ func (v *View) Get(store string, key []byte) (value []byte, err error) {
 		return failure
 	})
 	return value, err
+}
+
+// Prefetch brings what [View.Get] reads for each key into the page cache, with many requests to the
+// disk at once. It pays where the state is larger than memory.
+func (v *View) Prefetch(store string, keys [][]byte) error {
+	data, lengths := slices.Concat(keys...), make([]C.size_t, len(keys))
+	for index, key := range keys {
+		lengths[index] = C.size_t(len(key))
+	}
+	return v.call(func(view *C.MemiavlView) *C.MemiavlError {
+		return C.memiavl_view_prefetch(view, lendString(store), unsafe.SliceData(lengths), C.size_t(len(keys)), lend(data))
+	})
 }
 
 // Iterator returns the pairs of a range. It stays valid after the view is closed.

@@ -1,6 +1,6 @@
 //! Writes a recording as an iavl-bench directory, which other stores' benchmarks can read.
 
-use std::{fs, iter, path::Path};
+use std::{fs, path::Path};
 
 use anyhow::{Result, bail, ensure};
 use memiavl::Upgrade;
@@ -16,13 +16,18 @@ pub fn convert(Recording { genesis, blocks }: Recording, dir: &Path) -> Result<(
     fs::create_dir_all(dir)?;
     ensure!(fs::read_dir(dir)?.next().is_none(), "it is not empty");
 
-    let mut read = Ok(());
-    let blocks = blocks.map_while(|block| {
-        let checked = block.and_then(|block| check_stores(&block, &stores).map(|()| block));
-        checked.map_err(|error| read = Err(error)).ok()
-    });
-    let written = iavl_bench::write(dir, stores.clone(), iter::once(genesis).chain(blocks));
-    read.and(written).inspect_err(|_| {
+    let write = || {
+        let mut writer = iavl_bench::Writer::create(dir)?;
+        writer.push(&genesis)?;
+        drop(genesis);
+        for block in blocks {
+            let block = block?;
+            check_stores(&block, &stores)?;
+            writer.push(&block)?;
+        }
+        writer.finish(stores)
+    };
+    write().inspect_err(|_| {
         for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
             // The first failure is the one to report.
             drop(fs::remove_file(entry.path()));

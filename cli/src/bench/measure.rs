@@ -38,7 +38,7 @@ struct Run<'a> {
     figures: Vec<(&'static str, f64)>,
 }
 
-fn timed<T, E>(work: impl FnOnce() -> Result<T, E>) -> Result<(T, f64), E> {
+pub(super) fn timed<T, E>(work: impl FnOnce() -> Result<T, E>) -> Result<(T, f64), E> {
     let started = Instant::now();
     work().map(|result| (result, started.elapsed().as_secs_f64()))
 }
@@ -72,7 +72,7 @@ fn check_hashes(view: &View, Block { expected, .. }: &Block) -> Result<()> {
     Ok(())
 }
 
-fn milliseconds_at(percentile: usize, seconds: &mut [f64]) -> f64 {
+pub(super) fn milliseconds_at(percentile: usize, seconds: &mut [f64]) -> f64 {
     seconds.sort_by(f64::total_cmp);
     seconds
         .get(seconds.len().saturating_sub(1) * percentile / 100)

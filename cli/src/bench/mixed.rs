@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use anyhow::Result;
 use fastrand::Rng;
 use memiavl::Version;
 
 use super::workload::Generator;
-use crate::input::Block;
+use crate::input::{Block, Parts};
 
 /// The stores grow up to this version, and then keep their size, so that a soak run levels off.
 const GROWN_AT: Version = 200;
@@ -117,12 +118,14 @@ impl Generator for Mixed {
         PROFILES.iter().map(|profile| profile.name.into()).collect()
     }
 
-    fn fill(&mut self, block: &mut Block) {
+    fn fill(&mut self, block: &mut Block, parts: &mut Parts<'_>) -> Result<()> {
         for (store, profile) in PROFILES.iter().enumerate() {
             for (key, is_set) in self.changes(store, block.expected.version) {
                 let value = is_set.then(|| profile.value.random_bytes(&mut self.rng));
                 block.push(profile.name, &key, value.as_deref());
+                parts.offer(block)?;
             }
         }
+        Ok(())
     }
 }

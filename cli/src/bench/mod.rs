@@ -1,5 +1,6 @@
 //! What `memiavl bench` generates and measures. `docs/performance.md` explains each figure.
 
+mod cold;
 mod convert;
 mod measure;
 mod mixed;
@@ -12,9 +13,10 @@ mod soak;
 mod steady;
 mod workload;
 
+pub use cold::ColdStep;
 pub use convert::convert;
 pub use measure::measure;
-pub use recording::Recording;
+pub use recording::{LaterBlocks, Recording};
 pub use shape::Shape;
 pub use soak::soak;
 pub use workload::Workload;

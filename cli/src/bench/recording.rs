@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use memiavl::Version;
 
 use crate::input::{
-    self, Block, BlockSource, Expected,
+    self, Block, BlockSource, Expected, Parts,
     text::{self, Limits},
 };
 
@@ -26,8 +26,8 @@ impl Recording {
     /// Reads no more than `blocks` after the first.
     pub fn open(path: &Path, blocks: u32, limits: Limits) -> Result<Self> {
         let mut source = input::open(path, 0, limits)?;
-        let genesis =
-            source.next_block()?.with_context(|| format!("{} has no blocks", text::name(path)))?;
+        let genesis = source.next_block(&mut Parts::none())?;
+        let genesis = genesis.with_context(|| format!("{} has no blocks", text::name(path)))?;
         let version = genesis.expected.version;
         let last_wanted = version.saturating_add(blocks);
         Ok(Self { genesis, blocks: LaterBlocks { source, version, last_wanted } })
@@ -35,9 +35,15 @@ impl Recording {
 }
 
 impl LaterBlocks {
+    /// Of a directory, without reading the blocks up to `version`.
+    pub fn after(version: Version, path: &Path, blocks: u32, limits: Limits) -> Result<Self> {
+        let source = input::open(path, version, limits)?;
+        Ok(Self { source, version, last_wanted: version.saturating_add(blocks) })
+    }
+
     fn read(&mut self) -> Result<Option<Block>> {
         while self.version < self.last_wanted
-            && let Some(block) = self.source.next_block()?
+            && let Some(block) = self.source.next_block(&mut Parts::none())?
         {
             let (Expected { origin, version, .. }, next) = (&block.expected, self.version + 1);
             if *version > next {

@@ -7,7 +7,7 @@ use memiavl::{Db, Options};
 use serde::Serialize;
 
 use super::{measure::commit, process, workload::Workload};
-use crate::output::Output;
+use crate::{input::Parts, output::Output};
 
 const ROWS: u32 = 10;
 
@@ -21,7 +21,12 @@ struct Peaks {
     maps: usize,
 }
 
-pub fn soak(workload: Workload, dir: &Path, options: Options, output: &mut Output) -> Result<()> {
+pub fn soak(
+    mut workload: Workload,
+    dir: &Path,
+    options: Options,
+    output: &mut Output,
+) -> Result<()> {
     let last = workload.last_version();
     let stretch = (last / ROWS).max(1);
     let mut db = Db::open(dir, options)?;
@@ -29,7 +34,7 @@ pub fn soak(workload: Workload, dir: &Path, options: Options, output: &mut Outpu
         output.line("version  memory MB  disk MB  descriptors  maps")?;
     }
     let mut peaks = Peaks::default();
-    for block in workload {
+    while let Some(block) = workload.next_block(&mut Parts::none())? {
         commit(&mut db, &block)?;
         peaks.version = db.version();
         if peaks.version.is_multiple_of(10) || last < 100 {

@@ -3,11 +3,12 @@
 
 use std::collections::VecDeque;
 
+use anyhow::Result;
 use fastrand::Rng;
 use memiavl::Version;
 
 use super::{shape::Shape, workload::Generator};
-use crate::input::Block;
+use crate::input::{Block, Parts};
 
 pub struct Steady {
     shape: Shape,
@@ -89,22 +90,29 @@ impl Generator for Steady {
         }
     }
 
-    fn fill(&mut self, block: &mut Block) {
+    fn fill(&mut self, block: &mut Block, parts: &mut Parts<'_>) -> Result<()> {
         let stores = self.store_names();
         let changes = self.changes(block.expected.version).into_iter();
         let mut changes: Vec<_> = changes
-            .map(|(number, delete)| (number as usize % stores.len(), self.key(number), delete))
+            .map(|(number, delete)| {
+                let key = self.key(number).into_boxed_slice();
+                // With its head beside it, sorting seldom has to load a key.
+                let head: [u8; 8] = std::array::from_fn(|at| key.get(at).copied().unwrap_or(0));
+                (number as usize % stores.len(), u64::from_be_bytes(head), key, delete)
+            })
             .collect();
-        changes.sort();
+        changes.sort_unstable();
 
         let mut value = Vec::new();
-        for (store, key, delete) in changes {
+        for (store, _, key, delete) in changes {
             value.resize(
                 if self.shape == Shape::LargeValues { 10_000 } else { self.rng.usize(20..=180) },
                 0,
             );
             self.rng.fill(&mut value);
             block.push(&stores[store], &key, (!delete).then_some(&value));
+            parts.offer(block)?;
         }
+        Ok(())
     }
 }

@@ -6,13 +6,13 @@ use anyhow::Result;
 use memiavl::Version;
 
 use super::{mixed::Mixed, shape::Shape, steady::Steady};
-use crate::input::{Block, iavl_bench};
+use crate::input::{Block, Parts, iavl_bench};
 
 pub trait Generator {
     fn store_names(&self) -> Vec<String>;
 
     /// Adds the changes of the block's version, sorted by key as the Cosmos SDK flushes them.
-    fn fill(&mut self, block: &mut Block);
+    fn fill(&mut self, block: &mut Block, parts: &mut Parts<'_>) -> Result<()>;
 }
 
 /// Yields version 1, and then each block.
@@ -34,18 +34,17 @@ impl Workload {
         *self.versions.end()
     }
 
-    pub fn write(self, dir: &Path) -> Result<()> {
-        iavl_bench::write(dir, self.generator.store_names(), self)
+    pub fn write(mut self, dir: &Path) -> Result<()> {
+        let mut writer = iavl_bench::Writer::create(dir)?;
+        while let Some(block) = self.next_block(&mut Parts::to(&mut |part| writer.push(&part)))? {
+            writer.push(&block)?;
+        }
+        writer.finish(self.generator.store_names())
     }
-}
 
-impl Iterator for Workload {
-    type Item = Block;
-
-    fn next(&mut self) -> Option<Block> {
-        let version = self.versions.next()?;
+    pub fn next_block(&mut self, parts: &mut Parts<'_>) -> Result<Option<Block>> {
+        let Some(version) = self.versions.next() else { return Ok(None) };
         let mut block = Block::new(format!("generated version {version}"), version);
-        self.generator.fill(&mut block);
-        Some(block)
+        self.generator.fill(&mut block, parts).map(|()| Some(block))
     }
 }

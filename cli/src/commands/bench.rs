@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use memiavl::{Options, SyncMode};
 
 use crate::{
-    bench::{self, Recording, Shape, Workload},
+    bench::{self, ColdStep, LaterBlocks, Recording, Shape, Workload},
     input::text::Limits,
     output::{Align, Output},
 };
@@ -47,6 +47,9 @@ pub struct Args {
     /// Run with default settings, and report memory, disk and file descriptors instead of speed
     #[arg(long)]
     soak: bool,
+    /// Take one measurement of `make bench-cold`, on the database in --dir
+    #[arg(long, value_enum, hide = true, requires_all = ["workload", "dir"])]
+    cold_step: Option<ColdStep>,
     /// When to sync the log; Go MemIAVL never does
     #[arg(long, value_name = "every-commit|background|manual", default_value_t = SyncMode::Manual)]
     sync: SyncMode,
@@ -69,8 +72,12 @@ impl Args {
             };
             return written.with_context(|| format!("cannot write {}", dir.display()));
         }
-        let scratch = tempfile::tempdir_in(self.dir.clone().unwrap_or_else(std::env::temp_dir))?;
         let options = Options::default().create_if_missing(true).sync(self.sync);
+        if let (Some(step), Some(input), Some(dir)) = (self.cold_step, &self.workload, &self.dir) {
+            let blocks = LaterBlocks::after(1, input, blocks, self.limits)?;
+            return output.json_line(&step.run(dir, blocks, options)?);
+        }
+        let scratch = tempfile::tempdir_in(self.dir.clone().unwrap_or_else(std::env::temp_dir))?;
         if self.soak {
             return bench::soak(generated(), &scratch.path().join("db"), options, output);
         }

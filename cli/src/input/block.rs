@@ -1,13 +1,15 @@
-use std::ops::Range;
+use std::{mem::take, ops::Range};
 
 use anyhow::{Context, Result, bail, ensure};
 use memiavl::{Fork, Hash, Upgrade, Version};
 
 use crate::terminal::printable;
 
-/// One block, read whole before any of it is applied.
+/// One block, which is read to its end before it is committed.
 #[derive(Default)]
 pub struct Block {
+    /// Whether it has only some changes of a block. All else comes with the last of them.
+    pub is_part: bool,
     pub expected: Expected,
     pub upgrades: Vec<Upgrade>,
     /// Stores that are added unless they exist: a dump can begin in the middle of a chain.
@@ -51,10 +53,7 @@ impl Block {
             self.bytes.len() - bytes.len()..self.bytes.len()
         };
         let change = Change { key: keep(key), value: value.map(keep) };
-        match self.stores.iter_mut().rfind(|(name, _)| name == store) {
-            Some((_, changes)) => changes.push(change),
-            None => self.stores.push((store.to_owned(), vec![change])),
-        }
+        self.changes_of(store).push(change);
     }
 
     /// [`push`](Self::push) for pairs from a file, which may hold more of them than memory does.
@@ -65,6 +64,28 @@ impl Block {
         ensure!(fits, "the block does not fit in memory");
         self.push(store, key, value);
         Ok(())
+    }
+
+    /// Adds the changes of the next part, and takes all else from it.
+    pub fn join(&mut self, part: Self) -> Result<()> {
+        for (store, changes) in &part.stores {
+            self.changes_of(store);
+            for change in changes {
+                self.try_push(store, part.key(change), part.value(change))?;
+            }
+        }
+        *self = Self { bytes: take(&mut self.bytes), stores: take(&mut self.stores), ..part };
+        Ok(())
+    }
+
+    /// Names the store, if the block does not yet.
+    pub fn changes_of(&mut self, store: &str) -> &mut Vec<Change> {
+        let position = self.stores.iter().rposition(|(name, _)| name == store);
+        let position = position.unwrap_or_else(|| {
+            self.stores.push((store.to_owned(), Vec::new()));
+            self.stores.len() - 1
+        });
+        &mut self.stores[position].1
     }
 
     pub fn len(&self) -> usize {

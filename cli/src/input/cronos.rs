@@ -15,6 +15,7 @@ use super::{
     block::Block,
     iavl_bench::read_delimited,
     meter::{ByteStream, Meter, inflate, peek},
+    parts::Parts,
     source::BlockSource,
     text::{COMPRESSED_SUFFIXES, Text},
 };
@@ -116,7 +117,7 @@ impl Directory {
 }
 
 impl BlockSource for Directory {
-    fn next_block(&mut self) -> Result<Option<Block>> {
+    fn next_block(&mut self, parts: &mut Parts<'_>) -> Result<Option<Block>> {
         loop {
             for store in self.stores.iter_mut().filter(|store| store.next.is_none()) {
                 store.advance(&self.meter)?;
@@ -143,7 +144,7 @@ impl BlockSource for Directory {
                 if store.first == Some(version) {
                     block.stores_to_add.push(store.name.clone());
                 }
-                store.read_into(&mut block)?;
+                store.read_into(&mut block, parts)?;
             }
             if version > self.committed {
                 return Ok(Some(Block { progress: self.meter.progress(), ..block }));
@@ -210,12 +211,12 @@ impl StoreFiles {
         })
     }
 
-    fn read_into(&mut self, block: &mut Block) -> Result<()> {
+    fn read_into(&mut self, block: &mut Block, parts: &mut Parts<'_>) -> Result<()> {
         let due = self.next.take_if(|(version, _)| *version == block.expected.version);
         let (Some((version, len)), Some((path, file))) = (due, &mut self.open) else {
             return Ok(());
         };
-        read_pairs(&mut file.take(len), &self.name, block)
+        read_pairs(&mut file.take(len), &self.name, block, parts)
             .with_context(|| format!("{}, version {version}", path.display()))
     }
 }
@@ -237,7 +238,12 @@ fn read_head(file: &mut Text, last: Version) -> Result<Option<(Version, u64)>> {
     }
 }
 
-fn read_pairs(pairs: &mut std::io::Take<&mut Text>, store: &str, block: &mut Block) -> Result<()> {
+fn read_pairs(
+    pairs: &mut std::io::Take<&mut Text>,
+    store: &str,
+    block: &mut Block,
+    parts: &mut Parts<'_>,
+) -> Result<()> {
     let (mut key, mut value, mut delete) = (Vec::new(), Vec::new(), [0]);
     while pairs.limit() > 0 {
         pairs.read_exact(&mut delete).context("it is cut short")?;
@@ -247,6 +253,7 @@ fn read_pairs(pairs: &mut std::io::Take<&mut Text>, store: &str, block: &mut Blo
             read_delimited(pairs, &mut value, MAX_VALUE_LEN).context("a value")?;
         }
         block.try_push(store, &key, (delete == [0]).then_some(&value))?;
+        parts.offer(block)?;
     }
     Ok(())
 }

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     block::Block,
     meter::{Meter, inflate},
+    parts::Parts,
     source::BlockSource,
     text,
 };
@@ -75,7 +76,7 @@ impl Directory {
         })
     }
 
-    fn read(&self, path: &Path, block: &mut Block) -> Result<()> {
+    fn read(&self, path: &Path, block: &mut Block, parts: &mut Parts<'_>) -> Result<()> {
         let raw = self.meter.count_reads(File::open(path)?);
         let mut file =
             BufReader::with_capacity(256 << 10, inflate(raw, Decompressor::new, self.max_ratio));
@@ -90,6 +91,7 @@ impl Directory {
                 bail!("pair {count} is for store {:?}, which {INFO} does not list", pair.store_key);
             }
             block.try_push(&pair.store_key, &pair.key, (!pair.delete).then_some(&pair.value))?;
+            parts.offer(block)?;
         }
         Ok(())
     }
@@ -122,7 +124,7 @@ pub(super) fn read_delimited(
 }
 
 impl BlockSource for Directory {
-    fn next_block(&mut self) -> Result<Option<Block>> {
+    fn next_block(&mut self, parts: &mut Parts<'_>) -> Result<Option<Block>> {
         if self.last_read >= self.info.versions {
             return Ok(None);
         }
@@ -137,7 +139,7 @@ impl BlockSource for Directory {
                 .map(|name| Upgrade::Add { name: name.clone() })
                 .collect();
         }
-        self.read(&path, &mut block).with_context(|| path.display().to_string())?;
+        self.read(&path, &mut block, parts).with_context(|| path.display().to_string())?;
         Ok(Some(Block { progress: self.meter.progress(), ..block }))
     }
 
@@ -147,30 +149,48 @@ impl BlockSource for Directory {
 }
 
 /// Writes blocks, which start at version 1, as such a directory.
-pub fn write(
-    dir: &Path,
-    store_names: Vec<String>,
-    blocks: impl Iterator<Item = Block>,
-) -> Result<()> {
-    fs::create_dir_all(dir)?;
-    let mut versions = 0;
-    for block in blocks {
-        versions += 1;
-        let mut file = BufWriter::new(File::create_new(file_of(dir, versions))?);
+pub struct Writer {
+    dir: PathBuf,
+    versions: Version,
+    /// That of a block which has come in part.
+    file: Option<BufWriter<File>>,
+}
+
+impl Writer {
+    pub fn create(dir: &Path) -> Result<Self> {
+        fs::create_dir_all(dir)?;
+        Ok(Self { dir: dir.to_owned(), versions: 0, file: None })
+    }
+
+    pub fn push(&mut self, block: &Block) -> Result<()> {
+        let mut file = match self.file.take() {
+            Some(file) => file,
+            None => BufWriter::new(File::create_new(file_of(&self.dir, self.versions + 1))?),
+        };
+        let (mut pair, mut encoded) = (Pair::default(), Vec::new());
         for (store, changes) in &block.stores {
+            store.clone_into(&mut pair.store_key);
             for change in changes {
                 let value = block.value(change);
-                let pair = Pair {
-                    store_key: store.clone(),
-                    delete: value.is_none(),
-                    key: block.key(change).into(),
-                    value: value.unwrap_or_default().into(),
-                };
-                file.write_all(&pair.encode_length_delimited_to_vec())?;
+                pair.delete = value.is_none();
+                block.key(change).clone_into(&mut pair.key);
+                value.unwrap_or_default().clone_into(&mut pair.value);
+                encoded.clear();
+                pair.encode_length_delimited(&mut encoded)?;
+                file.write_all(&encoded)?;
             }
         }
+        if block.is_part {
+            self.file = Some(file);
+            return Ok(());
+        }
+        self.versions += 1;
         // Else the kernel would write it out in the middle of a measurement.
-        file.into_inner()?.sync_all()?;
+        Ok(file.into_inner()?.sync_all()?)
     }
-    Ok(fs::write(dir.join(INFO), serde_json::to_vec(&ChangesetInfo { versions, store_names })?)?)
+
+    pub fn finish(self, store_names: Vec<String>) -> Result<()> {
+        let info = ChangesetInfo { versions: self.versions, store_names };
+        Ok(fs::write(self.dir.join(INFO), serde_json::to_vec(&info)?)?)
+    }
 }

@@ -6,7 +6,7 @@
 
 use std::{
     fmt,
-    io::{BufRead, Read},
+    io::{self, BufRead, BufReader, Read},
     marker::PhantomData,
     path::Path,
 };
@@ -15,7 +15,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use memiavl::Version;
 use serde::{
     Deserialize, Deserializer,
-    de::{self, IgnoredAny, MapAccess, Visitor},
+    de::{self, DeserializeSeed, IgnoredAny, MapAccess, Visitor},
 };
 
 use super::{
@@ -33,6 +33,27 @@ pub struct Objects {
     /// The line on which the object in `buffer` starts.
     first_line: u64,
     buffer: Vec<u8>,
+    /// With more bytes than this in `buffer`, the rest of an object stays unread.
+    most_buffered: usize,
+}
+
+/// What follows the buffered start of an object. No read goes past the end of a line.
+struct Rest<'a> {
+    objects: &'a mut Objects,
+    /// The bytes of the object so far.
+    len: u64,
+}
+
+impl Read for Rest<'_> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let mut line = Vec::new();
+        let len = self.objects.text.by_ref().take(out.len() as u64).read_until(b'\n', &mut line)?;
+        out[..len].copy_from_slice(&line);
+        self.objects.lines_read += u64::from(line.ends_with(b"\n"));
+        self.len += len as u64;
+        self.objects.check_len(self.len).map_err(io::Error::other)?;
+        Ok(len)
+    }
 }
 
 impl Objects {
@@ -46,6 +67,7 @@ impl Objects {
             lines_read: 0,
             first_line: 0,
             buffer: Vec::new(),
+            most_buffered: usize::MAX,
         })
     }
 
@@ -56,6 +78,12 @@ impl Objects {
 
     /// Moves to the next object. Returns whether there is one.
     pub fn advance(&mut self) -> Result<bool> {
+        self.advance_within(usize::MAX)
+    }
+
+    /// The same, but of an object with more bytes than this it reads only the start.
+    pub fn advance_within(&mut self, most_buffered: usize) -> Result<bool> {
+        self.most_buffered = most_buffered;
         self.buffer.clear();
         self.buffer.shrink_to(16 << 20);
         self.read_object().with_context(|| self.origin())
@@ -80,7 +108,7 @@ impl Objects {
             self.text.consume(1);
         }
         self.read_line()?;
-        if self.buffer.trim_ascii_end().ends_with(b"}") {
+        if self.is_long() || self.buffer.trim_ascii_end().ends_with(b"}") {
             return Ok(true);
         }
         // Pretty-printed, it ends at a brace that is as little indented as its first.
@@ -88,6 +116,9 @@ impl Objects {
         while self.peek()?.is_some_and(|first| first != b'{') {
             let start = self.buffer.len();
             self.read_line()?;
+            if self.is_long() {
+                break;
+            }
             let line = &self.buffer[start..];
             if line.trim_ascii_end().ends_with(b"}") {
                 tries += 1;
@@ -115,17 +146,51 @@ impl Objects {
                 .try_reserve(PIECE)
                 .map_err(|_| anyhow!("the line does not fit in memory"))?;
             let len = self.text.by_ref().take(PIECE as u64).read_until(b'\n', &mut self.buffer)?;
-            if self.buffer.len() as u64 > self.max_bytes {
-                bail!(
-                    "the line is longer than the limit of {} bytes; if that is expected, raise --max-line-bytes",
-                    self.max_bytes
-                );
-            }
+            self.check_len(self.buffer.len() as u64)?;
             if len == 0 || self.buffer.ends_with(b"\n") {
                 self.lines_read += 1;
                 return Ok(());
+            } else if self.is_long() {
+                return Ok(());
             }
         }
+    }
+
+    fn check_len(&self, len: u64) -> Result<()> {
+        if len > self.max_bytes {
+            bail!(
+                "the line is longer than the limit of {} bytes; if that is expected, raise --max-line-bytes",
+                self.max_bytes
+            );
+        }
+        Ok(())
+    }
+
+    /// Whether the current object must be [streamed](Self::stream).
+    pub fn is_long(&self) -> bool {
+        self.buffer.len() > self.most_buffered
+    }
+
+    /// Parses the current object as it reads on. That is slower than from the buffer.
+    pub fn stream<T>(&mut self, seed: impl for<'de> DeserializeSeed<'de, Value = T>) -> Result<T> {
+        let start = std::mem::take(&mut self.buffer);
+        let (name, first_line) = (self.name.clone(), self.first_line);
+        let rest = Rest { len: start.len() as u64, objects: self };
+        let mut text = BufReader::with_capacity(64 << 10, io::Cursor::new(start).chain(rest));
+        let parsed = seed.deserialize(&mut serde_json::Deserializer::from_reader(&mut text));
+        let parsed = parsed.map_err(|error| {
+            let line = first_line + (error.line() as u64).saturating_sub(1);
+            let what = printable(&shortened(message_of(&error)));
+            anyhow!("{name} line {line}: {what} (column {})", error.column())
+        })?;
+        for byte in text.bytes() {
+            match byte? {
+                b'\n' => break,
+                b' ' | b'\t' | b'\r' => {}
+                _ => bail!("{name} line {first_line}: trailing characters"),
+            }
+        }
+        Ok(parsed)
     }
 
     /// The current object. An error names the line and the field.
@@ -140,11 +205,8 @@ impl Objects {
                 .err()
                 .map(|error| error.path().to_string())
                 .filter(|path| path != "." && path != "?");
-            let message = error.to_string();
-            let message =
-                message.rsplit_once(" at line ").map_or(&*message, |(message, _)| message);
-            let message = match message {
-                _ if error.is_eof() => "the object is cut short",
+            let message = message_of(&error);
+            let message = match &*message {
                 "trailing characters"
                     if bytes.get(..error.column()).is_some_and(|read| read.ends_with(b"\r{")) =>
                 {
@@ -157,6 +219,16 @@ impl Objects {
             let what = printable(&shortened(field + message));
             anyhow!("{} line {line}: {what} (column {})", self.name, error.column())
         })
+    }
+}
+
+/// Without its place.
+pub fn message_of(error: &serde_json::Error) -> String {
+    let message = error.to_string();
+    match message.rsplit_once(" at line ") {
+        _ if error.is_eof() => "the object is cut short".into(),
+        Some((message, _)) => message.into(),
+        None => message,
     }
 }
 

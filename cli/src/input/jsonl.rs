@@ -2,14 +2,16 @@
 
 use std::{borrow::Cow, path::Path};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use memiavl::{Hash, Upgrade, Version};
 use serde::Deserialize;
 
 use super::{
     block::{Block, Change, field_path},
     json::{self, Entries, Objects},
+    long_line::LongLine,
     meter::Meter,
+    parts::{Parts, WHOLE_BYTES},
     source::BlockSource,
     text::Limits,
 };
@@ -38,7 +40,7 @@ struct UpgradeFields {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an object with a key")]
-struct ChangeFields<'a> {
+pub(super) struct ChangeFields<'a> {
     #[serde(borrow)]
     key: Hex<'a>,
     value: Option<Hex<'a>>,
@@ -59,15 +61,27 @@ impl JsonLines {
 }
 
 impl BlockSource for JsonLines {
-    fn next_block(&mut self) -> Result<Option<Block>> {
-        if !self.0.advance()? {
+    fn next_block(&mut self, parts: &mut Parts<'_>) -> Result<Option<Block>> {
+        if !self.0.advance_within(if parts.are_wanted() { WHOLE_BYTES } else { usize::MAX })? {
             return Ok(None);
         }
-        let line: Line<'_> = self.0.parse()?;
-        let block = Block {
-            progress: self.0.meter.progress(),
-            ..Block::new(self.0.origin(), line.version)
+        let (mut block, other_fields) = (Block::new(self.0.origin(), 0), &mut Vec::new());
+        let line: Line<'_> = if self.0.is_long() {
+            parts.begin();
+            let add = &mut |store: &str, position, change: Option<ChangeFields<'_>>| {
+                let change = change.map(|change| change.decode(store, position, &mut block.bytes));
+                block.changes_of(store).extend(change.transpose()?);
+                parts.offer(&mut block)
+            };
+            *other_fields = self.0.stream(LongLine(add))?;
+            let parsed = serde_json::from_slice(other_fields);
+            parsed.map_err(|error| {
+                anyhow!("{}: {}", self.0.origin(), printable(&json::message_of(&error)))
+            })?
+        } else {
+            self.0.parse()?
         };
+        (block.expected.version, block.progress) = (line.version, self.0.meter.progress());
         line.fill(block).map(Some).with_context(|| self.0.origin())
     }
 
@@ -92,23 +106,8 @@ impl Line<'_> {
         }
         for (store, written) in self.changes.into_iter().flat_map(|stores| stores.0) {
             let mut changes = Vec::with_capacity(written.len());
-            for (position, ChangeFields { key, value, delete }) in written.into_iter().enumerate() {
-                let mut decode = |field: &str, hex: Hex<'_>| {
-                    let start = block.bytes.len();
-                    decode_hex_into(&hex.0, &mut block.bytes)
-                        .with_context(|| format!("{}.{field}", field_path(&store, position)))?;
-                    anyhow::Ok(start..block.bytes.len())
-                };
-                if value.is_some() == delete {
-                    bail!(
-                        "{}: it needs either a value or \"delete\":true, and not both",
-                        field_path(&store, position)
-                    );
-                }
-                changes.push(Change {
-                    key: decode("key", key)?,
-                    value: value.map(|value| decode("value", value)).transpose()?,
-                });
+            for (position, change) in written.into_iter().enumerate() {
+                changes.push(change.decode(&store, position, &mut block.bytes)?);
             }
             block.stores.push((store, changes));
         }
@@ -119,6 +118,27 @@ impl Line<'_> {
         block.expected.app_hash =
             self.app_hash.as_deref().map(hash).transpose().context("app_hash")?;
         Ok(block)
+    }
+}
+
+impl ChangeFields<'_> {
+    /// Appends the key and the value to `bytes`.
+    fn decode(self, store: &str, position: usize, bytes: &mut Vec<u8>) -> Result<Change> {
+        let Self { key, value, delete } = self;
+        let mut decode = |field: &str, hex: Hex<'_>| {
+            let start = bytes.len();
+            decode_hex_into(&hex.0, bytes)
+                .with_context(|| format!("{}.{field}", field_path(store, position)))?;
+            anyhow::Ok(start..bytes.len())
+        };
+        if value.is_some() == delete {
+            bail!(
+                "{}: it needs either a value or \"delete\":true, and not both",
+                field_path(store, position)
+            );
+        }
+        let key = decode("key", key)?;
+        Ok(Change { key, value: value.map(|value| decode("value", value)).transpose()? })
     }
 }
 

@@ -5,7 +5,9 @@ mod cronos;
 pub mod iavl_bench;
 pub mod json;
 mod jsonl;
+mod long_line;
 mod meter;
+mod parts;
 mod read_ahead;
 mod source;
 pub mod text;
@@ -15,6 +17,7 @@ use std::path::Path;
 use anyhow::{Result, bail};
 pub use block::{Block, Expected};
 use memiavl::Version;
+pub use parts::Parts;
 pub use read_ahead::ReadAhead;
 pub use source::BlockSource;
 

@@ -101,7 +101,7 @@ impl Move {
         stop: &Stop,
     ) -> Result<Self> {
         let mut recorder = earlier.record(&tree.layers, position_above(&below.layers)?);
-        let copy = Arc::new(copy_onto(tree, below, from, &mut recorder, stop)?);
+        let copy = Arc::new(copy_onto(tree, below, from, &mut recorder, &[], stop)?);
         Ok(Self { original: tree.clone(), copy, forwarding: Some(recorder.finish()) })
     }
 
@@ -117,7 +117,11 @@ impl Move {
             return Self::recorded(live, Tree::clone(copy), from, earlier.clone(), stop);
         }
         let mut walk = Lockstep::new((&original.layers, original.root), (&copy.layers, copy.root))?;
-        let copy = Arc::new(copy_onto(live, Tree::clone(copy), from, &mut walk, stop)?);
+        // Where both stand on the same files, the walk does not enter them.
+        let lowest = original.layers.first().zip(copy.layers.first());
+        let has_new_files = lowest.is_some_and(|(old, new)| !Arc::ptr_eq(old, new));
+        let guides: &[&Tree] = if has_new_files { &[original, copy] } else { &[] };
+        let copy = Arc::new(copy_onto(live, Tree::clone(copy), from, &mut walk, guides, stop)?);
         Ok(Self { original: live.clone(), copy, forwarding: None })
     }
 }

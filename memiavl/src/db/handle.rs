@@ -9,8 +9,8 @@ use super::{
     writer::{Commit, Writer},
 };
 use crate::{
-    Error, Fork, Health, HybridSnapshotManager, Options, PruneReport, Reader, Result, SnapshotJob,
-    SnapshotKind, SnapshotReport, View, telemetry,
+    Error, Fork, Genesis, Health, HybridSnapshotManager, Options, PruneReport, Reader, Result,
+    SnapshotJob, SnapshotKind, SnapshotReport, View, telemetry,
 };
 
 /// An open database: the one writer of a directory, or one of any number of read-only handles.
@@ -140,6 +140,11 @@ impl Db {
         self.writer()?.commit(block)
     }
 
+    /// Begins a first block that need not fit in memory. Its keys must come in order.
+    pub fn genesis(&mut self) -> Result<Genesis<'_>> {
+        Genesis::begin(self.writer()?)
+    }
+
     /// Sets the version of the first commit, before there is one. Open forks become stale.
     pub fn set_initial_version(&mut self, version: Version) -> Result<()> {
         self.writer()?.set_initial_version(version)
@@ -196,7 +201,8 @@ impl Db {
         self.writer()?.start_snapshot(kind).map(SnapshotJob)
     }
 
-    /// Finishes the running snapshot, if there is one, at full speed.
+    /// Finishes the running snapshots, if there are any, at full speed. Of two, it reports the full
+    /// one. It also waits for the indexes that are being built.
     pub fn finish_snapshot(&mut self) -> Result<Option<SnapshotReport>> {
         self.writer()?.finish_snapshot()
     }
@@ -237,7 +243,8 @@ impl Db {
         Ok(Commit { version, app_hash: self.app_hash() })
     }
 
-    /// Cancels a running snapshot, syncs the log and releases the lock.
+    /// Cancels a running snapshot, syncs the log and releases the lock. The next writer goes on with
+    /// a long full snapshot that ran in the background.
     pub fn close(mut self) -> Result<()> {
         self.writer().map_or(Ok(()), Writer::close)
     }

@@ -30,7 +30,7 @@ pub struct Health {
     pub durable_version: Option<Version>,
     /// The newest usable snapshot.
     pub snapshot_version: Version,
-    /// The snapshot that is being written.
+    /// The snapshot that is being written; of two, the full one.
     pub running_snapshot: Option<Version>,
     /// The largest number of layers on disk that any store has.
     pub chain_depth: usize,
@@ -111,8 +111,11 @@ impl fmt::Display for HealthProblem {
 #[derive(Default, Clone)]
 pub(super) struct Vitals {
     pub durability: Option<Arc<Durability>>,
-    pub running_snapshot: Option<Version>,
+    /// A full one first, if another runs beside it.
+    pub running_snapshots: Vec<Version>,
     pub failed_snapshot: Option<HealthProblem>,
+    /// A full one that had others beside it. Their success must not hide this.
+    pub failed_full: Option<HealthProblem>,
     pub failed_prune: Option<HealthProblem>,
     pub fallback: Option<HealthProblem>,
     pub slowed: Option<HealthProblem>,
@@ -144,14 +147,17 @@ impl HealthMonitor {
     pub(super) fn report(&self, state: &State) -> Health {
         let Vitals {
             durability,
-            running_snapshot,
+            running_snapshots,
             failed_snapshot,
+            failed_full,
             failed_prune,
             fallback,
             slowed,
         } = self.vitals().clone();
-        let mut problems: Vec<_> =
-            [failed_snapshot, failed_prune, fallback, slowed].into_iter().flatten().collect();
+        let mut problems: Vec<_> = [failed_full, failed_snapshot, failed_prune, fallback, slowed]
+            .into_iter()
+            .flatten()
+            .collect();
 
         if let Some(error) = durability.as_ref().and_then(|log| log.failure()) {
             problems.push(HealthProblem::LogFailed { error });
@@ -182,7 +188,7 @@ impl HealthMonitor {
             version: state.version,
             durable_version: durability.map(|log| log.durable_version()),
             snapshot_version,
-            running_snapshot,
+            running_snapshot: running_snapshots.first().copied(),
             chain_depth: state.chain_depth(),
             memory_bytes: state.memory_bytes(),
             problems,

@@ -1,13 +1,12 @@
 //! Builds the state at a version from a snapshot and the log, falling back to older snapshots.
 
-use std::{path::Path, sync::Arc};
+use std::path::Path;
 
 use snapshot_format::{Version, control::Control};
 
-use super::{control::rules, replay::Replayed};
+use super::{control::rules, indexer::index_if_little, replay::Replayed, warm_up::warm_up};
 use crate::{
     Error, HealthProblem, HybridSnapshotManager, Options, Result,
-    layer::{self, Layer, check_sums, rebuild_index_and_checksums},
     snapshot::{
         Description, LayerCache, check_against_log, dir, is_confirmed_by_log, load_state,
         published_version,
@@ -158,32 +157,14 @@ impl Loader<'_> {
             .or_else(|| self.manager.usable().iter().find_map(|other| other.rules));
         let rules = rules(self.db(), self.control, recorded, self.options)?;
         let chain = ChainParams { initial_version: 0, rules, engine: self.options.engine() };
-        let load = || load_state(&description, &dir::path(self.db(), version), chain, &self.cache);
-        let mut state = load()?;
-        if self.may_write && rebuild_missing_indexes(&state) {
-            state = load()?;
+        let mut state =
+            load_state(&description, &dir::path(self.db(), version), chain, &self.cache)?;
+        if self.may_write {
+            index_if_little(&mut state, &self.options.observer)?;
         }
         if self.options.warm_up {
-            state.trees().flat_map(|tree| &tree.layers).try_for_each(warm_up)?;
+            warm_up(&state, &self.options.observer)?;
         }
         Ok(state)
     }
-}
-
-/// Returns whether any were rebuilt. The database works without them, only more slowly.
-fn rebuild_missing_indexes(state: &State) -> bool {
-    let rebuilt = state.stores.iter().filter(|(store, tree)| {
-        let rebuilt = rebuild_index_and_checksums(&tree.layers);
-        rebuilt
-            .inspect_err(|error| tracing::warn!(%store, %error, "cannot build an index"))
-            .unwrap_or(false)
-    });
-    rebuilt.count() > 0
-}
-
-fn warm_up(layer: &Arc<Layer>) -> Result<()> {
-    if layer.origin().is_some_and(|origin| origin.checksums.is_none()) {
-        layer::warm_up(layer);
-    }
-    check_sums(layer).into_iter().next().map_or(Ok(()), Err)
 }

@@ -20,6 +20,11 @@ impl MemoryBudget {
         self.0 > 0 && bytes > self.0
     }
 
+    /// Whether a full snapshot may keep this much for itself, beside the budget.
+    pub(super) fn is_little(self, bytes: u64) -> bool {
+        self.0 == 0 || bytes <= self.0 / 8
+    }
+
     /// For a snapshot that begins with `at_start` bytes in memory. The rebase copies all that is
     /// committed meanwhile, so that growth counts twice.
     pub(super) fn pace(self, at_start: u64) -> Pace {
@@ -100,6 +105,7 @@ mod tests {
             let ceiling = budget.pace(at_start).ceiling;
             assert!(ceiling + (ceiling - at_start) <= 3200, "{at_start}");
         }
+        assert_eq!([200, 201].map(|bytes| budget.is_little(bytes)), [true, false]);
         assert_eq!([2399, 2400].map(|bytes| budget.is_at_ceiling(bytes)), [false, true]);
         assert_eq!([0, 3200, 3201].map(|bytes| budget.room_for_copies(bytes)), [3200, 0, u64::MAX]);
     }

@@ -149,7 +149,8 @@ impl Options {
         /// How many older versions stay loaded after they have been asked for; 4 by default.
         /// Fewer stay if they take more than a quarter of the memory budget, or 8,192 file maps.
         history_cache: usize;
-        /// Reads the snapshot from start to end while opening, and checks its checksums.
+        /// Reads as much of the snapshot as fits in memory while opening, the top of each tree first.
+        /// It checks the checksums of the files that it reads whole.
         warm_up: bool;
         /// With `false` the library starts no thread: all work is done within your calls.
         threads: bool;

@@ -75,7 +75,7 @@ pub(super) struct Pruner {
     is_automatic: AtomicBool,
     /// The last writer may have stopped between publishing a snapshot and pruning.
     is_overdue: AtomicBool,
-    /// A prune runs beside neither another one nor the steps of a snapshot job.
+    /// A prune runs beside no other one, and beside no snapshot job but one that is set aside.
     running: Mutex<()>,
 }
 
@@ -133,7 +133,7 @@ impl Pruner {
 
     /// For a writer that has just opened. `health` shows what cannot be removed.
     pub(super) fn remove_leftovers(&self) {
-        self.report(dir::remove_leftovers(self.manager.dir()).as_ref().err());
+        self.report(self.manager.remove_leftovers().as_ref().err());
     }
 
     fn report(&self, failure: Option<&Error>) {
@@ -168,5 +168,5 @@ fn prune(manager: &HybridSnapshotManager) -> Result<PruneReport> {
         } = &report;
         tracing::info!(?dropped, ?trimmed, dropped_log_segments, "pruned");
     }
-    forbidden.and(dir::remove_leftovers(manager.dir())).map(|()| report)
+    forbidden.and(manager.remove_leftovers()).map(|()| report)
 }

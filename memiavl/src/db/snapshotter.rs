@@ -9,14 +9,18 @@ use snapshot_format::Version;
 
 use super::{
     health::HealthMonitor,
+    job_hooks::{Hooks, report_failure},
     memory_budget::{MemoryBudget, Pace},
     prune::Pruner,
 };
 use crate::{
-    Error, HealthProblem, HybridSnapshotManager, JobStatus, Result, SnapshotKind,
+    Error, HybridSnapshotManager, JobStatus, Options, Result, SnapshotKind,
     compaction::Rebase,
     simulation::{self, Threshold},
-    snapshot::{JobHandle, JobHooks, JobOutcome},
+    snapshot::{
+        JobHandle, JobOutcome, JobWork, LayerCache, Passage, SnapshotPlan, SnapshotWriter,
+        Unfinished, dir, has_overgrown_chain, is_long, load_state, rewritten_bytes,
+    },
     state::State,
     task::{Stop, Task},
     telemetry,
@@ -29,15 +33,28 @@ pub(super) const STEP_BYTES: Threshold<u64> =
 // A failed snapshot is tried again after this many blocks, doubling up to the maximum.
 const FIRST_RETRY_BLOCKS: Version = 8;
 const MAX_RETRY_BLOCKS: Version = 1024;
+/// Saving its source pays for a full snapshot that is this many times the nodes in memory.
+const FULL_PER_SOURCE: Threshold<u64> = Threshold::new("full bytes for a source's", 4, 0);
+/// How often a full snapshot that is written looks whether the one beside it has ended.
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(20);
 
 pub(super) struct Snapshotter {
     manager: HybridSnapshotManager,
     health: Arc<HealthMonitor>,
     pruner: Arc<Pruner>,
     budget: MemoryBudget,
+    /// Whether due snapshots get a thread, and how fast that may write.
+    pub in_background: bool,
+    bytes_per_second: u64,
     /// That of the last job. It holds until the rebase onto its snapshot is complete.
     pub pace: Pace,
     running: Option<Running>,
+    /// A full snapshot that the latest version no longer waits for. Others run beside it.
+    aside: Option<(JobHandle, Driver)>,
+    /// One that an earlier writer has left, until the first commit.
+    unfinished: Option<Unfinished>,
+    /// Whether such a snapshot has ended. The next one moves the latest version onto it.
+    graft_is_due: bool,
     retry_blocks: Version,
     not_before: Version,
 }
@@ -46,6 +63,8 @@ struct Running {
     job: JobHandle,
     state: Arc<State>,
     driver: Driver,
+    /// Whether it is a full snapshot that could have incremental ones beside it.
+    may_go_aside: bool,
 }
 
 /// Who takes a job's steps.
@@ -58,35 +77,15 @@ enum Driver {
     Commits,
 }
 
-struct Hooks {
-    health: Arc<HealthMonitor>,
-    log: Arc<Durability>,
-    pruner: Arc<Pruner>,
-    may_prune: bool,
-}
-
-impl JobHooks for Hooks {
-    fn prepare(&self) -> Result<()> {
-        self.pruner.prune_if_overdue();
-        self.log.sync()
-    }
-
-    fn published(&self) {
-        self.pruner.after_snapshot(self.may_prune);
-        let mut vitals = self.health.vitals();
-        (vitals.running_snapshot, vitals.failed_snapshot, vitals.fallback) = (None, None, None);
-    }
-
-    fn failed(&self, version: Version, error: &Error) {
-        report_failure(&self.health, version, error);
-    }
-}
-
-fn report_failure(health: &HealthMonitor, version: Version, error: &Error) {
-    let mut vitals = health.vitals();
-    vitals.running_snapshot = None;
-    vitals.failed_snapshot =
-        Some(HealthProblem::SnapshotFailed { version, error: error.to_string() });
+/// Why a snapshot is started.
+pub(super) enum Occasion {
+    Request(Option<SnapshotKind>),
+    /// It is due. A commit that must wait for it `is_awaited`.
+    Due {
+        beside: Option<Passage>,
+        is_awaited: bool,
+        rollbacks: u64,
+    },
 }
 
 impl Snapshotter {
@@ -94,13 +93,28 @@ impl Snapshotter {
         manager: HybridSnapshotManager,
         health: Arc<HealthMonitor>,
         pruner: Arc<Pruner>,
-        budget: MemoryBudget,
+        options: &Options,
+        unfinished: Option<Unfinished>,
     ) -> Self {
-        let (pace, retry_blocks) = (budget.pace(0), FIRST_RETRY_BLOCKS);
-        Self { manager, health, pruner, budget, pace, running: None, retry_blocks, not_before: 0 }
+        let budget = MemoryBudget(options.memory_budget);
+        Self {
+            manager,
+            health,
+            pruner,
+            budget,
+            in_background: options.background_snapshots && options.threads,
+            bytes_per_second: options.snapshot_bytes_per_second,
+            pace: budget.pace(0),
+            running: None,
+            aside: None,
+            unfinished,
+            graft_is_due: false,
+            retry_blocks: FIRST_RETRY_BLOCKS,
+            not_before: 0,
+        }
     }
 
-    /// The state that is being written.
+    /// The state that is being written, and that the latest version will be moved onto.
     pub(super) fn saving(&self) -> Option<&State> {
         self.running.as_ref().map(|running| &*running.state)
     }
@@ -109,58 +123,202 @@ impl Snapshotter {
         self.running.as_ref().map(|running| running.job.clone())
     }
 
+    pub(super) fn job_aside(&self) -> Option<JobHandle> {
+        self.aside.as_ref().map(|(job, _)| job.clone())
+    }
+
+    /// The full snapshot beside which an incremental one could start now.
+    fn full_that_makes_way(&self) -> Option<&JobHandle> {
+        let Some(Running { job, state, driver, may_go_aside }) = &self.running else {
+            return self.aside.as_ref().map(|(job, _)| job);
+        };
+        let holds_little = job.has_left_memory() || self.budget.is_little(state.memory_bytes());
+        (*may_go_aside && holds_little && matches!(driver, Driver::Thread { .. })).then_some(job)
+    }
+
     /// The snapshot that the schedule or the memory budget asks for.
     pub(super) fn due(&self, state: &State) -> Option<SnapshotKind> {
-        if self.running.is_some() || state.version < self.not_before {
+        let (version, is_over_budget) =
+            (state.version, self.budget.is_exceeded_by(state.memory_bytes()));
+        if version < self.not_before {
+            return None;
+        } else if let Some(full) = self.full_that_makes_way().map(JobHandle::version) {
+            let is_due = is_over_budget || self.manager.is_due_beside(full, version);
+            let is_possible = || version > full && self.incremental_plan(version).is_some();
+            return (is_due && is_possible()).then_some(SnapshotKind::Incremental);
+        } else if self.running.is_some() {
             return None;
         }
-        let early = || {
-            let plan = self.manager.plan(state.version, None);
-            plan.filter(|_| self.budget.is_exceeded_by(state.memory_bytes()))
+        let early =
+            || self.manager.plan(version, None).filter(|_| is_over_budget || self.graft_is_due);
+        self.manager.due(version).or_else(|| early().map(|plan| plan.kind()))
+    }
+
+    fn incremental_plan(&self, version: Version) -> Option<SnapshotPlan> {
+        let plan = self.manager.plan(version, Some(SnapshotKind::Incremental))?;
+        let is_allowed = self.manager.config().incremental_interval > 0;
+        let plan = SnapshotPlan { insist_on_deltas: false, ..plan };
+        (is_allowed && plan.base_version.is_some()).then_some(plan)
+    }
+
+    /// For a due snapshot. Sets a running full one aside, or returns `Err` if that is about to end.
+    pub(super) fn make_way(&mut self) -> Result<Option<Passage>, ()> {
+        let Some(full) = self.full_that_makes_way() else { return Ok(None) };
+        let passage = full.make_way(&self.manager).ok_or(())?;
+        if let Some(Running { job, driver, .. }) = self.running.take() {
+            simulation::note("full snapshot set aside");
+            self.aside = Some((job, driver));
+        }
+        Ok(Some(passage))
+    }
+
+    fn plan(&self, state: &State, occasion: &Occasion) -> Option<SnapshotPlan> {
+        let (manager, version) = (&self.manager, state.version);
+        let (beside, is_awaited) = match occasion {
+            Occasion::Request(kind) => return manager.plan(version, *kind),
+            Occasion::Due { beside, is_awaited, .. } => (beside, is_awaited),
         };
-        self.manager.due(state.version).or_else(|| early().map(|plan| plan.kind()))
+        let scheduled = manager.plan(version, None)?;
+        if !self.in_background {
+            return Some(scheduled);
+        }
+        let plan = if beside.is_some() || (*is_awaited && is_long(rewritten_bytes(state))) {
+            self.incremental_plan(version).unwrap_or(scheduled)
+        } else if !is_awaited && has_overgrown_chain(state, manager.last_full()) {
+            simulation::note("full snapshot for a long chain");
+            manager.plan(version, Some(SnapshotKind::Full))?
+        } else {
+            scheduled
+        };
+        Some(SnapshotPlan { defers_rewrites: true, ..plan })
+    }
+
+    /// The last full snapshot, if the plan stands on it and a store of `state` does not yet.
+    fn full_to_graft_onto(&self, state: &State, plan: SnapshotPlan) -> Result<Option<State>> {
+        let version = plan.last_full_version;
+        let is_needed = plan.base_version == Some(version)
+            && state
+                .trees()
+                .filter_map(|tree| tree.full_layer())
+                .any(|it| it.1.id.version < version);
+        let Some(full) = self.manager.usable_at(version).filter(|_| is_needed) else {
+            return Ok(None);
+        };
+        let path = dir::path(self.manager.dir(), version);
+        let loaded = load_state(&full, &path, state.chain, &LayerCache::of(state));
+        loaded.inspect_err(|error| self.manager.mark_broken(version, error)).map(Some)
+    }
+
+    fn hooks(&self, log: &Arc<Durability>, may_prune: bool) -> Box<Hooks> {
+        let (health, pruner) = (self.health.clone(), self.pruner.clone());
+        Box::new(Hooks { health, log: log.clone(), pruner, may_prune })
     }
 
     pub(super) fn start(
         &mut self,
         state: Arc<State>,
-        kind: Option<SnapshotKind>,
+        occasion: Occasion,
         log: &Arc<Durability>,
-        may_prune: bool,
     ) -> Result<JobHandle> {
-        if let Some(running) = &self.running {
-            return Err(Error::SnapshotRunning { version: running.job.version() });
+        let is_beside = matches!(occasion, Occasion::Due { beside: Some(_), .. });
+        if let Some(job) = self.job().or(self.job_aside().filter(|_| !is_beside)) {
+            return Err(Error::SnapshotRunning { version: job.version() });
         }
-        let manager = &self.manager;
-        let Some(plan) = manager.plan(state.version, kind) else {
+        let (manager, version) = (self.manager.clone(), state.version);
+        let Some(plan) = self.plan(&state, &occasion) else {
             let newest = manager
                 .newest()
                 .ok_or_else(|| Error::NotFound { path: manager.dir().to_owned() })?;
-            return JobHandle::existing(manager, &newest);
+            return JobHandle::existing(&manager, &newest);
         };
-        manager.check_unpinned_from(state.version)?;
+        manager.check_unpinned_from(version)?;
+        let full = self.full_to_graft_onto(&state, plan)?;
+        let is_full = plan.kind() == SnapshotKind::Full;
+        if is_full || self.unfinished.as_ref().is_some_and(|old| old.version() == version) {
+            self.discard_unfinished();
+        }
         state.trees().for_each(|tree| tree.layers.freeze());
-        let (health, pruner) = (self.health.clone(), self.pruner.clone());
-        let hooks = Hooks { health, log: log.clone(), pruner, may_prune };
-        let job = JobHandle::start(manager, state.clone(), plan, Box::new(hooks));
-        self.health.vitals().running_snapshot = Some(state.version);
+
+        let plain = || {
+            let mut writer =
+                SnapshotWriter::new(manager.dir(), state.clone(), plan, manager.config());
+            full.iter().for_each(|full| writer.graft_onto(full));
+            JobWork::plain(writer)
+        };
+        let (work, may_go_aside, may_prune) = match occasion {
+            Occasion::Request(_) => (plain(), false, true),
+            // An embedder that takes its own snapshots has not asked to lose history now.
+            Occasion::Due { beside, is_awaited, rollbacks } => {
+                let source = self.incremental_plan(version).filter(|_| is_full && !is_awaited);
+                let mut work = match source.filter(|_| self.needs_source(&state)) {
+                    Some(source) => {
+                        let source = SnapshotPlan { defers_rewrites: true, ..source };
+                        JobWork::long(&manager, state.clone(), [source, plan], rollbacks)
+                    }
+                    None => plain(),
+                };
+                work.passage = beside;
+                (work, source.is_some(), self.in_background)
+            }
+        };
+        let job = JobHandle::start(&manager, work, self.hooks(log, may_prune));
+        self.health.vitals().running_snapshots.push(version);
         self.pace = self.budget.pace(state.memory_bytes());
-        self.running = Some(Running { job: job.clone(), state, driver: Driver::Caller });
+        self.running =
+            Some(Running { job: job.clone(), state, driver: Driver::Caller, may_go_aside });
         Ok(job)
     }
 
-    /// Hands the running job to a thread or, if there is none to be had, to the next commits.
-    pub(super) fn run_in_background(&mut self, bytes_per_second: u64) {
-        let Some(running) = &mut self.running else { return };
-        let job = running.job.clone();
+    /// Whether a full snapshot is worth resuming, or would hold much memory for long.
+    fn needs_source(&self, state: &State) -> bool {
+        let (bytes, in_memory) = (rewritten_bytes(state), state.memory_bytes());
+        bytes > in_memory.saturating_mul(FULL_PER_SOURCE.get())
+            && (is_long(bytes) || !self.budget.is_little(in_memory))
+    }
+
+    fn spawn(&self, job: &JobHandle) -> Result<Driver> {
+        let (job, bytes_per_second) = (job.clone(), self.bytes_per_second);
         let task = Task::spawn("memiavl-snapshot", move |stop| drive(&job, bytes_per_second, stop));
-        running.driver = match task {
-            Ok(_task) => Driver::Thread { _task },
-            Err(error) => {
-                tracing::warn!(%error, "cannot start a snapshot thread, so each commit writes one step of the snapshot");
-                Driver::Commits
+        task.map(|_task| Driver::Thread { _task })
+    }
+
+    /// Hands the running job to a thread or, if there is none to be had, to the next commits.
+    pub(super) fn run_in_background(&mut self) {
+        let Some(job) = self.job() else { return };
+        let driver = self.spawn(&job).unwrap_or_else(|error| {
+            tracing::warn!(%error, "cannot start a snapshot thread, so each commit writes one step of the snapshot");
+            Driver::Commits
+        });
+        if let Some(running) = &mut self.running {
+            running.driver = driver;
+        }
+    }
+
+    /// After a commit: goes on with the full snapshot that an earlier writer has left.
+    pub(super) fn resume_unfinished(&mut self, latest: &State, log: &Arc<Durability>) {
+        let Some(unfinished) = self.unfinished.take_if(|_| self.running.is_none()) else { return };
+        let (manager, version) = (&self.manager, unfinished.version());
+        if !self.in_background || self.incremental_plan(latest.version).is_none() {
+            return unfinished.discard(manager);
+        }
+        let job = JobHandle::resume(manager, &unfinished, latest, self.hooks(log, true));
+        self.health.vitals().running_snapshots.push(version);
+        match job.and_then(|job| Ok((self.spawn(&job)?, job))) {
+            Ok((driver, job)) => {
+                simulation::note("full snapshot resumed");
+                tracing::info!(version, "going on with an unfinished full snapshot");
+                self.aside = Some((job, driver));
             }
-        };
+            Err(error) => {
+                tracing::warn!(version, %error, "an unfinished full snapshot must begin again");
+                self.health.vitals().running_snapshots.clear();
+                unfinished.discard(manager);
+            }
+        }
+    }
+
+    pub(super) fn discard_unfinished(&mut self) {
+        self.unfinished.take().into_iter().for_each(|old| old.discard(&self.manager));
     }
 
     /// Takes the steps of the running job that a commit must, with `memory_bytes` in memory.
@@ -175,7 +333,10 @@ impl Snapshotter {
             simulation::note("snapshot without a thread");
             step(STEP_BYTES.get());
         }
-        let is_behind = || self.pace.is_behind(job.progress(), memory_bytes);
+        let is_behind = || {
+            self.full_that_makes_way().is_none()
+                && self.pace.is_behind(job.progress(), memory_bytes)
+        };
         let was_behind = is_behind() && !job.has_ended();
         while was_behind && step(STEP_BYTES.get() / 4) && is_behind() {}
         was_behind
@@ -184,15 +345,31 @@ impl Snapshotter {
     /// Takes the result of a job that has ended. `version` is the latest.
     pub(super) fn collect(&mut self, version: Version, wait_for_step: bool) -> Option<Rebase> {
         let outcome = self.running.as_ref()?.job.outcome(wait_for_step)?;
-        let ended = self.forget()?;
+        let ended = self.running.take()?;
+        let saved = self.note_end(&ended.job, outcome, version)?;
+        self.graft_is_due = false;
+        Some(Rebase::between(&ended.state, &saved))
+    }
+
+    /// The same for the job that is aside.
+    pub(super) fn collect_aside(&mut self, version: Version, wait_for_step: bool) {
+        let outcome = self.aside.as_ref().and_then(|(job, _)| job.outcome(wait_for_step));
+        if let Some((outcome, (job, _))) = outcome.and_then(|it| Some((it, self.aside.take()?))) {
+            self.manager.release_unfinished(job.version());
+            self.graft_is_due |= self.note_end(&job, outcome, version).is_some();
+        }
+    }
+
+    fn note_end(&mut self, job: &JobHandle, outcome: JobOutcome, latest: Version) -> Option<State> {
+        self.health.vitals().running_snapshots.retain(|&version| version != job.version());
         match outcome {
             JobOutcome::Written(saved) => {
                 self.forget_failures();
-                return Some(Rebase::between(&ended.state, &saved));
+                return Some(saved);
             }
             JobOutcome::Failed => {
                 simulation::note("snapshot failed");
-                self.postpone(version);
+                self.postpone(latest);
             }
             JobOutcome::Nothing => simulation::note("snapshot cancelled"),
         }
@@ -202,7 +379,7 @@ impl Snapshotter {
     /// For a due snapshot that could not even be started.
     pub(super) fn fail_to_start(&mut self, version: Version, error: &Error) {
         telemetry::error("snapshot", error);
-        report_failure(&self.health, version, error);
+        report_failure(&self.health, version, error, false);
         self.postpone(version);
     }
 
@@ -215,22 +392,18 @@ impl Snapshotter {
         (self.retry_blocks, self.not_before) = (FIRST_RETRY_BLOCKS, 0);
     }
 
-    pub(super) fn cancel(&mut self) {
-        if let Some(running) = &self.running {
-            running.job.cancel();
-        }
-        self.forget();
-    }
-
-    fn forget(&mut self) -> Option<Running> {
-        self.health.vitals().running_snapshot = None;
-        self.running.take()
+    /// Ends all jobs. A long full snapshot leaves its files for the next writer.
+    pub(super) fn suspend(&mut self) {
+        // The one aside goes first, because it would take its turn once the other has ended.
+        self.job_aside().into_iter().chain(self.job()).for_each(|job| job.suspend());
+        (self.running, self.aside) = (None, None);
+        self.health.vitals().running_snapshots.clear();
     }
 }
 
 impl Drop for Snapshotter {
     fn drop(&mut self) {
-        self.cancel();
+        self.suspend();
     }
 }
 
@@ -244,6 +417,9 @@ fn drive(job: &JobHandle, bytes_per_second: u64, stop: &Stop) -> Result<()> {
             .checked_div(bytes_per_second)
             .map(Duration::from_millis);
         stop.check()?;
+        if job.is_held_up() {
+            stop.sleep(Some(ASK_AGAIN_AFTER))?;
+        }
         while let Some(ahead) = earned.and_then(|earned| earned.checked_sub(started.elapsed())) {
             stop.sleep(Some(ahead))?;
         }

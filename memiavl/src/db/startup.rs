@@ -8,7 +8,7 @@ use super::{control::write_control, create, load::Loaded};
 use crate::{
     Error, HybridSnapshotManager, Options, Result,
     disk::{self, WriterLock},
-    snapshot::{dir, published_version},
+    snapshot::{Unfinished, dir, published_version},
     state::State,
     wal::{Log, LogWriter},
 };
@@ -25,7 +25,17 @@ pub(crate) fn check_writable(db: &Path, may_create: bool) -> Result<()> {
     Ok(())
 }
 
+/// Also removes all that is unfinished.
 pub(crate) fn lock_and_prepare(db: &Path, options: &Options) -> Result<WriterLock> {
+    lock_and_spare(db, options, |_| None).map(|(lock, _)| lock)
+}
+
+/// The same, but leaves the full snapshot that `find` gives.
+pub(super) fn lock_and_spare(
+    db: &Path,
+    options: &Options,
+    find: fn(&Path) -> Option<Unfinished>,
+) -> Result<(WriterLock, Option<Unfinished>)> {
     check_writable(db, options.create_if_missing)?;
     if !create::holds_database(db)? {
         disk::ensure_root(db)?;
@@ -33,12 +43,13 @@ pub(crate) fn lock_and_prepare(db: &Path, options: &Options) -> Result<WriterLoc
     let lock = WriterLock::acquire(db)?;
     dir::settle_replacements(db)?;
     // What stays is in nobody's way, and a writer reports it once it is open.
-    let _ = dir::remove_leftovers(db);
+    let unfinished = find(db);
+    let _ = dir::remove_leftovers(db, unfinished.as_ref().map(Unfinished::version));
     create::adopt_dereferenced_current(db)?;
     if options.create_if_missing && !create::holds_database(db)? {
         create::create(db)?;
     }
-    Ok(lock)
+    Ok((lock, unfinished))
 }
 
 /// Once this is synced, the rollback happens. Else a crash could leave snapshots from before the

@@ -7,18 +7,23 @@ use std::{
 };
 
 use serde::Serialize;
-use snapshot_format::{Hash, Version, control::Control};
+use snapshot_format::{
+    Hash, Version,
+    control::Control,
+    log::{ChangeSet, NewEntry},
+};
 
 use super::{
     control::{read_control, write_control},
     create,
-    load::{Loader, earliest_version},
+    indexer::Indexer,
+    load::{Loaded, Loader, earliest_version},
     memory_budget::MemoryBudget,
     parts::Parts,
     prune::Pruner,
     release::{Releaser, shed_bytes},
-    snapshotter::{STEP_BYTES, Snapshotter},
-    startup::{begin_rollback, lock_and_prepare, recover},
+    snapshotter::{Occasion, STEP_BYTES, Snapshotter},
+    startup::{begin_rollback, lock_and_spare, recover},
     timeline::RollbackCount,
 };
 use crate::{
@@ -28,7 +33,7 @@ use crate::{
     disk::WriterLock,
     layer::{Prefaulter, ValuePlaces},
     simulation,
-    snapshot::{JobHandle, LayerCache, dir},
+    snapshot::{Description, JobHandle, LayerCache, Unfinished, dir},
     state::{ChainParams, State},
     task::Task,
     telemetry,
@@ -55,6 +60,7 @@ pub(super) struct Writer {
     first_prune: Option<Task<()>>,
     releaser: Releaser,
     prefaulter: Prefaulter,
+    indexer: Indexer,
     pub log: LogWriter,
     control: Control,
     has_committed: bool,
@@ -64,7 +70,7 @@ pub(super) struct Writer {
 
 impl Writer {
     pub(super) fn open(db: &Path, options: Options) -> Result<(Arc<Parts>, Self)> {
-        let lock = lock_and_prepare(db, &options)?;
+        let (lock, unfinished) = lock_and_spare(db, &options, Unfinished::find)?;
         let mut control = read_control(db)?;
         let manager = HybridSnapshotManager::open(db, options.snapshot_settings(&control))?;
         let load = |until| {
@@ -100,6 +106,8 @@ impl Writer {
             state = State::new(0, state.chain, stores.collect());
         }
 
+        let unfinished =
+            unfinished.and_then(|it| it.keep_if_valid(&manager, &state, control.rollbacks));
         let initial_version = options.initial_version.filter(|_| state.version == 0);
         let may_prune = options.says_what_to_keep(&control);
         let parts = Arc::new(Parts::new(options, manager, state, RollbackCount::of(&control)));
@@ -109,9 +117,11 @@ impl Writer {
         let pruner =
             Arc::new(Pruner::new(manager.clone(), history.clone(), health.clone(), may_prune));
         pruner.remove_leftovers();
-        let budget = MemoryBudget(options.memory_budget);
+        let snapshotter =
+            Snapshotter::new(manager.clone(), health.clone(), pruner.clone(), options, unfinished);
         let mut writer = Self {
-            snapshotter: Snapshotter::new(manager.clone(), health.clone(), pruner.clone(), budget),
+            snapshotter,
+            indexer: Indexer::default(),
             parts: parts.clone(),
             compactor: Compactor::default(),
             pruner,
@@ -126,6 +136,7 @@ impl Writer {
         if let Some(version) = initial_version {
             writer.set_initial_version(version)?;
         }
+        writer.index_if_needed(&writer.state());
         Ok((parts, writer))
     }
 
@@ -215,8 +226,7 @@ impl Writer {
         }
         self.publish(state);
         if is_first {
-            self.has_committed = true;
-            self.begin_pruning();
+            self.note_first_commit();
         }
         match self.start_due_snapshot(memory_before) {
             Ok(took) => delay = delay.into_iter().chain(took).reduce(|a, b| a + b),
@@ -244,16 +254,33 @@ impl Writer {
 
     fn compact(&mut self, state: &mut State, memory_before: u64, has_waited: bool) -> Result<()> {
         if let Some(snapshot) = self.snapshotter.collect(state.version, has_waited) {
+            self.indexer.look_again();
             self.compactor.rebase_onto_snapshot(snapshot, state)?;
         }
+        self.snapshotter.collect_aside(state.version, false);
         if self.snapshotter.pace.is_at_ceiling(memory_before) {
             self.compactor.finish_rebase_onto_snapshot(state)?;
         }
+        if self.indexer.has_ended() && self.stands_on_newest_snapshot() {
+            self.compactor.cancel();
+            self.indexer.finish(state);
+        }
+        self.index_if_needed(state);
         // The layers that a rebase has replaced take memory until their last version is released.
         let replaced = shed_bytes(&self.parts.timeline.oldest(), state);
         let room = self.budget().room_for_copies(state.memory_bytes()).saturating_sub(replaced);
         let room = self.releaser.fit_into(room);
         self.compactor.compact_if_due(state, self.snapshotter.saving(), room)
+    }
+
+    fn stands_on_newest_snapshot(&self) -> bool {
+        self.snapshotter.saving().is_none() && !self.compactor.is_rebasing_onto_snapshot()
+    }
+
+    fn index_if_needed(&mut self, state: &State) {
+        if self.stands_on_newest_snapshot() && self.snapshotter.job_aside().is_none() {
+            self.indexer.start_if_needed(state, &self.parts.manager, &self.parts.options.observer);
+        }
     }
 
     fn report_delay(&self, delay: Option<Duration>, memory_bytes: u64) {
@@ -276,7 +303,8 @@ impl Writer {
     }
 
     /// A writer that has committed knows what to keep. A running job prunes when it ends.
-    fn begin_pruning(&mut self) {
+    pub(super) fn note_first_commit(&mut self) {
+        self.has_committed = true;
         self.pruner.make_automatic();
         if self.snapshotter.saving().is_some() {
             return;
@@ -296,33 +324,45 @@ impl Writer {
     pub(super) fn prune(&mut self) -> Result<PruneReport> {
         self.finish_snapshot()?;
         self.log.durability.check()?;
+        self.snapshotter.discard_unfinished();
         self.pruner.prune()
     }
 
+    /// The one that the embedder may start.
     pub(super) fn snapshot_due(&self) -> Option<SnapshotKind> {
-        self.snapshotter.due(&self.state()).filter(|_| !self.compactor.is_rebasing_onto_snapshot())
+        let is_idle = self.stands_on_newest_snapshot() && self.snapshotter.job_aside().is_none();
+        self.snapshotter.due(&self.state()).filter(|_| is_idle)
     }
 
     /// If memory was at the ceiling before the block and still is, the commit writes the whole
     /// snapshot itself. Then this returns how long that took.
     fn start_due_snapshot(&mut self, memory_before: u64) -> Result<Option<Duration>> {
-        let Options { background_snapshots, threads, snapshot_bytes_per_second, .. } =
-            self.parts.options;
-        let in_background = background_snapshots && threads;
-        if self.snapshot_due().is_none() {
+        let state = self.state();
+        self.snapshotter.resume_unfinished(&state, &self.log.durability);
+        if self.snapshotter.due(&state).is_none() || self.compactor.is_rebasing_onto_snapshot() {
             return Ok(None);
         }
-        if !self.budget().is_at_ceiling(memory_before.min(self.state().memory_bytes())) {
-            if in_background {
-                self.start_snapshot(None)?;
-                self.snapshotter.run_in_background(snapshot_bytes_per_second);
+        let is_awaited = self.budget().is_at_ceiling(memory_before.min(state.memory_bytes()));
+        drop(state);
+        if !is_awaited && !self.snapshotter.in_background {
+            return Ok(None);
+        }
+        let started = Instant::now();
+        let Ok(beside) = self.snapshotter.make_way() else {
+            if !is_awaited {
+                return Ok(None);
             }
+            // The full snapshot has only to be published. `health` shows a failure.
+            let _ = self.finish_jobs();
+            return self.start_due_snapshot(memory_before).map(|_| Some(started.elapsed()));
+        };
+        let rollbacks = self.control.rollbacks;
+        let job = self.start_job(Occasion::Due { beside, is_awaited, rollbacks })?;
+        if !is_awaited {
+            self.snapshotter.run_in_background();
             return Ok(None);
         }
         simulation::note("snapshot written by a commit");
-        let started = Instant::now();
-        // An embedder that takes its own snapshots has not asked to lose history now.
-        let job = self.start_job(None, in_background)?;
         // `health` shows a failure.
         while let Ok(JobStatus::Running(_)) = job.step(STEP_BYTES.get()) {}
         self.rebase_onto_finished_snapshot()?;
@@ -330,10 +370,15 @@ impl Writer {
     }
 
     pub(super) fn start_snapshot(&mut self, kind: Option<SnapshotKind>) -> Result<JobHandle> {
-        self.start_job(kind, true)
+        self.snapshotter.collect_aside(self.state().version, true);
+        if kind == Some(SnapshotKind::Full) {
+            // It may replace the directory in which an index is built.
+            self.indexer = Indexer::default();
+        }
+        self.start_job(Occasion::Request(kind))
     }
 
-    fn start_job(&mut self, kind: Option<SnapshotKind>, may_prune: bool) -> Result<JobHandle> {
+    fn start_job(&mut self, occasion: Occasion) -> Result<JobHandle> {
         self.log.durability.check()?;
         self.rebase_onto_finished_snapshot()?;
         if self.snapshotter.saving().is_none() {
@@ -344,17 +389,30 @@ impl Writer {
                 self.publish(state);
             }
         }
-        self.snapshotter.start(self.state(), kind, &self.log.durability, may_prune)
+        self.snapshotter.start(self.state(), occasion, &self.log.durability)
     }
 
     pub(super) fn finish_snapshot(&mut self) -> Result<Option<SnapshotReport>> {
-        match self.snapshotter.job() {
-            None => self.rebase_onto_finished_snapshot().map(|()| None),
-            Some(job) => match self.run_to_end(&job) {
-                Err(Error::Cancelled) => Ok(None),
-                finished => finished.map(Some),
-            },
+        let finished = self.finish_jobs();
+        if self.indexer.is_running() && self.stands_on_newest_snapshot() {
+            let mut state = State::clone(&self.state());
+            self.compactor.cancel();
+            self.indexer.finish(&mut state);
+            self.publish(state);
         }
+        finished
+    }
+
+    /// Of two reports it returns that of the full snapshot, which ends last.
+    fn finish_jobs(&mut self) -> Result<Option<SnapshotReport>> {
+        let jobs = [self.snapshotter.job(), self.snapshotter.job_aside()];
+        let [first, second] = jobs.map(|job| match job.map(|job| self.run_to_end(&job)) {
+            None => self.rebase_onto_finished_snapshot().map(|()| None),
+            Some(Err(Error::Cancelled)) => Ok(None),
+            Some(finished) => finished.map(Some),
+        });
+        self.snapshotter.collect_aside(self.state().version, true);
+        first.and_then(|first| Ok(second?.or(first)))
     }
 
     /// Takes all steps of a job that are left, and moves the latest version onto its files.
@@ -382,6 +440,7 @@ impl Writer {
         let mut state = State::clone(&current);
         drop(current);
         if let Some(snapshot) = snapshot {
+            self.indexer.look_again();
             self.compactor.rebase_onto_snapshot(snapshot, &mut state)?;
         }
         self.compactor.finish_rebase_onto_snapshot(&mut state)?;
@@ -392,7 +451,7 @@ impl Writer {
     pub(super) fn rollback(&mut self, version: Version) -> Result<()> {
         self.log.durability.check()?;
         let (parts, latest) = (self.parts.clone(), self.state().version);
-        let Parts { manager, options, health, .. } = &*parts;
+        let manager = &parts.manager;
         if version == latest {
             return Ok(());
         }
@@ -409,33 +468,72 @@ impl Writer {
         let _no_new_pins = manager.refuse_pins_after(version)?;
         // A job that finishes now would prune, so it must not until the target is loaded.
         let pin = manager.pin(version);
-        if let Some(job) = self.snapshotter.job() {
-            job.cancel();
-        }
+        // The one aside goes first, because it would take its turn once the other has ended.
+        let jobs = [self.snapshotter.job_aside(), self.snapshotter.job()];
+        jobs.into_iter().flatten().for_each(|job| job.cancel());
+        self.snapshotter.collect_aside(latest, true);
+        self.snapshotter.discard_unfinished();
         self.rebase_onto_finished_snapshot()?;
+        self.indexer = Indexer::default();
         dir::settle_replacements(manager.dir())?;
-        let options = Options { warm_up: false, ..options.clone() };
-        let cache = LayerCache::default();
-        let loaded =
-            Loader { manager, control: &self.control, options: &options, cache, may_write: true }
-                .load(Some(version))?;
+        let loaded = self.load(version)?;
         drop(pin);
 
         self.compactor.cancel();
         self.poisoned_by_failure(|writer| {
             writer.log.close()?;
             begin_rollback(manager.dir(), &mut writer.control, version)?;
-            let (state, log) = recover(manager, &options, &mut writer.control, loaded)?;
-            health.vitals().durability = Some(log.durability.clone());
-            writer.log = log;
-            writer.snapshotter.forget_failures();
-            writer.publish(state);
-            Ok(())
+            writer.go_on_from(loaded)
         })
     }
 
+    fn load(&self, version: Version) -> Result<Loaded> {
+        let options = Options { warm_up: false, ..self.parts.options.clone() };
+        let (manager, cache) = (&self.parts.manager, LayerCache::default());
+        Loader { manager, control: &self.control, options: &options, cache, may_write: true }
+            .load(Some(version))
+    }
+
+    /// The log must be closed.
+    fn go_on_from(&mut self, loaded: Loaded) -> Result<()> {
+        let Parts { manager, options, health, .. } = &*self.parts.clone();
+        let (state, log) = recover(manager, options, &mut self.control, loaded)?;
+        health.vitals().durability = Some(log.durability.clone());
+        self.log = log;
+        self.snapshotter.forget_failures();
+        self.publish(state);
+        Ok(())
+    }
+
+    pub(super) fn parts(&self) -> &Arc<Parts> {
+        &self.parts
+    }
+
+    /// Makes a staged snapshot the first version. `entry` is its block, if that is to be logged.
+    pub(super) fn commit_staged(
+        &mut self,
+        description: Description,
+        entry: Option<&NewEntry<'_, impl ChangeSet + Sync>>,
+    ) -> Result<Commit> {
+        let (version, app_hash) = (description.version, description.app_hash());
+        let chain = self.state().chain;
+        self.poisoned_by_failure(|writer| {
+            writer.control = writer.settings_to_remember(chain);
+            write_control(writer.db(), &writer.control)?;
+            if let Some(entry) = entry {
+                writer.log.append(version, entry, chain.engine.workers, || Ok((app_hash, ())))?;
+            }
+            writer.log.close()?;
+            writer.parts.manager.publish(Arc::new(description), true)?;
+            writer.parts.manager.rescan()?;
+            writer.go_on_from(writer.load(version)?)
+        })?;
+        Ok(Commit { version, app_hash })
+    }
+
     pub(super) fn close(&mut self) -> Result<()> {
-        self.snapshotter.cancel();
+        self.snapshotter.suspend();
+        self.indexer = Indexer::default();
         self.compactor.cancel();
         self.first_prune = None;
         self.prefaulter = Prefaulter::default();

@@ -9,5 +9,5 @@ mod write;
 
 pub(crate) use early_sync::EarlySync;
 pub(crate) use lock::{LOCK, WriterLock};
-pub(crate) use read::{exists, list, read_record, read_small};
+pub(crate) use read::{drop_from_cache, exists, list, read_record, read_small};
 pub(crate) use write::*;

@@ -26,6 +26,13 @@ pub(crate) fn read_record<T: Envelope>(path: &Path) -> Result<T> {
     T::decode(&read_small(path)?).in_file(path)
 }
 
+/// A hint. A `len` of 0 reaches to the end of the file.
+pub(crate) fn drop_from_cache(file: &File, offset: u64, len: u64) {
+    #[cfg(all(target_os = "linux", not(miri)))]
+    let _ = rustix::fs::fadvise(file, offset, len.try_into().ok(), rustix::fs::Advice::DontNeed);
+    let _ = (file, offset, len);
+}
+
 /// Unlike `Path::exists`, does not take a refusal for absence.
 pub(crate) fn exists(path: &Path) -> Result<bool> {
     fs::exists(path).context("inspect", path)

@@ -81,6 +81,11 @@ impl Appender {
             .context("sync", &self.path)
     }
 
+    /// Drops from the cache what has reached the disk.
+    pub(crate) fn drop_from_cache(&self) {
+        super::drop_from_cache(&self.file, 0, 0);
+    }
+
     /// Lets the disk work while more is produced, so that the final sync has little left to do.
     #[allow(unsafe_code)]
     pub(crate) fn start_writeback(&self) {

@@ -53,10 +53,39 @@ impl Relocation for Unmoved {
     }
 }
 
+/// The nodes that a copy takes. With a node it takes all those above it.
+#[derive(Clone, Copy)]
+pub(crate) struct CopiedNodes {
+    /// The lowest layer that has any.
+    pub from: usize,
+    /// If this is not 0, the nodes up to this version are left out.
+    pub newer_than: Version,
+}
+
+impl CopiedNodes {
+    pub(crate) fn from_layer(from: usize) -> Self {
+        Self { from, newer_than: 0 }
+    }
+
+    #[inline(always)]
+    pub(crate) fn contains(self, layers: &Stack, node: NodeRef) -> bool {
+        node.layer() >= self.from && (self.newer_than == 0 || self.is_newer(layers, node))
+    }
+
+    /// One that cannot be read is entered, so that the walk reports it.
+    #[inline(never)]
+    fn is_newer(self, layers: &Stack, node: NodeRef) -> bool {
+        let version = match node.is_leaf() {
+            true => layers.leaf(node).map(|(leaf, _)| leaf.version.get()),
+            false => layers.branch(node).map(|branch| branch.version),
+        };
+        !version.is_ok_and(|version| version <= self.newer_than)
+    }
+}
+
 pub(crate) struct LayerCopy {
     walk: PostOrder,
-    /// The lowest layer that is copied.
-    from: usize,
+    copied: CopiedNodes,
     /// The position that the new layer will have.
     into: LayerPosition,
     /// Each finished subtree whose parent is not: its root, and its first leaf if that is known.
@@ -67,10 +96,10 @@ impl LayerCopy {
     pub(crate) fn new(
         layers: &Stack,
         root: Option<NodeRef>,
-        from: usize,
+        copied: CopiedNodes,
         into: LayerPosition,
     ) -> Self {
-        Self { walk: PostOrder::new(layers, root), from, into, finished: Vec::new() }
+        Self { walk: PostOrder::new(layers, root), copied, into, finished: Vec::new() }
     }
 
     /// Copies about `budget` bytes, and takes them off it. Returns whether all is copied.
@@ -81,9 +110,10 @@ impl LayerCopy {
         relocation: &mut impl Relocation,
         budget: &mut u64,
     ) -> BoxResult<bool> {
-        let from = self.from;
+        let copied = self.copied;
         while *budget > 0 {
-            let (subtree, bytes) = match self.walk.next(layers, |node| node.layer() >= from)? {
+            let visit = self.walk.next(layers, |node| copied.contains(layers, node))?;
+            let (subtree, bytes) = match visit {
                 None => return Ok(true),
                 Some(Visit::Skipped(node)) => (relocation.subtree(node)?, 0),
                 Some(Visit::Leaf(node)) => {

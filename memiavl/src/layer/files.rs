@@ -10,7 +10,7 @@ use snapshot_format::{
     incremental::LayerId,
 };
 
-use super::{Layer, Origin, Region, branch_file, file};
+use super::{CacheUse, FileCheck, Layer, Origin, Region, branch_file, file};
 use crate::{
     Error, Result, disk,
     error::{InFile, optional},
@@ -39,6 +39,8 @@ pub(crate) fn open_full(dir: PathBuf, version: Version, store: &str) -> Result<L
         layer.index = optional(Region::map(&dir.join(file::INDEX)))?.unwrap_or_default();
         if layer.index.len() as u64 != checksums.index.len || !layer.is_indexed() {
             layer.index = Region::default();
+        } else {
+            layer.open_top(&dir)?;
         }
     }
     let id = LayerId { version, store: store.to_owned(), checksum: root_hash };
@@ -53,10 +55,10 @@ pub(crate) fn open_delta(dir: PathBuf, version: Version, store: &str) -> Result<
     let id = LayerId { version, store: store.to_owned(), checksum: sha::digest(&[&bytes]).into() };
     let mut layer = map_files(&dir, false)?;
     layer.origin = Some(Box::new(Origin { dir, id, checksums }));
-    for (path, bytes, sum) in layer.summed_files() {
-        if bytes.len() as u64 != sum.len {
+    for (name, bytes, sum) in layer.mapped_files() {
+        if let Some(sum) = sum.filter(|sum| sum.len != bytes.len() as u64) {
             return Err(Error::corrupt(
-                path,
+                layer.path_of(name),
                 format!("it has {} bytes, not {}", bytes.len(), sum.len),
             ));
         }
@@ -113,13 +115,6 @@ pub(crate) fn check_full_sizes(layer: &Layer, dir: &Path) -> Result<Hash> {
         .map_or(Hash::EMPTY, |hash| (*hash).into()))
 }
 
-/// Reads the files from start to end.
-pub(crate) fn warm_up(layer: &Layer) {
-    for region in [&layer.branches, &layer.index, &layer.leaves, &layer.kvs] {
-        pieces(region).for_each(|piece| region.populate(piece));
-    }
-}
-
 /// Makes `dir` a store of the snapshot of `version` that shares this full layer's files.
 pub(crate) fn link_into(
     layer: &Layer,
@@ -131,6 +126,7 @@ pub(crate) fn link_into(
     let extras = [
         (file::CHECKSUMS, origin.checksums.is_some()),
         (file::INDEX, origin.checksums.is_some() && layer.is_indexed()),
+        (file::TOP, layer.has_top()),
     ];
     let extras = extras.into_iter().filter_map(|(name, present)| present.then_some(name));
     for name in [file::NODES, file::LEAVES, file::KVS].into_iter().chain(extras) {
@@ -138,11 +134,6 @@ pub(crate) fn link_into(
     }
     disk::write_new(&dir.join(file::METADATA), &encode_store_metadata(version))?;
     disk::sync_dir(dir)
-}
-
-fn pieces(bytes: &[u8]) -> impl Iterator<Item = std::ops::Range<usize>> + use<> {
-    let len = bytes.len();
-    (0..len).step_by(PIECE).map(move |start| start..len.min(start + PIECE))
 }
 
 /// Writes `checksums` and syncs the directory. Returns the hash of that file.
@@ -155,5 +146,5 @@ pub(super) fn finish_dir(dir: &Path, checksums: &LayerChecksums) -> Result<Hash>
 }
 
 pub(crate) fn sum_of_file(path: &Path) -> Result<FileSum> {
-    Region::map(path).map(|bytes| FileSum::of(&bytes))
+    FileCheck::unrecorded(&Region::map(path)?, path.to_owned(), CacheUse::Keep).finish()
 }

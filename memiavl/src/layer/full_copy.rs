@@ -1,9 +1,14 @@
 //! Copies a tree into the files of a full store. Each piece is first written as a small store of
 //! its own, on any thread, and then appended as a run.
 
-use snapshot_format::Version;
+use std::path::Path;
 
-use super::{FullWriter, NodeRef, Nodes, PieceNode, PieceNodes, PieceWalk, Stack};
+use snapshot_format::{Version, checkpoint::StoreCheckpoint};
+
+use super::{
+    CacheUse, FullWriter, Layer, NodeRef, Nodes, PieceNode, PieceNodes, PieceWalk, Stack, SumCheck,
+    checksums::TrailingCheck,
+};
 use crate::{
     Error, Result,
     error::BoxResult,
@@ -14,11 +19,32 @@ use crate::{
 
 // A subtree of the old full layer with this many keys is copied as runs of bytes.
 const SHORTEST_RUN: Threshold<u32> = Threshold::new("keys of the shortest run", 4, 2);
+/// A layer up to this size is summed before the copy. It is still in the cache when it is copied.
+const SUMMED_FIRST_BYTES: Threshold<u64> = Threshold::new("bytes summed first", 16 << 20, 3000);
+/// The sums catch up with the walk after this much.
+const SLICE_BYTES: u64 = 16 << 20;
+
+/// What a copy checks on its way.
+#[derive(Clone, Copy)]
+pub(crate) enum CopyCheck {
+    Nothing,
+    /// That what it takes from files is undamaged. A large full layer is summed behind the walk. A
+    /// large delta may be mostly garbage, so the hashes of its live nodes are computed instead.
+    Sources(Kernel),
+    /// That the result is a sound tree for a snapshot of this version.
+    Nodes(Kernel, Version),
+}
 
 pub(crate) struct FullCopy {
     pub files: FullWriter,
     walk: PieceWalk<Encoded>,
-    check: Option<(Kernel, Version)>,
+    check: CopyCheck,
+    first_sums: SumCheck,
+    trailing_sums: TrailingCheck,
+}
+
+fn is_large(layer: &Layer) -> bool {
+    layer.mapped_bytes() > SUMMED_FIRST_BYTES.get()
 }
 
 #[derive(Default)]
@@ -32,31 +58,97 @@ struct Encoded {
 }
 
 impl FullCopy {
-    /// With `check`, the copy fails unless it is a sound tree for a snapshot of that version.
     pub(crate) fn new(
-        files: FullWriter,
+        mut files: FullWriter,
         layers: &Stack,
         root: Option<NodeRef>,
-        check: Option<(Kernel, Version)>,
+        check: CopyCheck,
+        cache: CacheUse,
     ) -> Result<Self> {
-        let walk = PieceWalk::new(layers, root)?;
+        files.cache = cache;
+        let mut walk = PieceWalk::new(layers, root, cache)?;
         // Without runs, all that is not checked is derived anew: offsets, routing and the index.
-        let walk = if check.is_some() { walk } else { walk.with_runs_from(SHORTEST_RUN.get()) };
-        Ok(Self { files, walk, check })
+        if !matches!(check, CopyCheck::Nodes(..)) {
+            walk = walk.with_runs_from(SHORTEST_RUN.get());
+        }
+        let sources = if matches!(check, CopyCheck::Sources(_)) { layers } else { &[] };
+        let small = sources.iter().map(|layer| &**layer).filter(|layer| !is_large(layer));
+        let trailing_sums = match sources.first().filter(|full| is_large(full)) {
+            Some(full) => TrailingCheck::of_recorded(full, cache),
+            None => TrailingCheck::default(),
+        };
+        let first_sums = SumCheck::new(small, CacheUse::Keep);
+        Ok(Self { files, walk, check, first_sums, trailing_sums })
     }
 
-    /// Writes about `budget` bytes, and takes them off it. Returns whether all is written.
+    /// Goes on with a copy of this tree in `dir`, from where it has made a checkpoint.
+    pub(crate) fn resume(
+        dir: &Path,
+        checkpoint: &StoreCheckpoint,
+        (layers, root): (&Stack, Option<NodeRef>),
+        check: CopyCheck,
+        cache: CacheUse,
+    ) -> Result<Self> {
+        let (files, written) = FullWriter::resume(dir, checkpoint)?;
+        let mut copy = Self::new(files, layers, root, check, cache)?;
+        let skipped = copy.walk.skip(layers, copy.files.leaf_count()?)?;
+        let hashes = skipped.into_iter().map(|root| layers.hash(root).copied());
+        let hashes = hashes.collect::<BoxResult<Vec<_>>>()?;
+        if hashes != written {
+            return Err(Error::corrupt(dir, "it is not the start of the store that is written"));
+        }
+        copy.trailing_sums.resume(&checkpoint.checked);
+        Ok(copy)
+    }
+
+    /// The budget that the sums are yet to take.
+    pub(crate) fn cost_of_sums(&self) -> u64 {
+        self.first_sums.cost() + self.trailing_sums.cost()
+    }
+
+    /// Syncs what is written.
+    pub(crate) fn checkpoint(&mut self) -> Result<StoreCheckpoint> {
+        Ok(StoreCheckpoint { checked: self.trailing_sums.progress(), ..self.files.checkpoint()? })
+    }
+
+    /// Writes about `budget` bytes, and takes them off it. Returns whether all is written and checked.
     pub(crate) fn step(
         &mut self,
         layers: &Stack,
         workers: Workers,
         budget: &mut u64,
     ) -> BoxResult<bool> {
-        let Self { files, walk, check } = self;
+        while *budget > 0 && !self.first_sums.step(workers, budget)? {}
+        loop {
+            let walk = (!self.walk.has_ended()).then_some(&self.walk.read_ahead);
+            if self.trailing_sums.catch_up(walk, workers, budget)? && walk.is_none() {
+                return Ok(self.first_sums.is_done());
+            } else if *budget == 0 {
+                return Ok(false);
+            }
+            let slice = SLICE_BYTES.min(*budget);
+            let mut left = slice;
+            self.copy(layers, workers, &mut left)?;
+            *budget -= slice - left;
+        }
+    }
+
+    fn copy(&mut self, layers: &Stack, workers: Workers, budget: &mut u64) -> BoxResult<bool> {
+        let Self { files, walk, check, .. } = self;
+        let large_deltas = layers.iter().map(|layer| !layer.is_full() && is_large(layer));
+        let large_deltas = Vec::from_iter(large_deltas);
         let encode = |piece: &PieceNodes<'_>, encoded: &mut Encoded| {
-            if let Some((kernel, version)) = *check {
-                piece.check_hashes(kernel, &mut encoded.hasher)?;
-                piece.check_shape(version)?;
+            match *check {
+                CopyCheck::Nodes(kernel, version) => {
+                    piece.check_hashes(kernel, &mut encoded.hasher)?;
+                    piece.check_shape(version)?;
+                }
+                CopyCheck::Sources(kernel) if large_deltas.contains(&true) => {
+                    simulation::note("nodes of a large delta hashed");
+                    let is_checked = |node: NodeRef| large_deltas.get(node.layer()) == Some(&true);
+                    piece.check_hashes_of(is_checked, kernel, &mut encoded.hasher)?;
+                }
+                _ => {}
             }
             encoded.fill(piece)
         };

@@ -3,18 +3,14 @@
 use std::path::Path;
 
 use snapshot_format::{
-    checksums::LayerChecksums,
     index::{IndexRecord, Shortcut},
     probe::{Probe, REACH, common_prefix},
 };
 use zerocopy::IntoBytes;
 
-use super::{
-    Nodes, PostOrder, Stack, Visit, file,
-    summed_file::{Output, SummedFile},
-};
+use super::summed_file::{Output, SummedFile};
 use crate::error::BoxResult;
-use crate::{Error, Result, disk};
+use crate::{Error, Result};
 
 /// Derives the records from nodes that arrive in post-order.
 #[derive(Default)]
@@ -43,7 +39,11 @@ impl Subtree {
 
 impl IndexWriter {
     pub(super) fn create(path: &Path) -> Result<Self> {
-        Ok(Self { file: SummedFile::create(path)?, first_keys: Vec::new(), pending: Vec::new() })
+        SummedFile::create(path).map(Self::new)
+    }
+
+    pub(super) fn new(file: SummedFile) -> Self {
+        Self { file, first_keys: Vec::new(), pending: Vec::new() }
     }
 }
 
@@ -71,7 +71,7 @@ impl<F: Output> IndexWriter<F> {
 
     /// The branch above the last two subtrees.
     #[inline]
-    pub(super) fn branch(&mut self) -> BoxResult<()> {
+    pub(super) fn branch(&mut self) -> BoxResult<IndexRecord> {
         let (Some((right, right_key)), Some((left, left_key))) =
             (self.pending.pop(), self.pending.last_mut())
         else {
@@ -87,41 +87,6 @@ impl<F: Output> IndexWriter<F> {
         left.size = left.size.saturating_add(right.size);
         let record = IndexRecord::new(Probe::new(routing_key, left.shared), shortcut);
         self.first_keys.truncate(right_key);
-        self.file.write(record.as_bytes())
+        self.file.write(record.as_bytes()).map(|()| record)
     }
-}
-
-/// Gives a full layer the `index` and `checksums` that it lacks, as Go's do.
-/// Returns whether it lacked them.
-pub(crate) fn rebuild_index_and_checksums(layers: &Stack) -> Result<bool> {
-    let Some((layer, origin)) = layers.first().and_then(|layer| Some((layer, layer.origin()?)))
-    else {
-        return Ok(false);
-    };
-    if origin.checksums.is_some() && layer.is_indexed() {
-        return Ok(false);
-    }
-    let index_path = origin.dir.join(file::INDEX);
-    let staged = disk::temporary(&index_path);
-    disk::remove_all(&staged)?;
-    let mut index = IndexWriter::create(&staged)?;
-    let mut walk = PostOrder::new(layers, layer.full_root());
-    while let Some(visit) = walk.next(layers, |_| true)? {
-        match visit {
-            Visit::Leaf(leaf) => {
-                index.subtree(layers.key(leaf)?, Subtree::leaf(layers.leaf(leaf)?.0.offset.get()))
-            }
-            _ => index.branch()?,
-        }
-    }
-    let index = index.file.finish()?;
-    disk::rename(&staged, &index_path)?;
-    disk::sync_dir(&origin.dir)?;
-    // Sums that survive are kept: new ones would vouch for any damage since.
-    let checksums = match &origin.checksums {
-        Some(kept) => LayerChecksums { index, ..kept.clone() },
-        None => layer.sums(origin.id.checksum, index),
-    };
-    disk::replace_record(&origin.dir.join(file::CHECKSUMS), &checksums)?;
-    Ok(true)
 }

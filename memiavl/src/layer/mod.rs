@@ -5,6 +5,7 @@ mod arena;
 mod checksums;
 mod copy;
 mod delta_writer;
+mod derived;
 mod extent;
 mod files;
 mod full_copy;
@@ -17,6 +18,7 @@ mod memory;
 mod moves;
 mod nodes;
 mod origin;
+mod page_cache;
 mod pages;
 mod pair;
 mod piece;
@@ -24,28 +26,36 @@ mod piece_check;
 mod piece_walk;
 mod prefault;
 mod process_limits;
+mod read_ahead;
 mod region;
+mod requests;
 mod run;
 mod slots;
+mod spool;
 mod stack;
+mod stream;
 mod summed_file;
+mod top;
 mod vacancies;
 mod walk;
 
-use std::{hint::select_unpredictable, path::PathBuf, sync::Arc};
+use std::{
+    hint::select_unpredictable,
+    path::PathBuf,
+    sync::{Arc, atomic::AtomicBool},
+};
 
 use arena::Arena;
-pub(crate) use checksums::{SumCheck, check_sums};
-pub(crate) use copy::{LayerCopy, Relocation, Sink, Unmoved};
+pub(crate) use checksums::{FileCheck, SumCheck, check_sums};
+pub(crate) use copy::{CopiedNodes, LayerCopy, Relocation, Sink, Unmoved};
 pub(crate) use delta_writer::DeltaWriter;
+pub(crate) use derived::{lacks_derived_files, rebuild_derived_files};
 pub(crate) use extent::Extent;
 pub(crate) use files::{
-    MISMATCH, check_full_sizes, link_into, map_files_that_exist, open_delta, open_full,
-    sum_of_file, warm_up,
+    MISMATCH, check_full_sizes, link_into, map_files_that_exist, open_delta, open_full, sum_of_file,
 };
-pub(crate) use full_copy::FullCopy;
+pub(crate) use full_copy::{CopyCheck, FullCopy};
 pub(crate) use full_writer::FullWriter;
-pub(crate) use index::rebuild_index_and_checksums;
 pub(crate) use journal::{Journal, Writes};
 use large::LargeValues;
 use logged::LoggedValue;
@@ -53,11 +63,15 @@ pub(crate) use logged::{LoggedValues, ValuePlaces, distrust_logged_values};
 pub(crate) use memory::not_open;
 pub(crate) use nodes::{MAX_DEPTH, Nodes, Stack};
 pub(crate) use origin::{Origin, branch_file, file};
+pub(crate) use page_cache::{DiskReads, PageRequests, request};
 pub(crate) use pages::release_spare_pages;
 pub(crate) use piece::{PieceNode, PieceNodes};
 pub(crate) use piece_walk::PieceWalk;
 pub(crate) use prefault::Prefaulter;
+pub(crate) use process_limits::room_for_page_cache;
+pub(crate) use read_ahead::ReadAhead;
 use region::Region;
+pub(crate) use requests::BranchPart;
 pub(crate) use snapshot_format::delta::{Branch, BranchRecord, LayerPosition, NodeRef};
 use snapshot_format::{
     Hash,
@@ -66,14 +80,18 @@ use snapshot_format::{
     index::IndexRecord,
     probe::Probe,
 };
+pub(crate) use spool::{Spool, SpooledPairs};
 pub(crate) use stack::{LayerStack, StackLimits, position_above};
+pub(crate) use stream::{CacheUse, Stream};
+use top::Top;
+pub(crate) use top::has_sound_top;
 pub(crate) use walk::{PostOrder, Visit};
 
 use crate::error::BoxResult;
-use crate::{
-    limits::{MAX_VALUE_LEN, narrow},
-    sha::Digest,
-};
+use crate::{Result, limits::narrow, sha::Digest};
+
+/// The disk is asked for all pages of a longer value at once.
+const MAX_UNREQUESTED_LEN: usize = 16 << 10;
 
 /// Marks a node of an open layer whose hash is yet to be computed.
 pub(crate) const UNHASHED: Digest = [0; 32];
@@ -84,7 +102,9 @@ pub(crate) const UNHASHED: Digest = [0; 32];
 #[repr(C)] // The fields that most reads need come first.
 pub(crate) struct Layer {
     is_full: bool,
+    is_cold: AtomicBool,
     origin: Option<Box<Origin>>,
+    top: Option<Box<Top>>,
     /// `NodeRecord`s in a full layer, `BranchRecord`s in any other.
     branches: Region,
     leaves: Region,
@@ -113,6 +133,14 @@ fn next_index(count: u64) -> BoxResult<u32> {
 #[inline(always)]
 fn byte_offset(offset: u64) -> usize {
     usize::try_from(offset).unwrap_or(usize::MAX)
+}
+
+/// For a value that has just been found in a mapped file.
+#[inline(always)]
+pub(crate) fn request_if_long(value: &[u8]) {
+    if value.len() > MAX_UNREQUESTED_LEN {
+        request(value);
+    }
 }
 
 /// About how many bytes a pair of these layers takes in a file.
@@ -173,8 +201,23 @@ impl Layer {
 
     /// How many maps of the kernel's it takes.
     pub(crate) fn file_maps(&self) -> usize {
-        let regions = [&self.branches, &self.leaves, &self.kvs, &self.index];
-        regions.iter().filter(|region| self.origin.is_some() && !region.is_empty()).count()
+        self.mapped_files().iter().filter(|(_, file, _)| !file.is_empty()).count()
+    }
+
+    /// The size of its files.
+    pub(crate) fn mapped_bytes(&self) -> u64 {
+        self.origin().map_or(0, |_| self.copied_bytes())
+    }
+
+    fn path_of(&self, name: &str) -> PathBuf {
+        self.origin().map_or_else(PathBuf::new, |origin| origin.dir.join(name))
+    }
+
+    /// The same maps of a layer on disk, without those that can be derived.
+    fn same_nodes(&self) -> Self {
+        let [branches, leaves, kvs] = [&self.branches, &self.leaves, &self.kvs].map(Region::clone);
+        let (is_full, origin) = (self.is_full, self.origin.clone());
+        Self { is_full, origin, branches, leaves, kvs, ..Self::default() }
     }
 
     /// The files that this layer maps; `None` for one in memory.
@@ -203,13 +246,14 @@ impl Layer {
     pub(crate) fn pair(&self, index: u32) -> Option<(&[u8], &[u8])> {
         let plain = self.leaf(index)?.pair(&self.kvs);
         // In memory, a length that no value has marks a large one.
-        plain.filter(|(_, value)| value.len() <= MAX_VALUE_LEN).or_else(|| self.other_pair(index))
+        let short = plain.filter(|(_, value)| value.len() <= MAX_UNREQUESTED_LEN);
+        short.or_else(|| self.other_pair(index))
     }
 
     #[inline(never)]
     fn other_pair(&self, index: u32) -> Option<(&[u8], &[u8])> {
         match self.origin {
-            Some(_) => self.leaf(index)?.pair(&self.kvs),
+            Some(_) => self.leaf(index)?.pair(&self.kvs).inspect(|pair| request_if_long(pair.1)),
             None => {
                 let pair = self.pair_in_memory(index).filter(|pair| pair.loss().is_none())?;
                 Some((pair.key, pair.value?))
@@ -228,7 +272,7 @@ impl Layer {
     /// A branch of a full layer, as Go stores it.
     #[inline(always)]
     pub(crate) fn go_node(&self, index: u32) -> Option<&NodeRecord> {
-        self.branches.record(index)
+        self.in_top(index).map(|copy| &copy.node).or_else(|| self.branches.record(index))
     }
 
     #[inline(always)]
@@ -237,10 +281,13 @@ impl Layer {
         if !self.is_full {
             return self.branches.record(index).map(BranchRecord::branch);
         }
-        let stored = self.go_node(index)?;
+        let (stored, indexed): (&NodeRecord, _) = match self.in_top(index) {
+            Some(copy) => (&copy.node, Some(&copy.index)),
+            None => (self.branches.record(index)?, self.index.record(index)),
+        };
         let layer = node.position();
         Some(Branch {
-            probe: self.index_record(index).map_or(Probe::UNKNOWN, IndexRecord::probe),
+            probe: indexed.map_or(Probe::UNKNOWN, IndexRecord::probe),
             children: stored.children(index).map(|(leaf, index)| NodeRef::new(layer, leaf, index)),
             key_leaf: NodeRef::leaf(layer, stored.key_leaf.get()),
             height: stored.height,
@@ -251,6 +298,9 @@ impl Layer {
 
     #[inline(always)]
     pub(crate) fn hash(&self, node: NodeRef) -> Option<&Digest> {
+        if self.top_pages_in_use().is_some() && !node.is_leaf() {
+            return self.go_node(node.index()).map(|stored| &stored.hash);
+        }
         let (records, offset) = self.place_of_hash(node);
         records.at(offset)
     }
@@ -305,30 +355,41 @@ impl Layer {
     /// The name and content of each file that cannot be derived from the others.
     #[cfg(feature = "backup")]
     pub(crate) fn data_files(&self) -> impl Iterator<Item = (&'static str, &[u8])> {
-        let names = [branch_file(self.is_full), file::LEAVES, file::KVS];
-        names.into_iter().zip([&*self.branches, &*self.leaves, &*self.kvs])
+        self.mapped_files().into_iter().take(3).map(|(name, file, _)| (name, &**file))
+    }
+
+    /// Starts reading a part of one of its files. Dropping the stream ends the use of that part.
+    #[cfg(feature = "backup")]
+    pub(crate) fn load_part(
+        &self,
+        name: &str,
+        part: std::ops::Range<usize>,
+        cache: CacheUse,
+    ) -> Option<Stream> {
+        let (_, file, _) = self.mapped_files().into_iter().find(|file| file.0 == name)?;
+        Some(Stream::of_part(file, self.path_of(name), part, cache))
     }
 
     /// The checksums that the files have now.
-    pub(crate) fn sums(&self, root_hash: Hash, index: FileSum) -> LayerChecksums {
-        let [branches, leaves, kvs] =
-            [&self.branches, &self.leaves, &self.kvs].map(|bytes| FileSum::of(bytes));
-        LayerChecksums { root_hash, branches, leaves, kvs, index }
+    pub(crate) fn sums(&self, root_hash: Hash, index: FileSum) -> Result<LayerChecksums> {
+        let sum = |file| FileCheck::unrecorded(file, PathBuf::new(), CacheUse::Keep).finish();
+        let (branches, leaves, kvs) = (sum(&self.branches)?, sum(&self.leaves)?, sum(&self.kvs)?);
+        Ok(LayerChecksums { root_hash, branches, leaves, kvs, index })
     }
 
-    /// Each mapped file whose sum is recorded.
-    fn summed_files(&self) -> Vec<(PathBuf, &Region, FileSum)> {
-        let Some(Origin { dir, checksums: Some(sums), .. }) = self.origin() else {
-            return Vec::new();
-        };
+    /// The name and content of each mapped file, with its sum if that is recorded.
+    fn mapped_files(&self) -> Vec<(&'static str, &Region, Option<FileSum>)> {
+        let Some(Origin { checksums, .. }) = self.origin() else { return Vec::new() };
+        let sums = checksums.as_ref();
         let mut files = vec![
-            (dir.join(branch_file(self.is_full)), &self.branches, sums.branches),
-            (dir.join(file::LEAVES), &self.leaves, sums.leaves),
-            (dir.join(file::KVS), &self.kvs, sums.kvs),
+            (branch_file(self.is_full), &self.branches, sums.map(|sums| sums.branches)),
+            (file::LEAVES, &self.leaves, sums.map(|sums| sums.leaves)),
+            (file::KVS, &self.kvs, sums.map(|sums| sums.kvs)),
         ];
         if !self.index.is_empty() {
-            files.push((dir.join(file::INDEX), &self.index, sums.index));
+            files.push((file::INDEX, &self.index, sums.map(|sums| sums.index)));
         }
+        files.extend(self.top_pages().map(|pages| (file::TOP, pages, None)));
         files
     }
 
@@ -338,7 +399,7 @@ impl Layer {
 
     #[inline(always)]
     pub(crate) fn index_record(&self, branch: u32) -> Option<&IndexRecord> {
-        self.index.record(branch)
+        self.in_top(branch).map(|copy| &copy.index).or_else(|| self.index.record(branch))
     }
 
     /// Starts loading the `count` index records before this one, which are those below it.

@@ -12,6 +12,7 @@ pub(crate) mod file {
     pub(crate) const LEAVES: &str = "leaves";
     pub(crate) const KVS: &str = "kvs";
     pub(crate) const INDEX: &str = "index";
+    pub(crate) const TOP: &str = "top";
     pub(crate) const CHECKSUMS: &str = "checksums";
 }
 

@@ -2,7 +2,7 @@
 
 use snapshot_format::Version;
 
-use super::{Branch, MAX_DEPTH, NodeRef, Nodes, Stack, run::Run};
+use super::{Branch, LayerPosition, MAX_DEPTH, NodeRef, Nodes, ReadAhead, Stack, run::Run};
 use crate::{error::BoxResult, sha::Digest};
 
 /// A subtree, and the branches that follow it in post-order before the next leaf.
@@ -145,6 +145,22 @@ impl<'a> PieceNodes<'a> {
         let branch = PieceBranch { at, branch, hash, is_balanced, right_first };
         self.nodes.push(PieceNode::Branch(branch));
         Ok(())
+    }
+
+    pub(super) fn pass(&self, ahead: &mut ReadAhead) {
+        for node in &self.nodes {
+            match node {
+                PieceNode::Leaf(PieceLeaf { at, .. })
+                | PieceNode::Branch(PieceBranch { at, .. }) => {
+                    ahead.pass(self.layers, *at);
+                }
+                PieceNode::Run(run) => {
+                    let first = NodeRef::leaf(LayerPosition::BOTTOM, run.first_leaf);
+                    let count = run.leaves.len().try_into().unwrap_or(u32::MAX);
+                    ahead.pass_leaves(self.layers, first, count, true);
+                }
+            }
+        }
     }
 
     /// The subtree, and the branches above it.

@@ -11,26 +11,37 @@ use crate::{
 
 impl PieceNodes<'_> {
     pub(crate) fn check_hashes(&self, kernel: Kernel, hasher: &mut LeafHasher) -> BoxResult<()> {
+        self.check_hashes_of(|_| true, kernel, hasher)
+    }
+
+    pub(super) fn check_hashes_of(
+        &self,
+        is_checked: impl Fn(NodeRef) -> bool,
+        kernel: Kernel,
+        hasher: &mut LeafHasher,
+    ) -> BoxResult<()> {
         const MISMATCH: &str = "does not match its hash";
+        let leaves = || self.leaves().filter(|leaf| is_checked(leaf.at));
+        let branches = || self.branches().filter(|node| is_checked(node.at));
         let mut inputs = Vec::with_capacity(self.nodes.len() / 2 + 1);
-        inputs.extend(self.leaves().map(|leaf| LeafInput {
+        inputs.extend(leaves().map(|leaf| LeafInput {
             version: leaf.version,
             key: leaf.key,
             value: leaf.value,
         }));
-        for (leaf, hash) in self.leaves().zip(hasher.hash(kernel, &inputs)) {
+        for (leaf, hash) in leaves().zip(hasher.hash(kernel, &inputs)) {
             self.require(leaf.hash == hash, leaf.at, MISMATCH)?;
         }
         // All messages come first, because hashing one that was just stored waits for the stores.
         let mut messages = Vec::with_capacity(self.nodes.len() / 2 + self.above);
-        for node in self.branches() {
+        for node in branches() {
             let header = NodeHeader::new(node.branch.height, node.branch.size, node.branch.version);
             let message = messages.push_mut(BranchMessage::BLANK);
             for (at, child) in message.begin(header).into_iter().zip(node.branch.children) {
                 message.put_child(at, self.layers.hash(child)?);
             }
         }
-        let mut branches = self.branches();
+        let mut branches = branches();
         for pair in messages.chunks(2) {
             let hashes = BranchMessage::digest(kernel, [&pair[0], &pair[pair.len() - 1]]);
             for (hash, node) in hashes.iter().zip(branches.by_ref()) {
@@ -74,7 +85,7 @@ mod tests {
 
     use super::*;
     use crate::{
-        layer::{FullCopy, FullWriter, open_full},
+        layer::{CacheUse, CopyCheck, FullCopy, FullWriter, open_full},
         workers::Workers,
     };
 
@@ -107,7 +118,9 @@ mod tests {
 
         let layers = [Arc::new(open_full(dir.path().join("from"), 1, "from")?)];
         let files = FullWriter::create(&dir.path().join("to"), None)?;
-        let mut copy = FullCopy::new(files, &layers, layers[0].full_root(), Some((kernel, 1)))?;
+        let root = layers[0].full_root();
+        let mut copy =
+            FullCopy::new(files, &layers, root, CopyCheck::Nodes(kernel, 1), CacheUse::Keep)?;
         while !copy.step(&layers, Workers { threads: true }, &mut { step })? {}
         Ok(())
     }

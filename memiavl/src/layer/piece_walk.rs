@@ -3,8 +3,10 @@
 
 use std::{collections::VecDeque, panic::AssertUnwindSafe};
 
+use parking_lot::Mutex;
+
 use super::{
-    Extent, NodeRef, Nodes, Stack, mean_pair_len,
+    CacheUse, Extent, NodeRef, Nodes, ReadAhead, Stack, mean_pair_len,
     piece::{Piece, PieceNodes, children, load},
 };
 use crate::{
@@ -34,6 +36,7 @@ pub(crate) struct PieceWalk<T> {
     /// A guess, which follows the pieces that were written last.
     bytes_per_key: u64,
     shortest_run: u32,
+    pub(super) read_ahead: ReadAhead,
 }
 
 struct Slot<T> {
@@ -52,7 +55,7 @@ enum Status {
 }
 
 impl<T: Default + Send> PieceWalk<T> {
-    pub(crate) fn new(layers: &Stack, root: Option<NodeRef>) -> BoxResult<Self> {
+    pub(crate) fn new(layers: &Stack, root: Option<NodeRef>, cache: CacheUse) -> BoxResult<Self> {
         let stored: Extent = layers.iter().map(|layer| layer.extent()).sum();
         let mut uncut = Vec::new();
         if let Some(root) = root {
@@ -64,7 +67,25 @@ impl<T: Default + Send> PieceWalk<T> {
         }
         let bytes_per_key = RECORD_BYTES + mean_pair_len(layers) as u64;
         let (ahead, spare) = Default::default();
-        Ok(Self { uncut, ahead, spare, bytes_per_key, shortest_run: u32::MAX })
+        let read_ahead = ReadAhead::new(cache);
+        Ok(Self { uncut, ahead, spare, bytes_per_key, shortest_run: u32::MAX, read_ahead })
+    }
+
+    /// Before the first step: passes over the first `keys` leaves, and the branches that follow them.
+    /// Returns the roots of the subtrees that they make up.
+    pub(super) fn skip(&mut self, layers: &Stack, mut keys: u32) -> BoxResult<Vec<NodeRef>> {
+        let mut roots = Vec::new();
+        while keys > 0
+            && let Some(piece) = self.uncut.pop()
+        {
+            if piece.keys <= keys {
+                keys -= piece.keys;
+                roots.push(piece.root);
+            } else {
+                self.uncut.extend(halves(layers, piece)?.into_iter().rev());
+            }
+        }
+        Ok(roots)
     }
 
     /// Takes subtrees of the full layer with this many keys or more as runs, unread.
@@ -88,11 +109,13 @@ impl<T: Default + Send> PieceWalk<T> {
         // A lone thread writes each piece while it is still in the cache.
         let round_bytes = if threads { round_bytes } else { piece_bytes.max(1) };
         let (heavy_bytes, shortest_run) = (HEAVY_BYTES.get(), self.shortest_run);
+        let read_ahead = Mutex::new(std::mem::take(&mut self.read_ahead));
         let encode = |slot: &mut Slot<T>, may_refuse: bool| {
             let status = slot.piece.read(layers, shortest_run).and_then(|nodes| {
                 if nodes.pair_bytes > heavy_bytes && (may_refuse || slot.piece.keys > 1) {
                     return Ok(Status::Heavy);
                 }
+                nodes.pass(&mut read_ahead.lock());
                 encode(&nodes, &mut slot.encoded).map(|()| Status::Encoded)
             });
             slot.status = status.unwrap_or_else(|error| Status::Failed(AssertUnwindSafe(error)));
@@ -108,10 +131,11 @@ impl<T: Default + Send> PieceWalk<T> {
             share_out(threads, &mut next, |slot| encode(slot, true), write_ahead)?;
             self.ahead.extend(next);
         }
+        self.read_ahead = read_ahead.into_inner();
         Ok(self.has_ended())
     }
 
-    fn has_ended(&self) -> bool {
+    pub(super) fn has_ended(&self) -> bool {
         self.uncut.is_empty() && self.ahead.is_empty()
     }
 

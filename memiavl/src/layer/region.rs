@@ -106,6 +106,8 @@ impl Region {
         // SAFETY: nothing of ours or Go's writes to or truncates a snapshot file once it is
         // finished. That no other program does is an assumption that the docs state.
         let map = unsafe { Mmap::map(&file) }.context("map", path)?;
+        // Else each search reads megabytes around the pages that it needs.
+        let _ = map.advise(Advice::Random);
         Ok(Self::of_file(map))
     }
 
@@ -126,13 +128,24 @@ impl Region {
 
     /// Asks the kernel to map in the pages of a file now, which spares readers the faults.
     pub(crate) fn populate(&self, range: std::ops::Range<usize>) {
-        let Some(Owner::File(map)) = self.owner.as_deref() else { return };
         // Linux before 5.14 refuses this.
         #[cfg(target_os = "linux")]
-        if map.advise_range(Advice::PopulateRead, range.start, range.len()).is_ok() {
-            return;
+        if let Some(Owner::File(map)) = self.owner.as_deref() {
+            let _ = map.advise_range(Advice::PopulateRead, range.start, range.len());
         }
-        let _ = map.advise_range(Advice::WillNeed, range.start, range.len());
+        let _ = range;
+    }
+
+    /// Takes the pages of a file out of this process. They stay in the cache.
+    pub(super) fn unmap_pages(&self, range: std::ops::Range<usize>) {
+        if let Some(Owner::File(map)) = self.owner.as_deref()
+            && range.start < range.end
+            && range.end <= map.len()
+        {
+            let advice = memmap2::UncheckedAdvice::DontNeed;
+            // SAFETY: the map is shared and read-only, so the next read finds the same bytes.
+            let _ = unsafe { map.unchecked_advise_range(advice, range.start, range.len()) };
+        }
     }
 
     /// Gives memory to those of these bytes that the region can grow into in place.

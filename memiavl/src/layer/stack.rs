@@ -82,6 +82,13 @@ impl LayerStack {
         Ok(())
     }
 
+    /// `layer` has the same nodes at the same places.
+    pub(crate) fn replace_lowest(&mut self, layer: Arc<Layer>) {
+        if let Some(lowest) = self.0.first_mut() {
+            *lowest = layer;
+        }
+    }
+
     /// The lowest `count` layers.
     pub(crate) fn lowest(&self, count: usize) -> Self {
         Self(self.iter().take(count).cloned().collect())

@@ -7,11 +7,12 @@ use snapshot_format::{
 };
 use zerocopy::{Immutable, IntoBytes};
 
-use super::{Region, byte_offset, file, next_index};
+use super::{CacheUse, Region, Stream, byte_offset, file, next_index};
 use crate::error::BoxResult;
 use crate::{
-    Result,
+    Error, Result,
     disk::{self, Appender},
+    error::IoContext,
     sha::Digest,
     task::{Stop, Task},
 };
@@ -56,8 +57,10 @@ pub(crate) struct SummedFile {
     appending: Option<(Task<()>, Arc<Vec<u8>>)>,
     file: Arc<Appender>,
     /// What the file holds already. Bytes that agree with it are not written again.
-    adopted: Option<Region>,
+    adopted: Option<Stream>,
     buffer: Vec<u8>,
+    /// With this much in the buffer, the file reaches the end of a chunk.
+    buffer_limit: usize,
     crc: crc32fast::Hasher,
     flushed: u64,
 }
@@ -70,7 +73,7 @@ impl Output for SummedFile {
 
     #[inline(always)]
     fn write(&mut self, bytes: &[u8]) -> BoxResult<()> {
-        if self.buffer.len() + bytes.len() >= CHUNK {
+        if self.buffer.len() + bytes.len() >= self.buffer_limit {
             return Ok(self.write_across_chunks(bytes)?);
         }
         self.buffer.extend_from_slice(bytes);
@@ -86,34 +89,59 @@ impl SummedFile {
     /// Ends with the same bytes as [`create`](Self::create). As long as they are those of
     /// `original`, which nobody may change afterwards, the file is a hard link to it.
     pub(super) fn adopt(original: &Path, path: &Path) -> Result<Self> {
-        if !disk::hard_link_if_able(original, path)? {
+        if !disk::exists(original)? || !disk::hard_link_if_able(original, path)? {
             return Self::create(path);
         }
         let file = Appender::open(path)?;
         file.start_writeback();
-        Ok(Self::new(file, Some(Region::map(path)?)))
+        let adopted = Stream::new(&Region::map(path)?, path.into(), 2 * CHUNK, CacheUse::Unmap);
+        Ok(Self::new(file, Some(adopted)))
     }
 
-    fn new(file: Appender, adopted: Option<Region>) -> Self {
-        let (file, (buffer, crc)) = (Arc::new(file), Default::default());
-        Self { threads: false, appending: None, file, adopted, buffer, crc, flushed: 0 }
+    /// Goes on with a file of which this much was [synced](Self::checkpoint), and cuts off the rest.
+    pub(super) fn resume(path: &Path, FileSum { len, crc }: FileSum) -> Result<Self> {
+        if path.metadata().context("inspect", path)?.len() < len {
+            return Err(Error::corrupt(path, "it is shorter than its checkpoint says"));
+        }
+        disk::truncate(path, len)?;
+        let crc = crc32fast::Hasher::new_with_initial_len(crc, len);
+        let mut file = Self { crc, ..Self::new(Appender::open(path)?, None) };
+        file.advance(len);
+        Ok(file)
+    }
+
+    fn new(file: Appender, adopted: Option<Stream>) -> Self {
+        let (file, (buffer, crc, appending)) = (Arc::new(file), Default::default());
+        let buffer_limit = CHUNK;
+        Self { threads: false, appending, file, adopted, buffer, buffer_limit, crc, flushed: 0 }
+    }
+
+    fn advance(&mut self, bytes: u64) {
+        self.flushed += bytes;
+        self.buffer_limit = CHUNK - byte_offset(self.flushed % CHUNK as u64);
     }
 
     /// Puts a copy of what has agreed so far in the place of an adopted file, unless `agrees`
     /// holds for the rest of it.
     fn disown_unless(&mut self, agrees: impl FnOnce(&[u8], &[u8]) -> bool) -> Result<()> {
         let flushed = byte_offset(self.flushed);
-        let differs = |adopted: &mut Region| !agrees(&adopted[flushed..], &self.buffer);
+        let differs = |adopted: &mut Stream| {
+            adopted.touch(flushed..flushed + self.buffer.len());
+            !agrees(&adopted.bytes()[flushed..], &self.buffer)
+        };
         let Some(adopted) = self.adopted.take_if(differs) else { return Ok(()) };
         let path = self.file.path().to_owned();
         disk::remove_all(&path)?;
         self.file = Arc::new(Appender::create(&path)?);
-        adopted[..flushed].chunks(CHUNK).try_for_each(|chunk| self.file.append(chunk))
+        adopted.bytes()[..flushed].chunks(CHUNK).try_for_each(|chunk| {
+            super::request(chunk);
+            self.file.append(chunk)
+        })
     }
 
     #[cold]
     fn write_across_chunks(&mut self, mut bytes: &[u8]) -> Result<()> {
-        while let Some(head) = bytes.split_off(..CHUNK - self.buffer.len()) {
+        while let Some(head) = bytes.split_off(..self.buffer_limit - self.buffer.len()) {
             self.buffer.extend_from_slice(head);
             self.flush()?;
         }
@@ -134,7 +162,7 @@ impl SummedFile {
         }
         self.disown_unless(<[u8]>::starts_with)?;
         self.crc.update(&self.buffer);
-        self.flushed += self.buffer.len() as u64;
+        self.advance(self.buffer.len() as u64);
         if self.adopted.is_none() {
             let chunk = Arc::new(std::mem::replace(&mut self.buffer, spare));
             let (file, bytes) = (self.file.clone(), chunk.clone());
@@ -161,12 +189,26 @@ impl SummedFile {
         Ok(Arc::into_inner(chunk).unwrap_or_default())
     }
 
-    pub(super) fn finish(mut self) -> Result<FileSum> {
+    /// Waits until the disk has the chunks that were handed to it.
+    pub(super) fn wait_for_disk(&self) -> Result<()> {
+        self.file.sync()
+    }
+
+    pub(super) fn drop_from_cache(&self) {
+        self.file.drop_from_cache();
+    }
+
+    /// Syncs all bytes, and returns their sum. More may follow, unless the file is adopted.
+    pub(super) fn checkpoint(&mut self) -> Result<FileSum> {
         // The buffer is never full here, so this leaves no thread running.
         self.flush()?;
         self.disown_unless(|rest, _| rest.is_empty())?;
         self.file.sync()?;
-        Ok(FileSum { len: self.flushed, crc: self.crc.finalize() })
+        Ok(FileSum { len: self.flushed, crc: self.crc.clone().finalize() })
+    }
+
+    pub(super) fn finish(mut self) -> Result<FileSum> {
+        self.checkpoint()
     }
 }
 
@@ -237,6 +279,7 @@ mod tests {
             _ => change(),
         });
         let path = dir.path().join("file");
+        fs::write(dir.path().join("original"), b"bytes").unwrap();
         let mut file = SummedFile::adopt(&dir.path().join("original"), &path).unwrap();
         file.write(b"bytes").unwrap();
         file.finish().unwrap();

@@ -1,6 +1,6 @@
 //! A post-order walk that holds no borrow, so that it can stop and resume.
 
-use super::{Branch, MAX_DEPTH, NodeRef, Nodes, Stack};
+use super::{Branch, CacheUse, MAX_DEPTH, NodeRef, Nodes, ReadAhead, Stack};
 use crate::error::BoxResult;
 
 pub(crate) enum Visit {
@@ -16,6 +16,7 @@ pub(crate) struct PostOrder {
     pending: Vec<(NodeRef, bool)>,
     /// Damaged references can join subtrees, and a walk of those would take exponential time.
     nodes_left: u64,
+    ahead: ReadAhead,
 }
 
 impl PostOrder {
@@ -24,7 +25,16 @@ impl PostOrder {
             pending: root.map(|root| (root, false)).into_iter().collect(),
             // A skipped subtree is in the stack too.
             nodes_left: layers.iter().map(|layer| layer.extent().nodes()).sum(),
+            ahead: ReadAhead::default(),
         }
+    }
+
+    pub(super) fn with_cache_use(self, cache: CacheUse) -> Self {
+        Self { ahead: ReadAhead::new(cache), ..self }
+    }
+
+    pub(super) fn read_ahead(&self) -> &ReadAhead {
+        &self.ahead
     }
 
     #[inline(always)]
@@ -35,6 +45,7 @@ impl PostOrder {
     ) -> BoxResult<Option<Visit>> {
         let Some((mut node, expanded)) = self.pending.pop() else { return Ok(None) };
         if expanded {
+            self.ahead.pass(layers, node);
             return Ok(Some(Visit::Branch(node, layers.branch(node)?)));
         }
         loop {
@@ -48,6 +59,7 @@ impl PostOrder {
             }
             layers.layer(node.layer()).inspect(|layer| layer.prefetch_beyond(node));
             if node.is_leaf() {
+                self.ahead.pass(layers, node);
                 return Ok(Some(Visit::Leaf(node)));
             }
             let [left, right] = layers.branch(node)?.children;

@@ -30,6 +30,8 @@ pub(super) struct Catalog {
     pub pins: Vec<(Version, PinKind)>,
     /// Set while a rollback is removing the snapshots after this version.
     pub last_pinnable: Option<Version>,
+    /// The full snapshot that is being written, or may be resumed, and what it is copied from.
+    pub unfinished: Option<(Version, Option<Arc<Description>>)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,10 +56,19 @@ impl Catalog {
         pinned.map_or(Ok(()), |version| Err(Error::Pinned { version }))
     }
 
+    /// The full snapshot that has ended after the newest snapshot began. The next one will stand on it.
+    pub(super) fn unused_full(&self) -> Option<&Arc<Description>> {
+        let last_used = self.usable().next_back()?.last_full_version;
+        let mut later = self.usable().rev().take_while(|found| found.version > last_used);
+        later.find(|found| found.base_version.is_none())
+    }
+
     pub(super) fn on_disk(&self) -> OnDisk {
+        let unused = self.unused_full();
         self.usable().next_back().map_or(OnDisk::default(), |newest| OnDisk {
             newest: newest.version,
-            last_full: newest.last_full_version,
+            last_full: unused.unwrap_or(newest).last_full_version,
+            has_unused_full: unused.is_some(),
             first_version: newest.initial_version,
         })
     }

@@ -89,6 +89,10 @@ pub(crate) fn set_current(db: &Path, version: Version) -> Result<()> {
 
 /// Gives the synced directory `snapshot-N-tmp` its name, and makes it the current one.
 pub(crate) fn publish(db: &Path, version: Version) -> Result<()> {
+    publish_as(db, version, true)
+}
+
+pub(super) fn publish_as(db: &Path, version: Version, is_current: bool) -> Result<()> {
     let (target, staged) = (db.join(name(version)), staging(db, version));
     if !disk::exists(&target)? {
         disk::rename(&staged, &target)?;
@@ -100,7 +104,9 @@ pub(crate) fn publish(db: &Path, version: Version) -> Result<()> {
         disk::rename(&interim, &target)?;
     }
     disk::sync_dir(db)?;
-    set_current(db, version)?;
+    if is_current {
+        set_current(db, version)?;
+    }
     leave_if_forbidden(remove_staged(&staged))
 }
 
@@ -155,12 +161,14 @@ pub(crate) fn remove_staged(path: &Path) -> Result<()> {
     disk::remove_all(path)
 }
 
-/// Removes what an interrupted snapshot or prune, ours or Go's, has left. It tries all of that,
-/// and returns the first error.
-pub(crate) fn remove_leftovers(db: &Path) -> Result<()> {
+/// Removes what an interrupted snapshot or prune, ours or Go's, has left, but not the `spared`
+/// snapshot. It tries all of that, and returns the first error.
+pub(crate) fn remove_leftovers(db: &Path, spared: Option<Version>) -> Result<()> {
     let is_leftover = |name: &String| {
-        name.strip_suffix("-tmp")
-            .is_some_and(|stem| stem == CURRENT || stem.starts_with(STUCK) || parse(stem).is_some())
+        name.strip_suffix("-tmp").is_some_and(|stem| {
+            let is_snapshot = parse(stem).is_some_and(|version| Some(version) != spared);
+            stem == CURRENT || stem.starts_with(STUCK) || is_snapshot
+        })
     };
     let leftovers = disk::list(db)?.into_iter().filter(is_leftover);
     leftovers.map(|name| remove_staged(&db.join(name))).fold(Ok(()), Result::and)

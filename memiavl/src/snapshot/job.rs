@@ -11,11 +11,14 @@ use std::{
 
 use parking_lot::Mutex;
 use serde::Serialize;
-use snapshot_format::Version;
+use snapshot_format::{Version, checkpoint::Checkpoint};
 
 use super::{
     Description, HybridSnapshotManager, LayerCache, SnapshotKind, SnapshotPlan, SnapshotWriter,
-    dir, load_state,
+    Unfinished, dir,
+    gate::{Gate, Passage},
+    load_state,
+    unfinished::{load_source, remove_scaffolding},
 };
 use crate::{
     Error, Progress, Result, simulation,
@@ -107,8 +110,34 @@ pub(crate) trait JobHooks: Send {
     /// Called before the first file is written. Makes the log durable through the job's version.
     fn prepare(&self) -> Result<()>;
     /// Called once the snapshot is current.
-    fn published(&self);
-    fn failed(&self, version: Version, error: &Error);
+    fn published(&self, version: Version, kind: SnapshotKind);
+    fn failed(&self, version: Version, error: &Error, was_aside: bool);
+}
+
+/// What a job begins with.
+pub(crate) struct JobWork {
+    writer: SnapshotWriter,
+    /// If `writer` only saves the source of a full snapshot: the plan of that, and the rollback count.
+    then: Option<(SnapshotPlan, u64)>,
+    /// If it runs beside a full snapshot.
+    pub passage: Option<Passage>,
+}
+
+impl JobWork {
+    pub(crate) fn plain(writer: SnapshotWriter) -> Self {
+        Self { writer, then: None, passage: None }
+    }
+
+    /// A full snapshot that holds no memory after its first steps, and [can be resumed](Unfinished).
+    pub(crate) fn long(
+        manager: &HybridSnapshotManager,
+        state: Arc<State>,
+        [source, full]: [SnapshotPlan; 2],
+        rollbacks: u64,
+    ) -> Self {
+        let writer = SnapshotWriter::of_source(manager.dir(), state, source);
+        Self { writer, then: Some((full, rollbacks)), passage: None }
+    }
 }
 
 pub(crate) enum JobOutcome {
@@ -125,9 +154,13 @@ pub(crate) struct JobHandle(Arc<Shared>);
 struct Shared {
     version: Version,
     cancelled: AtomicBool,
+    may_resume: AtomicBool,
     phase: Mutex<Phase>,
     /// After the last step. Apart from the phase, which is locked throughout a step.
     progress: Mutex<Option<Progress>>,
+    /// Whether it reads only files from now on.
+    has_left_memory: AtomicBool,
+    gate: Arc<Gate>,
 }
 
 enum Phase {
@@ -139,7 +172,11 @@ enum Phase {
 }
 
 struct Running {
-    writer: SnapshotWriter,
+    work: JobWork,
+    /// The budget that the source has taken.
+    spent_before: u64,
+    /// While it waits for its turn to be published.
+    written: Option<Arc<Description>>,
     manager: HybridSnapshotManager,
     hooks: Box<dyn JobHooks>,
     started: Option<Instant>,
@@ -148,21 +185,29 @@ struct Running {
 impl JobHandle {
     pub(crate) fn start(
         manager: &HybridSnapshotManager,
-        state: Arc<State>,
-        plan: SnapshotPlan,
+        work: JobWork,
         hooks: Box<dyn JobHooks>,
     ) -> Self {
-        let version = state.version;
-        let writer = SnapshotWriter::new(manager.dir(), state, plan, manager.config());
-        Self::in_phase(
-            version,
-            Phase::Running(Box::new(Running {
-                writer,
-                manager: manager.clone(),
-                hooks,
-                started: None,
-            })),
-        )
+        let (version, manager) = (work.writer.state.version, manager.clone());
+        let running =
+            Running { work, spent_before: 0, written: None, manager, hooks, started: None };
+        Self::in_phase(version, Phase::Running(Box::new(running)))
+    }
+
+    /// Goes on with the full snapshot of an earlier writer. It is aside from the start.
+    pub(crate) fn resume(
+        manager: &HybridSnapshotManager,
+        unfinished: &Unfinished,
+        latest: &State,
+        hooks: Box<dyn JobHooks>,
+    ) -> Result<Self> {
+        let source = Arc::new(load_source(manager.dir(), &unfinished.source, latest)?);
+        let writer =
+            SnapshotWriter::new(manager.dir(), source, SnapshotPlan::FULL, manager.config());
+        let writer = writer.resume_from(unfinished.checkpoint.clone());
+        let job = Self::start(manager, JobWork::plain(writer), hooks);
+        job.0.gate.set_aside();
+        Ok(job)
     }
 
     /// The job for a snapshot that exists.
@@ -178,8 +223,11 @@ impl JobHandle {
         Self(Arc::new(Shared {
             version,
             cancelled: false.into(),
+            may_resume: false.into(),
             phase: Mutex::new(phase),
             progress: Mutex::new(None),
+            has_left_memory: false.into(),
+            gate: Arc::default(),
         }))
     }
 
@@ -197,6 +245,22 @@ impl JobHandle {
         self.0.phase.try_lock().is_some_and(|phase| !matches!(*phase, Phase::Running(_)))
     }
 
+    pub(crate) fn has_left_memory(&self) -> bool {
+        self.0.has_left_memory.load(Ordering::Acquire)
+    }
+
+    /// For a full snapshot: lets an incremental one run beside it, unless it is about to end.
+    pub(crate) fn make_way(&self, manager: &HybridSnapshotManager) -> Option<Passage> {
+        let passage = self.0.gate.open_for_incremental()?;
+        manager.spare_staging(self.version());
+        Some(passage)
+    }
+
+    /// Whether its steps do nothing until the snapshot beside it has ended.
+    pub(crate) fn is_held_up(&self) -> bool {
+        self.0.gate.holds_up()
+    }
+
     /// Work in the background leaves the other cores to the commits.
     pub(crate) fn step(&self, budget: u64) -> Result<JobStatus> {
         self.step_as(budget, !is_in_background())
@@ -204,7 +268,7 @@ impl JobHandle {
 
     fn step_as(&self, budget: u64, is_awaited: bool) -> Result<JobStatus> {
         if self.0.cancelled.load(Ordering::Acquire) {
-            self.cancel();
+            self.carry_out_stop();
         }
         let mut phase = simulation::lock(&self.0.phase);
         let mut running = match std::mem::replace(&mut *phase, Phase::Cancelled) {
@@ -220,9 +284,10 @@ impl JobHandle {
                 };
             }
         };
-        let (next, status) = match unwinding_as_error(|| running.step(budget.max(1), is_awaited)) {
+        let step = || running.step(&self.0, budget.max(1), is_awaited);
+        let (next, status) = match unwinding_as_error(step) {
             Ok(None) => {
-                let progress = running.writer.progress();
+                let progress = running.progress();
                 *self.0.progress.lock() = Some(progress);
                 (Phase::Running(running), Ok(JobStatus::Running(progress)))
             }
@@ -231,7 +296,7 @@ impl JobHandle {
             }
             Err(error) => {
                 telemetry::error("snapshot", &error);
-                running.hooks.failed(self.version(), &error);
+                running.hooks.failed(self.version(), &error, self.0.gate.is_aside());
                 running.abandon();
                 (Phase::Failed(error.to_string()), Err(error))
             }
@@ -242,9 +307,25 @@ impl JobHandle {
 
     /// Waits for at most the step that is under way.
     pub(crate) fn cancel(&self) {
+        self.stop(false);
+    }
+
+    /// Like [`cancel`](Self::cancel), but leaves the files of a snapshot that can be resumed.
+    pub(crate) fn suspend(&self) {
+        self.stop(true);
+    }
+
+    fn stop(&self, may_resume: bool) {
+        self.0.may_resume.store(may_resume, Ordering::Release);
         self.0.cancelled.store(true, Ordering::Release);
+        self.carry_out_stop();
+    }
+
+    fn carry_out_stop(&self) {
         let mut phase = simulation::lock(&self.0.phase);
+        let may_resume = self.0.may_resume.load(Ordering::Acquire);
         match std::mem::replace(&mut *phase, Phase::Cancelled) {
+            Phase::Running(running) if may_resume && running.work.writer.can_be_resumed() => {}
             Phase::Running(running) => running.abandon(),
             ended => *phase = ended,
         }
@@ -269,19 +350,71 @@ impl JobHandle {
 }
 
 impl Running {
-    fn step(&mut self, budget: u64, is_awaited: bool) -> Result<Option<(SnapshotReport, State)>> {
+    fn progress(&self) -> Progress {
+        let Progress { stage, done, total } = self.work.writer.progress();
+        Progress { stage, done: self.spent_before + done, total: self.spent_before + total }
+    }
+
+    fn step(
+        &mut self,
+        shared: &Shared,
+        budget: u64,
+        is_awaited: bool,
+    ) -> Result<Option<(SnapshotReport, State)>> {
         if self.started.is_none() {
             self.started = Some(Instant::now());
             self.hooks.prepare()?;
         }
-        let Some(description) = self.writer.step(budget, is_awaited)?.map(Arc::new) else {
+        if self.written.is_none() {
+            self.written = self.work.writer.step(budget, is_awaited)?.map(Arc::new);
+        }
+        let Some(description) = self.written.clone() else { return Ok(None) };
+        if let Some((plan, rollbacks)) = self.work.then.take() {
+            self.copy_from(description, plan, rollbacks)?;
+            shared.has_left_memory.store(true, Ordering::Release);
             return Ok(None);
-        };
-        let state = &self.writer.state;
-        // A snapshot of this version that is replaced may hold other files under the same names.
-        self.manager.check_unpinned_from(state.version)?;
+        } else if !shared.gate.ask_to_publish() {
+            simulation::note("full snapshot waits for the one beside it");
+            return Ok(None);
+        }
+        self.publish(description, shared.gate.is_aside()).map(Some)
+    }
+
+    /// Begins the full snapshot, now that its source is written.
+    fn copy_from(
+        &mut self,
+        source: Arc<Description>,
+        plan: SnapshotPlan,
+        rollbacks: u64,
+    ) -> Result<()> {
+        simulation::note("full snapshot copied from a source on disk");
+        let (manager, db) = (&self.manager, self.manager.dir());
+        let state = Arc::new(load_source(db, &source, &self.work.writer.state)?);
+        manager.spare_unfinished(source.version, Some(source));
+        (self.spent_before, self.written) = (self.progress().done, None);
+        let writer = SnapshotWriter::new(db, state, plan, manager.config());
+        self.work.writer = writer.resume_from(Checkpoint { rollbacks, ..Checkpoint::default() });
+        Ok(())
+    }
+
+    fn publish(
+        &mut self,
+        description: Arc<Description>,
+        is_aside: bool,
+    ) -> Result<(SnapshotReport, State)> {
+        let SnapshotWriter { state, staging, .. } = &self.work.writer;
+        let is_current =
+            !is_aside || self.manager.newest().is_none_or(|newest| newest.version < state.version);
+        if is_current {
+            // A snapshot of this version that is replaced may hold other files under the same names.
+            self.manager.check_unpinned_from(state.version)?;
+        }
+        if self.work.writer.can_be_resumed() {
+            remove_scaffolding(staging)?;
+        }
         let cache = LayerCache::of(state).before(state.version);
-        self.manager.publish(description.clone())?;
+        self.manager.publish(description.clone(), is_current)?;
+        self.manager.release_unfinished(state.version);
         let saved = load_state(
             &description,
             &dir::path(self.manager.dir(), state.version),
@@ -295,16 +428,18 @@ impl Running {
         tracing::info!(version, %kind, base_version, modified_nodes, bytes, ?took, "wrote a snapshot");
         telemetry::snapshot_written(kind.to_string(), took, bytes, modified_nodes);
         telemetry::chain_depth(saved.chain_depth());
-        self.hooks.published();
-        Ok(Some((report, saved)))
+        self.hooks.published(version, kind);
+        Ok((report, saved))
     }
 
     fn abandon(self) {
-        let staging = self.writer.staging.clone();
-        drop(self);
+        let Self { work: JobWork { writer, passage: _held_to_the_end, .. }, manager, .. } = self;
+        let (staging, version) = (writer.staging.clone(), writer.state.version);
+        drop(writer);
         if let Err(error) = dir::remove_staged(&staging) {
             tracing::warn!(%error, "an unfinished snapshot stays on disk until the next open");
         }
+        manager.release_unfinished(version);
     }
 }
 

@@ -31,6 +31,10 @@ impl LayerCache {
         Self(layers.filter_map(|layer| Some((layer.origin()?.id.clone(), layer.clone()))).collect())
     }
 
+    pub(super) fn contains(&self, id: &LayerId) -> bool {
+        self.0.contains_key(id)
+    }
+
     pub(crate) fn insert(&mut self, layer: Arc<Layer>) {
         self.0.extend(layer.origin().map(|origin| (origin.id.clone(), layer.clone())));
     }

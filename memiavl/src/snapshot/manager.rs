@@ -208,6 +208,35 @@ impl HybridSnapshotManager {
         schedule::plan(self.config(), self.0.catalog.lock().on_disk(), version, wanted)
     }
 
+    pub(crate) fn is_due_beside(&self, full: Version, version: Version) -> bool {
+        schedule::is_due_beside(self.config(), self.0.catalog.lock().on_disk(), full, version)
+    }
+
+    pub(crate) fn last_full(&self) -> Version {
+        self.0.catalog.lock().on_disk().last_full
+    }
+
+    /// Keeps prunes away from the directory of an unfinished full snapshot, and from its source.
+    pub(super) fn spare_unfinished(&self, version: Version, source: Option<Arc<Description>>) {
+        self.0.catalog.lock().unfinished = Some((version, source));
+    }
+
+    pub(super) fn spare_staging(&self, version: Version) {
+        let unfinished = &mut self.0.catalog.lock().unfinished;
+        if unfinished.as_ref().is_none_or(|&(spared, _)| spared != version) {
+            *unfinished = Some((version, None));
+        }
+    }
+
+    pub(crate) fn release_unfinished(&self, version: Version) {
+        self.0.catalog.lock().unfinished.take_if(|(spared, _)| *spared == version);
+    }
+
+    pub(crate) fn remove_leftovers(&self) -> Result<()> {
+        let spared = self.0.catalog.lock().unfinished.as_ref().map(|&(version, _)| version);
+        dir::remove_leftovers(self.dir(), spared)
+    }
+
     /// Stops using a snapshot that has failed to load.
     pub(crate) fn mark_broken(&self, version: Version, error: &Error) {
         if !error.is_shortage()
@@ -220,9 +249,9 @@ impl HybridSnapshotManager {
     }
 
     /// Publishes the staged snapshot.
-    pub(crate) fn publish(&self, description: Arc<Description>) -> Result<()> {
+    pub(crate) fn publish(&self, description: Arc<Description>, is_current: bool) -> Result<()> {
         let version = description.version;
-        let published = dir::publish(self.dir(), version);
+        let published = dir::publish_as(self.dir(), version, is_current);
         let entry = match &published {
             Ok(()) => Entry::Usable(description),
             // It may or may not have its name, so it is neither used nor forgotten.

@@ -47,8 +47,10 @@ impl SnapshotPin {
             .map(|layer| PathBuf::from(dir::name(layer.version)).join(&layer.store));
         let mut files = Vec::new();
         for parent in stores.chain([own]) {
-            let found =
-                disk::list(&self.db.join(&parent))?.into_iter().map(|name| parent.join(name));
+            let mut names = disk::list(&self.db.join(&parent))?;
+            // An index may be under way.
+            names.retain(|name| !name.ends_with("-tmp"));
+            let found = names.into_iter().map(|name| parent.join(name));
             files.extend(found.filter(|file| self.db.join(file).is_file()));
         }
         files.sort();

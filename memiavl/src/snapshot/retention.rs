@@ -43,7 +43,10 @@ impl Retention {
             *version >= window || catalog.pins.iter().any(|(pinned, _)| pinned == version)
         };
 
-        let mut needed = BTreeSet::new();
+        let source = catalog.unfinished.as_ref().and_then(|(_, source)| source.as_ref());
+        let awaited = source.into_iter().chain(catalog.unused_full()).flat_map(|it| it.layers());
+        let mut needed =
+            BTreeSet::from_iter(awaited.map(|layer| (layer.version, layer.store.as_str())));
         for (_, entry) in catalog.entries.iter().filter(|(version, _)| is_kept(version)) {
             match entry {
                 // An operator may yet mend an unusable one.

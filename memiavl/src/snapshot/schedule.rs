@@ -30,6 +30,8 @@ pub(super) struct OnDisk {
     /// The newest usable snapshot; 0, the empty one, is no base.
     pub newest: Version,
     pub last_full: Version,
+    /// Whether the newest snapshot was written beside the last full one, and does not stand on it.
+    pub has_unused_full: bool,
     /// Multiples before the chain's first version were not missed.
     pub first_version: Version,
 }
@@ -43,6 +45,9 @@ pub(crate) struct SnapshotPlan {
     /// If the caller asks for an incremental snapshot, a store is written as a delta even if its
     /// deltas are then larger than a full copy.
     pub insist_on_deltas: bool,
+    /// Whether a large store stays a delta where the rules ask for a rewrite, because a full snapshot
+    /// in the background will do that.
+    pub defers_rewrites: bool,
     /// Whether unchanged stores may be hard-linked. A restore must share nothing with its source.
     pub may_link: bool,
     /// Whether the source is a scratch copy, whose files may become the snapshot's own.
@@ -54,6 +59,17 @@ pub(crate) struct SnapshotPlan {
 }
 
 impl SnapshotPlan {
+    pub(super) const FULL: Self = Self {
+        base_version: None,
+        last_full_version: 0,
+        insist_on_deltas: false,
+        defers_rewrites: false,
+        may_link: true,
+        may_adopt: false,
+        checks_sources: true,
+        checks_nodes: false,
+    };
+
     pub(crate) fn kind(&self) -> SnapshotKind {
         if self.base_version.is_some() { SnapshotKind::Incremental } else { SnapshotKind::Full }
     }
@@ -69,6 +85,16 @@ pub(super) fn is_due(config: &SnapshotConfig, disk: OnDisk, version: Version) ->
     version > disk.newest
         && (passed_multiple(config.full_interval, disk.last_full, version, disk)
             || passed_multiple(config.incremental_interval, disk.newest, version, disk))
+}
+
+/// Whether an incremental snapshot is due while the full one of version `full` is written.
+pub(super) fn is_due_beside(
+    config: &SnapshotConfig,
+    disk: OnDisk,
+    full: Version,
+    version: Version,
+) -> bool {
+    passed_multiple(config.incremental_interval, disk.newest.max(full), version, disk)
 }
 
 /// The snapshot to write at `version`, due or not; `None` if it is there already.
@@ -89,16 +115,14 @@ pub(super) fn plan(
                 && !passed_multiple(config.full_interval, disk.last_full, version, disk)
         }
     };
-    let base = if config.base == BaseRule::LastFull { disk.last_full } else { disk.newest };
+    let is_on_full = config.base == BaseRule::LastFull || disk.has_unused_full;
+    let base = if is_on_full { disk.last_full } else { disk.newest };
     let base_version = (incremental && base > 0).then_some(base);
     Some(SnapshotPlan {
         base_version,
         last_full_version: disk.last_full,
         insist_on_deltas: wanted.is_some(),
-        may_link: true,
-        may_adopt: false,
-        checks_sources: true,
-        checks_nodes: false,
+        ..SnapshotPlan::FULL
     })
 }
 
@@ -177,7 +201,7 @@ mod tests {
         ];
         for (case, previous, last_full_rule) in table {
             let (interval, first_version, last_full, newest, version) = case;
-            let disk = OnDisk { newest, last_full, first_version };
+            let disk = OnDisk { newest, last_full, first_version, ..OnDisk::default() };
             for (base, expected) in
                 [(BaseRule::Previous, previous), (BaseRule::LastFull, last_full_rule)]
             {
@@ -206,10 +230,22 @@ mod tests {
         ];
         for (case, expected) in table {
             let (interval, last_full, newest, version, wanted) = case;
-            let disk = OnDisk { newest, last_full, first_version: 1 };
+            let disk = OnDisk { newest, last_full, first_version: 1, ..OnDisk::default() };
             let planned = plan(&config(interval, BaseRule::Previous), disk, version, wanted);
             assert_eq!(outcome(planned), expected, "{case:?}");
         }
+    }
+
+    #[test]
+    fn incremental_snapshots_go_on_beside_a_full_one_and_then_move_onto_it() {
+        let config = config(10, BaseRule::Previous);
+        let before = OnDisk { newest: 90, last_full: 10, first_version: 1, has_unused_full: false };
+        assert_eq!(
+            [109, 110].map(|version| is_due_beside(&config, before, 100, version)),
+            [false, true]
+        );
+        let after = OnDisk { newest: 120, last_full: 100, has_unused_full: true, ..before };
+        assert_eq!(outcome(plan(&config, after, 121, None)), On(100));
     }
 
     #[test]

@@ -1,50 +1,64 @@
 //! Writes one store of a snapshot, in bounded steps.
 
-use std::{
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{path::PathBuf, sync::Arc};
 
 use snapshot_format::{
     Version,
-    full::{LeafRecord, NodeRecord},
+    checkpoint::Checkpoint,
     incremental::{LayerId, TreeKind, TreeManifest},
-    index::IndexRecord,
     settings::BaseRule,
 };
 
 use super::{
     SnapshotConfig, SnapshotPlan,
     description::full_tree,
+    dir,
     load::open_base,
     schedule::{StoreFacts, tree_kind},
+    size::{full_bytes, is_long},
 };
 use crate::{
     Result, disk,
+    error::{BoxResult, none_if_damaged},
     layer::{
-        DeltaWriter, Extent, FullCopy, FullWriter, LayerCopy, Nodes, PostOrder, StackLimits,
-        SumCheck, Unmoved, Visit, link_into, mean_pair_len, position_above,
+        CacheUse, CopiedNodes, CopyCheck, DeltaWriter, Extent, FullCopy, FullWriter, LayerCopy,
+        NodeRef, Nodes, PostOrder, Relocation, Stack, SumCheck, Unmoved, Visit, link_into,
+        open_full, position_above,
     },
     sha::Kernel,
     simulation,
     state::{NamedTree, State},
-    tree::Tree,
+    tree::{Graft, Scout, Tree},
     workers::Workers,
 };
 
 // What counting a node is charged against a budget of bytes.
 const COUNT_COST: u64 = 32;
+/// At most this many deltas are merged to free a layer.
+const MAX_MERGED: usize = 8;
+
+/// What the stores of one snapshot have in common.
+pub(super) struct Site {
+    pub db: PathBuf,
+    pub target: PathBuf,
+    pub version: Version,
+    pub plan: SnapshotPlan,
+    pub kernel: Kernel,
+    pub max_depth: usize,
+    pub cache: CacheUse,
+}
 
 pub(super) struct StoreWriter {
     name: Arc<str>,
     tree: Arc<Tree>,
     dir: PathBuf,
-    version: Version,
-    plan: SnapshotPlan,
-    kernel: Kernel,
+    site: Arc<Site>,
     /// How many of the tree's layers a delta would stand on; 0 if it may not be one.
     base_layers: usize,
-    max_depth: usize,
+    /// The store in a newer full snapshot, on which the delta stands instead.
+    grafted_onto: Option<Arc<Tree>>,
+    /// Whether the delta takes in the newest ones on disk.
+    merges: bool,
     phase: Phase,
     /// The budget that the store is expected to take, and has taken.
     pub estimate: u64,
@@ -54,42 +68,52 @@ pub(super) struct StoreWriter {
 enum Phase {
     Start,
     Count(PostOrder, Extent),
-    /// Then comes the phase within.
-    Check(SumCheck, Box<Phase>),
-    Delta(LayerCopy, Box<DeltaWriter>, u64),
+    Delta(Box<Delta>),
     Full(Box<FullCopy>),
     Done(TreeManifest),
 }
 
+struct Delta {
+    /// It comes first. Damage would be copied under new checksums, and pruning would then remove
+    /// what can repair it.
+    check: SumCheck,
+    copy: LayerCopy,
+    files: DeltaWriter,
+    nodes: u64,
+    graft: Option<(Graft, Scout)>,
+}
+
 impl StoreWriter {
-    pub(super) fn new(
-        (name, tree): NamedTree,
-        staging: &Path,
-        state: &State,
-        plan: SnapshotPlan,
-        config: &SnapshotConfig,
-    ) -> Self {
+    pub(super) fn new((name, tree): NamedTree, site: Arc<Site>, config: &SnapshotConfig) -> Self {
         let listed = config.incremental_trees.is_empty()
             || config.incremental_trees.iter().any(|listed| **listed == *name);
         let base_layers = match config.base {
-            _ if plan.base_version.is_none() || !listed => 0,
+            _ if site.plan.base_version.is_none() || !listed => 0,
             BaseRule::LastFull => tree.mapped_layers().min(1),
             _ => tree.mapped_layers(),
         };
         let estimate =
             if base_layers > 0 { tree.bytes_from(base_layers) } else { full_bytes(&tree) };
         Self {
-            dir: staging.join(&*name),
+            dir: site.target.join(&*name),
             name,
             tree,
-            version: state.version,
-            max_depth: StackLimits::current().on_disk_for(state.stores.len()),
-            plan,
-            kernel: state.chain.engine.kernel,
+            site,
             base_layers,
+            grafted_onto: None,
+            merges: false,
             phase: Phase::Start,
             estimate,
             spent: 0,
+        }
+    }
+
+    pub(super) fn graft_onto(&mut self, full: &State) {
+        let is_older = self.tree.full_layer().is_some_and(|(_, at)| at.id.version < full.version);
+        let namesake = full.stores.iter().find(|(name, _)| *name == self.name);
+        if let Some((_, tree)) = namesake.filter(|_| is_older && self.base_layers > 0) {
+            self.grafted_onto = Some(tree.clone());
+            self.estimate = self.tree.bytes_from(self.copied().from);
         }
     }
 
@@ -98,6 +122,40 @@ impl StoreWriter {
             Phase::Done(manifest) => Some(manifest),
             _ => None,
         }
+    }
+
+    /// Before the first step of a full store. What cannot be used is removed.
+    pub(super) fn resume(&mut self, checkpoint: &Checkpoint) -> Result<()> {
+        let (Self { name, tree, dir, site, .. }, check) = (&*self, self.copy_check());
+        if let Some(&(_, nodes)) = checkpoint.finished.iter().find(|(it, _)| *it == **name) {
+            let layer = none_if_damaged(open_full(dir.clone(), site.version, name))?;
+            if layer
+                .is_some_and(|it| it.origin().is_some_and(|at| at.id.checksum == tree.root_hash))
+            {
+                self.phase = Phase::Done(full_tree(site.version, name, tree.root_hash, nodes));
+                return Ok(());
+            }
+        } else if let Some((_, from)) = checkpoint.begun.iter().find(|(it, _)| *it == **name) {
+            let copy = FullCopy::resume(dir, from, (&tree.layers, tree.root), check, site.cache);
+            if let Some(copy) = none_if_damaged(copy)? {
+                simulation::note("store resumed");
+                let left = full_bytes(tree).saturating_sub(copy.files.bytes());
+                (self.estimate, self.phase) =
+                    (left + copy.cost_of_sums(), Phase::Full(copy.into()));
+                return Ok(());
+            }
+        }
+        disk::remove_all(dir)
+    }
+
+    /// Syncs what is written, and records it.
+    pub(super) fn add_to(&mut self, checkpoint: &mut Checkpoint) -> Result<()> {
+        match &mut self.phase {
+            Phase::Done(done) => checkpoint.finished.push((done.name.clone(), done.modified_nodes)),
+            Phase::Full(copy) => checkpoint.begun.push((self.name.to_string(), copy.checkpoint()?)),
+            _ => {}
+        }
+        Ok(())
     }
 
     /// Works until the store is done or `budget` is used up.
@@ -111,17 +169,36 @@ impl StoreWriter {
         Ok(())
     }
 
+    /// The layers that a delta stands on.
+    fn base(&self) -> &Stack {
+        self.grafted_onto
+            .as_ref()
+            .map_or(&self.tree.layers[..self.base_layers], |full| &full.layers)
+    }
+
+    /// The nodes that a delta holds.
+    fn copied(&self) -> CopiedNodes {
+        let Some((_, full)) = self.grafted_onto.as_ref().and_then(|tree| tree.full_layer()) else {
+            return CopiedNodes::from_layer(self.base_layers);
+        };
+        let newer_than = full.id.version;
+        let from = (self.tree.layers)
+            .partition_point(|layer| layer.origin().is_some_and(|at| at.id.version <= newer_than));
+        CopiedNodes { from, newer_than }
+    }
+
     fn advance(&mut self, phase: Phase, workers: Workers, budget: &mut u64) -> Result<Phase> {
         let tree = self.tree.clone();
         let layers = &tree.layers[..];
         Ok(match phase {
-            Phase::Start if self.base_layers > 0 && self.is_on_disk(self.base_layers) => {
+            Phase::Start if self.base_layers > 0 && self.is_on_disk(self.base()) => {
                 Phase::Count(PostOrder::new(layers, tree.root), Extent::default())
             }
             Phase::Start => self.start_full()?,
             Phase::Count(mut walk, mut modified) => {
+                let copied = self.copied();
                 while *budget > 0 {
-                    match walk.next(layers, |node| node.layer() >= self.base_layers)? {
+                    match walk.next(layers, |node| copied.contains(layers, node))? {
                         None => return self.choose(modified),
                         Some(Visit::Skipped(_)) => continue,
                         Some(Visit::Branch(..)) => modified.branches += 1,
@@ -134,99 +211,161 @@ impl StoreWriter {
                 }
                 Phase::Count(walk, modified)
             }
-            Phase::Check(mut check, next) => match check.step(layers, workers, budget)? {
-                true => *next,
-                false => Phase::Check(check, next),
-            },
-            Phase::Delta(mut copy, mut files, nodes) => {
-                if !copy.step(layers, &mut *files, &mut Unmoved, budget)? {
-                    return Ok(Phase::Delta(copy, files, nodes));
+            Phase::Delta(mut delta) => match self.copy_delta(&mut delta, workers, budget) {
+                Err(_) if delta.graft.as_ref().is_some_and(|(graft, _)| graft.has_missed) => {
+                    drop(delta);
+                    self.give_up_graft()?
                 }
-                let checksum = files.finish(tree.root_hash)?;
-                let mut manifest = TreeManifest {
-                    root: copy.root(),
-                    modified_nodes: nodes,
-                    ..self.on_base(TreeKind::Delta)
-                };
-                manifest.layers.push(LayerId {
-                    version: self.version,
-                    store: self.name.to_string(),
-                    checksum,
-                });
-                Phase::Done(manifest)
-            }
+                Err(error) => return Err(*error),
+                Ok(false) => Phase::Delta(delta),
+                Ok(true) => {
+                    let mut manifest = self.on_base(TreeKind::Delta, delta.copy.root());
+                    let checksum = delta.files.finish(tree.root_hash)?;
+                    let (version, store) = (self.site.version, self.name.to_string());
+                    manifest.layers.push(LayerId { version, store, checksum });
+                    Phase::Done(TreeManifest { modified_nodes: delta.nodes, ..manifest })
+                }
+            },
             Phase::Full(mut copy) => {
                 if !copy.step(layers, workers, budget)? {
                     return Ok(Phase::Full(copy));
                 }
-                let files = copy.files;
+                let (files, version) = (copy.files, self.site.version);
                 let nodes = (2 * u64::from(files.leaf_count()?)).saturating_sub(1);
-                files.finish(self.version, tree.root_hash)?;
-                Phase::Done(full_tree(self.version, &self.name, tree.root_hash, nodes))
+                files.finish(version, tree.root_hash)?;
+                Phase::Done(full_tree(version, &self.name, tree.root_hash, nodes))
             }
             done @ Phase::Done(_) => done,
         })
     }
 
+    fn copy_delta(&self, delta: &mut Delta, workers: Workers, budget: &mut u64) -> BoxResult<bool> {
+        let (Delta { check, copy, files, graft, .. }, tree) = (delta, &*self.tree);
+        if !check.step(workers, budget)? {
+            return Ok(false);
+        }
+        let Some(((graft, scout), full)) = graft.as_mut().zip(self.grafted_onto.as_deref()) else {
+            return copy.step(&tree.layers, files, &mut Unmoved, budget);
+        };
+        let fetched = scout.go_ahead(tree, &[tree, full], *budget)?;
+        let mut left = fetched;
+        let has_ended =
+            copy.step(&tree.layers, files, &mut graft.between(tree, full), &mut left)?;
+        *budget = budget.saturating_sub(fetched - left);
+        Ok(has_ended)
+    }
+
+    /// The store of this name was another one in the full snapshot.
+    fn give_up_graft(&mut self) -> Result<Phase> {
+        simulation::note("graft given up");
+        self.grafted_onto = None;
+        disk::remove_all(&self.dir).map(|()| Phase::Start)
+    }
+
     fn choose(&mut self, modified: Extent) -> Result<Phase> {
-        let (tree, base) = (&self.tree, &self.tree.layers[..self.base_layers]);
+        let (tree, base, Site { plan, max_depth, .. }) = (&self.tree, self.base(), &*self.site);
         let base_hash = match base {
             // Under `last-full`, the base is not the snapshot that the tree was saved in.
-            [full] if tree.mapped_layers() > 1 => full.origin().map(|origin| origin.id.checksum),
-            _ => Some(tree.saved_hash),
+            [full] if tree.mapped_layers() > 1 || self.grafted_onto.is_some() => {
+                full.origin().map(|origin| origin.id.checksum)
+            }
+            _ => Some(tree.saved_hash).filter(|_| !self.merges),
         };
         let facts = StoreFacts {
             changed: modified.nodes() > 0 || base_hash != Some(tree.root_hash),
             depth: base.len(),
-            max_depth: self.max_depth,
+            max_depth: *max_depth,
             chain_bytes: base[1..].iter().map(|delta| delta.bytes()).sum::<u64>()
                 + modified.bytes(),
             full_bytes: full_bytes(tree),
         };
-        match tree_kind(facts, self.plan.insist_on_deltas) {
+        let defers = plan.defers_rewrites && is_long(facts.full_bytes);
+        match tree_kind(facts, plan.insist_on_deltas || defers) {
+            TreeKind::Full if defers && *max_depth > 1 => {
+                simulation::note("newest deltas merged");
+                let floor = facts.depth.saturating_sub(MAX_MERGED).max(1);
+                let lightest = tree.layers.lowest(facts.depth).forced_compaction(floor);
+                (self.base_layers, self.merges) = (lightest.unwrap_or(1).min(max_depth - 1), true);
+                Ok(Phase::Start)
+            }
             TreeKind::Full => {
-                simulation::note(match facts.depth >= self.max_depth {
+                simulation::note(match facts.depth >= *max_depth {
                     true => "store rewritten at the longest chain",
                     false => "store rewritten for its weight",
                 });
                 self.start_full()
             }
             // Removals alone can leave an old node as the root.
-            kind if modified.nodes() == 0 => Ok(Phase::Done(self.on_base(kind))),
-            _ => {
-                self.estimate = self.spent + modified.bytes();
-                let copy =
-                    LayerCopy::new(&tree.layers, tree.root, base.len(), position_above(base)?);
-                let files = Box::new(DeltaWriter::create(&self.dir)?);
-                Ok(self.after_check(self.base_layers, Phase::Delta(copy, files, modified.nodes())))
-            }
+            kind if modified.nodes() == 0 => match self.old_root_on_base()? {
+                Some(root) => Ok(Phase::Done(self.on_base(kind, root))),
+                None => self.give_up_graft(),
+            },
+            _ => self.start_delta(modified),
         }
     }
 
-    fn on_base(&self, kind: TreeKind) -> TreeManifest {
-        let base = self.tree.layers[..self.base_layers].iter().filter_map(|layer| layer.origin());
+    /// `None` if the full snapshot lacks it.
+    fn old_root_on_base(&self) -> Result<Option<Option<NodeRef>>> {
+        let Some((root, full)) = self.tree.root.zip(self.grafted_onto.as_deref()) else {
+            return Ok(Some(self.tree.root));
+        };
+        let mut graft = Graft::onto(full)?;
+        let found = graft.between(&self.tree, full).subtree(root);
+        if graft.has_missed { Ok(None) } else { Ok(Some(Some(found?.0))) }
+    }
+
+    fn start_delta(&mut self, modified: Extent) -> Result<Phase> {
+        let (tree, copied) = (&*self.tree, self.copied());
+        let sources = tree.layers[copied.from..].iter().filter(|_| self.site.plan.checks_sources);
+        let check = SumCheck::new(sources.map(|layer| &**layer), CacheUse::Keep);
+        let graft = self.grafted_onto.as_deref().map(|full| {
+            simulation::note("delta grafted onto a later full snapshot");
+            BoxResult::Ok((Graft::onto(full)?, Scout::new(tree, copied, &[tree, full])))
+        });
+        let delta = Delta {
+            copy: LayerCopy::new(&tree.layers, tree.root, copied, position_above(self.base())?),
+            graft: graft.transpose()?,
+            files: DeltaWriter::create(&self.dir)?,
+            nodes: modified.nodes(),
+            check,
+        };
+        self.estimate = self.spent + modified.bytes() + delta.check.cost();
+        Ok(Phase::Delta(Box::new(delta)))
+    }
+
+    fn on_base(&self, kind: TreeKind, root: Option<NodeRef>) -> TreeManifest {
+        let base = self.base().iter().filter_map(|layer| layer.origin());
         TreeManifest {
             name: self.name.to_string(),
             kind,
             modified_nodes: 0,
             root_hash: self.tree.root_hash,
-            root: self.tree.root,
+            root,
             layers: base.map(|origin| origin.id.clone()).collect(),
         }
     }
 
+    fn copy_check(&self) -> CopyCheck {
+        match &*self.site {
+            Site { plan, kernel, version, .. } if plan.checks_nodes => {
+                CopyCheck::Nodes(*kernel, *version)
+            }
+            Site { plan, kernel, .. } if plan.checks_sources => CopyCheck::Sources(*kernel),
+            _ => CopyCheck::Nothing,
+        }
+    }
+
     fn start_full(&mut self) -> Result<Phase> {
-        let tree = &self.tree;
-        let unchanged = tree.layers.first().and_then(|layer| Some((layer, layer.origin()?)));
-        let unchanged = unchanged.filter(|(_, origin)| origin.id.checksum == tree.root_hash);
+        let (tree, Site { plan, version, cache, .. }) = (&self.tree, &*self.site);
+        let unchanged = tree.full_layer().filter(|(_, at)| at.id.checksum == tree.root_hash);
         if let Some((layer, origin)) = unchanged
-            && self.plan.may_link
-            && self.is_on_disk(1)
+            && plan.may_link
+            && self.is_on_disk(&tree.layers[..1])
         {
-            match link_into(layer, origin, &self.dir, self.version) {
+            match link_into(layer, origin, &self.dir, *version) {
                 Ok(()) => {
                     simulation::note("store hard-linked");
-                    return Ok(Phase::Done(full_tree(self.version, &self.name, tree.root_hash, 0)));
+                    return Ok(Phase::Done(full_tree(*version, &self.name, tree.root_hash, 0)));
                 }
                 Err(error) => {
                     tracing::debug!(%error, "copying a store that cannot be hard-linked");
@@ -234,42 +373,23 @@ impl StoreWriter {
                 }
             }
         }
-        self.estimate = self.spent + full_bytes(tree);
-        let check = self.plan.checks_nodes.then_some((self.kernel, self.version));
-        let original = unchanged.filter(|_| self.plan.may_adopt).map(|(_, origin)| &*origin.dir);
+        let original = unchanged.filter(|_| plan.may_adopt).map(|(_, origin)| &*origin.dir);
         let files = FullWriter::create(&self.dir, original)?;
-        let copy = FullCopy::new(files, &tree.layers, tree.root, check)?;
-        Ok(self.after_check(0, Phase::Full(Box::new(copy))))
+        let copy = FullCopy::new(files, &tree.layers, tree.root, self.copy_check(), *cache)?;
+        self.estimate = self.spent + full_bytes(tree) + copy.cost_of_sums();
+        Ok(Phase::Full(Box::new(copy)))
     }
 
-    /// Damage in the layers from `from` up would be copied under new checksums, and pruning would
-    /// then remove what can repair it.
-    fn after_check(&mut self, from: usize, copy: Phase) -> Phase {
-        if !self.plan.checks_sources {
-            return copy;
-        }
-        let check = SumCheck::new(from);
-        self.estimate += check.cost(&self.tree.layers);
-        Phase::Check(check, Box::new(copy))
-    }
-
-    /// Whether the lowest `count` layers still have their files. A map outlives a deleted file.
-    fn is_on_disk(&self, count: usize) -> bool {
-        let db = self.dir.ancestors().nth(2).unwrap_or(&self.dir);
-        self.tree.layers[..count].iter().all(|layer| {
+    /// Whether these layers still have their files. A map outlives a deleted file.
+    fn is_on_disk(&self, layers: &Stack) -> bool {
+        let Site { db, version, .. } = &*self.site;
+        layers.iter().all(|layer| {
             layer.origin().is_some_and(|origin| {
-                let opened = open_base(&self.dir, db, &origin.id, layer.is_full());
-                opened
-                    .inspect_err(|error| tracing::warn!(%error, "writing a store in full"))
-                    .is_ok()
+                origin.dir.starts_with(dir::staging(db, *version))
+                    || open_base(&self.dir, db, &origin.id, layer.is_full())
+                        .inspect_err(|error| tracing::warn!(%error, "writing a store in full"))
+                        .is_ok()
             })
         })
     }
-}
-
-/// About the size of the tree in Go's format, taking its pairs to be as long as all stored ones.
-fn full_bytes(tree: &Tree) -> u64 {
-    let keys = tree.height_and_size().map_or(0, |(_, size)| u64::from(size));
-    let records = size_of::<LeafRecord>() + size_of::<NodeRecord>() + size_of::<IndexRecord>();
-    keys.saturating_mul((records + mean_pair_len(&tree.layers)) as u64)
 }

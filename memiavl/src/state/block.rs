@@ -8,9 +8,12 @@ use super::{ChainParams, State, app_hash, check_store_name, find_store};
 use crate::{
     Result,
     error::BoxResult,
-    layer::Journal,
+    layer::{DiskReads, Journal},
     simulation::{self, Threshold},
-    tree::{Batch, Draft, Stamps, Tree, unique_id, warm_across_trees},
+    tree::{
+        Batch, Draft, Stamps, Tree, fetch_for_small_batches, note_waits, unique_id,
+        warm_across_trees,
+    },
     workers::Workers,
 };
 
@@ -20,6 +23,8 @@ const PARALLEL_CHANGES: Threshold<usize> = Threshold::new("changes beside the bu
 const PARALLEL_NODES: Threshold<usize> = Threshold::new("nodes beside the busiest", 1024, 30);
 /// This many bytes of values take as long as a change.
 const BYTES_PER_CHANGE: usize = 1024;
+/// For fewer changes, asking whether they have waited for the disk takes about as long as they do.
+const MIN_WATCHED_CHANGES: usize = 8;
 
 pub(crate) struct OpenBlock {
     pub chain: ChainParams,
@@ -138,9 +143,13 @@ impl OpenBlock {
     pub(crate) fn hash_batches(&mut self, batches: &[Batch<'_>]) -> Result<()> {
         let chain = self.chain;
         let work = |(store, batch): (&mut OpenStore, &Batch<'_>)| {
+            let before = (batch.writes.len() > 0).then(DiskReads::now);
             store.apply(*batch, chain)?;
-            store.root_hash(chain).map(drop)
+            store.root_hash(chain)?;
+            before.inspect(|&before| note_waits(before, [(store.tree(), batch)].into_iter()));
+            Ok(())
         };
+        fetch_for_small_batches(self.stores.iter().map(OpenStore::tree).zip(batches));
         let weight =
             |batch: &Batch<'_>| batch.writes.len() + batch.writes.bytes() / BYTES_PER_CHANGE;
         let workers = chain.engine.workers;
@@ -148,6 +157,7 @@ impl OpenBlock {
             simulation::note("stores hashed in parallel");
             return workers.try_map(self.stores.iter_mut().zip(batches).collect(), work).map(drop);
         }
+        let before = DiskReads::now();
         warm_across_trees(self.stores.iter().zip(batches).flat_map(|(store, batch)| {
             batch.writes.iter().map(|(_, change)| (store.tree(), change.key))
         }));
@@ -156,7 +166,19 @@ impl OpenBlock {
         }
         let drafts = self.stores.iter_mut().filter_map(|store| store.draft.as_deref_mut());
         Draft::hash_together(drafts, chain.engine)?;
-        self.stores.iter_mut().try_for_each(|store| store.root_hash(chain).map(drop))
+        self.stores.iter_mut().try_for_each(|store| store.root_hash(chain).map(drop))?;
+        note_waits(before, self.stores.iter().map(OpenStore::tree).zip(batches));
+        Ok(())
+    }
+
+    /// Applies a batch to the store at `position`, for a read.
+    pub(super) fn apply(&mut self, position: usize, batch: Batch<'_>) -> Result<()> {
+        let store = &mut self.stores[position];
+        fetch_for_small_batches([(store.tree(), &batch)].into_iter());
+        let before = (batch.writes.len() >= MIN_WATCHED_CHANGES).then(DiskReads::now);
+        store.apply(batch, self.chain)?;
+        before.inspect(|&before| note_waits(before, [(store.tree(), &batch)].into_iter()));
+        Ok(())
     }
 
     /// All stores must be hashed.
@@ -192,7 +214,7 @@ impl OpenStore {
         self.draft.as_deref().map_or(&self.committed, Draft::tree)
     }
 
-    pub(super) fn apply(&mut self, batch: Batch<'_>, chain: ChainParams) -> Result<()> {
+    fn apply(&mut self, batch: Batch<'_>, chain: ChainParams) -> Result<()> {
         if batch.writes.len() == 0 {
             return Ok(());
         }

@@ -192,7 +192,7 @@ impl Fork {
     fn flush_store(&mut self, position: usize) -> Result<()> {
         self.guarded(|block, journals| {
             let batch = block.batch(position, &journals[position])?;
-            block.stores[position].apply(batch, block.chain)?;
+            block.apply(position, batch)?;
             journals[position].mark_applied();
             Ok(())
         })

@@ -25,7 +25,7 @@ pub use view::View;
 
 use crate::{
     Error, Result,
-    layer::LoggedValues,
+    layer::{CacheUse, LoggedValues},
     limits::narrow,
     tree::{Engine, Tree, unique_id},
 };
@@ -103,6 +103,16 @@ impl State {
         self.trees().map(|tree| tree.mapped_layers()).max().unwrap_or(0)
     }
 
+    /// The size of its files.
+    pub(crate) fn mapped_bytes(&self) -> u64 {
+        self.trees().map(|tree| tree.mapped_bytes()).sum()
+    }
+
+    /// For work that goes through all of it.
+    pub(crate) fn cache_use(&self) -> CacheUse {
+        CacheUse::for_state_of(self.mapped_bytes())
+    }
+
     /// The bytes of nodes that no snapshot holds, garbage included.
     pub(crate) fn memory_bytes(&self) -> u64 {
         self.trees().map(|tree| tree.memory_bytes).sum()
@@ -110,7 +120,11 @@ impl State {
 }
 
 #[inline]
-fn find_store<T>(stores: &[T], name_of: impl Fn(&T) -> &str, name: &str) -> Result<usize> {
+pub(crate) fn find_store<T>(
+    stores: &[T],
+    name_of: impl Fn(&T) -> &str,
+    name: &str,
+) -> Result<usize> {
     stores.binary_search_by(|store| name_of(store).cmp(name)).map_err(|_| Error::UnknownStore {
         name: name.to_owned(),
         known: stores.iter().map(|store| name_of(store).to_owned()).collect(),

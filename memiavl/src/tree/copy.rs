@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::Tree;
+use super::{Scout, Tree};
 use crate::{
     Error, Result,
-    layer::{Layer, LayerCopy, Relocation, Unmoved, position_above},
+    layer::{CopiedNodes, Layer, LayerCopy, Relocation, Unmoved, position_above},
     simulation::Threshold,
     task::Stop,
 };
@@ -15,22 +15,30 @@ const STEP_BYTES: Threshold<u64> = Threshold::new("bytes of a copy's step", 1 <<
 
 /// The same tree, with its layers from `from` up made into one.
 pub(crate) fn compacted(tree: &Tree, from: usize) -> Result<Tree> {
-    copy_onto(tree, tree.lowest(from), from, &mut Unmoved, &Stop::NEVER)
+    copy_onto(tree, tree.lowest(from), from, &mut Unmoved, &[], &Stop::NEVER)
 }
 
 /// The same tree, with its nodes from layer `from` up copied into one layer on top of those of
-/// `below`. That has its other nodes, at the places that `relocation` tells.
+/// `below`. That has its other nodes, at the places that `relocation` tells. It finds
+/// them by following paths in the `guides`.
 pub(crate) fn copy_onto(
     tree: &Tree,
     mut below: Tree,
     from: usize,
     relocation: &mut impl Relocation,
+    guides: &[&Tree],
     stop: &Stop,
 ) -> Result<Tree> {
     let mut layer = Layer::default();
     layer.reserve_for(&tree.layers[from..]);
-    let mut copy = LayerCopy::new(&tree.layers, tree.root, from, position_above(&below.layers)?);
-    while !copy.step(&tree.layers, &mut layer, relocation, &mut STEP_BYTES.get())? {
+    let copied = CopiedNodes::from_layer(from);
+    let mut copy = LayerCopy::new(&tree.layers, tree.root, copied, position_above(&below.layers)?);
+    let mut scout = Scout::new(tree, copied, guides);
+    loop {
+        let mut budget = scout.go_ahead(tree, guides, STEP_BYTES.get())?;
+        if copy.step(&tree.layers, &mut layer, relocation, &mut budget)? {
+            break;
+        }
         stop.check()?;
     }
     if layer.bytes() > 0 {

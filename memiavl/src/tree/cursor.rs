@@ -2,7 +2,11 @@
 
 use std::{fmt, iter::FusedIterator, ops};
 
-use super::{Tree, search::count_below};
+use super::{
+    Tree,
+    scan_ahead::{Run, ScanAhead},
+    search::count_below,
+};
 use crate::error::BoxResult;
 use crate::{
     Result,
@@ -24,16 +28,18 @@ pub(super) struct LeafFinder<'a> {
     /// The branches above the last leaf.
     path: Vec<Turning>,
     /// Indexes whose leaves lie side by side from this one on, as below a branch of a full layer.
-    run: (NodeRef, ops::Range<u64>),
+    run: Run,
     /// The indexes whose nodes were last loaded together. In memory they lie far apart.
     loaded: ops::Range<u64>,
     /// How many may be loaded next. It grows with the scan, so a short one loads nothing in vain.
     look_ahead: u64,
+    disk: ScanAhead,
 }
 
 /// A branch, as far as finding an index needs it.
 #[derive(Clone, Copy)]
 struct Turning {
+    node: NodeRef,
     children: [NodeRef; 2],
     /// The first index of each child, and the end of the second.
     bounds: [u64; 3],
@@ -49,14 +55,16 @@ impl Turning {
 
 impl<'a> LeafFinder<'a> {
     pub(super) fn new(tree: &'a Tree) -> Self {
-        Self { tree, path: Vec::new(), run: Default::default(), loaded: 0..0, look_ahead: 0 }
+        let (path, run, disk) = Default::default();
+        Self { tree, path, run, loaded: 0..0, look_ahead: 0, disk }
     }
 
     /// `index` is below the number of pairs.
     #[inline(always)]
     pub(super) fn pair_at(&mut self, index: u64) -> BoxResult<Pair<'a>> {
         if !self.run.1.contains(&index) {
-            self.run = self.find_run(index)?;
+            let run = self.find_run(index)?;
+            self.run = self.disk.admit(&self.tree.layers, run, index);
         }
         let (first, span) = &self.run;
         // An index that does not fit is past the end of every layer, and so an error.
@@ -65,10 +73,11 @@ impl<'a> LeafFinder<'a> {
         self.tree.layers.pair(NodeRef::leaf(first.position(), leaf))
     }
 
-    fn find_run(&mut self, index: u64) -> BoxResult<(NodeRef, ops::Range<u64>)> {
+    fn find_run(&mut self, index: u64) -> BoxResult<Run> {
         let layers = &self.tree.layers[..];
-        while self.path.pop_if(|last| !(last.bounds[0]..last.bounds[2]).contains(&index)).is_some()
-        {
+        let is_passed = |last: &mut Turning| !(last.bounds[0]..last.bounds[2]).contains(&index);
+        while let Some(passed) = self.path.pop_if(is_passed) {
+            self.disk.pass(layers, passed.node, false);
         }
         if self.look_ahead < MAX_LOOK_AHEAD as u64
             && self.tree.memory_bytes >= LOOK_AHEAD_FROM.get()
@@ -95,11 +104,12 @@ impl<'a> LeafFinder<'a> {
                 load_subtree(layers, node);
                 self.loaded = span.clone();
             }
+            self.disk.pass(layers, node, true);
             let [left, right] = layers.branch(node)?.children;
             layers.prefetch(right);
             let split = span.end.min(span.start + u64::from(layers.height_and_size(left)?.1));
             let turning =
-                Turning { children: [left, right], bounds: [span.start, split, span.end] };
+                Turning { node, children: [left, right], bounds: [span.start, split, span.end] };
             (node, span) = self.path.push_mut(turning).towards(index);
         }
         Err(layers.in_cycle(node))

@@ -6,7 +6,7 @@ use super::{ExportNode, Tree};
 use crate::error::BoxResult;
 use crate::{
     Result,
-    layer::{MAX_DEPTH, NodeRef, Nodes, Stack},
+    layer::{MAX_DEPTH, NodeRef, Nodes, ReadAhead, Stack},
 };
 
 /// One reason why two stores differ. `a` is the store whose `diff` was called.
@@ -61,6 +61,7 @@ struct Side<'a> {
     ahead: Vec<NodeRef>,
     /// Bounds the work on a damaged tree: a branch is opened once for leaves, and once as a counterpart.
     openings_left: u64,
+    disk: ReadAhead,
 }
 
 impl<'a> Side<'a> {
@@ -70,6 +71,7 @@ impl<'a> Side<'a> {
             layers: &tree.layers,
             ahead: tree.root.into_iter().collect(),
             openings_left: 2 * branches as u64,
+            disk: ReadAhead::default(),
         }
     }
 
@@ -84,6 +86,10 @@ impl<'a> Side<'a> {
     fn open_next(&mut self) -> BoxResult<()> {
         if let Some(node) = self.ahead.pop() {
             let [left, right] = self.open(node)?;
+            if left.is_leaf() || right.is_leaf() {
+                self.disk.pass(self.layers, if left.is_leaf() { left } else { right });
+                self.disk.pass(self.layers, node);
+            }
             self.ahead.extend([right, left]);
         }
         Ok(())

@@ -5,6 +5,7 @@ use snapshot_format::{Hash, Version};
 use super::{
     Engine, Tree,
     batch::{Batch, Edit},
+    cold::{fetch_for_part, is_fetched_in_parts},
     compacted,
     edit::Editor,
     hash::{VALUE_BYTES_PER_NODE, hash_open_layer, hash_small_together},
@@ -148,8 +149,9 @@ impl Draft {
             taken
         };
         replaced.reserve(branches + count);
+        let fetches = is_fetched_in_parts(count, lower);
         if let (Some(top), true) = (*root, splits) {
-            let outcome = Split::new(lower, open, engine).apply(top, &mut take(count))?;
+            let outcome = Split::new(lower, open, engine).apply(top, &mut take(count), fetches)?;
             // The root hash is yet to be checked, even if every node has its hash.
             (*root, *unhashed) = (outcome.root, outcome.unhashed + 1);
             outcome.replaced.into_iter().for_each(|nodes| replaced.extend(nodes));
@@ -159,7 +161,11 @@ impl Draft {
         let mut editor = Editor::new(lower, open, root, replaced)?;
         let at_once = DECODED_AT_ONCE.get();
         for _ in 0..count.div_ceil(at_once) {
-            editor.apply(&take(count.min(at_once)), |_, _| Ok(()))?;
+            let edits = take(count.min(at_once));
+            if let Some(root) = editor.root.filter(|_| fetches) {
+                fetch_for_part(&editor, root, &edits);
+            }
+            editor.apply(&edits, |_, _| Ok(()))?;
         }
         expected.keys += editor.added_keys;
         *unhashed = unhashed.saturating_add(estimate);

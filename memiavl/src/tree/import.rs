@@ -1,7 +1,5 @@
 //! Builds a full layer from nodes that arrive in post-order and without hashes, from a stranger.
 
-use std::path::Path;
-
 use snapshot_format::{Hash, Version, state_sync::NodeView};
 
 use super::{
@@ -18,17 +16,17 @@ use crate::{
 
 const BATCH_BYTES: Threshold<usize> = Threshold::new("bytes of an imported batch", 8 << 20, 500);
 
-/// Writes and syncs the store in `dir`, and returns its root hash. `read` pushes nodes until the
+/// Writes and syncs a store, and returns its root hash. `read` pushes nodes until the
 /// batch is full, and returns whether the tree has ended.
 ///
 /// While it fills one batch, the one before is hashed, and the one before that is written.
 pub(crate) fn import_tree(
-    dir: &Path,
+    mut files: FullWriter,
     version: Version,
     engine: Engine,
     mut read: impl FnMut(&mut Intake) -> Result<bool>,
 ) -> Result<Hash> {
-    let (mut files, mut hasher) = (FullWriter::create(dir, None)?, BatchHasher::default());
+    let mut hasher = BatchHasher::default();
     let mut intake = Intake { version, batch_bytes: BATCH_BYTES.get(), ..Intake::default() };
     let (mut to_hash, mut to_write) = (Batch::default(), Batch::default());
     let mut has_ended = false;

@@ -2,12 +2,15 @@
 
 mod batch;
 mod boundary;
+mod cold;
 mod copy;
 mod cursor;
 mod diff;
 mod draft;
 mod edit;
 mod export;
+mod fetch;
+mod graft;
 mod hash;
 mod heights;
 mod import;
@@ -15,28 +18,38 @@ mod import_batch;
 mod pairs;
 mod prefetch;
 mod proof;
+mod scan_ahead;
+mod scout;
 mod search;
 mod sorted;
 mod split;
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
 
 pub(crate) use batch::{Batch, Stamps};
+pub(crate) use cold::{fetch_for_small_batches, note_waits};
 pub(crate) use copy::{compacted, copy_onto};
 pub use cursor::{Cursor, Range};
 pub use diff::{Diff, Difference};
 pub(crate) use draft::Draft;
 pub(crate) use export::outline;
 pub use export::{Export, ExportNode};
+pub(crate) use fetch::{Goal, Search, fetch};
+pub(crate) use graft::Graft;
 pub(crate) use import::import_tree;
 pub use pairs::Pairs;
 pub(crate) use prefetch::warm_across_trees;
 pub(crate) use proof::{inner_op, leaf_op, prove_key};
+pub(crate) use scout::Scout;
 use snapshot_format::Hash;
+pub(crate) use sorted::import_sorted;
 
 use crate::error::BoxResult;
 use crate::{
-    layer::{LayerStack, NodeRef, Nodes},
+    layer::{Layer, LayerStack, NodeRef, Nodes, Origin},
     sha::Kernel,
     workers::Workers,
 };
@@ -105,6 +118,11 @@ impl Tree {
         self.layers.partition_point(|layer| layer.origin().is_some())
     }
 
+    /// Its lowest layer, if that is on disk.
+    pub(crate) fn full_layer(&self) -> Option<(&Arc<Layer>, &Origin)> {
+        self.layers.first().and_then(|layer| Some((layer, layer.origin()?)))
+    }
+
     /// For a tree whose layers have changed.
     fn with_memory_counted(self) -> Self {
         let in_memory = &self.layers[self.mapped_layers()..];
@@ -114,6 +132,11 @@ impl Tree {
     /// The bytes of the layers from `position` up.
     pub(crate) fn bytes_from(&self, position: usize) -> u64 {
         self.layers.iter().skip(position).map(|layer| layer.bytes()).sum()
+    }
+
+    /// The size of its files.
+    pub(crate) fn mapped_bytes(&self) -> u64 {
+        self.layers.iter().map(|layer| layer.mapped_bytes()).sum()
     }
 
     /// The most memory that a copy of the layers from `position` up takes.

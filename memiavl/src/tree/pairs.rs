@@ -6,6 +6,7 @@ use std::{
 use super::{
     Cursor, Range, Tree,
     cursor::LeafFinder,
+    fetch::{Goal, Search, fetch},
     search::{self, count_below},
 };
 use crate::Result;
@@ -28,6 +29,16 @@ impl<'a> Pairs<'a> {
     fn value_of(&self, key: &[u8]) -> Result<Option<&'a [u8]>> {
         let Some(root) = self.tree.root else { return Ok(None) };
         Ok(search::value_of(&self.tree.layers, root, key, |_| {})?)
+    }
+
+    /// Brings what a [`get`](Self::get) of each key reads into the page cache, with many requests to
+    /// the disk at once. Where the state is larger than memory, this and the gets are several times
+    /// faster than the gets alone. Elsewhere it only costs time.
+    pub fn prefetch<K: AsRef<[u8]>>(&self, keys: &[K]) {
+        let layers = &self.tree.layers[..];
+        if let Some(root) = self.tree.root.filter(|_| self.tree.mapped_layers() > 0) {
+            fetch(keys.iter().map(|key| Search::new(layers, root, Goal::Value(key.as_ref()))));
+        }
     }
 
     /// Whether `key` is present.

@@ -4,8 +4,8 @@ use std::cmp::Ordering;
 
 use snapshot_format::{full::read_pair, probe::common_prefix};
 
-use super::Tree;
-use crate::layer::{Branch, MAX_DEPTH, NodeRef, Nodes, Stack};
+use super::{Tree, fetch::children_by};
+use crate::layer::{Branch, MAX_DEPTH, NodeRef, Nodes, Stack, request_if_long};
 use crate::{Result, error::BoxResult};
 
 // Loading all index records of a subtree this small is quicker than waiting for each in turn.
@@ -29,7 +29,7 @@ pub(super) fn value_of<'a>(
             return Ok(first.filter(|(first, _)| *first == key).map(|(_, value)| value));
         }
         passing(node);
-        let (position, index) = (node.position(), node.index());
+        let index = node.index();
         let layer = layers.layer(node.layer()).ok_or_else(|| layers.out_of_range(node))?;
         let indexed = layer.index_record(index).and_then(|at| Some((at.probe(), at.shortcut()?)));
         let (mut order, children, routing);
@@ -37,19 +37,12 @@ pub(super) fn value_of<'a>(
             if shortcut.right_size <= PREFETCH_BELOW && !std::mem::replace(&mut prefetched, true) {
                 layer.prefetch_index_before(index, 2 * shortcut.right_size);
             }
-            // Which leaf a child is does not matter.
-            children = [
-                NodeRef::new(
-                    position,
-                    shortcut.left_is_leaf,
-                    index.wrapping_sub(shortcut.right_size),
-                ),
-                NodeRef::new(position, shortcut.right_size == 1, index.wrapping_sub(1)),
-            ];
+            children = children_by(node, shortcut);
             order = probe.compare(key);
             routing = order.is_eq().then(|| {
                 layer.prefetch_pair(shortcut.pair_offset, 2);
-                read_pair(layer.kvs(), shortcut.pair_offset).ok_or_else(|| {
+                let pair = read_pair(layer.kvs(), shortcut.pair_offset);
+                pair.inspect(|(_, value)| request_if_long(value)).ok_or_else(|| {
                     layers.damaged(node, "has an index entry that points at no pair")
                 })
             });

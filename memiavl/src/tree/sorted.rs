@@ -1,16 +1,22 @@
 //! Builds in one pass the tree that setting keys in ascending order gives, as a genesis block does.
 
+use std::path::Path;
+
 use snapshot_format::{
-    Version,
+    Hash, Version,
     full::LeafRecord,
+    log::Change,
     probe::{Probe, common_prefix},
+    state_sync::NodeView,
 };
 
-use super::batch::Edit;
+use super::{Engine, batch::Edit, import_tree};
 use crate::error::BoxResult;
 use crate::{
-    Error,
-    layer::{Branch, BranchRecord, Layer, LayerPosition, NodeRef, UNHASHED},
+    Error, Result,
+    layer::{
+        Branch, BranchRecord, FullWriter, Layer, LayerPosition, NodeRef, SpooledPairs, UNHASHED,
+    },
 };
 
 /// Whether all edits set keys in ascending order, with this stamp.
@@ -44,6 +50,50 @@ pub(super) struct Built<'a> {
 /// as its sibling would have more than twice its keys.
 fn left_size(size: u32) -> u32 {
     1 << (2 * (u64::from(size) - 1) / 3).max(1).ilog2()
+}
+
+/// Writes that tree as a store of the snapshot of `version`, in bounded memory, and returns its root
+/// hash. `advance` hears of the bytes of the pairs.
+pub(crate) fn import_sorted(
+    dir: &Path,
+    spooled: &SpooledPairs,
+    (version, stamp): (Version, Version),
+    engine: Engine,
+    advance: &dyn Fn(u64),
+) -> Result<Hash> {
+    // The size of each subtree that is yet to come, or `None` for the branch above the last two.
+    let mut ahead = Vec::from_iter((spooled.count > 0).then_some(Some(spooled.count)));
+    // The height and first key of each subtree whose parent is yet to come.
+    let (mut open, mut pairs) = (Vec::<(i32, &[u8])>::new(), spooled.iter());
+    let files = FullWriter::create(dir, Some(&spooled.dir))?;
+    import_tree(files, version, engine, |intake| {
+        let (mut bytes, mut has_room) = (0, true);
+        while has_room && let Some(next) = ahead.pop() {
+            let (key, value, height) = match next {
+                Some(1) => {
+                    let (key, value) =
+                        pairs.next().ok_or_else(|| Error::bug("a spool is cut short"))?;
+                    bytes += Change { key, value: Some(value) }.encoded_len() as u64;
+                    open.push((0, key));
+                    (key, value, 0)
+                }
+                Some(size) => {
+                    ahead.extend([None, Some(size - left_size(size)), Some(left_size(size))]);
+                    continue;
+                }
+                None => {
+                    let (Some(right), Some(left)) = (open.pop(), open.last_mut()) else {
+                        return Err(Error::bug("a branch was built before its children"));
+                    };
+                    left.0 = left.0.max(right.0) + 1;
+                    (right.1, &[][..], left.0)
+                }
+            };
+            has_room = intake.push(NodeView { key, value, version: stamp.into(), height })?;
+        }
+        advance(bytes);
+        Ok(ahead.is_empty())
+    })
 }
 
 impl<'a, E: Iterator<Item = Edit<'a>>> SortedBuilder<'_, E> {

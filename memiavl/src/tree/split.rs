@@ -14,7 +14,9 @@ use super::{
     Engine,
     batch::Edit,
     boundary::Boundary,
+    cold::fetch_for_part,
     edit::Editor,
+    fetch::SEARCHES_AT_ONCE,
     hash::{VALUE_BYTES_PER_NODE, hash_subtree},
     heights::Heights,
 };
@@ -96,14 +98,20 @@ impl<'a> Split<'a> {
         changes * KEYS_PER_CHANGE.get() <= keys as usize
     }
 
-    /// Applies `edits` to the tree at `root`. The open layer has no nodes yet.
-    pub(super) fn apply(&self, root: NodeRef, edits: &mut [Edit<'a>]) -> BoxResult<Outcome> {
-        if let Some(outcome) = self.apply_below(root, edits, 0)? {
+    /// Applies `edits` to the tree at `root`. The open layer has no nodes yet. With `fetches`, their
+    /// pages may be on the disk.
+    pub(super) fn apply(
+        &self,
+        root: NodeRef,
+        edits: &mut [Edit<'a>],
+        fetches: bool,
+    ) -> BoxResult<Outcome> {
+        if let Some(outcome) = self.apply_below(root, edits, 0, fetches)? {
             return Ok(outcome);
         }
         simulation::note("split given up");
         self.open.lock().clear_nodes();
-        self.apply_again_in_order(root, edits)
+        self.apply_again_in_order(root, edits, fetches && edits.len() > SEARCHES_AT_ONCE.get())
     }
 
     /// `None` if the whole batch is better applied in order. It leaves `edits` in any order.
@@ -112,12 +120,17 @@ impl<'a> Split<'a> {
         node: NodeRef,
         edits: &mut [Edit<'a>],
         depth: usize,
+        mut fetches: bool,
     ) -> BoxResult<Option<Outcome>> {
+        if fetches && edits.len() <= SEARCHES_AT_ONCE.get() {
+            fetch_for_part(self.lower, node, edits);
+            fetches = false;
+        }
         let (count, (_, size)) = (edits.len(), self.lower.height_and_size(node)?);
         let is_sparse = Self::is_sparse(count, size);
         let bytes = if is_sparse { edits.iter().map(Edit::value_len).sum() } else { 0 };
         if node.is_leaf() || !Self::pays(count, bytes, size) || depth >= MAX_DEPTH {
-            return self.apply_in_order(node, edits).map(Some);
+            return self.apply_in_order(node, edits, fetches).map(Some);
         }
         let branch = self.lower.branch(node)?;
         let boundary = match is_sparse {
@@ -129,14 +142,14 @@ impl<'a> Split<'a> {
             let left_size = self.lower.height_and_size(branch.children[0])?.1;
             if !are_even(edits.split_at(middle), f64::from(left_size) / f64::from(size)) {
                 simulation::note("dense changes too uneven to split");
-                return self.apply_again_in_order(node, edits).map(Some);
+                return self.apply_again_in_order(node, edits, fetches).map(Some);
             }
             simulation::note("dense split");
         }
         let (head, tail) = edits.split_at_mut(middle);
         let (left, right) = self.engine.workers.join(
-            || self.apply_below(branch.children[0], head, depth + 1),
-            || self.apply_below(branch.children[1], tail, depth + 1),
+            || self.apply_below(branch.children[0], head, depth + 1, fetches),
+            || self.apply_below(branch.children[1], tail, depth + 1, fetches),
         );
         let (Some(mut left), Some(right)) = (left?, right?) else { return Ok(None) };
         let redone = left.redone + right.redone;
@@ -149,7 +162,7 @@ impl<'a> Split<'a> {
                 return Ok(None);
             }
             simulation::note("split redone in order");
-            let mut outcome = self.apply_again_in_order(node, edits)?;
+            let mut outcome = self.apply_again_in_order(node, edits, fetches)?;
             outcome.replaced.extend([self.nodes_made_for(left)?, self.nodes_made_for(right)?]);
             return Ok(Some(Outcome { redone: redone + count, ..outcome }));
         };
@@ -187,15 +200,25 @@ impl<'a> Split<'a> {
         Ok(nodes)
     }
 
-    fn apply_again_in_order(&self, node: NodeRef, edits: &mut [Edit<'_>]) -> BoxResult<Outcome> {
+    fn apply_again_in_order(
+        &self,
+        node: NodeRef,
+        edits: &mut [Edit<'_>],
+        fetches: bool,
+    ) -> BoxResult<Outcome> {
         edits.sort_by_key(|edit| edit.offset);
-        self.apply_in_order(node, edits)
+        self.apply_in_order(node, edits, fetches)
     }
 
-    fn apply_in_order(&self, node: NodeRef, edits: &[Edit<'_>]) -> BoxResult<Outcome> {
+    fn apply_in_order(
+        &self,
+        node: NodeRef,
+        edits: &[Edit<'_>],
+        fetches: bool,
+    ) -> BoxResult<Outcome> {
         SCRATCH.with_borrow_mut(|scratch| {
             scratch.reset_onto(&self.pairs);
-            let outcome = self.build_part(node, edits, scratch);
+            let outcome = self.build_part(node, edits, scratch, fetches);
             if scratch.node_bytes() > MAX_PART_BYTES.get() {
                 *scratch = Layer::default();
             }
@@ -209,6 +232,7 @@ impl<'a> Split<'a> {
         node: NodeRef,
         edits: &[Edit<'_>],
         scratch: &mut Layer,
+        fetches: bool,
     ) -> BoxResult<Outcome> {
         let (height, size) = self.lower.height_and_size(node)?;
         let mut heights = Heights::new(height);
@@ -220,11 +244,16 @@ impl<'a> Split<'a> {
             self.lower.prefetch_subtree(node, &mut vec![node; 2 * size as usize], |_| true);
             editor.is_warm = true;
         }
-        editor.apply(edits, |editor, edit| {
-            let measured = editor.root.map(|root| editor.height_and_size(root)).transpose()?;
-            heights.note(edit.offset, measured.map(|(height, _)| height));
-            Ok(())
-        })?;
+        for edits in edits.chunks(SEARCHES_AT_ONCE.get()) {
+            if let Some(root) = editor.root.filter(|_| fetches) {
+                fetch_for_part(&editor, root, edits);
+            }
+            editor.apply(edits, |editor, edit| {
+                let measured = editor.root.map(|root| editor.height_and_size(root)).transpose()?;
+                heights.note(edit.offset, measured.map(|(height, _)| height));
+                Ok(())
+            })?;
+        }
         let Editor { grew_leftwards, added_keys, stamp, .. } = editor;
 
         let mut unhashed = 0;

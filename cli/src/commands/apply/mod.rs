@@ -1,3 +1,4 @@
+mod genesis;
 mod resume;
 
 use std::{collections::VecDeque, io::Write, path::PathBuf};
@@ -6,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use memiavl::{Commit, Db, Hash, Version};
 use serde::Serialize;
 
-use self::resume::Resume;
+use self::{genesis::Outcome, resume::Resume};
 use crate::{
     input::{
         self, Block, Expected, ReadAhead,
@@ -71,9 +72,9 @@ impl Args {
         found.as_deref().map(crate::owner::check_may_write).transpose()?;
         let existing = found.as_ref().map(|dir| Db::open(dir, options.clone())).transpose()?;
         progress::clear();
-        let source =
-            input::open(&self.input, existing.as_ref().map_or(0, Db::version), self.limits)?;
-        let input = ReadAhead::start(source, self.to_version);
+        let committed = existing.as_ref().map_or(0, Db::version);
+        let source = input::open(&self.input, committed, self.limits)?;
+        let input = ReadAhead::start(source, self.to_version, committed == 0);
         // Input that is wrong from its first line leaves no database behind.
         let first = input.next(|| Ok(()))?;
         if first.is_none() && !self.input.is_dir() {
@@ -129,9 +130,42 @@ impl Args {
     }
 }
 
+fn warn_of_late_start(version: Version) {
+    if version > 1 {
+        tracing::warn!(
+            "starting an empty chain at version {version}; to join an existing chain at that version, `memiavl restore` its state first"
+        );
+    }
+}
+
+fn check_hashes(
+    expected: &Expected,
+    app_hash: Hash,
+    root_of: impl FnMut(&str) -> Option<Hash>,
+) -> Result<()> {
+    let differences = expected.differences(app_hash, root_of);
+    if !differences.is_empty() {
+        let (version, lines) = (expected.version, differences.join("\n  "));
+        bail!(AnswerIsNo(format!("version {version} is not committed, because\n  {lines}")));
+    }
+    Ok(())
+}
+
 impl Applier<'_> {
     fn apply_all(&mut self, mut next: Option<Block>, input: &ReadAhead) -> Result<()> {
         let mut previous = 0;
+        if let Some(part) = next.take_if(|block| block.is_part) {
+            next = match genesis::load(&mut self.db, part, input)? {
+                Outcome::Committed(commit, changes) => {
+                    previous = commit.version;
+                    self.note(commit, changes);
+                    self.report_durable()?;
+                    input.next(|| self.sync_and_report())?
+                }
+                Outcome::Whole(block) => Some(*block),
+                Outcome::Unwanted => None,
+            };
+        }
         while let Some(block) = next {
             let Expected { origin, version, .. } = &block.expected;
             if *version <= std::mem::replace(&mut previous, *version) {
@@ -156,11 +190,7 @@ impl Applier<'_> {
     fn commit(&mut self, block: Block) -> Result<()> {
         let (version, latest) = (block.expected.version, self.db.version());
         if latest == 0 {
-            if version > 1 {
-                tracing::warn!(
-                    "starting an empty chain at version {version}; to join an existing chain at that version, `memiavl restore` its state first"
-                );
-            }
+            warn_of_late_start(version);
             self.db.set_initial_version(version)?;
         } else if version - 1 != latest {
             bail!(
@@ -181,21 +211,18 @@ impl Applier<'_> {
         block.write_to(&mut fork, latest == 0)?;
         let (changes, expected) = (block.len() as u64, block.expected);
         drop((block.bytes, block.stores));
-        let differences =
-            expected.differences(fork.app_hash()?, |store| fork.root_hash(store).ok());
-        if !differences.is_empty() {
-            bail!(AnswerIsNo(format!(
-                "version {version} is not committed, because\n  {}",
-                differences.join("\n  ")
-            )));
-        }
+        check_hashes(&expected, fork.app_hash()?, |store| fork.root_hash(store).ok())?;
         let commit = self.db.commit(fork)?;
+        self.note(commit, changes);
+        Ok(())
+    }
+
+    fn note(&mut self, commit: Commit, changes: u64) {
         if let Some(commits) = &mut self.unreported {
             commits.push_back(commit);
         }
         self.blocks += 1;
         self.changes += changes;
-        Ok(())
     }
 
     fn report_durable(&mut self) -> Result<()> {

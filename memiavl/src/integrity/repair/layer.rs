@@ -14,8 +14,8 @@ use crate::{
     Result, disk,
     error::{InFile, none_if_damaged},
     layer::{
-        Layer, LayerPosition, NodeRef, Origin, branch_file, check_full_sizes, file,
-        map_files_that_exist, rebuild_index_and_checksums, sum_of_file,
+        CacheUse, Layer, LayerPosition, NodeRef, Origin, branch_file, check_full_sizes, file,
+        has_sound_top, map_files_that_exist, rebuild_derived_files, sum_of_file,
     },
     limits::narrow,
     sha,
@@ -25,8 +25,8 @@ use crate::{
 #[derive(Clone)]
 pub(super) enum FileRebuild {
     Write(PathBuf, Vec<u8>),
-    /// The `index` and `checksums` in this directory, of this full layer.
-    IndexAndChecksums(PathBuf, Arc<Layer>),
+    /// The `index`, `checksums` and `top` in this directory, of this full layer.
+    Derived(PathBuf, Arc<Layer>),
 }
 
 impl FileRebuild {
@@ -39,8 +39,9 @@ impl FileRebuild {
     pub(super) fn paths(&self) -> Vec<PathBuf> {
         match self {
             Self::Write(path, _) => vec![path.clone()],
-            Self::IndexAndChecksums(dir, _) => {
-                vec![dir.join(file::CHECKSUMS), dir.join(file::INDEX)]
+            Self::Derived(dir, _) => {
+                let top = Some(dir.join(file::TOP)).filter(|top| top.exists());
+                [dir.join(file::CHECKSUMS), dir.join(file::INDEX)].into_iter().chain(top).collect()
             }
         }
     }
@@ -51,9 +52,7 @@ impl FileRebuild {
                 path.parent().map(disk::ensure_dir).transpose()?;
                 disk::replace(path, bytes)
             }
-            Self::IndexAndChecksums(_, layer) => {
-                rebuild_index_and_checksums(std::slice::from_ref(layer)).map(drop)
-            }
+            Self::Derived(_, layer) => rebuild_derived_files(layer, CacheUse::Keep, &|_| Ok(())),
         }
     }
 }
@@ -74,7 +73,7 @@ pub(super) fn open_bare(
         let root =
             NodeRef::new(LayerPosition::BOTTOM, last_branch.is_none(), last_branch.unwrap_or(0));
         let root_hash = layer.hash(root).map_or(Hash::EMPTY, |hash| (*hash).into());
-        let checksums = layer.sums(root_hash, FileSum::default());
+        let checksums = layer.sums(root_hash, FileSum::default())?;
         (sha::digest(&[&checksums.encode().in_file(&dir)?]).into(), Some(checksums))
     };
     let id = LayerId { version, store: store.to_owned(), checksum };
@@ -110,10 +109,14 @@ pub(super) fn needed_rebuilds(layer: &Arc<Layer>) -> Result<Vec<FileRebuild>> {
     // Go writes neither.
     if disk::exists(&sums_path)? || disk::exists(&index_path)? {
         let recorded = none_if_damaged(disk::read_record::<LayerChecksums>(&sums_path))?;
-        let actual =
-            none_if_damaged(sum_of_file(&index_path))?.map(|index| layer.sums(id.checksum, index));
-        if recorded.is_none() || recorded != actual {
-            rebuilds.push(FileRebuild::IndexAndChecksums(dir.clone(), layer.clone()));
+        let index = none_if_damaged(sum_of_file(&index_path))?;
+        let actual = index.map(|index| layer.sums(id.checksum, index)).transpose()?;
+        let is_sound = recorded.is_some()
+            && recorded == actual
+            && (!disk::exists(&dir.join(file::TOP))?
+                || none_if_damaged(has_sound_top(layer))? == Some(true));
+        if !is_sound {
+            rebuilds.push(FileRebuild::Derived(dir.clone(), layer.clone()));
         }
     }
     Ok(rebuilds)

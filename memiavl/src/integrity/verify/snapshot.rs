@@ -15,7 +15,7 @@ use super::{
 use crate::{
     Error, Stage, disk,
     error::optional,
-    layer::{Layer, MISMATCH, branch_file, check_sums, file, sum_of_file},
+    layer::{CacheUse, Layer, MISMATCH, branch_file, check_sums, file, sum_of_file},
     progress::Observer,
     snapshot::{Description, LayerCache, check_against_log, dir, load_tree, siblings},
     tree::{Engine, Tree},
@@ -159,7 +159,8 @@ impl SnapshotVerifier {
             .map(|(layer, _)| &**layer)
             .collect();
         let engine = self.engine;
-        let sums = || unsummed.iter().flat_map(|layer| check_sums(layer)).collect::<Vec<_>>();
+        let cache = CacheUse::for_state_of(tree.mapped_bytes());
+        let sums = || Vec::from_iter(unsummed.iter().flat_map(|layer| check_sums(layer, cache)));
         let nodes = || self.sound.check(tree, ids, version, engine, advance);
         let (mut errors, checked) = engine.workers.join(sums, nodes);
         if let Err(fault) = checked {
@@ -171,17 +172,21 @@ impl SnapshotVerifier {
         errors.into_iter().for_each(|error| self.note_in(&manifest.name, error, None));
     }
 
-    /// Loading does without a damaged `checksums` or `index`, and says nothing.
+    /// Loading does without a damaged `checksums`, `index` or `top`, and says nothing.
     fn check_index_and_checksums(&mut self, layer: &Layer) -> crate::Result<()> {
         let Some(origin) = layer.origin().filter(|_| layer.is_full()) else { return Ok(()) };
         let (checksums, index) = (origin.dir.join(file::CHECKSUMS), origin.dir.join(file::INDEX));
         let recorded = optional(disk::read_record::<LayerChecksums>(&checksums))?;
+        let top = origin.dir.join(file::TOP);
         match (recorded, disk::exists(&index)?) {
             (Some(_), _) if origin.checksums.is_none() => {
                 Err(Error::corrupt(checksums, "it belongs to another tree"))
             }
             (Some(sums), true) if !layer.is_indexed() || dir::bytes(&index)? != sums.index.len => {
                 Err(Error::corrupt(index, "it has the wrong length"))
+            }
+            (Some(_), true) if !layer.has_top() && disk::exists(&top)? => {
+                Err(Error::corrupt(top, "it is cut short, or does not end with the store's root"))
             }
             (Some(_), true) | (None, false) => Ok(()),
             (recorded, _) => {

@@ -8,10 +8,13 @@ use snapshot_format::{
 };
 
 use crate::error::BoxResult;
-use crate::tree::{Engine, Tree};
+use crate::tree::{Engine, Goal, Search, Tree, fetch};
 use crate::{
     Error,
-    layer::{Branch, MAX_DEPTH, NodeRef, Nodes, Stack},
+    layer::{
+        Branch, CacheUse, DiskReads, MAX_DEPTH, NodeRef, Nodes, PostOrder, ReadAhead, Stack,
+        Stream, Visit,
+    },
     sha::{BranchMessage, Kernel, LeafHasher, LeafInput, NodeHeader},
     simulation::Threshold,
 };
@@ -36,7 +39,10 @@ pub(crate) fn check_tree(
     engine: Engine,
     advance: &(dyn Fn(u64) + Sync),
 ) -> Result<(), Box<Fault>> {
-    let check = Check { layers: &tree.layers, from, version, engine, advance };
+    // Its copies are compared with `nodes`, and must not stand in for them.
+    tree.layers.first().inspect(|full| full.use_top(false));
+    let cache = CacheUse::for_state_of(tree.mapped_bytes());
+    let check = Check { layers: &tree.layers, from, version, engine, cache, advance };
     tree.root.map_or(Ok(()), |root| check.split(root, Place::ROOT).map(drop))
 }
 
@@ -48,6 +54,7 @@ struct Check<'a> {
     from: usize,
     version: Version,
     engine: Engine,
+    cache: CacheUse,
     advance: &'a (dyn Fn(u64) + Sync),
 }
 
@@ -83,12 +90,13 @@ struct Waiting<'a> {
     inputs: Vec<LeafInput<'a>>,
     leaf_hasher: LeafHasher,
     branches: Vec<(NodeRef, BranchMessage)>,
+    ahead: ReadAhead,
 }
 
 impl<'a> Check<'a> {
     fn split(self, node: NodeRef, place: Place) -> Checked<Subtree<'a>> {
         self.check_place(node, place)?;
-        let mut waiting = Waiting::default();
+        let mut waiting = Waiting { ahead: ReadAhead::new(self.cache), ..Waiting::default() };
         let (_, size) = self.at(node, self.layers.height_and_size(node))?;
         let subtree = if size > SPLIT_ABOVE.get() && node.layer() >= self.from {
             let branch = self.at(node, self.layers.branch(node))?;
@@ -98,11 +106,37 @@ impl<'a> Check<'a> {
             let (left, right) = self.engine.workers.join(left, right);
             self.join(node, &branch, left?, right?, &mut waiting)?
         } else {
+            let _loaded = self.load(node, &mut waiting.ahead);
             self.descend(node, place, &mut waiting)
                 .inspect(|subtree| (self.advance)(subtree.size.into()))?
         };
         self.rehash(&mut waiting)?;
         Ok(subtree)
+    }
+
+    /// Starts reading what the check of a small subtree needs, where that is known.
+    fn load(self, node: NodeRef, ahead: &mut ReadAhead) -> Vec<Stream> {
+        let layers = self.layers;
+        match layers.layer(node.layer()) {
+            Some(full) if full.is_full() && self.from == 0 && !node.is_leaf() => {
+                *ahead = ReadAhead::none();
+                return full.load_subtree(node.index(), self.cache);
+            }
+            _ if self.from == 0 || !DiskReads::are_recent() => return Vec::new(),
+            _ => {}
+        }
+        let (mut walk, mut checked_before) = (PostOrder::new(layers, Some(node)), Vec::new());
+        while let Ok(Some(visit)) = walk.next(layers, |node| node.layer() >= self.from)
+            && checked_before.len() <= SPLIT_ABOVE.get() as usize
+        {
+            if let Visit::Skipped(subtree) = visit {
+                checked_before.push(subtree);
+            }
+        }
+        fetch(checked_before.into_iter().flat_map(|subtree| {
+            [false, true].map(|is_last| Search::new(layers, subtree, Goal::Edge { is_last }))
+        }));
+        Vec::new()
     }
 
     fn descend(
@@ -119,6 +153,7 @@ impl<'a> Check<'a> {
             self.rehash(waiting)?;
         }
         if node.is_leaf() {
+            waiting.ahead.pass(self.layers, node);
             let (key, value) = self.at(node, self.layers.pair(node))?;
             let version = self.at(node, self.layers.leaf(node))?.0.version.get();
             self.require(version <= self.version, node, "is newer than its snapshot")?;
@@ -135,6 +170,7 @@ impl<'a> Check<'a> {
         let branch = self.at(node, self.layers.branch(node))?;
         let left = self.descend(branch.children[0], place.below(node), waiting)?;
         let right = self.descend(branch.children[1], place.below(node), waiting)?;
+        waiting.ahead.pass(self.layers, node);
         // A damaged key upsets the order too; its own hash tells more exactly where it is.
         self.join(node, &branch, left, right, waiting)
             .or_else(|fault| self.rehash(waiting).and(Err(fault)))
@@ -202,6 +238,10 @@ impl<'a> Check<'a> {
                 "has an index entry that points at the wrong place",
             )?;
         }
+        require(
+            full.is_none_or(|layer| layer.top_agrees(node.index())),
+            "differs from its copy in the file top",
+        )?;
         let go_node = full.and_then(|layer| layer.go_node(node.index()));
         require(
             go_node.is_none_or(|stored| stored.padding == [0; 2]),

@@ -3,7 +3,7 @@
 //! A map outlives its file's name and holds no descriptor, and loading a snapshot checks that
 //! its layers belong together.
 
-use std::{collections::BTreeMap, path::Path, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, path::Path, sync::Arc};
 
 use snapshot_format::{
     Hash, Version, envelope::Envelope, full::encode_store_metadata, settings::IavlRules,
@@ -15,7 +15,7 @@ use crate::{
     db::{known_rules, read_control},
     disk,
     error::{InFile, optional},
-    layer::{Layer, SumCheck, file},
+    layer::{CacheUse, Layer, Stream, SumCheck, file},
     limits::narrow,
     snapshot::{Description, LayerCache, check_against_log, dir, load_state, published_version},
     state::ChainParams,
@@ -153,13 +153,22 @@ impl Capture {
 
     /// A backup of rotten files would let the last good one expire.
     pub(super) fn check_sums(&self, between_steps: impl Fn() -> Result<()>) -> Result<()> {
-        let layers: Vec<_> = self.layers.values().cloned().collect();
-        let mut check = SumCheck::new(0);
+        let mut check = SumCheck::new(self.layers.values().map(|layer| &**layer), self.cache_use());
         // A step takes one piece of a file, whatever the budget.
-        while !check.step(&layers, Workers { threads: false }, &mut { u64::MAX })? {
+        while !check.step(Workers { threads: false }, &mut { u64::MAX })? {
             between_steps()?;
         }
         Ok(())
+    }
+
+    pub(super) fn cache_use(&self) -> CacheUse {
+        CacheUse::for_state_of(self.layers.values().map(|layer| layer.mapped_bytes()).sum())
+    }
+
+    /// Starts reading a part of one of its [files](Self::files), for as long as the stream lives.
+    pub(super) fn load(&self, path: &str, part: Range<usize>, cache: CacheUse) -> Option<Stream> {
+        let (store, name) = path.rsplit_once('/')?;
+        self.layers.get(store)?.load_part(name, part, cache)
     }
 
     /// Each file's path within the database, and its content.

@@ -192,10 +192,17 @@ fn send_log(
 
 fn send_files(capture: &Capture, uploader: &Uploader<'_>) -> Result<Vec<File>> {
     let files = capture.files();
-    let pieces: Vec<_> = files.iter().flat_map(|(_, bytes)| bytes.chunks(PIECE_BYTES)).collect();
-    uploader.expect(pieces.iter().map(|piece| piece.len() as u64).sum());
-    let mut blobs =
-        workers::map(&pieces, |piece| uploader.store(&[piece], piece_name))?.into_iter();
+    let pieces = files.iter().flat_map(|(path, bytes)| {
+        let starts = (0..).step_by(PIECE_BYTES);
+        bytes.chunks(PIECE_BYTES).zip(starts).map(move |(piece, start)| (path, start, piece))
+    });
+    let (pieces, cache) = (Vec::from_iter(pieces), capture.cache_use());
+    uploader.expect(pieces.iter().map(|(.., piece)| piece.len() as u64).sum());
+    let blobs = workers::map(&pieces, |&(path, start, piece)| {
+        let _loaded = capture.load(path, start..start + piece.len(), cache);
+        uploader.store(&[piece], piece_name)
+    });
+    let mut blobs = blobs?.into_iter();
     let listed = files.into_iter().map(|(path, bytes)| File {
         path,
         pieces: blobs.by_ref().take(bytes.len().div_ceil(PIECE_BYTES)).collect(),

@@ -8,7 +8,7 @@ use snapshot_format::state_sync::{Item, StoreItem};
 use super::{ExtensionItem, Metadata, items::ItemWriter, nodes::NodeItems};
 use crate::{
     Error, Options, Progress, Result, Stage, View,
-    layer::{PieceNodes, PieceWalk},
+    layer::{CacheUse, PieceNodes, PieceWalk},
     tree::Engine,
 };
 
@@ -21,6 +21,7 @@ use crate::{
 pub struct Exporter<W: Write> {
     view: View,
     engine: Engine,
+    cache: CacheUse,
     items: ItemWriter<W>,
     /// The store that is being written, and its nodes once it has begun.
     store: usize,
@@ -43,6 +44,7 @@ impl<W: Write> Exporter<W> {
         let mut engine = view.state().chain.engine;
         engine.workers.threads &= options.threads;
         Self {
+            cache: view.state().cache_use(),
             view,
             engine,
             items: ItemWriter::new(out, &options.clone().threads(engine.workers.threads)),
@@ -118,7 +120,7 @@ impl<W: Write> Exporter<W> {
             let Some(nodes) = &mut self.nodes else {
                 let item = Item::Store(StoreItem { name: name.to_string() });
                 budget = budget.saturating_sub(self.items.write(item).map_err(explain)?);
-                let nodes = PieceWalk::new(&tree.layers, tree.root);
+                let nodes = PieceWalk::new(&tree.layers, tree.root, self.cache);
                 self.nodes = Some(nodes.map_err(|error| explain(*error))?);
                 continue;
             };

@@ -19,6 +19,7 @@ use crate::{
     Error, Options, RestoreReport, Result, SavedExtensions, Stage,
     disk::{self, Appender},
     error::IoContext,
+    layer::FullWriter,
     limits::within,
     snapshot::{Description, dir, full_tree},
     state::{app_hash, check_store_name},
@@ -132,7 +133,8 @@ fn import_stores(
             other => other,
         };
         let mut after = None;
-        let root_hash = import_tree(&staging.join(&name), version, options.engine(), |intake| {
+        let files = FullWriter::create(&staging.join(&name), None)?;
+        let root_hash = import_tree(files, version, options.engine(), |intake| {
             let ended = items.read_nodes(|node| intake.push(node))?;
             options.observer.report(Stage::Importing, items.consumed(), total);
             Ok(ended.map_break(|item| after = item).is_break())
