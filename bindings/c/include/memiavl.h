@@ -209,6 +209,15 @@ struct MemiavlError *memiavl_view_get(const struct MemiavlView *view,
                                       struct MemiavlBytes key,
                                       struct MemiavlBytes *out);
 
+// Brings what `memiavl_view_get` reads for each of `count` keys into the page cache, with many
+// requests to the disk at once. It pays where the state is larger than memory.
+// `data` holds the keys end to end, and `key_lens` their lengths.
+struct MemiavlError *memiavl_view_prefetch(const struct MemiavlView *view,
+                                           struct MemiavlBytes store,
+                                           const size_t *key_lens,
+                                           size_t count,
+                                           struct MemiavlBytes data);
+
 // Fills `pairs` with the first `capacity` pairs of a range; fewer mean that it has ended.
 // They are valid until the view is freed.
 struct MemiavlError *memiavl_view_scan(const struct MemiavlView *view,

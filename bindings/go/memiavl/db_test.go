@@ -216,3 +216,16 @@ func TestProblemsTellOfOverdueSnapshots(t *testing.T) {
 	}
 	equal(t, must(db.Problems()), []string{"the newest snapshot is 5 blocks old"})
 }
+
+func TestPrefetchTakesAnyKeysAndNamesAnUnknownStore(t *testing.T) {
+	db, _ := open(t, "")
+	commit(db, 100, "value")
+	view := must(db.View())
+	defer view.Close()
+	for _, keys := range [][][]byte{nil, {nil}, {key(1), {}, key(1000)}} {
+		check(view.Prefetch("bank", keys))
+	}
+	if err := view.Prefetch("none", [][]byte{key(1)}); err == nil || !strings.Contains(err.Error(), "none") {
+		t.Fatalf("an unknown store gives %v", err)
+	}
+}

@@ -180,3 +180,23 @@ fn conversion_spares_a_directory_that_is_in_use() {
     shell.run("bench --workload own --write-workload own").ends(2, &["own: it is not empty"]);
     assert_eq!(shell.files("own"), before);
 }
+
+#[test]
+fn each_cold_step_leaves_its_database_at_the_first_version() {
+    let shell = Shell::new();
+    shell.text("bench --keys 3000 --blocks 3 --write-workload in");
+    let last = shell.json("apply all in")["app_hash"].take();
+    let first = shell.json("apply db in --to-version 1")["app_hash"].take();
+    shell.text("snapshot db --full");
+    for (step, figure, app_hash) in [
+        ("commit", "changes_per_second", &last),
+        ("commit-beside-snapshot", "commit_p99_ms", &last),
+        ("get", "get_us", &first),
+        ("prefetch", "get_us", &first),
+        ("scan", "scan_ns", &first),
+    ] {
+        let figures = shell.json(&format!("bench --cold-step {step} --workload in --dir db"));
+        assert!(figures[figure].as_f64().unwrap() > 0.0 && figures["app_hash"] == *app_hash);
+        assert_eq!(shell.json("info db")["app_hash"], first);
+    }
+}

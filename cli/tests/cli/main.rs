@@ -8,6 +8,7 @@ mod beside_writer;
 mod change_sets;
 mod escaping;
 mod fuzz;
+mod genesis;
 mod help;
 mod homes;
 mod kill;

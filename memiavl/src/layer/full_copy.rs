@@ -203,3 +203,61 @@ impl Encoded {
         Ok(files.bytes() - before)
     }
 }
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::{
+        Db, Options, SnapshotKind,
+        layer::{DiskReads, open_full, page_cache},
+    };
+
+    const PAGE: usize = 4096;
+
+    fn cached_pages(file: &crate::layer::Region) -> usize {
+        let absent = page_cache::absent_parts(file, 0..file.len());
+        file.len().div_ceil(PAGE) - absent.iter().map(|part| part.len() / PAGE).sum::<usize>()
+    }
+
+    #[test]
+    fn copy_that_spares_the_cache_reads_its_source_once_and_leaves_only_the_pages_it_found() {
+        // The temporary directory may be in memory.
+        let dir = tempfile::tempdir_in(std::env::current_exe().unwrap().parent().unwrap()).unwrap();
+        let mut db =
+            Db::open(&dir, Options::default().create_if_missing(true).stores(["s"])).unwrap();
+        let mut block = db.fork();
+        (0..200_000u32).for_each(|key| block.set("s", key.to_be_bytes(), [1; 900]).unwrap());
+        db.commit(block).unwrap();
+        db.snapshot(Some(SnapshotKind::Full)).unwrap();
+        drop(db);
+        let store = dir.path().join("current/s");
+        for name in ["nodes", "leaves", "kvs", "index"] {
+            crate::disk::drop_from_cache(&std::fs::File::open(store.join(name)).unwrap(), 0, 0);
+        }
+        let layers = [Arc::new(open_full(store, 1, "s").unwrap())];
+        let hot = || (0..1000).map(|nth| layers[0].kvs[nth * 40 * PAGE]).fold(0, u8::max);
+        std::hint::black_box(hot());
+
+        let (to, root) = (dir.path().join("to"), layers[0].full_root());
+        let (files, check) =
+            (FullWriter::create(&to, None).unwrap(), CopyCheck::Sources(Kernel::detect()));
+        let mut copy = FullCopy::new(files, &layers, root, check, CacheUse::Spare).unwrap();
+        let (before, mut most_cached) = (DiskReads::now(), 0);
+        while !copy.step(&layers, Workers { threads: false }, &mut (4 << 20)).unwrap() {
+            most_cached = most_cached.max(cached_pages(&layers[0].kvs));
+        }
+        let (pages, size) = (before.pages_since(), layers[0].mapped_bytes() / PAGE as u64);
+        assert!((size * 9 / 10..size * 21 / 20).contains(&pages), "{pages} of {size}");
+        assert!(most_cached * PAGE < layers[0].kvs.len() * 2 / 3, "{most_cached}");
+        copy.files.finish(1, layers[0].origin().unwrap().id.checksum).unwrap();
+        drop((copy.walk, copy.trailing_sums));
+
+        assert!(cached_pages(&layers[0].kvs) < 1500);
+        assert!(cached_pages(&open_full(to, 1, "s").unwrap().kvs) < 10);
+        let before = DiskReads::now();
+        std::hint::black_box(hot());
+        assert!(before.pages_since() < 10);
+    }
+}

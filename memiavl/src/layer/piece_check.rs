@@ -21,6 +21,7 @@ impl PieceNodes<'_> {
         hasher: &mut LeafHasher,
     ) -> BoxResult<()> {
         const MISMATCH: &str = "does not match its hash";
+        const BRANCH_MISMATCH: &str = "does not match its hash, or a child has a damaged hash";
         let leaves = || self.leaves().filter(|leaf| is_checked(leaf.at));
         let branches = || self.branches().filter(|node| is_checked(node.at));
         let mut inputs = Vec::with_capacity(self.nodes.len() / 2 + 1);
@@ -45,7 +46,7 @@ impl PieceNodes<'_> {
         for pair in messages.chunks(2) {
             let hashes = BranchMessage::digest(kernel, [&pair[0], &pair[pair.len() - 1]]);
             for (hash, node) in hashes.iter().zip(branches.by_ref()) {
-                self.require(node.hash == hash, node.at, MISMATCH)?;
+                self.require(node.hash == hash, node.at, BRANCH_MISMATCH)?;
             }
         }
         Ok(())

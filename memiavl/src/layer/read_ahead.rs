@@ -22,7 +22,6 @@ pub(crate) struct ReadAhead {
     layers: Vec<Option<Box<Streams>>>,
     cache: CacheUse,
     is_backward: bool,
-    is_off: bool,
 }
 
 struct Streams {
@@ -38,11 +37,6 @@ impl ReadAhead {
         Self { cache, ..Self::default() }
     }
 
-    /// For a walk whose pages are requested in another way.
-    pub(crate) fn none() -> Self {
-        Self { is_off: true, ..Self::default() }
-    }
-
     pub(crate) fn for_scan(is_backward: bool) -> Self {
         Self { is_backward, ..Self::default() }
     }
@@ -54,7 +48,7 @@ impl ReadAhead {
     /// The walk has come to a leaf, or has passed all nodes below a branch.
     #[inline(always)]
     pub(crate) fn pass(&mut self, layers: &Stack, node: NodeRef) {
-        let layer = layers.layer(node.layer()).filter(|it| it.origin.is_some() && !self.is_off);
+        let layer = layers.layer(node.layer()).filter(|it| it.origin.is_some());
         let Some(layer) = layer else { return };
         if node.is_leaf() {
             self.pass_leaves(layers, node, 1, true);
@@ -113,34 +107,6 @@ impl ReadAhead {
             _ => &streams.kvs,
         };
         stream.reached()
-    }
-}
-
-impl Layer {
-    /// Starts reading all of a subtree of this full layer. Dropping the streams ends its use.
-    pub(crate) fn load_subtree(&self, root: u32, cache: CacheUse) -> Vec<Stream> {
-        let Some((first, last)) = self.go_node(root).map(|node| node.leaf_span(root)) else {
-            return Vec::new();
-        };
-        let first_branch = root.saturating_sub(last.saturating_sub(first));
-        let records = |first: u32, last: u32, len| first as usize * len..(last as usize + 1) * len;
-        let load = |file, name, part| Stream::of_part(file, self.path_of(name), part, cache);
-        let mut streams = vec![
-            load(&self.leaves, file::LEAVES, records(first, last, size_of::<LeafRecord>())),
-            load(&self.branches, file::NODES, records(first_branch, root, size_of::<NodeRecord>())),
-            load(&self.index, file::INDEX, records(first_branch, root, size_of::<IndexRecord>())),
-        ];
-        if let Some(pages) = self.top_pages() {
-            let [first, last] = [first_branch, root].map(|branch| branch / BRANCHES_PER_PAGE);
-            streams.push(load(pages, file::TOP, records(first, last, size_of::<TopPage>())));
-        }
-        let [start, end] = [first, last].map(|leaf| self.leaf(leaf).map(|leaf| leaf.offset.get()));
-        if let Some((start, end)) = start.map(byte_offset).zip(end.map(byte_offset)) {
-            // Values that take more are long, and are requested as they are read.
-            let most = start.saturating_add(byte_offset(LEAD_BYTES) * 8);
-            streams.push(load(&self.kvs, file::KVS, start..end.min(most)));
-        }
-        streams
     }
 }
 

@@ -73,6 +73,7 @@ impl Stream {
     }
 
     /// Requests exactly this part.
+    #[cfg(feature = "backup")]
     pub(super) fn of_part(
         file: &Region,
         path: PathBuf,
@@ -129,7 +130,13 @@ impl Stream {
         let until = (needed + self.credit).min(end + self.max_lead) / PAGE * PAGE;
         if from < end || until >= from + STEP.min(from - end + PAGE) {
             // Only damage or huge values give a longer range, and those are requested as they are read.
-            self.request(from..until.min(from + 2 * self.max_lead));
+            let long_range = from + 2 * self.max_lead..needed;
+            match long_range.is_empty() {
+                true => self.request(from..until),
+                false => [from..long_range.start, needed..until]
+                    .into_iter()
+                    .for_each(|it| self.request(it)),
+            }
             (self.credit, self.requested) = (self.credit - (until - needed), until);
             self.release_before(start.saturating_sub(KEPT_LEADS.get() * self.max_lead));
         }

@@ -257,7 +257,6 @@ impl StoreWriter {
 
     /// The store of this name was another one in the full snapshot.
     fn give_up_graft(&mut self) -> Result<Phase> {
-        simulation::note("graft given up");
         self.grafted_onto = None;
         disk::remove_all(&self.dir).map(|()| Phase::Start)
     }

@@ -1,6 +1,8 @@
 //! Decides when the pages for a block's changes are fetched. Asking for a page that is in the cache
 //! costs more than the change, so that is done only for a tree that has had to wait for the disk.
 
+use std::convert::Infallible;
+
 use snapshot_format::log::Change;
 
 use super::{
@@ -12,6 +14,7 @@ use super::{
 use crate::{
     layer::{DiskReads, Layer, NodeRef, Nodes},
     simulation::Threshold,
+    workers::Workers,
 };
 
 /// A larger batch has its pages fetched part by part, as it is applied.
@@ -20,6 +23,8 @@ const MAX_SMALL_BATCH: Threshold<usize> = Threshold::new("changes fetched with a
 const CHANGES_PER_READ: u64 = 8;
 /// This many changes of a large batch show whether the others would wait.
 const SAMPLES: usize = 16;
+/// Asking for a page takes the kernel about as long as a fast disk needs to read it.
+const SEARCHES_PER_THREAD: usize = 600;
 
 fn is_slow(pages: u64, changes: usize) -> bool {
     pages > 0 && pages.saturating_mul(CHANGES_PER_READ) >= changes as u64
@@ -77,7 +82,12 @@ pub(super) fn is_fetched_in_parts(changes: usize, nodes: &(impl Nodes + ?Sized))
 }
 
 /// For a part of a large batch, whose keys all belong below `root`.
-pub(super) fn fetch_for_part(nodes: &(impl Nodes + ?Sized), root: NodeRef, edits: &[Edit<'_>]) {
+pub(super) fn fetch_for_part(
+    nodes: &(impl Nodes + Sync + ?Sized),
+    root: NodeRef,
+    edits: &[Edit<'_>],
+    workers: Workers,
+) {
     let Some(lowest) = nodes.layer(0).filter(|_| !edits.is_empty()) else { return };
     if !lowest.is_cold() {
         let (before, mut path) = (DiskReads::now(), Vec::new());
@@ -89,9 +99,12 @@ pub(super) fn fetch_for_part(nodes: &(impl Nodes + ?Sized), root: NodeRef, edits
         }
         lowest.set_cold(true);
     }
-    let searches =
-        edits.iter().map(|edit| Search::new(nodes, root, goal(edit.key, edit.is_removal())));
-    lowest.set_cold(is_slow(fetch(searches), edits.len()));
+    let share = edits.len().div_ceil(edits.len().div_ceil(SEARCHES_PER_THREAD));
+    let Ok(pages) = workers.try_map(edits.chunks(share).collect(), |edits| {
+        let goals = edits.iter().map(|edit| goal(edit.key, edit.is_removal()));
+        Ok::<_, Infallible>(fetch(goals.map(|goal| Search::new(nodes, root, goal))))
+    });
+    lowest.set_cold(is_slow(pages.into_iter().sum(), edits.len()));
 }
 
 #[cfg(test)]

@@ -163,7 +163,7 @@ impl Draft {
         for _ in 0..count.div_ceil(at_once) {
             let edits = take(count.min(at_once));
             if let Some(root) = editor.root.filter(|_| fetches) {
-                fetch_for_part(&editor, root, &edits);
+                fetch_for_part(&editor, root, &edits, engine.workers);
             }
             editor.apply(&edits, |_, _| Ok(()))?;
         }

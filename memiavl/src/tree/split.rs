@@ -24,6 +24,7 @@ use crate::error::BoxResult;
 use crate::{
     layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Stack, not_open},
     simulation::{self, Threshold},
+    workers::Workers,
 };
 
 /// The nodes that this many changes touch fit the second-level cache.
@@ -123,7 +124,7 @@ impl<'a> Split<'a> {
         mut fetches: bool,
     ) -> BoxResult<Option<Outcome>> {
         if fetches && edits.len() <= SEARCHES_AT_ONCE.get() {
-            fetch_for_part(self.lower, node, edits);
+            fetch_for_part(self.lower, node, edits, self.engine.workers);
             fetches = false;
         }
         let (count, (_, size)) = (edits.len(), self.lower.height_and_size(node)?);
@@ -246,7 +247,8 @@ impl<'a> Split<'a> {
         }
         for edits in edits.chunks(SEARCHES_AT_ONCE.get()) {
             if let Some(root) = editor.root.filter(|_| fetches) {
-                fetch_for_part(&editor, root, edits);
+                // A thread that waits for others takes their work, and the scratch layer is in use.
+                fetch_for_part(&editor, root, edits, Workers { threads: false });
             }
             editor.apply(edits, |editor, edit| {
                 let measured = editor.root.map(|root| editor.height_and_size(root)).transpose()?;

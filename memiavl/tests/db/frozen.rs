@@ -47,3 +47,21 @@ fn frozen_backup_restores_every_version() {
         }
     }
 }
+
+#[test]
+fn frozen_tops_are_used_and_the_unfinished_snapshot_goes_on() {
+    use std::os::unix::fs::MetadataExt;
+
+    const APP_HASH: &str = "d093805eb9df6060530c67e6a33c164f20bc9d60a897116017249c28a092f5c1";
+    let (_scratch, dir) = unpacked("frozen/top-and-checkpoint/database.tar.gz");
+    assert_verifies(&dir, APP_HASH.parse().unwrap());
+    let begun = std::fs::File::open(staging(&dir, 10).join("b/kvs")).unwrap();
+
+    let mut db = Db::open(&dir, Options::default().keep_recent(9)).unwrap();
+    assert_eq!(maps_of(snapshot_dir(&dir, 2).join("a/top")), 1);
+    commit(&mut db, |_| {});
+    assert_eq!(db.finish_snapshot().unwrap().unwrap().version, 10);
+    let finished = snapshot_dir(&dir, 10).join("b/kvs").metadata().unwrap();
+    assert_eq!(finished.ino(), begun.metadata().unwrap().ino());
+    assert_verifies(&dir, APP_HASH.parse().unwrap());
+}

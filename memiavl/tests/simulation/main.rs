@@ -5,8 +5,14 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+#[allow(dead_code)]
+#[path = "../torture/disk.rs"]
+mod power;
+
 mod blocks;
 mod disk;
+mod indexing;
+mod long_full;
 mod model;
 mod mood;
 mod node;
@@ -28,6 +34,7 @@ const RARE_PATHS: &[&str] = &[
     "background work without a thread",
     "boundary of a split moved",
     "branches moved in parallel",
+    "checkpoint of a full snapshot",
     "commit slowed by the memory budget",
     "compaction cancelled",
     "compaction for garbage",
@@ -35,22 +42,32 @@ const RARE_PATHS: &[&str] = &[
     "compaction in the background",
     "compaction makes room for a snapshot",
     "compaction outgrown by the commits",
+    "delta grafted onto a later full snapshot",
     "dense changes too uneven to split",
     "dense split",
     "fork compacts its own layers",
     "fork compacts its parent's layers",
     "fork repeats a compaction of its child",
+    "full snapshot copied from a source on disk",
+    "full snapshot for a long chain",
+    "full snapshot resumed",
+    "full snapshot set aside",
+    "full snapshot waits for the one beside it",
     "hashing in several waves",
     "heavy piece split",
     "held fork rebased",
+    "index built in the background",
     "large block keeps its layer",
     "large compaction cannot wait",
     "large part left unhashed",
     "log written beside hashing",
+    "newest deltas merged",
+    "nodes of a large delta hashed",
     "old version evicted for its bytes",
     "old version evicted for its maps",
     "old version evicted with its files",
     "old version replayed from a cached one",
+    "pages fetched together",
     "part loaded as a whole",
     "rebase after the last pass",
     "rebase forced by a full stack",
@@ -71,11 +88,13 @@ const RARE_PATHS: &[&str] = &[
     "split redone in order",
     "split",
     "store hard-linked",
+    "store resumed",
     "store rewritten at the longest chain",
     "store rewritten for its weight",
     "stores hashed in parallel",
     "subtree copied as a run of bytes",
     "test: failed memiavl-compact",
+    "test: failed memiavl-index",
     "test: failed memiavl-prune",
     "test: failed memiavl-rebase",
     "test: failed memiavl-snapshot",
@@ -84,15 +103,18 @@ const RARE_PATHS: &[&str] = &[
     "test: reopened after a failure",
     "test: rolled back",
     "test: stalled memiavl-compact for 100 blocks",
+    "test: stalled memiavl-index for 100 blocks",
     "test: stalled memiavl-pages for 100 blocks",
     "test: stalled memiavl-prune for 100 blocks",
     "test: stalled memiavl-rebase for 100 blocks",
     "test: stalled memiavl-release for 100 blocks",
     "test: stalled memiavl-snapshot for 100 blocks",
     "test: stalled memiavl-sync for 100 blocks",
+    "top written",
     "value moved to the log",
     "waited for a rebase",
     "waited for a release",
+    "walk spares the cache",
 ];
 
 type Counts = BTreeMap<String, u64>;
@@ -113,7 +135,7 @@ fn number_in(variable: &str) -> Option<u64> {
 /// `MEMIAVL_SEED` is the seed of the first run, and `MEMIAVL_RUNS` their number.
 #[test]
 fn schedule_never_changes_a_hash_or_a_read() {
-    let usual = if std::env::var_os("MEMIAVL_TORTURE").is_some() { 1000 } else { 40 };
+    let usual = if std::env::var_os("MEMIAVL_TORTURE").is_some() { 1000 } else { 50 };
     let (first, runs) = (number_in("MEMIAVL_SEED").unwrap_or(0), number_in("MEMIAVL_RUNS"));
     let mut total = Counts::new();
     for seed in (first..).take(runs.unwrap_or(usual) as usize) {

@@ -8,8 +8,9 @@ use memiavl::{BaseRule, Options, SyncMode};
 
 use crate::blocks::Style;
 
-pub const TASKS: [&str; 7] = [
+pub const TASKS: [&str; 8] = [
     "memiavl-compact",
+    "memiavl-index",
     "memiavl-pages",
     "memiavl-prune",
     "memiavl-rebase",
@@ -76,6 +77,7 @@ impl Mood {
     }
 }
 
+#[derive(Clone)]
 pub struct Settings {
     pub options: Options,
     pub memory_budget: u64,
@@ -101,8 +103,16 @@ impl Settings {
             .log_segment_bytes(pick(rng, &[2000, 50_000]))
             .recent_versions(rng.usize(..4))
             .history_cache(rng.usize(..5))
+            .warm_up(rng.u8(..6) == 0)
             .portable_hash(rng.u8(..8) == 0)
             .memory_budget(memory_budget);
         Self { options, memory_budget }
+    }
+
+    /// Full snapshots are often due, and have incremental ones beside them.
+    pub fn with_long_full_snapshots(self, rng: &mut Rng) -> Self {
+        let options = self.options.threads(true).background_snapshots(true);
+        let options = options.incremental_interval(pick(rng, &[2, 5])).full_interval(30);
+        Self { options, ..self }
     }
 }

@@ -14,7 +14,7 @@ use crate::{
     disk::Disk,
     model::{Keys, Stores},
     mood::{Jobs, Mood, Settings},
-    support::{FULL, INCREMENTAL, assert_verifies, read_only, scratch, snapshot_dir},
+    support::{FULL, INCREMENTAL, assert_verifies, entries, read_only, scratch, snapshot_dir},
 };
 
 const LONG_STALL: u32 = 100;
@@ -35,6 +35,7 @@ pub struct Node<'a> {
     rules: IavlRules,
     first_version: Version,
     settings: Settings,
+    has_long_full_snapshots: bool,
     mood: Mood,
     /// Every version that has been committed and not rolled back.
     versions: BTreeMap<Version, Stores>,
@@ -62,6 +63,7 @@ impl<'a> Node<'a> {
             rules: if rng.u8(..4) == 0 { IavlRules::V0 } else { IavlRules::V1 },
             first_version: if rng.u8(..4) == 0 { 777 } else { 1 },
             settings: Settings::random(&mut rng),
+            has_long_full_snapshots: seed % 5 == 3,
             mood: Mood::random(&mut rng),
             rng,
             versions: BTreeMap::new(),
@@ -78,6 +80,9 @@ impl<'a> Node<'a> {
             self.change_mood();
             while !self.commit_block() {}
             self.read_elsewhere();
+            if self.has_long_full_snapshots && self.one_in(25) {
+                self.reopen();
+            }
             if self.mood.is_restless && self.one_in(8) {
                 self.interrupt();
             }
@@ -130,6 +135,9 @@ impl<'a> Node<'a> {
     fn change_mood(&mut self) {
         if self.mood.blocks_left == 0 {
             (self.mood, self.job) = (Mood::random(&mut self.rng), None);
+            if self.has_long_full_snapshots && self.rng.u8(..4) > 0 {
+                self.mood.jobs = Jobs::None;
+            }
             if self.one_in(3) {
                 self.reopen();
             }
@@ -150,6 +158,12 @@ impl<'a> Node<'a> {
 
         self.simulation.refuse_threads(false);
         self.settings = Settings::random(&mut self.rng);
+        if self.has_long_full_snapshots {
+            self.settings = self.settings.clone().with_long_full_snapshots(&mut self.rng);
+        }
+        if self.one_in(3) {
+            self.lose_derived_files();
+        }
         let options = self.settings.options.clone().iavl_rules(self.rules);
         let db = Db::open(&self.dir, options.initial_version(self.first_version)).unwrap();
         assert_eq!(db.version(), self.version(), "a block is lost");
@@ -157,6 +171,16 @@ impl<'a> Node<'a> {
             self.check(&db.view());
         }
         self.db = Some(db);
+    }
+
+    /// As in a directory of Go's, or of an earlier release.
+    fn lose_derived_files(&mut self) {
+        let names = [&["top"][..], &["top", "index", "checksums"]][self.rng.usize(..2)];
+        let snapshots =
+            entries(&self.dir).into_iter().filter(|path| path.join("__metadata").exists());
+        for store in snapshots.flat_map(entries).filter(|store| store.join("nodes").exists()) {
+            names.iter().for_each(|name| drop(std::fs::remove_file(store.join(name))));
+        }
     }
 
     /// Returns whether it was committed.
@@ -222,7 +246,7 @@ impl<'a> Node<'a> {
             let steps = self.rng.u32(..=if is_endless { speed.min(6) } else { speed });
             // A task that takes few steps would hardly ever fail.
             let odds = match name {
-                "memiavl-prune" => 3,
+                "memiavl-index" | "memiavl-prune" => 3,
                 "memiavl-rebase" => 20,
                 _ => 150,
             };

@@ -7,7 +7,7 @@ use memiavl::{Db, Options, Result, SyncMode};
 use crate::{
     Verdict, chains,
     judge::{self, plain},
-    run::{NO_STATE, Promise, Run, database_in},
+    run::{NO_STATE, Promise, Run, database_in, state_of},
     support::{self, FULL, INCREMENTAL, edit, segments, snapshot_dir},
 };
 
@@ -55,7 +55,7 @@ const REPAIR: Scenario = Scenario { act: repair, retry: repair, judge: judge::re
 /// For a start from what a power cut has left.
 pub const RECOVERY: Scenario = Scenario { name: "recovery", act: restart, ..LIFE };
 
-pub const ALL: [Scenario; 16] = [
+pub const ALL: [Scenario; 18] = [
     LIFE,
     Scenario { name: "synced by hand", options: chains::options, ..LIFE },
     Scenario {
@@ -131,7 +131,27 @@ pub const ALL: [Scenario; 16] = [
         },
         ..LIFE
     },
+    Scenario { name: "a genesis in a snapshot", options: chains::options, act: genesis, ..LIFE },
+    Scenario {
+        name: "a genesis that is too large for the log",
+        options: || chains::options().memory_budget(200_000),
+        act: genesis,
+        ..LIFE
+    },
 ];
+
+fn genesis(run: &mut Run) -> Result<()> {
+    let mut db = run.open()?;
+    let mut genesis = db.genesis()?;
+    (0..25u8).try_for_each(|key| genesis.set("idle", [key], [key; 10_000]))?;
+    genesis.commit(chains::FIRST, |view| {
+        run.promise(|promise| promise.states.push((view.version(), view.app_hash())));
+        true
+    })?;
+    run.settle(state_of(&db));
+    run.commit(&mut db, 2)?;
+    run.close(db)
+}
 
 fn prune_beside_commits(run: &mut Run) -> Result<()> {
     let mut db = run.open()?;

@@ -23,8 +23,9 @@ type LastKeys = HashMap<String, Option<Vec<u8>>>;
 /// Whether a part only adds stores, and sets keys that follow all before them.
 fn is_sorted(part: &Block, last_keys: &LastKeys) -> bool {
     let mut added = HashSet::new();
-    let is_new = |upgrade| matches!(upgrade, &Upgrade::Add { ref name } if added.insert(name));
-    part.upgrades.iter().all(is_new)
+    part.upgrades
+        .iter()
+        .all(|upgrade| matches!(upgrade, Upgrade::Add { name } if added.insert(name)))
         && part.stores.iter().all(|(store, changes)| {
             let mut last = last_keys.get(store).and_then(Option::as_deref);
             changes.iter().all(|change| {

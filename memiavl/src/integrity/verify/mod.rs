@@ -5,6 +5,7 @@ mod initial_version;
 mod report;
 mod snapshot;
 mod tree;
+mod walks;
 
 pub use database::verify;
 pub(super) use initial_version::{take_entry, true_initial_version};

@@ -7,13 +7,13 @@ use snapshot_format::{
     probe::{Probe, common_prefix},
 };
 
+use super::walks::Walks;
 use crate::error::BoxResult;
 use crate::tree::{Engine, Goal, Search, Tree, fetch};
 use crate::{
     Error,
     layer::{
-        Branch, CacheUse, DiskReads, MAX_DEPTH, NodeRef, Nodes, PostOrder, ReadAhead, Stack,
-        Stream, Visit,
+        Branch, CacheUse, DiskReads, MAX_DEPTH, NodeRef, Nodes, PostOrder, ReadAhead, Stack, Visit,
     },
     sha::{BranchMessage, Kernel, LeafHasher, LeafInput, NodeHeader},
     simulation::Threshold,
@@ -41,8 +41,8 @@ pub(crate) fn check_tree(
 ) -> Result<(), Box<Fault>> {
     // Its copies are compared with `nodes`, and must not stand in for them.
     tree.layers.first().inspect(|full| full.use_top(false));
-    let cache = CacheUse::for_state_of(tree.mapped_bytes());
-    let check = Check { layers: &tree.layers, from, version, engine, cache, advance };
+    let walks = &Walks::new(CacheUse::for_state_of(tree.mapped_bytes()));
+    let check = Check { layers: &tree.layers, from, version, engine, walks, advance };
     tree.root.map_or(Ok(()), |root| check.split(root, Place::ROOT).map(drop))
 }
 
@@ -54,7 +54,7 @@ struct Check<'a> {
     from: usize,
     version: Version,
     engine: Engine,
-    cache: CacheUse,
+    walks: &'a Walks,
     advance: &'a (dyn Fn(u64) + Sync),
 }
 
@@ -63,13 +63,15 @@ struct Check<'a> {
 struct Place {
     depth: usize,
     top_layer: usize,
+    /// The index of the first key of the subtree that one thread checks.
+    first_key: u64,
 }
 
 impl Place {
-    const ROOT: Self = Self { depth: 0, top_layer: usize::MAX };
+    const ROOT: Self = Self { depth: 0, top_layer: usize::MAX, first_key: 0 };
 
     fn below(self, parent: NodeRef) -> Self {
-        Self { depth: self.depth + 1, top_layer: parent.layer() }
+        Self { depth: self.depth + 1, top_layer: parent.layer(), ..self }
     }
 }
 
@@ -96,34 +98,34 @@ struct Waiting<'a> {
 impl<'a> Check<'a> {
     fn split(self, node: NodeRef, place: Place) -> Checked<Subtree<'a>> {
         self.check_place(node, place)?;
-        let mut waiting = Waiting { ahead: ReadAhead::new(self.cache), ..Waiting::default() };
+        let mut waiting = Waiting::default();
         let (_, size) = self.at(node, self.layers.height_and_size(node))?;
         let subtree = if size > SPLIT_ABOVE.get() && node.layer() >= self.from {
             let branch = self.at(node, self.layers.branch(node))?;
-            self.check_sizes(node, &branch)?;
-            let [left, right] =
-                branch.children.map(|child| move || self.split(child, place.below(node)));
+            let left_size = self.check_sizes(node, &branch)?;
+            let [left, right] = [(0, 0), (1, left_size)].map(|(side, before)| {
+                let first_key = place.first_key + u64::from(before);
+                move || self.split(branch.children[side], Place { first_key, ..place.below(node) })
+            });
             let (left, right) = self.engine.workers.join(left, right);
             self.join(node, &branch, left?, right?, &mut waiting)?
         } else {
-            let _loaded = self.load(node, &mut waiting.ahead);
-            self.descend(node, place, &mut waiting)
-                .inspect(|subtree| (self.advance)(subtree.size.into()))?
+            self.fetch_ends_below(node);
+            waiting.ahead = self.walks.take(place.first_key);
+            let subtree = self.descend(node, place, &mut waiting)?;
+            self.walks.put(place.first_key + u64::from(size), std::mem::take(&mut waiting.ahead));
+            (self.advance)(subtree.size.into());
+            subtree
         };
         self.rehash(&mut waiting)?;
         Ok(subtree)
     }
 
-    /// Starts reading what the check of a small subtree needs, where that is known.
-    fn load(self, node: NodeRef, ahead: &mut ReadAhead) -> Vec<Stream> {
+    /// Both ends of each subtree that has been checked before are read again. They lie far apart.
+    fn fetch_ends_below(self, node: NodeRef) {
         let layers = self.layers;
-        match layers.layer(node.layer()) {
-            Some(full) if full.is_full() && self.from == 0 && !node.is_leaf() => {
-                *ahead = ReadAhead::none();
-                return full.load_subtree(node.index(), self.cache);
-            }
-            _ if self.from == 0 || !DiskReads::are_recent() => return Vec::new(),
-            _ => {}
+        if self.from == 0 || !DiskReads::are_recent() {
+            return;
         }
         let (mut walk, mut checked_before) = (PostOrder::new(layers, Some(node)), Vec::new());
         while let Ok(Some(visit)) = walk.next(layers, |node| node.layer() >= self.from)
@@ -136,7 +138,6 @@ impl<'a> Check<'a> {
         fetch(checked_before.into_iter().flat_map(|subtree| {
             [false, true].map(|is_last| Search::new(layers, subtree, Goal::Edge { is_last }))
         }));
-        Vec::new()
     }
 
     fn descend(
@@ -186,12 +187,14 @@ impl<'a> Check<'a> {
     }
 
     /// Both halves of a split are checked even if one fails, so a cycle must be refused up front.
-    fn check_sizes(self, node: NodeRef, branch: &Branch) -> Checked<()> {
+    /// Returns the size of the left one.
+    fn check_sizes(self, node: NodeRef, branch: &Branch) -> Checked<u32> {
         let [left, right] =
             branch.children.map(|child| self.at(node, self.layers.height_and_size(child)));
         let (left, right) = (left?.1, right?.1);
         let adds_up = left > 0 && right > 0 && left.checked_add(right) == Some(branch.size);
-        self.require(adds_up, node, "has a size that is not the sum of its children's sizes")
+        self.require(adds_up, node, "has a size that is not the sum of its children's sizes")?;
+        Ok(left)
     }
 
     fn summarise(self, node: NodeRef) -> BoxResult<Subtree<'a>> {

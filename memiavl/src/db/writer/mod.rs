@@ -1,5 +1,8 @@
 //! The one handle that changes a database: commits, snapshots and rollback.
 
+mod reload;
+mod snapshots;
+
 use std::{
     path::Path,
     sync::Arc,
@@ -7,33 +10,28 @@ use std::{
 };
 
 use serde::Serialize;
-use snapshot_format::{
-    Hash, Version,
-    control::Control,
-    log::{ChangeSet, NewEntry},
-};
+use snapshot_format::{Hash, Version, control::Control};
 
 use super::{
     control::{read_control, write_control},
     create,
     indexer::Indexer,
-    load::{Loaded, Loader, earliest_version},
+    load::{Loader, earliest_version},
     memory_budget::MemoryBudget,
     parts::Parts,
     prune::Pruner,
     release::{Releaser, shed_bytes},
-    snapshotter::{Occasion, STEP_BYTES, Snapshotter},
+    snapshotter::Snapshotter,
     startup::{begin_rollback, lock_and_spare, recover},
     timeline::RollbackCount,
 };
 use crate::{
-    Error, Fork, HealthProblem, HybridSnapshotManager, JobStatus, Options, PruneReport, Result,
-    SnapshotKind, SnapshotReport,
-    compaction::{Compactor, Rebase, make_room_for_snapshot},
+    Error, Fork, HealthProblem, HybridSnapshotManager, Options, PruneReport, Result,
+    compaction::{Compactor, Rebase},
     disk::WriterLock,
     layer::{Prefaulter, ValuePlaces},
     simulation,
-    snapshot::{Description, JobHandle, LayerCache, Unfinished, dir},
+    snapshot::{LayerCache, Unfinished},
     state::{ChainParams, State},
     task::Task,
     telemetry,
@@ -138,6 +136,10 @@ impl Writer {
         }
         writer.index_if_needed(&writer.state());
         Ok((parts, writer))
+    }
+
+    pub(super) fn parts(&self) -> &Arc<Parts> {
+        &self.parts
     }
 
     fn db(&self) -> &Path {
@@ -326,209 +328,6 @@ impl Writer {
         self.log.durability.check()?;
         self.snapshotter.discard_unfinished();
         self.pruner.prune()
-    }
-
-    /// The one that the embedder may start.
-    pub(super) fn snapshot_due(&self) -> Option<SnapshotKind> {
-        let is_idle = self.stands_on_newest_snapshot() && self.snapshotter.job_aside().is_none();
-        self.snapshotter.due(&self.state()).filter(|_| is_idle)
-    }
-
-    /// If memory was at the ceiling before the block and still is, the commit writes the whole
-    /// snapshot itself. Then this returns how long that took.
-    fn start_due_snapshot(&mut self, memory_before: u64) -> Result<Option<Duration>> {
-        let state = self.state();
-        self.snapshotter.resume_unfinished(&state, &self.log.durability);
-        if self.snapshotter.due(&state).is_none() || self.compactor.is_rebasing_onto_snapshot() {
-            return Ok(None);
-        }
-        let is_awaited = self.budget().is_at_ceiling(memory_before.min(state.memory_bytes()));
-        drop(state);
-        if !is_awaited && !self.snapshotter.in_background {
-            return Ok(None);
-        }
-        let started = Instant::now();
-        let Ok(beside) = self.snapshotter.make_way() else {
-            if !is_awaited {
-                return Ok(None);
-            }
-            // The full snapshot has only to be published. `health` shows a failure.
-            let _ = self.finish_jobs();
-            return self.start_due_snapshot(memory_before).map(|_| Some(started.elapsed()));
-        };
-        let rollbacks = self.control.rollbacks;
-        let job = self.start_job(Occasion::Due { beside, is_awaited, rollbacks })?;
-        if !is_awaited {
-            self.snapshotter.run_in_background();
-            return Ok(None);
-        }
-        simulation::note("snapshot written by a commit");
-        // `health` shows a failure.
-        while let Ok(JobStatus::Running(_)) = job.step(STEP_BYTES.get()) {}
-        self.rebase_onto_finished_snapshot()?;
-        Ok(Some(started.elapsed()))
-    }
-
-    pub(super) fn start_snapshot(&mut self, kind: Option<SnapshotKind>) -> Result<JobHandle> {
-        self.snapshotter.collect_aside(self.state().version, true);
-        if kind == Some(SnapshotKind::Full) {
-            // It may replace the directory in which an index is built.
-            self.indexer = Indexer::default();
-        }
-        self.start_job(Occasion::Request(kind))
-    }
-
-    fn start_job(&mut self, occasion: Occasion) -> Result<JobHandle> {
-        self.log.durability.check()?;
-        self.rebase_onto_finished_snapshot()?;
-        if self.snapshotter.saving().is_none() {
-            // The job's layers must stay in place, and an earlier compaction would replace them.
-            self.compactor.cancel();
-            let mut state = State::clone(&self.state());
-            if make_room_for_snapshot(&mut state)? {
-                self.publish(state);
-            }
-        }
-        self.snapshotter.start(self.state(), occasion, &self.log.durability)
-    }
-
-    pub(super) fn finish_snapshot(&mut self) -> Result<Option<SnapshotReport>> {
-        let finished = self.finish_jobs();
-        if self.indexer.is_running() && self.stands_on_newest_snapshot() {
-            let mut state = State::clone(&self.state());
-            self.compactor.cancel();
-            self.indexer.finish(&mut state);
-            self.publish(state);
-        }
-        finished
-    }
-
-    /// Of two reports it returns that of the full snapshot, which ends last.
-    fn finish_jobs(&mut self) -> Result<Option<SnapshotReport>> {
-        let jobs = [self.snapshotter.job(), self.snapshotter.job_aside()];
-        let [first, second] = jobs.map(|job| match job.map(|job| self.run_to_end(&job)) {
-            None => self.rebase_onto_finished_snapshot().map(|()| None),
-            Some(Err(Error::Cancelled)) => Ok(None),
-            Some(finished) => finished.map(Some),
-        });
-        self.snapshotter.collect_aside(self.state().version, true);
-        first.and_then(|first| Ok(second?.or(first)))
-    }
-
-    /// Takes all steps of a job that are left, and moves the latest version onto its files.
-    pub(super) fn run_to_end(&mut self, job: &JobHandle) -> Result<SnapshotReport> {
-        let finished = loop {
-            match job.step(STEP_BYTES.get()) {
-                Ok(JobStatus::Running(at)) => {
-                    self.parts.options.observer.report(at.stage, at.done, at.total);
-                }
-                Ok(JobStatus::Finished(report)) => break Ok(report),
-                Err(error) => break Err(error),
-            }
-        };
-        self.rebase_onto_finished_snapshot()?;
-        finished
-    }
-
-    /// Moves the latest version onto a snapshot that has finished, without waiting for a commit.
-    fn rebase_onto_finished_snapshot(&mut self) -> Result<()> {
-        let current = self.state();
-        let snapshot = self.snapshotter.collect(current.version, true);
-        if snapshot.is_none() && !self.compactor.is_rebasing_onto_snapshot() {
-            return Ok(());
-        }
-        let mut state = State::clone(&current);
-        drop(current);
-        if let Some(snapshot) = snapshot {
-            self.indexer.look_again();
-            self.compactor.rebase_onto_snapshot(snapshot, &mut state)?;
-        }
-        self.compactor.finish_rebase_onto_snapshot(&mut state)?;
-        self.publish(state);
-        Ok(())
-    }
-
-    pub(super) fn rollback(&mut self, version: Version) -> Result<()> {
-        self.log.durability.check()?;
-        let (parts, latest) = (self.parts.clone(), self.state().version);
-        let manager = &parts.manager;
-        if version == latest {
-            return Ok(());
-        }
-        // It would remove files beside the rollback. Dropping the task waits for it.
-        self.first_prune = None;
-        let earliest = earliest_version(manager)?;
-        if !(earliest..latest).contains(&version) {
-            return Err(Error::VersionUnavailable {
-                requested: version,
-                earliest: earliest.min(latest),
-                latest,
-            });
-        }
-        let _no_new_pins = manager.refuse_pins_after(version)?;
-        // A job that finishes now would prune, so it must not until the target is loaded.
-        let pin = manager.pin(version);
-        // The one aside goes first, because it would take its turn once the other has ended.
-        let jobs = [self.snapshotter.job_aside(), self.snapshotter.job()];
-        jobs.into_iter().flatten().for_each(|job| job.cancel());
-        self.snapshotter.collect_aside(latest, true);
-        self.snapshotter.discard_unfinished();
-        self.rebase_onto_finished_snapshot()?;
-        self.indexer = Indexer::default();
-        dir::settle_replacements(manager.dir())?;
-        let loaded = self.load(version)?;
-        drop(pin);
-
-        self.compactor.cancel();
-        self.poisoned_by_failure(|writer| {
-            writer.log.close()?;
-            begin_rollback(manager.dir(), &mut writer.control, version)?;
-            writer.go_on_from(loaded)
-        })
-    }
-
-    fn load(&self, version: Version) -> Result<Loaded> {
-        let options = Options { warm_up: false, ..self.parts.options.clone() };
-        let (manager, cache) = (&self.parts.manager, LayerCache::default());
-        Loader { manager, control: &self.control, options: &options, cache, may_write: true }
-            .load(Some(version))
-    }
-
-    /// The log must be closed.
-    fn go_on_from(&mut self, loaded: Loaded) -> Result<()> {
-        let Parts { manager, options, health, .. } = &*self.parts.clone();
-        let (state, log) = recover(manager, options, &mut self.control, loaded)?;
-        health.vitals().durability = Some(log.durability.clone());
-        self.log = log;
-        self.snapshotter.forget_failures();
-        self.publish(state);
-        Ok(())
-    }
-
-    pub(super) fn parts(&self) -> &Arc<Parts> {
-        &self.parts
-    }
-
-    /// Makes a staged snapshot the first version. `entry` is its block, if that is to be logged.
-    pub(super) fn commit_staged(
-        &mut self,
-        description: Description,
-        entry: Option<&NewEntry<'_, impl ChangeSet + Sync>>,
-    ) -> Result<Commit> {
-        let (version, app_hash) = (description.version, description.app_hash());
-        let chain = self.state().chain;
-        self.poisoned_by_failure(|writer| {
-            writer.control = writer.settings_to_remember(chain);
-            write_control(writer.db(), &writer.control)?;
-            if let Some(entry) = entry {
-                writer.log.append(version, entry, chain.engine.workers, || Ok((app_hash, ())))?;
-            }
-            writer.log.close()?;
-            writer.parts.manager.publish(Arc::new(description), true)?;
-            writer.parts.manager.rescan()?;
-            writer.go_on_from(writer.load(version)?)
-        })?;
-        Ok(Commit { version, app_hash })
     }
 
     pub(super) fn close(&mut self) -> Result<()> {

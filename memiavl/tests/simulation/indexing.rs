@@ -1,0 +1,55 @@
+//! Index files that are built beside the commits.
+
+use std::{
+    fs,
+    sync::{Arc, Mutex},
+};
+
+use memiavl::{Db, simulation::Simulation};
+
+use crate::support::*;
+
+#[test]
+fn node_commits_while_its_index_is_built_and_then_uses_it() {
+    const MANY: u32 = (1 << 17) + 1;
+    let (simulation, dir) = (Simulation::start(None), scratch());
+    let mut db = Db::open(&dir, manual().stores(["a", "b"])).unwrap();
+    commit(&mut db, |block| {
+        (0..MANY).for_each(|key| block.set("a", key.to_be_bytes(), "").unwrap())
+    });
+    db.snapshot(FULL).unwrap();
+    db.close().unwrap();
+    let (store, twin) = (snapshot_dir(&dir, 1).join("a"), crash_copy(&dir));
+    let expected = files(&store);
+    let lose =
+        |names: &[&str]| names.iter().for_each(|name| fs::remove_file(store.join(name)).unwrap());
+
+    // With one pass to make, it is just small enough to be waited for.
+    lose(&["top"]);
+    drop(Db::open(&dir, manual()).unwrap());
+    assert!(files(&store) == expected);
+
+    lose(&["top", "index", "checksums"]);
+    let stages = Arc::new(Mutex::new(Vec::new()));
+    let seen = stages.clone();
+    let options = manual().on_progress(move |progress| seen.lock().unwrap().push(progress));
+    let db = Db::open(&dir, options.clone()).unwrap();
+    simulation.tasks().iter().for_each(|task| (0..3).for_each(|_| _ = task.advance()));
+    db.close().unwrap();
+    assert_eq!(files(&store).len(), 4);
+
+    let (mut db, mut twin) = (Db::open(&dir, options).unwrap(), Db::open(&twin, manual()).unwrap());
+    while db.version() < 200 {
+        let version = db.version();
+        let write =
+            |block: &mut memiavl::Fork| block.set("a", (version * 999).to_be_bytes(), "x").unwrap();
+        assert_eq!(commit(&mut db, write), commit(&mut twin, write));
+        simulation.tasks().iter().for_each(|task| _ = task.advance());
+    }
+    assert!(simulation.tasks().iter().all(|task| task.name() != "memiavl-index"));
+    assert!(maps_of(store.join("top")) == 1 && files(&store) == expected);
+    let stages = stages.lock().unwrap();
+    let last = stages.iter().rfind(|at| at.stage == memiavl::Stage::Indexing).unwrap();
+    assert!(last.done > last.total / 100 * 99, "{last:?}");
+    assert_verifies(&dir, db.app_hash());
+}
