@@ -67,6 +67,9 @@ fn open_and_start(dir: &Path, options: Options) -> Db {
     let mut db = Db::open(dir, options).unwrap();
     while db.version() < FULL_AT {
         db.finish_snapshot().unwrap();
+        if db.version() == 2 {
+            db.snapshot(None).unwrap();
+        }
         grow(&mut db);
     }
     db

@@ -23,7 +23,7 @@ use crate::{
     workers::Workers,
 };
 
-// No older snapshot is added past this. A layer has up to four maps, and Linux allows 65,530.
+// No older snapshot is added past this. A layer has up to five maps, and Linux allows 65,530.
 const MAX_LAYERS: usize = 8_000;
 
 pub(super) struct Capture {
