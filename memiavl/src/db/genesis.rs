@@ -121,7 +121,7 @@ impl<'a> Genesis<'a> {
     }
 
     /// Builds the trees, and commits them durably as `version` if `accept` says so of the result.
-    /// Either way, `version` becomes the initial version.
+    /// If it does not, the database stays empty, with `version` as its initial version.
     pub fn commit(
         self,
         version: Version,

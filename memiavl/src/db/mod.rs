@@ -20,6 +20,7 @@ mod prune;
 mod reader;
 mod release;
 mod replay;
+mod retry;
 mod snapshotter;
 mod startup;
 mod timeline;

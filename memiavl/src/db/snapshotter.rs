@@ -12,6 +12,7 @@ use super::{
     job_hooks::{Hooks, report_failure},
     memory_budget::{MemoryBudget, Pace},
     prune::Pruner,
+    retry::Retry,
 };
 use crate::{
     Error, HybridSnapshotManager, JobStatus, Options, Result, SnapshotKind,
@@ -30,9 +31,6 @@ use crate::{
 /// A step takes a few milliseconds, which is how long cancelling waits.
 pub(super) const STEP_BYTES: Threshold<u64> =
     Threshold::new("bytes of a job's step", 4 << 20, 3000);
-// A failed snapshot is tried again after this many blocks, doubling up to the maximum.
-const FIRST_RETRY_BLOCKS: Version = 8;
-const MAX_RETRY_BLOCKS: Version = 1024;
 /// Saving its source pays for a full snapshot that is this many times the nodes in memory.
 const FULL_PER_SOURCE: Threshold<u64> = Threshold::new("full bytes for a source's", 4, 0);
 /// How often a full snapshot that is written looks whether the one beside it has ended.
@@ -55,8 +53,9 @@ pub(super) struct Snapshotter {
     unfinished: Option<Unfinished>,
     /// Whether such a snapshot has ended. The next one moves the latest version onto it.
     graft_is_due: bool,
-    retry_blocks: Version,
-    not_before: Version,
+    retry: Retry,
+    /// For a full snapshot that has failed aside. Incremental ones go on meanwhile.
+    full_retry: Retry,
 }
 
 struct Running {
@@ -109,8 +108,8 @@ impl Snapshotter {
             aside: None,
             unfinished,
             graft_is_due: false,
-            retry_blocks: FIRST_RETRY_BLOCKS,
-            not_before: 0,
+            retry: Retry::default(),
+            full_retry: Retry::default(),
         }
     }
 
@@ -140,9 +139,11 @@ impl Snapshotter {
     pub(super) fn due(&self, state: &State) -> Option<SnapshotKind> {
         let (version, is_over_budget) =
             (state.version, self.budget.is_exceeded_by(state.memory_bytes()));
-        if version < self.not_before {
+        let full_waits = self.running.is_none() && self.full_retry.holds_back(version);
+        let full = self.full_that_makes_way().map(JobHandle::version).or(full_waits.then_some(0));
+        if self.retry.holds_back(version) {
             return None;
-        } else if let Some(full) = self.full_that_makes_way().map(JobHandle::version) {
+        } else if let Some(full) = full {
             let is_due = is_over_budget || self.manager.is_due_beside(full, version);
             let is_possible = || version > full && self.incremental_plan(version).is_some();
             return (is_due && is_possible()).then_some(SnapshotKind::Incremental);
@@ -182,9 +183,13 @@ impl Snapshotter {
         if !self.in_background {
             return Some(scheduled);
         }
-        let plan = if beside.is_some() || (*is_awaited && is_long(rewritten_bytes(state))) {
+        let is_graft = self.graft_is_due || manager.has_unused_full();
+        let plan = if beside.is_some()
+            || self.full_retry.holds_back(version)
+            || (*is_awaited && is_long(rewritten_bytes(state)))
+        {
             self.incremental_plan(version).unwrap_or(scheduled)
-        } else if !is_awaited && has_overgrown_chain(state, manager.last_full()) {
+        } else if !is_awaited && !is_graft && has_overgrown_chain(state) {
             simulation::note("full snapshot for a long chain");
             manager.plan(version, Some(SnapshotKind::Full))?
         } else {
@@ -258,7 +263,7 @@ impl Snapshotter {
                     None => plain(),
                 };
                 work.passage = beside;
-                (work, source.is_some(), self.in_background)
+                (work, source.is_some(), self.in_background && (is_full || !self.awaits_full()))
             }
         };
         let job = JobHandle::start(&manager, work, self.hooks(log, may_prune));
@@ -346,8 +351,11 @@ impl Snapshotter {
     pub(super) fn collect(&mut self, version: Version, wait_for_step: bool) -> Option<Rebase> {
         let outcome = self.running.as_ref()?.job.outcome(wait_for_step)?;
         let ended = self.running.take()?;
-        let saved = self.note_end(&ended.job, outcome, version)?;
+        let saved = Self::note_end(&self.health, &ended.job, outcome, version, &mut self.retry)?;
         self.graft_is_due = false;
+        if self.manager.last_full() == saved.version {
+            self.full_retry = Retry::default();
+        }
         Some(Rebase::between(&ended.state, &saved))
     }
 
@@ -356,20 +364,27 @@ impl Snapshotter {
         let outcome = self.aside.as_ref().and_then(|(job, _)| job.outcome(wait_for_step));
         if let Some((outcome, (job, _))) = outcome.and_then(|it| Some((it, self.aside.take()?))) {
             self.manager.release_unfinished(job.version());
-            self.graft_is_due |= self.note_end(&job, outcome, version).is_some();
+            let saved = Self::note_end(&self.health, &job, outcome, version, &mut self.full_retry);
+            self.graft_is_due |= saved.is_some();
         }
     }
 
-    fn note_end(&mut self, job: &JobHandle, outcome: JobOutcome, latest: Version) -> Option<State> {
-        self.health.vitals().running_snapshots.retain(|&version| version != job.version());
+    fn note_end(
+        health: &HealthMonitor,
+        job: &JobHandle,
+        outcome: JobOutcome,
+        latest: Version,
+        retry: &mut Retry,
+    ) -> Option<State> {
+        health.vitals().running_snapshots.retain(|&version| version != job.version());
         match outcome {
             JobOutcome::Written(saved) => {
-                self.forget_failures();
+                *retry = Retry::default();
                 return Some(saved);
             }
             JobOutcome::Failed => {
                 simulation::note("snapshot failed");
-                self.postpone(latest);
+                retry.postpone(latest);
             }
             JobOutcome::Nothing => simulation::note("snapshot cancelled"),
         }
@@ -380,16 +395,19 @@ impl Snapshotter {
     pub(super) fn fail_to_start(&mut self, version: Version, error: &Error) {
         telemetry::error("snapshot", error);
         report_failure(&self.health, version, error, false);
-        self.postpone(version);
-    }
-
-    fn postpone(&mut self, version: Version) {
-        self.not_before = version.saturating_add(self.retry_blocks);
-        self.retry_blocks = MAX_RETRY_BLOCKS.min(2 * self.retry_blocks);
+        self.retry.postpone(version);
     }
 
     pub(super) fn forget_failures(&mut self) {
-        (self.retry_blocks, self.not_before) = (FIRST_RETRY_BLOCKS, 0);
+        (self.retry, self.full_retry) = Default::default();
+    }
+
+    /// Whether snapshots have gone on past a full one that is yet to succeed. It may find damage, so
+    /// they must not prune what can repair that.
+    pub(super) fn awaits_full(&self) -> bool {
+        let is_under_way = self.aside.is_some() || self.unfinished.is_some();
+        self.in_background
+            && (is_under_way || self.full_retry.has_failed() || self.manager.lacks_due_full())
     }
 
     /// Ends all jobs. A long full snapshot leaves its files for the next writer.

@@ -1,9 +1,13 @@
 //! Checks mapped layers against their checksums: at once, in bounded steps, or behind a walk.
 
-use std::{cmp::Reverse, ops::Range, path::PathBuf};
+use std::{
+    cmp::Reverse,
+    ops::Range,
+    path::{Path, PathBuf},
+};
 
 use crc32fast::Hasher;
-use snapshot_format::{checksums::FileSum, top::TopPage};
+use snapshot_format::{checkpoint::StoreCheckpoint, checksums::FileSum, top::TopPage};
 
 use super::{
     CacheUse, Layer, LoggedValue, ReadAhead, Region, byte_offset, file,
@@ -143,6 +147,7 @@ pub(crate) fn check_sums(layer: &Layer, cache: CacheUse) -> Vec<Error> {
 }
 
 /// Goes through each summed file of some layers, and through the values that they read from the log.
+#[derive(Default)]
 pub(crate) struct SumCheck {
     /// The first one last.
     files: Vec<FileCheck>,
@@ -160,6 +165,21 @@ impl SumCheck {
         files.reverse();
         logged.sort_unstable_by_key(|value| Reverse(value.place_in_log()));
         Self { files, logged }
+    }
+
+    /// For the start of a store that an earlier writer has left in `dir`, as it is now.
+    pub(super) fn of_begun(dir: &Path, from: &StoreCheckpoint, cache: CacheUse) -> Result<Self> {
+        let sums =
+            [file::NODES, file::LEAVES, file::KVS, file::INDEX].into_iter().zip(from.written);
+        let top = (from.top_len > 0).then_some((file::TOP, Expected::Pages));
+        let check = |(name, expected)| {
+            let mut check =
+                FileCheck::unrecorded(&Region::map(&dir.join(name))?, dir.join(name), cache);
+            check.expected = expected;
+            Ok(check)
+        };
+        let files = sums.map(|(name, sum)| (name, Expected::Sum(sum))).chain(top).map(check);
+        Ok(Self { files: files.collect::<Result<_>>()?, logged: Vec::new() })
     }
 
     /// The budget that the rest of the check takes.

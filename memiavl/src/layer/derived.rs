@@ -15,14 +15,16 @@ use crate::{Result, disk, error::optional, simulation::Threshold, workers::Worke
 
 const KEYS_PER_STEP: Threshold<u64> = Threshold::new("keys indexed in a step", 1 << 13, 20);
 
-fn lacks_index(full: &Layer, origin: &Origin) -> bool {
-    origin.checksums.is_none() || !full.is_indexed()
+fn lacks_index(full: &Layer) -> bool {
+    !full.has_sums() || !full.is_indexed()
 }
 
 /// The work that [`rebuild_derived_files`] has for this layer, in keys; 0 if there is none.
 pub(crate) fn lacks_derived_files(layer: &Layer) -> u64 {
-    let Some(origin) = layer.origin().filter(|_| layer.is_full()) else { return 0 };
-    let passes = u64::from(lacks_index(layer, origin)) + u64::from(layer.lacks_top());
+    if !layer.is_full() {
+        return 0;
+    }
+    let passes = u64::from(lacks_index(layer)) + u64::from(layer.lacks_top());
     passes * layer.extent().leaves.max(1) as u64
 }
 
@@ -35,7 +37,7 @@ pub(crate) fn rebuild_derived_files(
 ) -> Result<()> {
     let Some(origin) = full.origin() else { return Ok(()) };
     let (index_path, top_path) = (origin.dir.join(file::INDEX), origin.dir.join(file::TOP));
-    if lacks_index(full, origin) {
+    if lacks_index(full) {
         let mut checksums = None;
         replace(&index_path, |staged| {
             checksums = Some(write_index(full, origin, staged, cache, advance)?);

@@ -41,6 +41,8 @@ pub(crate) struct FullCopy {
     check: CopyCheck,
     first_sums: SumCheck,
     trailing_sums: TrailingCheck,
+    /// Of what an earlier writer has left. They come last, so that another restart does not repeat them.
+    last_sums: SumCheck,
 }
 
 fn is_large(layer: &Layer) -> bool {
@@ -78,7 +80,7 @@ impl FullCopy {
             None => TrailingCheck::default(),
         };
         let first_sums = SumCheck::new(small, CacheUse::Keep);
-        Ok(Self { files, walk, check, first_sums, trailing_sums })
+        Ok(Self { files, walk, check, first_sums, trailing_sums, last_sums: SumCheck::default() })
     }
 
     /// Goes on with a copy of this tree in `dir`, from where it has made a checkpoint.
@@ -97,13 +99,14 @@ impl FullCopy {
         if hashes != written {
             return Err(Error::corrupt(dir, "it is not the start of the store that is written"));
         }
+        copy.last_sums = SumCheck::of_begun(dir, checkpoint, cache)?;
         copy.trailing_sums.resume(&checkpoint.checked);
         Ok(copy)
     }
 
     /// The budget that the sums are yet to take.
     pub(crate) fn cost_of_sums(&self) -> u64 {
-        self.first_sums.cost() + self.trailing_sums.cost()
+        self.first_sums.cost() + self.trailing_sums.cost() + self.last_sums.cost()
     }
 
     /// Syncs what is written.
@@ -122,7 +125,8 @@ impl FullCopy {
         loop {
             let walk = (!self.walk.has_ended()).then_some(&self.walk.read_ahead);
             if self.trailing_sums.catch_up(walk, workers, budget)? && walk.is_none() {
-                return Ok(self.first_sums.is_done());
+                while *budget > 0 && !self.last_sums.step(workers, budget)? {}
+                return Ok(self.first_sums.is_done() && self.last_sums.is_done());
             } else if *budget == 0 {
                 return Ok(false);
             }

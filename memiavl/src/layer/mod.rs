@@ -393,6 +393,10 @@ impl Layer {
         files
     }
 
+    pub(crate) fn has_sums(&self) -> bool {
+        self.origin().is_some_and(|origin| origin.checksums.is_some())
+    }
+
     pub(crate) fn is_indexed(&self) -> bool {
         self.index.len() == self.extent().branches * size_of::<IndexRecord>()
     }

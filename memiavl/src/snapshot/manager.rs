@@ -212,6 +212,16 @@ impl HybridSnapshotManager {
         schedule::is_due_beside(self.config(), self.0.catalog.lock().on_disk(), full, version)
     }
 
+    /// Whether the newest snapshot does not yet stand on the last full one.
+    pub(crate) fn has_unused_full(&self) -> bool {
+        self.0.catalog.lock().on_disk().has_unused_full
+    }
+
+    /// Whether snapshots have gone on past a full one that is not written.
+    pub(crate) fn lacks_due_full(&self) -> bool {
+        schedule::lacks_due_full(self.config(), self.0.catalog.lock().on_disk())
+    }
+
     pub(crate) fn last_full(&self) -> Version {
         self.0.catalog.lock().on_disk().last_full
     }

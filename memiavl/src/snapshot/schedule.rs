@@ -87,6 +87,10 @@ pub(super) fn is_due(config: &SnapshotConfig, disk: OnDisk, version: Version) ->
             || passed_multiple(config.incremental_interval, disk.newest, version, disk))
 }
 
+pub(super) fn lacks_due_full(config: &SnapshotConfig, disk: OnDisk) -> bool {
+    passed_multiple(config.full_interval, disk.last_full, disk.newest, disk)
+}
+
 /// Whether an incremental snapshot is due while the full one of version `full` is written.
 pub(super) fn is_due_beside(
     config: &SnapshotConfig,

@@ -1,7 +1,6 @@
 //! How long it takes to write a store in full.
 
 use snapshot_format::{
-    Version,
     full::{LeafRecord, NodeRecord},
     index::IndexRecord,
 };
@@ -36,13 +35,10 @@ pub(crate) fn rewritten_bytes(state: &State) -> u64 {
 
 /// Whether a large store will soon have to be written in full. The last eighth of the layers is left
 /// for the deltas that are written meanwhile.
-pub(crate) fn has_overgrown_chain(state: &State, last_full: Version) -> bool {
+pub(crate) fn has_overgrown_chain(state: &State) -> bool {
     let max_depth = StackLimits::current().on_disk_for(state.stores.len());
     state.trees().any(|tree| {
-        // An older chain is about to be replaced.
-        let Some((full, _)) = tree.full_layer().filter(|(_, at)| at.id.version >= last_full) else {
-            return false;
-        };
+        let Some((full, _)) = tree.full_layer() else { return false };
         let (bytes, deltas) = (full_bytes(tree), tree.mapped_bytes() - full.mapped_bytes());
         let depth = tree.mapped_layers();
         is_long(bytes) && depth > 1 && (deltas > bytes || depth >= max_depth - max_depth / 8)

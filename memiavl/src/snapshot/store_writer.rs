@@ -21,9 +21,9 @@ use crate::{
     Result, disk,
     error::{BoxResult, none_if_damaged},
     layer::{
-        CacheUse, CopiedNodes, CopyCheck, DeltaWriter, Extent, FullCopy, FullWriter, LayerCopy,
-        NodeRef, Nodes, PostOrder, Relocation, Stack, SumCheck, Unmoved, Visit, link_into,
-        open_full, position_above,
+        CacheUse, CopiedNodes, CopyCheck, DeltaWriter, Extent, FullCopy, FullWriter, Layer,
+        LayerCopy, NodeRef, Nodes, PostOrder, Relocation, Stack, SumCheck, Unmoved, Visit, file,
+        link_into, open_full, position_above,
     },
     sha::Kernel,
     simulation,
@@ -70,6 +70,8 @@ enum Phase {
     Count(PostOrder, Extent),
     Delta(Box<Delta>),
     Full(Box<FullCopy>),
+    /// An earlier writer has finished it, and anything may have happened to its files since.
+    Recheck(SumCheck, TreeManifest),
     Done(TreeManifest),
 }
 
@@ -128,11 +130,18 @@ impl StoreWriter {
     pub(super) fn resume(&mut self, checkpoint: &Checkpoint) -> Result<()> {
         let (Self { name, tree, dir, site, .. }, check) = (&*self, self.copy_check());
         if let Some(&(_, nodes)) = checkpoint.finished.iter().find(|(it, _)| *it == **name) {
+            let is_whole = |layer: &Layer| {
+                // A link has only the files of its original.
+                let has_sums = nodes == 0 || (layer.is_indexed() && layer.has_sums());
+                layer.origin().is_some_and(|at| at.id.checksum == tree.root_hash)
+                    && has_sums
+                    && layer.has_top() == dir.join(file::TOP).exists()
+            };
             let layer = none_if_damaged(open_full(dir.clone(), site.version, name))?;
-            if layer
-                .is_some_and(|it| it.origin().is_some_and(|at| at.id.checksum == tree.root_hash))
-            {
-                self.phase = Phase::Done(full_tree(site.version, name, tree.root_hash, nodes));
+            if let Some(layer) = layer.filter(is_whole) {
+                let check = SumCheck::new([&layer].into_iter(), site.cache);
+                let manifest = full_tree(site.version, name, tree.root_hash, nodes);
+                (self.estimate, self.phase) = (check.cost(), Phase::Recheck(check, manifest));
                 return Ok(());
             }
         } else if let Some((_, from)) = checkpoint.begun.iter().find(|(it, _)| *it == **name) {
@@ -151,7 +160,9 @@ impl StoreWriter {
     /// Syncs what is written, and records it.
     pub(super) fn add_to(&mut self, checkpoint: &mut Checkpoint) -> Result<()> {
         match &mut self.phase {
-            Phase::Done(done) => checkpoint.finished.push((done.name.clone(), done.modified_nodes)),
+            Phase::Done(done) | Phase::Recheck(_, done) => {
+                checkpoint.finished.push((done.name.clone(), done.modified_nodes))
+            }
             Phase::Full(copy) => checkpoint.begun.push((self.name.to_string(), copy.checkpoint()?)),
             _ => {}
         }
@@ -235,6 +246,10 @@ impl StoreWriter {
                 files.finish(version, tree.root_hash)?;
                 Phase::Done(full_tree(version, &self.name, tree.root_hash, nodes))
             }
+            Phase::Recheck(mut check, manifest) => match check.step(workers, budget)? {
+                true => Phase::Done(manifest),
+                false => Phase::Recheck(check, manifest),
+            },
             done @ Phase::Done(_) => done,
         })
     }

@@ -149,8 +149,8 @@ fn incremental_snapshots_keep_memory_small_beside_a_full_one_that_stands_still()
     let mut db = Db::open(&dir, options.full_interval(100_000)).unwrap();
     grow(&mut db);
     assert_eq!(db.snapshot(None).unwrap().base_version, Some(FULL_AT));
-    assert_eq!(oldest_layers(&db), [FULL_AT; 3]);
-    assert_eq!(snapshot_versions(&db), [FULL_AT, db.version()]);
+    assert_eq!(oldest_layers(&db).into_iter().min(), Some(FULL_AT));
+    assert!(!snapshot_dir(&dir, 2).exists());
     assert_verifies(&dir, db.app_hash());
 }
 
@@ -250,6 +250,87 @@ fn unfinished_snapshot_with_a_lost_or_short_file_is_not_published_as_it_is() {
             );
             assert_verifies(&dir, db.app_hash());
         }
+    });
+}
+
+#[test]
+fn unfinished_snapshot_that_is_damaged_between_two_writers_is_never_published() {
+    with_checkpoints(|simulation| {
+        let (whole, expected) = (scratch(), full_snapshot_in_one_go());
+        let db = open_and_start(whole.path(), options());
+        // One store is finished, and one is begun.
+        while !staging(&whole, FULL_AT).join("b/kvs").metadata().is_ok_and(|it| it.len() > 9000) {
+            advance(simulation, &db, 1);
+        }
+        drop(db);
+        for name in files(staging(&whole, FULL_AT)).into_keys() {
+            let dir = crash_copy(&whole);
+            edit(staging(&dir, FULL_AT).join(&name), |it| {
+                it.iter_mut().take(99).for_each(|it| *it ^= 1)
+            });
+            let mut db = Db::open(&dir, later_options().keep_recent(9)).unwrap();
+            grow(&mut db);
+            let (finished, full) = (db.finish_snapshot(), snapshot_dir(&dir, FULL_AT));
+            assert!(!full.exists() || (finished.is_ok() && expected == files(full)), "{name:?}");
+            assert_verifies(&dir, db.app_hash());
+        }
+    });
+}
+
+#[test]
+fn full_snapshot_that_keeps_failing_is_tried_ever_later_and_nothing_is_pruned_meanwhile() {
+    let (simulation, dir) = (Simulation::start(None), scratch());
+    let mut db = open_and_start(dir.path(), options().keep_versions(12));
+    while db.version() < 2 * FULL_AT - 1 {
+        db.finish_snapshot().unwrap();
+        grow(&mut db);
+    }
+    db.close().unwrap();
+    edit(snapshot_dir(&dir, FULL_AT).join("a/kvs"), |kvs| kvs[40] ^= 1);
+
+    let mut db = Db::open(&dir, options().keep_versions(12)).unwrap();
+    let (earliest, mut attempts) = (db.earliest_version().unwrap(), Vec::new());
+    assert!(earliest < FULL_AT);
+    while db.version() < 200 {
+        grow(&mut db);
+        // Another snapshot is due within two blocks, and sets a full one aside.
+        let is_old = db.health().running_snapshot.is_some_and(|it| it + 2 <= db.version());
+        if is_old && db.finish_snapshot().is_err() {
+            attempts.push(db.version());
+        }
+    }
+    let waits = Vec::from_iter(attempts.windows(2).map(|pair| pair[1] - pair[0]));
+    assert!(waits.len() > 2 && waits.is_sorted_by(|a, b| a < b), "{attempts:?}");
+    let health = db.health();
+    assert!(matches!(health.problems[..], [HealthProblem::SnapshotFailed { .. }]), "{health:?}");
+    assert!(health.snapshot_version > 190 && simulation.paths()["full snapshot set aside"] > 2);
+
+    db.close().unwrap();
+    db = Db::open(&dir, options().keep_versions(12)).unwrap();
+    (0..3).for_each(|_| grow(&mut db));
+    assert!(db.finish_snapshot().is_err());
+    assert_eq!(db.earliest_version().unwrap(), earliest);
+    let app_hash = db.app_hash();
+    drop(db);
+    memiavl::repair(&dir, Options::default()).unwrap();
+    assert_verifies(&dir, app_hash);
+}
+
+#[test]
+fn store_that_is_renamed_beside_a_full_snapshot_still_gets_one_for_its_long_chain() {
+    with_checkpoints(|simulation| {
+        let dir = scratch();
+        advance(simulation, &open_and_start(dir.path(), options()), 40);
+        let mut db = Db::open(&dir, later_options()).unwrap();
+        commit(&mut db, |block| block.rename_store("a", "c").unwrap());
+        for round in 0..40u32 {
+            db.finish_snapshot().unwrap();
+            let keys = round * 200..(round + 1) * 200;
+            commit(&mut db, |block| {
+                keys.for_each(|at| block.set("c", key(at % KEYS), "x").unwrap())
+            });
+        }
+        assert!(!snapshot_dir(&dir, 2).exists(), "{:?}", db.health());
     });
 }
 

@@ -308,7 +308,7 @@ impl Writer {
     pub(super) fn note_first_commit(&mut self) {
         self.has_committed = true;
         self.pruner.make_automatic();
-        if self.snapshotter.saving().is_some() {
+        if self.snapshotter.saving().is_some() || self.snapshotter.awaits_full() {
             return;
         }
         self.pruner.mark_overdue();
