@@ -403,7 +403,13 @@ impl Layer {
 
     #[inline(always)]
     pub(crate) fn index_record(&self, branch: u32) -> Option<&IndexRecord> {
-        self.in_top(branch).map(|copy| &copy.index).or_else(|| self.index.record(branch))
+        self.in_top(branch).map(|copy| &copy.index).or_else(|| self.in_index(branch))
+    }
+
+    /// The same, and never its copy in `top`.
+    #[inline(always)]
+    pub(crate) fn in_index(&self, branch: u32) -> Option<&IndexRecord> {
+        self.index.record(branch)
     }
 
     /// Starts loading the `count` index records before this one, which are those below it.

@@ -27,6 +27,8 @@ fn request_addresses(pages: Range<usize>) {
 }
 
 /// Starts reading these bytes of a mapped file from the disk, and does not wait for them.
+#[cold]
+#[inline(never)]
 pub(crate) fn request(bytes: &[u8]) {
     if !bytes.is_empty() {
         request_addresses(pages_of(bytes));

@@ -45,6 +45,7 @@ impl Top {
         self.pages.record(branch / BRANCHES_PER_PAGE)
     }
 
+    #[cold]
     #[inline(never)]
     fn get(&self, branch: u32) -> Option<&TopRecord> {
         self.page_of(branch)?.get(branch)

@@ -63,8 +63,7 @@ impl<'a> LeafFinder<'a> {
     #[inline(always)]
     pub(super) fn pair_at(&mut self, index: u64) -> BoxResult<Pair<'a>> {
         if !self.run.1.contains(&index) {
-            let run = self.find_run(index)?;
-            self.run = self.disk.admit(&self.tree.layers, run, index);
+            self.move_to(index)?;
         }
         let (first, span) = &self.run;
         // An index that does not fit is past the end of every layer, and so an error.
@@ -73,6 +72,14 @@ impl<'a> LeafFinder<'a> {
         self.tree.layers.pair(NodeRef::leaf(first.position(), leaf))
     }
 
+    #[inline(never)]
+    fn move_to(&mut self, index: u64) -> BoxResult<()> {
+        let run = self.find_run(index)?;
+        self.run = self.disk.admit(&self.tree.layers, run, index);
+        Ok(())
+    }
+
+    #[inline(always)]
     fn find_run(&mut self, index: u64) -> BoxResult<Run> {
         let layers = &self.tree.layers[..];
         let is_passed = |last: &mut Turning| !(last.bounds[0]..last.bounds[2]).contains(&index);

@@ -8,9 +8,9 @@ use crate::{
     simulation::Threshold,
 };
 
-/// The pairs before the first look. The distance doubles up to the longest.
-const FIRST_LOOK: Threshold<u64> = Threshold::new("pairs before a look at the disk", 32, 3);
-const LONGEST_LOOK: u64 = 4096;
+/// The pairs before the first look. The distance grows eightfold up to the longest.
+const FIRST_LOOK: Threshold<u64> = Threshold::new("pairs before a look at the disk", 64, 3);
+const LONGEST_LOOK: u64 = 16_384;
 /// A cold scan tells the read-ahead of this many pairs at a time.
 const COLD_RUN: u64 = 64;
 /// Between longer runs, a scan reads too few branches to read them ahead.
@@ -73,7 +73,7 @@ impl ScanAhead {
             // What is left until the look lets a short scan end without one.
             return around(std::mem::take(&mut self.countdown));
         } else if self.ahead.is_none() && !DiskReads::are_recent() {
-            self.distance = LONGEST_LOOK.min(2 * self.distance);
+            self.distance = LONGEST_LOOK.min(8 * self.distance);
             let run = around(self.distance);
             self.countdown = self.distance.saturating_sub(run.1.end - run.1.start);
             return run;

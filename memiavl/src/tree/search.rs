@@ -21,6 +21,20 @@ pub(super) fn value_of<'a>(
     key: &[u8],
     passing: impl Fn(NodeRef),
 ) -> BoxResult<Option<&'a [u8]>> {
+    // Asking at each step would slow a search that has all its pages.
+    match layers.first().is_some_and(|full| full.uses_top()) {
+        true => search_value::<true>(layers, root, key, passing),
+        false => search_value::<false>(layers, root, key, passing),
+    }
+}
+
+#[inline(never)]
+fn search_value<'a, const USES_TOP: bool>(
+    layers: &'a Stack,
+    root: NodeRef,
+    key: &[u8],
+    passing: impl Fn(NodeRef),
+) -> BoxResult<Option<&'a [u8]>> {
     let (mut node, mut went_right, mut prefetched) = (root, false, false);
     for _ in 0..MAX_DEPTH {
         if node.is_leaf() {
@@ -31,7 +45,8 @@ pub(super) fn value_of<'a>(
         passing(node);
         let index = node.index();
         let layer = layers.layer(node.layer()).ok_or_else(|| layers.out_of_range(node))?;
-        let indexed = layer.index_record(index).and_then(|at| Some((at.probe(), at.shortcut()?)));
+        let record = if USES_TOP { layer.index_record(index) } else { layer.in_index(index) };
+        let indexed = record.and_then(|at| Some((at.probe(), at.shortcut()?)));
         let (mut order, children, routing);
         if let Some((probe, shortcut)) = indexed {
             if shortcut.right_size <= PREFETCH_BELOW && !std::mem::replace(&mut prefetched, true) {

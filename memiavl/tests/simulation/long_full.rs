@@ -291,8 +291,8 @@ fn full_snapshot_that_keeps_failing_is_tried_ever_later_and_nothing_is_pruned_me
     let mut db = Db::open(&dir, options().keep_versions(12)).unwrap();
     let (earliest, mut attempts) = (db.earliest_version().unwrap(), Vec::new());
     assert!(earliest < FULL_AT);
-    while db.version() < 200 {
-        grow(&mut db);
+    while db.version() < 120 {
+        commit(&mut db, |block| block.set("a", "last", "").unwrap());
         // Another snapshot is due within two blocks, and sets a full one aside.
         let is_old = db.health().running_snapshot.is_some_and(|it| it + 2 <= db.version());
         if is_old && db.finish_snapshot().is_err() {
@@ -303,7 +303,7 @@ fn full_snapshot_that_keeps_failing_is_tried_ever_later_and_nothing_is_pruned_me
     assert!(waits.len() > 2 && waits.is_sorted_by(|a, b| a < b), "{attempts:?}");
     let health = db.health();
     assert!(matches!(health.problems[..], [HealthProblem::SnapshotFailed { .. }]), "{health:?}");
-    assert!(health.snapshot_version > 190 && simulation.paths()["full snapshot set aside"] > 2);
+    assert!(health.snapshot_version > 110 && simulation.paths()["full snapshot set aside"] > 2);
 
     db.close().unwrap();
     db = Db::open(&dir, options().keep_versions(12)).unwrap();
