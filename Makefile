@@ -30,7 +30,7 @@ check-api:
 
 torture:
 	MEMIAVL_TORTURE=1 $(CARGO) test --workspace --all-features --locked -- --nocapture \
-		power:: sweep:: kill_ fuzz_ readers_see limit_ schedule_never
+		power:: power_cut_at sweep:: kill_ fuzz_ readers_see limit_ schedule_never
 
 # Needs a nightly toolchain.
 sanitize:

@@ -71,6 +71,10 @@ pub(crate) struct DiskReads {
 
 impl DiskReads {
     pub(crate) fn now() -> Self {
+        // One seed must take the same paths, whatever the real disk does.
+        if crate::simulation::is_running() {
+            return Self::default();
+        }
         #[cfg(target_os = "linux")]
         let who = libc::RUSAGE_THREAD;
         #[cfg(not(target_os = "linux"))]

@@ -250,6 +250,10 @@ pub(crate) fn note(path: &'static str) {
     with_world(|world| *world.paths.entry(path).or_default() += 1);
 }
 
+pub(crate) fn is_running() -> bool {
+    IS_RUNNING.load(Relaxed)
+}
+
 pub(crate) fn refuses_threads() -> bool {
     with_world(|world| world.refuses_threads) == Some(true)
 }

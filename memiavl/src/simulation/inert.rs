@@ -33,6 +33,11 @@ pub(crate) fn shrinks(_: &str) -> bool {
 #[inline(always)]
 pub(crate) fn note(_: &'static str) {}
 
+#[inline(always)]
+pub(crate) fn is_running() -> bool {
+    false
+}
+
 pub(crate) fn refuses_threads() -> bool {
     false
 }
