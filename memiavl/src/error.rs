@@ -181,7 +181,7 @@ pub enum Error {
     #[non_exhaustive]
     Internal { detail: String },
 
-    /// Only one snapshot is written at a time.
+    /// A snapshot cannot be started by hand while another one is being written.
     #[error("the snapshot at version {version} is still being written; finish or cancel it first")]
     #[non_exhaustive]
     SnapshotRunning { version: Version },
