@@ -9,7 +9,7 @@ use std::{
 
 use memiavl::{
     Db, HealthProblem, Options, SnapshotKind, SyncMode, Version,
-    faults::{Interception, Operation, intercept},
+    faults::{Interception, intercept},
     simulation::Simulation,
 };
 
@@ -343,21 +343,7 @@ fn record(root: &Path) -> (Changes, Interception) {
         let relative = |path: &Path| path.strip_prefix(&base).unwrap().to_owned();
         let mut seen = seen.lock().unwrap();
         change()?;
-        let done = match operation {
-            Operation::Create => Change::Create,
-            Operation::CreateDir => Change::CreateDir,
-            Operation::Append(bytes) => Change::Append(bytes.to_vec()),
-            Operation::Overwrite(at, bytes) => Change::Overwrite(at as usize, bytes.into()),
-            Operation::Truncate(len) => Change::Truncate(len as usize),
-            Operation::Rewrite => Change::Rewrite,
-            Operation::RenameFrom(from) => Change::RenameFrom(relative(from)),
-            Operation::ExchangeWith(other) => Change::ExchangeWith(relative(other)),
-            Operation::HardLinkTo(original) => Change::HardLinkTo(relative(original)),
-            Operation::SymlinkTo(target) => Change::SymlinkTo(target.into()),
-            Operation::Remove => Change::Remove,
-            Operation::Sync | Operation::SyncDir => Change::Sync,
-        };
-        seen.push((relative(path), done));
+        seen.push((relative(path), Change::of(operation, relative)));
         Ok(())
     });
     (changes, hook)

@@ -13,6 +13,7 @@ use std::{
 };
 
 use fastrand::Rng;
+use memiavl::faults::Operation;
 
 pub type Id = usize;
 type Names = BTreeMap<OsString, Id>;
@@ -34,6 +35,26 @@ pub enum Change {
     HardLinkTo(PathBuf),
     SymlinkTo(PathBuf),
     Remove,
+}
+
+impl Change {
+    /// What `operation` does when it succeeds. `relative` gives a path as the model knows it.
+    pub fn of(operation: Operation<'_>, relative: impl Fn(&Path) -> PathBuf) -> Self {
+        match operation {
+            Operation::Create => Self::Create,
+            Operation::CreateDir => Self::CreateDir,
+            Operation::Append(bytes) => Self::Append(bytes.to_vec()),
+            Operation::Overwrite(at, bytes) => Self::Overwrite(at as usize, bytes.into()),
+            Operation::Truncate(len) => Self::Truncate(len as usize),
+            Operation::Rewrite => Self::Rewrite,
+            Operation::RenameFrom(from) => Self::RenameFrom(relative(from)),
+            Operation::ExchangeWith(other) => Self::ExchangeWith(relative(other)),
+            Operation::HardLinkTo(original) => Self::HardLinkTo(relative(original)),
+            Operation::SymlinkTo(target) => Self::SymlinkTo(target.into()),
+            Operation::Remove => Self::Remove,
+            Operation::Sync | Operation::SyncDir => Self::Sync,
+        }
+    }
 }
 
 #[derive(Clone, Default)]

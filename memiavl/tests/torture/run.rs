@@ -103,19 +103,7 @@ impl Recorder {
             }
             (_, None) => {
                 change()?;
-                match operation {
-                    Operation::Create => Change::Create,
-                    Operation::CreateDir => Change::CreateDir,
-                    Operation::Append(bytes) => Change::Append(bytes.to_vec()),
-                    Operation::Overwrite(at, bytes) => Change::Overwrite(at as usize, bytes.into()),
-                    Operation::Truncate(len) => Change::Truncate(len as usize),
-                    Operation::Rewrite => Change::Rewrite,
-                    Operation::RenameFrom(from) => Change::RenameFrom(relative(from)),
-                    Operation::ExchangeWith(other) => Change::ExchangeWith(relative(other)),
-                    Operation::HardLinkTo(original) => Change::HardLinkTo(relative(original)),
-                    Operation::SymlinkTo(target) => Change::SymlinkTo(target.into()),
-                    Operation::Remove | Operation::Sync | Operation::SyncDir => Change::Remove,
-                }
+                Change::of(operation, relative)
             }
         };
         self.events.push(Event::Change(relative(path), done, faults::caller()));
