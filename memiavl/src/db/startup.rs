@@ -42,8 +42,8 @@ pub(super) fn lock_and_spare(
     }
     let lock = WriterLock::acquire(db)?;
     dir::settle_replacements(db)?;
-    // What stays is in nobody's way, and a writer reports it once it is open.
     let unfinished = find(db);
+    // What stays is in nobody's way, and a writer reports it once it is open.
     let _ = dir::remove_leftovers(db, unfinished.as_ref().map(Unfinished::version));
     create::adopt_dereferenced_current(db)?;
     if options.create_if_missing && !create::holds_database(db)? {
