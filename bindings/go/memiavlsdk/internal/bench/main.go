@@ -44,6 +44,13 @@ func main() {
 		fmt.Fprintf(os.Stderr, "-keys must be at least %d, and -blocks at least 1\n", changesPerBlock)
 		os.Exit(2)
 	}
+	if *history {
+		if err := runHistory(); err != nil {
+			fmt.Fprintln(os.Stderr, "error:", err)
+			os.Exit(2)
+		}
+		return
+	}
 	name, forOurs, forStock := fmt.Sprintf("%d keys", *keys), source(newWorkload()), source(newWorkload())
 	if *input != "" {
 		files, err := openReplay(*input)
