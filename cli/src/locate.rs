@@ -189,9 +189,20 @@ impl ReadFlags {
     }
 
     pub fn open(&self, path: &Path) -> Result<Db> {
-        let db = Db::open(database(path)?, self.options())?;
-        progress::clear();
-        Ok(db)
+        open_with(path, self.options())
+    }
+
+    /// Spares the replay of the log, where the history index allows that.
+    pub fn open_for_few_reads(&self, path: &Path) -> Result<Db> {
+        open_with(path, self.options().defer_replay(true))
+    }
+
+    /// The same, for a database or one snapshot's directory.
+    pub fn view_for_few_reads(&self, path: &Path) -> Result<View> {
+        match MergedSnapshot::is_at(path) {
+            true => self.view(path),
+            false => Ok(self.open_for_few_reads(path)?.view()),
+        }
     }
 
     /// Opens a database, or one snapshot's directory.
@@ -215,6 +226,12 @@ impl ReadFlags {
     pub fn view(&self, path: &Path) -> Result<View> {
         Ok(self.open_database_or_snapshot(path)?.view)
     }
+}
+
+fn open_with(path: &Path, options: Options) -> Result<Db> {
+    let db = Db::open(database(path)?, options)?;
+    progress::clear();
+    Ok(db)
 }
 
 pub struct OpenedState {

@@ -51,6 +51,7 @@ pub fn report(progress: Progress) {
         Stage::Downloading => ("downloading", Unit::Bytes),
         Stage::Unpacking => ("unpacking", Unit::Bytes),
         Stage::Indexing => ("indexing", Unit::Count("keys")),
+        Stage::IndexingHistory => ("indexing the history", Unit::Count("blocks")),
         Stage::WarmingUp => ("warming up", Unit::Bytes),
         _ => ("writing", Unit::Bytes),
     };

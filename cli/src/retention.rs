@@ -25,6 +25,10 @@ pub fn explain(db: &Db, dir: &Path, report: &PruneReport) -> Result<Vec<Kept>> {
         snapshots.split_at(snapshots.partition_point(|&at| at < report.oldest_kept));
     let (&newest, earlier) = kept.split_last().unwrap_or((&0, &[]));
     let (by_age, by_count) = earlier.split_at(earlier.len().saturating_sub(keep_recent as usize));
+    let archive = db.history_info()?.archive;
+    let is_checkpoint =
+        |version: &&Version| archive.as_ref().is_some_and(|it| it.checkpoints.contains(version));
+    let (checkpoints, older): (Vec<Version>, Vec<Version>) = older.iter().partition(is_checkpoint);
     let mut bases: Vec<_> = manager.trimmed_bases()?.iter().map(|base| base.version).collect();
     bases.extend(older);
     bases.retain(|version| !report.dropped_snapshots.contains(version));
@@ -55,11 +59,23 @@ pub fn explain(db: &Db, dir: &Path, report: &PruneReport) -> Result<Vec<Kept>> {
             format!("{snapshots} and the log from there, for keep-recent = {keep_recent}; {how}"),
         );
     }
+    if archive.is_some() {
+        let checkpoints =
+            named(&checkpoints).map(|named| format!(" and the checkpoints ({named})"));
+        let how = "`memiavl leave-archive` removes that";
+        add(
+            "archive",
+            format!(
+                "all of the log{}, because this is an archive; {how}",
+                checkpoints.unwrap_or_default()
+            ),
+        );
+    }
     if let Some(snapshots) = named(&bases) {
         let how = "`memiavl snapshot --full --keep-recent 0` removes that";
         add("base", format!("stores of {snapshots}, as the base of incremental snapshots; {how}"));
     }
-    if db.version() > newest {
+    if db.version() > newest && archive.is_none() {
         let how = "`memiavl snapshot --keep-recent 0` removes that";
         add(
             "log",

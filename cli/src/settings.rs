@@ -38,6 +38,15 @@ pub struct Settings {
     /// Also keep N versions before the newest snapshot [default: 0, as with --keep-recent 0]
     #[arg(long, value_name = "N")]
     keep_versions: Option<Version>,
+    /// Keep every version from now on, until `memiavl leave-archive`
+    #[arg(long)]
+    archive: bool,
+    /// In an archive, keep a snapshot every N versions; a proof replays from there [default: 10000]
+    #[arg(long, value_name = "N")]
+    checkpoint_interval: Option<Version>,
+    /// Keep the index by which old versions are read without a replay [default: true]
+    #[arg(long, value_name = "true|false")]
+    history_index: Option<bool>,
     /// Start a snapshot early when the tree nodes in memory take this much; 0 for never
     /// [default: 2GiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
@@ -80,6 +89,15 @@ impl Settings {
         if let Some(count) = self.keep_versions.or(self.keep_recent.filter(|&count| count == 0)) {
             options = options.keep_versions(count);
         }
+        if self.archive {
+            options = options.archive(true);
+        }
+        if let Some(interval) = self.checkpoint_interval {
+            options = options.checkpoint_interval(interval);
+        }
+        if let Some(keeps_index) = self.history_index {
+            options = options.history_index(keeps_index);
+        }
         if let Some(bytes) = self.memory_budget {
             options = options.memory_budget(bytes);
         }
@@ -100,6 +118,13 @@ pub fn with_config(options: Options, config: Option<&Path>) -> Result<Options> {
         tracing::warn!("{} is empty, so it sets nothing", text::name(path));
     }
     options.merge_toml(&toml).with_context(|| text::name(path))
+}
+
+/// The next command can then read any version at once. A failure loses nothing, and the library
+/// has logged it.
+pub fn finish_history(db: &mut Db) {
+    let _ = db.finish_history();
+    progress::clear();
 }
 
 /// Not an error, since an upgrade may add the store later.

@@ -1,5 +1,6 @@
 use std::{
     io,
+    panic::AssertUnwindSafe,
     path::{Path, PathBuf},
 };
 
@@ -279,6 +280,24 @@ impl Error {
 impl From<Box<Error>> for Error {
     fn from(boxed: Box<Error>) -> Self {
         *boxed
+    }
+}
+
+/// An error that an iterator has met before its first item.
+#[derive(Default)]
+pub(crate) struct Failure(AssertUnwindSafe<Option<Box<Error>>>);
+
+impl Failure {
+    pub(crate) fn split<T>(result: Result<T>, instead: T) -> (T, Self) {
+        match result {
+            Ok(value) => (value, Self::default()),
+            Err(error) => (instead, Self(AssertUnwindSafe(Some(error.into())))),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn take(&mut self) -> Option<Error> {
+        self.0.take().map(|error| *error)
     }
 }
 

@@ -66,6 +66,8 @@ mod snapshot;
 
 mod compaction;
 
+mod history;
+
 mod db;
 
 mod integrity;
@@ -73,8 +75,8 @@ mod integrity;
 mod transfer;
 
 pub use db::{
-    BlockReader, Commit, Db, Genesis, Health, HealthProblem, LoggedBlock, Options, PruneReport,
-    Reader, Upgrade,
+    ArchiveInfo, BlockReader, Commit, Db, Genesis, Health, HealthProblem, HistoryInfo, KeyChange,
+    KeyHistory, LoggedBlock, Options, PruneReport, Reader, Upgrade,
 };
 #[cfg(feature = "fault-injection")]
 #[doc(hidden)]

@@ -46,6 +46,8 @@ pub enum Stage {
     Indexing,
     /// Reading a snapshot into the page cache, in bytes.
     WarmingUp,
+    /// Adding the blocks that it lacks to the history index, in blocks.
+    IndexingHistory,
 }
 
 /// The caller's ear for [`Progress`].

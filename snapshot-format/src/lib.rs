@@ -5,6 +5,7 @@
 
 #![deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
 
+pub mod archive;
 pub mod checkpoint;
 pub mod checksums;
 pub mod control;
@@ -13,10 +14,12 @@ pub mod envelope;
 mod error;
 pub mod full;
 mod hash;
+pub mod history;
 pub mod incremental;
 pub mod index;
 pub mod log;
 pub mod probe;
+pub mod run;
 pub mod seal;
 pub mod settings;
 pub mod state_sync;

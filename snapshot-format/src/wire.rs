@@ -42,6 +42,13 @@ pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend_from_slice(bytes);
 }
 
+/// Takes what [`put_bytes`] appends off the front of `input`.
+#[inline]
+pub fn take_bytes<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let len = usize::try_from(take_uvarint(input)?).ok()?;
+    input.split_off(..len)
+}
+
 /// Appends the tag and length of a length-delimited field numbered below 16.
 #[inline]
 pub(crate) fn put_field_head(out: &mut Vec<u8>, number: u8, len: usize) {
@@ -71,10 +78,7 @@ pub(crate) fn take_field<'a>(input: &mut &'a [u8]) -> Result<(u64, Value<'a>), F
         _ if tag >> 3 == 0 => return Err(FormatError::malformed("a field has the number 0")),
         0 => Value::Varint(take_uvarint(input).ok_or_else(cut)?),
         1 => input.split_off(..8).map(|_| Value::Fixed).ok_or_else(cut)?,
-        2 => {
-            let len = take_uvarint(input).and_then(|len| usize::try_from(len).ok());
-            Value::Bytes(len.and_then(|len| input.split_off(..len)).ok_or_else(cut)?)
-        }
+        2 => Value::Bytes(take_bytes(input).ok_or_else(cut)?),
         5 => input.split_off(..4).map(|_| Value::Fixed).ok_or_else(cut)?,
         _ => return Err(FormatError::malformed("a field has an unknown wire type")),
     };

@@ -31,7 +31,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let key = self.key_format.parse_key(&self.key)?;
-        let view = self.read_flags.view(&self.db)?;
+        let view = self.read_flags.view_for_few_reads(&self.db)?;
         let (shown, value) =
             (self.key_format.show_key(&key), view.store(&self.store)?.get(&key)?.map(hex));
         if output.json {

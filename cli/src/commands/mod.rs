@@ -14,7 +14,9 @@ mod diff;
 mod expire;
 mod export;
 mod get;
+mod history;
 mod info;
+mod leave_archive;
 mod prove;
 mod prune;
 mod repair;
@@ -34,6 +36,7 @@ pub enum Command {
     Info(info::Args),
     Get(get::Args),
     Scan(scan::Args),
+    History(history::Args),
     Prove(prove::Args),
     VerifyProof(verify_proof::Args),
     Export(export::Args),
@@ -41,6 +44,7 @@ pub enum Command {
     Diff(diff::Args),
     Rollback(rollback::Args),
     Prune(prune::Args),
+    LeaveArchive(leave_archive::Args),
     Repair(repair::Args),
     Backup(backup::Args),
     Backups(backups::Args),
@@ -60,6 +64,7 @@ impl Command {
             Self::Info(args) => args.run(output),
             Self::Get(args) => args.run(output),
             Self::Scan(args) => args.run(output),
+            Self::History(args) => args.run(output),
             Self::Prove(args) => args.run(output),
             Self::VerifyProof(args) => args.run(output),
             Self::Export(args) => args.run(output),
@@ -67,6 +72,7 @@ impl Command {
             Self::Diff(args) => args.run(output),
             Self::Rollback(args) => args.run(output),
             Self::Prune(args) => args.run(output),
+            Self::LeaveArchive(args) => args.run(output),
             Self::Repair(args) => args.run(output),
             Self::Backup(args) => args.run(output),
             Self::Backups(args) => args.run(output),

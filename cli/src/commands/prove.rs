@@ -58,7 +58,7 @@ pub struct Op {
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let key = self.key_format.parse_key(&self.key)?;
-        let view = self.read_flags.view(&self.db)?;
+        let view = self.read_flags.view_for_few_reads(&self.db)?;
         let (proof, value) = (view.prove(&self.store, &key)?, view.store(&self.store)?.get(&key)?);
         // A damaged file could give a proof that holds for nobody.
         proof

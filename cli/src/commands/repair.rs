@@ -55,6 +55,8 @@ impl Args {
         };
         let history = report.dropped_log_through.map(|version| format!("through {version}"));
         let files = Vec::from_iter(report.rebuilt.iter().map(|path| path.display()));
+        let lost =
+            report.lost_blocks.iter().map(|(first, last)| format!("blocks {first} to {last}"));
         output.report(
             &fields,
             &[
@@ -64,6 +66,7 @@ impl Args {
                 (&format!("{dropped} blocks"), &blocks),
                 (&format!("{dropped} snapshots"), &joined(&report.dropped_snapshots)),
                 (&format!("{dropped} old log"), &history.as_deref().unwrap_or("none")),
+                ("lost from the archive", &joined(lost)),
                 (kept, &kept_in.as_deref().unwrap_or("-")),
             ],
         )?;

@@ -42,7 +42,10 @@ impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let (dir, options, version) =
             (locate::database(&self.db)?, self.settings.options()?, self.version);
-        let target = Db::open(&dir, options.clone().read_only(true).at_version(version))?;
+        let target = Db::open(
+            &dir,
+            options.clone().read_only(true).at_version(version).defer_replay(false),
+        )?;
         let snapshots =
             target.snapshot_manager().snapshots()?.into_iter().map(|snapshot| snapshot.version);
         let dropped_snapshots: Vec<_> = snapshots.filter(|&snapshot| snapshot > version).collect();

@@ -55,7 +55,7 @@ impl Args {
         }
         let prefix = parse("--prefix", &self.prefix)?.unwrap_or_default();
 
-        let view = self.read_flags.view(&self.db)?;
+        let view = self.read_flags.view_for_few_reads(&self.db)?;
         let mut range =
             view.store(&self.store)?.range::<Vec<u8>>((from, to))?.with_prefix(prefix)?;
         let pairs =

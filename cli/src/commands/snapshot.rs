@@ -9,7 +9,7 @@ use crate::{
     locate,
     output::{Output, or_blank},
     owner, retention,
-    settings::{Settings, warn_of_unknown_trees},
+    settings::{Settings, finish_history, warn_of_unknown_trees},
 };
 
 /// Write a snapshot of the latest version
@@ -55,6 +55,7 @@ impl Args {
         if (report.existed || prune_failed) && db.knows_what_to_keep()? {
             db.prune()?;
         }
+        finish_history(&mut db);
         let kept = match db.knows_what_to_keep()? {
             true => retention::explain(&db, &dir, &db.prune_preview()?)?,
             false => retention::nothing_is_remembered(),

@@ -13,7 +13,9 @@ use crate::{
 /// Whether the directory has anything that a new database must not replace.
 pub(super) fn holds_database(db: &Path) -> Result<bool> {
     let has_current = db.join(dir::CURRENT).symlink_metadata().is_ok();
-    Ok(has_current || !dir::versions(db)?.is_empty() || !Log::new(db, 0).segments()?.is_empty())
+    Ok(has_current
+        || !dir::versions(db)?.is_empty()
+        || !Log::new(db, 0).newest_segments()?.is_empty())
 }
 
 /// Go's first snapshot: no stores, which arrive with the first log entry.

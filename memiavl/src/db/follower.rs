@@ -6,14 +6,19 @@ use snapshot_format::{Version, control::Control};
 
 use super::{
     control::{Fingerprint, read_control, retry_beside_writer},
+    history::new_sources,
     load::{Loaded, Loader},
     parts::Parts,
     replay::Replayed,
     timeline::RollbackCount,
 };
 use crate::{
-    Error, HybridSnapshotManager, Options, Result, compaction::compact_now, snapshot::LayerCache,
-    state::State, wal::LogReader,
+    Error, HybridSnapshotManager, Options, Result,
+    compaction::compact_now,
+    history::{Opened, Sources, open_past},
+    snapshot::{LayerCache, dir},
+    state::{PastStore, State},
+    wal::{Log, LogReader},
 };
 
 pub(super) struct Follower {
@@ -26,9 +31,18 @@ impl Follower {
     pub(super) fn open(db: &Path, options: Options) -> Result<(Arc<Parts>, Self)> {
         let manager =
             HybridSnapshotManager::open(db, options.snapshot_settings(&read_control(db)?))?;
+        let sources = new_sources(&options, &manager);
+        let defers =
+            options.defer_replay.unwrap_or(options.at_version.is_some() && !options.warm_up);
+        if let Some((state, stores, rollbacks)) =
+            defers.then(|| open_by_index(&sources, &options)).flatten()
+        {
+            let parts = Parts::new(options, sources, (state, Some(stores)), rollbacks);
+            return Ok((Arc::new(parts), Self { position: None, unverified_from: None }));
+        }
         let (loaded, control, seen) = load(&manager, &options, options.at_version, None)?;
-        let state = loaded.replayed.state.clone();
-        let parts = Arc::new(Parts::new(options, manager, state, RollbackCount::of(&control)));
+        let state = (loaded.replayed.state.clone(), None);
+        let parts = Arc::new(Parts::new(options, sources, state, RollbackCount::of(&control)));
         let follower = Self::at(&parts, loaded, seen);
         Ok((parts, follower))
     }
@@ -72,6 +86,36 @@ impl Follower {
         *self = Self { position: Some((log, seen)), unverified_from: after.unverified_from };
         Some(())
     }
+}
+
+/// `None` for anything out of the ordinary, which loading then explains.
+fn open_by_index(
+    sources: &Arc<Sources>,
+    options: &Options,
+) -> Option<(State, Vec<PastStore>, RollbackCount)> {
+    let (manager, db) = (&sources.manager, sources.manager.dir());
+    let control = read_control(db).ok().filter(|control| control.rollback_to.is_none())?;
+    let version = options.at_version.or_else(|| Some(sources.index.runs().ok()?.pop()?.last))?;
+    let loader = Loader {
+        manager,
+        control: &control,
+        options,
+        cache: LayerCache::default(),
+        may_write: false,
+    };
+    let Opened::Past(state, stores, place) = open_past(sources, version, |it| loader.chain_of(it))
+    else {
+        return None;
+    };
+    let is_latest = || {
+        let mut rest =
+            LogReader::past(&Log::new(db, state.chain.initial_version), version, place).ok()?;
+        Some(rest.next().ok()?.is_none() && dir::versions(db).ok()?.last() <= Some(&version))
+    };
+    let is_wanted = options.at_version.is_some() || is_latest()?;
+    let rollbacks = RollbackCount::of(&control);
+    (is_wanted && RollbackCount::of(&read_control(db).ok()?) == rollbacks)
+        .then_some((state, stores, rollbacks))
 }
 
 /// The fingerprint is given only if reading on from the loaded version is right.

@@ -3,14 +3,15 @@ use std::{fmt, path::Path, sync::Arc, time::Instant};
 use snapshot_format::{Hash, Version, settings::IavlRules};
 
 use super::{
+    archive,
     follower::Follower,
     parts::Parts,
     prune,
     writer::{Commit, Writer},
 };
 use crate::{
-    Error, Fork, Genesis, Health, HybridSnapshotManager, Options, PruneReport, Reader, Result,
-    SnapshotJob, SnapshotKind, SnapshotReport, View, telemetry,
+    Error, Fork, Genesis, Health, HistoryInfo, HybridSnapshotManager, Options, PruneReport, Reader,
+    Result, SnapshotJob, SnapshotKind, SnapshotReport, View, telemetry,
 };
 
 /// An open database: the one writer of a directory, or one of any number of read-only handles.
@@ -217,14 +218,34 @@ impl Db {
     }
 
     /// Removes what the settings and the pins do not keep, as is done after each snapshot.
-    /// A running snapshot is finished first.
+    /// A running snapshot is finished first. An archive compresses its old log instead of removing it.
     pub fn prune(&mut self) -> Result<PruneReport> {
         self.writer()?.prune()
     }
 
     /// What [`prune`](Self::prune) would remove. A read-only handle can ask too.
     pub fn prune_preview(&self) -> Result<PruneReport> {
-        prune::preview(self.snapshot_manager(), &self.snapshot_manager().retention()?)
+        prune::preview(
+            self.snapshot_manager(),
+            &self.snapshot_manager().retention(self.parts.options.memory_budget)?,
+        )
+    }
+
+    /// Indexes every retained block, and compresses what an archive has to, without waiting for the
+    /// background. Blocks that were committed without an index are replayed for that.
+    pub fn finish_history(&mut self) -> Result<()> {
+        self.writer()?.keeper.finish()
+    }
+
+    /// What the database keeps of its old versions.
+    pub fn history_info(&self) -> Result<HistoryInfo> {
+        archive::info(self.snapshot_manager(), &self.parts.history.sources.index, self.version())
+    }
+
+    /// Ends an [archive](Options::archive), and permanently deletes its compressed log. The next
+    /// prune removes the checkpoints. For any other database it does nothing.
+    pub fn leave_archive(&mut self) -> Result<()> {
+        self.writer()?.leave_archive()
     }
 
     /// Whether the options or a writer that has committed say how many snapshots to keep.

@@ -75,6 +75,10 @@ pub enum HealthProblem {
     /// This clears when no snapshot is running and the nodes in memory are within the budget.
     #[non_exhaustive]
     CommitsSlowed { memory_bytes: u64, budget: u64 },
+    /// The history index could not be built, or an archive's log could not be compressed. Nothing
+    /// is lost, and it is tried again after the next snapshot.
+    #[non_exhaustive]
+    HistoryFailed { error: String },
 }
 
 impl fmt::Display for HealthProblem {
@@ -84,6 +88,9 @@ impl fmt::Display for HealthProblem {
                 write!(f, "the snapshot at version {version} failed: {error}")
             }
             Self::PruneFailed { error } => write!(f, "pruning failed: {error}"),
+            Self::HistoryFailed { error } => {
+                write!(f, "indexing or compressing the history failed: {error}")
+            }
             Self::LogFailed { error } => write!(f, "the log has failed: {error}"),
             Self::LogStalled { waiting } => {
                 write!(f, "the log has waited {} s for a sync", waiting.as_secs())
@@ -117,6 +124,7 @@ pub(super) struct Vitals {
     /// A full one that had others beside it. Their success must not hide this.
     pub failed_full: Option<HealthProblem>,
     pub failed_prune: Option<HealthProblem>,
+    pub failed_history: Option<HealthProblem>,
     pub fallback: Option<HealthProblem>,
     pub slowed: Option<HealthProblem>,
 }
@@ -151,13 +159,15 @@ impl HealthMonitor {
             failed_snapshot,
             failed_full,
             failed_prune,
+            failed_history,
             fallback,
             slowed,
         } = self.vitals().clone();
-        let mut problems: Vec<_> = [failed_full, failed_snapshot, failed_prune, fallback, slowed]
-            .into_iter()
-            .flatten()
-            .collect();
+        let mut problems: Vec<_> =
+            [failed_full, failed_snapshot, failed_prune, failed_history, fallback, slowed]
+                .into_iter()
+                .flatten()
+                .collect();
 
         if let Some(error) = durability.as_ref().and_then(|log| log.failure()) {
             problems.push(HealthProblem::LogFailed { error });

@@ -1,8 +1,8 @@
-//! Loads the versions that are no longer in memory.
+//! Gives the versions that are no longer in memory: by the history index, or else by a replay.
 
 use std::{collections::HashSet, path::Path, sync::Arc};
 
-use parking_lot::ReentrantMutex;
+use parking_lot::{Mutex, ReentrantMutex};
 use snapshot_format::Version;
 
 use super::{
@@ -13,42 +13,79 @@ use super::{
     timeline::{Latest, RollbackCount, Timeline},
 };
 use crate::{
-    Error, HybridSnapshotManager, Options, Result,
+    Error, HybridSnapshotManager, Options, Result, View,
     compaction::compact_now,
+    history::{Opened, Sources, open_past},
     progress::Observer,
     simulation,
     snapshot::LayerCache,
-    state::{PublishedState, State},
+    state::{ChainParams, PublishedState, State},
     wal::{Log, LogReader},
 };
 
 pub(super) struct History {
     options: Options,
     manager: HybridSnapshotManager,
+    pub sources: Arc<Sources>,
     timeline: Arc<Timeline>,
     cache: HistoryCache,
+    /// The snapshots that there were when the sources last closed their files.
+    known_snapshots: Mutex<Vec<Version>>,
     /// One load at a time bounds what a burst of queries can take. A progress callback may ask
     /// for another version, so the loading thread can take the lock again.
     loading: ReentrantMutex<()>,
 }
 
+/// What each of the two caches of replayed trees may take.
+fn cache_bytes(options: &Options) -> u64 {
+    match options.memory_budget {
+        0 => Options::DEFAULT_MEMORY_BUDGET / 4,
+        budget => budget / 4,
+    }
+}
+
+pub(super) fn new_sources(options: &Options, manager: &HybridSnapshotManager) -> Arc<Sources> {
+    let own = (
+        manager.clone(),
+        Options { warm_up: false, observer: Observer::default(), ..options.clone() },
+    );
+    let load_whole = move |version, rules| {
+        let (manager, options) = (&own.0, &own.1.clone().iavl_rules(rules));
+        retry_beside_writer(manager.dir(), || {
+            let (control, cache) = (&read_control(manager.dir())?, LayerCache::default());
+            let loader = Loader { manager, control, options, cache, may_write: false };
+            Ok(loader.load(Some(version))?.replayed.state)
+        })
+    };
+    let sources = Sources::new(
+        manager.clone(),
+        Box::new(load_whole),
+        options.history_cache,
+        cache_bytes(options),
+    );
+    if options.read_only {
+        sources.expect_other_writers();
+    }
+    Arc::new(sources)
+}
+
 impl History {
-    pub(super) fn new(
-        options: &Options,
-        manager: HybridSnapshotManager,
-        timeline: Arc<Timeline>,
-    ) -> Self {
-        let budget = match options.memory_budget {
-            0 => Options::DEFAULT_MEMORY_BUDGET,
-            budget => budget,
-        };
+    pub(super) fn new(options: &Options, sources: Arc<Sources>, timeline: Arc<Timeline>) -> Self {
+        sources.share_layers(&timeline.state());
         Self {
             options: Options { warm_up: false, ..options.clone() },
-            manager,
+            manager: sources.manager.clone(),
+            known_snapshots: Mutex::new(snapshot_versions(&sources.manager)),
+            sources,
             timeline,
-            cache: HistoryCache::new(options.history_cache, budget / 4),
+            cache: HistoryCache::new(options.history_cache, cache_bytes(options)),
             loading: ReentrantMutex::default(),
         }
+    }
+
+    pub(super) fn latest(&self) -> (ChainParams, Version, RollbackCount) {
+        let Latest { published, rollbacks } = self.timeline.now();
+        (published.state.chain, published.state.version, rollbacks)
     }
 
     pub(super) fn dir(&self) -> &Path {
@@ -58,7 +95,8 @@ impl History {
     pub(super) fn earliest_version(&self) -> Result<Version> {
         if self.options.read_only {
             self.manager.rescan()?;
-            self.evict_removed();
+            let is_same = *self.known_snapshots.lock() == snapshot_versions(&self.manager);
+            if is_same { self.evict_cached() } else { self.evict_removed() }
         }
         let in_memory = self.timeline.oldest().version;
         Ok(earliest_version(&self.manager)?.min(in_memory))
@@ -67,6 +105,13 @@ impl History {
     /// Lets go of the versions that have been rolled back, or whose files have been pruned or
     /// replaced. A deleted file takes its disk space for as long as it is mapped.
     pub(super) fn evict_removed(&self) {
+        *self.known_snapshots.lock() = snapshot_versions(&self.manager);
+        self.sources.close_files();
+        self.sources.share_layers(&self.timeline.state());
+        self.evict_cached();
+    }
+
+    fn evict_cached(&self) {
         let rollbacks = self.timeline.rollbacks();
         self.cache.retain(|cached| {
             let snapshot = self.manager.usable_at(cached.snapshot);
@@ -78,8 +123,36 @@ impl History {
         });
     }
 
+    pub(super) fn view_at(&self, version: Version) -> Result<View> {
+        self.timeline.find(version).or_else(|latest| self.load(version, &latest)).map(View::new)
+    }
+
     /// `latest` is from when the caller asked.
-    pub(super) fn load(&self, version: Version, latest: &Latest) -> Result<Arc<PublishedState>> {
+    fn load(&self, version: Version, latest: &Latest) -> Result<Arc<PublishedState>> {
+        let (state, removals) = (&latest.published.state, self.sources.removals());
+        let opened = match (1..state.version).contains(&version) {
+            true => open_past(&self.sources, version, |_| Ok(state.chain)),
+            false => Opened::NotIndexed,
+        };
+        let is_same_history = || {
+            self.sources.removals().are_none_since(removals)
+                || read_control(self.dir())
+                    .is_ok_and(|it| RollbackCount::of(&it) == latest.rollbacks)
+        };
+        match opened {
+            Opened::Past(state, stores, _) if is_same_history() => {
+                simulation::note("old version read by the index");
+                Ok(self.timeline.views.register_past(Arc::new(state), Some(stores)))
+            }
+            // If the replay succeeds, the log and the snapshot are sound.
+            Opened::Contradicted(runs) => {
+                self.replay(version, latest).inspect(|_| self.sources.index.distrust(&runs))
+            }
+            _ => self.replay(version, latest),
+        }
+    }
+
+    fn replay(&self, version: Version, latest: &Latest) -> Result<Arc<PublishedState>> {
         let rollbacks = latest.rollbacks;
         let check_range = || {
             let (earliest, latest) = (self.earliest_version()?, latest.published.state.version);
@@ -115,7 +188,7 @@ impl History {
         let published = self.timeline.views.register(Arc::new(state));
         self.cache.insert(CachedVersion { published: published.clone(), snapshot, rollbacks });
         // A prune that ran during the load has not seen this version.
-        self.evict_removed();
+        self.evict_cached();
         Ok(published)
     }
 
@@ -160,4 +233,8 @@ impl History {
         let loaded = loader.load(Some(version))?;
         Ok((loaded.replayed.state, loaded.base))
     }
+}
+
+fn snapshot_versions(manager: &HybridSnapshotManager) -> Vec<Version> {
+    manager.usable().iter().map(|snapshot| snapshot.version).collect()
 }

@@ -1,6 +1,6 @@
 //! Builds the state at a version from a snapshot and the log, falling back to older snapshots.
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use snapshot_format::{Version, control::Control};
 
@@ -8,7 +8,7 @@ use super::{control::rules, indexer::index_if_little, replay::Replayed, warm_up:
 use crate::{
     Error, HealthProblem, HybridSnapshotManager, Options, Result,
     snapshot::{
-        Description, LayerCache, check_against_log, dir, is_confirmed_by_log, load_state,
+        Description, LayerCache, archive, check_against_log, dir, is_confirmed_by_log, load_state,
         published_version,
     },
     state::{ChainParams, State},
@@ -44,16 +44,24 @@ impl Loaded {
     }
 }
 
+/// The oldest snapshot that the log continues from, or else the newest.
+pub(crate) fn earliest_snapshot(
+    manager: &HybridSnapshotManager,
+) -> Result<Option<Arc<Description>>> {
+    let snapshots = manager.usable();
+    let (Some(oldest), Some(newest)) = (snapshots.first(), snapshots.last()) else {
+        return Ok(None);
+    };
+    let log = Log::new(manager.dir(), newest.initial_version);
+    let segments = log.segments_from(log.after(oldest.version))?;
+    let continued =
+        snapshots.iter().find(|snapshot| log.continues_from(&segments, snapshot.version));
+    Ok(Some(continued.unwrap_or(newest).clone()))
+}
+
 /// The oldest version from which every later one can be loaded.
 pub(crate) fn earliest_version(manager: &HybridSnapshotManager) -> Result<Version> {
-    let snapshots = manager.usable();
-    let Some(newest) = snapshots.last() else { return Ok(0) };
-    let log = Log::new(manager.dir(), newest.initial_version);
-    let segments = log.segments()?;
-    let oldest = snapshots
-        .iter()
-        .find(|snapshot| log.continues_from(&segments, snapshot.version))
-        .unwrap_or(newest);
+    let Some(oldest) = earliest_snapshot(manager)? else { return Ok(0) };
     Ok(if oldest.version == 0 { oldest.initial_version.max(1) } else { oldest.version })
 }
 
@@ -128,6 +136,9 @@ impl Loader<'_> {
                 break;
             }
         }
+        if let Some(loss) = until.and_then(|until| archive::explain_loss(self.manager, until)) {
+            return Err(loss);
+        }
         match failures.into_iter().next() {
             Some((_, first)) => Err(first),
             None => Err(self.unavailable(until.unwrap_or(newest))?),
@@ -148,15 +159,20 @@ impl Loader<'_> {
         })
     }
 
-    pub(crate) fn load_snapshot(&self, version: Version) -> Result<State> {
-        let description = Description::read_in(self.db(), version)?;
-        check_against_log(&dir::path(self.db(), version), &description)?;
+    pub(super) fn chain_of(&self, description: &Description) -> Result<ChainParams> {
         // Go's snapshots and the empty one record none, but a later one may.
         let recorded = description
             .rules
             .or_else(|| self.manager.usable().iter().find_map(|other| other.rules));
         let rules = rules(self.db(), self.control, recorded, self.options)?;
-        let chain = ChainParams { initial_version: 0, rules, engine: self.options.engine() };
+        let initial_version = description.initial_version;
+        Ok(ChainParams { initial_version, rules, engine: self.options.engine() })
+    }
+
+    pub(crate) fn load_snapshot(&self, version: Version) -> Result<State> {
+        let description = Description::read_in(self.db(), version)?;
+        check_against_log(&dir::path(self.db(), version), &description)?;
+        let chain = self.chain_of(&description)?;
         let mut state =
             load_state(&description, &dir::path(self.db(), version), chain, &self.cache)?;
         if self.may_write {

@@ -1,5 +1,6 @@
 //! The database directory: opening, committing, recovering, history and rollback.
 
+mod archive;
 mod blocks;
 mod config_file;
 mod control;
@@ -12,6 +13,8 @@ mod history;
 mod history_cache;
 mod indexer;
 mod job_hooks;
+mod keeper;
+mod key_history;
 mod load;
 mod memory_budget;
 mod options;
@@ -27,12 +30,14 @@ mod timeline;
 mod warm_up;
 mod writer;
 
+pub use archive::{ArchiveInfo, HistoryInfo};
 pub use blocks::{BlockReader, LoggedBlock, Upgrade};
 pub(crate) use control::{CONTROL, known_rules, read_control, retry_beside_writer, write_control};
 pub use genesis::Genesis;
 pub use handle::Db;
 pub use health::{Health, HealthProblem};
-pub(crate) use load::Loader;
+pub use key_history::{KeyChange, KeyHistory};
+pub(crate) use load::{Loader, earliest_snapshot};
 pub use options::Options;
 pub use prune::PruneReport;
 pub use reader::Reader;

@@ -41,6 +41,10 @@ pub struct Options {
     pub(crate) writer_limit: Option<u32>,
     pub(crate) keep_recent: Option<u32>,
     pub(crate) keep_versions: Option<Version>,
+    pub(crate) archive: bool,
+    pub(crate) checkpoint_interval: Option<Version>,
+    pub(crate) history_index: Option<bool>,
+    pub(crate) defer_replay: Option<bool>,
     pub(crate) background_snapshots: bool,
     pub(crate) snapshot_bytes_per_second: u64,
     pub(crate) memory_budget: u64,
@@ -74,6 +78,10 @@ impl Default for Options {
             writer_limit: None,
             keep_recent: None,
             keep_versions: None,
+            archive: false,
+            checkpoint_interval: None,
+            history_index: None,
+            defer_replay: None,
             background_snapshots: true,
             snapshot_bytes_per_second: 0,
             memory_budget: Self::DEFAULT_MEMORY_BUDGET,
@@ -134,6 +142,18 @@ impl Options {
         keep_recent: u32;
         /// See [`SnapshotConfig::keep_versions`].
         keep_versions: Version;
+        /// Makes the database an archive, in which every version stays readable and provable.
+        /// It remembers that, so `false` changes nothing; see [`Db::leave_archive`](crate::Db::leave_archive).
+        archive: bool;
+        /// An archive keeps the first snapshot of every so many versions, and remembers the number.
+        /// A proof replays the blocks since such a checkpoint. 0 means the default, 10,000.
+        checkpoint_interval: Version;
+        /// Whether the writer keeps the index by which old versions are read without a replay, as
+        /// by default. With `false` it deletes the index.
+        history_index: bool;
+        /// Lets a read-only handle open without a replay if the history index has its version.
+        /// That is best for a few reads. By default it does so only with `at_version`.
+        defer_replay: bool;
         /// Whether the database writes due snapshots on a thread of its own, as by default.
         /// If not, see [`Db::snapshot_due`](crate::Db::snapshot_due).
         background_snapshots: bool;
@@ -146,8 +166,8 @@ impl Options {
         memory_budget: u64;
         /// How many versions before the latest stay in memory; 8 by default.
         recent_versions: usize;
-        /// How many older versions stay loaded after they have been asked for; 4 by default.
-        /// Fewer stay if they take more than a quarter of the memory budget, or 8,192 file maps.
+        /// How many older versions, and how many single stores, stay in memory after a replay; 4 by
+        /// default. Fewer of each stay if they take more than a quarter of the memory budget.
         history_cache: usize;
         /// Reads as much of the snapshot as fits in memory while opening, the top of each tree first.
         /// It checks the checksums of the files that it reads whole.

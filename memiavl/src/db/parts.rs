@@ -9,7 +9,8 @@ use super::{
 };
 use crate::{
     HybridSnapshotManager, Options, Reader,
-    state::{PublishedState, State},
+    history::Sources,
+    state::{PastStore, PublishedState, State},
 };
 
 /// Only the handle holds all of these. It gives each piece of work the ones that it needs.
@@ -24,13 +25,14 @@ pub(super) struct Parts {
 impl Parts {
     pub(super) fn new(
         options: Options,
-        manager: HybridSnapshotManager,
-        state: State,
+        sources: Arc<Sources>,
+        (state, past): (State, Option<Vec<PastStore>>),
         rollbacks: RollbackCount,
     ) -> Self {
-        let timeline = Arc::new(Timeline::new(state, rollbacks, options.recent_versions));
+        let timeline = Arc::new(Timeline::new(state, past, rollbacks, options.recent_versions));
+        let manager = sources.manager.clone();
         Self {
-            history: Arc::new(History::new(&options, manager.clone(), timeline.clone())),
+            history: Arc::new(History::new(&options, sources, timeline.clone())),
             health: Arc::new(HealthMonitor::new(manager.clone(), options.sync)),
             options,
             manager,

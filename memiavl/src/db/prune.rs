@@ -9,9 +9,11 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use snapshot_format::Version;
 
-use super::{health::HealthMonitor, history::History};
+use super::{health::HealthMonitor, history::History, keeper::Chores, parts::Parts};
 use crate::{
-    Error, HealthProblem, HybridSnapshotManager, Result, simulation,
+    Error, HealthProblem, HybridSnapshotManager, Result,
+    history::Hold,
+    simulation,
     snapshot::{Retention, dir},
     telemetry,
     wal::Log,
@@ -59,7 +61,8 @@ pub(super) fn preview(
             list.push(dropped.version);
         }
     }
-    for segment in log_of(manager).segments_through(retention.oldest_kept)? {
+    let spent = log_of(manager).segments_through(retention.oldest_kept)?;
+    for segment in spent.iter().filter(|_| !retention.is_archive) {
         report.dropped_log_segments += 1;
         report.dropped_bytes += dir::bytes(&segment.path)?;
     }
@@ -71,6 +74,8 @@ pub(super) struct Pruner {
     manager: HybridSnapshotManager,
     history: Arc<History>,
     health: Arc<HealthMonitor>,
+    chores: Arc<Chores>,
+    memory_budget: u64,
     /// Off for a maintenance run that has not been told what to keep.
     is_automatic: AtomicBool,
     /// The last writer may have stopped between publishing a snapshot and pruning.
@@ -80,14 +85,17 @@ pub(super) struct Pruner {
 }
 
 impl Pruner {
-    pub(super) fn new(
-        manager: HybridSnapshotManager,
-        history: Arc<History>,
-        health: Arc<HealthMonitor>,
-        is_automatic: bool,
-    ) -> Self {
-        let (is_overdue, running) = Default::default();
-        Self { manager, history, health, is_automatic: is_automatic.into(), is_overdue, running }
+    pub(super) fn new(parts: &Parts, chores: Arc<Chores>, is_automatic: bool) -> Self {
+        Self {
+            manager: parts.manager.clone(),
+            history: parts.history.clone(),
+            health: parts.health.clone(),
+            chores,
+            memory_budget: parts.options.memory_budget,
+            is_automatic: is_automatic.into(),
+            is_overdue: AtomicBool::default(),
+            running: Mutex::default(),
+        }
     }
 
     /// From now on, each snapshot is followed by a prune.
@@ -115,6 +123,7 @@ impl Pruner {
         } else {
             // A full snapshot may have replaced an incremental one.
             self.history.evict_removed();
+            self.chores.ask_for_survey();
         }
     }
 
@@ -125,8 +134,9 @@ impl Pruner {
 
     fn prune_and_report(&self) -> Result<PruneReport> {
         self.is_overdue.store(false, Ordering::Release);
-        let pruned = prune(&self.manager);
+        let pruned = self.remove_unneeded();
         self.history.evict_removed();
+        self.chores.ask_for_survey();
         self.report(pruned.as_ref().err());
         pruned
     }
@@ -147,26 +157,34 @@ impl Pruner {
         });
         self.health.vitals().failed_prune = problem;
     }
-}
 
-fn prune(manager: &HybridSnapshotManager) -> Result<PruneReport> {
-    dir::settle_replacements(manager.dir())?;
-    let retention = manager.begin_prune()?;
-    let report = preview(manager, &retention)?;
-    // A snapshot of another user's must not make the log grow for ever.
-    let forbidden = match manager.finish_prune(&retention) {
-        Err(error) if error.is_permission_denied() => Err(error),
-        removed => Ok(removed?),
-    };
-    log_of(manager).prune_through(retention.oldest_kept)?;
-    if report.dropped_bytes > 0 {
-        let PruneReport {
-            dropped_snapshots: dropped,
-            trimmed_snapshots: trimmed,
-            dropped_log_segments,
-            ..
-        } = &report;
-        tracing::info!(?dropped, ?trimmed, dropped_log_segments, "pruned");
+    fn remove_unneeded(&self) -> Result<PruneReport> {
+        let manager = &self.manager;
+        dir::settle_replacements(manager.dir())?;
+        let retention = manager.begin_prune(self.memory_budget)?;
+        let loses_log = |snapshot| !retention.is_archive && snapshot < retention.oldest_kept;
+        let _removal = self.history.sources.begin_removal(Hold::LiveSegments, |snapshot| {
+            loses_log(snapshot) || manager.usable_at(snapshot).is_none()
+        });
+        let report = preview(manager, &retention)?;
+        // A snapshot of another user's must not make the log grow for ever.
+        let forbidden = match manager.finish_prune(&retention) {
+            Err(error) if error.is_permission_denied() => Err(error),
+            removed => Ok(removed?),
+        };
+        match retention.is_archive {
+            true => self.chores.ask_to_pack_through(retention.oldest_kept),
+            false => log_of(manager).prune_through(retention.oldest_kept)?,
+        }
+        if report.dropped_bytes > 0 {
+            let PruneReport {
+                dropped_snapshots: dropped,
+                trimmed_snapshots: trimmed,
+                dropped_log_segments,
+                ..
+            } = &report;
+            tracing::info!(?dropped, ?trimmed, dropped_log_segments, "pruned");
+        }
+        forbidden.and(manager.remove_leftovers()).map(|()| report)
     }
-    forbidden.and(manager.remove_leftovers()).map(|()| report)
 }

@@ -1,9 +1,13 @@
-use std::{fmt, sync::Arc};
+use std::{
+    fmt,
+    ops::{Bound, RangeBounds},
+    sync::Arc,
+};
 
 use snapshot_format::Version;
 
 use super::{health::HealthMonitor, history::History, timeline::Timeline};
-use crate::{Health, LiveViews, Result, View};
+use crate::{Health, KeyHistory, LiveViews, Result, View, history::Versions};
 
 /// Gives any thread the latest view of a database, and older ones. Cheap to clone.
 ///
@@ -41,11 +45,50 @@ impl Reader {
 
     /// Any version from [`earliest_version`](Self::earliest_version) to the latest.
     ///
-    /// Recent ones are in memory. An older one is loaded from a snapshot and the log, on this
-    /// thread and one at a time, and then cached.
+    /// Recent ones are in memory. An older one is read from the history index and the snapshot
+    /// below it. Only what needs a store's tree replays the log: a proof, an export, a diff, a
+    /// fork or a lookup by index. A version that the index lacks is replayed here, on this thread.
     pub fn view_at(&self, version: Version) -> Result<View> {
-        let in_memory = self.timeline.find(version);
-        in_memory.or_else(|latest| self.history.load(version, &latest)).map(View::new)
+        self.history.view_at(version)
+    }
+
+    /// The changes of a key within `versions`, oldest first: each block that has set it, also to
+    /// the value that it had, or removed it.
+    ///
+    /// The store is whichever has this name at the time, so an upgrade can change the key too. If
+    /// the key has a value at the [earliest version](Self::earliest_version), that counts as a change.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let mut db = memiavl::Db::open(&dir, memiavl::Options::default().create_if_missing(true).stores(["bank"]))?;
+    /// for (name, balance) in [("alice", "100"), ("bob", "5"), ("alice", "70")] {
+    ///     let mut block = db.fork();
+    ///     block.set("bank", name, balance)?;
+    ///     db.commit(block)?;
+    /// }
+    /// let changes = db.reader().history("bank", "alice", ..)?.collect::<Result<Vec<_>, _>>()?;
+    /// assert_eq!(changes.iter().map(|change| change.version).collect::<Vec<_>>(), [1, 3]);
+    /// assert_eq!(changes[1].value.as_deref(), Some(&b"70"[..]));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn history(
+        &self,
+        store: &str,
+        key: impl AsRef<[u8]>,
+        versions: impl RangeBounds<Version>,
+    ) -> Result<KeyHistory> {
+        let first = match versions.start_bound() {
+            Bound::Included(&first) => first,
+            Bound::Excluded(before) => before.saturating_add(1),
+            Bound::Unbounded => 0,
+        };
+        let last = match versions.end_bound() {
+            Bound::Included(&last) => last,
+            Bound::Excluded(after) => after.saturating_sub(1),
+            Bound::Unbounded => Version::MAX,
+        };
+        let wanted = Versions { first, last };
+        KeyHistory::new(self.history.clone(), (store, key.as_ref()), wanted)
     }
 
     /// The oldest version that [`view_at`](Self::view_at) can give.

@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use parking_lot::RwLock;
 use snapshot_format::{Version, control::Control};
 
-use crate::state::{PublishedState, State, ViewRegistry};
+use crate::state::{PastStore, PublishedState, State, ViewRegistry};
 
 /// How often a database has been rolled back. While it stays the same, a version number always
 /// means the same state.
@@ -37,14 +37,24 @@ pub(super) struct Timeline {
 }
 
 impl Timeline {
-    pub(super) fn new(state: State, rollbacks: RollbackCount, keep: usize) -> Self {
+    /// `past` is as in [`PublishedState`].
+    pub(super) fn new(
+        state: State,
+        past: Option<Vec<PastStore>>,
+        rollbacks: RollbackCount,
+        keep: usize,
+    ) -> Self {
         let views = ViewRegistry::default();
-        let latest = Latest { published: views.register(Arc::new(state)), rollbacks };
+        let latest = Latest { published: views.register_past(Arc::new(state), past), rollbacks };
         Self { latest: ArcSwap::from_pointee(latest), earlier: RwLock::default(), keep, views }
     }
 
     pub(super) fn latest(&self) -> Arc<PublishedState> {
         self.latest.load().published.clone()
+    }
+
+    pub(super) fn now(&self) -> Latest {
+        Latest::clone(&self.latest.load())
     }
 
     pub(super) fn state(&self) -> Arc<State> {

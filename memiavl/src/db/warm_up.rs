@@ -81,10 +81,12 @@ mod tests {
             file.read_exact_at(&mut byte, len - 1).unwrap();
             file.write_all_at(&[!byte[0]], len - 1).unwrap();
 
-            warm_up_within(view.state(), before, &observer).unwrap();
+            warm_up_within(&view.with_trees().unwrap(), before, &observer).unwrap();
             assert_eq!(done.load(Relaxed), before);
             before += len;
-            let error = warm_up_within(view.state(), before, &observer).unwrap_err().to_string();
+            let error = warm_up_within(&view.with_trees().unwrap(), before, &observer)
+                .unwrap_err()
+                .to_string();
             assert!(error.contains(&format!("s/{name}")), "{error}");
             file.write_all_at(&byte, len - 1).unwrap();
         }

@@ -193,10 +193,11 @@ pub(crate) fn shorten(path: &Path, len: u64) -> Result<()> {
     remove_all(&staged)?;
     let file = OpenOptions::new().read(true).write(true).open(path).context("open", path)?;
     let is_guarded = matches!(file.try_lock(), Err(TryLockError::WouldBlock));
-    // A child process between fork and exec would keep the lock past the close.
-    let _ = file.unlock();
     if !is_guarded || file.metadata().context("inspect", path)?.len() <= len {
-        return truncate(path, len);
+        let cut = truncate(path, len);
+        // A child process between fork and exec would keep the lock past the close.
+        let _ = file.unlock();
+        return cut;
     }
     let copy = Appender::create(&staged)?;
     let append = |piece: &[u8]| copy.append(piece).map_err(io::Error::other);

@@ -70,7 +70,7 @@ pub(crate) use piece_walk::PieceWalk;
 pub(crate) use prefault::Prefaulter;
 pub(crate) use process_limits::room_for_page_cache;
 pub(crate) use read_ahead::ReadAhead;
-use region::Region;
+pub(crate) use region::Region;
 pub(crate) use requests::BranchPart;
 pub(crate) use snapshot_format::delta::{Branch, BranchRecord, LayerPosition, NodeRef};
 use snapshot_format::{

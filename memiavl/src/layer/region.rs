@@ -120,10 +120,25 @@ impl Region {
         unsafe { MmapOptions::new().offset(offset).len(len).map(file) }.ok().map(Self::of_file)
     }
 
+    /// Maps all of a log segment, and guards it against cuts for as long as it is open.
+    /// `None` as for [`map_appended`](Self::map_appended).
+    pub(crate) fn map_guarded(file: &File) -> Option<Self> {
+        file.try_lock_shared().ok().filter(|()| has_address_space())?;
+        // SAFETY: as above. Only whole entries are read, and only a refused one is taken back.
+        unsafe { Mmap::map(file) }.ok().map(Self::of_file)
+    }
+
     fn of_file(map: Mmap) -> Self {
         let start = NonNull::from(&map[..]).cast();
         let (len, owner) = (map.len(), Some(Arc::new(Owner::File(map))));
         Self { start, len, capacity: 0, is_shared: true, owner }
+    }
+
+    /// Lets the kernel read ahead in a file again.
+    pub(crate) fn expect_sequential_reads(&self) {
+        if let Some(Owner::File(map)) = self.owner.as_deref() {
+            let _ = map.advise(Advice::Normal);
+        }
     }
 
     /// Asks the kernel to map in the pages of a file now, which spares readers the faults.

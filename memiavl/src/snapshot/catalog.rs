@@ -23,9 +23,19 @@ pub(super) enum Entry {
     Unusable(Option<Arc<Description>>, Flaw),
 }
 
+impl Entry {
+    pub(super) fn usable(&self) -> Option<&Arc<Description>> {
+        match self {
+            Self::Usable(description) => Some(description),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Catalog {
     pub entries: BTreeMap<Version, Entry>,
+    pub is_archive: bool,
     /// One for each pin.
     pub pins: Vec<(Version, PinKind)>,
     /// Set while a rollback is removing the snapshots after this version.
@@ -44,10 +54,7 @@ pub(super) enum PinKind {
 
 impl Catalog {
     pub(super) fn usable(&self) -> impl DoubleEndedIterator<Item = &Arc<Description>> {
-        self.entries.values().filter_map(|entry| match entry {
-            Entry::Usable(description) => Some(description),
-            _ => None,
-        })
+        self.entries.values().filter_map(Entry::usable)
     }
 
     pub(super) fn check_unpinned_from(&self, version: Version) -> Result<()> {

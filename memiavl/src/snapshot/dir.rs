@@ -10,6 +10,7 @@ use snapshot_format::Version;
 use crate::{
     Result, disk,
     error::{IoContext, optional},
+    wal::ARCHIVE,
 };
 
 pub(crate) const CURRENT: &str = "current";
@@ -167,7 +168,7 @@ pub(crate) fn remove_leftovers(db: &Path, spared: Option<Version>) -> Result<()>
     let is_leftover = |name: &String| {
         name.strip_suffix("-tmp").is_some_and(|stem| {
             let is_snapshot = parse(stem).is_some_and(|version| Some(version) != spared);
-            stem == CURRENT || stem.starts_with(STUCK) || is_snapshot
+            [CURRENT, ARCHIVE].contains(&stem) || stem.starts_with(STUCK) || is_snapshot
         })
     };
     let leftovers = disk::list(db)?.into_iter().filter(is_leftover);

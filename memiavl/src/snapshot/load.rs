@@ -31,7 +31,7 @@ impl LayerCache {
         Self(layers.filter_map(|layer| Some((layer.origin()?.id.clone(), layer.clone()))).collect())
     }
 
-    pub(super) fn contains(&self, id: &LayerId) -> bool {
+    pub(crate) fn contains(&self, id: &LayerId) -> bool {
         self.0.contains_key(id)
     }
 

@@ -6,17 +6,17 @@ use std::{
 
 use parking_lot::Mutex;
 use serde::Serialize;
-use snapshot_format::Version;
+use snapshot_format::{Version, archive::ArchiveRecord};
 
 use super::{
     Description, Flaw, IncrementalSnapshotMetadata, SnapshotConfig, SnapshotKind, SnapshotPin,
-    SnapshotPlan,
+    SnapshotPlan, archive,
     catalog::{Catalog, Entry, PinKind, scan},
     check_against_log, dir,
     retention::Retention,
     schedule,
 };
-use crate::{Error, Result, error::separate_damage};
+use crate::{Error, Result, error::separate_damage, wal::ARCHIVE};
 
 /// Knows the snapshots of a database, and decides when to write which and what to keep.
 ///
@@ -161,7 +161,30 @@ impl HybridSnapshotManager {
     pub(crate) fn rescan(&self) -> Result<()> {
         let entries = scan(self.dir())?;
         self.0.catalog.lock().entries = entries;
+        self.note_archive();
         Ok(())
+    }
+
+    /// Looks whether the database is one.
+    pub(crate) fn note_archive(&self) {
+        let is_archive = archive::is_archive(self.dir());
+        self.0.catalog.lock().is_archive = is_archive;
+    }
+
+    pub(crate) fn is_archive(&self) -> bool {
+        self.0.catalog.lock().is_archive
+    }
+
+    /// The newest snapshot that can be opened and is not newer than `version`.
+    pub(crate) fn newest_through(&self, version: Version) -> Option<Arc<Description>> {
+        self.0
+            .catalog
+            .lock()
+            .entries
+            .range(..=version)
+            .rev()
+            .find_map(|(_, entry)| entry.usable())
+            .cloned()
     }
 
     /// Oldest first.
@@ -171,10 +194,7 @@ impl HybridSnapshotManager {
 
     /// The snapshot of `version`, if it can be opened.
     pub(crate) fn usable_at(&self, version: Version) -> Option<Arc<Description>> {
-        match self.0.catalog.lock().entries.get(&version)? {
-            Entry::Usable(description) => Some(description.clone()),
-            _ => None,
-        }
+        self.0.catalog.lock().entries.get(&version)?.usable().cloned()
     }
 
     pub(crate) fn newest(&self) -> Option<Arc<Description>> {
@@ -279,25 +299,47 @@ impl HybridSnapshotManager {
         newer.into_iter().try_for_each(|found| dir::discard(&dir::path(self.dir(), found)))
     }
 
-    /// What a prune would remove now. All that is kept depends on the oldest kept snapshot, so one
-    /// that the log contradicts is first taken out of use.
-    pub(crate) fn retention(&self) -> Result<Retention> {
+    /// What a prune would remove now. `budget` is the memory that a proof may take in an archive.
+    pub(crate) fn retention(&self, budget: u64) -> Result<Retention> {
+        let record = self.next_record(archive::read_record(self.dir())?, budget)?;
+        Ok(Retention::of(&self.0.catalog.lock(), self.config(), record.as_ref()))
+    }
+
+    /// An archive's record with the checkpoints that are due. All that is kept depends on the
+    /// oldest kept snapshot, so one that the log contradicts is first taken out of use.
+    fn next_record(
+        &self,
+        mut record: Option<ArchiveRecord>,
+        budget: u64,
+    ) -> Result<Option<ArchiveRecord>> {
         loop {
-            let retention = Retention::of(&self.0.catalog.lock(), self.config());
-            let version = retention.oldest_by_settings;
-            let Some(oldest) = self.usable_at(version) else { return Ok(retention) };
+            let version =
+                Retention::of(&self.0.catalog.lock(), self.config(), None).oldest_by_settings;
+            let Some(oldest) = self.usable_at(version) else { break };
             match separate_damage(check_against_log(&dir::path(self.dir(), version), &oldest))? {
-                Ok(()) => return Ok(retention),
+                Ok(()) => break,
                 Err(contradiction) => self.mark_broken(version, &contradiction),
             }
         }
+        if let Some(record) = &mut record {
+            archive::add_checkpoints(record, self.dir(), &self.usable(), budget)?;
+        }
+        Ok(record)
     }
 
     /// Decides what goes, and takes it out of reach of new pins.
-    pub(crate) fn begin_prune(&self) -> Result<Retention> {
-        self.retention()?;
+    pub(crate) fn begin_prune(&self, budget: u64) -> Result<Retention> {
+        let stored = archive::read_record(self.dir())?;
+        if stored.is_none() && self.is_archive() {
+            let detail = "it is gone; put it back, or reopen the database to go on without it";
+            return Err(Error::corrupt(self.dir().join(ARCHIVE), detail));
+        }
+        let record = self.next_record(stored.clone(), budget)?;
+        if let Some(record) = record.as_ref().filter(|_| record != stored) {
+            archive::write_record(self.dir(), record)?;
+        }
         let mut catalog = self.0.catalog.lock();
-        let retention = Retention::of(&catalog, self.config());
+        let retention = Retention::of(&catalog, self.config(), record.as_ref());
         catalog
             .entries
             .extend(retention.drops.iter().map(|dropped| (dropped.version, Entry::Trimmed)));

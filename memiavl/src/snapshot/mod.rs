@@ -1,6 +1,7 @@
 //! Snapshots on disk: when to write which, writing, opening and pruning them.
 
 mod agreement;
+pub(crate) mod archive;
 mod catalog;
 mod config;
 mod description;

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, path::Path};
 
-use snapshot_format::{Version, incremental::LayerId};
+use snapshot_format::{Version, archive::ArchiveRecord, incremental::LayerId};
 
 use super::{
     SnapshotConfig,
@@ -17,6 +17,8 @@ pub(crate) struct Retention {
     pub oldest_kept: Version,
     /// The same without the pins.
     pub oldest_by_settings: Version,
+    /// Whether the log before that is packed, and not deleted.
+    pub is_archive: bool,
     /// Newest first, so that a base never goes before what stands on it.
     pub drops: Vec<Dropped>,
 }
@@ -37,10 +39,19 @@ fn oldest_to_keep(catalog: &Catalog, config: &SnapshotConfig) -> Option<Version>
 }
 
 impl Retention {
-    pub(super) fn of(catalog: &Catalog, config: &SnapshotConfig) -> Self {
-        let Some(window) = oldest_to_keep(catalog, config) else { return Self::default() };
+    pub(super) fn of(
+        catalog: &Catalog,
+        config: &SnapshotConfig,
+        archive: Option<&ArchiveRecord>,
+    ) -> Self {
+        let keep_all = Self { is_archive: archive.is_some(), ..Self::default() };
+        let Some(window) = oldest_to_keep(catalog, config) else { return keep_all };
+        let is_checkpoint =
+            |version| archive.is_some_and(|it| it.checkpoints.binary_search(&version).is_ok());
         let is_kept = |version: &Version| {
-            *version >= window || catalog.pins.iter().any(|(pinned, _)| pinned == version)
+            *version >= window
+                || is_checkpoint(*version)
+                || catalog.pins.iter().any(|(pinned, _)| pinned == version)
         };
 
         let source = catalog.unfinished.as_ref().and_then(|(_, source)| source.as_ref());
@@ -53,7 +64,7 @@ impl Retention {
                 Entry::Usable(kept) | Entry::Unusable(Some(kept), _) => {
                     needed.extend(kept.layers().map(|layer| (layer.version, layer.store.as_str())));
                 }
-                Entry::Unusable(None, _) => return Self::default(),
+                Entry::Unusable(None, _) => return keep_all,
                 Entry::Trimmed => {}
             }
         }
@@ -74,6 +85,7 @@ impl Retention {
             oldest_kept: catalog.pins.iter().map(|&(pinned, _)| pinned).fold(window, Version::min),
             oldest_by_settings: window,
             drops: drops.collect(),
+            ..keep_all
         }
     }
 }

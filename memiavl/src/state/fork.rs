@@ -6,7 +6,10 @@ use snapshot_format::{
 };
 
 use super::{OpenBlock, State, proposal::Proposal, published::HeldState};
-use crate::{Error, Pairs, Result, layer::Journal, limits::check_pair, telemetry, tree::unique_id};
+use crate::{
+    Error, Pairs, Result, error::Failure, layer::Journal, limits::check_pair, telemetry,
+    tree::unique_id,
+};
 
 /// A writable copy of one version: the next block, or a transaction within it.
 ///
@@ -55,8 +58,9 @@ struct Revision {
 
 impl Fork {
     pub(super) fn new(base: HeldState) -> Self {
-        let state = base.state().clone();
+        let (state, mut failure) = Failure::split(base.with_trees(), base.state().clone());
         let mut fork = Self::over(base, OpenBlock::after(&state));
+        fork.failure = failure.take().map(|error| error.to_string());
         if state.version == 0 {
             let added = state.stores().try_for_each(|store| fork.add_store(store.name()));
             fork.failure = added.err().map(|error| error.to_string());
@@ -147,7 +151,7 @@ impl Fork {
     pub fn store(&mut self, name: &str) -> Result<Pairs<'_>> {
         let position = self.block.position(name)?;
         self.flush_store(position)?;
-        Ok(Pairs { tree: self.block.stores[position].tree() })
+        Ok(Pairs::of(self.block.stores[position].tree()))
     }
 
     /// The root hash that a store would have if the fork were committed now.

@@ -18,13 +18,13 @@ pub use fork::Fork;
 pub(crate) use name::{check_store_name, check_store_names};
 pub use proof::Proof;
 pub use published::LiveViews;
-pub(crate) use published::{PublishedState, ViewRegistry};
+pub(crate) use published::{PastStore, PublishedState, ViewRegistry};
 use snapshot_format::{Hash, Version, settings::IavlRules};
 pub use store::Store;
 pub use view::View;
 
 use crate::{
-    Error, Result,
+    Error, Pairs, Result,
     layer::{CacheUse, LoggedValues},
     limits::narrow,
     tree::{Engine, Tree, unique_id},
@@ -76,11 +76,11 @@ impl State {
 
     pub(crate) fn store(&self, name: &str) -> Result<Store<'_>> {
         let (name, tree) = &self.stores[find_store(&self.stores, |(name, _)| name, name)?];
-        Ok(Store::new(name, tree, self.version))
+        Ok(Store::new(name, Pairs::of(tree), self.version))
     }
 
     pub(crate) fn stores(&self) -> impl ExactSizeIterator<Item = Store<'_>> {
-        self.stores.iter().map(|(name, tree)| Store::new(name, tree, self.version))
+        self.stores.iter().map(|(name, tree)| Store::new(name, Pairs::of(tree), self.version))
     }
 
     pub(crate) fn trees(&self) -> impl Iterator<Item = &Arc<Tree>> {

@@ -7,12 +7,13 @@ use prost::Message;
 use snapshot_format::Hash;
 
 use super::{
-    State,
+    Store,
     app_hash::{INNER, LEAF, level_above, store_leaves},
     find_store,
 };
 use crate::{
     Error, Result,
+    sha::Kernel,
     tree::{inner_op, leaf_op},
 };
 
@@ -98,12 +99,14 @@ fn invalid(reason: &'static str) -> Error {
     Error::InvalidProof { reason }
 }
 
-pub(super) fn prove_store(state: &State, store: &str) -> Result<CommitmentProof> {
-    let kernel = state.chain.engine.kernel;
-    let mut position = find_store(&state.stores, |(name, _)| name, store)?;
-    let value = state.stores[position].1.root_hash.as_bytes().to_vec();
-    let mut level =
-        store_leaves(kernel, state.stores.iter().map(|(name, tree)| (&**name, tree.root_hash)));
+pub(super) fn prove_store(
+    kernel: Kernel,
+    stores: &[Store<'_>],
+    store: &str,
+) -> Result<CommitmentProof> {
+    let mut position = find_store(stores, |store| store.name(), store)?;
+    let value = stores[position].root_hash().as_bytes().to_vec();
+    let mut level = store_leaves(kernel, stores.iter().map(|it| (it.name(), it.root_hash())));
     let mut path = Vec::new();
     while level.len() > 1 {
         path.extend(level.get(position ^ 1).map(|sibling| match position % 2 {

@@ -12,10 +12,16 @@ use parking_lot::Mutex;
 use snapshot_format::Version;
 
 use super::State;
+use crate::{Result, tree::PastTree};
+
+pub(crate) type PastStore = Box<dyn PastTree>;
 
 /// A state as the database hands it out. The database's own references are not counted as views.
 pub(crate) struct PublishedState {
     pub state: Arc<State>,
+    /// For an old version that is read without its trees: what stands for each store of `state`.
+    /// The trees there are then empty.
+    pub past: Option<Vec<PastStore>>,
     views: AtomicUsize,
     /// When `views` last rose from zero, in milliseconds after `EPOCH`.
     held_since: AtomicU64,
@@ -40,6 +46,21 @@ impl HeldState {
 
     pub(super) fn state(&self) -> &Arc<State> {
         &self.0.state
+    }
+
+    #[inline]
+    pub(super) fn past(&self) -> Option<&[PastStore]> {
+        self.0.past.as_deref()
+    }
+
+    /// For an old version, this replays the log.
+    pub(super) fn with_trees(&self) -> Result<Arc<State>> {
+        let Some(past) = self.past() else { return Ok(self.state().clone()) };
+        let mut state = State::clone(self.state());
+        for ((_, tree), past) in state.stores.iter_mut().zip(past) {
+            *tree = past.tree()?;
+        }
+        Ok(Arc::new(state))
     }
 }
 
@@ -73,8 +94,16 @@ pub(crate) struct ViewRegistry(Mutex<Vec<Weak<PublishedState>>>);
 
 impl ViewRegistry {
     pub(crate) fn register(&self, state: Arc<State>) -> Arc<PublishedState> {
+        self.register_past(state, None)
+    }
+
+    pub(crate) fn register_past(
+        &self,
+        state: Arc<State>,
+        past: Option<Vec<PastStore>>,
+    ) -> Arc<PublishedState> {
         let published =
-            Arc::new(PublishedState { state, views: 0.into(), held_since: now().into() });
+            Arc::new(PublishedState { state, past, views: 0.into(), held_since: now().into() });
         let mut known = self.0.lock();
         // Sweeping only when full keeps a commit's cost constant, even while views leak.
         if known.len() == known.capacity() {

@@ -37,8 +37,8 @@ pub struct Store<'a> {
 }
 
 impl<'a> Store<'a> {
-    pub(super) fn new(name: &'a str, tree: &'a Tree, version: Version) -> Self {
-        Self { name, version, pairs: Pairs { tree } }
+    pub(super) fn new(name: &'a str, pairs: Pairs<'a>, version: Version) -> Self {
+        Self { name, version, pairs }
     }
 
     /// The store's name.
@@ -53,33 +53,37 @@ impl<'a> Store<'a> {
 
     /// The hash of the tree; [`Hash::EMPTY`] if it has no pairs.
     pub fn root_hash(&self) -> Hash {
-        self.tree.root_hash
+        self.pairs.hash()
     }
 
     /// The height of the root: 0 for one pair or none.
     pub fn height(&self) -> u8 {
-        self.tree.height_and_size().map_or(0, |(height, _)| height)
+        self.root().height
     }
 
     /// Every node, children before their parent.
     pub fn export(&self) -> Export<'a> {
-        Export::new(self.pairs.tree)
+        Export::new(self.pairs.tree())
     }
 
     /// The nodes of the top `levels` levels with their depths, parents before their children.
     pub fn outline(&self, levels: usize) -> Result<Vec<(usize, ExportNode<'a>)>> {
-        outline(self.pairs.tree, levels)
+        outline(self.pairs.tree()?, levels)
     }
 
     /// Proves presence or absence up to this store's root.
     /// [`View::prove`](crate::View::prove) goes on to the app hash.
     pub fn prove(&self, key: impl AsRef<[u8]>) -> Result<ics23::CommitmentProof> {
-        prove_key(&self.pairs, key.as_ref())
+        self.with_tree(|tree| prove_key(tree, key.as_ref()))
     }
 
     /// The differences that make this store's root differ from that of `other`.
     pub fn diff(&self, other: &Store<'a>) -> Diff<'a> {
-        Diff::new(self.pairs.tree, other.pairs.tree)
+        Diff::new(match self.root_hash() == other.root_hash() {
+            // An old version would be replayed in vain.
+            true => Ok([Tree::none(); 2]),
+            false => self.pairs.tree().and_then(|own| Ok([own, other.pairs.tree()?])),
+        })
     }
 }
 

@@ -3,11 +3,11 @@ use std::{fmt, sync::Arc};
 use snapshot_format::{Hash, Version};
 
 use super::{
-    Fork, Proof, State, Store,
+    ChainParams, Fork, Proof, State, Store, find_store,
     proof::prove_store,
     published::{HeldState, PublishedState},
 };
-use crate::Result;
+use crate::{Pairs, Result};
 
 /// All stores at one committed version.
 ///
@@ -35,8 +35,24 @@ impl View {
         Self(HeldState::new(published))
     }
 
-    pub(crate) fn state(&self) -> &Arc<State> {
+    fn state(&self) -> &State {
         self.0.state()
+    }
+
+    pub(crate) fn chain(&self) -> ChainParams {
+        self.state().chain
+    }
+
+    /// For an old version, this replays the log.
+    pub(crate) fn with_trees(&self) -> Result<Arc<State>> {
+        self.0.with_trees()
+    }
+
+    #[inline]
+    fn store_at(&self, position: usize) -> Store<'_> {
+        let (name, tree) = &self.state().stores[position];
+        let past = self.0.past().map(|past| Pairs::of_past(&*past[position]));
+        Store::new(name, past.unwrap_or(Pairs::of(tree)), self.version())
     }
 
     /// The version; 0 before the first commit.
@@ -51,12 +67,12 @@ impl View {
 
     /// The store of this name.
     pub fn store(&self, name: &str) -> Result<Store<'_>> {
-        self.state().store(name)
+        Ok(self.store_at(find_store(&self.state().stores, |(name, _)| name, name)?))
     }
 
     /// All stores, sorted by name.
     pub fn stores(&self) -> impl ExactSizeIterator<Item = Store<'_>> {
-        self.state().stores()
+        (0..self.state().stores.len()).map(|position| self.store_at(position))
     }
 
     /// A writable copy. It can be committed as long as this view is the latest.
@@ -71,7 +87,11 @@ impl View {
     pub fn prove(&self, store: &str, key: impl AsRef<[u8]>) -> Result<Proof> {
         Ok(Proof {
             key_proof: self.store(store)?.prove(key)?,
-            store_proof: prove_store(self.state(), store)?,
+            store_proof: prove_store(
+                self.chain().engine.kernel,
+                &Vec::from_iter(self.stores()),
+                store,
+            )?,
         })
     }
 }

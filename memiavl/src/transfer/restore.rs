@@ -125,9 +125,12 @@ pub(super) fn read_source(source: &Path, options: &Options) -> Result<(State, Op
     if !MergedSnapshot::is_at(source) {
         let db = Db::open(
             source,
-            Options { create_if_missing: false, ..options.clone().read_only(true) },
+            Options {
+                create_if_missing: false,
+                ..options.clone().read_only(true).defer_replay(false)
+            },
         )?;
-        return Ok((State::clone(db.view().state()), db.unverified_from()));
+        return Ok((State::clone(&*db.view().with_trees()?), db.unverified_from()));
     }
     let MergedSnapshot { description, state } = MergedSnapshot::open(source)?;
     options.check_is_version(state.version)?;

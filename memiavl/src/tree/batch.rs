@@ -33,7 +33,7 @@ pub(super) struct Edit<'a> {
 
 /// The first bytes of a key. Where those of two keys differ, they are in the order of the keys.
 #[inline(always)]
-pub(super) fn key_head(key: &[u8]) -> u64 {
+pub(crate) fn key_head(key: &[u8]) -> u64 {
     let padded = || std::array::from_fn(|at| key.get(at).copied().unwrap_or(0));
     u64::from_be_bytes(key.first_chunk().copied().unwrap_or_else(padded))
 }

@@ -1,176 +1,54 @@
-//! Ranges and cursors. Both count leaves, so turning round and bounds are arithmetic.
+//! Ranges and cursors, over a tree or over an old version that has none.
 
-use std::{fmt, iter::FusedIterator, ops};
+use std::{iter::FusedIterator, ops};
 
 use super::{
     Tree,
-    scan_ahead::{Run, ScanAhead},
+    leaf_finder::{LeafFinder, Pair},
+    leaves::{Leaves, past_prefix},
+    past_range::{Direction, PastCursor, PastRange},
     search::count_below,
 };
-use crate::error::BoxResult;
-use crate::{
-    Result,
-    layer::{MAX_DEPTH, NodeRef, Nodes, Stack},
-    simulation::{self, Threshold},
-};
-
-/// How many pairs a scan loads ahead.
-const MAX_LOOK_AHEAD: usize = 256;
-/// Fewer nodes in memory are likely to be in the cache.
-const LOOK_AHEAD_FROM: Threshold<u64> = Threshold::new("bytes worth a look-ahead", 8 << 20, 2000);
-
-type Pair<'a> = (&'a [u8], &'a [u8]);
-
-/// Finds leaves by index, in constant amortised time when each is next to the last.
-#[derive(Clone)]
-pub(super) struct LeafFinder<'a> {
-    tree: &'a Tree,
-    /// The branches above the last leaf.
-    path: Vec<Turning>,
-    /// Indexes whose leaves lie side by side from this one on, as below a branch of a full layer.
-    run: Run,
-    /// The indexes whose nodes were last loaded together. In memory they lie far apart.
-    loaded: ops::Range<u64>,
-    /// How many may be loaded next. It grows with the scan, so a short one loads nothing in vain.
-    look_ahead: u64,
-    disk: ScanAhead,
-}
-
-/// A branch, as far as finding an index needs it.
-#[derive(Clone, Copy)]
-struct Turning {
-    node: NodeRef,
-    children: [NodeRef; 2],
-    /// The first index of each child, and the end of the second.
-    bounds: [u64; 3],
-}
-
-impl Turning {
-    #[inline(always)]
-    fn towards(&self, index: u64) -> (NodeRef, ops::Range<u64>) {
-        let side = usize::from(index >= self.bounds[1]);
-        (self.children[side], self.bounds[side]..self.bounds[side + 1])
-    }
-}
-
-impl<'a> LeafFinder<'a> {
-    pub(super) fn new(tree: &'a Tree) -> Self {
-        let (path, run, disk) = Default::default();
-        Self { tree, path, run, loaded: 0..0, look_ahead: 0, disk }
-    }
-
-    /// `index` is below the number of pairs.
-    #[inline(always)]
-    pub(super) fn pair_at(&mut self, index: u64) -> BoxResult<Pair<'a>> {
-        if !self.run.1.contains(&index) {
-            self.move_to(index)?;
-        }
-        let (first, span) = &self.run;
-        // An index that does not fit is past the end of every layer, and so an error.
-        let leaf =
-            u32::try_from(u64::from(first.index()) + (index - span.start)).unwrap_or(u32::MAX);
-        self.tree.layers.pair(NodeRef::leaf(first.position(), leaf))
-    }
-
-    #[inline(never)]
-    fn move_to(&mut self, index: u64) -> BoxResult<()> {
-        let run = self.find_run(index)?;
-        self.run = self.disk.admit(&self.tree.layers, run, index);
-        Ok(())
-    }
-
-    #[inline(always)]
-    fn find_run(&mut self, index: u64) -> BoxResult<Run> {
-        let layers = &self.tree.layers[..];
-        let is_passed = |last: &mut Turning| !(last.bounds[0]..last.bounds[2]).contains(&index);
-        while let Some(passed) = self.path.pop_if(is_passed) {
-            self.disk.pass(layers, passed.node, false);
-        }
-        if self.look_ahead < MAX_LOOK_AHEAD as u64
-            && self.tree.memory_bytes >= LOOK_AHEAD_FROM.get()
-        {
-            self.look_ahead += 1;
-        }
-        let root = || (self.tree.root.unwrap_or_default(), 0..self.tree.len());
-        let (mut node, mut span) = self.path.last().map_or_else(root, |last| last.towards(index));
-        while self.path.len() < MAX_DEPTH {
-            if node.is_leaf() {
-                return match span.end - span.start {
-                    1 => Ok((node, span)),
-                    _ => Err(layers.damaged(node, "is below a branch of the wrong size")),
-                };
-            }
-            if let Some(full) = layers.layer(node.layer()).filter(|layer| layer.is_full()) {
-                let branch = full.go_node(node.index()).ok_or_else(|| layers.out_of_range(node))?;
-                return Ok((
-                    NodeRef::leaf(node.position(), branch.leaf_span(node.index()).0),
-                    span,
-                ));
-            }
-            if span.end - span.start <= self.look_ahead && !self.loaded.contains(&index) {
-                load_subtree(layers, node);
-                self.loaded = span.clone();
-            }
-            self.disk.pass(layers, node, true);
-            let [left, right] = layers.branch(node)?.children;
-            layers.prefetch(right);
-            let split = span.end.min(span.start + u64::from(layers.height_and_size(left)?.1));
-            let turning =
-                Turning { node, children: [left, right], bounds: [span.start, split, span.end] };
-            (node, span) = self.path.push_mut(turning).towards(index);
-        }
-        Err(layers.in_cycle(node))
-    }
-}
-
-#[inline(never)] // Its queue would be on the stack of every step.
-fn load_subtree(layers: &Stack, root: NodeRef) {
-    simulation::note("scan looks ahead");
-    layers.prefetch_subtree(root, &mut [root; 2 * MAX_LOOK_AHEAD], |layer| !layer.is_full());
-}
-
-impl fmt::Debug for LeafFinder<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("LeafFinder").field("len", &self.tree.len()).finish_non_exhaustive()
-    }
-}
+use crate::Result;
 
 /// Consecutive pairs of a store, from either end. It ends after an error.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Range<'a> {
-    left: ops::Range<u64>,
-    front: LeafFinder<'a>,
-    back: LeafFinder<'a>,
+    /// Empty if there is `past`, so a scan of a tree asks for that only at its end.
+    leaves: Leaves<'a>,
+    past: Option<Box<PastRange<'a>>>,
 }
 
 impl<'a> Range<'a> {
     pub(super) fn new(tree: &'a Tree, left: ops::Range<u64>) -> Self {
-        Self { left, front: LeafFinder::new(tree), back: LeafFinder::new(tree) }
+        Self { leaves: Leaves::new(tree, left), past: None }
+    }
+
+    pub(super) fn of_past(past: PastRange<'a>) -> Self {
+        Self { past: Some(past.into()), ..Self::new(Tree::none(), 0..0) }
     }
 
     /// Narrows the range to the keys that start with `prefix`.
     pub fn with_prefix(mut self, prefix: impl AsRef<[u8]>) -> Result<Self> {
-        let (prefix, tree) = (prefix.as_ref(), self.front.tree);
-        self.left.start = count_below(tree, prefix, false)?.clamp(self.left.start, self.left.end);
-        if let Some(last) = prefix.iter().rposition(|&byte| byte < u8::MAX) {
-            let past = [&prefix[..last], &[prefix[last] + 1]].concat();
-            self.left.end = count_below(tree, &past, false)?.clamp(self.left.start, self.left.end);
+        let (prefix, end) = (prefix.as_ref(), past_prefix(prefix.as_ref()));
+        match &mut self.past {
+            None => self.leaves.narrow(prefix, end.as_deref())?,
+            Some(past) => past.narrow(prefix, end.as_deref()),
         }
         Ok(self)
     }
 
     /// A cursor before the first remaining pair. It moves only within the remaining pairs.
     pub fn cursor(self) -> Cursor<'a> {
-        Cursor { position: self.left.start, bounds: self.left, finder: self.front }
+        let Leaves { left, front, .. } = self.leaves;
+        let past = self.past.map(|past| PastCursor::new(*past).into());
+        Cursor { position: left.start, bounds: left, finder: front, past }
     }
 
-    #[inline(always)]
-    fn end_on_error(&mut self, pair: BoxResult<Pair<'a>>) -> Result<Pair<'a>> {
-        pair.map_err(|error| {
-            self.left.start = self.left.end;
-            *error
-        })
+    #[cold]
+    fn next_of_past(&mut self, direction: Direction) -> Option<Result<Pair<'a>>> {
+        self.past.as_mut()?.next(direction).transpose()
     }
 }
 
@@ -179,25 +57,37 @@ impl<'a> Iterator for Range<'a> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
-        let pair = self.front.pair_at(self.left.next()?);
-        Some(self.end_on_error(pair))
+        match self.leaves.left.is_empty() {
+            false => self.leaves.next(),
+            true => self.next_of_past(Direction::Forward),
+        }
     }
 
     fn nth(&mut self, skipped: usize) -> Option<Self::Item> {
-        self.left.start = self.left.start.saturating_add(skipped as u64).min(self.left.end);
+        if let Some(past) = &mut self.past {
+            for _ in 0..skipped {
+                if let Err(error) = past.next(Direction::Forward).transpose()? {
+                    return Some(Err(error));
+                }
+            }
+        }
+        let left = &mut self.leaves.left;
+        left.start = left.start.saturating_add(skipped as u64).min(left.end);
         self.next()
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
-        (0, self.left.size_hint().1)
+        (0, self.leaves.left.size_hint().1.filter(|_| self.past.is_none()))
     }
 }
 
 impl DoubleEndedIterator for Range<'_> {
     #[inline(always)]
     fn next_back(&mut self) -> Option<Self::Item> {
-        let pair = self.back.pair_at(self.left.next_back()?);
-        Some(self.end_on_error(pair))
+        match self.leaves.left.is_empty() {
+            false => self.leaves.next_back(),
+            true => self.next_of_past(Direction::Backward),
+        }
     }
 }
 
@@ -226,32 +116,47 @@ pub struct Cursor<'a> {
     /// The index of the pair after the cursor.
     position: u64,
     finder: LeafFinder<'a>,
+    /// Takes the place of all the rest.
+    past: Option<Box<PastCursor<'a>>>,
 }
 
 impl<'a> Cursor<'a> {
     /// The pair after the cursor.
     pub fn peek(&mut self) -> Result<Option<Pair<'a>>> {
-        self.pair_at(Some(self.position))
+        match &mut self.past {
+            None => self.pair_at(Some(self.position)),
+            Some(past) => past.peek(Direction::Forward),
+        }
     }
 
     /// The pair before the cursor.
     pub fn peek_prev(&mut self) -> Result<Option<Pair<'a>>> {
-        self.pair_at(self.position.checked_sub(1))
+        match &mut self.past {
+            None => self.pair_at(self.position.checked_sub(1)),
+            Some(past) => past.peek(Direction::Backward),
+        }
     }
 
     /// Steps over the pair after the cursor, and returns it.
     #[allow(clippy::should_implement_trait)] // An iterator could not step back.
     pub fn next(&mut self) -> Result<Option<Pair<'a>>> {
-        Ok(self.peek()?.inspect(|_| self.position += 1))
+        match &mut self.past {
+            None => Ok(self.peek()?.inspect(|_| self.position += 1)),
+            Some(past) => past.step(Direction::Forward),
+        }
     }
 
     /// Steps back over the pair before the cursor, and returns it.
     pub fn prev(&mut self) -> Result<Option<Pair<'a>>> {
-        Ok(self.peek_prev()?.inspect(|_| self.position -= 1))
+        match &mut self.past {
+            None => Ok(self.peek_prev()?.inspect(|_| self.position -= 1)),
+            Some(past) => past.step(Direction::Backward),
+        }
     }
 
     /// Moves before the first key that is not below `key`, or to the nearer bound.
     pub fn seek(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.past.iter_mut().for_each(|past| past.seek(Some(key.as_ref())));
         self.position = count_below(self.finder.tree, key.as_ref(), false)?
             .clamp(self.bounds.start, self.bounds.end);
         Ok(())
@@ -259,11 +164,13 @@ impl<'a> Cursor<'a> {
 
     /// Moves before the first pair.
     pub fn seek_start(&mut self) {
+        self.past.iter_mut().for_each(|past| past.seek(Some(&[])));
         self.position = self.bounds.start;
     }
 
     /// Moves after the last pair.
     pub fn seek_end(&mut self) {
+        self.past.iter_mut().for_each(|past| past.seek(None));
         self.position = self.bounds.end;
     }
 

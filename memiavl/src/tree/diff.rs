@@ -3,7 +3,7 @@
 use std::{cmp::Ordering, fmt};
 
 use super::{ExportNode, Tree};
-use crate::error::BoxResult;
+use crate::error::{BoxResult, Failure};
 use crate::{
     Result,
     layer::{MAX_DEPTH, NodeRef, Nodes, ReadAhead, Stack},
@@ -53,6 +53,7 @@ pub struct Diff<'a> {
     sides: [Side<'a>; 2],
     /// Branches with the same leaves, to compare if no leaf differs.
     counterparts: Vec<[NodeRef; 2]>,
+    failure: Failure,
 }
 
 struct Side<'a> {
@@ -101,8 +102,10 @@ impl<'a> Side<'a> {
 }
 
 impl<'a> Diff<'a> {
-    pub(crate) fn new(a: &'a Tree, b: &'a Tree) -> Self {
+    pub(crate) fn new(trees: Result<[&'a Tree; 2]>) -> Self {
+        let ([a, b], failure) = Failure::split(trees, [Tree::none(); 2]);
         Self {
+            failure,
             sides: [Side::new(a), Side::new(b)],
             counterparts: a.root.zip(b.root).map(<[_; 2]>::from).into_iter().collect(),
         }
@@ -178,6 +181,9 @@ impl<'a> Iterator for Diff<'a> {
     type Item = Result<Difference<'a>>;
 
     fn next(&mut self) -> Option<Self::Item> {
+        if let Some(error) = self.failure.take() {
+            return Some(Err(error));
+        }
         let found = self.next_leaf().transpose().or_else(|| self.next_branch().transpose())?;
         Some(found.map_err(|error| {
             self.counterparts.clear();

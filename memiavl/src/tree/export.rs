@@ -3,7 +3,7 @@ use std::fmt;
 use snapshot_format::{Hash, Version};
 
 use super::Tree;
-use crate::error::BoxResult;
+use crate::error::{BoxResult, Failure};
 use crate::{
     Result,
     layer::{MAX_DEPTH, NodeRef, Nodes, PostOrder, Stack, Visit},
@@ -82,11 +82,13 @@ pub(crate) fn outline(tree: &Tree, levels: usize) -> Result<Vec<(usize, ExportNo
 pub struct Export<'a> {
     layers: &'a Stack,
     walk: PostOrder,
+    failure: Failure,
 }
 
 impl<'a> Export<'a> {
-    pub(crate) fn new(tree: &'a Tree) -> Self {
-        Self { layers: &tree.layers, walk: PostOrder::new(&tree.layers, tree.root) }
+    pub(crate) fn new(tree: Result<&'a Tree>) -> Self {
+        let (tree, failure) = Failure::split(tree, Tree::none());
+        Self { layers: &tree.layers, walk: PostOrder::new(&tree.layers, tree.root), failure }
     }
 }
 
@@ -94,6 +96,9 @@ impl<'a> Iterator for Export<'a> {
     type Item = Result<ExportNode<'a>>;
 
     fn next(&mut self) -> Option<Self::Item> {
+        if let Some(error) = self.failure.take() {
+            return Some(Err(error));
+        }
         let node = self.walk.next(self.layers, |_| true).transpose()?.and_then(|visit| {
             let (Visit::Leaf(node) | Visit::Branch(node, _) | Visit::Skipped(node)) = visit;
             ExportNode::read(self.layers, node)

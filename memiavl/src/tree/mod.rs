@@ -15,7 +15,11 @@ mod hash;
 mod heights;
 mod import;
 mod import_batch;
+mod leaf_finder;
+mod leaves;
 mod pairs;
+mod past;
+mod past_range;
 mod prefetch;
 mod proof;
 mod scan_ahead;
@@ -25,11 +29,11 @@ mod sorted;
 mod split;
 
 use std::sync::{
-    Arc,
+    Arc, LazyLock,
     atomic::{AtomicU64, Ordering},
 };
 
-pub(crate) use batch::{Batch, Stamps};
+pub(crate) use batch::{Batch, Stamps, key_head};
 pub(crate) use cold::{fetch_for_small_batches, note_waits};
 pub(crate) use copy::{compacted, copy_onto};
 pub use cursor::{Cursor, Range};
@@ -41,10 +45,11 @@ pub(crate) use fetch::{Goal, Search, fetch};
 pub(crate) use graft::Graft;
 pub(crate) use import::import_tree;
 pub use pairs::Pairs;
+pub(crate) use past::{ChangeScan, PastChange, PastTree};
 pub(crate) use prefetch::warm_across_trees;
 pub(crate) use proof::{inner_op, leaf_op, prove_key};
 pub(crate) use scout::Scout;
-use snapshot_format::Hash;
+use snapshot_format::{Hash, history::Root};
 pub(crate) use sorted::import_sorted;
 
 use crate::error::BoxResult;
@@ -93,6 +98,12 @@ impl Tree {
         Self::mapped(LayerStack::default(), None, Hash::EMPTY)
     }
 
+    /// Stands where a tree is needed and there is none.
+    pub(crate) fn none() -> &'static Self {
+        static NONE: LazyLock<Tree> = LazyLock::new(Tree::empty);
+        &NONE
+    }
+
     pub(crate) fn mapped(layers: LayerStack, root: Option<NodeRef>, root_hash: Hash) -> Self {
         Self {
             lineage: unique_id(),
@@ -107,6 +118,12 @@ impl Tree {
 
     pub(crate) fn height_and_size(&self) -> BoxResult<(u8, u32)> {
         self.root.map_or(Ok((0, 0)), |root| self.layers.height_and_size(root))
+    }
+
+    pub(crate) fn summary(&self) -> Root {
+        // The root was read when the tree was loaded or edited.
+        let (height, size) = self.height_and_size().unwrap_or_default();
+        Root { hash: self.root_hash, size, height }
     }
 
     /// The hash that the root node holds.
@@ -153,7 +170,6 @@ impl Tree {
 
     /// The number of pairs.
     pub(crate) fn len(&self) -> u64 {
-        // The root was read when the tree was loaded or edited.
-        self.height_and_size().map_or(0, |(_, size)| size.into())
+        self.summary().size.into()
     }
 }

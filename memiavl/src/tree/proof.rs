@@ -6,7 +6,7 @@ use ics23::{
 };
 
 use super::{
-    Pairs,
+    Pairs, Tree,
     search::{locate, value_of},
 };
 use crate::{
@@ -38,47 +38,42 @@ fn unprovable(reason: &'static str) -> Error {
     Error::Unprovable { reason }
 }
 
-pub(crate) fn prove_key(pairs: &Pairs<'_>, key: &[u8]) -> Result<CommitmentProof> {
+pub(crate) fn prove_key(tree: &Tree, key: &[u8]) -> Result<CommitmentProof> {
     if key.is_empty() {
         return Err(unprovable("the key is empty"));
     }
-    let proof = match prove_presence(pairs, key)? {
+    let proof = match prove_presence(tree, key)? {
         Some(present) if present.value.is_empty() => {
             return Err(unprovable("the key's value is empty"));
         }
         Some(present) => Proof::Exist(present),
         None => {
-            let index = pairs.index_of(key)?;
-            let (left, right) = (
-                prove_neighbour(pairs, index.checked_sub(1))?,
-                prove_neighbour(pairs, Some(index))?,
-            );
+            let index = Pairs::of(tree).index_of(key)?;
+            let (left, right) =
+                (prove_neighbour(tree, index.checked_sub(1))?, prove_neighbour(tree, Some(index))?);
             Proof::Nonexist(NonExistenceProof { key: key.to_vec(), left, right })
         }
     };
     Ok(CommitmentProof { proof: Some(proof) })
 }
 
-fn prove_neighbour(pairs: &Pairs<'_>, index: Option<u64>) -> Result<Option<ExistenceProof>> {
-    let Some((key, value)) = index.map(|index| pairs.get_by_index(index)).transpose()?.flatten()
+fn prove_neighbour(tree: &Tree, index: Option<u64>) -> Result<Option<ExistenceProof>> {
+    let Some((key, value)) =
+        index.map(|index| Pairs::of(tree).get_by_index(index)).transpose()?.flatten()
     else {
         return Ok(None);
     };
     if key.is_empty() || value.is_empty() {
         return Err(unprovable("the key is absent, and its neighbour has an empty key or value"));
     }
-    let misrouted = || {
-        *pairs
-            .tree
-            .layers
-            .damaged(pairs.tree.root.unwrap_or_default(), "does not route to a key below it")
-    };
-    prove_presence(pairs, key)?.ok_or_else(misrouted).map(Some)
+    let misrouted =
+        || *tree.layers.damaged(tree.root.unwrap_or_default(), "does not route to a key below it");
+    prove_presence(tree, key)?.ok_or_else(misrouted).map(Some)
 }
 
-fn prove_presence(pairs: &Pairs<'_>, key: &[u8]) -> Result<Option<ExistenceProof>> {
+fn prove_presence(tree: &Tree, key: &[u8]) -> Result<Option<ExistenceProof>> {
     let (layers, root) =
-        (&pairs.tree.layers[..], pairs.tree.root.ok_or_else(|| unprovable("the store is empty"))?);
+        (&tree.layers[..], tree.root.ok_or_else(|| unprovable("the store is empty"))?);
     // This search is the quicker one, and has the records load side by side for the next.
     if value_of(layers, root, key, |branch| layers.prefetch(branch))?.is_none() {
         return Ok(None);

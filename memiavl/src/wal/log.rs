@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    io::{Read, Seek, SeekFrom},
+    io::Read,
     path::{Path, PathBuf},
 };
 
@@ -18,11 +18,32 @@ use crate::{
     error::{IoContext, optional},
 };
 
+const LIVE: &str = "wal";
+/// Where an archive keeps the segments that another database would delete.
+pub(crate) const ARCHIVE: &str = "__archive";
+
+pub(super) fn is_packed(segment: &Path) -> bool {
+    segment.parent().is_some_and(|dir| dir.ends_with(ARCHIVE))
+}
+
+/// The name that a live segment has once it is packed, or the other way round.
+pub(super) fn packed_twin(segment: &Path) -> PathBuf {
+    let dir = segment.parent().unwrap_or(segment);
+    let other = dir.with_file_name(if is_packed(segment) { LIVE } else { ARCHIVE });
+    other.join(segment.file_name().unwrap_or_default())
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Segment {
     /// The version of its first entry.
     pub first: u64,
     pub path: PathBuf,
+}
+
+impl Segment {
+    pub(crate) fn is_packed(&self) -> bool {
+        is_packed(&self.path)
+    }
 }
 
 /// Just before one entry, or at the end.
@@ -46,11 +67,13 @@ pub(crate) struct Log {
     pub first_version: Version,
     /// Stands in for a marker that repair does not trust.
     pub assumed_marker: Option<WriterMarker>,
+    /// Packed segments that start before this version are not listed, because blocks are lost there.
+    packed_from: u64,
 }
 
 impl Log {
     pub(crate) fn dialect_in(db: &Path) -> Dialect {
-        if db.join("changelog").is_dir() && !db.join("wal").exists() {
+        if db.join("changelog").is_dir() && !db.join(LIVE).exists() {
             Dialect::Sei
         } else {
             Dialect::Cronos
@@ -59,14 +82,23 @@ impl Log {
 
     pub(crate) fn new(db: &Path, initial_version: Version) -> Self {
         let dialect = Self::dialect_in(db);
-        let dir = db.join(if dialect == Dialect::Sei { "changelog" } else { "wal" });
+        let dir = db.join(if dialect == Dialect::Sei { "changelog" } else { LIVE });
         Self {
             db: db.to_owned(),
             dir,
             dialect,
             first_version: initial_version.max(1),
             assumed_marker: None,
+            packed_from: 0,
         }
+    }
+
+    pub(crate) fn db(&self) -> &Path {
+        &self.db
+    }
+
+    pub(crate) fn listing_packed_from(self, packed_from: u64) -> Self {
+        Self { packed_from, ..self }
     }
 
     /// The version that follows `version`, which may be past the last possible one.
@@ -88,6 +120,17 @@ impl Log {
     pub(crate) fn segment_for(&self, first: u64) -> Segment {
         let index = first - u64::from(self.first_version) + 1;
         Segment { first, path: self.dir.join(format!("{index:020}")) }
+    }
+
+    /// Whether a segment starts at this version, packed or not.
+    pub(crate) fn has_segment(&self, first: u64) -> bool {
+        let live = (first >= self.first_version.into()).then(|| self.segment_for(first).path);
+        live.is_some_and(|live| live.exists() || packed_twin(&live).exists())
+    }
+
+    /// Whether `path` is the log, or one of its segments.
+    pub(crate) fn owns(&self, path: &Path) -> bool {
+        path.starts_with(&self.dir) || path.starts_with(self.db.join(ARCHIVE))
     }
 
     /// The segments that count, in order, and the files that an interrupted truncation replaces.
@@ -119,7 +162,44 @@ impl Log {
         Ok((live, replaced))
     }
 
+    /// All segments, oldest first.
     pub(crate) fn segments(&self) -> Result<Vec<Segment>> {
+        self.segments_from(0)
+    }
+
+    /// At least those that hold `version` and all after it. The archive's many are listed only
+    /// if they may be needed.
+    pub(crate) fn segments_from(&self, version: u64) -> Result<Vec<Segment>> {
+        // First these: a segment that is packed meanwhile is then in one of the two lists.
+        let live = self.live_segments()?;
+        let oldest_live = live.first().map_or(u64::MAX, |oldest| oldest.first);
+        if oldest_live <= version.max(self.first_version.into()) {
+            return Ok(live);
+        }
+        let mut segments = self.packed_segments()?;
+        segments.retain(|packed| (self.packed_from..oldest_live).contains(&packed.first));
+        segments.extend(live);
+        Ok(segments)
+    }
+
+    /// All files of that kind, whether they count or not.
+    pub(crate) fn packed_segments(&self) -> Result<Vec<Segment>> {
+        let archive = self.db.join(ARCHIVE);
+        let packed = disk::list(&archive)?.into_iter().filter_map(|name| {
+            let (index, _) = parse(&name).filter(|(_, suffix)| suffix.is_empty())?;
+            let first = index + u64::from(self.first_version) - 1;
+            Some(Segment { first, path: archive.join(name) })
+        });
+        Ok(packed.collect())
+    }
+
+    /// At least the last one.
+    pub(crate) fn newest_segments(&self) -> Result<Vec<Segment>> {
+        self.segments_from(u64::MAX - 1)
+    }
+
+    /// The segments that are not packed.
+    pub(crate) fn live_segments(&self) -> Result<Vec<Segment>> {
         let (mut segments, _) = self.listing()?;
         if self.dialect == Dialect::Sei {
             for segment in &mut segments {
@@ -152,18 +232,23 @@ impl Log {
         segments.first().is_some_and(|oldest| oldest.first <= self.after(version))
     }
 
-    /// The segments that hold nothing after `version`. The last one always stays.
+    /// How many of `segments` hold nothing after `version`. The last one always stays.
+    fn count_through(&self, segments: &[Segment], version: Version) -> usize {
+        segments.iter().skip(1).take_while(|next| next.first <= self.after(version)).count()
+    }
+
+    /// The live segments that hold nothing after `version`.
     pub(crate) fn segments_through(&self, version: Version) -> Result<Vec<Segment>> {
-        let segments = self.segments()?;
-        let spent = segments.windows(2).take_while(|pair| pair[1].first <= self.after(version));
-        Ok(spent.map(|pair| pair[0].clone()).collect())
+        let mut segments = self.live_segments()?;
+        segments.truncate(self.count_through(&segments, version));
+        Ok(segments)
     }
 
     /// Removes segments in this order, so that no crash leaves a gap.
-    pub(super) fn remove<'a>(&self, segments: impl IntoIterator<Item = &'a Segment>) -> Result<()> {
+    pub(crate) fn remove<'a>(&self, segments: impl IntoIterator<Item = &'a Segment>) -> Result<()> {
         segments.into_iter().try_for_each(|segment| {
             disk::remove_all(&segment.path)?;
-            disk::sync_dir(&self.dir)
+            disk::sync_parent(&segment.path)
         })
     }
 
@@ -178,13 +263,13 @@ impl Log {
     }
 
     /// The segments that may hold something after `version`.
-    pub(crate) fn segments_past(&self, version: Version) -> Result<Vec<PathBuf>> {
-        let spent = self.segments_through(version)?.len();
-        Ok(self.segments()?.into_iter().skip(spent).map(|segment| segment.path).collect())
+    pub(crate) fn segments_past(&self, version: Version) -> Result<Vec<Segment>> {
+        let mut segments = self.segments_from(self.after(version))?;
+        Ok(segments.split_off(self.count_through(&segments, version)))
     }
 
     pub(super) fn segments_after(&self, segment: &Segment) -> Result<Vec<Segment>> {
-        let mut segments = self.segments()?;
+        let mut segments = self.segments_from(segment.first)?;
         segments.retain(|later| later.first > segment.first);
         Ok(segments)
     }
@@ -195,16 +280,6 @@ fn parse(name: &str) -> Option<(u64, &str)> {
     let (digits, suffix) = name.split_at_checked(20)?;
     let index: u32 = digits.parse().ok().filter(|&index| index > 0 && !digits.starts_with('+'))?;
     ["", ".START", ".END"].contains(&suffix).then_some((index.into(), suffix))
-}
-
-pub(crate) fn read_from(path: &Path, offset: u64) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    if let Some(mut file) = optional(File::open(path).context("open", path))? {
-        file.seek(SeekFrom::Start(offset))
-            .and_then(|_| file.read_to_end(&mut bytes))
-            .context("read", path)?;
-    }
-    Ok(bytes)
 }
 
 /// The version that the first entry of one of Sei's segments carries.

@@ -3,14 +3,19 @@
 mod durability;
 mod entry_writer;
 mod log;
+mod pack;
 mod reader;
 mod seals;
+mod segment_file;
+mod stream;
 mod torn_tail;
 mod writer;
 
 pub(crate) use durability::Durability;
-pub(crate) use log::{Log, MARKER, Position, read_from};
-pub(crate) use reader::{LogEntry, LogReader, has_begun, last_version};
+pub(crate) use log::{ARCHIVE, Log, MARKER, Position, Segment};
+pub(crate) use reader::{EntryPlace, LogEntry, LogReader, has_begun, last_version};
 pub(crate) use seals::{peek_app_hash, sealed_app_hash};
+pub(crate) use segment_file::{Frame, SegmentFile};
+pub(crate) use stream::read_from;
 pub(crate) use torn_tail::is_go_log;
 pub(crate) use writer::LogWriter;

@@ -1,30 +1,29 @@
 //! Reads entries in order. It changes no file, and may run beside a writer.
 
 use std::{
-    fs::File,
-    io::{self, BufReader, Read, Seek, SeekFrom},
+    io::{self, Read},
     path::Path,
 };
 
 use snapshot_format::{
     FormatError, Version,
     control::WriterMarker,
+    history::Span,
     log::{Dialect, Entry},
     seal::{SEAL_LEN, SEAL_TAG, Seal},
     wire::{MAX_VARINT_LEN, take_uvarint},
 };
 
 use super::{
-    Log, Position,
+    Log, Position, Segment, SegmentFile,
+    stream::{BUFFER_BYTES, SegmentStream, read_error},
     torn_tail::{Damage, Evidence},
 };
 use crate::{
     Error, Result,
-    error::{InFile, IoContext, optional},
+    error::{InFile, optional},
     limits::narrow,
 };
-
-const BUFFER_BYTES: usize = 64 << 10;
 
 pub(crate) struct LogEntry<'a> {
     pub version: Version,
@@ -34,6 +33,14 @@ pub(crate) struct LogEntry<'a> {
     pub path: &'a Path,
 }
 
+/// Where an entry stands, without the length before it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct EntryPlace {
+    /// The first version of its segment.
+    pub segment: u64,
+    pub span: Span,
+}
+
 pub(crate) struct LogReader {
     pub log: Log,
     pub(super) marker: Option<WriterMarker>,
@@ -41,7 +48,7 @@ pub(crate) struct LogReader {
     pub from: u64,
     pub position: Position,
     /// Open and at `position`, with the file's length when last asked.
-    file: Option<(BufReader<File>, u64)>,
+    file: Option<(SegmentStream, u64)>,
     /// The last entry, or the start of an incomplete one.
     buffer: Vec<u8>,
     pub(super) last_was_sealed: bool,
@@ -68,7 +75,7 @@ impl LogReader {
         let from = log.after(version);
         // First the marker: what it says was synced is then sure to be in the listing.
         let marker = log.marker()?;
-        let segments = log.segments()?;
+        let segments = log.segments_from(from)?;
         let segment =
             match (segments.iter().rfind(|segment| segment.first <= from), segments.first()) {
                 (Some(segment), _) => segment.clone(),
@@ -82,6 +89,19 @@ impl LogReader {
                 }
             };
         Ok(Self::at(log, marker, from, Position { version: segment.first, offset: 0, segment }))
+    }
+
+    /// A reader from the first entry of `segment` on.
+    pub(crate) fn of_segment(log: &Log, segment: &Segment) -> Result<Self> {
+        let position = Position { segment: segment.clone(), offset: 0, version: segment.first };
+        Ok(Self::at(log, log.marker()?, segment.first, position))
+    }
+
+    /// A reader of what follows the entry of `version`, which stands at `place`.
+    pub(crate) fn past(log: &Log, version: Version, place: EntryPlace) -> Result<Self> {
+        let (from, segment) = (log.after(version), log.segment_for(place.segment));
+        let position = Position { segment, offset: place.span.end(), version: from };
+        Ok(Self::at(log, log.marker()?, from, position))
     }
 
     fn at(log: &Log, marker: Option<WriterMarker>, from: u64, position: Position) -> Self {
@@ -112,13 +132,10 @@ impl LogReader {
 
     /// The bytes that are left to read, about.
     pub(crate) fn bytes_left(&self) -> Result<u64> {
-        let ahead = self
-            .log
-            .segments()?
-            .into_iter()
-            .filter(|segment| segment.first >= self.position.segment.first);
-        let total: u64 =
-            ahead.filter_map(|segment| segment.path.metadata().ok()).map(|file| file.len()).sum();
+        let here = &self.position.segment;
+        let later = self.log.segments_after(here)?;
+        let files = later.iter().chain([here]).filter_map(|it| SegmentFile::open(&it.path).ok());
+        let total: u64 = files.map(|file| file.len()).sum();
         Ok(total.saturating_sub(self.position.offset))
     }
 
@@ -167,9 +184,15 @@ impl LogReader {
     }
 
     /// The bytes of the entry that `next` has just returned, without their length.
-    #[cfg(feature = "backup")]
     pub(crate) fn last_entry(&self) -> &[u8] {
         &self.buffer
+    }
+
+    /// Where that entry stands.
+    pub(crate) fn last_place(&self) -> EntryPlace {
+        let len = self.buffer.len() as u64;
+        let span = Span { offset: self.position.offset.saturating_sub(len), len };
+        EntryPlace { segment: self.position.segment.first, span }
     }
 
     /// Reads one entry into the buffer and returns its seal; `None` at the end of the log.
@@ -197,7 +220,7 @@ impl LogReader {
     fn step(&mut self) -> Result<Step> {
         loop {
             let path = self.position.segment.path.clone();
-            let step = match self.read_frame().context("read", &path)? {
+            let step = match read_error(self.read_frame(), &path)? {
                 Frame::Whole(len) => match self.inspect()? {
                     Ok(seal) => return Ok(self.move_past(len, seal)),
                     Err(damage) => Step::Damage(damage),
@@ -266,14 +289,10 @@ impl LogReader {
         self.buffer.clear();
         let (file, file_len) = match &mut self.file {
             Some(open) => open,
-            closed => match File::open(&self.position.segment.path) {
+            closed => match SegmentStream::open(&self.position.segment.path, offset) {
                 // Not yet created, or pruned: the listing tells which.
-                Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Frame::None),
-                opened => {
-                    let mut file = opened?;
-                    file.seek(SeekFrom::Start(offset))?;
-                    closed.insert((BufReader::with_capacity(BUFFER_BYTES, file), 0))
-                }
+                Err(error) if error.is_missing_file() => return Ok(Frame::None),
+                opened => closed.insert((opened.map_err(io::Error::other)?, 0)),
             },
         };
         let prefix = read_length_prefix(file)?;
@@ -283,7 +302,7 @@ impl LogReader {
         let Some(len) = take_uvarint(&mut prefix.as_slice()) else { return Ok(Frame::Incomplete) };
         let framed = len.saturating_add(prefix.len() as u64);
         if framed > file_len.saturating_sub(offset) {
-            *file_len = file.get_ref().metadata()?.len();
+            *file_len = file.len()?;
         }
         // Only a length that the file bears out may size the buffer.
         let wanted = if framed > file_len.saturating_sub(offset) { 1 } else { len };
@@ -291,7 +310,7 @@ impl LogReader {
         if self.position.version < self.from && wanted > BUFFER_BYTES as u64 {
             file.take(SEAL_LEN as u64).read_to_end(&mut self.buffer)?;
             if let Some(seal) = Seal::peek(&self.buffer, self.position.version, len) {
-                file.seek(SeekFrom::Start(offset + framed))?;
+                file.skip(len - self.buffer.len() as u64)?;
                 return Ok(Frame::Passed(framed, seal));
             }
         }
@@ -304,7 +323,7 @@ impl LogReader {
 
 /// The last version that the log has; 0 if it has none.
 pub(crate) fn last_version(log: &Log) -> Result<Version> {
-    let Some(last) = log.segments()?.pop() else { return Ok(0) };
+    let Some(last) = log.newest_segments()?.pop() else { return Ok(0) };
     let mut version = Version::try_from(last.first - 1).unwrap_or(Version::MAX);
     let mut reader = LogReader::after(log, version)?;
     while let Some(entry) = reader.next()? {
@@ -315,26 +334,25 @@ pub(crate) fn last_version(log: &Log) -> Result<Version> {
 
 /// Whether the log has had a whole entry. The first may be begun, and then taken back.
 pub(crate) fn has_begun(log: &Log) -> Result<bool> {
-    let segments = log.segments()?;
+    let segments = log.newest_segments()?;
     let [only] = &segments[..] else { return Ok(!segments.is_empty()) };
     let has_entry = || {
-        let mut file = BufReader::new(File::open(&only.path)?);
-        let (prefix, file_len) = (read_length_prefix(&mut file)?, file.get_ref().metadata()?.len());
+        let mut file = SegmentStream::open(&only.path, 0).map_err(io::Error::other)?;
+        let (prefix, file_len) = (read_length_prefix(&mut file)?, file.len()?);
         let len = take_uvarint(&mut prefix.as_slice());
         io::Result::Ok(len.is_some_and(|len| len <= file_len.saturating_sub(prefix.len() as u64)))
     };
     // Only a prune removes the segment.
     Ok(only.first > log.first_version.into()
-        || optional(has_entry().context("read", &only.path))?.unwrap_or(true))
+        || optional(read_error(has_entry(), &only.path))?.unwrap_or(true))
 }
 
 /// The bytes of the varint that starts an entry; none at the end of the file.
-pub(super) fn read_length_prefix(file: &mut BufReader<File>) -> io::Result<Vec<u8>> {
+pub(super) fn read_length_prefix(file: &mut SegmentStream) -> io::Result<Vec<u8>> {
     let mut prefix = Vec::with_capacity(MAX_VARINT_LEN);
-    for byte in file.bytes().take(MAX_VARINT_LEN) {
-        if *prefix.push_mut(byte?) < 0x80 {
-            break;
-        }
+    let mut byte = [0x80];
+    while byte[0] >= 0x80 && prefix.len() < MAX_VARINT_LEN && file.read(&mut byte)? == 1 {
+        prefix.push(byte[0]);
     }
     Ok(prefix)
 }

@@ -1,9 +1,6 @@
 //! The app hash that the log has for one version.
 
-use std::{
-    fs::File,
-    io::{self, BufReader, Read},
-};
+use std::io::{self, Read};
 
 use snapshot_format::{
     Hash, Version,
@@ -12,11 +9,12 @@ use snapshot_format::{
     wire::take_uvarint,
 };
 
-use super::{Log, LogReader, reader::read_length_prefix};
-use crate::{
-    Result,
-    error::{IoContext, none_if_damaged},
+use super::{
+    Log, LogReader,
+    reader::read_length_prefix,
+    stream::{SegmentStream, read_error},
 };
+use crate::{Result, error::none_if_damaged};
 
 /// The app hash that the entry of `version` is sealed with.
 pub(crate) fn sealed_app_hash(log: &Log, version: Version) -> Result<Option<Hash>> {
@@ -35,12 +33,13 @@ pub(crate) fn peek_app_hash(log: &Log, version: Version) -> Result<Option<Hash>>
         return Ok(None);
     }
     let version = u64::from(version);
-    let Some(segment) = log.segments()?.into_iter().rfind(|segment| segment.first <= version)
+    let Some(segment) =
+        log.segments_from(version)?.into_iter().rfind(|segment| segment.first <= version)
     else {
         return Ok(None);
     };
     let peek = || -> io::Result<Option<Seal>> {
-        let mut file = BufReader::new(File::open(&segment.path)?);
+        let mut file = SegmentStream::open(&segment.path, 0).map_err(io::Error::other)?;
         for here in segment.first.. {
             let Some(len) = take_uvarint(&mut read_length_prefix(&mut file)?.as_slice()) else {
                 break;
@@ -50,11 +49,11 @@ pub(crate) fn peek_app_hash(log: &Log, version: Version) -> Result<Option<Hash>>
                 file.take(SEAL_LEN as u64).read_to_end(&mut head)?;
                 return Ok(Seal::peek(&head, version, len));
             }
-            if !i64::try_from(len).is_ok_and(|len| file.seek_relative(len).is_ok()) {
+            if file.skip(len).is_err() {
                 break;
             }
         }
         Ok(None)
     };
-    Ok(none_if_damaged(peek().context("read", &segment.path))?.flatten().map(|seal| seal.app_hash))
+    Ok(none_if_damaged(read_error(peek(), &segment.path))?.flatten().map(|seal| seal.app_hash))
 }

@@ -1,13 +1,14 @@
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use snapshot_format::{
     Hash, Version,
     control::WriterMarker,
+    history::Span,
     log::{ChangeSet, NewEntry},
-    seal::Seal,
+    seal::{SEAL_LEN, Seal},
 };
 
-use super::{Durability, Log, LogReader, entry_writer::EntryWriter};
+use super::{Durability, EntryPlace, Log, LogReader, Segment, entry_writer::EntryWriter};
 use crate::{
     Error, Result, SyncMode,
     disk::{self, Appender},
@@ -41,6 +42,8 @@ pub(crate) struct LogWriter {
     number: Option<u64>,
     last_version: Version,
     last_is_sealed: bool,
+    /// Where the entry stands that was appended last.
+    pub last_place: EntryPlace,
     pub durability: Arc<Durability>,
     syncer: Option<Task<()>>,
     entries: EntryWriter,
@@ -61,6 +64,7 @@ impl LogWriter {
         }
         disk::ensure_dir(&log.dir)?;
         log.finish_truncation()?;
+        log.remove_packed_copy()?;
 
         let ends_below_snapshot = reader.position.version < log.after(version);
         let (first, len) = match ends_below_snapshot {
@@ -69,10 +73,11 @@ impl LogWriter {
         };
         let last = log.segment_for(first);
         let (kept, later): (Vec<_>, Vec<_>) =
-            log.segments()?.into_iter().partition(|segment| segment.first <= first);
+            log.segments_from(first)?.into_iter().partition(|segment| segment.first <= first);
         log.remove(later.iter().rev())?;
-        if ends_below_snapshot {
-            log.remove(&kept)?;
+        match ends_below_snapshot {
+            true => log.remove(kept.iter().filter(|segment| !segment.is_packed()))?,
+            false => log.unpack_from(reader.from.min(first))?,
         }
         let mut segment = None;
         if disk::exists(&last.path)? {
@@ -82,7 +87,7 @@ impl LogWriter {
             // Go takes a log without segments to start at index 1.
             segment = Some(Appender::create(&last.path)?);
         }
-        sync_inherited_entries(&reader, &last.path)?;
+        sync_inherited_entries(&reader, first)?;
 
         let durability = Arc::new(Durability::new(version));
         let writer = Self {
@@ -93,6 +98,7 @@ impl LogWriter {
             number: None,
             last_version: version,
             last_is_sealed: reader.last_was_sealed && !ends_below_snapshot,
+            last_place: EntryPlace { segment: first, span: Span::default() },
             syncer: (mode == SyncMode::Background)
                 .then(|| spawn_syncer(durability.clone()))
                 .flatten(),
@@ -109,11 +115,12 @@ impl LogWriter {
     /// Makes the log durable as far as `reader` has read, and cuts nothing.
     pub(crate) fn sync_through(reader: &LogReader) -> Result<()> {
         disk::ensure_dir(&reader.log.dir)?;
-        sync_inherited_entries(reader, &reader.position.segment.path)
+        sync_inherited_entries(reader, reader.position.segment.first)
     }
 
     /// Gives a log that has no entries another first version.
     pub(crate) fn restart_at(&mut self, log: Log) {
+        self.last_place.segment = log.first_version.into();
         self.log = log;
     }
 
@@ -137,10 +144,13 @@ impl LogWriter {
         finish: impl FnOnce() -> Result<(Hash, T)> + Send,
     ) -> Result<T> {
         self.durability.check()?;
-        if entry.body_len() < BESIDE_HASHING_FROM.get() {
+        let body_len = entry.body_len();
+        if body_len < BESIDE_HASHING_FROM.get() {
             let (app_hash, finished) = finish()?;
             let (file, _) = self.open_segment(version)?;
-            self.complete(version, app_hash, |entries, seal| entries.write(&file, entry, seal))?;
+            self.complete(version, app_hash, body_len, |entries, seal| {
+                entries.write(&file, entry, seal)
+            })?;
             return Ok(finished);
         }
         simulation::note("log written beside hashing");
@@ -160,7 +170,9 @@ impl LogWriter {
         let (file, start, unsealed) = begun?;
         match finished {
             Ok((app_hash, finished)) => {
-                self.complete(version, app_hash, |_, seal| unsealed.seal(&file, start, seal))?;
+                self.complete(version, app_hash, body_len, |_, seal| {
+                    unsealed.seal(&file, start, seal)
+                })?;
                 Ok(finished)
             }
             Err(refusal) => {
@@ -207,7 +219,7 @@ impl LogWriter {
             let is_first = self.segment.take().is_none();
             let is_synced_later = self.mode == SyncMode::Manual || self.syncer.is_some();
             let file = Appender::create(&self.log.segment_for(version.into()).path)?;
-            self.segment = Some((Arc::new(file), 0));
+            (self.segment, self.last_place.segment) = (Some((Arc::new(file), 0)), version.into());
             self.name_sync = Some(match is_synced_later && !is_first {
                 true => NameSync::WithEntries,
                 false => NameSync::BeforeEntry,
@@ -225,6 +237,7 @@ impl LogWriter {
         &mut self,
         version: Version,
         app_hash: Hash,
+        body_len: usize,
         write: impl FnOnce(&mut EntryWriter, &Seal) -> Result<u64>,
     ) -> Result<()> {
         let (Some(writer), Some((file, len))) = (self.number, &mut self.segment) else {
@@ -239,6 +252,8 @@ impl LogWriter {
                 None => {}
             }
             *len += written;
+            let entry_len = (SEAL_LEN + body_len) as u64;
+            self.last_place.span = Span { offset: *len - entry_len, len: entry_len };
             Ok(())
         });
         completed.inspect_err(|error| self.fail(error))?;
@@ -257,11 +272,13 @@ impl LogWriter {
 }
 
 /// Go never syncs, and neither had a writer of ours that crashed. This syncs the segments up to
-/// `last`, and their names.
-fn sync_inherited_entries(reader: &LogReader, last: &Path) -> Result<()> {
+/// the one that starts at `last`, and their names.
+fn sync_inherited_entries(reader: &LogReader, last: u64) -> Result<()> {
     let marker = reader.marker.filter(|_| !reader.go_has_written);
     let synced = marker.map_or(0, |marker| marker.synced).max(reader.sealed_as_synced);
-    for path in reader.log.segments_past(synced)?.into_iter().take_while(|path| path <= last) {
+    let spent = reader.log.segments_through(synced)?.len();
+    let unsynced = reader.log.live_segments()?.into_iter().skip(spent);
+    for Segment { path, .. } in unsynced.take_while(|segment| segment.first <= last) {
         // After a failed sync the kernel shows pages that it will not write again unless they change.
         if reader.position.version > reader.log.after(synced) {
             disk::rewrite(&path)?;

@@ -57,10 +57,14 @@ fn progress_callback_may_read_another_old_version() {
     let dir = scratch();
     let (reader, read) = <(Arc<Mutex<Option<memiavl::Reader>>>, Arc<Mutex<Vec<_>>>)>::default();
     let seen = (reader.clone(), read.clone());
-    let options = manual().recent_versions(0).history_cache(0).on_progress(move |_| {
-        let reader = seen.0.lock().unwrap().clone();
-        seen.1.lock().unwrap().extend(reader.map(|reader| reader.view_at(2).unwrap().version()));
-    });
+    let options =
+        manual().history_index(false).recent_versions(0).history_cache(0).on_progress(move |_| {
+            let reader = seen.0.lock().unwrap().clone();
+            seen.1
+                .lock()
+                .unwrap()
+                .extend(reader.map(|reader| reader.view_at(2).unwrap().version()));
+        });
     let mut db = ring::open(&dir, options);
     ring::grow(&mut db, 10);
     *reader.lock().unwrap() = Some(db.reader());

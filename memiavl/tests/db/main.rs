@@ -4,6 +4,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod archive;
 mod arena;
 mod config;
 mod cursor;
@@ -15,6 +16,7 @@ mod go_directories;
 mod history;
 mod incremental;
 mod jobs;
+mod key_history;
 mod large_blocks;
 mod large_entries;
 mod large_stores;
@@ -25,6 +27,7 @@ mod logged_values;
 mod memory;
 mod mixed_directories;
 mod model;
+mod old_reads;
 mod opening;
 mod pools;
 mod replay;

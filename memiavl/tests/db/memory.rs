@@ -129,7 +129,7 @@ fn old_versions_share_their_maps_and_keep_at_most_8192() {
     let _no_syncs = skip_syncs(dir.path());
     let names: Vec<_> = (0..STORES).map(|store| format!("s{store}")).collect();
     let options = manual().stores(&names).recent_versions(0).history_cache(100).threads(false);
-    let mut db = Db::open(&dir, options).unwrap();
+    let mut db = Db::open(&dir, options.clone().history_index(false)).unwrap();
     for version in 0..=3 * CHAIN {
         commit(&mut db, |block| {
             for name in &names {
@@ -146,12 +146,26 @@ fn old_versions_share_their_maps_and_keep_at_most_8192() {
     assert_eq!(maps_after_reading(&[CHAIN, CHAIN - 1, CHAIN - 2]), MAPS_OF_CHAIN);
     assert_eq!(maps_after_reading(&[2 * CHAIN]), 2 * MAPS_OF_CHAIN);
     assert_eq!(maps_after_reading(&[3 * CHAIN]), 2 * MAPS_OF_CHAIN);
+
+    // By the index, only the store that is read is mapped, and 512 layers stay so.
+    db.close().unwrap();
+    let mut db = Db::open(&dir, options).unwrap();
+    db.finish_history().unwrap();
+    let in_snapshots = || maps_of(dir.path().join("snapshot-"));
+    let live = in_snapshots();
+    let read = |version, name: &String| {
+        assert!(db.view_at(version).unwrap().store(name).unwrap().has("a").unwrap());
+    };
+    read(CHAIN, &names[0]);
+    assert_eq!(in_snapshots() - live, MAPS_OF_CHAIN / STORES);
+    names.iter().for_each(|name| read(2 * CHAIN, name));
+    assert_eq!(in_snapshots() - live, 3 * 512 + 512 / CHAIN as usize);
 }
 
 #[test]
 fn old_versions_keep_at_most_a_quarter_of_the_budget_but_always_the_last_one() {
     let dir = scratch();
-    let mut db = Db::open(&dir, manual().stores(["a"])).unwrap();
+    let mut db = Db::open(&dir, manual().stores(["a"]).history_index(false)).unwrap();
     (0..40).for_each(|_| fill(&mut db));
     // A cached version is read without the log.
     let cached_of = |budget, versions: [Version; 2]| {

@@ -50,6 +50,7 @@ impl Stores {
             let store = view.store(name).unwrap();
             check_reads(*store, tree, keys, rng);
             if thoroughly {
+                assert!(store.iter().map(|pair| pair.unwrap().0).eq(tree.keys()), "wrong keys");
                 tree.assert_same(store);
             }
         }
@@ -66,7 +67,8 @@ impl Stores {
 pub fn check_reads(pairs: Pairs<'_>, tree: &Tree, keys: Keys, rng: &mut Rng) {
     let key = keys.any(rng);
     assert_eq!(pairs.get(&key).unwrap(), tree.get(&key), "wrong read");
-    for pair in pairs.range(key..).unwrap().take(2) {
+    let after = pairs.range(key.clone()..).unwrap().take(2);
+    for pair in after.chain(pairs.range(..key).unwrap().rev().take(2)) {
         let (key, value) = pair.unwrap();
         assert_eq!(Some(value), tree.get(key), "wrong scan");
     }

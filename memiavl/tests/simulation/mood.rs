@@ -8,8 +8,9 @@ use memiavl::{BaseRule, Options, SyncMode};
 
 use crate::blocks::Style;
 
-pub const TASKS: [&str; 8] = [
+pub const TASKS: [&str; 9] = [
     "memiavl-compact",
+    "memiavl-history",
     "memiavl-index",
     "memiavl-pages",
     "memiavl-prune",
@@ -81,6 +82,7 @@ impl Mood {
 pub struct Settings {
     pub options: Options,
     pub memory_budget: u64,
+    pub keeps_index: bool,
 }
 
 impl Settings {
@@ -88,6 +90,7 @@ impl Settings {
         let threads = rng.u8(..8) > 0;
         let syncs = [SyncMode::EveryCommit, SyncMode::Manual, SyncMode::Background];
         let memory_budget = pick(rng, &[0, 0, 0, 30_000, 200_000]);
+        let keeps_index = rng.u8(..6) > 0;
         let options = Options::default()
             .create_if_missing(true)
             .threads(threads)
@@ -102,11 +105,13 @@ impl Settings {
             .keep_versions(pick(rng, &[0, 0, 60]))
             .log_segment_bytes(pick(rng, &[2000, 50_000]))
             .recent_versions(rng.usize(..4))
+            .history_index(keeps_index)
+            .checkpoint_interval(pick(rng, &[10, 50, 400]))
             .history_cache(rng.usize(..5))
             .warm_up(rng.u8(..6) == 0)
             .portable_hash(rng.u8(..8) == 0)
             .memory_budget(memory_budget);
-        Self { options, memory_budget }
+        Self { options, memory_budget, keeps_index }
     }
 
     /// Full snapshots are often due, and have incremental ones beside them.

@@ -12,9 +12,11 @@ use crate::{
     Counts,
     blocks::BlockWriter,
     disk::Disk,
-    model::{Keys, Stores},
+    model::{Keys, STORE_NAMES, Stores},
     mood::{Jobs, Mood, Settings},
-    support::{FULL, INCREMENTAL, assert_verifies, entries, read_only, scratch, snapshot_dir},
+    support::{
+        FULL, INCREMENTAL, assert_verifies, edit, entries, read_only, scratch, snapshot_dir,
+    },
 };
 
 const LONG_STALL: u32 = 100;
@@ -36,6 +38,9 @@ pub struct Node<'a> {
     first_version: Version,
     settings: Settings,
     has_long_full_snapshots: bool,
+    /// Whether the node may ask for an archive, and from which version on it has one.
+    wants_archive: bool,
+    archived_from: Option<Version>,
     mood: Mood,
     /// Every version that has been committed and not rolled back.
     versions: BTreeMap<Version, Stores>,
@@ -64,6 +69,8 @@ impl<'a> Node<'a> {
             first_version: if rng.u8(..4) == 0 { 777 } else { 1 },
             settings: Settings::random(&mut rng),
             has_long_full_snapshots: seed % 5 == 3,
+            wants_archive: seed % 3 == 1,
+            archived_from: None,
             mood: Mood::random(&mut rng),
             rng,
             versions: BTreeMap::new(),
@@ -165,7 +172,12 @@ impl<'a> Node<'a> {
             self.lose_derived_files();
         }
         let options = self.settings.options.clone().iavl_rules(self.rules);
-        let db = Db::open(&self.dir, options.initial_version(self.first_version)).unwrap();
+        let is_asked = self.wants_archive && self.rng.bool();
+        let options = options.initial_version(self.first_version).archive(is_asked);
+        let db = Db::open(&self.dir, options).unwrap();
+        if is_asked {
+            self.archived_from.get_or_insert(db.earliest_version().unwrap());
+        }
         assert_eq!(db.version(), self.version(), "a block is lost");
         if db.version() > 0 {
             self.check(&db.view());
@@ -175,6 +187,14 @@ impl<'a> Node<'a> {
 
     /// As in a directory of Go's, or of an earlier release.
     fn lose_derived_files(&mut self) {
+        let runs = Some(self.dir.path().join("__history")).filter(|dir| dir.exists());
+        for run in runs.into_iter().flat_map(entries) {
+            match (self.rng.u8(..8), run.metadata().unwrap().len() as usize) {
+                (0, _) => std::fs::remove_file(run).unwrap(),
+                (1, len @ 1..) => edit(run, |bytes| bytes[self.rng.usize(..len)] ^= 1),
+                _ => {}
+            }
+        }
         let names = [&["top"][..], &["top", "index", "checksums"]][self.rng.usize(..2)];
         let snapshots =
             entries(&self.dir).into_iter().filter(|path| path.join("__metadata").exists());
@@ -319,14 +339,25 @@ impl<'a> Node<'a> {
     }
 
     fn read_elsewhere(&mut self) {
-        if self.one_in(12) {
+        if self.one_in(8) {
             let (earliest, latest) = (self.db().earliest_version().unwrap(), self.version());
+            assert!(self.archived_from.is_none_or(|from| earliest <= from), "history is lost");
             let version = self.rng.u32(earliest..=latest);
-            let view = self.db().view_at(version).unwrap();
+            // The newest are the likeliest to be still waiting for the index.
+            let version =
+                if self.one_in(4) { version.max(latest.saturating_sub(8)) } else { version };
+            let view = match self.follower.as_mut().filter(|_| self.rng.u8(..4) == 0) {
+                Some(follower) => follower.catch_up().and_then(|_| follower.view_at(version)),
+                None => self.db().view_at(version),
+            };
+            let view = view.unwrap();
             assert_eq!(view.version(), version);
-            self.check(&view);
-            if self.one_in(4) {
-                self.write_to_old_version(&view);
+            match self.rng.u8(..8) {
+                // Unread, it has opened few of its files.
+                0 | 1 => self.held_views.push((view, self.versions[&version].clone())),
+                2 => self.write_to_old_version(&view),
+                3 => self.check_history(version, earliest),
+                _ => self.check(&view),
             }
         }
         if self.held_views.len() > 3 {
@@ -346,6 +377,25 @@ impl<'a> Node<'a> {
         }
     }
 
+    /// The changes of a key must lead to its value at each version.
+    fn check_history(&mut self, last: Version, earliest: Version) {
+        let (store, key) = (STORE_NAMES[self.rng.usize(..4)], self.keys.any(&mut self.rng));
+        let first = earliest.max(last.saturating_sub(60));
+        let changes = self.db().reader().history(store, &key, first..=last).unwrap();
+        let mut changes = changes.map(Result::unwrap).peekable();
+        let value_in = |stores: &Stores| Some(stores.0.get(store)?.get(&key)?.to_vec());
+        let before = self.versions.get(&(first - 1)).filter(|_| first > earliest);
+        let mut value = before.and_then(value_in);
+        for (&version, stores) in self.versions.range(first..=last) {
+            if let Some(change) = changes.next_if(|change| change.version == version) {
+                assert!(change.value.is_some() || value.is_some(), "an absent key was removed");
+                value = change.value;
+            }
+            assert_eq!(value, value_in(stores), "wrong history at version {version}");
+        }
+        assert_eq!(changes.next(), None);
+    }
+
     /// As a node simulates a transaction at an old height.
     fn write_to_old_version(&mut self, view: &View) {
         let (mut fork, mut stores) = (view.fork(), self.versions[&view.version()].clone());
@@ -355,7 +405,18 @@ impl<'a> Node<'a> {
     }
 
     fn interrupt(&mut self) {
-        match self.rng.u8(..8) {
+        match self.rng.u8(..9) {
+            8 if self.archived_from.is_some() && self.one_in(20) => {
+                let left = self.db().leave_archive();
+                self.archived_from = None;
+                self.excuse(left).inspect(|()| self.count("left the archive"));
+            }
+            8 if self.one_in(4) => {
+                let finished = self.db().finish_history();
+                if self.excuse(finished).is_some() && self.settings.keeps_index {
+                    assert_eq!(self.db().history_info().unwrap().unindexed_blocks, 0);
+                }
+            }
             0 => {
                 let report = memiavl::verify(&self.dir, read_only()).unwrap();
                 assert_eq!(
@@ -391,7 +452,8 @@ impl<'a> Node<'a> {
     }
 
     fn roll_back(&mut self) {
-        let target = self.version().saturating_sub(self.rng.u32(1..12)).max(self.first_version);
+        let most = if self.archived_from.is_some() && self.one_in(4) { 80 } else { 12 };
+        let target = self.version().saturating_sub(self.rng.u32(1..most)).max(self.first_version);
         self.pin.take_if(|pin| pin.version() == target);
         let (stale, is_latest) = (self.db().fork(), target == self.version());
         let rolled_back = match self.db().rollback(target) {

@@ -111,11 +111,13 @@ pub fn files(dir: impl AsRef<Path>) -> BTreeMap<PathBuf, Vec<u8>> {
 
 pub fn copy_dir(from: impl AsRef<Path>, to: impl AsRef<Path>) {
     fs::create_dir_all(&to).unwrap();
-    for path in entries(from) {
+    for path in entries(&from) {
         let copy = to.as_ref().join(path.file_name().unwrap());
         match fs::read_link(&path) {
             Ok(target) => std::os::unix::fs::symlink(target, copy).unwrap(),
             Err(_) if path.is_dir() => copy_dir(path, copy),
+            // A live writer merges its runs at any time, and the index does without any of them.
+            Err(_) if from.as_ref().ends_with("__history") => drop(fs::copy(path, copy)),
             Err(_) => drop(fs::copy(path, copy).unwrap()),
         }
     }

@@ -16,7 +16,7 @@ use crate::{
     locate,
     output::{AnswerIsNo, Output},
     progress,
-    settings::{Settings, warn_of_unknown_trees},
+    settings::{Settings, finish_history, warn_of_unknown_trees},
 };
 
 /// Commit blocks, creating the database if needed
@@ -253,6 +253,7 @@ impl Applier<'_> {
         if self.blocks > 0 && self.db.snapshot_due().is_some() {
             self.db.snapshot(None)?;
         }
+        finish_history(&mut self.db);
         Ok(())
     }
 }

@@ -4,7 +4,9 @@ use std::{collections::BTreeMap, path::Path, path::PathBuf};
 
 use anyhow::Result;
 use indicatif::HumanBytes;
-use memiavl::{Hash, IavlRules, SnapshotInfo, TreeKind, TrimmedBase, Unpacked, Version};
+use memiavl::{
+    Hash, HistoryInfo, IavlRules, SnapshotInfo, TreeKind, TrimmedBase, Unpacked, Version,
+};
 use serde::Serialize;
 
 use self::drawing::Drawing;
@@ -44,6 +46,8 @@ struct Info<'a> {
     stores: Vec<StoreInfo<'a>>,
     snapshots: Vec<SnapshotInfo>,
     trimmed_bases: Vec<TrimmedBase>,
+    /// `None` if an archive's record is damaged.
+    history: Option<HistoryInfo>,
     problems: Vec<Message>,
     warnings: Vec<String>,
     archive: Option<ArchiveInfo<'a>>,
@@ -107,6 +111,9 @@ impl Args {
         let named =
             |problem: String| archive.map_or_else(|| problem.clone(), |it| it.rename(&problem));
         let (view, manager) = (db.view(), db.snapshot_manager());
+        let history = db.history_info();
+        let problems = db.health().problems.into_iter().map(|problem| problem.to_string());
+        let problems = problems.chain(history.as_ref().err().map(ToString::to_string));
         let info = Info {
             version: view.version(),
             app_hash: view.app_hash(),
@@ -122,12 +129,8 @@ impl Args {
                 .collect(),
             snapshots: manager.snapshots()?,
             trimmed_bases: manager.trimmed_bases()?,
-            problems: db
-                .health()
-                .problems
-                .iter()
-                .map(|it| Message::of(named(it.to_string())))
-                .collect(),
+            problems: problems.map(|problem| Message::of(named(problem))).collect(),
+            history: history.ok(),
             warnings: match archive {
                 Some(archive) => archive.unpacked.warnings.clone(),
                 None => Vec::from_iter(home::flatkv_warning(&locate::database(path)?)),
@@ -141,12 +144,17 @@ impl Args {
 impl Info<'_> {
     fn print(&self, output: &mut Output) -> Result<()> {
         use Align::{Left, Right};
+        let archive = self.history.as_ref().and_then(|history| history.archive.as_ref());
+        let lost = archive.iter().flat_map(|archive| &archive.lost_blocks);
         output.fields(&[
             ("archive", &or_blank(self.archive.as_ref().map(ArchiveInfo::describe))),
             ("version", &self.version),
             ("app hash", &self.app_hash),
             ("earliest version", &self.earliest_version),
             ("iavl rules", &self.iavl_rules),
+            ("history index", &or_blank(self.history.as_ref().map(describe_index))),
+            ("keeps every version", &or_blank(archive.map(describe_archive))),
+            ("lost blocks", &joined(lost.map(|(first, last)| format!("{first} to {last}")))),
         ])?;
 
         output.line("")?;
@@ -203,6 +211,19 @@ impl Info<'_> {
         }
         rows
     }
+}
+
+fn describe_index(history: &HistoryInfo) -> String {
+    match (HumanBytes(history.index_bytes), history.unindexed_blocks) {
+        (size, 0) => format!("{size}, complete"),
+        (size, 1) => format!("{size}, lacks 1 block"),
+        (size, blocks) => format!("{size}, lacks {blocks} blocks"),
+    }
+}
+
+fn describe_archive(archive: &memiavl::ArchiveInfo) -> String {
+    let (interval, log) = (archive.checkpoint_interval, HumanBytes(archive.log_bytes));
+    format!("yes, with a checkpoint every {interval} versions and {log} of compressed log")
 }
 
 type Row = [String; 5];

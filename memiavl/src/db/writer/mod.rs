@@ -13,9 +13,12 @@ use serde::Serialize;
 use snapshot_format::{Hash, Version, control::Control};
 
 use super::{
+    archive,
     control::{read_control, write_control},
     create,
+    history::new_sources,
     indexer::Indexer,
+    keeper::{Chores, Keeper},
     load::{Loader, earliest_version},
     memory_budget::MemoryBudget,
     parts::Parts,
@@ -29,6 +32,7 @@ use crate::{
     Error, Fork, HealthProblem, HybridSnapshotManager, Options, PruneReport, Result,
     compaction::{Compactor, Rebase},
     disk::WriterLock,
+    history::Hold,
     layer::{Prefaulter, ValuePlaces},
     simulation,
     snapshot::{LayerCache, Unfinished},
@@ -59,6 +63,7 @@ pub(super) struct Writer {
     releaser: Releaser,
     prefaulter: Prefaulter,
     indexer: Indexer,
+    pub keeper: Keeper,
     pub log: LogWriter,
     control: Control,
     has_committed: bool,
@@ -108,18 +113,22 @@ impl Writer {
             unfinished.and_then(|it| it.keep_if_valid(&manager, &state, control.rollbacks));
         let initial_version = options.initial_version.filter(|_| state.version == 0);
         let may_prune = options.says_what_to_keep(&control);
-        let parts = Arc::new(Parts::new(options, manager, state, RollbackCount::of(&control)));
-        let Parts { options, manager, history, health, .. } = &*parts;
+        archive::settle(&manager, &options, state.version)?;
+        let sources = new_sources(&options, &manager);
+        let parts =
+            Arc::new(Parts::new(options, sources, (state, None), RollbackCount::of(&control)));
+        let Parts { options, manager, health, .. } = &*parts;
         health.vitals().fallback = fallback;
         health.vitals().durability = Some(log.durability.clone());
-        let pruner =
-            Arc::new(Pruner::new(manager.clone(), history.clone(), health.clone(), may_prune));
+        let chores = Arc::<Chores>::default();
+        let pruner = Arc::new(Pruner::new(&parts, chores.clone(), may_prune));
         pruner.remove_leftovers();
         let snapshotter =
             Snapshotter::new(manager.clone(), health.clone(), pruner.clone(), options, unfinished);
         let mut writer = Self {
             snapshotter,
             indexer: Indexer::default(),
+            keeper: Keeper::new(parts.clone(), chores),
             parts: parts.clone(),
             compactor: Compactor::default(),
             pruner,
@@ -135,6 +144,10 @@ impl Writer {
             writer.set_initial_version(version)?;
         }
         writer.index_if_needed(&writer.state());
+        // Before the first block there is no history, and the initial version may yet change.
+        if writer.state().version > 0 {
+            writer.keeper.start();
+        }
         Ok((parts, writer))
     }
 
@@ -234,6 +247,7 @@ impl Writer {
             Ok(took) => delay = delay.into_iter().chain(took).reduce(|a, b| a + b),
             Err(error) => self.snapshotter.fail_to_start(commit.version, &error),
         }
+        self.keeper.note(&self.parts.timeline.state(), self.log.last_place);
         self.report_delay(delay, memory_before);
         telemetry::committed(commit.version, started.elapsed(), self.state().memory_bytes());
         Ok(commit)
@@ -327,7 +341,22 @@ impl Writer {
         self.finish_snapshot()?;
         self.log.durability.check()?;
         self.snapshotter.discard_unfinished();
-        self.pruner.prune()
+        let report = self.pruner.prune()?;
+        self.keeper.tidy_up().map(|()| report)
+    }
+
+    pub(super) fn leave_archive(&mut self) -> Result<()> {
+        // Neither a prune nor a packing may run beside this. `health` shows a failure.
+        let _ = self.finish_snapshot();
+        self.log.durability.check()?;
+        self.first_prune = None;
+        self.keeper.stop_packing();
+        let Parts { manager, history, .. } = &*self.parts;
+        if manager.is_archive() {
+            let _removal = history.sources.begin_removal(Hold::AllSegments, |_| true);
+            archive::leave(manager).inspect(|()| history.evict_removed())?;
+        }
+        Ok(())
     }
 
     pub(super) fn close(&mut self) -> Result<()> {
@@ -336,6 +365,8 @@ impl Writer {
         self.compactor.cancel();
         self.first_prune = None;
         self.prefaulter = Prefaulter::default();
-        self.log.close()
+        let closed = self.log.close();
+        self.keeper.close();
+        closed
     }
 }

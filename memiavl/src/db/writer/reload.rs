@@ -11,6 +11,7 @@ use super::{Commit, Writer};
 use crate::{
     Error, Options, Result,
     db::{
+        archive,
         control::write_control,
         indexer::Indexer,
         load::{Loaded, Loader, earliest_version},
@@ -18,6 +19,7 @@ use crate::{
         startup::{begin_rollback, recover},
     },
     disk,
+    history::Hold,
     snapshot::{Description, LayerCache, dir},
 };
 
@@ -49,11 +51,14 @@ impl Writer {
         self.snapshotter.discard_unfinished();
         self.rebase_onto_finished_snapshot()?;
         self.indexer = Indexer::default();
+        self.keeper.stop();
         dir::settle_replacements(manager.dir())?;
         let loaded = self.load(version)?;
         drop(pin);
 
         self.compactor.cancel();
+        self.keeper.flush();
+        let _removal = parts.history.sources.begin_removal(Hold::AllSegments, |_| true);
         self.poisoned_by_failure(|writer| {
             writer.log.close()?;
             begin_rollback(manager.dir(), &mut writer.control, version)?;
@@ -75,7 +80,11 @@ impl Writer {
         health.vitals().durability = Some(log.durability.clone());
         self.log = log;
         self.snapshotter.forget_failures();
+        let version = state.version;
         self.publish(state);
+        self.keeper.restart();
+        archive::settle(manager, options, version)?;
+        self.keeper.start();
         Ok(())
     }
 
@@ -87,6 +96,7 @@ impl Writer {
     ) -> Result<Commit> {
         let (version, app_hash) = (description.version, description.app_hash());
         let chain = self.state().chain;
+        self.keeper.stop();
         self.poisoned_by_failure(|writer| {
             writer.control = writer.settings_to_remember(chain);
             write_control(writer.db(), &writer.control)?;

@@ -81,7 +81,7 @@ pub(super) fn before_oldest(log: &Log) -> Result<Version> {
 /// The last version that the log shows any sign of.
 pub(super) fn last_sign(log: &Log) -> Result<Version> {
     let synced = none_if_damaged(log.marker())?.flatten().map_or(0, |marker| marker.synced);
-    let Some(last) = log.segments()?.pop() else { return Ok(synced) };
+    let Some(last) = log.live_segments()?.pop() else { return Ok(synced) };
     let bytes = read_from(&last.path, 0)?;
     let before = Version::try_from(last.first - 1).unwrap_or(Version::MAX);
     Ok(seals(&bytes).map(|(_, seal)| seal.version).fold(synced.max(before), Version::max))
@@ -114,7 +114,7 @@ pub(super) fn empty_start(log: &Log, version: Version) -> LogStart {
 
 /// The segments that making the log begin at `start` replaces.
 pub(super) fn segments_up_to(log: &Log, start: &LogStart) -> Result<Vec<PathBuf>> {
-    let replaced = log.segments()?.into_iter().filter(|found| found.first <= start.version);
+    let replaced = log.live_segments()?.into_iter().filter(|found| found.first <= start.version);
     Ok(replaced.map(|segment| segment.path).collect())
 }
 

@@ -1,5 +1,6 @@
 //! Brings a damaged database back to the latest version that can be shown to be right.
 
+mod archive;
 mod layer;
 mod log;
 mod plan;

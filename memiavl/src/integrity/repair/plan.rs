@@ -9,6 +9,7 @@ use std::{
 use snapshot_format::{Version, control::Control};
 
 use super::{
+    archive::ArchiveSurvey,
     layer::FileRebuild,
     log::{self, LogStart, begin_at, empty_start, segments_up_to, store_assumed_marker},
     report::RepairReport,
@@ -19,7 +20,7 @@ use crate::{
     HybridSnapshotManager, Options, Problem, Result,
     db::{CONTROL, Loader, begin_rollback, recover, write_control},
     disk,
-    snapshot::{Dropped, LayerCache, SnapshotWriter, dir},
+    snapshot::{Dropped, LayerCache, SnapshotWriter, archive::record_path, dir},
     wal::{Log, MARKER},
 };
 
@@ -35,6 +36,7 @@ pub(super) struct RepairPlan {
     /// Oldest first.
     pub kept: Vec<Salvaged>,
     pub dropped: Vec<Version>,
+    pub archive: Option<ArchiveSurvey>,
 }
 
 impl RepairPlan {
@@ -49,6 +51,10 @@ impl RepairPlan {
 
     fn strays(&self) -> impl Iterator<Item = &PathBuf> {
         self.kept.iter().flat_map(|snapshot| &snapshot.strays)
+    }
+
+    fn damaged_segments(&self) -> impl Iterator<Item = &PathBuf> {
+        self.archive.iter().flat_map(|archive| &archive.damaged)
     }
 
     fn newest_snapshot(&self) -> Version {
@@ -72,14 +78,16 @@ impl RepairPlan {
 
     /// The segment that has the last good entry, and those after it.
     fn tail(&self) -> Result<Vec<PathBuf>> {
-        self.log.segments_past(self.route.version().saturating_sub(1))
+        let whole = self.log.clone().listing_packed_from(0);
+        let segments = whole.segments_past(self.route.version().saturating_sub(1))?;
+        Ok(segments.into_iter().map(|segment| segment.path).collect())
     }
 
     /// The files and directories that go or are cut.
     fn to_remove(&self, db: &Path) -> Result<Vec<PathBuf>> {
         let mut to_remove =
             Vec::from_iter(self.dropped.iter().map(|&version| dir::path(db, version)));
-        to_remove.extend(self.strays().cloned());
+        to_remove.extend(self.strays().chain(self.damaged_segments()).cloned());
         if let Some((_, start)) = self.new_log_start() {
             to_remove.extend(segments_up_to(&self.log, &start)?);
         }
@@ -113,13 +121,23 @@ impl RepairPlan {
         let unused = (1u64..)
             .map(|number| db.join(format!("damaged-{number}")))
             .find(|path| path.symlink_metadata().is_err());
-        let rebuilt: Vec<_> = own.chain(rebuilt_files).collect();
+        let mut rebuilt: Vec<_> = own.chain(rebuilt_files).collect();
+        let mut problems = self.problems.clone();
+        let mut lost_blocks = Vec::new();
+        if let Some(archive) = &self.archive {
+            let record = archive.record(&self.dropped, end.state.version)?;
+            if archive.is_outdated_by(&record, end.state.version)? {
+                rebuilt.push(relative(&record_path(db), db).to_owned());
+            }
+            problems.extend(archive.problems.iter().cloned());
+            lost_blocks = record.lost;
+        }
         let drops = self.cuts_head()
             || self.cuts_tail()
             || !self.dropped.is_empty()
-            || self.strays().next().is_some()
+            || self.strays().chain(self.damaged_segments()).next().is_some()
             || (self.route.is_torn && !rebuilt.is_empty());
-        let mut problems = self.problems.clone();
+        rebuilt.extend(self.route.bad_runs.iter().map(|run| relative(&run.path, db).to_owned()));
         problems.extend(self.strays().map(|stray| format!("{} is not a store", stray.display())));
         Ok(RepairReport {
             version: end.state.version,
@@ -129,6 +147,7 @@ impl RepairPlan {
             dropped_blocks: last_sign.saturating_sub(end.state.version),
             dropped_snapshots: self.dropped.clone(),
             dropped_log_through: self.new_log_start().map(|(version, _)| version),
+            lost_blocks,
             kept_in: unused.filter(|_| drops),
             unverified_from: end.unverified_from,
         })
@@ -148,6 +167,8 @@ impl RepairPlan {
             write_control(db, &self.control)?;
         }
         self.rebuilds().try_for_each(FileRebuild::carry_out)?;
+        self.route.bad_runs.iter().try_for_each(|run| disk::remove_all(&run.path))?;
+        self.archive.iter().try_for_each(ArchiveSurvey::remove_damaged)?;
         self.strays().try_for_each(|stray| disk::remove_all(stray))?;
         self.strays().try_for_each(|stray| disk::sync_parent(stray))?;
         if self.rewrites {
@@ -171,7 +192,8 @@ impl RepairPlan {
         let (control, cache) = (&self.control, LayerCache::default());
         let loader = Loader { manager: &manager, control, options, cache, may_write: true };
         let loaded = loader.load(control.rollback_to)?;
-        recover(&manager, options, &mut self.control, loaded).map(drop)
+        recover(&manager, options, &mut self.control, loaded)?;
+        self.archive.iter().try_for_each(|archive| archive.finish(db, report.version))
     }
 
     fn keep_copies(&self, db: &Path, kept_in: &Path) -> Result<()> {

@@ -15,7 +15,8 @@ pub struct RepairReport {
     pub app_hash: Hash,
     /// The damage that was found, besides that in the rebuilt files.
     pub problems: Vec<Problem>,
-    /// The files that are rebuilt without loss, relative to the database's directory.
+    /// The files that are rebuilt without loss, relative to the database's directory. Those of the
+    /// history index are only removed, and the next writer builds them.
     #[serde(serialize_with = "lossy::list")]
     pub rebuilt: Vec<PathBuf>,
     /// How many blocks after `version` the database is known to have had. They are removed.
@@ -24,6 +25,9 @@ pub struct RepairReport {
     pub dropped_snapshots: Vec<Version>,
     /// Set if damage cuts off the log's start: only blocks after this version stay in it.
     pub dropped_log_through: Option<Version>,
+    /// For an archive: the first and last version of each stretch of old blocks that is missing or
+    /// damaged. The versions from there to the next checkpoint cannot be read.
+    pub lost_blocks: Vec<(Version, Version)>,
     /// The directory, within the database's, that keeps every file that is removed or truncated.
     #[serde(serialize_with = "lossy::optional")]
     pub kept_in: Option<PathBuf>,

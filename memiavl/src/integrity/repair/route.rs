@@ -11,6 +11,7 @@ use crate::{
     compaction::compact_now,
     db::Replayed,
     error::{none_if_damaged, separate_damage},
+    integrity::verify::{BadRun, IndexCheck},
     progress::Observer,
     snapshot::Description,
     wal::{Log, LogReader},
@@ -29,6 +30,8 @@ pub(super) struct Route {
     pub is_confirmed: bool,
     /// The damage in the log before its start.
     pub passed: Vec<String>,
+    /// The runs of the history index that its blocks do not bear out.
+    pub bad_runs: Vec<BadRun>,
 }
 
 pub(super) struct Router<'a> {
@@ -111,10 +114,14 @@ impl Router<'_> {
             is_torn: false,
             is_confirmed: false,
             passed: Vec::new(),
+            bad_runs: Vec::new(),
         };
         let walked = reader.and_then(|mut reader| {
             route.start = start_of(&mut reader)?;
-            self.walk(&mut route, &mut reader).map(|()| route.is_torn = reader.torn.is_some())
+            let mut index = IndexCheck::new(self.log)?;
+            let walked = self.walk(&mut route, &mut reader, &mut index);
+            route.bad_runs = none_if_damaged(index.finish())?.unwrap_or_default();
+            walked.map(|()| route.is_torn = reader.torn.is_some())
         });
         route.damage = separate_damage(walked)?.err().map(|error| error.to_string());
         if route.version() == version {
@@ -124,7 +131,12 @@ impl Router<'_> {
     }
 
     /// Hashes every version, so that the route ends at the last good one.
-    fn walk(&self, route: &mut Route, reader: &mut LogReader) -> Result<()> {
+    fn walk(
+        &self,
+        route: &mut Route,
+        reader: &mut LogReader,
+        index: &mut IndexCheck,
+    ) -> Result<()> {
         let at = &mut route.end;
         let total = none_if_damaged(reader.bytes_left())?.unwrap_or(0) + reader.bytes_read;
         while self.until.is_none_or(|until| at.state.version < until)
@@ -150,6 +162,8 @@ impl Router<'_> {
             };
             route.is_confirmed |=
                 after.unverified_from.is_none() || self.described.iter().any(has_its_hash);
+            // The index is derived, so nothing about it may end the route.
+            none_if_damaged(index.add(&at.state, &after.state, reader.last_place()))?;
             *at = after;
             self.observer.report(Stage::Replaying, reader.bytes_read, total);
         }

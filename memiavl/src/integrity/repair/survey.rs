@@ -5,6 +5,7 @@ use std::path::Path;
 use snapshot_format::{Version, control::Control, settings::IavlRules};
 
 use super::{
+    archive::ArchiveSurvey,
     log::distrust_marker,
     plan::RepairPlan,
     route::{Route, Router},
@@ -44,29 +45,57 @@ pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
         foreign.contains(version) || imported.is_none_or(|imported| *version >= imported.version)
     });
     let initial_version = true_initial_version(db, &described)?;
-    let survey_from = |rules, from_nothing| {
-        let control = Control { rules: Some(rules), ..control.clone() };
-        let survey = Survey {
-            db,
-            options,
-            versions: &versions,
-            described: &described,
-            control,
-            control_is_lost,
-            from_nothing,
-            problems: problems.clone(),
+    let mut log = Log::new(db, initial_version.unwrap_or(0));
+    distrust_marker(&mut log)?;
+    let mut archive = ArchiveSurvey::of(&log, options)?.filter(|_| initial_version.is_some());
+    loop {
+        let whole_from = archive.as_ref().map_or(Ok(0), ArchiveSurvey::whole_from)?;
+        let log = log.clone().listing_packed_from(whole_from);
+        // A log that begins with the chain's first block needs no snapshot but the empty one.
+        let may_start_from_nothing = initial_version.is_some()
+            && imported.is_none()
+            && !versions.contains(&0)
+            && log.continues_from(&log.segments()?, 0);
+        let survey_from = |rules, from_nothing| {
+            let survey = Survey {
+                db,
+                options,
+                versions: &versions,
+                described: &described,
+                control: Control { rules: Some(rules), ..control.clone() },
+                control_is_lost,
+                from_nothing,
+                whole_from,
+                problems: problems.clone(),
+            };
+            survey.plan(initial_version)
         };
-        survey.plan(initial_version)
-    };
+        let plan = best_plan(survey_from, may_start_from_nothing, recorded, options)?;
+        // The log can be made to start only at a live entry.
+        let Route { snapshot, passed, .. } = &plan.route;
+        let starts_packed =
+            log.live_segments()?.first().is_some_and(|it| it.first > log.after(*snapshot));
+        if let Some(archive) = archive.as_mut().filter(|_| starts_packed && !passed.is_empty())
+            && archive.give_up(whole_from, *snapshot)?
+        {
+            archive.problems.extend(passed.iter().cloned());
+            continue;
+        }
+        return Ok(RepairPlan { archive, ..plan });
+    }
+}
+
+/// Tries `survey_from` with the chain's rules and its snapshots, and then with the other rules and
+/// from the empty snapshot, where those are possible.
+fn best_plan(
+    survey_from: impl Fn(IavlRules, bool) -> Result<RepairPlan>,
+    may_start_from_nothing: bool,
+    recorded: Option<IavlRules>,
+    options: &Options,
+) -> Result<RepairPlan> {
     let version = |plan: &Result<RepairPlan>| plan.as_ref().map_or(0, |plan| plan.route.version());
     let is_whole =
         |plan: &Result<RepairPlan>| plan.as_ref().is_ok_and(|plan| plan.route.damage.is_none());
-    // A log that begins with the chain's first block needs no snapshot but the empty one.
-    let log = Log::new(db, initial_version.unwrap_or(0));
-    let may_start_from_nothing = initial_version.is_some()
-        && imported.is_none()
-        && !versions.contains(&0)
-        && log.continues_from(&log.segments()?, 0);
     let survey = |rules| {
         let plan = survey_from(rules, false);
         let other = (may_start_from_nothing && !is_whole(&plan)).then(|| survey_from(rules, true));
@@ -94,6 +123,8 @@ struct Survey<'a> {
     control_is_lost: bool,
     /// Whether the snapshot of version 0, which has no stores, is made anew.
     from_nothing: bool,
+    /// An archive's log before this version is left as it is.
+    whole_from: u64,
     problems: Vec<String>,
 }
 
@@ -102,7 +133,7 @@ impl Survey<'_> {
         let loadable = self.loadable_snapshots(initial_version)?;
         let initial_version =
             loadable.last().map_or(0, |newest| newest.description.initial_version);
-        let mut log = Log::new(self.db, initial_version);
+        let mut log = Log::new(self.db, initial_version).listing_packed_from(self.whole_from);
         let lost_marker = distrust_marker(&mut log)?;
         let marker_is_lost = lost_marker.is_some();
         self.problems.extend(lost_marker);
@@ -163,6 +194,7 @@ impl Survey<'_> {
             rewrites,
             kept,
             dropped,
+            archive: None,
         })
     }
 

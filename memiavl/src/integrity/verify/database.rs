@@ -4,7 +4,9 @@ use std::path::Path;
 
 use snapshot_format::{Version, control::Control};
 
-use super::{SnapshotVerifier, initial_version::check_initial_versions};
+use super::{
+    IndexCheck, SnapshotVerifier, archive::check_archive, initial_version::check_initial_versions,
+};
 use crate::{
     Db, Error, HybridSnapshotManager, MergedSnapshot, Options, Result, SnapshotConfig, Stage,
     VerifyReport,
@@ -79,10 +81,12 @@ fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier)
     if let Err(error) = retry_beside_writer(db, || check_initial_versions(&manager)) {
         verifier.note(error);
     }
+    let lost = retry_beside_writer(db, || check_archive(&manager));
+    let lost = lost.map_err(|error| verifier.note(error)).unwrap_or_default();
     let checked = retry_beside_writer(db, || {
         manager.rescan()?;
         let control = read_control(db)?;
-        let report = check_log(&manager, &control, options)?;
+        let report = check_log_around(&lost, &manager, &control, options)?;
         if read_control(db)?.rollbacks == control.rollbacks {
             Ok(report)
         } else {
@@ -91,9 +95,10 @@ fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier)
     });
     match checked {
         Ok(log) => {
-            let VerifyReport { problems, mut warnings, .. } =
+            let VerifyReport { mut problems, mut warnings, .. } =
                 std::mem::replace(&mut verifier.report, VerifyReport::blank());
             warnings.extend(log.warnings);
+            problems.extend(log.problems);
             verifier.report = VerifyReport { problems, warnings, ..log };
         }
         Err(
@@ -121,8 +126,9 @@ fn check_snapshot(db: &Path, version: Version, verifier: &mut SnapshotVerifier) 
     }
 }
 
-/// Replays from the oldest snapshot that the log continues, hashing every version.
-fn check_log(
+/// Checks each stretch of the log between the `lost` ones.
+fn check_log_around(
+    lost: &[(Version, Version)],
     manager: &HybridSnapshotManager,
     control: &Control,
     options: &Options,
@@ -130,10 +136,36 @@ fn check_log(
     let loader =
         Loader { manager, control, options, cache: LayerCache::default(), may_write: false };
     let until = [options.at_version, control.rollback_to].into_iter().flatten().min();
+    let newest = manager.newest_through(until.unwrap_or(Version::MAX));
+    let mut log = Log::new(manager.dir(), newest.map_or(0, |newest| newest.initial_version));
+    let (mut problems, mut warnings, mut from) = (Vec::new(), Vec::new(), 0);
+    for &(first, last) in lost.iter().filter(|(first, _)| until.is_none_or(|until| *first <= until))
+    {
+        let end = first.saturating_sub(1);
+        let start = manager.newest_through(end).filter(|it| log.after(it.version) >= from);
+        if start.is_some() && log.segments()?.first().is_some_and(|it| it.first <= end.into()) {
+            let report = check_log(&loader, &log, Some(end))?;
+            problems.extend(report.problems);
+            warnings.extend(report.warnings);
+        }
+        warnings.push(format!(
+            "the archive has lost the blocks {first} to {last}, so the versions from there to the next checkpoint cannot be read"
+        ));
+        from = u64::from(last) + 1;
+        log = log.listing_packed_from(from);
+    }
+    let mut report = check_log(&loader, &log, until)?;
+    report.problems.splice(..0, problems);
+    report.warnings.splice(..0, warnings);
+    Ok(report)
+}
+
+/// Replays from the oldest snapshot that the log continues, hashing every version.
+fn check_log(loader: &Loader<'_>, log: &Log, until: Option<Version>) -> Result<VerifyReport> {
+    let Loader { manager, control, options, .. } = *loader;
     let mut snapshots = manager.usable();
     snapshots.retain(|snapshot| until.is_none_or(|until| snapshot.version <= until));
-    let log = Log::new(manager.dir(), snapshots.last().map_or(0, |newest| newest.initial_version));
-    let segments = log.segments()?;
+    let (segments, mut index) = (log.segments()?, IndexCheck::new(log)?);
     let continued = snapshots
         .iter()
         .map(|snapshot| snapshot.version)
@@ -148,7 +180,7 @@ fn check_log(
     };
 
     let mut reader = LogReader::after(
-        &log,
+        log,
         segments.first().map_or(at.state.version, |oldest| {
             Version::try_from(oldest.first - 1).unwrap_or(Version::MAX).min(at.state.version)
         }),
@@ -159,11 +191,13 @@ fn check_log(
         && until.is_none_or(|until| at.state.version < until)
     {
         let (before, next) =
-            (at.state.version, at.state.chain.version_after(at.state.version).ok());
+            (at.state.clone(), at.state.chain.version_after(at.state.version).ok());
         at = at.replay(&mut reader, next, &Observer::default())?;
-        if at.state.version == before {
+        if at.state.version == before.version {
             break;
         }
+        index.add(&before, &at.state, reader.last_place())?;
+        drop(before);
         options.observer.report(Stage::Replaying, reader.bytes_read, total);
         let version = at.state.version;
         match snapshots
@@ -195,11 +229,19 @@ fn check_log(
     let rollback = control.rollback_to.map(|version| {
         format!("a rollback to version {version} has begun; the next writer completes it")
     });
+    let (misleading, noticed): (Vec<_>, Vec<_>) =
+        index.finish()?.into_iter().partition(|run| run.misleads);
+    let noticed = noticed.into_iter().map(|run| {
+        format!(
+            "{}; reads do without this part of the history index, and `memiavl repair` removes it",
+            run.error
+        )
+    });
     Ok(VerifyReport {
         version: Some(at.state.version),
         app_hash: Some(at.state.app_hash),
-        problems: Vec::new(),
-        warnings: torn.into_iter().chain(rollback).collect(),
+        problems: misleading.into_iter().map(|run| run.error.into()).collect(),
+        warnings: torn.into_iter().chain(rollback).chain(noticed).collect(),
         unverified_from: at.unverified_from,
     })
 }

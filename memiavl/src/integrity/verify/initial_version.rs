@@ -42,7 +42,8 @@ pub(super) fn check_initial_versions(manager: &HybridSnapshotManager) -> Result<
 /// The version of index 1, if the first seals of all segments agree on it.
 fn sealed_initial_version(log: &Log) -> Result<Option<Version>> {
     let mut told = Vec::new();
-    for segment in log.segments()? {
+    // An archive's would take long to read.
+    for segment in log.live_segments()? {
         let bytes = read_from(&segment.path, 0)?;
         let first = take_entry(&mut bytes.as_slice());
         let index = segment.first - u64::from(log.first_version);

@@ -1,6 +1,8 @@
 //! Recomputes what is stored, and changes nothing.
 
+mod archive;
 mod database;
+mod history_index;
 mod initial_version;
 mod report;
 mod snapshot;
@@ -8,6 +10,7 @@ mod tree;
 mod walks;
 
 pub use database::verify;
+pub(super) use history_index::{BadRun, IndexCheck};
 pub(super) use initial_version::{take_entry, true_initial_version};
 pub use report::{Problem, VerifyReport};
 use snapshot::SnapshotVerifier;

@@ -4,7 +4,12 @@
 
 use std::path::PathBuf;
 
-use crate::{db::CONTROL, layer::file, snapshot::dir, wal::MARKER};
+use crate::{
+    db::CONTROL,
+    layer::file,
+    snapshot::{archive::RECORD, dir},
+    wal::{ARCHIVE, MARKER},
+};
 
 /// The names that nodes give their database.
 const USUAL_PLACES: [&[&str]; 3] =
@@ -90,6 +95,7 @@ fn role(within: &[&str]) -> Option<Role> {
         [CONTROL | MARKER] => Role::OtherFile,
         [log] if LOGS.contains(&log) => Role::LogDirectory,
         [log, segment] if LOGS.contains(&log) && is_segment_name(segment) => Role::OtherFile,
+        [ARCHIVE, name] if name == RECORD || is_segment_name(name) => Role::OtherFile,
         [snapshot] if is_snapshot(snapshot) => Role::SnapshotDirectory,
         [snapshot, name] if holds_snapshot(snapshot) && SNAPSHOT_FILES.contains(&name) => {
             Role::SnapshotFile

@@ -17,7 +17,9 @@ use crate::{
     error::{InFile, optional},
     layer::{CacheUse, Layer, Stream, SumCheck, file},
     limits::narrow,
-    snapshot::{Description, LayerCache, check_against_log, dir, load_state, published_version},
+    snapshot::{
+        Description, LayerCache, archive, check_against_log, dir, load_state, published_version,
+    },
     state::ChainParams,
     wal::{Log, LogReader},
     workers::Workers,
@@ -58,7 +60,7 @@ impl Capture {
             None => Arc::new(Description::read_in(db, current)?),
         };
 
-        let log = Log::new(db, newest.initial_version);
+        let log = archive::intact_log(db, newest.initial_version);
         let segments = log.segments()?;
         let latest = last_version(&log, newest.version)?.max(current);
         let latest = control.rollback_to.map_or(latest, |end| end.min(latest));

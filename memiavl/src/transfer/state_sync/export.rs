@@ -1,6 +1,7 @@
 use std::{
     fmt,
     io::{self, Write},
+    sync::Arc,
 };
 
 use snapshot_format::state_sync::{Item, StoreItem};
@@ -9,6 +10,7 @@ use super::{ExtensionItem, Metadata, items::ItemWriter, nodes::NodeItems};
 use crate::{
     Error, Options, Progress, Result, Stage, View,
     layer::{CacheUse, PieceNodes, PieceWalk},
+    state::State,
     tree::Engine,
 };
 
@@ -21,7 +23,8 @@ use crate::{
 pub struct Exporter<W: Write> {
     view: View,
     engine: Engine,
-    cache: CacheUse,
+    /// The trees, from the first step on.
+    state: Option<(Arc<State>, CacheUse)>,
     items: ItemWriter<W>,
     /// The store that is being written, and its nodes once it has begun.
     store: usize,
@@ -41,10 +44,10 @@ impl<W: Write> Exporter<W> {
 
     /// Like [`new`](Self::new). Of the options, `max_item_bytes` and `threads` apply.
     pub fn with_options(view: View, out: W, options: &Options) -> Self {
-        let mut engine = view.state().chain.engine;
+        let mut engine = view.chain().engine;
         engine.workers.threads &= options.threads;
         Self {
-            cache: view.state().cache_use(),
+            state: None,
             view,
             engine,
             items: ItemWriter::new(out, &options.clone().threads(engine.workers.threads)),
@@ -104,7 +107,12 @@ impl<W: Write> Exporter<W> {
                 "there is nothing to export before the first commit",
             ));
         }
-        while let Some((name, tree)) = self.view.state().stores.get(self.store) {
+        let (state, cache) = match self.state.clone() {
+            Some(loaded) => loaded,
+            None => self.view.with_trees().map(|state| (state.clone(), state.cache_use()))?,
+        };
+        self.state = Some((state.clone(), cache));
+        while let Some((name, tree)) = state.stores.get(self.store) {
             if budget == 0 {
                 return self.items.catch_up().map(|()| false);
             }
@@ -120,7 +128,7 @@ impl<W: Write> Exporter<W> {
             let Some(nodes) = &mut self.nodes else {
                 let item = Item::Store(StoreItem { name: name.to_string() });
                 budget = budget.saturating_sub(self.items.write(item).map_err(explain)?);
-                let nodes = PieceWalk::new(&tree.layers, tree.root, self.cache);
+                let nodes = PieceWalk::new(&tree.layers, tree.root, cache);
                 self.nodes = Some(nodes.map_err(|error| explain(*error))?);
                 continue;
             };

@@ -1,0 +1,129 @@
+//! Begins and ends an archive, and tells how far the history reaches.
+
+use serde::Serialize;
+use snapshot_format::{Version, archive::ArchiveRecord};
+
+use super::load::earliest_snapshot;
+use crate::{
+    Error, HybridSnapshotManager, Options, Result, disk,
+    error::none_if_damaged,
+    history::{Index, Versions},
+    snapshot::{archive, dir},
+    wal::{ARCHIVE, Log},
+};
+
+/// What a database keeps of its old versions.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct HistoryInfo {
+    /// How many of the retained blocks the history index lacks. Reading their versions needs a replay.
+    pub unindexed_blocks: u32,
+    /// The size of the index.
+    pub index_bytes: u64,
+    /// `None` unless the database is an archive.
+    pub archive: Option<ArchiveInfo>,
+}
+
+/// What an archive keeps.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct ArchiveInfo {
+    /// See [`Options::checkpoint_interval`].
+    pub checkpoint_interval: Version,
+    /// The snapshots that are never pruned, oldest first.
+    pub checkpoints: Vec<Version>,
+    /// The size of the compressed log.
+    pub log_bytes: u64,
+    /// The first and last version of each stretch of blocks that a repair has found to be lost.
+    /// The versions from there to the next checkpoint cannot be read.
+    pub lost_blocks: Vec<(Version, Version)>,
+}
+
+/// The blocks that the index should have; `None` if there are none.
+pub(super) fn indexed_versions(
+    manager: &HybridSnapshotManager,
+    latest: Version,
+) -> Result<Option<Versions>> {
+    let Some(oldest) = earliest_snapshot(manager)? else { return Ok(None) };
+    let first = oldest.version.checked_add(1).map(|next| next.max(oldest.initial_version));
+    // A genesis block may be larger than memory, and its snapshot has all that it wrote.
+    let is_genesis = oldest.version == 0 && first.is_some_and(|it| manager.usable_at(it).is_some());
+    let first = first.and_then(|first| first.checked_add(is_genesis.into()));
+    Ok(first.filter(|&first| first <= latest).map(|first| Versions { first, last: latest }))
+}
+
+pub(super) fn info(
+    manager: &HybridSnapshotManager,
+    index: &Index,
+    latest: Version,
+) -> Result<HistoryInfo> {
+    let (db, runs) = (manager.dir(), index.runs()?);
+    let gaps = indexed_versions(manager, latest)?.map(|all| all.without(&runs)).unwrap_or_default();
+    let archive = archive::read_record(db)?.map(|record| {
+        Ok::<_, Error>(ArchiveInfo {
+            checkpoint_interval: record.checkpoint_interval,
+            checkpoints: archive::valid_checkpoints(&record, &manager.usable(), latest),
+            log_bytes: dir::bytes(&db.join(ARCHIVE))?,
+            lost_blocks: record.lost,
+        })
+    });
+    Ok(HistoryInfo {
+        unindexed_blocks: gaps.iter().map(|gap| gap.count()).sum(),
+        index_bytes: dir::bytes(&index.dir)?,
+        archive: archive.transpose()?,
+    })
+}
+
+/// For a writer that has opened or rolled back: begins the archive if the options ask for one,
+/// and brings its record up to date. A damaged record stays for `repair`, and stops every prune.
+pub(super) fn settle(
+    manager: &HybridSnapshotManager,
+    options: &Options,
+    latest: Version,
+) -> Result<()> {
+    let db = manager.dir();
+    let interval = options.checkpoint_interval.map(|asked| match asked {
+        0 => archive::DEFAULT_CHECKPOINT_INTERVAL,
+        asked => asked,
+    });
+    if let Some(old) = none_if_damaged(archive::read_record(db))?.flatten() {
+        let record = ArchiveRecord {
+            checkpoint_interval: interval.unwrap_or(old.checkpoint_interval),
+            checkpoints: archive::valid_checkpoints(&old, &manager.usable(), latest),
+            lost: old.lost.iter().copied().filter(|&(first, _)| first <= latest).collect(),
+        };
+        return if record == old { Ok(()) } else { archive::write_record(db, &record) };
+    }
+    // An operator may have made the directory, or a link, on another disk.
+    let is_vacant = !archive::is_archive(db)
+        || (db.join(ARCHIVE).is_dir()
+            && disk::list(&db.join(ARCHIVE))?.iter().all(|name| name.ends_with("-tmp")));
+    let checkpoints = Vec::from_iter(earliest_snapshot(manager)?.map(|oldest| oldest.version));
+    // Older snapshots beside an empty directory may mean that the archive's disk is not mounted.
+    let has_older = archive::is_archive(db)
+        && manager.usable().first().map(|it| it.version) < checkpoints.first().copied();
+    if options.archive && is_vacant && !has_older {
+        let checkpoint_interval = interval.unwrap_or(archive::DEFAULT_CHECKPOINT_INTERVAL);
+        tracing::info!(?checkpoints, checkpoint_interval, "the database is now an archive");
+        archive::write_record(
+            db,
+            &ArchiveRecord { checkpoint_interval, checkpoints, lost: Vec::new() },
+        )?;
+        manager.note_archive();
+    }
+    Ok(())
+}
+
+/// Deletes the compressed log. The next prune removes the checkpoints.
+pub(super) fn leave(manager: &HybridSnapshotManager) -> Result<()> {
+    let path = manager.dir().join(ARCHIVE);
+    if path.is_symlink() && path.is_dir() {
+        // Its files are on another disk, where nobody would look for them again. The oldest go
+        // first, so what a crash leaves is still a log.
+        let log = Log::new(manager.dir(), 0);
+        log.remove(log.segments()?.iter().filter(|segment| segment.is_packed()))?;
+    }
+    let left = dir::discard(&path);
+    manager.note_archive();
+    left.inspect(|()| tracing::info!("the database is no longer an archive"))
+}

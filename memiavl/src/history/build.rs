@@ -1,0 +1,215 @@
+//! Makes a run from log entries.
+
+use std::{borrow::Cow, path::Path};
+
+use snapshot_format::{
+    Version,
+    history::{
+        ALL_ROOTS_EVERY, BLOCKS_KEY, BlockRecord, Root, RunHead, RunStore, Span, StoreAfter,
+        Written,
+    },
+    log::{Change, Entry, UpgradeRecord},
+    run::{BLOCK_BYTES, Record, RunEncoder},
+    seal::Seal,
+    settings::IavlRules,
+};
+
+use super::{BlockSummary, Versions};
+use crate::{
+    Error, Result,
+    error::InFile,
+    limits::narrow,
+    simulation::Threshold,
+    tree::key_head,
+    wal::{Frame, Log, SegmentFile},
+};
+
+pub(super) const BYTES_PER_BLOCK: Threshold<usize> =
+    Threshold::new("bytes of a block of a run", BLOCK_BYTES, 60);
+/// A run is handed on in pieces of about this size.
+pub(super) const PIECE_BYTES: Threshold<usize> = Threshold::new("piece of a run", 1 << 20, 500);
+/// A larger entry is mapped, because a copy would take that much memory.
+const MAX_COPIED_ENTRY: Threshold<u64> = Threshold::new("entry copied for a run", 2 << 20, 2000);
+
+struct Write<'a> {
+    change: Change<'a>,
+    version: Version,
+    /// Where its value stands in the segment.
+    offset: u64,
+}
+
+/// What sorts a write. Most comparisons need no more.
+#[derive(Clone, Copy)]
+struct Rank {
+    head: u64,
+    store: u32,
+    write: u32,
+}
+
+struct Builder<'a> {
+    head: RunHead,
+    writes: Vec<Write<'a>>,
+    ranks: Vec<Rank>,
+    records: Vec<(Version, BlockRecord)>,
+}
+
+/// Makes a run of the first `blocks`, as far as the next one with upgrades, and hands its bytes
+/// to `out`. The blocks are consecutive.
+pub(crate) fn build_run(
+    log: &Log,
+    rules: IavlRules,
+    blocks: &[BlockSummary],
+    out: &mut dyn FnMut(&[u8]) -> Result<()>,
+) -> Result<Versions> {
+    let mut entries = Vec::new();
+    let mut maps = Vec::new();
+    // Many entries may have a segment each, so only the mapped ones stay open.
+    for group in blocks.chunk_by(|a, b| a.place.segment == b.place.segment) {
+        let path = log.segment_for(group[0].place.segment).path;
+        if group.iter().any(|block| block.place.span.len > MAX_COPIED_ENTRY.get()) {
+            maps.push(SegmentFile::hold(&path)?);
+            entries.extend(group.iter().map(|_| Err(maps.len() - 1)));
+        } else {
+            let (file, mut frame) = (SegmentFile::open(&path)?, Frame::default());
+            for block in group {
+                entries.push(Ok(file.read(block.place.span, &mut frame)?.into_owned()));
+            }
+        }
+    }
+    let entries = entries.into_iter().zip(blocks).map(|(entry, block)| {
+        entry.map(Cow::from).or_else(|map| maps[map].read(block.place.span, &mut Frame::default()))
+    });
+    let entries = entries.collect::<Result<Vec<_>>>()?;
+
+    let mut builder: Option<Builder<'_>> = None;
+    for (block, bytes) in blocks.iter().zip(&entries) {
+        let entry = Entry::decode(bytes, log.dialect).in_file(&log.dir)?;
+        let builder = match &mut builder {
+            Some(_) if !entry.upgrades.is_empty() => break,
+            Some(builder) => builder,
+            none => none.insert(Builder::new(block, &entry.upgrades, rules)),
+        };
+        builder.add(block, bytes, &entry, &log.dir)?;
+    }
+    builder.ok_or_else(|| Error::bug("a run was to be made of no blocks"))?.write(&log.dir, out)
+}
+
+/// The name that a store had before these upgrades; `None` if they add it.
+fn origin<'a>(name: &'a str, upgrades: &'a [UpgradeRecord]) -> Option<&'a str> {
+    upgrades.iter().rev().try_fold(name, |name, upgrade| match upgrade {
+        _ if upgrade.delete || upgrade.name != name => Some(name),
+        UpgradeRecord { rename_from, .. } => Some(rename_from.as_str()).filter(|it| !it.is_empty()),
+    })
+}
+
+impl<'a> Builder<'a> {
+    fn new(first: &BlockSummary, upgrades: &[UpgradeRecord], rules: IavlRules) -> Self {
+        let stores = first.after.stores.iter().map(|(name, _)| {
+            let (origin, earlier) = (origin(name, upgrades), &first.before.stores);
+            let found = origin.and_then(|it| earlier.binary_search_by_key(&it, |own| &own.0).ok());
+            let before = found.map_or(Root::EMPTY, |position| earlier[position].1);
+            RunStore { name: name.to_string(), origin: origin.map(str::to_owned), before }
+        });
+        let head = RunHead {
+            first: first.version,
+            last: first.version,
+            rules,
+            parent_hash: first.before.app_hash,
+            app_hash: first.after.app_hash,
+            has_upgrades: !upgrades.is_empty(),
+            has_unsealed: false,
+            stores: stores.collect(),
+            segments: Vec::new(),
+            blocks: 0,
+        };
+        Self { head, writes: Vec::new(), ranks: Vec::new(), records: Vec::new() }
+    }
+
+    fn add(
+        &mut self,
+        block: &BlockSummary,
+        bytes: &'a [u8],
+        entry: &Entry<'a>,
+        log: &Path,
+    ) -> Result<()> {
+        let BlockSummary { version, place, ref after, .. } = *block;
+        let other = || Error::corrupt(log, format!("it has another entry for version {version}"));
+        let seal = Seal::decode(bytes).in_file(log)?;
+        if seal.is_some_and(|seal| (seal.version, seal.app_hash) != (version, after.app_hash)) {
+            return Err(other());
+        }
+        // An empty part need not point into the entry, and its place is never read.
+        let offset_of = |part: &[u8]| {
+            place.span.offset + part.as_ptr().addr().saturating_sub(bytes.as_ptr().addr()) as u64
+        };
+        let mut change_sets = vec![Vec::new(); after.stores.len()];
+        for &(name, changes) in entry.change_sets.iter().filter(|(_, set)| !set.0.is_empty()) {
+            let position = after.stores.binary_search_by_key(&name, |(own, _)| own);
+            let position = position.map_err(|_| other())?;
+            change_sets[position]
+                .push(Span { offset: offset_of(changes.0), len: changes.0.len() as u64 });
+            let store = narrow("the number of a store", position as u64)?;
+            for change in changes {
+                let change = change.in_file(log)?;
+                let write = narrow("the writes in a run", self.writes.len() as u64)?;
+                self.ranks.push(Rank { head: key_head(change.key), store, write });
+                let offset = change.value.map_or(0, offset_of);
+                self.writes.push(Write { change, version, offset });
+            }
+        }
+        let stores = (0..).zip(&after.stores).zip(change_sets);
+        let stores = stores
+            .filter(|(_, sets)| !sets.is_empty() || version.is_multiple_of(ALL_ROOTS_EVERY))
+            .map(|((store, &(_, root)), change_sets)| StoreAfter { store, root, change_sets });
+        let record = BlockRecord {
+            entry: place.span,
+            unsealed_crc: seal.is_none().then(|| crc32fast::hash(bytes)),
+            app_hash: after.app_hash,
+            stores: stores.collect(),
+        };
+        self.records.push((version, record));
+
+        let head = &mut self.head;
+        (head.last, head.app_hash) = (version, after.app_hash);
+        head.has_unsealed |= seal.is_none();
+        head.segments.push(narrow("the version of a log entry", place.segment)?);
+        head.segments.dedup();
+        Ok(())
+    }
+
+    fn write(self, log: &Path, out: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<Versions> {
+        let Self { head, writes, mut ranks, records } = self;
+        let write_of = |rank: &Rank| &writes[rank.write as usize];
+        let compare = |a: &Rank, b: &Rank| {
+            let by_key = || write_of(a).change.key.cmp(write_of(b).change.key);
+            (a.store, a.head).cmp(&(b.store, b.head)).then_with(by_key)
+        };
+        // It is stable, and merges the blocks where each is sorted, as the SDK's are.
+        ranks.sort_by(compare);
+
+        let mut encoder = RunEncoder::new(&head, BYTES_PER_BLOCK.get());
+        let (mut key, mut payload) = (Vec::new(), Vec::new());
+        let is_overwritten = |a: &Rank, b: &Rank| {
+            compare(a, b).is_eq() && write_of(a).version == write_of(b).version
+        };
+        for rank in ranks.chunk_by(is_overwritten).filter_map(<[Rank]>::last) {
+            let Write { change, version, offset } = *write_of(rank);
+            key.clear();
+            key.extend(rank.store.to_be_bytes());
+            key.extend_from_slice(change.key);
+            payload.clear();
+            Written::of(change.value, offset).encode(&mut payload);
+            encoder.push(Record { key: &key, version, payload: &payload });
+            if encoder.ready() >= PIECE_BYTES.get() {
+                encoder.drain(&mut *out)?;
+            }
+        }
+        for (version, record) in records {
+            payload.clear();
+            record.encode(&mut payload);
+            encoder.push(Record { key: &BLOCKS_KEY, version, payload: &payload });
+        }
+        let versions = Versions { first: head.first, last: head.last };
+        out(&encoder.finish(head).in_file(log)?).map(|()| versions)
+    }
+}

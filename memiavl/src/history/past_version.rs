@@ -1,0 +1,234 @@
+//! An old version: the snapshot below it, and the runs that lead from there to it.
+
+use std::sync::{Arc, OnceLock};
+
+use snapshot_format::{Version, history::Root};
+
+use super::{Hold, Run, Seeker, Sources, Versions, past_store::PastStore, scan::Wanted};
+use crate::{
+    Error, Result, simulation,
+    snapshot::Description,
+    state::{self, ChainParams, State},
+    tree::{Tree, unique_id},
+    wal::{EntryPlace, Log, SegmentFile},
+};
+
+/// A view holds no more. Only an archive has so many after a snapshot, and it deletes none.
+const MAX_HELD_SEGMENTS: usize = 1024;
+
+pub(super) struct PastVersion {
+    pub sources: Arc<Sources>,
+    pub chain: ChainParams,
+    pub version: Version,
+    pub snapshot: Arc<Description>,
+    /// Oldest first; at least one. The last has `version`.
+    pub runs: Vec<Arc<Run>>,
+    log: Log,
+    /// Those with the entries after the snapshot, by their first versions.
+    segments: Vec<(Version, OnceLock<Arc<SegmentFile>>)>,
+    /// How many bytes of the last segment belong to the version.
+    end: u64,
+    /// Each store as the snapshot has it.
+    bases: Vec<OnceLock<Arc<Tree>>>,
+}
+
+pub(crate) enum Opened {
+    /// A state whose trees are empty, what stands for them, and the version's log entry.
+    Past(State, Vec<state::PastStore>, EntryPlace),
+    NotIndexed,
+    /// The log or the snapshot does not bear these runs out. One of the three is at fault.
+    Contradicted(Vec<Arc<Run>>),
+}
+
+/// `chain_of` gives the chain's parameters from a snapshot.
+pub(crate) fn open_past(
+    sources: &Arc<Sources>,
+    version: Version,
+    chain_of: impl FnOnce(&Description) -> Result<ChainParams>,
+) -> Opened {
+    let since = sources.removals();
+    let Some(snapshot) = sources.manager.newest_through(version) else { return Opened::NotIndexed };
+    let Ok(chain) = chain_of(&snapshot) else { return Opened::NotIndexed };
+    let log = Log::new(sources.manager.dir(), chain.initial_version);
+    let first = chain.version_after(snapshot.version).unwrap_or(version).min(version);
+    let wanted = Versions { first, last: version };
+    let Ok(Some(runs)) = sources.index.cover(wanted, &log, chain.rules) else {
+        return Opened::NotIndexed;
+    };
+    let mut segments = Vec::from_iter(runs.iter().flat_map(|run| {
+        let needed = run.head.segment_of(first)..=version;
+        run.head
+            .segments
+            .iter()
+            .filter(move |it| needed.contains(it))
+            .map(|&it| (it, OnceLock::new()))
+    }));
+    segments.dedup_by_key(|(first, _)| *first);
+    // Unless it is pruned, Go or a repair has given the segment another name.
+    if !segments.first().is_some_and(|&(oldest, _)| log.has_segment(oldest.into())) {
+        return Opened::Contradicted(runs.into_iter().take(1).collect());
+    }
+    if segments.len() > MAX_HELD_SEGMENTS && !sources.manager.is_archive() {
+        return Opened::NotIndexed;
+    }
+    let stores = runs.last().map_or(0, |last| last.head.stores.len());
+    let bases = (0..stores).map(|_| OnceLock::new()).collect();
+    let sources = sources.clone();
+    let mut past =
+        PastVersion { sources, chain, version, snapshot, runs, log, segments, end: 0, bases };
+    let (state, roots, place) = match past.check(first) {
+        Ok(checked) => checked,
+        Err(error) if error.is_shortage() => return Opened::NotIndexed,
+        Err(_) => {
+            simulation::note("index contradicted");
+            past.sources.close_segments();
+            return Opened::Contradicted(past.runs);
+        }
+    };
+    past.end = place.span.end();
+    let past = Arc::new(past);
+    if !past.sources.watch_over(&past, since) && past.hold_files(Hold::LiveSegments).is_err() {
+        return Opened::NotIndexed;
+    }
+    let stores = (0..).zip(roots).map(|(number, root)| {
+        Box::new(PastStore::new(past.clone(), number, root)) as state::PastStore
+    });
+    Opened::Past(state, stores.collect(), place)
+}
+
+impl PastVersion {
+    pub(super) fn wanted(&self) -> Wanted {
+        Wanted { after: self.snapshot.version, through: self.version }
+    }
+
+    /// Follows the app hashes from the snapshot through the runs to the log. `first` is the first
+    /// version that the runs are needed for.
+    fn check(&self, first: Version) -> Result<(State, Vec<Root>, EntryPlace)> {
+        let (mut app_hash, below) = (self.snapshot.app_hash(), self.snapshot.version);
+        for run in &self.runs {
+            let before = match run.head.first > below {
+                true => run.head.parent_hash,
+                false => Seeker::new(run.clone()).block(below)?.app_hash,
+            };
+            if (before, run.head.rules) != (app_hash, self.chain.rules) {
+                return Err(Error::corrupt(&run.path, "it is of another history"));
+            }
+            app_hash = run.head.app_hash;
+        }
+        let last = self.runs.last().ok_or_else(|| Error::bug("an old version has no run"))?;
+        let (mut seeker, version) = (Seeker::new(last.clone()), self.version);
+        let (roots, record) = (seeker.roots(version)?, seeker.block(version)?);
+        let named = last.head.stores.iter().zip(&roots).map(|(it, root)| (&*it.name, root.hash));
+        if state::app_hash(self.chain.engine.kernel, named) != record.app_hash {
+            return Err(last.damaged(format!("its roots are not those of version {version}")));
+        }
+        let open = |first, len| self.sources.segment(&self.log, first, len);
+        last.check_entry(version, &record, &open)?;
+        if record.unsealed_crc.is_some() {
+            for run in &self.runs {
+                run.check_entries(run.head.first.max(first)..=run.head.last.min(version), &open)?;
+            }
+        }
+        let empty = Arc::new(Tree::empty());
+        let stores =
+            last.head.stores.iter().map(|store| (store.name.as_str().into(), empty.clone()));
+        let (stores, app_hash) = (stores.collect(), record.app_hash);
+        let state = State { id: unique_id(), version, chain: self.chain, stores, app_hash };
+        let segment = last.head.segment_of(version).into();
+        Ok((state, roots, EntryPlace { segment, span: record.entry }))
+    }
+
+    /// The runs that have writes to a store, newest first, each with the store's number in it.
+    /// Also the store's name in the snapshot, unless it was added later.
+    pub(super) fn lineage(&self, store: u32) -> Result<(Vec<(&Arc<Run>, u32)>, Option<&str>)> {
+        let own = self.runs.last().and_then(|last| last.head.stores.get(store as usize));
+        let (mut runs, mut name) = (Vec::new(), own.map(|own| own.name.as_str()));
+        for run in self.runs.iter().rev() {
+            let Some(later) = name else { break };
+            let lacking = || run.damaged(format!("it lacks the store {later:?}"));
+            let number = run.position_of(later).ok_or_else(lacking)?;
+            runs.push((run, number));
+            if run.head.first > self.snapshot.version {
+                name = run.head.stores[number as usize].origin.as_deref();
+            }
+        }
+        Ok((runs, name))
+    }
+
+    pub(super) fn base(&self, store: u32) -> Result<&Arc<Tree>> {
+        let slot = &self.bases[store as usize];
+        if let Some(base) = slot.get() {
+            return Ok(base);
+        }
+        match self.open_base(store) {
+            Ok(tree) => Ok(slot.get_or_init(|| Arc::new(tree))),
+            // The writer may have filled the slot and removed the files meanwhile.
+            Err(error) => slot.get().ok_or(error),
+        }
+    }
+
+    fn open_base(&self, store: u32) -> Result<Tree> {
+        let Some(name) = self.lineage(store)?.1 else { return Ok(Tree::empty()) };
+        // A full snapshot may have taken the place of an incremental one.
+        let now = self.sources.manager.usable_at(self.snapshot.version);
+        let is_same = |now: &Arc<Description>| {
+            Arc::ptr_eq(now, &self.snapshot) || now.app_hash() == self.snapshot.app_hash()
+        };
+        self.sources.tree(now.filter(is_same).as_ref().unwrap_or(&self.snapshot), name)
+    }
+
+    pub(super) fn is_about_log(&self, error: &Error) -> bool {
+        matches!(error, Error::Corrupt { path, .. } if self.log.owns(path))
+    }
+
+    fn slot_of(&self, version: Version) -> usize {
+        self.segments.partition_point(|&(first, _)| first <= version).saturating_sub(1)
+    }
+
+    fn open_segment(&self, slot: usize) -> Result<Arc<SegmentFile>> {
+        let (first, held) = &self.segments[slot];
+        if let Some(held) = held.get() {
+            return Ok(held.clone());
+        }
+        // It may have been opened while it still grew.
+        let len = match self.segments.get(slot + 1) {
+            None => self.end,
+            Some((next, _)) => {
+                let run = self.runs.iter().find(|run| run.head.last >= next - 1);
+                let run = run.ok_or_else(|| Error::bug("a segment starts after its runs"))?;
+                Seeker::new(run.clone()).block(next - 1)?.entry.end()
+            }
+        };
+        let opened = self.sources.segment(&self.log, *first, len);
+        // As for a base.
+        held.get().cloned().map_or(opened, Ok)
+    }
+
+    /// The segment with the entry of `version`, for a reader that borrows nothing from it.
+    pub(super) fn segment(&self, version: Version) -> Result<Arc<SegmentFile>> {
+        self.open_segment(self.slot_of(version))
+    }
+
+    /// The same, held from now on.
+    pub(super) fn held_segment(&self, version: Version) -> Result<&SegmentFile> {
+        let slot = self.slot_of(version);
+        let segment = self.open_segment(slot)?;
+        Ok(self.segments[slot].1.get_or_init(|| segment))
+    }
+
+    /// Opens all that a read may yet need.
+    pub(super) fn hold_files(&self, hold: Hold) -> Result<()> {
+        (0..).zip(&self.bases).try_for_each(|(store, _)| self.base(store).map(drop))?;
+        let live = self.log.live_segments()?.first().map_or(0, |oldest| oldest.first);
+        // Without an archive, one that is not live has just been pruned.
+        let is_safe = |first: Version| {
+            hold == Hold::LiveSegments
+                && u64::from(first) < live
+                && self.sources.manager.is_archive()
+        };
+        let at_risk = self.segments.iter().rev().filter(|(first, _)| !is_safe(*first));
+        at_risk
+            .take(MAX_HELD_SEGMENTS)
+            .try_for_each(|(first, _)| self.held_segment(*first).map(drop))
+    }
+}

@@ -1,0 +1,246 @@
+//! Builds the tree of one store at an old version, from its own writes alone.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use parking_lot::{Condvar, Mutex};
+use snapshot_format::{Hash, Version, history::Span, log::Changes, settings::IavlRules};
+
+use super::{Seeker, past_version::PastVersion};
+use crate::{
+    Error, Result,
+    compaction::compact_now,
+    error::InFile,
+    layer::Journal,
+    limits::check_pair,
+    simulation::{self, Threshold},
+    state::{ChainParams, OpenBlock, State},
+    tree::{Batch, Stamps, Tree},
+    wal::{Frame, SegmentFile},
+};
+
+/// Each takes one core. With two, a long replay does not hold up all the short ones.
+const MAX_RUNNING: usize = 2;
+/// A node is copied and hashed once for each window, whose writes are all in memory.
+const WINDOW_BYTES: Threshold<usize> = Threshold::new("replayed bytes of a store", 32 << 20, 3000);
+
+/// A snapshot, and the hash of a store in it.
+type Start = (Version, Hash);
+
+pub(super) struct Replays {
+    /// `None` for a replay of all stores.
+    running: Mutex<Vec<Option<Start>>>,
+    has_ended: Condvar,
+    /// The most recently used last. A root hash means the same tree, whatever is rolled back.
+    trees: Mutex<VecDeque<Arc<Tree>>>,
+    max_trees: usize,
+    max_bytes: u64,
+}
+
+#[must_use]
+pub(super) struct Turn<'a>(&'a Replays, Option<Start>);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.running.lock().retain(|&start| start != self.1);
+        self.0.has_ended.notify_all();
+    }
+}
+
+impl Replays {
+    pub(super) fn new(max_trees: usize, max_bytes: u64) -> Self {
+        let (running, has_ended, trees) = Default::default();
+        Self { running, has_ended, trees, max_trees, max_bytes }
+    }
+
+    /// Also waits for a replay from the same start, whose result may spare most of the work.
+    pub(super) fn wait_for_turn(&self, start: Option<Start>) -> Turn<'_> {
+        let mut running = self.running.lock();
+        self.has_ended
+            .wait_while(&mut running, |it| it.len() >= MAX_RUNNING || it.contains(&start));
+        running.push(start);
+        Turn(self, start)
+    }
+
+    fn find(&self, root: Hash) -> Option<Arc<Tree>> {
+        let mut trees = self.trees.lock();
+        let position = trees.iter().position(|tree| tree.root_hash == root)?;
+        let tree = trees.remove(position)?;
+        Some(trees.push_back_mut(tree).clone())
+    }
+
+    /// The new tree stays whatever its size: else each proof would replay it again.
+    fn keep(&self, tree: Arc<Tree>) {
+        let mut trees = self.trees.lock();
+        trees.push_back(tree);
+        let mut bytes = 0;
+        let fitting = trees.iter().rev().enumerate().take_while(|&(count, tree)| {
+            bytes += tree.memory_bytes;
+            count < self.max_trees && (count == 0 || bytes <= self.max_bytes)
+        });
+        let excess = trees.len() - fitting.count();
+        let evicted = Vec::from_iter(trees.drain(..excess));
+        drop(trees);
+        drop(evicted);
+    }
+
+    pub(super) fn clear(&self) {
+        let all = std::mem::take(&mut *self.trees.lock());
+        drop(all);
+    }
+}
+
+/// What one block has done to the store.
+struct Edit {
+    version: Version,
+    /// The version that its nodes take.
+    stamp: Version,
+    change_sets: Vec<Span>,
+    root: Hash,
+}
+
+/// Oldest first.
+fn edits(past: &PastVersion, store: u32) -> Result<Vec<Edit>> {
+    let mut edits = Vec::new();
+    for (run, number) in past.lineage(store)?.0.into_iter().rev() {
+        let (head, mut seeker) = (&run.head, Seeker::new(run.clone()));
+        let is_added = head.stores[number as usize].origin.is_none();
+        let versions = head.first..=head.last.min(past.version);
+        for version in versions.filter(|&version| version > past.snapshot.version) {
+            let own = seeker.block(version)?.stores.into_iter().find(|it| it.store == number);
+            let is_new = is_added && version == head.first && head.rules == IavlRules::V0;
+            edits.extend(own.map(|own| Edit {
+                version,
+                stamp: if is_new { 1 } else { version },
+                change_sets: own.change_sets,
+                root: own.root.hash,
+            }));
+        }
+    }
+    Ok(edits)
+}
+
+/// `root` is the hash that the tree must have.
+pub(super) fn replay_store(past: &PastVersion, store: u32, root: Hash) -> Result<Arc<Tree>> {
+    let (replays, base) = (&past.sources.replays, past.base(store)?);
+    if let Some(tree) =
+        (base.root_hash == root).then(|| base.clone()).or_else(|| replays.find(root))
+    {
+        return Ok(tree);
+    }
+    let _turn = replays.wait_for_turn(Some((past.snapshot.version, base.root_hash)));
+    let edits = edits(past, store)?;
+    let cached =
+        (1..=edits.len()).rev().find_map(|done| Some((done, replays.find(edits[done - 1].root)?)));
+    simulation::note(match cached {
+        Some(_) => "store replayed from a cached one",
+        None => "store replayed from its snapshot",
+    });
+    let (done, mut tree) = cached.unwrap_or((0, base.clone()));
+    let mut left = &edits[done..];
+    let is_new = !left.is_empty();
+    while !left.is_empty() {
+        tree = apply_window(past, tree, &mut left)?;
+    }
+    if tree.root_hash != root {
+        let (version, found) = (past.version, tree.root_hash);
+        return Err(Error::corrupt(
+            past.sources.manager.dir(),
+            format!(
+                "replaying a store gives the root {found} at version {version}, where {root} was \
+                 committed; `memiavl verify` shows which file is damaged"
+            ),
+        ));
+    }
+    if is_new {
+        replays.keep(tree.clone());
+    }
+    Ok(tree)
+}
+
+/// Takes at least one edit off the front of `edits`.
+fn apply_window(past: &PastVersion, tree: Arc<Tree>, edits: &mut &[Edit]) -> Result<Arc<Tree>> {
+    let (mut journal, mut stamps, mut bytes) = (Journal::default(), Vec::new(), 0);
+    let mut open: Option<(Arc<SegmentFile>, Frame)> = None;
+    while let Some(edit) = edits.split_off_first() {
+        let segment = past.segment(edit.version)?;
+        open.take_if(|(known, _)| !Arc::ptr_eq(known, &segment));
+        let (segment, frame) = open.get_or_insert((segment, Frame::default()));
+        for &span in &edit.change_sets {
+            let encoded = segment.read(span, frame)?;
+            for change in Changes(&encoded) {
+                let change = change.in_file(segment.path())?;
+                check_pair(change.key, change.value.unwrap_or_default())?;
+                journal.push(change);
+                bytes += Batch::BYTES_PER_WRITE;
+            }
+            bytes += encoded.len();
+        }
+        stamps.push((journal.pending().len(), edit.stamp));
+        if bytes > WINDOW_BYTES.get() {
+            simulation::note("store replayed in several windows");
+            break;
+        }
+    }
+    let mut chain: ChainParams = past.chain;
+    // The other cores are the commits'.
+    chain.engine.workers.threads = false;
+    let mut block = OpenBlock::after(&State::new(past.version, chain, vec![("".into(), tree)]));
+    block.hash_batches(&[Batch { writes: journal.pending(), stamps: Stamps::ByBlock(&stamps) }])?;
+    let mut state = block.seal(Hash::EMPTY)?;
+    compact_now(&mut state)?;
+    state
+        .stores
+        .pop()
+        .map(|(_, tree)| tree)
+        .ok_or_else(|| Error::bug("a replay has lost its store"))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+    use super::*;
+
+    #[test]
+    fn at_most_two_replays_run_and_one_from_each_start() {
+        for (starts, most) in [(8, 2), (1, 1)] {
+            let (replays, running, seen) =
+                (Replays::new(0, 0), AtomicUsize::new(0), AtomicUsize::new(0));
+            let held =
+                Vec::from_iter((0..most).map(|at| replays.wait_for_turn(Some((at, Hash::EMPTY)))));
+            std::thread::scope(|scope| {
+                for thread in 0..8 {
+                    let (replays, running, seen) = (&replays, &running, &seen);
+                    scope.spawn(move || {
+                        for _ in 0..200 {
+                            let _turn = replays.wait_for_turn(Some((thread % starts, Hash::EMPTY)));
+                            seen.fetch_max(running.fetch_add(1, SeqCst) + 1, SeqCst);
+                            std::thread::yield_now();
+                            running.fetch_sub(1, SeqCst);
+                        }
+                    });
+                }
+                (0..100).for_each(|_| std::thread::yield_now());
+                assert_eq!(seen.load(SeqCst), 0);
+                drop(held);
+            });
+            assert!((1..=most as usize).contains(&seen.load(SeqCst)));
+        }
+    }
+
+    #[test]
+    fn trees_stay_within_their_number_and_bytes_but_the_last_always_does() {
+        let hash = |id| Hash::from([id; 32]);
+        let kept = |sizes: &[u64]| {
+            let replays = Replays::new(3, 100);
+            for (id, &memory_bytes) in (0..).zip(sizes) {
+                replays.keep(Arc::new(Tree { root_hash: hash(id), memory_bytes, ..Tree::empty() }));
+            }
+            Vec::from_iter((0..9).filter(|&id| replays.find(hash(id)).is_some()))
+        };
+        assert_eq!(kept(&[1, 1, 1, 1]), [1, 2, 3]);
+        assert_eq!(kept(&[50, 50]), [0, 1]);
+        assert_eq!(kept(&[50, 51]), [1]);
+        assert_eq!(kept(&[1, 500]), [1]);
+    }
+}

@@ -1,0 +1,125 @@
+//! Finds records in a run. It keeps the last block that it read, so nearby places cost little.
+
+use std::{ops::Range, sync::Arc};
+
+use snapshot_format::{
+    Version,
+    history::{ALL_ROOTS_EVERY, BLOCKS_KEY, BlockRecord, Root},
+    run::Record,
+};
+
+use super::Run;
+use crate::Result;
+
+type Place<'a> = (&'a [u8], Version);
+
+pub(crate) struct Seeker {
+    pub run: Arc<Run>,
+    /// The block that the rest is from.
+    number: Option<usize>,
+    bytes: Vec<u8>,
+    slots: Vec<Slot>,
+}
+
+struct Slot {
+    key: Range<usize>,
+    version: Version,
+    payload: Range<usize>,
+}
+
+impl Seeker {
+    pub(crate) fn new(run: Arc<Run>) -> Self {
+        Self { run, number: None, bytes: Vec::new(), slots: Vec::new() }
+    }
+
+    fn load(&mut self, number: usize) -> Result<()> {
+        if self.number.take() != Some(number) {
+            let (mut records, mut key) = (self.run.records(number)?, Vec::new());
+            self.bytes.clear();
+            self.slots.clear();
+            while let Some((version, payload)) = self.run.checked(records.next(&mut key))? {
+                let [key, payload] = [&key[..], payload].map(|part| {
+                    self.bytes.extend_from_slice(part);
+                    self.bytes.len() - part.len()..self.bytes.len()
+                });
+                self.slots.push(Slot { key, version, payload });
+            }
+        }
+        self.number = Some(number);
+        Ok(())
+    }
+
+    fn record(&self, position: usize) -> Option<Record<'_>> {
+        let Slot { key, version, payload } = self.slots.get(position)?;
+        let (key, payload) = (&self.bytes[key.clone()], &self.bytes[payload.clone()]);
+        Some(Record { key, version: *version, payload })
+    }
+
+    /// Loads the block with the last record that `is_before` a place, and counts those in it.
+    fn count_before(&mut self, is_before: &impl Fn(Place<'_>) -> bool) -> Result<usize> {
+        let count = |own: &Self| {
+            own.slots.partition_point(|it| is_before((&own.bytes[it.key.clone()], it.version)))
+        };
+        let nearby = self.number.map(|_| count(self));
+        if let Some(inside) = nearby.filter(|count| (1..self.slots.len()).contains(count)) {
+            return Ok(inside);
+        }
+        self.load(self.run.search(is_before)?)?;
+        Ok(count(self))
+    }
+
+    /// The last record that `is_before` a place.
+    pub(crate) fn before(
+        &mut self,
+        is_before: impl Fn(Place<'_>) -> bool,
+    ) -> Result<Option<Record<'_>>> {
+        let count = self.count_before(&is_before)?;
+        Ok(count.checked_sub(1).and_then(|last| self.record(last)))
+    }
+
+    /// The first record that is not.
+    pub(crate) fn after(
+        &mut self,
+        is_before: impl Fn(Place<'_>) -> bool,
+    ) -> Result<Option<Record<'_>>> {
+        let count = self.count_before(&is_before)?;
+        match self.number.map(|number| number + 1) {
+            Some(next) if count == self.slots.len() && next < self.run.blocks() => {
+                self.load(next)?;
+                Ok(self.record(0))
+            }
+            _ => Ok(self.record(count)),
+        }
+    }
+
+    /// The last write to `key` at or before `version`.
+    pub(crate) fn last_write(
+        &mut self,
+        key: &[u8],
+        version: Version,
+    ) -> Result<Option<Record<'_>>> {
+        Ok(self.before(|place| place <= (key, version))?.filter(|found| found.key == key))
+    }
+
+    pub(crate) fn block(&mut self, version: Version) -> Result<BlockRecord> {
+        let run = self.run.clone();
+        match self.last_write(&BLOCKS_KEY, version)? {
+            Some(found) if found.version == version => {
+                run.checked(BlockRecord::decode(found.payload))
+            }
+            _ => Err(run.damaged(format!("it has no record of version {version}"))),
+        }
+    }
+
+    /// That of each store of the run.
+    pub(crate) fn roots(&mut self, version: Version) -> Result<Vec<Root>> {
+        let mut roots = Vec::from_iter(self.run.head.stores.iter().map(|store| store.before));
+        for version in (version - version % ALL_ROOTS_EVERY).max(self.run.head.first)..=version {
+            for after in self.block(version)?.stores {
+                let unknown = || self.run.damaged(format!("it has no store {}", after.store));
+                *roots.get_mut(after.store as usize).ok_or_else(unknown)? = after.root;
+            }
+        }
+        Ok(roots)
+    }
+}

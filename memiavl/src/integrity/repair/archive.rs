@@ -1,0 +1,175 @@
+//! Finds what an archive has lost. Unlike the rest of the log, what lies before a loss is kept.
+
+use std::path::{Path, PathBuf};
+
+use snapshot_format::{Version, archive::ArchiveRecord};
+
+use crate::{
+    Error, HybridSnapshotManager, Options, Result, SnapshotConfig, Stage,
+    db::earliest_snapshot,
+    disk,
+    error::separate_damage,
+    history::Versions,
+    limits::narrow,
+    snapshot::archive::{
+        DEFAULT_CHECKPOINT_INTERVAL, is_archive, read_record, valid_checkpoints, write_record,
+    },
+    snapshot::dir,
+    wal::{Log, LogReader, Segment, SegmentFile},
+};
+
+#[derive(Clone)]
+pub(super) struct ArchiveSurvey {
+    log: Log,
+    /// `None` if it is lost.
+    stored: Option<ArchiveRecord>,
+    interval: Version,
+    pub problems: Vec<String>,
+    /// The packed segments that must go.
+    pub damaged: Vec<PathBuf>,
+}
+
+impl ArchiveSurvey {
+    /// `None` if the database is no archive.
+    pub(super) fn of(log: &Log, options: &Options) -> Result<Option<Self>> {
+        if !is_archive(log.db()) {
+            return Ok(None);
+        }
+        let stored = separate_damage(read_record(log.db()))?;
+        let mut survey = Self {
+            log: log.clone(),
+            problems: Vec::from_iter(stored.as_ref().err().map(Error::to_string)),
+            stored: stored.ok().flatten(),
+            interval: options
+                .checkpoint_interval
+                .filter(|&it| it > 0)
+                .unwrap_or(DEFAULT_CHECKPOINT_INTERVAL),
+            damaged: Vec::new(),
+        };
+        let (packed, live) = (log.packed_segments()?, oldest_live(log)?);
+        let size = |segment: &Segment| segment.path.metadata().map_or(0, |file| file.len());
+        let count = options.observer.counter(Stage::Replaying, packed.iter().map(size).sum());
+        // The next writer removes a copy of the oldest live one.
+        for segment in packed.iter().filter(|segment| segment.first != live) {
+            if let Err(error) = separate_damage(check_segment(log, segment, live))? {
+                survey.problems.push(error.to_string());
+                survey.damaged.push(segment.path.clone());
+            }
+            count(size(segment));
+        }
+        Ok(Some(survey))
+    }
+
+    fn sound_segments(&self) -> Result<Vec<Segment>> {
+        let mut segments = self.log.segments()?;
+        segments.retain(|segment| segment.is_packed() && !self.damaged.contains(&segment.path));
+        Ok(segments)
+    }
+
+    /// Gives up the packed segments from version `from` through the one that has `through`.
+    /// Returns whether there are any.
+    pub(super) fn give_up(&mut self, from: u64, through: Version) -> Result<bool> {
+        let before = self.damaged.len();
+        let lost = self
+            .sound_segments()?
+            .into_iter()
+            .filter(|it| (from..=through.into()).contains(&it.first));
+        self.damaged.extend(lost.map(|segment| segment.path));
+        Ok(self.damaged.len() > before)
+    }
+
+    /// The record for the files as they are, but for the damaged ones and the `dropped` snapshots.
+    pub(super) fn record(&self, dropped: &[Version], latest: Version) -> Result<ArchiveRecord> {
+        let manager = HybridSnapshotManager::open(self.log.db(), SnapshotConfig::default())?;
+        let (usable, segments) = (manager.usable(), self.sound_segments()?);
+        let mut present = dir::versions(self.log.db())?;
+        present.retain(|&it| {
+            !dropped.contains(&it) && it <= latest && !dir::is_trimmed(self.log.db(), it)
+        });
+        let mut checkpoints = match &self.stored {
+            Some(stored) => valid_checkpoints(stored, &usable, latest),
+            // Without any packed segment, the archive's disk may only be missing.
+            None if segments.is_empty() => present.clone(),
+            None => {
+                let earliest = earliest_snapshot(&manager)?.map_or(0, |it| it.version);
+                present.iter().copied().filter(|&it| it >= earliest).collect()
+            }
+        };
+        checkpoints.retain(|version| present.contains(version));
+
+        let mut sound = Vec::new();
+        for segment in &segments {
+            let (first, last) = self.log.versions_of(segment)?;
+            sound.push(Versions { first, last });
+        }
+        let start = checkpoints.first().map(|&oldest| self.log.after(oldest));
+        let start = start.or(segments.first().map(|oldest| oldest.first)).unwrap_or(u64::MAX);
+        let last = (oldest_live(&self.log)? - 1).min(latest.into());
+        let mut lost = Vec::new();
+        if start <= last {
+            let (first, last) = (narrow("a version", start)?, narrow("a version", last)?);
+            lost.extend(
+                Versions { first, last }.without(&sound).iter().map(|it| (it.first, it.last)),
+            );
+        }
+        let checkpoint_interval =
+            self.stored.as_ref().map_or(self.interval, |it| it.checkpoint_interval);
+        Ok(ArchiveRecord { checkpoint_interval, checkpoints, lost })
+    }
+
+    /// The version from which the log is whole.
+    pub(super) fn whole_from(&self) -> Result<u64> {
+        let mut from = oldest_live(&self.log)?;
+        for segment in self.sound_segments()?.iter().rev() {
+            let (first, last) = self.log.versions_of(segment)?;
+            if u64::from(last) + 1 != from && from != u64::MAX {
+                break;
+            }
+            from = first.into();
+        }
+        Ok(from)
+    }
+
+    /// Whether `record` says anything that the stored one does not.
+    pub(super) fn is_outdated_by(&self, record: &ArchiveRecord, latest: Version) -> Result<bool> {
+        let Some(stored) = &self.stored else { return Ok(true) };
+        let usable =
+            HybridSnapshotManager::open(self.log.db(), SnapshotConfig::default())?.usable();
+        let lost =
+            Vec::from_iter(stored.lost.iter().copied().filter(|&(first, _)| first <= latest));
+        Ok((valid_checkpoints(stored, &usable, latest), lost)
+            != (record.checkpoints.clone(), record.lost.clone()))
+    }
+
+    pub(super) fn remove_damaged(&self) -> Result<()> {
+        self.damaged.iter().try_for_each(|path| disk::remove_all(path))?;
+        self.damaged.first().map_or(Ok(()), |path| disk::sync_parent(path))
+    }
+
+    /// For the end of a repair, which may have cut the log.
+    pub(super) fn finish(&self, db: &Path, latest: Version) -> Result<()> {
+        let live = oldest_live(&self.log)?;
+        self.log.remove(self.log.packed_segments()?.iter().rev().filter(|it| it.first > live))?;
+        write_record(db, &self.record(&[], latest)?)
+    }
+}
+
+/// The version at which the live log starts.
+fn oldest_live(log: &Log) -> Result<u64> {
+    Ok(log.live_segments()?.first().map_or(u64::MAX, |oldest| oldest.first))
+}
+
+fn check_segment(log: &Log, segment: &Segment, live: u64) -> Result<()> {
+    if segment.first > live {
+        return Err(Error::corrupt(&segment.path, "the live log has its blocks"));
+    }
+    let (_, last) = log.versions_of(segment)?;
+    let mut reader = LogReader::of_segment(log, segment)?;
+    while reader.next_version() <= last.into() && reader.next()?.is_some() {}
+    let end = &reader.position;
+    let is_whole = (end.version, &end.segment) == (u64::from(last) + 1, segment)
+        && end.offset == SegmentFile::open(&segment.path)?.len();
+    is_whole.then_some(()).ok_or_else(|| {
+        Error::corrupt(&segment.path, format!("it does not end with version {last}"))
+    })
+}

@@ -1,0 +1,180 @@
+//! Moves segments into the archive, compressed, and back. A crash may leave a segment in both
+//! places, and never in neither.
+
+use std::path::Path;
+
+use flate2::{Compress, Compression, FlushCompress, Status};
+use snapshot_format::{
+    Version,
+    archive::{FRAME_BYTES, FrameRecord, PackedHead, frame_crc},
+    envelope::Envelope,
+    history::Span,
+};
+use zerocopy::IntoBytes;
+
+use super::{
+    Frame, Log, SegmentFile,
+    log::{Segment, packed_twin},
+    segment_file::inflate,
+};
+use crate::{
+    Error, Result,
+    disk::{self, Appender},
+    error::InFile,
+    limits::narrow,
+    simulation,
+    task::Stop,
+};
+
+/// So much is read and written in one step.
+const PIECE_BYTES: u64 = 32 * FRAME_BYTES as u64;
+/// After a frame that does not shrink, so many are stored without a try.
+const UNTRIED_FRAMES: u32 = 7;
+
+struct FramePacker {
+    deflate: Compress,
+    untried: u32,
+    packed: Vec<u8>,
+    check: Vec<u8>,
+}
+
+impl FramePacker {
+    fn new() -> Self {
+        let deflate = Compress::new(Compression::default(), false);
+        Self { deflate, untried: 0, packed: Vec::with_capacity(FRAME_BYTES), check: Vec::new() }
+    }
+
+    /// The bytes to store for a frame.
+    fn pack<'a>(&'a mut self, frame: &'a [u8]) -> &'a [u8] {
+        if let Some(left) = self.untried.checked_sub(1) {
+            self.untried = left;
+            return frame;
+        }
+        self.deflate.reset();
+        self.packed.clear();
+        let status = self.deflate.compress_vec(frame, &mut self.packed, FlushCompress::Finish);
+        if matches!(status, Ok(Status::StreamEnd)) && self.packed.len() < frame.len() / 16 * 15 {
+            // The original is about to be deleted.
+            inflate(&self.packed, &mut self.check);
+            if self.check == frame {
+                return &self.packed;
+            }
+        }
+        self.untried = UNTRIED_FRAMES;
+        frame
+    }
+}
+
+fn pieces(len: u64) -> impl Iterator<Item = Span> {
+    let offsets = (0..len.div_ceil(PIECE_BYTES)).map(|number| number * PIECE_BYTES);
+    offsets.map(move |offset| Span { offset, len: PIECE_BYTES.min(len - offset) })
+}
+
+/// Writes the twin of a segment, and then removes the segment.
+fn move_segment(from: &Path, write: impl FnOnce(&Appender) -> Result<()>) -> Result<()> {
+    let to = packed_twin(from);
+    // One name for all, so that a crash leaves at most one such file.
+    let staged = to.with_file_name("segment-tmp");
+    disk::remove_all(&staged)?;
+    let file = Appender::create(&staged)?;
+    // The disk may be full.
+    write(&file).and_then(|()| file.sync()).inspect_err(|_| drop(disk::remove_all(&staged)))?;
+    disk::rename(&staged, &to)?;
+    disk::sync_parent(&to)?;
+    disk::remove_all(from)?;
+    disk::sync_parent(from)
+}
+
+fn pack(segment: &Segment, last: Version, stop: &Stop) -> Result<()> {
+    let source = SegmentFile::open(&segment.path)?;
+    let first = narrow("the version of a log entry", segment.first)?;
+    let head = PackedHead { first, last, len: source.len() };
+    move_segment(&segment.path, |file| {
+        let mut out = head.encode().in_file(file.path())?;
+        let (mut packer, mut table, mut end) = (FramePacker::new(), Vec::new(), PackedHead::LEN);
+        for piece in pieces(head.len) {
+            stop.check()?;
+            for frame in source.read(piece, &mut Frame::default())?.chunks(FRAME_BYTES) {
+                let stored = packer.pack(frame);
+                end += stored.len() as u64;
+                let crc = frame_crc(table.len() as u64, stored).into();
+                table.push(FrameRecord { end: end.into(), crc });
+                out.extend_from_slice(stored);
+            }
+            file.append(&out)?;
+            out.clear();
+        }
+        out.extend_from_slice(table.as_bytes());
+        file.append(&out)
+    })
+}
+
+fn unpack(segment: &Segment) -> Result<()> {
+    let source = SegmentFile::open(&segment.path)?;
+    move_segment(&segment.path, |file| {
+        pieces(source.len())
+            .try_for_each(|piece| file.append(&source.read(piece, &mut Frame::default())?))
+    })
+}
+
+impl Log {
+    /// Packs the oldest segment if it holds nothing after `version`. Returns whether it did.
+    pub(crate) fn pack_one_through(&self, version: Version, stop: &Stop) -> Result<bool> {
+        let [oldest, next, ..] = &self.live_segments()?[..] else { return Ok(false) };
+        if next.first > self.after(version) {
+            return Ok(false);
+        }
+        simulation::note("segment packed");
+        // The one that becomes the first may be too new to have a durable name.
+        disk::sync_dir(&self.dir)?;
+        pack(oldest, narrow("the version of a log entry", next.first - 1)?, stop).map(|()| true)
+    }
+
+    /// Removes the packed copy that a crash has left of a live segment, which may yet be cut.
+    pub(super) fn remove_packed_copy(&self) -> Result<()> {
+        let Some(oldest) = self.live_segments()?.into_iter().next() else { return Ok(()) };
+        let copy = packed_twin(&oldest.path);
+        if disk::exists(&copy)? {
+            // An unpacking may have stopped before its name was durable.
+            disk::sync_dir(&self.dir)?;
+            self.remove([&Segment { first: oldest.first, path: copy }])?;
+        }
+        Ok(())
+    }
+
+    /// Brings the entries from `version` on back, because Go and the writer read no others.
+    pub(super) fn unpack_from(&self, version: u64) -> Result<()> {
+        let segments = self.segments_from(version)?;
+        let first = segments.iter().rposition(|segment| segment.first <= version).unwrap_or(0);
+        let packed = segments.iter().skip(first).filter(|segment| segment.is_packed());
+        packed.rev().try_for_each(|segment| {
+            simulation::note("segment unpacked");
+            unpack(segment)
+        })
+    }
+
+    /// The first and last version of a packed segment.
+    pub(crate) fn versions_of(&self, segment: &Segment) -> Result<(Version, Version)> {
+        match SegmentFile::open(&segment.path)?.packed() {
+            Some(head) if u64::from(head.first) == segment.first && head.first <= head.last => {
+                Ok((head.first, head.last))
+            }
+            _ => Err(Error::corrupt(&segment.path, "it is not the segment that its name says")),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frames_after_one_that_does_not_shrink_are_stored_untried_for_a_while() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let noise = Vec::from_iter(std::iter::repeat_with(|| random.u8(..)).take(FRAME_BYTES));
+        let (mut packer, zeros) = (FramePacker::new(), vec![0; FRAME_BYTES]);
+        assert_eq!(packer.pack(&noise), noise);
+        let shrunk = Vec::from_iter((0..9).map(|_| packer.pack(&zeros).len() < FRAME_BYTES));
+        assert_eq!(shrunk, [false, false, false, false, false, false, false, true, true]);
+    }
+}

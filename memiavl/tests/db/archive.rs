@@ -1,0 +1,301 @@
+//! A database that keeps every version.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::atomic::Ordering::SeqCst,
+};
+
+use memiavl::{BlockReader, Db, Error, HealthProblem, Options, Version};
+
+use crate::{assert_err, old_reads::counting_replays, support::*};
+
+fn options() -> Options {
+    manual().keep_recent(1).log_segment_bytes(600).recent_versions(0)
+}
+
+fn packed(db: impl AsRef<Path>) -> Vec<PathBuf> {
+    let mut files = entries(db.as_ref().join("__archive"));
+    files.retain(|path| !path.ends_with("record"));
+    files
+}
+
+/// Takes a snapshot every 10 versions, of which every fourth is full.
+fn grow(db: &mut Db, to: Version) {
+    while db.version() < to {
+        ring::grow(db, to.min(db.version() / 10 * 10 + 10));
+        if db.version().is_multiple_of(10) {
+            db.snapshot(if db.version().is_multiple_of(40) { FULL } else { INCREMENTAL }).unwrap();
+        }
+    }
+    db.finish_history().unwrap();
+}
+
+fn archive(dir: impl AsRef<Path>, to: Version) -> Db {
+    let mut db = ring::open(dir, options().archive(true).checkpoint_interval(40));
+    grow(&mut db, to);
+    db
+}
+
+fn checkpoints(db: &Db) -> Vec<Version> {
+    db.history_info().unwrap().archive.unwrap().checkpoints
+}
+
+fn check_versions(db: &Db, versions: impl IntoIterator<Item = Version>) {
+    for version in versions {
+        let view = db.view_at(version).unwrap();
+        ring::check(&view, version);
+        let (key, value) = ring::expected(version).pop_last().unwrap();
+        let proof = view.prove("ring", &key).unwrap();
+        proof.verify(view.app_hash(), "ring", &key, Some(&value)).unwrap();
+    }
+}
+
+#[test]
+fn every_version_stays_readable_and_provable_on_checkpoints_and_a_packed_log() {
+    let dir = scratch();
+    let db = archive(&dir, 175);
+    assert_eq!(checkpoints(&db), [0, 10, 40, 80, 120, 160]);
+    assert_eq!(snapshot_versions(&db), [0, 10, 40, 80, 120, 160, 170]);
+    assert!(packed(&dir).len() > 20 && segments(&dir).len() < 6);
+    check_versions(&db, 1..=175);
+    assert_verifies(&dir, db.app_hash());
+    assert!(memiavl::repair_preview(&dir, options()).unwrap().changes_nothing());
+
+    let (reading, replays) = counting_replays(read_only());
+    let reader = Db::open(&dir, reading).unwrap();
+    replays.store(0, SeqCst);
+    check_versions(&reader, 1..=175);
+    assert_eq!((reader.earliest_version().unwrap(), replays.load(SeqCst)), (1, 0));
+
+    let mut blocks = BlockReader::open(&dir, None).unwrap();
+    assert!(std::iter::from_fn(|| blocks.next_block().unwrap()).map(|it| it.version).eq(1..=175));
+    let restored = memiavl::restore(&dir, scratch(), None, Options::default().at_version(57));
+    assert_eq!(restored.unwrap().app_hash, db.view_at(57).unwrap().app_hash());
+}
+
+#[test]
+fn packed_log_is_smaller_and_gives_values_that_span_its_frames() {
+    let dir = scratch();
+    let mut db = Db::open(
+        &dir,
+        options().archive(true).keep_recent(0).stores(["s"]).log_segment_bytes(3 << 20),
+    )
+    .unwrap();
+    let value = |version: Version| {
+        let mut rng = fastrand::Rng::with_seed(version.into());
+        let byte = || if version == 7 { rng.u8(..) } else { rng.u8(..4) };
+        Vec::from_iter(std::iter::repeat_with(byte).take(32 * 1024 * version as usize - 100))
+    };
+    (1..=20).for_each(|at| _ = commit(&mut db, |block| block.set("s", "key", value(at)).unwrap()));
+    let before = segments(&dir)[0].metadata().unwrap().len();
+    db.snapshot(FULL).unwrap();
+    db.prune().unwrap();
+    assert!(packed(&dir)[0].metadata().unwrap().len() < before / 2);
+    for version in 1..20 {
+        let view = db.view_at(version).unwrap();
+        assert!(view.store("s").unwrap().get("key").unwrap() == Some(&value(version)));
+    }
+    assert_verifies(&dir, db.app_hash());
+}
+
+#[test]
+fn no_setting_ends_an_archive_and_only_leaving_it_does() {
+    let dir = scratch();
+    archive(&dir, 50).close().unwrap();
+    let mut db = ring::open(&dir, options().archive(false).keep_recent(0));
+    grow(&mut db, 130);
+    assert_eq!(checkpoints(&db), [0, 10, 40, 80, 120]);
+    check_versions(&db, 1..=130);
+
+    let unread = db.view_at(33).unwrap();
+    db.leave_archive().unwrap();
+    db.prune().unwrap();
+    assert_eq!((db.history_info().unwrap().archive, db.earliest_version().unwrap()), (None, 130));
+    assert_eq!(snapshot_versions(&db), [120, 130]);
+    assert!(!dir.path().join("__archive").exists());
+    ring::check(&unread, 33);
+    assert_verifies(&dir, db.app_hash());
+}
+
+#[test]
+fn archive_begins_with_all_that_the_database_still_has() {
+    let dir = scratch();
+    let mut db = ring::open(&dir, options().keep_recent(2));
+    grow(&mut db, 75);
+    db.close().unwrap();
+    let db = archive(&dir, 135);
+    assert_eq!((checkpoints(&db), db.earliest_version().unwrap()), (vec![50, 80, 120], 50));
+    check_versions(&db, 50..=135);
+    assert_verifies(&dir, db.app_hash());
+}
+
+#[test]
+fn rollback_into_the_packed_log_leaves_a_live_log_and_goes_on() {
+    for target in [1, 39, 40, 41, 57, 119] {
+        let dir = scratch();
+        let mut db = archive(&dir, 175);
+        let (unread, expected) = (db.view_at(125).unwrap(), db.view_at(target).unwrap().app_hash());
+        assert_eq!(db.rollback(target).unwrap().app_hash, expected);
+        assert!(checkpoints(&db).iter().all(|&checkpoint| checkpoint <= target));
+        assert_verifies(&dir, expected);
+
+        // Go reads nothing else.
+        let without_archive = crash_copy(&dir);
+        fs::remove_dir_all(without_archive.path().join("__archive")).unwrap();
+        assert_eq!(Db::open(&without_archive, read_only()).unwrap().app_hash(), expected);
+
+        grow(&mut db, 135);
+        check_versions(&db, 1..=135);
+        ring::check(&unread, 125);
+        assert_verifies(&dir, db.app_hash());
+    }
+}
+
+#[test]
+fn store_that_is_larger_than_the_budget_gets_checkpoints_by_the_size_of_its_log() {
+    let kept = |budget: u64| {
+        let dir = scratch();
+        let mut db = Db::open(
+            &dir,
+            options().archive(true).keep_recent(0).stores(["s"]).memory_budget(budget),
+        )
+        .unwrap();
+        for version in 1..=40u8 {
+            commit(&mut db, |block| block.set("s", [version % 20], [version; 1000]).unwrap());
+            if version >= 20 && version % 2 == 0 {
+                db.snapshot(FULL).unwrap();
+            }
+        }
+        checkpoints(&db).into_iter().filter(|&version| version >= 22).collect::<Vec<_>>()
+    };
+    // The store has 22 kB, and two blocks have 2.2 kB.
+    assert_eq!((kept(0), kept(40_000)), (vec![], vec![]));
+    assert_eq!(kept(21_000), [24, 28, 32, 36, 40]);
+}
+
+#[test]
+fn lost_record_stops_every_prune_until_a_repair() {
+    let losses: [fn(PathBuf); 2] =
+        [|path| fs::remove_file(path).unwrap(), |path| edit(path, |bytes| bytes[9] ^= 1)];
+    for lose in losses {
+        let dir = scratch();
+        archive(&dir, 95).close().unwrap();
+        lose(dir.path().join("__archive/record"));
+        assert!(!memiavl::verify(&dir, read_only()).unwrap().is_ok());
+        let mut db = ring::open(&dir, options().archive(true).keep_recent(0));
+        grow(&mut db, 100);
+        assert!(
+            matches!(&db.health().problems[..], [HealthProblem::PruneFailed { error, .. }] if error.contains("repair"))
+        );
+        db.close().unwrap();
+
+        let report = memiavl::repair(&dir, options().checkpoint_interval(40)).unwrap();
+        assert_eq!((report.rebuilt, report.lost_blocks), (vec!["__archive/record".into()], vec![]));
+        let db = archive(&dir, 135);
+        check_versions(&db, 1..=135);
+        assert_verifies(&dir, db.app_hash());
+    }
+}
+
+#[test]
+fn archive_on_a_disk_that_is_not_mounted_loses_nothing() {
+    let (dir, disk) = (scratch(), scratch());
+    let (place, away) = (disk.path().join("archive"), disk.path().join("away"));
+    ring::open(&dir, options()).close().unwrap();
+    fs::create_dir(&place).unwrap();
+    std::os::unix::fs::symlink(&place, dir.path().join("__archive")).unwrap();
+    archive(&dir, 95).close().unwrap();
+
+    fs::rename(&place, &away).unwrap();
+    for (to, has_mount_point) in [(135, false), (175, true)] {
+        if has_mount_point {
+            fs::create_dir(&place).unwrap();
+        }
+        let mut db = ring::open(&dir, options().archive(true).keep_recent(0));
+        grow(&mut db, to);
+        assert!(matches!(db.health().problems[..], [HealthProblem::PruneFailed { .. }]));
+    }
+    fs::rename(&away, &place).unwrap();
+    let mut db = archive(&dir, 180);
+    check_versions(&db, 1..=180);
+    assert_verifies(&dir, db.app_hash());
+    db.leave_archive().unwrap();
+    assert!(entries(&place).iter().all(|path| path.ends_with("record")));
+}
+
+#[test]
+fn repair_of_an_old_segment_keeps_the_history_on_both_sides_of_it() {
+    for (position, is_deleted) in [(0, true), (0, false), (12, true), (12, false)] {
+        let dir = scratch();
+        let app_hash = archive(&dir, 175).app_hash();
+        let (files, index_of) = (packed(&dir), |path: &Path| {
+            path.file_name().unwrap().to_str().unwrap().parse::<Version>().unwrap()
+        });
+        let (lost, sound) = (&files[position], fs::read(&files[position]).unwrap());
+        let (first, last) = (index_of(lost), index_of(&files[position + 1]) - 1);
+        match is_deleted {
+            true => fs::remove_file(lost).unwrap(),
+            false => edit(lost, |bytes| bytes[60] ^= 1),
+        }
+        assert!(!memiavl::verify(&dir, read_only()).unwrap().is_ok());
+
+        let report = memiavl::repair(&dir, options()).unwrap();
+        assert_eq!((report.app_hash, &report.lost_blocks[..]), (app_hash, &[(first, last)][..]));
+        assert_eq!((report.kept_in.is_some(), report.dropped_snapshots), (!is_deleted, vec![]));
+        let verified = memiavl::verify(&dir, read_only()).unwrap();
+        assert!(
+            verified.is_ok() && verified.warnings.concat().contains("has lost the blocks"),
+            "{verified:?}"
+        );
+        assert!(memiavl::repair_preview(&dir, options()).unwrap().changes_nothing());
+
+        fs::remove_dir_all(dir.path().join("__history")).unwrap();
+        let db = archive(&dir, 185);
+        let next = checkpoints(&db).into_iter().find(|&it| it >= last).unwrap();
+        check_versions(&db, (1..first).chain(next..=185));
+        let refusal = db.view_at(next - 1).unwrap_err().to_string();
+        assert!(
+            refusal.contains(if position == 0 { "not available" } else { "are lost" }),
+            "{refusal}"
+        );
+        assert!(db.health().is_ok(), "{:?}", db.health());
+        db.close().unwrap();
+
+        fs::write(lost, sound).unwrap();
+        assert_eq!(memiavl::repair(&dir, options()).unwrap().lost_blocks, []);
+        check_versions(&archive(&dir, 185), 1..=185);
+        assert_eq!(memiavl::verify(&dir, read_only()).unwrap().warnings, [""; 0]);
+    }
+}
+
+#[test]
+fn missing_checkpoint_is_a_problem_and_costs_no_version() {
+    let dir = scratch();
+    let app_hash = archive(&dir, 175).app_hash();
+    fs::remove_dir_all(snapshot_dir(&dir, 80)).unwrap();
+    let report = memiavl::verify(&dir, read_only()).unwrap();
+    assert_eq!(report.problems[0].file, Some(snapshot_dir(&dir, 80)));
+    memiavl::repair(&dir, options()).unwrap();
+    assert_verifies(&dir, app_hash);
+    check_versions(&ring::open(&dir, options()), 1..=175);
+}
+
+#[test]
+fn archive_outlives_the_loss_of_all_recent_snapshots() {
+    let dir = scratch();
+    let app_hash = archive(&dir, 175).app_hash();
+    [120, 160, 170]
+        .iter()
+        .for_each(|&version| fs::remove_dir_all(snapshot_dir(&dir, version)).unwrap());
+    assert_eq!(memiavl::repair(&dir, options()).unwrap().app_hash, app_hash);
+    assert_verifies(&dir, app_hash);
+    check_versions(&archive(&dir, 200), 1..=200);
+}
+
+#[test]
+fn read_only_handle_cannot_leave_the_archive() {
+    let dir = scratch();
+    archive(&dir, 20).close().unwrap();
+    assert_err!(Db::open(&dir, read_only()).unwrap().leave_archive(), Error::ReadOnly);
+}

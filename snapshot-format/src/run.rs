@@ -1,0 +1,293 @@
+//! The container of a history run: records sorted by key and version, in checksummed blocks.
+
+use std::ops::Range;
+
+use crate::{
+    FormatError, Version,
+    envelope::Envelope,
+    history::RunHead,
+    wire::{put_bytes, put_uvarint, take_bytes, take_uvarint},
+};
+
+/// A block ends with the record that takes it to this size.
+pub const BLOCK_BYTES: usize = 4000;
+const CRC_LEN: usize = 4;
+
+/// One record. No two of a run have the same key and version.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct Record<'a> {
+    pub key: &'a [u8],
+    pub version: Version,
+    pub payload: &'a [u8],
+}
+
+impl<'a> Record<'a> {
+    /// What records are sorted by.
+    #[inline]
+    pub fn place(&self) -> (&'a [u8], Version) {
+        (self.key, self.version)
+    }
+}
+
+/// A block that stands in another place, or in another run, must not pass.
+fn block_crc(versions: (Version, Version), number: usize, records: &[u8]) -> [u8; CRC_LEN] {
+    let mut crc = crc32fast::Hasher::new();
+    crc.update(versions.0.to_le_bytes().as_slice());
+    crc.update(versions.1.to_le_bytes().as_slice());
+    crc.update((number as u64).to_le_bytes().as_slice());
+    crc.update(records);
+    crc.finalize().to_le_bytes()
+}
+
+/// Turns records, which must come in order, into the bytes of a run.
+#[derive(Debug)]
+pub struct RunEncoder {
+    versions: (Version, Version),
+    block_bytes: usize,
+    /// The blocks that have not been drained, and then the open one.
+    out: Vec<u8>,
+    open_from: usize,
+    drained: u64,
+    ends: Vec<u64>,
+    last_key: Vec<u8>,
+}
+
+impl RunEncoder {
+    /// `block_bytes` is at most [`BLOCK_BYTES`].
+    pub fn new(head: &RunHead, block_bytes: usize) -> Self {
+        let (out, ends, last_key) = Default::default();
+        let versions = (head.first, head.last);
+        Self { versions, block_bytes, out, open_from: 0, drained: 0, ends, last_key }
+    }
+
+    /// Adds the next record.
+    #[inline]
+    pub fn push(&mut self, record: Record<'_>) {
+        let shared = self.last_key.iter().zip(record.key).take_while(|(a, b)| a == b).count();
+        put_uvarint(&mut self.out, shared as u64);
+        put_bytes(&mut self.out, &record.key[shared..]);
+        put_uvarint(&mut self.out, record.version.saturating_sub(self.versions.0).into());
+        put_bytes(&mut self.out, record.payload);
+        self.last_key.truncate(shared);
+        self.last_key.extend_from_slice(&record.key[shared..]);
+        if self.out.len() - self.open_from >= self.block_bytes {
+            self.end_block();
+        }
+    }
+
+    fn end_block(&mut self) {
+        let crc = block_crc(self.versions, self.ends.len(), &self.out[self.open_from..]);
+        self.out.extend(crc);
+        self.open_from = self.out.len();
+        self.ends.push(self.drained + self.out.len() as u64);
+        self.last_key.clear();
+    }
+
+    /// How many bytes [`drain`](Self::drain) would give.
+    #[inline]
+    pub fn ready(&self) -> usize {
+        self.open_from
+    }
+
+    /// Hands out the blocks that are complete.
+    pub fn drain<E>(&mut self, take: impl FnOnce(&[u8]) -> Result<(), E>) -> Result<(), E> {
+        take(&self.out[..self.open_from])?;
+        self.drained += self.open_from as u64;
+        self.out.drain(..std::mem::take(&mut self.open_from));
+        Ok(())
+    }
+
+    /// The rest of the file.
+    pub fn finish(mut self, mut head: RunHead) -> Result<Vec<u8>, FormatError> {
+        if self.out.len() > self.open_from {
+            self.end_block();
+        }
+        head.blocks = self.ends.len() as u64;
+        self.out.extend(self.ends.iter().flat_map(|end| end.to_le_bytes()));
+        let head = head.encode()?;
+        self.out.extend(&head);
+        self.out.extend((head.len() as u64).to_le_bytes());
+        Ok(self.out)
+    }
+}
+
+/// Where the blocks of a run are. Its methods take the bytes of the whole file.
+#[derive(Debug, Clone)]
+pub struct RunLayout {
+    versions: (Version, Version),
+    directory: Range<usize>,
+}
+
+fn damaged(number: usize) -> FormatError {
+    FormatError::malformed(format!("block {number} does not match its checksum"))
+}
+
+impl RunLayout {
+    /// Reads the end of the file.
+    pub fn parse(file: &[u8]) -> Result<(RunHead, Self), FormatError> {
+        let cut = || FormatError::malformed("the file is cut short");
+        let (rest, len) = file.split_last_chunk().ok_or_else(cut)?;
+        let before = |end: usize, len: u64| end.checked_sub(usize::try_from(len).ok()?);
+        let head_start = before(rest.len(), u64::from_le_bytes(*len)).ok_or_else(cut)?;
+        let head = RunHead::decode(&rest[head_start..])?;
+        head.check()?;
+        let start = before(head_start, head.blocks.saturating_mul(8)).ok_or_else(cut)?;
+        let layout = Self { versions: (head.first, head.last), directory: start..head_start };
+        match layout.blocks().checked_sub(1).and_then(|last| layout.end_of(file, last)) {
+            Some(end) if end == start => Ok((head, layout)),
+            _ => Err(FormatError::malformed("its blocks do not end where its directory starts")),
+        }
+    }
+
+    /// How many blocks there are; at least one.
+    pub fn blocks(&self) -> usize {
+        self.directory.len() / 8
+    }
+
+    fn end_of(&self, file: &[u8], number: usize) -> Option<usize> {
+        let (ends, _) = file.get(self.directory.clone())?.as_chunks();
+        usize::try_from(u64::from_le_bytes(*ends.get(number)?)).ok()
+    }
+
+    fn unchecked<'a>(&self, file: &'a [u8], number: usize) -> Option<&'a [u8]> {
+        let start = number.checked_sub(1).map_or(Some(0), |before| self.end_of(file, before))?;
+        file.get(start..self.end_of(file, number)?)
+    }
+
+    /// The records of a block, once they match its checksum.
+    pub fn records<'a>(&self, file: &'a [u8], number: usize) -> Result<Records<'a>, FormatError> {
+        let block = self.unchecked(file, number).and_then(<[u8]>::split_last_chunk);
+        match block {
+            Some((rest @ [_, ..], crc)) if *crc == block_crc(self.versions, number, rest) => {
+                Ok(Records { versions: self.versions, len: rest.len(), rest })
+            }
+            _ => Err(damaged(number)),
+        }
+    }
+
+    /// The last block whose first record `is_before` the wanted place, or else the first block.
+    /// Only the two blocks around that place are checked, since they alone decide the answer.
+    pub fn search(
+        &self,
+        file: &[u8],
+        is_before: impl Fn((&[u8], Version)) -> bool,
+    ) -> Result<usize, FormatError> {
+        let (mut low, mut high) = (0, self.blocks());
+        while high - low > 1 {
+            let middle = low.midpoint(high);
+            let rest = self.unchecked(file, middle).ok_or_else(|| damaged(middle))?;
+            let mut records = Records { versions: self.versions, len: rest.len(), rest };
+            let (_, first) = records.take().ok_or_else(|| damaged(middle))?;
+            *(if is_before(first.place()) { &mut low } else { &mut high }) = middle;
+        }
+        // The caller checks the other when it reads it.
+        if high < self.blocks() {
+            self.records(file, high)?;
+        }
+        Ok(low)
+    }
+}
+
+/// The records of one block.
+#[derive(Debug, Clone, Default)]
+pub struct Records<'a> {
+    versions: (Version, Version),
+    len: usize,
+    rest: &'a [u8],
+}
+
+impl<'a> Records<'a> {
+    /// How much of the last key the record shares, and the record with the rest of its key.
+    #[inline]
+    fn take(&mut self) -> Option<(usize, Record<'a>)> {
+        // Else a forged block could repeat a long key a great many times.
+        (self.len - self.rest.len() < BLOCK_BYTES).then_some(())?;
+        let shared = usize::try_from(take_uvarint(&mut self.rest)?).ok()?;
+        let key = take_bytes(&mut self.rest)?;
+        let after_first = Version::try_from(take_uvarint(&mut self.rest)?).ok()?;
+        let version = self.versions.0.checked_add(after_first)?;
+        let payload = take_bytes(&mut self.rest)?;
+        (version <= self.versions.1).then_some((shared, Record { key, version, payload }))
+    }
+
+    /// Turns `key` from that of the last record into that of the next one.
+    #[inline]
+    pub fn next(&mut self, key: &mut Vec<u8>) -> Result<Option<(Version, &'a [u8])>, FormatError> {
+        if self.rest.is_empty() {
+            return Ok(None);
+        }
+        let known = if self.rest.len() == self.len { 0 } else { key.len() };
+        let (shared, record) = (self.take().filter(|&(shared, _)| shared <= known))
+            .ok_or_else(|| FormatError::malformed("a block has an invalid record"))?;
+        key.truncate(shared);
+        key.extend_from_slice(record.key);
+        Ok(Some((record.version, record.payload)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    type Owned = (Vec<u8>, Version, Vec<u8>);
+
+    fn sample() -> (Vec<Owned>, Vec<u8>) {
+        let head = RunHead::sample(5, 9);
+        let keys = ["", "a", "ab", "abc", "b"].map(|key| key.as_bytes().to_vec());
+        let records: Vec<Owned> = (keys.iter())
+            .flat_map(|key| [5, 9].map(|version| (key.clone(), version, key.repeat(2))))
+            .collect();
+        let (mut encoder, mut file) = (RunEncoder::new(&head, 12), Vec::new());
+        for (key, version, payload) in &records {
+            encoder.push(Record { key, version: *version, payload });
+            encoder.drain(|ready| std::io::Write::write_all(&mut file, ready)).unwrap();
+        }
+        file.extend(encoder.finish(head).unwrap());
+        (records, file)
+    }
+
+    fn read_block(layout: &RunLayout, file: &[u8], at: usize) -> Result<Vec<Owned>, FormatError> {
+        let (mut records, mut key, mut all) = (layout.records(file, at)?, Vec::new(), Vec::new());
+        while let Some((version, payload)) = records.next(&mut key)? {
+            all.push((key.clone(), version, payload.to_vec()));
+        }
+        Ok(all)
+    }
+
+    fn read_all(file: &[u8]) -> Result<Vec<Owned>, FormatError> {
+        let (_, layout) = RunLayout::parse(file)?;
+        let blocks = (0..layout.blocks()).map(|number| read_block(&layout, file, number));
+        Ok(blocks.collect::<Result<Vec<_>, _>>()?.concat())
+    }
+
+    #[test]
+    fn every_flipped_bit_and_cut_is_found_and_misleads_no_search() {
+        let (records, file) = sample();
+        assert_eq!(read_all(&file).unwrap(), records);
+        for bit in 0..file.len() * 8 {
+            let mut damaged = file.clone();
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            assert!(read_all(&damaged).is_err() && read_all(&file[..bit / 8]).is_err(), "{bit}");
+            let Ok((_, layout)) = RunLayout::parse(&damaged) else { continue };
+            for record in &records {
+                let found = layout.search(&damaged, |place| place <= (&record.0, record.1));
+                let block = found.and_then(|number| read_block(&layout, &damaged, number));
+                assert!(block.is_err() || block.unwrap().contains(record), "bit {bit}");
+            }
+        }
+    }
+
+    #[test]
+    fn record_may_start_at_the_last_byte_of_a_block_and_no_later() {
+        let read = |filler| {
+            let head = RunHead::sample(1, 1);
+            let mut encoder = RunEncoder::new(&head, 2 * BLOCK_BYTES);
+            encoder.push(Record { key: b"", version: 1, payload: &vec![0; filler] });
+            encoder.push(Record { key: b"a", version: 1, payload: b"" });
+            read_all(&encoder.finish(head).unwrap())
+        };
+        assert_eq!(read(BLOCK_BYTES - 6).unwrap().len(), 2);
+        assert!(read(BLOCK_BYTES - 5).is_err());
+    }
+}
