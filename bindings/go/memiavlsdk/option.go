@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 
 	"cosmossdk.io/log"
+	pruningtypes "cosmossdk.io/store/pruning/types"
 	"cosmossdk.io/store/rootmulti"
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/cosmos/cosmos-sdk/baseapp"
@@ -35,6 +36,17 @@ enable = false
 # These are memiavl's own; those under [state-sync] are for other nodes.
 full-interval = 50000
 incremental-interval = 1000
+
+# Index the blocks, so that a query of an old height needs no replay.
+history-index = true
+
+# Keep every height, with the old blocks compressed. pruning = "nothing" turns this on too.
+# The database remembers it: only "memiavl leave-archive" ends it.
+archive = false
+
+# Blocks between the snapshots that an archive keeps for good.
+# A proof of an old height replays up to this many.
+checkpoint-interval = 10000
 `
 
 // Option makes the application keep its state in data/memiavl.db if memiavl.enable is set, and
@@ -70,7 +82,11 @@ func Option(db dbm.DB, appOpts servertypes.AppOptions) func(*baseapp.BaseApp) {
 			Logger:   logger,
 			OnMetric: emit,
 		})
-		store.SetPruning(app.CommitMultiStore().GetPruning())
+		// "nothing" is also the stock store's default, which commands such as export never change.
+		// It must not make an archive of a node that prunes.
+		if pruning := app.CommitMultiStore().GetPruning(); pruning.Strategy != pruningtypes.PruningNothing {
+			store.SetPruning(pruning)
+		}
 		app.SetCMS(store)
 		app.SetDB(closingDB{db, store})
 	}

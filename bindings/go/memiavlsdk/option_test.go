@@ -108,6 +108,21 @@ func TestEarlierOptionsAreTakenOverOrRefused(t *testing.T) {
 	require.Panics(t, func() { newApp(t, options, baseapp.SetSnapshot(chunks, snapshottypes.SnapshotOptions{})) })
 }
 
+func TestOnlyAChoiceOfNoPruningMakesAnArchive(t *testing.T) {
+	home := t.TempDir()
+	archive := filepath.Join(home, "data", "memiavl.db", "__archive")
+	// This is how the export command builds the application.
+	app := newApp(t, appOptions(t, home, enabled))
+	require.NoError(t, app.LoadLatestVersion())
+	require.NoError(t, app.Close())
+	require.NoDirExists(t, archive)
+
+	app = newApp(t, appOptions(t, home, enabled))
+	baseapp.SetPruning(pruningtypes.NewPruningOptions(pruningtypes.PruningNothing))(app)
+	require.NoError(t, app.LoadLatestVersion())
+	require.DirExists(t, archive)
+}
+
 // docs/cosmos-sdk.md states this limit, which lies in baseapp.
 func TestPastQueryHasItsStateAndTheLatestTime(t *testing.T) {
 	app := newApp(t, appOptions(t, t.TempDir(), enabled))

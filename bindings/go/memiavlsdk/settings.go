@@ -31,10 +31,13 @@ var settingKeys = []string{
 	"snapshot-writer-limit",
 	"zero-copy",
 
+	"archive",
 	"background-snapshots",
 	"base",
+	"checkpoint-interval",
 	"full-interval",
 	"history-cache",
+	"history-index",
 	"iavl-rules",
 	"incremental-interval",
 	"incremental-trees",

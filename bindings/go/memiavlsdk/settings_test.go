@@ -126,6 +126,7 @@ func TestHistoryIsKeptWhereverThatIsAskedFor(t *testing.T) {
 		"nowhere":                   {sources{}, everything, false},
 		"pruning":                   {sources{}, nothing, true},
 		"environment":               {sources{env: map[string]string{"KEEP_VERSIONS": "1000000"}}, everything, true},
+		"archive variable":          {sources{env: map[string]string{"ARCHIVE": "true", "CHECKPOINT_INTERVAL": "4", "HISTORY_INDEX": "false"}}, everything, true},
 		"Cronos's variable":         {sources{env: map[string]string{"SNAPSHOT_KEEP_RECENT": "1000000"}}, everything, true},
 		"flag":                      {sources{flags: []string{"--memiavl.keep-recent=1000000"}}, everything, true},
 		"file, beside a Set of one": {sources{file: "keep-versions = 1000000", set: values{"warm-up": true}}, everything, true},
@@ -133,7 +134,8 @@ func TestHistoryIsKeptWhereverThatIsAskedFor(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			test.file = eager + test.file
 			options := test.viper(t)
-			app := newApp(t, options, baseapp.SetPruning(pruningtypes.NewPruningOptions(test.pruning)))
+			app := newApp(t, options)
+			baseapp.SetPruning(pruningtypes.NewPruningOptions(test.pruning))(app)
 			runChain(t, app, 1, 1)
 			// Each snapshot is followed by its pruning before the next one starts.
 			current := filepath.Join(options.GetString("home"), "data", "memiavl.db", "current")

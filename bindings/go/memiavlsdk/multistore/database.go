@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -56,6 +58,9 @@ func (s *Store) open() (*memiavl.DB, error) {
 	if err == nil && !exists {
 		err = s.refuseStockState()
 	}
+	if err == nil {
+		err = putLinksBack(s.config.Dir)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -64,6 +69,7 @@ func (s *Store) open() (*memiavl.DB, error) {
 	db, err := memiavl.Open(s.config.Dir, memiavl.Options{CreateIfMissing: true, Settings: config})
 	if err == nil {
 		d.db, d.config = db, config
+		forgetSavedLinks(s.config.Dir, s.config.Logger)
 	}
 	return db, err
 }
@@ -98,10 +104,12 @@ func (s *Store) libraryConfig() (string, error) {
 	maps.Copy(settings, s.config.Settings)
 	// The key is not the library's concern, and an environment variable makes it a string.
 	delete(settings, "enable")
-	saysWhatToKeep := slices.ContainsFunc(slices.Collect(maps.Keys(settings)), func(key string) bool {
-		return strings.Contains(key, "keep")
-	})
-	if !saysWhatToKeep {
+	// A value that is neither true nor false stays, for the library to refuse.
+	if s.impliesArchive() && (settings["archive"] == nil || spells(settings["archive"], false)) {
+		settings["archive"] = true
+	}
+	// In an archive, keep-versions would only stop the snapshots from being thinned.
+	if !s.saysWhatToKeep() && !s.isArchive() {
 		versions := min(s.pruning.KeepRecent, math.MaxUint32)
 		if s.pruning.Strategy == pruningtypes.PruningNothing {
 			versions = math.MaxUint32
@@ -110,6 +118,36 @@ func (s *Store) libraryConfig() (string, error) {
 	}
 	config, err := toml.Marshal(map[string]any{"memiavl": settings})
 	return string(config), err
+}
+
+func (s *Store) saysWhatToKeep() bool {
+	return slices.ContainsFunc(slices.Collect(maps.Keys(s.config.Settings)), func(key string) bool {
+		return strings.Contains(key, "keep")
+	})
+}
+
+// impliesArchive is false for the default of [New], under which the database may be opened before
+// the options are known. An archive outlasts the option that began it.
+func (s *Store) impliesArchive() bool {
+	chosen := s.pruningIsChosen && s.pruning.Strategy == pruningtypes.PruningNothing
+	return s.replacedArchive || (chosen && !s.saysWhatToKeep())
+}
+
+// isArchive reports whether the database is an archive, or becomes one when it is opened.
+func (s *Store) isArchive() bool {
+	return s.impliesArchive() || spells(s.config.Settings["archive"], true) || hasArchive(s.config.Dir)
+}
+
+func hasArchive(dir string) bool {
+	return slices.ContainsFunc([]string{filepath.Join(dir, archiveDir), savedLink(dir, archiveDir)}, func(path string) bool {
+		_, err := os.Lstat(path)
+		return err == nil
+	})
+}
+
+// spells reads a setting as the library does, which also takes a boolean in quotes.
+func spells(setting any, value bool) bool {
+	return strings.TrimSpace(fmt.Sprint(setting)) == fmt.Sprint(value)
 }
 
 // releaseViews makes the stores that were handed out fail, until the next load.

@@ -88,7 +88,11 @@ func (w *twins) read(what string, sides [2]types.MultiStore, store types.StoreKe
 // readHistory asks about versions that exist, and about those just outside.
 func (w *twins) readHistory() {
 	latest := w.stock.LatestVersion()
-	for range 3 {
+	// Most reads would else get the view from when their version was the latest.
+	if !w.oneIn(4) {
+		w.ours.(*Store).history.close()
+	}
+	for range 8 {
 		height := w.earliest - 1 + w.random.Int64N(latest-w.earliest+3)
 		store := w.keys[w.random.IntN(len(w.keys))]
 		ours, oursErr := w.ours.CacheMultiStoreWithVersion(height)
@@ -101,24 +105,65 @@ func (w *twins) readHistory() {
 		stock, stockErr := w.stock.CacheMultiStoreWithVersion(height)
 		w.equal("version is available", []any{height, oursErr == nil}, []any{height, stockErr == nil})
 		if oursErr == nil && height >= w.since[store] {
-			w.read("past read", [2]types.MultiStore{ours, stock}, store)
+			for range 3 {
+				w.read("past read", [2]types.MultiStore{ours, stock}, store)
+			}
+		}
+		if oursErr == nil {
+			w.askAgain(height)
 		}
 
 		key := w.key()
-		for _, height := range []int64{height, 0} {
-			w.query(types.RequestQuery{Path: "/" + store.Name() + "/key", Data: key, Height: height})
-			w.query(types.RequestQuery{Path: "/" + store.Name() + "/key", Data: key, Height: height, Prove: true})
-		}
-		// The stock store answers this from its working state, whatever the height.
-		w.query(types.RequestQuery{Path: "/" + store.Name() + "/subspace", Data: key[:1], Height: latest})
+		w.query(types.RequestQuery{Path: "/" + store.Name() + "/key", Data: key, Height: height})
+		w.query(types.RequestQuery{Path: "/" + store.Name() + "/key", Data: key, Height: height, Prove: true})
 	}
-	name := w.keys[0].Name()
+	name := w.keys[w.random.IntN(len(w.keys))].Name()
+	w.query(types.RequestQuery{Path: "/" + name + "/key", Data: w.key()})
+	w.query(types.RequestQuery{Path: "/" + name + "/key", Data: w.key(), Prove: true})
 	wrongPaths := []string{"", name + "/key", "/none/key", "/" + name, "/" + name + "/keys", "/memory/key"}
 	w.query(types.RequestQuery{Path: wrongPaths[w.random.IntN(len(wrongPaths))], Data: w.key()})
 	w.query(types.RequestQuery{Path: "/" + name + "/key", Prove: w.oneIn(2)})
 }
 
-func (w *twins) query(request types.RequestQuery) {
+type answer struct {
+	store    types.StoreKey
+	request  types.RequestQuery
+	response *types.ResponseQuery
+}
+
+// rememberAnswers asks what the stock store cannot answer later: it reads a subspace from its
+// working state whatever the height, and no store that an upgrade has removed.
+func (w *twins) rememberAnswers() {
+	latest := w.stock.LatestVersion()
+	w.answers[latest] = nil
+	for _, store := range w.keys {
+		for _, request := range []types.RequestQuery{
+			{Path: "/subspace", Data: w.key()[:1], Height: latest},
+			{Path: "/key", Data: w.key(), Height: latest, Prove: true},
+		} {
+			routed := request
+			routed.Path = "/" + store.Name() + request.Path
+			w.answers[latest] = append(w.answers[latest], answer{store, request, w.query(routed)})
+		}
+	}
+}
+
+func (w *twins) askAgain(height int64) {
+	ours := w.ours.(*Store)
+	for _, old := range w.answers[height] {
+		what := "past proof"
+		if !slices.Contains(w.keys, old.store) {
+			what = "past answer of a removed store"
+		} else if !old.request.Prove {
+			what = "past subspace"
+		}
+		response, _ := ours.queryStore(old.store.Name(), old.request.Path, &old.request)
+		w.equal(what, []any{old.request, response}, []any{old.request, old.response})
+	}
+}
+
+// query returns our answer.
+func (w *twins) query(request types.RequestQuery) *types.ResponseQuery {
 	// The stock store changes the request that it is given.
 	forStock := request
 	ours, oursErr := w.ours.Query(&request)
@@ -128,13 +173,14 @@ func (w *twins) query(request types.RequestQuery) {
 		if err := w.verify(stock); err != nil {
 			require.ErrorContains(w.t, oursErr, "ICS-23 cannot prove this", "the stock proof fails with %v", err)
 			w.done["unprovable"]++
-			return
+			return ours
 		}
 		w.done["proof"]++
 	}
 	_, oursCode, _ := errorsmod.ABCIInfo(oursErr, false)
 	_, stockCode, _ := errorsmod.ABCIInfo(stockErr, false)
 	w.equal("query", []any{request, ours, oursCode}, []any{request, stock, stockCode})
+	return ours
 }
 
 func (w *twins) verify(answer *types.ResponseQuery) error {

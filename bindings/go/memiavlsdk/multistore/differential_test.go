@@ -5,6 +5,8 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -12,6 +14,8 @@ import (
 	"cosmossdk.io/store/types"
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/stretchr/testify/require"
+
+	"memiavl/bindings/go/memiavl"
 )
 
 var seeds = flag.Uint64("seeds", 24, "how many histories the differential test runs")
@@ -37,6 +41,15 @@ type twins struct {
 	traced      bool
 	traces      [2]bytes.Buffer
 
+	isArchive bool
+	index     indexUse
+	// Without threads, how far the index and the packing have got depends on the seed alone.
+	threads bool
+	// A calm history has few upgrades and state syncs, so it gets long and can roll back far.
+	calm bool
+	// What both stores answered while each version was the latest.
+	answers map[int64][]answer
+
 	keys []types.StoreKey
 	// The first version of each store. The stock store cannot read one before it.
 	since    map[types.StoreKey]int64
@@ -48,18 +61,34 @@ type twins struct {
 	restored, rolledBack bool
 }
 
+// indexUse is what happens to the history index.
+type indexUse int
+
+const (
+	indexKept indexUse = iota
+	indexDeletedAtRestarts
+	indexOff
+	indexSwitchedAtRestarts
+)
+
 func TestBehavesAsTheStockStore(t *testing.T) {
 	done := map[string]int{}
 	for seed := range *seeds {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			w := &twins{t: t, random: rand.New(rand.NewPCG(seed, 0)), done: done, since: map[types.StoreKey]int64{}}
 			w.dir, w.db, w.fastIndex, w.traced = t.TempDir(), dbm.NewMemDB(), seed%2 == 0, seed%7 == 0
+			w.isArchive, w.threads, w.calm, w.answers = seed%3 != 2, seed%4 != 0, seed%8 < 2, map[int64][]answer{}
+			w.index = []indexUse{indexKept, indexDeletedAtRestarts, indexOff, indexSwitchedAtRestarts, indexKept}[seed%5]
 			w.run()
 		})
 	}
 	t.Log(done)
 	if !strings.Contains(flag.Lookup("test.run").Value.String(), "/") {
-		for _, what := range []string{"add", "rename", "delete", "restart", "rollback", "state sync", "proof", "past read", "traced operation"} {
+		for _, what := range []string{
+			"add", "rename", "delete", "restart", "rollback", "state sync", "proof", "past read", "traced operation",
+			"past subspace", "past answer of a removed store", "index deleted",
+			"reads with runs", "reads without runs", "reads with packed segments", "reads with thinned snapshots",
+		} {
 			require.NotZero(t, done[what], what)
 		}
 	}
@@ -78,8 +107,14 @@ func (w *twins) run() {
 	for range blocksPerSeed {
 		w.operate([2]types.MultiStore{w.ours, w.stock}, 0)
 		w.commit()
+		w.rememberAnswers()
+		w.noteFiles()
 		w.readHistory()
-		switch w.random.IntN(30) {
+		event := w.random.IntN(30)
+		if w.calm && slices.Contains([]int{2, 3, 4, 6}, event) && !w.oneIn(5) {
+			continue
+		}
+		switch event {
 		case 0, 1:
 			// Whatever was not committed must be gone.
 			w.operate([2]types.MultiStore{w.ours, w.stock}, 0)
@@ -90,7 +125,39 @@ func (w *twins) run() {
 			w.rollBack()
 		case 6:
 			w.stateSync()
+		case 7, 8:
+			// Snapshots in the background, and so pruning, may lag behind such fast blocks.
+			check(w.ours.(*Store).loaded.Load().db.Snapshot(memiavl.SnapshotAuto))
 		}
+	}
+	for height := w.earliest; height <= w.stock.LatestVersion(); height++ {
+		w.askAgain(height)
+	}
+	require.Equal(w.t, w.isArchive, hasArchive(w.dir))
+}
+
+func (w *twins) settings() map[string]any {
+	settings := eagerSettings()
+	settings["log-segment-bytes"], settings["checkpoint-interval"], settings["threads"] = 1000, 12, w.threads
+	settings["history-index"] = w.index != indexOff && (w.index != indexSwitchedAtRestarts || w.oneIn(2))
+	return settings
+}
+
+// noteFiles counts what the next reads find on disk.
+func (w *twins) noteFiles() {
+	has := func(pattern string) bool { return len(must(filepath.Glob(filepath.Join(w.dir, pattern)))) > 0 }
+	if has(indexDir + "/[0-9]*[0-9]") {
+		w.done["reads with runs"]++
+	} else if w.index == indexOff {
+		w.done["reads without runs"]++
+	}
+	if has(archiveDir + "/[0-9]*") {
+		w.done["reads with packed segments"]++
+	}
+	// Without threads, no snapshot is skipped.
+	snapshots := must(filepath.Glob(filepath.Join(w.dir, "snapshot-*")))
+	if w.isArchive && !w.threads && int64(len(snapshots)) < (w.stock.LatestVersion()-w.earliest)/4 {
+		w.done["reads with thinned snapshots"]++
 	}
 }
 
@@ -119,8 +186,15 @@ func (w *twins) restart(upgrades *types.StoreUpgrades, alsoMounted ...types.Stor
 	if w.ours != nil {
 		check(w.ours.(*Store).Close())
 	}
+	if w.index == indexDeletedAtRestarts && w.oneIn(2) {
+		check(os.RemoveAll(filepath.Join(w.dir, indexDir)))
+		w.done["index deleted"]++
+	}
 	keys := slices.Concat(w.keys, alsoMounted, []types.StoreKey{transientKey, memoryKey})
-	w.ours, w.stock = newOurs(w.t, Config{Dir: w.dir, Settings: eagerSettings()}, keys...), newStock(w.db, keys...)
+	w.ours, w.stock = newOurs(w.t, Config{Dir: w.dir, Settings: w.settings()}, keys...), newStock(w.db, keys...)
+	if w.isArchive {
+		w.ours.SetPruning(pruneNothing)
+	}
 	for side, store := range []rootStore{w.ours, w.stock} {
 		w.traces[side].Reset()
 		store.SetIAVLDisableFastNode(!w.fastIndex)
@@ -196,8 +270,16 @@ func (w *twins) upgrade() {
 	}
 }
 
+// stepsBack is usually below few, and sometimes reaches past several checkpoints.
+func (w *twins) stepsBack(few int64) int64 {
+	if w.oneIn(3) {
+		return w.random.Int64N(40)
+	}
+	return w.random.Int64N(few)
+}
+
 func (w *twins) rollBack() {
-	target := max(w.stock.LatestVersion()-w.random.Int64N(12), w.earliest, w.lastUpgrade)
+	target := max(w.stock.LatestVersion()-w.stepsBack(12), w.earliest, w.lastUpgrade)
 	w.rolledBack = true
 	w.same("rollback", func(store rootStore) any {
 		check(store.RollbackToVersion(target))
@@ -210,7 +292,7 @@ func (w *twins) rollBack() {
 
 // stateSync replaces each store by one that is restored from the other's snapshot.
 func (w *twins) stateSync() {
-	height := max(w.stock.LatestVersion()-w.random.Int64N(5), w.earliest, w.lastUpgrade)
+	height := max(w.stock.LatestVersion()-w.stepsBack(5), w.earliest, w.lastUpgrade)
 	oursSource, stockSource := newManager(w.t, w.ours), newManager(w.t, w.stock)
 	snapshot := must(stockSource.Create(uint64(height)))
 	w.equal("snapshot", must(oursSource.Create(uint64(height))), snapshot)

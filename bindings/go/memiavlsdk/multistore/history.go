@@ -3,26 +3,48 @@ package multistore
 import (
 	"fmt"
 	"maps"
-	"runtime"
+	"slices"
 	"sync"
+	"time"
 	"weak"
 
 	"memiavl/bindings/go/memiavl"
 )
 
-// After this many versions that Go's own collections have not freed, one is forced.
-const maxIdleVersions = 16
+// A view's weight is a guess at what it holds. One that is read through the history index weighs 1.
+const (
+	// A replay takes memory for as long as it runs, and the library does not say whether there was one.
+	loadTimePerWeight = 500 * time.Microsecond
+	maxWeight         = 64
+	// So close to the latest, a version loads at once, and then holds nodes that later blocks replace.
+	recentVersions = 16
+	recentWeight   = 16
+
+	// When the views that may be idle weigh this much, a collection starts in the background,
+	collectAtWeight = 256
+	// and at this much, queries of further old versions wait for it.
+	waitAtWeight = 1024
+)
 
 // history gives out the views under versioned stores, which the SDK never closes.
 //
 // All stores of a version share one view, and the garbage collector closes it when the last is
 // gone. The collector does not see the memory that a view holds, so it is run when they pile up.
 type history struct {
+	collect func()
+
 	lock  sync.Mutex
-	views map[uint32]weak.Pointer[memiavl.View]
-	// How many views were still in use after the last forced collection.
-	inUse      int
-	collecting bool
+	views map[uint32]*sharedView
+	// That of all views, with those that Go's own collections have freed since the last sweep.
+	weight int
+	// Closed at the end of the running collection; nil if there is none.
+	collected chan struct{}
+}
+
+type sharedView struct {
+	view weak.Pointer[memiavl.View]
+	// 0 once the view has outlived a forced collection: it is in use, so waiting would not free it.
+	weight int
 }
 
 // viewAt returns a committed version, which the caller must not close.
@@ -39,55 +61,122 @@ func (s *Store) viewAt(state *loaded, height int64) (*memiavl.View, error) {
 	if view := s.history.find(version); view != nil {
 		return view, nil
 	}
+	// Recent versions come no faster than blocks, so they need not wait.
+	isRecent := int64(state.last.Version)-height < recentVersions
+	if !isRecent {
+		s.history.awaitRoom()
+	}
 	// Without the lock, as loading an old version must not hold up queries of the latest.
+	start := time.Now()
 	view, err := state.db.ViewAt(version)
 	if err != nil {
 		return nil, err
 	}
-	return s.history.share(view), nil
+	return s.history.share(view, weigh(time.Since(start), isRecent)), nil
+}
+
+func weigh(loadTime time.Duration, isRecent bool) int {
+	weight := int(min(1+loadTime/loadTimePerWeight, maxWeight))
+	if isRecent {
+		return max(weight, recentWeight)
+	}
+	return weight
 }
 
 func (h *history) find(version uint32) *memiavl.View {
 	h.lock.Lock()
 	defer h.lock.Unlock()
-	return h.views[version].Value()
+	return h.views[version].value()
 }
 
-func (h *history) share(view *memiavl.View) *memiavl.View {
+func (s *sharedView) value() *memiavl.View {
+	if s == nil {
+		return nil
+	}
+	return s.view.Value()
+}
+
+func (h *history) awaitRoom() {
 	h.lock.Lock()
 	defer h.lock.Unlock()
-	if shared := h.views[view.Version()].Value(); shared != nil {
+	for h.weight >= waitAtWeight {
+		collected := h.collected
+		h.lock.Unlock()
+		<-collected
+		h.lock.Lock()
+	}
+}
+
+// share takes over view, and returns the one that all readers of its version use.
+func (h *history) share(view *memiavl.View, weight int) *memiavl.View {
+	shared := h.add(view, weight)
+	if shared != view {
 		view.Close()
+	}
+	return shared
+}
+
+func (h *history) add(view *memiavl.View, weight int) *memiavl.View {
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	if shared := h.views[view.Version()].value(); shared != nil {
 		return shared
 	}
 	if h.views == nil {
-		h.views = map[uint32]weak.Pointer[memiavl.View]{}
+		h.views = map[uint32]*sharedView{}
 	}
-	h.views[view.Version()] = weak.Make(view)
-	if h.inUse = min(h.inUse, h.sweep()); len(h.views) > h.inUse+maxIdleVersions && !h.collecting {
-		// This query waits, which also slows a client that walks through the heights.
-		h.collecting = true
-		h.lock.Unlock()
-		runtime.GC()
-		h.lock.Lock()
-		h.inUse, h.collecting = h.sweep(), false
-	}
+	h.views[view.Version()] = &sharedView{weak.Make(view), weight}
+	h.weight += weight
+	h.collectIfDue()
 	return view
 }
 
-// sweep returns how many views are left.
-func (h *history) sweep() int {
-	maps.DeleteFunc(h.views, func(_ uint32, view weak.Pointer[memiavl.View]) bool { return view.Value() == nil })
-	return len(h.views)
+// collectIfDue needs the lock.
+func (h *history) collectIfDue() {
+	if h.weight < collectAtWeight || h.collected != nil {
+		return
+	}
+	// Go's own collections may have done most of the work.
+	if h.sweep(); h.weight < collectAtWeight/2 {
+		return
+	}
+	covered := slices.Collect(maps.Values(h.views))
+	h.collected = make(chan struct{})
+	go func() {
+		h.collect()
+		h.lock.Lock()
+		defer h.lock.Unlock()
+		for _, shared := range covered {
+			shared.weight = 0
+		}
+		h.sweep()
+		close(h.collected)
+		h.collected = nil
+		h.collectIfDue()
+	}()
+}
+
+// sweep must not run during a forced collection, which would keep every view that it looks at.
+func (h *history) sweep() {
+	h.weight = 0
+	for version, shared := range h.views {
+		if shared.value() == nil {
+			delete(h.views, version)
+		} else {
+			h.weight += shared.weight
+		}
+	}
 }
 
 func (h *history) close() {
 	h.lock.Lock()
-	defer h.lock.Unlock()
-	for _, shared := range h.views {
-		if view := shared.Value(); view != nil {
+	views := h.views
+	h.views, h.weight = nil, 0
+	h.lock.Unlock()
+	// Without the lock, as closing a view waits for its proofs, which may be replaying.
+	for _, shared := range views {
+		if view := shared.value(); view != nil {
 			view.Close()
 		}
 	}
-	h.views = nil
 }

@@ -156,17 +156,16 @@ func TestUpgradeCanBeRolledBackAndRepeated(t *testing.T) {
 }
 
 func TestPruningOptionsSayWhatIsKept(t *testing.T) {
-	nothing := pruningtypes.NewPruningOptions(pruningtypes.PruningNothing)
 	for name, test := range map[string]struct {
 		pruning  pruningtypes.PruningOptions
 		settings map[string]any
 		earliest int64
 	}{
-		"nothing":    {nothing, nil, 1},
+		"nothing":    {pruneNothing, nil, 1},
 		"default":    {pruningtypes.NewPruningOptions(pruningtypes.PruningDefault), nil, 1},
 		"custom":     {pruningtypes.NewCustomPruningOptions(22, 10), nil, 35},
 		"everything": {pruningtypes.NewPruningOptions(pruningtypes.PruningEverything), nil, 55},
-		"overridden": {nothing, map[string]any{"snapshot-keep-recent": 2}, 50},
+		"overridden": {pruneNothing, map[string]any{"snapshot-keep-recent": 2}, 50},
 	} {
 		t.Run(name, func(t *testing.T) {
 			settings := map[string]any{"recent-versions": 0, "incremental-trees": []string{"none"}}

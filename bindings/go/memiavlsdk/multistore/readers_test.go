@@ -1,12 +1,9 @@
 package multistore
 
 import (
-	"runtime"
-	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"cosmossdk.io/store/types"
 	"github.com/stretchr/testify/assert"
@@ -14,29 +11,6 @@ import (
 
 	"memiavl/bindings/go/memiavl"
 )
-
-func TestVersionedStoresDoNotLeak(t *testing.T) {
-	// Only the store's own collections may free them.
-	defer debug.SetGCPercent(debug.SetGCPercent(-1))
-	store := load(newOurs(t, Config{Settings: eagerSettings()}, bank))
-	db, last := store.loaded.Load().db, commitBlocks(store, 10*maxIdleVersions).Version
-	idle := must(db.LiveViews())
-	atMost := func(count int) func() bool { return func() bool { return must(db.LiveViews()) <= idle+count } }
-
-	held := must(store.CacheMultiStoreWithVersion(1))
-	for height := int64(2); height <= last; height++ {
-		for range 5 {
-			past := must(store.CacheMultiStoreWithVersion(height)).GetKVStore(bank)
-			require.Equal(t, numbered(height), past.Get([]byte("height")))
-		}
-		require.Eventually(t, atMost(maxIdleVersions+3), time.Minute, time.Millisecond)
-	}
-	require.Equal(t, numbered(1), held.GetKVStore(bank).Get([]byte("height")))
-
-	forgotten := must(store.CacheMultiStoreWithVersion(last)).GetKVStore(bank).Iterator(nil, nil)
-	require.True(t, forgotten.Valid())
-	require.Eventually(t, func() bool { runtime.GC(); return atMost(0)() }, time.Minute, time.Millisecond)
-}
 
 func TestQueriesRunBesideCommits(t *testing.T) {
 	store := load(newOurs(t, Config{Settings: eagerSettings()}, bank, transientKey, memoryKey))

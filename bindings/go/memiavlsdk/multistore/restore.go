@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"maps"
 	"math"
 	"os"
@@ -94,6 +95,7 @@ func (s *Store) startImport(old, version uint32) (*runningImport, error) {
 	if err := d.release(); err != nil {
 		return nil, err
 	}
+	s.replacedArchive = s.replacedArchive || hasArchive(s.config.Dir)
 	if err := removeDatabase(s.config.Dir, old); err != nil {
 		return nil, err
 	}
@@ -159,6 +161,17 @@ func (r *runningImport) awaitCleanup() {
 // opens at that version or empty.
 func removeDatabase(dir string, version uint32) error {
 	snapshot := filepath.Join(dir, fmt.Sprintf("snapshot-%020d", version))
+	if err := saveLinks(dir); err != nil {
+		return err
+	}
+	// It goes by a rename, because a database whose archive has no record needs a repair.
+	archive := filepath.Join(dir, archiveDir)
+	if err := os.RemoveAll(archive + "-tmp"); err != nil {
+		return err
+	}
+	if err := os.Rename(archive, archive+"-tmp"); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("state sync needs an empty directory: %w; if that is a mount point, mount the disk elsewhere and link to it", err)
+	}
 	for _, name := range databaseFiles {
 		if err := os.RemoveAll(filepath.Join(dir, name)); err != nil {
 			return err
@@ -168,8 +181,13 @@ func removeDatabase(dir string, version uint32) error {
 	return os.Rename(snapshot, snapshot+"-tmp")
 }
 
-// What a database has beside its snapshots and its lock.
-var databaseFiles = []string{"wal", "current", "__control", "__writer"}
+const (
+	archiveDir = "__archive"
+	indexDir   = "__history"
+)
+
+// What a database has beside its snapshots and its lock, once its archive is renamed.
+var databaseFiles = []string{archiveDir + "-tmp", indexDir, "wal", "current", "__control", "__writer"}
 
 func (s *Store) iavlStores() map[string]bool {
 	names := map[string]bool{}

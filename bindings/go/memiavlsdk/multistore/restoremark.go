@@ -17,11 +17,13 @@ import (
 // to replace what it has. It lies beside the database, since an import needs an empty directory.
 type restoreMark string
 
-func restoreMarkOf(dir string) restoreMark {
+func restoreMarkOf(dir string) restoreMark { return restoreMark(beside(dir, ".state-sync")) }
+
+func beside(dir, suffix string) string {
 	if absolute, err := filepath.Abs(dir); err == nil {
 		dir = absolute
 	}
-	return restoreMark(dir + ".state-sync")
+	return dir + suffix
 }
 
 func (m restoreMark) write(version uint32) error {

@@ -43,7 +43,7 @@ func (s *Store) Snapshot(height uint64, out protoio.Writer) error {
 		return errorsmod.Wrapf(types.ErrLogic, "cannot snapshot height %d: %v", height, err)
 	}
 	if kept, err := view.Clone(); err == nil {
-		s.exported.Store(s.history.share(kept))
+		s.exported.Store(s.history.share(kept, recentWeight))
 	}
 	// The SDK compresses items by itself, so that all nodes make the same chunks.
 	stream, exported := io.Pipe()

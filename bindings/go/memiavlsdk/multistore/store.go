@@ -8,6 +8,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -25,6 +26,7 @@ import (
 type Config struct {
 	// Dir is the database's directory. It is created if it is missing. From the start of a restore
 	// to the next commit, a small file lies beside it, with ".state-sync" added to its name.
+	// During a restore, so do its links to other disks.
 	Dir string
 	// Settings is the [memiavl] table of app.toml; docs/configuration.md has its keys.
 	Settings map[string]any
@@ -45,6 +47,7 @@ type Store struct {
 	config           Config
 	mounts           map[types.StoreKey]types.StoreType
 	pruning          pruningtypes.PruningOptions
+	pruningIsChosen  bool
 	initialVersion   uint32
 	snapshotInterval uint64
 	metrics          metrics.StoreMetrics
@@ -58,6 +61,8 @@ type Store struct {
 	mark restoreMark
 	// Whether this Store has restored a snapshot, and whether it has committed a block.
 	restored, committed bool
+	// Whether a restore has removed an archive, so that the new database must be one too.
+	replacedArchive bool
 
 	traceLock    sync.Mutex
 	traceWriter  io.Writer
@@ -98,6 +103,7 @@ func New(config Config) *Store {
 		metrics:   metrics.NewNoOpMetrics(),
 		listeners: map[types.StoreKey]*types.MemoryListener{},
 		mark:      restoreMarkOf(config.Dir),
+		history:   history{collect: runtime.GC},
 	}
 	s.closing, s.beginClosing = context.WithCancel(context.Background())
 	s.loaded.Store(&loaded{})
@@ -141,8 +147,15 @@ func (s *Store) GetStore(key types.StoreKey) types.Store {
 }
 
 // SetPruning says how many versions to keep, from the next load on. Pruning follows each
-// memiavl snapshot, so the interval is not used.
-func (s *Store) SetPruning(options pruningtypes.PruningOptions) { s.pruning = options }
+// memiavl snapshot, so the interval is not used. The strategy "nothing" makes the database an
+// archive for good. Settings that say what to keep override all this.
+func (s *Store) SetPruning(options pruningtypes.PruningOptions) {
+	s.pruning, s.pruningIsChosen = options, true
+	if options.Strategy == pruningtypes.PruningNothing && s.saysWhatToKeep() && !s.isArchive() {
+		s.config.Logger.Warn(`a keep setting under [memiavl] overrides pruning = "nothing", so old versions are deleted; ` +
+			"to keep them all, set archive = true there")
+	}
+}
 
 // GetPruning returns what [Store.SetPruning] was given.
 func (s *Store) GetPruning() pruningtypes.PruningOptions { return s.pruning }

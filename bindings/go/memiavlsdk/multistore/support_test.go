@@ -7,6 +7,7 @@ import (
 
 	"cosmossdk.io/log"
 	"cosmossdk.io/store/metrics"
+	pruningtypes "cosmossdk.io/store/pruning/types"
 	"cosmossdk.io/store/rootmulti"
 	"cosmossdk.io/store/snapshots"
 	snapshottypes "cosmossdk.io/store/snapshots/types"
@@ -20,7 +21,10 @@ type rootStore interface {
 	types.Queryable
 }
 
-var bank = types.NewKVStoreKey("bank")
+var (
+	bank         = types.NewKVStoreKey("bank")
+	pruneNothing = pruningtypes.NewPruningOptions(pruningtypes.PruningNothing)
+)
 
 // Snapshots, folds and loads of old versions all happen within a few blocks.
 func eagerSettings() map[string]any {
