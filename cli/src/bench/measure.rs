@@ -142,6 +142,7 @@ impl Run<'_> {
         self.record("genesis_seconds", seconds);
         self.sample = Sample::of(&db.view(), genesis.stores.iter().map(|(name, _)| name.as_str()))?;
         db.snapshot(Some(SnapshotKind::Full))?;
+        db.finish_history()?;
         Ok(db.close()?)
     }
 
@@ -171,6 +172,8 @@ impl Run<'_> {
             self.record("anonymous_memory_mb", after - before);
         }
         db.sync()?;
+        // Else the reads would share the cores with it.
+        db.finish_history()?;
 
         let view = db.view();
         self.record_read("get_after_blocks_ns", &view, Sample::get)?;

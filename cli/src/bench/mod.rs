@@ -2,6 +2,7 @@
 
 mod cold;
 mod convert;
+mod history;
 mod measure;
 mod mixed;
 mod process;
@@ -15,6 +16,7 @@ mod workload;
 
 pub use cold::ColdStep;
 pub use convert::convert;
+pub use history::history;
 pub use measure::measure;
 pub use recording::{LaterBlocks, Recording};
 pub use shape::Shape;

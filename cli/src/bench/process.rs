@@ -1,6 +1,6 @@
-//! What this process holds, as Linux tells it. Elsewhere each figure is missing.
+//! What this process holds. Only Linux tells its memory, descriptors and maps.
 
-use std::{fs, path::Path};
+use std::{collections::HashSet, fs, os::unix::fs::MetadataExt, path::Path};
 
 pub fn anonymous_megabytes() -> Option<f64> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
@@ -20,4 +20,20 @@ pub fn descriptors() -> Option<usize> {
 
 pub fn maps_of(dir: &Path) -> Option<usize> {
     Some(fs::read_to_string("/proc/self/maps").ok()?.matches(dir.to_str()?).count())
+}
+
+/// A file with several names counts once. Files come and go while this counts.
+pub fn disk_bytes(dir: &Path) -> u64 {
+    let (mut ahead, mut seen, mut bytes) = (vec![dir.to_owned()], HashSet::new(), 0);
+    while let Some(path) = ahead.pop() {
+        match fs::symlink_metadata(&path) {
+            Ok(found) if found.is_dir() => {
+                ahead
+                    .extend(fs::read_dir(path).into_iter().flatten().flatten().map(|it| it.path()));
+            }
+            Ok(file) if seen.insert(file.ino()) => bytes += file.len(),
+            _ => {}
+        }
+    }
+    bytes
 }

@@ -1,6 +1,6 @@
 //! A long run, to show that memory, disk and descriptors level off.
 
-use std::{fs, io::Write, path::Path};
+use std::{io::Write, path::Path};
 
 use anyhow::{Result, ensure};
 use memiavl::{Db, Options};
@@ -40,7 +40,7 @@ pub fn soak(
         if peaks.version.is_multiple_of(10) || last < 100 {
             peaks.anonymous_memory_mb =
                 peaks.anonymous_memory_mb.max(process::anonymous_megabytes().unwrap_or(0.0) as u64);
-            peaks.disk_mb = peaks.disk_mb.max(disk_bytes(dir) / 1_000_000);
+            peaks.disk_mb = peaks.disk_mb.max(process::disk_bytes(dir) / 1_000_000);
             peaks.descriptors = peaks.descriptors.max(process::descriptors().unwrap_or(0));
             peaks.maps = peaks.maps.max(process::maps_of(dir).unwrap_or(0));
         }
@@ -63,17 +63,4 @@ pub fn soak(
         "the database fails verification: {report:?}"
     );
     Ok(())
-}
-
-/// Files come and go while this counts.
-fn disk_bytes(path: &Path) -> u64 {
-    match fs::symlink_metadata(path) {
-        Ok(found) if found.is_dir() => fs::read_dir(path)
-            .into_iter()
-            .flatten()
-            .flatten()
-            .map(|entry| disk_bytes(&entry.path()))
-            .sum(),
-        found => found.map_or(0, |file| file.len()),
-    }
 }

@@ -47,6 +47,9 @@ pub struct Args {
     /// Run with default settings, and report memory, disk and file descriptors instead of speed
     #[arg(long)]
     soak: bool,
+    /// Measure what the history index costs the commits, and old reads as an archive grows
+    #[arg(long, conflicts_with_all = ["write_workload", "workload", "quick", "soak"])]
+    history: bool,
     /// Take one measurement of `make bench-cold`, on the database in --dir
     #[arg(long, value_enum, hide = true, requires_all = ["workload", "dir"])]
     cold_step: Option<ColdStep>,
@@ -80,6 +83,14 @@ impl Args {
         let scratch = tempfile::tempdir_in(self.dir.clone().unwrap_or_else(std::env::temp_dir))?;
         if self.soak {
             return bench::soak(generated(), &scratch.path().join("db"), options, output);
+        }
+        if self.history {
+            let compared = Workload::new(
+                self.shape,
+                keys,
+                blocks.min(if self.shape == Shape::Quiet { 5000 } else { 500 }),
+            );
+            return bench::history(compared, generated(), scratch.path(), options, output);
         }
         let input = self.workload.clone().unwrap_or_else(|| scratch.path().join("workload"));
         if self.workload.is_none() {

@@ -37,13 +37,14 @@ impl Args {
             bail!("{} is not an archive; nothing was changed", dir.display());
         };
         let (before, earliest) = (db.earliest_version()?, db.prune_preview()?.oldest_kept);
-        let earliest = earliest.max(before);
-        let (checkpoints, _) =
-            archive.checkpoints.split_at(archive.checkpoints.partition_point(|&it| it < earliest));
+        let mut earliest = earliest.max(before);
         if !self.dry_run {
             db.leave_archive()?;
             db.prune()?;
+            earliest = db.earliest_version()?;
         }
+        let (checkpoints, _) =
+            archive.checkpoints.split_at(archive.checkpoints.partition_point(|&it| it < earliest));
         db.close()?;
         let deleted = if self.dry_run { "would delete" } else { "deleted" };
         let versions =

@@ -61,6 +61,7 @@ fn examples_run_as_they_are_printed() {
         "info",
         "get",
         "scan",
+        "history",
         "rollback",
         "prune",
         "repair",

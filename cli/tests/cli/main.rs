@@ -10,6 +10,7 @@ mod escaping;
 mod fuzz;
 mod genesis;
 mod help;
+mod history;
 mod homes;
 mod kill;
 mod limits;

@@ -94,6 +94,9 @@ pub(super) fn settle(
         };
         return if record == old { Ok(()) } else { archive::write_record(db, &record) };
     }
+    if !options.archive {
+        return Ok(());
+    }
     // An operator may have made the directory, or a link, on another disk.
     let is_vacant = !archive::is_archive(db)
         || (db.join(ARCHIVE).is_dir()
@@ -102,7 +105,7 @@ pub(super) fn settle(
     // Older snapshots beside an empty directory may mean that the archive's disk is not mounted.
     let has_older = archive::is_archive(db)
         && manager.usable().first().map(|it| it.version) < checkpoints.first().copied();
-    if options.archive && is_vacant && !has_older {
+    if is_vacant && !has_older {
         let checkpoint_interval = interval.unwrap_or(archive::DEFAULT_CHECKPOINT_INTERVAL);
         tracing::info!(?checkpoints, checkpoint_interval, "the database is now an archive");
         archive::write_record(

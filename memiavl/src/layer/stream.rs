@@ -58,6 +58,9 @@ pub(crate) struct Stream {
 
 impl Stream {
     pub(super) fn new(file: &Region, path: PathBuf, max_lead: usize, cache: CacheUse) -> Self {
+        if cache == CacheUse::Spare {
+            simulation::note("walk spares the cache");
+        }
         let (file, (reached, requested, credit, brought)) = (file.clone(), Default::default());
         Self {
             file,
@@ -163,7 +166,6 @@ impl Stream {
             self.file.unmap_pages(first.start..last.end.min(self.file.len()));
         }
         if self.cache == CacheUse::Spare {
-            simulation::note("walk spares the cache");
             page_cache::evict(&self.path, &passed);
         }
     }

@@ -125,8 +125,6 @@ impl Log {
             return Ok(false);
         }
         simulation::note("segment packed");
-        // The one that becomes the first may be too new to have a durable name.
-        disk::sync_dir(&self.dir)?;
         pack(oldest, narrow("the version of a log entry", next.first - 1)?, stop).map(|()| true)
     }
 

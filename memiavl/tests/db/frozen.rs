@@ -65,3 +65,29 @@ fn frozen_tops_are_used_and_the_unfinished_snapshot_goes_on() {
     assert_eq!(finished.ino(), begun.metadata().unwrap().ino());
     assert_verifies(&dir, APP_HASH.parse().unwrap());
 }
+
+#[test]
+fn frozen_archive_gives_every_version_by_its_index_and_goes_on() {
+    let history = History::named("chain");
+    let (_scratch, dir) = unpacked("frozen/history-and-archive/database.tar.gz");
+    let report = memiavl::verify(&dir, read_only()).unwrap();
+    assert!(report.is_ok() && report.warnings.is_empty(), "{report:?}");
+
+    let (options, replays) = crate::old_reads::counting_replays(read_only().defer_replay(true));
+    let reader = Db::open(&dir, options).unwrap();
+    assert_eq!(reader.history_info().unwrap().archive.unwrap().checkpoints, [0, 5, 20, 40, 60]);
+    for version in 1..=70 {
+        let view = reader.view_at(version).unwrap();
+        history.at(version).check(&view);
+        assert_eq!(view.fork().app_hash().unwrap(), view.app_hash());
+        view.stores().for_each(|store| assert_eq!(contents(*store).len() as u64, store.len()));
+    }
+    assert_eq!(replays.load(std::sync::atomic::Ordering::SeqCst), 0);
+
+    let mut db = Db::open(&dir, Options::default().keep_recent(0)).unwrap();
+    history.grow(&mut db, 80);
+    db.snapshot(FULL).unwrap();
+    assert_eq!(db.earliest_version().unwrap(), 1);
+    db.close().unwrap();
+    assert_verifies(&dir, history.last().app_hash);
+}

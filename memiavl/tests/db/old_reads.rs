@@ -306,14 +306,10 @@ fn entry_of_gos_that_has_changed_below_the_version_is_noticed() {
     db.close().unwrap();
     // As if Go had rolled back and committed another value, with the same blocks after it.
     let history = History::named("chain");
-    let set = history
-        .at(60)
-        .changes
-        .values()
-        .flatten()
-        .rev()
-        .find_map(|it| it.value.as_ref().filter(|it| it.len() > 20));
-    let value = const_hex::decode(set.unwrap()).unwrap();
+    let gov = contents(*replayed(&dir, 61).store("gov").unwrap());
+    let set = history.at(60).changes["gov"].iter().flat_map(|change| &change.value);
+    let mut values = set.map(|value| const_hex::decode(value).unwrap());
+    let value = values.rfind(|value| gov.values().any(|kept| kept == value)).unwrap();
     for path in segments(&dir) {
         edit(path, |bytes| {
             memchr::memmem::find(bytes, &value).into_iter().for_each(|at| bytes[at] ^= 1)

@@ -41,6 +41,8 @@ pub struct Node<'a> {
     /// Whether the node may ask for an archive, and from which version on it has one.
     wants_archive: bool,
     archived_from: Option<Version>,
+    /// A view that meets damage needs the log, so it cannot outlive a prune then.
+    damages_index: bool,
     mood: Mood,
     /// Every version that has been committed and not rolled back.
     versions: BTreeMap<Version, Stores>,
@@ -71,6 +73,7 @@ impl<'a> Node<'a> {
             has_long_full_snapshots: seed % 5 == 3,
             wants_archive: seed % 3 == 1,
             archived_from: None,
+            damages_index: seed % 4 == 2,
             mood: Mood::random(&mut rng),
             rng,
             versions: BTreeMap::new(),
@@ -176,7 +179,8 @@ impl<'a> Node<'a> {
         let options = options.initial_version(self.first_version).archive(is_asked);
         let db = Db::open(&self.dir, options).unwrap();
         if is_asked {
-            self.archived_from.get_or_insert(db.earliest_version().unwrap());
+            self.archived_from
+                .get_or_insert(db.earliest_version().unwrap().max(self.first_version));
         }
         assert_eq!(db.version(), self.version(), "a block is lost");
         if db.version() > 0 {
@@ -191,7 +195,9 @@ impl<'a> Node<'a> {
         for run in runs.into_iter().flat_map(entries) {
             match (self.rng.u8(..8), run.metadata().unwrap().len() as usize) {
                 (0, _) => std::fs::remove_file(run).unwrap(),
-                (1, len @ 1..) => edit(run, |bytes| bytes[self.rng.usize(..len)] ^= 1),
+                (1, len @ 1..) if self.damages_index => {
+                    edit(run, |bytes| bytes[self.rng.usize(..len)] ^= 1)
+                }
                 _ => {}
             }
         }
@@ -346,15 +352,20 @@ impl<'a> Node<'a> {
             // The newest are the likeliest to be still waiting for the index.
             let version =
                 if self.one_in(4) { version.max(latest.saturating_sub(8)) } else { version };
-            let view = match self.follower.as_mut().filter(|_| self.rng.u8(..4) == 0) {
-                Some(follower) => follower.catch_up().and_then(|_| follower.view_at(version)),
+            let mut follower = self.follower.as_mut().filter(|_| self.rng.u8(..4) == 0);
+            follower.iter_mut().for_each(|follower| _ = follower.catch_up().unwrap());
+            // The writer may have it only in memory.
+            let view = match follower.filter(|it| it.earliest_version().unwrap() <= version) {
+                Some(follower) => follower.view_at(version),
                 None => self.db().view_at(version),
             };
             let view = view.unwrap();
             assert_eq!(view.version(), version);
             match self.rng.u8(..8) {
                 // Unread, it has opened few of its files.
-                0 | 1 => self.held_views.push((view, self.versions[&version].clone())),
+                0 | 1 if !self.damages_index => {
+                    self.held_views.push((view, self.versions[&version].clone()))
+                }
                 2 => self.write_to_old_version(&view),
                 3 => self.check_history(version, earliest),
                 _ => self.check(&view),

@@ -42,6 +42,8 @@ pub fn block(db: &Db, salt: u64) -> Fork {
             let key = format!("key-{:02}", rng.u8(..24));
             match rng.u8(..4) {
                 0 => block.remove(store, key),
+                // The history index points at this one, and holds the other itself.
+                1 => block.set(store, key, rng.u64(..).to_le_bytes().repeat(3)),
                 _ => block.set(store, key, rng.u64(..).to_le_bytes()),
             }
             .unwrap();
@@ -75,6 +77,20 @@ pub fn one_chain(dir: &Path) -> Truth {
     let options = options().incremental_trees([""; 0]).log_segment_bytes(1 << 20);
     let snapshots = [(5, FULL), (10, INCREMENTAL), (15, INCREMENTAL)];
     grow(&mut Db::open(dir, options).unwrap(), 20, &snapshots)
+}
+
+/// Checkpoints 0, 105, 110 and 120, snapshots 125 and 130, and the log to 133, packed up to 125.
+pub fn archive(dir: &Path) -> Truth {
+    let mut db = Db::open(dir, archive_options()).unwrap();
+    let snapshots =
+        [5, 10, 15, 20, 25, 30].map(|at| (at, if at % 20 == 0 { FULL } else { INCREMENTAL }));
+    let truth = grow(&mut db, 33, &snapshots);
+    db.finish_history().unwrap();
+    truth
+}
+
+pub fn archive_options() -> Options {
+    options().archive(true).checkpoint_interval(10).log_segment_bytes(900)
 }
 
 /// Only the empty snapshot, and the log to 112.

@@ -20,11 +20,31 @@ pub fn verified(dir: &Path) -> Verdict<State> {
     Ok(report.version.zip(report.app_hash).filter(|&(version, _)| version > 0).unwrap_or(NO_STATE))
 }
 
+/// Compares a few old versions, as the history index gives them, with a replay.
+pub fn old_reads_are_true(db: &Db, dir: &Path, rng: &mut fastrand::Rng) -> Verdict {
+    let versions = db.earliest_version()?..db.version();
+    for version in (0..2).filter_map(|_| rng.choice(versions.clone())) {
+        let replayed =
+            Db::open(dir, plain().read_only(true).at_version(version).defer_replay(false));
+        // An archive may have lost it.
+        let Ok(expected) = replayed.map(|db| db.view()) else { continue };
+        let found = db.view_at(version)?;
+        require!(found.app_hash() == expected.app_hash(), "version {version} has another hash");
+        for (found, expected) in found.stores().zip(expected.stores()) {
+            let pairs = found.iter().collect::<Result<Vec<_>, _>>()?;
+            require!(expected.iter().flatten().eq(pairs), "version {version} has other pairs");
+            require!(found.prove("key-07").ok() == expected.prove("key-07").ok(), "another proof");
+        }
+    }
+    Ok(())
+}
+
 /// Commits, snapshots and prunes on `state`, as a node that restarts would.
 pub fn goes_on(dir: &Path, state: State) -> Verdict {
     let mut db = Db::open(dir, plain().create_if_missing(true).keep_recent(0))?;
     require!(state_of(&db) == state, "it opens at {:?}, not at {state:?}", state_of(&db));
     require!(db.health().is_ok(), "it is unwell: {:?}", db.health().problems);
+    old_reads_are_true(&db, dir, &mut fastrand::Rng::with_seed(state.0.into()))?;
     let is_ours = state.0 >= chains::FIRST;
     require!(!is_ours || db.iavl_rules() == IavlRules::V0, "it has forgotten its rules");
     db.commit(chains::block(&db, 99))?;
@@ -44,6 +64,19 @@ pub fn database(root: &Path, promise: &Promise) -> Verdict {
     let current = current.to_string_lossy().trim_start_matches("snapshot-").parse::<Version>();
     require!(current.clone().unwrap_or(0) >= promise.snapshot, "its snapshot is {current:?}");
     goes_on(&dir, state)
+}
+
+/// As [`database`], and nothing that was archived is lost.
+pub fn archived(root: &Path, promise: &Promise) -> Verdict {
+    let dir = database_in(root);
+    let report = Db::exists(&dir)?.then(|| memiavl::verify(&dir, plain())).transpose()?;
+    let warnings = report.map(|report| report.warnings.concat()).unwrap_or_default();
+    require!(!warnings.contains("has lost"), "{warnings}");
+    database(root, promise)?;
+    let db = Db::open(&dir, plain().read_only(true))?;
+    let found = (db.history_info()?.archive.is_some(), db.earliest_version()?);
+    require!(!promise.is_archive || found == (true, chains::FIRST), "its archive is {found:?}");
+    Ok(())
 }
 
 pub fn restored(root: &Path, promise: &Promise) -> Verdict {

@@ -215,7 +215,7 @@ fn removing_any_one_sync_is_noticed() {
     let mut rng = crate::rng();
     let mut traces = Vec::from(ALL.map(|scenario| Trace::record(scenario, None)));
     // Some syncs only make up for those that a writer failed, or did not live, to make.
-    let deaths = [0, 1, 5, 6, 7].map(|scenario| (scenario, Fault::Death));
+    let deaths = [0, 1, 5, 6, 7, 18].map(|scenario| (scenario, Fault::Death));
     for (whole, fault) in deaths.into_iter().chain([(5, Fault::Io)]) {
         let changes =
             traces[whole].events.iter().filter(|event| matches!(event, Event::Change(..)));

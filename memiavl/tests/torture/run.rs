@@ -31,6 +31,8 @@ pub struct Promise {
     /// The current snapshot is no older.
     pub snapshot: Version,
     pub is_damaged: bool,
+    /// Whether every version stays.
+    pub is_archive: bool,
     /// Files that a repair cuts or removes, and must keep.
     pub to_keep: Arc<Vec<(PathBuf, Vec<u8>)>>,
 }

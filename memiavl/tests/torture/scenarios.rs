@@ -55,7 +55,7 @@ const REPAIR: Scenario = Scenario { act: repair, retry: repair, judge: judge::re
 /// For a start from what a power cut has left.
 pub const RECOVERY: Scenario = Scenario { name: "recovery", act: restart, ..LIFE };
 
-pub const ALL: [Scenario; 18] = [
+pub const ALL: [Scenario; 22] = [
     LIFE,
     Scenario { name: "synced by hand", options: chains::options, ..LIFE },
     Scenario {
@@ -138,7 +138,59 @@ pub const ALL: [Scenario; 18] = [
         act: genesis,
         ..LIFE
     },
+    Scenario {
+        name: "an archive",
+        options: chains::archive_options,
+        act: archive,
+        judge: judge::archived,
+        ..LIFE
+    },
+    Scenario {
+        name: "an archive that packs beside segments that are not synced",
+        options: || chains::archive_options().log_segment_bytes(1).keep_recent(0),
+        act: prune_beside_commits,
+        judge: judge::archived,
+        ..LIFE
+    },
+    Scenario {
+        name: "leaving an archive",
+        prepare: |root| {
+            let latest = chains::archive(&database_in(root)).pop_last().unwrap();
+            Promise { states: vec![latest], ..Promise::default() }
+        },
+        act: |run| {
+            let mut db = run.open()?;
+            db.leave_archive()?;
+            db.prune()?;
+            run.close(db)
+        },
+        ..LIFE
+    },
+    Scenario { name: "repair of an archive", prepare: damaged_archive, ..REPAIR },
 ];
+
+fn archive(run: &mut Run) -> Result<()> {
+    let mut db = run.open()?;
+    run.promise(|promise| promise.is_archive = true);
+    for kind in [FULL, INCREMENTAL, FULL, INCREMENTAL] {
+        run.commit(&mut db, 6)?;
+        run.snapshot(&mut db, kind)?;
+        db.finish_history()?;
+    }
+    // Into the packed log, past a checkpoint.
+    run.rollback(&mut db, 16)?;
+    run.commit(&mut db, 5)?;
+    run.snapshot(&mut db, INCREMENTAL)?;
+    run.close(db)
+}
+
+fn damaged_archive(root: &Path) -> Promise {
+    let db = database_in(root);
+    let latest = chains::archive(&db).pop_last().unwrap();
+    let packed = &support::entries(db.join("__archive"))[3];
+    flip(packed);
+    to_be_repaired(&db, latest, &[packed])
+}
 
 fn genesis(run: &mut Run) -> Result<()> {
     let mut db = run.open()?;
@@ -265,7 +317,7 @@ fn doubtful_index(root: &Path) -> Promise {
 fn to_be_repaired(db: &Path, state: crate::run::State, doomed: &[&Path]) -> Promise {
     let kept = |path: &&Path| (path.strip_prefix(db).unwrap().to_owned(), fs::read(path).unwrap());
     let to_keep = Arc::new(doomed.iter().map(kept).collect());
-    Promise { states: vec![state], is_damaged: true, to_keep, snapshot: 0 }
+    Promise { states: vec![state], is_damaged: true, to_keep, ..Promise::default() }
 }
 
 fn damaged_snapshots(root: &Path) -> Promise {

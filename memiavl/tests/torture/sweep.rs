@@ -79,6 +79,16 @@ impl Case<'_> {
 
     fn verify_finds_it(&self) -> Verdict {
         let report = memiavl::verify(&self.db, plain());
+        if self.file.starts_with("__history") && !matches!(self.damage, Damage::SwapWith(_)) {
+            let report = report?;
+            let is_noticed = !report.warnings.is_empty() || *self.damage == Damage::Delete;
+            require!(report.is_ok() && is_noticed, "verify says {report:?} of the index");
+            return Ok(());
+        }
+        if self.file.starts_with("__archive") && !self.is_forged() {
+            require!(!report.is_ok_and(|report| report.is_ok()), "verify finds nothing");
+            return Ok(());
+        }
         if !self.is_in_snapshot() || self.is_forged() {
             return Ok(());
         }
@@ -108,8 +118,13 @@ impl Case<'_> {
         for options in [plain(), plain().at_version(version)] {
             if let Ok(db) = Db::open(&self.db, options.read_only(true)) {
                 read_all(&db.view(), &sound);
+                let _ = db.reader().history("bank", "key-07", ..).map(Iterator::count);
+                let _ = db.history_info();
                 let _ = (db.health(), db.prune_preview(), db.snapshot_manager().snapshots());
             }
+        }
+        if !self.is_in_snapshot() && !self.is_forged() && !self.subject.is_gos {
+            self.old_reads_are_true_or_fail(version)?;
         }
         let snapshots =
             entries(&self.db).into_iter().filter_map(|path| MergedSnapshot::open(path).ok());
@@ -118,6 +133,28 @@ impl Case<'_> {
             while let Ok(Some(block)) = blocks.next_block() {
                 block.changes().for_each(|(_, changes)| changes.for_each(drop));
             }
+        }
+        Ok(())
+    }
+
+    /// Only a snapshot's values are read unchecked. Damage to the index alone costs no answer.
+    fn old_reads_are_true_or_fail(&self, version: Version) -> Verdict {
+        let options = plain().read_only(true).at_version(version);
+        let Ok(sound) = Db::open(self.subject.sound, options.clone().defer_replay(false)) else {
+            return Ok(());
+        };
+        let (sound, is_swap) = (sound.view(), matches!(self.damage, Damage::SwapWith(_)));
+        let all_pairs = |view: &View| -> memiavl::Result<Vec<_>> {
+            let pairs = view.stores().flat_map(|store| store.iter());
+            pairs.map(|pair| pair.map(|(key, value)| [key, value].map(<[u8]>::to_vec))).collect()
+        };
+        let found =
+            Db::open(&self.db, options).and_then(|db| Ok((db.app_hash(), all_pairs(&db.view())?)));
+        match found {
+            Ok(found) => {
+                require!(is_swap || found == (sound.app_hash(), all_pairs(&sound)?), "a wrong read")
+            }
+            Err(error) => require!(is_swap || !self.file.starts_with("__history"), "{error}"),
         }
         Ok(())
     }
@@ -165,6 +202,7 @@ impl Case<'_> {
     fn must_lose_nothing(&self) -> bool {
         let is_spare = self.subject.is_redundant && !self.file.starts_with("wal");
         let is_swap = matches!(self.damage, Damage::SwapWith(_));
+        let is_spare = is_spare || self.file.starts_with("__history");
         !is_swap && !self.is_forged() && (is_spare || DERIVABLE.contains(&self.name()))
     }
 
@@ -207,7 +245,10 @@ impl Case<'_> {
         }
         let after = files(&self.db);
         for (path, bytes) in before.iter().filter(|(path, bytes)| after.get(*path) != Some(bytes)) {
-            let is_accounted = report.rebuilt.contains(path)
+            // It unpacks the log after the newest snapshot that is left.
+            let unpacked = path.strip_prefix("__archive").map(|name| Path::new("wal").join(name));
+            let is_accounted = unpacked.is_ok_and(|path| after.contains_key(&path))
+                || report.rebuilt.contains(path)
                 || path.components().count() == 1
                 || judge::is_kept(&self.db, path, bytes);
             require!(is_accounted, "repair has changed {path:?} and not kept it: {report:?}");
@@ -259,7 +300,11 @@ impl Subject<'_> {
     }
 }
 
-/// Damages each file `rounds` times, and each segment of the log five times as often.
+fn is_log(file: &Path) -> bool {
+    file.starts_with("wal") || file.starts_with("__archive")
+}
+
+/// Damages each file `rounds` times, and each of the log and the history index five times as often.
 fn sweep(name: &str, make: fn(&Path) -> Truth, rounds: usize) {
     let ((sound, _skip), mut rng) = (unsynced_scratch(), crate::rng());
     let truth = make(sound.path());
@@ -268,7 +313,7 @@ fn sweep(name: &str, make: fn(&Path) -> Truth, rounds: usize) {
         files: files(&sound),
         truth,
         is_gos: name == "go",
-        is_redundant: name == "two chains",
+        is_redundant: ["two chains", "archive"].contains(&name),
         was_closed: name != "crashed",
     };
     let is_regular =
@@ -280,10 +325,11 @@ fn sweep(name: &str, make: fn(&Path) -> Truth, rounds: usize) {
             Vec::from_iter(subject.files.keys().filter(is_regular).filter(|other| *other != file));
         let is_alike = |other: &&PathBuf| {
             other.file_name() == file.file_name()
-                || (other.starts_with("wal") && file.starts_with("wal"))
+                || (is_log(other) && is_log(file))
+                || (other.starts_with("__history") && file.starts_with("__history"))
         };
         let alike = Vec::from_iter(others.iter().copied().filter(is_alike));
-        let weight = if file.starts_with("wal") { 5 } else { 1 };
+        let weight = if is_log(file) || file.starts_with("__history") { 5 } else { 1 };
         let first = rng.usize(..10);
         for kind in first..first + weight * if is_long() { rounds } else { 1 } {
             let partners = if alike.is_empty() || rng.u8(..4) == 0 { &others } else { &alike };
@@ -323,6 +369,11 @@ fn database_without_a_snapshot_withstands_damage_to_any_file() {
 #[test]
 fn crashed_database_withstands_damage_to_any_file() {
     sweep("crashed", chains::crashed, 40);
+}
+
+#[test]
+fn archive_withstands_damage_to_any_file() {
+    sweep("archive", chains::archive, 20);
 }
 
 #[test]

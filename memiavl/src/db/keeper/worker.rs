@@ -115,7 +115,9 @@ impl Worker {
 
     /// Works until nothing is left.
     pub(super) fn run(&mut self, stop: &Stop) -> Result<()> {
-        lower_priority();
+        if !simulation::is_running() {
+            lower_priority();
+        }
         let mut last_run: Option<Instant> = None;
         let ended = (|| loop {
             stop.check()?;

@@ -79,7 +79,8 @@ impl ArchiveSurvey {
     }
 
     /// The record for the files as they are, but for the damaged ones and the `dropped` snapshots.
-    pub(super) fn record(&self, dropped: &[Version], latest: Version) -> Result<ArchiveRecord> {
+    /// `cut_to` is where the live log is about to be made to start.
+    pub(super) fn record(&self, dropped: &[Version], cut_to: Option<u64>, latest: Version) -> Result<ArchiveRecord> {
         let manager = HybridSnapshotManager::open(self.log.db(), SnapshotConfig::default())?;
         let (usable, segments) = (manager.usable(), self.sound_segments()?);
         let mut present = dir::versions(self.log.db())?;
@@ -104,7 +105,7 @@ impl ArchiveSurvey {
         }
         let start = checkpoints.first().map(|&oldest| self.log.after(oldest));
         let start = start.or(segments.first().map(|oldest| oldest.first)).unwrap_or(u64::MAX);
-        let last = (oldest_live(&self.log)? - 1).min(latest.into());
+        let last = (cut_to.map_or_else(|| oldest_live(&self.log), Ok)? - 1).min(latest.into());
         let mut lost = Vec::new();
         if start <= last {
             let (first, last) = (narrow("a version", start)?, narrow("a version", last)?);
@@ -142,15 +143,14 @@ impl ArchiveSurvey {
     }
 
     pub(super) fn remove_damaged(&self) -> Result<()> {
-        self.damaged.iter().try_for_each(|path| disk::remove_all(path))?;
-        self.damaged.first().map_or(Ok(()), |path| disk::sync_parent(path))
+        self.damaged.iter().try_for_each(|path| disk::remove_all(path))
     }
 
     /// For the end of a repair, which may have cut the log.
     pub(super) fn finish(&self, db: &Path, latest: Version) -> Result<()> {
         let live = oldest_live(&self.log)?;
         self.log.remove(self.log.packed_segments()?.iter().rev().filter(|it| it.first > live))?;
-        write_record(db, &self.record(&[], latest)?)
+        write_record(db, &self.record(&[], None, latest)?)
     }
 }
 

@@ -20,6 +20,7 @@ use crate::{
     HybridSnapshotManager, Options, Problem, Result,
     db::{CONTROL, Loader, begin_rollback, recover, write_control},
     disk,
+    history::{HISTORY, list_runs},
     snapshot::{Dropped, LayerCache, SnapshotWriter, archive::record_path, dir},
     wal::{Log, MARKER},
 };
@@ -76,6 +77,24 @@ impl RepairPlan {
         })
     }
 
+    /// The runs of the history index that are wrong, or point into a segment that loses its start.
+    fn stale_runs(&self, db: &Path) -> Result<Vec<PathBuf>> {
+        let mut stale = Vec::from_iter(self.route.bad_runs.iter().map(|run| run.path.clone()));
+        if let Some((version, _)) = self.new_log_start() {
+            let segments = self.log.segments_past(version)?;
+            let end = segments.get(1).map_or(u64::MAX, |next| next.first);
+            let dir = db.join(HISTORY);
+            let moved = list_runs(&dir)?
+                .0
+                .into_iter()
+                .filter(|run| run.last > version && u64::from(run.first) < end);
+            stale.extend(moved.map(|run| run.path_in(&dir)));
+        }
+        stale.sort();
+        stale.dedup();
+        Ok(stale)
+    }
+
     /// The segment that has the last good entry, and those after it.
     fn tail(&self) -> Result<Vec<PathBuf>> {
         let whole = self.log.clone().listing_packed_from(0);
@@ -125,7 +144,8 @@ impl RepairPlan {
         let mut problems = self.problems.clone();
         let mut lost_blocks = Vec::new();
         if let Some(archive) = &self.archive {
-            let record = archive.record(&self.dropped, end.state.version)?;
+            let cut_to = self.new_log_start().map(|(version, _)| self.log.after(version));
+            let record = archive.record(&self.dropped, cut_to, end.state.version)?;
             if archive.is_outdated_by(&record, end.state.version)? {
                 rebuilt.push(relative(&record_path(db), db).to_owned());
             }
@@ -137,7 +157,7 @@ impl RepairPlan {
             || !self.dropped.is_empty()
             || self.strays().chain(self.damaged_segments()).next().is_some()
             || (self.route.is_torn && !rebuilt.is_empty());
-        rebuilt.extend(self.route.bad_runs.iter().map(|run| relative(&run.path, db).to_owned()));
+        rebuilt.extend(self.stale_runs(db)?.iter().map(|run| relative(run, db).to_owned()));
         problems.extend(self.strays().map(|stray| format!("{} is not a store", stray.display())));
         Ok(RepairReport {
             version: end.state.version,
@@ -167,7 +187,7 @@ impl RepairPlan {
             write_control(db, &self.control)?;
         }
         self.rebuilds().try_for_each(FileRebuild::carry_out)?;
-        self.route.bad_runs.iter().try_for_each(|run| disk::remove_all(&run.path))?;
+        self.stale_runs(db)?.iter().try_for_each(|run| disk::remove_all(run))?;
         self.archive.iter().try_for_each(ArchiveSurvey::remove_damaged)?;
         self.strays().try_for_each(|stray| disk::remove_all(stray))?;
         self.strays().try_for_each(|stray| disk::sync_parent(stray))?;
