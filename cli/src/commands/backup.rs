@@ -25,7 +25,8 @@ use crate::{
 /// Copy a database to a directory or to S3, sending only what is new
 ///
 /// The database is only read, and may be in use. An interrupted backup does not affect earlier
-/// backups. Run it again to resume.
+/// backups. Run it again to resume. The backup of an archive node holds all of its history, which
+/// `restore --archive` brings back.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:

@@ -13,7 +13,10 @@ use crate::{
     terminal::printable,
 };
 
-/// Build a new, verified database that holds one full snapshot
+/// Build a new, verified database from a copy, an archive or a backup
+///
+/// The result holds one full snapshot. With --archive it holds every version that the source has,
+/// and keeps all later ones too.
 ///
 /// The source is only read, and may be in use. On failure nothing is left behind, except what was
 /// downloaded of a backup: run the command again to resume.
@@ -24,6 +27,7 @@ Examples:
   memiavl restore state.db/snapshot-00000000000000002000 copy.db --app-hash 9f86d0...
   memiavl restore data.tar.lz4 ~/.mychain --app-hash 9f86d0...
   memiavl restore s3://my-bucket/mychain copy.db --version 1200
+  memiavl restore s3://my-bucket/mychain ~/.mychain --archive
 
 To migrate a node with stock IAVL:
   mychaind snapshots export && mychaind snapshots dump 1200 3 -o state.tar.gz
@@ -35,7 +39,7 @@ pub struct Args {
     source: PathBuf,
     /// The new database: a missing or empty directory, or a node's home or data directory
     db: PathBuf,
-    /// Restore this version [default: the latest]
+    /// Restore this version, or with --archive all up to it [default: the latest]
     #[arg(long, visible_alias = "height", value_name = "N")]
     version: Option<Version>,
     /// Fail unless the state has this app hash

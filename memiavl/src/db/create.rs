@@ -12,10 +12,23 @@ use crate::{
 
 /// Whether the directory has anything that a new database must not replace.
 pub(super) fn holds_database(db: &Path) -> Result<bool> {
+    if db.join(dir::RESTORING).exists() {
+        return Ok(false);
+    }
     let has_current = db.join(dir::CURRENT).symlink_metadata().is_ok();
     Ok(has_current
         || !dir::versions(db)?.is_empty()
         || !Log::new(db, 0).newest_segments()?.is_empty())
+}
+
+/// Some of the files of such a restore may open, and would be taken for all.
+pub(super) fn refuse_unfinished_restore(db: &Path) -> Result<()> {
+    match db.join(dir::RESTORING).exists() {
+        true => {
+            Err(Error::corrupt(db, "a restore into it has not finished; run the restore again"))
+        }
+        false => Ok(()),
+    }
 }
 
 /// Go's first snapshot: no stores, which arrive with the first log entry.

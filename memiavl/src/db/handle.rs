@@ -56,6 +56,7 @@ impl Db {
         // A later change of the working directory must not move the database.
         let dir = std::path::absolute(dir.as_ref())
             .map_err(|_| Error::NotFound { path: dir.as_ref().to_owned() })?;
+        super::create::refuse_unfinished_restore(&dir)?;
         let (parts, role) = if options.read_only {
             Follower::open(&dir, options)
                 .map(|(parts, follower)| (parts, Role::Follower(follower.into())))?

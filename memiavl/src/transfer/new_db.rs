@@ -2,19 +2,22 @@
 
 use std::path::{Path, PathBuf};
 
-use snapshot_format::{Hash, Version, control::Control};
+use snapshot_format::{Hash, Version, archive::ArchiveRecord, control::Control};
 
 use crate::{
-    Error, Result,
+    Error, Options, Result,
     db::{CONTROL, write_control},
     disk::{self, LOCK, WriterLock},
-    snapshot::{Description, LayerCache, dir, load_tree},
+    snapshot::{Description, LayerCache, archive, dir, load_tree},
+    wal::{ARCHIVE, Log, MARKER},
 };
 
 /// Holds the files of a backup while a database is built from them.
 pub(super) const DOWNLOAD: &str = "__download-tmp";
 /// Holds the files of an archive, in the same way.
 pub(super) const UNPACKED: &str = "__unpacked-tmp";
+/// Holds a database with its history, until that is verified.
+const HISTORY: &str = "__restored-tmp";
 
 /// Unless it is finished, dropping it leaves the directory as it was found.
 pub(super) struct NewDb {
@@ -50,10 +53,32 @@ impl NewDb {
     }
 
     fn clear(&self) -> Result<()> {
+        // An archive comes apart in many steps, as it was put together.
+        let restoring = self.dir.join(dir::RESTORING);
+        if archive::is_archive(&self.dir) && !disk::exists(&restoring)? {
+            disk::create_dir(&restoring)?;
+        }
+        let is_marked = disk::exists(&restoring)?;
+        if is_marked {
+            disk::sync_dir(&self.dir)?;
+        }
+        self.remove_files()?;
+        if is_marked { self.unmark() } else { Ok(()) }
+    }
+
+    /// Removes [`dir::RESTORING`], once all else is durable.
+    fn unmark(&self) -> Result<()> {
+        disk::sync_dir(&self.dir)?;
+        disk::remove_all(&self.dir.join(dir::RESTORING))?;
+        disk::sync_dir(&self.dir)
+    }
+
+    fn remove_files(&self) -> Result<()> {
         let names = disk::list(&self.dir)?;
         let (snapshots, others): (Vec<_>, Vec<_>) = names
             .iter()
-            .filter(|name| *name != LOCK && !(self.spares_download && *name == DOWNLOAD))
+            .filter(|name| ![LOCK, dir::RESTORING].contains(&name.as_str()))
+            .filter(|name| !(self.spares_download && *name == DOWNLOAD))
             .partition(|name| name.starts_with("snapshot-"));
         // The snapshot goes last: beside it the rest is a database or a leftover, and alone neither.
         others.iter().try_for_each(|name| disk::remove_all(&self.dir.join(name)))?;
@@ -73,13 +98,58 @@ impl NewDb {
         description.trees.iter().try_for_each(load)
     }
 
-    pub(super) fn finish(mut self, description: &Description) -> Result<()> {
+    pub(super) fn finish(mut self, description: &Description, options: &Options) -> Result<()> {
+        if options.archive {
+            disk::create_dir(&self.dir.join(dir::RESTORING))?;
+            disk::sync_dir(&self.dir)?;
+            archive::write_record(
+                &self.dir,
+                &new_record(vec![description.version], None, options),
+            )?;
+        }
         // The snapshot records the rules too, so the database is whole from its rename on.
         dir::publish(&self.dir, description.version)?;
         write_control(&self.dir, &Control { rules: description.rules, ..Control::default() })?;
+        if options.archive {
+            self.unmark()?;
+        }
         self.finished = true;
         Ok(())
     }
+
+    /// Where a database with its history is built.
+    pub(super) fn staged_history(&self) -> PathBuf {
+        self.dir.join(HISTORY)
+    }
+
+    /// Moves that database, which must be synced, into place. No one rename can do that.
+    pub(super) fn finish_history(mut self) -> Result<()> {
+        let restoring = self.dir.join(dir::RESTORING);
+        disk::rename(&self.staged_history(), &restoring)?;
+        disk::sync_dir(&self.dir)?;
+        let move_up = |name: &str| disk::rename(&restoring.join(name), &self.dir.join(name));
+        let names = disk::list(&restoring)?;
+        names.iter().filter(|name| *name != dir::CURRENT).try_for_each(|name| move_up(name))?;
+        // Go knows a database by this link alone.
+        disk::sync_dir(&restoring)?;
+        disk::sync_dir(&self.dir)?;
+        move_up(dir::CURRENT)?;
+        self.unmark()?;
+        self.finished = true;
+        Ok(())
+    }
+}
+
+/// The record of a restored archive. `source` is that of the original, if it is known.
+pub(super) fn new_record(
+    checkpoints: Vec<Version>,
+    source: Option<&ArchiveRecord>,
+    options: &Options,
+) -> ArchiveRecord {
+    let interval = options.checkpoint_interval.or(source.map(|it| it.checkpoint_interval));
+    let checkpoint_interval =
+        interval.filter(|&it| it > 0).unwrap_or(archive::DEFAULT_CHECKPOINT_INTERVAL);
+    ArchiveRecord { checkpoint_interval, checkpoints, lost: Vec::new() }
 }
 
 pub(super) fn check_app_hash(version: Version, expected: Option<Hash>, actual: Hash) -> Result<()> {
@@ -93,16 +163,32 @@ pub(super) fn check_vacant(dir: &Path) -> Result<()> {
     let staged = names.iter().flatten().filter_map(|name| dir::parse(name.strip_suffix("-tmp")?));
     // Alone, such an archive is the user's.
     let archives: Vec<_> = staged.map(|version| format!("extensions-{version}.tar.gz")).collect();
+    let is_restoring = names.iter().flatten().any(|name| name == dir::RESTORING);
+    let is_of_database = |name: &str| {
+        let name = name.strip_suffix("-tmp").unwrap_or(name);
+        let own = [dir::RESTORING, dir::CURRENT, CONTROL, MARKER, ARCHIVE];
+        own.contains(&name) || dir::parse(name).is_some() || Log::new(dir, 0).dir == dir.join(name)
+    };
     let is_leftover = |name: &String| {
+        if is_restoring && (is_of_database(name) || is_extensions(name)) {
+            return true;
+        }
         let is_staged = name.strip_suffix("-tmp").is_some_and(|stem| {
             dir::parse(stem).is_some() || [dir::CURRENT, CONTROL].contains(&stem)
         });
-        is_staged || [LOCK, DOWNLOAD, UNPACKED].contains(&name.as_str()) || archives.contains(name)
+        is_staged
+            || [LOCK, DOWNLOAD, UNPACKED, HISTORY].contains(&name.as_str())
+            || archives.contains(name)
     };
     match names.is_some_and(|names| names.iter().all(is_leftover)) {
         true => Ok(()),
         false => Err(Error::NotEmpty { path: dir.to_owned() }),
     }
+}
+
+fn is_extensions(name: &str) -> bool {
+    let version = name.strip_prefix("extensions-").and_then(|rest| rest.strip_suffix(".tar.gz"));
+    version.is_some_and(|version| version.parse::<Version>().is_ok())
 }
 
 impl Drop for NewDb {

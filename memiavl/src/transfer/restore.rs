@@ -1,4 +1,5 @@
 use std::{
+    fmt::Display,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -6,10 +7,13 @@ use std::{
 use serde::Serialize;
 use snapshot_format::{Hash, Version};
 
-use super::new_db::{NewDb, check_app_hash, check_vacant};
+use super::{
+    history,
+    new_db::{NewDb, check_app_hash, check_vacant},
+};
 use crate::{
     Db, Error, MergedSnapshot, Options, Result,
-    snapshot::{Description, SnapshotPlan, SnapshotWriter},
+    snapshot::{Description, SnapshotPlan, SnapshotWriter, archive::is_archive},
     state::{ChainParams, State},
 };
 
@@ -49,6 +53,11 @@ pub struct SavedExtensions {
 /// Of the options, `at_version` picks the version, and `iavl_rules`, `writer_limit`, `threads`
 /// and `on_progress` apply.
 ///
+/// With [`archive`](Options::archive), the result is an archive with every version of the source
+/// through `at_version`: its snapshots and log are copied, and the copy is [verified](crate::verify).
+/// It keeps the source's `checkpoint_interval` unless the options give one. From one snapshot or
+/// from Sei's database, the archive begins at the restored version.
+///
 /// ```
 /// # let (source, target) = (tempfile::tempdir()?, tempfile::tempdir()?);
 /// # let mut db = memiavl::Db::open(&source, memiavl::Options::default().create_if_missing(true))?;
@@ -65,13 +74,19 @@ pub fn restore(
 ) -> Result<RestoreReport> {
     let (source, target) = (source.as_ref(), target.as_ref());
     check_vacant(target)?;
+    if history::is_taken(source, &options) {
+        let new = NewDb::begin(target)?;
+        let report =
+            history::stage(&new, source, Ownership::Foreign, source, expected_app_hash, &options)?;
+        return new.finish_history().map(|()| report);
+    }
     let (state, unverified_from) = read_source(source, &options)?;
     let (version, app_hash) = (state.version, state.app_hash);
     check_app_hash(version, expected_app_hash, app_hash)?;
 
     let new = NewDb::begin(target)?;
     let description = write_verified(&new, state, Ownership::Foreign, source, &options)?;
-    new.finish(&description)?;
+    new.finish(&description, &options)?;
     Ok(RestoreReport {
         extensions: None,
         version,
@@ -112,7 +127,7 @@ pub(super) fn write_verified(
     })
 }
 
-fn fails_the_check(source: &Path, problem: &Error) -> Error {
+pub(super) fn fails_the_check(source: &Path, problem: impl Display) -> Error {
     Error::corrupt(
         source,
         format!(
@@ -123,6 +138,15 @@ fn fails_the_check(source: &Path, problem: &Error) -> Error {
 
 pub(super) fn read_source(source: &Path, options: &Options) -> Result<(State, Option<Version>)> {
     if !MergedSnapshot::is_at(source) {
+        if options.archive {
+            tracing::warn!(
+                "Sei's log cannot be kept, so the archive begins at the restored version"
+            );
+        } else if is_archive(source) {
+            tracing::warn!(
+                "the source is an archive, and its history is left out; to keep every version, restore with --archive"
+            );
+        }
         let db = Db::open(
             source,
             Options {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use snapshot_format::state_sync::SNAPSHOT_FILE;
 
 use super::layout::FLATKV;
-use crate::Error;
+use crate::{Error, wal::ARCHIVE};
 
 /// What a node needs besides its state.
 const NODE_PARTS: [&str; 4] = ["blockstore.db", "state.db", "tendermint", "wasm"];
@@ -17,6 +17,8 @@ pub(super) struct Contents {
     chunks: Option<String>,
     has_stock_iavl: bool,
     has_flatkv: bool,
+    /// Whether an `__archive` is only a link, so that the old log is not there.
+    pub has_linked_history: bool,
     node_parts: BTreeSet<&'static str>,
 }
 
@@ -30,6 +32,7 @@ impl Contents {
         }
         self.has_stock_iavl |= above.contains(&"application.db");
         self.has_flatkv |= above.contains(&FLATKV);
+        self.has_linked_history |= name == ARCHIVE;
         self.node_parts.extend(NODE_PARTS.iter().filter(|part| above.contains(part)));
     }
 

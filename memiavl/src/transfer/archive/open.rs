@@ -16,7 +16,9 @@ use super::{
 use crate::{
     Error, Options, RestoreReport, Result, disk,
     error::IoContext,
+    snapshot::archive::is_archive,
     transfer::{
+        history,
         new_db::{NewDb, UNPACKED, check_app_hash, check_vacant},
         restore::{Ownership, read_source, write_verified},
         state_sync::{Source, import_with_format},
@@ -90,7 +92,8 @@ impl<'a> Archive<'a> {
     /// [`import`](crate::state_sync::import) does, and with their options.
     ///
     /// `target` must be missing or empty, and is left that way on failure. A packed database is
-    /// first unpacked within it, so it needs room for both.
+    /// first unpacked within it, so it needs room for both. With [`archive`](Options::archive) the
+    /// result keeps the unpacked files.
     pub fn restore(
         self,
         target: impl AsRef<Path>,
@@ -111,13 +114,36 @@ impl<'a> Archive<'a> {
             tracing::warn!("{FLATKV_WARNING}");
         }
         let blame = |error| blame_archive(error, &packed);
-        let (state, unverified_from) = read_source(&packed.dir, &options).map_err(blame)?;
-        let (version, app_hash) = (state.version, state.app_hash);
-        check_app_hash(version, expected_app_hash, app_hash)?;
-        let description = write_verified(&new, state, Ownership::Scratch, &packed.dir, &options)
+        let source = &packed.dir;
+        let report = if history::is_taken(source, &options) {
+            if packed.rest.has_linked_history && !is_archive(source) {
+                return Err(Error::unusable_archive(
+                    "its __archive is only a link, so it lacks the history; pack it again with `tar --dereference`",
+                ));
+            }
+            let report = history::stage(
+                &new,
+                source,
+                Ownership::Scratch,
+                source,
+                expected_app_hash,
+                &options,
+            )
             .map_err(blame)?;
-        disk::remove_all(&scratch)?;
-        new.finish(&description)?;
+            disk::remove_all(&scratch)?;
+            new.finish_history()?;
+            report
+        } else {
+            let (state, unverified_from) = read_source(source, &options).map_err(blame)?;
+            let (version, app_hash) = (state.version, state.app_hash);
+            check_app_hash(version, expected_app_hash, app_hash)?;
+            let description =
+                write_verified(&new, state, Ownership::Scratch, source, &options).map_err(blame)?;
+            disk::remove_all(&scratch)?;
+            new.finish(&description, &options)?;
+            let unverified_from = unverified_from.filter(|_| expected_app_hash.is_none());
+            RestoreReport { version, app_hash, unverified_from, extensions: None }
+        };
 
         let left_out = packed.rest.node_parts();
         if !left_out.is_empty() {
@@ -126,8 +152,7 @@ impl<'a> Archive<'a> {
                 left_out.join(", ")
             );
         }
-        let unverified_from = unverified_from.filter(|_| expected_app_hash.is_none());
-        Ok(RestoreReport { version, app_hash, unverified_from, extensions: None })
+        Ok(report)
     }
 
     /// Puts the archive's database below `scratch`, to look at it. A packed database is as it was

@@ -3,7 +3,7 @@
 //! A map outlives its file's name and holds no descriptor, and loading a snapshot checks that
 //! its layers belong together.
 
-use std::{collections::BTreeMap, ops::Range, path::Path, sync::Arc};
+use std::{cmp::Reverse, collections::BTreeMap, ops::Range, path::Path, sync::Arc};
 
 use snapshot_format::{
     Hash, Version, envelope::Envelope, full::encode_store_metadata, settings::IavlRules,
@@ -36,6 +36,8 @@ pub(super) struct Capture {
     pub version: Version,
     /// The snapshots with their app hashes.
     pub snapshots: BTreeMap<Version, Hash>,
+    /// What it lacks of the history, for the operator.
+    pub warnings: Vec<String>,
     /// By path, as are the layers.
     small_files: BTreeMap<String, Vec<u8>>,
     layers: BTreeMap<String, Arc<Layer>>,
@@ -50,11 +52,13 @@ impl Capture {
     /// Adds older snapshots while it has at most `max_layers`; without that, none.
     fn take_within(db: &Path, options: &Options, max_layers: Option<usize>) -> Result<Self> {
         let control = read_control(db)?;
+        let record = max_layers.map(|_| archive::read_record(db)).transpose()?.flatten();
         // A later directory is not yet published, or is of a branch that Go has rolled back.
         let current = published_version(db).or(dir::versions(db)?.pop());
         let current = current.ok_or_else(|| Error::NotFound { path: db.to_owned() })?;
         let mut whole = HybridSnapshotManager::open(db, SnapshotConfig::default())?.usable();
         whole.retain(|snapshot| snapshot.version <= current);
+        let checkpoints = record.as_ref().map(|it| archive::valid_checkpoints(it, &whole, current));
         let newest = match whole.last() {
             Some(newest) => newest.clone(),
             None => Arc::new(Description::read_in(db, current)?),
@@ -84,16 +88,27 @@ impl Capture {
             log,
             version,
             snapshots: BTreeMap::new(),
+            warnings: Vec::new(),
             small_files: BTreeMap::new(),
             layers: BTreeMap::new(),
         };
-        let mut failure = None;
-        let candidates = whole.iter().rev().map(|snapshot| snapshot.version);
-        for snapshot in candidates.filter(|&snapshot| snapshot <= version) {
+        let mut candidates = Vec::from_iter(whole.iter().map(|snapshot| snapshot.version));
+        candidates.retain(|&snapshot| snapshot <= version);
+        let order = if record.is_some() {
+            ends_first(&candidates)
+        } else {
+            candidates.into_iter().rev().collect()
+        };
+        let (mut failure, mut rest) = (None, order.iter());
+        // The two ends of an archive are taken, whatever their size.
+        let least = if record.is_some() { 2 } else { 1 };
+        for &snapshot in rest.by_ref() {
             if let Err(error) = capture.hold(db, snapshot) {
                 tracing::info!(snapshot, %error, "leaving a snapshot out of the backup");
                 failure.get_or_insert(error);
-            } else if max_layers.is_none_or(|max| capture.layers.len() > max) {
+            } else if capture.snapshots.len() >= least
+                && max_layers.is_none_or(|max| capture.layers.len() > max)
+            {
                 break;
             }
         }
@@ -102,7 +117,37 @@ impl Capture {
                 .or_else(|| capture.hold(db, current).err())
                 .unwrap_or(Error::VersionUnavailable { requested: version, earliest, latest }));
         }
-        Ok(capture)
+        let (left_out, first) = (rest.len(), capture.snapshots.keys().next().copied().unwrap_or(0));
+        if left_out > 0 && max_layers.is_some() {
+            let cost = match record {
+                Some(_) => "it has every version, but some take a longer replay".into(),
+                None => format!("it lacks the versions before {first}"),
+            };
+            capture
+                .warnings
+                .push(format!("the backup has no room for {left_out} of the snapshots; {cost}"));
+        }
+        let lost = record.and_then(|record| record.lost.last().copied());
+        if let Some((from, to)) = lost {
+            capture.warnings.push(format!(
+                "the archive has lost the blocks {from} to {to}, so the backup lacks all versions before {first}"
+            ));
+        }
+        // A short backup would let the last whole one expire.
+        let is_reachable = |&it: &Version| lost.is_none_or(|(_, to)| it >= to);
+        match checkpoints.into_iter().flatten().find(is_reachable) {
+            Some(start) if start < first => {
+                let cause = failure
+                    .map_or("it or the log after it is missing or damaged".into(), |it| {
+                        it.to_string()
+                    });
+                Err(Error::corrupt(
+                    dir::path(db, start),
+                    format!("the archive begins here, but {cause}"),
+                ))
+            }
+            _ => Ok(capture),
+        }
     }
 
     /// Adds all of a snapshot, or nothing.
@@ -183,6 +228,15 @@ impl Capture {
     }
 }
 
+/// The newest, the oldest, and then the others so that any first few are spread evenly. Places count
+/// from the oldest, so that later backups choose much the same.
+fn ends_first(snapshots: &[Version]) -> Vec<Version> {
+    let Some((&newest, older)) = snapshots.split_last() else { return Vec::new() };
+    let mut older = Vec::from_iter(older.iter().copied().enumerate());
+    older.sort_by_key(|(place, _)| Reverse(place.trailing_zeros()));
+    [newest].into_iter().chain(older.into_iter().map(|(_, version)| version)).collect()
+}
+
 /// Where the log ends. Like a node that opens, it does not judge the entries through `snapshot`.
 fn last_version(log: &Log, snapshot: Version) -> Result<Version> {
     let mut reader = LogReader::after(log, snapshot)?;
@@ -218,5 +272,26 @@ mod tests {
             Vec::from_iter(capture.unwrap().snapshots.into_keys())
         };
         assert_eq!((held(4), held(3)), (vec![1, 2, 3], vec![2, 3]));
+        let short = Capture::take_within(dir.path(), &Options::default(), Some(3)).unwrap();
+        assert!(short.warnings.concat().contains("lacks the versions before 2"));
+    }
+
+    #[test]
+    fn archive_past_the_limit_keeps_both_ends_and_thins_the_checkpoints_between() {
+        let dir = tempfile::tempdir().unwrap();
+        let options = Options::default().create_if_missing(true).stores(["a"]);
+        let mut db = Db::open(&dir, options.archive(true).checkpoint_interval(1)).unwrap();
+        for _ in 0..9 {
+            let mut block = db.fork();
+            block.set("a", "key", "value").unwrap();
+            db.commit(block).unwrap();
+            db.snapshot(Some(SnapshotKind::Full)).unwrap();
+        }
+        let held = |max| {
+            let capture = Capture::take_within(dir.path(), &Options::default(), Some(max)).unwrap();
+            (Vec::from_iter(capture.snapshots.into_keys()), capture.warnings.len())
+        };
+        assert_eq!((held(0), held(4)), ((vec![0, 9], 1), (vec![0, 2, 4, 6, 8, 9], 1)));
+        assert_eq!(held(8), ((0..=9).collect(), 0));
     }
 }

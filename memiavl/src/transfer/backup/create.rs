@@ -25,6 +25,7 @@ use crate::{
     db::{read_control, retry_beside_writer},
     error::IoContext,
     limits::narrow,
+    snapshot::archive::is_archive,
     wal::LogReader,
 };
 
@@ -88,6 +89,7 @@ pub(super) fn back_up(
     let lease = Lease::take(bucket, Purpose::Backup)?;
     let uploader = Uploader::new(bucket, &lease, &options.observer, backup.verify)?;
     let (capture, log, app_hash) = send_log(&db, options, !backup.newest_only, &uploader)?;
+    capture.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     capture.check_sums(|| lease.keep())?;
     let manifest = Manifest {
         files: send_files(&capture, &uploader)?,
@@ -170,6 +172,16 @@ fn send_log(
             false => Err(Error::RolledBack),
         }
     };
+    // No prune takes an archive's history, and a short backup would let the last whole one expire.
+    if history && is_archive(db) {
+        return retry_beside_writer(db, || attempt(true)).map_err(|error| match error {
+            Error::Corrupt { path, detail } => Error::corrupt(
+                path,
+                format!("{detail}; so the archive's history cannot be backed up, but --newest-only may work"),
+            ),
+            other => other,
+        })?;
+    }
     let mut attempts = 0;
     let mut failure = None;
     let sent = retry_beside_writer(db, || {

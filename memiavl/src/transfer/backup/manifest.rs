@@ -143,6 +143,11 @@ impl Manifest {
         }
     }
 
+    /// The newest snapshot that is not newer than `version`.
+    pub(super) fn base_of(&self, version: Version) -> Version {
+        self.snapshots.iter().copied().rfind(|&base| base <= version).unwrap_or(0)
+    }
+
     /// The versions that it restores.
     pub(super) fn versions(&self) -> RangeInclusive<Version> {
         let earliest = match self.snapshots.first() {

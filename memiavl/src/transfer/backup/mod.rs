@@ -9,6 +9,7 @@ mod directory;
 mod dns;
 mod download;
 mod expire;
+mod history;
 mod lease;
 mod log;
 mod manifest;

@@ -1,4 +1,4 @@
-//! Fetches one snapshot and the log after it, and builds a new database from them.
+//! Builds a new database from a backup: by default from one snapshot and the log after it.
 
 use std::{collections::HashSet, path::Path};
 
@@ -9,16 +9,16 @@ use super::{
     catalog::{self, manifest_name, no_backup, no_such_backup},
     directory,
     manifest::{Manifest, Place},
-    object::{Blob, piece_name},
     staging::{Staging, Wanted},
 };
 use crate::{
-    Error, Options, RestoreReport, Result,
+    BackupInfo, Error, Options, RestoreReport, Result,
     db::write_control,
     disk,
     progress::Observer,
     snapshot::{Description, dir},
     transfer::{
+        history,
         new_db::{NewDb, check_app_hash, check_vacant},
         restore::{Ownership, read_source, write_verified},
     },
@@ -64,7 +64,7 @@ fn restore_through(
     options: &Options,
 ) -> Result<RestoreReport> {
     directory::check_may_have_backups(bucket)?;
-    let (id, manifest) = choose(bucket, id, options.at_version)?;
+    let (id, manifest) = choose(bucket, id, options)?;
     let url = bucket.url_of(&manifest_name(&id));
     let version = options.at_version.unwrap_or(manifest.version);
     options.agree_on_rules(manifest.rules)?;
@@ -86,24 +86,45 @@ fn restore_through(
             false => error,
         }
     };
-    let build = || {
+    let check_recorded = |reached: Version, app_hash: Hash| {
+        if reached != version || recorded.is_some_and(|recorded| recorded != app_hash) {
+            let found = format!("its files give app hash {app_hash} at version {reached}");
+            return Err(Error::corrupt(&url, format!("{found}, which is not what it records")));
+        }
+        Ok(())
+    };
+    let build_history = || {
+        super::history::fetch(bucket, &manifest, version, staging, options).map_err(blame)?;
+        let reading = Options { at_version: (version > 0).then_some(version), ..options.clone() };
+        let report = history::stage(
+            &new,
+            copy,
+            Ownership::Scratch,
+            url.as_ref(),
+            expected_app_hash,
+            &reading,
+        )
+        .map_err(blame)?;
+        check_recorded(report.version, report.app_hash)?;
+        Ok((None, report.app_hash, report.unverified_from))
+    };
+    let build_snapshot = || {
         let (base, ownership) =
             fetch(bucket, &manifest, version, staging, options).map_err(blame)?;
         let reading =
             Options { at_version: (version > base).then_some(version), ..options.clone() };
         let (state, unverified_from) = read_source(copy, &reading).map_err(blame)?;
         let app_hash = state.app_hash;
-        if state.version != version || recorded.is_some_and(|recorded| recorded != app_hash) {
-            let found = format!("its files give app hash {app_hash} at version {}", state.version);
-            return Err(Error::corrupt(&url, format!("{found}, which is not what it records")));
-        }
+        check_recorded(state.version, app_hash)?;
         check_app_hash(version, expected_app_hash, app_hash)?;
         let description =
             write_verified(&new, state, ownership, url.as_ref(), options).map_err(blame)?;
-        disk::remove_all(&staging.dir)?;
-        Ok((description, app_hash, unverified_from))
+        Ok((Some(description), app_hash, unverified_from))
     };
-    let (description, app_hash, unverified_from) = build().inspect_err(|error| {
+    let built: Result<_> =
+        if options.archive && !manifest.sei { build_history() } else { build_snapshot() };
+    let built = built.and_then(|built| disk::remove_all(&staging.dir).map(|()| built));
+    let (description, app_hash, unverified_from) = built.inspect_err(|error| {
         // The files of a backup that is refused for what it holds would serve nobody.
         let is_refused = match error {
             Error::Corrupt { path, .. } => path == Path::new(&url),
@@ -113,7 +134,10 @@ fn restore_through(
             tracing::warn!(%error, "cannot clean up after a restore");
         }
     })?;
-    new.finish(&description)?;
+    match description {
+        Some(description) => new.finish(&description, options)?,
+        None => new.finish_history()?,
+    }
     Ok(RestoreReport {
         extensions: None,
         version,
@@ -122,11 +146,8 @@ fn restore_through(
     })
 }
 
-fn choose(
-    bucket: &Bucket,
-    id: Option<&str>,
-    version: Option<Version>,
-) -> Result<(String, Manifest)> {
+fn choose(bucket: &Bucket, id: Option<&str>, options: &Options) -> Result<(String, Manifest)> {
+    let version = options.at_version;
     let mut backups = catalog::list(bucket)?;
     if let Some(id) = id {
         backups.retain(|backup| backup.id == id);
@@ -161,6 +182,19 @@ fn choose(
     } else if chosen.branch != last.branch {
         tracing::warn!(id, "this version is only in a backup from before a rollback");
     }
+    let is_longer = |other: &&BackupInfo| {
+        other.problem.is_none()
+            && other.source == *source
+            && other.earliest_version < chosen.earliest_version
+    };
+    if let Some(longer) = backups.iter().rfind(is_longer).filter(|_| options.archive) {
+        tracing::warn!(
+            "backup {id} begins at version {}, and so will the archive; backup {} begins at version {}",
+            chosen.earliest_version,
+            longer.id,
+            longer.earliest_version
+        );
+    }
     Ok((chosen.id.clone(), manifest))
 }
 
@@ -174,16 +208,10 @@ fn fetch(
     options: &Options,
 ) -> Result<(Version, Ownership)> {
     let db = &staging.db;
-    let base = manifest.snapshots.iter().copied().rfind(|&base| base <= version).unwrap_or(0);
+    let base = manifest.base_of(version);
     let files = |wanted: &dyn Fn(Place<'_>) -> bool| -> Vec<_> {
         let files = manifest.files.iter().filter(|file| file.place().is_some_and(wanted));
-        let named = |blob: &Blob| (piece_name(blob.hash), *blob);
-        let wanted = files.map(|file| Wanted {
-            path: db.join(&file.path),
-            objects: file.pieces.iter().map(named).collect(),
-            will_stay: false,
-        });
-        wanted.collect()
+        files.map(|file| staging.wanted(file)).collect()
     };
     staging.prepare()?;
     let mut metadata = files(&|place| place == (base, None));

@@ -16,7 +16,8 @@ use snapshot_format::Hash;
 
 use super::{
     bucket::Bucket,
-    object::{self, Blob},
+    manifest::File,
+    object::{self, Blob, piece_name},
     workers,
 };
 use crate::{
@@ -58,6 +59,16 @@ impl Staging {
     pub(super) fn within(target: &Path) -> Self {
         let dir = std::path::absolute(target).unwrap_or_else(|_| target.to_owned()).join(DOWNLOAD);
         Self { db: dir.join("db"), dir }
+    }
+
+    pub(super) fn wanted(&self, file: &File) -> Wanted {
+        let objects = file.pieces.iter().map(|blob| (piece_name(blob.hash), *blob)).collect();
+        Wanted { path: self.db.join(&file.path), objects, will_stay: false }
+    }
+
+    /// If a sync failed in an earlier restore, the next one would pass without writing anything.
+    pub(super) fn rewrite(&self) -> Result<()> {
+        disk::list(&self.dir)?.iter().try_for_each(|name| disk::rewrite(&self.dir.join(name)))
     }
 
     /// Removes whatever is not a fetched file. Writing through a link would harm another file.

@@ -94,7 +94,8 @@ impl BackupStore {
     ///
     /// It comes from the backup of this `id`, or else from the most recent one that has the
     /// version. The other arguments are those of [`restore`](crate::restore), and the option
-    /// `max_decompression_ratio` applies too.
+    /// `max_decompression_ratio` applies too. With [`archive`](Options::archive), the result is an
+    /// archive with every version of that backup through `at_version`.
     ///
     /// After a failure or a kill, `target` keeps what was downloaded, which is no database, and the
     /// next call goes on from there. Nothing is kept of a backup that is refused for what it holds.

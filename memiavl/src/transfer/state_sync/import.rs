@@ -38,7 +38,8 @@ const FLATKV_STORES: [&str; 2] = ["flatkv", "evm_flatkv"];
 /// The stream is not trusted, and carries no app hash: compare the result with the chain's.
 /// `target` must be missing or empty, and is left that way on failure, also if
 /// the app hash is not the expected one. Of the options, `iavl_rules`, `at_version`,
-/// `max_decompression_ratio`, `max_item_bytes`, `threads` and `on_progress` apply.
+/// `max_decompression_ratio`, `max_item_bytes`, `threads` and `on_progress` apply. With `archive`,
+/// the database is an archive that begins at the snapshot's version.
 pub fn import(
     source: Source<'_>,
     target: impl AsRef<Path>,
@@ -100,7 +101,7 @@ pub(in crate::transfer) fn import_with_format(
         disk::sync_parent(&lasting)?;
         *archive = lasting;
     }
-    new.finish(&description)?;
+    new.finish(&description, options)?;
     Ok((report, named_format))
 }
 

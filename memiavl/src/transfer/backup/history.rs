@@ -1,0 +1,74 @@
+//! Fetches all that a backup has through one version, as an archive to restore from.
+
+use snapshot_format::{Version, control::Control};
+
+use super::{
+    bucket::Bucket,
+    manifest::Manifest,
+    object,
+    staging::{Staging, Wanted},
+};
+use crate::{
+    Error, Options, Result, Stage,
+    db::write_control,
+    disk::{self, Appender},
+    limits::check_ratio,
+    snapshot::{Description, archive},
+    task::Stop,
+    transfer::new_db::new_record,
+    wal::Log,
+};
+
+/// Makes `staging.db` that archive. The new database may keep its files.
+pub(super) fn fetch(
+    bucket: &Bucket,
+    manifest: &Manifest,
+    version: Version,
+    staging: &Staging,
+    options: &Options,
+) -> Result<()> {
+    let (db, base) = (&staging.db, manifest.base_of(version));
+    let files = manifest.files.iter().filter(|file| file.place().is_some_and(|it| it.0 <= base));
+    let wanted =
+        Vec::from_iter(files.map(|file| Wanted { will_stay: true, ..staging.wanted(file) }));
+    staging.prepare()?;
+    staging.keep_only(wanted.iter())?;
+    if !staging.fetch(bucket, &wanted, options)? {
+        staging.rewrite()?;
+    }
+    staging.link(&wanted)?;
+    write_control(db, &Control { rules: manifest.rules, ..Control::default() })?;
+    let oldest = Vec::from_iter(manifest.snapshots.first().copied());
+    archive::write_record(db, &new_record(oldest, None, options))?;
+    let log = Log::new(db, Description::read_in(db, base)?.initial_version);
+    fetch_log(bucket, manifest, version, &log, options)
+}
+
+/// Each range is packed as it arrives, since the whole log may be several times the size of the
+/// archive. So the log is not kept for a later restore.
+fn fetch_log(
+    bucket: &Bucket,
+    manifest: &Manifest,
+    version: Version,
+    log: &Log,
+    options: &Options,
+) -> Result<()> {
+    disk::create_dir(&log.dir)?;
+    let ranges = manifest.log.iter().filter(|range| range.first <= version);
+    let total = ranges.clone().map(|range| range.blob.len).sum();
+    let (base, mut inflated, mut compressed) = (manifest.base_of(version), 0, 0);
+    for range in ranges {
+        if range.first < log.first_version {
+            return Err(Error::corrupt(log.db(), "its log starts before the chain does"));
+        }
+        let segment = Appender::create(&log.segment_for(range.first.into()).path)?;
+        object::read(bucket, &range.name(), (range.blob.hash, range.blob.len), |bytes, stored| {
+            (inflated, compressed) = (inflated + bytes.len() as u64, compressed + stored);
+            options.observer.report(Stage::Downloading, inflated, total);
+            check_ratio(inflated, compressed, options.max_decompression_ratio)?;
+            segment.append(bytes)
+        })?;
+        log.pack_one_through(base, &Stop::NEVER)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,98 @@
+//! Copies files durably, and keeps the hard links among them.
+
+use std::{
+    collections::HashMap,
+    fs::{File, Metadata},
+    io::Read,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
+
+use crate::{
+    Result, Stage,
+    disk::{self, Appender},
+    error::IoContext,
+    progress::Observer,
+    transfer::restore::Ownership,
+};
+
+pub(super) const PIECE_BYTES: u64 = 1 << 20;
+
+/// A pruned file's inode is used again, so that alone does not tell a file.
+#[derive(PartialEq, Eq, Hash)]
+struct Identity {
+    inode: (u64, u64),
+    len: u64,
+    modified: (i64, i64),
+}
+
+impl Identity {
+    fn of(file: &Metadata) -> Self {
+        let modified = (file.mtime(), file.mtime_nsec());
+        Self { inode: (file.dev(), file.ino()), len: file.len(), modified }
+    }
+}
+
+pub(super) struct Copier {
+    ownership: Ownership,
+    /// The last copy of each file that has several names.
+    copies: HashMap<Identity, PathBuf>,
+    observer: Observer,
+    /// Bytes done, and in all.
+    progress: (u64, u64),
+}
+
+impl Copier {
+    pub(super) fn new(ownership: Ownership, observer: Observer) -> Self {
+        Self { ownership, copies: HashMap::new(), observer, progress: (0, 0) }
+    }
+
+    /// Starts the progress anew.
+    pub(super) fn expect(&mut self, bytes: u64) {
+        self.progress = (0, bytes);
+        self.advance(0);
+    }
+
+    pub(super) fn advance(&mut self, bytes: u64) {
+        self.progress.0 += bytes;
+        self.observer.report(Stage::Writing, self.progress.0, self.progress.1);
+    }
+
+    /// Removes a directory of copies. Other files may get their names.
+    pub(super) fn remove(&mut self, dir: &Path) -> Result<()> {
+        if disk::exists(dir)? {
+            self.copies.retain(|_, copy| !copy.starts_with(dir));
+        }
+        disk::remove_all(dir)
+    }
+
+    /// Only for a file that nothing changes in place. It does not sync the new name.
+    pub(super) fn copy(&mut self, from: &Path, to: &Path) -> Result<()> {
+        let mut file = File::open(from).context("open", from)?;
+        let found = file.metadata().context("inspect", from)?;
+        let identity = Identity::of(&found);
+        let copied = self.copies.get(&identity);
+        if let Some(copied) = copied
+            && disk::hard_link_if_able(copied, to)?
+        {
+            self.advance(found.len());
+            return Ok(());
+        }
+        if self.ownership == Ownership::Scratch && disk::hard_link_if_able(from, to)? {
+            self.advance(found.len());
+            return disk::sync_file(to);
+        }
+        let (copy, mut piece) = (Appender::create(to)?, Vec::new());
+        while file.by_ref().take(PIECE_BYTES).read_to_end(&mut piece).context("read", from)? > 0 {
+            copy.append(&piece)?;
+            copy.start_writeback();
+            self.advance(piece.len() as u64);
+            piece.clear();
+        }
+        copy.sync()?;
+        if found.nlink() > 1 {
+            self.copies.insert(identity, to.to_owned());
+        }
+        Ok(())
+    }
+}
