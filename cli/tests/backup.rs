@@ -125,6 +125,33 @@ fn backups_live_and_expire_in_a_directory() {
 }
 
 #[test]
+fn archive_is_backed_up_and_restored_with_its_history_and_all_that_is_left_out_is_told() {
+    let shell = Shell::local();
+    let settings = "--incremental-interval 10 --checkpoint-interval 20 --no-sync";
+    fs::write(shell.dir.path().join("small.toml"), "log-segment-bytes = 4096").unwrap();
+    shell.text(&format!("apply db CHAIN --archive --config small.toml {settings}"));
+    let warning = |line: &str| {
+        let (status, _, stderr) = shell.run(line);
+        assert_eq!(status, 0, "{line}: {stderr}");
+        stderr
+    };
+    assert_eq!(warning("backup db URL"), "");
+    for (source, target) in [("URL", "fetched"), ("db", "copied")] {
+        let line = format!("restore {source} {target} --archive --app-hash {}", app_hash(80));
+        assert_eq!(warning(&line), "");
+        assert_eq!(shell.json(&format!("verify {target} --version 3"))["app_hash"], app_hash(3));
+    }
+    assert!(warning("restore db plain").contains("restore with --archive"));
+
+    let segments = fs::read_dir(shell.dir.path().join("db/__archive")).unwrap();
+    fs::remove_file(segments.map(|entry| entry.unwrap().path()).min().unwrap()).unwrap();
+    shell.text("repair db");
+    assert!(warning("backup db URL").contains("the backup lacks all versions before"));
+    assert!(warning("restore URL short --archive").contains("begins at version 1\n"));
+    assert!(warning("restore db holed --archive").contains("has lost the blocks 1 to"));
+}
+
+#[test]
 fn backups_live_and_expire_in_s3() {
     let server = S3Server::start();
     life_cycle(&Shell {

@@ -4,6 +4,7 @@
 mod damage;
 mod expiry;
 mod fuzz;
+mod history;
 mod limits;
 mod live;
 #[path = "../transfer/mutation.rs"]

@@ -9,6 +9,7 @@ mod compression;
 mod diff;
 mod export;
 mod fuzz;
+mod history;
 mod hostile;
 mod import;
 mod limits;

@@ -89,7 +89,8 @@ impl Extent {
                 || checkpoints.binary_search(&it.version).is_ok()
         });
 
-        let mut segments = log.segments_past(oldest.version)?;
+        // If the first blocks are lost, the record still counts on all that follow them.
+        let mut segments = log.segments_past(snapshots.first().unwrap_or(&oldest).version)?;
         let mut end = tail.end;
         if end.version < log.after(version) {
             if snapshots.len() > 1 {
