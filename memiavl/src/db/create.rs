@@ -24,9 +24,10 @@ pub(super) fn holds_database(db: &Path) -> Result<bool> {
 /// Some of the files of such a restore may open, and would be taken for all.
 pub(super) fn refuse_unfinished_restore(db: &Path) -> Result<()> {
     match db.join(dir::RESTORING).exists() {
-        true => {
-            Err(Error::corrupt(db, "a restore into it has not finished; run the restore again"))
-        }
+        true => Err(Error::invalid_options(format!(
+            "a restore into {} has not finished; run the restore again",
+            db.display()
+        ))),
         false => Ok(()),
     }
 }

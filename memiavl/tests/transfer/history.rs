@@ -371,7 +371,7 @@ fn sweep(versions: [Version; 2], restore: impl Fn(&Path) -> Result<RestoreReport
                 assert!(is_killed || !target.exists(), "change {failing}");
                 if target.join("__restoring").exists() {
                     half_moved += 1;
-                    assert_err!(Db::open(&target, manual()), Error::Corrupt { detail, .. } if detail.contains("restore again"));
+                    assert_err!(Db::open(&target, manual()), Error::InvalidOptions { detail, .. } if detail.contains("restore again"));
                 }
                 restore(&target).unwrap();
             }
