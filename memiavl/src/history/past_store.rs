@@ -60,7 +60,7 @@ impl PastStore {
 
     fn get_by_index(&self, key: &[u8]) -> Result<Option<&[u8]>> {
         let wanted = self.past.wanted();
-        for (run, number) in self.past.lineage(self.number)?.0 {
+        for (run, number) in self.past.lineage(self.number)?.runs {
             let mut seeker = Seeker::new(run.clone());
             let write = seeker.last_write(&record_key(number, key), wanted.through)?;
             if let Some(write) = write.filter(|write| write.version > wanted.after) {
@@ -119,7 +119,7 @@ impl PastTree for PastStore {
         end: Option<&[u8]>,
         reverse: bool,
     ) -> Result<Box<dyn ChangeScan>> {
-        let (runs, _) = self.past.lineage(self.number)?;
+        let runs = self.past.lineage(self.number)?.runs;
         let runs =
             runs.into_iter().map(|(run, store)| RunKeys::new(Seeker::new(run.clone()), store));
         Ok(Box::new(Scan {

@@ -32,6 +32,14 @@ pub(super) struct PastVersion {
     bases: Vec<OnceLock<Arc<Tree>>>,
 }
 
+/// A store, followed back through its renames.
+pub(super) struct Lineage<'a> {
+    /// Those that have it, newest first, each with its number there.
+    pub runs: Vec<(&'a Arc<Run>, u32)>,
+    /// Its name in the snapshot, unless it was added later.
+    name: Option<&'a str>,
+}
+
 pub(crate) enum Opened {
     /// A state whose trees are empty, what stands for them, and the version's log entry.
     Past(State, Vec<state::PastStore>, EntryPlace),
@@ -138,9 +146,7 @@ impl PastVersion {
         Ok((state, roots, EntryPlace { segment, span: record.entry }))
     }
 
-    /// The runs that have writes to a store, newest first, each with the store's number in it.
-    /// Also the store's name in the snapshot, unless it was added later.
-    pub(super) fn lineage(&self, store: u32) -> Result<(Vec<(&Arc<Run>, u32)>, Option<&str>)> {
+    pub(super) fn lineage(&self, store: u32) -> Result<Lineage<'_>> {
         let own = self.runs.last().and_then(|last| last.head.stores.get(store as usize));
         let (mut runs, mut name) = (Vec::new(), own.map(|own| own.name.as_str()));
         for run in self.runs.iter().rev() {
@@ -152,7 +158,7 @@ impl PastVersion {
                 name = run.head.stores[number as usize].origin.as_deref();
             }
         }
-        Ok((runs, name))
+        Ok(Lineage { runs, name })
     }
 
     pub(super) fn base(&self, store: u32) -> Result<&Arc<Tree>> {
@@ -168,7 +174,7 @@ impl PastVersion {
     }
 
     fn open_base(&self, store: u32) -> Result<Tree> {
-        let Some(name) = self.lineage(store)?.1 else { return Ok(Tree::empty()) };
+        let Some(name) = self.lineage(store)?.name else { return Ok(Tree::empty()) };
         // A full snapshot may have taken the place of an incremental one.
         let now = self.sources.manager.usable_at(self.snapshot.version);
         let is_same = |now: &Arc<Description>| {

@@ -101,7 +101,7 @@ struct Edit {
 /// Oldest first.
 fn edits(past: &PastVersion, store: u32) -> Result<Vec<Edit>> {
     let mut edits = Vec::new();
-    for (run, number) in past.lineage(store)?.0.into_iter().rev() {
+    for (run, number) in past.lineage(store)?.runs.into_iter().rev() {
         let (head, mut seeker) = (&run.head, Seeker::new(run.clone()));
         let is_added = head.stores[number as usize].origin.is_none();
         let versions = head.first..=head.last.min(past.version);

@@ -268,6 +268,19 @@ impl Log {
         Ok(segments.split_off(self.count_through(&segments, version)))
     }
 
+    /// The segment that follows the one whose `end` has been reached.
+    pub(super) fn segment_after(&self, end: &Position) -> Result<Option<Segment>> {
+        // Listing an archive at each of its segments would take quadratic time.
+        if end.segment.is_packed() && end.version > end.segment.first {
+            let live = self.segment_for(end.version).path;
+            let path = packed_twin(&live);
+            if path.exists() && !live.exists() {
+                return Ok(Some(Segment { first: end.version, path }));
+            }
+        }
+        Ok(self.segments_after(&end.segment)?.into_iter().next())
+    }
+
     pub(super) fn segments_after(&self, segment: &Segment) -> Result<Vec<Segment>> {
         let mut segments = self.segments_from(segment.first)?;
         segments.retain(|later| later.first > segment.first);

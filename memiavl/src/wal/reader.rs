@@ -227,19 +227,16 @@ impl LogReader {
                 },
                 Frame::Passed(len, seal) => return Ok(self.move_past(len, Some(seal))),
                 Frame::Incomplete => Step::Damage(Damage::Incomplete),
-                Frame::None => {
-                    match self.log.segments_after(&self.position.segment)?.into_iter().next() {
-                        Some(next) if next.first == self.position.version => {
-                            self.position =
-                                Position { offset: 0, version: next.first, segment: next };
-                            self.file = None;
-                            continue;
-                        }
-                        Some(next) => Step::Damage(Damage::Gap(next.first)),
-                        None if self.evidence().ends_too_early() => Step::Damage(Damage::Missing),
-                        None => Step::End,
+                Frame::None => match self.log.segment_after(&self.position)? {
+                    Some(next) if next.first == self.position.version => {
+                        self.position = Position { offset: 0, version: next.first, segment: next };
+                        self.file = None;
+                        continue;
                     }
-                }
+                    Some(next) => Step::Damage(Damage::Gap(next.first)),
+                    None if self.evidence().ends_too_early() => Step::Damage(Damage::Missing),
+                    None => Step::End,
+                },
             };
             self.file = None;
             return Ok(step);

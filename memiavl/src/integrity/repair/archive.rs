@@ -80,7 +80,12 @@ impl ArchiveSurvey {
 
     /// The record for the files as they are, but for the damaged ones and the `dropped` snapshots.
     /// `cut_to` is where the live log is about to be made to start.
-    pub(super) fn record(&self, dropped: &[Version], cut_to: Option<u64>, latest: Version) -> Result<ArchiveRecord> {
+    pub(super) fn record(
+        &self,
+        dropped: &[Version],
+        cut_to: Option<u64>,
+        latest: Version,
+    ) -> Result<ArchiveRecord> {
         let manager = HybridSnapshotManager::open(self.log.db(), SnapshotConfig::default())?;
         let (usable, segments) = (manager.usable(), self.sound_segments()?);
         let mut present = dir::versions(self.log.db())?;

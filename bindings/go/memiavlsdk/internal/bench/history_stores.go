@@ -7,7 +7,6 @@ import (
 	"io"
 	"io/fs"
 	"maps"
-	"math"
 	"os"
 	"path/filepath"
 	"strings"
@@ -84,14 +83,9 @@ func (a ourArchive) build(from source, versions int64) (b built, err error) {
 	return b, nil
 }
 
-// libraryConfig keeps every version, as the store does under the pruning "nothing".
+// libraryConfig makes an archive, as the store does under the pruning "nothing".
 func (a ourArchive) libraryConfig() string {
-	settings := map[string]any{"keep-versions": math.MaxUint32}
-	for key := range a.settings {
-		if key == "archive" || strings.Contains(key, "keep") {
-			delete(settings, "keep-versions")
-		}
-	}
+	settings := map[string]any{"archive": true}
 	maps.Copy(settings, a.settings)
 	return string(must(toml.Marshal(map[string]any{"memiavl": settings})))
 }
