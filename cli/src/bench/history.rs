@@ -17,7 +17,7 @@ use crate::{
     output::Output,
 };
 
-const TURNS: usize = 7;
+const TURNS: usize = 15;
 const READS: usize = 2000;
 /// The archive's blocks all set this key too.
 const HOT_KEY: &[u8] = b"\x02\x14hot";
@@ -105,9 +105,13 @@ fn compare(mut workload: Workload, dir: &Path, options: &Options) -> Result<Rati
         db.close()?;
         anyhow::Ok(commits + rest)
     };
-    let mut rates = (0..TURNS)
-        .map(|_| Ok(seconds_of(false)? / seconds_of(true)?))
-        .collect::<Result<Vec<_>>>()?;
+    let rate = |turn: usize| {
+        // Neither always goes first. The last turn leaves an index.
+        let keeps_index = turn % 2 == 1;
+        let (first, second) = (seconds_of(keeps_index)?, seconds_of(!keeps_index)?);
+        Ok(if keeps_index { second / first } else { first / second })
+    };
+    let mut rates = (0..TURNS).map(rate).collect::<Result<Vec<_>>>()?;
 
     let scan = |version: usize| {
         let mut command = Command::new(std::env::current_exe()?);
@@ -117,7 +121,7 @@ fn compare(mut workload: Workload, dir: &Path, options: &Options) -> Result<Rati
         Ok(seconds)
     };
     let mut scans =
-        (0..3 * TURNS).map(|_| Ok(scan(blocks.len())? / scan(1)?)).collect::<Result<Vec<_>>>()?;
+        (0..TURNS).map(|_| Ok(scan(blocks.len())? / scan(1)?)).collect::<Result<Vec<_>>>()?;
     std::fs::remove_dir_all(dir)?;
     Ok(Ratios {
         commit_rate_with_index: median(&mut rates),

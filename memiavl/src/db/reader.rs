@@ -47,7 +47,7 @@ impl Reader {
     ///
     /// Recent ones are in memory. An older one is read from the history index and the snapshot
     /// below it. Only what needs a store's tree replays the log: a proof, an export, a diff, a
-    /// fork or a lookup by index. A version that the index lacks is replayed here, on this thread.
+    /// fork or a lookup by index. A version that the index lacks is replayed by this call.
     pub fn view_at(&self, version: Version) -> Result<View> {
         self.history.view_at(version)
     }

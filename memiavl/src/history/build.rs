@@ -8,7 +8,7 @@ use snapshot_format::{
         ALL_ROOTS_EVERY, BLOCKS_KEY, BlockRecord, Root, RunHead, RunStore, Span, StoreAfter,
         Written,
     },
-    log::{Change, Entry, UpgradeRecord},
+    log::{Entry, UpgradeRecord},
     run::{BLOCK_BYTES, Record, RunEncoder},
     seal::Seal,
     settings::IavlRules,
@@ -32,10 +32,9 @@ pub(super) const PIECE_BYTES: Threshold<usize> = Threshold::new("piece of a run"
 const MAX_COPIED_ENTRY: Threshold<u64> = Threshold::new("entry copied for a run", 2 << 20, 2000);
 
 struct Write<'a> {
-    change: Change<'a>,
+    key: &'a [u8],
     version: Version,
-    /// Where its value stands in the segment.
-    offset: u64,
+    written: Written<'a>,
 }
 
 /// What sorts a write. Most comparisons need no more.
@@ -153,8 +152,8 @@ impl<'a> Builder<'a> {
                 let change = change.in_file(log)?;
                 let write = narrow("the writes in a run", self.writes.len() as u64)?;
                 self.ranks.push(Rank { head: key_head(change.key), store, write });
-                let offset = change.value.map_or(0, offset_of);
-                self.writes.push(Write { change, version, offset });
+                let written = Written::of(change.value, change.value.map_or(0, offset_of));
+                self.writes.push(Write { key: change.key, version, written });
             }
         }
         let stores = (0..).zip(&after.stores).zip(change_sets);
@@ -181,7 +180,7 @@ impl<'a> Builder<'a> {
         let Self { head, writes, mut ranks, records } = self;
         let write_of = |rank: &Rank| &writes[rank.write as usize];
         let compare = |a: &Rank, b: &Rank| {
-            let by_key = || write_of(a).change.key.cmp(write_of(b).change.key);
+            let by_key = || write_of(a).key.cmp(write_of(b).key);
             (a.store, a.head).cmp(&(b.store, b.head)).then_with(by_key)
         };
         // It is stable, and merges the blocks where each is sorted, as the SDK's are.
@@ -193,12 +192,12 @@ impl<'a> Builder<'a> {
             compare(a, b).is_eq() && write_of(a).version == write_of(b).version
         };
         for rank in ranks.chunk_by(is_overwritten).filter_map(<[Rank]>::last) {
-            let Write { change, version, offset } = *write_of(rank);
+            let Write { key: own, version, written } = *write_of(rank);
             key.clear();
             key.extend(rank.store.to_be_bytes());
-            key.extend_from_slice(change.key);
+            key.extend_from_slice(own);
             payload.clear();
-            Written::of(change.value, offset).encode(&mut payload);
+            written.encode(&mut payload);
             encoder.push(Record { key: &key, version, payload: &payload });
             if encoder.ready() >= PIECE_BYTES.get() {
                 encoder.drain(&mut *out)?;

@@ -14,6 +14,7 @@ use crate::{
     limits::check_pair,
     simulation::{self, Threshold},
     state::{ChainParams, OpenBlock, State},
+    task::at_low_priority,
     tree::{Batch, Stamps, Tree},
     wal::{Frame, SegmentFile},
 };
@@ -135,12 +136,14 @@ pub(super) fn replay_store(past: &PastVersion, store: u32, root: Hash) -> Result
         Some(_) => "store replayed from a cached one",
         None => "store replayed from its snapshot",
     });
-    let (done, mut tree) = cached.unwrap_or((0, base.clone()));
-    let mut left = &edits[done..];
-    let is_new = !left.is_empty();
-    while !left.is_empty() {
-        tree = apply_window(past, tree, &mut left)?;
-    }
+    let (done, start) = cached.unwrap_or((0, base.clone()));
+    let tree = at_low_priority(past.chain.engine.workers.threads, || {
+        let (mut tree, mut left) = (start.clone(), &edits[done..]);
+        while !left.is_empty() {
+            tree = apply_window(past, tree, &mut left)?;
+        }
+        Ok(tree)
+    })?;
     if tree.root_hash != root {
         let (version, found) = (past.version, tree.root_hash);
         return Err(Error::corrupt(
@@ -151,7 +154,7 @@ pub(super) fn replay_store(past: &PastVersion, store: u32, root: Hash) -> Result
             ),
         ));
     }
-    if is_new {
+    if done < edits.len() {
         replays.keep(tree.clone());
     }
     Ok(tree)

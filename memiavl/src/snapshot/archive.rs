@@ -92,7 +92,7 @@ pub(crate) fn intact_log(db: &Path, initial_version: Version) -> Log {
 }
 
 /// Adds the snapshots since the last checkpoint that are to be checkpoints too: the first of each
-/// interval, and those without which a proof could need more memory than `budget`.
+/// interval, and those without which a replay could need more memory than `budget`.
 pub(super) fn add_checkpoints(
     record: &mut ArchiveRecord,
     db: &Path,
@@ -105,7 +105,7 @@ pub(super) fn add_checkpoints(
     let mut last = usable.iter().rfind(is_listed).map(|it| it.version);
     let log = Log::new(db, newest.initial_version);
     let mut segments = Vec::new();
-    if budget > 0 && has_larger_store(db, newest, budget)? {
+    if budget > 0 && state_bytes(db, newest)? > budget {
         for segment in log.segments_past(last.unwrap_or(0))? {
             segments.push((segment.first, SegmentFile::open(&segment.path)?.len()));
         }
@@ -129,14 +129,7 @@ pub(super) fn add_checkpoints(
     Ok(())
 }
 
-/// A replay of one store never takes more memory than the store has bytes.
-fn has_larger_store(db: &Path, snapshot: &Description, bytes: u64) -> Result<bool> {
-    for tree in &snapshot.trees {
-        let layers =
-            tree.layers.iter().map(|it| dir::bytes(&dir::path(db, it.version).join(&it.store)));
-        if layers.sum::<Result<u64>>()? > bytes {
-            return Ok(true);
-        }
-    }
-    Ok(false)
+/// A replay never takes more memory than the state has bytes.
+fn state_bytes(db: &Path, snapshot: &Description) -> Result<u64> {
+    snapshot.layers().map(|it| dir::bytes(&dir::path(db, it.version).join(&it.store))).sum()
 }

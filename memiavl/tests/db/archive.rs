@@ -153,7 +153,7 @@ fn rollback_into_the_packed_log_leaves_a_live_log_and_goes_on() {
 }
 
 #[test]
-fn store_that_is_larger_than_the_budget_gets_checkpoints_by_the_size_of_its_log() {
+fn state_that_is_larger_than_the_budget_gets_checkpoints_by_the_size_of_its_log() {
     let kept = |budget: u64| {
         let dir = scratch();
         let mut db = Db::open(

@@ -2,13 +2,16 @@
 
 mod backfill;
 mod chores;
+mod coverage;
+mod run_files;
 mod worker;
 
 use std::sync::Arc;
 
 pub(super) use chores::Chores;
-use parking_lot::Mutex;
-use worker::{Pace, Worker};
+use coverage::{Pace, is_batch_full};
+use parking_lot::{Mutex, MutexGuard};
+use worker::Worker;
 
 use super::parts::Parts;
 use crate::{
@@ -64,13 +67,19 @@ impl Keeper {
         }
         self.chores.note_commit(version);
         if !self.start() {
-            let mut worker = self.worker.lock();
-            worker.follow(state);
+            let mut worker = self.idle_worker();
             let _ =
                 (0..STEPS_PER_COMMIT).all(|_| worker.step_and_report(Pace::Batched, &Stop::NEVER));
-        } else if worker::is_batch_full(self.parts.history.sources.index.waiting()) {
+        } else if is_batch_full(self.parts.history.sources.index.waiting()) {
             self.task.iter().for_each(Task::wake);
         }
+    }
+
+    /// Only while no task runs. It brings the worker up to date.
+    fn idle_worker(&self) -> MutexGuard<'_, Worker> {
+        let mut worker = self.worker.lock();
+        worker.follow(&self.parts.timeline.state());
+        worker
     }
 
     /// Returns whether a thread does the work.
@@ -83,7 +92,7 @@ impl Keeper {
         }
         // The last one has nothing left to do but to end.
         self.task = None;
-        self.worker.lock().follow(&self.parts.timeline.state());
+        drop(self.idle_worker());
         let worker = self.worker.clone();
         let task = Task::spawn("memiavl-history", move |stop| simulation::lock(&worker).run(stop));
         self.task = task.inspect_err(|_| self.chores.give_up_claim()).ok();
@@ -99,13 +108,13 @@ impl Keeper {
     /// Does all that is left, on this thread.
     pub(super) fn finish(&mut self) -> Result<()> {
         self.stop();
-        self.worker.lock().finish(&self.parts.timeline.state(), &self.parts.options.observer)
+        self.idle_worker().finish(&self.parts.options.observer)
     }
 
     /// Does what a prune has left to do, on this thread.
     pub(super) fn tidy_up(&mut self) -> Result<()> {
         self.stop();
-        let tidied = self.worker.lock().tidy_up(&self.parts.timeline.state());
+        let tidied = self.idle_worker().tidy_up();
         self.start();
         tidied
     }
@@ -118,7 +127,7 @@ impl Keeper {
     /// Indexes the blocks that wait, which would else have to be replayed for that.
     pub(super) fn flush(&mut self) {
         self.stop();
-        self.worker.lock().flush(&self.parts.timeline.state());
+        self.idle_worker().flush();
     }
 
     /// For a writer that has loaded another state.
