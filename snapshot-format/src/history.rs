@@ -71,6 +71,8 @@ pub struct RunHead {
     pub segments: Vec<Version>,
     /// How many blocks of records the file has.
     pub blocks: u64,
+    /// The CRC of all that lies between those and the head.
+    pub directory_crc: u32,
 }
 
 impl Envelope for RunHead {
@@ -105,6 +107,7 @@ impl RunHead {
             stores: Vec::new(),
             segments: vec![first],
             blocks: 0,
+            directory_crc: 0,
         }
     }
 }

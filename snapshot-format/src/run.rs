@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use zerocopy::{FromBytes, IntoBytes, little_endian::U64};
+
 use crate::{
     FormatError, Version,
     envelope::Envelope,
@@ -49,21 +51,28 @@ pub struct RunEncoder {
     out: Vec<u8>,
     open_from: usize,
     drained: u64,
-    ends: Vec<u64>,
+    /// For each block: its end, and that of its fence.
+    ends: Vec<[U64; 2]>,
+    /// The first key and version of each block.
+    fences: Vec<u8>,
     last_key: Vec<u8>,
 }
 
 impl RunEncoder {
     /// `block_bytes` is at most [`BLOCK_BYTES`].
     pub fn new(head: &RunHead, block_bytes: usize) -> Self {
-        let (out, ends, last_key) = Default::default();
+        let (out, ends, fences, last_key) = Default::default();
         let versions = (head.first, head.last);
-        Self { versions, block_bytes, out, open_from: 0, drained: 0, ends, last_key }
+        Self { versions, block_bytes, out, open_from: 0, drained: 0, ends, fences, last_key }
     }
 
     /// Adds the next record.
     #[inline]
     pub fn push(&mut self, record: Record<'_>) {
+        if self.out.len() == self.open_from {
+            self.fences.extend_from_slice(record.key);
+            self.fences.extend(record.version.to_le_bytes());
+        }
         let shared = self.last_key.iter().zip(record.key).take_while(|(a, b)| a == b).count();
         put_uvarint(&mut self.out, shared as u64);
         put_bytes(&mut self.out, &record.key[shared..]);
@@ -80,7 +89,8 @@ impl RunEncoder {
         let crc = block_crc(self.versions, self.ends.len(), &self.out[self.open_from..]);
         self.out.extend(crc);
         self.open_from = self.out.len();
-        self.ends.push(self.drained + self.out.len() as u64);
+        self.ends
+            .push([self.drained + self.out.len() as u64, self.fences.len() as u64].map(U64::new));
         self.last_key.clear();
     }
 
@@ -103,8 +113,9 @@ impl RunEncoder {
         if self.out.len() > self.open_from {
             self.end_block();
         }
-        head.blocks = self.ends.len() as u64;
-        self.out.extend(self.ends.iter().flat_map(|end| end.to_le_bytes()));
+        self.fences.extend(self.ends.as_bytes());
+        (head.blocks, head.directory_crc) = (self.ends.len() as u64, crc32fast::hash(&self.fences));
+        self.out.append(&mut self.fences);
         let head = head.encode()?;
         self.out.extend(&head);
         self.out.extend((head.len() as u64).to_le_bytes());
@@ -116,7 +127,10 @@ impl RunEncoder {
 #[derive(Debug, Clone)]
 pub struct RunLayout {
     versions: (Version, Version),
+    /// Where the fences start. The directory follows them.
+    fences: usize,
     directory: Range<usize>,
+    directory_crc: u32,
 }
 
 fn damaged(number: usize) -> FormatError {
@@ -132,32 +146,47 @@ impl RunLayout {
         let head_start = before(rest.len(), u64::from_le_bytes(*len)).ok_or_else(cut)?;
         let head = RunHead::decode(&rest[head_start..])?;
         head.check()?;
-        let start = before(head_start, head.blocks.saturating_mul(8)).ok_or_else(cut)?;
-        let layout = Self { versions: (head.first, head.last), directory: start..head_start };
-        match layout.blocks().checked_sub(1).and_then(|last| layout.end_of(file, last)) {
-            Some(end) if end == start => Ok((head, layout)),
-            _ => Err(FormatError::malformed("its blocks do not end where its directory starts")),
+        let start = before(head_start, head.blocks.saturating_mul(16)).ok_or_else(cut)?;
+        let (versions, directory_crc) = ((head.first, head.last), head.directory_crc);
+        let layout = Self { versions, fences: 0, directory: start..head_start, directory_crc };
+        match layout.blocks().checked_sub(1).and_then(|last| layout.ends(file, last)) {
+            Some([fences, len]) if fences.checked_add(len) == Some(start) => {
+                Ok((head, Self { fences, ..layout }))
+            }
+            _ => Err(FormatError::malformed("its parts do not add up to its length")),
         }
     }
 
     /// How many blocks there are; at least one.
     pub fn blocks(&self) -> usize {
-        self.directory.len() / 8
+        self.directory.len() / 16
     }
 
-    fn end_of(&self, file: &[u8], number: usize) -> Option<usize> {
-        let (ends, _) = file.get(self.directory.clone())?.as_chunks();
-        usize::try_from(u64::from_le_bytes(*ends.get(number)?)).ok()
+    /// Reading needs no such check, because the blocks show whether a search has gone wrong.
+    pub fn check_directory(&self, file: &[u8]) -> Result<(), FormatError> {
+        match file.get(self.fences..self.directory.end).map(crc32fast::hash) {
+            Some(crc) if crc == self.directory_crc => Ok(()),
+            _ => Err(FormatError::malformed("its directory does not match its checksum")),
+        }
     }
 
-    fn unchecked<'a>(&self, file: &'a [u8], number: usize) -> Option<&'a [u8]> {
-        let start = number.checked_sub(1).map_or(Some(0), |before| self.end_of(file, before))?;
-        file.get(start..self.end_of(file, number)?)
+    fn ends(&self, file: &[u8], number: usize) -> Option<[usize; 2]> {
+        let all = <[[U64; 2]]>::ref_from_bytes(file.get(self.directory.clone())?).ok()?;
+        let [block, fence] = all.get(number)?.map(|end| usize::try_from(end.get()).ok());
+        Some([block?, fence?])
+    }
+
+    /// A block and its fence.
+    fn unchecked<'a>(&self, file: &'a [u8], number: usize) -> Option<[&'a [u8]; 2]> {
+        let starts =
+            number.checked_sub(1).map_or(Some([0; 2]), |before| self.ends(file, before))?;
+        let ends = self.ends(file, number)?;
+        Some([file.get(starts[0]..ends[0])?, file.get(self.fences..)?.get(starts[1]..ends[1])?])
     }
 
     /// The records of a block, once they match its checksum.
     pub fn records<'a>(&self, file: &'a [u8], number: usize) -> Result<Records<'a>, FormatError> {
-        let block = self.unchecked(file, number).and_then(<[u8]>::split_last_chunk);
+        let block = self.unchecked(file, number).and_then(|[block, _]| block.split_last_chunk());
         match block {
             Some((rest @ [_, ..], crc)) if *crc == block_crc(self.versions, number, rest) => {
                 Ok(Records { versions: self.versions, len: rest.len(), rest })
@@ -167,7 +196,7 @@ impl RunLayout {
     }
 
     /// The last block whose first record `is_before` the wanted place, or else the first block.
-    /// Only the two blocks around that place are checked, since they alone decide the answer.
+    /// It goes by the fences, unchecked, so the caller must see that the blocks bear the answer out.
     pub fn search(
         &self,
         file: &[u8],
@@ -176,14 +205,11 @@ impl RunLayout {
         let (mut low, mut high) = (0, self.blocks());
         while high - low > 1 {
             let middle = low.midpoint(high);
-            let rest = self.unchecked(file, middle).ok_or_else(|| damaged(middle))?;
-            let mut records = Records { versions: self.versions, len: rest.len(), rest };
-            let (_, first) = records.take().ok_or_else(|| damaged(middle))?;
-            *(if is_before(first.place()) { &mut low } else { &mut high }) = middle;
-        }
-        // The caller checks the other when it reads it.
-        if high < self.blocks() {
-            self.records(file, high)?;
+            let fence =
+                self.unchecked(file, middle).and_then(|[_, fence]| fence.split_last_chunk());
+            let (key, version) = fence.ok_or_else(|| damaged(middle))?;
+            let is_before = is_before((key, Version::from_le_bytes(*version)));
+            *(if is_before { &mut low } else { &mut high }) = middle;
         }
         Ok(low)
     }
@@ -257,24 +283,24 @@ mod tests {
 
     fn read_all(file: &[u8]) -> Result<Vec<Owned>, FormatError> {
         let (_, layout) = RunLayout::parse(file)?;
+        layout.check_directory(file)?;
         let blocks = (0..layout.blocks()).map(|number| read_block(&layout, file, number));
         Ok(blocks.collect::<Result<Vec<_>, _>>()?.concat())
     }
 
     #[test]
-    fn every_flipped_bit_and_cut_is_found_and_misleads_no_search() {
+    fn every_record_is_found_and_so_is_every_flipped_bit_and_cut() {
         let (records, file) = sample();
         assert_eq!(read_all(&file).unwrap(), records);
         for bit in 0..file.len() * 8 {
             let mut damaged = file.clone();
             damaged[bit / 8] ^= 1 << (bit % 8);
             assert!(read_all(&damaged).is_err() && read_all(&file[..bit / 8]).is_err(), "{bit}");
-            let Ok((_, layout)) = RunLayout::parse(&damaged) else { continue };
-            for record in &records {
-                let found = layout.search(&damaged, |place| place <= (&record.0, record.1));
-                let block = found.and_then(|number| read_block(&layout, &damaged, number));
-                assert!(block.is_err() || block.unwrap().contains(record), "bit {bit}");
-            }
+        }
+        let (_, layout) = RunLayout::parse(&file).unwrap();
+        for record in &records {
+            let number = layout.search(&file, |place| place <= (&record.0, record.1)).unwrap();
+            assert!(read_block(&layout, &file, number).unwrap().contains(record));
         }
     }
 

@@ -28,8 +28,8 @@ pub(super) const BYTES_PER_BLOCK: Threshold<usize> =
     Threshold::new("bytes of a block of a run", BLOCK_BYTES, 60);
 /// A run is handed on in pieces of about this size.
 pub(super) const PIECE_BYTES: Threshold<usize> = Threshold::new("piece of a run", 1 << 20, 500);
-/// A larger entry is mapped, because a copy would take that much memory.
-const MAX_COPIED_ENTRY: Threshold<u64> = Threshold::new("entry copied for a run", 2 << 20, 2000);
+/// More of a segment is mapped, because a copy would take that much fresh memory.
+const MAX_COPIED_BYTES: Threshold<u64> = Threshold::new("log copied for a run", 512 << 10, 2000);
 
 struct Write<'a> {
     key: &'a [u8],
@@ -65,7 +65,7 @@ pub(crate) fn build_run(
     // Many entries may have a segment each, so only the mapped ones stay open.
     for group in blocks.chunk_by(|a, b| a.place.segment == b.place.segment) {
         let path = log.segment_for(group[0].place.segment).path;
-        if group.iter().any(|block| block.place.span.len > MAX_COPIED_ENTRY.get()) {
+        if group.iter().map(|block| block.place.span.len).sum::<u64>() > MAX_COPIED_BYTES.get() {
             maps.push(SegmentFile::hold(&path)?);
             entries.extend(group.iter().map(|_| Err(maps.len() - 1)));
         } else {
@@ -120,6 +120,7 @@ impl<'a> Builder<'a> {
             stores: stores.collect(),
             segments: Vec::new(),
             blocks: 0,
+            directory_crc: 0,
         };
         Self { head, writes: Vec::new(), ranks: Vec::new(), records: Vec::new() }
     }

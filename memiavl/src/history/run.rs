@@ -111,6 +111,10 @@ impl Run {
         self.bytes.expect_sequential_reads();
     }
 
+    pub(crate) fn check_directory(&self) -> Result<()> {
+        self.checked(self.layout.check_directory(&self.bytes))
+    }
+
     pub(super) fn search(&self, is_before: impl Fn((&[u8], Version)) -> bool) -> Result<usize> {
         self.checked(self.layout.search(&self.bytes, is_before))
     }

@@ -64,8 +64,19 @@ impl Seeker {
         if let Some(inside) = nearby.filter(|count| (1..self.slots.len()).contains(count)) {
             return Ok(inside);
         }
-        self.load(self.run.search(is_before)?)?;
-        Ok(count(self))
+        let number = self.run.search(is_before)?;
+        self.load(number)?;
+        let found = count(self);
+        let mut is_misled = found == 0 && number > 0;
+        if found == self.slots.len() && number + 1 < self.run.blocks() {
+            let (mut next, mut key) = (self.run.records(number + 1)?, Vec::new());
+            let first = self.run.checked(next.next(&mut key))?;
+            is_misled |= first.is_none_or(|(version, _)| is_before((&key, version)));
+        }
+        match is_misled {
+            true => Err(self.run.damaged("its directory does not fit its blocks")),
+            false => Ok(found),
+        }
     }
 
     /// The last record that `is_before` a place.
@@ -121,5 +132,45 @@ impl Seeker {
             }
         }
         Ok(roots)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Db, Options,
+        history::{HISTORY, Versions},
+    };
+
+    #[test]
+    fn damaged_directory_gives_the_right_record_or_an_error() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut db =
+            Db::open(&dir, Options::default().create_if_missing(true).stores(["s"])).unwrap();
+        let mut block = db.fork();
+        (0..2000u16).for_each(|key| block.set("s", key.to_be_bytes(), "value").unwrap());
+        db.commit(block).unwrap();
+        db.close().unwrap();
+
+        let (history, versions) = (dir.path().join(HISTORY), Versions { first: 1, last: 1 });
+        let (path, mut refused) = (versions.path_in(&history), 0);
+        let sound = std::fs::read(&path).unwrap();
+        for at in sound.len() - 500..sound.len() {
+            let mut bytes = sound.clone();
+            bytes[at] ^= 4;
+            std::fs::write(&path, bytes).unwrap();
+            let Ok(run) = Run::open(&history, versions).map(Arc::new) else { continue };
+            for key in (0..2000u16).step_by(97) {
+                let key = snapshot_format::history::record_key(0, &key.to_be_bytes());
+                match Seeker::new(run.clone()).last_write(&key, 1) {
+                    Ok(found) => assert_eq!(found.map(|it| it.payload), Some(&b"\0value"[..])),
+                    Err(error) => {
+                        refused += usize::from(error.to_string().contains("does not fit"))
+                    }
+                }
+            }
+        }
+        assert!(refused > 0);
     }
 }

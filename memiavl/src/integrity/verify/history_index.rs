@@ -37,6 +37,7 @@ struct Sums([u64; 2]);
 
 impl Sums {
     fn add(&mut self, run: &Run, versions: Versions) -> Result<()> {
+        run.check_directory()?;
         let mut reader = RunReader::new(run);
         while reader.advance()? {
             let record = reader.record();
