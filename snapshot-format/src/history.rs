@@ -63,8 +63,6 @@ pub struct RunHead {
     pub app_hash: Hash,
     /// Whether the first block has upgrades.
     pub has_upgrades: bool,
-    /// Whether any of its log entries is Go's.
-    pub has_unsealed: bool,
     /// Sorted by name. A store's number is its position here.
     pub stores: Vec<RunStore>,
     /// The first version of each log segment that has any of its blocks, ascending.
@@ -103,7 +101,6 @@ impl RunHead {
             parent_hash: Hash::EMPTY,
             app_hash: Hash::EMPTY,
             has_upgrades: false,
-            has_unsealed: false,
             stores: Vec::new(),
             segments: vec![first],
             blocks: 0,
@@ -218,8 +215,10 @@ pub struct StoreAfter {
 pub struct BlockRecord {
     /// Its log entry, without the length before it.
     pub entry: Span,
-    /// The CRC of an entry of Go's, which has no seal to be known by.
-    pub unsealed_crc: Option<u32>,
+    /// Whether that is one of ours.
+    pub is_sealed: bool,
+    /// The CRC in its seal, which differs from writer to writer, or else that of the entry.
+    pub crc: u32,
     /// The app hash after it.
     pub app_hash: Hash,
     /// The stores that it writes to, or [all of them](ALL_ROOTS_EVERY).
@@ -230,7 +229,8 @@ impl BlockRecord {
     /// Appends it as a payload.
     pub fn encode(&self, out: &mut Vec<u8>) {
         self.entry.put(out);
-        put_uvarint(out, self.unsealed_crc.map_or(0, |crc| u64::from(crc) + 1));
+        out.push(self.is_sealed.into());
+        out.extend(self.crc.to_le_bytes());
         out.extend(self.app_hash.as_bytes());
         for StoreAfter { store, root, change_sets } in &self.stores {
             put_uvarint(out, (*store).into());
@@ -249,8 +249,7 @@ impl BlockRecord {
 
     fn take(input: &mut &[u8]) -> Option<Self> {
         let entry = Span::take(input)?;
-        let crc = take_uvarint(input)?.checked_sub(1);
-        let unsealed_crc = crc.map(u32::try_from).transpose().ok()?;
+        let (is_sealed, crc) = (take_array(input)? != [0], u32::from_le_bytes(take_array(input)?));
         let (app_hash, mut stores) = (take_array(input)?.into(), Vec::new());
         while !input.is_empty() {
             let store = take_uvarint(input)?.try_into().ok()?;
@@ -260,7 +259,7 @@ impl BlockRecord {
             let change_sets = change_sets.collect::<Option<_>>()?;
             stores.push(StoreAfter { store, root: Root { hash, size, height }, change_sets });
         }
-        Some(Self { entry, unsealed_crc, app_hash, stores })
+        Some(Self { entry, is_sealed, crc, app_hash, stores })
     }
 }
 

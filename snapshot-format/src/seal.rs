@@ -143,6 +143,11 @@ impl Seal {
             .is_ok_and(|(record, _)| record.entry_len.get() == entry.len() as u64)
     }
 
+    /// The CRC that the seal at the start of `head` states.
+    pub fn stated_crc(head: &[u8]) -> Option<u32> {
+        SealRecord::ref_from_prefix(head).ok().map(|(record, _)| record.crc.get())
+    }
+
     /// The seal that starts `head`, unchecked, if it is for an entry of this version and length.
     pub fn peek(head: &[u8], version: u64, len: u64) -> Option<Self> {
         let (record, _) = SealRecord::ref_from_prefix(head).ok()?;

@@ -1,5 +1,7 @@
 //! Begins and ends an archive, and tells how far the history reaches.
 
+use std::path::Path;
+
 use serde::Serialize;
 use snapshot_format::{Version, archive::ArchiveRecord};
 
@@ -52,6 +54,10 @@ pub(super) fn indexed_versions(
     Ok(first.filter(|&first| first <= latest).map(|first| Versions { first, last: latest }))
 }
 
+fn packed_bytes(db: &Path) -> Result<u64> {
+    Log::new(db, 0).packed_segments()?.iter().map(|segment| dir::bytes(&segment.path)).sum()
+}
+
 pub(super) fn info(
     manager: &HybridSnapshotManager,
     index: &Index,
@@ -63,7 +69,7 @@ pub(super) fn info(
         Ok::<_, Error>(ArchiveInfo {
             checkpoint_interval: record.checkpoint_interval,
             checkpoints: archive::valid_checkpoints(&record, &manager.usable(), latest),
-            log_bytes: dir::bytes(&db.join(ARCHIVE))?,
+            log_bytes: packed_bytes(db)?,
             lost_blocks: record.lost,
         })
     });
@@ -113,6 +119,7 @@ pub(super) fn settle(
             &ArchiveRecord { checkpoint_interval, checkpoints, lost: Vec::new() },
         )?;
         manager.note_archive();
+        archive::claim_if_linked(db)?;
     }
     Ok(())
 }
@@ -125,6 +132,7 @@ pub(super) fn leave(manager: &HybridSnapshotManager) -> Result<()> {
         // first, so what a crash leaves is still a log.
         let log = Log::new(manager.dir(), 0);
         log.remove(log.segments()?.iter().filter(|segment| segment.is_packed()))?;
+        disk::remove_all(&path.join(archive::OWNER))?;
     }
     let left = dir::discard(&path);
     manager.note_archive();

@@ -93,13 +93,16 @@ impl History {
     }
 
     pub(super) fn earliest_version(&self) -> Result<Version> {
+        Ok(self.earliest_on_disk()?.min(self.timeline.oldest().version))
+    }
+
+    pub(super) fn earliest_on_disk(&self) -> Result<Version> {
         if self.options.read_only {
             self.manager.rescan()?;
             let is_same = *self.known_snapshots.lock() == snapshot_versions(&self.manager);
             if is_same { self.evict_cached() } else { self.evict_removed() }
         }
-        let in_memory = self.timeline.oldest().version;
-        Ok(earliest_version(&self.manager)?.min(in_memory))
+        earliest_version(&self.manager)
     }
 
     /// Lets go of the versions that have been rolled back, or whose files have been pruned or
@@ -135,7 +138,7 @@ impl History {
             false => Opened::NotIndexed,
         };
         let is_same_history = || {
-            self.sources.removals().are_none_since(removals)
+            self.sources.removals().since(removals).is_none()
                 || read_control(self.dir())
                     .is_ok_and(|it| RollbackCount::of(&it) == latest.rollbacks)
         };

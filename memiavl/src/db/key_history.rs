@@ -5,6 +5,7 @@ use std::{cell::OnceCell, collections::VecDeque, fmt, sync::Arc};
 use snapshot_format::{
     Version,
     history::{Written, record_key},
+    log::UpgradeRecord,
 };
 
 use super::{control::read_control, history::History, timeline::RollbackCount};
@@ -56,7 +57,7 @@ impl KeyHistory {
         wanted: Versions,
     ) -> Result<Self> {
         let (chain, latest, rollbacks) = history.latest();
-        let earliest = history.earliest_version()?;
+        let earliest = history.earliest_on_disk()?;
         if wanted.first > latest.max(1) || (wanted.last < earliest && wanted.first <= wanted.last) {
             let requested = if wanted.first > latest { wanted.first } else { wanted.last };
             return Err(Error::VersionUnavailable { requested, earliest, latest });
@@ -146,7 +147,7 @@ impl KeyHistory {
 
     fn explain(&self, error: Error) -> Error {
         let requested = self.left.map_or(0, |left| left.first);
-        match self.history.earliest_version() {
+        match self.history.earliest_on_disk() {
             Ok(earliest) if requested <= earliest && requested > self.chain.first_version() => {
                 Error::BlocksUnavailable { requested, earliest: earliest.saturating_add(1) }
             }
@@ -162,7 +163,7 @@ impl KeyHistory {
             (run.head.last.min(left.last), |first, len| sources.segment(log, first, len));
         let checked = Seeker::new(run.clone()).block(last).and_then(|record| {
             run.check_entry(last, &record, &open)?;
-            record.unsealed_crc.map_or(Ok(()), |_| run.check_entries(left.first..=last, &open))
+            if record.is_sealed { Ok(()) } else { run.check_entries(left.first..=last, &open) }
         });
         checked.ok().map(|()| run)
     }
@@ -210,9 +211,7 @@ impl KeyHistory {
             let missing =
                 || Error::corrupt(&log.dir, format!("it ends before version {}", left.first));
             let entry = reader.next()?.ok_or_else(missing)?;
-            let mut upgrades = entry.content.upgrades.iter();
-            let is_replaced =
-                upgrades.any(|it| it.name == self.store || it.rename_from == self.store);
+            let is_replaced = is_replaced(&self.store, &entry.content.upgrades);
             let mut write = None;
             for &(_, changes) in
                 entry.content.change_sets.iter().filter(|(name, _)| *name == self.store)
@@ -231,6 +230,15 @@ impl KeyHistory {
         self.log = Some(reader);
         Ok(())
     }
+}
+
+/// Whether these upgrades leave the name to another store, or to none.
+fn is_replaced(store: &str, upgrades: &[UpgradeRecord]) -> bool {
+    let last_name = upgrades.iter().try_fold(store, |name, upgrade| match upgrade {
+        _ if upgrade.rename_from == name && !upgrade.delete => Some(upgrade.name.as_str()),
+        _ => (upgrade.name != name).then_some(name),
+    });
+    last_name != Some(store)
 }
 
 impl Iterator for KeyHistory {

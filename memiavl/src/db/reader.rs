@@ -56,7 +56,7 @@ impl Reader {
     /// the value that it had, or removed it.
     ///
     /// The store is whichever has this name at the time, so an upgrade can change the key too. If
-    /// the key has a value at the [earliest version](Self::earliest_version), that counts as a change.
+    /// the key has a value at the earliest version on disk, that counts as a change.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;

@@ -8,7 +8,7 @@ use super::{control::write_control, create, load::Loaded};
 use crate::{
     Error, HybridSnapshotManager, Options, Result,
     disk::{self, WriterLock},
-    snapshot::{Unfinished, dir, published_version},
+    snapshot::{Unfinished, archive, dir, published_version},
     state::State,
     wal::{Log, LogWriter},
 };
@@ -41,6 +41,7 @@ pub(super) fn lock_and_spare(
         disk::ensure_root(db)?;
     }
     let lock = WriterLock::acquire(db)?;
+    archive::claim_if_linked(db)?;
     dir::settle_replacements(db)?;
     let unfinished = find(db);
     // What stays is in nobody's way, and a writer reports it once it is open.

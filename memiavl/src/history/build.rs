@@ -116,7 +116,6 @@ impl<'a> Builder<'a> {
             parent_hash: first.before.app_hash,
             app_hash: first.after.app_hash,
             has_upgrades: !upgrades.is_empty(),
-            has_unsealed: false,
             stores: stores.collect(),
             segments: Vec::new(),
             blocks: 0,
@@ -163,7 +162,8 @@ impl<'a> Builder<'a> {
             .map(|((store, &(_, root)), change_sets)| StoreAfter { store, root, change_sets });
         let record = BlockRecord {
             entry: place.span,
-            unsealed_crc: seal.is_none().then(|| crc32fast::hash(bytes)),
+            is_sealed: seal.is_some(),
+            crc: seal.and(Seal::stated_crc(bytes)).unwrap_or_else(|| crc32fast::hash(bytes)),
             app_hash: after.app_hash,
             stores: stores.collect(),
         };
@@ -171,7 +171,6 @@ impl<'a> Builder<'a> {
 
         let head = &mut self.head;
         (head.last, head.app_hash) = (version, after.app_hash);
-        head.has_unsealed |= seal.is_none();
         head.segments.push(narrow("the version of a log entry", place.segment)?);
         head.segments.dedup();
         Ok(())

@@ -18,6 +18,8 @@ use crate::{
 };
 
 const OPEN_RUNS: Threshold<usize> = Threshold::new("open runs", 128, 3);
+/// Each is a map. Only very many upgrades, or intervals that no snapshot follows, give more.
+const MAX_RUNS: Threshold<usize> = Threshold::new("runs of a version", 512, 12);
 /// A reader indexes so many bytes of waiting blocks itself, in memory, and else replays the log.
 const MAX_TAIL_BYTES: Threshold<u64> =
     Threshold::new("bytes that a reader indexes", 32 << 20, 9000);
@@ -57,6 +59,10 @@ impl Inner {
     fn plan(&self, wanted: Versions) -> Option<(Vec<Versions>, Vec<BlockSummary>)> {
         let (mut runs, mut next) = (Vec::new(), wanted.first);
         while let Some(run) = self.run_of(next) {
+            if runs.len() == MAX_RUNS.get() {
+                simulation::note("too many runs for one version");
+                return None;
+            }
             runs.push(run);
             if run.last >= wanted.last {
                 return Some((runs, Vec::new()));

@@ -136,7 +136,6 @@ fn merged_head(runs: &[Arc<Run>]) -> Result<RunHead> {
             return Err(run.damaged(format!("it does not follow {}", before.path.display())));
         }
         (head.last, head.app_hash) = (run.head.last, run.head.app_hash);
-        head.has_unsealed |= run.head.has_unsealed;
         head.segments.extend(&run.head.segments);
     }
     head.segments.dedup();

@@ -23,6 +23,7 @@ use crate::{
     Error, Pairs, Result,
     error::InFile,
     simulation,
+    snapshot::archive::explain_loss,
     tree::{ChangeScan, PastChange, PastTree, Tree},
 };
 
@@ -86,7 +87,9 @@ impl PastStore {
         let state = (sources.load_whole)(*version, chain.rules).ok();
         let found =
             state.iter().flat_map(|it| it.trees()).find(|it| it.root_hash == self.root.hash);
-        let Some(tree) = found else { return Err(error) };
+        let Some(tree) = found else {
+            return Err(explain_loss(&sources.manager, *version).unwrap_or(error));
+        };
         if !is_damaged && self.past.is_about_log(&error) {
             // The log is sound, so the runs point at the wrong places.
             sources.index.distrust(runs);

@@ -95,7 +95,7 @@ pub(crate) fn open_past(
     };
     past.end = place.span.end();
     let past = Arc::new(past);
-    if !past.sources.watch_over(&past, since) && past.hold_files(Hold::LiveSegments).is_err() {
+    if past.sources.watch_over(&past, since).is_some_and(|hold| past.hold_files(hold).is_err()) {
         return Opened::NotIndexed;
     }
     let stores = (0..).zip(roots).map(|(number, root)| {
@@ -132,7 +132,7 @@ impl PastVersion {
         }
         let open = |first, len| self.sources.segment(&self.log, first, len);
         last.check_entry(version, &record, &open)?;
-        if record.unsealed_crc.is_some() {
+        if !record.is_sealed {
             for run in &self.runs {
                 run.check_entries(run.head.first.max(first)..=run.head.last.min(version), &open)?;
             }

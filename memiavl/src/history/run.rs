@@ -134,17 +134,20 @@ impl Run {
         let Span { offset, len } = record.entry;
         let segment = open(self.head.segment_of(version), record.entry.end())?;
         let prefix = uvarint_len(len) as u64;
-        let needed = if record.unsealed_crc.is_some() { len } else { SEAL_LEN as u64 };
+        let needed = if record.is_sealed { SEAL_LEN as u64 } else { len };
         let span =
             Span { offset: offset.saturating_sub(prefix), len: prefix.saturating_add(needed) };
         let bytes = segment.read(span, &mut Frame::default())?;
         let mut entry = &*bytes;
         let is_there = record.entry.end() <= segment.len()
             && take_uvarint(&mut entry) == Some(len)
-            && match record.unsealed_crc {
-                Some(crc) => crc32fast::hash(entry) == crc,
-                None => Seal::peek(entry, version.into(), len)
-                    .is_some_and(|seal| seal.app_hash == record.app_hash),
+            && match record.is_sealed {
+                true => {
+                    Seal::stated_crc(entry) == Some(record.crc)
+                        && Seal::peek(entry, version.into(), len)
+                            .is_some_and(|seal| seal.app_hash == record.app_hash)
+                }
+                false => crc32fast::hash(entry) == record.crc,
             };
         is_there.then_some(()).ok_or_else(|| {
             Error::corrupt(&self.path, format!("the log has another entry for version {version}"))

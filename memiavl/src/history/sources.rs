@@ -51,25 +51,28 @@ struct Views {
     removals: Removals,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+/// For each kind of [`Hold`], how many removals have asked for it.
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Removals {
-    begun: u64,
-    ended: u64,
+    begun: [u64; 2],
+    ended: [u64; 2],
 }
 
 impl Removals {
-    pub(crate) fn are_none_since(self, earlier: Self) -> bool {
-        self.begun == earlier.ended
+    /// The most that any removal has asked for which was under way at `earlier`, or since.
+    pub(crate) fn since(self, earlier: Self) -> Option<Hold> {
+        let has_run = |&hold: &Hold| self.begun[hold as usize] != earlier.ended[hold as usize];
+        [Hold::AllSegments, Hold::LiveSegments].into_iter().find(has_run)
     }
 }
 
 /// While it lives, each new view holds its files from the start.
 #[must_use]
-pub(crate) struct Removal<'a>(&'a Sources);
+pub(crate) struct Removal<'a>(&'a Sources, Hold);
 
 impl Drop for Removal<'_> {
     fn drop(&mut self) {
-        self.0.views.lock().removals.ended += 1;
+        self.0.views.lock().removals.ended[self.1 as usize] += 1;
     }
 }
 
@@ -160,7 +163,7 @@ impl Sources {
         is_at_risk: impl Fn(Version) -> bool,
     ) -> Removal<'_> {
         let mut views = self.views.lock();
-        views.removals.begun += 1;
+        views.removals.begun[hold as usize] += 1;
         let exposed = Vec::from_iter(views.exposed.iter().filter_map(Weak::upgrade));
         drop(views);
         for view in exposed.iter().filter(|view| is_at_risk(view.snapshot.version)) {
@@ -169,7 +172,7 @@ impl Sources {
                 tracing::warn!(view.version, %error, "a view cannot keep its files");
             }
         }
-        Removal(self)
+        Removal(self, hold)
     }
 
     /// For a handle that is not, or no longer, the writer: files may go at any time.
@@ -181,15 +184,15 @@ impl Sources {
         self.views.lock().removals
     }
 
-    /// `since` is from before the view chose its files. Returns whether they are sure to stay
-    /// until it is told.
-    pub(super) fn watch_over(&self, view: &Arc<PastVersion>, since: Removals) -> bool {
+    /// `since` is from before the view chose its files. Returns what it must hold at once,
+    /// unless they are sure to stay until it is told.
+    pub(super) fn watch_over(&self, view: &Arc<PastVersion>, since: Removals) -> Option<Hold> {
         let Views { exposed, removals } = &mut *self.views.lock();
         if exposed.len() == exposed.capacity() {
             exposed.retain(|view| view.strong_count() > 0);
             exposed.reserve(exposed.len());
         }
         exposed.push(Arc::downgrade(view));
-        removals.are_none_since(since)
+        removals.since(since)
     }
 }

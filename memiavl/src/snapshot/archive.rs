@@ -15,6 +15,7 @@ use crate::{
 };
 
 pub(crate) const RECORD: &str = "record";
+pub(crate) const OWNER: &str = "owner";
 pub(crate) const DEFAULT_CHECKPOINT_INTERVAL: Version = 10_000;
 /// About the most memory that a replay takes for one byte of the log.
 const MEMORY_PER_LOG_BYTE: u64 = 8;
@@ -58,6 +59,29 @@ pub(crate) fn write_record(db: &Path, record: &ArchiveRecord) -> Result<()> {
     disk::replace_record(&staged.join(RECORD), record)?;
     disk::rename(&staged, &db.join(ARCHIVE))?;
     disk::sync_dir(db)
+}
+
+/// A copy of a database shares an archive that is behind a link, and a rollback or a prune of
+/// either would destroy the other's history. So such an archive names its database.
+pub(crate) fn claim_if_linked(db: &Path) -> Result<()> {
+    let (link, owner) = (db.join(ARCHIVE), db.join(ARCHIVE).join(OWNER));
+    let (true, Ok(place), Ok(own)) = (link.is_symlink(), link.canonicalize(), db.canonicalize())
+    else {
+        return Ok(());
+    };
+    match owner.canonicalize() {
+        Ok(other) if other == own => Ok(()),
+        Ok(other) if other.join(ARCHIVE).canonicalize().is_ok_and(|it| it == place) => {
+            Err(Error::invalid_options(format!(
+                "{} leads to the archive of {}; copy that directory too, or remove the link to go on without the old history",
+                link.display(),
+                other.display()
+            )))
+        }
+        // An empty directory may only stand for a disk that is not mounted.
+        _ if !record_path(db).exists() => Ok(()),
+        _ => disk::remove_all(&owner).and_then(|()| disk::symlink(&own, &owner)),
+    }
 }
 
 /// The recorded checkpoints that should exist. An import makes all before it obsolete, and a

@@ -69,6 +69,8 @@ pub(crate) struct Log {
     pub assumed_marker: Option<WriterMarker>,
     /// Packed segments that start before this version are not listed, because blocks are lost there.
     packed_from: u64,
+    /// Nor are these, which a repair is about to remove.
+    pub ignored: Vec<PathBuf>,
 }
 
 impl Log {
@@ -90,6 +92,7 @@ impl Log {
             first_version: initial_version.max(1),
             assumed_marker: None,
             packed_from: 0,
+            ignored: Vec::new(),
         }
     }
 
@@ -178,6 +181,7 @@ impl Log {
         }
         let mut segments = self.packed_segments()?;
         segments.retain(|packed| (self.packed_from..oldest_live).contains(&packed.first));
+        segments.retain(|packed| !self.ignored.contains(&packed.path));
         segments.extend(live);
         Ok(segments)
     }
@@ -274,7 +278,7 @@ impl Log {
         if end.segment.is_packed() && end.version > end.segment.first {
             let live = self.segment_for(end.version).path;
             let path = packed_twin(&live);
-            if path.exists() && !live.exists() {
+            if path.exists() && !live.exists() && !self.ignored.contains(&path) {
                 return Ok(Some(Segment { first: end.version, path }));
             }
         }

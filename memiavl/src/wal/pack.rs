@@ -13,7 +13,7 @@ use snapshot_format::{
 use zerocopy::IntoBytes;
 
 use super::{
-    Frame, Log, SegmentFile,
+    Frame, Log, Position, SegmentFile,
     log::{Segment, packed_twin},
     segment_file::inflate,
 };
@@ -109,12 +109,15 @@ fn pack(segment: &Segment, last: Version, stop: &Stop) -> Result<()> {
     })
 }
 
-fn unpack(segment: &Segment) -> Result<()> {
+/// Hands on the bytes of a packed segment that come before `end`.
+fn read_until(
+    segment: &Segment,
+    end: &Position,
+    mut take: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
     let source = SegmentFile::open(&segment.path)?;
-    move_segment(&segment.path, |file| {
-        pieces(source.len())
-            .try_for_each(|piece| file.append(&source.read(piece, &mut Frame::default())?))
-    })
+    let len = if segment.first == end.segment.first { end.offset } else { source.len() };
+    pieces(len).try_for_each(|piece| take(&source.read(piece, &mut Frame::default())?))
 }
 
 impl Log {
@@ -140,15 +143,28 @@ impl Log {
         Ok(())
     }
 
-    /// Brings the entries from `version` on back, because Go and the writer read no others.
-    pub(super) fn unpack_from(&self, version: u64) -> Result<()> {
-        let segments = self.segments_from(version)?;
-        let first = segments.iter().rposition(|segment| segment.first <= version).unwrap_or(0);
-        let packed = segments.iter().skip(first).filter(|segment| segment.is_packed());
-        packed.rev().try_for_each(|segment| {
+    /// The packed segments with the entries from `version` to `end`, newest first.
+    fn packed_between(&self, version: u64, end: &Position) -> Result<Vec<Segment>> {
+        let version = version.min(end.segment.first);
+        let mut segments = self.segments_from(version)?;
+        segments.drain(..segments.iter().rposition(|it| it.first <= version).unwrap_or(0));
+        segments.retain(|segment| segment.is_packed() && segment.first <= end.segment.first);
+        segments.reverse();
+        Ok(segments)
+    }
+
+    /// Brings those entries back, because Go and the writer read no others.
+    pub(super) fn unpack(&self, version: u64, end: &Position) -> Result<()> {
+        self.packed_between(version, end)?.iter().try_for_each(|segment| {
             simulation::note("segment unpacked");
-            unpack(segment)
+            move_segment(&segment.path, |file| read_until(segment, end, |piece| file.append(piece)))
         })
+    }
+
+    /// Meets the damage that [`unpack`](Self::unpack) would.
+    pub(super) fn try_unpacking(&self, version: u64, end: &Position) -> Result<()> {
+        let segments = self.packed_between(version, end)?;
+        segments.iter().try_for_each(|segment| read_until(segment, end, |_| Ok(())))
     }
 
     /// The first and last version of a packed segment.

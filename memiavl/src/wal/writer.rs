@@ -77,7 +77,7 @@ impl LogWriter {
         log.remove(later.iter().rev())?;
         match ends_below_snapshot {
             true => log.remove(kept.iter().filter(|segment| !segment.is_packed()))?,
-            false => log.unpack_from(reader.from.min(first))?,
+            false => log.unpack(reader.from, &reader.position)?,
         }
         let mut segment = None;
         if disk::exists(&last.path)? {
@@ -110,6 +110,13 @@ impl LogWriter {
             writer.log.set_marker(writer.marker())?;
         }
         Ok(writer)
+    }
+
+    /// Fails where [`resume`](Self::resume) would meet damage. A rollback cannot be taken back, so
+    /// it asks this before it begins.
+    pub(crate) fn check_resumable(reader: &mut LogReader) -> Result<()> {
+        reader.skip_unwanted()?;
+        reader.log.try_unpacking(reader.from, &reader.position)
     }
 
     /// Makes the log durable as far as `reader` has read, and cuts nothing.

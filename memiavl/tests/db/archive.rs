@@ -217,6 +217,7 @@ fn archive_on_a_disk_that_is_not_mounted_loses_nothing() {
         assert!(matches!(db.health().problems[..], [HealthProblem::PruneFailed { .. }]));
     }
     fs::rename(&away, &place).unwrap();
+    assert_eq!(Db::open(&dir, read_only()).unwrap().history_info().unwrap().unindexed_blocks, 0);
     let mut db = archive(&dir, 180);
     check_versions(&db, 1..=180);
     assert_verifies(&dir, db.app_hash());
@@ -229,9 +230,7 @@ fn repair_of_an_old_segment_keeps_the_history_on_both_sides_of_it() {
     for (position, is_deleted) in [(0, true), (0, false), (12, true), (12, false)] {
         let dir = scratch();
         let app_hash = archive(&dir, 175).app_hash();
-        let (files, index_of) = (packed(&dir), |path: &Path| {
-            path.file_name().unwrap().to_str().unwrap().parse::<Version>().unwrap()
-        });
+        let (files, index_of) = (packed(&dir), first_version_of);
         let (lost, sound) = (&files[position], fs::read(&files[position]).unwrap());
         let (first, last) = (index_of(lost), index_of(&files[position + 1]) - 1);
         match is_deleted {
@@ -298,4 +297,92 @@ fn read_only_handle_cannot_leave_the_archive() {
     let dir = scratch();
     archive(&dir, 20).close().unwrap();
     assert_err!(Db::open(&dir, read_only()).unwrap().leave_archive(), Error::ReadOnly);
+}
+
+fn first_version_of(segment: &Path) -> Version {
+    segment.file_name().unwrap().to_str().unwrap().parse().unwrap()
+}
+
+#[test]
+fn rollback_that_would_meet_damage_is_refused_before_it_begins() {
+    let dir = scratch();
+    let app_hash = archive(&dir, 175).app_hash();
+    let of_checkpoint = packed(&dir).into_iter().rfind(|it| first_version_of(it) <= 80).unwrap();
+    edit(of_checkpoint, |bytes| bytes[60] ^= 1);
+    assert_err!(Db::open(&dir, options().rollback_to(80)), Error::Corrupt { .. });
+    let mut db = ring::open(&dir, options());
+    assert_err!(db.rollback(80), Error::Corrupt { .. });
+    assert_eq!(db.app_hash(), app_hash);
+    grow(&mut db, 180);
+}
+
+#[test]
+fn rollback_needs_no_frame_after_its_target() {
+    let dir = scratch();
+    let options = options().archive(true).keep_recent(0).stores(["s"]).log_segment_bytes(200_000);
+    let mut db = Db::open(&dir, options).unwrap();
+    let hashes = [0; 9].map(|_| commit(&mut db, |block| block.set("s", "k", [7; 40_000]).unwrap()));
+    db.snapshot(FULL).unwrap();
+    db.prune().unwrap();
+    edit(&packed(&dir)[0], |bytes| *bytes.last_mut().unwrap() ^= 1);
+    assert_eq!(db.rollback(2).unwrap().app_hash, hashes[1]);
+    assert_verifies(&dir, hashes[1]);
+}
+
+#[test]
+fn loss_in_the_live_log_costs_only_the_versions_up_to_the_next_snapshot_for_good() {
+    let dir = scratch();
+    let options = options().archive(true).checkpoint_interval(1000);
+    grow(&mut ring::open(&dir, options.clone().keep_versions(100)), 175);
+    let damaged = segments(&dir).into_iter().rfind(|it| first_version_of(it) <= 158).unwrap();
+    let first = first_version_of(&damaged);
+    edit(damaged, |bytes| bytes[100] ^= 1);
+    assert_eq!(memiavl::repair(&dir, options.clone()).unwrap().lost_blocks, [(first, 160)]);
+
+    fs::remove_dir_all(dir.path().join("__history")).unwrap();
+    let mut db = ring::open(&dir, options);
+    grow(&mut db, 250);
+    assert_eq!(checkpoints(&db), [0, 10, 160]);
+    check_versions(&db, (1..first).chain(160..=250));
+    assert_verifies(&dir, db.app_hash());
+}
+
+#[test]
+fn copy_that_shares_a_linked_archive_is_refused_and_a_moved_database_is_not() {
+    let (home, disk) = (scratch(), scratch());
+    let (dir, moved) = (home.path().join("db"), home.path().join("moved"));
+    ring::open(&dir, options()).close().unwrap();
+    std::os::unix::fs::symlink(&disk, dir.join("__archive")).unwrap();
+    archive(&dir, 55).close().unwrap();
+    let copy = crash_copy(&dir);
+    assert_err!(Db::open(&copy, options()), error if error.to_string().contains("leads to the archive of"));
+    assert!(memiavl::repair(&copy, options()).is_err());
+    fs::rename(&dir, &moved).unwrap();
+    check_versions(&archive(&moved, 65), 1..=65);
+}
+
+#[test]
+fn view_that_is_taken_while_the_archive_is_removed_stays_valid() {
+    let dir = scratch();
+    let mut db = archive(&dir, 95);
+    let gate = Gate::closed(
+        dir.path(),
+        |operation| matches!(operation, memiavl::faults::Operation::RenameFrom(from) if from.ends_with("__archive")),
+    );
+    let reader = db.reader();
+    let leaving = std::thread::spawn(move || db.leave_archive().map(|()| db));
+    gate.wait_until_reached();
+    let view = reader.view_at(33).unwrap();
+    drop(gate);
+    leaving.join().unwrap().unwrap().prune().unwrap();
+    assert_eq!(view.fork().app_hash().unwrap(), view.app_hash());
+}
+
+#[test]
+fn runs_span_a_snapshot_interval_however_close_the_checkpoints_are() {
+    let dir = scratch();
+    let mut db =
+        ring::open(&dir, options().archive(true).checkpoint_interval(1).incremental_interval(50));
+    grow(&mut db, 100);
+    assert_eq!(crate::old_reads::runs(&dir).len(), 2);
 }

@@ -112,3 +112,38 @@ fn history_refuses_versions_that_are_not_there_and_ends_at_a_rollback() {
     assert_err!(begun.next().unwrap(), Error::RolledBack);
     assert!(begun.next().is_none());
 }
+
+#[test]
+fn run_of_a_branch_that_ends_in_the_same_state_is_not_believed() {
+    let (dir, stale) = (scratch(), scratch());
+    let set = |db: &mut Db, values: &[&str]| {
+        values.iter().for_each(|value| _ = commit(db, |block| block.set("s", "k", value).unwrap()));
+        db.finish_history().unwrap();
+    };
+    let mut db = Db::open(&dir, manual().stores(["s"]).threads(false)).unwrap();
+    set(&mut db, &["1", "a", "3", "4"]);
+    copy_dir(dir.path().join("__history"), &stale);
+    db.rollback(1).unwrap();
+    set(&mut db, &["b", "3", "4"]);
+    db.close().unwrap();
+    std::fs::remove_dir_all(dir.path().join("__history")).unwrap();
+    copy_dir(&stale, dir.path().join("__history"));
+    let db = Db::open(&dir, read_only()).unwrap();
+    assert_eq!(changes(&db, "s", b"k", 2..=4)[0], (2, Some(b"b".into())));
+}
+
+#[test]
+fn history_starts_on_disk_and_a_store_that_gets_its_name_back_has_no_change() {
+    for keeps_index in [false, true] {
+        let dir = scratch();
+        let options = manual().stores(["s"]).keep_recent(0).log_segment_bytes(1);
+        let mut db = Db::open(&dir, options.history_index(keeps_index)).unwrap();
+        (1..=3).for_each(|at| _ = commit(&mut db, |block| block.set("s", "k", [at]).unwrap()));
+        db.snapshot(FULL).unwrap();
+        commit(&mut db, |block| {
+            block.rename_store("s", "t").and_then(|()| block.rename_store("t", "s")).unwrap()
+        });
+        db.finish_history().unwrap();
+        assert_eq!(changes(&db, "s", b"k", ..), [(3, Some(vec![3]))]);
+    }
+}

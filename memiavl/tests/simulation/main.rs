@@ -133,6 +133,7 @@ const RARE_PATHS: &[&str] = &[
     "test: stalled memiavl-snapshot for 100 blocks",
     "test: stalled memiavl-sync for 100 blocks",
     "too many blocks wait for a reader to index them",
+    "too many runs for one version",
     "top written",
     "value moved to the log",
     "waited for a rebase",

@@ -367,7 +367,7 @@ impl<'a> Node<'a> {
                     self.held_views.push((view, self.versions[&version].clone()))
                 }
                 2 => self.write_to_old_version(&view),
-                3 => self.check_history(version, earliest),
+                3 => self.check_history(version),
                 _ => self.check(&view),
             }
         }
@@ -389,7 +389,11 @@ impl<'a> Node<'a> {
     }
 
     /// The changes of a key must lead to its value at each version.
-    fn check_history(&mut self, last: Version, earliest: Version) {
+    fn check_history(&mut self, last: Version) {
+        // The writer may have earlier versions in memory.
+        let on_disk = Db::open(&self.dir, read_only().defer_replay(true)).unwrap();
+        let earliest = on_disk.earliest_version().unwrap();
+        let last = last.max(earliest);
         let (store, key) = (STORE_NAMES[self.rng.usize(..4)], self.keys.any(&mut self.rng));
         let first = earliest.max(last.saturating_sub(60));
         let changes = self.db().reader().history(store, &key, first..=last).unwrap();

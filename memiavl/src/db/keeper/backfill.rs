@@ -27,27 +27,19 @@ pub(super) struct Backfill {
 }
 
 impl Backfill {
-    /// For the end of `gap` that follows the last snapshot in it, or else for all of it.
+    /// `snapshot` is before the blocks that are `left`.
     pub(super) fn begin(
         manager: &HybridSnapshotManager,
         options: &Options,
-        gap: Versions,
+        snapshot: Version,
+        left: Versions,
     ) -> Result<Self> {
         let db = manager.dir();
-        let snapshot = manager.newest_through(gap.last - 1);
-        let snapshot = snapshot.ok_or_else(|| Error::NotFound { path: db.to_owned() })?;
         let (control, cache) = (&read_control(db)?, LayerCache::default());
-        let loader = Loader { manager, control, options, cache, may_write: false };
-        let state = loader.load_snapshot(snapshot.version)?;
-        let reader = LogReader::after(&Log::new(db, state.chain.initial_version), state.version)?;
-        let left = Self::piece_of(manager, gap);
+        let state = Loader { manager, control, options, cache, may_write: false }
+            .load_snapshot(snapshot)?;
+        let reader = LogReader::after(&Log::new(db, state.chain.initial_version), snapshot)?;
         Ok(Self { left, replayed: Replayed::new(state), reader, roots: None })
-    }
-
-    /// The blocks that [`begin`](Self::begin) takes of `gap`.
-    pub(super) fn piece_of(manager: &HybridSnapshotManager, gap: Versions) -> Versions {
-        let below = manager.newest_through(gap.last - 1).map_or(0, |snapshot| snapshot.version);
-        Versions { first: gap.first.max(below + 1), ..gap }
     }
 
     /// Gives the next block, unless the step has only come nearer to it. The last one has the

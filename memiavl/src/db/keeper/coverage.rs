@@ -180,7 +180,7 @@ impl Coverage {
     fn unless_pruned(&self, result: Result<()>, first: Version) -> Result<()> {
         let is_pruned = || {
             let wanted = indexed_versions(&self.files.sources.manager, Version::MAX);
-            wanted.is_ok_and(|wanted| wanted.is_some_and(|wanted| wanted.first > first))
+            wanted.is_ok_and(|wanted| wanted.is_none_or(|wanted| wanted.first > first))
         };
         match result {
             Err(_) if is_pruned() => {
@@ -199,11 +199,21 @@ impl Coverage {
             Some((backfill, blocks)) => (backfill.left, self.replay_block(backfill, blocks)),
             None => {
                 let Some(gap) = self.gaps.pop() else { return Ok(false) };
-                let piece = Backfill::piece_of(&sources.manager, gap);
+                let below = || sources.manager.newest_through(gap.last - 1);
+                let snapshot = below();
+                let start = snapshot.as_ref().map_or(0, |snapshot| snapshot.version);
+                let piece = Versions { first: gap.first.max(start + 1), ..gap };
                 self.gaps.extend(gap.without(&[piece]));
                 simulation::note("blocks indexed by a replay");
                 tracing::debug!(piece.first, piece.last, "indexing the history");
-                let begun = Backfill::begin(&sources.manager, &self.options, piece);
+                let begun = Backfill::begin(&sources.manager, &self.options, start, piece);
+                if begun.is_err()
+                    && below().as_ref().map(Arc::as_ptr) != snapshot.as_ref().map(Arc::as_ptr)
+                {
+                    // A prune has taken the snapshot meanwhile.
+                    self.chores.ask_for_survey();
+                    return Ok(true);
+                }
                 (piece, begun.map(|backfill| self.backfill = Some((backfill, Vec::new()))))
             }
         };
@@ -215,9 +225,7 @@ impl Coverage {
             self.has_failed = true;
             return Err(error);
         }
-        let record = archive::read_record(sources.manager.dir()).ok().flatten().unwrap_or_default();
-        let is_known =
-            record.lost.iter().any(|&(first, last)| first <= piece.last && last >= piece.first);
+        let is_known = archive::explain_loss(&sources.manager, piece.last).is_some();
         self.unreadable.push(piece);
         if is_known { Ok(true) } else { Err(error) }
     }

@@ -8,7 +8,7 @@ use snapshot_format::Version;
 use crate::{
     Result,
     disk::{self, Appender},
-    error::none_if_damaged,
+    error::{none_if_damaged, separate_damage},
     history::{
         BlockSummary, Index, OFF, Run, Seeker, Sources, Versions, build_run, choose_merge,
         list_runs, merge_runs,
@@ -61,11 +61,13 @@ impl RunFiles {
     pub(super) fn keep_from(&mut self, first: Version) -> Result<Vec<Versions>> {
         self.check_runs()?;
         let manager = &self.sources.manager;
-        let record = none_if_damaged(archive::read_record(manager.dir()))?.flatten();
+        let record = separate_damage(archive::read_record(manager.dir()))?;
+        // The archive's disk may be missing, and with it the start of the log.
+        let first = if record.is_ok() { first } else { 0 };
         let config = manager.config();
-        let intervals =
-            [record.map_or(0, |it| it.checkpoint_interval), config.incremental_interval];
-        self.stretch = intervals.into_iter().find(|&it| it > 0).unwrap_or(config.full_interval);
+        let snapshots =
+            Some(config.incremental_interval).filter(|&it| it > 0).unwrap_or(config.full_interval);
+        self.stretch = record.ok().flatten().map_or(0, |it| it.checkpoint_interval).max(snapshots);
 
         let (spent, runs): (Vec<_>, Vec<_>) =
             self.index().runs()?.into_iter().partition(|run| run.last < first);

@@ -95,8 +95,9 @@ impl Writer {
                 latest,
             });
         }
-        let loaded = load(options.rollback_to.or(control.rollback_to))?;
+        let mut loaded = load(options.rollback_to.or(control.rollback_to))?;
         if let Some(version) = options.rollback_to {
+            LogWriter::check_resumable(&mut loaded.log)?;
             // The record must not outlast the blocks that lead to its target.
             LogWriter::sync_through(&loaded.log)?;
             begin_rollback(db, &mut control, version)?;

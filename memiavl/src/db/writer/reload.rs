@@ -21,6 +21,7 @@ use crate::{
     disk,
     history::Hold,
     snapshot::{Description, LayerCache, dir},
+    wal::LogWriter,
 };
 
 impl Writer {
@@ -53,7 +54,8 @@ impl Writer {
         self.indexer = Indexer::default();
         self.keeper.stop();
         dir::settle_replacements(manager.dir())?;
-        let loaded = self.load(version)?;
+        let mut loaded = self.load(version)?;
+        LogWriter::check_resumable(&mut loaded.log)?;
         drop(pin);
 
         self.compactor.cancel();

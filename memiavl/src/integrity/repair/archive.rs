@@ -15,6 +15,7 @@ use crate::{
         DEFAULT_CHECKPOINT_INTERVAL, is_archive, read_record, valid_checkpoints, write_record,
     },
     snapshot::dir,
+    task::Stop,
     wal::{Log, LogReader, Segment, SegmentFile},
 };
 
@@ -108,6 +109,7 @@ impl ArchiveSurvey {
             let (first, last) = self.log.versions_of(segment)?;
             sound.push(Versions { first, last });
         }
+        sound.extend(cut_to.map(|start| self.sound_live_before(start)).transpose()?.flatten());
         let start = checkpoints.first().map(|&oldest| self.log.after(oldest));
         let start = start.or(segments.first().map(|oldest| oldest.first)).unwrap_or(u64::MAX);
         let last = (cut_to.map_or_else(|| oldest_live(&self.log), Ok)? - 1).min(latest.into());
@@ -118,9 +120,35 @@ impl ArchiveSurvey {
                 Versions { first, last }.without(&sound).iter().map(|it| (it.first, it.last)),
             );
         }
+        // Else a prune would take the only snapshot that the blocks after a loss lead on from.
+        checkpoints
+            .extend(lost.iter().filter_map(|&(_, last)| present.iter().find(|&&it| it >= last)));
+        checkpoints.sort_unstable();
+        checkpoints.dedup();
         let checkpoint_interval =
             self.stored.as_ref().map_or(self.interval, |it| it.checkpoint_interval);
         Ok(ArchiveRecord { checkpoint_interval, checkpoints, lost })
+    }
+
+    /// The blocks of the live segments that come before `start` and before any damage.
+    fn sound_live_before(&self, start: u64) -> Result<Option<Versions>> {
+        let (live, mut sound) = (self.log.live_segments()?, None::<Versions>);
+        for [segment, next] in live.array_windows().take_while(|[_, next]| next.first <= start) {
+            let (first, last) =
+                (narrow("a version", segment.first)?, narrow("a version", next.first - 1)?);
+            if separate_damage(check_entries(&self.log, segment, last))?.is_err() {
+                break;
+            }
+            sound = Some(Versions { first: sound.map_or(first, |sound| sound.first), last });
+        }
+        Ok(sound)
+    }
+
+    /// Packs those, for a live log that is about to be made to begin at `start`.
+    pub(super) fn save_live_before(&self, start: u64) -> Result<()> {
+        let Some(sound) = self.sound_live_before(start)? else { return Ok(()) };
+        while self.log.pack_one_through(sound.last, &Stop::NEVER)? {}
+        Ok(())
     }
 
     /// The version from which the log is whole.
@@ -168,7 +196,10 @@ fn check_segment(log: &Log, segment: &Segment, live: u64) -> Result<()> {
     if segment.first > live {
         return Err(Error::corrupt(&segment.path, "the live log has its blocks"));
     }
-    let (_, last) = log.versions_of(segment)?;
+    check_entries(log, segment, log.versions_of(segment)?.1)
+}
+
+fn check_entries(log: &Log, segment: &Segment, last: Version) -> Result<()> {
     let mut reader = LogReader::of_segment(log, segment)?;
     while reader.next_version() <= last.into() && reader.next()?.is_some() {}
     let end = &reader.position;

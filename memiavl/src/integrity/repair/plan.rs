@@ -203,7 +203,8 @@ impl RepairPlan {
         if self.cuts_tail() {
             begin_rollback(db, &mut self.control, report.version)?;
         }
-        if let Some((_, start)) = self.new_log_start() {
+        if let Some((version, start)) = self.new_log_start() {
+            self.archive.iter().try_for_each(|it| it.save_live_before(self.log.after(version)))?;
             begin_at(&self.log, &start)?;
         }
         store_assumed_marker(&self.log)?;

@@ -1,6 +1,6 @@
 //! Decides what a repair does. It changes no file.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use snapshot_format::{Version, control::Control, settings::IavlRules};
 
@@ -66,6 +66,7 @@ pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
                 control_is_lost,
                 from_nothing,
                 whole_from,
+                damaged: archive.as_ref().map_or(&[], |archive| &archive.damaged),
                 problems: problems.clone(),
             };
             survey.plan(initial_version)
@@ -125,6 +126,8 @@ struct Survey<'a> {
     from_nothing: bool,
     /// An archive's log before this version is left as it is.
     whole_from: u64,
+    /// Its segments that are removed.
+    damaged: &'a [PathBuf],
     problems: Vec<String>,
 }
 
@@ -134,6 +137,7 @@ impl Survey<'_> {
         let initial_version =
             loadable.last().map_or(0, |newest| newest.description.initial_version);
         let mut log = Log::new(self.db, initial_version).listing_packed_from(self.whole_from);
+        log.ignored = self.damaged.to_vec();
         let lost_marker = distrust_marker(&mut log)?;
         let marker_is_lost = lost_marker.is_some();
         self.problems.extend(lost_marker);
