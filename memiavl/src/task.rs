@@ -152,6 +152,17 @@ pub(crate) fn is_in_background() -> bool {
     IS_TASK.get()
 }
 
+/// How many threads a piece of work may use.
+pub(crate) fn cores() -> usize {
+    static CORES: LazyLock<usize> = LazyLock::new(|| {
+        // One setting limits these threads and the pools.
+        let set = std::env::var("RAYON_NUM_THREADS").ok().and_then(|count| count.parse().ok());
+        let cores = set.or_else(|| thread::available_parallelism().ok());
+        cores.map_or(1, |cores| cores.get().min(MAX_SHARING_THREADS))
+    });
+    *CORES
+}
+
 /// Runs `own` on the calling thread while others work through `items`, and then joins in.
 ///
 /// So a caller's reader or writer never leaves its thread. Without `threads`, or if none can be
@@ -162,14 +173,8 @@ pub(crate) fn share_out<T: Send, R>(
     work: impl Fn(&mut T) + Sync,
     own: impl FnOnce() -> R,
 ) -> R {
-    static CORES: LazyLock<usize> = LazyLock::new(|| {
-        // One setting limits these threads and the pools.
-        let set = std::env::var("RAYON_NUM_THREADS").ok().and_then(|count| count.parse().ok());
-        let cores = set.or_else(|| thread::available_parallelism().ok());
-        cores.map_or(1, |cores| cores.get().min(MAX_SHARING_THREADS))
-    });
     let others = match threads && !simulation::refuses_threads() {
-        true => items.len().min(*CORES - 1),
+        true => items.len().min(cores() - 1),
         false => 0,
     };
     let queue = Mutex::new(items.iter_mut());

@@ -17,11 +17,16 @@ fn held(dir: &std::path::Path) -> (usize, usize, usize) {
 
 #[test]
 fn ten_thousand_historical_queries_leave_descriptors_maps_and_memory_flat() {
+    [false, true].into_iter().for_each(query_history);
+}
+
+fn query_history(keeps_index: bool) {
     let dir = scratch();
-    let mut db = ring::open(&dir, manual().log_segment_bytes(2000));
+    let mut db = ring::open(&dir, manual().log_segment_bytes(2000).history_index(keeps_index));
     ring::chain(&mut db, &[50, 100, 150, 200]);
     ring::grow(&mut db, 250);
     db.snapshot(FULL).unwrap();
+    db.finish_history().unwrap();
     let mut rng = fastrand::Rng::with_seed(5);
     let mut query = |count| {
         // The same last few leave the cache the same.

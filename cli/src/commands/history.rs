@@ -17,7 +17,7 @@ use crate::{
 #[command(after_help = "\
 Examples:
   memiavl history state.db bank 0214ab
-  memiavl history ~/.mychain ibc --text nextClientSequence --from 1200 --limit 20")]
+  memiavl history ~/.mychain ibc --text nextClientSequence --to 1200 --limit 20")]
 pub struct Args {
     /// The database, or a node's home or data directory
     db: PathBuf,

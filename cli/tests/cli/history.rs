@@ -90,7 +90,7 @@ fn snapshot_gives_a_directory_of_gos_its_index() {
     let shell = Shell::new();
     shell.unpack("cronos-chain", "home");
     shell.script("mv home/* db").ends(0, &[]);
-    assert_eq!(shell.json("info db")["history"]["unindexed_blocks"], 60);
+    assert_eq!(shell.json("info db")["history"]["unindexed_blocks"], 80);
     let before = shell.text("scan db gov --version 47");
     shell.text("snapshot db");
     assert!(shell.text("info db").contains(", complete"));

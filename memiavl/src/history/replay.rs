@@ -14,13 +14,17 @@ use crate::{
     limits::check_pair,
     simulation::{self, Threshold},
     state::{ChainParams, OpenBlock, State},
-    task::at_low_priority,
+    task::{at_low_priority, cores},
     tree::{Batch, Stamps, Tree},
     wal::{Frame, SegmentFile},
 };
 
-/// Each takes one core. With two, a long replay does not hold up all the short ones.
-const MAX_RUNNING: usize = 2;
+/// Each takes one core, and half of the cores stay free. With two, a long replay does not hold up
+/// all the short ones.
+fn max_running(cores: usize) -> usize {
+    (cores / 2).clamp(1, 2)
+}
+
 /// A node is copied and hashed once for each window, whose writes are all in memory.
 const WINDOW_BYTES: Threshold<usize> = Threshold::new("replayed bytes of a store", 32 << 20, 3000);
 
@@ -33,6 +37,7 @@ pub(super) struct Replays {
     has_ended: Condvar,
     /// The most recently used last. A root hash means the same tree, whatever is rolled back.
     trees: Mutex<VecDeque<Arc<Tree>>>,
+    max_running: usize,
     max_trees: usize,
     max_bytes: u64,
 }
@@ -50,14 +55,15 @@ impl Drop for Turn<'_> {
 impl Replays {
     pub(super) fn new(max_trees: usize, max_bytes: u64) -> Self {
         let (running, has_ended, trees) = Default::default();
-        Self { running, has_ended, trees, max_trees, max_bytes }
+        let max_running = max_running(cores());
+        Self { running, has_ended, trees, max_running, max_trees, max_bytes }
     }
 
     /// Also waits for a replay from the same start, whose result may spare most of the work.
     pub(super) fn wait_for_turn(&self, start: Option<Start>) -> Turn<'_> {
         let mut running = self.running.lock();
         self.has_ended
-            .wait_while(&mut running, |it| it.len() >= MAX_RUNNING || it.contains(&start));
+            .wait_while(&mut running, |it| it.len() >= self.max_running || it.contains(&start));
         running.push(start);
         Turn(self, start)
     }
@@ -206,9 +212,12 @@ mod tests {
 
     #[test]
     fn at_most_two_replays_run_and_one_from_each_start() {
-        for (starts, most) in [(8, 2), (1, 1)] {
-            let (replays, running, seen) =
-                (Replays::new(0, 0), AtomicUsize::new(0), AtomicUsize::new(0));
+        for (cores, starts, most) in [(64, 8, 2), (4, 8, 2), (4, 1, 1), (3, 8, 1), (1, 8, 1)] {
+            let (replays, running, seen) = (
+                Replays { max_running: max_running(cores), ..Replays::new(0, 0) },
+                AtomicUsize::new(0),
+                AtomicUsize::new(0),
+            );
             let held =
                 Vec::from_iter((0..most).map(|at| replays.wait_for_turn(Some((at, Hash::EMPTY)))));
             std::thread::scope(|scope| {

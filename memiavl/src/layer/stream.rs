@@ -34,7 +34,11 @@ impl CacheUse {
         // Asking takes longer than such work.
         const SURELY_FITS: Threshold<u64> = Threshold::new("bytes that surely fit", 16 << 20, 0);
         match bytes > SURELY_FITS.get() && bytes > room_for_page_cache() {
-            true => Self::Spare,
+            true => {
+                // Not in the walks, whose number depends on how their threads share the work.
+                simulation::note("walk spares the cache");
+                Self::Spare
+            }
             false => Self::Keep,
         }
     }
@@ -58,9 +62,6 @@ pub(crate) struct Stream {
 
 impl Stream {
     pub(super) fn new(file: &Region, path: PathBuf, max_lead: usize, cache: CacheUse) -> Self {
-        if cache == CacheUse::Spare {
-            simulation::note("walk spares the cache");
-        }
         let (file, (reached, requested, credit, brought)) = (file.clone(), Default::default());
         Self {
             file,

@@ -82,6 +82,7 @@ fn cronos_directory_continues_with_deltas_on_gos_base_and_goes_back() {
 
     let mut db = Db::open(&dir, manual().keep_recent(0)).unwrap();
     assert_eq!(db.snapshot(FULL).unwrap().kind, SnapshotKind::Full);
+    db.finish_history().unwrap();
     assert!(
         files(&dir)
             .keys()

@@ -226,6 +226,7 @@ fn blocks_pile_up_safely_on_the_deepest_chain_beside_a_job() {
 fn full_snapshot_replaces_the_incremental_one_and_links_unchanged_stores() {
     let (dir, mut db) = based(manual());
     delta(dir.path(), &mut db, None, |block| block.set("a", [0], "x").unwrap());
+    db.finish_history().unwrap();
     let before = files(&dir);
     assert!([None, INCREMENTAL].iter().all(|kind| db.snapshot(*kind).unwrap().existed));
     assert!(files(&dir) == before);

@@ -65,6 +65,7 @@ fn refused_rollback_changes_nothing() {
     let dir = scratch();
     let mut db = ring::open(&dir, manual().keep_recent(1).log_segment_bytes(1));
     ring::chain(&mut db, &[5, 10, 15]);
+    db.finish_history().unwrap();
     let (pin, before) = (db.snapshot_manager().pin(15), files(&dir));
     assert_err!(db.rollback(9), Error::VersionUnavailable { earliest: 10, latest: 15, .. });
     assert_err!(db.rollback(16), Error::VersionUnavailable { .. });

@@ -16,6 +16,7 @@ use crate::{
     mood::{Jobs, Mood, Settings},
     support::{
         FULL, INCREMENTAL, assert_verifies, edit, entries, read_only, scratch, snapshot_dir,
+        snapshot_versions,
     },
 };
 
@@ -392,7 +393,10 @@ impl<'a> Node<'a> {
     fn check_history(&mut self, last: Version) {
         // The writer may have earlier versions in memory.
         let on_disk = Db::open(&self.dir, read_only().defer_replay(true)).unwrap();
-        let earliest = on_disk.earliest_version().unwrap();
+        let (earliest, first) = (on_disk.earliest_version().unwrap(), self.first_version);
+        // It no longer uses the snapshots that it has begun to prune.
+        let kept = snapshot_versions(self.db()).into_iter().map(|version| version.max(first));
+        let earliest = kept.filter(|&version| version >= earliest).min().unwrap();
         let last = last.max(earliest);
         let (store, key) = (STORE_NAMES[self.rng.usize(..4)], self.keys.any(&mut self.rng));
         let first = earliest.max(last.saturating_sub(60));
