@@ -166,6 +166,10 @@ impl<'a> Node<'a> {
         assert_eq!(self.simulation.tasks().len(), 0, "a task has outlived its database");
         (self.job, self.pin, self.has_failed) = (None, None, false);
         self.stalled.clear();
+        // Only an open writer's views hold the packed log against a rollback, or against leaving.
+        for (view, stores) in self.held_views.extract_if(.., |_| self.archived_from.is_some()) {
+            stores.check_view(&view, self.keys, &mut self.rng);
+        }
 
         self.simulation.refuse_threads(false);
         self.settings = Settings::random(&mut self.rng);
@@ -355,6 +359,7 @@ impl<'a> Node<'a> {
                 if self.one_in(4) { version.max(latest.saturating_sub(8)) } else { version };
             let mut follower = self.follower.as_mut().filter(|_| self.rng.u8(..4) == 0);
             follower.iter_mut().for_each(|follower| _ = follower.catch_up().unwrap());
+            let may_hold = !self.damages_index && (follower.is_none() || !self.wants_archive);
             // The writer may have it only in memory.
             let view = match follower.filter(|it| it.earliest_version().unwrap() <= version) {
                 Some(follower) => follower.view_at(version),
@@ -364,9 +369,7 @@ impl<'a> Node<'a> {
             assert_eq!(view.version(), version);
             match self.rng.u8(..8) {
                 // Unread, it has opened few of its files.
-                0 | 1 if !self.damages_index => {
-                    self.held_views.push((view, self.versions[&version].clone()))
-                }
+                0 | 1 if may_hold => self.held_views.push((view, self.versions[&version].clone())),
                 2 => self.write_to_old_version(&view),
                 3 => self.check_history(version),
                 _ => self.check(&view),

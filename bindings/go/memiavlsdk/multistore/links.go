@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 
 	"cosmossdk.io/log"
+	"github.com/pelletier/go-toml/v2"
 )
 
 // An operator may have linked these to another disk. An import needs an empty directory, so each
@@ -63,4 +64,16 @@ func copyLink(from, to string) error {
 		return err
 	}
 	return errors.Join(parent.Sync(), parent.Close())
+}
+
+// withoutArchive gives the settings for an import, which would else make its own directory where a
+// link belongs. The next open begins the archive.
+func withoutArchive(config string) (string, error) {
+	var document map[string]map[string]any
+	if err := toml.Unmarshal([]byte(config), &document); err != nil {
+		return "", err
+	}
+	delete(document["memiavl"], "archive")
+	encoded, err := toml.Marshal(document)
+	return string(encoded), err
 }

@@ -95,6 +95,10 @@ func (s *Store) startImport(old, version uint32) (*runningImport, error) {
 	if err := d.release(); err != nil {
 		return nil, err
 	}
+	settings, err := withoutArchive(d.config)
+	if err != nil {
+		return nil, err
+	}
 	s.replacedArchive = s.replacedArchive || hasArchive(s.config.Dir)
 	if err := removeDatabase(s.config.Dir, old); err != nil {
 		return nil, err
@@ -104,7 +108,7 @@ func (s *Store) startImport(old, version uint32) (*runningImport, error) {
 	}
 	items, stream := io.Pipe()
 	running := &runningImport{stream: stream, streamed: make(chan struct{}), done: make(chan struct{})}
-	options := memiavl.ImportOptions{Version: version, Settings: d.config}
+	options := memiavl.ImportOptions{Version: version, Settings: settings}
 	d.importing = running
 	go func() {
 		defer close(running.done)
