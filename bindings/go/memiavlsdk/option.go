@@ -36,17 +36,6 @@ enable = false
 # These are memiavl's own; those under [state-sync] are for other nodes.
 full-interval = 50000
 incremental-interval = 1000
-
-# Index the blocks, so that a query of an old height needs no replay.
-history-index = true
-
-# Keep every height, with the old blocks compressed. pruning = "nothing" turns this on too.
-# The database remembers it: only "memiavl leave-archive" ends it.
-archive = false
-
-# Blocks between the snapshots that an archive keeps for good.
-# A proof of an old height replays up to this many.
-checkpoint-interval = 10000
 `
 
 // Option makes the application keep its state in data/memiavl.db if memiavl.enable is set, and

@@ -160,7 +160,7 @@ fn number_in(variable: &str) -> Option<u64> {
 /// `MEMIAVL_SEED` is the seed of the first run, and `MEMIAVL_RUNS` their number.
 #[test]
 fn schedule_never_changes_a_hash_or_a_read() {
-    let usual = if std::env::var_os("MEMIAVL_TORTURE").is_some() { 1000 } else { 50 };
+    let usual = if std::env::var_os("MEMIAVL_TORTURE").is_some() { 1000 } else { 54 };
     let (first, runs) = (number_in("MEMIAVL_SEED").unwrap_or(0), number_in("MEMIAVL_RUNS"));
     let mut total = Counts::new();
     for seed in (first..).take(runs.unwrap_or(usual) as usize) {

@@ -44,6 +44,9 @@ pub struct Node<'a> {
     archived_from: Option<Version>,
     /// A view that meets damage needs the log, so it cannot outlive a prune then.
     damages_index: bool,
+    /// By chance alone these hardly ever happen.
+    stalls_indexing: bool,
+    fails_compactions: bool,
     mood: Mood,
     /// Every version that has been committed and not rolled back.
     versions: BTreeMap<Version, Stores>,
@@ -57,6 +60,7 @@ pub struct Node<'a> {
 impl<'a> Node<'a> {
     pub fn new(simulation: &'a Simulation, seed: u64) -> Self {
         let (mut rng, dir) = (Rng::with_seed(seed), scratch());
+        let stalls_indexing = seed % 54 == 50 || seed % 54 == 52;
         let mut node = Self {
             job: None,
             pin: None,
@@ -67,7 +71,7 @@ impl<'a> Node<'a> {
             disk: Disk::at(dir.path()),
             dir,
             simulation,
-            keys: Keys([12, 150, 900][rng.usize(..3)]),
+            keys: Keys([12, 150, 900][rng.usize(..3).max(2 * usize::from(stalls_indexing))]),
             rules: if rng.u8(..4) == 0 { IavlRules::V0 } else { IavlRules::V1 },
             first_version: if rng.u8(..4) == 0 { 777 } else { 1 },
             settings: Settings::random(&mut rng),
@@ -75,6 +79,8 @@ impl<'a> Node<'a> {
             wants_archive: seed % 3 == 1,
             archived_from: None,
             damages_index: seed % 4 == 2,
+            stalls_indexing,
+            fails_compactions: seed % 54 == 51 || seed % 54 == 53,
             mood: Mood::random(&mut rng),
             rng,
             versions: BTreeMap::new(),
@@ -149,7 +155,11 @@ impl<'a> Node<'a> {
             if self.has_long_full_snapshots && self.rng.u8(..4) > 0 {
                 self.mood.jobs = Jobs::None;
             }
-            if self.one_in(3) {
+            if self.stalls_indexing {
+                (self.mood.blocks_left, self.mood.is_restless) = (LONG_STALL + 20, false);
+                self.mood.jobs = Jobs::None;
+            }
+            if self.one_in(3) || self.stalls_indexing {
                 self.reopen();
             }
         }
@@ -176,7 +186,7 @@ impl<'a> Node<'a> {
         if self.has_long_full_snapshots {
             self.settings = self.settings.clone().with_long_full_snapshots(&mut self.rng);
         }
-        if self.one_in(3) {
+        if self.one_in(3) || self.stalls_indexing {
             self.lose_derived_files();
         }
         let options = self.settings.options.clone().iavl_rules(self.rules);
@@ -269,6 +279,7 @@ impl<'a> Node<'a> {
         self.rng.shuffle(&mut tasks);
         for task in tasks {
             let (name, speed) = (task.name(), self.mood.speed_of(task.name()));
+            let speed = if self.stalls_indexing && name == "memiavl-index" { 0 } else { speed };
             if speed == 0 {
                 stalled.insert(name, self.stalled.get(name).unwrap_or(&0) + 1);
             }
@@ -281,6 +292,9 @@ impl<'a> Node<'a> {
                 "memiavl-rebase" => 20,
                 _ => 150,
             };
+            if self.fails_compactions && name == "memiavl-compact" && self.one_in(3) {
+                self.fail(&task);
+            }
             for _ in 0..steps {
                 if self.mood.fails_tasks && name != "memiavl-release" && self.one_in(odds) {
                     self.fail(&task);
