@@ -13,7 +13,7 @@ use crate::{
     Error, Result,
     error::InFile,
     history::{Run, Seeker, Versions, read_written},
-    simulation::{self, Threshold},
+    simulation::Threshold,
     snapshot::archive,
     state::ChainParams,
     wal::{Log, LogReader},
@@ -125,7 +125,6 @@ impl KeyHistory {
         let log = Log::new(self.history.dir(), self.chain.initial_version);
         let by_index = self.run_of(left, &log).map(|run| {
             self.read_run(&run, &log).inspect_err(|_| {
-                simulation::note("history of a key read past a bad run");
                 if run.is_distrusted() {
                     self.history.sources.index.distrust(&[run]);
                 }

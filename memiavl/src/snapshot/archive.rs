@@ -109,6 +109,7 @@ pub(crate) fn explain_loss(manager: &HybridSnapshotManager, version: Version) ->
 }
 
 /// The log without all that comes before the last lost block.
+#[cfg(feature = "backup")]
 pub(crate) fn intact_log(db: &Path, initial_version: Version) -> Log {
     let lost = read_record(db).ok().flatten().and_then(|record| record.lost.last().copied());
     Log::new(db, initial_version)

@@ -184,6 +184,7 @@ impl LogReader {
     }
 
     /// The bytes of the entry that `next` has just returned, without their length.
+    #[cfg(feature = "backup")]
     pub(crate) fn last_entry(&self) -> &[u8] {
         &self.buffer
     }

@@ -53,3 +53,15 @@ fn node_commits_while_its_index_is_built_and_then_uses_it() {
     assert!(last.done > last.total / 100 * 99, "{last:?}");
     assert_verifies(&dir, db.app_hash());
 }
+
+#[test]
+fn commit_starts_no_task_for_a_history_index_that_is_off() {
+    let (simulation, dir) = (Simulation::start(None), scratch());
+    let mut db = ring::open(&dir, manual().history_index(false));
+    let has_task_after = |db: &mut Db, version| {
+        ring::grow(db, version);
+        let task = simulation.tasks().into_iter().find(|task| task.name() == "memiavl-history");
+        task.map(|task| while !task.advance() {}).is_some()
+    };
+    assert_eq!([1, 2, 3].map(|version| has_task_after(&mut db, version)), [true, false, false]);
+}

@@ -62,7 +62,6 @@ const RARE_PATHS: &[&str] = &[
     "hashing in several waves",
     "heavy piece split",
     "held fork rebased",
-    "history of a key read past a bad run",
     "index built in the background",
     "index contradicted",
     "large block keeps its layer",

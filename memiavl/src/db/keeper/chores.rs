@@ -57,11 +57,14 @@ impl Chores {
 
     /// Returns whether the caller must start a task.
     pub(super) fn claim(&self) -> bool {
-        !std::mem::replace(&mut self.0.lock().is_claimed, true)
+        let mut inner = self.0.lock();
+        inner.has_news && !std::mem::replace(&mut inner.is_claimed, true)
     }
 
     pub(super) fn give_up_claim(&self) {
-        self.0.lock().is_claimed = false;
+        let mut inner = self.0.lock();
+        // The task may have left work undone.
+        (inner.is_claimed, inner.has_news) = (false, true);
     }
 
     /// For a task that has found nothing to do. Returns whether it may end.

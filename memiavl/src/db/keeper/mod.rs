@@ -64,8 +64,8 @@ impl Keeper {
             if !index.push(BlockSummary { version, place, before, after }) {
                 self.chores.ask_for_survey();
             }
+            self.chores.note_commit(version);
         }
-        self.chores.note_commit(version);
         if !self.start() {
             let mut worker = self.idle_worker();
             let _ =
@@ -82,7 +82,7 @@ impl Keeper {
         worker
     }
 
-    /// Returns whether a thread does the work.
+    /// Returns whether a thread does the work, if there is any.
     pub(super) fn start(&mut self) -> bool {
         if !self.parts.options.threads {
             return false;
