@@ -19,6 +19,13 @@ pub struct ArchiveRecord {
     pub lost: Vec<(Version, Version)>,
 }
 
+impl ArchiveRecord {
+    /// The stretches of `lost` that begin no later than `latest`. A rollback has undone the others.
+    pub fn lost_through(&self, latest: Version) -> Vec<(Version, Version)> {
+        self.lost.iter().copied().filter(|&(first, _)| first <= latest).collect()
+    }
+}
+
 impl Envelope for ArchiveRecord {
     const MAGIC: [u8; 4] = *b"MARC";
 }

@@ -244,23 +244,48 @@ impl BlockRecord {
 
     /// Reads a payload.
     pub fn decode(mut payload: &[u8]) -> Result<Self, FormatError> {
-        Self::take(&mut payload).ok_or_else(invalid_payload)
+        let mut take = || {
+            let (mut record, input) = (Self::take_head(&mut payload)?, &mut payload);
+            while !input.is_empty() {
+                let mut change_sets = Vec::new();
+                let (store, root) = take_store(input, |span| change_sets.push(span))?;
+                record.stores.push(StoreAfter { store, root, change_sets });
+            }
+            Some(record)
+        };
+        take().ok_or_else(invalid_payload)
     }
 
-    fn take(input: &mut &[u8]) -> Option<Self> {
+    /// Puts each root of a payload in the place of its store. It allocates nothing.
+    pub fn update_roots(mut payload: &[u8], roots: &mut [Root]) -> Result<(), FormatError> {
+        Self::take_head(&mut payload).ok_or_else(invalid_payload)?;
+        while !payload.is_empty() {
+            let (store, root) = take_store(&mut payload, drop).ok_or_else(invalid_payload)?;
+            *roots.get_mut(store as usize).ok_or_else(invalid_payload)? = root;
+        }
+        Ok(())
+    }
+
+    /// All but the stores.
+    fn take_head(input: &mut &[u8]) -> Option<Self> {
         let entry = Span::take(input)?;
         let (is_sealed, crc) = (take_array(input)? != [0], u32::from_le_bytes(take_array(input)?));
-        let (app_hash, mut stores) = (take_array(input)?.into(), Vec::new());
-        while !input.is_empty() {
-            let store = take_uvarint(input)?.try_into().ok()?;
-            let (hash, size) = (take_array(input)?.into(), take_uvarint(input)?.try_into().ok()?);
-            let [height] = take_array(input)?;
-            let change_sets = (0..take_uvarint(input)?).map(|_| Span::take(input));
-            let change_sets = change_sets.collect::<Option<_>>()?;
-            stores.push(StoreAfter { store, root: Root { hash, size, height }, change_sets });
-        }
-        Some(Self { entry, is_sealed, crc, app_hash, stores })
+        Some(Self {
+            entry,
+            is_sealed,
+            crc,
+            app_hash: take_array(input)?.into(),
+            stores: Vec::new(),
+        })
     }
+}
+
+fn take_store(input: &mut &[u8], mut change_set: impl FnMut(Span)) -> Option<(u32, Root)> {
+    let store = take_uvarint(input)?.try_into().ok()?;
+    let (hash, size) = (take_array(input)?.into(), take_uvarint(input)?.try_into().ok()?);
+    let [height] = take_array(input)?;
+    (0..take_uvarint(input)?).try_for_each(|_| Span::take(input).map(&mut change_set))?;
+    Some((store, Root { hash, size, height }))
 }
 
 #[cfg(test)]

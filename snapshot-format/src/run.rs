@@ -42,6 +42,19 @@ fn block_crc(versions: (Version, Version), number: usize, records: &[u8]) -> [u8
     crc.finalize().to_le_bytes()
 }
 
+/// How many bytes the two have in common at their start.
+#[inline]
+fn shared_len(a: &[u8], b: &[u8]) -> usize {
+    let mut shared = 0;
+    for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
+        match u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b) {
+            0 => shared += 8,
+            differing => return shared + differing.trailing_zeros() as usize / 8,
+        }
+    }
+    shared + a[shared..].iter().zip(&b[shared..]).take_while(|(a, b)| a == b).count()
+}
+
 /// Turns records, which must come in order, into the bytes of a run.
 #[derive(Debug)]
 pub struct RunEncoder {
@@ -67,13 +80,13 @@ impl RunEncoder {
     }
 
     /// Adds the next record.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, record: Record<'_>) {
         if self.out.len() == self.open_from {
             self.fences.extend_from_slice(record.key);
             self.fences.extend(record.version.to_le_bytes());
         }
-        let shared = self.last_key.iter().zip(record.key).take_while(|(a, b)| a == b).count();
+        let shared = shared_len(&self.last_key, record.key);
         put_uvarint(&mut self.out, shared as u64);
         put_bytes(&mut self.out, &record.key[shared..]);
         put_uvarint(&mut self.out, record.version.saturating_sub(self.versions.0).into());
@@ -225,7 +238,7 @@ pub struct Records<'a> {
 
 impl<'a> Records<'a> {
     /// How much of the last key the record shares, and the record with the rest of its key.
-    #[inline]
+    #[inline(always)]
     fn take(&mut self) -> Option<(usize, Record<'a>)> {
         // Else a forged block could repeat a long key a great many times.
         (self.len - self.rest.len() < BLOCK_BYTES).then_some(())?;
@@ -238,7 +251,7 @@ impl<'a> Records<'a> {
     }
 
     /// Turns `key` from that of the last record into that of the next one.
-    #[inline]
+    #[inline(always)]
     pub fn next(&mut self, key: &mut Vec<u8>) -> Result<Option<(Version, &'a [u8])>, FormatError> {
         if self.rest.is_empty() {
             return Ok(None);
@@ -301,6 +314,15 @@ mod tests {
         for record in &records {
             let number = layout.search(&file, |place| place <= (&record.0, record.1)).unwrap();
             assert!(read_block(&layout, &file, number).unwrap().contains(record));
+        }
+    }
+
+    #[test]
+    fn shared_start_is_found_at_every_length() {
+        for (len, at) in (0..20).flat_map(|len| (0..=len).map(move |at| (len, at))) {
+            let (key, mut other) = (vec![7; len], vec![7; len + 1]);
+            other[at] ^= 0x80;
+            assert_eq!([shared_len(&key, &other), shared_len(&other, &key)], [at; 2]);
         }
     }
 

@@ -24,6 +24,10 @@ pub fn uvarint_len(value: u64) -> usize {
 /// Takes a varint off the front of `input`; `None` if it is cut short or overlong.
 #[inline]
 pub fn take_uvarint(input: &mut &[u8]) -> Option<u64> {
+    if let [short @ ..0x80, rest @ ..] = *input {
+        *input = rest;
+        return Some((*short).into());
+    }
     let mut value = 0;
     for (position, &byte) in input.iter().take(MAX_VARINT_LEN).enumerate() {
         value |= u64::from(byte & 0x7f) << (7 * position);

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::{
     measure::{commit, milliseconds_at, timed},
-    process::{self, disk_bytes},
+    process::{self, disk_bytes, drop_from_cache},
     workload::Workload,
 };
 use crate::{
@@ -18,7 +18,11 @@ use crate::{
 };
 
 const TURNS: usize = 15;
+const RATE_TURNS: usize = 9;
+/// Each turn hands the blocks out in so many shares.
+const SHARES: usize = 8;
 const READS: usize = 2000;
+const COLD_READS: usize = 51;
 /// The archive's blocks all set this key too.
 const HOT_KEY: &[u8] = b"\x02\x14hot";
 
@@ -43,6 +47,8 @@ struct Row {
     get_us: f64,
     hot_get_us: f64,
     scan_us: f64,
+    /// The same as `get_us` right after opening, with no file of the database in the page cache.
+    cold_get_us: f64,
     /// These three are taken after the reads.
     anonymous_memory_mb: f64,
     descriptors: usize,
@@ -56,7 +62,7 @@ pub fn history(
     options: Options,
     output: &mut Output,
 ) -> Result<()> {
-    let ratios = compare(compared, &scratch.join("compared"), &options)?;
+    let ratios = compare(compared, scratch, &options)?;
     let Ratios { lowest_commit_rate: lowest, highest_commit_rate: highest, .. } = ratios;
     output.report(
         &ratios,
@@ -73,7 +79,7 @@ pub fn history(
     )?;
     if !output.json {
         output.line(
-            "\nversion  disk MB  open ms  get us  hot get us  scan us  memory MB  descriptors  maps",
+            "\nversion  disk MB  open ms  get us  hot get us  scan us  cold get us  memory MB  descriptors  maps",
         )?;
     }
     grow_archive(archived, &scratch.join("archive"), &options.archive(true), output)
@@ -87,31 +93,43 @@ fn first_store(db: &Db) -> Result<String> {
     Ok(db.view().stores().next().context("the workload has no store")?.name().to_owned())
 }
 
-fn compare(mut workload: Workload, dir: &Path, options: &Options) -> Result<Ratios> {
+/// Two databases take the same blocks in turns, because a machine's speed drifts within seconds.
+fn commit_rate(dirs: [&Path; 2], blocks: &[Block], options: &Options) -> Result<f64> {
+    let open = |keeps_index: bool| {
+        let options = options.clone().history_index(keeps_index).rollback_to(1);
+        let mut db = Db::open(dirs[usize::from(keeps_index)], options)?;
+        db.finish_history().map(|()| (db, 0.0))
+    };
+    let mut sides = [open(false)?, open(true)?];
+    for (turn, blocks) in blocks.chunks(blocks.len().div_ceil(SHARES)).enumerate() {
+        // Neither always goes first.
+        for side in [turn % 2, 1 - turn % 2] {
+            let (db, seconds) = &mut sides[side];
+            *seconds += blocks.iter().map(|block| commit(db, block)).sum::<Result<f64>>()?;
+            // Else the index would take its time from the other database.
+            *seconds += timed(|| db.finish_history())?.1;
+        }
+    }
+    let [(without, seconds_without), (with, seconds_with)] = sides;
+    without.close().and(with.close())?;
+    Ok(seconds_without / seconds_with)
+}
+
+fn compare(mut workload: Workload, scratch: &Path, options: &Options) -> Result<Ratios> {
     let blocks = std::iter::from_fn(|| workload.next_block(&mut Parts::none()).transpose());
     let mut blocks: Vec<Block> = blocks.collect::<Result<_>>()?;
-    let options = options.clone().background_snapshots(false);
-    let mut db = Db::open(dir, options.clone())?;
-    commit(&mut db, &blocks.remove(0))?;
-    db.snapshot(Some(SnapshotKind::Full))?;
-    let store = first_store(&db)?;
-    db.close()?;
-
-    let seconds_of = |keeps_index: bool| {
-        let mut db = Db::open(dir, options.clone().history_index(keeps_index).rollback_to(1))?;
-        db.finish_history()?;
-        let commits = blocks.iter().map(|block| commit(&mut db, block)).sum::<Result<f64>>()?;
-        let ((), rest) = timed(|| db.finish_history())?;
+    ensure!(blocks.len() > 1, "--history needs at least one block");
+    let (options, genesis) = (options.clone().background_snapshots(false), blocks.remove(0));
+    let (plain, dir, mut store) = (&scratch.join("plain"), &scratch.join("indexed"), String::new());
+    for dir in [plain, dir] {
+        let mut db = Db::open(dir, options.clone())?;
+        commit(&mut db, &genesis)?;
+        db.snapshot(Some(SnapshotKind::Full))?;
+        store = first_store(&db)?;
         db.close()?;
-        anyhow::Ok(commits + rest)
-    };
-    let rate = |turn: usize| {
-        // Neither always goes first. The last turn leaves an index.
-        let keeps_index = turn % 2 == 1;
-        let (first, second) = (seconds_of(keeps_index)?, seconds_of(!keeps_index)?);
-        Ok(if keeps_index { second / first } else { first / second })
-    };
-    let mut rates = (0..TURNS).map(rate).collect::<Result<Vec<_>>>()?;
+    }
+    let rates = (0..RATE_TURNS).map(|_| commit_rate([plain, dir], &blocks, &options));
+    let mut rates = rates.collect::<Result<Vec<_>>>()?;
 
     let scan = |version: usize| {
         let mut command = Command::new(std::env::current_exe()?);
@@ -122,11 +140,11 @@ fn compare(mut workload: Workload, dir: &Path, options: &Options) -> Result<Rati
     };
     let mut scans =
         (0..TURNS).map(|_| Ok(scan(blocks.len())? / scan(1)?)).collect::<Result<Vec<_>>>()?;
-    std::fs::remove_dir_all(dir)?;
+    [plain, dir].into_iter().try_for_each(std::fs::remove_dir_all)?;
     Ok(Ratios {
         commit_rate_with_index: median(&mut rates),
         lowest_commit_rate: rates[0],
-        highest_commit_rate: rates[TURNS - 1],
+        highest_commit_rate: rates[RATE_TURNS - 1],
         scan_command_past_snapshot: median(&mut scans),
     })
 }
@@ -164,12 +182,13 @@ fn grow_archive(
                         get_us,
                         hot_get_us,
                         scan_us,
+                        cold_get_us,
                         descriptors,
                         maps,
                         ..
                     } = row;
                     output.line(format_args!(
-                        "{version:>7}  {disk_mb:>7}  {open_ms:>7.1}  {get_us:>6.0}  {hot_get_us:>10.0}  {scan_us:>7.0}  {:>9.0}  {descriptors:>11}  {maps:>4}",
+                        "{version:>7}  {disk_mb:>7}  {open_ms:>7.1}  {get_us:>6.0}  {hot_get_us:>10.0}  {scan_us:>7.0}  {cold_get_us:>11.0}  {:>9.0}  {descriptors:>11}  {maps:>4}",
                         row.anonymous_memory_mb
                     ))?;
                 }
@@ -181,33 +200,60 @@ fn grow_archive(
     Ok(db.close()?)
 }
 
-fn measure_archive(dir: &Path, options: &Options) -> Result<(Db, Row)> {
-    let open = || timed(|| Db::open(dir, options.clone()));
-    let mut opens = (0..TURNS).map(|_| Ok(open()?.1)).collect::<Result<Vec<_>>>()?;
-    let (mut db, _) = open()?;
-    db.finish_history()?;
-    let (store, latest, mut rng) = (first_store(&db)?, db.view(), Rng::with_seed(1));
-    let pairs = latest.store(&store)?;
-    let mut times = [const { Vec::new() }; 3];
-    for turn in 0..3 * READS {
-        let version = rng.u32(2..=latest.version());
-        let (any, _) = pairs.get_by_index(rng.u64(..pairs.len()))?.context("the store is empty")?;
-        let ((), seconds) = timed(|| {
-            let view = db.view_at(version)?;
-            let old = view.store(&store)?;
-            match turn % 3 {
-                0 => drop(old.get(any)?),
-                1 => ensure!(
-                    old.get(HOT_KEY)? == Some(&version.to_le_bytes().repeat(8)),
-                    "a wrong value"
-                ),
-                _ => old.range(any..)?.take(10).try_for_each(|pair| pair.map(drop))?,
-            }
-            Ok(())
-        })?;
-        times[turn % 3].push(seconds * 1e6);
+#[derive(Clone, Copy)]
+enum Read {
+    Get,
+    HotGet,
+    Scan,
+}
+
+/// Takes a new view of a random version, and times that and one request, in microseconds.
+fn time_read(db: &Db, read: Read, rng: &mut Rng, before: impl FnOnce()) -> Result<f64> {
+    let (store, latest) = (first_store(db)?, db.view());
+    let (pairs, version) = (latest.store(&store)?, rng.u32(2..=latest.version()));
+    let (any, _) = pairs.get_by_index(rng.u64(..pairs.len()))?.context("the store is empty")?;
+    before();
+    let ((), seconds) = timed(|| {
+        let view = db.view_at(version)?;
+        let old = view.store(&store)?;
+        match read {
+            Read::Get => drop(old.get(any)?),
+            Read::HotGet => ensure!(
+                old.get(HOT_KEY)? == Some(&version.to_le_bytes().repeat(8)),
+                "a wrong value"
+            ),
+            Read::Scan => old.range(any..)?.take(10).try_for_each(|pair| pair.map(drop))?,
+        }
+        Ok(())
+    })?;
+    Ok(seconds * 1e6)
+}
+
+fn median_reads(db: &Db) -> Result<[f64; 3]> {
+    let (mut rng, mut times) = (Rng::with_seed(1), [const { Vec::new() }; 3]);
+    for _ in 0..READS {
+        for (read, times) in [Read::Get, Read::HotGet, Read::Scan].into_iter().zip(&mut times) {
+            times.push(time_read(db, read, &mut rng, || ())?);
+        }
     }
-    let [get_us, hot_get_us, scan_us] = times.map(|mut times| median(&mut times));
+    Ok(times.map(|mut times| median(&mut times)))
+}
+
+fn measure_archive(dir: &Path, options: &Options) -> Result<(Db, Row)> {
+    let open = || {
+        let (mut db, seconds) = timed(|| Db::open(dir, options.clone()))?;
+        db.finish_history()?;
+        anyhow::Ok((db, seconds))
+    };
+    let mut rng = Rng::with_seed(2);
+    let cold = (0..COLD_READS)
+        .map(|_| time_read(&open()?.0, Read::Get, &mut rng, || drop_from_cache(dir)));
+    let mut cold = cold.collect::<Result<Vec<_>>>()?;
+    // This brings the pages into the cache. The next handle has none of them mapped.
+    median_reads(&open()?.0)?;
+    let mut opens = (0..TURNS).map(|_| Ok(open()?.1)).collect::<Result<Vec<_>>>()?;
+    let (db, _) = open()?;
+    let [get_us, hot_get_us, scan_us] = median_reads(&db)?;
     let row = Row {
         version: db.version(),
         disk_mb: disk_bytes(dir) / 1_000_000,
@@ -215,6 +261,7 @@ fn measure_archive(dir: &Path, options: &Options) -> Result<(Db, Row)> {
         get_us,
         hot_get_us,
         scan_us,
+        cold_get_us: median(&mut cold),
         anonymous_memory_mb: process::anonymous_megabytes().unwrap_or(0.0),
         descriptors: process::descriptors().unwrap_or(0),
         maps: process::maps_of(dir).unwrap_or(0),

@@ -22,18 +22,35 @@ pub fn maps_of(dir: &Path) -> Option<usize> {
     Some(fs::read_to_string("/proc/self/maps").ok()?.matches(dir.to_str()?).count())
 }
 
-/// A file with several names counts once. Files come and go while this counts.
-pub fn disk_bytes(dir: &Path) -> u64 {
-    let (mut ahead, mut seen, mut bytes) = (vec![dir.to_owned()], HashSet::new(), 0);
+/// Files come and go meanwhile.
+fn visit_files(dir: &Path, mut visit: impl FnMut(&Path, fs::Metadata)) {
+    let mut ahead = vec![dir.to_owned()];
     while let Some(path) = ahead.pop() {
         match fs::symlink_metadata(&path) {
             Ok(found) if found.is_dir() => {
                 ahead
                     .extend(fs::read_dir(path).into_iter().flatten().flatten().map(|it| it.path()));
             }
-            Ok(file) if seen.insert(file.ino()) => bytes += file.len(),
+            Ok(file) => visit(&path, file),
             _ => {}
         }
     }
+}
+
+/// A file with several names counts once.
+pub fn disk_bytes(dir: &Path) -> u64 {
+    let (mut seen, mut bytes) = (HashSet::new(), 0);
+    visit_files(dir, |_, file| bytes += if seen.insert(file.ino()) { file.len() } else { 0 });
     bytes
+}
+
+/// Only on Linux, and only the pages that no process has mapped.
+pub fn drop_from_cache(dir: &Path) {
+    visit_files(dir, |path, _| {
+        let Ok(file) = fs::File::open(path) else { return };
+        // The kernel keeps what it has yet to write.
+        let _ = file.sync_data();
+        #[cfg(target_os = "linux")]
+        let _ = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
+    });
 }

@@ -85,10 +85,11 @@ impl Args {
             return bench::soak(generated(), &scratch.path().join("db"), options, output);
         }
         if self.history {
+            // Enough blocks to pass a snapshot interval, where the index merges all its new runs.
             let compared = Workload::new(
                 self.shape,
                 keys,
-                blocks.min(if self.shape == Shape::Quiet { 5000 } else { 500 }),
+                blocks.min(if self.shape == Shape::Quiet { 20_000 } else { 1200 }),
             );
             return bench::history(compared, generated(), scratch.path(), options, output);
         }

@@ -10,7 +10,7 @@ use crate::{
     Error, HybridSnapshotManager, Options, Result, disk,
     error::none_if_damaged,
     history::{Index, Versions},
-    snapshot::{archive, dir},
+    snapshot::{Description, archive, dir},
     wal::{ARCHIVE, Log},
 };
 
@@ -46,12 +46,20 @@ pub(super) fn indexed_versions(
     manager: &HybridSnapshotManager,
     latest: Version,
 ) -> Result<Option<Versions>> {
-    let Some(oldest) = earliest_snapshot(manager)? else { return Ok(None) };
+    Ok(earliest_snapshot(manager)?.and_then(|oldest| indexed_after(manager, &oldest, latest)))
+}
+
+/// The same, if that is the earliest snapshot.
+pub(super) fn indexed_after(
+    manager: &HybridSnapshotManager,
+    oldest: &Description,
+    latest: Version,
+) -> Option<Versions> {
     let first = oldest.version.checked_add(1).map(|next| next.max(oldest.initial_version));
     // A genesis block may be larger than memory, and its snapshot has all that it wrote.
     let is_genesis = oldest.version == 0 && first.is_some_and(|it| manager.usable_at(it).is_some());
     let first = first.and_then(|first| first.checked_add(is_genesis.into()));
-    Ok(first.filter(|&first| first <= latest).map(|first| Versions { first, last: latest }))
+    first.filter(|&first| first <= latest).map(|first| Versions { first, last: latest })
 }
 
 fn packed_bytes(db: &Path) -> Result<u64> {
@@ -88,44 +96,42 @@ pub(super) fn settle(
     latest: Version,
 ) -> Result<()> {
     let db = manager.dir();
-    let interval = options.checkpoint_interval.map(|asked| match asked {
-        0 => archive::DEFAULT_CHECKPOINT_INTERVAL,
-        asked => asked,
-    });
-    if let Some(old) = none_if_damaged(archive::read_record(db))?.flatten() {
-        let record = ArchiveRecord {
-            checkpoint_interval: interval.unwrap_or(old.checkpoint_interval),
-            checkpoints: archive::valid_checkpoints(&old, &manager.usable(), latest),
-            lost: old.lost.iter().copied().filter(|&(first, _)| first <= latest).collect(),
-        };
-        return if record == old { Ok(()) } else { archive::write_record(db, &record) };
-    }
-    if !options.archive {
+    let Some(old) = none_if_damaged(archive::read_record(db))?.flatten() else {
+        return if options.archive { begin(manager, options) } else { Ok(()) };
+    };
+    let interval = options.checkpoint_interval.or(Some(old.checkpoint_interval));
+    let checkpoints = archive::valid_checkpoints(&old, &manager.usable(), latest);
+    let record = ArchiveRecord {
+        lost: old.lost_through(latest),
+        ..archive::new_record(interval, checkpoints)
+    };
+    if record == old { Ok(()) } else { archive::write_record(db, &record) }
+}
+
+fn begin(manager: &HybridSnapshotManager, options: &Options) -> Result<()> {
+    let (db, earliest) = (manager.dir(), earliest_snapshot(manager)?.map(|it| it.version));
+    if archive::is_archive(db) && !is_prepared(manager, earliest)? {
         return Ok(());
     }
-    // An operator may have made the directory, or a link, on another disk.
-    let is_vacant = !archive::is_archive(db)
-        || (db.join(ARCHIVE).is_dir()
-            && disk::list(&db.join(ARCHIVE))?.iter().all(|name| name.ends_with("-tmp")));
-    let checkpoints = Vec::from_iter(earliest_snapshot(manager)?.map(|oldest| oldest.version));
-    // Older snapshots beside an empty directory may mean that the archive's disk is not mounted.
-    let has_older = archive::is_archive(db)
-        && manager.usable().first().map(|it| it.version) < checkpoints.first().copied();
-    if is_vacant && !has_older {
-        let checkpoint_interval = interval.unwrap_or(archive::DEFAULT_CHECKPOINT_INTERVAL);
-        tracing::info!(?checkpoints, checkpoint_interval, "the database is now an archive");
-        archive::write_record(
-            db,
-            &ArchiveRecord { checkpoint_interval, checkpoints, lost: Vec::new() },
-        )?;
-        manager.note_archive();
-        archive::claim_if_linked(db)?;
-    }
-    Ok(())
+    let record = archive::new_record(options.checkpoint_interval, Vec::from_iter(earliest));
+    tracing::info!(checkpoints = ?record.checkpoints, checkpoint_interval = record.checkpoint_interval, "the database is now an archive");
+    archive::write_record(db, &record)?;
+    manager.note_archive();
+    archive::claim_if_linked(db)
+}
+
+/// Whether the archive's directory is one that an operator has made for it, perhaps on another
+/// disk. With snapshots before the `earliest`, it may instead stand for a disk that is not mounted.
+fn is_prepared(manager: &HybridSnapshotManager, earliest: Option<Version>) -> Result<bool> {
+    let dir = manager.dir().join(ARCHIVE);
+    Ok(dir.is_dir()
+        && disk::list(&dir)?.iter().all(|name| name.ends_with("-tmp"))
+        && manager.oldest_from(0)?.map(|it| it.version) >= earliest)
 }
 
 /// Deletes the compressed log. The next prune removes the checkpoints.
 pub(super) fn leave(manager: &HybridSnapshotManager) -> Result<()> {
+    manager.read_all()?;
     let path = manager.dir().join(ARCHIVE);
     if path.is_symlink() && path.is_dir() {
         // Its files are on another disk, where nobody would look for them again. The oldest go

@@ -155,7 +155,7 @@ impl BlockReader {
 
 fn start(db: &Path, from: Option<Version>) -> Result<Option<LogReader>> {
     let newest = || {
-        let manager = HybridSnapshotManager::open(db, SnapshotConfig::default())?;
+        let manager = HybridSnapshotManager::open_lazily(db, SnapshotConfig::default())?;
         manager.newest().ok_or_else(|| Error::NotFound { path: db.to_owned() })
     };
     // Asked first: once there is an entry, the initial version is final.

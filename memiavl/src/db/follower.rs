@@ -30,7 +30,7 @@ pub(super) struct Follower {
 impl Follower {
     pub(super) fn open(db: &Path, options: Options) -> Result<(Arc<Parts>, Self)> {
         let manager =
-            HybridSnapshotManager::open(db, options.snapshot_settings(&read_control(db)?))?;
+            HybridSnapshotManager::open_lazily(db, options.snapshot_settings(&read_control(db)?))?;
         let sources = new_sources(&options, &manager);
         let defers =
             options.defer_replay.unwrap_or(options.at_version.is_some() && !options.warm_up);
@@ -96,13 +96,7 @@ fn open_by_index(
     let (manager, db) = (&sources.manager, sources.manager.dir());
     let control = read_control(db).ok().filter(|control| control.rollback_to.is_none())?;
     let version = options.at_version.or_else(|| Some(sources.index.runs().ok()?.pop()?.last))?;
-    let loader = Loader {
-        manager,
-        control: &control,
-        options,
-        cache: LayerCache::default(),
-        may_write: false,
-    };
+    let loader = Loader::new(manager, &control, options);
     let Opened::Past(state, stores, place) = open_past(sources, version, |it| loader.chain_of(it))
     else {
         return None;
@@ -131,7 +125,7 @@ fn load(
         let control = read_control(db)?;
         manager.rescan()?;
         let cache = mapped.map(LayerCache::of).unwrap_or_default();
-        let loader = Loader { manager, control: &control, options, cache, may_write: false };
+        let loader = Loader { cache, ..Loader::new(manager, &control, options) };
         // What a rollback has begun to remove is gone already.
         let loaded = match (version, control.rollback_to) {
             (Some(requested), Some(latest)) if requested > latest => {

@@ -25,7 +25,6 @@ use crate::{
 
 pub(super) struct History {
     options: Options,
-    manager: HybridSnapshotManager,
     pub sources: Arc<Sources>,
     timeline: Arc<Timeline>,
     cache: HistoryCache,
@@ -52,9 +51,8 @@ pub(super) fn new_sources(options: &Options, manager: &HybridSnapshotManager) ->
     let load_whole = move |version, rules| {
         let (manager, options) = (&own.0, &own.1.clone().iavl_rules(rules));
         retry_beside_writer(manager.dir(), || {
-            let (control, cache) = (&read_control(manager.dir())?, LayerCache::default());
-            let loader = Loader { manager, control, options, cache, may_write: false };
-            Ok(loader.load(Some(version))?.replayed.state)
+            let control = read_control(manager.dir())?;
+            Ok(Loader::new(manager, &control, options).load(Some(version))?.replayed.state)
         })
     };
     let sources = Sources::new(
@@ -74,7 +72,6 @@ impl History {
         sources.share_layers(&timeline.state());
         Self {
             options: Options { warm_up: false, ..options.clone() },
-            manager: sources.manager.clone(),
             known_snapshots: Mutex::new(snapshot_versions(&sources.manager)),
             sources,
             timeline,
@@ -88,8 +85,12 @@ impl History {
         (published.state.chain, published.state.version, rollbacks)
     }
 
+    pub(super) fn manager(&self) -> &HybridSnapshotManager {
+        &self.sources.manager
+    }
+
     pub(super) fn dir(&self) -> &Path {
-        self.manager.dir()
+        self.manager().dir()
     }
 
     pub(super) fn earliest_version(&self) -> Result<Version> {
@@ -98,17 +99,17 @@ impl History {
 
     pub(super) fn earliest_on_disk(&self) -> Result<Version> {
         if self.options.read_only {
-            self.manager.rescan()?;
-            let is_same = *self.known_snapshots.lock() == snapshot_versions(&self.manager);
+            self.manager().rescan()?;
+            let is_same = *self.known_snapshots.lock() == snapshot_versions(self.manager());
             if is_same { self.evict_cached() } else { self.evict_removed() }
         }
-        earliest_version(&self.manager)
+        earliest_version(self.manager())
     }
 
     /// Lets go of the versions that have been rolled back, or whose files have been pruned or
     /// replaced. A deleted file takes its disk space for as long as it is mapped.
     pub(super) fn evict_removed(&self) {
-        *self.known_snapshots.lock() = snapshot_versions(&self.manager);
+        *self.known_snapshots.lock() = snapshot_versions(self.manager());
         self.sources.close_files();
         self.sources.share_layers(&self.timeline.state());
         self.evict_cached();
@@ -117,7 +118,7 @@ impl History {
     fn evict_cached(&self) {
         let rollbacks = self.timeline.rollbacks();
         self.cache.retain(|cached| {
-            let snapshot = self.manager.usable_at(cached.snapshot);
+            let snapshot = self.manager().usable_at(cached.snapshot);
             snapshot.filter(|_| cached.rollbacks == rollbacks).is_some_and(|snapshot| {
                 let on_disk: HashSet<_> = snapshot.layers().collect();
                 let layers = cached.published.state.trees().flat_map(|tree| &tree.layers);
@@ -203,7 +204,7 @@ impl History {
         is_nested: bool,
     ) -> Result<(State, Version)> {
         let (rollbacks, latest) = (latest.rollbacks, &*latest.published.state);
-        let pin = self.manager.pin_while_loading(version);
+        let pin = self.manager().pin_while_loading(version);
         let is_past_snapshot = |start: &CachedVersion| {
             pin.as_ref().is_some_and(|pin| pin.version() <= start.published.state.version)
         };
@@ -226,13 +227,8 @@ impl History {
             // The callback would ask again, without end.
             options.observer = Observer::default();
         }
-        let loader = Loader {
-            manager: &self.manager,
-            control: &read_control(self.dir())?,
-            options: &options,
-            cache: LayerCache::of_all(mapped),
-            may_write: false,
-        };
+        let (control, cache) = (read_control(self.dir())?, LayerCache::of_all(mapped));
+        let loader = Loader { cache, ..Loader::new(self.manager(), &control, &options) };
         let loaded = loader.load(Some(version))?;
         Ok((loaded.replayed.state, loaded.base))
     }

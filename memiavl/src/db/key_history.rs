@@ -150,7 +150,7 @@ impl KeyHistory {
             Ok(earliest) if requested <= earliest && requested > self.chain.first_version() => {
                 Error::BlocksUnavailable { requested, earliest: earliest.saturating_add(1) }
             }
-            _ => archive::explain_loss(&self.history.sources.manager, requested).unwrap_or(error),
+            _ => archive::explain_loss(self.history.manager(), requested).unwrap_or(error),
         }
     }
 

@@ -1,6 +1,6 @@
 //! Builds the state at a version from a snapshot and the log, falling back to older snapshots.
 
-use std::{path::Path, sync::Arc};
+use std::{iter::successors, path::Path, sync::Arc};
 
 use snapshot_format::{Version, control::Control};
 
@@ -48,56 +48,81 @@ impl Loaded {
 pub(crate) fn earliest_snapshot(
     manager: &HybridSnapshotManager,
 ) -> Result<Option<Arc<Description>>> {
-    let snapshots = manager.usable();
-    let (Some(oldest), Some(newest)) = (snapshots.first(), snapshots.last()) else {
+    let (Some(oldest), Some(newest)) = (manager.oldest_from(0)?, manager.newest()) else {
         return Ok(None);
     };
     let log = Log::new(manager.dir(), newest.initial_version);
     let segments = log.segments_from(log.after(oldest.version))?;
-    let continued =
-        snapshots.iter().find(|snapshot| log.continues_from(&segments, snapshot.version));
-    Ok(Some(continued.unwrap_or(newest).clone()))
+    if log.continues_from(&segments, oldest.version) {
+        return Ok(Some(oldest));
+    }
+    let before_log = segments.first().and_then(|first| Version::try_from(first.first - 1).ok());
+    let continued = before_log.map(|version| manager.oldest_from(version)).transpose()?;
+    Ok(continued.flatten().or(Some(newest)))
+}
+
+/// The first version that the log gives from this snapshot on.
+pub(crate) fn first_version_from(snapshot: &Description) -> Version {
+    if snapshot.version == 0 { snapshot.initial_version.max(1) } else { snapshot.version }
 }
 
 /// The oldest version from which every later one can be loaded.
 pub(crate) fn earliest_version(manager: &HybridSnapshotManager) -> Result<Version> {
-    let Some(oldest) = earliest_snapshot(manager)? else { return Ok(0) };
-    Ok(if oldest.version == 0 { oldest.initial_version.max(1) } else { oldest.version })
+    Ok(earliest_snapshot(manager)?.map_or(0, |oldest| first_version_from(&oldest)))
 }
 
-impl Loader<'_> {
+impl<'a> Loader<'a> {
+    /// One that changes no file, and has no layers mapped yet.
+    pub(crate) fn new(
+        manager: &'a HybridSnapshotManager,
+        control: &'a Control,
+        options: &'a Options,
+    ) -> Self {
+        Self { manager, control, options, cache: LayerCache::default(), may_write: false }
+    }
+
     fn db(&self) -> &Path {
         self.manager.dir()
     }
 
     /// Loads `until`, or the latest version.
     pub(crate) fn load(&self, until: Option<Version>) -> Result<Loaded> {
-        let (mut usable, current) = (self.manager.usable(), published_version(self.db()));
-        usable.retain(|snapshot| until.is_none_or(|until| snapshot.version <= until));
-        if let Some(current) = current.filter(|&current| self.manager.usable_at(current).is_some())
-        {
+        let current = published_version(self.db());
+        let trusted_through = current.filter(|&it| self.manager.usable_at(it).is_some());
+        let candidate_through = |mut version| loop {
+            let Some(found) = self.manager.try_newest_through(version)? else { return Ok(None) };
             // A later one may be left from a rollback of Go's, or from another node's data.
-            usable
-                .retain(|found| found.version <= current || is_confirmed_by_log(self.db(), found));
-        }
-        let mut candidates: Vec<Version> = usable.iter().rev().map(|found| found.version).collect();
-        let newest = current.or(dir::versions(self.db())?.pop());
+            if trusted_through.is_none_or(|it| found.version <= it)
+                || is_confirmed_by_log(self.db(), &found)
+            {
+                return Ok::<_, Error>(Some(found.version));
+            }
+            version = found.version - 1;
+        };
+        let newest = if current.is_some() { current } else { dir::versions(self.db())?.pop() };
         let Some(newest) = newest else {
             return Err(Error::NotFound { path: self.db().to_owned() });
         };
-        match until {
-            Some(until) if until < earliest_version(self.manager)? => {
-                return Err(self.unavailable(until)?);
-            }
-            Some(_) if !candidates.is_empty() => {}
-            _ => {
-                candidates.retain(|&version| version != newest);
-                candidates.insert(0, newest);
-            }
+        if let Some(until) = until
+            && until < earliest_version(self.manager)?
+        {
+            return Err(self.unavailable(until)?);
         }
+        let older =
+            successors(candidate_through(until.unwrap_or(Version::MAX)).transpose(), |last| {
+                candidate_through(last.as_ref().ok()?.checked_sub(1)?).transpose()
+            });
+        let mut older = older.peekable();
+        // It is tried even if it is known to be unusable, so that its error is the one given.
+        let first = (until.is_none() || older.peek().is_none()).then_some(newest);
+        let candidates = first
+            .map(Ok)
+            .into_iter()
+            .chain(older.filter(|it| !it.as_ref().is_ok_and(|&it| Some(it) == first)));
 
         let (mut failures, mut replays) = (Vec::<(Version, Error)>::new(), 0);
         for base in candidates {
+            let base = base?;
             let attempt = self.load_snapshot(base).and_then(|state| {
                 replays += 1;
                 let mut log =

@@ -37,7 +37,7 @@ pub use genesis::Genesis;
 pub use handle::Db;
 pub use health::{Health, HealthProblem};
 pub use key_history::{KeyChange, KeyHistory};
-pub(crate) use load::{Loader, earliest_snapshot};
+pub(crate) use load::{Loader, earliest_snapshot, first_version_from};
 pub use options::Options;
 pub use prune::PruneReport;
 pub use reader::Reader;

@@ -61,10 +61,11 @@ pub(super) fn preview(
             list.push(dropped.version);
         }
     }
-    let spent = log_of(manager).segments_through(retention.oldest_kept)?;
-    for segment in spent.iter().filter(|_| !retention.is_archive) {
-        report.dropped_log_segments += 1;
-        report.dropped_bytes += dir::bytes(&segment.path)?;
+    if !manager.is_archive() {
+        for segment in log_of(manager).segments_through(retention.oldest_kept)? {
+            report.dropped_log_segments += 1;
+            report.dropped_bytes += dir::bytes(&segment.path)?;
+        }
     }
     Ok(report)
 }
@@ -162,7 +163,8 @@ impl Pruner {
         let manager = &self.manager;
         dir::settle_replacements(manager.dir())?;
         let retention = manager.begin_prune(self.memory_budget)?;
-        let loses_log = |snapshot| !retention.is_archive && snapshot < retention.oldest_kept;
+        let is_archive = manager.is_archive();
+        let loses_log = |snapshot| !is_archive && snapshot < retention.oldest_kept;
         let _removal = self.history.sources.begin_removal(Hold::LiveSegments, |snapshot| {
             loses_log(snapshot) || manager.usable_at(snapshot).is_none()
         });
@@ -172,7 +174,7 @@ impl Pruner {
             Err(error) if error.is_permission_denied() => Err(error),
             removed => Ok(removed?),
         };
-        match retention.is_archive {
+        match is_archive {
             true => self.chores.ask_to_pack_through(retention.oldest_kept),
             false => log_of(manager).prune_through(retention.oldest_kept)?,
         }

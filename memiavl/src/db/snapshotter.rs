@@ -238,6 +238,9 @@ impl Snapshotter {
         };
         manager.check_unpinned_from(version)?;
         let full = self.full_to_graft_onto(&state, plan)?;
+        // Where commits wait for it, a snapshot does no more than it must.
+        let is_urgent = is_beside || matches!(occasion, Occasion::Due { is_awaited: true, .. });
+        let plan = if is_urgent || full.is_some() { plan } else { manager.thin_out(plan, version) };
         let is_full = plan.kind() == SnapshotKind::Full;
         if is_full || self.unfinished.as_ref().is_some_and(|old| old.version() == version) {
             self.discard_unfinished();

@@ -78,9 +78,10 @@ pub(crate) fn recover(
         disk::sync_dir(&dir::path(db, 0))?;
     }
     let (current, rolling_back) = (published_version(db), control.rollback_to.is_some());
-    let passed_over = |version| loaded.base < version && version <= state.version;
+    let passes_over =
+        manager.try_newest_through(state.version)?.is_some_and(|it| it.version > loaded.base);
     let last_valid = match rolling_back {
-        true if !manager.usable().iter().any(|found| passed_over(found.version)) => state.version,
+        true if !passes_over => state.version,
         false if current != Some(loaded.base) => Version::MAX,
         // Never published, left by a rollback of Go's, or left from another node's data.
         _ => loaded.base,

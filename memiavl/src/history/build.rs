@@ -1,6 +1,6 @@
 //! Makes a run from log entries.
 
-use std::{borrow::Cow, path::Path};
+use std::path::Path;
 
 use snapshot_format::{
     Version,
@@ -27,28 +27,45 @@ use crate::{
 pub(super) const BYTES_PER_BLOCK: Threshold<usize> =
     Threshold::new("bytes of a block of a run", BLOCK_BYTES, 60);
 /// A run is handed on in pieces of about this size.
-pub(super) const PIECE_BYTES: Threshold<usize> = Threshold::new("piece of a run", 1 << 20, 500);
+pub(super) const PIECE_BYTES: Threshold<usize> = Threshold::new("piece of a run", 256 << 10, 500);
 /// More of a segment is mapped, because a copy would take that much fresh memory.
 const MAX_COPIED_BYTES: Threshold<u64> = Threshold::new("log copied for a run", 512 << 10, 2000);
 
-struct Write<'a> {
-    key: &'a [u8],
-    version: Version,
-    written: Written<'a>,
-}
-
-/// What sorts a write. Most comparisons need no more.
+/// What sorts a write, and finds it among the builder's bytes.
 #[derive(Clone, Copy)]
-struct Rank {
+struct Write {
+    /// The first bytes of its key in the store. Most comparisons need no more.
     head: u64,
     store: u32,
-    write: u32,
+    version: Version,
+    start: usize,
+    key_end: usize,
+    end: usize,
 }
 
-struct Builder<'a> {
+/// Memory that one run leaves for the next, because a fresh page costs more than filling it does.
+#[derive(Default)]
+pub(crate) struct Scratch {
+    writes: Vec<Write>,
+    /// The record's key and its payload, for each of them.
+    bytes: Vec<u8>,
+}
+
+impl Scratch {
+    #[inline(always)]
+    fn push(&mut self, store: u32, key: &[u8], version: Version, written: Written<'_>) {
+        let start = self.bytes.len();
+        self.bytes.extend_from_slice(&store.to_be_bytes());
+        self.bytes.extend_from_slice(key);
+        let key_end = self.bytes.len();
+        written.encode(&mut self.bytes);
+        let end = self.bytes.len();
+        self.writes.push(Write { head: key_head(key), store, version, start, key_end, end });
+    }
+}
+
+struct Builder {
     head: RunHead,
-    writes: Vec<Write<'a>>,
-    ranks: Vec<Rank>,
     records: Vec<(Version, BlockRecord)>,
 }
 
@@ -58,39 +75,31 @@ pub(crate) fn build_run(
     log: &Log,
     rules: IavlRules,
     blocks: &[BlockSummary],
+    scratch: &mut Scratch,
     out: &mut dyn FnMut(&[u8]) -> Result<()>,
 ) -> Result<Versions> {
-    let mut entries = Vec::new();
-    let mut maps = Vec::new();
-    // Many entries may have a segment each, so only the mapped ones stay open.
-    for group in blocks.chunk_by(|a, b| a.place.segment == b.place.segment) {
+    let mut builder: Option<Builder> = None;
+    scratch.writes.clear();
+    scratch.bytes.clear();
+    'blocks: for group in blocks.chunk_by(|a, b| a.place.segment == b.place.segment) {
         let path = log.segment_for(group[0].place.segment).path;
-        if group.iter().map(|block| block.place.span.len).sum::<u64>() > MAX_COPIED_BYTES.get() {
-            maps.push(SegmentFile::hold(&path)?);
-            entries.extend(group.iter().map(|_| Err(maps.len() - 1)));
-        } else {
-            let (file, mut frame) = (SegmentFile::open(&path)?, Frame::default());
-            for block in group {
-                entries.push(Ok(file.read(block.place.span, &mut frame)?.into_owned()));
-            }
+        let is_large =
+            group.iter().map(|it| it.place.span.len).sum::<u64>() > MAX_COPIED_BYTES.get();
+        let segment = if is_large { SegmentFile::hold(&path) } else { SegmentFile::open(&path) }?;
+        let mut frame = Frame::default();
+        for block in group {
+            let bytes = segment.read(block.place.span, &mut frame)?;
+            let entry = Entry::decode(&bytes, log.dialect).in_file(&log.dir)?;
+            let builder = match &mut builder {
+                Some(_) if !entry.upgrades.is_empty() => break 'blocks,
+                Some(builder) => builder,
+                none => none.insert(Builder::new(block, &entry.upgrades, rules)),
+            };
+            builder.add(block, &bytes, &entry, scratch, &log.dir)?;
         }
     }
-    let entries = entries.into_iter().zip(blocks).map(|(entry, block)| {
-        entry.map(Cow::from).or_else(|map| maps[map].read(block.place.span, &mut Frame::default()))
-    });
-    let entries = entries.collect::<Result<Vec<_>>>()?;
-
-    let mut builder: Option<Builder<'_>> = None;
-    for (block, bytes) in blocks.iter().zip(&entries) {
-        let entry = Entry::decode(bytes, log.dialect).in_file(&log.dir)?;
-        let builder = match &mut builder {
-            Some(_) if !entry.upgrades.is_empty() => break,
-            Some(builder) => builder,
-            none => none.insert(Builder::new(block, &entry.upgrades, rules)),
-        };
-        builder.add(block, bytes, &entry, &log.dir)?;
-    }
-    builder.ok_or_else(|| Error::bug("a run was to be made of no blocks"))?.write(&log.dir, out)
+    let builder = builder.ok_or_else(|| Error::bug("a run was to be made of no blocks"))?;
+    builder.write(scratch, &log.dir, out)
 }
 
 /// The name that a store had before these upgrades; `None` if they add it.
@@ -101,7 +110,7 @@ fn origin<'a>(name: &'a str, upgrades: &'a [UpgradeRecord]) -> Option<&'a str> {
     })
 }
 
-impl<'a> Builder<'a> {
+impl Builder {
     fn new(first: &BlockSummary, upgrades: &[UpgradeRecord], rules: IavlRules) -> Self {
         let stores = first.after.stores.iter().map(|(name, _)| {
             let (origin, earlier) = (origin(name, upgrades), &first.before.stores);
@@ -121,14 +130,15 @@ impl<'a> Builder<'a> {
             blocks: 0,
             directory_crc: 0,
         };
-        Self { head, writes: Vec::new(), ranks: Vec::new(), records: Vec::new() }
+        Self { head, records: Vec::new() }
     }
 
     fn add(
         &mut self,
         block: &BlockSummary,
-        bytes: &'a [u8],
-        entry: &Entry<'a>,
+        bytes: &[u8],
+        entry: &Entry<'_>,
+        scratch: &mut Scratch,
         log: &Path,
     ) -> Result<()> {
         let BlockSummary { version, place, ref after, .. } = *block;
@@ -150,10 +160,8 @@ impl<'a> Builder<'a> {
             let store = narrow("the number of a store", position as u64)?;
             for change in changes {
                 let change = change.in_file(log)?;
-                let write = narrow("the writes in a run", self.writes.len() as u64)?;
-                self.ranks.push(Rank { head: key_head(change.key), store, write });
                 let written = Written::of(change.value, change.value.map_or(0, offset_of));
-                self.writes.push(Write { key: change.key, version, written });
+                scratch.push(store, change.key, version, written);
             }
         }
         let stores = (0..).zip(&after.stores).zip(change_sets);
@@ -176,30 +184,27 @@ impl<'a> Builder<'a> {
         Ok(())
     }
 
-    fn write(self, log: &Path, out: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<Versions> {
-        let Self { head, writes, mut ranks, records } = self;
-        let write_of = |rank: &Rank| &writes[rank.write as usize];
-        let compare = |a: &Rank, b: &Rank| {
-            let by_key = || write_of(a).key.cmp(write_of(b).key);
-            (a.store, a.head).cmp(&(b.store, b.head)).then_with(by_key)
+    fn write(
+        self,
+        scratch: &mut Scratch,
+        log: &Path,
+        out: &mut dyn FnMut(&[u8]) -> Result<()>,
+    ) -> Result<Versions> {
+        let (Self { head, records }, Scratch { writes, bytes }) = (self, scratch);
+        let key_of = |write: &Write| &bytes[write.start..write.key_end];
+        let compare = |a: &Write, b: &Write| {
+            (a.store, a.head).cmp(&(b.store, b.head)).then_with(|| key_of(a).cmp(key_of(b)))
         };
         // It is stable, and merges the blocks where each is sorted, as the SDK's are.
-        ranks.sort_by(compare);
+        writes.sort_by(compare);
 
         let mut encoder = RunEncoder::new(&head, BYTES_PER_BLOCK.get());
-        let (mut key, mut payload) = (Vec::new(), Vec::new());
-        let is_overwritten = |a: &Rank, b: &Rank| {
-            compare(a, b).is_eq() && write_of(a).version == write_of(b).version
-        };
-        for rank in ranks.chunk_by(is_overwritten).filter_map(<[Rank]>::last) {
-            let Write { key: own, version, written } = *write_of(rank);
-            key.clear();
-            key.extend(rank.store.to_be_bytes());
-            key.extend_from_slice(own);
-            payload.clear();
-            written.encode(&mut payload);
-            encoder.push(Record { key: &key, version, payload: &payload });
-            if encoder.ready() >= PIECE_BYTES.get() {
+        let (piece_bytes, mut payload) = (PIECE_BYTES.get(), Vec::new());
+        let is_overwritten = |a: &Write, b: &Write| a.version == b.version && compare(a, b).is_eq();
+        for write in writes.chunk_by(is_overwritten).filter_map(<[Write]>::last) {
+            let payload = &bytes[write.key_end..write.end];
+            encoder.push(Record { key: key_of(write), version: write.version, payload });
+            if encoder.ready() >= piece_bytes {
                 encoder.drain(&mut *out)?;
             }
         }

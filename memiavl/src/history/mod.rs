@@ -6,6 +6,7 @@
 mod build;
 mod index;
 mod merge;
+mod merge_policy;
 mod names;
 mod past_store;
 mod past_version;
@@ -17,9 +18,10 @@ mod seeker;
 mod sources;
 mod summary;
 
-pub(crate) use build::build_run;
+pub(crate) use build::{Scratch, build_run};
 pub(crate) use index::Index;
-pub(crate) use merge::{RunReader, choose_merge, merge_runs};
+pub(crate) use merge::{RunReader, merge_runs};
+pub(crate) use merge_policy::{Growth, choose_merge};
 pub(crate) use names::{HISTORY, OFF, Versions, list_runs};
 pub(crate) use past_version::{Opened, open_past};
 pub(crate) use run::{Run, read_written};

@@ -112,7 +112,8 @@ impl PastVersion {
     /// Follows the app hashes from the snapshot through the runs to the log. `first` is the first
     /// version that the runs are needed for.
     fn check(&self, first: Version) -> Result<(State, Vec<Root>, EntryPlace)> {
-        let (mut app_hash, below) = (self.snapshot.app_hash(), self.snapshot.version);
+        let kernel = self.chain.engine.kernel;
+        let (mut app_hash, below) = (self.snapshot.app_hash_by(kernel), self.snapshot.version);
         for run in &self.runs {
             let before = match run.head.first > below {
                 true => run.head.parent_hash,
@@ -127,7 +128,7 @@ impl PastVersion {
         let (mut seeker, version) = (Seeker::new(last.clone()), self.version);
         let (roots, record) = (seeker.roots(version)?, seeker.block(version)?);
         let named = last.head.stores.iter().zip(&roots).map(|(it, root)| (&*it.name, root.hash));
-        if state::app_hash(self.chain.engine.kernel, named) != record.app_hash {
+        if state::app_hash(kernel, named) != record.app_hash {
             return Err(last.damaged(format!("its roots are not those of version {version}")));
         }
         let open = |first, len| self.sources.segment(&self.log, first, len);

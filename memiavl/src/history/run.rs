@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
     },
 };
 
@@ -20,12 +20,12 @@ use snapshot_format::{
     wire::{take_uvarint, uvarint_len},
 };
 
-use super::{BlockSummary, HISTORY, Seeker, Versions, build_run};
+use super::{BlockSummary, HISTORY, Scratch, Seeker, Versions, build_run};
 use crate::{
     Error, Result,
     error::InFile,
     layer::Region,
-    wal::{Frame, Log, SegmentFile},
+    wal::{Log, SegmentFile},
 };
 
 pub(crate) struct Run {
@@ -35,6 +35,8 @@ pub(crate) struct Run {
     layout: RunLayout,
     /// It is damaged, or of another history than the log.
     is_distrusted: AtomicBool,
+    /// The last version whose seal has been found in the log. It vouches for those before it.
+    confirmed: AtomicU32,
     /// The versions whose entries have all been compared with it.
     compared: Mutex<Option<RangeInclusive<Version>>>,
 }
@@ -59,7 +61,7 @@ impl Run {
         blocks: &mut &[BlockSummary],
     ) -> Result<Self> {
         let mut bytes = Region::default();
-        let versions = build_run(log, rules, blocks, &mut |piece| {
+        let versions = build_run(log, rules, blocks, &mut Scratch::default(), &mut |piece| {
             bytes.extend(piece);
             Ok(())
         })?;
@@ -69,8 +71,8 @@ impl Run {
 
     fn of(bytes: Region, path: PathBuf) -> Result<Self> {
         let (head, layout) = RunLayout::parse(&bytes).in_file(&path)?;
-        let (is_distrusted, compared) = Default::default();
-        Ok(Self { path, head, bytes, layout, is_distrusted, compared })
+        let (is_distrusted, confirmed, compared) = Default::default();
+        Ok(Self { path, head, bytes, layout, is_distrusted, confirmed, compared })
     }
 
     pub(crate) fn versions(&self) -> Versions {
@@ -133,11 +135,16 @@ impl Run {
     ) -> Result<()> {
         let Span { offset, len } = record.entry;
         let segment = open(self.head.segment_of(version), record.entry.end())?;
+        // A seal in the live log is cheap to read, and another process may have replaced it.
+        if record.is_sealed && segment.packed().is_some() && version <= self.confirmed.load(Relaxed)
+        {
+            return Ok(());
+        }
         let prefix = uvarint_len(len) as u64;
         let needed = if record.is_sealed { SEAL_LEN as u64 } else { len };
         let span =
             Span { offset: offset.saturating_sub(prefix), len: prefix.saturating_add(needed) };
-        let bytes = segment.read(span, &mut Frame::default())?;
+        let bytes = segment.read_once(span)?;
         let mut entry = &*bytes;
         let is_there = record.entry.end() <= segment.len()
             && take_uvarint(&mut entry) == Some(len)
@@ -149,9 +156,14 @@ impl Run {
                 }
                 false => crc32fast::hash(entry) == record.crc,
             };
-        is_there.then_some(()).ok_or_else(|| {
-            Error::corrupt(&self.path, format!("the log has another entry for version {version}"))
-        })
+        if !is_there {
+            let detail = format!("the log has another entry for version {version}");
+            return Err(Error::corrupt(&self.path, detail));
+        }
+        if record.is_sealed {
+            self.confirmed.fetch_max(version, Relaxed);
+        }
+        Ok(())
     }
 
     /// The same for each of `versions`. No entry of Go's vouches for those before it.
@@ -187,7 +199,7 @@ pub(crate) fn read_written<'a>(
         Written::Inline(value) => Ok(Some(value.to_vec().into())),
         Written::Logged(span, crc) => {
             let segment = segment(span.end())?;
-            let value = segment.read(span, &mut Frame::default())?;
+            let value = segment.read_once(span)?;
             match crc32fast::hash(&value) == crc {
                 true => Ok(Some(value)),
                 false => Err(Error::corrupt(

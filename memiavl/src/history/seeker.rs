@@ -3,9 +3,9 @@
 use std::{ops::Range, sync::Arc};
 
 use snapshot_format::{
-    Version,
+    FormatError, Version,
     history::{ALL_ROOTS_EVERY, BLOCKS_KEY, BlockRecord, Root},
-    run::Record,
+    run::{BLOCK_BYTES, Record},
 };
 
 use super::Run;
@@ -37,6 +37,8 @@ impl Seeker {
             let (mut records, mut key) = (self.run.records(number)?, Vec::new());
             self.bytes.clear();
             self.slots.clear();
+            self.bytes.reserve(2 * BLOCK_BYTES);
+            self.slots.reserve(BLOCK_BYTES / 32);
             while let Some((version, payload)) = self.run.checked(records.next(&mut key))? {
                 let [key, payload] = [&key[..], payload].map(|part| {
                     self.bytes.extend_from_slice(part);
@@ -113,12 +115,18 @@ impl Seeker {
     }
 
     pub(crate) fn block(&mut self, version: Version) -> Result<BlockRecord> {
-        let run = self.run.clone();
-        match self.last_write(&BLOCKS_KEY, version)? {
-            Some(found) if found.version == version => {
-                run.checked(BlockRecord::decode(found.payload))
-            }
-            _ => Err(run.damaged(format!("it has no record of version {version}"))),
+        self.read_block(version, BlockRecord::decode)
+    }
+
+    fn read_block<T>(
+        &mut self,
+        version: Version,
+        read: impl FnOnce(&[u8]) -> Result<T, FormatError>,
+    ) -> Result<T> {
+        let found = self.last_write(&BLOCKS_KEY, version)?.filter(|it| it.version == version);
+        match found.map(|found| read(found.payload)) {
+            Some(read) => self.run.checked(read),
+            None => Err(self.run.damaged(format!("it has no record of version {version}"))),
         }
     }
 
@@ -126,10 +134,7 @@ impl Seeker {
     pub(crate) fn roots(&mut self, version: Version) -> Result<Vec<Root>> {
         let mut roots = Vec::from_iter(self.run.head.stores.iter().map(|store| store.before));
         for version in (version - version % ALL_ROOTS_EVERY).max(self.run.head.first)..=version {
-            for after in self.block(version)?.stores {
-                let unknown = || self.run.damaged(format!("it has no store {}", after.store));
-                *roots.get_mut(after.store as usize).ok_or_else(unknown)? = after.root;
-            }
+            self.read_block(version, |payload| BlockRecord::update_roots(payload, &mut roots))?;
         }
         Ok(roots)
     }

@@ -106,9 +106,10 @@ impl Region {
         // SAFETY: nothing of ours or Go's writes to or truncates a snapshot file once it is
         // finished. That no other program does is an assumption that the docs state.
         let map = unsafe { Mmap::map(&file) }.context("map", path)?;
+        let region = Self::of_file(map);
         // Else each search reads megabytes around the pages that it needs.
-        let _ = map.advise(Advice::Random);
-        Ok(Self::of_file(map))
+        region.expect_random_reads();
+        Ok(region)
     }
 
     /// Maps bytes that have been appended to a file, which must stay open as long as the region.
@@ -132,6 +133,13 @@ impl Region {
         let start = NonNull::from(&map[..]).cast();
         let (len, owner) = (map.len(), Some(Arc::new(Owner::File(map))));
         Self { start, len, capacity: 0, is_shared: true, owner }
+    }
+
+    /// Makes a page fault read only its own page of a file.
+    pub(crate) fn expect_random_reads(&self) {
+        if let Some(Owner::File(map)) = self.owner.as_deref() {
+            let _ = map.advise(Advice::Random);
+        }
     }
 
     /// Lets the kernel read ahead in a file again.

@@ -30,6 +30,10 @@ impl LogOrigin {
         Self(current.map(|current| (Log::new(db, current.initial_version), current.version)))
     }
 
+    pub(super) fn first_version(&self) -> Option<Version> {
+        self.0.as_ref().map(|(log, _)| log.first_version)
+    }
+
     /// Refuses a snapshot that states another origin, if a seal shows that the current one is
     /// right. The empty snapshot is of every chain.
     pub(crate) fn check(&self, snapshot: &Path, description: &Description) -> Result<()> {

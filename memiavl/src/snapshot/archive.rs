@@ -16,7 +16,7 @@ use crate::{
 
 pub(crate) const RECORD: &str = "record";
 pub(crate) const OWNER: &str = "owner";
-pub(crate) const DEFAULT_CHECKPOINT_INTERVAL: Version = 10_000;
+const DEFAULT_CHECKPOINT_INTERVAL: Version = 10_000;
 /// About the most memory that a replay takes for one byte of the log.
 const MEMORY_PER_LOG_BYTE: u64 = 8;
 
@@ -46,6 +46,12 @@ pub(crate) fn read_record(db: &Path) -> Result<Option<ArchiveRecord>> {
         )),
         read => read,
     }
+}
+
+/// Nothing is lost in it. An `interval` of 0 means the default, as none does.
+pub(crate) fn new_record(interval: Option<Version>, checkpoints: Vec<Version>) -> ArchiveRecord {
+    let checkpoint_interval = interval.filter(|&it| it > 0).unwrap_or(DEFAULT_CHECKPOINT_INTERVAL);
+    ArchiveRecord { checkpoint_interval, checkpoints, lost: Vec::new() }
 }
 
 pub(crate) fn write_record(db: &Path, record: &ArchiveRecord) -> Result<()> {
@@ -95,16 +101,18 @@ pub(crate) fn valid_checkpoints(
     record.checkpoints.iter().copied().filter(|it| (imported..=latest).contains(it)).collect()
 }
 
+pub(crate) fn describe_loss(owner: &str, (first, last): (Version, Version)) -> String {
+    format!(
+        "{owner} has lost the blocks {first} to {last}, so the versions from there to the next checkpoint cannot be read"
+    )
+}
+
 /// The error for a version that a repair has found to be out of reach.
 pub(crate) fn explain_loss(manager: &HybridSnapshotManager, version: Version) -> Option<Error> {
     let record = read_record(manager.dir()).ok()??;
     let below = manager.newest_through(version.saturating_sub(1)).map_or(0, |it| it.version);
-    let (first, last) =
-        record.lost.iter().find(|&&(first, last)| first <= version && last > below)?;
-    let detail = format!(
-        "the blocks {first} to {last} are lost, so the versions from there to the next checkpoint \
-         cannot be read; restore the archive from a backup"
-    );
+    let &lost = record.lost.iter().find(|&&(first, last)| first <= version && last > below)?;
+    let detail = describe_loss("it", lost) + "; restore the archive from a backup";
     Some(Error::corrupt(manager.dir().join(ARCHIVE), detail))
 }
 

@@ -89,10 +89,16 @@ impl Description {
     }
 
     pub(crate) fn app_hash(&self) -> Hash {
-        app_hash(
-            Kernel::Portable,
-            self.trees.iter().map(|tree| (tree.name.as_str(), tree.root_hash)),
-        )
+        self.app_hash_by(Kernel::Portable)
+    }
+
+    pub(crate) fn app_hash_by(&self, kernel: Kernel) -> Hash {
+        app_hash(kernel, self.trees.iter().map(|tree| (tree.name.as_str(), tree.root_hash)))
+    }
+
+    /// The version of the oldest snapshot that it stands on.
+    pub(super) fn oldest_base(&self) -> Version {
+        self.layers().map(|layer| layer.version).fold(self.last_full_version, Version::min)
     }
 
     pub(crate) fn layers(&self) -> impl Iterator<Item = &LayerId> {

@@ -119,7 +119,7 @@ pub(crate) fn siblings(snapshot: &Path) -> Result<PathBuf> {
     Ok(path)
 }
 
-fn open_layer(dir: PathBuf, id: &LayerId, is_full: bool) -> Result<Layer> {
+pub(crate) fn open_layer(dir: PathBuf, id: &LayerId, is_full: bool) -> Result<Layer> {
     let open = if is_full { open_full } else { open_delta };
     open(dir, id.version, &id.store)
 }

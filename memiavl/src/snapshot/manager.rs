@@ -4,17 +4,18 @@ use std::{
     sync::Arc,
 };
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use serde::Serialize;
 use snapshot_format::{Version, archive::ArchiveRecord};
 
 use super::{
     Description, Flaw, IncrementalSnapshotMetadata, SnapshotConfig, SnapshotKind, SnapshotPin,
     SnapshotPlan, archive,
-    catalog::{Catalog, Entry, PinKind, scan},
+    catalog::{Catalog, Entry, PinKind},
     check_against_log, dir,
+    lookup::is_old_below,
     retention::Retention,
-    schedule,
+    schedule::{self, LastCheckpoint},
 };
 use crate::{Error, Result, error::separate_damage, wal::ARCHIVE};
 
@@ -41,6 +42,8 @@ pub struct HybridSnapshotManager(Arc<Inner>);
 struct Inner {
     dir: PathBuf,
     config: SnapshotConfig,
+    /// Whether it leaves the old snapshots of an archive unread.
+    is_lazy: bool,
     /// Never held across I/O: commits consult it.
     catalog: Arc<Mutex<Catalog>>,
 }
@@ -74,12 +77,17 @@ pub struct TrimmedBase {
 impl HybridSnapshotManager {
     /// Reads the metadata of the snapshots in a database directory. Changes nothing.
     pub fn open(dir: impl AsRef<Path>, config: SnapshotConfig) -> Result<Self> {
-        let inner = Inner {
-            dir: dir.as_ref().to_owned(),
-            config: config.resolved(),
-            catalog: Arc::default(),
-        };
-        let manager = Self(Arc::new(inner));
+        Self::open_as(dir.as_ref(), config, false)
+    }
+
+    /// The same in a time that does not grow with the age of an archive.
+    pub(crate) fn open_lazily(dir: &Path, config: SnapshotConfig) -> Result<Self> {
+        Self::open_as(dir, config, true)
+    }
+
+    fn open_as(dir: &Path, config: SnapshotConfig, is_lazy: bool) -> Result<Self> {
+        let (dir, config) = (dir.to_owned(), config.resolved());
+        let manager = Self(Arc::new(Inner { dir, config, is_lazy, catalog: Arc::default() }));
         manager.rescan()?;
         Ok(manager)
     }
@@ -91,20 +99,20 @@ impl HybridSnapshotManager {
 
     /// The snapshot that the schedule asks for at `version`. A missed snapshot is still due.
     pub fn due(&self, version: Version) -> Option<SnapshotKind> {
-        let disk = self.0.catalog.lock().on_disk();
+        let disk = self.catalog().on_disk();
         let due = schedule::is_due(self.config(), disk, version);
         schedule::plan(self.config(), disk, version, None).filter(|_| due).map(|plan| plan.kind())
     }
 
     /// The snapshots that can be opened, oldest first.
     pub fn snapshots(&self) -> Result<Vec<SnapshotInfo>> {
-        self.usable().iter().map(|description| self.info(description)).collect()
+        self.all_entries()?.values().filter_map(Entry::usable).map(|it| self.info(it)).collect()
     }
 
     /// The pruned snapshots of which later ones still need some stores, oldest first.
     pub fn trimmed_bases(&self) -> Result<Vec<TrimmedBase>> {
-        let entries = self.0.catalog.lock().entries.clone();
-        let trimmed = entries.into_iter().filter(|(_, entry)| matches!(entry, Entry::Trimmed));
+        let trimmed =
+            self.all_entries()?.into_iter().filter(|(_, entry)| matches!(entry, Entry::Trimmed));
         trimmed
             .map(|(version, _)| {
                 Ok(TrimmedBase { version, bytes: dir::bytes(&dir::path(self.dir(), version))? })
@@ -123,10 +131,20 @@ impl HybridSnapshotManager {
     }
 
     fn pin_as(&self, version: Version, kind: PinKind) -> Option<SnapshotPin> {
-        let mut catalog = self.0.catalog.lock();
-        let version = catalog.last_pinnable.map_or(version, |last| last.min(version));
-        let description = catalog.usable().rfind(|found| found.version <= version)?.clone();
-        catalog.pins.push((description.version, kind));
+        let description = loop {
+            let version = self.catalog().last_pinnable.map_or(version, |last| last.min(version));
+            let found = self.newest_through(version)?;
+            // A prune or a rollback may have begun since.
+            let mut catalog = self.catalog();
+            let is_kept = match catalog.entries.get(&found.version) {
+                Some(Entry::Usable(now)) => Arc::ptr_eq(now, &found),
+                entry => matches!(entry, Some(Entry::Unread)),
+            };
+            if is_kept && catalog.last_pinnable.is_none_or(|last| found.version <= last) {
+                catalog.pins.push((found.version, kind));
+                break found;
+            }
+        };
         Some(SnapshotPin {
             db: self.0.dir.clone(),
             catalog: self.0.catalog.clone(),
@@ -137,7 +155,7 @@ impl HybridSnapshotManager {
 
     /// Refuses while a snapshot of `version` or later is pinned.
     pub(crate) fn check_unpinned_from(&self, version: Version) -> Result<()> {
-        self.0.catalog.lock().check_unpinned_from(version)
+        self.catalog().check_unpinned_from(version)
     }
 
     /// Refuses if a snapshot after `version` is pinned. Else none can be until the guard is dropped.
@@ -148,7 +166,7 @@ impl HybridSnapshotManager {
                 self.0.lock().last_pinnable = None;
             }
         }
-        let mut catalog = self.0.catalog.lock();
+        let mut catalog = self.catalog();
         catalog.check_unpinned_from(version.saturating_add(1))?;
         catalog.last_pinnable = Some(version);
         Ok(Guard(&self.0.catalog))
@@ -158,51 +176,27 @@ impl HybridSnapshotManager {
         &self.0.dir
     }
 
-    pub(crate) fn rescan(&self) -> Result<()> {
-        let entries = scan(self.dir())?;
-        self.0.catalog.lock().entries = entries;
-        self.note_archive();
-        Ok(())
+    pub(super) fn is_lazy(&self) -> bool {
+        self.0.is_lazy
+    }
+
+    pub(super) fn catalog(&self) -> MutexGuard<'_, Catalog> {
+        self.0.catalog.lock()
     }
 
     /// Looks whether the database is one.
     pub(crate) fn note_archive(&self) {
         let is_archive = archive::is_archive(self.dir());
-        self.0.catalog.lock().is_archive = is_archive;
+        let mut catalog = self.catalog();
+        (catalog.is_archive, catalog.last_checkpoint) = (is_archive, None);
     }
 
     pub(crate) fn is_archive(&self) -> bool {
-        self.0.catalog.lock().is_archive
-    }
-
-    /// The newest snapshot that can be opened and is not newer than `version`.
-    pub(crate) fn newest_through(&self, version: Version) -> Option<Arc<Description>> {
-        self.0
-            .catalog
-            .lock()
-            .entries
-            .range(..=version)
-            .rev()
-            .find_map(|(_, entry)| entry.usable())
-            .cloned()
-    }
-
-    /// Oldest first.
-    pub(crate) fn usable(&self) -> Vec<Arc<Description>> {
-        self.0.catalog.lock().usable().cloned().collect()
-    }
-
-    /// The snapshot of `version`, if it can be opened.
-    pub(crate) fn usable_at(&self, version: Version) -> Option<Arc<Description>> {
-        self.0.catalog.lock().entries.get(&version)?.usable().cloned()
-    }
-
-    pub(crate) fn newest(&self) -> Option<Arc<Description>> {
-        self.0.catalog.lock().usable().next_back().cloned()
+        self.catalog().is_archive
     }
 
     pub(crate) fn flaws(&self) -> Vec<(Version, Flaw)> {
-        let catalog = self.0.catalog.lock();
+        let catalog = self.catalog();
         let flaws = catalog.entries.iter().filter_map(|(&version, entry)| match entry {
             Entry::Unusable(_, flaw) => Some((version, flaw.clone())),
             _ => None,
@@ -225,52 +219,56 @@ impl HybridSnapshotManager {
         version: Version,
         wanted: Option<SnapshotKind>,
     ) -> Option<SnapshotPlan> {
-        schedule::plan(self.config(), self.0.catalog.lock().on_disk(), version, wanted)
+        schedule::plan(self.config(), self.catalog().on_disk(), version, wanted)
+    }
+
+    pub(crate) fn thin_out(&self, plan: SnapshotPlan, version: Version) -> SnapshotPlan {
+        self.catalog().last_checkpoint.map_or(plan, |last| schedule::thin_out(plan, version, last))
     }
 
     pub(crate) fn is_due_beside(&self, full: Version, version: Version) -> bool {
-        schedule::is_due_beside(self.config(), self.0.catalog.lock().on_disk(), full, version)
+        schedule::is_due_beside(self.config(), self.catalog().on_disk(), full, version)
     }
 
     /// Whether the newest snapshot does not yet stand on the last full one.
     pub(crate) fn has_unused_full(&self) -> bool {
-        self.0.catalog.lock().on_disk().has_unused_full
+        self.catalog().on_disk().has_unused_full
     }
 
     /// Whether snapshots have gone on past a full one that is not written.
     pub(crate) fn lacks_due_full(&self) -> bool {
-        schedule::lacks_due_full(self.config(), self.0.catalog.lock().on_disk())
+        schedule::lacks_due_full(self.config(), self.catalog().on_disk())
     }
 
     pub(crate) fn last_full(&self) -> Version {
-        self.0.catalog.lock().on_disk().last_full
+        self.catalog().on_disk().last_full
     }
 
     /// Keeps prunes away from the directory of an unfinished full snapshot, and from its source.
     pub(super) fn spare_unfinished(&self, version: Version, source: Option<Arc<Description>>) {
-        self.0.catalog.lock().unfinished = Some((version, source));
+        self.catalog().unfinished = Some((version, source));
     }
 
     pub(super) fn spare_staging(&self, version: Version) {
-        let unfinished = &mut self.0.catalog.lock().unfinished;
+        let unfinished = &mut self.catalog().unfinished;
         if unfinished.as_ref().is_none_or(|&(spared, _)| spared != version) {
             *unfinished = Some((version, None));
         }
     }
 
     pub(crate) fn release_unfinished(&self, version: Version) {
-        self.0.catalog.lock().unfinished.take_if(|(spared, _)| *spared == version);
+        self.catalog().unfinished.take_if(|(spared, _)| *spared == version);
     }
 
     pub(crate) fn remove_leftovers(&self) -> Result<()> {
-        let spared = self.0.catalog.lock().unfinished.as_ref().map(|&(version, _)| version);
+        let spared = self.catalog().unfinished.as_ref().map(|&(version, _)| version);
         dir::remove_leftovers(self.dir(), spared)
     }
 
     /// Stops using a snapshot that has failed to load.
     pub(crate) fn mark_broken(&self, version: Version, error: &Error) {
         if !error.is_shortage()
-            && let Some(entry) = self.0.catalog.lock().entries.get_mut(&version)
+            && let Some(entry) = self.catalog().entries.get_mut(&version)
             && let Entry::Usable(description) = entry
         {
             *entry =
@@ -287,22 +285,27 @@ impl HybridSnapshotManager {
             // It may or may not have its name, so it is neither used nor forgotten.
             Err(error) => Entry::Unusable(Some(description), Flaw::BrokenChain(error.to_string())),
         };
-        self.0.catalog.lock().entries.insert(version, entry);
+        self.catalog().entries.insert(version, entry);
         published
     }
 
     /// Removes the snapshots newer than `version`, newest first.
     pub(crate) fn discard_after(&self, version: Version) -> Result<()> {
-        self.0.catalog.lock().entries.retain(|&kept, _| kept <= version);
+        self.catalog().entries.retain(|&kept, _| kept <= version);
         let newer =
             dir::versions(self.dir())?.into_iter().rev().take_while(|&found| found > version);
-        newer.into_iter().try_for_each(|found| dir::discard(&dir::path(self.dir(), found)))
+        newer.into_iter().try_for_each(|found| dir::discard(&dir::path(self.dir(), found)))?;
+        let mut catalog = self.catalog();
+        catalog.last_checkpoint = None;
+        let is_still_old = is_old_below(&catalog.entries, catalog.old_below);
+        drop(catalog);
+        if is_still_old { Ok(()) } else { self.read_all() }
     }
 
     /// What a prune would remove now. `budget` is the memory that a proof may take in an archive.
     pub(crate) fn retention(&self, budget: u64) -> Result<Retention> {
         let record = self.next_record(archive::read_record(self.dir())?, budget)?;
-        Ok(Retention::of(&self.0.catalog.lock(), self.config(), record.as_ref()))
+        Ok(Retention::of(&self.catalog(), self.config(), record.as_ref()))
     }
 
     /// An archive's record with the checkpoints that are due. All that is kept depends on the
@@ -312,9 +315,11 @@ impl HybridSnapshotManager {
         mut record: Option<ArchiveRecord>,
         budget: u64,
     ) -> Result<Option<ArchiveRecord>> {
+        if !self.catalog().is_pruned {
+            self.read_all()?;
+        }
         loop {
-            let version =
-                Retention::of(&self.0.catalog.lock(), self.config(), None).oldest_by_settings;
+            let version = Retention::of(&self.catalog(), self.config(), None).oldest_by_settings;
             let Some(oldest) = self.usable_at(version) else { break };
             match separate_damage(check_against_log(&dir::path(self.dir(), version), &oldest))? {
                 Ok(()) => break,
@@ -334,11 +339,18 @@ impl HybridSnapshotManager {
             let detail = "it is gone; put it back, or reopen the database to go on without it";
             return Err(Error::corrupt(self.dir().join(ARCHIVE), detail));
         }
+        // An operator may have put the directory back, or made it, beside the running node.
+        self.catalog().is_archive = stored.is_some();
+        let as_of = self.newest().map_or(0, |newest| newest.version);
         let record = self.next_record(stored.clone(), budget)?;
         if let Some(record) = record.as_ref().filter(|_| record != stored) {
             archive::write_record(self.dir(), record)?;
         }
-        let mut catalog = self.0.catalog.lock();
+        let mut catalog = self.catalog();
+        catalog.last_checkpoint = record.as_ref().and_then(|record| {
+            let (version, interval) = (*record.checkpoints.last()?, record.checkpoint_interval);
+            Some(LastCheckpoint { version, interval, as_of })
+        });
         let retention = Retention::of(&catalog, self.config(), record.as_ref());
         catalog
             .entries
@@ -350,9 +362,10 @@ impl HybridSnapshotManager {
         for dropped in &retention.drops {
             dropped.carry_out(self.dir())?;
             if dropped.needed_stores.is_empty() {
-                self.0.catalog.lock().entries.remove(&dropped.version);
+                self.catalog().entries.remove(&dropped.version);
             }
         }
+        self.catalog().note_prune(retention.old_below);
         Ok(())
     }
 }

@@ -17,8 +17,8 @@ pub(crate) struct Retention {
     pub oldest_kept: Version,
     /// The same without the pins.
     pub oldest_by_settings: Version,
-    /// Whether the log before that is packed, and not deleted.
-    pub is_archive: bool,
+    /// Below this version, the drops leave an archive only its checkpoints and their bases.
+    pub old_below: Version,
     /// Newest first, so that a base never goes before what stands on it.
     pub drops: Vec<Dropped>,
 }
@@ -44,32 +44,40 @@ impl Retention {
         config: &SnapshotConfig,
         archive: Option<&ArchiveRecord>,
     ) -> Self {
-        let keep_all = Self { is_archive: archive.is_some(), ..Self::default() };
-        let Some(window) = oldest_to_keep(catalog, config) else { return keep_all };
+        let Some(window) = oldest_to_keep(catalog, config) else { return Self::default() };
         let is_checkpoint =
             |version| archive.is_some_and(|it| it.checkpoints.binary_search(&version).is_ok());
-        let is_kept = |version: &Version| {
-            *version >= window
-                || is_checkpoint(*version)
-                || catalog.pins.iter().any(|(pinned, _)| pinned == version)
+        let is_kept_for_now = |version: &Version| {
+            *version >= window || catalog.pins.iter().any(|(pinned, _)| pinned == version)
         };
+        let is_kept = |version: &Version| is_kept_for_now(version) || is_checkpoint(*version);
 
         let source = catalog.unfinished.as_ref().and_then(|(_, source)| source.as_ref());
-        let awaited = source.into_iter().chain(catalog.unused_full()).flat_map(|it| it.layers());
-        let mut needed =
-            BTreeSet::from_iter(awaited.map(|layer| (layer.version, layer.store.as_str())));
-        for (_, entry) in catalog.entries.iter().filter(|(version, _)| is_kept(version)) {
+        let awaited = || source.into_iter().chain(catalog.unused_full());
+        let mut needed = BTreeSet::from_iter(
+            awaited().flat_map(|it| it.layers()).map(|layer| (layer.version, layer.store.as_str())),
+        );
+        // The next checkpoint is chosen by its distance from the last one, which so stays in view.
+        let last_checkpoint = archive.and_then(|it| it.checkpoints.last()).copied().unwrap_or(0);
+        let mut old_below =
+            awaited().map(|it| it.oldest_base()).fold(last_checkpoint, Version::min);
+        old_below =
+            catalog.unfinished.iter().map(|&(version, _)| version).fold(old_below, Version::min);
+        for (version, entry) in catalog.recent().filter(|(version, _)| is_kept(version)) {
             match entry {
                 // An operator may yet mend an unusable one.
                 Entry::Usable(kept) | Entry::Unusable(Some(kept), _) => {
                     needed.extend(kept.layers().map(|layer| (layer.version, layer.store.as_str())));
+                    if is_kept_for_now(version) {
+                        old_below = old_below.min(kept.oldest_base());
+                    }
                 }
-                Entry::Unusable(None, _) => return keep_all,
+                Entry::Unusable(None, _) | Entry::Unread => return Self::default(),
                 Entry::Trimmed => {}
             }
         }
 
-        let unkept = catalog.entries.iter().rev().filter(|(version, _)| !is_kept(version));
+        let unkept = catalog.recent().rev().filter(|(version, _)| !is_kept(version));
         let drops = unkept.filter_map(|(&version, entry)| {
             let needed_stores: Vec<String> = (needed.range((version, "")..))
                 .take_while(|(owner, _)| *owner == version)
@@ -84,8 +92,8 @@ impl Retention {
         Self {
             oldest_kept: catalog.pins.iter().map(|&(pinned, _)| pinned).fold(window, Version::min),
             oldest_by_settings: window,
+            old_below,
             drops: drops.collect(),
-            ..keep_all
         }
     }
 }

@@ -36,12 +36,23 @@ pub(super) struct OnDisk {
     pub first_version: Version,
 }
 
+/// The newest checkpoint of an archive.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct LastCheckpoint {
+    pub version: Version,
+    pub interval: Version,
+    /// The newest snapshot at the time. A later one may be a checkpoint too.
+    pub as_of: Version,
+}
+
 /// One snapshot to write.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct SnapshotPlan {
     /// `None` for a full snapshot.
     pub base_version: Option<Version>,
     pub last_full_version: Version,
+    /// Whether the deltas take in those that are newer than the base.
+    pub merges: bool,
     /// If the caller asks for an incremental snapshot, a store is written as a delta even if its
     /// deltas are then larger than a full copy.
     pub insist_on_deltas: bool,
@@ -62,6 +73,7 @@ impl SnapshotPlan {
     pub(super) const FULL: Self = Self {
         base_version: None,
         last_full_version: 0,
+        merges: false,
         insist_on_deltas: false,
         defers_rewrites: false,
         may_link: true,
@@ -128,6 +140,17 @@ pub(super) fn plan(
         insist_on_deltas: wanted.is_some(),
         ..SnapshotPlan::FULL
     })
+}
+
+/// Makes a snapshot that will be a checkpoint stand on the last one. Else it would keep every
+/// snapshot between the two, as its bases.
+pub(super) fn thin_out(plan: SnapshotPlan, version: Version, last: LastCheckpoint) -> SnapshotPlan {
+    let base = last.version.max(plan.last_full_version);
+    let is_checkpoint = version / last.interval > last.version / last.interval;
+    match is_checkpoint && plan.base_version == Some(last.as_of) && base < last.as_of {
+        true => SnapshotPlan { base_version: Some(base), merges: true, ..plan },
+        false => plan,
+    }
 }
 
 /// What is known of a store that has a base, once its modified nodes are counted.

@@ -89,11 +89,22 @@ impl StoreWriter {
     pub(super) fn new((name, tree): NamedTree, site: Arc<Site>, config: &SnapshotConfig) -> Self {
         let listed = config.incremental_trees.is_empty()
             || config.incremental_trees.iter().any(|listed| **listed == *name);
-        let base_layers = match config.base {
-            _ if site.plan.base_version.is_none() || !listed => 0,
-            BaseRule::LastFull => tree.mapped_layers().min(1),
-            _ => tree.mapped_layers(),
+        let on_disk = &tree.layers[..tree.mapped_layers()];
+        let base_layers = match site.plan.base_version.filter(|_| listed) {
+            None => 0,
+            Some(_) if config.base == BaseRule::LastFull => on_disk.len().min(1),
+            Some(base) if site.plan.merges => {
+                let stays = |it: &Arc<Layer>| {
+                    it.is_full() || it.origin().is_some_and(|at| at.id.version <= base)
+                };
+                on_disk.partition_point(stays)
+            }
+            Some(_) => on_disk.len(),
         };
+        let merges = site.plan.merges && (1..on_disk.len()).contains(&base_layers);
+        if merges {
+            simulation::note("deltas merged for a checkpoint");
+        }
         let estimate =
             if base_layers > 0 { tree.bytes_from(base_layers) } else { full_bytes(&tree) };
         Self {
@@ -103,7 +114,7 @@ impl StoreWriter {
             site,
             base_layers,
             grafted_onto: None,
-            merges: false,
+            merges,
             phase: Phase::Start,
             estimate,
             spent: 0,

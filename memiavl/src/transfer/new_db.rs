@@ -146,10 +146,10 @@ pub(super) fn new_record(
     source: Option<&ArchiveRecord>,
     options: &Options,
 ) -> ArchiveRecord {
-    let interval = options.checkpoint_interval.or(source.map(|it| it.checkpoint_interval));
-    let checkpoint_interval =
-        interval.filter(|&it| it > 0).unwrap_or(archive::DEFAULT_CHECKPOINT_INTERVAL);
-    ArchiveRecord { checkpoint_interval, checkpoints, lost: Vec::new() }
+    archive::new_record(
+        options.checkpoint_interval.or(source.map(|it| it.checkpoint_interval)),
+        checkpoints,
+    )
 }
 
 pub(super) fn check_app_hash(version: Version, expected: Option<Hash>, actual: Hash) -> Result<()> {

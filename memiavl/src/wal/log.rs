@@ -237,7 +237,7 @@ impl Log {
     }
 
     /// How many of `segments` hold nothing after `version`. The last one always stays.
-    fn count_through(&self, segments: &[Segment], version: Version) -> usize {
+    pub(crate) fn count_through(&self, segments: &[Segment], version: Version) -> usize {
         segments.iter().skip(1).take_while(|next| next.first <= self.after(version)).count()
     }
 

@@ -13,6 +13,7 @@ mod writer;
 
 pub(crate) use durability::Durability;
 pub(crate) use log::{ARCHIVE, Log, MARKER, Position, Segment};
+pub(crate) use pack::pieces;
 pub(crate) use reader::{EntryPlace, LogEntry, LogReader, has_begun, last_version};
 pub(crate) use seals::{peek_app_hash, sealed_app_hash};
 pub(crate) use segment_file::{Frame, SegmentFile};

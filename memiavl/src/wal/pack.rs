@@ -53,7 +53,8 @@ impl FramePacker {
         self.deflate.reset();
         self.packed.clear();
         let status = self.deflate.compress_vec(frame, &mut self.packed, FlushCompress::Finish);
-        if matches!(status, Ok(Status::StreamEnd)) && self.packed.len() < frame.len() / 16 * 15 {
+        // A smaller saving is not worth the time that each read of the frame would take.
+        if matches!(status, Ok(Status::StreamEnd)) && self.packed.len() < frame.len() / 8 * 7 {
             // The original is about to be deleted.
             inflate(&self.packed, &mut self.check);
             if self.check == frame {
@@ -65,7 +66,8 @@ impl FramePacker {
     }
 }
 
-fn pieces(len: u64) -> impl Iterator<Item = Span> {
+/// Steps for reading the first `len` bytes of a segment.
+pub(crate) fn pieces(len: u64) -> impl Iterator<Item = Span> {
     let offsets = (0..len.div_ceil(PIECE_BYTES)).map(|number| number * PIECE_BYTES);
     offsets.map(move |offset| Span { offset, len: PIECE_BYTES.min(len - offset) })
 }
@@ -181,6 +183,39 @@ impl Log {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn frame_is_compressed_only_if_that_saves_an_eighth() {
+        let is_compressed = |zeros: usize| {
+            let mut frame = vec![0; FRAME_BYTES];
+            fastrand::Rng::with_seed(1).fill(&mut frame[zeros..]);
+            FramePacker::new().pack(&frame).len() < FRAME_BYTES
+        };
+        assert!(!is_compressed(FRAME_BYTES / 9) && is_compressed(FRAME_BYTES / 7));
+    }
+
+    #[test]
+    fn any_span_of_a_packed_segment_reads_as_it_was_written() {
+        let db = tempfile::tempdir().unwrap();
+        let segment = Log::new(db.path(), 1).segment_for(1);
+        let mut bytes = Vec::from_iter((0..=250).cycle().take(2 * FRAME_BYTES + 100));
+        fastrand::Rng::with_seed(1).fill(&mut bytes[FRAME_BYTES..]);
+        for path in [&segment.path, &packed_twin(&segment.path)] {
+            std::fs::create_dir(path.parent().unwrap()).unwrap();
+        }
+        std::fs::write(&segment.path, &bytes).unwrap();
+        pack(&segment, 1, &Stop::NEVER).unwrap();
+
+        let edges =
+            [0, 1, FRAME_BYTES - 1, FRAME_BYTES, FRAME_BYTES + 1, bytes.len(), bytes.len() + 1];
+        for open in [SegmentFile::open, SegmentFile::hold] {
+            let file = open(&segment.path).unwrap();
+            for (start, end) in edges.iter().flat_map(|&a| edges.map(|b| (a.min(b), a.max(b)))) {
+                let span = Span { offset: start as u64, len: (end - start) as u64 };
+                assert_eq!(file.read_once(span).ok().as_deref(), bytes.get(start..end), "{span:?}");
+            }
+        }
+    }
 
     #[test]
     fn frames_after_one_that_does_not_shrink_are_stored_untried_for_a_while() {

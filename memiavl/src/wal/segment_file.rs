@@ -20,7 +20,7 @@ use super::log::{is_packed, packed_twin};
 use crate::{
     Error, Result,
     error::{InFile, IoContext},
-    layer::Region,
+    layer::{Region, request},
 };
 
 const FRAME: u64 = FRAME_BYTES as u64;
@@ -73,6 +73,9 @@ impl SegmentFile {
     pub(crate) fn hold(path: &Path) -> Result<Self> {
         let mut segment = Self::open(path)?;
         if let Some(map) = segment.file.as_ref().and_then(Region::map_guarded) {
+            if segment.packed.is_some() {
+                map.expect_random_reads();
+            }
             segment.file_len = map.len() as u64;
             segment.map = Some(map);
             // Linux keeps the lock for as long as the map.
@@ -157,6 +160,28 @@ impl SegmentFile {
         Ok(bytes.into())
     }
 
+    /// The same for a reader who wants nothing nearby. It unpacks no further than it must.
+    pub(crate) fn read_once(&self, span: Span) -> Result<Cow<'_, [u8]>> {
+        let (number, start) = (span.offset / FRAME, span.offset % FRAME);
+        let range =
+            usize::try_from(start).ok().zip(usize::try_from(start.saturating_add(span.len)).ok());
+        let range = range
+            .filter(|&(start, end)| start < end && end <= FRAME_BYTES && span.end() <= self.len());
+        let Some((head, (start, end))) = self.packed.zip(range) else {
+            return self.read(span, &mut Frame::default());
+        };
+        let mut bytes = match self.stored_frame(head, number)? {
+            (Cow::Borrowed(plain), false) => return Ok(plain[start..end].into()),
+            (plain, false) => plain.into_owned(),
+            (stored, true) => inflate_start(&stored, end),
+        };
+        if bytes.len() < end {
+            return Err(self.damaged_frame(number));
+        }
+        bytes.truncate(end);
+        Ok(bytes.split_off(start).into())
+    }
+
     /// For a packed segment: the bytes from `offset` to the end of their frame. None past its end.
     pub(super) fn rest_of_frame<'a>(&self, offset: u64, frame: &'a mut Frame) -> Result<&'a [u8]> {
         let Some(head) = self.packed.filter(|head| offset < head.len) else { return Ok(&[]) };
@@ -169,8 +194,13 @@ impl SegmentFile {
         Ok(frame.bytes.get(start..).unwrap_or_default())
     }
 
-    fn unpack(&self, head: PackedHead, number: u64, out: &mut Vec<u8>) -> Result<()> {
-        let damaged = || self.damaged(format!("frame {number} does not match its checksum"));
+    fn damaged_frame(&self, number: u64) -> Error {
+        self.damaged(format!("frame {number} does not match its checksum"))
+    }
+
+    /// A frame that matches its checksum, and whether it is compressed.
+    fn stored_frame(&self, head: PackedHead, number: u64) -> Result<(Cow<'_, [u8]>, bool)> {
+        let damaged = || self.damaged_frame(number);
         let table = self.file_len.checked_sub(head.frames() * RECORD_LEN).ok_or_else(damaged)?;
         let record = |number: u64| {
             let bytes =
@@ -179,21 +209,39 @@ impl SegmentFile {
         };
         let before = number.checked_sub(1).map(record).transpose()?;
         let (offset, own) = (before.map_or(PackedHead::LEN, |it| it.end.get()), record(number)?);
-        let full = (head.len - number * FRAME).min(FRAME);
+        let full = frame_len(head, number);
         let len = own.end.get().checked_sub(offset).filter(|&len| len <= full);
         let stored = self.stored(Span { offset, len: len.ok_or_else(damaged)? })?;
+        if let Cow::Borrowed(mapped) = stored {
+            request(mapped);
+        }
         let is_followed_by_junk = number + 1 == head.frames() && own.end.get() != table;
         if frame_crc(number, &stored) != own.crc.get() || is_followed_by_junk {
             return Err(damaged());
         }
-        out.clear();
-        if stored.len() as u64 == full {
-            out.extend_from_slice(&stored);
-        } else {
-            inflate(&stored, out);
-        }
-        (out.len() as u64 == full).then_some(()).ok_or_else(damaged)
+        let is_compressed = (stored.len() as u64) < full;
+        Ok((stored, is_compressed))
     }
+
+    fn unpack(&self, head: PackedHead, number: u64, out: &mut Vec<u8>) -> Result<()> {
+        match self.stored_frame(head, number)? {
+            (stored, true) => inflate(&stored, out),
+            (plain, false) => (*plain).clone_into(out),
+        }
+        let is_whole = out.len() as u64 == frame_len(head, number);
+        is_whole.then_some(()).ok_or_else(|| self.damaged_frame(number))
+    }
+}
+
+fn frame_len(head: PackedHead, number: u64) -> u64 {
+    (head.len - number * FRAME).min(FRAME)
+}
+
+/// The first `len` bytes of a frame, or fewer if it does not have them.
+fn inflate_start(stored: &[u8], len: usize) -> Vec<u8> {
+    let mut out = Vec::with_capacity(len);
+    let _ = Decompress::new(false).decompress_vec(stored, &mut out, FlushDecompress::None);
+    out
 }
 
 /// Leaves `out` empty unless `stored` is one whole frame.

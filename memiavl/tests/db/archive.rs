@@ -8,40 +8,33 @@ use std::{
 
 use memiavl::{BlockReader, Db, Error, HealthProblem, Options, Version};
 
-use crate::{assert_err, old_reads::counting_replays, support::*};
+use crate::{
+    assert_err,
+    old_reads::counting_replays,
+    support::{ring::grow_with_snapshots as grow, *},
+};
 
-fn options() -> Options {
+pub fn options() -> Options {
     manual().keep_recent(1).log_segment_bytes(600).recent_versions(0)
 }
 
-fn packed(db: impl AsRef<Path>) -> Vec<PathBuf> {
+pub fn packed(db: impl AsRef<Path>) -> Vec<PathBuf> {
     let mut files = entries(db.as_ref().join("__archive"));
     files.retain(|path| !path.ends_with("record"));
     files
 }
 
-/// Takes a snapshot every 10 versions, of which every fourth is full.
-fn grow(db: &mut Db, to: Version) {
-    while db.version() < to {
-        ring::grow(db, to.min(db.version() / 10 * 10 + 10));
-        if db.version().is_multiple_of(10) {
-            db.snapshot(if db.version().is_multiple_of(40) { FULL } else { INCREMENTAL }).unwrap();
-        }
-    }
-    db.finish_history().unwrap();
-}
-
-fn archive(dir: impl AsRef<Path>, to: Version) -> Db {
+pub fn archive(dir: impl AsRef<Path>, to: Version) -> Db {
     let mut db = ring::open(dir, options().archive(true).checkpoint_interval(40));
     grow(&mut db, to);
     db
 }
 
-fn checkpoints(db: &Db) -> Vec<Version> {
+pub fn checkpoints(db: &Db) -> Vec<Version> {
     db.history_info().unwrap().archive.unwrap().checkpoints
 }
 
-fn check_versions(db: &Db, versions: impl IntoIterator<Item = Version>) {
+pub fn check_versions(db: &Db, versions: impl IntoIterator<Item = Version>) {
     for version in versions {
         let view = db.view_at(version).unwrap();
         ring::check(&view, version);
@@ -175,30 +168,6 @@ fn state_that_is_larger_than_the_budget_gets_checkpoints_by_the_size_of_its_log(
 }
 
 #[test]
-fn lost_record_stops_every_prune_until_a_repair() {
-    let losses: [fn(PathBuf); 2] =
-        [|path| fs::remove_file(path).unwrap(), |path| edit(path, |bytes| bytes[9] ^= 1)];
-    for lose in losses {
-        let dir = scratch();
-        archive(&dir, 95).close().unwrap();
-        lose(dir.path().join("__archive/record"));
-        assert!(!memiavl::verify(&dir, read_only()).unwrap().is_ok());
-        let mut db = ring::open(&dir, options().archive(true).keep_recent(0));
-        grow(&mut db, 100);
-        assert!(
-            matches!(&db.health().problems[..], [HealthProblem::PruneFailed { error, .. }] if error.contains("repair"))
-        );
-        db.close().unwrap();
-
-        let report = memiavl::repair(&dir, options().checkpoint_interval(40)).unwrap();
-        assert_eq!((report.rebuilt, report.lost_blocks), (vec!["__archive/record".into()], vec![]));
-        let db = archive(&dir, 135);
-        check_versions(&db, 1..=135);
-        assert_verifies(&dir, db.app_hash());
-    }
-}
-
-#[test]
 fn archive_on_a_disk_that_is_not_mounted_loses_nothing() {
     let (dir, disk) = (scratch(), scratch());
     let (place, away) = (disk.path().join("archive"), disk.path().join("away"));
@@ -226,125 +195,14 @@ fn archive_on_a_disk_that_is_not_mounted_loses_nothing() {
 }
 
 #[test]
-fn repair_of_an_old_segment_keeps_the_history_on_both_sides_of_it() {
-    for (position, is_deleted) in [(0, true), (0, false), (12, true), (12, false)] {
-        let dir = scratch();
-        let app_hash = archive(&dir, 175).app_hash();
-        let (files, index_of) = (packed(&dir), first_version_of);
-        let (lost, sound) = (&files[position], fs::read(&files[position]).unwrap());
-        let (first, last) = (index_of(lost), index_of(&files[position + 1]) - 1);
-        match is_deleted {
-            true => fs::remove_file(lost).unwrap(),
-            false => edit(lost, |bytes| bytes[60] ^= 1),
-        }
-        assert!(!memiavl::verify(&dir, read_only()).unwrap().is_ok());
-
-        let report = memiavl::repair(&dir, options()).unwrap();
-        assert_eq!((report.app_hash, &report.lost_blocks[..]), (app_hash, &[(first, last)][..]));
-        assert_eq!((report.kept_in.is_some(), report.dropped_snapshots), (!is_deleted, vec![]));
-        let verified = memiavl::verify(&dir, read_only()).unwrap();
-        assert!(
-            verified.is_ok() && verified.warnings.concat().contains("has lost the blocks"),
-            "{verified:?}"
-        );
-        assert!(memiavl::repair_preview(&dir, options()).unwrap().changes_nothing());
-
-        fs::remove_dir_all(dir.path().join("__history")).unwrap();
-        let db = archive(&dir, 185);
-        let next = checkpoints(&db).into_iter().find(|&it| it >= last).unwrap();
-        check_versions(&db, (1..first).chain(next..=185));
-        let refusal = db.view_at(next - 1).unwrap_err().to_string();
-        assert!(
-            refusal.contains(if position == 0 { "not available" } else { "are lost" }),
-            "{refusal}"
-        );
-        assert!(db.health().is_ok(), "{:?}", db.health());
-        db.close().unwrap();
-
-        fs::write(lost, sound).unwrap();
-        assert_eq!(memiavl::repair(&dir, options()).unwrap().lost_blocks, []);
-        check_versions(&archive(&dir, 185), 1..=185);
-        assert_eq!(memiavl::verify(&dir, read_only()).unwrap().warnings, [""; 0]);
-    }
-}
-
-#[test]
-fn missing_checkpoint_is_a_problem_and_costs_no_version() {
-    let dir = scratch();
-    let app_hash = archive(&dir, 175).app_hash();
-    fs::remove_dir_all(snapshot_dir(&dir, 80)).unwrap();
-    let report = memiavl::verify(&dir, read_only()).unwrap();
-    assert_eq!(report.problems[0].file, Some(snapshot_dir(&dir, 80)));
-    memiavl::repair(&dir, options()).unwrap();
-    assert_verifies(&dir, app_hash);
-    check_versions(&ring::open(&dir, options()), 1..=175);
-}
-
-#[test]
-fn archive_outlives_the_loss_of_all_recent_snapshots() {
-    let dir = scratch();
-    let app_hash = archive(&dir, 175).app_hash();
-    [120, 160, 170]
-        .iter()
-        .for_each(|&version| fs::remove_dir_all(snapshot_dir(&dir, version)).unwrap());
-    assert_eq!(memiavl::repair(&dir, options()).unwrap().app_hash, app_hash);
-    assert_verifies(&dir, app_hash);
-    check_versions(&archive(&dir, 200), 1..=200);
-}
-
-#[test]
 fn read_only_handle_cannot_leave_the_archive() {
     let dir = scratch();
     archive(&dir, 20).close().unwrap();
     assert_err!(Db::open(&dir, read_only()).unwrap().leave_archive(), Error::ReadOnly);
 }
 
-fn first_version_of(segment: &Path) -> Version {
+pub fn first_version_of(segment: &Path) -> Version {
     segment.file_name().unwrap().to_str().unwrap().parse().unwrap()
-}
-
-#[test]
-fn rollback_that_would_meet_damage_is_refused_before_it_begins() {
-    let dir = scratch();
-    let app_hash = archive(&dir, 175).app_hash();
-    let of_checkpoint = packed(&dir).into_iter().rfind(|it| first_version_of(it) <= 80).unwrap();
-    edit(of_checkpoint, |bytes| bytes[60] ^= 1);
-    assert_err!(Db::open(&dir, options().rollback_to(80)), Error::Corrupt { .. });
-    let mut db = ring::open(&dir, options());
-    assert_err!(db.rollback(80), Error::Corrupt { .. });
-    assert_eq!(db.app_hash(), app_hash);
-    grow(&mut db, 180);
-}
-
-#[test]
-fn rollback_needs_no_frame_after_its_target() {
-    let dir = scratch();
-    let options = options().archive(true).keep_recent(0).stores(["s"]).log_segment_bytes(200_000);
-    let mut db = Db::open(&dir, options).unwrap();
-    let hashes = [0; 9].map(|_| commit(&mut db, |block| block.set("s", "k", [7; 40_000]).unwrap()));
-    db.snapshot(FULL).unwrap();
-    db.prune().unwrap();
-    edit(&packed(&dir)[0], |bytes| *bytes.last_mut().unwrap() ^= 1);
-    assert_eq!(db.rollback(2).unwrap().app_hash, hashes[1]);
-    assert_verifies(&dir, hashes[1]);
-}
-
-#[test]
-fn loss_in_the_live_log_costs_only_the_versions_up_to_the_next_snapshot_for_good() {
-    let dir = scratch();
-    let options = options().archive(true).checkpoint_interval(1000);
-    grow(&mut ring::open(&dir, options.clone().keep_versions(100)), 175);
-    let damaged = segments(&dir).into_iter().rfind(|it| first_version_of(it) <= 158).unwrap();
-    let first = first_version_of(&damaged);
-    edit(damaged, |bytes| bytes[100] ^= 1);
-    assert_eq!(memiavl::repair(&dir, options.clone()).unwrap().lost_blocks, [(first, 160)]);
-
-    fs::remove_dir_all(dir.path().join("__history")).unwrap();
-    let mut db = ring::open(&dir, options);
-    grow(&mut db, 250);
-    assert_eq!(checkpoints(&db), [0, 10, 160]);
-    check_versions(&db, (1..first).chain(160..=250));
-    assert_verifies(&dir, db.app_hash());
 }
 
 #[test]

@@ -5,6 +5,7 @@
 mod support;
 
 mod archive;
+mod archive_damage;
 mod arena;
 mod config;
 mod cursor;
@@ -24,6 +25,7 @@ mod layers;
 mod limits;
 mod log;
 mod logged_values;
+mod long_archive;
 mod memory;
 mod mixed_directories;
 mod model;

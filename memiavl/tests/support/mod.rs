@@ -193,6 +193,18 @@ pub mod ring {
         }
     }
 
+    /// Takes a snapshot every 10 versions, of which every fourth is full.
+    pub fn grow_with_snapshots(db: &mut Db, to: Version) {
+        while db.version() < to {
+            grow(db, to.min(db.version() / 10 * 10 + 10));
+            if db.version().is_multiple_of(10) {
+                db.snapshot(if db.version().is_multiple_of(40) { FULL } else { INCREMENTAL })
+                    .unwrap();
+            }
+        }
+        db.finish_history().unwrap();
+    }
+
     pub fn expected(version: Version) -> Map {
         (version.saturating_sub(RING) + 1..=version)
             .map(|version| (key(version), version.to_string().into()))

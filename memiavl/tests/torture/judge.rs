@@ -81,10 +81,12 @@ pub fn archived(root: &Path, promise: &Promise) -> Verdict {
 
 pub fn restored(root: &Path, promise: &Promise) -> Verdict {
     if promise.states.contains(&NO_STATE) && !Db::exists(database_in(root))? {
-        memiavl::restore(root.join("source"), database_in(root), None, plain())?;
+        let options = plain().archive(promise.is_archive);
+        memiavl::restore(root.join("source"), database_in(root), None, options)?;
     }
     let whole = promise.states.iter().copied().filter(|&state| state != NO_STATE);
-    database(root, &Promise { states: whole.collect(), ..promise.clone() })
+    let judge = if promise.is_archive { archived } else { database };
+    judge(root, &Promise { states: whole.collect(), ..promise.clone() })
 }
 
 pub fn repaired(root: &Path, promise: &Promise) -> Verdict {

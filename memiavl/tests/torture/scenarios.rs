@@ -55,7 +55,7 @@ const REPAIR: Scenario = Scenario { act: repair, retry: repair, judge: judge::re
 /// For a start from what a power cut has left.
 pub const RECOVERY: Scenario = Scenario { name: "recovery", act: restart, ..LIFE };
 
-pub const ALL: [Scenario; 22] = [
+pub const ALL: [Scenario; 23] = [
     LIFE,
     Scenario { name: "synced by hand", options: chains::options, ..LIFE },
     Scenario {
@@ -167,6 +167,19 @@ pub const ALL: [Scenario; 22] = [
         ..LIFE
     },
     Scenario { name: "repair of an archive", prepare: damaged_archive, ..REPAIR },
+    Scenario {
+        name: "restore of an archive",
+        prepare: |root| {
+            let latest = chains::archive(&root.join("source")).pop_last().unwrap();
+            Promise { states: vec![NO_STATE, latest], is_archive: true, ..Promise::default() }
+        },
+        act: restore_archive,
+        retry: |run| {
+            if Db::exists(database_in(&run.root))? { Ok(()) } else { restore_archive(run) }
+        },
+        judge: judge::restored,
+        ..LIFE
+    },
 ];
 
 fn archive(run: &mut Run) -> Result<()> {
@@ -272,7 +285,15 @@ pub fn restart(run: &mut Run) -> Result<()> {
 }
 
 fn restore(run: &mut Run) -> Result<()> {
-    let report = memiavl::restore(run.root.join("source"), database_in(&run.root), None, plain())?;
+    restore_with(run, plain())
+}
+
+fn restore_archive(run: &mut Run) -> Result<()> {
+    restore_with(run, plain().archive(true))
+}
+
+fn restore_with(run: &mut Run, options: Options) -> Result<()> {
+    let report = memiavl::restore(run.root.join("source"), database_in(&run.root), None, options)?;
     run.settle((report.version, report.app_hash));
     Ok(())
 }

@@ -19,7 +19,7 @@ use tempfile::TempDir;
 use crate::{
     assert_err,
     streams::vector,
-    support::{history::History, *},
+    support::{history::History, ring::grow_with_snapshots as grow, *},
 };
 
 fn node() -> Options {
@@ -28,17 +28,6 @@ fn node() -> Options {
 
 fn with_history() -> Options {
     Options::default().archive(true)
-}
-
-/// Takes a snapshot every 10 versions, of which every fourth is full.
-fn grow(db: &mut Db, to: Version) {
-    while db.version() < to {
-        ring::grow(db, to.min(db.version() / 10 * 10 + 10));
-        if db.version().is_multiple_of(10) {
-            db.snapshot(if db.version().is_multiple_of(40) { FULL } else { INCREMENTAL }).unwrap();
-        }
-    }
-    db.finish_history().unwrap();
 }
 
 fn archive(to: Version, checkpoint_interval: Version) -> (TempDir, Db) {

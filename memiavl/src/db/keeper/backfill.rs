@@ -11,7 +11,7 @@ use crate::{
     history::{BlockSummary, Roots, Versions},
     progress::Observer,
     simulation::Threshold,
-    snapshot::{LayerCache, dir},
+    snapshot::dir,
     wal::{Log, LogReader},
 };
 
@@ -35,9 +35,7 @@ impl Backfill {
         left: Versions,
     ) -> Result<Self> {
         let db = manager.dir();
-        let (control, cache) = (&read_control(db)?, LayerCache::default());
-        let state = Loader { manager, control, options, cache, may_write: false }
-            .load_snapshot(snapshot)?;
+        let state = Loader::new(manager, &read_control(db)?, options).load_snapshot(snapshot)?;
         let reader = LogReader::after(&Log::new(db, state.chain.initial_version), snapshot)?;
         Ok(Self { left, replayed: Replayed::new(state), reader, roots: None })
     }

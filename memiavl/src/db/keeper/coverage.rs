@@ -7,7 +7,10 @@ use snapshot_format::Version;
 use super::{Chores, backfill::Backfill, run_files::RunFiles};
 use crate::{
     Error, Options, Result,
-    db::{archive::indexed_versions, load::earliest_snapshot},
+    db::{
+        archive::{indexed_after, indexed_versions},
+        load::earliest_snapshot,
+    },
     history::{BlockSummary, Versions},
     progress::Observer,
     simulation::{self, Threshold},
@@ -122,8 +125,9 @@ impl Coverage {
     /// Removes the runs of pruned blocks, and finds the blocks that have none.
     pub(super) fn survey(&mut self) -> Result<()> {
         let (manager, latest) = (&self.files.sources.manager, self.chores.latest());
-        let oldest = earliest_snapshot(manager)?.map_or(0, |it| it.version);
-        let wanted = indexed_versions(manager, Version::MAX)?;
+        let earliest = earliest_snapshot(manager)?;
+        let wanted = earliest.as_ref().and_then(|it| indexed_after(manager, it, Version::MAX));
+        let oldest = earliest.map_or(0, |it| it.version);
         // The run that ends at the oldest snapshot tells that snapshot's roots.
         let first = wanted.map_or(0, |wanted| if oldest == 0 { wanted.first } else { oldest });
         let mut runs = self.files.keep_from(first)?;

@@ -10,8 +10,8 @@ use crate::{
     disk::{self, Appender},
     error::{none_if_damaged, separate_damage},
     history::{
-        BlockSummary, Index, OFF, Run, Seeker, Sources, Versions, build_run, choose_merge,
-        list_runs, merge_runs,
+        BlockSummary, Growth, Index, OFF, Run, Scratch, Seeker, Sources, Versions, build_run,
+        choose_merge, list_runs, merge_runs,
     },
     simulation,
     snapshot::archive,
@@ -32,6 +32,10 @@ pub(super) struct RunFiles {
     stretch: Version,
     /// The stretches whose runs may be due for a merge.
     unsettled: BTreeSet<Version>,
+    /// Blocks that come with a pause between them get a run each.
+    growth: Growth,
+    /// Kept only until the work pauses.
+    pub scratch: Scratch,
 }
 
 impl RunFiles {
@@ -41,8 +45,16 @@ impl RunFiles {
         latest: Version,
         keeps_index: bool,
     ) -> Self {
-        let (unchecked_from, unsettled) = (Some(latest), BTreeSet::new());
-        Self { sources, chain, keeps_index, unchecked_from, stretch: 1, unsettled }
+        Self {
+            sources,
+            chain,
+            keeps_index,
+            unchecked_from: Some(latest),
+            stretch: 1,
+            unsettled: BTreeSet::new(),
+            growth: Growth::Calm,
+            scratch: Scratch::default(),
+        }
     }
 
     pub(super) fn index(&self) -> &Index {
@@ -122,12 +134,16 @@ impl RunFiles {
     }
 
     pub(super) fn write_runs(&mut self, mut blocks: &[BlockSummary]) -> Result<()> {
+        self.growth = if blocks.len() > 1 { Growth::Hurried } else { Growth::Calm };
         while let Some(first) = blocks.first() {
             let stretch = self.stretch_of(first.version);
             let own =
                 &blocks[..blocks.partition_point(|it| self.stretch_of(it.version) == stretch)];
-            let run = self
-                .publish(&Stop::NEVER, |out| build_run(&self.log(), self.chain.rules, own, out))?;
+            let (log, mut scratch) = (self.log(), std::mem::take(&mut self.scratch));
+            let run = self.publish(&Stop::NEVER, |out| {
+                build_run(&log, self.chain.rules, own, &mut scratch, out)
+            })?;
+            self.scratch = scratch;
             self.unsettled.insert(stretch);
             blocks = &blocks[run.count() as usize..];
         }
@@ -160,12 +176,13 @@ impl RunFiles {
             runs.extend(self.index().open_run(versions)?);
         }
         runs.retain(|run| run.head.first >= first);
-        let is_complete = runs.last().is_some_and(|run| run.head.last >= last);
+        let has_ended = !may_grow && runs.last().is_some_and(|run| run.head.last >= last);
+        let growth = if has_ended { Growth::Ended } else { self.growth };
         let follows =
             |a: &Arc<Run>, b: &Arc<Run>| a.head.last + 1 == b.head.first && !b.head.has_upgrades;
         Ok(runs.chunk_by(follows).find_map(|chain| {
             let sizes = Vec::from_iter(chain.iter().map(|run| run.len()));
-            choose_merge(&sizes, is_complete && !may_grow).map(|chosen| chain[chosen].to_vec())
+            choose_merge(&sizes, growth).map(|chosen| chain[chosen].to_vec())
         }))
     }
 

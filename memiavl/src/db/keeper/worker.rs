@@ -13,7 +13,7 @@ use super::{
 use crate::{
     Error, HealthProblem, Result, Stage,
     db::{health::HealthMonitor, parts::Parts},
-    history::OFF,
+    history::{OFF, Scratch},
     progress::Observer,
     simulation,
     state::State,
@@ -71,6 +71,7 @@ impl Worker {
                 None => {}
             }
         })();
+        self.coverage.files.scratch = Scratch::default();
         ended.inspect_err(|_| self.chores.give_up_claim())
     }
 

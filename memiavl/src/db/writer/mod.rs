@@ -35,7 +35,7 @@ use crate::{
     history::Hold,
     layer::{Prefaulter, ValuePlaces},
     simulation,
-    snapshot::{LayerCache, Unfinished},
+    snapshot::Unfinished,
     state::{ChainParams, State},
     task::Task,
     telemetry,
@@ -75,17 +75,7 @@ impl Writer {
     pub(super) fn open(db: &Path, options: Options) -> Result<(Arc<Parts>, Self)> {
         let (lock, unfinished) = lock_and_spare(db, &options, Unfinished::find)?;
         let mut control = read_control(db)?;
-        let manager = HybridSnapshotManager::open(db, options.snapshot_settings(&control))?;
-        let load = |until| {
-            Loader {
-                manager: &manager,
-                control: &control,
-                options: &options,
-                cache: LayerCache::default(),
-                may_write: true,
-            }
-            .load(until)
-        };
+        let manager = HybridSnapshotManager::open_lazily(db, options.snapshot_settings(&control))?;
         if let (Some(requested), Some(latest)) = (options.rollback_to, control.rollback_to)
             && requested > latest
         {
@@ -95,7 +85,8 @@ impl Writer {
                 latest,
             });
         }
-        let mut loaded = load(options.rollback_to.or(control.rollback_to))?;
+        let loader = Loader { may_write: true, ..Loader::new(&manager, &control, &options) };
+        let mut loaded = loader.load(options.rollback_to.or(control.rollback_to))?;
         if let Some(version) = options.rollback_to {
             LogWriter::check_resumable(&mut loaded.log)?;
             // The record must not outlast the blocks that lead to its target.

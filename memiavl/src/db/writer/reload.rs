@@ -20,7 +20,7 @@ use crate::{
     },
     disk,
     history::Hold,
-    snapshot::{Description, LayerCache, dir},
+    snapshot::{Description, dir},
     wal::LogWriter,
 };
 
@@ -70,9 +70,8 @@ impl Writer {
 
     fn load(&self, version: Version) -> Result<Loaded> {
         let options = Options { warm_up: false, ..self.parts.options.clone() };
-        let (manager, cache) = (&self.parts.manager, LayerCache::default());
-        Loader { manager, control: &self.control, options: &options, cache, may_write: true }
-            .load(Some(version))
+        let loader = Loader::new(&self.parts.manager, &self.control, &options);
+        Loader { may_write: true, ..loader }.load(Some(version))
     }
 
     /// The log must be closed.

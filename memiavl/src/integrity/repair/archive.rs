@@ -11,9 +11,7 @@ use crate::{
     error::separate_damage,
     history::Versions,
     limits::narrow,
-    snapshot::archive::{
-        DEFAULT_CHECKPOINT_INTERVAL, is_archive, read_record, valid_checkpoints, write_record,
-    },
+    snapshot::archive::{is_archive, new_record, read_record, valid_checkpoints, write_record},
     snapshot::dir,
     task::Stop,
     wal::{Log, LogReader, Segment, SegmentFile},
@@ -24,7 +22,8 @@ pub(super) struct ArchiveSurvey {
     log: Log,
     /// `None` if it is lost.
     stored: Option<ArchiveRecord>,
-    interval: Version,
+    /// For a record that is lost.
+    interval: Option<Version>,
     pub problems: Vec<String>,
     /// The packed segments that must go.
     pub damaged: Vec<PathBuf>,
@@ -41,10 +40,7 @@ impl ArchiveSurvey {
             log: log.clone(),
             problems: Vec::from_iter(stored.as_ref().err().map(Error::to_string)),
             stored: stored.ok().flatten(),
-            interval: options
-                .checkpoint_interval
-                .filter(|&it| it > 0)
-                .unwrap_or(DEFAULT_CHECKPOINT_INTERVAL),
+            interval: options.checkpoint_interval,
             damaged: Vec::new(),
         };
         let (packed, live) = (log.packed_segments()?, oldest_live(log)?);
@@ -59,6 +55,11 @@ impl ArchiveSurvey {
             count(size(segment));
         }
         Ok(Some(survey))
+    }
+
+    /// Whether its first checkpoint is the snapshot of version 0, or may have been.
+    pub(super) fn begins_empty(&self) -> bool {
+        self.stored.as_ref().is_none_or(|record| record.checkpoints.first() == Some(&0))
     }
 
     fn sound_segments(&self) -> Result<Vec<Segment>> {
@@ -125,9 +126,8 @@ impl ArchiveSurvey {
             .extend(lost.iter().filter_map(|&(_, last)| present.iter().find(|&&it| it >= last)));
         checkpoints.sort_unstable();
         checkpoints.dedup();
-        let checkpoint_interval =
-            self.stored.as_ref().map_or(self.interval, |it| it.checkpoint_interval);
-        Ok(ArchiveRecord { checkpoint_interval, checkpoints, lost })
+        let interval = self.stored.as_ref().map(|it| it.checkpoint_interval).or(self.interval);
+        Ok(ArchiveRecord { lost, ..new_record(interval, checkpoints) })
     }
 
     /// The blocks of the live segments that come before `start` and before any damage.
@@ -169,9 +169,7 @@ impl ArchiveSurvey {
         let Some(stored) = &self.stored else { return Ok(true) };
         let usable =
             HybridSnapshotManager::open(self.log.db(), SnapshotConfig::default())?.usable();
-        let lost =
-            Vec::from_iter(stored.lost.iter().copied().filter(|&(first, _)| first <= latest));
-        Ok((valid_checkpoints(stored, &usable, latest), lost)
+        Ok((valid_checkpoints(stored, &usable, latest), stored.lost_through(latest))
             != (record.checkpoints.clone(), record.lost.clone()))
     }
 

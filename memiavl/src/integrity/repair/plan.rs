@@ -21,7 +21,7 @@ use crate::{
     db::{CONTROL, Loader, begin_rollback, recover, write_control},
     disk,
     history::{HISTORY, list_runs},
-    snapshot::{Dropped, LayerCache, SnapshotWriter, archive::record_path, dir},
+    snapshot::{Dropped, SnapshotWriter, archive::record_path, dir},
     wal::{Log, MARKER},
 };
 
@@ -210,9 +210,8 @@ impl RepairPlan {
         store_assumed_marker(&self.log)?;
 
         let manager = HybridSnapshotManager::open(db, options.snapshot_settings(&self.control))?;
-        let (control, cache) = (&self.control, LayerCache::default());
-        let loader = Loader { manager: &manager, control, options, cache, may_write: true };
-        let loaded = loader.load(control.rollback_to)?;
+        let loader = Loader { may_write: true, ..Loader::new(&manager, &self.control, options) };
+        let loaded = loader.load(self.control.rollback_to)?;
         recover(&manager, options, &mut self.control, loaded)?;
         self.archive.iter().try_for_each(|archive| archive.finish(db, report.version))
     }

@@ -71,7 +71,14 @@ pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
             };
             survey.plan(initial_version)
         };
-        let plan = best_plan(survey_from, may_start_from_nothing, recorded, options)?;
+        let from_nothing = match may_start_from_nothing {
+            false => FromNothing::Impossible,
+            true if archive.as_ref().is_some_and(ArchiveSurvey::begins_empty) => {
+                FromNothing::Wanted
+            }
+            true => FromNothing::IfItSavesMore,
+        };
+        let plan = best_plan(survey_from, from_nothing, recorded, options)?;
         // The log can be made to start only at a live entry.
         let Route { snapshot, passed, .. } = &plan.route;
         let starts_packed =
@@ -86,11 +93,20 @@ pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
     }
 }
 
+/// Whether a missing snapshot of version 0 is made anew.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum FromNothing {
+    Impossible,
+    IfItSavesMore,
+    /// An archive's first versions stand on it.
+    Wanted,
+}
+
 /// Tries `survey_from` with the chain's rules and its snapshots, and then with the other rules and
 /// from the empty snapshot, where those are possible.
 fn best_plan(
     survey_from: impl Fn(IavlRules, bool) -> Result<RepairPlan>,
-    may_start_from_nothing: bool,
+    from_nothing: FromNothing,
     recorded: Option<IavlRules>,
     options: &Options,
 ) -> Result<RepairPlan> {
@@ -99,8 +115,15 @@ fn best_plan(
         |plan: &Result<RepairPlan>| plan.as_ref().is_ok_and(|plan| plan.route.damage.is_none());
     let survey = |rules| {
         let plan = survey_from(rules, false);
-        let other = (may_start_from_nothing && !is_whole(&plan)).then(|| survey_from(rules, true));
-        other.filter(|other| version(other) > version(&plan)).unwrap_or(plan)
+        let other = || Some(survey_from(rules, true));
+        let better = match from_nothing {
+            FromNothing::Wanted => other().filter(|it| it.is_ok() && version(it) >= version(&plan)),
+            FromNothing::IfItSavesMore if !is_whole(&plan) => {
+                other().filter(|it| version(it) > version(&plan))
+            }
+            _ => None,
+        };
+        better.unwrap_or(plan)
     };
     let plan = survey(options.agree_on_rules(recorded)?);
     // The other rules look like damage from the first late store on.

@@ -42,5 +42,5 @@ pub(super) fn check_archive(manager: &HybridSnapshotManager) -> Result<Vec<(Vers
         );
         return Err(Error::corrupt(db.join(ARCHIVE), detail));
     }
-    Ok(record.lost.into_iter().filter(|&(first, _)| first <= latest).collect())
+    Ok(record.lost_through(latest))
 }

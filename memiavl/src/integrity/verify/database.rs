@@ -13,7 +13,7 @@ use crate::{
     compaction::compact_now,
     db::{Loader, Replayed, read_control, retry_beside_writer},
     progress::Observer,
-    snapshot::{Description, LayerCache, dir},
+    snapshot::{Description, archive::describe_loss, dir},
     wal::{Log, LogReader},
 };
 
@@ -133,8 +133,7 @@ fn check_log_around(
     control: &Control,
     options: &Options,
 ) -> Result<VerifyReport> {
-    let loader =
-        Loader { manager, control, options, cache: LayerCache::default(), may_write: false };
+    let loader = Loader::new(manager, control, options);
     let until = [options.at_version, control.rollback_to].into_iter().flatten().min();
     let newest = manager.newest_through(until.unwrap_or(Version::MAX));
     let mut log = Log::new(manager.dir(), newest.map_or(0, |newest| newest.initial_version));
@@ -148,9 +147,7 @@ fn check_log_around(
             problems.extend(report.problems);
             warnings.extend(report.warnings);
         }
-        warnings.push(format!(
-            "the archive has lost the blocks {first} to {last}, so the versions from there to the next checkpoint cannot be read"
-        ));
+        warnings.push(describe_loss("the archive", (first, last)));
         from = u64::from(last) + 1;
         log = log.listing_packed_from(from);
     }

@@ -12,7 +12,7 @@ use snapshot_format::{
 use super::manifest::SNAPSHOT_FILES;
 use crate::{
     Error, HybridSnapshotManager, Options, Result, SnapshotConfig,
-    db::{known_rules, read_control},
+    db::{first_version_from, known_rules, read_control},
     disk,
     error::{InFile, optional},
     layer::{CacheUse, Layer, Stream, SumCheck, file},
@@ -71,10 +71,7 @@ impl Capture {
         whole.retain(|older| {
             older.version == newest.version || log.continues_from(&segments, older.version)
         });
-        let oldest = whole.first().unwrap_or(&newest);
-        let earliest =
-            if oldest.version > 0 { oldest.version } else { oldest.initial_version.max(1) };
-        let earliest = earliest.min(latest);
+        let earliest = first_version_from(whole.first().unwrap_or(&newest)).min(latest);
         let version = options.at_version.unwrap_or(latest);
         if !(earliest..=latest).contains(&version) {
             return Err(Error::VersionUnavailable { requested: version, earliest, latest });

@@ -16,7 +16,7 @@ use crate::{
     transfer::restore::Ownership,
 };
 
-pub(super) const PIECE_BYTES: u64 = 1 << 20;
+const PIECE_BYTES: u64 = 1 << 20;
 
 /// A pruned file's inode is used again, so that alone does not tell a file.
 #[derive(PartialEq, Eq, Hash)]

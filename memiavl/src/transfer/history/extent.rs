@@ -6,7 +6,7 @@ use snapshot_format::{Hash, Version, archive::ArchiveRecord, settings::IavlRules
 
 use crate::{
     Db, Error, HybridSnapshotManager, Options, Result, SnapshotConfig,
-    db::{earliest_snapshot, known_rules, read_control},
+    db::{earliest_snapshot, first_version_from, known_rules, read_control},
     snapshot::{Description, archive, dir, published_version},
     wal::{Log, LogReader, Position, Segment, last_version},
 };
@@ -45,7 +45,7 @@ impl Extent {
         let manager = HybridSnapshotManager::open(db, SnapshotConfig::default())?;
         let oldest = earliest_snapshot(&manager)?.ok_or_else(|| unusable(db, current))?;
         let log = Log::new(db, oldest.initial_version);
-        let earliest = if oldest.version > 0 { oldest.version } else { log.first_version };
+        let earliest = first_version_from(&oldest);
         let unavailable = |requested| {
             let latest = last_version(&log)?.max(current);
             let latest = control.rollback_to.map_or(latest, |end| end.min(latest));
@@ -130,9 +130,8 @@ impl Extent {
     }
 
     /// The first and last version of each stretch of blocks that the source has lost.
-    pub(super) fn lost(&self) -> impl Iterator<Item = (Version, Version)> {
-        let lost = self.record.iter().flat_map(|record| &record.lost).copied();
-        lost.filter(|&(first, _)| first <= self.version)
+    pub(super) fn lost(&self) -> Vec<(Version, Version)> {
+        self.record.as_ref().map(|record| record.lost_through(self.version)).unwrap_or_default()
     }
 }
 

@@ -11,8 +11,8 @@ use snapshot_format::incremental::LayerId;
 use super::copier::Copier;
 use crate::{
     Error, Result, disk,
-    layer::{file, open_delta, open_full},
-    snapshot::{Description, dir},
+    layer::file,
+    snapshot::{Description, dir, open_layer},
 };
 
 const FULL_FILES: [&str; 4] = [file::METADATA, file::NODES, file::LEAVES, file::KVS];
@@ -88,8 +88,7 @@ fn copy_layer(
         }
     }
     // A full snapshot may have been swapped in for an incremental one.
-    let open = if is_full { open_full } else { open_delta };
-    let detail = match open(to.to_owned(), id.version, &id.store) {
+    let detail = match open_layer(to.to_owned(), id, is_full) {
         Ok(layer) if layer.origin().is_some_and(|origin| origin.id == *id) => return Ok(()),
         Ok(_) => "it is not the store that the snapshots describe".into(),
         Err(Error::Corrupt { detail, .. }) => detail,

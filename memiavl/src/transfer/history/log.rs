@@ -2,18 +2,15 @@
 
 use std::{collections::HashSet, path::Path};
 
-use snapshot_format::{Version, control::WriterMarker, history::Span};
+use snapshot_format::{Version, control::WriterMarker};
 
-use super::{
-    copier::{Copier, PIECE_BYTES},
-    extent::Extent,
-};
+use super::{copier::Copier, extent::Extent};
 use crate::{
     Result,
     disk::{self, Appender},
     snapshot::dir,
     task::Stop,
-    wal::{ARCHIVE, Frame, Log, MARKER, Segment, SegmentFile},
+    wal::{ARCHIVE, Frame, Log, MARKER, Segment, SegmentFile, pieces},
 };
 
 /// Keeps the segments that an earlier attempt has packed.
@@ -21,9 +18,8 @@ pub(super) fn copy(staged: &Path, extent: &Extent, copier: &mut Copier) -> Resul
     let Extent { segments, end, .. } = extent;
     let log = Log::new(staged, extent.initial_version);
     // Go and the writer read the blocks after the newest snapshot only from live segments.
-    let next_firsts = segments.iter().chain([&end.segment]).skip(1).map(|next| next.first);
-    let (spent, live) =
-        segments.split_at(next_firsts.take_while(|&next| next <= log.after(extent.base)).count());
+    let all = Vec::from_iter(segments.iter().chain([&end.segment]).cloned());
+    let (spent, live) = segments.split_at(log.count_through(&all, extent.base));
 
     let mut missing: HashSet<_> = spent.iter().map(|segment| segment.first).collect();
     for packed in log.packed_segments()? {
@@ -73,9 +69,7 @@ fn copy_live(
     let copy = Appender::create(&log.segment_for(segment.first).path)?;
     if len != Some(0) {
         let (file, mut frame) = (SegmentFile::open(&segment.path)?, Frame::default());
-        let len = len.unwrap_or(file.len());
-        for offset in (0..len.div_ceil(PIECE_BYTES)).map(|piece| piece * PIECE_BYTES) {
-            let span = Span { offset, len: PIECE_BYTES.min(len - offset) };
+        for span in pieces(len.unwrap_or(file.len())) {
             copy.append(&file.read(span, &mut frame)?)?;
             copier.advance(span.len);
         }

@@ -56,10 +56,8 @@ pub(super) fn stage(
     let app_hash =
         app_hash.ok_or_else(|| fault(&format!("it does not reach version {version}")))?;
     check_app_hash(version, expected_app_hash, app_hash)?;
-    for (first, last) in extent.lost() {
-        tracing::warn!(
-            "the source has lost the blocks {first} to {last}, so the versions from there to the next checkpoint cannot be read"
-        );
+    for lost in extent.lost() {
+        tracing::warn!("{}", archive::describe_loss("the source", lost));
     }
     tracing::info!(earliest = extent.earliest, version, "restored the history");
     let unverified_from = report.unverified_from.filter(|_| expected_app_hash.is_none());
@@ -120,7 +118,7 @@ fn write_records(staged: &Path, extent: &Extent, options: &Options) -> Result<()
         snapshot.write(&path)?;
     }
     let record = ArchiveRecord {
-        lost: extent.lost().collect(),
+        lost: extent.lost(),
         ..new_record(extent.checkpoints.clone(), extent.record.as_ref(), options)
     };
     archive::write_record(staged, &record)?;

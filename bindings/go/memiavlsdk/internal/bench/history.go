@@ -22,6 +22,7 @@ var (
 	keep         = flag.String("keep", "", "with -history: keep the stock database in this directory, or reuse the one there")
 	stockOnly    = flag.Bool("stock-only", false, "with -history: only build the stock database, for -keep")
 	busyCommits  = flag.Int("busy-commits", 400, "with -history: commits to time beside queries; 0 for none")
+	busyTurns    = flag.Int("busy-turns", 5, "with -history: how often those commits are timed; the figures are of all turns together")
 	queryRate    = flag.Float64("query-rate", 200, "with -history: the most queries a second beside those commits")
 )
 
@@ -33,8 +34,8 @@ func runHistory() error {
 		return err
 	case *stockOnly && *keep == "":
 		return errors.New("-stock-only needs -keep")
-	case *busyCommits < 0 || !(*queryRate > 0):
-		return errors.New("-busy-commits must be at least 0, and -query-rate above 0")
+	case *busyCommits < 0 || *busyTurns < 1 || !(*queryRate > 0):
+		return errors.New("-busy-commits must be at least 0, and -busy-turns and -query-rate above 0")
 	}
 	name, newSource := fmt.Sprintf("%d keys", *keys), func() source { return newWorkload() }
 	if *input != "" {
@@ -97,10 +98,10 @@ func runHistory() error {
 
 	if *busyCommits > 0 {
 		old, latest := compareBusyCommits(archive, newSource, work)
-		fmt.Fprintf(table, "\n%d commits beside queries of\told versions\tthe latest\told / latest\n", *busyCommits)
+		fmt.Fprintf(table, "\n%d commits beside queries of\told versions\tthe latest\told / latest\n", len(old.commits))
 		printTimeRatio(table, "commit, mean", mean(old.commits), mean(latest.commits))
 		printTimeRatio(table, "commit, p99", percentile(old.commits, 99), percentile(latest.commits, 99))
-		fmt.Fprintf(table, "queries\t%d\t%d\n", old.queries(), latest.queries())
+		fmt.Fprintf(table, "queries\t%d\t%d\n", old.queries, latest.queries)
 		fmt.Fprintf(table, "in\t%v\t%v\n", rounded(old.took), rounded(latest.took))
 		check(table.Flush())
 	}

@@ -22,16 +22,24 @@ type busyRun struct {
 	took   time.Duration
 }
 
-func (r *busyRun) queries() (count int) {
-	for _, starts := range r.starts {
-		count += len(starts)
+// busyTotal is the sum of several runs.
+type busyTotal struct {
+	commits []time.Duration
+	queries int
+	took    time.Duration
+}
+
+func (t *busyTotal) add(run *busyRun) {
+	t.commits = append(t.commits, run.commits...)
+	t.took += run.took
+	for _, starts := range run.starts {
+		t.queries += len(starts)
 	}
-	return count
 }
 
 // compareBusyCommits commits the same blocks to two copies of the archive. The queries of the
 // latest version begin at the very times at which those of old versions did.
-func compareBusyCommits(archive ourArchive, newSource func() source, work survey) (old, latest *busyRun) {
+func compareBusyCommits(archive ourArchive, newSource func() source, work survey) (old, latest busyTotal) {
 	run := func(pace *busyRun) *busyRun {
 		scratch := ourArchive{archive.dir + ".copy", archive.settings}
 		copyDir(archive.dir, scratch.dir)
@@ -40,8 +48,12 @@ func compareBusyCommits(archive ourArchive, newSource func() source, work survey
 		surveyOf(from)
 		return commitBesideQueries(scratch, from, work, pace)
 	}
-	old = run(nil)
-	return old, run(old)
+	for range *busyTurns {
+		pace := run(nil)
+		old.add(pace)
+		latest.add(run(pace))
+	}
+	return old, latest
 }
 
 // commitBesideQueries asks for old versions, or, if it has a pace to follow, for the latest.

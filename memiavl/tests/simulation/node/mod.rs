@@ -1,23 +1,23 @@
 //! One run: a node that commits blocks while the seed decides all else that happens to it.
 
+mod background;
+mod reads;
+
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use memiavl::{
-    Db, Error, Fork, HealthProblem, IavlRules, JobStatus, MergedSnapshot, SnapshotJob,
-    SnapshotKind, SnapshotPin, Version, View, simulation::Simulation,
+    Db, Error, Fork, HealthProblem, IavlRules, MergedSnapshot, SnapshotJob, SnapshotPin, Version,
+    View, simulation::Simulation,
 };
 
 use crate::{
     Counts,
     blocks::BlockWriter,
     disk::Disk,
-    model::{Keys, STORE_NAMES, Stores},
+    model::{Keys, Stores},
     mood::{Jobs, Mood, Settings},
-    support::{
-        FULL, INCREMENTAL, assert_verifies, edit, entries, read_only, scratch, snapshot_dir,
-        snapshot_versions,
-    },
+    support::{assert_verifies, edit, entries, read_only, scratch, snapshot_dir},
 };
 
 const LONG_STALL: u32 = 100;
@@ -272,172 +272,6 @@ impl<'a> Node<'a> {
             matches!(problem, SnapshotLag { .. } | LogStalled { .. } | CommitsSlowed { .. })
         };
         assert!(health.problems.iter().all(is_delay), "{health:?}");
-    }
-
-    fn advance_tasks(&mut self) {
-        let (mut tasks, mut stalled) = (self.simulation.tasks(), BTreeMap::new());
-        self.rng.shuffle(&mut tasks);
-        for task in tasks {
-            let (name, speed) = (task.name(), self.mood.speed_of(task.name()));
-            let speed = if self.stalls_indexing && name == "memiavl-index" { 0 } else { speed };
-            if speed == 0 {
-                stalled.insert(name, self.stalled.get(name).unwrap_or(&0) + 1);
-            }
-            // These threads never end, and have nothing to do after a few steps.
-            let is_endless = ["memiavl-pages", "memiavl-sync"].contains(&name);
-            let steps = self.rng.u32(..=if is_endless { speed.min(6) } else { speed });
-            // A task that takes few steps would hardly ever fail.
-            let odds = match name {
-                "memiavl-index" | "memiavl-prune" => 3,
-                "memiavl-rebase" => 20,
-                _ => 150,
-            };
-            if self.fails_compactions && name == "memiavl-compact" && self.one_in(3) {
-                self.fail(&task);
-            }
-            for _ in 0..steps {
-                if self.mood.fails_tasks && name != "memiavl-release" && self.one_in(odds) {
-                    self.fail(&task);
-                }
-                if task.advance() {
-                    break;
-                }
-            }
-        }
-        for (name, _) in stalled.iter().filter(|(_, blocks)| **blocks == LONG_STALL) {
-            self.count(&format!("stalled {name} for {LONG_STALL} blocks"));
-        }
-        self.stalled = stalled;
-    }
-
-    fn fail(&mut self, task: &memiavl::simulation::BackgroundTask) {
-        let has_failed = match task.name() {
-            "memiavl-compact" | "memiavl-rebase" => {
-                task.fail();
-                true
-            }
-            name => self.disk.fail_during(name, || _ = task.advance()),
-        };
-        if has_failed {
-            self.has_failed = true;
-            self.count(&format!("failed {}", task.name()));
-        }
-    }
-
-    fn any_kind(&mut self) -> Option<SnapshotKind> {
-        [None, None, FULL, INCREMENTAL, INCREMENTAL][self.rng.usize(..5)]
-    }
-
-    fn drive_job(&mut self) {
-        let wants_job = match self.mood.jobs {
-            Jobs::None => false,
-            Jobs::Driven => self.db().snapshot_due().is_some() || self.one_in(10),
-            Jobs::Forgotten => true,
-            Jobs::Restarted => {
-                self.job = None;
-                true
-            }
-        };
-        if wants_job && self.job.is_none() {
-            let kind = self.any_kind();
-            self.job = match self.db().start_snapshot(kind) {
-                Err(Error::SnapshotRunning { .. }) => None,
-                started => self.excuse(started),
-            };
-        }
-        if let Some(mut job) = self.job.take_if(|_| self.mood.jobs == Jobs::Driven) {
-            let status = job.step([1, 2000, 70_000, 1 << 20][self.rng.usize(..4)]);
-            if let Some(JobStatus::Running(_)) = self.excuse(status) {
-                self.job = Some(job).filter(|_| !self.one_in(40));
-            }
-        }
-    }
-
-    fn request_snapshot(&mut self) {
-        let kind = self.any_kind();
-        let done = match self.rng.u8(..4) {
-            0 => self.db().finish_snapshot().map(drop),
-            1 => self.db().prune().map(drop),
-            _ => self.db().snapshot(kind).map(drop),
-        };
-        self.excuse(done);
-    }
-
-    fn read_elsewhere(&mut self) {
-        if self.one_in(8) {
-            let (earliest, latest) = (self.db().earliest_version().unwrap(), self.version());
-            assert!(self.archived_from.is_none_or(|from| earliest <= from), "history is lost");
-            let version = self.rng.u32(earliest..=latest);
-            // The newest are the likeliest to be still waiting for the index.
-            let version =
-                if self.one_in(4) { version.max(latest.saturating_sub(8)) } else { version };
-            let mut follower = self.follower.as_mut().filter(|_| self.rng.u8(..4) == 0);
-            follower.iter_mut().for_each(|follower| _ = follower.catch_up().unwrap());
-            let may_hold = !self.damages_index && (follower.is_none() || !self.wants_archive);
-            // The writer may have it only in memory.
-            let view = match follower.filter(|it| it.earliest_version().unwrap() <= version) {
-                Some(follower) => follower.view_at(version),
-                None => self.db().view_at(version),
-            };
-            let view = view.unwrap();
-            assert_eq!(view.version(), version);
-            match self.rng.u8(..8) {
-                // Unread, it has opened few of its files.
-                0 | 1 if may_hold => self.held_views.push((view, self.versions[&version].clone())),
-                2 => self.write_to_old_version(&view),
-                3 => self.check_history(version),
-                _ => self.check(&view),
-            }
-        }
-        if self.held_views.len() > 3 {
-            let (view, stores) = self.held_views.swap_remove(self.rng.usize(..4));
-            stores.check_view(&view, self.keys, &mut self.rng);
-        }
-        if self.held_forks.len() > 3 {
-            let (mut fork, stores) = self.held_forks.swap_remove(self.rng.usize(..4));
-            stores.check_fork(&mut fork, self.keys, &mut self.rng);
-        }
-        if self.one_in(25) {
-            let open = || Db::open(&self.dir, read_only()).unwrap();
-            let mut follower = self.follower.take().unwrap_or_else(open);
-            assert_eq!(follower.catch_up().unwrap(), self.version());
-            self.check(&follower.view());
-            self.follower = Some(follower);
-        }
-    }
-
-    /// The changes of a key must lead to its value at each version.
-    fn check_history(&mut self, last: Version) {
-        // The writer may have earlier versions in memory.
-        let on_disk = Db::open(&self.dir, read_only().defer_replay(true)).unwrap();
-        let (earliest, first) = (on_disk.earliest_version().unwrap(), self.first_version);
-        // It no longer uses the snapshots that it has begun to prune.
-        let kept = snapshot_versions(self.db()).into_iter().map(|version| version.max(first));
-        let earliest = kept.filter(|&version| version >= earliest).min().unwrap();
-        let last = last.max(earliest);
-        let (store, key) = (STORE_NAMES[self.rng.usize(..4)], self.keys.any(&mut self.rng));
-        let first = earliest.max(last.saturating_sub(60));
-        let changes = self.db().reader().history(store, &key, first..=last).unwrap();
-        let mut changes = changes.map(Result::unwrap).peekable();
-        let value_in = |stores: &Stores| Some(stores.0.get(store)?.get(&key)?.to_vec());
-        let before = self.versions.get(&(first - 1)).filter(|_| first > earliest);
-        let mut value = before.and_then(value_in);
-        for (&version, stores) in self.versions.range(first..=last) {
-            if let Some(change) = changes.next_if(|change| change.version == version) {
-                assert!(change.value.is_some() || value.is_some(), "an absent key was removed");
-                value = change.value;
-            }
-            assert_eq!(value, value_in(stores), "wrong history at version {version}");
-        }
-        assert_eq!(changes.next(), None);
-    }
-
-    /// As a node simulates a transaction at an old height.
-    fn write_to_old_version(&mut self, view: &View) {
-        let (mut fork, mut stores) = (view.fork(), self.versions[&view.version()].clone());
-        let style = self.mood.style(&mut self.rng);
-        BlockWriter::new(&mut self.rng, self.keys, self.rules).write(style, &mut fork, &mut stores);
-        stores.check_fork(&mut fork, self.keys, &mut self.rng);
     }
 
     fn interrupt(&mut self) {
