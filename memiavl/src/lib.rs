@@ -58,6 +58,7 @@ mod layer;
 
 mod tree;
 
+mod spare_time;
 mod state;
 
 mod wal;

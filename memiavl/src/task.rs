@@ -198,26 +198,6 @@ pub(crate) fn lower_priority() {
     }
 }
 
-/// Waits for `work` on a thread of a [lower priority](lower_priority). Without `threads`, or if
-/// none can be started, the calling thread does it.
-pub(crate) fn at_low_priority<T: Send>(
-    threads: bool,
-    work: impl Fn() -> Result<T> + Sync,
-) -> Result<T> {
-    thread::scope(|scope| {
-        let start = || {
-            thread::Builder::new().name("memiavl-replay".into()).spawn_scoped(scope, || {
-                lower_priority();
-                work()
-            })
-        };
-        match (threads && !simulation::refuses_threads()).then(start) {
-            Some(Ok(thread)) => thread.join().map_err(panicked)?,
-            _ => work(),
-        }
-    })
-}
-
 /// For work whose failure others must learn of, even if it is a bug's.
 pub(crate) fn unwinding_as_error<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).map_err(panicked)?

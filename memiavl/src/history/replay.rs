@@ -1,6 +1,6 @@
 //! Builds the tree of one store at an old version, from its own writes alone.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use parking_lot::{Condvar, Mutex};
 use snapshot_format::{Hash, Version, history::Span, log::Changes, settings::IavlRules};
@@ -13,8 +13,9 @@ use crate::{
     layer::Journal,
     limits::check_pair,
     simulation::{self, Threshold},
+    spare_time::SpareTime,
     state::{ChainParams, OpenBlock, State},
-    task::{at_low_priority, cores},
+    task::cores,
     tree::{Batch, Stamps, Tree},
     wal::{Frame, SegmentFile},
 };
@@ -28,6 +29,17 @@ fn max_running(cores: usize) -> usize {
 /// A node is copied and hashed once for each window, whose writes are all in memory.
 const WINDOW_BYTES: Threshold<usize> = Threshold::new("replayed bytes of a store", 32 << 20, 3000);
 
+/// Fewer bytes are replayed sooner than another thread could begin.
+const SPARE_TIME_FROM_BYTES: u64 = 64 << 10;
+
+/// How long to wait for a replay of so many bytes on a core that is otherwise idle: about five
+/// times as long as it takes there. `None` if the caller does it.
+fn patience(bytes: u64) -> Option<Duration> {
+    let window = bytes.min(WINDOW_BYTES.get() as u64);
+    (bytes >= SPARE_TIME_FROM_BYTES)
+        .then(|| Duration::from_millis(50) + Duration::from_nanos(50 * window))
+}
+
 /// A snapshot, and the hash of a store in it.
 type Start = (Version, Hash);
 
@@ -37,6 +49,7 @@ pub(super) struct Replays {
     has_ended: Condvar,
     /// The most recently used last. A root hash means the same tree, whatever is rolled back.
     trees: Mutex<VecDeque<Arc<Tree>>>,
+    spare_time: SpareTime,
     max_running: usize,
     max_trees: usize,
     max_bytes: u64,
@@ -54,9 +67,9 @@ impl Drop for Turn<'_> {
 
 impl Replays {
     pub(super) fn new(max_trees: usize, max_bytes: u64) -> Self {
-        let (running, has_ended, trees) = Default::default();
+        let (running, has_ended, trees, spare_time) = Default::default();
         let max_running = max_running(cores());
-        Self { running, has_ended, trees, max_running, max_trees, max_bytes }
+        Self { running, has_ended, trees, spare_time, max_running, max_trees, max_bytes }
     }
 
     /// Also waits for a replay from the same start, whose result may spare most of the work.
@@ -127,7 +140,7 @@ fn edits(past: &PastVersion, store: u32) -> Result<Vec<Edit>> {
 }
 
 /// `root` is the hash that the tree must have.
-pub(super) fn replay_store(past: &PastVersion, store: u32, root: Hash) -> Result<Arc<Tree>> {
+pub(super) fn replay_store(past: &Arc<PastVersion>, store: u32, root: Hash) -> Result<Arc<Tree>> {
     let (replays, base) = (&past.sources.replays, past.base(store)?);
     if let Some(tree) =
         (base.root_hash == root).then(|| base.clone()).or_else(|| replays.find(root))
@@ -135,21 +148,29 @@ pub(super) fn replay_store(past: &PastVersion, store: u32, root: Hash) -> Result
         return Ok(tree);
     }
     let _turn = replays.wait_for_turn(Some((past.snapshot.version, base.root_hash)));
-    let edits = edits(past, store)?;
+    let edits: Arc<[Edit]> = edits(past, store)?.into();
     let cached =
         (1..=edits.len()).rev().find_map(|done| Some((done, replays.find(edits[done - 1].root)?)));
     simulation::note(match cached {
         Some(_) => "store replayed from a cached one",
         None => "store replayed from its snapshot",
     });
-    let (done, start) = cached.unwrap_or((0, base.clone()));
-    let tree = at_low_priority(past.chain.engine.workers.threads, || {
-        let (mut tree, mut left) = (start.clone(), &edits[done..]);
-        while !left.is_empty() {
-            tree = apply_window(past, tree, &mut left)?;
-        }
-        Ok(tree)
-    })?;
+    let (was_done, mut tree) = cached.unwrap_or((0, base.clone()));
+    let mut done = was_done;
+    while done < edits.len() {
+        let bytes = edits[done..].iter().flat_map(|edit| &edit.change_sets).map(|span| span.len);
+        let patience = patience(bytes.fold(0, u64::saturating_add))
+            .filter(|_| past.chain.engine.workers.threads);
+        let (past, edits) = (past.clone(), edits.clone());
+        let work = move || {
+            let mut left = &edits[done..];
+            Ok((apply_window(&past, tree.clone(), &mut left)?, edits.len() - left.len()))
+        };
+        (tree, done) = match patience {
+            Some(patience) => replays.spare_time.run(patience, work)?,
+            None => work()?,
+        };
+    }
     if tree.root_hash != root {
         let (version, found) = (past.version, tree.root_hash);
         return Err(Error::corrupt(
@@ -160,7 +181,7 @@ pub(super) fn replay_store(past: &PastVersion, store: u32, root: Hash) -> Result
             ),
         ));
     }
-    if done < edits.len() {
+    if was_done < done {
         replays.keep(tree.clone());
     }
     Ok(tree)
@@ -238,6 +259,13 @@ mod tests {
             });
             assert!((1..=most as usize).contains(&seen.load(SeqCst)));
         }
+    }
+
+    #[test]
+    fn only_a_longer_replay_waits_for_spare_time_and_no_longer_than_for_one_window() {
+        let millis = [(64 << 10) - 1, 64 << 10, 32 << 20, u64::MAX]
+            .map(|it| patience(it).map(|it| it.as_millis()));
+        assert_eq!(millis, [None, Some(53), Some(1727), Some(1727)]);
     }
 
     #[test]
