@@ -1,6 +1,11 @@
 //! What the history index costs the commits, and what old reads cost as an archive grows.
 
-use std::{io::Write, path::Path, process::Command};
+use std::{
+    fmt,
+    io::Write,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
@@ -20,7 +25,7 @@ use crate::{
 const TURNS: usize = 15;
 const RATE_TURNS: usize = 9;
 /// Each turn hands the blocks out in so many shares.
-const SHARES: usize = 8;
+const SHARES: usize = 6;
 const READS: usize = 2000;
 const COLD_READS: usize = 51;
 /// The archive's blocks all set this key too.
@@ -30,11 +35,34 @@ const HOT_KEY: &[u8] = b"\x02\x14hot";
 #[derive(Serialize)]
 struct Ratios {
     /// The rate with the index, over that without. The time until the index is complete counts.
-    commit_rate_with_index: f64,
-    lowest_commit_rate: f64,
-    highest_commit_rate: f64,
+    commit_rate_with_index: Spread,
+    /// The same for an archive, which merges its runs sooner.
+    commit_rate_of_archive: Spread,
     /// The time of `memiavl scan --limit 10` at the last version but one, over that at the snapshot.
-    scan_command_past_snapshot: f64,
+    scan_command_past_snapshot: Spread,
+}
+
+#[derive(Serialize)]
+struct Spread {
+    median: f64,
+    lowest: f64,
+    highest: f64,
+}
+
+impl Spread {
+    fn of(values: impl IntoIterator<Item = f64>) -> Self {
+        let mut values = Vec::from_iter(values);
+        let median = median(&mut values);
+        let [lowest, highest] =
+            [f64::min, f64::max].map(|pick| values.iter().copied().fold(median, pick));
+        Self { median, lowest, highest }
+    }
+}
+
+impl fmt::Display for Spread {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.2} ({:.2} to {:.2})", self.median, self.lowest, self.highest)
+    }
 }
 
 /// An archive of one length, just opened. Times are medians.
@@ -62,27 +90,22 @@ pub fn history(
     options: Options,
     output: &mut Output,
 ) -> Result<()> {
+    if !output.json {
+        output.line("version  disk MB  open ms  get us  hot get us  scan us  cold get us  memory MB  descriptors  maps")?;
+    }
+    // This comes first, while the process holds no memory from other work.
+    let archive = scratch.join("archive");
+    grow_archive(archived, &archive, &options.clone().archive(true), output)?;
+    std::fs::remove_dir_all(archive)?;
     let ratios = compare(compared, scratch, &options)?;
-    let Ratios { lowest_commit_rate: lowest, highest_commit_rate: highest, .. } = ratios;
     output.report(
         &ratios,
         &[
-            (
-                "commit rate, with the index over without",
-                &format_args!("{:.2} ({lowest:.2} to {highest:.2})", ratios.commit_rate_with_index),
-            ),
-            (
-                "scan command, past the snapshot over at it",
-                &format_args!("{:.2}", ratios.scan_command_past_snapshot),
-            ),
+            ("commit rate, with the index over without", &ratios.commit_rate_with_index),
+            ("the same for an archive", &ratios.commit_rate_of_archive),
+            ("scan command, past the snapshot over at it", &ratios.scan_command_past_snapshot),
         ],
-    )?;
-    if !output.json {
-        output.line(
-            "\nversion  disk MB  open ms  get us  hot get us  scan us  cold get us  memory MB  descriptors  maps",
-        )?;
-    }
-    grow_archive(archived, &scratch.join("archive"), &options.archive(true), output)
+    )
 }
 
 fn median(values: &mut [f64]) -> f64 {
@@ -93,26 +116,25 @@ fn first_store(db: &Db) -> Result<String> {
     Ok(db.view().stores().next().context("the workload has no store")?.name().to_owned())
 }
 
-/// Two databases take the same blocks in turns, because a machine's speed drifts within seconds.
-fn commit_rate(dirs: [&Path; 2], blocks: &[Block], options: &Options) -> Result<f64> {
-    let open = |keeps_index: bool| {
-        let options = options.clone().history_index(keeps_index).rollback_to(1);
-        let mut db = Db::open(dirs[usize::from(keeps_index)], options)?;
+/// The seconds that each database takes for the blocks. They get them share by share, because a
+/// machine's speed drifts within seconds.
+fn time_commits(sides: &[(PathBuf, Options)], blocks: &[Block]) -> Result<Vec<f64>> {
+    let open = |(dir, options): &(PathBuf, Options)| {
+        let mut db = Db::open(dir, options.clone().rollback_to(1))?;
         db.finish_history().map(|()| (db, 0.0))
     };
-    let mut sides = [open(false)?, open(true)?];
-    for (turn, blocks) in blocks.chunks(blocks.len().div_ceil(SHARES)).enumerate() {
-        // Neither always goes first.
-        for side in [turn % 2, 1 - turn % 2] {
-            let (db, seconds) = &mut sides[side];
+    let mut sides = sides.iter().map(open).collect::<Result<Vec<_>, _>>()?;
+    let count = sides.len();
+    for (share, blocks) in blocks.chunks(blocks.len().div_ceil(SHARES)).enumerate() {
+        // None always goes first.
+        let (later, earlier) = sides.split_at_mut(share % count);
+        for (db, seconds) in earlier.iter_mut().chain(later) {
             *seconds += blocks.iter().map(|block| commit(db, block)).sum::<Result<f64>>()?;
-            // Else the index would take its time from the other database.
+            // Else the index would take its time from the next database.
             *seconds += timed(|| db.finish_history())?.1;
         }
     }
-    let [(without, seconds_without), (with, seconds_with)] = sides;
-    without.close().and(with.close())?;
-    Ok(seconds_without / seconds_with)
+    sides.into_iter().map(|(db, seconds)| Ok(db.close().map(|()| seconds)?)).collect()
 }
 
 fn compare(mut workload: Workload, scratch: &Path, options: &Options) -> Result<Ratios> {
@@ -120,16 +142,22 @@ fn compare(mut workload: Workload, scratch: &Path, options: &Options) -> Result<
     let mut blocks: Vec<Block> = blocks.collect::<Result<_>>()?;
     ensure!(blocks.len() > 1, "--history needs at least one block");
     let (options, genesis) = (options.clone().background_snapshots(false), blocks.remove(0));
-    let (plain, dir, mut store) = (&scratch.join("plain"), &scratch.join("indexed"), String::new());
-    for dir in [plain, dir] {
+    let sides = [
+        (scratch.join("plain"), options.clone().history_index(false)),
+        (scratch.join("indexed"), options.clone()),
+        (scratch.join("archive"), options.archive(true)),
+    ];
+    let (dir, mut store) = (&sides[1].0, String::new());
+    for (dir, options) in &sides {
         let mut db = Db::open(dir, options.clone())?;
         commit(&mut db, &genesis)?;
         db.snapshot(Some(SnapshotKind::Full))?;
         store = first_store(&db)?;
         db.close()?;
     }
-    let rates = (0..RATE_TURNS).map(|_| commit_rate([plain, dir], &blocks, &options));
-    let mut rates = rates.collect::<Result<Vec<_>>>()?;
+    let turns =
+        (0..RATE_TURNS).map(|_| time_commits(&sides, &blocks)).collect::<Result<Vec<_>>>()?;
+    let rate_of = |side: usize| Spread::of(turns.iter().map(|seconds| seconds[0] / seconds[side]));
 
     let scan = |version: usize| {
         let mut command = Command::new(std::env::current_exe()?);
@@ -138,14 +166,11 @@ fn compare(mut workload: Workload, scratch: &Path, options: &Options) -> Result<
         ensure!(ran.status.success(), "{}", String::from_utf8_lossy(&ran.stderr));
         Ok(seconds)
     };
-    let mut scans =
-        (0..TURNS).map(|_| Ok(scan(blocks.len())? / scan(1)?)).collect::<Result<Vec<_>>>()?;
-    [plain, dir].into_iter().try_for_each(std::fs::remove_dir_all)?;
+    let scans = (0..TURNS).map(|_| Ok(scan(blocks.len())? / scan(1)?));
     Ok(Ratios {
-        commit_rate_with_index: median(&mut rates),
-        lowest_commit_rate: rates[0],
-        highest_commit_rate: rates[RATE_TURNS - 1],
-        scan_command_past_snapshot: median(&mut scans),
+        commit_rate_with_index: rate_of(1),
+        commit_rate_of_archive: rate_of(2),
+        scan_command_past_snapshot: Spread::of(scans.collect::<Result<Vec<_>>>()?),
     })
 }
 

@@ -85,7 +85,7 @@ impl Args {
             return bench::soak(generated(), &scratch.path().join("db"), options, output);
         }
         if self.history {
-            // Enough blocks to pass a snapshot interval, where the index merges all its new runs.
+            // Enough blocks to pass a snapshot interval, and for a merge of large runs.
             let compared = Workload::new(
                 self.shape,
                 keys,

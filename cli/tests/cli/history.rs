@@ -103,6 +103,6 @@ fn history_benchmark_reports_its_ratios_and_a_row_for_each_length() {
     let lines = json_lines(
         &shell.text("bench --history --shape quiet --keys 1000 --blocks 20 --dir . --json"),
     );
-    assert!(lines[0]["commit_rate_with_index"].as_f64().unwrap() > 0.0);
-    assert_eq!((lines.len(), &lines[1]["version"]), (2, &json!(21)));
+    assert!(lines[1]["commit_rate_with_index"]["median"].as_f64().unwrap() > 0.0);
+    assert_eq!((lines.len(), &lines[0]["version"]), (2, &json!(21)));
 }

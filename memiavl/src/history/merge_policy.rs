@@ -8,6 +8,8 @@ use crate::simulation::{self, Threshold};
 const FAN_IN: Threshold<usize> = Threshold::new("runs that are merged", 8, 3);
 const HURRIED_FAN_IN: Threshold<usize> = Threshold::new("runs merged in a hurry", 48, 4);
 const MAX_MERGED: Threshold<usize> = Threshold::new("most runs in one merge", 64, 6);
+/// Merging so much takes less time than a few blocks.
+const MAX_CHEAP_BYTES: Threshold<u64> = Threshold::new("bytes of a cheap merge", 8 << 20, 5000);
 /// A rollback into a run, or damage to it, makes all its blocks be indexed again.
 const MAX_RUN_BYTES: Threshold<u64> = Threshold::new("bytes of a run", 256 << 20, 20_000);
 
@@ -19,6 +21,15 @@ pub(crate) enum Growth {
     /// Blocks come without a pause, so each copy takes time from them.
     Hurried,
     Ended,
+}
+
+impl Growth {
+    /// For runs of so many bytes that no others will follow. Unless they stay for good, a prune
+    /// may take them before the hurry ends, and so before a merge has paid.
+    pub(crate) fn at_end(self, bytes: u64, stay_for_good: bool) -> Self {
+        let may_wait = self == Self::Hurried && !stay_for_good && bytes > MAX_CHEAP_BYTES.get();
+        if may_wait { self } else { Self::Ended }
+    }
 }
 
 /// Which of some consecutive runs to merge next.
@@ -80,6 +91,21 @@ mod tests {
         assert_eq!(choose_merge(&[1; 47], Hurried), None);
         assert_eq!(choose_merge(&[1; 48], Hurried), Some(0..48));
         assert_eq!(choose_merge(&[1; 65], Ended), Some(0..64));
+    }
+
+    #[test]
+    fn last_merge_waits_only_if_it_is_large_and_a_prune_may_spare_it() {
+        let large = (8 << 20) + 1;
+        let ends = [
+            (Hurried, large, false),
+            (Hurried, large - 1, false),
+            (Hurried, large, true),
+            (Calm, large, false),
+        ];
+        assert!(
+            ends.map(|(growth, bytes, stay)| growth.at_end(bytes, stay))
+                == [Hurried, Ended, Ended, Ended]
+        );
     }
 
     #[test]

@@ -177,7 +177,11 @@ impl RunFiles {
         }
         runs.retain(|run| run.head.first >= first);
         let has_ended = !may_grow && runs.last().is_some_and(|run| run.head.last >= last);
-        let growth = if has_ended { Growth::Ended } else { self.growth };
+        let bytes = runs.iter().map(|run| run.len()).sum();
+        let growth = match has_ended {
+            true => self.growth.at_end(bytes, self.sources.manager.is_archive()),
+            false => self.growth,
+        };
         let follows =
             |a: &Arc<Run>, b: &Arc<Run>| a.head.last + 1 == b.head.first && !b.head.has_upgrades;
         Ok(runs.chunk_by(follows).find_map(|chain| {
