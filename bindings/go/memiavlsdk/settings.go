@@ -48,6 +48,7 @@ var settingKeys = []string{
 	"max-item-bytes",
 	"memory-budget",
 	"portable-hash",
+	"query-timeout-ms",
 	"recent-versions",
 	"snapshot-bytes-per-second",
 	"sync",

@@ -81,6 +81,8 @@ const OWN_KEYS: &[(&str, Setter)] = keys! {
     "max-decompression-ratio" => Options::max_decompression_ratio,
     "max-item-bytes" => |options: Options, Size(bytes)| options.max_item_bytes(bytes),
     "portable-hash" => Options::portable_hash,
+    // Only the Cosmos SDK store acts on it.
+    "query-timeout-ms" => |options, _: u32| options,
 };
 
 /// Keys and tables of which every node's `app.toml` has some.

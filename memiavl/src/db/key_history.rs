@@ -182,7 +182,7 @@ impl KeyHistory {
             self.left.filter(|left| left.first <= head.last && !self.has_enough())
         {
             let write = key.as_deref().map(|key| {
-                let next = seeker.after(|place| place < (key, left.first))?;
+                let next = seeker.after(|place| place < (key, left.first), |_| false)?;
                 Ok::<_, Error>(next.filter(|next| next.key == key && next.version <= left.last))
             });
             let Some(write) = write.transpose()?.flatten() else {

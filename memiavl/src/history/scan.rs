@@ -30,11 +30,15 @@ impl RunKeys {
         self.key.as_ref()?.get(STORE_PREFIX_LEN..)
     }
 
-    /// Moves to the first key from `bound` on or, in reverse, to the last key below it.
-    fn seek(&mut self, mut bound: Vec<u8>, reverse: bool) -> Result<()> {
+    /// Moves to the first key from `bound` on or, in reverse, to the last key below it. It may go
+    /// further, past keys that no `wanted` version has written.
+    fn seek(&mut self, mut bound: Vec<u8>, wanted: Wanted, reverse: bool) -> Result<()> {
         let is_before = |(key, _): (&[u8], Version)| key < bound.as_slice();
-        let found =
-            if reverse { self.seeker.before(is_before) } else { self.seeker.after(is_before) };
+        let is_skipped = |version| version <= wanted.after || version > wanted.through;
+        let found = match reverse {
+            true => self.seeker.before(is_before, is_skipped),
+            false => self.seeker.after(is_before, is_skipped),
+        };
         let found = found?.filter(|found| found.key.starts_with(&self.store.to_be_bytes()));
         self.key = found.map(|found| {
             found.key.clone_into(&mut bound);
@@ -43,22 +47,23 @@ impl RunKeys {
         Ok(())
     }
 
-    /// Moves on, and returns the last write to the key that it leaves, if `wanted` is its version.
-    fn pass(&mut self, wanted: Option<Wanted>, reverse: bool) -> Result<Option<PastChange>> {
+    /// Moves on, and returns the last `wanted` write to the key that it leaves, if that `is_needed`.
+    fn pass(
+        &mut self,
+        wanted: Wanted,
+        is_needed: bool,
+        reverse: bool,
+    ) -> Result<Option<PastChange>> {
         let Some(mut key) = self.key.take() else { return Ok(None) };
-        let write = match wanted {
-            Some(Wanted { after, through }) => {
-                self.seeker.last_write(&key, through)?.filter(|write| write.version > after)
-            }
-            None => None,
-        };
+        let write = if is_needed { self.seeker.last_write(&key, wanted.through)? } else { None };
+        let write = write.filter(|write| write.version > wanted.after);
         let change = write.map(|write| PastChange {
             key: write.key[STORE_PREFIX_LEN..].to_vec(),
             version: write.version,
             payload: write.payload.to_vec(),
         });
         key.extend((!reverse).then_some(0));
-        self.seek(key, reverse).map(|()| change)
+        self.seek(key, wanted, reverse).map(|()| change)
     }
 }
 
@@ -91,7 +96,7 @@ impl Scan {
                 (true, Some(end)) => record_key(keys.store, end),
                 (true, None) => record_key(keys.store.saturating_add(1), &[]),
             };
-            keys.seek(bound, self.reverse)?;
+            keys.seek(bound, self.wanted, self.reverse)?;
         }
         self.has_begun = true;
         Ok(())
@@ -121,8 +126,8 @@ impl ChangeScan for Scan {
             }
             let mut change = None;
             for keys in self.runs.iter_mut().filter(|keys| keys.key() == Some(&next)) {
-                let wanted = change.is_none().then_some(self.wanted);
-                change = change.or(keys.pass(wanted, self.reverse)?);
+                let is_needed = change.is_none();
+                change = change.or(keys.pass(self.wanted, is_needed, self.reverse)?);
             }
             if change.is_some() {
                 return Ok(change);

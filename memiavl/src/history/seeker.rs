@@ -81,28 +81,32 @@ impl Seeker {
         }
     }
 
-    /// The last record that `is_before` a place.
-    pub(crate) fn before(
+    /// The last record that `is_before` a place. Within its block, it goes back past those whose
+    /// version `is_skipped`.
+    pub(super) fn before(
         &mut self,
         is_before: impl Fn(Place<'_>) -> bool,
+        is_skipped: impl Fn(Version) -> bool,
     ) -> Result<Option<Record<'_>>> {
         let count = self.count_before(&is_before)?;
-        Ok(count.checked_sub(1).and_then(|last| self.record(last)))
+        let found = self.slots[..count].iter().rposition(|slot| !is_skipped(slot.version));
+        Ok(found.or((count > 0).then_some(0)).and_then(|position| self.record(position)))
     }
 
-    /// The first record that is not.
+    /// The first record that is not. Within its block, it goes on past those whose version `is_skipped`.
     pub(crate) fn after(
         &mut self,
         is_before: impl Fn(Place<'_>) -> bool,
+        is_skipped: impl Fn(Version) -> bool,
     ) -> Result<Option<Record<'_>>> {
-        let count = self.count_before(&is_before)?;
-        match self.number.map(|number| number + 1) {
-            Some(next) if count == self.slots.len() && next < self.run.blocks() => {
-                self.load(next)?;
-                Ok(self.record(0))
-            }
-            _ => Ok(self.record(count)),
+        let mut count = self.count_before(&is_before)?;
+        let next = self.number.map(|number| number + 1).filter(|&next| next < self.run.blocks());
+        if let Some(next) = next.filter(|_| count == self.slots.len()) {
+            self.load(next)?;
+            count = 0;
         }
+        let but_last = self.slots[count..].split_last().map_or(&[][..], |(_, others)| others);
+        Ok(self.record(count + but_last.iter().take_while(|it| is_skipped(it.version)).count()))
     }
 
     /// The last write to `key` at or before `version`.
@@ -111,7 +115,9 @@ impl Seeker {
         key: &[u8],
         version: Version,
     ) -> Result<Option<Record<'_>>> {
-        Ok(self.before(|place| place <= (key, version))?.filter(|found| found.key == key))
+        Ok(self
+            .before(|place| place <= (key, version), |_| false)?
+            .filter(|found| found.key == key))
     }
 
     pub(crate) fn block(&mut self, version: Version) -> Result<BlockRecord> {

@@ -131,7 +131,6 @@ impl NewDb {
         let names = disk::list(&restoring)?;
         names.iter().filter(|name| *name != dir::CURRENT).try_for_each(|name| move_up(name))?;
         // Go knows a database by this link alone.
-        disk::sync_dir(&restoring)?;
         disk::sync_dir(&self.dir)?;
         move_up(dir::CURRENT)?;
         self.unmark()?;

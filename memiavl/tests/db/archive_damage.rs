@@ -171,3 +171,64 @@ fn index_is_built_on_both_sides_of_a_loss() {
     fs::remove_dir_all(dir.path().join("__history")).unwrap();
     assert_eq!(archive(&dir, 175).history_info().unwrap().unindexed_blocks, 81 - first);
 }
+
+#[test]
+fn one_repair_is_enough_for_a_segment_of_another_chain() {
+    let (dir, other) = (scratch(), scratch());
+    let build = |dir, salt: u8| {
+        let mut db =
+            Db::open(dir, options().archive(true).checkpoint_interval(20).stores(["s"])).unwrap();
+        for version in 1..=90u8 {
+            commit(&mut db, |block| block.set("s", [version % 7], [version, salt]).unwrap());
+            if version % 10 == 0 {
+                db.snapshot(FULL).unwrap();
+            }
+        }
+        db.finish_history().unwrap();
+        db.app_hash()
+    };
+    let [app_hash, _] = [build(&dir, 0), build(&other, 1)];
+    let position = packed(&dir).iter().rposition(|it| first_version_of(it) <= 30).unwrap();
+    fs::copy(&packed(&other)[position], &packed(&dir)[position]).unwrap();
+    assert!(!memiavl::verify(&dir, read_only()).unwrap().is_ok());
+
+    assert_eq!(memiavl::repair(&dir, options()).unwrap().app_hash, app_hash);
+    assert_verifies(&dir, app_hash);
+    assert!(memiavl::repair_preview(&dir, options()).unwrap().changes_nothing());
+}
+
+#[test]
+fn empty_first_checkpoint_is_made_anew_also_beside_a_later_loss() {
+    let dir = scratch();
+    let app_hash = archive(&dir, 175).app_hash();
+    let lost = packed(&dir).into_iter().rfind(|it| first_version_of(it) <= 60).unwrap();
+    let first = first_version_of(&lost);
+    fs::remove_file(lost).unwrap();
+    fs::remove_dir_all(snapshot_dir(&dir, 0)).unwrap();
+    memiavl::repair(&dir, options()).unwrap();
+    assert_verifies(&dir, app_hash);
+    check_versions(&archive(&dir, 175), (1..first).chain(80..=175));
+}
+
+#[test]
+fn one_repair_is_enough_for_a_missing_base_whose_store_can_be_rebuilt() {
+    for is_archive in [false, true] {
+        let dir = scratch();
+        let mut db = Db::open(
+            &dir,
+            manual().archive(is_archive).stores(["empty", "s"]).incremental_trees(["empty"]),
+        )
+        .unwrap();
+        for value in ["1", "2", "3"] {
+            commit(&mut db, |block| block.set("s", "key", value).unwrap());
+            db.snapshot(None).unwrap();
+        }
+        let app_hash = db.app_hash();
+        db.close().unwrap();
+        fs::remove_dir_all(snapshot_dir(&dir, 1)).unwrap();
+        memiavl::repair(&dir, manual()).unwrap();
+        assert!(snapshot_dir(&dir, 1).join("empty").exists());
+        assert_verifies(&dir, app_hash);
+        assert!(Db::open(&dir, manual()).unwrap().health().is_ok());
+    }
+}

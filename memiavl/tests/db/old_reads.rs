@@ -430,3 +430,26 @@ fn failure_to_index_shows_in_the_health_and_stops_no_commit() {
     long_values(&mut db, 61, "");
     wait_until(|| db.health().is_ok() && db.history_info().unwrap().unindexed_blocks == 0);
 }
+
+#[test]
+fn index_reaches_the_last_possible_version() {
+    let (dir, first) = (scratch(), Version::MAX - 9);
+    let (options, replays) = counting_replays(manual().stores(["a", "b"]).initial_version(first));
+    let mut db = Db::open(&dir, options.clone()).unwrap();
+    for version in first..=Version::MAX {
+        commit(&mut db, |block| block.set("a", "key", long_value("a", version, "")).unwrap());
+    }
+    db.snapshot(FULL).unwrap();
+    for loses_index in [false, true] {
+        db.close().unwrap();
+        if loses_index {
+            fs::remove_dir_all(dir.path().join("__history")).unwrap();
+        }
+        db = Db::open(&dir, options.clone()).unwrap();
+        db.finish_history().unwrap();
+        assert_eq!(db.history_info().unwrap().unindexed_blocks, 0);
+        replays.store(0, SeqCst);
+        let changes = db.reader().history("a", "key", ..).unwrap().map(|it| it.unwrap().version);
+        assert!(changes.eq(first..=Version::MAX) && replays.load(SeqCst) == 0);
+    }
+}

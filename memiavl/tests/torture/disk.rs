@@ -2,7 +2,7 @@
 //!
 //! Unsynced bytes may be lost, cut short or zeroed, each file for itself. An overwrite may be lost
 //! where later appends are not. Any of a directory's unsynced changes may be lost, whatever their
-//! order; only a rename is whole or not at all.
+//! order; only a rename within one directory is whole or not at all.
 
 use std::{
     collections::BTreeMap,
@@ -149,6 +149,10 @@ impl Disk {
             Change::CreateDir => self.add(path, Node::Dir(Dir::default())),
             Change::SymlinkTo(target) => self.add(path, Node::Link(target.clone())),
             Change::HardLinkTo(original) => self.name(&[(path, self.find(original))]),
+            Change::RenameFrom(from) if from.parent() != path.parent() => {
+                self.name(&[(path, self.find(from))]);
+                self.name(&[(from, None)]);
+            }
             Change::RenameFrom(from) => self.name(&[(path, self.find(from)), (from, None)]),
             Change::ExchangeWith(other) => {
                 self.name(&[(path, self.find(other)), (other, self.find(path))]);

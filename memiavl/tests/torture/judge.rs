@@ -80,10 +80,21 @@ pub fn archived(root: &Path, promise: &Promise) -> Verdict {
 }
 
 pub fn restored(root: &Path, promise: &Promise) -> Verdict {
+    // Go goes by `current`, and knows nothing of a restore that is not finished.
+    if ["current", "__restoring"]
+        .iter()
+        .all(|name| database_in(root).join(name).symlink_metadata().is_ok())
+    {
+        let copy = support::crash_copy(database_in(root));
+        fs::remove_dir_all(copy.path().join("__restoring")).unwrap();
+        require!(promise.states.contains(&verified(copy.path())?), "Go would open a part of it");
+    }
     if promise.states.contains(&NO_STATE) && !Db::exists(database_in(root))? {
         let options = plain().archive(promise.is_archive);
         memiavl::restore(root.join("source"), database_in(root), None, options)?;
     }
+    let has_link = database_in(root).join("current").is_symlink();
+    require!(has_link || !promise.is_archive, "Go would take it for a new database");
     let whole = promise.states.iter().copied().filter(|&state| state != NO_STATE);
     let judge = if promise.is_archive { archived } else { database };
     judge(root, &Promise { states: whole.collect(), ..promise.clone() })

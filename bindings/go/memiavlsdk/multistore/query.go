@@ -29,7 +29,9 @@ func (s *Store) Query(request *types.RequestQuery) (*types.ResponseQuery, error)
 	if store == nil || store.GetStoreType() != types.StoreTypeIAVL {
 		return refuse(types.ErrUnknownRequest, "no such store: %s", name)
 	}
-	return s.queryStore(name, path[len(name):], request)
+	return s.deadline.ask(func(request *types.RequestQuery) (*types.ResponseQuery, error) {
+		return s.queryStore(name, path[len(name):], request)
+	}, request, state.last.Version)
 }
 
 func refuse(code error, format string, arguments ...any) (*types.ResponseQuery, error) {

@@ -71,6 +71,7 @@ type Store struct {
 	database database
 	working  working
 	history  history
+	deadline *deadline
 	loaded   atomic.Pointer[loaded]
 	// The version that a state-sync snapshot is due for, so that it need not be loaded again.
 	snapshotView atomic.Pointer[memiavl.View]
@@ -104,6 +105,7 @@ func New(config Config) *Store {
 		listeners: map[types.StoreKey]*types.MemoryListener{},
 		mark:      restoreMarkOf(config.Dir),
 		history:   history{collect: runtime.GC},
+		deadline:  newDeadline(config.Settings),
 	}
 	s.closing, s.beginClosing = context.WithCancel(context.Background())
 	s.loaded.Store(&loaded{})

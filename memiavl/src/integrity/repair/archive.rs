@@ -57,9 +57,9 @@ impl ArchiveSurvey {
         Ok(Some(survey))
     }
 
-    /// Whether its first checkpoint is the snapshot of version 0, or may have been.
-    pub(super) fn begins_empty(&self) -> bool {
-        self.stored.as_ref().is_none_or(|record| record.checkpoints.first() == Some(&0))
+    /// Whether its first checkpoint is the snapshot of version 0; `None` if its record is lost.
+    pub(super) fn begins_empty(&self) -> Option<bool> {
+        self.stored.as_ref().map(|record| record.checkpoints.first() == Some(&0))
     }
 
     fn sound_segments(&self) -> Result<Vec<Segment>> {
@@ -81,16 +81,20 @@ impl ArchiveSurvey {
     }
 
     /// The record for the files as they are, but for the damaged ones and the `dropped` snapshots.
+    /// Of the `kept` ones, that of version 0 may be about to be made.
     /// `cut_to` is where the live log is about to be made to start.
     pub(super) fn record(
         &self,
-        dropped: &[Version],
+        [kept, dropped]: [&[Version]; 2],
         cut_to: Option<u64>,
         latest: Version,
     ) -> Result<ArchiveRecord> {
         let manager = HybridSnapshotManager::open(self.log.db(), SnapshotConfig::default())?;
         let (usable, segments) = (manager.usable(), self.sound_segments()?);
         let mut present = dir::versions(self.log.db())?;
+        if kept.first() == Some(&0) && present.first() != Some(&0) {
+            present.insert(0, 0);
+        }
         present.retain(|&it| {
             !dropped.contains(&it) && it <= latest && !dir::is_trimmed(self.log.db(), it)
         });
@@ -181,7 +185,7 @@ impl ArchiveSurvey {
     pub(super) fn finish(&self, db: &Path, latest: Version) -> Result<()> {
         let live = oldest_live(&self.log)?;
         self.log.remove(self.log.packed_segments()?.iter().rev().filter(|it| it.first > live))?;
-        write_record(db, &self.record(&[], None, latest)?)
+        write_record(db, &self.record([&[], &[]], None, latest)?)
     }
 }
 

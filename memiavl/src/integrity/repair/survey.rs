@@ -52,10 +52,14 @@ pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
         let whole_from = archive.as_ref().map_or(Ok(0), ArchiveSurvey::whole_from)?;
         let log = log.clone().listing_packed_from(whole_from);
         // A log that begins with the chain's first block needs no snapshot but the empty one.
-        let may_start_from_nothing = initial_version.is_some()
-            && imported.is_none()
-            && !versions.contains(&0)
-            && log.continues_from(&log.segments()?, 0);
+        let is_missing = initial_version.is_some() && imported.is_none() && !versions.contains(&0);
+        let is_logged = is_missing && log.continues_from(&log.segments()?, 0);
+        let from_nothing = match archive.as_ref().map(ArchiveSurvey::begins_empty) {
+            Some(Some(true)) if is_missing => FromNothing::Wanted,
+            Some(None) if is_logged => FromNothing::Wanted,
+            _ if is_logged => FromNothing::IfItSavesMore,
+            _ => FromNothing::Impossible,
+        };
         let survey_from = |rules, from_nothing| {
             let survey = Survey {
                 db,
@@ -70,13 +74,6 @@ pub(super) fn plan_repair(db: &Path, options: &Options) -> Result<RepairPlan> {
                 problems: problems.clone(),
             };
             survey.plan(initial_version)
-        };
-        let from_nothing = match may_start_from_nothing {
-            false => FromNothing::Impossible,
-            true if archive.as_ref().is_some_and(ArchiveSurvey::begins_empty) => {
-                FromNothing::Wanted
-            }
-            true => FromNothing::IfItSavesMore,
         };
         let plan = best_plan(survey_from, from_nothing, recorded, options)?;
         // The log can be made to start only at a live entry.

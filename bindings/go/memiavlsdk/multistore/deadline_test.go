@@ -1,0 +1,67 @@
+package multistore
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"cosmossdk.io/store/types"
+	"github.com/stretchr/testify/require"
+)
+
+func TestSlowQueriesOfOldHeightsAreLeftRunningUpToALimit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d, calls := newDeadline(map[string]any{"query_timeout_ms": " 100", "recent-versions": 3}), 0
+		ask := func(height int64, takes time.Duration) error {
+			_, err := d.ask(func(*types.RequestQuery) (*types.ResponseQuery, error) {
+				calls++
+				time.Sleep(takes)
+				return &types.ResponseQuery{}, nil
+			}, &types.RequestQuery{Height: height}, 50)
+			synctest.Wait()
+			return err
+		}
+		require.NoError(t, ask(47, 99*time.Millisecond))
+		for range maxTimedQueries {
+			require.ErrorContains(t, ask(47, time.Minute), "height 47 is being prepared")
+		}
+		require.ErrorContains(t, ask(47, 0), "too many queries")
+		require.Equal(t, 1+maxTimedQueries, calls)
+		for _, height := range []int64{0, 48, 50, 51} {
+			require.NoError(t, ask(height, time.Second))
+		}
+		time.Sleep(time.Minute)
+		require.NoError(t, ask(47, 0))
+	})
+}
+
+func TestPanicInATimedQueryIsAnError(t *testing.T) {
+	d := newDeadline(map[string]any{"query-timeout-ms": 600_000})
+	_, err := d.ask(func(*types.RequestQuery) (*types.ResponseQuery, error) { panic("closed") }, &types.RequestQuery{Height: 1}, 50)
+	require.ErrorContains(t, err, "closed")
+	require.Zero(t, d.running.Load())
+}
+
+func TestProofThatOutlastsItsTimeoutIsGivenAtALaterTry(t *testing.T) {
+	dir := t.TempDir()
+	writer := load(newOurs(t, Config{Dir: dir}, bank))
+	for block := range int64(20) {
+		for key := range int64(5000) {
+			writer.GetKVStore(bank).Set(numbered(block*5000+key), numbered(block))
+		}
+		writer.Commit()
+	}
+	request := &types.RequestQuery{Path: "/bank/key", Data: numbered(7), Height: 15, Prove: true}
+	expected := must(writer.Query(request))
+	check(writer.Close())
+
+	store := load(newOurs(t, Config{Dir: dir, Settings: map[string]any{"query-timeout-ms": "1", "recent-versions": 0}}, bank))
+	answer, err := store.Query(request)
+	for ; err != nil; answer, err = store.Query(request) {
+		require.ErrorIs(t, err, types.ErrConflict)
+	}
+	require.Equal(t, expected, answer)
+
+	refused := newOurs(t, Config{Settings: map[string]any{"query-timeout-ms": "1s"}}, bank)
+	require.ErrorContains(t, refused.LoadLatestVersion(), "query-timeout-ms")
+}
