@@ -453,3 +453,23 @@ fn index_reaches_the_last_possible_version() {
         assert!(changes.eq(first..=Version::MAX) && replays.load(SeqCst) == 0);
     }
 }
+
+#[test]
+fn run_that_the_packed_log_bears_out_in_part_is_not_believed_beyond_that() {
+    let (dir, stale) = (scratch(), scratch());
+    let options = manual().archive(true).keep_recent(0).log_segment_bytes(700);
+    let mut db = open_with_long_values(dir.path(), options);
+    copy_dir(dir.path().join("__history"), &stale);
+    db.rollback(20).unwrap();
+    long_values(&mut db, 50, "!");
+    db.snapshot(FULL).unwrap();
+    db.prune().unwrap();
+    db.close().unwrap();
+    fs::remove_dir_all(dir.path().join("__history")).unwrap();
+    copy_dir(&stale, dir.path().join("__history"));
+
+    let db = Db::open(&dir, read_only()).unwrap();
+    for version in (11..50).chain((11..50).rev()) {
+        check_long_values(&db.view_at(version).unwrap(), if version > 20 { "!" } else { "" });
+    }
+}
