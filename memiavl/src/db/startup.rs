@@ -78,8 +78,8 @@ pub(crate) fn recover(
         disk::sync_dir(&dir::path(db, 0))?;
     }
     let (current, rolling_back) = (published_version(db), control.rollback_to.is_some());
-    let passes_over =
-        manager.try_newest_through(state.version)?.is_some_and(|it| it.version > loaded.base);
+    let passes_over = rolling_back
+        && manager.try_newest_through(state.version)?.is_some_and(|it| it.version > loaded.base);
     let last_valid = match rolling_back {
         true if !passes_over => state.version,
         false if current != Some(loaded.base) => Version::MAX,

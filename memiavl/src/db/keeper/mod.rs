@@ -70,6 +70,7 @@ impl Keeper {
             let mut worker = self.idle_worker();
             let _ =
                 (0..STEPS_PER_COMMIT).all(|_| worker.step_and_report(Pace::Batched, &Stop::NEVER));
+            worker.free_scratch();
         } else if is_batch_full(self.parts.history.sources.index.waiting()) {
             self.task.iter().for_each(Task::wake);
         }

@@ -71,8 +71,13 @@ impl Worker {
                 None => {}
             }
         })();
-        self.coverage.files.scratch = Scratch::default();
+        self.free_scratch();
         ended.inspect_err(|_| self.chores.give_up_claim())
+    }
+
+    /// For when the work pauses. After a genesis block the scratch can be very large.
+    pub(super) fn free_scratch(&mut self) {
+        self.coverage.files.scratch = Scratch::default();
     }
 
     /// Goes on after a failure, and returns the first.
@@ -82,7 +87,10 @@ impl Worker {
         loop {
             match self.step(Pace::Prompt, &Stop::NEVER) {
                 Ok(true) => {}
-                Ok(false) => return failure.map_or(Ok(()), Err),
+                Ok(false) => {
+                    self.free_scratch();
+                    return failure.map_or(Ok(()), Err);
+                }
                 Err(error) => {
                     self.report(&error);
                     failure.get_or_insert(error);

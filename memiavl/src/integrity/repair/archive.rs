@@ -81,18 +81,19 @@ impl ArchiveSurvey {
     }
 
     /// The record for the files as they are, but for the damaged ones and the `dropped` snapshots.
-    /// Of the `kept` ones, that of version 0 may be about to be made.
+    /// With `keeps_empty`, that of version 0 counts even if it is yet to be made.
     /// `cut_to` is where the live log is about to be made to start.
     pub(super) fn record(
         &self,
-        [kept, dropped]: [&[Version]; 2],
+        dropped: &[Version],
+        keeps_empty: bool,
         cut_to: Option<u64>,
         latest: Version,
     ) -> Result<ArchiveRecord> {
         let manager = HybridSnapshotManager::open(self.log.db(), SnapshotConfig::default())?;
         let (usable, segments) = (manager.usable(), self.sound_segments()?);
         let mut present = dir::versions(self.log.db())?;
-        if kept.first() == Some(&0) && present.first() != Some(&0) {
+        if keeps_empty && present.first() != Some(&0) {
             present.insert(0, 0);
         }
         present.retain(|&it| {
@@ -185,7 +186,7 @@ impl ArchiveSurvey {
     pub(super) fn finish(&self, db: &Path, latest: Version) -> Result<()> {
         let live = oldest_live(&self.log)?;
         self.log.remove(self.log.packed_segments()?.iter().rev().filter(|it| it.first > live))?;
-        write_record(db, &self.record([&[], &[]], None, latest)?)
+        write_record(db, &self.record(&[], false, None, latest)?)
     }
 }
 

@@ -145,8 +145,8 @@ impl RepairPlan {
         let mut lost_blocks = Vec::new();
         if let Some(archive) = &self.archive {
             let cut_to = self.new_log_start().map(|(version, _)| self.log.after(version));
-            let kept = Vec::from_iter(self.kept.iter().map(|snapshot| snapshot.state.version));
-            let record = archive.record([&kept, &self.dropped], cut_to, end.state.version)?;
+            let keeps_empty = self.kept.first().is_some_and(|oldest| oldest.state.version == 0);
+            let record = archive.record(&self.dropped, keeps_empty, cut_to, end.state.version)?;
             if archive.is_outdated_by(&record, end.state.version)? {
                 rebuilt.push(relative(&record_path(db), db).to_owned());
             }
@@ -190,8 +190,8 @@ impl RepairPlan {
         // A base that is gone comes back with only the stores that are rebuilt.
         let bases = self.kept.iter().flat_map(|it| it.description.layers()).map(|it| it.version);
         let gone = BTreeSet::from_iter(bases).into_iter().filter(|&it| !dir::path(db, it).exists());
-        self.dropped =
-            BTreeSet::from_iter(gone.chain(self.dropped.iter().copied())).into_iter().collect();
+        self.dropped.extend(gone);
+        self.dropped.sort_unstable();
         self.rebuilds().try_for_each(FileRebuild::carry_out)?;
         self.stale_runs(db)?.iter().try_for_each(|run| disk::remove_all(run))?;
         self.archive.iter().try_for_each(ArchiveSurvey::remove_damaged)?;
