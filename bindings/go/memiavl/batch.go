@@ -1,14 +1,14 @@
 package memiavl
 
-// #include "memiavl.h"
-import "C"
-
-import "math"
+import (
+	"math"
+	"unsafe"
+)
 
 // Batch collects writes in order, for [Fork.Write] to pass to the library in one call.
 // The zero value is empty. It is not safe for concurrent use.
 type Batch struct {
-	changes []C.MemiavlChange
+	changes []change
 	data    []byte
 	store   string
 	err     error
@@ -24,7 +24,7 @@ func (b *Batch) Remove(store string, key []byte) { b.add(store, key, nil, true) 
 func (b *Batch) Len() int { return len(b.changes) }
 
 // Size returns about how many bytes the writes take.
-func (b *Batch) Size() int { return len(b.data) + len(b.changes)*C.sizeof_MemiavlChange }
+func (b *Batch) Size() int { return len(b.data) + len(b.changes)*int(unsafe.Sizeof(change{})) }
 
 // Reset empties the batch, and keeps its memory for reuse.
 func (b *Batch) Reset() { *b = Batch{changes: b.changes[:0], data: b.data[:0]} }
@@ -35,14 +35,10 @@ func (b *Batch) add(store string, key, value []byte, remove bool) {
 		b.err = &libraryError{ErrInvalid, "a write names no store, or is 2 GiB or longer"}
 		return
 	}
-	change := C.MemiavlChange{
-		key_len:   C.uint32_t(len(key)),
-		value_len: C.uint32_t(len(value)),
-		remove:    C.bool(remove),
-	}
+	storeLen := 0
 	if store != b.store {
-		change.store_len = C.uint32_t(len(store))
-		b.store, b.data = store, append(b.data, store...)
+		storeLen, b.store, b.data = len(store), store, append(b.data, store...)
 	}
-	b.changes, b.data = append(b.changes, change), append(append(b.data, key...), value...)
+	b.changes = append(b.changes, newChange(storeLen, len(key), len(value), remove))
+	b.data = append(append(b.data, key...), value...)
 }

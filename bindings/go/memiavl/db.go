@@ -3,16 +3,6 @@ package memiavl
 // #include "memiavl.h"
 import "C"
 
-// Options say how to open a database.
-type Options struct {
-	// CreateIfMissing creates the database, and its directory, if there is none.
-	CreateIfMissing bool
-	// ReadOnly opens without the lock and changes no file, so it is safe beside a running writer.
-	ReadOnly bool
-	// Settings is TOML with the keys of docs/configuration.md, such as "keep-recent = 4".
-	Settings string
-}
-
 // DB is an open database: the one writer of a directory, or one of any number of read-only handles.
 type DB struct {
 	handle handle[*C.MemiavlDb]
@@ -125,9 +115,6 @@ func (db *DB) Rollback(version uint32) error {
 		return C.memiavl_db_rollback(db, C.uint32_t(version))
 	})
 }
-
-// SnapshotKind says what [DB.Snapshot] writes.
-type SnapshotKind uint32
 
 // An incremental snapshot is full if there is none to stand on.
 const (

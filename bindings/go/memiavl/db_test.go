@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"encoding/hex"
 	"encoding/json"
-	"math/rand/v2"
+	"math/rand"
 	"os"
 	"path/filepath"
 	"slices"
@@ -92,11 +92,11 @@ func TestEmptyValueIsNotAbsence(t *testing.T) {
 
 func TestIteratorsCrossBatchesWithoutLossOrRepeat(t *testing.T) {
 	db, _ := open(t, "")
-	random := rand.New(rand.NewPCG(1, 1))
+	random := rand.New(rand.NewSource(1))
 	// Keys that extend each other by a zero byte are where a batch resumes.
 	var all [][]byte
 	var writes memiavl.Batch
-	for index := range 1000 {
+	for index := 0; index < 1000; index++ {
 		all = append(all, append(key(index/4), make([]byte, index%4)...))
 		writes.Set("bank", all[index], bytes.Repeat(all[index], 1+index%97/96*10_000))
 	}
@@ -107,8 +107,8 @@ func TestIteratorsCrossBatchesWithoutLossOrRepeat(t *testing.T) {
 	fork = must(view.Fork())
 
 	bounds := append([][]byte{nil, nil, nil, {}, []byte("key"), []byte("z")}, all[0], all[8], all[24], all[501], all[999])
-	for range 300 {
-		keys := memiavl.Range{Start: bounds[random.IntN(len(bounds))], End: bounds[random.IntN(len(bounds))], Reverse: random.IntN(2) == 0}
+	for i := 0; i < 300; i++ {
+		keys := memiavl.Range{Start: bounds[random.Intn(len(bounds))], End: bounds[random.Intn(len(bounds))], Reverse: random.Intn(2) == 0}
 		var want [][]byte
 		for _, key := range all {
 			if bytes.Compare(key, keys.Start) >= 0 && (keys.End == nil || bytes.Compare(key, keys.End) < 0) {
@@ -134,7 +134,7 @@ func TestIteratorKeepsThePairsOfItsStart(t *testing.T) {
 	pairs := must(fork.Iterator("bank", memiavl.Range{}))
 	must(db.Commit(fill(fork, 200, []byte("after"))))
 	_, values := drain(pairs)
-	equal(t, values, slices.Repeat([][]byte{[]byte("before")}, 100))
+	equal(t, values, bytes.Fields(bytes.Repeat([]byte("before "), 100)))
 }
 
 func TestRefusedBatchWritesNothing(t *testing.T) {
@@ -211,7 +211,7 @@ func TestEventsCarryMetricsWithTheirLabels(t *testing.T) {
 func TestProblemsTellOfOverdueSnapshots(t *testing.T) {
 	db, _ := open(t, "incremental-interval = 2\nbackground-snapshots = false")
 	equal(t, must(db.Problems()), nil)
-	for range 4 {
+	for i := 0; i < 4; i++ {
 		commit(db, 1, "a")
 	}
 	equal(t, must(db.Problems()), []string{"the newest snapshot is 5 blocks old"})

@@ -8,4 +8,7 @@
 //
 // It links libmemiavl_c.a. Build that with `cargo build --release -p memiavl-c`, and put its
 // directory in LIBRARY_PATH.
+//
+// Without cgo the package still compiles, with the same API. Each call that needs the library
+// then returns an error that matches [errors.ErrUnsupported].
 package memiavl

@@ -5,9 +5,6 @@ import "C"
 
 import "strings"
 
-// EventKind says what an [Event] is. Later releases may add kinds.
-type EventKind int
-
 // Log lines come in three levels, and metrics in three kinds.
 const (
 	EventInfo    EventKind = C.MEMIAVL_EVENT_KIND_INFO
@@ -17,18 +14,6 @@ const (
 	EventGauge   EventKind = C.MEMIAVL_EVENT_KIND_GAUGE   // is now Value
 	EventSample  EventKind = C.MEMIAVL_EVENT_KIND_SAMPLE  // measured Value once
 )
-
-// Event is a log line or a metric of the library's. docs/configuration.md lists the metrics.
-type Event struct {
-	Kind EventKind
-	// Text is the line, or the metric's name.
-	Text   string
-	Labels []Label
-	Value  float64
-}
-
-// Label tells apart the metrics of one name.
-type Label struct{ Name, Value string }
 
 // TakeEvents returns what all databases in the process have reported since the last call.
 // Events are collected from the first call on, and the latest 4096 are kept.

@@ -1,26 +1,12 @@
 package memiavl
 
-// #cgo LDFLAGS: -lmemiavl_c -lm -ldl -lpthread
 // #include "memiavl.h"
 import "C"
 
 import (
-	"encoding/hex"
 	"strings"
 	"unsafe"
 )
-
-// Hash is a SHA-256 hash.
-type Hash [32]byte
-
-// String returns the hash in hex.
-func (h Hash) String() string { return hex.EncodeToString(h[:]) }
-
-// Commit is a version and the hash of all stores at it.
-type Commit struct {
-	Version uint32
-	AppHash Hash
-}
 
 func toHash(hash C.MemiavlHash) Hash { return *(*Hash)(unsafe.Pointer(&hash.bytes)) }
 
@@ -57,9 +43,22 @@ func takeBuffer(buffer C.MemiavlBuffer) []byte {
 	return copyOf(C.MemiavlBytes{data: buffer.data, len: buffer.len})
 }
 
-func takeLines(buffer C.MemiavlBuffer) (lines []string) {
-	for line := range strings.Lines(string(takeBuffer(buffer))) {
-		lines = append(lines, strings.TrimSuffix(line, "\n"))
+func takeLines(buffer C.MemiavlBuffer) []string {
+	text := string(takeBuffer(buffer))
+	if text == "" {
+		return nil
 	}
-	return lines
+	return strings.Split(strings.TrimSuffix(text, "\n"), "\n")
+}
+
+// change is one write of a [Batch], in the library's layout.
+type change = C.MemiavlChange
+
+func newChange(storeLen, keyLen, valueLen int, remove bool) change {
+	return change{
+		store_len: C.uint32_t(storeLen),
+		key_len:   C.uint32_t(keyLen),
+		value_len: C.uint32_t(valueLen),
+		remove:    C.bool(remove),
+	}
 }

@@ -1,7 +1,5 @@
 package memiavl
 
-// #cgo noescape memiavl_fork_get
-// #cgo nocallback memiavl_fork_get
 // #include "memiavl.h"
 import "C"
 

@@ -1,3 +1,3 @@
 module memiavl/bindings/go/memiavl
 
-go 1.24.0
+go 1.21

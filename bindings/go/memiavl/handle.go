@@ -1,21 +1,18 @@
 package memiavl
 
-import (
-	"runtime"
-	"sync"
-)
+import "sync"
 
 // handle owns a pointer of the library's. Calls hold its lock, so that neither Close nor the
 // garbage collector frees the pointer, or what was borrowed from it, under them.
 type handle[P comparable] struct {
 	lock    sync.RWMutex
 	pointer P
-	cleanup runtime.Cleanup
+	cleanup cleanup
 }
 
 func (h *handle[P]) own(pointer P, free func(P)) {
 	h.pointer = pointer
-	h.cleanup = runtime.AddCleanup(h, free, pointer)
+	h.cleanup = addCleanup(h, free, pointer)
 }
 
 // shared runs call beside other shared calls.
@@ -45,6 +42,6 @@ func (h *handle[P]) take() (pointer P) {
 	h.lock.Lock()
 	defer h.lock.Unlock()
 	h.cleanup.Stop()
-	pointer, h.pointer, h.cleanup = h.pointer, pointer, runtime.Cleanup{}
+	pointer, h.pointer, h.cleanup = h.pointer, pointer, cleanup{}
 	return pointer
 }

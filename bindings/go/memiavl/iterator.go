@@ -1,12 +1,6 @@
 package memiavl
 
-// #include "memiavl.h"
-import "C"
-
-import (
-	"bytes"
-	"slices"
-)
+import "bytes"
 
 // Most iterators read a few pairs, so batches start small and double. A slice that the caller
 // keeps holds on to its whole batch.
@@ -23,36 +17,11 @@ type Range struct {
 	Reverse bool
 }
 
-func (r Range) lend() C.MemiavlRange {
-	return C.MemiavlRange{start: lend(r.Start), end: lend(r.End), reverse: C.bool(r.Reverse)}
-}
-
 type pair struct{ key, value []byte }
 
 type batch struct {
 	pairs  []pair
 	isLast bool
-}
-
-// copyBatch copies the first count of the borrowed pairs, or as many of them as fit a batch.
-func copyBatch(borrowed []C.MemiavlPair, count int) batch {
-	// Go may later map its own heap where these point.
-	defer clear(borrowed[:count])
-	fitting, size := 0, 0
-	for ; fitting < count && size < maxBatchBytes; fitting++ {
-		size += int(borrowed[fitting].key.len + borrowed[fitting].value.len)
-	}
-	data := make([]byte, 0, size)
-	keep := func(bytes C.MemiavlBytes) []byte {
-		start := len(data)
-		data = append(data, borrow(bytes)...)
-		return slices.Clip(data[start:])
-	}
-	pairs := make([]pair, fitting)
-	for i := range pairs {
-		pairs[i] = pair{keep(borrowed[i].key), keep(borrowed[i].value)}
-	}
-	return batch{pairs, fitting == count && count < len(borrowed)}
 }
 
 type source interface {

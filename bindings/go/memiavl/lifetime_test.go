@@ -18,7 +18,7 @@ func TestUseAfterCloseIsAnError(t *testing.T) {
 	commit(db, 100, "a")
 	view, fork, live, other := must(db.View()), must(db.Fork()), must(db.Fork()), must(db.Fork())
 	pairs := must(view.Iterator("bank", memiavl.Range{}))
-	for range 2 {
+	for i := 0; i < 2; i++ {
 		check(errors.Join(pairs.Close(), view.Close(), fork.Close(), db.Close()))
 	}
 	equal(t, pairs.Next(), false)
@@ -79,7 +79,7 @@ func TestReadersSeeWholeVersionsBesideCommitsAndClose(t *testing.T) {
 	db, _ := open(t, "incremental-interval = 5\nfull-interval = 20\nkeep-recent = 0")
 	commit(db, 100, "2")
 	var readers sync.WaitGroup
-	for range 4 {
+	for i := 0; i < 4; i++ {
 		readers.Add(1)
 		go func() {
 			defer readers.Done()
@@ -111,11 +111,12 @@ func TestForkIsSafeToShare(t *testing.T) {
 	db, _ := open(t, "")
 	fork := must(db.Fork())
 	var writers sync.WaitGroup
-	for writer := range 4 {
+	for writer := 0; writer < 4; writer++ {
+		writer := writer
 		writers.Add(1)
 		go func() {
 			defer writers.Done()
-			for round := range 300 {
+			for round := 0; round < 300; round++ {
 				var writes memiavl.Batch
 				value := bytes.Repeat([]byte{byte(round)}, 100*round)
 				writes.Set("bank", key(writer), value)

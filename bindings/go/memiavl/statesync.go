@@ -93,16 +93,6 @@ func (v *View) Export(out io.Writer) error {
 	})
 }
 
-// ImportOptions say what to expect of a state-sync snapshot.
-type ImportOptions struct {
-	// Version is the snapshot's height, which the stream does not tell.
-	Version uint32
-	// AppHash, unless nil, is the hash that the state must have.
-	AppHash *Hash
-	// Settings is as in [Options].
-	Settings string
-}
-
 // Import builds a verified database from a stream like that of [View.Export], which is not trusted.
 // The directory must be missing or empty, and stays so on failure.
 func Import(dir string, in io.Reader, options ImportOptions) (Commit, error) {

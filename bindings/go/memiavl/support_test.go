@@ -25,7 +25,7 @@ func key(index int) []byte { return fmt.Appendf(nil, "key %05d", index) }
 // fill sets the first count keys to one value.
 func fill(fork *memiavl.Fork, count int, value []byte) *memiavl.Fork {
 	var writes memiavl.Batch
-	for index := range count {
+	for index := 0; index < count; index++ {
 		writes.Set("bank", key(index), value)
 	}
 	check(fork.Write(&writes))

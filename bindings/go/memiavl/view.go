@@ -1,12 +1,10 @@
 package memiavl
 
-// #cgo noescape memiavl_view_get
-// #cgo nocallback memiavl_view_get
 // #include "memiavl.h"
 import "C"
 
 import (
-	"slices"
+	"bytes"
 	"unsafe"
 )
 
@@ -15,14 +13,6 @@ import (
 type View struct {
 	handle handle[*C.MemiavlView]
 	commit Commit
-}
-
-// Proof holds the data of the two ABCI proof operations, each an encoded ICS-23 CommitmentProof.
-type Proof struct {
-	// KeyProof leads from the key to its store's root: "ics23:iavl".
-	KeyProof []byte
-	// StoreProof leads from that root to the app hash: "ics23:simple".
-	StoreProof []byte
 }
 
 func newView(pointer *C.MemiavlView, err error) (*View, error) {
@@ -79,7 +69,7 @@ func (v *View) Get(store string, key []byte) (value []byte, err error) {
 // Prefetch brings what [View.Get] reads for each key into the page cache, with many requests to the
 // disk at once. It pays where the state is larger than memory.
 func (v *View) Prefetch(store string, keys [][]byte) error {
-	data, lengths := slices.Concat(keys...), make([]C.size_t, len(keys))
+	data, lengths := bytes.Join(keys, nil), make([]C.size_t, len(keys))
 	for index, key := range keys {
 		lengths[index] = C.size_t(len(key))
 	}

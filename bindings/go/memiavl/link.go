@@ -1,0 +1,4 @@
+package memiavl
+
+// #cgo LDFLAGS: -lmemiavl_c -lm -ldl -lpthread
+import "C"
