@@ -28,6 +28,20 @@ check-api:
 	$(CARGO) test $(API_DIFF_BUILD)
 	scripts/check-api.sh
 
+.PHONY: dist test-dist test-dist-arm64
+
+# CROSS names further Rust targets whose library goes into the package.
+dist:
+	$(CARGO) build --release --locked -p memiavl-cli -p memiavl-c
+	CARGO="$(CARGO)" scripts/dist/pack.sh $(CROSS)
+
+test-dist: dist
+	scripts/dist/test.sh
+
+test-dist-arm64:
+	$(MAKE) dist CROSS=aarch64-unknown-linux-gnu
+	scripts/dist/test.sh arm64
+
 torture:
 	MEMIAVL_TORTURE=1 $(CARGO) test --workspace --all-features --locked -- --nocapture \
 		power:: power_cut_at sweep:: kill_ fuzz_ readers_see limit_ schedule_never

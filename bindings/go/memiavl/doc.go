@@ -6,8 +6,9 @@
 //
 // Every slice that this package returns is a copy in Go's memory, and it keeps none that you pass.
 //
-// It links libmemiavl_c.a. Build that with `cargo build --release -p memiavl-c`, and put its
-// directory in LIBRARY_PATH.
+// It links a static library, which is inside the module in the package that `make dist` makes.
+// In a clone, build it with `cargo build --release -p memiavl-c`, and put its directory in
+// LIBRARY_PATH.
 //
 // Without cgo the package still compiles, with the same API. Each call that needs the library
 // then returns an error that matches [errors.ErrUnsupported].
