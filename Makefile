@@ -3,7 +3,7 @@ MEMIAVL := $(or $(CARGO_TARGET_DIR),target)/release/memiavl
 API_DIFF := --manifest-path scripts/api-diff/Cargo.toml
 API_DIFF_BUILD := $(API_DIFF) --locked --target-dir $(or $(CARGO_TARGET_DIR),target)/api/tool
 
-.PHONY: build demo test test-go test-bindings test-network check-api torture sanitize lint examples bench bench-cold bench-sdk soak
+.PHONY: build demo test test-go test-bindings test-network vet-go check-api torture sanitize lint examples bench bench-cold bench-sdk soak
 
 build:
 	$(CARGO) build --release --locked -p memiavl-cli
@@ -23,6 +23,9 @@ test-bindings:
 
 test-network:
 	scripts/test-network.sh
+
+vet-go:
+	scripts/vet-go.sh
 
 check-api:
 	$(CARGO) test $(API_DIFF_BUILD)

@@ -62,7 +62,11 @@ check_go() {
     GOBIN=$build/bin go install "$apidiff"
     export CGO_ENABLED=1
     for module in bindings/go/memiavl bindings/go/memiavlsdk; do
-        packages=$(go -C "$released/$module" list -f '{{if ne .Name "main"}}{{.ImportPath}}{{end}}' ./... |
+        # With today's dependencies, which are compiled already and which a chain may have.
+        released_go=$(sed -n 's/^go //p' "$released/$module/go.mod")
+        cp "$module"/go.* "$released/$module"
+        go -C "$released/$module" mod edit -go="$released_go"
+        packages=$(go -C "$released/$module" list -find -f '{{if ne .Name "main"}}{{.ImportPath}}{{end}}' ./... |
             grep -vE '/internal(/|$)')
         for package in $packages; do
             echo "Go, $package:"

@@ -7,8 +7,8 @@ source "$(dirname "$0")/../bindings/build.sh"
     "$built/libmemiavl_c.a" -lm -ldl -lpthread -o "$scratch/api"
 (cd "$scratch" && timeout --foreground 300 ./api)
 
-# Go would keep a result across a change of the static library.
-go_test=(-count=1 -timeout=10m "$@")
+# Go would keep a result across a change of the static library. `make vet-go` has vet's checks.
+go_test=(-vet=off -count=1 -timeout=10m "$@")
 go -C bindings/go/memiavl test -race "${go_test[@]}" ./...
-go -C bindings/go/memiavlsdk test "${go_test[@]}" . ./multistore
+go -C bindings/go/memiavlsdk test "${go_test[@]}" ./...
 go -C bindings/go/memiavlsdk test -race "${go_test[@]}" ./multistore -seeds=4

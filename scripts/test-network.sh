@@ -4,7 +4,6 @@
 set -euo pipefail
 source "$(dirname "$0")/../bindings/build.sh"
 
-cd bindings/go/memiavlsdk
-go build -o "$scratch/exampled" ./exampled
+go -C bindings/go/memiavlsdk/exampled build -o "$scratch/exampled"
 EXAMPLED="$scratch/exampled" MEMIAVL="$built/memiavl" TMPDIR="$scratch" \
-    go test -v -count=1 -timeout=20m "$@" ./internal/network
+    go -C bindings/go/tests/network test -v -vet=off -count=1 -timeout=20m "$@" .

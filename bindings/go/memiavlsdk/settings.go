@@ -2,7 +2,6 @@ package memiavlsdk
 
 import (
 	"fmt"
-	"maps"
 	"os"
 	"reflect"
 	"slices"
@@ -82,7 +81,10 @@ func checkIsTable(appOpts servertypes.AppOptions) error {
 func readSettings(appOpts servertypes.AppOptions, logger log.Logger) map[string]any {
 	// This is the table of one source alone, so it only tells which keys to ask for.
 	written := cast.ToStringMap(appOpts.Get(table))
-	names := slices.Collect(maps.Keys(written))
+	var names []string
+	for name := range written {
+		names = append(names, name)
+	}
 	get := func(name string) any {
 		if value := appOpts.Get(prefix + name); value != nil {
 			return value
@@ -112,7 +114,8 @@ func readSettings(appOpts servertypes.AppOptions, logger log.Logger) map[string]
 
 	// To viper, keep_recent and keep-recent are two keys.
 	spellings := map[string][]string{}
-	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
+	slices.Sort(names)
+	for _, name := range slices.Compact(names) {
 		if get(name) != nil {
 			key := strings.ReplaceAll(name, "_", "-")
 			spellings[key] = append(spellings[key], name)
@@ -155,7 +158,7 @@ func toList(value any) any {
 		text = text[1 : len(text)-1]
 	}
 	names := []string{}
-	for name := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' || unicode.IsSpace(r) }) {
+	for _, name := range strings.FieldsFunc(text, func(r rune) bool { return r == ',' || unicode.IsSpace(r) }) {
 		names = append(names, strings.Trim(name, `"'`))
 	}
 	return names

@@ -108,7 +108,9 @@ func (s *Store) ListeningEnabled(key types.StoreKey) bool { return s.listeners[k
 // PopStateCache returns the recorded writes, by store and then in order, and forgets them.
 func (s *Store) PopStateCache() (writes []*types.StoreKVPair) {
 	byName := func(a, b types.StoreKey) int { return strings.Compare(a.Name(), b.Name()) }
-	for _, key := range slices.SortedFunc(maps.Keys(s.listeners), byName) {
+	keys := keysOf(s.listeners)
+	slices.SortFunc(keys, byName)
+	for _, key := range keys {
 		writes = append(writes, s.listeners[key].PopStateCache()...)
 	}
 	return writes

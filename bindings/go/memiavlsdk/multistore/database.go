@@ -121,7 +121,7 @@ func (s *Store) libraryConfig() (string, error) {
 }
 
 func (s *Store) saysWhatToKeep() bool {
-	return slices.ContainsFunc(slices.Collect(maps.Keys(s.config.Settings)), func(key string) bool {
+	return slices.ContainsFunc(keysOf(s.config.Settings), func(key string) bool {
 		return strings.Contains(key, "keep")
 	})
 }

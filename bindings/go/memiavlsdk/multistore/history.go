@@ -2,11 +2,8 @@ package multistore
 
 import (
 	"fmt"
-	"maps"
-	"slices"
 	"sync"
 	"time"
-	"weak"
 
 	"memiavl/bindings/go/memiavl"
 )
@@ -41,8 +38,11 @@ type history struct {
 	collected chan struct{}
 }
 
+// weakView does not keep its view from the garbage collector, and gives nil once that has it.
+type weakView interface{ Value() *memiavl.View }
+
 type sharedView struct {
-	view weak.Pointer[memiavl.View]
+	view weakView
 	// 0 once the view has outlived a forced collection: it is in use, so waiting would not free it.
 	weight int
 }
@@ -125,7 +125,7 @@ func (h *history) add(view *memiavl.View, weight int) *memiavl.View {
 	if h.views == nil {
 		h.views = map[uint32]*sharedView{}
 	}
-	h.views[view.Version()] = &sharedView{weak.Make(view), weight}
+	h.views[view.Version()] = &sharedView{makeWeak(view), weight}
 	h.weight += weight
 	h.collectIfDue()
 	return view
@@ -140,7 +140,10 @@ func (h *history) collectIfDue() {
 	if h.sweep(); h.weight < collectAtWeight/2 {
 		return
 	}
-	covered := slices.Collect(maps.Values(h.views))
+	covered := make([]*sharedView, 0, len(h.views))
+	for _, shared := range h.views {
+		covered = append(covered, shared)
+	}
 	h.collected = make(chan struct{})
 	go func() {
 		h.collect()

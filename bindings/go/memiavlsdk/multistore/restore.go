@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"maps"
 	"math"
 	"os"
 	"path/filepath"
@@ -220,7 +219,9 @@ func encodeItems(in protoio.Reader, awaited map[string]bool, out io.Writer) (non
 			delete(awaited, store.Name)
 		case item.GetIAVL() != nil:
 		case len(awaited) > 0:
-			return none, errorsmod.Wrapf(types.ErrLogic, "the snapshot lacks the mounted stores %q", slices.Sorted(maps.Keys(awaited)))
+			lacking := keysOf(awaited)
+			slices.Sort(lacking)
+			return none, errorsmod.Wrapf(types.ErrLogic, "the snapshot lacks the mounted stores %q", lacking)
 		default:
 			return item, deflater.Close()
 		}

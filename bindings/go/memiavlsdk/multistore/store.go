@@ -187,3 +187,11 @@ func must[T any](value T, err error) T {
 	check(err)
 	return value
 }
+
+func keysOf[K comparable, V any](entries map[K]V) []K {
+	keys := make([]K, 0, len(entries))
+	for key := range entries {
+		keys = append(keys, key)
+	}
+	return keys
+}

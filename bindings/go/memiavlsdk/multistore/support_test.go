@@ -1,3 +1,8 @@
+//go:build go1.25
+
+// synctest needs the timers of Go 1.23, which the go line of this module turns off.
+//go:debug asynctimerchan=0
+
 package multistore
 
 import (
@@ -42,7 +47,10 @@ func newOurs(t testing.TB, config Config, keys ...types.StoreKey) *Store {
 
 func newStock(db dbm.DB, keys ...types.StoreKey) *rootmulti.Store {
 	store := rootmulti.NewStore(db, log.NewNopLogger(), metrics.NewNoOpMetrics())
-	store.SetIAVLSyncPruning(true)
+	// Before cosmossdk.io/store 1.1.2 pruning is never in the background.
+	if pruner, ok := any(store).(interface{ SetIAVLSyncPruning(bool) }); ok {
+		pruner.SetIAVLSyncPruning(true)
+	}
 	return mount(store, keys...)
 }
 
