@@ -9,6 +9,9 @@ use std::{
 const DATABASES: [&str; 3] = ["memiavl.db", "committer.db", "state_commit/memiavl"];
 const FLATKV: [&str; 2] = ["flatkv", "state_commit/flatkv"];
 
+/// Where chains let CosmWasm keep its files, seen from the home. The first is wasmd's choice.
+const WASM: [&str; 3] = ["wasm/wasm", "wasm", "data/wasm"];
+
 const IN_HOME: [&str; 3] = ["config/app.toml", "config/config.toml", "config/genesis.json"];
 const IN_DATA: [&str; 4] =
     ["application.db", "blockstore.db", "priv_validator_state.json", "state_commit"];
@@ -46,6 +49,14 @@ pub fn database_places(path: &Path) -> Vec<PathBuf> {
 
 pub fn new_database(data: &Path) -> PathBuf {
     data.join(DATABASES[0])
+}
+
+/// The directories of contract code that the node with this database has.
+pub fn wasm_code_beside(db: &Path) -> Vec<PathBuf> {
+    let full = full(db);
+    let home = full.parent().filter(|data| data.ends_with("data")).and_then(Path::parent);
+    let places = home.into_iter().flat_map(|home| WASM.map(|it| home.join(it).join("state/wasm")));
+    places.filter(|place| place.is_dir()).collect()
 }
 
 /// Sei's FlatKV store, if this data directory has one.

@@ -5,6 +5,7 @@ mod archive_file;
 mod bench;
 mod bytes;
 mod commands;
+mod extensions;
 mod home;
 mod input;
 mod locate;

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use crate::{
     archive::{self, ArchiveLimits},
+    extensions,
     input::text,
     locate,
     output::{Output, or_blank},
@@ -61,12 +62,11 @@ impl Args {
         if let Some(version) = self.version {
             options = options.at_version(version);
         }
-        let report = self.restore(&db, options)?;
+        let report = self.restore(&db, options.clone())?;
         super::verify::warn_of_unverified(report.unverified_from, report.version);
 
-        let extensions = report.extensions.as_ref().map(|saved| {
-            format!("{:?} saved in {}; the node needs them too", saved.names, saved.file.display())
-        });
+        let extensions =
+            report.extensions.as_ref().map(|it| extensions::describe(it, &db, options));
         let mut fields = json!(report);
         fields["db"] = db.to_string_lossy().into();
         output.report(

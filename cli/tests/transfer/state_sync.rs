@@ -2,11 +2,13 @@
 
 use std::{fs, io::Write, process::Stdio, time::Duration};
 
+use flate2::{Compression, write::GzEncoder};
 use memiavl::{
     Db, Options,
     state_sync::{Exporter, ExtensionItem},
 };
 use serde_json::json;
+use sha2::{Digest, Sha256};
 
 use crate::shell::*;
 
@@ -117,6 +119,52 @@ fn extensions_are_saved_named_and_added_again() {
     assert_eq!(shell.json("memiavl restore bare.tar.gz d")["extensions"], json!(null));
     shell.fails(2, "memiavl export a x.tar.gz --extensions bare.tar.gz", "no extension items");
     assert!(!shell.path("x.tar.gz").exists());
+}
+
+/// Writes an archive of an empty store, and of extensions that each hold `codes` as CosmWasm does.
+fn write_archive_with_code(shell: &Shell, file: &str, extensions: &[&str], codes: &[&str]) {
+    let options = Options::default().create_if_missing(true).stores(["wasm"]);
+    let mut db = Db::open(shell.path("source"), options).unwrap();
+    db.commit(db.fork()).unwrap();
+    let mut exporter = Exporter::new(db.view(), Vec::new());
+    for &name in extensions {
+        exporter.add_extension(ExtensionItem::Start { name: name.into(), format: 1 }).unwrap();
+        for code in codes {
+            let mut gzip = GzEncoder::new(Vec::new(), Compression::fast());
+            gzip.write_all(code.as_bytes()).unwrap();
+            exporter.add_extension(ExtensionItem::Payload(gzip.finish().unwrap())).unwrap();
+        }
+    }
+    let (stream, metadata) = exporter.finish().unwrap();
+    metadata.write_archive(&stream[..], fs::File::create(shell.path(file)).unwrap()).unwrap();
+}
+
+#[test]
+fn restore_says_that_a_node_lacks_code_only_if_it_does() {
+    let shell = Shell::new();
+    write_archive_with_code(&shell, "wasm.tar.gz", &["wasm"], &["one", "two"]);
+    write_archive_with_code(&shell, "more.tar.gz", &["wasm", "zk"], &["one", "two"]);
+    let (has_all, cannot_tell) = ("does not need the file", "any other needs a copy");
+    for (archive, wasm, codes, suffix, advice) in [
+        ("wasm.tar.gz", "wasm/wasm", &["one", "two"][..], ".wasm", has_all),
+        ("wasm.tar.gz", "wasm", &["one", "two", "later"], "", has_all),
+        ("wasm.tar.gz", "data/wasm", &["one", "other"], ".wasm", "lacks the code of 1 of"),
+        ("wasm.tar.gz", "wasm/wasm", &[], "", "lacks the code of 2 of"),
+        ("wasm.tar.gz", "elsewhere", &["one", "two"], ".wasm", cannot_tell),
+        ("more.tar.gz", "wasm/wasm", &["one", "two"], ".wasm", cannot_tell),
+        // Its payloads are not code.
+        (ARCHIVE, "wasm/wasm", &[], "", cannot_tell),
+    ] {
+        let dir = format!("node/{wasm}/state/wasm");
+        shell.text(&format!("rm -rf node && mkdir -p node/config {dir}"));
+        fs::write(shell.path("node/config/app.toml"), "").unwrap();
+        for code in codes {
+            let checksum = const_hex::encode(Sha256::digest(code));
+            fs::write(shell.path(&format!("{dir}/{checksum}{suffix}")), code).unwrap();
+        }
+        let said = shell.text(&format!("memiavl restore {archive} node"));
+        assert!(said.contains(advice), "{archive} beside {codes:?} in {wasm}: {said}");
+    }
 }
 
 #[test]
