@@ -1,6 +1,6 @@
 use std::{mem::MaybeUninit, sync::Arc};
 
-use memiavl::{Options, View};
+use memiavl::{Options, Proof, View};
 
 use crate::{
     bytes::{MemiavlBuffer, MemiavlBytes, MemiavlCommit, MemiavlHash, array},
@@ -24,6 +24,13 @@ pub struct MemiavlProof {
     pub key_proof: MemiavlBuffer,
     /// From that root to the app hash: `ics23:simple`.
     pub store_proof: MemiavlBuffer,
+}
+
+impl From<Proof> for MemiavlProof {
+    fn from(proof: Proof) -> Self {
+        let [key_proof, store_proof] = proof.encode().map(MemiavlBuffer::new);
+        Self { key_proof, store_proof }
+    }
 }
 
 /// Another handle on the same version. It copies no data.
@@ -130,11 +137,19 @@ pub extern "C" fn memiavl_view_prove(
     key: MemiavlBytes,
     out: Option<&mut MaybeUninit<MemiavlProof>>,
 ) -> *mut MemiavlError {
-    answer(out, || {
-        let proof = required(view)?.view.prove(store.text()?, key.read()?)?;
-        let [key_proof, store_proof] = proof.encode().map(MemiavlBuffer::new);
-        Ok(MemiavlProof { key_proof, store_proof })
-    })
+    answer(out, || Ok(required(view)?.view.prove(store.text()?, key.read()?)?.into()))
+}
+
+/// Like `memiavl_view_prove`, but in place of `MEMIAVL_CODE_UNPROVABLE` it gives the proof that the
+/// Cosmos SDK's store gives, which ICS-23 rejects.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_view_prove_unchecked(
+    view: Option<&MemiavlView>,
+    store: MemiavlBytes,
+    key: MemiavlBytes,
+    out: Option<&mut MaybeUninit<MemiavlProof>>,
+) -> *mut MemiavlError {
+    answer(out, || Ok(required(view)?.view.prove_unchecked(store.text()?, key.read()?)?.into()))
 }
 
 /// Frees a view.

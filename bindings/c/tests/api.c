@@ -112,6 +112,10 @@ static void view_holds_the_first_block(const MemiavlView *view) {
     memiavl_buffer_free(proof.key_proof);
     memiavl_buffer_free(proof.store_proof);
     FAILS(MEMIAVL_CODE_UNPROVABLE, memiavl_view_prove(view, text("bank"), text("bob"), &proof));
+    OK(memiavl_view_prove_unchecked(view, text("bank"), text("bob"), &proof));
+    CHECK(proof.key_proof.len > 32 && proof.store_proof.len > 32);
+    memiavl_buffer_free(proof.key_proof);
+    memiavl_buffer_free(proof.store_proof);
 }
 
 static void refused_write_changes_nothing(MemiavlDb *db) {

@@ -176,6 +176,8 @@ func TestErrorsTellTheirKindAndCause(t *testing.T) {
 	is(t, errorOf(db.ViewAt(2)), memiavl.ErrVersionUnavailable)
 	is(t, errorOf(must(db.View()).Iterator("none", memiavl.Range{})), memiavl.ErrUnknownStore)
 	is(t, errorOf(must(db.View()).Prove("bank", key(0))), memiavl.ErrUnprovable)
+	// The absence of the key, with no neighbour on either side.
+	equal(t, must(must(db.View()).ProveUnchecked("bank", []byte("k"))).KeyProof, []byte{0x12, 3, 0x0a, 1, 'k'})
 	misspelt := errorOf(memiavl.Open(dir, memiavl.Options{Settings: "keep-recnt = 1"}))
 	is(t, misspelt, memiavl.ErrInvalid)
 	equal(t, strings.Contains(misspelt.Error(), `did you mean "keep-recent"`), true)

@@ -233,6 +233,13 @@ struct MemiavlError *memiavl_view_prove(const struct MemiavlView *view,
                                         struct MemiavlBytes key,
                                         struct MemiavlProof *out);
 
+// Like `memiavl_view_prove`, but in place of `MEMIAVL_CODE_UNPROVABLE` it gives the proof that the
+// Cosmos SDK's store gives, which ICS-23 rejects.
+struct MemiavlError *memiavl_view_prove_unchecked(const struct MemiavlView *view,
+                                                  struct MemiavlBytes store,
+                                                  struct MemiavlBytes key,
+                                                  struct MemiavlProof *out);
+
 // Frees a view.
 void memiavl_view_free(struct MemiavlView *view);
 

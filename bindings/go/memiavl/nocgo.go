@@ -57,18 +57,19 @@ func (*DB) Close() error                     { return nil }
 
 type View struct{}
 
-func (*View) Version() uint32                           { return 0 }
-func (*View) AppHash() Hash                             { return Hash{} }
-func (*View) Stores() ([]string, error)                 { return nil, errNoCgo }
-func (*View) RootHash(string) (Hash, error)             { return Hash{}, errNoCgo }
-func (*View) Get(string, []byte) ([]byte, error)        { return nil, errNoCgo }
-func (*View) Prefetch(string, [][]byte) error           { return errNoCgo }
-func (*View) Iterator(string, Range) (*Iterator, error) { return nil, errNoCgo }
-func (*View) Prove(string, []byte) (Proof, error)       { return Proof{}, errNoCgo }
-func (*View) Fork() (*Fork, error)                      { return nil, errNoCgo }
-func (*View) Clone() (*View, error)                     { return nil, errNoCgo }
-func (*View) Export(io.Writer) error                    { return errNoCgo }
-func (*View) Close() error                              { return nil }
+func (*View) Version() uint32                              { return 0 }
+func (*View) AppHash() Hash                                { return Hash{} }
+func (*View) Stores() ([]string, error)                    { return nil, errNoCgo }
+func (*View) RootHash(string) (Hash, error)                { return Hash{}, errNoCgo }
+func (*View) Get(string, []byte) ([]byte, error)           { return nil, errNoCgo }
+func (*View) Prefetch(string, [][]byte) error              { return errNoCgo }
+func (*View) Iterator(string, Range) (*Iterator, error)    { return nil, errNoCgo }
+func (*View) Prove(string, []byte) (Proof, error)          { return Proof{}, errNoCgo }
+func (*View) ProveUnchecked(string, []byte) (Proof, error) { return Proof{}, errNoCgo }
+func (*View) Fork() (*Fork, error)                         { return nil, errNoCgo }
+func (*View) Clone() (*View, error)                        { return nil, errNoCgo }
+func (*View) Export(io.Writer) error                       { return errNoCgo }
+func (*View) Close() error                                 { return nil }
 
 type Fork struct{}
 

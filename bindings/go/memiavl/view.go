@@ -106,6 +106,16 @@ func (v *View) Prove(store string, key []byte) (Proof, error) {
 	return Proof{takeBuffer(proof.key_proof), takeBuffer(proof.store_proof)}, err
 }
 
+// ProveUnchecked is like [View.Prove], but in place of [ErrUnprovable] it returns the proof that the
+// Cosmos SDK's store gives, which ICS-23 rejects.
+func (v *View) ProveUnchecked(store string, key []byte) (Proof, error) {
+	var proof C.MemiavlProof
+	err := v.call(func(view *C.MemiavlView) *C.MemiavlError {
+		return C.memiavl_view_prove_unchecked(view, lendString(store), lend(key), &proof)
+	})
+	return Proof{takeBuffer(proof.key_proof), takeBuffer(proof.store_proof)}, err
+}
+
 // Fork returns a writable copy. It can be committed as long as this view is the latest.
 func (v *View) Fork() (*Fork, error) {
 	var fork *C.MemiavlFork

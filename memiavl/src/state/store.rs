@@ -4,7 +4,7 @@ use snapshot_format::{Hash, Version};
 
 use crate::{
     Diff, Export, ExportNode, Pairs, Range, Result,
-    tree::{Tree, outline, prove_key},
+    tree::{Tree, check_provable, outline, prove_key},
 };
 
 /// One store at a committed version. It dereferences to its [`Pairs`].
@@ -74,7 +74,12 @@ impl<'a> Store<'a> {
     /// Proves presence or absence up to this store's root.
     /// [`View::prove`](crate::View::prove) goes on to the app hash.
     pub fn prove(&self, key: impl AsRef<[u8]>) -> Result<ics23::CommitmentProof> {
-        self.with_tree(|tree| prove_key(tree, key.as_ref()))
+        let proof = self.prove_unchecked(key.as_ref())?;
+        check_provable(&proof).map(|()| proof)
+    }
+
+    pub(super) fn prove_unchecked(&self, key: &[u8]) -> Result<ics23::CommitmentProof> {
+        self.with_tree(|tree| prove_key(tree, key))
     }
 
     /// The differences that make this store's root differ from that of `other`.

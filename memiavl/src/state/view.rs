@@ -85,8 +85,18 @@ impl View {
     /// ICS-23 cannot prove claims about an empty store, key or value, or about a key next to one;
     /// those are [`Error::Unprovable`](crate::Error::Unprovable).
     pub fn prove(&self, store: &str, key: impl AsRef<[u8]>) -> Result<Proof> {
+        self.lead_to_app_hash(store, self.store(store)?.prove(key)?)
+    }
+
+    /// Like [`prove`](Self::prove), but also returns the proofs that ICS-23 rejects, as the Cosmos
+    /// SDK's store does. It is for a node that must give the same answers as that store.
+    pub fn prove_unchecked(&self, store: &str, key: impl AsRef<[u8]>) -> Result<Proof> {
+        self.lead_to_app_hash(store, self.store(store)?.prove_unchecked(key.as_ref())?)
+    }
+
+    fn lead_to_app_hash(&self, store: &str, key_proof: ics23::CommitmentProof) -> Result<Proof> {
         Ok(Proof {
-            key_proof: self.store(store)?.prove(key)?,
+            key_proof,
             store_proof: prove_store(
                 self.chain().engine.kernel,
                 &Vec::from_iter(self.stores()),

@@ -47,7 +47,7 @@ pub(crate) use import::import_tree;
 pub use pairs::Pairs;
 pub(crate) use past::{ChangeScan, PastChange, PastTree};
 pub(crate) use prefetch::warm_across_trees;
-pub(crate) use proof::{inner_op, leaf_op, prove_key};
+pub(crate) use proof::{check_provable, inner_op, leaf_op, prove_key};
 pub(crate) use scout::Scout;
 use snapshot_format::{Hash, history::Root};
 pub(crate) use sorted::import_sorted;

@@ -34,18 +34,9 @@ pub(crate) fn inner_op(prefix: Vec<u8>, suffix: Vec<u8>) -> InnerOp {
     InnerOp { hash: HashOp::Sha256.into(), prefix, suffix }
 }
 
-fn unprovable(reason: &'static str) -> Error {
-    Error::Unprovable { reason }
-}
-
+/// The proof that cosmos/iavl gives, also where ICS-23 rejects it; see [`check_provable`].
 pub(crate) fn prove_key(tree: &Tree, key: &[u8]) -> Result<CommitmentProof> {
-    if key.is_empty() {
-        return Err(unprovable("the key is empty"));
-    }
     let proof = match prove_presence(tree, key)? {
-        Some(present) if present.value.is_empty() => {
-            return Err(unprovable("the key's value is empty"));
-        }
         Some(present) => Proof::Exist(present),
         None => {
             let index = Pairs::of(tree).index_of(key)?;
@@ -57,23 +48,41 @@ pub(crate) fn prove_key(tree: &Tree, key: &[u8]) -> Result<CommitmentProof> {
     Ok(CommitmentProof { proof: Some(proof) })
 }
 
+/// Says why ICS-23 rejects a proof of [`prove_key`], if it does.
+pub(crate) fn check_provable(proof: &CommitmentProof) -> Result<()> {
+    let is_blank = |pair: &ExistenceProof| pair.key.is_empty() || pair.value.is_empty();
+    let reason = match &proof.proof {
+        Some(
+            Proof::Exist(ExistenceProof { key, .. })
+            | Proof::Nonexist(NonExistenceProof { key, .. }),
+        ) if key.is_empty() => "the key is empty",
+        Some(Proof::Exist(present)) if present.value.is_empty() => "the key's value is empty",
+        Some(Proof::Nonexist(NonExistenceProof { left: None, right: None, .. })) => {
+            "the store is empty"
+        }
+        Some(Proof::Nonexist(gap)) if gap.left.iter().chain(&gap.right).any(is_blank) => {
+            "the key is absent, and its neighbour has an empty key or value"
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::Unprovable { reason })
+}
+
 fn prove_neighbour(tree: &Tree, index: Option<u64>) -> Result<Option<ExistenceProof>> {
-    let Some((key, value)) =
+    let Some((key, _)) =
         index.map(|index| Pairs::of(tree).get_by_index(index)).transpose()?.flatten()
     else {
         return Ok(None);
     };
-    if key.is_empty() || value.is_empty() {
-        return Err(unprovable("the key is absent, and its neighbour has an empty key or value"));
-    }
     let misrouted =
         || *tree.layers.damaged(tree.root.unwrap_or_default(), "does not route to a key below it");
     prove_presence(tree, key)?.ok_or_else(misrouted).map(Some)
 }
 
 fn prove_presence(tree: &Tree, key: &[u8]) -> Result<Option<ExistenceProof>> {
-    let (layers, root) =
-        (&tree.layers[..], tree.root.ok_or_else(|| unprovable("the store is empty"))?);
+    let (layers, Some(root)) = (&tree.layers[..], tree.root) else {
+        return Ok(None);
+    };
     // This search is the quicker one, and has the records load side by side for the next.
     if value_of(layers, root, key, |branch| layers.prefetch(branch))?.is_none() {
         return Ok(None);

@@ -43,6 +43,16 @@ fn proofs_are_the_sdks_byte_for_byte() {
     }
 }
 
+/// The pair that a proof shows, or the two beside a gap.
+fn pairs_in(proof: &Proof) -> [Option<(Vec<u8>, Vec<u8>)>; 2] {
+    let shown = match proof.key_proof.proof.clone() {
+        Some(Kind::Exist(present)) => [Some(present), None],
+        Some(Kind::Nonexist(gap)) => [gap.left, gap.right],
+        other => panic!("{other:?} is not about one key"),
+    };
+    shown.map(|pair| pair.map(|pair| (pair.key, pair.value)))
+}
+
 /// Proves each key, and the gaps before, between and after them. Returns how many it has proved.
 fn prove_everything(view: &View, app_hash: Hash) -> usize {
     let mut proved = 0;
@@ -58,10 +68,14 @@ fn prove_everything(view: &View, app_hash: Hash) -> usize {
             let is_blank =
                 shown.iter().flatten().any(|(key, value)| key.is_empty() || value.is_empty());
             let proof = view.prove(store.name(), &key);
+            let unchecked = view.prove_unchecked(store.name(), &key).unwrap();
+            let shown = shown.map(|pair| pair.map(|(key, value)| (key.clone(), value.clone())));
+            assert_eq!(pairs_in(&unchecked), shown);
             if is_blank || pairs.is_empty() {
                 assert_err!(proof, Error::Unprovable { .. });
             } else {
-                proof.unwrap().verify(app_hash, store.name(), &key, value).unwrap();
+                assert_eq!(proof.unwrap(), unchecked);
+                unchecked.verify(app_hash, store.name(), &key, value).unwrap();
                 proved += 1;
             }
         }
@@ -104,6 +118,7 @@ fn what_ics23_cannot_prove_is_an_error_that_says_why() {
     });
     for (store, key, why) in [
         ("empty", "a", "the store is empty"),
+        ("empty", "", "the key is empty"),
         ("odd", "", "the key is empty"),
         ("odd", "e", "value is empty"),
         ("odd", "a", "its neighbour"),

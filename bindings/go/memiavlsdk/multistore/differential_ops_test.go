@@ -171,18 +171,32 @@ func (w *twins) query(request types.RequestQuery) *types.ResponseQuery {
 	ours, oursErr := w.ours.Query(&request)
 	stock, stockErr := w.stock.Query(&forStock)
 	if request.Prove && stockErr == nil {
-		// The stock store also gives proofs that ICS-23 rejects, where ours says so.
-		if err := w.verify(stock); err != nil {
-			require.ErrorContains(w.t, oursErr, "ICS-23 cannot prove this", "the stock proof fails with %v", err)
-			w.done["unprovable"]++
-			return ours
+		kind := kindOfProof(stock)
+		require.Equal(w.t, kind == "proof", w.verify(stock) == nil, "whether ICS-23 accepts a %s", kind)
+		if stock.Height < w.stock.LatestVersion()-1 {
+			kind = "old " + kind
 		}
-		w.done["proof"]++
+		w.done[kind]++
 	}
 	_, oursCode, _ := errorsmod.ABCIInfo(oursErr, false)
 	_, stockCode, _ := errorsmod.ABCIInfo(stockErr, false)
 	w.equal("query", []any{request, ours, oursCode}, []any{request, stock, stockCode})
 	return ours
+}
+
+// kindOfProof tells apart the proofs that ICS-23 rejects from a plain "proof".
+func kindOfProof(answer *types.ResponseQuery) string {
+	proof := must(types.CommitmentOpDecoder(answer.ProofOps.Ops[0])).(types.CommitmentOp).Proof
+	left, right := proof.GetNonexist().GetLeft(), proof.GetNonexist().GetRight()
+	switch {
+	case proof.GetExist() != nil && len(answer.Value) == 0:
+		return "proof of an empty value"
+	case proof.GetNonexist() != nil && left == nil && right == nil:
+		return "proof in an empty store"
+	case (left != nil && len(left.Value) == 0) || (right != nil && len(right.Value) == 0):
+		return "proof next to an empty value"
+	}
+	return "proof"
 }
 
 func (w *twins) verify(answer *types.ResponseQuery) error {

@@ -88,6 +88,8 @@ func TestBehavesAsTheStockStore(t *testing.T) {
 	if !strings.Contains(flag.Lookup("test.run").Value.String(), "/") {
 		for _, what := range []string{
 			"add", "rename", "delete", "restart", "rollback", "state sync", "proof", "past read", "traced operation",
+			"proof of an empty value", "proof next to an empty value", "proof in an empty store",
+			"old proof of an empty value", "old proof next to an empty value", "old proof in an empty store",
 			"past subspace", "past answer of a removed store", "index deleted",
 			"reads with runs", "reads without runs", "reads with packed segments", "reads with thinned snapshots",
 		} {

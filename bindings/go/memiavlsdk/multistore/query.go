@@ -73,7 +73,7 @@ func (s *Store) queryStore(name, path string, request *types.RequestQuery) (*typ
 		response.ProofOps, err = proofOps(view, name, request.Data)
 	}
 	switch {
-	case isMissing || errors.Is(err, memiavl.ErrUnprovable):
+	case isMissing:
 		return refuse(types.ErrInvalidRequest, "%v", err)
 	case err != nil:
 		return refuse(types.ErrLogic, "%v", err)
@@ -89,8 +89,9 @@ func (s *Store) viewWithStore(state *loaded, height int64, name string) (*memiav
 	return view, err
 }
 
+// proofOps also gives the proofs that ICS-23 rejects. The stock store does, and clients read the value.
 func proofOps(view *memiavl.View, name string, key []byte) (*crypto.ProofOps, error) {
-	proof, err := view.Prove(name, key)
+	proof, err := view.ProveUnchecked(name, key)
 	return &crypto.ProofOps{Ops: []crypto.ProofOp{
 		{Type: types.ProofOpIAVLCommitment, Key: key, Data: proof.KeyProof},
 		{Type: types.ProofOpSimpleMerkleCommitment, Key: []byte(name), Data: proof.StoreProof},
