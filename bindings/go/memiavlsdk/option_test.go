@@ -82,6 +82,20 @@ func TestAppTOMLChoosesTheStore(t *testing.T) {
 	require.NoError(t, db.Close())
 }
 
+// Simulators give each application a database of its own, but often not a home.
+func TestSimulatorsInFauxMerkleModeShareAHome(t *testing.T) {
+	home, faux := t.TempDir(), (*baseapp.BaseApp).SetFauxMerkleMode
+	stock := newApp(t, appOptions(t, home, ""), faux)
+	hashes := runChain(t, stock, 5, 8)
+	for i := 0; i < 2; i++ {
+		app := newApp(t, appOptions(t, home, enabled), faux)
+		require.Equal(t, hashes, runChain(t, app, 5, 8))
+		require.IsType(t, &multistore.Store{}, app.CommitMultiStore())
+		require.Equal(t, stock.LastCommitID(), app.LastCommitID())
+		require.Equal(t, sdk.FormatTimeBytes(timeOf(8)), app.NewContext(true).KVStore(bank).Get([]byte("time")))
+	}
+}
+
 func TestEnvironmentCanEnableTheStore(t *testing.T) {
 	t.Setenv("MEMIAVL_ENABLE", "true")
 	options := appOptions(t, t.TempDir(), ConfigTemplate)

@@ -21,6 +21,10 @@ func (s *Store) CacheMultiStore() types.CacheMultiStore {
 // CacheMultiStoreWithVersion returns a branch of a committed version, which cannot be written back.
 // It holds that version until it is garbage. A store that the version lacks is empty.
 func (s *Store) CacheMultiStoreWithVersion(height int64) (types.CacheMultiStore, error) {
+	if s.isFaux {
+		// The stock store has no versions of such stores, and gives the working state for any height.
+		return s.CacheMultiStore(), nil
+	}
 	state := s.loaded.Load()
 	view, err := s.viewAt(state, height)
 	if err != nil {

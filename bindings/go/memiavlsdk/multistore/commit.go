@@ -12,6 +12,10 @@ import (
 
 // WorkingHash returns the app hash that committing now would give.
 func (s *Store) WorkingHash() []byte {
+	if s.isFaux {
+		// The stock store hashes only IAVL stores here, unlike in Commit.
+		return emptyHash()
+	}
 	hash := must(withFork(&s.working, (*memiavl.Fork).AppHash))
 	return hash[:]
 }
@@ -26,7 +30,7 @@ func (s *Store) Commit() types.CommitID {
 		s.committed = true
 		s.mark.clear(s.config.Logger)
 	}
-	next.last = memiavl.Commit{Version: head.Version(), AppHash: head.AppHash()}
+	next.last = must(s.commitOf(head))
 	if s.snapshotInterval > 0 && uint64(head.Version())%s.snapshotInterval == 0 {
 		s.holdForSnapshot(head)
 	} else {

@@ -29,6 +29,9 @@ func (s *Store) LoadVersionAndUpgrade(height int64, upgrades *types.StoreUpgrade
 	if err != nil {
 		return err
 	}
+	if err := s.checkFauxMounts(); err != nil {
+		return err
+	}
 	db, err := s.open()
 	if err != nil {
 		return err
@@ -42,9 +45,13 @@ func (s *Store) LoadVersionAndUpgrade(height int64, upgrades *types.StoreUpgrade
 	if err != nil {
 		return err
 	}
+	last, err := s.commitOf(head)
+	if err != nil {
+		return err
+	}
 	next := &loaded{
 		db:     db,
-		last:   memiavl.Commit{Version: head.Version(), AppHash: head.AppHash()},
+		last:   last,
 		stores: map[types.StoreKey]types.CommitKVStore{},
 		keys:   map[string]types.StoreKey{},
 	}
@@ -58,7 +65,7 @@ func (s *Store) LoadVersionAndUpgrade(height int64, upgrades *types.StoreUpgrade
 		return err
 	}
 	s.loaded.Store(next)
-	s.config.Logger.Info("loaded", "dir", s.config.Dir, "version", head.Version(), "app_hash", head.AppHash().String())
+	s.config.Logger.Info("loaded", "dir", s.config.Dir, "version", head.Version(), "app_hash", last.AppHash.String())
 	return nil
 }
 
@@ -91,6 +98,11 @@ func latestCommit(db *memiavl.DB) (memiavl.Commit, error) {
 	return memiavl.Commit{Version: view.Version(), AppHash: view.AppHash()}, nil
 }
 
+// isDurable reports whether the database holds a store of this kind.
+func isDurable(kind types.StoreType) bool {
+	return kind == types.StoreTypeIAVL || kind == types.StoreTypeDB
+}
+
 // deletedStore stands in for a store that is mounted and deleted, until the next commit unmounts it.
 type deletedStore struct{ *mem.Store }
 
@@ -100,16 +112,18 @@ func (s *Store) newStore(key types.StoreKey, kind types.StoreType, upgrades *typ
 	_, isTransientKey := key.(*types.TransientStoreKey)
 	_, isMemoryKey := key.(*types.MemoryStoreKey)
 	switch {
-	case kind == types.StoreTypeIAVL && upgrades.IsDeleted(key.Name()):
+	case isDurable(kind) && upgrades.IsDeleted(key.Name()):
 		return deletedStore{mem.NewStore()}, nil
 	case kind == types.StoreTypeIAVL:
 		return &workingStore{kvStore{s, key.Name(), &s.working}}, nil
+	case kind == types.StoreTypeDB:
+		return &fauxStore{workingStore{kvStore{s, key.Name(), &s.working}}}, nil
 	case kind == types.StoreTypeTransient && isTransientKey:
 		return transient.NewStore(), nil
 	case kind == types.StoreTypeMemory && isMemoryKey:
 		return mem.NewStore(), nil
 	}
-	return nil, fmt.Errorf("cannot mount store %q as %v with a %T: memiavl takes IAVL stores, "+
+	return nil, fmt.Errorf("cannot mount store %q as %v with a %T: memiavl takes IAVL or DB stores, "+
 		"and transient and memory stores with keys of their own kind", key.Name(), kind, key)
 }
 
@@ -132,7 +146,7 @@ func (s *Store) planChanges(head *memiavl.View, upgrades *types.StoreUpgrades) (
 	}
 	var wanted, renamed []string
 	for key, kind := range s.mounts {
-		if kind == types.StoreTypeIAVL && !upgrades.IsDeleted(key.Name()) {
+		if isDurable(kind) && !upgrades.IsDeleted(key.Name()) {
 			wanted = append(wanted, key.Name())
 		}
 	}
@@ -146,7 +160,7 @@ func (s *Store) planChanges(head *memiavl.View, upgrades *types.StoreUpgrades) (
 			return changes, fmt.Errorf("the upgrade adds store %q, which version %d already has", name, head.Version())
 		case exists:
 			continue
-		case !isNew && head.Version() > 0:
+		case !isNew && head.Version() > 0 && !s.isFaux:
 			return changes, fmt.Errorf("store %q is mounted, and version %d has only %q; add it with StoreUpgrades",
 				name, head.Version(), existing)
 		case slices.Contains(wanted, from):

@@ -98,9 +98,9 @@ func TestWrongStoresAreRefusedByName(t *testing.T) {
 	}
 	require.Panics(t, func() { mount(store, types.NewKVStoreKey("bank")) })
 
-	faux := newOurs(t, Config{})
-	faux.MountStoreWithDB(bank, types.StoreTypeDB, nil)
-	require.ErrorContains(t, faux.LoadLatestVersion(), `cannot mount store "bank" as StoreTypeDB`)
+	nested := newOurs(t, Config{})
+	nested.MountStoreWithDB(bank, types.StoreTypeMulti, nil)
+	require.ErrorContains(t, nested.LoadLatestVersion(), `cannot mount store "bank" as StoreTypeMulti`)
 	require.ErrorContains(t, newOurs(t, Config{}, types.NewKVStoreKey("a/b")).LoadLatestVersion(), `"a/b" cannot name a store`)
 	require.ErrorIs(t, newOurs(t, Config{Dir: dir}, bank).LoadLatestVersion(), memiavl.ErrLocked)
 }

@@ -27,6 +27,9 @@ import (
 // failure it is empty, and another snapshot can be tried. [Store.Close] makes it fail.
 func (s *Store) Restore(height uint64, format uint32, in protoio.Reader) (snapshottypes.SnapshotItem, error) {
 	var none snapshottypes.SnapshotItem
+	if s.isFaux {
+		return none, errFauxStateSync
+	}
 	if format != snapshottypes.CurrentFormat {
 		return none, errorsmod.Wrapf(snapshottypes.ErrUnknownFormat, "format %d", format)
 	}

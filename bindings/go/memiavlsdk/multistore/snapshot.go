@@ -73,6 +73,9 @@ func (s *Store) Snapshot(height uint64, out protoio.Writer) error {
 
 // viewToExport returns a view for the caller to close.
 func (s *Store) viewToExport(height uint64) (*memiavl.View, error) {
+	if s.isFaux {
+		return nil, errFauxStateSync
+	}
 	if held := s.snapshotView.Load(); held != nil && uint64(held.Version()) == height {
 		if view, err := held.Clone(); err == nil {
 			return view, nil

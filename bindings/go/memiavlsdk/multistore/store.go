@@ -54,6 +54,9 @@ type Store struct {
 	listeners        map[types.StoreKey]*types.MemoryListener
 	problemsLoggedAt time.Time
 
+	// Whether StoreTypeDB stands in for IAVL; see faux.go.
+	isFaux bool
+
 	// Done from the start of Close on.
 	closing      context.Context
 	beginClosing context.CancelFunc
@@ -114,6 +117,10 @@ func New(config Config) *Store {
 
 // MountStoreWithDB declares an IAVL, transient or memory store for the next load.
 // All IAVL stores live in the one database, so the last argument is not used.
+//
+// A simulator may mount StoreTypeDB in place of every IAVL store. Hashes are then the stock store's
+// fake ones. If there is a [Config.StockDB], the state goes to a directory of its own beside
+// [Config.Dir], whose path is written there.
 func (s *Store) MountStoreWithDB(key types.StoreKey, kind types.StoreType, _ dbm.DB) {
 	if key == nil {
 		panic("cannot mount a store without a key")
@@ -122,6 +129,9 @@ func (s *Store) MountStoreWithDB(key types.StoreKey, kind types.StoreType, _ dbm
 		if mounted.Name() == key.Name() {
 			panic(fmt.Sprintf("store %q is mounted twice", key.Name()))
 		}
+	}
+	if kind == types.StoreTypeDB && !s.isFaux {
+		check(s.enterFauxMode())
 	}
 	s.mounts[key] = kind
 }
