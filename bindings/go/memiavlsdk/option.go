@@ -13,7 +13,6 @@ import (
 
 	"cosmossdk.io/log"
 	pruningtypes "cosmossdk.io/store/pruning/types"
-	"cosmossdk.io/store/rootmulti"
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/cosmos/cosmos-sdk/baseapp"
 	"github.com/cosmos/cosmos-sdk/client/flags"
@@ -57,7 +56,7 @@ func Option(db dbm.DB, appOpts servertypes.AppOptions) func(*baseapp.BaseApp) {
 		case err != nil:
 			panic(fmt.Errorf("enable under [memiavl] in app.toml must be true or false: %w", err))
 		case !enable:
-			warnOfUnusedState(logger, db, dir)
+			warnOfUnusedState(logger, dir)
 			return
 		case home == "":
 			panic("memiavl is enabled, and the application's options name no home directory")
@@ -81,10 +80,11 @@ func Option(db dbm.DB, appOpts servertypes.AppOptions) func(*baseapp.BaseApp) {
 	}
 }
 
-// No refusal, since the way back to the stock store starts from just this.
-func warnOfUnusedState(logger log.Logger, db dbm.DB, dir string) {
-	if exists, _ := memiavl.Exists(dir); exists && rootmulti.GetLatestVersion(db) == 0 {
-		logger.Warn("the stock store is empty; to use this database, set enable = true under [memiavl] in app.toml", "dir", dir)
+// No refusal, since the way back to the stock store starts from just this. But the usual cause is a
+// forgotten --memiavl.enable, and the stock store's state is then old or missing.
+func warnOfUnusedState(logger log.Logger, dir string) {
+	if exists, _ := memiavl.Exists(dir); exists {
+		logger.Warn("the stock store is in use; to use this database, set enable = true under [memiavl] in app.toml", "dir", dir)
 	}
 }
 

@@ -96,6 +96,23 @@ func TestSimulatorsInFauxMerkleModeShareAHome(t *testing.T) {
 	}
 }
 
+func TestUnusedDatabaseIsLoggedAlsoBesideStockState(t *testing.T) {
+	home := t.TempDir()
+	start := func(db dbm.DB) string {
+		var logged strings.Builder
+		app := baseapp.NewBaseApp("test", log.NewLogger(&logged), db, nil, Option(db, appOptions(t, home, "")))
+		app.MountStores(bank)
+		require.NoError(t, app.LoadLatestVersion())
+		app.CommitMultiStore().Commit()
+		return logged.String()
+	}
+	withState := dbm.NewMemDB()
+	require.NotContains(t, start(withState), "set enable = true")
+	runChain(t, newApp(t, appOptions(t, home, enabled)), 1, 2)
+	require.Contains(t, start(dbm.NewMemDB()), "set enable = true")
+	require.Contains(t, start(withState), "set enable = true")
+}
+
 func TestEnvironmentCanEnableTheStore(t *testing.T) {
 	t.Setenv("MEMIAVL_ENABLE", "true")
 	options := appOptions(t, t.TempDir(), ConfigTemplate)

@@ -86,8 +86,9 @@ func readSettings(appOpts servertypes.AppOptions, logger log.Logger) map[string]
 		names = append(names, name)
 	}
 	get := func(name string) any {
-		if value := appOpts.Get(prefix + name); value != nil {
-			return value
+		// The empty text is the default of a start flag.
+		if value := appOpts.Get(prefix + name); value != nil && value != "" {
+			return asWritten(value, written[name])
 		}
 		return written[name]
 	}
@@ -104,7 +105,7 @@ func readSettings(appOpts servertypes.AppOptions, logger log.Logger) map[string]
 			if !layers.IsSet(prefix + name) {
 				return nil
 			}
-			return appOpts.Get(prefix + name)
+			return asWritten(appOpts.Get(prefix+name), written[name])
 		}
 		inFile = func(name string) bool { return layers.InConfig(prefix + name) }
 		warnOfUnknownVariables(layers.GetEnvPrefix(), logger)
@@ -142,6 +143,14 @@ func readSettings(appOpts servertypes.AppOptions, logger log.Logger) map[string]
 		}
 	}
 	return settings
+}
+
+// asWritten undoes the SDK's copying of the file's value into a flag, which turns it into text.
+func asWritten(value, written any) any {
+	if written != nil && value == fmt.Sprint(written) {
+		return written
+	}
+	return value
 }
 
 // toList reads `a,b`, `a b` and `["a", "b"]`, and also the `[a b]` that the SDK makes of a list in

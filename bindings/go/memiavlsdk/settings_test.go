@@ -41,25 +41,37 @@ func variable(t *testing.T, name string) string {
 
 // viper is what the SDK makes of the sources, for a chain that has a few flags for the store.
 func (s sources) viper(t *testing.T) *viper.Viper {
-	home := t.TempDir()
-	require.NoError(t, os.Mkdir(filepath.Join(home, "config"), 0o700))
-	require.NoError(t, os.WriteFile(filepath.Join(home, "config", "app.toml"), []byte("[memiavl]\nenable = true\n"+s.file), 0o600))
+	return s.viperWith(t, func(command *cobra.Command) {
+		command.Flags().Uint32("memiavl.keep-recent", 0, "")
+		command.Flags().Int("memiavl.writer-limit", 0, "")
+		if s.flags != nil {
+			command.Flags().StringSlice("memiavl.incremental-trees", nil, "")
+		}
+	})
+}
+
+func (s sources) viperWith(t *testing.T, addFlags func(*cobra.Command)) *viper.Viper {
 	for name, value := range s.env {
 		t.Setenv(variable(t, "memiavl."+name), value)
 	}
+	options := startOptions(t, "[memiavl]\nenable = true\n"+s.file, addFlags, s.flags)
+	for name, value := range s.set {
+		options.Set("memiavl."+name, value)
+	}
+	return options
+}
+
+// startOptions are those that the SDK gives to the application of a new home.
+func startOptions(t *testing.T, appTOML string, addFlags func(*cobra.Command), flags []string) *viper.Viper {
+	home := t.TempDir()
+	require.NoError(t, os.Mkdir(filepath.Join(home, "config"), 0o700))
+	require.NoError(t, os.WriteFile(filepath.Join(home, "config", "app.toml"), []byte(appTOML), 0o600))
 	command := &cobra.Command{}
 	command.Flags().String("home", home, "")
-	command.Flags().Uint32("memiavl.keep-recent", 0, "")
-	command.Flags().Int("memiavl.writer-limit", 0, "")
-	if s.flags != nil {
-		command.Flags().StringSlice("memiavl.incremental-trees", nil, "")
-	}
-	require.NoError(t, command.ParseFlags(s.flags))
+	addFlags(command)
+	require.NoError(t, command.ParseFlags(flags))
 	context, err := server.InterceptConfigsAndCreateContext(command, "", nil, cmtconfig.DefaultConfig())
 	require.NoError(t, err)
-	for name, value := range s.set {
-		context.Viper.Set("memiavl."+name, value)
-	}
 	return context.Viper
 }
 

@@ -67,8 +67,9 @@ func rootCommand() *cobra.Command {
 		keys.Commands(),
 		bankcli.NewSendTxCmd(accountAddresses),
 		snapshot.Cmd(loadApp),
+		memiavlsdk.ExtendConfigCommand(nil),
 	)
-	server.AddCommands(root, defaultHome, loadApp, exportApp, func(*cobra.Command) {})
+	server.AddCommands(root, defaultHome, loadApp, exportApp, memiavlsdk.AddStartFlags)
 	return root
 }
 
