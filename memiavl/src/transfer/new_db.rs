@@ -60,6 +60,9 @@ impl NewDb {
         }
         let is_marked = disk::exists(&restoring)?;
         if is_marked {
+            // First the mark must be durable, and then Go must not find a database.
+            disk::sync_dir(&self.dir)?;
+            disk::remove_all(&self.dir.join(dir::CURRENT))?;
             disk::sync_dir(&self.dir)?;
         }
         self.remove_files()?;

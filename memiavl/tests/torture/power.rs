@@ -1,6 +1,10 @@
 //! Cuts the power after, and fails, each change that the scenarios make.
 
-use std::{collections::BTreeMap, panic::catch_unwind, path::Path};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    panic::catch_unwind,
+    path::Path,
+};
 
 use fastrand::Rng;
 
@@ -192,6 +196,27 @@ fn power_cut_or_failure_during_recovery_loses_nothing_promised() {
     println!("torture: {cuts} power cuts during recovery");
 }
 
+/// The next attempt removes the files of one that has died with its link in place.
+#[test]
+fn restore_that_is_cleared_away_is_never_half_a_database_for_go() {
+    let (mut rng, trace) = (crate::rng(), death_after_the_link_of_a_restore());
+    let is_cleared = |event: &Event| matches!(event, Event::Change(path, Change::Remove, _) if path.ends_with("wal"));
+    let struck_at = trace.struck_at.unwrap();
+    let cleared = trace.events[struck_at..].iter().position(is_cleared).unwrap();
+    for count in struck_at..struck_at + cleared.min(12) {
+        (0..4).for_each(|_| assert_eq!(trace.assert_survives_cut(count, &mut rng), 1));
+    }
+}
+
+fn death_after_the_link_of_a_restore() -> Trace {
+    let scenario = ALL.into_iter().find(|it| it.name == "restore of an archive").unwrap();
+    let events = Trace::record(scenario, None).events;
+    let mut changes = events.iter().filter(|event| matches!(event, Event::Change(..)));
+    let is_link =
+        |event: &Event| matches!(event, Event::Change(path, ..) if path.ends_with("db/current"));
+    Trace::record(scenario, Some((Fault::Death, changes.position(is_link).unwrap() + 1)))
+}
+
 /// The stretches of a trace in which something is unsynced only because `site` did not sync it.
 fn exposed(trace: &Trace, site: Site) -> Vec<std::ops::RangeInclusive<usize>> {
     let (mut disk, mut since, mut stretches) = (trace.before.clone(), BTreeMap::new(), Vec::new());
@@ -212,7 +237,6 @@ fn exposed(trace: &Trace, site: Site) -> Vec<std::ops::RangeInclusive<usize>> {
 /// Proves that the checks above can fail, and that no sync is there for nothing.
 #[test]
 fn removing_any_one_sync_is_noticed() {
-    let mut rng = crate::rng();
     let mut traces = Vec::from(ALL.map(|scenario| Trace::record(scenario, None)));
     // Some syncs only make up for those that a writer failed, or did not live, to make.
     let deaths = [0, 1, 5, 6, 7, 18].map(|scenario| (scenario, Fault::Death));
@@ -235,16 +259,23 @@ fn removing_any_one_sync_is_noticed() {
         Event::Change(_, Change::Sync, site) => Some(*site),
         _ => None,
     });
-    let sites = std::collections::BTreeSet::from_iter(syncs);
+    let sites = BTreeSet::from_iter(syncs);
 
-    let mut is_noticed = |site: Site| {
-        let stretches = traces.iter().map(|trace| (trace, exposed(trace, site)));
-        let stretches = Vec::from_iter(stretches.filter(|(_, stretches)| !stretches.is_empty()));
-        (0..3000).any(|_| {
-            let (trace, stretches) = rng.choice(&stretches).unwrap();
+    let is_noticed = |site: Site| {
+        let runs = traces.iter().map(|trace| (trace, exposed(trace, site)));
+        let runs = Vec::from_iter(runs.filter(|(_, stretches)| !stretches.is_empty()));
+        let scenarios = BTreeSet::from_iter(runs.iter().map(|(trace, _)| trace.scenario.name));
+        let mut seeds = crate::rng();
+        (0..40_000).any(|_| {
+            // A run with threads differs each time, and must not change the other tries.
+            let rng = &mut seeds.fork();
+            // The many runs of one scenario must not crowd out the only one that needs the sync.
+            let only = rng.choice(&scenarios).filter(|_| rng.u8(..4) == 0);
+            let chosen = runs.iter().filter(|run| only.is_none_or(|&it| it == run.0.scenario.name));
+            let (trace, stretches) = rng.choice(Vec::from_iter(chosen)).unwrap();
             let stretch = rng.choice(stretches).unwrap().clone();
             let count = if rng.bool() { *stretch.end() } else { rng.usize(stretch) };
-            trace.survives_cut(count, Some(site), &mut rng).is_err()
+            trace.survives_cut(count, Some(site), rng).is_err()
         })
     };
     let unnoticed =
