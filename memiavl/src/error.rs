@@ -155,6 +155,11 @@ pub enum Error {
     #[non_exhaustive]
     InvalidStream { detail: String },
 
+    /// A node stream is no IAVL tree, or not the expected one.
+    #[error("the nodes of store {store:?} are not the expected tree: {detail}")]
+    #[non_exhaustive]
+    InvalidNodes { store: String, detail: String },
+
     /// An archive is cut short, or it or the database in it is not what was packed.
     #[error("the archive is damaged: {detail}")]
     #[non_exhaustive]
@@ -234,6 +239,32 @@ impl Error {
     #[cold]
     pub(crate) fn invalid_stream(detail: impl ToString) -> Self {
         Self::InvalidStream { detail: detail.to_string() }
+    }
+
+    #[cold]
+    pub(crate) fn wrong_root(found: Hash, expected: Hash) -> Self {
+        Self::invalid_stream(format!("its root is {found}, and not {expected}"))
+    }
+
+    /// For an error from reading a node stream, and not a state-sync snapshot.
+    pub(crate) fn in_nodes_of(self, store: &str) -> Self {
+        match self {
+            Self::InvalidStream { detail } => Self::InvalidNodes { store: store.into(), detail },
+            other => other,
+        }
+    }
+
+    /// For an error from replaying what `log` holds.
+    pub(crate) fn in_shape_from(self, log: &Path) -> Self {
+        match self {
+            Self::InvalidStream { detail } => Self::corrupt(
+                log,
+                format!(
+                    "a tree in it does not fit the one before: {detail}; `memiavl verify` shows which file is damaged"
+                ),
+            ),
+            other => other,
+        }
     }
 
     #[cold]

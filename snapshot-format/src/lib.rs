@@ -18,6 +18,7 @@ pub mod history;
 pub mod incremental;
 pub mod index;
 pub mod log;
+pub mod nodes;
 pub mod probe;
 pub mod run;
 pub mod seal;

@@ -4,7 +4,7 @@ use prost::Message;
 
 use crate::{
     FormatError, Version,
-    wire::{Value, field_len, put_field_head, take_field},
+    wire::{Value, field_len, put_bytes, put_field_head, take_bytes, take_field},
 };
 
 /// One write to a store.
@@ -49,6 +49,15 @@ impl Change<'_> {
 
 const DELETE: [u8; 2] = [1 << 3, 1];
 
+/// Starts a change set that has a [shape](crate::nodes::Step): the field of the changes with a wrong
+/// type, so that Go refuses the entry and does not replay it to another root, and the shape's tag.
+const SHAPE_HEAD: [u8; 3] = [1 << 3, 1, 2 << 3 | 2];
+
+/// What a shape adds to the size of a change set.
+pub fn shape_len(shape: &[u8]) -> usize {
+    if shape.is_empty() { 0 } else { SHAPE_HEAD.len() - 1 + field_len(shape.len()) }
+}
+
 fn wrong_type() -> FormatError {
     FormatError::malformed("a field has the wrong wire type")
 }
@@ -58,6 +67,12 @@ fn wrong_type() -> FormatError {
 pub struct Changes<'a>(pub &'a [u8]);
 
 impl<'a> Changes<'a> {
+    /// The shape of the tree after the changes; empty if applying them gives it.
+    pub fn shape(self) -> &'a [u8] {
+        let after_head = self.0.strip_prefix(&SHAPE_HEAD);
+        after_head.and_then(|mut rest| take_bytes(&mut rest)).unwrap_or_default()
+    }
+
     #[inline]
     fn take(&mut self) -> Result<Option<Change<'a>>, FormatError> {
         let mut pair = loop {
@@ -66,6 +81,7 @@ impl<'a> Changes<'a> {
             }
             match take_field(&mut self.0)? {
                 (1, Value::Bytes(pair)) => break pair,
+                (1, Value::Varint(1)) if self.0.starts_with(&SHAPE_HEAD[2..]) => {}
                 (1, _) => return Err(wrong_type()),
                 _ => {}
             }
@@ -152,12 +168,21 @@ impl<'a> Entry<'a> {
         }
         Ok(entry)
     }
+
+    /// Whether one of its change sets has a shape.
+    pub fn has_shape(&self) -> bool {
+        self.change_sets.iter().any(|(_, changes)| !changes.shape().is_empty())
+    }
 }
 
 /// The changes to one store that a [`NewEntry`] records.
 pub trait ChangeSet {
-    /// The sum of their [sizes](Change::encoded_len).
+    /// The sum of their [sizes](Change::encoded_len), and that of the [shape](shape_len).
     fn encoded_len(&self) -> usize;
+    /// See [`Changes::shape`].
+    fn shape(&self) -> &[u8] {
+        &[]
+    }
     /// The changes, in order.
     fn changes(&self) -> impl Iterator<Item = Change<'_>>;
 }
@@ -178,12 +203,18 @@ impl<C: ChangeSet> NewEntry<'_, C> {
         sets.chain(self.upgrades.iter().map(Message::encoded_len)).map(field_len).sum()
     }
 
+    /// Whether one of its change sets has a shape.
+    pub fn has_shape(&self) -> bool {
+        self.change_sets.iter().any(|(_, set)| !set.shape().is_empty())
+    }
+
     /// Each value, with its offset in the body.
     pub fn values(&self) -> impl Iterator<Item = (usize, &[u8])> {
         let mut next_set = 0;
         self.change_sets.iter().flat_map(move |&(name, set)| {
             next_set += field_len(named_len(name, set));
             let mut end = next_set - field_len(name.len()) - set.encoded_len();
+            end += shape_len(set.shape());
             set.changes().filter_map(move |change| {
                 end += change.encoded_len();
                 change.value.map(|value| (end - value.len(), value))
@@ -202,6 +233,10 @@ impl<C: ChangeSet> NewEntry<'_, C> {
         for &(name, set) in &self.change_sets {
             put_field_head(buffer, 1, named_len(name, set));
             put_field_head(buffer, 1, set.encoded_len());
+            if !set.shape().is_empty() {
+                buffer.extend(SHAPE_HEAD);
+                put_bytes(buffer, set.shape());
+            }
             for change in set.changes() {
                 change.encode_head(buffer);
                 let value = change.value.unwrap_or_default();

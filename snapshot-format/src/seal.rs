@@ -18,6 +18,8 @@ pub const SEAL_FIELD_LEN: u8 = 61;
 const _: () = assert!(SEAL_FIELD_LEN as usize == SEAL_LEN - 2 && SEAL_FIELD_LEN < 0x80);
 
 const FORMAT: u8 = 1;
+/// Only for an entry with a shape, so that earlier releases go on reading all others.
+const FORMAT_WITH_SHAPE: u8 = 2;
 // Tag, length and CRC, which keep their place in every format; the CRC covers all that follows.
 const HEAD_LEN: usize = 6;
 
@@ -42,6 +44,7 @@ impl SealRecord {
             version: self.version.get(),
             synced: self.synced.get(),
             app_hash: self.app_hash.into(),
+            has_shape: self.format == FORMAT_WITH_SHAPE,
         }
     }
 }
@@ -57,6 +60,8 @@ pub struct Seal {
     pub synced: Version,
     /// The app hash after the entry.
     pub app_hash: Hash,
+    /// Whether one of the entry's change sets has a shape.
+    pub has_shape: bool,
 }
 
 /// The length and checksum of an entry's body, for a seal that is made after it.
@@ -101,7 +106,7 @@ impl Seal {
             tag: SEAL_TAG,
             len: SEAL_FIELD_LEN,
             crc: 0.into(),
-            format: FORMAT,
+            format: if self.has_shape { FORMAT_WITH_SHAPE } else { FORMAT },
             writer: self.writer.into(),
             entry_len: ((SEAL_LEN + body_len) as u64).into(),
             version: self.version.into(),
@@ -125,10 +130,10 @@ impl Seal {
         if crc32fast::hash(&entry[HEAD_LEN..]) != record.crc.get() {
             return Err(damaged());
         }
-        if record.format > FORMAT {
+        if record.format > FORMAT_WITH_SHAPE {
             return Err(FormatError::Newer {
                 found: record.format.into(),
-                supported: FORMAT.into(),
+                supported: FORMAT_WITH_SHAPE.into(),
             });
         }
         if record.len != SEAL_FIELD_LEN || record.entry_len.get() != entry.len() as u64 {
@@ -152,7 +157,8 @@ impl Seal {
     pub fn peek(head: &[u8], version: u64, len: u64) -> Option<Self> {
         let (record, _) = SealRecord::ref_from_prefix(head).ok()?;
         let seal = record.seal();
-        let fits = (record.tag, record.format, record.entry_len.get()) == (SEAL_TAG, FORMAT, len);
+        let fits = (record.tag, record.entry_len.get()) == (SEAL_TAG, len)
+            && [FORMAT, FORMAT_WITH_SHAPE].contains(&record.format);
         (fits && u64::from(seal.version) == version && seal.synced < seal.version).then_some(seal)
     }
 
@@ -171,7 +177,8 @@ mod tests {
 
     #[test]
     fn no_flipped_bit_leaves_a_valid_seal() {
-        let seal = Seal { writer: 7, version: 3, synced: 2, app_hash: Hash::EMPTY };
+        let seal =
+            Seal { writer: 7, version: 3, synced: 2, app_hash: Hash::EMPTY, has_shape: true };
         let entry = [&seal.encode(b"body")[..], b"body"].concat();
         let mut sum = BodySum::default();
         [b"bo", b"dy"].iter().for_each(|piece| sum.update(*piece));

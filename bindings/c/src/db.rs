@@ -173,6 +173,15 @@ pub extern "C" fn memiavl_db_snapshot(db: Option<&MemiavlDb>, kind: u32) -> *mut
     })
 }
 
+/// Removes now what the settings do not keep, and gives its size in bytes.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_db_prune(
+    db: Option<&MemiavlDb>,
+    out_bytes: Option<&mut MaybeUninit<u64>>,
+) -> *mut MemiavlError {
+    answer(out_bytes, || Ok(with_db(db, Db::prune)?.dropped_bytes))
+}
+
 /// Makes every committed block durable, where the `sync` setting leaves that for later.
 #[unsafe(no_mangle)]
 pub extern "C" fn memiavl_db_sync(db: Option<&MemiavlDb>) -> *mut MemiavlError {

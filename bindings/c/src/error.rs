@@ -86,6 +86,7 @@ impl From<Error> for MemiavlError {
             Error::Corrupt { .. }
             | Error::MissingBase { .. }
             | Error::WrongBase { .. }
+            | Error::InvalidNodes { .. }
             | Error::InvalidStream { .. } => MemiavlCode::Corrupt,
             Error::NotFound { .. } => MemiavlCode::NotFound,
             Error::Locked { .. } => MemiavlCode::Locked,

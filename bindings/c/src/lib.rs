@@ -19,3 +19,5 @@ mod fork;
 mod db;
 
 mod state_sync;
+
+mod store_import;

@@ -11,7 +11,7 @@ use memiavl::state_sync::{Exporter, Source, import};
 use crate::{
     bytes::{MemiavlBytes, MemiavlCommit, MemiavlHash},
     db::options,
-    error::{MemiavlError, answer, guard, required},
+    error::{MemiavlError, Result, answer, guard, required},
     view::MemiavlView,
 };
 
@@ -43,6 +43,11 @@ impl<F: FnMut(&mut [u8]) -> isize> Read for Callback<F> {
         let filled = usize::try_from((self.0)(buffer)).ok();
         filled.filter(|&len| len <= buffer.len()).ok_or_else(callback_failed)
     }
+}
+
+pub(crate) fn reader(read: MemiavlRead, context: *mut c_void) -> Result<impl Read> {
+    let read = required(read)?;
+    Ok(Callback(move |buffer: &mut [u8]| read(context, buffer.as_mut_ptr(), buffer.len())))
 }
 
 fn callback_failed() -> io::Error {
@@ -77,10 +82,8 @@ pub extern "C" fn memiavl_import(
     out: Option<&mut MaybeUninit<MemiavlCommit>>,
 ) -> *mut MemiavlError {
     answer(out, || {
-        let read = required(read)?;
-        let stream = Callback(|buffer: &mut [u8]| read(context, buffer.as_mut_ptr(), buffer.len()));
         let expected = expected_app_hash.map(|hash| hash.bytes.into());
-        let source = Source::from_stream(stream, version);
+        let source = Source::from_stream(reader(read, context)?, version);
         let report = import(source, dir.path()?, expected, options(&config)?)?;
         Ok(MemiavlCommit { version: report.version, app_hash: report.app_hash.into() })
     })

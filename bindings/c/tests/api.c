@@ -207,6 +207,53 @@ static void export_imports_to_the_same_hash(const MemiavlView *view, MemiavlComm
     fclose(file);
 }
 
+static void node_streams_give_the_roots_that_writes_do(void) {
+    // A leaf of version 1, and then one of version 2, with the key "k" and the value "v".
+    const uint8_t leaves[2][6] = {{1, 1, 1, 'k', 1, 'v'}, {1, 2, 1, 'k', 1, 'v'}};
+    MemiavlChange set = {.store_len = 4, .key_len = 1, .value_len = 1};
+    MemiavlHash roots[2];
+    MemiavlCommit commits[2], copied;
+    MemiavlDb *db;
+    MemiavlView *view;
+    MemiavlFork *block;
+    OK(memiavl_db_open(text("written.db"), NONE, MEMIAVL_OPEN_CREATE_IF_MISSING, &db));
+    for (int i = 0; i < 2; i++) {
+        OK(memiavl_db_view(db, &view));
+        OK(memiavl_view_fork(view, &block));
+        memiavl_view_free(view);
+        if (i == 0) OK(memiavl_fork_add_store(block, text("bank")));
+        OK(memiavl_fork_write(block, &set, 1, text("bankkv")));
+        OK(memiavl_fork_root_hash(block, text("bank"), &roots[i]));
+        OK(memiavl_db_commit(db, block, &commits[i]));
+    }
+    OK(memiavl_db_close(db));
+
+    MemiavlStoreImport *import;
+    FILE *file = tmpfile();
+    CHECK(file && fwrite(leaves[0], 6, 1, file) == 1);
+    rewind(file);
+    OK(memiavl_store_import_begin(text("nodes.db"), NONE, 1, &import));
+    OK(memiavl_store_import_add(import, text("bank"), roots[0], read_file, file));
+    memiavl_store_import_free(import);
+    // The file is at its end, so this store can only be the one that was kept.
+    OK(memiavl_store_import_begin(text("nodes.db"), NONE, 1, &import));
+    OK(memiavl_store_import_add(import, text("bank"), roots[0], read_file, file));
+    OK(memiavl_store_import_finish(import, commits[0].app_hash));
+    fclose(file);
+
+    bool has_shape;
+    MemiavlBytes next = {leaves[1], 6};
+    OK(memiavl_db_open(text("nodes.db"), NONE, 0, &db));
+    OK(memiavl_db_view(db, &view));
+    OK(memiavl_view_fork(view, &block));
+    memiavl_view_free(view);
+    FAILS(MEMIAVL_CODE_CORRUPT, memiavl_fork_set_nodes(block, text("bank"), next, roots[0], &has_shape));
+    OK(memiavl_fork_set_nodes(block, text("bank"), next, roots[1], &has_shape));
+    OK(memiavl_db_commit(db, block, &copied));
+    CHECK(!has_shape && same(copied.app_hash, commits[1].app_hash));
+    OK(memiavl_db_close(db));
+}
+
 static void events_tell_of_the_rollback(void) {
     bool told = false;
     for (MemiavlEvent event; memiavl_next_event(&event); memiavl_buffer_free(event.text)) {
@@ -238,6 +285,9 @@ int main(void) {
     follower_sees_a_merged_transaction(db);
     FAILS(MEMIAVL_CODE_INVALID, memiavl_db_snapshot(db, 3));
     OK(memiavl_db_snapshot(db, MEMIAVL_SNAPSHOT_FULL));
+    uint64_t pruned = 1;
+    OK(memiavl_db_prune(db, &pruned));
+    CHECK(pruned == 0);
     OK(memiavl_db_rollback(db, 5));
     events_tell_of_the_rollback();
 
@@ -258,6 +308,7 @@ int main(void) {
     view_holds_the_first_block(clone);
     export_imports_to_the_same_hash(clone, first);
     memiavl_view_free(clone);
+    node_streams_give_the_roots_that_writes_do();
     puts("ok  the C API");
     return 0;
 }

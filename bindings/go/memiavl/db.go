@@ -128,6 +128,13 @@ func (db *DB) Snapshot(kind SnapshotKind) error {
 	return db.call(func(db *C.MemiavlDb) *C.MemiavlError { return C.memiavl_db_snapshot(db, C.uint32_t(kind)) })
 }
 
+// Prune removes now what the settings do not keep, and returns its size in bytes.
+func (db *DB) Prune() (uint64, error) {
+	var bytes C.uint64_t
+	err := db.call(func(db *C.MemiavlDb) *C.MemiavlError { return C.memiavl_db_prune(db, &bytes) })
+	return uint64(bytes), err
+}
+
 // Sync makes every committed block durable, where the sync setting leaves that for later.
 func (db *DB) Sync() error {
 	return db.call(func(db *C.MemiavlDb) *C.MemiavlError { return C.memiavl_db_sync(db) })

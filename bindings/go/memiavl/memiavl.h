@@ -90,6 +90,9 @@ typedef struct MemiavlError MemiavlError;
 // A writable copy of one version: the next block, or a transaction within it.
 typedef struct MemiavlFork MemiavlFork;
 
+// A new database that is being built store by store.
+typedef struct MemiavlStoreImport MemiavlStoreImport;
+
 // All stores at one committed version. It stays valid whatever happens to the database, and so
 // keeps memory and deleted files alive until it is freed.
 typedef struct MemiavlView MemiavlView;
@@ -342,6 +345,9 @@ struct MemiavlError *memiavl_db_rollback(const struct MemiavlDb *db, uint32_t ve
 // Scheduled snapshots need no call.
 struct MemiavlError *memiavl_db_snapshot(const struct MemiavlDb *db, uint32_t kind);
 
+// Removes now what the settings do not keep, and gives its size in bytes.
+struct MemiavlError *memiavl_db_prune(const struct MemiavlDb *db, uint64_t *out_bytes);
+
 // Makes every committed block durable, where the `sync` setting leaves that for later.
 struct MemiavlError *memiavl_db_sync(const struct MemiavlDb *db);
 
@@ -366,6 +372,35 @@ struct MemiavlError *memiavl_import(struct MemiavlBytes dir,
                                     MemiavlRead read,
                                     void *context,
                                     struct MemiavlCommit *out);
+
+// Begins a database at `version`. `dir` must be missing or empty, or hold an unfinished import.
+struct MemiavlError *memiavl_store_import_begin(struct MemiavlBytes dir,
+                                                struct MemiavlBytes config,
+                                                uint32_t version,
+                                                struct MemiavlStoreImport **out);
+
+// Writes a store from a node stream, if that is a tree with this root. Threads may call it at once.
+// If an earlier import of the version has finished the store, `read` is not called.
+struct MemiavlError *memiavl_store_import_add(const struct MemiavlStoreImport *handle,
+                                              struct MemiavlBytes store,
+                                              struct MemiavlHash root_hash,
+                                              MemiavlRead read,
+                                              void *context);
+
+// Makes a database of the added stores, if they have this app hash. Frees `handle`, also on failure.
+struct MemiavlError *memiavl_store_import_finish(struct MemiavlStoreImport *handle,
+                                                 struct MemiavlHash app_hash);
+
+// Frees an import that has not finished. Its finished stores stay on disk for the next one.
+void memiavl_store_import_free(struct MemiavlStoreImport *handle);
+
+// Makes a store the tree of a node stream, if that has this root. The store takes no other write
+// in this block. `out_has_shape` tells whether the log needs more than the net changes.
+struct MemiavlError *memiavl_fork_set_nodes(const struct MemiavlFork *fork,
+                                            struct MemiavlBytes store,
+                                            struct MemiavlBytes nodes,
+                                            struct MemiavlHash root_hash,
+                                            bool *out_has_shape);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -39,6 +39,14 @@ func Open(string, Options) (*DB, error)                       { return nil, errN
 func Import(string, io.Reader, ImportOptions) (Commit, error) { return Commit{}, errNoCgo }
 func TakeEvents() []Event                                     { return nil }
 
+func BeginStoreImport(string, uint32, string) (*StoreImport, error) { return nil, errNoCgo }
+
+type StoreImport struct{}
+
+func (*StoreImport) AddStore(string, Hash, io.Reader) error { return errNoCgo }
+func (*StoreImport) Finish(Hash) error                      { return errNoCgo }
+func (*StoreImport) Close() error                           { return nil }
+
 type DB struct{}
 
 func (*DB) View() (*View, error)             { return nil, errNoCgo }
@@ -51,6 +59,7 @@ func (*DB) Problems() ([]string, error)      { return nil, errNoCgo }
 func (*DB) SetInitialVersion(uint32) error   { return errNoCgo }
 func (*DB) Rollback(uint32) error            { return errNoCgo }
 func (*DB) Snapshot(SnapshotKind) error      { return errNoCgo }
+func (*DB) Prune() (uint64, error)           { return 0, errNoCgo }
 func (*DB) Sync() error                      { return errNoCgo }
 func (*DB) CatchUp() error                   { return errNoCgo }
 func (*DB) Close() error                     { return nil }
@@ -73,14 +82,15 @@ func (*View) Close() error                                 { return nil }
 
 type Fork struct{}
 
-func (*Fork) AddStore(string) error                     { return errNoCgo }
-func (*Fork) RenameStore(string, string) error          { return errNoCgo }
-func (*Fork) DeleteStore(string) error                  { return errNoCgo }
-func (*Fork) Write(*Batch) error                        { return errNoCgo }
-func (*Fork) Get(string, []byte) ([]byte, error)        { return nil, errNoCgo }
-func (*Fork) Iterator(string, Range) (*Iterator, error) { return nil, errNoCgo }
-func (*Fork) RootHash(string) (Hash, error)             { return Hash{}, errNoCgo }
-func (*Fork) AppHash() (Hash, error)                    { return Hash{}, errNoCgo }
-func (*Fork) Fork() (*Fork, error)                      { return nil, errNoCgo }
-func (*Fork) Merge(*Fork) error                         { return errNoCgo }
-func (*Fork) Close() error                              { return nil }
+func (*Fork) AddStore(string) error                       { return errNoCgo }
+func (*Fork) RenameStore(string, string) error            { return errNoCgo }
+func (*Fork) DeleteStore(string) error                    { return errNoCgo }
+func (*Fork) Write(*Batch) error                          { return errNoCgo }
+func (*Fork) Get(string, []byte) ([]byte, error)          { return nil, errNoCgo }
+func (*Fork) Iterator(string, Range) (*Iterator, error)   { return nil, errNoCgo }
+func (*Fork) RootHash(string) (Hash, error)               { return Hash{}, errNoCgo }
+func (*Fork) AppHash() (Hash, error)                      { return Hash{}, errNoCgo }
+func (*Fork) Fork() (*Fork, error)                        { return nil, errNoCgo }
+func (*Fork) Merge(*Fork) error                           { return errNoCgo }
+func (*Fork) SetNodes(string, []byte, Hash) (bool, error) { return false, errNoCgo }
+func (*Fork) Close() error                                { return nil }

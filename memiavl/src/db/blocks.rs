@@ -138,6 +138,12 @@ impl BlockReader {
             // If the block has been pruned, this says so better.
             Err(error) => return start(&self.db, Version::try_from(wanted).ok()).and(Err(error)),
         };
+        if entry.content.has_shape() {
+            tracing::warn!(
+                version = entry.version,
+                "this block was imported as nodes, and applying its changes gives another app hash"
+            );
+        }
         let mut change_sets = Vec::new();
         for (store, mut changes) in entry.content.change_sets {
             change_sets.push((store.to_owned(), changes.0.to_vec()));

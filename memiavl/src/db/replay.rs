@@ -35,6 +35,8 @@ struct Window {
     stores: Vec<(Journal, Vec<(usize, Version)>)>,
     bytes: usize,
     has_genesis: bool,
+    /// A shape needs the tree of the block before it, so its block is applied alone.
+    has_shape: bool,
     /// That of the last block. Its app hash covers all before it.
     seal: Option<Seal>,
 }
@@ -77,13 +79,21 @@ impl Replayed {
 impl Window {
     fn after(state: &State) -> Self {
         let block = OpenBlock::after(state);
-        Self { block, stores: Vec::new(), bytes: 0, has_genesis: false, seal: None }
+        Self {
+            block,
+            stores: Vec::new(),
+            bytes: 0,
+            has_genesis: false,
+            has_shape: false,
+            seal: None,
+        }
     }
 
     fn ends_before(&self, entry: &LogEntry<'_>) -> bool {
         let ends_seals = entry.seal.is_none() && self.seal.is_some();
         let is_full = self.has_genesis || self.bytes > WINDOW_BYTES.get();
-        ends_seals || is_full || !entry.content.upgrades.is_empty()
+        let has_shape = self.has_shape || entry.content.has_shape();
+        ends_seals || is_full || has_shape || !entry.content.upgrades.is_empty()
     }
 
     fn add(&mut self, entry: &LogEntry<'_>) -> Result<()> {
@@ -97,6 +107,13 @@ impl Window {
         for &(name, changes) in &entry.content.change_sets {
             let position = self.block.position(name).map_err(|error| unusable(&error))?;
             let (journal, stamps) = &mut self.stores[position];
+            if !changes.shape().is_empty() || journal.is_from_nodes() {
+                if !stamps.is_empty() {
+                    return Err(unusable(&"a store has a shape and further changes"));
+                }
+                simulation::note("shape replayed");
+                (*journal, self.has_shape) = (Journal::with_shape(changes.shape()), true);
+            }
             let before = journal.pending().len();
             for change in changes {
                 let change = change.map_err(|error: FormatError| unusable(&error))?;
@@ -119,7 +136,8 @@ impl Window {
             writes: journal.pending(),
             stamps: Stamps::ByBlock(stamps),
         });
-        self.block.hash_batches(&batches.collect::<Vec<_>>())?;
+        let hashed = self.block.hash_batches(&batches.collect::<Vec<_>>());
+        hashed.map_err(|error| error.in_shape_from(log_dir))?;
         let found = self.block.app_hash();
         match self.seal.filter(|seal| seal.app_hash != found) {
             None => self.block.seal(found),

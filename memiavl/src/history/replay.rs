@@ -191,12 +191,18 @@ pub(super) fn replay_store(past: &Arc<PastVersion>, store: u32, root: Hash) -> R
 fn apply_window(past: &PastVersion, tree: Arc<Tree>, edits: &mut &[Edit]) -> Result<Arc<Tree>> {
     let (mut journal, mut stamps, mut bytes) = (Journal::default(), Vec::new(), 0);
     let mut open: Option<(Arc<SegmentFile>, Frame)> = None;
-    while let Some(edit) = edits.split_off_first() {
+    'window: while let Some((edit, later)) = edits.split_first() {
         let segment = past.segment(edit.version)?;
         open.take_if(|(known, _)| !Arc::ptr_eq(known, &segment));
         let (segment, frame) = open.get_or_insert((segment, Frame::default()));
         for &span in &edit.change_sets {
             let encoded = segment.read(span, frame)?;
+            // A shape needs the tree of the block before it, so its block is applied alone.
+            match Changes(&encoded).shape() {
+                [] => {}
+                _ if !stamps.is_empty() => break 'window,
+                shape => journal = Journal::with_shape(shape),
+            }
             for change in Changes(&encoded) {
                 let change = change.in_file(segment.path())?;
                 check_pair(change.key, change.value.unwrap_or_default())?;
@@ -206,7 +212,8 @@ fn apply_window(past: &PastVersion, tree: Arc<Tree>, edits: &mut &[Edit]) -> Res
             bytes += encoded.len();
         }
         stamps.push((journal.pending().len(), edit.stamp));
-        if bytes > WINDOW_BYTES.get() {
+        *edits = later;
+        if bytes > WINDOW_BYTES.get() || journal.is_from_nodes() {
             simulation::note("store replayed in several windows");
             break;
         }
@@ -215,7 +222,10 @@ fn apply_window(past: &PastVersion, tree: Arc<Tree>, edits: &mut &[Edit]) -> Res
     // The other cores are the commits'.
     chain.engine.workers.threads = false;
     let mut block = OpenBlock::after(&State::new(past.version, chain, vec![("".into(), tree)]));
-    block.hash_batches(&[Batch { writes: journal.pending(), stamps: Stamps::ByBlock(&stamps) }])?;
+    let batch = Batch { writes: journal.pending(), stamps: Stamps::ByBlock(&stamps) };
+    block
+        .hash_batches(&[batch])
+        .map_err(|error| error.in_shape_from(past.sources.manager.dir()))?;
     let mut state = block.seal(Hash::EMPTY)?;
     compact_now(&mut state)?;
     state

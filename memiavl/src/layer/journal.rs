@@ -2,7 +2,7 @@
 //! as the pairs of a layer do, so leaves can point at them where they are.
 #![allow(unsafe_code)]
 
-use snapshot_format::log::{Change, ChangeSet};
+use snapshot_format::log::{Change, ChangeSet, shape_len};
 
 use super::{
     Layer, Region,
@@ -23,6 +23,8 @@ pub(crate) struct Journal {
     log_len: usize,
     /// Where the writes begin that are yet to be applied.
     pending: Mark,
+    /// `None` unless the store was given as nodes. Empty if the writes lead to those.
+    shape: Option<Box<[u8]>>,
 }
 
 /// A place between two writes.
@@ -42,6 +44,16 @@ pub(crate) struct Writes<'a> {
 }
 
 impl Journal {
+    /// For the net changes of a store that is given as nodes, and for no other write.
+    pub(crate) fn with_shape(shape: &[u8]) -> Self {
+        Self { log_len: shape_len(shape), shape: Some(shape.into()), ..Self::default() }
+    }
+
+    #[inline]
+    pub(crate) fn is_from_nodes(&self) -> bool {
+        self.shape.is_some()
+    }
+
     /// The pair must have passed the library's limits.
     #[inline]
     pub(crate) fn push(&mut self, change: Change<'_>) {
@@ -86,6 +98,10 @@ impl ChangeSet for Journal {
         self.log_len
     }
 
+    fn shape(&self) -> &[u8] {
+        self.shape.as_deref().unwrap_or_default()
+    }
+
     fn changes(&self) -> impl Iterator<Item = Change<'_>> {
         Writes { journal: self, from: Mark::default() }.iter().map(|(_, change)| change)
     }
@@ -94,6 +110,16 @@ impl ChangeSet for Journal {
 impl<'a> Writes<'a> {
     pub(crate) fn len(self) -> usize {
         self.journal.count - self.from.count
+    }
+
+    /// Whether they leave a tree as it is. A shape may change one without a write.
+    pub(crate) fn is_empty(self) -> bool {
+        self.bytes() == 0
+    }
+
+    /// The shape that they give the tree; empty if applying them does that.
+    pub(crate) fn shape(self) -> &'a [u8] {
+        if self.from.log_len == 0 { self.journal.shape() } else { &[] }
     }
 
     /// About the size of their keys and values.

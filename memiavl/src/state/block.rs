@@ -6,12 +6,12 @@ use snapshot_format::{Hash, Version, log::UpgradeRecord, settings::IavlRules};
 
 use super::{ChainParams, State, app_hash, check_store_name, find_store};
 use crate::{
-    Result,
+    Error, Result,
     error::BoxResult,
     layer::{DiskReads, Journal},
     simulation::{self, Threshold},
     tree::{
-        Batch, Draft, Stamps, Tree, fetch_for_small_batches, note_waits, unique_id,
+        Batch, Draft, Stamps, Transition, Tree, fetch_for_small_batches, note_waits, unique_id,
         warm_across_trees,
     },
     workers::Workers,
@@ -80,6 +80,11 @@ impl OpenBlock {
         self.chain.version_after(self.parent_version)
     }
 
+    /// No node of this block, or of one that replay has advanced over, is newer.
+    fn latest(&self) -> Version {
+        self.version().unwrap_or(Version::MAX)
+    }
+
     #[inline]
     pub(crate) fn position(&self, name: &str) -> Result<usize> {
         find_store(&self.stores, |store| &store.name, name)
@@ -141,10 +146,10 @@ impl OpenBlock {
 
     /// The same, with one batch for each store. After an error the block is of no use.
     pub(crate) fn hash_batches(&mut self, batches: &[Batch<'_>]) -> Result<()> {
-        let chain = self.chain;
+        let (chain, latest) = (self.chain, self.latest());
         let work = |(store, batch): (&mut OpenStore, &Batch<'_>)| {
             let before = (batch.writes.len() > 0).then(DiskReads::now);
-            store.apply(*batch, chain)?;
+            store.apply(*batch, chain, latest)?;
             store.root_hash(chain)?;
             before.inspect(|&before| note_waits(before, [(store.tree(), batch)].into_iter()));
             Ok(())
@@ -162,7 +167,7 @@ impl OpenBlock {
             batch.writes.iter().map(|(_, change)| (store.tree(), change.key))
         }));
         for (store, batch) in self.stores.iter_mut().zip(batches) {
-            store.apply(*batch, chain)?;
+            store.apply(*batch, chain, latest)?;
         }
         let drafts = self.stores.iter_mut().filter_map(|store| store.draft.as_deref_mut());
         Draft::hash_together(drafts, chain.engine)?;
@@ -173,12 +178,42 @@ impl OpenBlock {
 
     /// Applies a batch to the store at `position`, for a read.
     pub(super) fn apply(&mut self, position: usize, batch: Batch<'_>) -> Result<()> {
+        let latest = self.latest();
         let store = &mut self.stores[position];
         fetch_for_small_batches([(store.tree(), &batch)].into_iter());
         let before = (batch.writes.len() >= MIN_WATCHED_CHANGES).then(DiskReads::now);
-        store.apply(batch, self.chain)?;
+        store.apply(batch, self.chain, latest)?;
         before.inspect(|&before| note_waits(before, [(store.tree(), &batch)].into_iter()));
         Ok(())
+    }
+
+    /// Makes the tree of a node stream that of the store at `position`, which has no writes yet.
+    /// Returns what the log needs for that. It changes nothing if it fails.
+    pub(super) fn apply_nodes(
+        &mut self,
+        position: usize,
+        nodes: &[u8],
+        root_hash: Hash,
+    ) -> Result<Journal> {
+        let (old, chain) = (self.stores[position].committed.clone(), self.chain);
+        let Transition { changes, shape } = Transition::read(&old, nodes)?;
+        let mut found = Hash::EMPTY;
+        // Most blocks wrote just their net changes, and then the log needs nothing else.
+        for shape in [&[], &shape[..]] {
+            let mut journal = Journal::with_shape(shape);
+            changes.iter().for_each(|&change| journal.push(change));
+            let applied =
+                self.batch(position, &journal).and_then(|batch| self.apply(position, batch));
+            let store = &mut self.stores[position];
+            let root = applied.and_then(|()| store.root_hash(chain));
+            if root.as_ref().is_ok_and(|&root| root == root_hash) {
+                journal.mark_applied();
+                return Ok(journal);
+            }
+            store.draft = None;
+            found = root?;
+        }
+        Err(Error::wrong_root(found, root_hash))
     }
 
     /// All stores must be hashed.
@@ -214,15 +249,18 @@ impl OpenStore {
         self.draft.as_deref().map_or(&self.committed, Draft::tree)
     }
 
-    fn apply(&mut self, batch: Batch<'_>, chain: ChainParams) -> Result<()> {
-        if batch.writes.len() == 0 {
+    fn apply(&mut self, batch: Batch<'_>, chain: ChainParams, latest: Version) -> Result<()> {
+        if batch.writes.is_empty() {
             return Ok(());
         }
         let draft = match &mut self.draft {
             Some(draft) => draft,
             none => none.insert(Box::new(Draft::new(Tree::clone(&self.committed))?)),
         };
-        Ok(draft.apply(batch, chain.engine)?)
+        match batch.writes.shape() {
+            [] => Ok(draft.apply(batch, chain.engine)?),
+            _ => Ok(draft.apply_shape(batch, latest)?),
+        }
     }
 
     pub(super) fn root_hash(&mut self, chain: ChainParams) -> Result<Hash> {

@@ -56,6 +56,13 @@ struct Revision {
     writes: u64,
 }
 
+#[cold]
+fn nodes_beside_writes(store: &str) -> Error {
+    Error::invalid_options(format!(
+        "store {store:?} cannot take both nodes and other writes in one block"
+    ))
+}
+
 impl Fork {
     pub(super) fn new(base: HeldState) -> Self {
         let (state, mut failure) = Failure::split(base.with_trees(), base.state().clone());
@@ -141,10 +148,39 @@ impl Fork {
 
     fn record(&mut self, store: &str, change: Change<'_>) -> Result<()> {
         check_pair(change.key, change.value.unwrap_or_default())?;
-        self.journals[self.block.position(store)?].push(change);
+        let journal = &mut self.journals[self.block.position(store)?];
+        if journal.is_from_nodes() {
+            return Err(nodes_beside_writes(store));
+        }
+        journal.push(change);
         self.edited = true;
         self.revision.writes += 1;
         Ok(())
+    }
+
+    /// Makes a store the tree that `nodes` describe, if that has this root. It is for a block of
+    /// another database, of which the tree is known and the order of the writes is not.
+    ///
+    /// `nodes` is a node stream, as `docs/formats.md` describes it: the new nodes, and the subtrees
+    /// that the store keeps. The store takes no other write in this block, and the fork cannot be
+    /// a nested one. A failure changes nothing.
+    ///
+    /// Returns whether the log needs the tree's shape, because the net changes give another root.
+    /// Go MemIAVL and earlier releases refuse such an entry.
+    pub fn set_nodes(&mut self, store: &str, nodes: &[u8], root_hash: Hash) -> Result<bool> {
+        self.check_usable()?;
+        let position = self.block.position(store)?;
+        if self.parent.is_some() {
+            return Err(Error::NestedFork);
+        }
+        if self.journals[position].is_from_nodes() || self.journals[position].encoded_len() > 0 {
+            return Err(nodes_beside_writes(store));
+        }
+        let applied = self.block.apply_nodes(position, nodes, root_hash);
+        self.journals[position] = applied.map_err(|error| error.in_nodes_of(store))?;
+        self.edited = true;
+        self.revision.writes += 1;
+        Ok(!self.journals[position].shape().is_empty())
     }
 
     /// The pairs of a store, with this fork's writes.
@@ -183,6 +219,13 @@ impl Fork {
         if child.parent != Some(self.revision) {
             return Err(Error::StaleFork);
         }
+        let mut stores = self.store_names().zip(self.journals.iter().zip(&child.journals));
+        if let Some((store, _)) =
+            stores.find(|(_, (own, merged))| own.is_from_nodes() && merged.encoded_len() > 0)
+        {
+            return Err(nodes_beside_writes(store));
+        }
+        drop(stores);
         child.upgrades.into_iter().try_for_each(|upgrade| self.upgrade(upgrade))?;
         // Applying the writes again keeps the layers from piling up, one for each transaction.
         for (journal, merged) in self.journals.iter_mut().zip(child.journals) {

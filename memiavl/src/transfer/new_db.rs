@@ -16,6 +16,10 @@ use crate::{
 pub(super) const DOWNLOAD: &str = "__download-tmp";
 /// Holds the files of an archive, in the same way.
 pub(super) const UNPACKED: &str = "__unpacked-tmp";
+/// Holds the stores of a [`StoreImport`](crate::StoreImport).
+pub(super) const IMPORTED: &str = "__imported-tmp";
+/// The importer's mark of a history that is not complete, which it sets before there is a database.
+pub(super) const IMPORTING: &str = "__importing";
 /// Holds a database with its history, until that is verified.
 const HISTORY: &str = "__restored-tmp";
 
@@ -25,29 +29,23 @@ pub(super) struct NewDb {
     /// The topmost directory that was made for it.
     created: Option<PathBuf>,
     finished: bool,
-    spares_download: bool,
+    spared: &'static [&'static str],
     _lock: WriterLock,
 }
 
 impl NewDb {
     /// Built in place, because the directory may be a mount point.
     pub(super) fn begin(dir: &Path) -> Result<Self> {
-        Self::start(dir, false)
+        Self::begin_sparing(dir, &[])
     }
 
-    /// Leaves [`DOWNLOAD`] to the caller, now and when it is dropped.
-    #[cfg(feature = "backup")]
-    pub(super) fn begin_with_download(dir: &Path) -> Result<Self> {
-        Self::start(dir, true)
-    }
-
-    fn start(dir: &Path, spares_download: bool) -> Result<Self> {
+    /// Leaves these names to the caller, now and when it is dropped.
+    pub(super) fn begin_sparing(dir: &Path, spared: &'static [&'static str]) -> Result<Self> {
         check_vacant(dir)?;
         let created = disk::ensure_root(dir)?;
         let lock = WriterLock::acquire(dir)?;
         check_vacant(dir)?;
-        let new =
-            Self { dir: dir.to_owned(), created, finished: false, spares_download, _lock: lock };
+        let new = Self { dir: dir.to_owned(), created, finished: false, spared, _lock: lock };
         new.clear()?;
         Ok(new)
     }
@@ -81,7 +79,7 @@ impl NewDb {
         let (snapshots, others): (Vec<_>, Vec<_>) = names
             .iter()
             .filter(|name| ![LOCK, dir::RESTORING].contains(&name.as_str()))
-            .filter(|name| !(self.spares_download && *name == DOWNLOAD))
+            .filter(|name| !self.spared.contains(&name.as_str()))
             .partition(|name| name.starts_with("snapshot-"));
         // The snapshot goes last: beside it the rest is a database or a leftover, and alone neither.
         others.iter().try_for_each(|name| disk::remove_all(&self.dir.join(name)))?;
@@ -179,7 +177,7 @@ pub(super) fn check_vacant(dir: &Path) -> Result<()> {
             dir::parse(stem).is_some() || [dir::CURRENT, CONTROL].contains(&stem)
         });
         is_staged
-            || [LOCK, DOWNLOAD, UNPACKED, HISTORY].contains(&name.as_str())
+            || [LOCK, DOWNLOAD, UNPACKED, IMPORTED, IMPORTING, HISTORY].contains(&name.as_str())
             || archives.contains(name)
     };
     match names.is_some_and(|names| names.iter().all(is_leftover)) {
@@ -198,7 +196,7 @@ impl Drop for NewDb {
         if self.finished {
             return;
         }
-        self.created.take_if(|_| self.spares_download && self.dir.join(DOWNLOAD).exists());
+        self.created.take_if(|_| self.spared.iter().any(|name| self.dir.join(name).exists()));
         let removed =
             self.clear().and_then(|()| disk::remove_all(&self.dir.join(LOCK))).and_then(|()| {
                 let made =

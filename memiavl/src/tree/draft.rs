@@ -9,6 +9,7 @@ use super::{
     compacted,
     edit::Editor,
     hash::{VALUE_BYTES_PER_NODE, hash_open_layer, hash_small_together},
+    shape,
     sorted::{SortedBuilder, are_ascending_sets},
     split::Split,
 };
@@ -169,6 +170,24 @@ impl Draft {
         }
         expected.keys += editor.added_keys;
         *unhashed = unhashed.saturating_add(estimate);
+        Ok(())
+    }
+
+    /// Builds the tree that the batch's shape describes, as the only change of this draft. None of
+    /// its nodes may be newer than `latest`.
+    pub(crate) fn apply_shape(&mut self, batch: Batch<'_>, latest: Version) -> BoxResult<()> {
+        if self.tree.layers.len() > self.block_from {
+            return Err(Error::bug("a shape was to follow other writes").into());
+        }
+        self.open_layer(true)?;
+        let (lower, open) = self.tree.layers.open_top()?;
+        let edits = batch.edits(batch.writes.add_to(open));
+        let shaped =
+            shape::build((lower, open), self.tree.root, batch.writes.shape(), edits, latest)?;
+        self.unhashed =
+            1 + batch.writes.shape().len() + batch.writes.bytes() / VALUE_BYTES_PER_NODE;
+        (self.tree.root, self.replaced) = (shaped.root, shaped.replaced);
+        self.expected.keys = shaped.size.into();
         Ok(())
     }
 

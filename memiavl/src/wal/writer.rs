@@ -151,11 +151,10 @@ impl LogWriter {
         finish: impl FnOnce() -> Result<(Hash, T)> + Send,
     ) -> Result<T> {
         self.durability.check()?;
-        let body_len = entry.body_len();
-        if body_len < BESIDE_HASHING_FROM.get() {
+        if entry.body_len() < BESIDE_HASHING_FROM.get() {
             let (app_hash, finished) = finish()?;
             let (file, _) = self.open_segment(version)?;
-            self.complete(version, app_hash, body_len, |entries, seal| {
+            self.complete(version, app_hash, entry, |entries, seal| {
                 entries.write(&file, entry, seal)
             })?;
             return Ok(finished);
@@ -177,7 +176,7 @@ impl LogWriter {
         let (file, start, unsealed) = begun?;
         match finished {
             Ok((app_hash, finished)) => {
-                self.complete(version, app_hash, body_len, |_, seal| {
+                self.complete(version, app_hash, entry, |_, seal| {
                     unsealed.seal(&file, start, seal)
                 })?;
                 Ok(finished)
@@ -244,13 +243,14 @@ impl LogWriter {
         &mut self,
         version: Version,
         app_hash: Hash,
-        body_len: usize,
+        entry: &NewEntry<'_, impl ChangeSet>,
         write: impl FnOnce(&mut EntryWriter, &Seal) -> Result<u64>,
     ) -> Result<()> {
         let (Some(writer), Some((file, len))) = (self.number, &mut self.segment) else {
             return Err(no_segment());
         };
-        let seal = Seal { writer, version, synced: self.durability.durable_version(), app_hash };
+        let (synced, has_shape) = (self.durability.durable_version(), entry.has_shape());
+        let seal = Seal { writer, version, synced, app_hash, has_shape };
         let completed = write(&mut self.entries, &seal).and_then(|written| {
             self.durability.appended(version, file, self.name_sync.take().is_some());
             match &self.syncer {
@@ -259,7 +259,7 @@ impl LogWriter {
                 None => {}
             }
             *len += written;
-            let entry_len = (SEAL_LEN + body_len) as u64;
+            let entry_len = (SEAL_LEN + entry.body_len()) as u64;
             self.last_place.span = Span { offset: *len - entry_len, len: entry_len };
             Ok(())
         });

@@ -54,6 +54,9 @@ impl<'a> BlockWriter<'a> {
             }
         }
         match style {
+            Style::Quiet | Style::Batches if self.added.is_empty() && self.rng.u8(..20) == 0 => {
+                self.write_as_nodes(fork, stores);
+            }
             Style::Quiet => {
                 let first = *stores.0.keys().next().unwrap();
                 (0..self.rng.usize(1..3)).for_each(|_| self.write_one(fork, stores, first));
@@ -178,6 +181,24 @@ impl<'a> BlockWriter<'a> {
             let remove = self.rng.u8(..12) < removals;
             self.write_key(fork, stores, name, &key, remove);
         }
+    }
+
+    /// Writes to the model alone, and gives the fork the tree that results.
+    fn write_as_nodes(&mut self, fork: &mut Fork, stores: &mut Stores) {
+        let (name, version) = (self.any_store(stores), fork.version().unwrap());
+        let tree = stores.0.get_mut(name).unwrap();
+        let old = tree.clone();
+        for _ in 0..self.rng.usize(..12) {
+            let (key, len) = (self.keys.any(self.rng), [0, 20, 20, 900][self.rng.usize(..4)]);
+            let value = vec![self.rng.u8(..); len];
+            tree.write(&key, (self.rng.u8(..4) > 0).then_some(&value), version);
+            // Without a net change, this still renews the path.
+            if self.rng.u8(..4) == 0 {
+                tree.write(&key, None, version);
+            }
+            self.bytes += (key.len() + len) as u64 + 2 * 64 * 32;
+        }
+        fork.set_nodes(name, &tree.nodes_after(&old), tree.root_hash()).unwrap();
     }
 
     fn write_nested(&mut self, fork: &mut Fork, stores: &mut Stores, levels: usize) {

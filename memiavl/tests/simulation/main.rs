@@ -91,6 +91,7 @@ const RARE_PATHS: &[&str] = &[
     "scan looks ahead",
     "segment packed",
     "segment unpacked",
+    "shape replayed",
     "slot reused",
     "small compaction",
     "small rebase",

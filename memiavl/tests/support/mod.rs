@@ -3,6 +3,7 @@
 
 pub mod history;
 pub mod naive;
+pub mod trees;
 
 use std::{
     collections::BTreeMap,

@@ -130,6 +130,35 @@ fn export<'a>(node: &'a Node, out: &mut Vec<Exported<'a>>) {
     out.push((key, value, node.version, node.height, node.hash.into()));
 }
 
+/// One node of a node stream. `kind` is 0 for a kept subtree, and else the height plus 1.
+pub fn stream_node(kind: u8, number: u64, fields: &[&[u8]]) -> Vec<u8> {
+    let fields = fields.iter().flat_map(|field| [varint(field.len() as u64), field.to_vec()]);
+    [vec![kind], varint(number)].into_iter().chain(fields).flatten().collect()
+}
+
+fn has(tree: &Rc<Node>, node: &Rc<Node>) -> bool {
+    Rc::ptr_eq(tree, node)
+        || match &tree.content {
+            Content::Children(left, right) if node.first < right.first => has(left, node),
+            Content::Children(_, right) => has(right, node),
+            Content::Value(_) => false,
+        }
+}
+
+fn stream(node: &Rc<Node>, old: &Tree) -> Vec<u8> {
+    let version = node.version.into();
+    match &node.content {
+        _ if old.0.as_ref().is_some_and(|old| has(old, node)) => {
+            stream_node(0, node.size, &[&node.first])
+        }
+        Content::Value(value) => stream_node(1, version, &[&node.first, value]),
+        Content::Children(left, right) => {
+            let own = stream_node(node.height + 1, version, &[&right.first]);
+            [stream(left, old), stream(right, old), own].concat()
+        }
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Tree(Option<Rc<Node>>);
 
@@ -158,6 +187,11 @@ impl Tree {
         let mut nodes = Vec::new();
         self.0.iter().for_each(|root| export(root, &mut nodes));
         nodes.iter().filter(|node| node.1.is_some()).map(|node| node.0.to_vec()).collect()
+    }
+
+    /// The node stream that leads from `old` to this tree.
+    pub fn nodes_after(&self, old: &Self) -> Vec<u8> {
+        self.0.as_ref().map(|root| stream(root, old)).unwrap_or_default()
     }
 
     pub fn root_hash(&self) -> Hash {

@@ -209,7 +209,7 @@ impl Run {
         self.commit_fork(db, block)
     }
 
-    fn commit_fork(&mut self, db: &mut Db, mut block: Fork) -> Result<()> {
+    pub fn commit_fork(&mut self, db: &mut Db, mut block: Fork) -> Result<()> {
         let state = (block.version()?, block.app_hash()?);
         self.promise(|promise| promise.states.push(state));
         db.commit(block)?;

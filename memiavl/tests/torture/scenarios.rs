@@ -7,8 +7,9 @@ use memiavl::{Db, Options, Result, SyncMode};
 use crate::{
     Verdict, chains,
     judge::{self, plain},
+    require,
     run::{NO_STATE, Promise, Run, database_in, state_of},
-    support::{self, FULL, INCREMENTAL, edit, segments, snapshot_dir},
+    support::{self, FULL, INCREMENTAL, edit, segments, snapshot_dir, trees::Trees},
 };
 
 #[derive(Clone, Copy)]
@@ -55,7 +56,7 @@ const REPAIR: Scenario = Scenario { act: repair, retry: repair, judge: judge::re
 /// For a start from what a power cut has left.
 pub const RECOVERY: Scenario = Scenario { name: "recovery", act: restart, ..LIFE };
 
-pub const ALL: [Scenario; 23] = [
+pub const ALL: [Scenario; 24] = [
     LIFE,
     Scenario { name: "synced by hand", options: chains::options, ..LIFE },
     Scenario {
@@ -180,7 +181,41 @@ pub const ALL: [Scenario; 23] = [
         judge: judge::restored,
         ..LIFE
     },
+    Scenario {
+        name: "an import of stores, and of versions as nodes",
+        options: || plain().log_segment_bytes(400),
+        act: |run| {
+            let (dir, first) = (database_in(&run.root), &Trees::all()[0]);
+            run.promise(|promise| promise.states.push(first.state()));
+            first.import(&dir, plain())?;
+            run.settle(first.state());
+            let mut db = run.open()?;
+            for pair in Trees::all().windows(2).take(4) {
+                let block = pair[1].block_after(&pair[0], &db);
+                run.commit_fork(&mut db, block)?;
+            }
+            run.close(db)
+        },
+        retry: |run| import_if_missing(&run.root),
+        judge: |root, promise| {
+            let has_lost_it =
+                !promise.states.contains(&NO_STATE) && !Db::exists(database_in(root))?;
+            require!(!has_lost_it, "a finished import is gone");
+            import_if_missing(root)?;
+            let states = promise.states.iter().map(|&state| match state {
+                NO_STATE => Trees::all()[0].state(),
+                state => state,
+            });
+            judge::database(root, &Promise { states: states.collect(), ..promise.clone() })
+        },
+        ..LIFE
+    },
 ];
+
+fn import_if_missing(root: &Path) -> Result<()> {
+    let dir = database_in(root);
+    if Db::exists(&dir)? { Ok(()) } else { Trees::all()[0].import(&dir, plain()) }
+}
 
 fn archive(run: &mut Run) -> Result<()> {
     let mut db = run.open()?;

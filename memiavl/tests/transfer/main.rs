@@ -14,6 +14,8 @@ mod hostile;
 mod import;
 mod limits;
 mod mutation;
+mod nodes;
 mod packed;
 mod proofs;
+mod store_import;
 mod streams;

@@ -19,7 +19,7 @@ use crate::{
     snapshot::{Description, dir},
     transfer::{
         history,
-        new_db::{NewDb, check_app_hash, check_vacant},
+        new_db::{DOWNLOAD, NewDb, check_app_hash, check_vacant},
         restore::{Ownership, read_source, write_verified},
     },
     wal::Log,
@@ -72,7 +72,7 @@ fn restore_through(
     recorded.map_or(Ok(()), |recorded| check_app_hash(version, expected_app_hash, recorded))?;
     tracing::info!(id, version, source = ?manifest.source, "restoring a backup");
 
-    let new = NewDb::begin_with_download(target)?;
+    let new = NewDb::begin_sparing(target, &[DOWNLOAD])?;
     let copy = &staging.db;
     // The files that such an error names are gone by the time that it is read.
     let blame = |error: Error| {

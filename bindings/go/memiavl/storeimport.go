@@ -1,0 +1,72 @@
+package memiavl
+
+/*
+#include "memiavl.h"
+
+ptrdiff_t memiavlGoRead(void *context, uint8_t *buffer, size_t capacity);
+*/
+import "C"
+
+import (
+	"io"
+	"unsafe"
+)
+
+// StoreImport builds a new database at one version, from the node stream of each store.
+// docs/formats.md describes such a stream. It is safe for concurrent use.
+type StoreImport struct {
+	handle handle[*C.MemiavlStoreImport]
+}
+
+func fromHash(hash Hash) C.MemiavlHash { return *(*C.MemiavlHash)(unsafe.Pointer(&hash)) }
+
+// BeginStoreImport locks dir, which must be missing or empty, or hold an import that has not
+// finished. The settings are as in [Options].
+func BeginStoreImport(dir string, version uint32, settings string) (*StoreImport, error) {
+	var begun *C.MemiavlStoreImport
+	failure := C.memiavl_store_import_begin(lendString(dir), lendString(settings), C.uint32_t(version), &begun)
+	if failure != nil {
+		return nil, takeError(failure)
+	}
+	i := &StoreImport{}
+	i.handle.own(begun, func(begun *C.MemiavlStoreImport) { C.memiavl_store_import_free(begun) })
+	return i, nil
+}
+
+// AddStore writes a store, if its nodes are an IAVL tree with this root. If an earlier import of the
+// version has finished the store, nodes is not read.
+func (i *StoreImport) AddStore(name string, root Hash, nodes io.Reader) error {
+	return i.handle.shared(func(begun *C.MemiavlStoreImport) error {
+		source := &stream{reader: nodes, buffer: make([]byte, 64<<10)}
+		return source.run(func(context unsafe.Pointer) *C.MemiavlError {
+			return C.memiavl_store_import_add(begun, lendString(name), fromHash(root), C.MemiavlRead(C.memiavlGoRead), context)
+		})
+	})
+}
+
+// Finish makes a database of the added stores, if they have this app hash. It closes the import,
+// also on failure.
+func (i *StoreImport) Finish(appHash Hash) error {
+	begun := i.handle.take()
+	if begun == nil {
+		return ErrClosed
+	}
+	return takeError(C.memiavl_store_import_finish(begun, fromHash(appHash)))
+}
+
+// Close waits for running calls and releases the lock. Finished stores stay for the next import.
+// It never fails, also when repeated or after Finish.
+func (i *StoreImport) Close() error {
+	C.memiavl_store_import_free(i.handle.take())
+	return nil
+}
+
+// SetNodes makes a store the tree of a node stream, if that has this root. The store takes no other
+// write in this block. It reports whether the log needs the tree's shape beside the net changes.
+func (f *Fork) SetNodes(store string, nodes []byte, root Hash) (bool, error) {
+	var hasShape C.bool
+	err := f.call(func(fork *C.MemiavlFork) *C.MemiavlError {
+		return C.memiavl_fork_set_nodes(fork, lendString(store), lend(nodes), fromHash(root), &hasShape)
+	})
+	return bool(hasShape), err
+}
