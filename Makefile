@@ -3,10 +3,13 @@ MEMIAVL := $(or $(CARGO_TARGET_DIR),target)/release/memiavl
 API_DIFF := --manifest-path scripts/api-diff/Cargo.toml
 API_DIFF_BUILD := $(API_DIFF) --locked --target-dir $(or $(CARGO_TARGET_DIR),target)/api/tool
 
-.PHONY: build demo test test-go test-bindings test-network vet-go check-api torture sanitize lint examples bench bench-cold bench-sdk soak
+.PHONY: build import-tool demo test test-go test-bindings test-network vet-go check-api torture sanitize lint examples bench bench-cold bench-sdk soak
 
 build:
 	$(CARGO) build --release --locked -p memiavl-cli
+
+import-tool:
+	scripts/import-tool.sh
 
 demo: build
 	scripts/demo.sh $(MEMIAVL)
@@ -34,8 +37,7 @@ check-api:
 .PHONY: dist test-dist test-dist-arm64
 
 # CROSS names further Rust targets whose library goes into the package.
-dist:
-	$(CARGO) build --release --locked -p memiavl-cli -p memiavl-c
+dist: import-tool
 	CARGO="$(CARGO)" scripts/dist/pack.sh $(CROSS)
 
 test-dist: dist
@@ -72,7 +74,7 @@ bench: build
 bench-cold: build
 	cd bench && go run . -memiavl $(abspath $(MEMIAVL)) -cold-mb 2000 $(BENCH_FLAGS)
 
-bench-sdk:
+bench-sdk: import-tool
 	scripts/bench-sdk.sh $(BENCH_FLAGS)
 
 soak: build

@@ -5,4 +5,4 @@ set -euo pipefail
 source "$(dirname "$0")/../bindings/build.sh"
 
 go -C bindings/go/memiavlsdk/tools build -o "$scratch/bench" ./bench
-timeout --foreground 1h "$scratch/bench" -dir "$scratch" "$@"
+PATH=$built:$PATH timeout --foreground 1h "$scratch/bench" -dir "$scratch" "$@"

@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 target=${CARGO_TARGET_DIR:-target}
-tools=(memiavl)
+tools=(memiavl memiavl-import)
 
 # platform_of RUST_TARGET
 platform_of() {

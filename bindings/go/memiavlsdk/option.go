@@ -46,7 +46,7 @@ incremental-interval = 1000
 func Option(db dbm.DB, appOpts servertypes.AppOptions) func(*baseapp.BaseApp) {
 	return func(app *baseapp.BaseApp) {
 		home := cast.ToString(appOpts.Get(flags.FlagHome))
-		dir := filepath.Join(home, "data", "memiavl.db")
+		dir := databaseIn(home)
 		logger := app.Logger().With(log.ModuleKey, "memiavl")
 		if err := checkIsTable(appOpts); err != nil {
 			panic(err)
@@ -79,6 +79,8 @@ func Option(db dbm.DB, appOpts servertypes.AppOptions) func(*baseapp.BaseApp) {
 		app.SetDB(closingDB{db, store})
 	}
 }
+
+func databaseIn(home string) string { return filepath.Join(home, "data", "memiavl.db") }
 
 // No refusal, since the way back to the stock store starts from just this. But the usual cause is a
 // forgotten --memiavl.enable, and the stock store's state is then old or missing.

@@ -68,6 +68,7 @@ func rootCommand() *cobra.Command {
 		bankcli.NewSendTxCmd(accountAddresses),
 		snapshot.Cmd(loadApp),
 		memiavlsdk.ExtendConfigCommand(nil),
+		memiavlsdk.Command(),
 	)
 	server.AddCommands(root, defaultHome, loadApp, exportApp, memiavlsdk.AddStartFlags)
 	return root

@@ -1,6 +1,7 @@
 package multistore
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"math"
@@ -11,10 +12,10 @@ import (
 	"sync"
 
 	pruningtypes "cosmossdk.io/store/pruning/types"
-	"cosmossdk.io/store/rootmulti"
 	"github.com/pelletier/go-toml/v2"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/stock"
 )
 
 // database is opened on first need: an upgrade's store loader asks for the version before it loads.
@@ -54,24 +55,41 @@ func (s *Store) open() (*memiavl.DB, error) {
 	if err := d.release(); err != nil {
 		return nil, err
 	}
-	exists, err := memiavl.Exists(s.config.Dir)
-	if err == nil && !exists {
-		err = s.refuseStockState()
-	}
-	if err == nil {
-		err = putLinksBack(s.config.Dir)
-	}
-	if err != nil {
-		return nil, err
-	}
 	s.relayEvents()
 	defer s.relayEvents()
+	if stock.IsUnfinished(s.config.Dir) {
+		return nil, fmt.Errorf("the import of the history into %s has not finished; run it again with --history, or move that directory away", s.config.Dir)
+	}
+	if err := s.openWith(config); err != nil {
+		return nil, err
+	}
+	if err := s.importIfEmpty(); err != nil {
+		return nil, fmt.Errorf("cannot import the stock store's state into %s: %w", s.config.Dir, errors.Join(err, d.release()))
+	}
+	return d.db, nil
+}
+
+// openWith needs the database's lock.
+func (s *Store) openWith(config string) error {
+	if err := putLinksBack(s.config.Dir); err != nil {
+		return err
+	}
 	db, err := memiavl.Open(s.config.Dir, memiavl.Options{CreateIfMissing: true, Settings: config})
 	if err == nil {
-		d.db, d.config = db, config
+		s.database.db, s.database.config = db, config
 		forgetSavedLinks(s.config.Dir, s.config.Logger)
 	}
-	return db, err
+	return err
+}
+
+// Prune deletes now what the settings and the pruning options do not keep, and returns its size in
+// bytes. A running node does that after each memiavl snapshot.
+func (s *Store) Prune() (uint64, error) {
+	db, err := s.open()
+	if err != nil {
+		return 0, err
+	}
+	return db.Prune()
 }
 
 func (d *database) release() error {
@@ -80,22 +98,6 @@ func (d *database) release() error {
 		return nil
 	}
 	return db.Close()
-}
-
-func (s *Store) refuseStockState() error {
-	if s.config.StockDB == nil {
-		return nil
-	}
-	height := rootmulti.GetLatestVersion(s.config.StockDB)
-	if height == 0 {
-		return nil
-	}
-	return fmt.Errorf(`this node has stock IAVL state at height %[1]d, and %[2]s has none.
-To migrate it, set enable = false under [memiavl] in app.toml, and run:
-    <app>d snapshots export
-    <app>d snapshots dump %[1]d 3 --output state.tar.gz
-    memiavl restore state.tar.gz %[2]s
-Then set enable = true again. That directory must be missing or empty`, height, s.config.Dir)
 }
 
 // libraryConfig adds the SDK's pruning options, unless the settings say what to keep.

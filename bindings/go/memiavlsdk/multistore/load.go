@@ -78,9 +78,6 @@ func (s *Store) viewToLoad(db *memiavl.DB, version uint32) (*memiavl.View, error
 		return nil, err
 	}
 	if latest.Version == 0 {
-		if err := s.refuseStockState(); err != nil {
-			return nil, err
-		}
 		// The stock store forgets an initial version that was never committed.
 		if err := db.SetInitialVersion(s.initialVersion); err != nil {
 			return nil, err

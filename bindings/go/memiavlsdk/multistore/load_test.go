@@ -7,7 +7,6 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"os"
-	"path/filepath"
 	"testing"
 
 	pruningtypes "cosmossdk.io/store/pruning/types"
@@ -66,21 +65,6 @@ func TestRenameOfALargeStoreKeepsItsOrder(t *testing.T) {
 	check(ours.LoadLatestVersionAndUpgrade(upgrades))
 	check(stock.LoadLatestVersionAndUpgrade(upgrades))
 	require.Equal(t, stock.Commit(), ours.Commit())
-}
-
-func TestStockStateIsRefusedWithTheWayToMigrate(t *testing.T) {
-	db := dbm.NewMemDB()
-	commitBlocks(load(newStock(db, bank)), 3)
-	missing, empty := filepath.Join(t.TempDir(), "memiavl.db"), t.TempDir()
-	check(load(newOurs(t, Config{Dir: empty}, bank)).Close())
-	for _, dir := range []string{missing, empty} {
-		store := newOurs(t, Config{Dir: dir, StockDB: db}, bank)
-		require.Zero(t, store.LatestVersion())
-		err := store.LoadLatestVersion()
-		require.ErrorContains(t, err, "snapshots dump 3 3")
-		require.ErrorContains(t, err, "memiavl restore state.tar.gz "+dir)
-	}
-	require.NoDirExists(t, missing)
 }
 
 func TestWrongStoresAreRefusedByName(t *testing.T) {

@@ -30,8 +30,8 @@ type Config struct {
 	Dir string
 	// Settings is the [memiavl] table of app.toml; docs/configuration.md has its keys.
 	Settings map[string]any
-	// StockDB, unless nil, is where the stock store would keep its state. It is only read, so as
-	// not to start an empty chain beside one that has yet to be migrated.
+	// StockDB, unless nil, is where the stock store would keep its state. It is only read:
+	// an empty database begins by importing its latest version.
 	StockDB dbm.DB
 	// Logger, unless nil, gets the logs of the store and of the library.
 	Logger log.Logger

@@ -6,17 +6,21 @@ require (
 	cosmossdk.io/log v1.4.1
 	cosmossdk.io/store v1.1.1
 	github.com/cosmos/cosmos-db v1.1.0
+	github.com/cosmos/gogoproto v1.7.0
 	github.com/pelletier/go-toml/v2 v2.2.2
+	github.com/spf13/cobra v1.8.1
 	memiavl/bindings/go/memiavl v0.0.0
 )
 
 require (
 	cosmossdk.io/errors v1.0.1 // indirect
 	github.com/cometbft/cometbft v0.38.12 // indirect
-	github.com/cosmos/gogoproto v1.7.0 // indirect
 	github.com/hashicorp/go-metrics v0.5.3 // indirect
+	github.com/inconshreveable/mousetrap v1.1.0 // indirect
 	github.com/nxadm/tail v1.4.8 // indirect
 	github.com/spf13/cast v1.7.0 // indirect
+	github.com/spf13/pflag v1.0.5 // indirect
+	golang.org/x/sync v0.8.0 // indirect
 	google.golang.org/protobuf v1.35.1 // indirect
 )
 

@@ -19,8 +19,8 @@ import (
 var (
 	history      = flag.Bool("history", false, "measure disk and old reads after -blocks blocks with nothing pruned")
 	settingsText = flag.String("settings", "", "with -history: [memiavl] settings, as key=value,...")
-	keep         = flag.String("keep", "", "with -history: keep the stock database in this directory, or reuse the one there")
-	stockOnly    = flag.Bool("stock-only", false, "with -history: only build the stock database, for -keep")
+	keep         = flag.String("keep", "", "with -history or -import: keep the stock database in this directory, or reuse the one there")
+	stockOnly    = flag.Bool("stock-only", false, "with -history or -import: only build the stock database, for -keep")
 	busyCommits  = flag.Int("busy-commits", 400, "with -history: commits to time beside queries; 0 for none")
 	busyTurns    = flag.Int("busy-turns", 5, "with -history: how often those commits are timed; the figures are of all turns together")
 	queryRate    = flag.Float64("query-rate", 200, "with -history: the most queries a second beside those commits")

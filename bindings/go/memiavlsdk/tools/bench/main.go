@@ -44,8 +44,12 @@ func main() {
 		fmt.Fprintf(os.Stderr, "-keys must be at least %d, and -blocks at least 1\n", changesPerBlock)
 		os.Exit(2)
 	}
-	if *history {
-		if err := runHistory(); err != nil {
+	if *history || *imports {
+		run := runHistory
+		if *imports {
+			run = runImport
+		}
+		if err := run(); err != nil {
 			fmt.Fprintln(os.Stderr, "error:", err)
 			os.Exit(2)
 		}

@@ -1,0 +1,47 @@
+package stock
+
+import (
+	"fmt"
+	"sync/atomic"
+	"time"
+)
+
+type counters struct {
+	// The height whose stores are being written, or the last one that is committed.
+	height atomic.Int64
+	// 0 until the heights after the first begin.
+	lastHeight    atomic.Int64
+	keys, allKeys atomic.Int64
+	scanned       atomic.Int64
+	keptStores    atomic.Int64
+}
+
+func (c *counters) String() string {
+	height, keys, allKeys := c.height.Load(), c.keys.Load(), c.allKeys.Load()
+	switch last := c.lastHeight.Load(); {
+	case last > 0:
+		return fmt.Sprintf("height %d of %d", height, last)
+	case height == 0:
+		return "looking for the heights to import"
+	}
+	return fmt.Sprintf("height %d: %d of %d keys (%d%%), %d nodes sorted", height, keys, allKeys, 100*keys/max(allKeys, 1), c.scanned.Load())
+}
+
+// every calls report at each interval, until stop returns.
+func every(interval time.Duration, report func()) (stop func()) {
+	ticker, stopped := time.NewTicker(interval), make(chan struct{})
+	go func() {
+		for {
+			select {
+			case <-ticker.C:
+				report()
+			case <-stopped:
+				return
+			}
+		}
+	}()
+	return func() {
+		ticker.Stop()
+		stopped <- struct{}{}
+	}
+}

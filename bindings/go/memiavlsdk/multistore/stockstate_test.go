@@ -1,0 +1,67 @@
+package multistore
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"cosmossdk.io/log"
+	dbm "github.com/cosmos/cosmos-db"
+	"github.com/stretchr/testify/require"
+)
+
+func TestEmptyDatabaseImportsTheStockStateOnce(t *testing.T) {
+	missing, empty := filepath.Join(t.TempDir(), "memiavl.db"), t.TempDir()
+	check(load(newOurs(t, Config{Dir: empty}, bank)).Close())
+	for _, dir := range []string{missing, empty} {
+		db, logs := dbm.NewMemDB(), &bytes.Buffer{}
+		stock := load(newStock(db, bank))
+		imported := commitBlocks(stock, 3)
+		ours := newOurs(t, Config{Dir: dir, StockDB: db, Logger: log.NewLogger(logs, log.ColorOption(false))}, bank)
+		// An upgrade's store loader asks this before it loads.
+		require.Equal(t, imported, ours.LastCommitID())
+		require.Contains(t, logs.String(), "imported the stock store's state")
+		next := commitBlocks(load(ours), 1)
+		require.Equal(t, commitBlocks(stock, 1), next)
+		check(ours.Close())
+
+		commitBlocks(stock, 1)
+		require.Equal(t, next, load(newOurs(t, Config{Dir: dir, StockDB: db}, bank)).LastCommitID())
+	}
+}
+
+func TestImportKeepsAnArchiveOnItsOtherDisk(t *testing.T) {
+	db, dir, disk := dbm.NewMemDB(), t.TempDir(), t.TempDir()
+	imported := commitBlocks(load(newStock(db, bank)), 3)
+	check(os.Symlink(disk, filepath.Join(dir, archiveDir)))
+	ours := load(newOurs(t, Config{Dir: dir, StockDB: db, Settings: map[string]any{"archive": true}}, bank))
+	require.Equal(t, imported, ours.LastCommitID())
+	require.Equal(t, disk, must(os.Readlink(filepath.Join(dir, archiveDir))))
+	require.FileExists(t, filepath.Join(disk, "record"))
+}
+
+func TestDamagedStockStateStopsTheLoadAndNeverStartsAnEmptyChain(t *testing.T) {
+	db, dir := dbm.NewMemDB(), t.TempDir()
+	imported := commitBlocks(load(newStock(db, bank)), 3)
+	root := []byte("s/k:bank/s\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00\x01")
+	whole := must(db.Get(root))
+	check(db.Delete(root))
+	for i := 0; i < 2; i++ {
+		ours := newOurs(t, Config{Dir: dir, StockDB: db}, bank)
+		require.Zero(t, ours.LatestVersion())
+		require.ErrorContains(t, ours.LoadLatestVersion(), `store "bank" at height 3: its root is missing`)
+		check(ours.Close())
+	}
+	check(db.Set(root, whole))
+	require.Equal(t, imported, load(newOurs(t, Config{Dir: dir, StockDB: db}, bank)).LastCommitID())
+}
+
+func TestUnfinishedImportOfAHistoryIsRefused(t *testing.T) {
+	dir := t.TempDir()
+	ours := load(newOurs(t, Config{Dir: dir}, bank))
+	commitBlocks(ours, 1)
+	check(ours.Close())
+	check(os.WriteFile(filepath.Join(dir, "__importing"), nil, 0o600))
+	require.ErrorContains(t, newOurs(t, Config{Dir: dir}, bank).LoadLatestVersion(), "run it again with --history")
+}
