@@ -30,8 +30,9 @@ type Config struct {
 	Dir string
 	// Settings is the [memiavl] table of app.toml; docs/configuration.md has its keys.
 	Settings map[string]any
-	// StockDB, unless nil, is where the stock store would keep its state. It is only read:
+	// StockDB, unless nil, is where the stock store would keep its state. It is read, because
 	// an empty database begins by importing its latest version.
+	// Only a simulator's is written to; see [Store.MountStoreWithDB].
 	StockDB dbm.DB
 	// Logger, unless nil, gets the logs of the store and of the library.
 	Logger log.Logger
