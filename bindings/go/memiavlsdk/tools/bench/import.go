@@ -50,7 +50,9 @@ func buildSource(dir, scratch string) {
 	stock, db := openStock(dir)
 	items, out := io.Pipe()
 	height := uint64(ours.LatestVersion())
-	go func() { out.CloseWithError(ours.Snapshot(height, protoio.NewDelimitedWriter(struct{ io.Writer }{out}))) }()
+	go func() {
+		out.CloseWithError(ours.Snapshot(height, protoio.NewDelimitedWriter(struct{ io.Writer }{out})))
+	}()
 	must(stock.Restore(height, snapshottypes.CurrentFormat, protoio.NewDelimitedReader(items, math.MaxInt32)))
 	for range *stockBlocks {
 		commit(stock, work)
