@@ -67,6 +67,13 @@ unpack() {
         fail "a file has no checksum"
 }
 
+check_contents() {
+    step "contents"
+    grep -q 'memiavl-import SOURCE DB' <("$package/bin/memiavl-import" --help) || fail "memiavl-import does not run"
+    # Reads the imports, and compiles nothing: the SDK takes minutes.
+    go -C "$package/bindings/go/memiavlsdk/exampled" list -deps >/dev/null || fail "the example chain lacks a package"
+}
+
 check_symbols() {
     step "symbols"
     diff <(sed 's,//.*,,' "$package/include/memiavl.h" | grep -oP '\bmemiavl_\w+(?=\()' | sort) \
@@ -150,6 +157,7 @@ check_new_library() {
 build_neighbour
 leave_rust_behind
 unpack
+check_contents
 check_symbols
 check_plain_build
 check_neighbour
