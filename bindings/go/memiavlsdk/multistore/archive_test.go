@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
 // Within a few blocks, an archive packs its log and thins its snapshots. Without threads, commits do the packing.
@@ -127,7 +128,7 @@ func linkedArchive(t *testing.T) (config Config, requireLinks func()) {
 		t.Helper()
 		for name, target := range targets {
 			require.Equal(t, target, must(os.Readlink(filepath.Join(config.Dir, name))))
-			require.NoFileExists(t, savedLink(config.Dir, name))
+			require.NoFileExists(t, links.Saved(config.Dir, name))
 		}
 	}
 }
@@ -164,7 +165,7 @@ func TestInterruptedRemovalOfAnArchiveOpensAndSyncsAgain(t *testing.T) {
 				store := load(newOurs(t, config, bank))
 				check(items.restoreInto(store, 8))
 				check(store.Close())
-				check(saveLinks(config.Dir))
+				check(links.Save(config.Dir))
 				archive := filepath.Join(config.Dir, archiveDir)
 				check(os.Rename(archive, archive+"-tmp"))
 				for _, name := range databaseFiles[:removed] {

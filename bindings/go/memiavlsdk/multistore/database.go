@@ -15,6 +15,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/links"
 	"memiavl/bindings/go/memiavlsdk/internal/stock"
 )
 
@@ -71,13 +72,15 @@ func (s *Store) open() (*memiavl.DB, error) {
 
 // openWith needs the database's lock.
 func (s *Store) openWith(config string) error {
-	if err := putLinksBack(s.config.Dir); err != nil {
+	if err := links.PutBack(s.config.Dir); err != nil {
 		return err
 	}
 	db, err := memiavl.Open(s.config.Dir, memiavl.Options{CreateIfMissing: true, Settings: config})
 	if err == nil {
 		s.database.db, s.database.config = db, config
-		forgetSavedLinks(s.config.Dir, s.config.Logger)
+		if err := links.Forget(s.config.Dir); err != nil {
+			s.config.Logger.Warn("cannot remove a link that an import has saved", "err", err)
+		}
 	}
 	return err
 }
@@ -141,7 +144,7 @@ func (s *Store) isArchive() bool {
 }
 
 func hasArchive(dir string) bool {
-	return slices.ContainsFunc([]string{filepath.Join(dir, archiveDir), savedLink(dir, archiveDir)}, func(path string) bool {
+	return slices.ContainsFunc([]string{filepath.Join(dir, archiveDir), links.Saved(dir, archiveDir)}, func(path string) bool {
 		_, err := os.Lstat(path)
 		return err == nil
 	})

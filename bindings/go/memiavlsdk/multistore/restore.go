@@ -16,8 +16,10 @@ import (
 	snapshottypes "cosmossdk.io/store/snapshots/types"
 	"cosmossdk.io/store/types"
 	protoio "github.com/cosmos/gogoproto/io"
+	"github.com/pelletier/go-toml/v2"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
 // Restore builds the state at a height from state-sync items, which are not trusted, and loads it.
@@ -70,7 +72,11 @@ func (s *Store) replaceableVersion() (uint32, error) {
 		return 0, err
 	}
 	if s.restored || earliest != latest.Version || !s.mark.names(latest.Version) {
-		return 0, fmt.Errorf("%s already has version %d; move it away to restore a snapshot", s.config.Dir, latest.Version)
+		advice := "move it away to restore a snapshot"
+		if height, _ := s.stockHeight(); height > 0 {
+			advice += ", and application.db too, whose state would be imported again"
+		}
+		return 0, fmt.Errorf("%s already has version %d; %s", s.config.Dir, latest.Version, advice)
 	}
 	s.config.Logger.Warn("replacing a restored state that no block has followed", "version", latest.Version)
 	return latest.Version, nil
@@ -167,7 +173,7 @@ func (r *runningImport) awaitCleanup() {
 // opens at that version or empty.
 func removeDatabase(dir string, version uint32) error {
 	snapshot := filepath.Join(dir, fmt.Sprintf("snapshot-%020d", version))
-	if err := saveLinks(dir); err != nil {
+	if err := links.Save(dir); err != nil {
 		return err
 	}
 	// It goes by a rename, because a database whose archive has no record needs a repair.
@@ -188,8 +194,8 @@ func removeDatabase(dir string, version uint32) error {
 }
 
 const (
-	archiveDir = "__archive"
-	indexDir   = "__history"
+	archiveDir = links.Archive
+	indexDir   = links.Index
 )
 
 // What a database has beside its snapshots and its lock, once its archive is renamed.
@@ -232,4 +238,16 @@ func encodeItems(in protoio.Reader, awaited map[string]bool, out io.Writer) (non
 			return none, err
 		}
 	}
+}
+
+// withoutArchive gives the settings for an import, which would else make its own directory where a
+// link belongs. The next open begins the archive.
+func withoutArchive(config string) (string, error) {
+	var document map[string]map[string]any
+	if err := toml.Unmarshal([]byte(config), &document); err != nil {
+		return "", err
+	}
+	delete(document["memiavl"], "archive")
+	encoded, err := toml.Marshal(document)
+	return string(encoded), err
 }

@@ -5,9 +5,10 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 
 	"cosmossdk.io/log"
+
+	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
 // restoreMark is a file that names the height of a restore, from its start to the first commit.
@@ -17,14 +18,7 @@ import (
 // to replace what it has. It lies beside the database, since an import needs an empty directory.
 type restoreMark string
 
-func restoreMarkOf(dir string) restoreMark { return restoreMark(beside(dir, ".state-sync")) }
-
-func beside(dir, suffix string) string {
-	if absolute, err := filepath.Abs(dir); err == nil {
-		dir = absolute
-	}
-	return dir + suffix
-}
+func restoreMarkOf(dir string) restoreMark { return restoreMark(links.Beside(dir, ".state-sync")) }
 
 func (m restoreMark) write(version uint32) error {
 	file, err := os.Create(string(m))

@@ -8,16 +8,22 @@ import (
 
 const importReportInterval = 10 * time.Second
 
+func (s *Store) stockHeight() (int64, error) {
+	if s.config.StockDB == nil {
+		return 0, nil
+	}
+	return stock.LatestHeight(stock.SourceOf(s.config.StockDB))
+}
+
 // importIfEmpty replaces an open database that has no version by the stock store's latest.
 // It needs the database's lock.
 func (s *Store) importIfEmpty() error {
 	dir, logger := s.config.Dir, s.config.Logger
 	latest, err := latestCommit(s.database.db)
-	if err != nil || latest.Version > 0 || s.config.StockDB == nil {
+	if err != nil || latest.Version > 0 {
 		return err
 	}
-	source := stock.SourceOf(s.config.StockDB)
-	height, err := stock.LatestHeight(source)
+	height, err := s.stockHeight()
 	if err != nil || height == 0 {
 		return err
 	}
@@ -33,7 +39,7 @@ func (s *Store) importIfEmpty() error {
 	if err := removeDatabase(dir, 0); err != nil {
 		return err
 	}
-	result, err := stock.Import(s.closing, source, dir, stock.Options{
+	result, err := stock.Import(s.closing, stock.SourceOf(s.config.StockDB), dir, stock.Options{
 		Settings: s.config.Settings,
 		Progress: func(line string) { logger.Info("importing " + line) },
 		Interval: importReportInterval,

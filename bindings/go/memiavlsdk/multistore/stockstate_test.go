@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"cosmossdk.io/log"
+	snapshottypes "cosmossdk.io/store/snapshots/types"
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/stretchr/testify/require"
 )
@@ -24,6 +25,8 @@ func TestEmptyDatabaseImportsTheStockStateOnce(t *testing.T) {
 		require.Contains(t, logs.String(), "imported the stock store's state")
 		next := commitBlocks(load(ours), 1)
 		require.Equal(t, commitBlocks(stock, 1), next)
+		_, err := ours.Restore(9, snapshottypes.CurrentFormat, nil)
+		require.ErrorContains(t, err, "and application.db too")
 		check(ours.Close())
 
 		commitBlocks(stock, 1)

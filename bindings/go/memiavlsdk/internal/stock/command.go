@@ -94,6 +94,9 @@ func isWithin(path, dir string) bool {
 		return false
 	}
 	for path, _ = filepath.Abs(path); strings.Trim(path, `/\`) != filepath.VolumeName(path); path = filepath.Dir(path) {
+		if resolved, err := filepath.EvalSymlinks(path); err == nil {
+			path = resolved
+		}
 		if found, err := os.Stat(path); err == nil && os.SameFile(found, outer) {
 			return true
 		}

@@ -108,16 +108,22 @@ func TestMistakesOnTheCommandLineChangeNothing(t *testing.T) {
 		check(os.WriteFile(filepath.Join(rocks, name), nil, 0o600))
 	}
 	check(must(dbm.NewDB("state", dbm.GoLevelDBBackend, filepath.Join(home, "data"))).Close())
+	link, partial := filepath.Join(t.TempDir(), "link"), t.TempDir()
+	check(os.Mkdir(filepath.Join(source, "inner"), 0o700))
+	check(os.Symlink(filepath.Join(source, "inner"), link))
+	check(os.WriteFile(filepath.Join(partial, "MANIFEST-000001"), nil, 0o600))
 	before := fingerprint(home)
 	for why, arguments := range map[string][]string{
-		"no such file":        {fresh, source},
-		"is a file":           {filepath.Join(source, "CURRENT"), fresh},
-		"neither a node's":    {t.TempDir(), fresh},
-		"RocksDB":             {rocks, fresh},
-		"no committed height": {filepath.Join(home, "data", "state.db"), fresh},
-		"lies in the source":  {home, filepath.Join(source, "new", "db")},
-		"not empty":           {home, home},
-		"needs --history":     {home, fresh, "--from-height", "3"},
+		"no such file":               {fresh, source},
+		"is a file":                  {filepath.Join(source, "CURRENT"), fresh},
+		"neither a node's":           {t.TempDir(), fresh},
+		"RocksDB":                    {rocks, fresh},
+		"no committed height":        {filepath.Join(home, "data", "state.db"), fresh},
+		"lies in the source":         {home, filepath.Join(source, "new", "db")},
+		"link/db lies in the source": {home, filepath.Join(link, "db")},
+		"copied only in part":        {partial, fresh},
+		"not empty":                  {home, home},
+		"needs --history":            {home, fresh, "--from-height", "3"},
 	} {
 		_, err := execute(arguments...)
 		require.ErrorContains(t, err, why)

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
 // importFirst makes the database, at one height.
@@ -34,6 +35,12 @@ func (i *importer) importFirst(ctx context.Context, commit commitInfo) error {
 	settings, err := i.settingsWith(map[string]any{"archive": false})
 	if err != nil {
 		return err
+	}
+	// Another import may have made a database meanwhile, whose links must stay.
+	if exists, err := memiavl.Exists(i.dir); err == nil && !exists {
+		if err := links.SetAside(i.dir); err != nil {
+			return err
+		}
 	}
 	building, err := memiavl.BeginStoreImport(i.dir, uint32(commit.height), settings)
 	if err != nil {

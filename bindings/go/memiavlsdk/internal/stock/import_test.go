@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
 func upgradedChain(db dbm.DB) *chain {
@@ -73,6 +74,34 @@ func TestHistoryBeginsAfterTheLastGapOfALegacyStore(t *testing.T) {
 	require.Contains(t, result.Warnings[0], "pruned height 17, and keeps 3 single heights")
 }
 
+func TestHistoryBeginsAfterPrunedHeightsThatFollowOnesWithAllTheirRoots(t *testing.T) {
+	c := newChain(dbm.NewMemDB())
+	c.grow(12)
+	latest := must(latestCommit(SourceOf(c.db)))
+	check(c.db.Delete([]byte("s/5")))
+	for confirmed, expected := range map[int64]int64{3: 1, 4: 6} {
+		earliest, _, err := earliestRetained(SourceOf(c.db), latest, confirmed)
+		require.NoError(t, err)
+		require.Equal(t, expected, earliest)
+	}
+}
+
+func TestLinksToOtherDisksAreKept(t *testing.T) {
+	c := upgradedChain(dbm.NewMemDB())
+	for first, options := range map[int64]Options{40: {}, 1: {History: true}} {
+		dir, disks := t.TempDir(), map[string]string{links.Archive: t.TempDir(), links.Index: t.TempDir()}
+		for name, disk := range disks {
+			check(os.Symlink(disk, filepath.Join(dir, name)))
+		}
+		must(run(SourceOf(c.db), dir, options))
+		for name, disk := range disks {
+			require.Equal(t, disk, must(os.Readlink(filepath.Join(dir, name))))
+			require.Equal(t, options.History, len(must(os.ReadDir(disk))) > 0)
+		}
+		c.requireImported(t, dir, first)
+	}
+}
+
 func TestLegacyRootThatAnotherHasReplacedIsFoundByItsHash(t *testing.T) {
 	c, dir := newChain(dbm.NewMemDB()), t.TempDir()
 	c.grow(3)
@@ -107,6 +136,9 @@ func TestArchiveCatchesUpWithItsSourceAndWithNoOther(t *testing.T) {
 	}
 	refuse(other.db, dir, Options{History: true}, "its version 12 is none of the source's")
 	refuse(c.db, plain, Options{History: true}, "no older height can be added")
+	blank := t.TempDir()
+	check(must(memiavl.Open(blank, memiavl.Options{CreateIfMissing: true})).Close())
+	refuse(c.db, blank, Options{History: true}, "it has no block")
 	refuse(c.db, plain, Options{}, "it is at version 12, not 30")
 	refuse(c.db, t.TempDir(), Options{History: true, From: 31}, "after the source's latest height")
 	check(c.store.PruneStores(12))

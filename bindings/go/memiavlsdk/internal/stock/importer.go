@@ -12,6 +12,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
 // Options say what to import.
@@ -75,7 +76,9 @@ func (i *importer) run(ctx context.Context) (Result, error) {
 		err = i.acceptIfFinished(latest)
 	default:
 		i.result.EarliestVersion, i.result.VersionsImported = latest.height, 1
-		err = i.importFirst(ctx, latest)
+		if err = i.importFirst(ctx, latest); err == nil {
+			err = links.PutBack(i.dir)
+		}
 	}
 	if i.lastWithMemoryStores > 0 {
 		i.warn("up to height %d the chain's app hash also covers memory stores, so there a proof holds only up to its store's root", i.lastWithMemoryStores)
@@ -112,6 +115,9 @@ func (i *importer) inspect(db *memiavl.DB, latest commitInfo) (commitInfo, error
 		return commitInfo{}, err
 	}
 	defer view.Close()
+	if view.Version() == 0 {
+		return commitInfo{}, i.occupied("it has no block")
+	}
 	earliest, err := db.EarliestVersion()
 	if err != nil {
 		return commitInfo{}, err
@@ -153,7 +159,7 @@ func (i *importer) importHistory(ctx context.Context, latest commitInfo, exists 
 	if i.From > latest.height {
 		return fmt.Errorf("--from-height %d is after the source's latest height, %d", i.From, latest.height)
 	}
-	earliest, beyondGap, err := earliestRetained(i.source, latest)
+	earliest, beyondGap, err := earliestRetained(i.source, latest, i.limits.confirmedHeights)
 	if err != nil {
 		return err
 	}
@@ -182,11 +188,13 @@ func (i *importer) importHistory(ctx context.Context, latest commitInfo, exists 
 
 // checkResumable is done before the database is opened as an archive, which it then stays.
 func (i *importer) checkResumable(latest commitInfo, earliest int64) error {
-	if _, err := os.Lstat(filepath.Join(i.dir, "__archive")); err != nil && !IsUnfinished(i.dir) {
-		return i.occupied("no older height can be added to it")
-	}
 	commit, err := i.inspectReadOnly(latest)
-	if err == nil && commit.height+1 < earliest {
+	_, noArchive := os.Lstat(filepath.Join(i.dir, links.Archive))
+	switch {
+	case err != nil:
+	case noArchive != nil && !IsUnfinished(i.dir):
+		err = i.occupied("no older height can be added to it")
+	case commit.height+1 < earliest:
 		err = i.occupied(fmt.Sprintf("the source has pruned the heights after its version %d", commit.height))
 	}
 	return err
@@ -195,6 +203,9 @@ func (i *importer) checkResumable(latest commitInfo, earliest int64) error {
 func (i *importer) catchUp(ctx context.Context, latest commitInfo) (err error) {
 	// The source has whatever a power cut takes.
 	settings, err := i.settingsWith(map[string]any{"archive": true, "sync": "manual"})
+	if err == nil {
+		err = links.PutBack(i.dir)
+	}
 	if err != nil {
 		return err
 	}
@@ -203,6 +214,9 @@ func (i *importer) catchUp(ctx context.Context, latest commitInfo) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, db.Close()) }()
+	if err := links.Forget(i.dir); err != nil {
+		return err
+	}
 	first, err := i.inspect(db, latest)
 	if err != nil || (first.height == latest.height && !IsUnfinished(i.dir)) {
 		return err

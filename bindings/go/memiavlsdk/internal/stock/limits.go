@@ -18,6 +18,8 @@ type limits struct {
 	bucketBytes int
 	// The records that wait to be spilled, of all pieces of a store, and at least of each.
 	pendingBytes, minChunkBytes int
+	// The heights that are checked one by one after the first that seems retained.
+	confirmedHeights int64
 }
 
 func defaultLimits() limits {
@@ -32,5 +34,6 @@ func defaultLimits() limits {
 		bucketBytes:        32 << 20,
 		pendingBytes:       16 << 20,
 		minChunkBytes:      4 << 10,
+		confirmedHeights:   1000,
 	}
 }

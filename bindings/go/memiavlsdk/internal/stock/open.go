@@ -18,7 +18,10 @@ type Files interface {
 	io.Closer
 }
 
-var errInUse = errors.New("another process has it open; stop the node first")
+var (
+	errInUse   = errors.New("another process has it open; stop the node first")
+	errRocksDB = errors.New("it is a RocksDB database; start the node with enable = true under [memiavl], which imports the latest version from any backend")
+)
 
 // Locate returns the database that path names: itself, or the one in a home or data directory.
 func Locate(path string) (string, error) {
@@ -46,19 +49,24 @@ func Open(dir string) (files Files, err error) {
 	switch {
 	case err != nil:
 	case slices.Contains(names, "IDENTITY"):
-		err = errors.New("it is a RocksDB database; start the node with enable = true under [memiavl], which imports the latest version from any backend")
+		err = errRocksDB
 	case hasPrefixed(names, "OPTIONS-"):
 		files, err = openPebble(dir)
 	default:
 		files, err = openLevelDB(dir, names)
 	}
-	if errors.Is(err, syscall.EAGAIN) {
+	switch {
+	case err == nil:
+		return files, nil
+	case errors.Is(err, syscall.EAGAIN):
 		err = errInUse
+	case errors.Is(err, io.EOF):
+		// The goleveldb of 2022 fails so on a second journal, which only a crash leaves.
+		err = fmt.Errorf("%w; start and stop the node once, or use memiavl-import", err)
+	case !errors.Is(err, fs.ErrPermission) && !errors.Is(err, errRocksDB):
+		err = fmt.Errorf("%w; it may be damaged, or copied only in part", err)
 	}
-	if err != nil {
-		return nil, fmt.Errorf("cannot open %s: %w", dir, err)
-	}
-	return files, nil
+	return nil, fmt.Errorf("cannot open %s: %w", dir, err)
 }
 
 func namesIn(dir string) (names []string, err error) {

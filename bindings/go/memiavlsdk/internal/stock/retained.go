@@ -22,7 +22,7 @@ func isRetained(source Source, height int64) (bool, error) {
 
 // earliestRetained returns the first of the heights that are retained without a gap up to the latest,
 // and how many before those are retained too. A database has no versions with gaps between them.
-func earliestRetained(source Source, latest commitInfo) (earliest, beyondGap int64, err error) {
+func earliestRetained(source Source, latest commitInfo, confirmed int64) (earliest, beyondGap int64, err error) {
 	// Since iavl v1, pruning goes from the oldest version on. Before, it could keep every Nth.
 	var floor int64
 	for _, store := range latest.stores {
@@ -34,12 +34,22 @@ func earliestRetained(source Source, latest commitInfo) (earliest, beyondGap int
 			floor, beyondGap = gap, before
 		}
 	}
-	missing := sort.Search(int(latest.height-floor-1), func(offset int) bool {
-		retained, failure := isRetained(source, floor+1+int64(offset))
+	has := func(height int64) bool {
+		retained, failure := isRetained(source, height)
 		err = errors.Join(err, failure)
 		return retained
-	})
-	return floor + 1 + int64(missing), beyondGap, err
+	}
+	for floor >= earliest && err == nil {
+		first := floor + 1
+		earliest = first + int64(sort.Search(int(latest.height-first), func(offset int) bool { return has(first + int64(offset)) }))
+		// A pruned height still has its roots if its stores were tiny then, or were deleted later.
+		for height := min(earliest+confirmed, latest.height-1); height > earliest && floor < earliest; height-- {
+			if !has(height) {
+				floor = height
+			}
+		}
+	}
+	return earliest, beyondGap, err
 }
 
 // lastLegacyGap returns the last height between the legacy roots of a store that is not retained,

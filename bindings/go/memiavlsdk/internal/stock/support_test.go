@@ -39,7 +39,7 @@ func must[T any](value T, err error) T {
 // tiny makes a store of a hundred keys take every path that a large one does.
 var tiny = limits{
 	stores: 2, readers: 3, pieceKeys: 8, partBytes: 100, partsAhead: 1,
-	spilledRecordBytes: 200, bucketBytes: 2000, pendingBytes: 1000, minChunkBytes: 100,
+	spilledRecordBytes: 200, bucketBytes: 2000, pendingBytes: 1000, minChunkBytes: 100, confirmedHeights: 3,
 }
 
 func run(source Source, dir string, options Options) (Result, error) {

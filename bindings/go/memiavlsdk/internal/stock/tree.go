@@ -47,7 +47,7 @@ func (t tree) load(n *node, id nodeID, parentHeight int64) error {
 	record, err := t.record(id)
 	switch {
 	case err != nil:
-		return err
+		return fmt.Errorf("cannot read the source: %w", err)
 	case len(record) == 0:
 		return fmt.Errorf("the node with the key %x is %w", t.keyOf(id), errMissing)
 	case !n.decode(id, record) || n.height >= parentHeight:

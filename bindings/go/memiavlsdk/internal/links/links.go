@@ -1,0 +1,92 @@
+// Package links keeps a database's links to other disks across an import, which needs an empty
+// directory. Each link waits beside the database until that is next opened. The files behind it are
+// left alone.
+package links
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+)
+
+// An operator may have linked these.
+const (
+	Archive = "__archive"
+	Index   = "__history"
+)
+
+var linkable = []string{Archive, Index}
+
+// Beside returns the path of a file that belongs to a database and lies outside it.
+func Beside(dir, suffix string) string {
+	if absolute, err := filepath.Abs(dir); err == nil {
+		dir = absolute
+	}
+	return dir + suffix
+}
+
+// Saved returns where a link waits.
+func Saved(dir, name string) string { return Beside(dir, "."+name) }
+
+// Save makes a copy of each link beside the database.
+func Save(dir string) error {
+	for _, name := range linkable {
+		if err := copyLink(filepath.Join(dir, name), Saved(dir, name)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// PutBack makes each saved link in the database again.
+func PutBack(dir string) error {
+	for _, name := range linkable {
+		if err := copyLink(Saved(dir, name), filepath.Join(dir, name)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// SetAside is [Save], and then takes the links out of the database.
+func SetAside(dir string) error {
+	if err := Save(dir); err != nil {
+		return err
+	}
+	return removeEach(func(name string) string { return filepath.Join(dir, name) })
+}
+
+// Forget needs the database to be open: until then, another process may be importing.
+func Forget(dir string) error {
+	return removeEach(func(name string) string { return Saved(dir, name) })
+}
+
+func removeEach(pathOf func(name string) string) (err error) {
+	for _, name := range linkable {
+		if _, notLink := os.Readlink(pathOf(name)); notLink == nil {
+			err = errors.Join(err, os.Remove(pathOf(name)))
+		}
+	}
+	return err
+}
+
+// copyLink is durable. It does nothing if from is no link, or if to exists.
+func copyLink(from, to string) error {
+	target, err := os.Readlink(from)
+	if err != nil {
+		return nil
+	}
+	if err := os.MkdirAll(filepath.Dir(to), 0o777); err != nil {
+		return err
+	}
+	if err := os.Symlink(target, to); err != nil && !errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("cannot keep the link %s across an import: %w", from, err)
+	}
+	parent, err := os.Open(filepath.Dir(to))
+	if err != nil {
+		return err
+	}
+	return errors.Join(parent.Sync(), parent.Close())
+}
