@@ -23,22 +23,27 @@ const OTHER_KINDS: [(&str, &str); 3] = [
     ),
     (
         "CURRENT",
-        "is a LevelDB or RocksDB database; to migrate its state see `memiavl restore --help`",
+        "is a LevelDB or RocksDB database; to migrate its state use `memiavl-import`, or see `memiavl restore --help`",
     ),
 ];
 
 /// `path`, or the one database within it if it is a node's home or data directory.
 pub fn find(path: &Path) -> Result<Option<PathBuf>> {
-    Ok(search(path)?.inspect(|db| warn_of_flatkv(db)))
+    Ok(search(path)?.inspect(|db| warn_of_missing_state(db)))
 }
 
 /// Once, however often a command looks for the database.
-fn warn_of_flatkv(path: &Path) {
+fn warn_of_missing_state(path: &Path) {
     static WARNED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     let mut warned = WARNED.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some(warning) = home::flatkv_warning(path).filter(|it| warned.insert(it.clone())) {
-        tracing::warn!("{warning}");
-    }
+    let unfinished = path.join("__importing").exists().then(|| {
+        format!(
+            "the import of the history into {} has not finished, so it lacks the latest heights; run `memiavl-import` again with --history",
+            path.display()
+        )
+    });
+    let warnings = home::flatkv_warning(path).into_iter().chain(unfinished);
+    warnings.filter(|it| warned.insert(it.clone())).for_each(|it| tracing::warn!("{it}"));
 }
 
 fn databases_within(path: &Path) -> Result<Vec<PathBuf>> {
@@ -86,7 +91,7 @@ fn search(path: &Path) -> Result<Option<PathBuf>> {
             );
         }
         bail!(
-            "{} is a node's directory without a memiavl database; name its data/memiavl.db to start one, or to migrate its state see `memiavl restore --help`",
+            "{} is a node's directory without a memiavl database; name its data/memiavl.db to start one, or to migrate its state use `memiavl-import`, or see `memiavl restore --help`",
             path.display()
         );
     }

@@ -30,7 +30,7 @@ Examples:
   memiavl restore s3://my-bucket/mychain copy.db --version 1200
   memiavl restore s3://my-bucket/mychain ~/.mychain --archive
 
-To migrate a node with stock IAVL:
+To migrate a node with stock IAVL, use memiavl-import. Or go through a state-sync archive:
   mychaind snapshots export && mychaind snapshots dump 1200 3 -o state.tar.gz
   memiavl restore state.tar.gz ~/.mychain/data/memiavl.db --app-hash 9f86d0...")]
 pub struct Args {

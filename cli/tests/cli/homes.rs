@@ -25,6 +25,17 @@ fn seis_new_home_leads_to_its_database() {
 }
 
 #[test]
+fn unfinished_import_is_told_once_by_each_command() {
+    let shell = Shell::new();
+    shell.run(&format!("restore {ARCHIVE} db")).ends(0, &[]);
+    shell.write("db/__importing", "");
+    for line in ["info db", "verify db", "restore db copy --archive", "export db out.tar.gz"] {
+        let stderr = shell.run(line).ends(0, &[]).stderr;
+        assert_eq!(stderr.matches("has not finished").count(), 1, "{line}: {stderr}");
+    }
+}
+
+#[test]
 fn flatkv_beside_a_database_is_told_once_by_each_command() {
     for place in ["committer.db", "state_commit/memiavl"] {
         for flatkv in ["flatkv", "state_commit/flatkv"] {
