@@ -163,7 +163,7 @@ pub fn database_or_snapshot(path: &Path) -> Result<PathBuf> {
     if !MergedSnapshot::is_at(path) {
         return database(path);
     }
-    warn_of_flatkv(path);
+    warn_of_missing_state(path);
     Ok(path.to_owned())
 }
 
@@ -216,7 +216,7 @@ impl ReadFlags {
             let db = self.open(path)?;
             return Ok(OpenedState { view: db.view(), database: Some((database(path)?, db)) });
         }
-        warn_of_flatkv(path);
+        warn_of_missing_state(path);
         let view = MergedSnapshot::open(path)?.view();
         if let Some(version) = self.version.filter(|&version| version != view.version()) {
             bail!(
