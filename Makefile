@@ -3,7 +3,7 @@ MEMIAVL := $(or $(CARGO_TARGET_DIR),target)/release/memiavl
 API_DIFF := --manifest-path scripts/api-diff/Cargo.toml
 API_DIFF_BUILD := $(API_DIFF) --locked --target-dir $(or $(CARGO_TARGET_DIR),target)/api/tool
 
-.PHONY: build import-tool demo test test-go test-bindings test-network vet-go check-api torture sanitize lint examples bench bench-cold bench-sdk soak
+.PHONY: build import-tool demo test test-go test-bindings test-network test-wasmd test-dependencies vet-go check-api torture sanitize lint examples bench bench-cold bench-sdk soak
 
 build:
 	$(CARGO) build --release --locked -p memiavl-cli
@@ -19,13 +19,19 @@ test:
 
 test-go: build
 	scripts/test-go.sh $(MEMIAVL)
-	cd bench && go test .
+	cd bench && go test -vet=off .
 
 test-bindings:
 	scripts/test-bindings.sh
 
 test-network:
 	scripts/test-network.sh
+
+test-wasmd: import-tool
+	scripts/test-wasmd.sh
+
+test-dependencies:
+	go -C bindings/go/tests/dependencies test -count=1 -timeout=20m .
 
 vet-go:
 	scripts/vet-go.sh

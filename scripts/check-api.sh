@@ -66,6 +66,7 @@ check_go() {
         released_go=$(sed -n 's/^go //p' "$released/$module/go.mod")
         cp "$module"/go.* "$released/$module"
         go -C "$released/$module" mod edit -go="$released_go"
+        go -C "$released/$module" mod tidy
         packages=$(go -C "$released/$module" list -find -f '{{if ne .Name "main"}}{{.ImportPath}}{{end}}' ./... |
             grep -vE '/internal(/|$)')
         for package in $packages; do

@@ -14,3 +14,7 @@ go -C bindings/go/memiavlsdk test "${go_test[@]}" ./...
 go -C bindings/go/memiavlsdk test -race "${go_test[@]}" ./multistore -seeds=4
 go -C bindings/go/memiavlsdk test -race "${go_test[@]}" ./internal/stock
 go -C bindings/go/memiavlsdk/tools test "${go_test[@]}" ./memiavl-import
+
+# That was on SDK 0.50. wasmd's module has the versions of 0.53.
+packages=$(go -C bindings/go/memiavlsdk list -find ./...)
+go -C bindings/go/tests/wasmd test "${go_test[@]}" $packages

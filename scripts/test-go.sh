@@ -5,4 +5,4 @@ set -euo pipefail
 [ -f "${1:-}" ] || { echo "usage: $0 MEMIAVL_BINARY [-seed N]" >&2; exit 2; }
 memiavl=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
 cd "$(dirname "$0")/../compat"
-exec go test -count=1 -memiavl "$memiavl" "${@:2}"
+exec go test -vet=off -count=1 -memiavl "$memiavl" "${@:2}"

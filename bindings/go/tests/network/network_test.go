@@ -11,167 +11,125 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"cosmossdk.io/store/rootmulti"
 	"github.com/cometbft/cometbft/crypto/merkle"
 	"github.com/cometbft/cometbft/rpc/client"
 	"github.com/cosmos/cosmos-sdk/types/address"
 	banktypes "github.com/cosmos/cosmos-sdk/x/bank/types"
+
+	"memiavl/bindings/go/tests/network/harness"
 )
 
-const (
-	minBlocks    = 200
-	minTransfers = 200
-)
+type chain struct{ *harness.Chain }
 
 func TestConsensusCannotTellTheStoresApart(t *testing.T) {
-	c := &chain{network: newNetwork(t), senders: newSenders(8)}
-	killed, rolledBack := c.addNode("ours-killed", ours), c.addNode("ours-rolled-back", ours)
-	migrated := c.addNode("stock-migrated", stock)
-	c.witness = c.addNode("stock-witness", stock)
-	c.validators = slices.Clone(c.nodes)
+	c := &chain{harness.NewChain(t)}
+	killed, rolledBack := c.AddNode("ours-killed", harness.Ours), c.AddNode("ours-rolled-back", harness.Ours)
+	migrated := c.AddNode("stock-migrated", harness.Stock)
 
-	started := time.Now()
-	step := func(promise string, keep func()) {
-		t.Helper()
-		keep()
-		t.Logf("%4.0f s, height %3d: %s", time.Since(started).Seconds(), c.witness.height(), promise)
-	}
-	step("four validators make blocks", c.launch)
-	step("one of ours rejoins after kill -9", func() { c.killAndRejoin(killed) })
-	step("one of ours rolls back a block and rejoins", func() { c.rollBackAndRejoin(rolledBack) })
-	step("a new node of ours state-syncs from a stock node", func() { c.stateSync("ours-synced", ours, c.witness) })
-	step("a new stock node state-syncs from ours", func() { c.stateSync("stock-synced", stock, killed) })
-	step("both stores export the same genesis", func() { c.compareExports(rolledBack, migrated) })
-	step("a stock node migrates and carries on", func() { c.migrate(migrated) })
-	step("balance proofs from ours verify against the next header", func() { c.proveBalances(killed) })
-	step("memiavl verify and backup pass beside a running node", func() { c.verifyAndBackUp(killed) })
-	step("the library's metrics reach the SDK's telemetry", func() { c.checkTelemetry(killed) })
-	step("all validators agree on every app hash", c.agreeFromGenesis)
+	c.Step("four validators make blocks", func() { c.Launch(nil) })
+	c.Step("one of ours rejoins after kill -9", func() { c.killAndRejoin(killed) })
+	c.Step("one of ours rolls back a block and rejoins", func() { c.rollBackAndRejoin(rolledBack) })
+	c.Step("a new node of ours state-syncs from a stock node", func() { c.Retire(c.StateSync("ours-synced", harness.Ours, c.Witness)) })
+	var synced *harness.Node
+	c.Step("a new stock node state-syncs from ours", func() { synced = c.StateSync("stock-synced", harness.Stock, killed) })
+	c.Step("that node moves to our store by a snapshot, and carries on", func() { c.moveBySnapshot(synced) })
+	c.Step("both stores export the same genesis", func() { c.compareExports(rolledBack, migrated) })
+	c.Step("a stock validator imports its state as it starts, and carries on", func() { c.Switch(migrated) })
+	c.Step("balance proofs from ours verify against the next header", func() { c.proveBalances(killed) })
+	c.Step("memiavl verify and backup pass beside a running node", func() { c.verifyAndBackUp(killed) })
+	c.Step("the library's metrics reach the SDK's telemetry", func() { c.checkTelemetry(killed) })
+	c.Step("all validators agree on every app hash", func() { c.AgreeFromGenesis(200, 200) })
 }
 
-func (c *chain) killAndRejoin(n *node) {
-	seen := n.height()
-	n.stop(syscall.SIGKILL)
-	left := c.memiavl("info", n.home())
+func (c *chain) killAndRejoin(n *harness.Node) {
+	seen := n.Height()
+	n.Stop(syscall.SIGKILL)
+	left := c.Memiavl("info", n.Home())
 	if left.Version < seen {
-		c.t.Fatalf("%s had committed %d, and after the kill has %d", n.name, seen, left.Version)
+		c.T.Fatalf("%s had committed %d, and after the kill has %d", n.Name, seen, left.Version)
 	}
-	c.checkReport("the killed node", left)
-	c.witness.awaitHeight(left.Version + 10)
-	n.start()
-	c.awaitVote(n)
+	c.CheckReport("the killed node", left)
+	c.Witness.AwaitHeight(left.Version + 10)
+	n.Start()
+	c.AwaitVote(n)
 }
 
-func (c *chain) rollBackAndRejoin(n *node) {
+func (c *chain) rollBackAndRejoin(n *harness.Node) {
 	// If a node stops between saving a block and applying it, CometBFT has nothing to roll back.
 	for range 5 {
-		n.stop(syscall.SIGTERM)
-		before := c.memiavl("info", n.home())
-		n.exampled("rollback")
-		after := c.memiavl("info", n.home())
-		c.checkReport("the rolled back node", after)
-		n.start()
-		c.awaitVote(n)
+		n.Stop(syscall.SIGTERM)
+		before := c.Memiavl("info", n.Home())
+		n.Daemon("rollback")
+		after := c.Memiavl("info", n.Home())
+		c.CheckReport("the rolled back node", after)
+		n.Start()
+		c.AwaitVote(n)
 		if after.Version == before.Version-1 {
 			return
 		}
 	}
-	c.t.Fatalf("rollback never took %s back by one version", n.name)
+	c.T.Fatalf("rollback never took %s back by one version", n.Name)
 }
 
-// stateSync starts a node whose only peer is source.
-func (c *chain) stateSync(name string, kind storeKind, source *node) {
-	n := c.addNode(name, kind)
-	check(os.WriteFile(n.config.GenesisFile(), must(os.ReadFile(source.config.GenesisFile())), 0o600))
-	n.dial(source)
-	trusted := int64(stateSyncInterval)
-	sync := n.config.StateSync
-	sync.Enable, sync.DiscoveryTime, sync.TempDir = true, 5*time.Second, c.dir
-	sync.RPCServers = []string{source.config.RPC.ListenAddress, c.witness.config.RPC.ListenAddress}
-	sync.TrustHeight, sync.TrustHash = trusted, must(c.witness.rpc.Header(c.ctx, &trusted)).Header.Hash().String()
-	// It gets blocks later than the validators, and must not wait as long as they do.
-	n.config.Consensus.TimeoutCommit = time.Millisecond
-	n.start()
-
-	first := int64(0)
-	c.await(name+" has blocks", func() bool {
-		if status, err := n.rpc.Status(c.ctx); err == nil {
-			first = status.SyncInfo.EarliestBlockHeight
-		}
-		return first > 0
-	})
-	if first == 1 || first%stateSyncInterval != 1 {
-		c.t.Fatalf("the blocks of %s start at %d, which follows no snapshot", name, first)
-	}
-	c.agree(n, first, c.witness.height()+5)
-	n.stop(syscall.SIGKILL)
-	c.checkStoreKind(n)
-}
-
-func (c *chain) compareExports(a, b *node) {
+func (c *chain) compareExports(a, b *harness.Node) {
 	var exports [][]byte
-	for _, n := range []*node{a, b} {
-		path := filepath.Join(c.dir, n.name+".json")
-		n.stop(syscall.SIGTERM)
-		c.checkStoreKind(n)
-		n.exampled("export", "--height", "25", "--output-document", path)
-		exports = append(exports, must(os.ReadFile(path)))
-		n.start()
-		c.awaitVote(n)
+	for _, n := range []*harness.Node{a, b} {
+		path := filepath.Join(c.Dir, n.Name+".json")
+		n.Stop(syscall.SIGTERM)
+		c.CheckStoreKind(n)
+		n.Daemon("export", "--height", "25", "--output-document", path)
+		exports = append(exports, harness.Must(os.ReadFile(path)))
+		n.Start()
+		c.AwaitVote(n)
 	}
-	if !bytes.Contains(exports[0], []byte(c.senders[0].address.String())) || !bytes.Equal(exports[0], exports[1]) {
-		c.t.Fatalf("%s exports\n%s\nand %s\n%s", a.name, exports[0], b.name, exports[1])
-	}
-}
-
-func (c *chain) migrate(n *node) {
-	n.stop(syscall.SIGTERM)
-	n.kind = ours
-	n.writeConfig()
-	refusal, err := c.command(c.exampledPath, "start", "--home", n.home()).CombinedOutput()
-	_, advice, _ := strings.Cut(string(refusal), "snapshots dump ")
-	height, _, _ := strings.Cut(advice, " ")
-	if err == nil || !strings.Contains(advice, "memiavl restore") {
-		c.t.Fatalf("starting on stock state should fail and say how to migrate: %v\n%s", err, refusal)
-	}
-
-	n.kind = stock
-	n.writeConfig()
-	// Export refuses a height that the node has snapshotted by itself.
-	if !strings.Contains(n.exampled("snapshots", "list"), "height: "+height+" ") {
-		n.exampled("snapshots", "export")
-	}
-	archive := filepath.Join(c.dir, "state.tar.gz")
-	n.exampled("snapshots", "dump", height, "3", "--output", archive)
-	restored := c.memiavl("restore", archive, filepath.Join(n.home(), "data", "memiavl.db"))
-	c.checkReport("the migrated state", restored)
-
-	n.kind = ours
-	n.start()
-	c.awaitVote(n)
-	n.awaitHeight(restored.Version + 1)
-	if now := c.memiavl("info", n.home()); now.Version <= restored.Version {
-		c.t.Fatalf("%s runs on, and its database of ours stays at %d", n.name, now.Version)
+	if !bytes.Contains(exports[0], []byte(c.Senders[0].Address.String())) || !bytes.Equal(exports[0], exports[1]) {
+		c.T.Fatalf("%s exports\n%s\nand %s\n%s", a.Name, exports[0], b.Name, exports[1])
 	}
 }
 
-func (c *chain) proveBalances(n *node) {
-	owner, proofs := c.senders[0].address, rootmulti.DefaultProofRuntime()
+// moveBySnapshot is the way to memiavl that needs no importer.
+func (c *chain) moveBySnapshot(n *harness.Node) {
+	seen := n.Height()
+	n.Stop(syscall.SIGTERM)
+	c.CheckStoreKind(n)
+	snapshots := func(command string) string {
+		output, _ := c.Command(harness.Binary(c.T, "DAEMON"), "snapshots", command, "--home", n.Home()).CombinedOutput()
+		return string(output)
+	}
+	// Export refuses a height that the node has snapshotted by itself, so the list decides.
+	exported, list := snapshots("export"), snapshots("list")
+	var newest int64
+	if _, err := fmt.Sscanf(list, "height: %d", &newest); err != nil || newest < seen {
+		c.T.Fatalf("%s has no snapshot of height %d or later:\n%s%s", n.Name, seen, exported, list)
+	}
+	archive := filepath.Join(c.Dir, "state.tar.gz")
+	n.Daemon("snapshots", "dump", fmt.Sprint(newest), "3", "--output", archive)
+	c.CheckReport("the restored state", c.Memiavl("restore", archive, n.Database()))
+	harness.Check(os.RemoveAll(filepath.Join(n.Home(), "data", "application.db")))
+
+	n.Kind, n.Config.StateSync.Enable = harness.Ours, false
+	n.Start()
+	c.Agree(n, newest+1, newest+10)
+	c.Retire(n)
+}
+
+func (c *chain) proveBalances(n *harness.Node) {
+	owner, proofs := c.Senders[0].Address, rootmulti.DefaultProofRuntime()
 	// The latest version is in memory, and the other two need snapshots and the log.
-	for _, height := range []int64{n.height(), 45, 10} {
-		c.witness.awaitHeight(height)
+	for _, height := range []int64{n.Height(), 45, 10} {
+		c.Witness.AwaitHeight(height)
 		for _, denom := range []string{"stake", "absent"} {
 			key := slices.Concat(banktypes.BalancesPrefix.Bytes(), address.MustLengthPrefix(owner), []byte(denom))
 			options := client.ABCIQueryOptions{Height: height, Prove: true}
-			answer := must(n.rpc.ABCIQueryWithOptions(c.ctx, "/store/bank/key", key, options)).Response
+			answer := harness.Must(n.RPC.ABCIQueryWithOptions(c.Ctx, "/store/bank/key", key, options)).Response
 			if !answer.IsOK() {
-				c.t.Fatalf("no proof of %s at height %d: %s", denom, height, answer.Log)
+				c.T.Fatalf("no proof of %s at height %d: %s", denom, height, answer.Log)
 			}
 			var expected banktypes.QueryBalanceResponse
 			request := &banktypes.QueryBalanceRequest{Address: owner.String(), Denom: denom}
-			check(c.witness.query(c.ctx, "/cosmos.bank.v1beta1.Query/Balance", height, request, &expected))
+			harness.Check(c.Witness.Query(c.Ctx, "/cosmos.bank.v1beta1.Query/Balance", height, request, &expected))
 
 			path := merkle.KeyPath{}.AppendKey([]byte("bank"), merkle.KeyEncodingURL).AppendKey(key, merkle.KeyEncodingHex)
 			verify := func(appHash []byte) error {
@@ -180,68 +138,48 @@ func (c *chain) proveBalances(n *node) {
 				}
 				return proofs.VerifyValue(answer.ProofOps, appHash, path.String(), []byte(expected.Balance.Amount.String()))
 			}
-			if err := verify(c.appHash(height)); err != nil {
-				c.t.Fatalf("the proof of %v at height %d does not hold: %v", expected.Balance, height, err)
+			if err := verify(c.AppHash(height)); err != nil {
+				c.T.Fatalf("the proof of %v at height %d does not hold: %v", expected.Balance, height, err)
 			}
-			if verify(c.appHash(height-1)) == nil {
-				c.t.Fatalf("the proof of %v at height %d also holds for the height before", expected.Balance, height)
+			if verify(c.AppHash(height-1)) == nil {
+				c.T.Fatalf("the proof of %v at height %d also holds for the height before", expected.Balance, height)
 			}
 		}
 	}
 }
 
-func (c *chain) verifyAndBackUp(n *node) {
-	verified := c.memiavl("verify", n.home())
+func (c *chain) verifyAndBackUp(n *harness.Node) {
+	verified := c.Memiavl("verify", n.Home())
 	if !verified.OK {
-		c.t.Fatalf("verify reports %+v", verified)
+		c.T.Fatalf("verify reports %+v", verified)
 	}
-	c.checkReport("the verified state", verified)
+	c.CheckReport("the verified state", verified)
 
-	url := "file://" + filepath.Join(c.dir, "backups")
-	backup := c.memiavl("backup", n.home(), url)
-	restored := c.memiavl("restore", url, filepath.Join(c.dir, "restored.db"))
+	url := "file://" + filepath.Join(c.Dir, "backups")
+	backup := c.Memiavl("backup", n.Home(), url)
+	restored := c.Memiavl("restore", url, filepath.Join(c.Dir, "restored.db"))
 	if restored.Version != backup.Version || backup.Version < verified.Version {
-		c.t.Fatalf("verified %d, then backed up %d and restored %d", verified.Version, backup.Version, restored.Version)
+		c.T.Fatalf("verified %d, then backed up %d and restored %d", verified.Version, backup.Version, restored.Version)
 	}
-	c.checkReport("the restored backup", restored)
+	c.CheckReport("the restored backup", restored)
 
 	written := map[string]int{}
-	for _, snapshot := range c.memiavl("info", n.home()).Snapshots {
+	for _, snapshot := range c.Memiavl("info", n.Home()).Snapshots {
 		written[snapshot.Kind]++
 	}
 	if written["full"] < 2 || written["incremental"] < 2 {
-		c.t.Fatalf("%s should have written snapshots of both kinds, and has %v", n.name, written)
+		c.T.Fatalf("%s should have written snapshots of both kinds, and has %v", n.Name, written)
 	}
 }
 
-func (c *chain) checkTelemetry(n *node) {
-	url := fmt.Sprintf("http://%s/metrics?format=prometheus", n.apiHost)
-	response := must(http.DefaultClient.Do(must(http.NewRequestWithContext(c.ctx, http.MethodGet, url, nil))))
+func (c *chain) checkTelemetry(n *harness.Node) {
+	url := fmt.Sprintf("http://%s/metrics?format=prometheus", n.APIHost)
+	response := harness.Must(http.DefaultClient.Do(harness.Must(http.NewRequestWithContext(c.Ctx, http.MethodGet, url, nil))))
 	defer response.Body.Close()
-	metrics := string(must(io.ReadAll(response.Body)))
+	metrics := string(harness.Must(io.ReadAll(response.Body)))
 	for _, line := range []string{"memiavl_version ", "memiavl_commit_count ", "memiavl_snapshot_incremental_count ", "memiavl_problems "} {
 		if !strings.Contains(metrics, "\n"+line) {
-			c.t.Fatalf("the telemetry lacks %q:\n%s", line, metrics)
+			c.T.Fatalf("the telemetry lacks %q:\n%s", line, metrics)
 		}
 	}
-}
-
-func (c *chain) agreeFromGenesis() {
-	var counted, transfers int64
-	for last := max(minBlocks, c.witness.height()); counted < last || transfers < minTransfers; {
-		counted++
-		c.witness.awaitHeight(counted)
-		for _, result := range must(c.witness.rpc.BlockResults(c.ctx, &counted)).TxsResults {
-			if result.IsOK() {
-				transfers++
-			}
-		}
-		if transfers < minTransfers && counted > 10*minBlocks {
-			c.t.Fatalf("only %d transfers have succeeded in %d blocks", transfers, counted)
-		}
-	}
-	for _, n := range c.validators {
-		c.agree(n, 1, counted)
-	}
-	c.t.Logf("compared %d blocks with %d transfers", counted, transfers)
 }

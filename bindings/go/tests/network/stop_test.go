@@ -20,6 +20,8 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/stretchr/testify/require"
+
+	"memiavl/bindings/go/tests/network/harness"
 )
 
 // The test takes CometBFT's place, so that it decides which chunks have come when the signal does.
@@ -33,18 +35,18 @@ func TestNodeStopsDuringStateSyncAndSyncsAgain(t *testing.T) {
 		"SIGTERM after the last chunk": {syscall.SIGTERM, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
-			n := newNetwork(t).addNode("syncing", ours)
+			n := harness.NewNetwork(t).AddNode("syncing", harness.Ours)
 			first, second := stockSnapshot(t, 3), stockSnapshot(t, 5)
-			app := n.startWithoutComet()
+			app := startWithoutComet(n)
 			app.offer(first, len(first.chunks)-test.withheld)
 			if test.withheld > 0 {
-				staged := filepath.Join(n.home(), "data", "memiavl.db", fmt.Sprintf("snapshot-%020d-tmp", 3), "bank")
-				n.await("the import has begun", func() bool { _, err := os.Stat(staged); return err == nil })
+				staged := filepath.Join(n.Database(), fmt.Sprintf("snapshot-%020d-tmp", 3), "bank")
+				n.Await("the import has begun", func() bool { _, err := os.Stat(staged); return err == nil })
 			}
-			n.stop(test.signal)
-			require.Equal(t, test.signal == syscall.SIGTERM, n.exitError == nil, "exit: %v", n.exitError)
+			n.Stop(test.signal)
+			require.Equal(t, test.signal == syscall.SIGTERM, n.ExitError == nil, "exit: %v", n.ExitError)
 
-			app = n.startWithoutComet()
+			app = startWithoutComet(n)
 			if test.withheld > 0 {
 				require.Zero(t, app.lastCommit().Version)
 			} else {
@@ -52,8 +54,8 @@ func TestNodeStopsDuringStateSyncAndSyncsAgain(t *testing.T) {
 			}
 			app.offer(second, len(second.chunks))
 			require.Equal(t, second.commit, app.lastCommit())
-			n.stop(syscall.SIGTERM)
-			verified := n.memiavl("verify", n.home())
+			n.Stop(syscall.SIGTERM)
+			verified := n.Memiavl("verify", n.Home())
 			require.True(t, verified.OK)
 			require.Equal(t, fmt.Sprintf("%x", second.commit.Hash), verified.AppHash)
 		})
@@ -73,56 +75,56 @@ func stockSnapshot(t *testing.T, height uint64) *chunkedSnapshot {
 	for _, key := range keys {
 		store.MountStoreWithDB(key, storetypes.StoreTypeIAVL, nil)
 	}
-	check(store.LoadLatestVersion())
+	harness.Check(store.LoadLatestVersion())
 	noise := rand.NewChaCha8([32]byte{})
 	for range height {
 		for range 300 {
 			pair := make([]byte, 1000)
-			must(noise.Read(pair))
+			harness.Must(noise.Read(pair))
 			store.GetKVStore(keys["bank"]).Set(pair[:20], pair[20:])
 		}
 		store.Commit()
 	}
-	files := must(snapshots.NewStore(dbm.NewMemDB(), t.TempDir()))
+	files := harness.Must(snapshots.NewStore(dbm.NewMemDB(), t.TempDir()))
 	manager := snapshots.NewManager(files, snapshottypes.SnapshotOptions{}, store, nil, log.NewNopLogger())
-	snapshot := must(manager.Create(height))
-	chunks := slices.Collect(slices.Chunk(must(manager.LoadChunk(height, snapshot.Format, 0)), 100_000))
+	snapshot := harness.Must(manager.Create(height))
+	chunks := slices.Collect(slices.Chunk(harness.Must(manager.LoadChunk(height, snapshot.Format, 0)), 100_000))
 	snapshot.Chunks, snapshot.Metadata.ChunkHashes = uint32(len(chunks)), nil
 	for _, chunk := range chunks {
 		hash := sha256.Sum256(chunk)
 		snapshot.Metadata.ChunkHashes = append(snapshot.Metadata.ChunkHashes, hash[:])
 	}
-	return &chunkedSnapshot{must(snapshot.ToABCI()), chunks, store.LastCommitID()}
+	return &chunkedSnapshot{harness.Must(snapshot.ToABCI()), chunks, store.LastCommitID()}
 }
 
 // application is a node's ABCI socket.
 type application struct {
-	*node
+	*harness.Node
 	client abciclient.Client
 }
 
-func (n *node) startWithoutComet() application {
-	address := "tcp://" + n.freeAddress()
-	n.launch("--with-comet=false", "--address", address)
+func startWithoutComet(n *harness.Node) application {
+	address := "tcp://" + n.FreeAddress()
+	n.Launch("--with-comet=false", "--address", address)
 	var client abciclient.Client
-	n.await(n.name+" answers", func() bool {
+	n.Await(n.Name+" answers", func() bool {
 		client = abciclient.NewSocketClient(address, true)
 		return client.Start() == nil
 	})
-	n.t.Cleanup(func() { _ = client.Stop() })
+	n.T.Cleanup(func() { _ = client.Stop() })
 	return application{n, client}
 }
 
 func (a application) offer(snapshot *chunkedSnapshot, chunks int) {
-	offered := must(a.client.OfferSnapshot(a.ctx, &abci.RequestOfferSnapshot{Snapshot: &snapshot.Snapshot}))
-	require.Equal(a.t, abci.ResponseOfferSnapshot_ACCEPT, offered.Result)
+	offered := harness.Must(a.client.OfferSnapshot(a.Ctx, &abci.RequestOfferSnapshot{Snapshot: &snapshot.Snapshot}))
+	require.Equal(a.T, abci.ResponseOfferSnapshot_ACCEPT, offered.Result)
 	for index, chunk := range snapshot.chunks[:chunks] {
-		applied := must(a.client.ApplySnapshotChunk(a.ctx, &abci.RequestApplySnapshotChunk{Index: uint32(index), Chunk: chunk}))
-		require.Equal(a.t, abci.ResponseApplySnapshotChunk_ACCEPT, applied.Result)
+		applied := harness.Must(a.client.ApplySnapshotChunk(a.Ctx, &abci.RequestApplySnapshotChunk{Index: uint32(index), Chunk: chunk}))
+		require.Equal(a.T, abci.ResponseApplySnapshotChunk_ACCEPT, applied.Result)
 	}
 }
 
 func (a application) lastCommit() storetypes.CommitID {
-	info := must(a.client.Info(a.ctx, &abci.RequestInfo{}))
+	info := harness.Must(a.client.Info(a.Ctx, &abci.RequestInfo{}))
 	return storetypes.CommitID{Version: info.LastBlockHeight, Hash: info.LastBlockAppHash}
 }

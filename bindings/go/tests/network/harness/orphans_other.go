@@ -1,6 +1,6 @@
 //go:build !linux
 
-package network
+package harness
 
 import "syscall"
 

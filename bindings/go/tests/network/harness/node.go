@@ -1,0 +1,183 @@
+package harness
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	cmtconfig "github.com/cometbft/cometbft/config"
+	"github.com/cometbft/cometbft/crypto"
+	"github.com/cometbft/cometbft/p2p"
+	"github.com/cometbft/cometbft/privval"
+	rpchttp "github.com/cometbft/cometbft/rpc/client/http"
+)
+
+type StoreKind bool
+
+const (
+	Ours  StoreKind = true
+	Stock StoreKind = false
+
+	StateSyncInterval = 20
+)
+
+// Node is one home directory and, while it runs, its process.
+type Node struct {
+	*Network
+	Name    string
+	Kind    StoreKind
+	Config  *cmtconfig.Config
+	APIHost string
+	RPC     *rpchttp.HTTP
+	// Valid after Stop.
+	ExitError error
+
+	peer      string
+	validator crypto.Address
+	process   *os.Process
+	exited    chan struct{}
+}
+
+func (net *Network) AddNode(name string, kind StoreKind) *Node {
+	n := &Node{Network: net, Name: name, Kind: kind, APIHost: net.FreeAddress()}
+	n.Config = cmtconfig.DefaultConfig().SetRoot(filepath.Join(net.Dir, name))
+	n.Daemon("init", name, "--chain-id", chainID)
+
+	c := n.Config
+	c.Moniker, c.LogLevel, c.TxIndex.Indexer = name, "*:error,memiavl:info,statesync:info", "null"
+	c.RPC.ListenAddress, c.RPC.PprofListenAddress = "tcp://"+net.FreeAddress(), ""
+	c.P2P.ListenAddress = "tcp://" + net.FreeAddress()
+	c.P2P.PexReactor, c.P2P.AddrBookStrict, c.P2P.AllowDuplicateIP = false, false, true
+	c.P2P.FlushThrottleTimeout, c.Consensus.PeerGossipSleepDuration = 5*time.Millisecond, 10*time.Millisecond
+	// Timeouts grow with each round, so a slow machine only makes blocks slower.
+	c.Consensus.TimeoutPropose, c.Consensus.TimeoutCommit = 600*time.Millisecond, 100*time.Millisecond
+	c.Consensus.TimeoutPrevote, c.Consensus.TimeoutPrecommit = 200*time.Millisecond, 200*time.Millisecond
+
+	key := Must(p2p.LoadNodeKey(c.NodeKeyFile()))
+	n.peer = p2p.IDAddressString(key.ID(), c.P2P.ListenAddress)
+	n.validator = privval.LoadFilePV(c.PrivValidatorKeyFile(), c.PrivValidatorStateFile()).GetAddress()
+	n.RPC = Must(rpchttp.NewWithTimeout(c.RPC.ListenAddress, "/websocket", 30))
+	net.Nodes = append(net.Nodes, n)
+	return n
+}
+
+func (n *Node) Home() string { return n.Config.RootDir }
+
+func (n *Node) Dial(others ...*Node) {
+	var peers []string
+	for _, other := range others {
+		if other != n {
+			peers = append(peers, other.peer)
+		}
+	}
+	n.Config.P2P.PersistentPeers = strings.Join(peers, ",")
+}
+
+func (n *Node) writeConfig() {
+	cmtconfig.WriteConfigFile(filepath.Join(n.Home(), "config", "config.toml"), n.Config)
+	settings := fmt.Sprintf(`minimum-gas-prices = "0stake"
+pruning = "nothing"
+[grpc]
+enable = false
+[grpc-web]
+enable = false
+[api]
+enable = true
+address = "tcp://%s"
+[telemetry]
+enabled = true
+metrics-sink = "mem"
+prometheus-retention-time = 3600
+[state-sync]
+snapshot-interval = %d
+snapshot-keep-recent = 0
+[memiavl]
+enable = %t
+full-interval = 40
+incremental-interval = 7
+`, n.APIHost, StateSyncInterval, n.Kind == Ours)
+	Check(os.WriteFile(filepath.Join(n.Home(), "config", "app.toml"), []byte(settings), 0o600))
+}
+
+// Daemon runs a command on the node's home, and returns its output.
+func (n *Node) Daemon(arguments ...string) string {
+	n.T.Helper()
+	return n.Run(n.daemonPath, append(arguments, "--home", n.Home())...)
+}
+
+// Database is where the node keeps its state if it runs memiavl.
+func (n *Node) Database() string { return filepath.Join(n.Home(), "data", "memiavl.db") }
+
+func (n *Node) logPath() string { return filepath.Join(n.Dir, n.Name+".log") }
+
+func (n *Node) Start() {
+	n.Launch(n.Flags...)
+	n.Await(n.Name+" answers", func() bool { return n.Height() >= 0 })
+}
+
+func (n *Node) Launch(flags ...string) {
+	n.writeConfig()
+	log := Must(os.OpenFile(n.logPath(), os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600))
+	defer log.Close()
+	command := n.Command(n.daemonPath, append([]string{"start", "--log_no_color", "--home", n.Home()}, flags...)...)
+	command.Stdout, command.Stderr = log, log
+	Check(command.Start())
+	exited := make(chan struct{})
+	n.process, n.exited = command.Process, exited
+	go func() {
+		defer close(exited)
+		n.ExitError = command.Wait()
+	}()
+}
+
+func (n *Node) hasExited() bool {
+	select {
+	case <-n.exited:
+		return true
+	default:
+		return false
+	}
+}
+
+func (n *Node) Stop(signal syscall.Signal) {
+	Check(n.process.Signal(signal))
+	n.process = nil
+	n.Await(n.Name+" exits", n.hasExited)
+}
+
+// Height is that of the application's last commit, or -1 if the node does not answer.
+func (n *Node) Height() int64 {
+	info, err := n.RPC.ABCIInfo(n.Ctx)
+	if err != nil {
+		return -1
+	}
+	return info.Response.LastBlockHeight
+}
+
+func (n *Node) AwaitHeight(height int64) {
+	n.T.Helper()
+	n.Await(fmt.Sprintf("%s reaches height %d", n.Name, height), func() bool { return n.Height() >= height })
+}
+
+// Log is all that the node has written, over all its starts.
+func (n *Node) Log() string {
+	log, _ := os.ReadFile(n.logPath())
+	return string(log)
+}
+
+func (n *Node) logTail() string {
+	lines := strings.Split(n.Log(), "\n")
+	return strings.Join(lines[max(0, len(lines)-40):], "\n")
+}
+
+func (net *Network) Command(path string, arguments ...string) *exec.Cmd {
+	command := exec.CommandContext(net.Ctx, path, arguments...)
+	command.SysProcAttr = childAttributes
+	// The SDK's keyring would otherwise look for a session bus, and may start one.
+	command.Env = append(os.Environ(), "DBUS_SESSION_BUS_ADDRESS=disabled:")
+	return command
+}
