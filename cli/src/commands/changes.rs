@@ -75,6 +75,12 @@ impl Args {
 
 /// Piece by piece, because a genesis block can hold gigabytes.
 fn print(block: &LoggedBlock, output: &mut Output) -> Result<()> {
+    if block.has_shape() {
+        tracing::warn!(
+            "block {} was imported as nodes, so `apply` gets another app hash from its changes",
+            block.version
+        );
+    }
     write!(output, r#"{{"version":{}"#, block.version)?;
     if !block.upgrades.is_empty() {
         let upgrades = block.upgrades.iter().map(|upgrade| match upgrade {

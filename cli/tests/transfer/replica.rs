@@ -29,6 +29,17 @@ fn changes_rebuild_every_history() {
 }
 
 #[test]
+fn block_that_was_imported_as_nodes_is_named_and_no_replica_takes_it() {
+    let shell = Shell::new();
+    shell.text("tar xzf testdata/frozen/shapes/database.tar.gz");
+    shell.text("memiavl restore memiavl.db copy --version 11");
+    shell.fails(0, "memiavl changes memiavl.db --to 12 > blocks", "block 12 was imported as nodes");
+    assert_eq!(shell.run("memiavl apply copy blocks").0, 1);
+    assert_eq!(shell.json("memiavl info copy")["version"], 11);
+    assert!(!shell.run("memiavl rollback memiavl.db 35").2.contains("nodes"));
+}
+
+#[test]
 fn logs_of_cronos_and_sei_rebuild_their_databases() {
     for (name, rules) in
         [("cronos-upgrades", "v1"), ("cronos-late-genesis", "v1"), ("sei-upgrades", "v0")]

@@ -53,6 +53,12 @@ pub struct LoggedBlock {
 }
 
 impl LoggedBlock {
+    /// Whether it was [given as nodes](crate::Fork::set_nodes), and applying its changes gives
+    /// another app hash.
+    pub fn has_shape(&self) -> bool {
+        self.change_sets.iter().any(|(_, encoded)| !Changes(encoded).shape().is_empty())
+    }
+
     /// Each changed store with its writes in order: a key, and its value or `None` to remove it.
     pub fn changes(
         &self,
@@ -138,12 +144,6 @@ impl BlockReader {
             // If the block has been pruned, this says so better.
             Err(error) => return start(&self.db, Version::try_from(wanted).ok()).and(Err(error)),
         };
-        if entry.content.has_shape() {
-            tracing::warn!(
-                version = entry.version,
-                "this block was imported as nodes, and applying its changes gives another app hash"
-            );
-        }
         let mut change_sets = Vec::new();
         for (store, mut changes) in entry.content.change_sets {
             change_sets.push((store.to_owned(), changes.0.to_vec()));

@@ -93,6 +93,7 @@ fn log_has_the_net_changes_and_a_shape_only_where_they_give_another_root() {
         let mut entry = &bytes[..];
         prost::decode_length_delimiter(&mut entry).unwrap();
         assert_eq!(entry[6], if replayed.state() == pair[1].state() { 1 } else { 2 });
+        assert_eq!(block.has_shape(), entry[6] == 2);
         formats.push(entry[6]);
     }
     assert!(formats.len() == 29 && formats.contains(&1) && formats.contains(&2));
