@@ -70,8 +70,9 @@ lint:
 	$(CARGO) fmt $(API_DIFF) --check
 	$(CARGO) clippy $(API_DIFF_BUILD) --all-targets -- -D warnings
 
+# With the features of `make test`, so that nothing is compiled again.
 examples:
-	$(CARGO) run --locked -p memiavl --example bank
+	$(CARGO) run --locked --all-features --example bank
 
 bench: build
 	cd bench && go run . -memiavl $(abspath $(MEMIAVL)) $(BENCH_FLAGS)

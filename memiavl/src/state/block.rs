@@ -148,7 +148,7 @@ impl OpenBlock {
     pub(crate) fn hash_batches(&mut self, batches: &[Batch<'_>]) -> Result<()> {
         let (chain, latest) = (self.chain, self.latest());
         let work = |(store, batch): (&mut OpenStore, &Batch<'_>)| {
-            let before = (batch.writes.len() > 0).then(DiskReads::now);
+            let before = (!batch.writes.is_empty()).then(DiskReads::now);
             store.apply(*batch, chain, latest)?;
             store.root_hash(chain)?;
             before.inspect(|&before| note_waits(before, [(store.tree(), batch)].into_iter()));
