@@ -163,13 +163,14 @@ func (c *chain) verifyAndBackUp(n *harness.Node) {
 	}
 	c.CheckReport("the restored backup", restored)
 
-	written := map[string]int{}
-	for _, snapshot := range c.Memiavl("info", n.Home()).Snapshots {
-		written[snapshot.Kind]++
-	}
-	if written["full"] < 2 || written["incremental"] < 2 {
-		c.T.Fatalf("%s should have written snapshots of both kinds, and has %v", n.Name, written)
-	}
+	// Just after a full snapshot, the archive has thinned the incremental ones before it.
+	c.Await(n.Name+" has two snapshots of each kind", func() bool {
+		kept := map[string]int{}
+		for _, snapshot := range c.Memiavl("info", n.Home()).Snapshots {
+			kept[snapshot.Kind]++
+		}
+		return kept["full"] >= 2 && kept["incremental"] >= 2
+	})
 }
 
 func (c *chain) checkTelemetry(n *harness.Node) {
