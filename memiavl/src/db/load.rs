@@ -8,8 +8,8 @@ use super::{control::rules, indexer::index_if_little, replay::Replayed, warm_up:
 use crate::{
     Error, HealthProblem, HybridSnapshotManager, Options, Result,
     snapshot::{
-        Description, LayerCache, archive, check_against_log, dir, is_confirmed_by_log, load_state,
-        published_version,
+        Description, LayerCache, archive, check_against_log, check_log_reaches, dir,
+        is_confirmed_by_log, load_state, published_version,
     },
     state::{ChainParams, State},
     wal::{Log, LogReader, last_version},
@@ -38,6 +38,18 @@ pub(crate) struct Loaded {
 }
 
 impl Loaded {
+    /// Fails unless the log leads up to the state, so that a writer can append to it.
+    pub(crate) fn check_log(&mut self) -> Result<()> {
+        let base = Description::read_in(self.log.log.db(), self.base)?;
+        check_log_reaches(&mut self.log, &base)
+    }
+
+    /// Fails where a rollback to it would meet damage. That cannot be taken back once it has begun.
+    pub(crate) fn check_rollback(&mut self) -> Result<()> {
+        self.check_log()?;
+        self.log.log.try_unpacking(self.log.from, &self.log.position)
+    }
+
     pub(crate) fn fallback_problem(&self) -> Option<HealthProblem> {
         let (unreadable, error) = self.fallback.clone()?;
         Some(HealthProblem::FellBack { unreadable, used: self.base, error })

@@ -69,8 +69,9 @@ pub(crate) fn recover(
     manager: &HybridSnapshotManager,
     options: &Options,
     control: &mut Control,
-    loaded: Loaded,
+    mut loaded: Loaded,
 ) -> Result<(State, LogWriter)> {
+    loaded.check_log()?;
     let (db, state) = (manager.dir(), loaded.replayed.state);
     // The last writer may have died before its renames were synced.
     disk::sync_dir(db)?;

@@ -1,5 +1,6 @@
 //! The file system. Every change to a database's files passes through here, so tests can fail it.
 
+mod aside;
 mod early_sync;
 pub mod faults;
 mod lock;
@@ -7,6 +8,7 @@ mod owner;
 mod read;
 mod write;
 
+pub(crate) use aside::{move_aside, unused_aside};
 pub(crate) use early_sync::EarlySync;
 pub(crate) use lock::{LOCK, WriterLock};
 pub(crate) use read::{drop_from_cache, exists, list, read_record, read_small};

@@ -5,11 +5,11 @@ use std::path::Path;
 
 use snapshot_format::Version;
 
-use super::{Description, dir, siblings};
+use super::{Description, archive::is_archive, dir, siblings};
 use crate::{
     Error, Result,
     error::none_if_damaged,
-    wal::{Log, peek_app_hash, sealed_app_hash},
+    wal::{Log, LogReader, peek_app_hash, sealed_app_hash},
 };
 
 const ADVICE: &str = "it may be left from another node's data; run `memiavl repair`";
@@ -80,6 +80,22 @@ pub(crate) fn check_against_log(snapshot: &Path, description: &Description) -> R
         Err(error) if error.is_shortage() => Err(error),
         _ => Ok(()),
     }
+}
+
+/// Refuses a log that ends before the snapshot that `reader` follows. We sync the log before we
+/// publish a snapshot. Go does not, so its log may end early after any crash.
+pub(crate) fn check_log_reaches(reader: &mut LogReader, snapshot: &Description) -> Result<()> {
+    reader.skip_unwanted()?;
+    let is_excused =
+        || snapshot.rules.is_none() && reader.may_be_left_by_go() && !is_archive(reader.log.db());
+    if reader.position.version >= reader.log.after(snapshot.version) || is_excused() {
+        return Ok(());
+    }
+    let (last, version) = (reader.position.version - 1, snapshot.version);
+    let detail = format!(
+        "it ends at version {last}, before the snapshot of version {version}; put the missing files back, or run `memiavl repair`"
+    );
+    Err(Error::corrupt(reader.dir(), detail))
 }
 
 /// Whether the log of the database in `db` has this snapshot's app hash for its version.

@@ -22,7 +22,9 @@ mod store_writer;
 mod unfinished;
 mod writer;
 
-pub(crate) use agreement::{LogOrigin, check_against_log, is_confirmed_by_log, published_version};
+pub(crate) use agreement::{
+    LogOrigin, check_against_log, check_log_reaches, is_confirmed_by_log, published_version,
+};
 pub(crate) use catalog::Flaw;
 pub use config::SnapshotConfig;
 pub(crate) use description::{Description, full_tree};

@@ -164,7 +164,7 @@ impl Log {
     }
 
     /// Meets the damage that [`unpack`](Self::unpack) would.
-    pub(super) fn try_unpacking(&self, version: u64, end: &Position) -> Result<()> {
+    pub(crate) fn try_unpacking(&self, version: u64, end: &Position) -> Result<()> {
         let segments = self.packed_between(version, end)?;
         segments.iter().try_for_each(|segment| read_until(segment, end, |_| Ok(())))
     }

@@ -150,6 +150,14 @@ impl LogReader {
         Ok(())
     }
 
+    /// Whether Go may have been the last to write, when the log has been read to its end.
+    pub(crate) fn may_be_left_by_go(&self) -> bool {
+        self.marker.is_none_or(|marker| {
+            marker.open_writer.is_none()
+                && (self.go_has_written || u64::from(marker.synced) < self.position.version)
+        })
+    }
+
     pub(crate) fn next(&mut self) -> Result<Option<LogEntry<'_>>> {
         self.skip_unwanted()?;
         if self.position.version < self.from {

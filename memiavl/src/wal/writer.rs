@@ -50,7 +50,8 @@ pub(crate) struct LogWriter {
 }
 
 impl LogWriter {
-    /// Makes the log end, durably, with `version`, which is as far as `reader` has read.
+    /// Makes the log end, durably, with `version`, which is as far as `reader` has read. A log
+    /// that ends before it begins anew.
     pub(crate) fn resume(
         mut reader: LogReader,
         version: Version,
@@ -76,7 +77,10 @@ impl LogWriter {
             log.segments_from(first)?.into_iter().partition(|segment| segment.first <= first);
         log.remove(later.iter().rev())?;
         match ends_below_snapshot {
-            true => log.remove(kept.iter().filter(|segment| !segment.is_packed()))?,
+            true => {
+                let spent = Vec::from_iter(kept.into_iter().map(|segment| segment.path));
+                disk::move_aside(log.db(), &spent, "the log's segments end before its snapshot")?
+            }
             false => log.unpack(reader.from, &reader.position)?,
         }
         let mut segment = None;
@@ -110,13 +114,6 @@ impl LogWriter {
             writer.log.set_marker(writer.marker())?;
         }
         Ok(writer)
-    }
-
-    /// Fails where [`resume`](Self::resume) would meet damage. A rollback cannot be taken back, so
-    /// it asks this before it begins.
-    pub(crate) fn check_resumable(reader: &mut LogReader) -> Result<()> {
-        reader.skip_unwanted()?;
-        reader.log.try_unpacking(reader.from, &reader.position)
     }
 
     /// Makes the log durable as far as `reader` has read, and cuts nothing.

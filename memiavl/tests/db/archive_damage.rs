@@ -78,6 +78,32 @@ fn repair_of_an_old_segment_keeps_the_history_on_both_sides_of_it() {
 }
 
 #[test]
+fn log_of_ours_that_ends_below_its_snapshot_is_refused_and_stays() {
+    for (is_archive, is_closed) in [(true, false), (true, true), (false, false), (false, true)] {
+        let live = scratch();
+        let mut db = ring::open(&live, options().archive(is_archive).keep_versions(1000));
+        grow(&mut db, 100);
+        let (app_hash, _open) = (db.app_hash(), (!is_closed).then_some(db));
+        let dir = crash_copy(&live);
+        let newest = segments(&dir).into_iter().filter(|it| first_version_of(it) > 80);
+        newest.for_each(|segment| fs::remove_file(segment).unwrap());
+
+        let before = files(&dir);
+        assert!(!memiavl::verify(&dir, read_only()).unwrap().is_ok());
+        for options in [options(), options().rollback_to(100)] {
+            assert_err!(Db::open(&dir, options), error if error.to_string().contains("before the snapshot"));
+        }
+        assert!(files(&dir) == before);
+
+        assert_eq!(memiavl::repair(&dir, options()).unwrap().app_hash, app_hash);
+        assert_verifies(&dir, app_hash);
+        let mut db = ring::open(&dir, options().keep_versions(1000));
+        grow(&mut db, 105);
+        check_versions(&db, (1..=70).filter(|_| is_archive).chain(100..=105));
+    }
+}
+
+#[test]
 fn missing_checkpoint_is_a_problem_and_costs_no_version() {
     let dir = scratch();
     let app_hash = archive(&dir, 175).app_hash();

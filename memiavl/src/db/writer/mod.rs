@@ -88,7 +88,7 @@ impl Writer {
         let loader = Loader { may_write: true, ..Loader::new(&manager, &control, &options) };
         let mut loaded = loader.load(options.rollback_to.or(control.rollback_to))?;
         if let Some(version) = options.rollback_to {
-            LogWriter::check_resumable(&mut loaded.log)?;
+            loaded.check_rollback()?;
             // The record must not outlast the blocks that lead to its target.
             LogWriter::sync_through(&loaded.log)?;
             begin_rollback(db, &mut control, version)?;

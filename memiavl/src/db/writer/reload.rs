@@ -21,7 +21,6 @@ use crate::{
     disk,
     history::Hold,
     snapshot::{Description, dir},
-    wal::LogWriter,
 };
 
 impl Writer {
@@ -55,7 +54,7 @@ impl Writer {
         self.keeper.stop();
         dir::settle_replacements(manager.dir())?;
         let mut loaded = self.load(version)?;
-        LogWriter::check_resumable(&mut loaded.log)?;
+        loaded.check_rollback()?;
         drop(pin);
 
         self.compactor.cancel();

@@ -69,7 +69,10 @@ impl Router<'_> {
             if snapshot.state.version > route.version() || is_stuck_here {
                 let next = self.from(snapshot)?;
                 if next.version() > route.version() || next.damage.is_none() {
-                    route.passed.extend(route.damage);
+                    let is_short = route.version() < next.snapshot;
+                    let detail = format!("it ends at version {}", route.version());
+                    let short = is_short.then(|| Error::corrupt(&self.log.dir, detail).to_string());
+                    route.passed.extend(route.damage.or(short));
                     route = Route { passed: route.passed, ..next };
                 }
             }

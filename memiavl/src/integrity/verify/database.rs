@@ -217,7 +217,9 @@ fn check_log(loader: &Loader<'_>, log: &Log, until: Option<Version>) -> Result<V
     if snapshots.last().is_some_and(|newest| newest.version > at.state.version)
         || until.is_some_and(|until| at.state.version != until)
     {
-        at = loader.load(until)?.replayed;
+        let mut loaded = loader.load(until)?;
+        loaded.check_log()?;
+        at = loaded.replayed;
     }
 
     let torn = reader.torn.map(|torn| {
