@@ -105,7 +105,7 @@ impl<'a> Loader<'a> {
             let Some(found) = self.manager.try_newest_through(version)? else { return Ok(None) };
             // A later one may be left from a rollback of Go's, or from another node's data.
             if trusted_through.is_none_or(|it| found.version <= it)
-                || is_confirmed_by_log(self.db(), &found)
+                || is_confirmed_by_log(&Log::new(self.db(), found.initial_version), &found)
             {
                 return Ok::<_, Error>(Some(found.version));
             }

@@ -97,8 +97,12 @@ pub(crate) fn recover(
     if rolling_back {
         manager.discard_after(last_valid)?;
     }
-    let log =
-        LogWriter::resume(loaded.log, state.version, options.sync, options.log_segment_bytes)?;
+    let log = LogWriter::resume(
+        loaded.log,
+        (state.version, rolling_back),
+        options.sync,
+        options.log_segment_bytes,
+    )?;
     if control.rollback_to.take().is_some() {
         write_control(db, control)?;
         tracing::info!(version = state.version, "rolled back");

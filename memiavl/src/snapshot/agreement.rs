@@ -98,9 +98,24 @@ pub(crate) fn check_log_reaches(reader: &mut LogReader, snapshot: &Description) 
     Err(Error::corrupt(reader.dir(), detail))
 }
 
-/// Whether the log of the database in `db` has this snapshot's app hash for its version.
-pub(crate) fn is_confirmed_by_log(db: &Path, description: &Description) -> bool {
-    let log = Log::new(db, description.initial_version);
-    peek_app_hash(&log, description.version)
-        .is_ok_and(|found| found == Some(description.app_hash()))
+/// Whether the log has this snapshot's app hash for its version.
+pub(crate) fn is_confirmed_by_log(log: &Log, description: &Description) -> bool {
+    peek_app_hash(log, description.version).is_ok_and(|found| found == Some(description.app_hash()))
+}
+
+/// The newest snapshot that counts: `current`, or one of `newest_first` that a seal confirms. The
+/// others may be left from a rollback or from another node, and so may seals past a clean close.
+pub(crate) fn trusted_through<'a>(
+    log: &Log,
+    current: Version,
+    newest_first: impl IntoIterator<Item = &'a Description>,
+) -> Version {
+    let closed_at = || {
+        let marker = log.marker().ok()??;
+        (marker.open_writer.is_none() && marker.synced >= current).then_some(marker.synced)
+    };
+    let mut newer = newest_first.into_iter().take_while(|it| it.version > current);
+    let confirmed = newer
+        .find(|it| closed_at().is_none_or(|end| it.version <= end) && is_confirmed_by_log(log, it));
+    confirmed.map_or(current, |it| it.version)
 }

@@ -101,6 +101,12 @@ pub(crate) fn valid_checkpoints(
     record.checkpoints.iter().copied().filter(|it| (imported..=latest).contains(it)).collect()
 }
 
+pub(crate) fn missing_checkpoint(db: &Path, version: Version) -> Error {
+    let detail =
+        "it is a checkpoint of the archive, and is missing; put it back, or run `memiavl repair`";
+    Error::corrupt(dir::path(db, version), detail)
+}
+
 pub(crate) fn describe_loss(owner: &str, (first, last): (Version, Version)) -> String {
     format!(
         "{owner} has lost the blocks {first} to {last}, so the versions from there to the next checkpoint cannot be read"

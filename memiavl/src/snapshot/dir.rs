@@ -69,6 +69,11 @@ pub(crate) fn is_trimmed(db: &Path, version: Version) -> bool {
     snapshot.join(TRIMMED).exists() && !snapshot.join(METADATA).exists()
 }
 
+/// Whether the snapshot is there, and has not been trimmed.
+pub(crate) fn is_whole(db: &Path, version: Version) -> bool {
+    path(db, version).exists() && !is_trimmed(db, version)
+}
+
 /// The sorted names that Go would take for a snapshot's stores.
 pub(crate) fn subdirectories(snapshot: &Path) -> Result<Vec<String>> {
     Ok(disk::list(snapshot)?.into_iter().filter(|name| snapshot.join(name).is_dir()).collect())

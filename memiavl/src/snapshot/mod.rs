@@ -24,6 +24,7 @@ mod writer;
 
 pub(crate) use agreement::{
     LogOrigin, check_against_log, check_log_reaches, is_confirmed_by_log, published_version,
+    trusted_through,
 };
 pub(crate) use catalog::Flaw;
 pub use config::SnapshotConfig;

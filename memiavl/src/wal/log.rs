@@ -4,6 +4,7 @@ use std::{
     fs::File,
     io::Read,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use snapshot_format::{
@@ -14,7 +15,7 @@ use snapshot_format::{
 };
 
 use crate::{
-    Result, disk,
+    Error, Result, disk,
     error::{IoContext, optional},
 };
 
@@ -44,6 +45,17 @@ impl Segment {
     pub(crate) fn is_packed(&self) -> bool {
         is_packed(&self.path)
     }
+
+    /// The error for a file that the others leave no place for.
+    pub(crate) fn misfit(&self) -> Error {
+        let detail = "it does not fit the other segments, and may be left from an older copy; run `memiavl repair`";
+        Error::corrupt(&self.path, detail)
+    }
+
+    /// A live segment once it is packed, or the other way round.
+    pub(crate) fn twin(&self) -> Self {
+        Self { first: self.first, path: packed_twin(&self.path) }
+    }
 }
 
 /// Just before one entry, or at the end.
@@ -69,8 +81,8 @@ pub(crate) struct Log {
     pub assumed_marker: Option<WriterMarker>,
     /// Packed segments that start before this version are not listed, because blocks are lost there.
     packed_from: u64,
-    /// Nor are these, which a repair is about to remove.
-    pub ignored: Vec<PathBuf>,
+    /// Stands in for the directories, where a repair has chosen among their files.
+    chosen: Option<Arc<[Segment]>>,
 }
 
 impl Log {
@@ -92,7 +104,7 @@ impl Log {
             first_version: initial_version.max(1),
             assumed_marker: None,
             packed_from: 0,
-            ignored: Vec::new(),
+            chosen: None,
         }
     }
 
@@ -102,6 +114,11 @@ impl Log {
 
     pub(crate) fn listing_packed_from(self, packed_from: u64) -> Self {
         Self { packed_from, ..self }
+    }
+
+    /// A reader then passes over the segments that start among the entries it has read.
+    pub(crate) fn listing_only(self, segments: Vec<Segment>) -> Self {
+        Self { chosen: Some(segments.into()), ..self }
     }
 
     /// The version that follows `version`, which may be past the last possible one.
@@ -173,6 +190,9 @@ impl Log {
     /// At least those that hold `version` and all after it. The archive's many are listed only
     /// if they may be needed.
     pub(crate) fn segments_from(&self, version: u64) -> Result<Vec<Segment>> {
+        if let Some(chosen) = &self.chosen {
+            return Ok(chosen.to_vec());
+        }
         // First these: a segment that is packed meanwhile is then in one of the two lists.
         let live = self.live_segments()?;
         let oldest_live = live.first().map_or(u64::MAX, |oldest| oldest.first);
@@ -181,7 +201,6 @@ impl Log {
         }
         let mut segments = self.packed_segments()?;
         segments.retain(|packed| (self.packed_from..oldest_live).contains(&packed.first));
-        segments.retain(|packed| !self.ignored.contains(&packed.path));
         segments.extend(live);
         Ok(segments)
     }
@@ -195,6 +214,13 @@ impl Log {
             Some(Segment { first, path: archive.join(name) })
         });
         Ok(packed.collect())
+    }
+
+    /// All files, live and packed, whether they count or not. Of two twins the live one is first.
+    pub(crate) fn all_segments(&self) -> Result<Vec<Segment>> {
+        let mut all = [self.live_segments()?, self.packed_segments()?].concat();
+        all.sort_by_key(|segment| segment.first);
+        Ok(all)
     }
 
     /// At least the last one.
@@ -214,7 +240,7 @@ impl Log {
     }
 
     /// Completes a truncation that Go had begun.
-    pub(super) fn finish_truncation(&self) -> Result<()> {
+    pub(crate) fn finish_truncation(&self) -> Result<()> {
         let (live, replaced) = self.listing()?;
         if !replaced.is_empty() {
             // They go only once the name that replaces them is durable.
@@ -274,11 +300,15 @@ impl Log {
 
     /// The segment that follows the one whose `end` has been reached.
     pub(super) fn segment_after(&self, end: &Position) -> Result<Option<Segment>> {
+        if let Some(chosen) = &self.chosen {
+            let first = end.version.max(end.segment.first + 1);
+            return Ok(chosen.get(chosen.partition_point(|it| it.first < first)).cloned());
+        }
         // Listing an archive at each of its segments would take quadratic time.
         if end.segment.is_packed() && end.version > end.segment.first {
             let live = self.segment_for(end.version).path;
             let path = packed_twin(&live);
-            if path.exists() && !live.exists() && !self.ignored.contains(&path) {
+            if path.exists() && !live.exists() {
                 return Ok(Some(Segment { first: end.version, path }));
             }
         }

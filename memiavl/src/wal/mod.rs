@@ -13,10 +13,10 @@ mod writer;
 
 pub(crate) use durability::Durability;
 pub(crate) use log::{ARCHIVE, Log, MARKER, Position, Segment};
-pub(crate) use pack::pieces;
+pub(crate) use pack::{pieces, write_segment};
 pub(crate) use reader::{EntryPlace, LogEntry, LogReader, has_begun, last_version};
-pub(crate) use seals::{peek_app_hash, sealed_app_hash};
+pub(crate) use seals::{peek_app_hash, sealed_app_hash, take_entry};
 pub(crate) use segment_file::{Frame, SegmentFile};
-pub(crate) use stream::read_from;
+pub(crate) use stream::{read_from, read_past_damage};
 pub(crate) use torn_tail::is_go_log;
 pub(crate) use writer::LogWriter;

@@ -1,8 +1,6 @@
 //! Moves segments into the archive, compressed, and back. A crash may leave a segment in both
 //! places, and never in neither.
 
-use std::path::Path;
-
 use flate2::{Compress, Compression, FlushCompress, Status};
 use snapshot_format::{
     Version,
@@ -13,14 +11,12 @@ use snapshot_format::{
 use zerocopy::IntoBytes;
 
 use super::{
-    Frame, Log, Position, SegmentFile,
-    log::{Segment, packed_twin},
-    segment_file::inflate,
+    Frame, Log, Position, Segment, SegmentFile, reader::count_entries, segment_file::inflate,
 };
 use crate::{
     Error, Result,
     disk::{self, Appender},
-    error::InFile,
+    error::{InFile, none_if_damaged},
     limits::narrow,
     simulation,
     task::Stop,
@@ -72,54 +68,76 @@ pub(crate) fn pieces(len: u64) -> impl Iterator<Item = Span> {
     offsets.map(move |offset| Span { offset, len: PIECE_BYTES.min(len - offset) })
 }
 
-/// Writes the twin of a segment, and then removes the segment.
-fn move_segment(from: &Path, write: impl FnOnce(&Appender) -> Result<()>) -> Result<()> {
-    let to = packed_twin(from);
-    // One name for all, so that a crash leaves at most one such file.
-    let staged = to.with_file_name("segment-tmp");
-    disk::remove_all(&staged)?;
-    let file = Appender::create(&staged)?;
-    // The disk may be full.
-    write(&file).and_then(|()| file.sync()).inspect_err(|_| drop(disk::remove_all(&staged)))?;
-    disk::rename(&staged, &to)?;
-    disk::sync_parent(&to)?;
-    disk::remove_all(from)?;
-    disk::sync_parent(from)
-}
-
-fn pack(segment: &Segment, last: Version, stop: &Stop) -> Result<()> {
-    let source = SegmentFile::open(&segment.path)?;
-    let first = narrow("the version of a log entry", segment.first)?;
-    let head = PackedHead { first, last, len: source.len() };
-    move_segment(&segment.path, |file| {
-        let mut out = head.encode().in_file(file.path())?;
-        let (mut packer, mut table, mut end) = (FramePacker::new(), Vec::new(), PackedHead::LEN);
-        for piece in pieces(head.len) {
-            stop.check()?;
-            for frame in source.read(piece, &mut Frame::default())?.chunks(FRAME_BYTES) {
-                let stored = packer.pack(frame);
-                end += stored.len() as u64;
-                let crc = frame_crc(table.len() as u64, stored).into();
-                table.push(FrameRecord { end: end.into(), crc });
-                out.extend_from_slice(stored);
-            }
-            file.append(&out)?;
-            out.clear();
-        }
-        out.extend_from_slice(table.as_bytes());
-        file.append(&out)
+/// Hands on a span of a segment, piece by piece.
+fn read_span(
+    (source, span): (&SegmentFile, Span),
+    mut take: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let mut frame = Frame::default();
+    pieces(span.len).try_for_each(|piece| {
+        take(&source.read(Span { offset: span.offset + piece.offset, ..piece }, &mut frame)?)
     })
 }
 
-/// Hands on the bytes of a packed segment that come before `end`.
-fn read_until(
-    segment: &Segment,
-    end: &Position,
-    mut take: impl FnMut(&[u8]) -> Result<()>,
+fn write_packed(
+    file: &Appender,
+    head: PackedHead,
+    entries: (&SegmentFile, Span),
+    stop: &Stop,
 ) -> Result<()> {
-    let source = SegmentFile::open(&segment.path)?;
-    let len = if segment.first == end.segment.first { end.offset } else { source.len() };
-    pieces(len).try_for_each(|piece| take(&source.read(piece, &mut Frame::default())?))
+    let mut out = head.encode().in_file(file.path())?;
+    let (mut packer, mut table, mut end) = (FramePacker::new(), Vec::new(), PackedHead::LEN);
+    read_span(entries, |piece| {
+        stop.check()?;
+        for frame in piece.chunks(FRAME_BYTES) {
+            let stored = packer.pack(frame);
+            end += stored.len() as u64;
+            let crc = frame_crc(table.len() as u64, stored).into();
+            table.push(FrameRecord { end: end.into(), crc });
+            out.extend_from_slice(stored);
+        }
+        file.append(&out).map(|()| out.clear())
+    })?;
+    out.extend_from_slice(table.as_bytes());
+    file.append(&out)
+}
+
+/// Makes `to` a segment of these entries, atomically and durably. The last has the version `last`.
+pub(crate) fn write_segment(
+    to: &Segment,
+    last: Version,
+    entries: Option<(&SegmentFile, Span)>,
+    stop: &Stop,
+) -> Result<()> {
+    // One name for all, so that a crash leaves at most one such file.
+    let staged = to.path.with_file_name("segment-tmp");
+    disk::remove_all(&staged)?;
+    let file = Appender::create(&staged)?;
+    let written = entries.map_or(Ok(()), |entries| match to.is_packed() {
+        true => {
+            let first = narrow("the version of a log entry", to.first)?;
+            write_packed(&file, PackedHead { first, last, len: entries.1.len }, entries, stop)
+        }
+        false => read_span(entries, |piece| file.append(piece)),
+    });
+    // The disk may be full.
+    written.and_then(|()| file.sync()).inspect_err(|_| drop(disk::remove_all(&staged)))?;
+    disk::rename(&staged, &to.path)?;
+    disk::sync_parent(&to.path)
+}
+
+/// Writes the twin of a segment from its first `len` bytes, or all, and then removes the segment.
+fn move_segment(from: &Segment, last: Version, len: Option<u64>, stop: &Stop) -> Result<()> {
+    let source = SegmentFile::open(&from.path)?;
+    let span = Span { offset: 0, len: len.unwrap_or(source.len()) };
+    write_segment(&from.twin(), last, Some((&source, span)), stop)?;
+    disk::remove_all(&from.path)?;
+    disk::sync_parent(&from.path)
+}
+
+/// How many bytes of a segment come before `end`, unless all do.
+fn len_before(segment: &Segment, end: &Position) -> Option<u64> {
+    (segment.first == end.segment.first).then_some(end.offset)
 }
 
 impl Log {
@@ -130,17 +148,51 @@ impl Log {
             return Ok(false);
         }
         simulation::note("segment packed");
-        pack(oldest, narrow("the version of a log entry", next.first - 1)?, stop).map(|()| true)
+        self.pack(oldest, Some(next.first), stop).map(|()| true)
     }
 
-    /// Removes the packed copy that a crash has left of a live segment, which may yet be cut.
-    pub(super) fn remove_packed_copy(&self) -> Result<()> {
-        let Some(oldest) = self.live_segments()?.into_iter().next() else { return Ok(()) };
-        let copy = packed_twin(&oldest.path);
-        if disk::exists(&copy)? {
-            // An unpacking may have stopped before its name was durable.
-            disk::sync_dir(&self.dir)?;
-            self.remove([&Segment { first: oldest.first, path: copy }])?;
+    /// Packs a segment, if its entries end before the version `next`. One that an incomplete copy
+    /// has left must not replace its twin, or get a head that promises more than it has.
+    fn pack(&self, segment: &Segment, next: Option<u64>, stop: &Stop) -> Result<()> {
+        let end = segment.first + count_entries(&segment.path)?;
+        let is_misplaced = next.is_some_and(|next| next != end);
+        if is_misplaced
+            || (disk::exists(&segment.twin().path)? && !self.is_spare_copy(&segment.twin())?)
+        {
+            return Err(segment.misfit());
+        }
+        move_segment(segment, narrow("the version of a log entry", end - 1)?, None, stop)
+    }
+
+    /// Whether this is a packed segment with the same bytes as its twin, as a crash leaves it.
+    pub(crate) fn is_spare_copy(&self, packed: &Segment) -> Result<bool> {
+        let compare = || {
+            let (copy, live) =
+                (SegmentFile::open(&packed.path)?, SegmentFile::open(&packed.twin().path)?);
+            let (mut is_same, mut frame) =
+                (packed.is_packed() && copy.len() == live.len(), Frame::default());
+            for span in pieces(copy.len()) {
+                is_same = is_same && copy.read(span, &mut frame)? == live.read_once(span)?;
+            }
+            Ok(is_same)
+        };
+        Ok(none_if_damaged(compare())?.unwrap_or(false))
+    }
+
+    /// Removes the packed copy that a crash has left of a live segment, which may yet be cut. That
+    /// of the segment which starts at `cut` goes even if it has more.
+    pub(super) fn remove_packed_copy(&self, cut: Option<u64>) -> Result<()> {
+        let live = self.live_segments()?;
+        let at_risk =
+            live.iter().enumerate().filter(|(age, it)| *age == 0 || Some(it.first) == cut);
+        for copy in at_risk.map(|(_, segment)| segment.twin()) {
+            if disk::exists(&copy.path)?
+                && (Some(copy.first) == cut || self.is_spare_copy(&copy)?)
+            {
+                // An unpacking may have stopped before its name was durable.
+                disk::sync_dir(&self.dir)?;
+                self.remove([&copy])?;
+            }
         }
         Ok(())
     }
@@ -159,14 +211,17 @@ impl Log {
     pub(super) fn unpack(&self, version: u64, end: &Position) -> Result<()> {
         self.packed_between(version, end)?.iter().try_for_each(|segment| {
             simulation::note("segment unpacked");
-            move_segment(&segment.path, |file| read_until(segment, end, |piece| file.append(piece)))
+            move_segment(segment, 0, len_before(segment, end), &Stop::NEVER)
         })
     }
 
     /// Meets the damage that [`unpack`](Self::unpack) would.
     pub(crate) fn try_unpacking(&self, version: u64, end: &Position) -> Result<()> {
-        let segments = self.packed_between(version, end)?;
-        segments.iter().try_for_each(|segment| read_until(segment, end, |_| Ok(())))
+        self.packed_between(version, end)?.iter().try_for_each(|segment| {
+            let source = SegmentFile::open(&segment.path)?;
+            let len = len_before(segment, end).unwrap_or(source.len());
+            read_span((&source, Span { offset: 0, len }), |_| Ok(()))
+        })
     }
 
     /// The first and last version of a packed segment.
@@ -200,11 +255,11 @@ mod tests {
         let segment = Log::new(db.path(), 1).segment_for(1);
         let mut bytes = Vec::from_iter((0..=250).cycle().take(2 * FRAME_BYTES + 100));
         fastrand::Rng::with_seed(1).fill(&mut bytes[FRAME_BYTES..]);
-        for path in [&segment.path, &packed_twin(&segment.path)] {
+        for path in [&segment.path, &segment.twin().path] {
             std::fs::create_dir(path.parent().unwrap()).unwrap();
         }
         std::fs::write(&segment.path, &bytes).unwrap();
-        pack(&segment, 1, &Stop::NEVER).unwrap();
+        move_segment(&segment, 1, None, &Stop::NEVER).unwrap();
 
         let edges =
             [0, 1, FRAME_BYTES - 1, FRAME_BYTES, FRAME_BYTES + 1, bytes.len(), bytes.len() + 1];

@@ -56,6 +56,7 @@ pub(crate) struct LogReader {
     pub(super) go_has_written: bool,
     /// The last version that a seal calls synced.
     pub(super) sealed_as_synced: Version,
+    last_writer: Option<u64>,
     /// The empty entries before this version have been seen to lead to a proper one.
     blanks_checked: u64,
     /// Why the log ends before its files do.
@@ -112,6 +113,7 @@ impl LogReader {
             position,
             file: None,
             sealed_as_synced: 0,
+            last_writer: None,
             blanks_checked: 0,
             buffer: Vec::new(),
             last_was_sealed: false,
@@ -258,6 +260,7 @@ impl LogReader {
         self.bytes_read += len;
         self.last_was_sealed = self.buffer.first() == Some(&SEAL_TAG);
         self.sealed_as_synced = seal.map_or(self.sealed_as_synced, |seal| seal.synced);
+        self.last_writer = seal.map(|seal| seal.writer).or(self.last_writer);
         self.go_has_written =
             !self.last_was_sealed && (self.go_has_written || !self.buffer.is_empty());
         Step::Entry(seal)
@@ -265,8 +268,8 @@ impl LogReader {
 
     fn evidence(&self) -> Evidence<'_> {
         let Self { log, position, buffer, .. } = self;
-        let Self { marker, from, go_has_written, .. } = *self;
-        Evidence { log, marker, from, position, buffer, go_has_written }
+        let Self { marker, from, go_has_written, last_writer, .. } = *self;
+        Evidence { log, marker, from, position, buffer, go_has_written, last_writer }
     }
 
     /// Decides whether the entry in the buffer counts.
@@ -351,6 +354,25 @@ pub(crate) fn has_begun(log: &Log) -> Result<bool> {
     // Only a prune removes the segment.
     Ok(only.first > log.first_version.into()
         || optional(read_error(has_entry(), &only.path))?.unwrap_or(true))
+}
+
+/// Reads only their lengths.
+pub(super) fn count_entries(segment: &Path) -> Result<u64> {
+    let mut file = SegmentStream::open(segment, 0)?;
+    let mut count = || {
+        let (mut left, mut count) = (file.len()?, 0);
+        while left > 0 {
+            let prefix = read_length_prefix(&mut file)?;
+            let len = take_uvarint(&mut prefix.as_slice());
+            let rest = len.and_then(|len| left.checked_sub(len)?.checked_sub(prefix.len() as u64));
+            let Some((len, rest)) = len.zip(rest) else { return Ok(None) };
+            file.skip(len)?;
+            (left, count) = (rest, count + 1);
+        }
+        Ok(Some(count))
+    };
+    let damaged = || Error::corrupt(segment, "its last entry is cut short; run `memiavl repair`");
+    read_error(count(), segment)?.ok_or_else(damaged)
 }
 
 /// The bytes of the varint that starts an entry; none at the end of the file.

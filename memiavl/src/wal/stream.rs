@@ -6,10 +6,12 @@ use std::{
     path::Path,
 };
 
+use snapshot_format::{archive::FRAME_BYTES, history::Span};
+
 use super::{Frame, SegmentFile};
 use crate::{
     Error, Result,
-    error::{IoContext, optional},
+    error::{IoContext, none_if_damaged, optional},
 };
 
 pub(super) const BUFFER_BYTES: usize = 64 << 10;
@@ -74,6 +76,20 @@ pub(crate) fn read_from(path: &Path, offset: u64) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     if let Some(mut stream) = optional(SegmentStream::open(path, offset))? {
         read_error(stream.read_to_end(&mut bytes), path)?;
+    }
+    Ok(bytes)
+}
+
+/// All of a segment, with zeros for each frame that is damaged.
+pub(crate) fn read_past_damage(path: &Path) -> Result<Vec<u8>> {
+    let Some(file) = none_if_damaged(SegmentFile::open(path))? else { return Ok(Vec::new()) };
+    let (mut bytes, mut frame) = (Vec::new(), Frame::default());
+    for offset in (0..file.len()).step_by(FRAME_BYTES) {
+        let span = Span { offset, len: (file.len() - offset).min(FRAME_BYTES as u64) };
+        match none_if_damaged(file.read(span, &mut frame))? {
+            Some(sound) => bytes.extend_from_slice(&sound),
+            None => bytes.resize(bytes.len() + FRAME_BYTES, 0),
+        }
     }
     Ok(bytes)
 }

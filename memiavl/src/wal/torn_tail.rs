@@ -1,6 +1,6 @@
 //! Tells a torn write, which is cut, from corruption, which is refused.
 
-use std::fmt;
+use std::{collections::BTreeSet, fmt};
 
 use snapshot_format::{
     Version,
@@ -10,7 +10,7 @@ use snapshot_format::{
     wire::take_uvarint,
 };
 
-use super::{Log, Position, read_from};
+use super::{Log, Position, Segment, read_from, take_entry};
 use crate::{Error, Result};
 
 /// What stands where an entry should.
@@ -52,6 +52,8 @@ pub(super) struct Evidence<'a> {
     pub buffer: &'a [u8],
     /// Whether a non-empty entry of Go's has come since the last sealed one.
     pub go_has_written: bool,
+    /// Who has sealed that one.
+    pub last_writer: Option<u64>,
 }
 
 impl Evidence<'_> {
@@ -103,6 +105,10 @@ impl Evidence<'_> {
             return refuse(lost);
         }
         let later = self.log.segments_after(&place.segment)?;
+        // Only what a snapshot holds is packed.
+        if later.iter().chain([&place.segment]).any(Segment::is_packed) {
+            return refuse(lost);
+        }
         if let Some(WriterMarker { open_writer: Some(writer), .. }) = self.marker {
             let rest = read_from(&place.segment.path, place.offset)?;
             if matches!(damage, Damage::Unsealed) && is_go_log(&rest) {
@@ -110,9 +116,13 @@ impl Evidence<'_> {
                     "so Go MemIAVL seems to have continued after memiavl crashed; `memiavl repair` accepts its entries",
                 );
             }
-            let mut synced = synced_according_to(&rest, writer);
+            // The marker may be older than the log, so the entries name the writers too.
+            let mut writers = BTreeSet::from_iter(self.last_writer.into_iter().chain([writer]));
+            let mut synced = synced_according_to(&rest, &writers);
             for segment in &later {
-                synced = synced.max(synced_according_to(&read_from(&segment.path, 0)?, writer));
+                let bytes = read_from(&segment.path, 0)?;
+                writers.extend(take_entry(&mut &bytes[..]).map(|first| first.writer));
+                synced = synced.max(synced_according_to(&bytes, &writers));
             }
             // A snapshot is published only once the log is synced through it.
             if place.version <= synced.into() || place.version < self.from {
@@ -130,17 +140,17 @@ impl Evidence<'_> {
     }
 }
 
-/// The last version that any intact seal of `writer` in `bytes` calls synced.
+/// The last version that any intact seal of these writers in `bytes` calls synced.
 /// Lengths cannot be trusted past damage, so the seals are found by the writer's number.
-fn synced_according_to(bytes: &[u8], writer: u64) -> Version {
-    let number = writer.to_le_bytes();
-    let starts = memchr::memmem::find_iter(bytes, &number)
-        .filter_map(|found| found.checked_sub(WRITER_OFFSET));
-    starts
-        .filter_map(|start| Seal::decode_unframed(&bytes[start..]))
-        .map(|(seal, _)| seal.synced)
-        .max()
-        .unwrap_or(0)
+fn synced_according_to(bytes: &[u8], writers: &BTreeSet<u64>) -> Version {
+    let synced_by = |writer: &u64| {
+        let number = writer.to_le_bytes();
+        let starts = memchr::memmem::find_iter(bytes, &number)
+            .filter_map(|found| found.checked_sub(WRITER_OFFSET));
+        let seals = starts.filter_map(|start| Seal::decode_unframed(&bytes[start..]));
+        seals.map(|(seal, _)| seal.synced).max()
+    };
+    writers.iter().filter_map(synced_by).max().unwrap_or(0)
 }
 
 /// Whether `bytes` are well-formed entries of Go's, not all of them empty, but for a torn last one.

@@ -54,7 +54,7 @@ impl LogWriter {
     /// that ends before it begins anew.
     pub(crate) fn resume(
         mut reader: LogReader,
-        version: Version,
+        (version, rolls_back): (Version, bool),
         mode: SyncMode,
         segment_bytes: u64,
     ) -> Result<Self> {
@@ -65,7 +65,6 @@ impl LogWriter {
         }
         disk::ensure_dir(&log.dir)?;
         log.finish_truncation()?;
-        log.remove_packed_copy()?;
 
         let ends_below_snapshot = reader.position.version < log.after(version);
         let (first, len) = match ends_below_snapshot {
@@ -73,8 +72,11 @@ impl LogWriter {
             false => (reader.position.segment.first, reader.position.offset),
         };
         let last = log.segment_for(first);
+        log.remove_packed_copy(rolls_back.then_some(first))?;
+        // A packed segment that a live one hides would come back once that is packed.
+        let found = if rolls_back { log.all_segments()? } else { log.live_segments()? };
         let (kept, later): (Vec<_>, Vec<_>) =
-            log.segments_from(first)?.into_iter().partition(|segment| segment.first <= first);
+            found.into_iter().partition(|segment| segment.first <= first);
         log.remove(later.iter().rev())?;
         match ends_below_snapshot {
             true => {

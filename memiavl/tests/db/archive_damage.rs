@@ -104,6 +104,32 @@ fn log_of_ours_that_ends_below_its_snapshot_is_refused_and_stays() {
 }
 
 #[test]
+fn blocks_that_a_repair_has_dropped_are_gone_for_every_reader() {
+    let dir = scratch();
+    let options = options().archive(true).keep_recent(0);
+    let mut db = ring::open(&dir, options.clone());
+    ring::chain(&mut db, &[10]);
+    ring::grow(&mut db, 60);
+    db.snapshot(FULL).and_then(|_| db.prune()).and_then(|_| db.close()).unwrap();
+    let lost = packed(&dir).into_iter().find(|it| first_version_of(it) > 15).unwrap();
+    let next = first_version_of(&lost);
+    fs::remove_dir_all(snapshot_dir(&dir, 60)).and_then(|()| fs::remove_file(lost)).unwrap();
+
+    let report = memiavl::repair(&dir, options.clone()).unwrap();
+    assert_eq!((report.version, report.dropped_blocks), (next - 1, 61 - next));
+    assert_verifies(&dir, report.app_hash);
+    let mut db = ring::open(&dir, options.history_index(false));
+    let hashes = Vec::from_iter(
+        (next..=60).map(|_| commit(&mut db, |it| it.set("ring", "new", "").unwrap())),
+    );
+    let changes = db.reader().history("ring", "new", ..).unwrap();
+    assert!(changes.map(|change| change.unwrap().version).eq(next..=60));
+    let mut blocks = memiavl::BlockReader::open(&dir, Some(next)).unwrap();
+    assert!(std::iter::from_fn(|| blocks.next_block().unwrap()?.app_hash).eq(hashes));
+    assert_verifies(&dir, db.app_hash());
+}
+
+#[test]
 fn missing_checkpoint_is_a_problem_and_costs_no_version() {
     let dir = scratch();
     let app_hash = archive(&dir, 175).app_hash();

@@ -113,14 +113,14 @@ fn damage_below_the_snapshot_never_hides_the_blocks_above_it() {
 }
 
 #[test]
-fn junk_between_two_segments_at_a_snapshot_costs_only_history() {
+fn junk_between_two_segments_at_a_snapshot_costs_nothing() {
     let report = repaired(chains::two_chains, 130, |db| {
         let log = segments(db);
         let after_snapshot =
             log.iter().position(|path| path.ends_with(format!("{:020}", 26))).unwrap();
         edit(&log[after_snapshot - 1], |bytes| bytes.extend(b"junk"));
     });
-    assert_eq!(report.dropped_log_through, Some(125));
+    assert_eq!((report.dropped_log_through, report.kept_in.is_some()), (None, true));
 }
 
 #[test]

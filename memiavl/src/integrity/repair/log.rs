@@ -1,7 +1,5 @@
 //! What repair needs of a log that may be damaged.
 
-use std::path::PathBuf;
-
 use snapshot_format::{
     Version,
     control::WriterMarker,
@@ -10,29 +8,13 @@ use snapshot_format::{
 };
 
 use crate::{
-    Error, Result, disk,
+    Error, Result,
     error::{none_if_damaged, separate_damage},
-    integrity::verify::take_entry,
-    wal::{Log, LogReader, Position, is_go_log, read_from},
+    wal::{Log, LogReader, is_go_log, read_from, read_past_damage, take_entry},
 };
 
 /// Claims nothing of the log.
 const BLANK_MARKER: WriterMarker = WriterMarker { synced: 0, sealed: false, open_writer: None };
-
-/// The place of one entry, from which the log can be made to start.
-#[derive(Clone)]
-pub(super) struct LogStart {
-    version: u64,
-    /// `None` where the log has no usable entry.
-    place: Option<Position>,
-}
-
-/// The place of the first entry that the caller wants. Ask before reading it.
-pub(super) fn start_of(reader: &mut LogReader) -> Result<LogStart> {
-    reader.skip_unwanted()?;
-    let place = Some(reader.position.clone()).filter(|place| place.version == reader.from);
-    Ok(LogStart { version: reader.from, place })
-}
 
 /// Refuses an end that only the lack of a marker excuses.
 pub(super) fn check_end(reader: &LogReader) -> Result<()> {
@@ -64,7 +46,8 @@ fn go_has_continued(log: &Log, synced: Version) -> Result<bool> {
     };
     while none_if_damaged(reader.next())?.flatten().is_some() {}
     let place = &reader.position;
-    Ok(place.version > synced.into() && is_go_log(&read_from(&place.segment.path, place.offset)?))
+    let rest = none_if_damaged(read_from(&place.segment.path, place.offset))?;
+    Ok(place.version > synced.into() && rest.is_some_and(|rest| is_go_log(&rest)))
 }
 
 /// Stores the marker that has been assumed.
@@ -73,7 +56,7 @@ pub(super) fn store_assumed_marker(log: &Log) -> Result<()> {
 }
 
 /// The version that the oldest segment follows.
-pub(super) fn before_oldest(log: &Log) -> Result<Version> {
+fn before_oldest(log: &Log) -> Result<Version> {
     let before = log.segments()?.first().map_or(0, |oldest| oldest.first - 1);
     Ok(Version::try_from(before).unwrap_or(Version::MAX))
 }
@@ -81,8 +64,8 @@ pub(super) fn before_oldest(log: &Log) -> Result<Version> {
 /// The last version that the log shows any sign of.
 pub(super) fn last_sign(log: &Log) -> Result<Version> {
     let synced = none_if_damaged(log.marker())?.flatten().map_or(0, |marker| marker.synced);
-    let Some(last) = log.live_segments()?.pop() else { return Ok(synced) };
-    let bytes = read_from(&last.path, 0)?;
+    let Some(last) = log.segments()?.pop() else { return Ok(synced) };
+    let bytes = read_past_damage(&last.path)?;
     let before = Version::try_from(last.first - 1).unwrap_or(Version::MAX);
     Ok(seals(&bytes).map(|(_, seal)| seal.version).fold(synced.max(before), Version::max))
 }
@@ -92,7 +75,7 @@ pub(super) fn search_after(log: &Log, version: Version) -> Result<Option<LogRead
     let Some(mut reader) = none_if_damaged(LogReader::after(log, version))? else {
         return Ok(None);
     };
-    let (bytes, from) = (read_from(&reader.position.segment.path, 0)?, reader.from);
+    let (bytes, from) = (read_past_damage(&reader.position.segment.path)?, reader.from);
     // An entry forged inside a stored value cannot lead to the segment's end.
     let leads_to_end = |&offset: &usize| {
         let mut rest = &bytes[offset..];
@@ -105,27 +88,6 @@ pub(super) fn search_after(log: &Log, version: Version) -> Result<Option<LogRead
         (reader.position.offset, reader.position.version) = (offset as u64, from);
         reader
     }))
-}
-
-/// A start right after `version`, with no entries.
-pub(super) fn empty_start(log: &Log, version: Version) -> LogStart {
-    LogStart { version: log.after(version), place: None }
-}
-
-/// The segments that making the log begin at `start` replaces.
-pub(super) fn segments_up_to(log: &Log, start: &LogStart) -> Result<Vec<PathBuf>> {
-    let replaced = log.live_segments()?.into_iter().filter(|found| found.first <= start.version);
-    Ok(replaced.map(|segment| segment.path).collect())
-}
-
-/// Makes the log begin at `start`, as Go does: in one step, which the next writer completes.
-pub(super) fn begin_at(log: &Log, start: &LogStart) -> Result<()> {
-    let bytes = match &start.place {
-        Some(place) => read_from(&place.segment.path, place.offset)?,
-        None => Vec::new(),
-    };
-    disk::ensure_dir(&log.dir)?;
-    disk::replace(&log.segment_for(start.version).path.with_extension("START"), &bytes)
 }
 
 /// Each intact seal, with the offset at which its entry's length should stand.

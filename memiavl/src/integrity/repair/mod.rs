@@ -3,6 +3,7 @@
 mod archive;
 mod layer;
 mod log;
+mod pieces;
 mod plan;
 mod report;
 mod route;
@@ -25,7 +26,8 @@ use crate::{
 ///
 /// It takes the writer's lock, so it refuses `read_only`; see [`repair_preview`]. If no version can
 /// be saved it fails and changes nothing. After a crash, run it again.
-/// Of the options, `iavl_rules`, `threads` and `on_progress` apply.
+/// Of the options, `iavl_rules`, `threads` and `on_progress` apply. With `archive` the database
+/// becomes one, and so keeps the versions before a gap in its log.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;

@@ -6,12 +6,12 @@ use std::{
     sync::Arc,
 };
 
-use snapshot_format::{Version, control::Control};
+use snapshot_format::{Version, archive::ArchiveRecord, control::Control};
 
 use super::{
-    archive::ArchiveSurvey,
     layer::FileRebuild,
-    log::{self, LogStart, begin_at, empty_start, segments_up_to, store_assumed_marker},
+    log::{self, store_assumed_marker},
+    pieces::NewLog,
     report::RepairReport,
     route::Route,
     snapshot::Salvaged,
@@ -21,8 +21,8 @@ use crate::{
     db::{CONTROL, Loader, begin_rollback, recover, write_control},
     disk,
     history::{HISTORY, list_runs},
-    snapshot::{Dropped, SnapshotWriter, archive::record_path, dir},
-    wal::{Log, MARKER},
+    snapshot::{Dropped, SnapshotWriter, archive, dir},
+    wal::{ARCHIVE, Log, MARKER},
 };
 
 pub(super) struct RepairPlan {
@@ -31,31 +31,27 @@ pub(super) struct RepairPlan {
     pub control_is_lost: bool,
     pub log: Log,
     pub marker_is_lost: bool,
+    /// Those that damage has ended before a later snapshot, oldest first.
+    pub earlier_routes: Vec<Route>,
+    /// The one to the latest version.
     pub route: Route,
-    /// Whether the route starts on damaged files, so that its end needs a snapshot of its own.
+    /// Whether that has come over damaged files, so that its end needs a snapshot of its own.
     pub rewrites: bool,
     /// Oldest first.
     pub kept: Vec<Salvaged>,
     pub dropped: Vec<Version>,
-    pub archive: Option<ArchiveSurvey>,
+    pub new_log: NewLog,
+    /// That of an archive, if it changes.
+    pub record: Option<ArchiveRecord>,
 }
 
 impl RepairPlan {
-    /// Whether the log is made to start at the route's start, or after its end if that is rewritten.
-    fn cuts_head(&self) -> bool {
-        self.rewrites || !self.route.passed.is_empty()
-    }
-
     fn cuts_tail(&self) -> bool {
         self.rewrites || self.route.damage.is_some()
     }
 
     fn strays(&self) -> impl Iterator<Item = &PathBuf> {
         self.kept.iter().flat_map(|snapshot| &snapshot.strays)
-    }
-
-    fn damaged_segments(&self) -> impl Iterator<Item = &PathBuf> {
-        self.archive.iter().flat_map(|archive| &archive.damaged)
     }
 
     fn newest_snapshot(&self) -> Version {
@@ -69,55 +65,44 @@ impl RepairPlan {
         BTreeMap::from_iter(all.map(|rebuild| (rebuild.paths(), rebuild))).into_values()
     }
 
-    fn new_log_start(&self) -> Option<(Version, LogStart)> {
-        let (route, version) = (&self.route, self.route.version());
-        self.cuts_head().then(|| match self.rewrites {
-            true => (version, empty_start(&self.log, version)),
-            false => (route.snapshot, route.start.clone()),
-        })
+    fn routes(&self) -> impl Iterator<Item = &Route> {
+        self.earlier_routes.iter().chain([&self.route])
     }
 
-    /// The runs of the history index that are wrong, or point into a segment that loses its start.
+    /// The runs of the history index that are wrong, that have a version which cannot be read, or
+    /// that point at an entry which moves.
     fn stale_runs(&self, db: &Path) -> Result<Vec<PathBuf>> {
-        let mut stale = Vec::from_iter(self.route.bad_runs.iter().map(|run| run.path.clone()));
-        if let Some((version, _)) = self.new_log_start() {
-            let segments = self.log.segments_past(version)?;
-            let end = segments.get(1).map_or(u64::MAX, |next| next.first);
-            let dir = db.join(HISTORY);
-            let moved = list_runs(&dir)?
-                .0
-                .into_iter()
-                .filter(|run| run.last > version && u64::from(run.first) < end);
-            stale.extend(moved.map(|run| run.path_in(&dir)));
-        }
-        stale.sort();
-        stale.dedup();
-        Ok(stale)
+        let between = self.routes().zip(self.routes().skip(1));
+        let lost = between.map(|(a, b)| self.log.after(a.version())..self.log.after(b.snapshot));
+        let void = Vec::from_iter(lost.filter(|it| !it.is_empty()).chain(self.new_log.moved()));
+        let dir = db.join(HISTORY);
+        let (mut runs, _) = if void.is_empty() { Default::default() } else { list_runs(&dir)? };
+        runs.retain(|run| {
+            void.iter().any(|it| it.start <= run.last.into() && it.end > run.first.into())
+        });
+        let bad = self.routes().flat_map(|route| &route.bad_runs).map(|run| run.path.clone());
+        let stale = BTreeSet::from_iter(runs.iter().map(|run| run.path_in(&dir)).chain(bad));
+        Ok(stale.into_iter().collect())
     }
 
-    /// The segment that has the last good entry, and those after it.
-    fn tail(&self) -> Result<Vec<PathBuf>> {
-        let whole = self.log.clone().listing_packed_from(0);
-        let segments = whole.segments_past(self.route.version().saturating_sub(1))?;
-        Ok(segments.into_iter().map(|segment| segment.path).collect())
-    }
-
-    /// The files and directories that go or are cut.
-    fn to_remove(&self, db: &Path) -> Result<Vec<PathBuf>> {
+    /// The files and directories that go or are replaced.
+    fn to_remove(&self, db: &Path) -> Vec<PathBuf> {
         let mut to_remove =
             Vec::from_iter(self.dropped.iter().map(|&version| dir::path(db, version)));
-        to_remove.extend(self.strays().chain(self.damaged_segments()).cloned());
-        if let Some((_, start)) = self.new_log_start() {
-            to_remove.extend(segments_up_to(&self.log, &start)?);
-        }
+        to_remove.extend(self.strays().chain(self.new_log.spent()).cloned());
         if self.cuts_tail() || self.route.is_torn {
-            to_remove.extend(self.tail()?);
             // It alone may show that the log had more.
             to_remove.extend(Some(db.join(MARKER)).filter(|marker| marker.is_file()));
         }
-        to_remove.sort();
-        to_remove.dedup();
-        Ok(to_remove)
+        to_remove
+    }
+
+    /// The last block that goes from the start of the log, if any does.
+    fn dropped_log_through(&self) -> Result<Option<Version>> {
+        let first = self.new_log.pieces.first().map(|piece| piece.versions.start);
+        let oldest = self.log.segments()?.first().map(|segment| segment.first);
+        let first = first.filter(|_| oldest < first && !archive::is_archive(self.log.db()));
+        Ok(first.and_then(|first| Version::try_from(first - 1).ok()))
     }
 
     pub(super) fn report(&self, db: &Path) -> Result<RepairReport> {
@@ -127,39 +112,34 @@ impl RepairPlan {
             (self.marker_is_lost, MARKER.into()),
             (self.rewrites, dir::name(newest)),
             (dir::current(db) != Some(newest), dir::CURRENT.into()),
+            (self.record.is_some(), format!("{ARCHIVE}/{}", archive::RECORD)),
         ];
         let own = own.into_iter().filter_map(|(is_due, name)| is_due.then_some(name.into()));
         let rebuilt_files =
             self.rebuilds().flat_map(FileRebuild::paths).map(|path| relative(&path, db).to_owned());
 
-        let mut last_sign = self.dropped.last().copied().unwrap_or(0);
+        let mut last_sign = self.dropped.last().copied().max(dir::current(db)).unwrap_or(0);
         if self.cuts_tail() {
             last_sign = last_sign.max(log::last_sign(&self.log)?);
         }
         let last_sign = self.control.rollback_to.map_or(last_sign, |end| end.min(last_sign));
-        let unused = (1u64..)
-            .map(|number| db.join(format!("damaged-{number}")))
-            .find(|path| path.symlink_metadata().is_err());
         let mut rebuilt: Vec<_> = own.chain(rebuilt_files).collect();
-        let mut problems = self.problems.clone();
-        let mut lost_blocks = Vec::new();
-        if let Some(archive) = &self.archive {
-            let cut_to = self.new_log_start().map(|(version, _)| self.log.after(version));
-            let keeps_empty = self.kept.first().is_some_and(|oldest| oldest.state.version == 0);
-            let record = archive.record(&self.dropped, keeps_empty, cut_to, end.state.version)?;
-            if archive.is_outdated_by(&record, end.state.version)? {
-                rebuilt.push(relative(&record_path(db), db).to_owned());
-            }
-            problems.extend(archive.problems.iter().cloned());
-            lost_blocks = record.lost;
-        }
-        let drops = self.cuts_head()
-            || self.cuts_tail()
+        let derived = self.stale_runs(db)?.into_iter().chain(self.new_log.added().cloned());
+        rebuilt.extend(derived.map(|path| relative(&path, db).to_owned()));
+        let has_work = self.cuts_tail() || self.new_log.differs || !rebuilt.is_empty();
+        let drops = self.cuts_tail()
             || !self.dropped.is_empty()
-            || self.strays().chain(self.damaged_segments()).next().is_some()
-            || (self.route.is_torn && !rebuilt.is_empty());
-        rebuilt.extend(self.stale_runs(db)?.iter().map(|run| relative(run, db).to_owned()));
+            || self.strays().next().is_some()
+            || (has_work && self.new_log.spent().next().is_some());
+        let lost_blocks = match &self.record {
+            Some(record) => record.lost.clone(),
+            None => archive::read_record(db)?
+                .map_or(Vec::new(), |it| it.lost_through(end.state.version)),
+        };
+        let mut problems = self.problems.clone();
         problems.extend(self.strays().map(|stray| format!("{} is not a store", stray.display())));
+        let mut seen = BTreeSet::new();
+        problems.retain(|problem| seen.insert(problem.clone()));
         Ok(RepairReport {
             version: end.state.version,
             app_hash: end.state.app_hash,
@@ -167,9 +147,9 @@ impl RepairPlan {
             rebuilt,
             dropped_blocks: last_sign.saturating_sub(end.state.version),
             dropped_snapshots: self.dropped.clone(),
-            dropped_log_through: self.new_log_start().map(|(version, _)| version),
+            dropped_log_through: self.dropped_log_through()?,
             lost_blocks,
-            kept_in: unused.filter(|_| drops),
+            kept_in: drops.then(|| disk::unused_aside(db)),
             unverified_from: end.unverified_from,
         })
     }
@@ -182,7 +162,10 @@ impl RepairPlan {
         report: &RepairReport,
     ) -> Result<()> {
         if let Some(kept_in) = &report.kept_in {
-            self.keep_copies(db, kept_in)?;
+            // Nothing is cut in place, so a link is as good as a copy.
+            let keep =
+                |path: &PathBuf| disk::duplicate(path, &kept_in.join(relative(path, db)), true);
+            self.to_remove(db).iter().try_for_each(keep)?;
         }
         if self.control_is_lost {
             write_control(db, &self.control)?;
@@ -194,7 +177,6 @@ impl RepairPlan {
         self.dropped.sort_unstable();
         self.rebuilds().try_for_each(FileRebuild::carry_out)?;
         self.stale_runs(db)?.iter().try_for_each(|run| disk::remove_all(run))?;
-        self.archive.iter().try_for_each(ArchiveSurvey::remove_damaged)?;
         self.strays().try_for_each(|stray| disk::remove_all(stray))?;
         self.strays().try_for_each(|stray| disk::sync_parent(stray))?;
         if self.rewrites {
@@ -209,27 +191,16 @@ impl RepairPlan {
         if self.cuts_tail() {
             begin_rollback(db, &mut self.control, report.version)?;
         }
-        if let Some((version, start)) = self.new_log_start() {
-            self.archive.iter().try_for_each(|it| it.save_live_before(self.log.after(version)))?;
-            begin_at(&self.log, &start)?;
+        if let Some(record) = &self.record {
+            archive::write_record(db, record)?;
         }
+        self.new_log.carry_out(&Log::new(db, self.log.first_version))?;
         store_assumed_marker(&self.log)?;
 
         let manager = HybridSnapshotManager::open(db, options.snapshot_settings(&self.control))?;
         let loader = Loader { may_write: true, ..Loader::new(&manager, &self.control, options) };
         let loaded = loader.load(self.control.rollback_to)?;
-        recover(&manager, options, &mut self.control, loaded)?;
-        self.archive.iter().try_for_each(|archive| archive.finish(db, report.version))
-    }
-
-    fn keep_copies(&self, db: &Path, kept_in: &Path) -> Result<()> {
-        // Cutting a segment would cut a link to it too. The cut is at the end of the last good
-        // entry, which may be the start of the next segment.
-        let mut cut = self.tail()?;
-        cut.truncate(2);
-        self.to_remove(db)?.iter().try_for_each(|path| {
-            disk::duplicate(path, &kept_in.join(relative(path, db)), !cut.contains(path))
-        })
+        recover(&manager, options, &mut self.control, loaded).map(drop)
     }
 
     fn drop_snapshots(&self, db: &Path) -> Result<()> {

@@ -3,7 +3,8 @@
 use snapshot_format::Version;
 
 use super::{
-    log::{LogStart, before_oldest, check_end, empty_start, search_after, start_of},
+    log::{check_end, search_after},
+    pieces::Piece,
     snapshot::Salvaged,
 };
 use crate::{
@@ -18,9 +19,10 @@ use crate::{
 };
 
 pub(super) struct Route {
-    /// The snapshot that it starts from, and the entry after that.
+    /// The snapshot that it starts from.
     pub snapshot: Version,
-    pub start: LogStart,
+    /// The entries that it has replayed.
+    pub pieces: Vec<Piece>,
     pub end: Replayed,
     /// Why it ends before the log does.
     pub damage: Option<String>,
@@ -28,8 +30,6 @@ pub(super) struct Route {
     pub is_torn: bool,
     /// Whether a seal or a snapshot's metadata has the app hash of one of its versions.
     pub is_confirmed: bool,
-    /// The damage in the log before its start.
-    pub passed: Vec<String>,
     /// The runs of the history index that its blocks do not bear out.
     pub bad_runs: Vec<BadRun>,
 }
@@ -49,50 +49,32 @@ impl Route {
     pub(super) fn version(&self) -> Version {
         self.end.state.version
     }
+
+    /// The route that has no blocks yet.
+    pub(super) fn at(end: Replayed) -> Self {
+        let (pieces, damage, is_torn, is_confirmed, bad_runs) = Default::default();
+        Self { snapshot: end.state.version, pieces, end, damage, is_torn, is_confirmed, bad_runs }
+    }
 }
 
 impl Router<'_> {
-    /// The route to the latest version that can be reached, from as far back as the log is whole.
-    pub(super) fn best(&self) -> Result<Option<Route>> {
-        let segments = self.log.segments()?;
-        let is_continued =
-            |snapshot: &&Salvaged| self.log.continues_from(&segments, snapshot.state.version);
-        let Some(first) = self.snapshots.iter().find(is_continued).or(self.snapshots.last()) else {
-            return Ok(None);
-        };
-        let mut route = self.from(first)?;
-        for snapshot in
-            self.snapshots.iter().filter(|later| later.state.version > first.state.version)
-        {
-            // Junk at the end of a segment stops a route where one from a snapshot can go on.
-            let is_stuck_here = snapshot.state.version == route.version() && route.damage.is_some();
-            if snapshot.state.version > route.version() || is_stuck_here {
-                let next = self.from(snapshot)?;
-                if next.version() > route.version() || next.damage.is_none() {
-                    let is_short = route.version() < next.snapshot;
-                    let detail = format!("it ends at version {}", route.version());
-                    let short = is_short.then(|| Error::corrupt(&self.log.dir, detail).to_string());
-                    route.passed.extend(route.damage.or(short));
-                    route = Route { passed: route.passed, ..next };
+    /// Routes that together pass every version that can be reached, oldest first. Each starts at
+    /// one of the snapshots that `may_start`.
+    pub(super) fn all(&self, may_start: impl Fn(Version) -> bool) -> Result<Vec<Route>> {
+        let mut routes = Vec::<Route>::new();
+        for snapshot in self.snapshots.iter().filter(|it| may_start(it.state.version)) {
+            let version = snapshot.state.version;
+            match routes.last() {
+                Some(last) if last.version() > version => {}
+                // Junk at the end of a segment stops a route where one from a snapshot can go on.
+                Some(last) if last.version() == version => {
+                    let next = last.damage.as_ref().map(|_| self.from(snapshot)).transpose()?;
+                    routes.extend(next.filter(|it| it.version() > version || it.damage.is_none()));
                 }
+                _ => routes.push(self.from(snapshot)?),
             }
         }
-        if route.passed.is_empty() {
-            let goes_on = route.damage.is_none() || route.version() > route.snapshot;
-            let through = route.snapshot.saturating_add(goes_on.into());
-            route.passed.extend(self.damage_through(route.snapshot, through)?);
-        }
-        Ok(Some(route))
-    }
-
-    /// Opening does not read the entries that a snapshot covers, but `verify` and history do.
-    fn damage_through(&self, snapshot: Version, version: Version) -> Result<Option<String>> {
-        let from = before_oldest(self.log)?.min(snapshot);
-        let read = LogReader::after(self.log, from).and_then(|mut reader| {
-            while reader.next_version() <= version.into() && reader.next()?.is_some() {}
-            Ok(())
-        });
-        Ok(separate_damage(read)?.err().map(|error| error.to_string()))
+        Ok(routes)
     }
 
     pub(super) fn from(&self, snapshot: &Salvaged) -> Result<Route> {
@@ -108,28 +90,16 @@ impl Router<'_> {
     }
 
     fn along(&self, snapshot: &Salvaged, reader: Result<LogReader>) -> Result<Route> {
-        let version = snapshot.state.version;
-        let mut route = Route {
-            snapshot: version,
-            start: empty_start(self.log, version),
-            end: Replayed::new(snapshot.state.clone()),
-            damage: None,
-            is_torn: false,
-            is_confirmed: false,
-            passed: Vec::new(),
-            bad_runs: Vec::new(),
-        };
+        let mut route = Route::at(Replayed::new(snapshot.state.clone()));
         let walked = reader.and_then(|mut reader| {
-            route.start = start_of(&mut reader)?;
+            reader.skip_unwanted()?;
+            route.pieces.push(Piece::empty_at(&reader.position));
             let mut index = IndexCheck::new(self.log)?;
             let walked = self.walk(&mut route, &mut reader, &mut index);
             route.bad_runs = none_if_damaged(index.finish())?.unwrap_or_default();
             walked.map(|()| route.is_torn = reader.torn.is_some())
         });
         route.damage = separate_damage(walked)?.err().map(|error| error.to_string());
-        if route.version() == version {
-            route.start = empty_start(self.log, version);
-        }
         Ok(route)
     }
 
@@ -167,6 +137,7 @@ impl Router<'_> {
                 after.unverified_from.is_none() || self.described.iter().any(has_its_hash);
             // The index is derived, so nothing about it may end the route.
             none_if_damaged(index.add(&at.state, &after.state, reader.last_place()))?;
+            Piece::extend(&mut route.pieces, &reader.position);
             *at = after;
             self.observer.report(Stage::Replaying, reader.bytes_read, total);
         }

@@ -6,7 +6,7 @@ use crate::{
     Error, HybridSnapshotManager, Result,
     db::read_control,
     snapshot::{
-        archive::{read_record, valid_checkpoints},
+        archive::{missing_checkpoint, read_record, valid_checkpoints},
         dir,
     },
     wal::{ARCHIVE, Log, last_version},
@@ -23,11 +23,8 @@ pub(super) fn check_archive(manager: &HybridSnapshotManager) -> Result<Vec<(Vers
     // The record follows a rollback only afterwards. Damage to the log is reported elsewhere.
     let latest = read_control(db)?.rollback_to.or(last_version(&log).ok()).unwrap_or(Version::MAX);
     let checkpoints = valid_checkpoints(&record, &usable, latest);
-    let is_gone =
-        |&&version: &&Version| !dir::path(db, version).exists() || dir::is_trimmed(db, version);
-    if let Some(&gone) = checkpoints.iter().find(is_gone) {
-        let detail = "it is a checkpoint of the archive, and is missing; put it back, or run `memiavl repair`";
-        return Err(Error::corrupt(dir::path(db, gone), detail));
+    if let Some(&gone) = checkpoints.iter().find(|&&version| !dir::is_whole(db, version)) {
+        return Err(missing_checkpoint(db, gone));
     }
     let needed = checkpoints.first().map(|&oldest| log.after(oldest));
     let oldest = log.segments()?.first().map(|oldest| oldest.first);

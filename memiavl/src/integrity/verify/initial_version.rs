@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use snapshot_format::{Version, seal::Seal, wire::take_uvarint};
+use snapshot_format::Version;
 
 use crate::{
     Error, HybridSnapshotManager, Result,
     snapshot::{Description, dir},
-    wal::{Log, read_from},
+    wal::{Log, read_from, take_entry},
 };
 
 /// The version of log index 1, if anything tells. What has a checksum is believed first.
@@ -55,13 +55,4 @@ fn sealed_initial_version(log: &Log) -> Result<Option<Version>> {
         [Some(initial)] => Version::try_from(initial).ok(),
         _ => None,
     })
-}
-
-/// Takes a whole sealed entry off the front of `bytes`, or nothing.
-pub(crate) fn take_entry(bytes: &mut &[u8]) -> Option<Seal> {
-    let mut rest = *bytes;
-    let len = usize::try_from(take_uvarint(&mut rest)?).ok()?;
-    let seal = Seal::decode(rest.split_off(..len)?).ok()??;
-    *bytes = rest;
-    Some(seal)
 }

@@ -11,7 +11,7 @@ mod walks;
 
 pub use database::verify;
 pub(super) use history_index::{BadRun, IndexCheck};
-pub(super) use initial_version::{take_entry, true_initial_version};
+pub(super) use initial_version::true_initial_version;
 pub use report::{Problem, VerifyReport};
 use snapshot::SnapshotVerifier;
 pub(super) use snapshot::SoundStacks;
