@@ -186,13 +186,21 @@ pub(crate) fn truncate(path: &Path, len: u64) -> Result<()> {
     perform(path, Operation::Truncate(len), &mut cut).context("truncate", path)
 }
 
-/// Like [`truncate`], but a file that some process has [guarded](Appender::guard_against_cuts) is
+/// Like [`truncate`], but a file that some process has locked, itself or by its directory, is
 /// replaced by a copy. Reading a mapped byte that has been cut off would end that process.
 pub(crate) fn shorten(path: &Path, len: u64) -> Result<()> {
     let staged = temporary(path);
     remove_all(&staged)?;
     let file = OpenOptions::new().read(true).write(true).open(path).context("open", path)?;
-    let is_guarded = matches!(file.try_lock(), Err(TryLockError::WouldBlock));
+    let is_locked = |file: &File| matches!(file.try_lock(), Err(TryLockError::WouldBlock));
+    // In this order, since a reader locks the directory before it lets go of the file.
+    let is_guarded = is_locked(&file) || {
+        let parent = path.parent().unwrap_or(path);
+        let dir = File::open(parent).context("open", parent)?;
+        let was_locked = is_locked(&dir);
+        let _ = dir.unlock();
+        was_locked
+    };
     if !is_guarded || file.metadata().context("inspect", path)?.len() <= len {
         let cut = truncate(path, len);
         // A child process between fork and exec would keep the lock past the close.

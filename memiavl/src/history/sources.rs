@@ -107,12 +107,12 @@ impl Sources {
         self.segments.remove(&first);
         let segment = Arc::new(SegmentFile::hold(&log.segment_for(first.into()).path)?);
         // Descriptors are scarcer than maps.
-        Ok(match segment.needs_descriptor() {
-            true => {
+        Ok(match segment.is_mapped() {
+            true => self.segments.insert(first, segment),
+            false => {
                 self.segments.learn(first, &segment);
                 segment
             }
-            false => self.segments.insert(first, segment),
         })
     }
 

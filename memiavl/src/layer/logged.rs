@@ -4,15 +4,20 @@
 use std::{
     collections::HashMap,
     ops::Range,
+    path::PathBuf,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
 };
 
 use snapshot_format::{Version, log::NewEntry};
 
-use super::{Journal, Region, pair, process_limits::descriptor_limit};
+use super::{
+    GuardedMap, Journal, pair,
+    process_limits::descriptor_limit,
+    tally::{Counted, Tally},
+};
 use crate::{Error, disk::Appender, simulation::Threshold};
 
 /// Fewer bytes of large values in a block are not worth a map.
@@ -22,7 +27,7 @@ const MAX_MAPS: usize = 8192;
 /// Each map may keep a segment open. They get one in this many of the process's descriptors.
 const DESCRIPTOR_SHARE: usize = 8;
 
-static MAPS: MapCount = MapCount(AtomicUsize::new(0));
+static MAPS: Tally = Tally::new();
 static HAS_LOG_FAILED: AtomicBool = AtomicBool::new(false);
 
 /// After a failed sync the kernel may drop pages that the disk lacks. So from now on, each read
@@ -36,31 +41,16 @@ pub(super) fn must_check_reads() -> bool {
     HAS_LOG_FAILED.load(Relaxed)
 }
 
-struct MapCount(AtomicUsize);
-
-/// Counts as one map until it is dropped.
-struct MapPermit<'a>(&'a MapCount);
-
-impl MapCount {
-    fn permit(&self, descriptor_limit: usize) -> Option<MapPermit<'_>> {
-        let (before, permit) = (self.0.fetch_add(1, Relaxed), MapPermit(self));
-        (before < MAX_MAPS.min(descriptor_limit / DESCRIPTOR_SHARE)).then_some(permit)
-    }
-}
-
-impl Drop for MapPermit<'_> {
-    fn drop(&mut self) {
-        self.0.0.fetch_sub(1, Relaxed);
-    }
+fn count_map(maps: &'static Tally, descriptor_limit: usize) -> Option<Counted> {
+    maps.add_within(MAX_MAPS.min(descriptor_limit / DESCRIPTOR_SHARE))
 }
 
 /// The body of one log entry.
 pub(super) struct MappedEntry {
-    bytes: Region,
+    bytes: GuardedMap,
     version: Version,
-    /// It stays open, and so guarded. On overlayfs a map alone would not keep its lock.
-    segment: Arc<Appender>,
-    _permit: MapPermit<'static>,
+    segment: PathBuf,
+    _counted: Counted,
 }
 
 #[derive(Clone)]
@@ -94,7 +84,7 @@ impl LoggedValue {
             "a value of version {} is not as it was committed; stop the node, and run `memiavl verify`",
             self.entry.version
         );
-        Err(Error::corrupt(self.entry.segment.path(), detail))
+        Err(Error::corrupt(&self.entry.segment, detail))
     }
 }
 
@@ -132,10 +122,11 @@ impl ValuePlaces {
         segment: &Arc<Appender>,
         end: u64,
     ) -> Option<LoggedValues> {
-        let (_permit, start) =
-            (MAPS.permit(descriptor_limit())?, end.checked_sub(self.body_len as u64)?);
-        let bytes = Region::map_appended(segment, start, self.body_len)?;
-        let entry = Arc::new(MappedEntry { bytes, version, segment: segment.clone(), _permit });
+        let _counted = count_map(&MAPS, descriptor_limit())?;
+        let start = end.checked_sub(self.body_len as u64)?;
+        let bytes = GuardedMap::of_entry(segment, start, self.body_len)?;
+        let entry =
+            Arc::new(MappedEntry { bytes, version, segment: segment.path().into(), _counted });
         Some(LoggedValues { places: self, entry })
     }
 }
@@ -155,11 +146,12 @@ mod tests {
     #[test]
     fn map_past_the_last_is_refused_until_one_is_dropped() {
         for (descriptors, most) in [(1024, 128), (1 << 20, MAX_MAPS)] {
-            let count = MapCount(AtomicUsize::new(0));
-            let mut permits = Vec::from_iter((0..most).map(|_| count.permit(descriptors).unwrap()));
-            assert!(count.permit(descriptors).is_none());
-            permits.pop();
-            assert!(count.permit(descriptors).is_some());
+            static COUNT: Tally = Tally::new();
+            let count = || count_map(&COUNT, descriptors);
+            let mut counted = Vec::from_iter((0..most).map(|_| count().unwrap()));
+            assert!(count().is_none());
+            counted.pop();
+            assert!(count().is_some());
         }
     }
 }

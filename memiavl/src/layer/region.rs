@@ -12,11 +12,11 @@ use std::{
     sync::Arc,
 };
 
-use memmap2::{Advice, Mmap, MmapMut, MmapOptions};
+use memmap2::{Advice, Mmap, MmapMut};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::{pages, process_limits::has_address_space};
-use crate::{Result, disk::Appender, error::IoContext};
+use crate::{Result, error::IoContext};
 
 const CACHE_LINE: usize = 64;
 // Larger regions have pages of their own, so that freeing them leaves no holes in the heap.
@@ -97,36 +97,27 @@ impl Region {
         Some(Self { start, len: 0, capacity, is_shared: false, owner })
     }
 
-    /// Maps a snapshot file. It holds no descriptor, and outlives the file's name.
+    /// Maps a file that is never cut. It holds no descriptor, and outlives the file's name.
     pub(crate) fn map(path: &Path) -> Result<Self> {
-        let file = File::open(path).context("open", path)?;
+        Self::map_open(&File::open(path).context("open", path)?, path)
+    }
+
+    fn map_open(file: &File, path: &Path) -> Result<Self> {
         if file.metadata().context("inspect", path)?.len() == 0 {
             return Ok(Self::default());
         }
-        // SAFETY: nothing of ours or Go's writes to or truncates a snapshot file once it is
-        // finished. That no other program does is an assumption that the docs state.
-        let map = unsafe { Mmap::map(&file) }.context("map", path)?;
+        // SAFETY: nothing of ours or Go's writes to or truncates a snapshot file, a run or a packed
+        // segment once it is finished. That no other program does is an assumption that the docs state.
+        let map = unsafe { Mmap::map(file) }.context("map", path)?;
         let region = Self::of_file(map);
         // Else each search reads megabytes around the pages that it needs.
         region.expect_random_reads();
         Ok(region)
     }
 
-    /// Maps bytes that have been appended to a file, which must stay open as long as the region.
-    /// `None` if the file cannot be guarded, or address space is short.
-    pub(super) fn map_appended(file: &Appender, offset: u64, len: usize) -> Option<Self> {
-        let file = has_address_space().then(|| file.guard_against_cuts()).flatten()?;
-        // SAFETY: we never change a whole log entry, and do not cut a file that is guarded. That no
-        // other program does is an assumption that the docs state.
-        unsafe { MmapOptions::new().offset(offset).len(len).map(file) }.ok().map(Self::of_file)
-    }
-
-    /// Maps all of a log segment, and guards it against cuts for as long as it is open.
-    /// `None` as for [`map_appended`](Self::map_appended).
-    pub(crate) fn map_guarded(file: &File) -> Option<Self> {
-        file.try_lock_shared().ok().filter(|()| has_address_space())?;
-        // SAFETY: as above. Only whole entries are read, and only a refused one is taken back.
-        unsafe { Mmap::map(file) }.ok().map(Self::of_file)
+    /// The same for a packed segment. `None` if that fails, or address space is short.
+    pub(crate) fn map_packed(file: &File, path: &Path) -> Option<Self> {
+        has_address_space().then(|| Self::map_open(file, path).ok())?
     }
 
     fn of_file(map: Mmap) -> Self {

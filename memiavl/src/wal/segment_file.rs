@@ -20,7 +20,7 @@ use super::log::{is_packed, packed_twin};
 use crate::{
     Error, Result,
     error::{InFile, IoContext},
-    layer::{Region, request},
+    layer::{GuardedMap, Region, request},
 };
 
 const FRAME: u64 = FRAME_BYTES as u64;
@@ -28,11 +28,16 @@ const RECORD_LEN: u64 = size_of::<FrameRecord>() as u64;
 
 pub(crate) struct SegmentFile {
     path: PathBuf,
-    /// It has a map, a descriptor or both.
-    map: Option<Region>,
-    file: Option<File>,
+    source: Source,
     file_len: u64,
     packed: Option<PackedHead>,
+}
+
+enum Source {
+    Unmapped(File),
+    Live(GuardedMap),
+    /// Nothing cuts a packed segment, so it needs no lock and no descriptor.
+    Packed(Region),
 }
 
 /// The frame that was unpacked last. It spares that work to a reader who goes on nearby.
@@ -56,7 +61,7 @@ impl SegmentFile {
         }
         let file = opened.context("open", &path)?;
         let file_len = file.metadata().context("inspect", &path)?.len();
-        let mut segment = Self { path, map: None, file: Some(file), file_len, packed: None };
+        let mut segment = Self { path, source: Source::Unmapped(file), file_len, packed: None };
         if is_packed(&segment.path) {
             let head = segment.stored(Span { offset: 0, len: PackedHead::LEN })?;
             let head = PackedHead::decode(&head).in_file(&segment.path)?;
@@ -68,18 +73,20 @@ impl SegmentFile {
         Ok(segment)
     }
 
-    /// The same, for a reader that stays. No rollback cuts the file under it, and it needs no
-    /// descriptor where it can be mapped.
+    /// The same, for a reader that stays. No rollback cuts the file under it.
     pub(crate) fn hold(path: &Path) -> Result<Self> {
         let mut segment = Self::open(path)?;
-        if let Some(map) = segment.file.as_ref().and_then(Region::map_guarded) {
-            if segment.packed.is_some() {
-                map.expect_random_reads();
+        segment.source = match segment.source {
+            Source::Unmapped(file) if segment.packed.is_some() => {
+                Region::map_packed(&file, &segment.path)
+                    .map_or(Source::Unmapped(file), Source::Packed)
             }
+            Source::Unmapped(file) => GuardedMap::of_segment(file, &segment.path)
+                .map_or_else(Source::Unmapped, Source::Live),
+            mapped => mapped,
+        };
+        if let Source::Live(map) = &segment.source {
             segment.file_len = map.len() as u64;
-            segment.map = Some(map);
-            // Linux keeps the lock for as long as the map.
-            segment.file.take_if(|_| cfg!(target_os = "linux"));
         }
         Ok(segment)
     }
@@ -88,8 +95,8 @@ impl SegmentFile {
         &self.path
     }
 
-    pub(crate) fn needs_descriptor(&self) -> bool {
-        self.file.is_some()
+    pub(crate) fn is_mapped(&self) -> bool {
+        !matches!(self.source, Source::Unmapped(_))
     }
 
     pub(crate) fn packed(&self) -> Option<PackedHead> {
@@ -104,7 +111,7 @@ impl SegmentFile {
     /// The file of a segment that is not packed, which may still grow.
     pub(super) fn into_plain(self) -> Result<File, Self> {
         match self {
-            Self { packed: None, file: Some(file), .. } => Ok(file),
+            Self { packed: None, source: Source::Unmapped(file), .. } => Ok(file),
             other => Err(other),
         }
     }
@@ -121,18 +128,17 @@ impl SegmentFile {
         let range = usize::try_from(span.offset).ok().zip(usize::try_from(span.end()).ok());
         let (start, end) =
             range.filter(|_| span.end() <= self.file_len).ok_or_else(|| self.too_short(span))?;
-        match (&self.map, &self.file) {
-            (Some(map), _) => {
-                map.get(start..end).map(Cow::from).ok_or_else(|| self.too_short(span))
-            }
-            (None, Some(file)) => {
+        let map: &[u8] = match &self.source {
+            Source::Live(map) => map,
+            Source::Packed(map) => map,
+            Source::Unmapped(file) => {
                 let mut bytes = self.buffer(span.len)?;
                 bytes.resize(end - start, 0);
                 file.read_exact_at(&mut bytes, span.offset).context("read", &self.path)?;
-                Ok(bytes.into())
+                return Ok(bytes.into());
             }
-            (None, None) => Err(Error::bug("a segment is neither mapped nor open")),
-        }
+        };
+        map.get(start..end).map(Cow::from).ok_or_else(|| self.too_short(span))
     }
 
     fn buffer(&self, len: u64) -> Result<Vec<u8>> {

@@ -14,6 +14,7 @@ mod forks;
 mod frozen;
 mod genesis;
 mod go_directories;
+mod guarded_maps;
 mod history;
 mod incremental;
 mod jobs;
