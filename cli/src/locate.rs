@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Result, bail};
-use memiavl::{Db, IavlRules, MergedSnapshot, Options, Version, View};
+use memiavl::{Db, Error, IavlRules, MergedSnapshot, Options, Version, View};
 
 use crate::{home, output::joined, progress};
 
@@ -36,7 +36,7 @@ pub fn find(path: &Path) -> Result<Option<PathBuf>> {
 fn warn_of_missing_state(path: &Path) {
     static WARNED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     let mut warned = WARNED.lock().unwrap_or_else(PoisonError::into_inner);
-    let unfinished = path.join("__importing").exists().then(|| {
+    let unfinished = Db::is_importing(path).then(|| {
         format!(
             "the import of the history into {} has not finished, so it lacks the latest heights; run `memiavl-import` again with --history",
             path.display()
@@ -76,6 +76,12 @@ fn search(path: &Path) -> Result<Option<PathBuf>> {
             joined(found.iter().map(|db| db.display()))
         );
     }
+    if found.is_empty() {
+        [path.to_owned()]
+            .into_iter()
+            .chain(home::database_places(path))
+            .try_for_each(refuse_unfinished)?;
+    }
     if found.is_empty() && MergedSnapshot::is_at(path) {
         bail!(
             "{} is one snapshot, not a database; name the directory above it, or `memiavl restore` it",
@@ -104,6 +110,14 @@ fn search(path: &Path) -> Result<Option<PathBuf>> {
     match OTHER_KINDS.iter().find(|(name, _)| found.is_empty() && path.join(name).exists()) {
         Some((_, what)) => bail!("{} {what}", path.display()),
         None => Ok(found.pop()),
+    }
+}
+
+/// Where there is no database, opening tells whether a restore or an import has begun one.
+fn refuse_unfinished(dir: PathBuf) -> Result<()> {
+    match Db::open(dir, Options::default().read_only(true)) {
+        Err(Error::InvalidOptions { detail, .. }) => bail!(detail),
+        _ => Ok(()),
     }
 }
 

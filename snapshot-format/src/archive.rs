@@ -15,14 +15,15 @@ pub struct ArchiveRecord {
     pub checkpoint_interval: Version,
     /// The snapshots that are never pruned, ascending. The history starts at the first.
     pub checkpoints: Vec<Version>,
-    /// The first and last version of each stretch of blocks that a repair has found to be lost.
+    /// The first and last version of each stretch of blocks that the log lacks.
     pub lost: Vec<(Version, Version)>,
 }
 
 impl ArchiveRecord {
-    /// The stretches of `lost` that begin no later than `latest`. A rollback has undone the others.
+    /// What `lost` has up to `latest`. A rollback has undone the rest.
     pub fn lost_through(&self, latest: Version) -> Vec<(Version, Version)> {
-        self.lost.iter().copied().filter(|&(first, _)| first <= latest).collect()
+        let begun = self.lost.iter().filter(|&&(first, _)| first <= latest);
+        begun.map(|&(first, last)| (first, last.min(latest))).collect()
     }
 }
 

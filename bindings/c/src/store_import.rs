@@ -2,7 +2,7 @@
 
 use std::{ffi::c_void, mem::MaybeUninit};
 
-use memiavl::StoreImport;
+use memiavl::{Db, StoreImport};
 
 use crate::{
     bytes::{MemiavlBytes, MemiavlHash},
@@ -26,6 +26,39 @@ pub extern "C" fn memiavl_store_import_begin(
     answer(out, || {
         Ok(give(MemiavlStoreImport(StoreImport::begin(dir.path()?, version, options(&config)?)?)))
     })
+}
+
+/// Begins a later `version` of the archive in `dir`, which must not be open. The blocks up to it are
+/// recorded as lost.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_store_import_begin_after_gap(
+    dir: MemiavlBytes,
+    config: MemiavlBytes,
+    version: u32,
+    out: Option<&mut MaybeUninit<*mut MemiavlStoreImport>>,
+) -> *mut MemiavlError {
+    answer(out, || {
+        let import = StoreImport::begin_after_gap(dir.path()?, version, options(&config)?)?;
+        Ok(give(MemiavlStoreImport(import)))
+    })
+}
+
+/// Whether an import has yet to add later versions to the database in `dir`.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_db_is_importing(
+    dir: MemiavlBytes,
+    out: Option<&mut MaybeUninit<bool>>,
+) -> *mut MemiavlError {
+    answer(out, || Ok(Db::is_importing(dir.path()?)))
+}
+
+/// Sets that mark or removes it, durably.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_db_set_importing(
+    dir: MemiavlBytes,
+    is_importing: bool,
+) -> *mut MemiavlError {
+    guard(|| Ok(Db::set_importing(dir.path()?, is_importing)?))
 }
 
 /// Writes a store from a node stream, if that is a tree with this root. Threads may call it at once.

@@ -379,6 +379,19 @@ struct MemiavlError *memiavl_store_import_begin(struct MemiavlBytes dir,
                                                 uint32_t version,
                                                 struct MemiavlStoreImport **out);
 
+// Begins a later `version` of the archive in `dir`, which must not be open. The blocks up to it are
+// recorded as lost.
+struct MemiavlError *memiavl_store_import_begin_after_gap(struct MemiavlBytes dir,
+                                                          struct MemiavlBytes config,
+                                                          uint32_t version,
+                                                          struct MemiavlStoreImport **out);
+
+// Whether an import has yet to add later versions to the database in `dir`.
+struct MemiavlError *memiavl_db_is_importing(struct MemiavlBytes dir, bool *out);
+
+// Sets that mark or removes it, durably.
+struct MemiavlError *memiavl_db_set_importing(struct MemiavlBytes dir, bool is_importing);
+
 // Writes a store from a node stream, if that is a tree with this root. Threads may call it at once.
 // If an earlier import of the version has finished the store, `read` is not called.
 struct MemiavlError *memiavl_store_import_add(const struct MemiavlStoreImport *handle,

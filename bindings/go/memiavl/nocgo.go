@@ -39,7 +39,10 @@ func Open(string, Options) (*DB, error)                       { return nil, errN
 func Import(string, io.Reader, ImportOptions) (Commit, error) { return Commit{}, errNoCgo }
 func TakeEvents() []Event                                     { return nil }
 
-func BeginStoreImport(string, uint32, string) (*StoreImport, error) { return nil, errNoCgo }
+func BeginStoreImport(string, uint32, string) (*StoreImport, error)         { return nil, errNoCgo }
+func BeginStoreImportAfterGap(string, uint32, string) (*StoreImport, error) { return nil, errNoCgo }
+func IsImporting(string) (bool, error)                                      { return false, errNoCgo }
+func SetImporting(string, bool) error                                       { return errNoCgo }
 
 type StoreImport struct{}
 

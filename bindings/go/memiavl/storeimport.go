@@ -25,6 +25,30 @@ func fromHash(hash Hash) C.MemiavlHash { return *(*C.MemiavlHash)(unsafe.Pointer
 func BeginStoreImport(dir string, version uint32, settings string) (*StoreImport, error) {
 	var begun *C.MemiavlStoreImport
 	failure := C.memiavl_store_import_begin(lendString(dir), lendString(settings), C.uint32_t(version), &begun)
+	return newStoreImport(begun, failure)
+}
+
+// BeginStoreImportAfterGap locks the archive in dir, and begins a later version of it. The blocks up
+// to that are recorded as lost. AddStore does not read the nodes of a store that it can link.
+func BeginStoreImportAfterGap(dir string, version uint32, settings string) (*StoreImport, error) {
+	var begun *C.MemiavlStoreImport
+	failure := C.memiavl_store_import_begin_after_gap(lendString(dir), lendString(settings), C.uint32_t(version), &begun)
+	return newStoreImport(begun, failure)
+}
+
+// IsImporting reports whether an import has yet to add later versions to the database in dir.
+func IsImporting(dir string) (bool, error) {
+	var isImporting C.bool
+	err := takeError(C.memiavl_db_is_importing(lendString(dir), &isImporting))
+	return bool(isImporting), err
+}
+
+// SetImporting sets that mark or removes it, durably.
+func SetImporting(dir string, importing bool) error {
+	return takeError(C.memiavl_db_set_importing(lendString(dir), C.bool(importing)))
+}
+
+func newStoreImport(begun *C.MemiavlStoreImport, failure *C.MemiavlError) (*StoreImport, error) {
 	if failure != nil {
 		return nil, takeError(failure)
 	}

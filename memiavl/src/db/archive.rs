@@ -5,12 +5,12 @@ use std::path::Path;
 use serde::Serialize;
 use snapshot_format::{Version, archive::ArchiveRecord};
 
-use super::load::earliest_snapshot;
+use super::inventory::{Inventory, Stretch};
 use crate::{
     Error, HybridSnapshotManager, Options, Result, disk,
     error::none_if_damaged,
     history::{Index, Versions},
-    snapshot::{Description, archive, dir},
+    snapshot::{archive, dir},
     wal::{ARCHIVE, Log},
 };
 
@@ -36,30 +36,28 @@ pub struct ArchiveInfo {
     pub checkpoints: Vec<Version>,
     /// The size of the compressed log.
     pub log_bytes: u64,
-    /// The first and last version of each stretch of blocks that a repair has found to be lost.
-    /// The versions from there to the next checkpoint cannot be read.
+    /// The first and last version of each range of blocks that a repair or an import has found
+    /// to be lost.
     pub lost_blocks: Vec<(Version, Version)>,
+    /// The same for the versions that cannot be read without them: those up to the next checkpoint.
+    pub lost_versions: Vec<(Version, Version)>,
 }
 
-/// The blocks that the index should have; `None` if there are none.
+/// The blocks through `latest` that the index should have, oldest first.
 pub(super) fn indexed_versions(
     manager: &HybridSnapshotManager,
+    stretches: &[Stretch],
     latest: Version,
-) -> Result<Option<Versions>> {
-    Ok(earliest_snapshot(manager)?.and_then(|oldest| indexed_after(manager, &oldest, latest)))
-}
-
-/// The same, if that is the earliest snapshot.
-pub(super) fn indexed_after(
-    manager: &HybridSnapshotManager,
-    oldest: &Description,
-    latest: Version,
-) -> Option<Versions> {
-    let first = oldest.version.checked_add(1).map(|next| next.max(oldest.initial_version));
-    // A genesis block may be larger than memory, and its snapshot has all that it wrote.
-    let is_genesis = oldest.version == 0 && first.is_some_and(|it| manager.usable_at(it).is_some());
-    let first = first.and_then(|first| first.checked_add(is_genesis.into()));
-    first.filter(|&first| first <= latest).map(|first| Versions { first, last: latest })
+) -> Vec<Versions> {
+    let of_stretch = |Stretch { snapshot, last }: &Stretch| {
+        let first = snapshot.version.checked_add(1)?.max(snapshot.initial_version);
+        // A genesis block may be larger than memory, and its snapshot has all that it wrote.
+        let is_genesis = snapshot.version == 0 && manager.usable_at(first).is_some();
+        let versions =
+            Versions { first: first.checked_add(is_genesis.into())?, last: latest.min(*last) };
+        (versions.first <= versions.last).then_some(versions)
+    };
+    stretches.iter().filter_map(of_stretch).collect()
 }
 
 fn packed_bytes(db: &Path) -> Result<u64> {
@@ -71,18 +69,23 @@ pub(super) fn info(
     index: &Index,
     latest: Version,
 ) -> Result<HistoryInfo> {
-    let (db, runs) = (manager.dir(), index.runs()?);
-    let gaps = indexed_versions(manager, latest)?.map(|all| all.without(&runs)).unwrap_or_default();
-    let archive = archive::read_record(db)?.map(|record| {
+    let (inventory, runs) = (Inventory::of(manager)?, index.runs()?);
+    let wanted = indexed_versions(manager, &inventory.stretches()?, latest);
+    let archive = inventory.record()?.map(|record| {
         Ok::<_, Error>(ArchiveInfo {
             checkpoint_interval: record.checkpoint_interval,
-            checkpoints: archive::valid_checkpoints(&record, &manager.usable(), latest),
-            log_bytes: packed_bytes(db)?,
-            lost_blocks: record.lost,
+            checkpoints: inventory.checkpoints(latest)?,
+            log_bytes: packed_bytes(manager.dir())?,
+            lost_blocks: inventory.lost_blocks()?,
+            lost_versions: inventory.lost_versions()?,
         })
     });
     Ok(HistoryInfo {
-        unindexed_blocks: gaps.iter().map(|gap| gap.count()).sum(),
+        unindexed_blocks: wanted
+            .iter()
+            .flat_map(|all| all.without(&runs))
+            .map(Versions::count)
+            .sum(),
         index_bytes: dir::bytes(&index.dir)?,
         archive: archive.transpose()?,
     })
@@ -109,7 +112,8 @@ pub(super) fn settle(
 }
 
 fn begin(manager: &HybridSnapshotManager, options: &Options) -> Result<()> {
-    let (db, earliest) = (manager.dir(), earliest_snapshot(manager)?.map(|it| it.version));
+    let earliest = Inventory::of(manager)?.earliest_snapshot()?.map(|it| it.version);
+    let db = manager.dir();
     if archive::is_archive(db) && !is_prepared(manager, earliest)? {
         return Ok(());
     }

@@ -7,30 +7,7 @@ use snapshot_format::{Version, full::FullMetadata};
 use crate::{
     Error, Result, disk,
     snapshot::{Description, dir},
-    wal::Log,
 };
-
-/// Whether the directory has anything that a new database must not replace.
-pub(super) fn holds_database(db: &Path) -> Result<bool> {
-    if db.join(dir::RESTORING).exists() {
-        return Ok(false);
-    }
-    let has_current = db.join(dir::CURRENT).symlink_metadata().is_ok();
-    Ok(has_current
-        || !dir::versions(db)?.is_empty()
-        || !Log::new(db, 0).newest_segments()?.is_empty())
-}
-
-/// Some of the files of such a restore may open, and would be taken for all.
-pub(super) fn refuse_unfinished_restore(db: &Path) -> Result<()> {
-    match db.join(dir::RESTORING).exists() {
-        true => Err(Error::invalid_options(format!(
-            "a restore into {} has not finished; run the restore again",
-            db.display()
-        ))),
-        false => Ok(()),
-    }
-}
 
 /// Go's first snapshot: no stores, which arrive with the first log entry.
 pub(super) fn create(db: &Path) -> Result<()> {

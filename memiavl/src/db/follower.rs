@@ -126,17 +126,7 @@ fn load(
         manager.rescan()?;
         let cache = mapped.map(LayerCache::of).unwrap_or_default();
         let loader = Loader { cache, ..Loader::new(manager, &control, options) };
-        // What a rollback has begun to remove is gone already.
-        let loaded = match (version, control.rollback_to) {
-            (Some(requested), Some(latest)) if requested > latest => {
-                return Err(Error::VersionUnavailable {
-                    requested,
-                    earliest: super::load::earliest_version(manager)?,
-                    latest,
-                });
-            }
-            (version, end) => loader.load(version.or(end))?,
-        };
+        let loaded = loader.load(version)?;
         if read_control(db)?.rollbacks != control.rollbacks {
             return Err(Error::RolledBack);
         }

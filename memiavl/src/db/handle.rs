@@ -5,6 +5,7 @@ use snapshot_format::{Hash, Version, settings::IavlRules};
 use super::{
     archive,
     follower::Follower,
+    marks,
     parts::Parts,
     prune,
     writer::{Commit, Writer},
@@ -49,14 +50,15 @@ enum Role {
 impl Db {
     /// Opens the database in `dir`, ours or Go MemIAVL's, at its latest version.
     ///
-    /// A writer takes the lock and recovers if the previous writer did not close cleanly.
+    /// A writer takes the lock and recovers if the previous writer did not close cleanly. The
+    /// directory of a restore or an import that has not finished is refused.
     pub fn open(dir: impl AsRef<Path>, options: Options) -> Result<Self> {
         options.validate()?;
         let started = Instant::now();
         // A later change of the working directory must not move the database.
         let dir = std::path::absolute(dir.as_ref())
             .map_err(|_| Error::NotFound { path: dir.as_ref().to_owned() })?;
-        super::create::refuse_unfinished_restore(&dir)?;
+        marks::refuse_unfinished(&dir)?;
         let (parts, role) = if options.read_only {
             Follower::open(&dir, options)
                 .map(|(parts, follower)| (parts, Role::Follower(follower.into())))?
@@ -73,7 +75,18 @@ impl Db {
 
     /// Whether `dir` holds a database, even a damaged one.
     pub fn exists(dir: impl AsRef<Path>) -> Result<bool> {
-        Ok(dir.as_ref().is_dir() && super::create::holds_database(dir.as_ref())?)
+        marks::holds_database(dir.as_ref())
+    }
+
+    /// Whether an import has yet to add later versions to the database in `dir`. It opens, but a
+    /// node that took it for its own would have to execute all of those blocks again.
+    pub fn is_importing(dir: impl AsRef<Path>) -> bool {
+        marks::is_importing(dir.as_ref())
+    }
+
+    /// Sets that mark or removes it, durably. A [`StoreImport`](crate::StoreImport) leaves it there.
+    pub fn set_importing(dir: impl AsRef<Path>, is_importing: bool) -> Result<()> {
+        marks::set_importing(dir.as_ref(), is_importing)
     }
 
     fn writer(&mut self) -> Result<&mut Writer> {

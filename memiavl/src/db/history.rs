@@ -8,7 +8,8 @@ use snapshot_format::Version;
 use super::{
     control::{read_control, retry_beside_writer},
     history_cache::{CachedVersion, HistoryCache},
-    load::{Loader, earliest_version},
+    inventory::Inventory,
+    load::Loader,
     replay::Replayed,
     timeline::{Latest, RollbackCount, Timeline},
 };
@@ -103,7 +104,7 @@ impl History {
             let is_same = *self.known_snapshots.lock() == snapshot_versions(self.manager());
             if is_same { self.evict_cached() } else { self.evict_removed() }
         }
-        earliest_version(self.manager())
+        Inventory::of(self.manager())?.earliest()
     }
 
     /// Lets go of the versions that have been rolled back, or whose files have been pruned or

@@ -8,13 +8,14 @@ use snapshot_format::{
     log::UpgradeRecord,
 };
 
-use super::{control::read_control, history::History, timeline::RollbackCount};
+use super::{
+    control::read_control, history::History, inventory::Inventory, timeline::RollbackCount,
+};
 use crate::{
     Error, Result,
     error::InFile,
     history::{Run, Seeker, Versions, read_written},
     simulation::Threshold,
-    snapshot::archive,
     state::ChainParams,
     wal::{Log, LogReader},
 };
@@ -43,6 +44,10 @@ pub struct KeyHistory {
     key: Vec<u8>,
     /// The versions that have not been looked at.
     left: Option<Versions>,
+    /// Those that follow after each gap in an archive, the oldest last.
+    after_gaps: Vec<Versions>,
+    /// The last version that has been passed.
+    passed: Option<Version>,
     /// Whether the key is there before them, once that is known.
     is_present: Option<bool>,
     found: VecDeque<KeyChange>,
@@ -62,10 +67,25 @@ impl KeyHistory {
             let requested = if wanted.first > latest { wanted.first } else { wanted.last };
             return Err(Error::VersionUnavailable { requested, earliest, latest });
         }
-        let left =
+        let wanted =
             Versions { first: wanted.first.max(earliest).max(1), last: wanted.last.min(latest) };
+        let inventory = Inventory::of(history.manager())?;
+        let mut stretches = Vec::from_iter(inventory.stretches()?.iter().map(|it| it.versions()));
+        // A prune may have come in between.
+        stretches.first_mut().into_iter().for_each(|oldest| oldest.first = earliest);
+        let starts_inside = !stretches.iter().any(|it| it.first == wanted.first)
+            && stretches.iter().any(|it| (it.first..=it.last).contains(&wanted.first));
+        let within = stretches.iter().rev().map(|it| Versions {
+            first: it.first.max(wanted.first),
+            last: it.last.min(wanted.last),
+        });
+        let mut after_gaps = Vec::from_iter(within.filter(|it| it.first <= it.last));
+        if after_gaps.is_empty() && wanted.first <= wanted.last {
+            inventory.check(wanted.first)?;
+        }
+        let left = after_gaps.pop_if(|_| starts_inside);
         let (store, key) = (store.to_owned(), key.to_vec());
-        let (left, found) = (Some(left).filter(|it| it.first <= it.last), VecDeque::new());
+        let (passed, is_present, found, log) = Default::default();
         let mut own = Self {
             history,
             chain,
@@ -73,16 +93,29 @@ impl KeyHistory {
             store,
             key,
             left,
-            is_present: None,
+            after_gaps,
+            passed,
+            is_present,
             found,
-            log: None,
+            log,
         };
-        if own.left.is_some_and(|left| left.first == earliest) {
-            own.is_present = Some(false);
-            // The block that wrote its value may be pruned.
-            own.look_at(earliest)?;
+        if own.left.is_none() {
+            own.cross_gap()?;
         }
         Ok(own)
+    }
+
+    /// Goes on at a version whose block is pruned or lost. Another value there counts as a change.
+    fn cross_gap(&mut self) -> Result<()> {
+        let Some(&next) = self.after_gaps.last() else { return Ok(()) };
+        let before = self.passed.map(|version| self.value_at(version)).transpose()?.flatten();
+        let value = self.value_at(next.first)?;
+        (self.left, self.is_present) = (self.after_gaps.pop(), Some(before.is_some()));
+        match value == before {
+            true => self.pass(next.first),
+            false => self.add(next.first, value)?,
+        }
+        Ok(())
     }
 
     fn value_at(&self, version: Version) -> Result<Option<Vec<u8>>> {
@@ -93,6 +126,7 @@ impl KeyHistory {
     }
 
     fn pass(&mut self, version: Version) {
+        self.passed = self.left.map(|left| left.last.min(version));
         let left = self.left.filter(|left| version < left.last);
         self.left = left.map(|left| Versions { first: version + 1, ..left });
     }
@@ -121,7 +155,7 @@ impl KeyHistory {
     }
 
     fn read_on(&mut self) -> Result<()> {
-        let Some(left) = self.left else { return Ok(()) };
+        let Some(left) = self.left else { return self.cross_gap() };
         let log = Log::new(self.history.dir(), self.chain.initial_version);
         let by_index = self.run_of(left, &log).map(|run| {
             self.read_run(&run, &log).inspect_err(|_| {
@@ -150,7 +184,7 @@ impl KeyHistory {
             Ok(earliest) if requested <= earliest && requested > self.chain.first_version() => {
                 Error::BlocksUnavailable { requested, earliest: earliest.saturating_add(1) }
             }
-            _ => archive::explain_loss(self.history.manager(), requested).unwrap_or(error),
+            _ => error,
         }
     }
 
@@ -244,12 +278,12 @@ impl Iterator for KeyHistory {
     type Item = Result<KeyChange>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        while self.found.is_empty() && self.left.is_some() {
+        while self.found.is_empty() && (self.left.is_some() || !self.after_gaps.is_empty()) {
             // What was found before an error is handed out first, and the next try fails again.
             if let Err(error) = self.read_on()
                 && self.found.is_empty()
             {
-                self.left = None;
+                (self.left, self.after_gaps) = Default::default();
                 return Some(Err(error));
             }
         }

@@ -4,23 +4,25 @@ use std::{iter::successors, path::Path, sync::Arc};
 
 use snapshot_format::{Version, control::Control};
 
-use super::{control::rules, indexer::index_if_little, replay::Replayed, warm_up::warm_up};
+use super::{
+    control::{Fingerprint, rules},
+    indexer::index_if_little,
+    inventory::Inventory,
+    replay::Replayed,
+    warm_up::warm_up,
+};
 use crate::{
     Error, HealthProblem, HybridSnapshotManager, Options, Result,
-    snapshot::{
-        Description, LayerCache, archive, check_against_log, check_log_reaches, dir,
-        is_confirmed_by_log, load_state, published_version,
-    },
+    snapshot::{Description, LayerCache, check_against_log, check_log_reaches, dir, load_state},
     state::{ChainParams, State},
-    wal::{Log, LogReader, last_version},
+    wal::{Log, LogReader},
 };
 
 // A fault in the log fails the replay from every snapshot, and each replay is longer than the last.
 const MAX_REPLAYS: usize = 3;
 
 pub(crate) struct Loader<'a> {
-    pub manager: &'a HybridSnapshotManager,
-    pub control: &'a Control,
+    pub inventory: Inventory,
     pub options: &'a Options,
     pub cache: LayerCache,
     /// Only the holder of the lock may.
@@ -35,6 +37,14 @@ pub(crate) struct Loaded {
     pub base: Version,
     /// The snapshot that should have served, and why it did not.
     pub fallback: Option<(Version, String)>,
+}
+
+/// A snapshot from which a version could not be loaded.
+struct Failure {
+    base: Version,
+    /// As the manager had it before the try.
+    snapshot: Option<Arc<Description>>,
+    error: Error,
 }
 
 impl Loaded {
@@ -56,74 +66,33 @@ impl Loaded {
     }
 }
 
-/// The oldest snapshot that the log continues from, or else the newest.
-pub(crate) fn earliest_snapshot(
-    manager: &HybridSnapshotManager,
-) -> Result<Option<Arc<Description>>> {
-    let (Some(oldest), Some(newest)) = (manager.oldest_from(0)?, manager.newest()) else {
-        return Ok(None);
-    };
-    let log = Log::new(manager.dir(), newest.initial_version);
-    let segments = log.segments_from(log.after(oldest.version))?;
-    if log.continues_from(&segments, oldest.version) {
-        return Ok(Some(oldest));
-    }
-    let before_log = segments.first().and_then(|first| Version::try_from(first.first - 1).ok());
-    let continued = before_log.map(|version| manager.oldest_from(version)).transpose()?;
-    Ok(continued.flatten().or(Some(newest)))
-}
-
-/// The first version that the log gives from this snapshot on.
-pub(crate) fn first_version_from(snapshot: &Description) -> Version {
-    if snapshot.version == 0 { snapshot.initial_version.max(1) } else { snapshot.version }
-}
-
-/// The oldest version from which every later one can be loaded.
-pub(crate) fn earliest_version(manager: &HybridSnapshotManager) -> Result<Version> {
-    Ok(earliest_snapshot(manager)?.map_or(0, |oldest| first_version_from(&oldest)))
-}
-
 impl<'a> Loader<'a> {
     /// One that changes no file, and has no layers mapped yet.
     pub(crate) fn new(
-        manager: &'a HybridSnapshotManager,
-        control: &'a Control,
+        manager: &HybridSnapshotManager,
+        control: &Control,
         options: &'a Options,
     ) -> Self {
-        Self { manager, control, options, cache: LayerCache::default(), may_write: false }
+        let inventory = Inventory::new(manager, control);
+        Self { inventory, options, cache: LayerCache::default(), may_write: false }
     }
 
     fn db(&self) -> &Path {
-        self.manager.dir()
+        self.inventory.db()
     }
 
     /// Loads `until`, or the latest version.
     pub(crate) fn load(&self, until: Option<Version>) -> Result<Loaded> {
-        let current = published_version(self.db());
-        let trusted_through = current.filter(|&it| self.manager.usable_at(it).is_some());
-        let candidate_through = |mut version| loop {
-            let Some(found) = self.manager.try_newest_through(version)? else { return Ok(None) };
-            // A later one may be left from a rollback of Go's, or from another node's data.
-            if trusted_through.is_none_or(|it| found.version <= it)
-                || is_confirmed_by_log(&Log::new(self.db(), found.initial_version), &found)
-            {
-                return Ok::<_, Error>(Some(found.version));
-            }
-            version = found.version - 1;
+        let (inventory, seen) = (&self.inventory, Fingerprint::of(self.db()));
+        let (until, newest) =
+            (until.or(inventory.rollback_target()), inventory.newest_published()?);
+        until.map(|until| inventory.check(until)).transpose()?;
+        let candidate_through = |version| {
+            inventory.snapshot_through(version).map(|it| it.map(|found| found.version)).transpose()
         };
-        let newest = if current.is_some() { current } else { dir::versions(self.db())?.pop() };
-        let Some(newest) = newest else {
-            return Err(Error::NotFound { path: self.db().to_owned() });
-        };
-        if let Some(until) = until
-            && until < earliest_version(self.manager)?
-        {
-            return Err(self.unavailable(until)?);
-        }
-        let older =
-            successors(candidate_through(until.unwrap_or(Version::MAX)).transpose(), |last| {
-                candidate_through(last.as_ref().ok()?.checked_sub(1)?).transpose()
-            });
+        let older = successors(candidate_through(until.unwrap_or(Version::MAX)), |last| {
+            candidate_through(last.as_ref().ok()?.checked_sub(1)?)
+        });
         let mut older = older.peekable();
         // It is tried even if it is known to be unusable, so that its error is the one given.
         let first = (until.is_none() || older.peek().is_none()).then_some(newest);
@@ -132,13 +101,14 @@ impl<'a> Loader<'a> {
             .into_iter()
             .chain(older.filter(|it| !it.as_ref().is_ok_and(|&it| Some(it) == first)));
 
-        let (mut failures, mut replays) = (Vec::<(Version, Error)>::new(), 0);
+        let (mut failures, mut replays) = (Vec::<Failure>::new(), 0);
         for base in candidates {
             let base = base?;
+            let snapshot = inventory.manager.usable_at(base);
             let attempt = self.load_snapshot(base).and_then(|state| {
                 replays += 1;
-                let mut log =
-                    LogReader::after(&Log::new(self.db(), state.chain.initial_version), base)?;
+                let log = Log::new(self.db(), state.chain.initial_version);
+                let mut log = inventory.reader_after(&log, base)?;
                 Ok((Replayed::new(state).replay(&mut log, until, &self.options.observer)?, log))
             });
             match attempt {
@@ -147,19 +117,7 @@ impl<'a> Loader<'a> {
                         replayed.state.version == until
                     }) =>
                 {
-                    failures
-                        .iter()
-                        .for_each(|(version, error)| self.manager.mark_broken(*version, error));
-                    let fallback =
-                        failures.first().map(|(version, error)| (*version, error.to_string()));
-                    if let Some((unreadable, error)) = &fallback {
-                        tracing::warn!(
-                            unreadable,
-                            base,
-                            error,
-                            "loaded an older snapshot and replayed the log"
-                        );
-                    }
+                    let fallback = self.note_fallback(&failures, base, &seen);
                     return Ok(Loaded { replayed, log, base, fallback });
                 }
                 Ok(_) => break,
@@ -167,41 +125,46 @@ impl<'a> Loader<'a> {
                     return Err(error);
                 }
                 Err(error) if error.is_shortage() => return Err(error),
-                Err(error) => failures.push((base, error)),
+                Err(error) => failures.push(Failure { base, snapshot, error }),
             }
             if replays == MAX_REPLAYS {
                 break;
             }
         }
-        if let Some(loss) = until.and_then(|until| archive::explain_loss(self.manager, until)) {
-            return Err(loss);
-        }
         match failures.into_iter().next() {
-            Some((_, first)) => Err(first),
-            None => Err(self.unavailable(until.unwrap_or(newest))?),
+            Some(first) => Err(first.error),
+            None => Err(inventory.unavailable(until.unwrap_or(newest))?),
         }
     }
 
-    fn unavailable(&self, requested: Version) -> Result<Error> {
-        let current =
-            published_version(self.db()).and_then(|current| self.manager.usable_at(current));
-        let newest = current.or_else(|| self.manager.newest());
-        let (newest, initial_version) =
-            newest.map_or((0, 0), |found| (found.version, found.initial_version));
-        let latest = last_version(&Log::new(self.db(), initial_version))?.max(newest);
-        Ok(Error::VersionUnavailable {
-            requested,
-            earliest: earliest_version(self.manager)?.min(latest),
-            latest,
-        })
+    /// Takes the snapshots that have failed out of use, and returns the first with its error.
+    /// `seen` is from before they were tried.
+    fn note_fallback(
+        &self,
+        failures: &[Failure],
+        base: Version,
+        seen: &Fingerprint,
+    ) -> Option<(Version, String)> {
+        let (unreadable, error) = failures.first().map(|it| (it.base, it.error.to_string()))?;
+        // A writer that changes the files under a reader makes a sound snapshot fail.
+        let is_at_rest =
+            || self.inventory.rollback_target().is_none() && *seen == Fingerprint::of(self.db());
+        if !self.may_write && !is_at_rest() {
+            return None;
+        }
+        for Failure { snapshot, error, .. } in failures {
+            snapshot.iter().for_each(|it| self.inventory.manager.mark_broken(it, error));
+        }
+        tracing::warn!(unreadable, base, error, "loaded an older snapshot and replayed the log");
+        Some((unreadable, error))
     }
 
     pub(super) fn chain_of(&self, description: &Description) -> Result<ChainParams> {
         // Go's snapshots and the empty one record none, but a later one may.
         let recorded = description
             .rules
-            .or_else(|| self.manager.usable().iter().find_map(|other| other.rules));
-        let rules = rules(self.db(), self.control, recorded, self.options)?;
+            .or_else(|| self.inventory.manager.usable().iter().find_map(|other| other.rules));
+        let rules = rules(self.db(), &self.inventory.control, recorded, self.options)?;
         let initial_version = description.initial_version;
         Ok(ChainParams { initial_version, rules, engine: self.options.engine() })
     }

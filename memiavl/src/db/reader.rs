@@ -43,7 +43,8 @@ impl Reader {
         View::new(self.timeline.latest())
     }
 
-    /// Any version from [`earliest_version`](Self::earliest_version) to the latest.
+    /// Any version from [`earliest_version`](Self::earliest_version) to the latest, but for those
+    /// that an archive has [lost](crate::ArchiveInfo::lost_versions).
     ///
     /// Recent ones are in memory. An older one is read from the history index and the snapshot
     /// below it. Only what needs a store's tree replays the log: a proof, an export, a diff, a
@@ -56,7 +57,8 @@ impl Reader {
     /// the value that it had, or removed it.
     ///
     /// The store is whichever has this name at the time, so an upgrade can change the key too. If
-    /// the key has a value at the earliest version on disk, that counts as a change.
+    /// the key has a value at the earliest version on disk, that counts as a change. So does
+    /// another value after versions that an archive has lost.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;

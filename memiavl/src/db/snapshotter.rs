@@ -211,7 +211,7 @@ impl Snapshotter {
         };
         let path = dir::path(self.manager.dir(), version);
         let loaded = load_state(&full, &path, state.chain, &LayerCache::of(state));
-        loaded.inspect_err(|error| self.manager.mark_broken(version, error)).map(Some)
+        loaded.inspect_err(|error| self.manager.mark_broken(&full, error)).map(Some)
     }
 
     fn hooks(&self, log: &Arc<Durability>, may_prune: bool) -> Box<Hooks> {

@@ -4,9 +4,14 @@ use std::path::Path;
 
 use snapshot_format::{Version, control::Control, log::Dialect};
 
-use super::{control::write_control, create, load::Loaded};
+use super::{
+    control::{read_control, write_control},
+    create,
+    load::{Loaded, Loader},
+    marks,
+};
 use crate::{
-    Error, HybridSnapshotManager, Options, Result,
+    Error, HybridSnapshotManager, Options, Result, SyncMode,
     disk::{self, WriterLock},
     snapshot::{Unfinished, archive, dir, published_version},
     state::State,
@@ -19,10 +24,7 @@ pub(crate) fn check_writable(db: &Path, may_create: bool) -> Result<()> {
             "is a Sei database, which can only be read; `memiavl restore` makes a writable copy";
         return Err(Error::invalid_options(format!("{} {advice}", db.display())));
     }
-    if !may_create && !create::holds_database(db)? {
-        return Err(Error::NotFound { path: db.to_owned() });
-    }
-    Ok(())
+    if may_create { marks::refuse_unfinished(db) } else { marks::require_database(db) }
 }
 
 /// Also removes all that is unfinished.
@@ -37,17 +39,20 @@ pub(super) fn lock_and_spare(
     find: fn(&Path) -> Option<Unfinished>,
 ) -> Result<(WriterLock, Option<Unfinished>)> {
     check_writable(db, options.create_if_missing)?;
-    if !create::holds_database(db)? {
+    if !marks::holds_database(db)? {
         disk::ensure_root(db)?;
     }
     let lock = WriterLock::acquire(db)?;
+    marks::refuse_unfinished(db)?;
+    // A restore has died right after its last step.
+    disk::remove_all(&db.join(marks::UNFINISHED))?;
     archive::claim_if_linked(db)?;
     dir::settle_replacements(db)?;
     let unfinished = find(db);
     // What stays is in nobody's way, and a writer reports it once it is open.
     let _ = dir::remove_leftovers(db, unfinished.as_ref().map(Unfinished::version));
     create::adopt_dereferenced_current(db)?;
-    if options.create_if_missing && !create::holds_database(db)? {
+    if options.create_if_missing && !marks::holds_database(db)? {
         create::create(db)?;
     }
     Ok((lock, unfinished))
@@ -65,7 +70,7 @@ pub(crate) fn begin_rollback(db: &Path, control: &mut Control, version: Version)
 }
 
 /// Makes the files end where the loaded state does, which completes a rollback if one has begun.
-pub(crate) fn recover(
+pub(super) fn recover(
     manager: &HybridSnapshotManager,
     options: &Options,
     control: &mut Control,
@@ -79,23 +84,19 @@ pub(crate) fn recover(
         disk::sync_dir(&dir::path(db, 0))?;
     }
     let (current, rolling_back) = (published_version(db), control.rollback_to.is_some());
-    let passes_over = rolling_back
-        && manager.try_newest_through(state.version)?.is_some_and(|it| it.version > loaded.base);
-    let last_valid = match rolling_back {
-        true if !passes_over => state.version,
-        false if current != Some(loaded.base) => Version::MAX,
-        // Never published, left by a rollback of Go's, or left from another node's data.
-        _ => loaded.base,
-    };
-    // A copy of `current` is all that tells against them, so it is replaced only after they go.
-    if !rolling_back {
-        manager.discard_after(last_valid)?;
-    }
-    if rolling_back || dir::current(db).is_none_or(|linked| linked < loaded.base) {
-        dir::set_current(db, loaded.base)?;
-    }
     if rolling_back {
-        manager.discard_after(last_valid)?;
+        let passes_over =
+            manager.try_newest_through(state.version)?.is_some_and(|it| it.version > loaded.base);
+        dir::set_current(db, loaded.base)?;
+        manager.discard_after(if passes_over { loaded.base } else { state.version })?;
+    } else {
+        // A copy of `current` is all that tells against them, so it is replaced only after they go.
+        if current.is_some_and(|current| current <= loaded.base) {
+            manager.set_aside_after(loaded.base)?;
+        }
+        if dir::current(db).is_none_or(|linked| linked < loaded.base) {
+            dir::set_current(db, loaded.base)?;
+        }
     }
     let log = LogWriter::resume(
         loaded.log,
@@ -108,4 +109,14 @@ pub(crate) fn recover(
         tracing::info!(version = state.version, "rolled back");
     }
     Ok((state, log))
+}
+
+/// The same for the holder of the lock who will not commit. Returns the latest version.
+pub(crate) fn recover_files(db: &Path, options: &Options) -> Result<State> {
+    let options = options.clone().sync(SyncMode::Manual).warm_up(false);
+    let mut control = read_control(db)?;
+    let manager = HybridSnapshotManager::open_lazily(db, options.snapshot_settings(&control))?;
+    let loader = Loader { may_write: true, ..Loader::new(&manager, &control, &options) };
+    let loaded = loader.load(None)?;
+    recover(&manager, &options, &mut control, loaded).map(|(state, _)| state)
 }

@@ -23,7 +23,6 @@ use crate::{
     Error, Pairs, Result,
     error::InFile,
     simulation,
-    snapshot::archive::explain_loss,
     tree::{ChangeScan, PastChange, PastTree, Tree},
 };
 
@@ -84,12 +83,14 @@ impl PastStore {
         }
         sources.close_segments();
         let _turn = sources.replays.wait_for_turn(None);
-        let state = (sources.load_whole)(*version, chain.rules).ok();
+        let state = match (sources.load_whole)(*version, chain.rules) {
+            // That tells of a loss, or names the damaged file.
+            Err(damage @ Error::Corrupt { .. }) => return Err(damage),
+            loaded => loaded.ok(),
+        };
         let found =
             state.iter().flat_map(|it| it.trees()).find(|it| it.root_hash == self.root.hash);
-        let Some(tree) = found else {
-            return Err(explain_loss(&sources.manager, *version).unwrap_or(error));
-        };
+        let Some(tree) = found else { return Err(error) };
         if !is_damaged && self.past.is_about_log(&error) {
             // The log is sound, so the runs point at the wrong places.
             sources.index.distrust(runs);

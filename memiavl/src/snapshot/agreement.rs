@@ -3,13 +3,13 @@
 
 use std::path::Path;
 
-use snapshot_format::Version;
+use snapshot_format::{Version, control::WriterMarker};
 
 use super::{Description, archive::is_archive, dir, siblings};
 use crate::{
     Error, Result,
     error::none_if_damaged,
-    wal::{Log, LogReader, peek_app_hash, sealed_app_hash},
+    wal::{Log, LogReader, peek_seal, sealed_app_hash},
 };
 
 const ADVICE: &str = "it may be left from another node's data; run `memiavl repair`";
@@ -45,7 +45,7 @@ impl LogOrigin {
         let synced = none_if_damaged(log.marker())?.flatten().map(|marker| marker.synced);
         let next = current.saturating_add(1).max(log.first_version);
         for version in [*current, next].into_iter().chain(synced) {
-            if none_if_damaged(peek_app_hash(log, version))?.flatten().is_some() {
+            if none_if_damaged(peek_seal(log, version))?.flatten().is_some() {
                 let first = log.first_version;
                 let detail = format!("it has the initial version {stated}, not {first}; {ADVICE}");
                 return Err(Error::corrupt(snapshot.join(dir::METADATA), detail));
@@ -64,7 +64,7 @@ pub(crate) fn check_against_log(snapshot: &Path, description: &Description) -> R
     let (version, own) = (description.version, description.app_hash());
     let contradiction = || {
         let log = Log::new(&siblings(snapshot)?, description.initial_version);
-        if peek_app_hash(&log, version)?.is_none_or(|peeked| peeked == own) {
+        if peek_seal(&log, version)?.is_none_or(|peeked| peeked.app_hash == own) {
             return Ok(None);
         }
         // The entry may be damaged instead.
@@ -98,24 +98,23 @@ pub(crate) fn check_log_reaches(reader: &mut LogReader, snapshot: &Description) 
     Err(Error::corrupt(reader.dir(), detail))
 }
 
-/// Whether the log has this snapshot's app hash for its version.
-pub(crate) fn is_confirmed_by_log(log: &Log, description: &Description) -> bool {
-    peek_app_hash(log, description.version).is_ok_and(|found| found == Some(description.app_hash()))
-}
-
 /// The newest snapshot that counts: `current`, or one of `newest_first` that a seal confirms. The
-/// others may be left from a rollback or from another node, and so may seals past a clean close.
+/// others may be left from a rollback or from another node. So may seals that the marker does not
+/// account for.
 pub(crate) fn trusted_through<'a>(
     log: &Log,
     current: Version,
     newest_first: impl IntoIterator<Item = &'a Description>,
 ) -> Version {
-    let closed_at = || {
-        let marker = log.marker().ok()??;
-        (marker.open_writer.is_none() && marker.synced >= current).then_some(marker.synced)
+    let marker = log.marker().ok().flatten();
+    let marker = marker.filter(|it| it.open_writer.is_some() || it.synced >= current);
+    let is_confirmed = |snapshot: &&Description| {
+        peek_seal(log, snapshot.version).ok().flatten().is_some_and(|seal| {
+            let is_known =
+                |it: WriterMarker| seal.version <= it.synced || it.open_writer == Some(seal.writer);
+            seal.app_hash == snapshot.app_hash() && marker.is_none_or(is_known)
+        })
     };
     let mut newer = newest_first.into_iter().take_while(|it| it.version > current);
-    let confirmed = newer
-        .find(|it| closed_at().is_none_or(|end| it.version <= end) && is_confirmed_by_log(log, it));
-    confirmed.map_or(current, |it| it.version)
+    newer.find(is_confirmed).map_or(current, |it| it.version)
 }

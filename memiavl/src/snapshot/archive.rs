@@ -8,7 +8,7 @@ use std::{
 
 use snapshot_format::{Version, archive::ArchiveRecord};
 
-use super::{Description, HybridSnapshotManager, dir};
+use super::{Description, dir};
 use crate::{
     Error, Result, disk, simulation,
     wal::{ARCHIVE, Log, SegmentFile},
@@ -111,23 +111,6 @@ pub(crate) fn describe_loss(owner: &str, (first, last): (Version, Version)) -> S
     format!(
         "{owner} has lost the blocks {first} to {last}, so the versions from there to the next checkpoint cannot be read"
     )
-}
-
-/// The error for a version that a repair has found to be out of reach.
-pub(crate) fn explain_loss(manager: &HybridSnapshotManager, version: Version) -> Option<Error> {
-    let record = read_record(manager.dir()).ok()??;
-    let below = manager.newest_through(version.saturating_sub(1)).map_or(0, |it| it.version);
-    let &lost = record.lost.iter().find(|&&(first, last)| first <= version && last > below)?;
-    let detail = describe_loss("it", lost) + "; restore the archive from a backup";
-    Some(Error::corrupt(manager.dir().join(ARCHIVE), detail))
-}
-
-/// The log without all that comes before the last lost block.
-#[cfg(feature = "backup")]
-pub(crate) fn intact_log(db: &Path, initial_version: Version) -> Log {
-    let lost = read_record(db).ok().flatten().and_then(|record| record.lost.last().copied());
-    Log::new(db, initial_version)
-        .listing_packed_from(lost.map_or(0, |(_, last)| u64::from(last) + 1))
 }
 
 /// Adds the snapshots since the last checkpoint that are to be checkpoints too: the first of each

@@ -20,9 +20,6 @@ pub(crate) const HEADER: &str = "incremental_metadata";
 /// What `__metadata` is renamed to when a snapshot keeps only the stores that later snapshots need.
 pub(crate) const TRIMMED: &str = "__base";
 
-/// Stands in a database while a restore gives an archive's files their names. It is none until then.
-pub(crate) const RESTORING: &str = "__restoring";
-
 pub(crate) const REPLACEMENT_SUFFIX: &str = "-new";
 /// Begins the name of a leftover that could not be removed.
 const STUCK: &str = "leftover-";

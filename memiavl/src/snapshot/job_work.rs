@@ -170,7 +170,7 @@ impl Running {
             state.chain,
             &cache,
         )
-        .inspect_err(|error| self.manager.mark_broken(state.version, error))?;
+        .inspect_err(|error| self.manager.mark_broken(&description, error))?;
         let report = report(&self.manager, &description)?;
         let SnapshotReport { version, kind, base_version, modified_nodes, bytes, .. } = report;
         let took = self.started.map_or(Duration::ZERO, |started| started.elapsed());

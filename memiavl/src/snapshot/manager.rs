@@ -17,7 +17,7 @@ use super::{
     retention::Retention,
     schedule::{self, LastCheckpoint},
 };
-use crate::{Error, Result, error::separate_damage, wal::ARCHIVE};
+use crate::{Error, Result, disk, error::separate_damage, wal::ARCHIVE};
 
 /// Knows the snapshots of a database, and decides when to write which and what to keep.
 ///
@@ -265,11 +265,12 @@ impl HybridSnapshotManager {
         dir::remove_leftovers(self.dir(), spared)
     }
 
-    /// Stops using a snapshot that has failed to load.
-    pub(crate) fn mark_broken(&self, version: Version, error: &Error) {
+    /// Stops using a snapshot that has failed to load, unless another has taken its place since.
+    pub(crate) fn mark_broken(&self, snapshot: &Arc<Description>, error: &Error) {
         if !error.is_shortage()
-            && let Some(entry) = self.catalog().entries.get_mut(&version)
+            && let Some(entry) = self.catalog().entries.get_mut(&snapshot.version)
             && let Entry::Usable(description) = entry
+            && Arc::ptr_eq(description, snapshot)
         {
             *entry =
                 Entry::Unusable(Some(description.clone()), Flaw::BrokenChain(error.to_string()));
@@ -291,10 +292,25 @@ impl HybridSnapshotManager {
 
     /// Removes the snapshots newer than `version`, newest first.
     pub(crate) fn discard_after(&self, version: Version) -> Result<()> {
+        self.take_out_after(version, |newer| newer.iter().try_for_each(|it| dir::discard(it)))
+    }
+
+    /// The same for those that were never published, or are left from a rollback of Go's or from
+    /// another node's data. Nothing shows which, so they are kept.
+    pub(crate) fn set_aside_after(&self, version: Version) -> Result<()> {
+        let why = "the log does not confirm the snapshots after the current one";
+        self.take_out_after(version, |newer| disk::move_aside(self.dir(), newer, why))
+    }
+
+    fn take_out_after(
+        &self,
+        version: Version,
+        take: impl FnOnce(&[PathBuf]) -> Result<()>,
+    ) -> Result<()> {
         self.catalog().entries.retain(|&kept, _| kept <= version);
         let newer =
             dir::versions(self.dir())?.into_iter().rev().take_while(|&found| found > version);
-        newer.into_iter().try_for_each(|found| dir::discard(&dir::path(self.dir(), found)))?;
+        take(&Vec::from_iter(newer.map(|found| dir::path(self.dir(), found))))?;
         let mut catalog = self.catalog();
         catalog.last_checkpoint = None;
         let is_still_old = is_old_below(&catalog.entries, catalog.old_below);
@@ -323,7 +339,7 @@ impl HybridSnapshotManager {
             let Some(oldest) = self.usable_at(version) else { break };
             match separate_damage(check_against_log(&dir::path(self.dir(), version), &oldest))? {
                 Ok(()) => break,
-                Err(contradiction) => self.mark_broken(version, &contradiction),
+                Err(contradiction) => self.mark_broken(&oldest, &contradiction),
             }
         }
         if let Some(record) = &mut record {

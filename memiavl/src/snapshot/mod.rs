@@ -23,8 +23,7 @@ mod unfinished;
 mod writer;
 
 pub(crate) use agreement::{
-    LogOrigin, check_against_log, check_log_reaches, is_confirmed_by_log, published_version,
-    trusted_through,
+    LogOrigin, check_against_log, check_log_reaches, published_version, trusted_through,
 };
 pub(crate) use catalog::Flaw;
 pub use config::SnapshotConfig;

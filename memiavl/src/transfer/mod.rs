@@ -4,6 +4,7 @@ mod archive;
 #[cfg(feature = "backup")]
 pub(crate) mod backup;
 mod decompress;
+mod gap;
 mod history;
 mod new_db;
 mod restore;

@@ -6,22 +6,15 @@ use snapshot_format::{Hash, Version, archive::ArchiveRecord, control::Control};
 
 use crate::{
     Error, Options, Result,
-    db::{CONTROL, write_control},
-    disk::{self, LOCK, WriterLock},
+    db::{
+        CONTROL,
+        marks::{OF_UNFINISHED_WORK, RESTORED, RESTORING, UNFINISHED},
+        write_control,
+    },
+    disk::{self, Appender, LOCK, WriterLock},
     snapshot::{Description, LayerCache, archive, dir, load_tree},
     wal::{ARCHIVE, Log, MARKER},
 };
-
-/// Holds the files of a backup while a database is built from them.
-pub(super) const DOWNLOAD: &str = "__download-tmp";
-/// Holds the files of an archive, in the same way.
-pub(super) const UNPACKED: &str = "__unpacked-tmp";
-/// Holds the stores of a [`StoreImport`](crate::StoreImport).
-pub(super) const IMPORTED: &str = "__imported-tmp";
-/// The importer's mark of a history that is not complete, which it sets before there is a database.
-pub(super) const IMPORTING: &str = "__importing";
-/// Holds a database with its history, until that is verified.
-const HISTORY: &str = "__restored-tmp";
 
 /// Unless it is finished, dropping it leaves the directory as it was found.
 pub(super) struct NewDb {
@@ -46,13 +39,22 @@ impl NewDb {
         let lock = WriterLock::acquire(dir)?;
         check_vacant(dir)?;
         let new = Self { dir: dir.to_owned(), created, finished: false, spared, _lock: lock };
+        // It needs no sync: without it, a power cut only looks like one before this restore.
+        if !disk::exists(&dir.join(UNFINISHED))? {
+            Appender::create(&dir.join(UNFINISHED))?;
+        }
         new.clear()?;
         Ok(new)
     }
 
+    /// From now on a writer may start an empty chain here, if there is no database.
+    pub(super) fn admit_writers(&self) -> Result<()> {
+        disk::remove_all(&self.dir.join(UNFINISHED))
+    }
+
     fn clear(&self) -> Result<()> {
         // An archive comes apart in many steps, as it was put together.
-        let restoring = self.dir.join(dir::RESTORING);
+        let restoring = self.dir.join(RESTORING);
         if archive::is_archive(&self.dir) && !disk::exists(&restoring)? {
             disk::create_dir(&restoring)?;
         }
@@ -67,10 +69,10 @@ impl NewDb {
         if is_marked { self.unmark() } else { Ok(()) }
     }
 
-    /// Removes [`dir::RESTORING`], once all else is durable.
+    /// Removes [`RESTORING`], once all else is durable.
     fn unmark(&self) -> Result<()> {
         disk::sync_dir(&self.dir)?;
-        disk::remove_all(&self.dir.join(dir::RESTORING))?;
+        disk::remove_all(&self.dir.join(RESTORING))?;
         disk::sync_dir(&self.dir)
     }
 
@@ -78,7 +80,7 @@ impl NewDb {
         let names = disk::list(&self.dir)?;
         let (snapshots, others): (Vec<_>, Vec<_>) = names
             .iter()
-            .filter(|name| ![LOCK, dir::RESTORING].contains(&name.as_str()))
+            .filter(|name| ![LOCK, RESTORING, UNFINISHED].contains(&name.as_str()))
             .filter(|name| !self.spared.contains(&name.as_str()))
             .partition(|name| name.starts_with("snapshot-"));
         // The snapshot goes last: beside it the rest is a database or a leftover, and alone neither.
@@ -91,17 +93,9 @@ impl NewDb {
         })
     }
 
-    /// Opens the staged snapshot, which shows that its files fit together and end in its roots.
-    pub(super) fn check_loads(&self, description: &Description) -> Result<()> {
-        let (staging, cache) =
-            (dir::staging(&self.dir, description.version), LayerCache::default());
-        let load = |tree| load_tree(description, &staging, tree, &cache).map(drop);
-        description.trees.iter().try_for_each(load)
-    }
-
     pub(super) fn finish(mut self, description: &Description, options: &Options) -> Result<()> {
         if options.archive {
-            disk::create_dir(&self.dir.join(dir::RESTORING))?;
+            disk::create_dir(&self.dir.join(RESTORING))?;
             disk::sync_dir(&self.dir)?;
             archive::write_record(
                 &self.dir,
@@ -114,18 +108,19 @@ impl NewDb {
         if options.archive {
             self.unmark()?;
         }
+        self.admit_writers()?;
         self.finished = true;
         Ok(())
     }
 
     /// Where a database with its history is built.
     pub(super) fn staged_history(&self) -> PathBuf {
-        self.dir.join(HISTORY)
+        self.dir.join(RESTORED)
     }
 
     /// Moves that database, which must be synced, into place. No one rename can do that.
     pub(super) fn finish_history(mut self) -> Result<()> {
-        let restoring = self.dir.join(dir::RESTORING);
+        let restoring = self.dir.join(RESTORING);
         disk::rename(&self.staged_history(), &restoring)?;
         disk::sync_dir(&self.dir)?;
         let move_up = |name: &str| disk::rename(&restoring.join(name), &self.dir.join(name));
@@ -135,9 +130,17 @@ impl NewDb {
         disk::sync_dir(&self.dir)?;
         move_up(dir::CURRENT)?;
         self.unmark()?;
+        self.admit_writers()?;
         self.finished = true;
         Ok(())
     }
+}
+
+/// Opens the staged snapshot, which shows that its files fit together and end in its roots.
+pub(super) fn check_loads(db: &Path, description: &Description) -> Result<()> {
+    let (staging, cache) = (dir::staging(db, description.version), LayerCache::default());
+    let load = |tree| load_tree(description, &staging, tree, &cache).map(drop);
+    description.trees.iter().try_for_each(load)
 }
 
 /// The record of a restored archive. `source` is that of the original, if it is known.
@@ -163,10 +166,10 @@ pub(super) fn check_vacant(dir: &Path) -> Result<()> {
     let staged = names.iter().flatten().filter_map(|name| dir::parse(name.strip_suffix("-tmp")?));
     // Alone, such an archive is the user's.
     let archives: Vec<_> = staged.map(|version| format!("extensions-{version}.tar.gz")).collect();
-    let is_restoring = names.iter().flatten().any(|name| name == dir::RESTORING);
+    let is_restoring = names.iter().flatten().any(|name| name == RESTORING);
     let is_of_database = |name: &str| {
         let name = name.strip_suffix("-tmp").unwrap_or(name);
-        let own = [dir::RESTORING, dir::CURRENT, CONTROL, MARKER, ARCHIVE];
+        let own = [RESTORING, dir::CURRENT, CONTROL, MARKER, ARCHIVE];
         own.contains(&name) || dir::parse(name).is_some() || Log::new(dir, 0).dir == dir.join(name)
     };
     let is_leftover = |name: &String| {
@@ -177,7 +180,8 @@ pub(super) fn check_vacant(dir: &Path) -> Result<()> {
             dir::parse(stem).is_some() || [dir::CURRENT, CONTROL].contains(&stem)
         });
         is_staged
-            || [LOCK, DOWNLOAD, UNPACKED, IMPORTED, IMPORTING, HISTORY].contains(&name.as_str())
+            || name == LOCK
+            || OF_UNFINISHED_WORK.contains(&name.as_str())
             || archives.contains(name)
     };
     match names.is_some_and(|names| names.iter().all(is_leftover)) {
@@ -197,8 +201,11 @@ impl Drop for NewDb {
             return;
         }
         self.created.take_if(|_| self.spared.iter().any(|name| self.dir.join(name).exists()));
-        let removed =
-            self.clear().and_then(|()| disk::remove_all(&self.dir.join(LOCK))).and_then(|()| {
+        let removed = self
+            .clear()
+            .and_then(|()| self.admit_writers())
+            .and_then(|()| disk::remove_all(&self.dir.join(LOCK)))
+            .and_then(|()| {
                 let made =
                     |dir: &&Path| self.created.as_ref().is_some_and(|top| dir.starts_with(top));
                 self.dir.ancestors().take_while(made).try_for_each(disk::remove_empty_dir)

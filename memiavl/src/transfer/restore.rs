@@ -9,7 +9,7 @@ use snapshot_format::{Hash, Version};
 
 use super::{
     history,
-    new_db::{NewDb, check_app_hash, check_vacant},
+    new_db::{NewDb, check_app_hash, check_loads, check_vacant},
 };
 use crate::{
     Db, Error, MergedSnapshot, Options, Result,
@@ -120,7 +120,7 @@ pub(super) fn write_verified(
     let plan = SnapshotPlan { checks_nodes: true, may_adopt, ..SnapshotPlan::default() };
     let written = SnapshotWriter::new(&new.dir, Arc::new(state), plan, &config)
         .run(&options.observer)
-        .and_then(|description| new.check_loads(&description).map(|()| description));
+        .and_then(|description| check_loads(&new.dir, &description).map(|()| description));
     written.map_err(|error| match error {
         Error::Corrupt { .. } => fails_the_check(source, &error),
         other => other,

@@ -10,9 +10,14 @@ use std::{
 use parking_lot::Mutex;
 use snapshot_format::{Hash, Version, nodes::StreamNode, state_sync::NodeView};
 
-use super::new_db::{IMPORTED, IMPORTING, NewDb, check_app_hash};
+use super::{
+    gap::Gap,
+    new_db::{NewDb, check_app_hash, check_loads},
+};
 use crate::{
-    Error, MAX_KEY_LEN, MAX_VALUE_LEN, Options, Result, disk,
+    Error, MAX_KEY_LEN, MAX_VALUE_LEN, Options, Result,
+    db::marks::{IMPORTED, IMPORTING},
+    disk,
     layer::FullWriter,
     simulation::Threshold,
     snapshot::{Description, LayerCache, dir, full_tree, load_tree},
@@ -31,11 +36,25 @@ const MAX_NODE_BYTES: usize = MAX_KEY_LEN + MAX_VALUE_LEN + 40;
 /// The directory is no database until [`finish`](Self::finish) returns.
 #[must_use]
 pub struct StoreImport {
-    new: NewDb,
+    target: Target,
     version: Version,
     options: Options,
     /// The root of each store, or `None` while it is being written.
     stores: Mutex<BTreeMap<String, Option<Hash>>>,
+}
+
+enum Target {
+    New(NewDb),
+    Archive(Gap),
+}
+
+impl Target {
+    fn dir(&self) -> &Path {
+        match self {
+            Self::New(new) => &new.dir,
+            Self::Archive(gap) => &gap.dir,
+        }
+    }
 }
 
 impl StoreImport {
@@ -46,8 +65,26 @@ impl StoreImport {
             return Err(Error::invalid_options("version 0 has no stores to import"));
         }
         let new = NewDb::begin_sparing(dir.as_ref(), &[IMPORTED, IMPORTING])?;
-        let import = Self { new, version, options, stores: Mutex::default() };
-        let (all, own) = (import.new.dir.join(IMPORTED), version.to_string());
+        Self::of(Target::New(new), version, options)
+    }
+
+    /// Adds a later version to the archive in `dir`, which must not be open. The blocks up to
+    /// `version` are recorded as [lost](crate::ArchiveInfo::lost_blocks), and all that the archive
+    /// has stays. A store that one of its snapshots has in full is linked, and its nodes not read.
+    ///
+    /// Until [`finish`](Self::finish) returns, the archive stays at its version.
+    pub fn begin_after_gap(
+        dir: impl AsRef<Path>,
+        version: Version,
+        options: Options,
+    ) -> Result<Self> {
+        let gap = Gap::begin(dir.as_ref(), version, &options)?;
+        Self::of(Target::Archive(gap), version, options)
+    }
+
+    fn of(target: Target, version: Version, options: Options) -> Result<Self> {
+        let import = Self { target, version, options, stores: Mutex::default() };
+        let (all, own) = (import.target.dir().join(IMPORTED), version.to_string());
         for other in disk::list(&all)?.into_iter().filter(|name| *name != own) {
             disk::remove_all(&all.join(other))?;
         }
@@ -57,11 +94,11 @@ impl StoreImport {
     }
 
     fn finished(&self) -> PathBuf {
-        self.new.dir.join(IMPORTED).join(self.version.to_string())
+        self.target.dir().join(IMPORTED).join(self.version.to_string())
     }
 
     fn unfinished(&self) -> PathBuf {
-        self.new.dir.join(IMPORTED).join("unfinished")
+        self.target.dir().join(IMPORTED).join("unfinished")
     }
 
     /// Writes a store in bounded memory, and checks that it is an IAVL tree with this root. If an
@@ -91,6 +128,12 @@ impl StoreImport {
     fn write(&self, name: &str, root_hash: Hash, nodes: impl Read) -> Result<()> {
         let (unfinished, finished) = (self.unfinished().join(name), self.finished().join(name));
         disk::remove_all(&finished)?;
+        if let Target::Archive(gap) = &self.target
+            && disk::remove_all(&unfinished)
+                .and_then(|()| gap.link_unchanged((name, root_hash), &unfinished, self.version))?
+        {
+            return disk::rename(&unfinished, &finished);
+        }
         let mut nodes = NodeReader { source: nodes, buffer: Vec::new(), start: 0 };
         let written = FullWriter::create(&unfinished, None).and_then(|files| {
             let engine = self.options.engine();
@@ -106,29 +149,34 @@ impl StoreImport {
     /// Makes a database of the stores that were added to this import, if they have this app hash.
     pub fn finish(self, app_hash: Hash) -> Result<()> {
         let (finished, version) = (self.finished(), self.version);
-        let Self { new, options, stores, .. } = self;
+        let Self { target, options, stores, .. } = self;
         let stores = stores.into_inner();
         let trees =
             stores.iter().filter_map(|(name, root)| Some(full_tree(version, name, (*root)?, 0)));
-        let rules = Some(options.agree_on_rules(None)?);
-        let description =
-            Description::full(version, version.saturating_add(1), rules, trees.collect());
+        let (initial_version, rules) = match &target {
+            Target::New(_) => (version.saturating_add(1), options.agree_on_rules(None)?),
+            Target::Archive(gap) => (gap.before.chain.initial_version, gap.before.chain.rules),
+        };
+        let description = Description::full(version, initial_version, Some(rules), trees.collect());
         check_app_hash(version, Some(app_hash), description.app_hash())?;
         for stray in disk::list(&finished)?.into_iter().filter(|name| !stores.contains_key(name)) {
             disk::remove_all(&finished.join(stray))?;
         }
         description.write(&finished)?;
-        disk::rename(&finished, &dir::staging(&new.dir, version))?;
-        disk::remove_all(&new.dir.join(IMPORTED))?;
-        new.check_loads(&description)?;
-        new.finish(&description, &options)
+        disk::rename(&finished, &dir::staging(target.dir(), version))?;
+        disk::remove_all(&target.dir().join(IMPORTED))?;
+        check_loads(target.dir(), &description)?;
+        match target {
+            Target::New(new) => new.finish(&description, &options),
+            Target::Archive(gap) => gap.finish(&description, &options),
+        }
     }
 }
 
 impl fmt::Debug for StoreImport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("StoreImport")
-            .field("dir", &self.new.dir)
+            .field("dir", &self.target.dir())
             .field("version", &self.version)
             .finish_non_exhaustive()
     }

@@ -79,8 +79,6 @@ pub(crate) struct Log {
     pub first_version: Version,
     /// Stands in for a marker that repair does not trust.
     pub assumed_marker: Option<WriterMarker>,
-    /// Packed segments that start before this version are not listed, because blocks are lost there.
-    packed_from: u64,
     /// Stands in for the directories, where a repair has chosen among their files.
     chosen: Option<Arc<[Segment]>>,
 }
@@ -103,17 +101,12 @@ impl Log {
             dialect,
             first_version: initial_version.max(1),
             assumed_marker: None,
-            packed_from: 0,
             chosen: None,
         }
     }
 
     pub(crate) fn db(&self) -> &Path {
         &self.db
-    }
-
-    pub(crate) fn listing_packed_from(self, packed_from: u64) -> Self {
-        Self { packed_from, ..self }
     }
 
     /// A reader then passes over the segments that start among the entries it has read.
@@ -200,7 +193,7 @@ impl Log {
             return Ok(live);
         }
         let mut segments = self.packed_segments()?;
-        segments.retain(|packed| (self.packed_from..oldest_live).contains(&packed.first));
+        segments.retain(|packed| packed.first < oldest_live);
         segments.extend(live);
         Ok(segments)
     }

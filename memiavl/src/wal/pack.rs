@@ -151,6 +151,18 @@ impl Log {
         self.pack(oldest, Some(next.first), stop).map(|()| true)
     }
 
+    /// Packs all live segments, so that the log can go on after a gap.
+    pub(crate) fn pack_all(&self) -> Result<()> {
+        let live = self.live_segments()?;
+        for (position, segment) in live.iter().enumerate() {
+            match SegmentFile::open(&segment.path)?.len() {
+                0 => self.remove([segment])?,
+                _ => self.pack(segment, live.get(position + 1).map(|it| it.first), &Stop::NEVER)?,
+            }
+        }
+        Ok(())
+    }
+
     /// Packs a segment, if its entries end before the version `next`. One that an incomplete copy
     /// has left must not replace its twin, or get a head that promises more than it has.
     fn pack(&self, segment: &Segment, next: Option<u64>, stop: &Stop) -> Result<()> {

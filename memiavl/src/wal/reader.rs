@@ -330,17 +330,6 @@ impl LogReader {
     }
 }
 
-/// The last version that the log has; 0 if it has none.
-pub(crate) fn last_version(log: &Log) -> Result<Version> {
-    let Some(last) = log.newest_segments()?.pop() else { return Ok(0) };
-    let mut version = Version::try_from(last.first - 1).unwrap_or(Version::MAX);
-    let mut reader = LogReader::after(log, version)?;
-    while let Some(entry) = reader.next()? {
-        version = entry.version;
-    }
-    Ok(version)
-}
-
 /// Whether the log has had a whole entry. The first may be begun, and then taken back.
 pub(crate) fn has_begun(log: &Log) -> Result<bool> {
     let segments = log.newest_segments()?;

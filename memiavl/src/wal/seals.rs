@@ -26,9 +26,9 @@ pub(crate) fn sealed_app_hash(log: &Log, version: Version) -> Result<Option<Hash
     Ok(none_if_damaged(seal)?.flatten().map(|seal| seal.app_hash))
 }
 
-/// The same without a check of the entry, which may be a genesis block of gigabytes. It reads
+/// Its seal, without a check of the entry, which may be a genesis block of gigabytes. It reads
 /// only the lengths of the entries before it.
-pub(crate) fn peek_app_hash(log: &Log, version: Version) -> Result<Option<Hash>> {
+pub(crate) fn peek_seal(log: &Log, version: Version) -> Result<Option<Seal>> {
     if log.dialect == Dialect::Sei {
         return Ok(None);
     }
@@ -55,7 +55,7 @@ pub(crate) fn peek_app_hash(log: &Log, version: Version) -> Result<Option<Hash>>
         }
         Ok(None)
     };
-    Ok(none_if_damaged(read_error(peek(), &segment.path))?.flatten().map(|seal| seal.app_hash))
+    Ok(none_if_damaged(read_error(peek(), &segment.path))?.flatten())
 }
 
 /// Takes a whole sealed entry off the front of `bytes`, or nothing.

@@ -83,6 +83,7 @@ impl LogWriter {
                 let spent = Vec::from_iter(kept.into_iter().map(|segment| segment.path));
                 disk::move_aside(log.db(), &spent, "the log's segments end before its snapshot")?
             }
+            false if !log.has_segment(first) => log.pack_all()?,
             false => log.unpack(reader.from, &reader.position)?,
         }
         let mut segment = None;

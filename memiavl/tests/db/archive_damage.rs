@@ -221,7 +221,11 @@ fn index_is_built_on_both_sides_of_a_loss() {
     fs::remove_file(lost).unwrap();
     memiavl::repair(&dir, options()).unwrap();
     fs::remove_dir_all(dir.path().join("__history")).unwrap();
-    assert_eq!(archive(&dir, 175).history_info().unwrap().unindexed_blocks, 81 - first);
+    let info = archive(&dir, 175).history_info().unwrap();
+    assert_eq!(
+        (info.unindexed_blocks, info.archive.unwrap().lost_versions),
+        (0, vec![(first, 79)])
+    );
 }
 
 #[test]

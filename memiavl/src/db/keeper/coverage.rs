@@ -7,14 +7,10 @@ use snapshot_format::Version;
 use super::{Chores, backfill::Backfill, run_files::RunFiles};
 use crate::{
     Error, Options, Result,
-    db::{
-        archive::{indexed_after, indexed_versions},
-        load::earliest_snapshot,
-    },
+    db::{archive::indexed_versions, inventory::Inventory},
     history::{BlockSummary, Versions},
     progress::Observer,
     simulation::{self, Threshold},
-    snapshot::archive,
     task::{Stop, unwinding_as_error},
 };
 
@@ -125,11 +121,13 @@ impl Coverage {
     /// Removes the runs of pruned blocks, and finds the blocks that have none.
     pub(super) fn survey(&mut self) -> Result<()> {
         let (manager, latest) = (&self.files.sources.manager, self.chores.latest());
-        let earliest = earliest_snapshot(manager)?;
-        let wanted = earliest.as_ref().and_then(|it| indexed_after(manager, it, Version::MAX));
-        let oldest = earliest.map_or(0, |it| it.version);
+        let stretches = Inventory::of(manager)?.stretches()?;
+        let oldest = stretches.first().map_or(0, |it| it.snapshot.version);
+        let first_wanted =
+            indexed_versions(manager, &stretches, Version::MAX).first().map(|it| it.first);
+        let wanted = indexed_versions(manager, &stretches, latest);
         // The run that ends at the oldest snapshot tells that snapshot's roots.
-        let first = wanted.map_or(0, |wanted| if oldest == 0 { wanted.first } else { oldest });
+        let first = first_wanted.map_or(0, |wanted| if oldest == 0 { wanted } else { oldest });
         let mut runs = self.files.keep_from(first)?;
 
         self.backfill.take_if(|(backfill, _)| backfill.left.last <= oldest);
@@ -146,9 +144,8 @@ impl Coverage {
                 .chain(self.files.index().waiting_versions()),
         );
         runs.sort();
-        let wanted = wanted.filter(|wanted| self.files.keeps_index && wanted.first <= latest);
-        self.gaps =
-            wanted.map(|all| Versions { last: latest, ..all }.without(&runs)).unwrap_or_default();
+        let wanted = wanted.iter().filter(|_| self.files.keeps_index);
+        self.gaps = wanted.flat_map(|all| all.without(&runs)).collect();
         Ok(())
     }
 
@@ -183,8 +180,11 @@ impl Coverage {
     /// A prune does not wait for the index.
     fn unless_pruned(&self, result: Result<()>, first: Version) -> Result<()> {
         let is_pruned = || {
-            let wanted = indexed_versions(&self.files.sources.manager, Version::MAX);
-            wanted.is_ok_and(|wanted| wanted.is_none_or(|wanted| wanted.first > first))
+            let manager = &self.files.sources.manager;
+            Inventory::of(manager).and_then(|it| it.stretches()).is_ok_and(|stretches| {
+                let wanted = indexed_versions(manager, &stretches, Version::MAX);
+                wanted.first().is_none_or(|wanted| wanted.first > first)
+            })
         };
         match result {
             Err(_) if is_pruned() => {
@@ -229,9 +229,8 @@ impl Coverage {
             self.has_failed = true;
             return Err(error);
         }
-        let is_known = archive::explain_loss(&sources.manager, piece.last).is_some();
         self.unreadable.push(piece);
-        if is_known { Ok(true) } else { Err(error) }
+        Err(error)
     }
 
     fn replay_block(

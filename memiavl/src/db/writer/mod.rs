@@ -19,7 +19,7 @@ use super::{
     history::new_sources,
     indexer::Indexer,
     keeper::{Chores, Keeper},
-    load::{Loader, earliest_version},
+    load::Loader,
     memory_budget::MemoryBudget,
     parts::Parts,
     prune::Pruner,
@@ -76,17 +76,8 @@ impl Writer {
         let (lock, unfinished) = lock_and_spare(db, &options, Unfinished::find)?;
         let mut control = read_control(db)?;
         let manager = HybridSnapshotManager::open_lazily(db, options.snapshot_settings(&control))?;
-        if let (Some(requested), Some(latest)) = (options.rollback_to, control.rollback_to)
-            && requested > latest
-        {
-            return Err(Error::VersionUnavailable {
-                requested,
-                earliest: earliest_version(&manager)?,
-                latest,
-            });
-        }
         let loader = Loader { may_write: true, ..Loader::new(&manager, &control, &options) };
-        let mut loaded = loader.load(options.rollback_to.or(control.rollback_to))?;
+        let mut loaded = loader.load(options.rollback_to)?;
         if let Some(version) = options.rollback_to {
             loaded.check_rollback()?;
             // The record must not outlast the blocks that lead to its target.

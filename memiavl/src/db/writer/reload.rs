@@ -14,7 +14,8 @@ use crate::{
         archive,
         control::write_control,
         indexer::Indexer,
-        load::{Loaded, Loader, earliest_version},
+        inventory::Inventory,
+        load::{Loaded, Loader},
         parts::Parts,
         startup::{begin_rollback, recover},
     },
@@ -33,7 +34,7 @@ impl Writer {
         }
         // It would remove files beside the rollback. Dropping the task waits for it.
         self.first_prune = None;
-        let earliest = earliest_version(manager)?;
+        let earliest = Inventory::new(manager, &self.control).earliest()?;
         if !(earliest..latest).contains(&version) {
             return Err(Error::VersionUnavailable {
                 requested: version,

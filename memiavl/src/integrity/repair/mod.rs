@@ -16,7 +16,7 @@ pub use report::RepairReport;
 use survey::plan_repair;
 
 use crate::{
-    Error, Options, Result, SyncMode,
+    Error, Options, Result,
     db::{check_writable, lock_and_prepare, retry_beside_writer},
     disk,
 };
@@ -52,7 +52,7 @@ pub fn repair(dir: impl AsRef<Path>, options: Options) -> Result<RepairReport> {
     let plan = plan_repair(db, &options)?;
     let report = plan.report(db)?;
     if !report.changes_nothing() {
-        plan.carry_out(db, &options.sync(SyncMode::Manual), &report)?;
+        plan.carry_out(db, &options, &report)?;
         tracing::info!(report.version, report.dropped_blocks, "repaired");
     }
     Ok(report)

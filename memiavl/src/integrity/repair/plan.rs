@@ -17,8 +17,8 @@ use super::{
     snapshot::Salvaged,
 };
 use crate::{
-    HybridSnapshotManager, Options, Problem, Result,
-    db::{CONTROL, Loader, begin_rollback, recover, write_control},
+    Options, Problem, Result,
+    db::{CONTROL, begin_rollback, recover_files, write_control},
     disk,
     history::{HISTORY, list_runs},
     snapshot::{Dropped, SnapshotWriter, archive, dir},
@@ -196,11 +196,8 @@ impl RepairPlan {
         }
         self.new_log.carry_out(&Log::new(db, self.log.first_version))?;
         store_assumed_marker(&self.log)?;
-
-        let manager = HybridSnapshotManager::open(db, options.snapshot_settings(&self.control))?;
-        let loader = Loader { may_write: true, ..Loader::new(&manager, &self.control, options) };
-        let loaded = loader.load(self.control.rollback_to)?;
-        recover(&manager, options, &mut self.control, loaded).map(drop)
+        let rules = Options { iavl_rules: self.control.rules, ..options.clone() };
+        recover_files(db, &rules).map(drop)
     }
 
     fn drop_snapshots(&self, db: &Path) -> Result<()> {

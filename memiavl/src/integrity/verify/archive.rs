@@ -1,43 +1,50 @@
-//! Checks that an archive has all that its record says.
+//! Checks that an archive has all that its record says, and nothing that contradicts it.
 
 use snapshot_format::Version;
 
 use crate::{
-    Error, HybridSnapshotManager, Result,
-    db::read_control,
-    snapshot::{
-        archive::{missing_checkpoint, read_record, valid_checkpoints},
-        dir,
-    },
-    wal::{ARCHIVE, Log, last_version},
+    Error, Result,
+    db::Inventory,
+    snapshot::{archive::missing_checkpoint, dir},
+    wal::ARCHIVE,
 };
 
-/// Returns the first and last version of each stretch of blocks that is known to be lost.
-pub(super) fn check_archive(manager: &HybridSnapshotManager) -> Result<Vec<(Version, Version)>> {
-    let db = manager.dir();
-    let Some(record) = read_record(db)? else { return Ok(Vec::new()) };
-    manager.rescan()?;
-    let usable = manager.usable();
-    let Some(newest) = usable.last() else { return Ok(record.lost) };
-    let log = Log::new(db, newest.initial_version);
-    // The record follows a rollback only afterwards. Damage to the log is reported elsewhere.
-    let latest = read_control(db)?.rollback_to.or(last_version(&log).ok()).unwrap_or(Version::MAX);
-    let checkpoints = valid_checkpoints(&record, &usable, latest);
+pub(super) fn check_archive(inventory: &Inventory) -> Result<()> {
+    let (Some(_), Some(newest)) = (inventory.record()?, inventory.snapshots()?.pop()) else {
+        return Ok(());
+    };
+    let (db, log, lost) = (inventory.db(), inventory.log(), inventory.lost_blocks()?);
+    // Damage to the log is reported elsewhere.
+    let checkpoints = inventory.checkpoints(inventory.latest().unwrap_or(Version::MAX))?;
     if let Some(&gone) = checkpoints.iter().find(|&&version| !dir::is_whole(db, version)) {
         return Err(missing_checkpoint(db, gone));
     }
-    let needed = checkpoints.first().map(|&oldest| log.after(oldest));
-    let oldest = log.segments()?.first().map(|oldest| oldest.first);
-    if let Some((needed, oldest)) = needed.zip(oldest).filter(|(needed, oldest)| needed < oldest)
-        && !record
-            .lost
+    let oldest = log.segments()?.first().map_or(log.after(newest.version), |oldest| oldest.first);
+    if let Some(needed) = checkpoints.first().map(|&it| log.after(it)).filter(|&it| it < oldest)
+        && !lost
             .iter()
-            .any(|&(first, last)| u64::from(first) <= needed && u64::from(last) + 1 >= oldest)
+            .any(|&(first, last)| needed >= first.into() && u64::from(last) + 1 >= oldest)
     {
         let detail = format!(
             "its log starts at version {oldest}, not {needed}; put the missing files back, or run `memiavl repair`"
         );
         return Err(Error::corrupt(db.join(ARCHIVE), detail));
     }
-    Ok(record.lost_through(latest))
+    // A rollback moves and cuts segments.
+    if inventory.rollback_target().is_some() {
+        return Ok(());
+    }
+    let (packed, live) = (log.packed_segments()?, log.live_segments()?);
+    for segment in &packed {
+        if lost.iter().any(|&(first, last)| (first.into()..=last.into()).contains(&segment.first)) {
+            let detail = "the archive's record has its blocks as lost; run `memiavl repair`";
+            return Err(Error::corrupt(&segment.path, detail));
+        }
+        if live.first().is_some_and(|it| it.first <= segment.first)
+            && !log.is_spare_copy(segment)?
+        {
+            return Err(segment.misfit());
+        }
+    }
+    Ok(())
 }

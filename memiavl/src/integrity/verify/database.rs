@@ -2,19 +2,24 @@
 
 use std::path::Path;
 
-use snapshot_format::{Version, control::Control};
+use snapshot_format::Version;
 
 use super::{
     IndexCheck, SnapshotVerifier, archive::check_archive, initial_version::check_initial_versions,
 };
 use crate::{
-    Db, Error, HybridSnapshotManager, MergedSnapshot, Options, Result, SnapshotConfig, Stage,
+    Error, HybridSnapshotManager, MergedSnapshot, Options, Result, SnapshotConfig, Stage,
     VerifyReport,
     compaction::compact_now,
-    db::{Loader, Replayed, read_control, retry_beside_writer},
+    db::{Inventory, Loader, Replayed, marks, read_control, retry_beside_writer},
+    limits::narrow,
     progress::Observer,
-    snapshot::{Description, archive::describe_loss, dir},
-    wal::{Log, LogReader},
+    snapshot::{
+        Description,
+        archive::{self, describe_loss},
+        dir,
+    },
+    wal::LogReader,
 };
 
 /// Recomputes every hash of a database, or of one `snapshot-N` directory, from the stored bytes,
@@ -37,10 +42,9 @@ pub fn verify(path: impl AsRef<Path>, options: Options) -> Result<VerifyReport> 
     let mut verifier = SnapshotVerifier::new(options.engine(), options.observer.clone());
     if MergedSnapshot::is_at(path) {
         check_lone_snapshot(path, &options, &mut verifier)?;
-    } else if Db::exists(path)? {
-        check_database(path, &options, &mut verifier)?;
     } else {
-        return Err(Error::NotFound { path: path.to_owned() });
+        marks::require_database(path)?;
+        check_database(path, &options, &mut verifier)?;
     }
     verifier.finish()
 }
@@ -81,12 +85,17 @@ fn check_database(db: &Path, options: &Options, verifier: &mut SnapshotVerifier)
     if let Err(error) = retry_beside_writer(db, || check_initial_versions(&manager)) {
         verifier.note(error);
     }
-    let lost = retry_beside_writer(db, || check_archive(&manager));
-    let lost = lost.map_err(|error| verifier.note(error)).unwrap_or_default();
+    let archive = || match archive::is_archive(db) {
+        true => check_archive(&Inventory::read(db)?),
+        false => Ok(()),
+    };
+    if let Err(error) = retry_beside_writer(db, archive) {
+        verifier.note(error);
+    }
     let checked = retry_beside_writer(db, || {
         manager.rescan()?;
         let control = read_control(db)?;
-        let report = check_log_around(&lost, &manager, &control, options)?;
+        let report = check_log_around_losses(&Loader::new(&manager, &control, options))?;
         if read_control(db)?.rollbacks == control.rollbacks {
             Ok(report)
         } else {
@@ -126,47 +135,47 @@ fn check_snapshot(db: &Path, version: Version, verifier: &mut SnapshotVerifier) 
     }
 }
 
-/// Checks each stretch of the log between the `lost` ones.
-fn check_log_around(
-    lost: &[(Version, Version)],
-    manager: &HybridSnapshotManager,
-    control: &Control,
-    options: &Options,
-) -> Result<VerifyReport> {
-    let loader = Loader::new(manager, control, options);
-    let until = [options.at_version, control.rollback_to].into_iter().flatten().min();
-    let newest = manager.newest_through(until.unwrap_or(Version::MAX));
-    let mut log = Log::new(manager.dir(), newest.map_or(0, |newest| newest.initial_version));
-    let (mut problems, mut warnings, mut from) = (Vec::new(), Vec::new(), 0);
-    for &(first, last) in lost.iter().filter(|(first, _)| until.is_none_or(|until| *first <= until))
-    {
+/// Checks each part of the log between the blocks that are known to be lost.
+fn check_log_around_losses(loader: &Loader<'_>) -> Result<VerifyReport> {
+    let inventory = &loader.inventory;
+    let until =
+        [loader.options.at_version, inventory.rollback_target()].into_iter().flatten().min();
+    until.map(|until| inventory.check(until)).transpose()?;
+    let log = inventory.log();
+    let mut from = log.segments()?.first().map_or(u64::MAX, |oldest| oldest.first);
+    let (mut problems, mut warnings, mut lost) = (Vec::new(), Vec::new(), inventory.lost_blocks()?);
+    lost.retain(|&(first, _)| until.is_none_or(|until| first <= until));
+    for (first, last) in lost {
         let end = first.saturating_sub(1);
-        let start = manager.newest_through(end).filter(|it| log.after(it.version) >= from);
-        if start.is_some() && log.segments()?.first().is_some_and(|it| it.first <= end.into()) {
-            let report = check_log(&loader, &log, Some(end))?;
+        if inventory
+            .snapshot_through(end)?
+            .is_some_and(|it| from <= log.after(it.version).min(end.into()))
+        {
+            let report = check_log(loader, from, Some(end))?;
             problems.extend(report.problems);
             warnings.extend(report.warnings);
+        } else if from <= end.into() {
+            // No snapshot leads to these blocks, but `changes` gives them.
+            let mut reader = LogReader::after(&log, narrow("a version", from - 1)?)?;
+            while reader.next_version() <= end.into() && reader.next()?.is_some() {}
         }
         warnings.push(describe_loss("the archive", (first, last)));
         from = u64::from(last) + 1;
-        log = log.listing_packed_from(from);
     }
-    let mut report = check_log(&loader, &log, until)?;
+    let mut report = check_log(loader, from, until)?;
     report.problems.splice(..0, problems);
     report.warnings.splice(..0, warnings);
     Ok(report)
 }
 
-/// Replays from the oldest snapshot that the log continues, hashing every version.
-fn check_log(loader: &Loader<'_>, log: &Log, until: Option<Version>) -> Result<VerifyReport> {
-    let Loader { manager, control, options, .. } = *loader;
-    let mut snapshots = manager.usable();
+/// Reads the blocks from `from` on. It replays them from the first snapshot among them, and hashes
+/// every version.
+fn check_log(loader: &Loader<'_>, from: u64, until: Option<Version>) -> Result<VerifyReport> {
+    let Loader { inventory, options, .. } = loader;
+    let (log, mut snapshots) = (inventory.log(), inventory.snapshots()?);
     snapshots.retain(|snapshot| until.is_none_or(|until| snapshot.version <= until));
-    let (segments, mut index) = (log.segments()?, IndexCheck::new(log)?);
-    let continued = snapshots
-        .iter()
-        .map(|snapshot| snapshot.version)
-        .filter(|&version| log.continues_from(&segments, version));
+    let mut index = IndexCheck::new(&log)?;
+    let continued = snapshots.iter().map(|it| it.version).filter(|&it| log.after(it) >= from);
     // Snapshots that do not load have been reported.
     let start = continued
         .chain(snapshots.last().map(|newest| newest.version))
@@ -176,12 +185,8 @@ fn check_log(loader: &Loader<'_>, log: &Log, until: Option<Version>) -> Result<V
         None => loader.load(until)?.replayed,
     };
 
-    let mut reader = LogReader::after(
-        log,
-        segments.first().map_or(at.state.version, |oldest| {
-            Version::try_from(oldest.first - 1).unwrap_or(Version::MAX).min(at.state.version)
-        }),
-    )?;
+    let before = Version::try_from(from - 1).unwrap_or(Version::MAX).min(at.state.version);
+    let mut reader = inventory.reader_after(&log, before)?;
     let total = reader.bytes_left()?;
     while reader.next_version() <= at.state.version.into() && reader.next()?.is_some() {}
     while reader.next_version() > at.state.version.into()
@@ -208,7 +213,7 @@ fn check_log(loader: &Loader<'_>, log: &Log, until: Option<Version>) -> Result<V
                     "its app hash is {}, but replaying the log gives {}",
                     saved.app_hash, at.state.app_hash
                 );
-                return Err(Error::corrupt(dir::path(manager.dir(), version), detail));
+                return Err(Error::corrupt(dir::path(inventory.db(), version), detail));
             }
             _ => compact_now(&mut at.state)?,
         }
@@ -225,7 +230,7 @@ fn check_log(loader: &Loader<'_>, log: &Log, until: Option<Version>) -> Result<V
     let torn = reader.torn.map(|torn| {
         format!("{torn}: this is a write in progress, or a torn write that the next writer removes")
     });
-    let rollback = control.rollback_to.map(|version| {
+    let rollback = inventory.rollback_target().map(|version| {
         format!("a rollback to version {version} has begun; the next writer completes it")
     });
     let (misleading, noticed): (Vec<_>, Vec<_>) =

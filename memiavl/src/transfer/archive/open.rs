@@ -14,14 +14,16 @@ use super::{
     unpack::{PackedDatabase, unpack},
 };
 use crate::{
-    Error, Options, RestoreReport, Result, disk,
+    Error, Options, RestoreReport, Result,
+    db::marks::UNPACKED,
+    disk,
     error::IoContext,
     snapshot::archive::is_archive,
     transfer::{
         history,
-        new_db::{NewDb, UNPACKED, check_app_hash, check_vacant},
+        new_db::{NewDb, check_app_hash, check_vacant},
         restore::{Ownership, read_source, write_verified},
-        state_sync::{Source, import_with_format},
+        state_sync::{Caller, Source, import_as, import_with_format},
         tar_stream::TarStream,
     },
 };
@@ -105,7 +107,7 @@ impl<'a> Archive<'a> {
         let (stream, bytes) = match self.content(&options)? {
             Content::Files(stream, bytes) => (stream, bytes),
             Content::StateSync(source) => {
-                return crate::state_sync::import(source, target, expected_app_hash, options);
+                return import_as(Caller::Operator, source, target, expected_app_hash, &options);
             }
         };
         let (new, scratch) = begin(target)?;
@@ -172,7 +174,8 @@ impl<'a> Archive<'a> {
                 (unpacked.path, unpacked.packed_as) = (packed.dir, Some(packed.name));
             }
             Content::StateSync(source) => {
-                let (report, format) = import_with_format(source, &unpacked.path, None, &options)?;
+                let (report, format) =
+                    import_with_format(Caller::Operator, source, &unpacked.path, None, &options)?;
                 unpacked.format = format;
                 unpacked.extensions = report.extensions.map(|it| it.names).unwrap_or_default();
             }

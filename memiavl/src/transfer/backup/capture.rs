@@ -3,7 +3,13 @@
 //! A map outlives its file's name and holds no descriptor, and loading a snapshot checks that
 //! its layers belong together.
 
-use std::{cmp::Reverse, collections::BTreeMap, ops::Range, path::Path, sync::Arc};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, HashSet},
+    ops::Range,
+    path::Path,
+    sync::Arc,
+};
 
 use snapshot_format::{
     Hash, Version, envelope::Envelope, full::encode_store_metadata, settings::IavlRules,
@@ -11,17 +17,14 @@ use snapshot_format::{
 
 use super::manifest::SNAPSHOT_FILES;
 use crate::{
-    Error, HybridSnapshotManager, Options, Result, SnapshotConfig,
-    db::{first_version_from, known_rules, read_control},
+    Error, Options, Result,
+    db::{Inventory, known_rules},
     disk,
     error::{InFile, optional},
     layer::{CacheUse, Layer, Stream, SumCheck, file},
-    limits::narrow,
-    snapshot::{
-        Description, LayerCache, archive, check_against_log, dir, load_state, published_version,
-    },
+    snapshot::{Description, LayerCache, archive, check_against_log, dir, load_state},
     state::ChainParams,
-    wal::{Log, LogReader},
+    wal::Log,
     workers::Workers,
 };
 
@@ -36,6 +39,8 @@ pub(super) struct Capture {
     pub version: Version,
     /// The snapshots with their app hashes.
     pub snapshots: BTreeMap<Version, Hash>,
+    /// The last version before each gap in an archive, and the snapshot after that gap.
+    pub gaps: BTreeMap<Version, Version>,
     /// What it lacks of the history, for the operator.
     pub warnings: Vec<String>,
     /// By path, as are the layers.
@@ -51,54 +56,49 @@ impl Capture {
 
     /// Adds older snapshots while it has at most `max_layers`; without that, none.
     fn take_within(db: &Path, options: &Options, max_layers: Option<usize>) -> Result<Self> {
-        let control = read_control(db)?;
-        let record = max_layers.map(|_| archive::read_record(db)).transpose()?.flatten();
-        // A later directory is not yet published, or is of a branch that Go has rolled back.
-        let current = published_version(db).or(dir::versions(db)?.pop());
-        let current = current.ok_or_else(|| Error::NotFound { path: db.to_owned() })?;
-        let mut whole = HybridSnapshotManager::open(db, SnapshotConfig::default())?.usable();
-        whole.retain(|snapshot| snapshot.version <= current);
-        let checkpoints = record.as_ref().map(|it| archive::valid_checkpoints(it, &whole, current));
-        let newest = match whole.last() {
-            Some(newest) => newest.clone(),
-            None => Arc::new(Description::read_in(db, current)?),
-        };
-
-        let log = archive::intact_log(db, newest.initial_version);
-        let segments = log.segments()?;
-        let latest = last_version(&log, newest.version)?.max(current);
-        let latest = control.rollback_to.map_or(latest, |end| end.min(latest));
-        whole.retain(|older| {
-            older.version == newest.version || log.continues_from(&segments, older.version)
-        });
-        let earliest = first_version_from(whole.first().unwrap_or(&newest)).min(latest);
+        let inventory = Inventory::read(db)?;
+        let is_archive = max_layers.is_some() && inventory.record()?.is_some();
+        let (current, latest) = (inventory.newest_published()?, inventory.latest()?);
         let version = options.at_version.unwrap_or(latest);
-        if !(earliest..=latest).contains(&version) {
-            return Err(Error::VersionUnavailable { requested: version, earliest, latest });
+        if version > latest {
+            return Err(inventory.unavailable(version)?);
         }
+        options.at_version.map(|version| inventory.check(version)).transpose()?;
+        let mut stretches = inventory.stretches()?;
+        stretches.retain(|it| it.snapshot.version <= version);
+        let earliest = stretches.first().map_or(0, |it| it.snapshot.version);
+        let mut candidates = Vec::from_iter(inventory.snapshots()?.iter().map(|it| it.version));
+        let newest = Description::read_in(db, candidates.last().copied().unwrap_or(current))?;
+        candidates.retain(|&it| (earliest.min(newest.version)..=version).contains(&it));
+        let gaps =
+            stretches.array_windows().map(|[before, after]| (before.last, after.snapshot.version));
 
         let rules = known_rules(db).or(newest.rules);
         options.agree_on_rules(rules)?;
         let mut capture = Self {
-            branch: control.rollbacks,
+            branch: inventory.control.rollbacks,
             rules: rules.or(options.iavl_rules),
-            log,
+            log: inventory.log(),
             version,
             snapshots: BTreeMap::new(),
+            gaps: gaps.filter(|_| is_archive).collect(),
             warnings: Vec::new(),
             small_files: BTreeMap::new(),
             layers: BTreeMap::new(),
         };
-        let mut candidates = Vec::from_iter(whole.iter().map(|snapshot| snapshot.version));
-        candidates.retain(|&snapshot| snapshot <= version);
-        let order = if record.is_some() {
+        // The newest, and the first of each stretch of an archive, are taken whatever their size.
+        let mut needed = Vec::from_iter(candidates.last().copied());
+        needed.extend(stretches.iter().map(|it| it.snapshot.version).filter(|_| is_archive));
+        let others = if is_archive {
             ends_first(&candidates)
         } else {
             candidates.into_iter().rev().collect()
         };
-        let (mut failure, mut rest) = (None, order.iter());
-        // The two ends of an archive are taken, whatever their size.
-        let least = if record.is_some() { 2 } else { 1 };
+        let mut seen = HashSet::new();
+        let order =
+            Vec::from_iter(needed.iter().chain(&others).copied().filter(|&it| seen.insert(it)));
+        let (mut failure, mut rest, least) =
+            (None, order.iter(), HashSet::<&Version>::from_iter(&needed).len());
         for &snapshot in rest.by_ref() {
             if let Err(error) = capture.hold(db, snapshot) {
                 tracing::info!(snapshot, %error, "leaving a snapshot out of the backup");
@@ -110,37 +110,39 @@ impl Capture {
             }
         }
         if capture.snapshots.is_empty() {
-            return Err(failure
-                .or_else(|| capture.hold(db, current).err())
-                .unwrap_or(Error::VersionUnavailable { requested: version, earliest, latest }));
+            let failure = failure.or_else(|| capture.hold(db, current).err());
+            return Err(failure.map_or_else(|| inventory.unavailable(version), Ok)?);
         }
         let (left_out, first) = (rest.len(), capture.snapshots.keys().next().copied().unwrap_or(0));
         if left_out > 0 && max_layers.is_some() {
-            let cost = match record {
-                Some(_) => "it has every version, but some take a longer replay".into(),
-                None => format!("it lacks the versions before {first}"),
+            let cost = match is_archive {
+                true => "it has every version, but some take a longer replay".into(),
+                false => format!("it lacks the versions before {first}"),
             };
             capture
                 .warnings
                 .push(format!("the backup has no room for {left_out} of the snapshots; {cost}"));
         }
-        let lost = record.and_then(|record| record.lost.last().copied());
-        if let Some((from, to)) = lost {
-            capture.warnings.push(format!(
-                "the archive has lost the blocks {from} to {to}, so the backup lacks all versions before {first}"
-            ));
+        if !is_archive {
+            return Ok(capture);
         }
-        // A short backup would let the last whole one expire.
-        let is_reachable = |&it: &Version| lost.is_none_or(|(_, to)| it >= to);
-        match checkpoints.into_iter().flatten().find(is_reachable) {
-            Some(start) if start < first => {
+        let lost = inventory.lost_blocks()?.into_iter().filter(|&(first, _)| first <= version);
+        capture.warnings.extend(lost.map(|lost| archive::describe_loss("the archive", lost)));
+        // A short backup would let the last whole one expire. The empty snapshot alone is no version.
+        let begins_lost =
+            inventory.lost_blocks()?.first().is_some_and(|it| it.0 == capture.log.first_version);
+        let oldest = inventory.checkpoints(version)?.into_iter().find(|&it| it > 0 || !begins_lost);
+        let starts =
+            oldest.filter(|&it| it < first).into_iter().chain(capture.gaps.values().copied());
+        match starts.filter(|start| !capture.snapshots.contains_key(start)).min() {
+            Some(start) => {
                 let cause = failure
                     .map_or("it or the log after it is missing or damaged".into(), |it| {
                         it.to_string()
                     });
                 Err(Error::corrupt(
                     dir::path(db, start),
-                    format!("the archive begins here, but {cause}"),
+                    format!("the history needs this snapshot, but {cause}"),
                 ))
             }
             _ => Ok(capture),
@@ -232,20 +234,6 @@ fn ends_first(snapshots: &[Version]) -> Vec<Version> {
     let mut older = Vec::from_iter(older.iter().copied().enumerate());
     older.sort_by_key(|(place, _)| Reverse(place.trailing_zeros()));
     [newest].into_iter().chain(older.into_iter().map(|(_, version)| version)).collect()
-}
-
-/// Where the log ends. Like a node that opens, it does not judge the entries through `snapshot`.
-fn last_version(log: &Log, snapshot: Version) -> Result<Version> {
-    let mut reader = LogReader::after(log, snapshot)?;
-    let mut last = snapshot;
-    if let Some(segment) = log.segments()?.pop().filter(|last| last.first > reader.next_version()) {
-        last = narrow("the version of a log entry", segment.first - 1)?;
-        reader = LogReader::after(log, last)?;
-    }
-    while let Some(entry) = reader.next()? {
-        last = entry.version;
-    }
-    Ok(last)
 }
 
 #[cfg(test)]

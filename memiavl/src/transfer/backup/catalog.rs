@@ -33,6 +33,8 @@ pub struct BackupInfo {
     pub version: Version,
     /// The app hash of that version. Go's log entries have none.
     pub app_hash: Option<Hash>,
+    /// The first and last of each range of versions between those that the archive had lost.
+    pub lost_versions: Vec<(Version, Version)>,
     /// The size of its objects, of which it may share any with other backups.
     pub stored_bytes: u64,
     /// Why its manifest cannot be read. If so, only `id` means anything.
@@ -105,6 +107,11 @@ pub(super) fn list(bucket: &Bucket) -> Result<Vec<BackupInfo>> {
 }
 
 impl BackupInfo {
+    pub(super) fn has(&self, version: Version) -> bool {
+        (self.earliest_version..=self.version).contains(&version)
+            && !self.lost_versions.iter().any(|&(first, last)| (first..=last).contains(&version))
+    }
+
     pub(super) fn of(id: &str, manifest: &Manifest) -> Self {
         let objects: HashMap<_, _> = manifest.objects().collect();
         Self {
@@ -115,6 +122,7 @@ impl BackupInfo {
             earliest_version: *manifest.versions().start(),
             version: manifest.version,
             app_hash: manifest.app_hash,
+            lost_versions: manifest.lost_versions(),
             stored_bytes: objects.values().map(|blob| blob.stored_len).fold(0, u64::saturating_add),
             problem: None,
         }

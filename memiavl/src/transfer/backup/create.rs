@@ -21,12 +21,12 @@ use super::{
     workers,
 };
 use crate::{
-    Db, Error, Options, Result,
-    db::{read_control, retry_beside_writer},
+    Error, Options, Result,
+    db::{marks, read_control, retry_beside_writer},
     error::IoContext,
     limits::narrow,
     snapshot::archive::is_archive,
-    wal::LogReader,
+    wal::SegmentFile,
 };
 
 // The oldest of the log is what the node prunes next, so a slow upload may never win that race.
@@ -81,9 +81,7 @@ pub(super) fn back_up(
     backup: BackupOptions,
     options: &Options,
 ) -> Result<BackupReport> {
-    if !Db::exists(db)? {
-        return Err(Error::NotFound { path: db.to_owned() });
-    }
+    marks::require_database(db)?;
     let db = db.canonicalize().context("resolve", db)?;
     directory::check_outside(bucket, &db)?;
     let lease = Lease::take(bucket, Purpose::Backup)?;
@@ -161,7 +159,13 @@ fn send_log(
     let attempt = |history| {
         let capture = Capture::take(db, options, history)?;
         let oldest = capture.snapshots.keys().next().copied().unwrap_or(0);
-        uploader.expect(LogReader::after(&capture.log, oldest)?.bytes_left()?);
+        // Only for the progress. The blocks right after that snapshot may be lost.
+        let sizes = capture
+            .log
+            .segments_past(oldest)?
+            .into_iter()
+            .filter_map(|it| SegmentFile::open(&it.path).ok());
+        uploader.expect(sizes.map(|file| file.len()).sum());
         let (log, app_hash) = match log::send(&capture, uploader) {
             // Starting over cannot help with that.
             Err(error @ (Error::BackupStore { .. } | Error::Cancelled)) => return Ok(Err(error)),

@@ -1,6 +1,6 @@
 //! Fetches all that a backup has through one version, as an archive to restore from.
 
-use snapshot_format::{Version, control::Control};
+use snapshot_format::{Version, archive::ArchiveRecord, control::Control};
 
 use super::{
     bucket::Bucket,
@@ -38,8 +38,12 @@ pub(super) fn fetch(
     }
     staging.link(&wanted)?;
     write_control(db, &Control { rules: manifest.rules, ..Control::default() })?;
-    let oldest = Vec::from_iter(manifest.snapshots.first().copied());
-    archive::write_record(db, &new_record(oldest, None, options))?;
+    let lost = manifest.lost_blocks();
+    let starts_anew = |it: &Version| lost.iter().any(|(first, last)| (first..=last).contains(&it));
+    let starts =
+        manifest.snapshots.iter().enumerate().filter(|(age, it)| *age == 0 || starts_anew(it));
+    let record = new_record(starts.map(|(_, &version)| version).collect(), None, options);
+    archive::write_record(db, &ArchiveRecord { lost, ..record })?;
     let log = Log::new(db, Description::read_in(db, base)?.initial_version);
     fetch_log(bucket, manifest, version, &log, options)
 }
@@ -57,9 +61,13 @@ fn fetch_log(
     let ranges = manifest.log.iter().filter(|range| range.first <= version);
     let total = ranges.clone().map(|range| range.blob.len).sum();
     let (base, mut inflated, mut compressed) = (manifest.base_of(version), 0, 0);
+    let mut reached = None;
     for range in ranges {
         if range.first < log.first_version {
             return Err(Error::corrupt(log.db(), "its log starts before the chain does"));
+        }
+        if reached.replace(range.last).is_some_and(|last| log.after(last) < range.first.into()) {
+            log.pack_all()?;
         }
         let segment = Appender::create(&log.segment_for(range.first.into()).path)?;
         object::read(bucket, &range.name(), (range.blob.hash, range.blob.len), |bytes, stored| {

@@ -41,9 +41,17 @@ pub(super) fn send(
 ) -> Result<(Vec<LogRange>, Option<Hash>)> {
     let known = Known(uploader.present().filter_map(parse_range_name).collect());
     let mut reached = capture.snapshots.keys().next().copied().unwrap_or(0);
-    let mut reader = LogReader::after(&capture.log, reached)?;
+    let mut reader = None;
     let (mut ranges, mut pending, mut first, mut sealed) = (Vec::new(), Vec::new(), None, None);
     while reached < capture.version {
+        if let Some(&snapshot) = capture.gaps.get(&reached) {
+            (reached, reader) = (snapshot, None);
+            continue;
+        }
+        let reader = match &mut reader {
+            Some(reader) => reader,
+            none => none.insert(LogReader::after(&capture.log, reached)?),
+        };
         let Some(entry) = reader.next()? else {
             let detail = format!("it ends at version {reached}, before {}", capture.version);
             return Err(Error::corrupt(&capture.log.dir, detail));
@@ -62,6 +70,7 @@ pub(super) fn send(
         // A later backup starts after a snapshot, and a known range is worth falling in with.
         let is_good_end = snapshot.is_some() || known.reaching(next, next).next().is_some();
         if reached == capture.version
+            || capture.gaps.contains_key(&reached)
             || pending.len() + entry.len() >= RANGE_BYTES
             || known.has(start, reached, &content)
             || (is_good_end && known.reaching(start, next).next().is_none())

@@ -10,7 +10,10 @@ use snapshot_format::{
 };
 
 use super::object::{Blob, piece_name, range_name};
-use crate::{error::InFile, layer::file, limits::within, snapshot::dir, state::check_store_names};
+use crate::{
+    error::InFile, history::Versions, layer::file, limits::within, snapshot::dir,
+    state::check_store_names,
+};
 
 /// A longer file is cut into several objects, so that an interruption loses little.
 pub(super) const PIECE_BYTES: usize = 64 << 20;
@@ -38,7 +41,7 @@ pub(super) struct Manifest {
     /// The snapshots that a restore can start from, oldest first.
     pub snapshots: Vec<Version>,
     pub files: Vec<File>,
-    /// All entries after the oldest snapshot, through `version`.
+    /// All entries after the oldest snapshot, through `version`, but for those that are lost.
     pub log: Vec<LogRange>,
 }
 
@@ -64,6 +67,16 @@ impl Envelope for Manifest {
     const MAGIC: [u8; 4] = *b"MBAK";
 }
 
+/// Format 2 is that of an archive whose log has gaps.
+#[derive(Serialize, Deserialize)]
+#[serde(transparent)]
+struct WithGaps(Manifest);
+
+impl Envelope for WithGaps {
+    const MAGIC: [u8; 4] = Manifest::MAGIC;
+    const FORMAT: u32 = 2;
+}
+
 impl LogRange {
     pub(super) fn name(&self) -> String {
         range_name(self.first..=self.last, self.blob.hash)
@@ -86,13 +99,23 @@ impl File {
 
 impl Manifest {
     pub(super) fn parse(bytes: &[u8]) -> Result<Self, FormatError> {
-        let manifest = Self::decode(bytes)?;
+        let (manifest, has_gaps) = match Self::decode(bytes) {
+            Err(FormatError::Newer { .. }) => (WithGaps::decode(bytes)?.0, true),
+            decoded => (decoded?, false),
+        };
         manifest.check().map_err(FormatError::Malformed)?;
-        Ok(manifest)
+        match manifest.lost_blocks().first().filter(|_| !has_gaps) {
+            Some((first, _)) => {
+                Err(FormatError::Malformed(format!("its log lacks version {first}")))
+            }
+            None => Ok(manifest),
+        }
     }
 
     pub(super) fn to_bytes(&self) -> crate::Result<Vec<u8>> {
-        let bytes = self.encode().in_file(self.source.as_ref())?;
+        let has_gaps = !self.lost_blocks().is_empty();
+        let bytes = if has_gaps { WithGaps(self.clone()).encode() } else { self.encode() };
+        let bytes = bytes.in_file(self.source.as_ref())?;
         // Decoding counts a little more against the limit than there is.
         within("the size of the manifest", bytes.len() as u64, MAX_LEN as u64 / 2)?;
         Ok(bytes)
@@ -124,9 +147,7 @@ impl Manifest {
         }
         let mut reached = oldest;
         for range in &self.log {
-            // After the empty snapshot comes the initial version, whatever that is.
-            let follows = range.first > reached && (reached == 0 || range.first - 1 == reached);
-            if !follows || range.last < range.first {
+            if range.first <= reached || range.last < range.first {
                 return Err(format!("its log is invalid after version {reached}"));
             }
             if range.blob.len > MAX_RANGE_BYTES {
@@ -137,10 +158,42 @@ impl Manifest {
             }
             reached = range.last;
         }
-        match reached == self.version {
-            true => Ok(()),
-            false => Err(format!("its log ends at version {reached}, not {}", self.version)),
+        if reached > self.version {
+            return Err(format!("its log ends at version {reached}, not {}", self.version));
         }
+        match self
+            .lost_blocks()
+            .iter()
+            .find(|(_, last)| self.snapshots.binary_search(last).is_err())
+        {
+            Some((first, last)) => Err(format!("its log lacks the versions {first} to {last}")),
+            None => Ok(()),
+        }
+    }
+
+    /// The first and last version of each gap in the log. Each ends at a snapshot.
+    pub(super) fn lost_blocks(&self) -> Vec<(Version, Version)> {
+        let (mut lost, mut reached) = (Vec::new(), self.snapshots.first().copied().unwrap_or(0));
+        let ranges = self.log.iter().map(|range| (range.first - 1, range.last));
+        for (position, (before, last)) in ranges.chain([(self.version, self.version)]).enumerate() {
+            // After the empty snapshot comes the initial version, whatever that is.
+            if before > reached && (reached > 0 || position == self.log.len()) {
+                lost.push((reached + 1, before));
+            }
+            reached = last;
+        }
+        lost
+    }
+
+    /// The same for the versions that it cannot restore.
+    pub(super) fn lost_versions(&self) -> Vec<(Version, Version)> {
+        let kept =
+            Vec::from_iter(self.snapshots.iter().map(|&it| Versions { first: it, last: it }));
+        let lost = self
+            .lost_blocks()
+            .into_iter()
+            .flat_map(|(first, last)| Versions { first, last }.without(&kept));
+        lost.map(|it| (it.first, it.last)).collect()
     }
 
     /// The newest snapshot that is not newer than `version`.
@@ -148,7 +201,7 @@ impl Manifest {
         self.snapshots.iter().copied().rfind(|&base| base <= version).unwrap_or(0)
     }
 
-    /// The versions that it restores.
+    /// From the oldest version that it restores to the latest.
     pub(super) fn versions(&self) -> RangeInclusive<Version> {
         let earliest = match self.snapshots.first() {
             Some(&oldest) if oldest > 0 => oldest,

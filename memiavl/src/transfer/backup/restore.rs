@@ -13,13 +13,14 @@ use super::{
 };
 use crate::{
     BackupInfo, Error, Options, RestoreReport, Result,
+    db::marks::DOWNLOAD,
     db::write_control,
     disk,
     progress::Observer,
     snapshot::{Description, dir},
     transfer::{
         history,
-        new_db::{DOWNLOAD, NewDb, check_app_hash, check_vacant},
+        new_db::{NewDb, check_app_hash, check_vacant},
         restore::{Ownership, read_source, write_verified},
     },
     wal::Log,
@@ -158,12 +159,14 @@ fn choose(bucket: &Bucket, id: Option<&str>, options: &Options) -> Result<(Strin
     };
     // Passing over an unreadable one could restore old state, or another branch, unnoticed.
     let chosen = backups.iter().rfind(|backup| {
-        let versions = backup.earliest_version..=backup.version;
-        backup.problem.is_some() || version.is_none_or(|version| versions.contains(&version))
+        backup.problem.is_some() || version.is_none_or(|version| backup.has(version))
     });
     let Some(chosen) = chosen else {
         let (wanted, from, to) = (version.unwrap_or(0), last.earliest_version, last.version);
-        let hint = format!("backup {} has {from} to {to}", last.id);
+        let lost =
+            last.lost_versions.iter().find(|&&(first, last)| (first..=last).contains(&wanted));
+        let lost = lost.map(|(first, last)| format!(", without {first} to {last}"));
+        let hint = format!("backup {} has {from} to {to}{}", last.id, lost.unwrap_or_default());
         return Err(no_backup(bucket, format!("backup of version {wanted} ({hint})")));
     };
     let manifest = catalog::manifest(bucket, &chosen.id)?.map_err(|error| match error {

@@ -22,10 +22,10 @@ use super::{
 };
 use crate::{
     Options, Result, Stage,
+    db::marks::DOWNLOAD,
     disk::{self, Appender, EarlySync},
     error::{IoContext, optional},
     limits::check_ratio,
-    transfer::new_db::DOWNLOAD,
 };
 
 const STEP_BYTES: usize = 1 << 20;

@@ -5,10 +5,10 @@ use std::{path::Path, sync::Arc};
 use snapshot_format::{Hash, Version, archive::ArchiveRecord, settings::IavlRules};
 
 use crate::{
-    Db, Error, HybridSnapshotManager, Options, Result, SnapshotConfig,
-    db::{earliest_snapshot, first_version_from, known_rules, read_control},
-    snapshot::{Description, archive, dir, published_version},
-    wal::{Log, LogReader, Position, Segment, last_version},
+    Error, Options, Result,
+    db::{Inventory, known_rules},
+    snapshot::{Description, dir},
+    wal::{LogReader, Position, Segment},
 };
 
 pub(super) struct Extent {
@@ -16,6 +16,8 @@ pub(super) struct Extent {
     pub rules: IavlRules,
     /// `None` unless the source is an archive.
     pub record: Option<ArchiveRecord>,
+    /// The first and last version of each range of blocks that it has lost.
+    pub lost: Vec<(Version, Version)>,
     pub earliest: Version,
     pub version: Version,
     /// What a snapshot or a seal says of `version`.
@@ -34,49 +36,27 @@ pub(super) struct Extent {
 
 impl Extent {
     pub(super) fn of(db: &Path, options: &Options) -> Result<Self> {
-        let not_found = || Error::NotFound { path: db.to_owned() };
-        if !Db::exists(db)? {
-            return Err(not_found());
-        }
-        // First the record: the checkpoints that it names are then sure to be in the listing.
-        let (control, record) = (read_control(db)?, archive::read_record(db)?);
-        // A later directory is not yet published, or is of a branch that Go has rolled back.
-        let current = published_version(db).or(dir::versions(db)?.pop()).ok_or_else(not_found)?;
-        let manager = HybridSnapshotManager::open(db, SnapshotConfig::default())?;
-        let oldest = earliest_snapshot(&manager)?.ok_or_else(|| unusable(db, current))?;
-        let log = Log::new(db, oldest.initial_version);
-        let earliest = first_version_from(&oldest);
-        let unavailable = |requested| {
-            let latest = last_version(&log)?.max(current);
-            let latest = control.rollback_to.map_or(latest, |end| end.min(latest));
-            Ok::<_, Error>(Error::VersionUnavailable {
-                requested,
-                earliest: earliest.min(latest),
-                latest,
-            })
-        };
-        let until = options.at_version.into_iter().chain(control.rollback_to).min();
-        if let Some(requested) = options.at_version.filter(|&it| it < earliest) {
-            return Err(unavailable(requested)?);
-        }
+        let inventory = Inventory::read(db)?;
+        let (manager, log, record) = (&inventory.manager, inventory.log(), inventory.record()?);
+        let current = inventory.newest_published()?;
+        let oldest = inventory.earliest_snapshot()?.ok_or_else(|| unusable(db, current))?;
+        let until = options.at_version.or(inventory.rollback_target());
+        until.map(|until| inventory.check(until)).transpose()?;
 
-        let base = manager.newest_through(until.map_or(current, |until| until.min(current)));
+        let base = inventory.snapshot_through(until.unwrap_or(Version::MAX))?;
         let base = base.ok_or_else(|| unusable(db, current))?;
-        let tail = Tail::read(&log, &base, until).map_err(|error| {
-            until.and_then(|until| archive::explain_loss(&manager, until)).unwrap_or(error)
-        })?;
+        let mut reader = inventory.reader_after(&log, base.version)?;
+        let tail = Tail::read(&mut reader, &base, until)?;
         let version = tail.version;
         if let Some(requested) = options.at_version.filter(|&it| it != version) {
-            return Err(unavailable(requested)?);
+            return Err(inventory.unavailable(requested)?);
         }
         if until.is_none() && version < current {
             return Err(unusable(db, current));
         }
 
-        let mut snapshots = manager.usable();
-        let mut checkpoints = record
-            .as_ref()
-            .map_or_else(Vec::new, |it| archive::valid_checkpoints(it, &snapshots, base.version));
+        let (mut snapshots, mut checkpoints) =
+            (inventory.snapshots()?, inventory.checkpoints(base.version)?);
         // Without the first, the history would be shorter and nothing would show it.
         if let Some(&gone) = checkpoints.iter().find(|&&it| manager.usable_at(it).is_none()) {
             return Err(unusable(db, gone));
@@ -91,7 +71,7 @@ impl Extent {
 
         // If the first blocks are lost, the record still counts on all that follow them.
         let mut segments = log.segments_past(snapshots.first().unwrap_or(&oldest).version)?;
-        let mut end = tail.end;
+        let mut end = reader.position;
         if end.version < log.after(version) {
             if snapshots.len() > 1 {
                 let last = end.version.saturating_sub(1);
@@ -106,17 +86,21 @@ impl Extent {
             segments.clear();
         }
         segments.retain(|segment| segment.first < end.segment.first);
+        let lost = inventory.lost_blocks()?.into_iter().filter(|&(first, _)| first <= version);
+        let lost = Vec::from_iter(lost.map(|(first, last)| (first, last.min(version))));
         if snapshots.len() > 1
+            && lost.is_empty()
             && segments.first().unwrap_or(&end.segment).first > log.after(oldest.version)
         {
             return Err(Error::corrupt(&log.dir, "it was pruned while it was read"));
         }
         let rules = known_rules(db).or_else(|| manager.usable().iter().find_map(|it| it.rules));
         Ok(Self {
-            branch: control.rollbacks,
+            branch: inventory.control.rollbacks,
             rules: options.agree_on_rules(rules)?,
-            record,
-            earliest: earliest.min(version),
+            record: record.cloned(),
+            lost,
+            earliest: inventory.earliest()?.min(version),
             version,
             stated_app_hash: tail.app_hash,
             snapshots,
@@ -128,31 +112,24 @@ impl Extent {
             end_is_sealed: version > base.version && tail.app_hash.is_some(),
         })
     }
-
-    /// The first and last version of each stretch of blocks that the source has lost.
-    pub(super) fn lost(&self) -> Vec<(Version, Version)> {
-        self.record.as_ref().map(|record| record.lost_through(self.version)).unwrap_or_default()
-    }
 }
 
 /// Where the log leads from a snapshot.
 struct Tail {
     version: Version,
     app_hash: Option<Hash>,
-    end: Position,
 }
 
 impl Tail {
-    fn read(log: &Log, base: &Description, until: Option<Version>) -> Result<Self> {
+    fn read(reader: &mut LogReader, base: &Description, until: Option<Version>) -> Result<Self> {
         let (mut version, mut app_hash) = (base.version, Some(base.app_hash()));
-        let mut reader = LogReader::after(log, version)?;
         reader.skip_unwanted()?;
         while until.is_none_or(|until| reader.next_version() <= until.into())
             && let Some(entry) = reader.next()?
         {
             (version, app_hash) = (entry.version, entry.seal.map(|seal| seal.app_hash));
         }
-        Ok(Self { version, app_hash, end: reader.position })
+        Ok(Self { version, app_hash })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, path::Path};
 
-use snapshot_format::{Version, control::WriterMarker};
+use snapshot_format::control::WriterMarker;
 
 use super::{copier::Copier, extent::Extent};
 use crate::{
@@ -37,13 +37,13 @@ pub(super) fn copy(staged: &Path, extent: &Extent, copier: &mut Copier) -> Resul
     for segment in spent {
         match segment.path.file_name().filter(|_| segment.is_packed()) {
             Some(name) => copy_packed(&segment.path, &staged.join(ARCHIVE).join(name), copier)?,
-            None => copy_live(&log, segment, None, extent.base, copier)?,
+            None => copy_live(&log, segment, None, extent, copier)?,
         }
     }
-    live.iter().try_for_each(|segment| copy_live(&log, segment, None, extent.base, copier))?;
+    live.iter().try_for_each(|segment| copy_live(&log, segment, None, extent, copier))?;
     // Go takes a log without segments to start at index 1.
     if end.offset > 0 || end.segment.first > log.first_version.into() {
-        copy_live(&log, &end.segment, Some(end.offset), extent.base, copier)?;
+        copy_live(&log, &end.segment, Some(end.offset), extent, copier)?;
     }
     match extent.end_is_sealed {
         true => {
@@ -63,9 +63,12 @@ fn copy_live(
     log: &Log,
     segment: &Segment,
     len: Option<u64>,
-    base: Version,
+    extent: &Extent,
     copier: &mut Copier,
 ) -> Result<()> {
+    if extent.lost.iter().any(|&(_, last)| log.after(last) == segment.first) {
+        log.pack_all()?;
+    }
     let copy = Appender::create(&log.segment_for(segment.first).path)?;
     if len != Some(0) {
         let (file, mut frame) = (SegmentFile::open(&segment.path)?, Frame::default());
@@ -75,5 +78,5 @@ fn copy_live(
         }
     }
     copy.sync()?;
-    log.pack_one_through(base, &Stop::NEVER).map(drop)
+    log.pack_one_through(extent.base, &Stop::NEVER).map(drop)
 }

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Error, MergedSnapshot, Options, RestoreReport, Result,
-    db::{read_control, retry_beside_writer, write_control},
+    db::{marks, read_control, retry_beside_writer, write_control},
     disk,
     snapshot::{archive, dir},
     wal::{ARCHIVE, Log},
@@ -56,8 +56,11 @@ pub(super) fn stage(
     let app_hash =
         app_hash.ok_or_else(|| fault(&format!("it does not reach version {version}")))?;
     check_app_hash(version, expected_app_hash, app_hash)?;
-    for lost in extent.lost() {
+    for &lost in &extent.lost {
         tracing::warn!("{}", archive::describe_loss("the source", lost));
+    }
+    if options.at_version.is_none() && marks::is_importing(source) {
+        marks::set_importing(&staged, true)?;
     }
     tracing::info!(earliest = extent.earliest, version, "restored the history");
     let unverified_from = report.unverified_from.filter(|_| expected_app_hash.is_none());
@@ -118,7 +121,7 @@ fn write_records(staged: &Path, extent: &Extent, options: &Options) -> Result<()
         snapshot.write(&path)?;
     }
     let record = ArchiveRecord {
-        lost: extent.lost(),
+        lost: extent.lost.clone(),
         ..new_record(extent.checkpoints.clone(), extent.record.as_ref(), options)
     };
     archive::write_record(staged, &record)?;

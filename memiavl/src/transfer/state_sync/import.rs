@@ -23,7 +23,7 @@ use crate::{
     limits::within,
     snapshot::{Description, dir, full_tree},
     state::{app_hash, check_store_name},
-    transfer::new_db::{NewDb, check_app_hash, check_vacant},
+    transfer::new_db::{NewDb, check_app_hash, check_loads, check_vacant},
     tree::import_tree,
 };
 
@@ -46,8 +46,26 @@ pub fn import(
     expected_app_hash: Option<Hash>,
     options: Options,
 ) -> Result<RestoreReport> {
-    let (report, format) =
-        import_with_format(source, target.as_ref(), expected_app_hash, &options)?;
+    import_as(Caller::Node, source, target.as_ref(), expected_app_hash, &options)
+}
+
+/// Who imports. That decides what a writer does with the directory, if the import is killed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::transfer) enum Caller {
+    /// It starts empty, and asks its peers for another snapshot.
+    Node,
+    /// The writer is refused until the operator has run the restore again.
+    Operator,
+}
+
+pub(in crate::transfer) fn import_as(
+    caller: Caller,
+    source: Source<'_>,
+    target: &Path,
+    expected_app_hash: Option<Hash>,
+    options: &Options,
+) -> Result<RestoreReport> {
+    let (report, format) = import_with_format(caller, source, target, expected_app_hash, options)?;
     if let Some(format) = format.filter(|&format| format < FORMAT && options.iavl_rules.is_none()) {
         tracing::warn!(
             "format {format} comes from Sei or an older SDK, but the database has the rules of iavl v1; if the chain uses iavl v0, restore it again with iavl-rules v0"
@@ -58,6 +76,7 @@ pub fn import(
 
 /// Also returns the format, if the source tells it.
 pub(in crate::transfer) fn import_with_format(
+    caller: Caller,
     source: Source<'_>,
     target: &Path,
     expected_app_hash: Option<Hash>,
@@ -69,6 +88,9 @@ pub(in crate::transfer) fn import_with_format(
         source.read(options, |Heading { version, format }, items| {
             named_format = format;
             let new = NewDb::begin(target)?;
+            if caller == Caller::Node {
+                new.admit_writers()?;
+            }
             let staging = dir::staging(target, version);
             disk::create_dir(&staging)?;
             let (trees, next) = import_stores(items, &staging, version, options, total)?;
@@ -87,7 +109,7 @@ pub(in crate::transfer) fn import_with_format(
                 trees,
             );
             description.write(&staging)?;
-            new.check_loads(&description)?;
+            check_loads(target, &description)?;
             Ok((
                 new,
                 description,

@@ -27,6 +27,6 @@ mod source;
 pub use chunks::Metadata;
 pub use export::Exporter;
 pub use import::import;
-pub(super) use import::import_with_format;
+pub(super) use import::{Caller, import_as, import_with_format};
 pub use items::ExtensionItem;
 pub use source::Source;
