@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::Result;
+use memiavl::Version;
 use rustix::event::{PollFd, PollFlags, poll};
 use serde::Serialize;
 
@@ -130,6 +131,11 @@ pub enum Align {
 }
 
 /// The value, or nothing.
+/// Each is a first and a last version.
+pub fn ranges<'a>(all: impl IntoIterator<Item = &'a (Version, Version)>) -> String {
+    joined(all.into_iter().map(|(first, last)| format!("{first} to {last}")))
+}
+
 pub fn or_blank(value: Option<impl Display>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
 }

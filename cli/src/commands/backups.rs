@@ -5,7 +5,7 @@ use memiavl::{BackupInfo, BackupStore};
 use serde_json::json;
 
 use crate::{
-    output::{Align, Output, or_blank},
+    output::{Align, Output, or_blank, ranges},
     terminal::printable_lines,
 };
 
@@ -46,7 +46,10 @@ fn row(backup: &BackupInfo) -> [String; 6] {
     [
         backup.id.clone(),
         or_blank(made),
-        format!("{} to {}", backup.earliest_version, backup.version),
+        match (ranges([&(backup.earliest_version, backup.version)]), &backup.lost_versions[..]) {
+            (all, []) => all,
+            (all, lost) => format!("{all}, without {}", ranges(lost)),
+        },
         backup.branch.to_string(),
         HumanBytes(backup.stored_bytes).to_string(),
         printable_lines(&backup.source),

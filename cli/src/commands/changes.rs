@@ -17,7 +17,7 @@ Examples:
 pub struct Args {
     /// The database, or a node's home or data directory
     db: PathBuf,
-    /// The first version [default: the oldest in the log]
+    /// The first version [default: the oldest in the log; lost blocks are then left out]
     #[arg(long, value_name = "N")]
     from: Option<Version>,
     /// The last version [default: the latest]
@@ -36,6 +36,13 @@ impl Args {
         let mut blocks = BlockReader::open(locate::database(&self.db)?, self.from)?;
         let mut has_printed = false;
         loop {
+            if self.from.is_none()
+                && let Some((first, last)) = blocks.skip_lost()?
+            {
+                tracing::warn!(
+                    "the archive has lost the blocks {first} to {last}, so they are left out"
+                );
+            }
             let next = blocks.next_block();
             if let Err(memiavl::Error::RolledBack) = next {
                 bail!(
@@ -43,6 +50,9 @@ impl Args {
                 );
             }
             match (next?, self.to) {
+                (Some(block), Some(to)) if block.version > to && has_printed => {
+                    bail!("block {to} is one of those that are lost")
+                }
                 (Some(block), Some(to)) if block.version > to => {
                     bail!("block {to} is not in the log, which starts at version {}", block.version)
                 }

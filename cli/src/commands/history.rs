@@ -7,7 +7,7 @@ use serde_json::json;
 use crate::{
     bytes::{KeyFormat, hex},
     locate::ReadFlags,
-    output::{AnswerIsNo, Output},
+    output::{AnswerIsNo, Output, ranges},
 };
 
 /// List the versions at which a key was set or removed, with its values
@@ -58,9 +58,22 @@ impl Args {
         if from < earliest {
             tracing::warn!("the database keeps only the versions from {earliest} on");
         }
+        let mut lost = db
+            .history_info()
+            .ok()
+            .and_then(|it| it.archive)
+            .map_or(Vec::new(), |it| it.lost_versions);
+        lost.retain(|&(first, last)| first <= to && from <= last);
+        if !lost.is_empty() {
+            tracing::warn!(
+                "the archive has lost the versions {}, and the changes in them",
+                ranges(&lost)
+            );
+        }
         if changes.peek().is_none() {
             // The name may be misspelt.
-            db.view_at(to.min(latest))?.store(&self.store)?;
+            let last = lost.last().filter(|it| it.1 >= to).map_or(to.min(latest), |it| it.0 - 1);
+            db.view_at(last)?.store(&self.store)?;
             bail!(AnswerIsNo(format!(
                 "store {} has no change of key {} from version {} to {}",
                 self.store,

@@ -65,6 +65,34 @@ fn archive_outlasts_a_forgotten_flag_and_serves_every_command() {
 }
 
 #[test]
+fn commands_pass_over_lost_blocks_and_say_so() {
+    let shell = with_archive();
+    let index = |path: &std::path::PathBuf| path.file_name()?.to_str()?.parse::<u64>().ok();
+    let packed = Vec::from_iter(shell.files("db/__archive").keys().filter_map(index));
+    let at = packed.iter().position(|&first| first > 21).unwrap();
+    let (first, last) = (packed[at], packed[at + 1] - 1);
+    shell.script(&format!("rm db/__archive/{first:020} && memiavl repair db")).ends(0, &[]);
+
+    let archive = &shell.json("info db")["history"]["archive"];
+    assert_eq!(
+        (&archive["lost_blocks"], &archive["lost_versions"]),
+        (&json!([[first, last]]), &json!([[first, 39]]))
+    );
+    let says_so = format!("has lost the blocks {first} to {last}");
+    let printed = json_lines(&shell.run("changes db").ends(0, &[&says_so]).stdout);
+    assert!(
+        printed
+            .iter()
+            .map(|it| it["version"].as_u64().unwrap())
+            .eq((1..first).chain(last + 1..=60))
+    );
+    shell.run("changes db --from 1").ends(2, &[&says_so]);
+    shell.run("get db bank 00 --version 39").ends(2, &[&says_so]);
+    shell.run("history db bank 00").ends(1, &[&format!("has lost the versions {first} to 39")]);
+    assert_eq!(shell.state(&format!("apply db {CHAIN}")), chain_at(80));
+}
+
+#[test]
 fn leave_archive_deletes_the_history_and_its_dry_run_tells_what() {
     let shell = with_archive();
     let (before, mut preview) = (shell.files("db"), shell.json("leave-archive db --dry-run"));

@@ -2,7 +2,9 @@
 
 use std::{
     fmt,
+    panic::AssertUnwindSafe,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use snapshot_format::{
@@ -10,10 +12,15 @@ use snapshot_format::{
     log::{Changes, UpgradeRecord},
 };
 
-use super::control::{read_control, retry_beside_writer};
+use super::{
+    control::{read_control, retry_beside_writer},
+    inventory::Inventory,
+    marks, unlogged_genesis,
+};
 use crate::{
     Error, HybridSnapshotManager, Result, SnapshotConfig,
     error::InFile,
+    state::State,
     wal::{Log, LogReader, has_begun},
 };
 
@@ -50,9 +57,24 @@ pub struct LoggedBlock {
     /// Applied first, in order.
     pub upgrades: Vec<Upgrade>,
     change_sets: Vec<(String, Vec<u8>)>,
+    /// Stands for the changes of a genesis that is not in the log. It never changes.
+    genesis: Option<Arc<AssertUnwindSafe<State>>>,
 }
 
 impl LoggedBlock {
+    fn of_genesis(state: State) -> Self {
+        Self {
+            version: state.version,
+            app_hash: Some(state.app_hash),
+            upgrades: state
+                .stores()
+                .map(|it| Upgrade::Add { name: it.name().to_owned() })
+                .collect(),
+            change_sets: Vec::new(),
+            genesis: Some(Arc::new(AssertUnwindSafe(state))),
+        }
+    }
+
     /// Whether it was [given as nodes](crate::Fork::set_nodes), and applying its changes gives
     /// another app hash.
     pub fn has_shape(&self) -> bool {
@@ -63,10 +85,19 @@ impl LoggedBlock {
     pub fn changes(
         &self,
     ) -> impl Iterator<Item = (&str, impl Iterator<Item = (&[u8], Option<&[u8]>)>)> {
-        self.change_sets.iter().map(|(store, encoded)| {
-            // They were checked when the block was read.
-            (store.as_str(), Changes(encoded).flatten().map(|change| (change.key, change.value)))
-        })
+        let logged =
+            self.change_sets.iter().map(|(store, encoded)| (store.as_str(), &encoded[..], None));
+        let stores =
+            self.genesis.iter().flat_map(|state| state.stores()).filter(|it| !it.is_empty());
+        logged.chain(stores.map(|it| (it.name(), &[][..], Some(it.iter())))).map(
+            |(store, encoded, pairs)| {
+                // Both were checked when the block was read.
+                let changes = Changes(encoded).flatten().map(|change| (change.key, change.value));
+                let sets =
+                    pairs.into_iter().flatten().flatten().map(|(key, value)| (key, Some(value)));
+                (store, changes.chain(sets))
+            },
+        )
     }
 }
 
@@ -80,7 +111,7 @@ impl fmt::Debug for LoggedBlock {
 }
 
 /// Reads blocks from a database's log without loading its state. It is safe to use while a writer
-/// runs.
+/// runs. A [`Genesis`](crate::Genesis) that was too large for the log comes from its snapshot.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -100,20 +131,45 @@ pub struct BlockReader {
     from: Option<Version>,
     /// `None` before the first commit, which may yet change the initial version.
     log: Option<LogReader>,
+    /// It comes before the log.
+    genesis: Option<LoggedBlock>,
+    /// The blocks that an archive had lost when the reader started.
+    lost: Vec<(Version, Version)>,
 }
 
 impl BlockReader {
     /// Starts at version `from`, or at the oldest block in the log.
     pub fn open(dir: impl AsRef<Path>, from: Option<Version>) -> Result<Self> {
         let db = dir.as_ref().to_owned();
+        marks::require_database(&db)?;
         let control = read_control(&db)?;
-        let log = retry_beside_writer(&db, || start(&db, from))?;
-        Ok(Self { db, rollbacks: control.rollbacks, end: control.rollback_to, from, log })
+        let (rollbacks, end) = (control.rollbacks, control.rollback_to);
+        let mut reader =
+            Self { db, rollbacks, end, from, log: None, genesis: None, lost: Vec::new() };
+        reader.start().map(|()| reader)
+    }
+
+    fn start(&mut self) -> Result<()> {
+        let Start { genesis, log, lost } =
+            retry_beside_writer(&self.db, || start(&self.db, self.from))?;
+        (self.genesis, self.log, self.lost) = (genesis, log, lost);
+        Ok(())
+    }
+
+    /// If the next block is one that an archive has [lost](crate::ArchiveInfo::lost_blocks), goes on
+    /// after those, and returns the first and the last of them.
+    pub fn skip_lost(&mut self) -> Result<Option<(Version, Version)>> {
+        let next =
+            self.log.as_ref().filter(|_| self.genesis.is_none()).map(LogReader::next_version);
+        let loss = self.lost.iter().copied().find(|&(first, _)| Some(first.into()) == next);
+        let Some((log, (_, last))) = self.log.as_mut().zip(loss) else { return Ok(None) };
+        *log = inventory_of(&self.db)?.reader_after(&log.log, last)?;
+        Ok(loss)
     }
 
     /// The next block, or `None` if the log has no more yet. Ask again to follow a writer.
     ///
-    /// Fails once the database is rolled back, or has pruned the next block.
+    /// Fails once the database is rolled back, or has pruned or lost the next block.
     pub fn next_block(&mut self) -> Result<Option<LoggedBlock>> {
         let block = self.read();
         let control = read_control(&self.db)?;
@@ -128,12 +184,18 @@ impl BlockReader {
 
     fn read(&mut self) -> Result<Option<LoggedBlock>> {
         if self.log.is_none() {
-            self.log = retry_beside_writer(&self.db, || start(&self.db, self.from))?;
+            self.start()?;
+        }
+        if let Some(genesis) = self.genesis.take() {
+            return Ok(Some(genesis));
         }
         let Some(log) = &mut self.log else { return Ok(None) };
         let wanted = log.next_version();
         if self.end.is_some_and(|end| wanted > end.into()) {
             return Ok(None);
+        }
+        if let Some(&loss) = self.lost.iter().find(|&&(first, _)| wanted == u64::from(first)) {
+            return Err(inventory_of(&self.db)?.lost(loss));
         }
         let entry = match log.next() {
             Ok(Some(entry)) => entry,
@@ -155,29 +217,55 @@ impl BlockReader {
             app_hash: entry.seal.map(|seal| seal.app_hash),
             upgrades,
             change_sets,
+            genesis: None,
         }))
     }
 }
 
-fn start(db: &Path, from: Option<Version>) -> Result<Option<LogReader>> {
-    let newest = || {
-        let manager = HybridSnapshotManager::open_lazily(db, SnapshotConfig::default())?;
-        manager.newest().ok_or_else(|| Error::NotFound { path: db.to_owned() })
-    };
+fn inventory_of(db: &Path) -> Result<Inventory> {
+    Inventory::of(&HybridSnapshotManager::open_lazily(db, SnapshotConfig::default())?)
+}
+
+/// The fields of a [`BlockReader`] that change when it starts.
+#[derive(Default)]
+struct Start {
+    genesis: Option<LoggedBlock>,
+    log: Option<LogReader>,
+    lost: Vec<(Version, Version)>,
+}
+
+fn start(db: &Path, from: Option<Version>) -> Result<Start> {
     // Asked first: once there is an entry, the initial version is final.
     let is_unwritten = !has_begun(&Log::new(db, 0))?;
-    let newest = newest()?;
-    let log = Log::new(db, newest.initial_version);
+    let inventory = inventory_of(db)?;
+    let newest =
+        inventory.manager.newest().ok_or_else(|| Error::NotFound { path: db.to_owned() })?;
+    let (log, lost) = (inventory.log(), inventory.lost_blocks()?);
     if is_unwritten && newest.version == 0 {
         // The reader tells whether the first entry is on its way, or has been lost.
-        return LogReader::after(&log, 0)?.next().map(|_| None);
+        return LogReader::after(&log, 0)?.next().map(|_| Start::default());
     }
-    let oldest =
-        log.segments()?.first().map_or(u64::from(newest.version) + 1, |segment| segment.first);
+    if let Some(&loss) =
+        lost.iter().find(|&&(first, last)| from.is_some_and(|it| (first..=last).contains(&it)))
+    {
+        return Err(inventory.lost(loss));
+    }
+    let oldest = log.segments()?.first().map_or(log.after(newest.version), |segment| segment.first);
     let earliest = Version::try_from(oldest).unwrap_or(Version::MAX);
-    match from.unwrap_or(earliest) {
-        requested if requested < earliest => Err(Error::BlocksUnavailable { requested, earliest }),
-        from => LogReader::after(&log, from - 1).map(Some),
+    let mut genesis = None;
+    if earliest == log.first_version && from.is_none_or(|from| from < earliest) {
+        genesis = unlogged_genesis::find(&inventory, earliest - 1)?.map(LoggedBlock::of_genesis);
+    }
+    let first = genesis.as_ref().map_or(earliest, |genesis| genesis.version);
+    match from.unwrap_or(first) {
+        requested if requested < first => {
+            Err(Error::BlocksUnavailable { requested, earliest: first })
+        }
+        from => Ok(Start {
+            genesis,
+            log: Some(inventory.reader_after(&log, from.max(earliest) - 1)?),
+            lost,
+        }),
     }
 }
 

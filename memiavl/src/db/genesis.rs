@@ -27,7 +27,8 @@ use crate::{
 ///
 /// The block is committed as a full snapshot. If it is larger than the
 /// [memory budget](crate::Options::memory_budget), it gets no entry in the log, since nothing could
-/// replay that. The log then starts after it, as after a [`restore`](crate::restore).
+/// replay that. The log then starts after it, as after a [`restore`](crate::restore), and a
+/// [`BlockReader`](crate::BlockReader) takes the block from its snapshot.
 /// Dropping a `Genesis` removes its files.
 ///
 /// ```

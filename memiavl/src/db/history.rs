@@ -205,6 +205,7 @@ impl History {
         is_nested: bool,
     ) -> Result<(State, Version)> {
         let (rollbacks, latest) = (latest.rollbacks, &*latest.published.state);
+        Inventory::of(self.manager())?.check(version)?;
         let pin = self.manager().pin_while_loading(version);
         let is_past_snapshot = |start: &CachedVersion| {
             pin.as_ref().is_some_and(|pin| pin.version() <= start.published.state.version)

@@ -229,6 +229,34 @@ impl Inventory {
         Error::corrupt(self.db().join(ARCHIVE), detail)
     }
 
+    /// Refuses an archive with a gap in its recent log that no repair has recorded. A snapshot that
+    /// is no checkpoint may then be all that leads to the versions after it.
+    pub(crate) fn check_recent_log(&self) -> Result<()> {
+        let (log, lost, newest) = (self.log(), self.lost_blocks()?, self.newest_published()?);
+        let checkpoints = self.checkpoints(newest)?;
+        let live = log.live_segments()?.first().map_or(0, |oldest| oldest.first);
+        let before_live = checkpoints.iter().rfind(|&&it| log.after(it) < live);
+        let Some(&start) = before_live.or(checkpoints.first()) else { return Ok(()) };
+        let (mut next, segments) = (log.after(start), log.segments_past(start)?);
+        for (position, segment) in segments.iter().enumerate() {
+            let is_known = |&(first, last): &(Version, Version)| {
+                next >= first.into() && log.after(last) >= segment.first
+            };
+            if next < segment.first && !lost.iter().any(is_known) {
+                let detail = format!(
+                    "it lacks version {next}; put the missing files back, or run `memiavl repair`"
+                );
+                return Err(Error::corrupt(&log.dir, detail));
+            }
+            // The writer is appending to the last one.
+            if position + 1 == segments.len() || segment.first > newest.into() {
+                break;
+            }
+            next = log.end_of(segment)?;
+        }
+        Ok(())
+    }
+
     /// A reader of the blocks after a snapshot. Where it stands among lost blocks, no segment may
     /// lead up to it, and the reader is at the start of the one that a writer would begin.
     pub(crate) fn reader_after(&self, log: &Log, snapshot: Version) -> Result<LogReader> {

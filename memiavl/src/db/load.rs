@@ -83,7 +83,8 @@ impl<'a> Loader<'a> {
 
     /// Loads `until`, or the latest version.
     pub(crate) fn load(&self, until: Option<Version>) -> Result<Loaded> {
-        let (inventory, seen) = (&self.inventory, Fingerprint::of(self.db()));
+        let (inventory, seen) =
+            (&self.inventory, (!self.may_write).then(|| Fingerprint::of(self.db())));
         let (until, newest) =
             (until.or(inventory.rollback_target()), inventory.newest_published()?);
         until.map(|until| inventory.check(until)).transpose()?;
@@ -117,7 +118,7 @@ impl<'a> Loader<'a> {
                         replayed.state.version == until
                     }) =>
                 {
-                    let fallback = self.note_fallback(&failures, base, &seen);
+                    let fallback = self.note_fallback(&failures, base, seen.as_ref());
                     return Ok(Loaded { replayed, log, base, fallback });
                 }
                 Ok(_) => break,
@@ -138,18 +139,17 @@ impl<'a> Loader<'a> {
     }
 
     /// Takes the snapshots that have failed out of use, and returns the first with its error.
-    /// `seen` is from before they were tried.
+    /// A reader has `seen` the directory before they were tried.
     fn note_fallback(
         &self,
         failures: &[Failure],
         base: Version,
-        seen: &Fingerprint,
+        seen: Option<&Fingerprint>,
     ) -> Option<(Version, String)> {
         let (unreadable, error) = failures.first().map(|it| (it.base, it.error.to_string()))?;
         // A writer that changes the files under a reader makes a sound snapshot fail.
-        let is_at_rest =
-            || self.inventory.rollback_target().is_none() && *seen == Fingerprint::of(self.db());
-        if !self.may_write && !is_at_rest() {
+        let is_rolling_back = self.inventory.rollback_target().is_some();
+        if seen.is_some_and(|seen| is_rolling_back || *seen != Fingerprint::of(self.db())) {
             return None;
         }
         for Failure { snapshot, error, .. } in failures {

@@ -44,7 +44,7 @@ pub(super) fn refuse_unfinished(db: &Path) -> Result<()> {
     let mut marks = OF_UNFINISHED_WORK.iter().chain(&[RESTORING]);
     match marks.any(|name| db.join(name).exists()) && !holds_database(db)? {
         true => Err(Error::invalid_options(format!(
-            "a restore or an import into {} has not finished; run it again, or empty that directory",
+            "{} has no database, because an import or a restore has not finished; run the import or the restore again, or empty that directory",
             db.display()
         ))),
         false => Ok(()),

@@ -29,6 +29,7 @@ mod retry;
 mod snapshotter;
 mod startup;
 mod timeline;
+mod unlogged_genesis;
 mod warm_up;
 mod writer;
 

@@ -9,7 +9,9 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use snapshot_format::Version;
 
-use super::{health::HealthMonitor, history::History, keeper::Chores, parts::Parts};
+use super::{
+    health::HealthMonitor, history::History, inventory::Inventory, keeper::Chores, parts::Parts,
+};
 use crate::{
     Error, HealthProblem, HybridSnapshotManager, Result,
     history::Hold,
@@ -81,6 +83,8 @@ pub(super) struct Pruner {
     is_automatic: AtomicBool,
     /// The last writer may have stopped between publishing a snapshot and pruning.
     is_overdue: AtomicBool,
+    /// Files go missing while a node is stopped, so an archive is checked once.
+    has_checked_log: AtomicBool,
     /// A prune runs beside no other one, and beside no snapshot job but one that is set aside.
     running: Mutex<()>,
 }
@@ -95,6 +99,7 @@ impl Pruner {
             memory_budget: parts.options.memory_budget,
             is_automatic: is_automatic.into(),
             is_overdue: AtomicBool::default(),
+            has_checked_log: AtomicBool::default(),
             running: Mutex::default(),
         }
     }
@@ -162,6 +167,10 @@ impl Pruner {
     fn remove_unneeded(&self) -> Result<PruneReport> {
         let manager = &self.manager;
         dir::settle_replacements(manager.dir())?;
+        if manager.is_archive() && !self.has_checked_log.load(Ordering::Acquire) {
+            Inventory::of(manager)?.check_recent_log()?;
+            self.has_checked_log.store(true, Ordering::Release);
+        }
         let retention = manager.begin_prune(self.memory_budget)?;
         let is_archive = manager.is_archive();
         let loses_log = |snapshot| !is_archive && snapshot < retention.oldest_kept;

@@ -53,7 +53,7 @@ pub(crate) use proof::{check_provable, inner_op, leaf_op, prove_key};
 pub(crate) use scout::Scout;
 pub(crate) use shape::Transition;
 use snapshot_format::{Hash, history::Root};
-pub(crate) use sorted::import_sorted;
+pub(crate) use sorted::{has_sorted_shape, import_sorted};
 
 use crate::error::BoxResult;
 use crate::{

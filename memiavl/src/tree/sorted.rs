@@ -10,13 +10,14 @@ use snapshot_format::{
     state_sync::NodeView,
 };
 
-use super::{Engine, batch::Edit, import_tree};
+use super::{Engine, Export, batch::Edit, import_tree};
 use crate::error::BoxResult;
 use crate::{
     Error, Result,
     layer::{
         Branch, BranchRecord, FullWriter, Layer, LayerPosition, NodeRef, SpooledPairs, UNHASHED,
     },
+    limits::narrow,
 };
 
 /// Whether all edits set keys in ascending order, with this stamp.
@@ -50,6 +51,24 @@ pub(super) struct Built<'a> {
 /// as its sibling would have more than twice its keys.
 fn left_size(size: u32) -> u32 {
     1 << (2 * (u64::from(size) - 1) / 3).max(1).ilog2()
+}
+
+/// Whether these are the nodes of that tree, all with this stamp.
+pub(crate) fn has_sorted_shape(nodes: Export<'_>, stamp: Version) -> Result<bool> {
+    // The size of each subtree whose parent is yet to come.
+    let mut open = Vec::new();
+    for node in nodes {
+        let node = node?;
+        let size: u32 = narrow("the key count of a store", node.size)?;
+        let left = (node.height > 0).then(|| open.pop().and(open.pop()));
+        if node.version != stamp
+            || left.is_some_and(|left| size < 2 || left != Some(left_size(size)))
+        {
+            return Ok(false);
+        }
+        open.push(size);
+    }
+    Ok(true)
 }
 
 /// Writes that tree as a store of the snapshot of `version`, in bounded memory, and returns its root

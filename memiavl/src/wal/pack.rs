@@ -166,7 +166,7 @@ impl Log {
     /// Packs a segment, if its entries end before the version `next`. One that an incomplete copy
     /// has left must not replace its twin, or get a head that promises more than it has.
     fn pack(&self, segment: &Segment, next: Option<u64>, stop: &Stop) -> Result<()> {
-        let end = segment.first + count_entries(&segment.path)?;
+        let end = self.end_of(segment)?;
         let is_misplaced = next.is_some_and(|next| next != end);
         if is_misplaced
             || (disk::exists(&segment.twin().path)? && !self.is_spare_copy(&segment.twin())?)
@@ -233,6 +233,14 @@ impl Log {
             let source = SegmentFile::open(&segment.path)?;
             let len = len_before(segment, end).unwrap_or(source.len());
             read_span((&source, Span { offset: 0, len }), |_| Ok(()))
+        })
+    }
+
+    /// The version after the last entry of a segment that no longer grows.
+    pub(crate) fn end_of(&self, segment: &Segment) -> Result<u64> {
+        Ok(match SegmentFile::open(&segment.path)?.packed() {
+            Some(head) => u64::from(head.last) + 1,
+            None => segment.first + count_entries(&segment.path)?,
         })
     }
 

@@ -38,10 +38,13 @@ fn packed(db: &Path) -> Vec<PathBuf> {
 
 #[track_caller]
 fn assert_has(target: &Path, node: &Node, [earliest, latest]: [Version; 2]) {
+    let lost = node.db.history_info().unwrap().archive.map_or(vec![], |it| it.lost_versions);
     let db = Db::open(target, Options::default().read_only(true)).unwrap();
     assert_eq!((db.earliest_version().unwrap(), db.version()), (earliest, latest));
     assert!(db.history_info().unwrap().archive.is_some());
-    for version in earliest..=latest {
+    for version in
+        (earliest..=latest).filter(|at| !lost.iter().any(|it| (it.0..=it.1).contains(at)))
+    {
         let (view, app_hash) = (db.view_at(version).unwrap(), node.hashes[&version]);
         view.prove("bank", b"absent").unwrap().verify(app_hash, "bank", b"absent", None).unwrap();
     }
@@ -158,7 +161,9 @@ fn damaged_history_fails_the_backup_of_an_archive_until_a_repair() {
         assert_eq!(back_up(BackupOptions::default().newest_only(true)).unwrap().version, 66);
 
         memiavl::repair(&node.dir, Options::default()).unwrap();
-        let earliest = back_up(BackupOptions::default()).unwrap().earliest_version;
+        node.db = Db::open(&node.dir, Options::default().read_only(true)).unwrap();
+        let earliest = node.db.earliest_version().unwrap();
+        node.back_up(&vault.store);
         let target = tempfile::tempdir().unwrap();
         vault.store.restore(None, &target, None, with_history()).unwrap();
         assert_has(target.path(), &node, [earliest, 66]);

@@ -130,6 +130,27 @@ fn blocks_that_a_repair_has_dropped_are_gone_for_every_reader() {
 }
 
 #[test]
+fn gap_that_no_repair_has_recorded_stops_every_prune() {
+    for lost_version in [125, 155] {
+        let dir = scratch();
+        let options = options().archive(true).checkpoint_interval(100);
+        grow(&mut ring::open(&dir, options.clone().keep_recent(2)), 175);
+        let all = [packed(&dir), segments(&dir)].concat();
+        let lost = all.iter().rfind(|it| first_version_of(it) <= lost_version).unwrap();
+        fs::remove_file(lost).unwrap();
+
+        let mut db = ring::open(&dir, options.clone().keep_recent(0));
+        ring::chain(&mut db, &[180]);
+        assert_err!(db.prune(), error if error.to_string().contains("it lacks version"));
+        db.close().unwrap();
+        memiavl::repair(&dir, options.clone()).unwrap();
+        let mut db = ring::open(&dir, options.keep_recent(0));
+        db.prune().unwrap();
+        check_versions(&db, (1..first_version_of(lost)).chain(160..=180));
+    }
+}
+
+#[test]
 fn missing_checkpoint_is_a_problem_and_costs_no_version() {
     let dir = scratch();
     let app_hash = archive(&dir, 175).app_hash();

@@ -66,7 +66,7 @@ fn genesis_gets_an_entry_up_to_the_memory_budget_and_none_past_it() {
         load(&mut db, 7);
         let (logged, next) = (db.initial_version() == 7, go_on(&mut db));
         let first = BlockReader::open(&dir, None).unwrap().next_block().unwrap().unwrap().version;
-        assert_eq!(first, if logged { 7 } else { 8 });
+        assert_eq!(first, 7);
         assert_eq!(db.rollback(7).unwrap().version, 7);
         assert_eq!(go_on(&mut db), next);
         let copy = crash_copy(&dir);
@@ -80,6 +80,63 @@ fn genesis_gets_an_entry_up_to_the_memory_budget_and_none_past_it() {
         let (logged, next, _) = load(budget);
         assert_eq!((logged, next), (is_logged, app_hash));
     }
+}
+
+/// The versions of the blocks, whose app hashes a replica must reach.
+fn replicate(dir: &std::path::Path, from: Option<Version>, options: Options) -> Vec<Version> {
+    let (replica, mut blocks) = (scratch(), BlockReader::open(dir, from).unwrap());
+    let mut db = Db::open(&replica, options).unwrap();
+    let apply = |block: memiavl::LoggedBlock| {
+        if db.version() == 0 {
+            db.set_initial_version(block.version).unwrap();
+        }
+        let app_hash = commit(&mut db, |fork| {
+            for upgrade in &block.upgrades {
+                let memiavl::Upgrade::Add { name } = upgrade else { panic!("{upgrade:?}") };
+                fork.add_store(name).unwrap();
+            }
+            for (store, changes) in block.changes() {
+                changes.for_each(|(key, value)| fork.set(store, key, value.unwrap()).unwrap());
+            }
+        });
+        assert_eq!(Some(app_hash), block.app_hash);
+        block.version
+    };
+    std::iter::from_fn(|| blocks.next_block().unwrap()).map(apply).collect()
+}
+
+#[test]
+fn genesis_without_an_entry_is_given_from_its_snapshot() {
+    for (rules, version) in [(IavlRules::V1, 1), (IavlRules::V1, 500), (IavlRules::V0, 500)] {
+        let (dir, copy, options) = (scratch(), scratch(), manual().iavl_rules(rules));
+        let mut db = Db::open(&dir, options.clone().memory_budget(100_000).archive(true)).unwrap();
+        load(&mut db, version);
+        go_on(&mut db);
+        memiavl::restore(&dir, &copy, None, manual().archive(true)).unwrap();
+        for (dir, from) in [(&dir, None), (&copy, Some(version))] {
+            assert_eq!(replicate(dir.path(), from, options.clone()), [version, version + 1]);
+        }
+        edit(snapshot_dir(&copy, version).join("1000/kvs"), |bytes| {
+            *bytes.last_mut().unwrap() ^= 1
+        });
+        assert_err!(BlockReader::open(&copy, None), Error::Corrupt { .. });
+    }
+}
+
+#[test]
+fn restored_state_passes_for_a_genesis_only_if_it_is_one() {
+    let first_block = |version, keys: &[u32]| {
+        let (dir, copy) = (scratch(), scratch());
+        let mut db = Db::open(&dir, manual().stores(["s"]).initial_version(version)).unwrap();
+        commit(&mut db, |block| {
+            keys.iter().for_each(|key| block.set("s", key.to_be_bytes(), "v").unwrap())
+        });
+        memiavl::restore(&dir, &copy, None, manual()).unwrap();
+        BlockReader::open(&copy, None).unwrap().next_block().unwrap().map(|block| block.version)
+    };
+    let sorted = Vec::from_iter(0..1024);
+    assert_eq!([first_block(1, &sorted[..3]), first_block(9, &sorted)], [Some(1), Some(9)]);
+    assert_eq!([first_block(1, &[2, 1, 0]), first_block(9, &sorted[1..])], [None, None]);
 }
 
 #[test]

@@ -135,6 +135,7 @@ fn log_that_ends_below_the_snapshot_restarts_after_it() {
         fs::write(dir.join(FIRST_SEGMENT), entries[..44].concat()).unwrap()
     });
     assert_eq!(segments(&dir), [dir.join("wal/00000000000000000051")]);
+    assert!(dir.join("damaged-1").join(FIRST_SEGMENT).is_file());
     recovers(50, |dir, _| fs::remove_dir_all(dir.join("wal")).unwrap());
 }
 
@@ -160,13 +161,14 @@ fn interrupted_snapshot_is_cleared_away() {
 }
 
 #[test]
-fn snapshot_left_above_current_by_gos_rollback_is_removed() {
+fn snapshot_left_above_current_by_gos_rollback_is_moved_aside() {
     let (_unpacked, dir) = go_directory("cronos-chain");
     fs::write(dir.join(FIRST_SEGMENT), framed_entries(&dir)[..30].concat()).unwrap();
     fs::remove_file(dir.join("current")).unwrap();
     std::os::unix::fs::symlink("snapshot-00000000000000000020", dir.join("current")).unwrap();
     let db = Db::open(&dir, manual()).unwrap();
     assert_eq!((db.version(), snapshot_versions(&db)), (30, vec![0, 20]));
+    assert!(snapshot_dir(dir.join("damaged-1"), 50).join("__metadata").is_file());
 }
 
 #[test]

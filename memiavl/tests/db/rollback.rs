@@ -183,3 +183,54 @@ fn pin_taken_during_a_rollback_gets_a_snapshot_that_stays() {
     ring::chain(&mut db, &[30]);
     assert_eq!(db.snapshot_manager().pin(99).unwrap().version(), 30);
 }
+
+#[test]
+fn query_that_a_rollback_overtakes_leaves_its_snapshot_in_use() {
+    let (dir, turns) = (scratch(), std::sync::Arc::new(std::sync::Barrier::new(2)));
+    let (pause, once) = (turns.clone(), std::sync::Once::new());
+    let options = manual().history_index(false).log_segment_bytes(300).on_progress(move |_| {
+        if std::thread::current().name() == Some("query") {
+            once.call_once(|| [pause.wait(), pause.wait()].iter().for_each(drop));
+        }
+    });
+    let mut db = ring::open(&dir, options);
+    ring::chain(&mut db, &[20]);
+    ring::grow(&mut db, 60);
+    let (reader, thread) = (db.reader(), std::thread::Builder::new().name("query".into()));
+    let query = thread.spawn(move || reader.view_at(40).map(drop)).unwrap();
+    turns.wait();
+    db.rollback(21).unwrap();
+    (21..60)
+        .for_each(|_| _ = commit(&mut db, |block| block.set("ring", "other", [7; 50]).unwrap()));
+    turns.wait();
+
+    assert_err!(query.join().unwrap(), Error::RolledBack);
+    assert_eq!((db.health().problems, db.health().snapshot_version), (vec![], 20));
+    assert_eq!(db.snapshot(None).unwrap().base_version, Some(20));
+}
+
+#[test]
+fn all_commands_see_the_target_of_a_rollback_that_was_killed_at_any_point() {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+    let (whole, mut rng) = (scratch(), fastrand::Rng::with_seed(1));
+    let options =
+        manual().log_segment_bytes(600).keep_recent(0).archive(true).checkpoint_interval(10);
+    ring::grow_with_snapshots(&mut ring::open(&whole, options), 33);
+    for changes in (0..).step_by(5) {
+        let (dir, calls) = (crash_copy(&whole), AtomicUsize::new(0));
+        let death = memiavl::faults::intercept(dir.path(), move |_, _, change| {
+            match calls.fetch_add(1, SeqCst) < changes {
+                true => change(),
+                false => Err(std::io::Error::other("it is dead")),
+            }
+        });
+        let has_ended = Db::open(&dir, manual().rollback_to(13)).is_ok();
+        drop(death);
+        let versions = laws::all_commands_agree(dir.path(), &mut rng).unwrap();
+        assert!(versions.keys().copied().eq(1..=13) || (versions.len() == 33 && changes < 40));
+        if has_ended {
+            break;
+        }
+    }
+}

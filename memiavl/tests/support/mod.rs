@@ -2,6 +2,7 @@
 #![allow(dead_code)]
 
 pub mod history;
+pub mod laws;
 pub mod naive;
 pub mod trees;
 

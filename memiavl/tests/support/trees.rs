@@ -54,7 +54,18 @@ impl Trees {
     }
 
     pub fn import(&self, dir: &Path, options: Options) -> Result<()> {
-        let import = StoreImport::begin(dir, self.version, options)?;
+        self.complete(StoreImport::begin(dir, self.version, options)?)
+    }
+
+    pub fn import_after_gap(&self, dir: &Path) -> Result<()> {
+        self.complete(StoreImport::begin_after_gap(
+            dir,
+            self.version,
+            Options::default().threads(false),
+        )?)
+    }
+
+    fn complete(&self, import: StoreImport) -> Result<()> {
         self.stores.keys().try_for_each(|name| self.add_to(&import, name))?;
         import.finish(self.state().1)
     }

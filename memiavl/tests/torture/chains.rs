@@ -53,7 +53,7 @@ pub fn block(db: &Db, salt: u64) -> Fork {
 }
 
 /// Commits `blocks` blocks, with snapshots after the given numbers of them.
-fn grow(db: &mut Db, blocks: Version, snapshots: &[(Version, Option<SnapshotKind>)]) -> Truth {
+pub fn grow(db: &mut Db, blocks: Version, snapshots: &[(Version, Option<SnapshotKind>)]) -> Truth {
     let mut truth = Truth::new();
     for count in 1..=blocks {
         let commit = db.commit(block(db, 0)).unwrap();

@@ -6,6 +6,7 @@ mod support;
 
 mod allocations;
 mod chains;
+mod compound_sweep;
 mod damage;
 mod disk;
 mod judge;

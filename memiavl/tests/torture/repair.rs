@@ -164,6 +164,15 @@ fn base_that_every_version_needs_is_replayed_from_a_whole_log() {
 }
 
 #[test]
+fn versions_on_a_damaged_base_are_kept_where_the_log_has_every_block() {
+    let report = repaired(chains::one_chain, 120, |db| {
+        // The old root, which no later version reaches.
+        edit(snapshot_dir(db, 105).join("bank/nodes"), |bytes| *bytes.last_mut().unwrap() ^= 1);
+    });
+    assert_eq!(report.rebuilt.last(), Some(&snapshot_dir("", 0).join("__metadata")));
+}
+
+#[test]
 fn damage_that_every_version_reaches_is_beyond_repair_and_verify_names_its_key() {
     let (dir, _skip) = unsynced_scratch();
     // Its log no longer begins with the first block, from which repair could replay everything.

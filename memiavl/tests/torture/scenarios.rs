@@ -56,7 +56,7 @@ const REPAIR: Scenario = Scenario { act: repair, retry: repair, judge: judge::re
 /// For a start from what a power cut has left.
 pub const RECOVERY: Scenario = Scenario { name: "recovery", act: restart, ..LIFE };
 
-pub const ALL: [Scenario; 24] = [
+pub const ALL: [Scenario; 27] = [
     LIFE,
     Scenario { name: "synced by hand", options: chains::options, ..LIFE },
     Scenario {
@@ -210,7 +210,60 @@ pub const ALL: [Scenario; 24] = [
         },
         ..LIFE
     },
+    Scenario {
+        name: "an import after a gap",
+        options: || plain().log_segment_bytes(400),
+        prepare: before_gap,
+        act: |run| {
+            let after = &Trees::all()[9];
+            run.promise(|promise| promise.states.push(after.state()));
+            after.import_after_gap(&database_in(&run.root))?;
+            run.settle(after.state());
+            Ok(())
+        },
+        judge: |root, promise| {
+            judge::database(root, promise)?;
+            let db = Db::open(database_in(root), plain().read_only(true))?;
+            Trees::all()[..4]
+                .iter()
+                .for_each(|trees| trees.check(&db.view_at(trees.version).unwrap()));
+            Ok(())
+        },
+        ..LIFE
+    },
+    Scenario { name: "repair of an archive's live log", prepare: damaged_live_log, ..REPAIR },
+    Scenario { name: "Go's, with a log that ends early", prepare: go_with_short_log, ..GO },
 ];
+
+fn before_gap(root: &Path) -> Promise {
+    let (dir, all) = (database_in(root), Trees::all());
+    all[0].import(&dir, plain().archive(true)).unwrap();
+    let mut db = Db::open(&dir, plain().log_segment_bytes(400)).unwrap();
+    for [before, after] in all[..4].array_windows() {
+        db.commit(after.block_after(before, &db)).unwrap();
+    }
+    Promise { states: vec![all[3].state()], ..Promise::default() }
+}
+
+/// One segment has the blocks on both sides of the newest snapshot.
+fn damaged_live_log(root: &Path) -> Promise {
+    let dir = database_in(root);
+    let mut db = Db::open(&dir, chains::archive_options().log_segment_bytes(1 << 20)).unwrap();
+    let latest = chains::grow(&mut db, 12, &[(10, FULL)]).pop_last().unwrap();
+    db.close().unwrap();
+    flip(&segments(&dir)[0]);
+    to_be_repaired(&dir, latest, &[&segments(&dir)[0]])
+}
+
+fn go_with_short_log(root: &Path) -> Promise {
+    let db = database_in(root);
+    let truth = chains::go(&db);
+    edit(&segments(&db)[0], |log| {
+        let len = prost::decode_length_delimiter(&log[..]).unwrap();
+        log.truncate(prost::length_delimiter_len(len) + len);
+    });
+    Promise { states: vec![(8, truth[&8])], ..Promise::default() }
+}
 
 fn import_if_missing(root: &Path) -> Result<()> {
     let dir = database_in(root);
@@ -410,9 +463,13 @@ fn damaged_log(root: &Path) -> Promise {
 
 fn damaged_base(root: &Path) -> Promise {
     let db = database_in(root);
-    let latest = chains::one_chain(&db).pop_last().unwrap();
+    // Its log is pruned. From the first block on, a repair would replay all versions instead.
+    let options = chains::options().incremental_trees([""; 0]);
+    let snapshots = [(5, FULL), (10, INCREMENTAL), (15, INCREMENTAL)];
+    let latest =
+        chains::grow(&mut Db::open(&db, options).unwrap(), 20, &snapshots).pop_last().unwrap();
     // The old root, which no later version reaches.
     let nodes = snapshot_dir(&db, 105).join("bank/nodes");
     edit(&nodes, |bytes| *bytes.last_mut().unwrap() ^= 1);
-    to_be_repaired(&db, latest, &[&nodes, &support::segments(&db)[0]])
+    to_be_repaired(&db, latest, &[&nodes])
 }

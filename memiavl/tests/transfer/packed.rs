@@ -174,7 +174,8 @@ fn only_the_database_of_a_data_directory_is_written() {
     expected.remove(Path::new("LOCK"));
     assert!(files(&unpacked.path) == expected);
     let is_file = |name: &&std::path::PathBuf| !name.starts_with("current");
-    assert_eq!(created.load(Ordering::Relaxed), expected.keys().filter(is_file).count());
+    // The other one is the mark of unfinished work.
+    assert_eq!(created.load(Ordering::Relaxed), expected.keys().filter(is_file).count() + 1);
     assert_eq!(unpacked.packed_as.as_deref(), Some("data/state_commit/memiavl"));
     assert!(unpacked.warnings[0].contains("FlatKV"));
     drop(unpacked);

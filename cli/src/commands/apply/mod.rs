@@ -84,9 +84,9 @@ impl Args {
         let db = existing.map_or_else(|| Db::open(&dir, options.create_if_missing(true)), Ok)?;
 
         let mut applier = Applier {
+            resume: Resume::new(dir, &db),
             db,
             output,
-            resume: Resume::new(dir),
             unreported: self.each.then(VecDeque::new),
             blocks: 0,
             changes: 0,

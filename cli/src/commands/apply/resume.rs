@@ -14,18 +14,23 @@ pub struct Resume {
     log: Option<(BlockReader, Version, Option<Hash>)>,
     /// No block before this one is in the log.
     log_starts: Version,
+    lost_blocks: Vec<(Version, Version)>,
+    lost_versions: Vec<(Version, Version)>,
     /// The last skipped block with hashes. The state there is loaded and compared in full.
     last: Option<Expected>,
 }
 
 impl Resume {
-    pub fn new(dir: PathBuf) -> Self {
-        Self { dir, skipped: 0, log: None, log_starts: 0, last: None }
+    pub fn new(dir: PathBuf, db: &Db) -> Self {
+        let archive = db.history_info().ok().and_then(|history| history.archive);
+        let (lost_blocks, lost_versions) =
+            archive.map(|it| (it.lost_blocks, it.lost_versions)).unwrap_or_default();
+        Self { dir, skipped: 0, log: None, log_starts: 0, lost_blocks, lost_versions, last: None }
     }
 
     pub fn skip(&mut self, db: &Db, block: Expected) -> Result<()> {
         self.skipped += 1;
-        if !block.has_hashes() {
+        if !block.has_hashes() || is_within(&self.lost_versions, block.version) {
             return Ok(());
         }
         if let Some(expected) = block.app_hash
@@ -57,10 +62,12 @@ impl Resume {
     }
 
     fn logged_hash(&mut self, version: Version) -> Result<Option<Hash>> {
-        if version < self.log_starts {
+        if version < self.log_starts || is_within(&self.lost_blocks, version) {
             return Ok(None);
         }
-        if self.log.as_ref().is_none_or(|&(_, at, _)| at > version) {
+        if self.log.as_ref().is_none_or(|&(_, at, _)| {
+            at > version || self.lost_blocks.iter().any(|it| (at..version).contains(&it.1))
+        }) {
             match BlockReader::open(&self.dir, Some(version)) {
                 Err(Error::BlocksUnavailable { earliest, .. }) => self.log_starts = earliest,
                 opened => self.log = Some((opened?, 0, None)),
@@ -74,6 +81,10 @@ impl Resume {
         }
         Ok(app_hash.filter(|_| *at == version))
     }
+}
+
+fn is_within(ranges: &[(Version, Version)], version: Version) -> bool {
+    ranges.iter().any(|&(first, last)| (first..=last).contains(&version))
 }
 
 /// Returns whether the database still has the version.

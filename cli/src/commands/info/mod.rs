@@ -14,7 +14,7 @@ use crate::{
     archive::{self, ArchiveFlags, Inspected},
     home,
     locate::{self, ReadFlags},
-    output::{Align, Message, Output, joined, or_blank},
+    output::{Align, Message, Output, joined, or_blank, ranges},
     terminal::printable,
 };
 
@@ -145,7 +145,6 @@ impl Info<'_> {
     fn print(&self, output: &mut Output) -> Result<()> {
         use Align::{Left, Right};
         let archive = self.history.as_ref().and_then(|history| history.archive.as_ref());
-        let lost = archive.iter().flat_map(|archive| &archive.lost_blocks);
         output.fields(&[
             ("archive", &or_blank(self.archive.as_ref().map(ArchiveInfo::describe))),
             ("version", &self.version),
@@ -154,7 +153,8 @@ impl Info<'_> {
             ("iavl rules", &self.iavl_rules),
             ("history index", &or_blank(self.history.as_ref().map(describe_index))),
             ("keeps every version", &or_blank(archive.map(describe_archive))),
-            ("lost blocks", &joined(lost.map(|(first, last)| format!("{first} to {last}")))),
+            ("lost blocks", &ranges(archive.iter().flat_map(|it| &it.lost_blocks))),
+            ("lost versions", &ranges(archive.iter().flat_map(|it| &it.lost_versions))),
         ])?;
 
         output.line("")?;

@@ -75,7 +75,9 @@ impl ArchiveSurvey {
         let mut lost = Vec::new();
         let mut next = checkpoints.first().map_or(u64::MAX, |&oldest| log.after(oldest));
         let end = log.after(latest);
-        for versions in pieces.iter().map(|piece| piece.versions.clone()).chain([end..end]) {
+        for versions in
+            pieces.iter().map(|piece| piece.versions.clone()).chain(std::iter::once(end..end))
+        {
             if next < versions.start {
                 lost.push((narrow("a version", next)?, narrow("a version", versions.start - 1)?));
             }

@@ -20,6 +20,7 @@ use crate::{
     Options, Problem, Result,
     db::{CONTROL, begin_rollback, recover_files, write_control},
     disk,
+    error::none_if_damaged,
     history::{HISTORY, list_runs},
     snapshot::{Dropped, SnapshotWriter, archive, dir},
     wal::{ARCHIVE, Log, MARKER},
@@ -69,6 +70,13 @@ impl RepairPlan {
         self.earlier_routes.iter().chain([&self.route])
     }
 
+    /// Whether versions go because no snapshot is left below them.
+    pub(super) fn drops_its_start(&self) -> bool {
+        self.dropped
+            .first()
+            .is_some_and(|&oldest| self.routes().all(|route| oldest < route.snapshot))
+    }
+
     /// The runs of the history index that are wrong, that have a version which cannot be read, or
     /// that point at an entry which moves.
     fn stale_runs(&self, db: &Path) -> Result<Vec<PathBuf>> {
@@ -76,12 +84,16 @@ impl RepairPlan {
         let lost = between.map(|(a, b)| self.log.after(a.version())..self.log.after(b.snapshot));
         let void = Vec::from_iter(lost.filter(|it| !it.is_empty()).chain(self.new_log.moved()));
         let dir = db.join(HISTORY);
-        let (mut runs, _) = if void.is_empty() { Default::default() } else { list_runs(&dir)? };
+        let (mut runs, hidden) = none_if_damaged(list_runs(&dir))?.unwrap_or_default();
         runs.retain(|run| {
             void.iter().any(|it| it.start <= run.last.into() && it.end > run.first.into())
         });
         let bad = self.routes().flat_map(|route| &route.bad_runs).map(|run| run.path.clone());
-        let stale = BTreeSet::from_iter(runs.iter().map(|run| run.path_in(&dir)).chain(bad));
+        let mut stale = BTreeSet::from_iter(runs.iter().map(|run| run.path_in(&dir)).chain(bad));
+        if !stale.is_empty() {
+            // Nothing has checked these, and they would count in their place.
+            stale.extend(hidden.iter().map(|run| run.path_in(&dir)));
+        }
         Ok(stale.into_iter().collect())
     }
 

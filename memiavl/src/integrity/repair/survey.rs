@@ -105,7 +105,12 @@ fn best_plan(
         let plan = survey_from(rules, false);
         let other = || Some(survey_from(rules, true));
         let better = match from_nothing {
-            FromNothing::Wanted => other().filter(|it| it.is_ok() && version(it) >= version(&plan)),
+            FromNothing::Impossible => None,
+            _ if from_nothing == FromNothing::Wanted
+                || plan.as_ref().is_ok_and(RepairPlan::drops_its_start) =>
+            {
+                other().filter(|it| it.is_ok() && version(it) >= version(&plan))
+            }
             FromNothing::IfItSavesMore if !is_whole(&plan) => {
                 other().filter(|it| version(it) > version(&plan))
             }

@@ -127,7 +127,10 @@ impl Capture {
             return Ok(capture);
         }
         let lost = inventory.lost_blocks()?.into_iter().filter(|&(first, _)| first <= version);
-        capture.warnings.extend(lost.map(|lost| archive::describe_loss("the archive", lost)));
+        capture.warnings.extend(lost.map(|(from, to)| match to <= first {
+            true => format!("the archive has lost the blocks {from} to {to}, so the backup lacks all versions before {first}"),
+            false => archive::describe_loss("the archive", (from, to)),
+        }));
         // A short backup would let the last whole one expire. The empty snapshot alone is no version.
         let begins_lost =
             inventory.lost_blocks()?.first().is_some_and(|it| it.0 == capture.log.first_version);
