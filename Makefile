@@ -3,7 +3,7 @@ MEMIAVL := $(or $(CARGO_TARGET_DIR),target)/release/memiavl
 API_DIFF := --manifest-path scripts/api-diff/Cargo.toml
 API_DIFF_BUILD := $(API_DIFF) --locked --target-dir $(or $(CARGO_TARGET_DIR),target)/api/tool
 
-.PHONY: build import-tool demo test test-go test-bindings test-network test-wasmd test-dependencies vet-go check-api torture sanitize lint examples bench bench-cold bench-sdk soak
+.PHONY: build import-tool demo test test-overlay test-go test-bindings test-network test-wasmd test-dependencies vet-go check-api torture sanitize lint examples bench bench-cold bench-sdk soak
 
 build:
 	$(CARGO) build --release --locked -p memiavl-cli
@@ -16,6 +16,9 @@ demo: build
 
 test:
 	$(CARGO) test --workspace --all-features --locked
+
+test-overlay:
+	CARGO="$(CARGO)" scripts/test-overlay.sh
 
 test-go: build
 	scripts/test-go.sh $(MEMIAVL)
