@@ -16,7 +16,7 @@ use super::{
 use crate::{
     Error, HybridSnapshotManager, Options, Result, View,
     compaction::compact_now,
-    history::{Opened, Sources, open_past},
+    history::{Need, Opened, Sources, open_past},
     progress::Observer,
     simulation,
     snapshot::LayerCache,
@@ -44,6 +44,16 @@ fn cache_bytes(options: &Options) -> u64 {
     }
 }
 
+/// Refuses to load `version` if the process cannot spare the maps that it adds to `mapped`.
+fn check_room(
+    manager: &HybridSnapshotManager,
+    version: Version,
+    mapped: &LayerCache,
+) -> Result<()> {
+    let snapshot = manager.newest_through(version);
+    Need::Read.check_room(snapshot.map_or(0, |it| mapped.maps_lacking(&it)), manager.dir())
+}
+
 pub(super) fn new_sources(options: &Options, manager: &HybridSnapshotManager) -> Arc<Sources> {
     let own = (
         manager.clone(),
@@ -52,6 +62,7 @@ pub(super) fn new_sources(options: &Options, manager: &HybridSnapshotManager) ->
     let load_whole = move |version, rules| {
         let (manager, options) = (&own.0, &own.1.clone().iavl_rules(rules));
         retry_beside_writer(manager.dir(), || {
+            check_room(manager, version, &LayerCache::default())?;
             let control = read_control(manager.dir())?;
             Ok(Loader::new(manager, &control, options).load(Some(version))?.replayed.state)
         })
@@ -197,6 +208,25 @@ impl History {
         Ok(published)
     }
 
+    /// Returns the layers that `version` can share. The cached versions go if it needs their maps.
+    fn make_room(
+        &self,
+        version: Version,
+        latest: &State,
+        rollbacks: RollbackCount,
+    ) -> Result<LayerCache> {
+        let mapped = || {
+            let cached = self.cache.all(rollbacks);
+            let states = cached.iter().map(|cached| &*cached.published.state);
+            let mapped = LayerCache::of_all(states.chain([latest]));
+            check_room(self.manager(), version, &mapped).map(|()| mapped)
+        };
+        mapped().or_else(|_| {
+            self.cache.retain(|_| false);
+            mapped()
+        })
+    }
+
     /// The state, and the snapshot that it stands on.
     fn replay_to(
         &self,
@@ -207,6 +237,7 @@ impl History {
         let (rollbacks, latest) = (latest.rollbacks, &*latest.published.state);
         Inventory::of(self.manager())?.check(version)?;
         let pin = self.manager().pin_while_loading(version);
+        let cache = self.make_room(version, latest, rollbacks)?;
         let is_past_snapshot = |start: &CachedVersion| {
             pin.as_ref().is_some_and(|pin| pin.version() <= start.published.state.version)
         };
@@ -222,14 +253,12 @@ impl History {
                 return Ok((state, start.snapshot));
             }
         }
-        let cached = self.cache.all(rollbacks);
-        let mapped = cached.iter().map(|cached| &*cached.published.state).chain([latest]);
         let mut options = self.options.clone().iavl_rules(latest.chain.rules);
         if is_nested {
             // The callback would ask again, without end.
             options.observer = Observer::default();
         }
-        let (control, cache) = (read_control(self.dir())?, LayerCache::of_all(mapped));
+        let control = read_control(self.dir())?;
         let loader = Loader { cache, ..Loader::new(self.manager(), &control, &options) };
         let loaded = loader.load(Some(version))?;
         Ok((loaded.replayed.state, loaded.base))

@@ -3,7 +3,7 @@
 use std::{
     borrow::Cow,
     panic::{RefUnwindSafe, UnwindSafe},
-    sync::{Arc, OnceLock},
+    sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
 };
 
 use elsa::sync::FrozenMap;
@@ -13,10 +13,11 @@ use snapshot_format::{
 };
 
 use super::{
-    Seeker,
+    Need, Seeker,
     past_version::PastVersion,
     read_written,
     replay::replay_store,
+    room::files_lost,
     scan::{RunKeys, Scan},
 };
 use crate::{
@@ -51,11 +52,22 @@ impl PastStore {
             return Ok(Some(kept));
         }
         let written = Written::decode(payload).in_file(&self.past.sources.index.dir)?;
-        let value = read_written(written, |_| self.past.held_segment(version))?;
-        Ok(value.map(|value| match value {
-            Cow::Borrowed(value) => value,
-            Cow::Owned(value) => self.values.insert(key.to_vec(), value),
-        }))
+        let segment = match written {
+            Written::Logged(..) => self.past.segment_to_lend(version)?,
+            Written::Inline(value) => return Ok(Some(self.keep(key, value.into()))),
+            Written::Removed => return Ok(None),
+        };
+        Ok(match segment {
+            Cow::Borrowed(held) => read_written(written, |_| Ok(held))?.map(|value| match value {
+                Cow::Borrowed(lent) => lent,
+                copy => self.keep(key, copy),
+            }),
+            Cow::Owned(open) => read_written(written, |_| Ok(&open))?.map(|it| self.keep(key, it)),
+        })
+    }
+
+    fn keep(&self, key: &[u8], value: Cow<'_, [u8]>) -> &[u8] {
+        self.values.insert(key.to_vec(), value.into_owned())
     }
 
     fn get_by_index(&self, key: &[u8]) -> Result<Option<&[u8]>> {
@@ -67,7 +79,10 @@ impl PastStore {
                 return self.value(key, write.version, write.payload);
             }
         }
-        Pairs::of(self.base()?).get(key)
+        match self.past.base(self.number)? {
+            Cow::Borrowed(held) => Pairs::of(held).get(key),
+            Cow::Owned(open) => Ok(Pairs::of(&open).get(key)?.map(|it| self.keep(key, it.into()))),
+        }
     }
 
     /// Replays all stores from the log, as if there were no index.
@@ -83,14 +98,18 @@ impl PastStore {
         }
         sources.close_segments();
         let _turn = sources.replays.wait_for_turn(None);
+        let is_unprotected = self.past.is_unprotected.load(Relaxed);
         let state = match (sources.load_whole)(*version, chain.rules) {
+            Err(shortage) if shortage.is_shortage() => return Err(shortage),
             // That tells of a loss, or names the damaged file.
-            Err(damage @ Error::Corrupt { .. }) => return Err(damage),
+            Err(damage @ Error::Corrupt { .. }) if !is_unprotected => return Err(damage),
             loaded => loaded.ok(),
         };
         let found =
             state.iter().flat_map(|it| it.trees()).find(|it| it.root_hash == self.root.hash);
-        let Some(tree) = found else { return Err(error) };
+        let Some(tree) = found else {
+            return Err(if is_unprotected { files_lost(self.past.db()) } else { error });
+        };
         if !is_damaged && self.past.is_about_log(&error) {
             // The log is sound, so the runs point at the wrong places.
             sources.index.distrust(runs);
@@ -114,7 +133,7 @@ impl PastTree for PastStore {
     }
 
     fn base(&self) -> Result<&Tree> {
-        self.past.base(self.number).map(|base| &**base)
+        self.past.held_base(self.number).map(|base| &**base)
     }
 
     fn changes(
@@ -155,6 +174,9 @@ impl PastTree for PastStore {
     }
 
     fn held_tree(&self) -> Result<&Tree> {
+        if self.tree.get().is_none() {
+            Need::Held.check_room(0, self.past.db())?;
+        }
         let tree = self.tree()?;
         Ok(self.tree.get_or_init(|| tree))
     }

@@ -1,13 +1,20 @@
 //! An old version: the snapshot below it, and the runs that lead from there to it.
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    borrow::Cow,
+    path::Path,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use snapshot_format::{Version, history::Root};
 
-use super::{Hold, Run, Seeker, Sources, Versions, past_store::PastStore, scan::Wanted};
+use super::{Hold, Need, Run, Seeker, Sources, Versions, past_store::PastStore, scan::Wanted};
 use crate::{
     Error, Result, simulation,
-    snapshot::Description,
+    snapshot::{Description, archive},
     state::{self, ChainParams, State},
     tree::{Tree, unique_id},
     wal::{EntryPlace, Log, SegmentFile},
@@ -30,6 +37,8 @@ pub(super) struct PastVersion {
     end: u64,
     /// Each store as the snapshot has it.
     bases: Vec<OnceLock<Arc<Tree>>>,
+    /// It had no room to hold files that were at risk.
+    pub is_unprotected: AtomicBool,
 }
 
 /// A store, followed back through its renames.
@@ -55,6 +64,9 @@ pub(crate) fn open_past(
     chain_of: impl FnOnce(&Description) -> Result<ChainParams>,
 ) -> Opened {
     let since = sources.removals();
+    if !Need::Read.has_room(0) {
+        return Opened::NotIndexed;
+    }
     let Some(snapshot) = sources.manager.newest_through(version) else { return Opened::NotIndexed };
     let Ok(chain) = chain_of(&snapshot) else { return Opened::NotIndexed };
     let log = Log::new(sources.manager.dir(), chain.initial_version);
@@ -82,8 +94,18 @@ pub(crate) fn open_past(
     let stores = runs.last().map_or(0, |last| last.head.stores.len());
     let bases = (0..stores).map(|_| OnceLock::new()).collect();
     let sources = sources.clone();
-    let mut past =
-        PastVersion { sources, chain, version, snapshot, runs, log, segments, end: 0, bases };
+    let mut past = PastVersion {
+        sources,
+        chain,
+        version,
+        snapshot,
+        runs,
+        log,
+        segments,
+        end: 0,
+        bases,
+        is_unprotected: false.into(),
+    };
     let (state, roots, place) = match past.check(first) {
         Ok(checked) => checked,
         Err(error) if error.is_shortage() => return Opened::NotIndexed,
@@ -162,20 +184,36 @@ impl PastVersion {
         Ok(Lineage { runs, name })
     }
 
-    pub(super) fn base(&self, store: u32) -> Result<&Arc<Tree>> {
+    pub(super) fn db(&self) -> &Path {
+        self.sources.manager.dir()
+    }
+
+    /// It is borrowed if the view holds it from now on, which it does while there is room.
+    pub(super) fn base(&self, store: u32) -> Result<Cow<'_, Arc<Tree>>> {
+        if self.bases[store as usize].get().is_some() || Need::Optional.has_room(0) {
+            return self.held_base(store).map(Cow::Borrowed);
+        }
+        match self.open_base(store, Need::Read) {
+            Ok(tree) => Ok(Cow::Owned(Arc::new(tree))),
+            Err(error) => self.bases[store as usize].get().map(Cow::Borrowed).ok_or(error),
+        }
+    }
+
+    pub(super) fn held_base(&self, store: u32) -> Result<&Arc<Tree>> {
         let slot = &self.bases[store as usize];
         if let Some(base) = slot.get() {
             return Ok(base);
         }
-        match self.open_base(store) {
+        match self.open_base(store, Need::Held) {
             Ok(tree) => Ok(slot.get_or_init(|| Arc::new(tree))),
             // The writer may have filled the slot and removed the files meanwhile.
             Err(error) => slot.get().ok_or(error),
         }
     }
 
-    fn open_base(&self, store: u32) -> Result<Tree> {
+    fn open_base(&self, store: u32, need: Need) -> Result<Tree> {
         let Some(name) = self.lineage(store)?.name else { return Ok(Tree::empty()) };
+        need.check_room(0, self.db())?;
         // A full snapshot may have taken the place of an incremental one.
         let now = self.sources.manager.usable_at(self.snapshot.version);
         let is_same = |now: &Arc<Description>| {
@@ -216,16 +254,47 @@ impl PastVersion {
         self.open_segment(self.slot_of(version))
     }
 
-    /// The same, held from now on.
-    pub(super) fn held_segment(&self, version: Version) -> Result<&SegmentFile> {
+    /// The same. It is borrowed if the view holds it from now on, which it does while there is room.
+    pub(super) fn segment_to_lend(&self, version: Version) -> Result<Cow<'_, Arc<SegmentFile>>> {
         let slot = self.slot_of(version);
-        let segment = self.open_segment(slot)?;
-        Ok(self.segments[slot].1.get_or_init(|| segment))
+        let (held, segment) = (&self.segments[slot].1, self.open_segment(slot)?);
+        Ok(match held.get().is_some() || Need::Optional.check_hold(&segment, self.db()).is_ok() {
+            true => Cow::Borrowed(held.get_or_init(|| segment)),
+            false => Cow::Owned(segment),
+        })
     }
 
-    /// Opens all that a read may yet need.
+    fn hold_segment(&self, slot: usize) -> Result<()> {
+        let held = &self.segments[slot].1;
+        if held.get().is_none() {
+            let segment = self.open_segment(slot)?;
+            Need::Held.check_hold(&segment, self.db())?;
+            let _ = held.set(segment);
+        }
+        Ok(())
+    }
+
+    /// Opens all that a read may yet need, and that the removal may take.
     pub(super) fn hold_files(&self, hold: Hold) -> Result<()> {
-        (0..).zip(&self.bases).try_for_each(|(store, _)| self.base(store).map(drop))?;
+        let held = self.hold_segments(hold).and_then(|()| self.hold_bases(hold));
+        held.inspect_err(|error| _ = self.is_unprotected.fetch_or(error.is_shortage(), Relaxed))
+    }
+
+    fn hold_bases(&self, hold: Hold) -> Result<()> {
+        // Like a packed segment, a checkpoint goes only with a rollback or with the archive.
+        let is_safe = || {
+            let record = archive::read_record(self.db()).ok().flatten();
+            hold == Hold::LiveSegments
+                && record.is_some_and(|it| it.checkpoints.contains(&self.snapshot.version))
+        };
+        if !Need::Optional.has_room(0) && is_safe() {
+            self.is_unprotected.store(true, Relaxed);
+            return Ok(());
+        }
+        (0..).zip(&self.bases).try_for_each(|(store, _)| self.held_base(store).map(drop))
+    }
+
+    fn hold_segments(&self, hold: Hold) -> Result<()> {
         let live = self.log.live_segments()?.first().map_or(0, |oldest| oldest.first);
         // Without an archive, one that is not live has just been pruned.
         let is_safe = |first: Version| {
@@ -233,9 +302,7 @@ impl PastVersion {
                 && u64::from(first) < live
                 && self.sources.manager.is_archive()
         };
-        let at_risk = self.segments.iter().rev().filter(|(first, _)| !is_safe(*first));
-        at_risk
-            .take(MAX_HELD_SEGMENTS)
-            .try_for_each(|(first, _)| self.held_segment(*first).map(drop))
+        let at_risk = (0..self.segments.len()).rev().filter(|&it| !is_safe(self.segments[it].0));
+        at_risk.take(MAX_HELD_SEGMENTS).try_for_each(|slot| self.hold_segment(slot))
     }
 }

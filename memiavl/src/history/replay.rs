@@ -141,7 +141,7 @@ fn edits(past: &PastVersion, store: u32) -> Result<Vec<Edit>> {
 
 /// `root` is the hash that the tree must have.
 pub(super) fn replay_store(past: &Arc<PastVersion>, store: u32, root: Hash) -> Result<Arc<Tree>> {
-    let (replays, base) = (&past.sources.replays, past.base(store)?);
+    let (replays, base) = (&past.sources.replays, past.base(store)?.into_owned());
     if let Some(tree) =
         (base.root_hash == root).then(|| base.clone()).or_else(|| replays.find(root))
     {

@@ -162,15 +162,27 @@ impl Sources {
         hold: Hold,
         is_at_risk: impl Fn(Version) -> bool,
     ) -> Removal<'_> {
+        self.protect(hold, |view| is_at_risk(view.snapshot.version))
+    }
+
+    /// The same for a rollback to `version`, which keeps the snapshots up to `base`. It changes
+    /// no byte of the log that a view up to `version` reads.
+    pub(crate) fn begin_rollback(&self, version: Version, base: Version) -> Removal<'_> {
+        self.protect(Hold::AllSegments, |it| it.version > version || it.snapshot.version > base)
+    }
+
+    fn protect(&self, hold: Hold, is_at_risk: impl Fn(&PastVersion) -> bool) -> Removal<'_> {
         let mut views = self.views.lock();
         views.removals.begun[hold as usize] += 1;
         let exposed = Vec::from_iter(views.exposed.iter().filter_map(Weak::upgrade));
         drop(views);
-        for view in exposed.iter().filter(|view| is_at_risk(view.snapshot.version)) {
+        let mut failures = exposed.iter().filter(|view| is_at_risk(view)).filter_map(|view| {
             simulation::note("old view takes hold of its files");
-            if let Err(error) = view.hold_files(hold) {
-                tracing::warn!(view.version, %error, "a view cannot keep its files");
-            }
+            view.hold_files(hold).err()
+        });
+        if let Some(error) = failures.next() {
+            let views = 1 + failures.count();
+            tracing::warn!(views, %error, "some old views cannot keep their files");
         }
         Removal(self, hold)
     }

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 
 use super::{
     process_limits::{descriptor_limit, has_address_space},
-    tally::{Counted, Tally},
+    tally::{Counted, MAPS, Tally},
 };
 use crate::disk::Appender;
 
@@ -35,6 +35,7 @@ static LOCKED_DIRS: Mutex<Vec<((u64, u64), Weak<File>)>> = Mutex::new(Vec::new()
 pub(crate) struct GuardedMap {
     map: Mmap,
     _lock: Lock,
+    _counted: Counted,
 }
 
 enum Lock {
@@ -52,6 +53,10 @@ enum Lock {
 }
 
 impl GuardedMap {
+    fn new(map: Mmap, _lock: Lock) -> Self {
+        Self { map, _lock, _counted: MAPS.add() }
+    }
+
     /// Maps a whole entry that has been appended. `None` if the file cannot be locked, or address
     /// space is short.
     pub(super) fn of_entry(segment: &Arc<Appender>, offset: u64, len: usize) -> Option<Self> {
@@ -59,7 +64,7 @@ impl GuardedMap {
         // SAFETY: we never change a whole log entry, and do not cut a file that is guarded. That no
         // other program does is an assumption that the docs state.
         let map = unsafe { MmapOptions::new().offset(offset).len(len).map(file) }.ok()?;
-        Some(Self { map, _lock: Lock::Writer { _file: segment.clone() } })
+        Some(Self::new(map, Lock::Writer { _file: segment.clone() }))
     }
 
     /// Maps all of the segment that was opened at `path`. If that cannot be done, the file is given
@@ -71,11 +76,11 @@ impl GuardedMap {
         // SAFETY: as above. Only whole entries are read, and only a refused one is taken back.
         let Ok(map) = (unsafe { Mmap::map(&file) }) else { return Err(file) };
         if let Some(_counted) = OPEN_FILES.add_within(max_open_files(descriptor_limit())) {
-            return Ok(Self { map, _lock: Lock::File { _file: file, _counted } });
+            return Ok(Self::new(map, Lock::File { _file: file, _counted }));
         }
         // The file's own lock keeps cuts away until the directory has one.
         match path.parent().and_then(lock_dir) {
-            Some(_dir) => Ok(Self { map, _lock: Lock::Directory { _dir } }),
+            Some(_dir) => Ok(Self::new(map, Lock::Directory { _dir })),
             None => Err(file),
         }
     }

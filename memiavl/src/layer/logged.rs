@@ -27,7 +27,7 @@ const MAX_MAPS: usize = 8192;
 /// Each map may keep a segment open. They get one in this many of the process's descriptors.
 const DESCRIPTOR_SHARE: usize = 8;
 
-static MAPS: Tally = Tally::new();
+static ENTRY_MAPS: Tally = Tally::new();
 static HAS_LOG_FAILED: AtomicBool = AtomicBool::new(false);
 
 /// After a failed sync the kernel may drop pages that the disk lacks. So from now on, each read
@@ -122,7 +122,7 @@ impl ValuePlaces {
         segment: &Arc<Appender>,
         end: u64,
     ) -> Option<LoggedValues> {
-        let _counted = count_map(&MAPS, descriptor_limit())?;
+        let _counted = count_map(&ENTRY_MAPS, descriptor_limit())?;
         let start = end.checked_sub(self.body_len as u64)?;
         let bytes = GuardedMap::of_entry(segment, start, self.body_len)?;
         let entry =

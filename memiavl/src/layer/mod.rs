@@ -71,7 +71,7 @@ pub(crate) use pages::release_spare_pages;
 pub(crate) use piece::{PieceNode, PieceNodes};
 pub(crate) use piece_walk::PieceWalk;
 pub(crate) use prefault::Prefaulter;
-pub(crate) use process_limits::room_for_page_cache;
+pub(crate) use process_limits::{descriptor_limit, map_limit, room_for_page_cache};
 pub(crate) use read_ahead::ReadAhead;
 pub(crate) use region::Region;
 pub(crate) use requests::BranchPart;
@@ -86,6 +86,7 @@ use snapshot_format::{
 pub(crate) use spool::{Spool, SpooledPairs};
 pub(crate) use stack::{LayerStack, StackLimits, position_above};
 pub(crate) use stream::{CacheUse, Stream};
+pub(crate) use tally::{Counted, Tally, maps_in_use};
 use top::Top;
 pub(crate) use top::has_sound_top;
 pub(crate) use walk::{PostOrder, Visit};

@@ -1,6 +1,6 @@
 //! The limits of this process that decide how layers take memory and map files.
 
-use std::{fs, path::Path};
+use std::{fs, path::Path, sync::LazyLock};
 
 use rustix::process::{Resource, getrlimit};
 
@@ -11,9 +11,19 @@ pub(super) fn has_address_space() -> bool {
     [Resource::As, Resource::Data].into_iter().all(|resource| getrlimit(resource).current.is_none())
 }
 
-pub(super) fn descriptor_limit() -> usize {
+pub(crate) fn descriptor_limit() -> usize {
     let limit = getrlimit(Resource::Nofile).current;
     limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
+}
+
+/// How many maps the process may have. Other systems than Linux get its default.
+pub(crate) fn map_limit() -> usize {
+    static LIMIT: LazyLock<usize> = LazyLock::new(|| {
+        let limit = figure(Path::new("/proc/sys/vm/max_map_count"), "").unwrap_or(65_530);
+        // Each takes memory of the kernel's.
+        limit.min(1 << 20).try_into().unwrap_or(usize::MAX)
+    });
+    *LIMIT
 }
 
 /// Lets the simulation take the paths of a state that is larger than memory.

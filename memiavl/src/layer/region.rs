@@ -15,7 +15,11 @@ use std::{
 use memmap2::{Advice, Mmap, MmapMut};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::{pages, process_limits::has_address_space};
+use super::{
+    pages,
+    process_limits::has_address_space,
+    tally::{Counted, MAPS},
+};
 use crate::{Result, error::IoContext};
 
 const CACHE_LINE: usize = 64;
@@ -46,13 +50,13 @@ enum Owner {
         _bytes: Region,
     },
     /// `None` only while it is dropped.
-    Pages(Option<MmapMut>),
-    File(Mmap),
+    Pages(Option<MmapMut>, #[expect(dead_code, reason = "it counts until it is dropped")] Counted),
+    File(Mmap, #[expect(dead_code, reason = "as above")] Counted),
 }
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        if let Self::Pages(map) = self {
+        if let Self::Pages(map, _) = self {
             map.take().into_iter().for_each(pages::give_back);
         }
     }
@@ -93,7 +97,7 @@ impl Region {
     fn in_pages(capacity: usize) -> Option<Self> {
         let mut map = pages::take(capacity)?;
         let (start, capacity) = (NonNull::from(&mut map[..]).cast(), map.len());
-        let owner = Some(Arc::new(Owner::Pages(Some(map))));
+        let owner = Some(Arc::new(Owner::Pages(Some(map), MAPS.add())));
         Some(Self { start, len: 0, capacity, is_shared: false, owner })
     }
 
@@ -122,20 +126,20 @@ impl Region {
 
     fn of_file(map: Mmap) -> Self {
         let start = NonNull::from(&map[..]).cast();
-        let (len, owner) = (map.len(), Some(Arc::new(Owner::File(map))));
+        let (len, owner) = (map.len(), Some(Arc::new(Owner::File(map, MAPS.add()))));
         Self { start, len, capacity: 0, is_shared: true, owner }
     }
 
     /// Makes a page fault read only its own page of a file.
     pub(crate) fn expect_random_reads(&self) {
-        if let Some(Owner::File(map)) = self.owner.as_deref() {
+        if let Some(Owner::File(map, _)) = self.owner.as_deref() {
             let _ = map.advise(Advice::Random);
         }
     }
 
     /// Lets the kernel read ahead in a file again.
     pub(crate) fn expect_sequential_reads(&self) {
-        if let Some(Owner::File(map)) = self.owner.as_deref() {
+        if let Some(Owner::File(map, _)) = self.owner.as_deref() {
             let _ = map.advise(Advice::Normal);
         }
     }
@@ -144,7 +148,7 @@ impl Region {
     pub(crate) fn populate(&self, range: std::ops::Range<usize>) {
         // Linux before 5.14 refuses this.
         #[cfg(target_os = "linux")]
-        if let Some(Owner::File(map)) = self.owner.as_deref() {
+        if let Some(Owner::File(map, _)) = self.owner.as_deref() {
             let _ = map.advise_range(Advice::PopulateRead, range.start, range.len());
         }
         let _ = range;
@@ -152,7 +156,7 @@ impl Region {
 
     /// Takes the pages of a file out of this process. They stay in the cache.
     pub(super) fn unmap_pages(&self, range: std::ops::Range<usize>) {
-        if let Some(Owner::File(map)) = self.owner.as_deref()
+        if let Some(Owner::File(map, _)) = self.owner.as_deref()
             && range.start < range.end
             && range.end <= map.len()
         {
@@ -165,7 +169,7 @@ impl Region {
     /// Gives memory to those of these bytes that the region can grow into in place.
     pub(super) fn prefault(&self, range: std::ops::Range<usize>) {
         #[cfg(all(target_os = "linux", not(miri)))]
-        if let Some(Owner::Pages(Some(map))) = self.owner.as_deref()
+        if let Some(Owner::Pages(Some(map), _)) = self.owner.as_deref()
             && range.end <= map.len()
         {
             let _ = map.advise_range(Advice::PopulateWrite, range.start, range.len());
@@ -249,7 +253,7 @@ impl Region {
     fn grow(&mut self, more: usize) {
         let capacity = self.len.saturating_add(more).max(2 * self.len).max(256);
         #[cfg(all(target_os = "linux", not(miri)))]
-        if let Some(Owner::Pages(Some(map))) = self.owner.as_mut().and_then(Arc::get_mut)
+        if let Some(Owner::Pages(Some(map), _)) = self.owner.as_mut().and_then(Arc::get_mut)
             && map.len() >= pages::HUGE_PAGE
             && let Some(capacity) = capacity.checked_next_multiple_of(pages::HUGE_PAGE)
             // SAFETY: the map is anonymous and has no other region, so nothing points into it.

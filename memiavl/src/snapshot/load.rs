@@ -35,6 +35,13 @@ impl LayerCache {
         self.0.contains_key(id)
     }
 
+    /// The most maps that loading a snapshot adds to these.
+    pub(crate) fn maps_lacking(&self, snapshot: &Description) -> usize {
+        let layers = snapshot.trees.iter().flat_map(|tree| tree.layers.iter().enumerate());
+        let lacking = layers.filter(|(_, id)| !self.contains(id));
+        lacking.map(|(position, _)| if position == 0 { 5 } else { 3 }).sum()
+    }
+
     pub(crate) fn insert(&mut self, layer: Arc<Layer>) {
         self.0.extend(layer.origin().map(|origin| (origin.id.clone(), layer.clone())));
     }

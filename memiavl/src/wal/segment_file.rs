@@ -6,6 +6,7 @@ use std::{
     io,
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
+    sync::OnceLock,
 };
 
 use flate2::{Decompress, FlushDecompress, Status};
@@ -20,7 +21,7 @@ use super::log::{is_packed, packed_twin};
 use crate::{
     Error, Result,
     error::{InFile, IoContext},
-    layer::{GuardedMap, Region, request},
+    layer::{Counted, GuardedMap, Region, request},
 };
 
 const FRAME: u64 = FRAME_BYTES as u64;
@@ -31,6 +32,8 @@ pub(crate) struct SegmentFile {
     source: Source,
     file_len: u64,
     packed: Option<PackedHead>,
+    /// Its descriptor, once a view holds it unmapped.
+    pub counted: OnceLock<Counted>,
 }
 
 enum Source {
@@ -61,7 +64,13 @@ impl SegmentFile {
         }
         let file = opened.context("open", &path)?;
         let file_len = file.metadata().context("inspect", &path)?.len();
-        let mut segment = Self { path, source: Source::Unmapped(file), file_len, packed: None };
+        let mut segment = Self {
+            path,
+            source: Source::Unmapped(file),
+            file_len,
+            packed: None,
+            counted: OnceLock::new(),
+        };
         if is_packed(&segment.path) {
             let head = segment.stored(Span { offset: 0, len: PackedHead::LEN })?;
             let head = PackedHead::decode(&head).in_file(&segment.path)?;

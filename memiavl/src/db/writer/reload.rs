@@ -20,7 +20,6 @@ use crate::{
         startup::{begin_rollback, recover},
     },
     disk,
-    history::Hold,
     snapshot::{Description, dir},
 };
 
@@ -60,7 +59,7 @@ impl Writer {
 
         self.compactor.cancel();
         self.keeper.flush();
-        let _removal = parts.history.sources.begin_removal(Hold::AllSegments, |_| true);
+        let _removal = parts.history.sources.begin_rollback(version, loaded.base);
         self.poisoned_by_failure(|writer| {
             writer.log.close()?;
             begin_rollback(manager.dir(), &mut writer.control, version)?;
