@@ -81,6 +81,7 @@ fn map_with(dir: &Path, is_full: bool, map: fn(&Path) -> Result<Region>) -> Resu
         leaves: map(&dir.join(file::LEAVES))?,
         kvs: map(&dir.join(file::KVS))?,
         is_full,
+        is_mapped: true,
         ..Layer::default()
     })
 }

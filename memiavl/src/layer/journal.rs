@@ -2,6 +2,8 @@
 //! as the pairs of a layer do, so leaves can point at them where they are.
 #![allow(unsafe_code)]
 
+use std::marker::PhantomData;
+
 use snapshot_format::log::{Change, ChangeSet, shape_len};
 
 use super::{
@@ -41,6 +43,20 @@ struct Mark {
 pub(crate) struct Writes<'a> {
     journal: &'a Journal,
     from: Mark,
+}
+
+/// The start of a pair in a journal. Of two writes, the later one is the greater.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct WriteRef<'a> {
+    address: usize,
+    journal: PhantomData<&'a Journal>,
+}
+
+impl WriteRef<'_> {
+    #[inline(always)]
+    pub(crate) fn address(self) -> usize {
+        self.address
+    }
 }
 
 impl Journal {
@@ -127,26 +143,28 @@ impl<'a> Writes<'a> {
         self.journal.log_len - self.from.log_len
     }
 
-    /// Each write, with its distance in bytes from the first.
     #[inline]
-    pub(crate) fn iter(self) -> impl Iterator<Item = (u64, Change<'a>)> + Clone {
+    pub(crate) fn iter(self) -> impl Iterator<Item = (WriteRef<'a>, Change<'a>)> + Clone {
         let (kvs, mut next) = (&self.journal.kvs[self.from.offset..], 0);
         std::iter::from_fn(move || {
             // SAFETY: pairs follow each other from any mark, and the journal keeps their values.
             let Pair { stored, key, value, .. } = unsafe { Pair::at(kvs, next) }?;
             next += stored.len();
-            Some(((next - stored.len()) as u64, Change { key, value }))
+            Some((
+                WriteRef { address: stored.as_ptr().addr(), journal: PhantomData },
+                Change { key, value },
+            ))
         })
     }
 
-    /// Gives `layer` these pairs, and returns the offset of the first one there.
-    pub(crate) fn add_to(self, layer: &mut Layer) -> u64 {
+    /// Gives `layer` these pairs, after those that it has. Returns them as the journal has them.
+    pub(super) fn add_to(self, layer: &mut Layer) -> &'a [u8] {
         let (Journal { kvs, large, .. }, start) = (self.journal, layer.kvs.len());
         match (start, self.from.offset) {
             (0, 0) => layer.kvs = kvs.clone(),
             (_, offset) => layer.kvs.extend(&kvs[offset..]),
         }
         layer.large.extend(large.values[self.from.large..].iter().cloned());
-        start as u64
+        &kvs[self.from.offset..]
     }
 }

@@ -1,4 +1,5 @@
 //! Building and changing a layer in memory.
+#![allow(unsafe_code)]
 
 use snapshot_format::{Version, full::LeafRecord};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
@@ -38,14 +39,13 @@ impl Layer {
         self.kvs.reserve(layers.iter().map(|layer| layer.kvs.len()).sum());
     }
 
-    /// The pair of a leaf, if this layer is in memory. In an arena, a tree that has this version
-    /// must reach the leaf.
+    /// The pair of a leaf, if this layer is in memory.
     #[inline(always)]
-    #[allow(unsafe_code)]
     pub(super) fn pair_in_memory(&self, leaf: u32) -> Option<Pair<'_>> {
-        let offset = self.leaf(leaf).filter(|_| self.origin.is_none())?.offset.get();
-        // SAFETY: a leaf in memory points at a pair of its layer. The layer, its arena, or for a
-        // part the open layer, keeps a large value for as long as a tree reaches that leaf.
+        let offset = self.leaf(leaf).filter(|_| !self.is_mapped)?.offset.get();
+        // SAFETY: a leaf in memory comes from this file, from `OpenLayer` or from an arena, and each
+        // points it at a pair of its layer. The layer keeps the large value, or the journal that a
+        // part borrows does. An arena keeps it until it frees the slot, which no reader then reaches.
         unsafe { Pair::at(&self.kvs, byte_offset(offset)) }
     }
 
@@ -84,9 +84,12 @@ impl Layer {
         Ok(())
     }
 
-    /// Adds a leaf whose pair a [journal](super::Writes::add_to) has given this layer.
+    /// # Safety
+    ///
+    /// The leaf must point at the start of a pair in `kvs`. Its large value, if it has one, must
+    /// stay for as long as the layer has the leaf.
     #[inline(always)]
-    pub(crate) fn push_leaf_record(&mut self, leaf: &LeafRecord) -> BoxResult<u32> {
+    pub(super) unsafe fn push_leaf_record(&mut self, leaf: &LeafRecord) -> BoxResult<u32> {
         push_record(&mut self.leaves, leaf)
     }
 
@@ -95,27 +98,18 @@ impl Layer {
         push_record(&mut self.branches, branch)
     }
 
-    /// A layer without nodes that reads this one's pairs, for as long as this one lives.
-    pub(crate) fn lend_pairs(&mut self) -> Self {
-        self.kvs.share();
-        Self { kvs: self.kvs.clone(), ..Self::default() }
-    }
-
     /// Drops the nodes but keeps their memory, and the pairs.
-    pub(crate) fn clear_nodes(&mut self) {
+    pub(super) fn clear_nodes(&mut self) {
         self.branches.clear();
         self.leaves.clear();
     }
 
-    /// The same, and reads the pairs of `lender` from now on.
-    pub(crate) fn reset_onto(&mut self, lender: &Self) {
-        self.clear_nodes();
-        self.kvs = lender.kvs.clone();
-    }
-
-    /// Adds the nodes of `part`, which was built on this layer's pairs for its place in a stack.
-    /// Returns what the indexes of its branches and of its leaves have grown by.
-    pub(crate) fn append(&mut self, part: &Self, position: usize) -> BoxResult<[u32; 2]> {
+    /// See [`OpenLayer::append`](super::OpenLayer::append).
+    ///
+    /// # Safety
+    ///
+    /// Each leaf of `part` must be fit for [`push_leaf_record`](Self::push_leaf_record).
+    pub(super) unsafe fn append(&mut self, part: &Self, position: usize) -> BoxResult<[u32; 2]> {
         let before = self.extent();
         let after: Extent = [before, part.extent()].into_iter().sum();
         let count = |count: usize| narrow("the node count of one layer", count as u64);
@@ -142,7 +136,8 @@ impl Sink for Layer {
     ) -> BoxResult<u32> {
         let leaf = LeafRecord::new(version, key, self.kvs.len() as u64, hash);
         pair::push(&mut self.kvs, &mut self.large, key, Some(value));
-        self.push_leaf_record(&leaf)
+        // SAFETY: the pair has just been added there, with its value.
+        unsafe { self.push_leaf_record(&leaf) }
     }
 
     #[inline]
@@ -156,7 +151,8 @@ impl Sink for Layer {
         let leaf = LeafRecord { offset: (self.kvs.len() as u64).into(), ..*leaf };
         self.kvs.extend(pair.stored);
         self.large.extend(pair.large_value());
-        self.push_leaf_record(&leaf)
+        // SAFETY: as above.
+        unsafe { self.push_leaf_record(&leaf) }
     }
 
     #[inline(always)]
@@ -173,7 +169,7 @@ pub(crate) fn not_open(node: NodeRef) -> Box<Error> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::layer::{LayerPosition, UNHASHED};
+    use crate::layer::{LayerPosition, UNHASHED, file, map_files_that_exist};
 
     #[test]
     fn hash_for_a_node_that_is_not_there_is_an_error() {
@@ -185,5 +181,15 @@ mod tests {
             let error = set(NodeRef::new(LayerPosition::BOTTOM, missing.0, missing.1)).unwrap_err();
             assert!(matches!(*error, Error::Internal { .. }));
         }
+    }
+
+    #[test]
+    fn file_is_never_read_as_if_it_had_the_address_of_a_value() {
+        let (mut layer, dir) = (Layer::default(), tempfile::tempdir().unwrap());
+        layer.push_leaf(1, b"k", &[1; 2000], UNHASHED).unwrap();
+        std::fs::write(dir.path().join(file::LEAVES), &*layer.leaves).unwrap();
+        std::fs::write(dir.path().join(file::KVS), &*layer.kvs).unwrap();
+        let mapped = map_files_that_exist(dir.path(), false).unwrap();
+        assert!(layer.pair(0).is_some() && mapped.pair(0).is_none());
     }
 }

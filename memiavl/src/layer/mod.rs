@@ -18,6 +18,7 @@ mod logged;
 mod memory;
 mod moves;
 mod nodes;
+mod open;
 mod origin;
 mod page_cache;
 mod pages;
@@ -59,12 +60,13 @@ pub(crate) use files::{
 pub(crate) use full_copy::{CopyCheck, FullCopy};
 pub(crate) use full_writer::FullWriter;
 pub(crate) use guarded_map::GuardedMap;
-pub(crate) use journal::{Journal, Writes};
+pub(crate) use journal::{Journal, WriteRef, Writes};
 use large::LargeValues;
 use logged::LoggedValue;
 pub(crate) use logged::{LoggedValues, ValuePlaces, distrust_logged_values};
 pub(crate) use memory::not_open;
 pub(crate) use nodes::{MAX_DEPTH, Nodes, Stack};
+pub(crate) use open::{LentPairs, MAX_PART_BYTES, OpenLayer, Part};
 pub(crate) use origin::{Origin, branch_file, file};
 pub(crate) use page_cache::{DiskReads, PageRequests, request};
 pub(crate) use pages::release_spare_pages;
@@ -106,6 +108,8 @@ pub(crate) const UNHASHED: Digest = [0; 32];
 #[repr(C)] // The fields that most reads need come first.
 pub(crate) struct Layer {
     is_full: bool,
+    /// Whether `leaves` and `kvs` come from files, and so may hold anything.
+    is_mapped: bool,
     is_cold: AtomicBool,
     origin: Option<Box<Origin>>,
     top: Option<Box<Top>>,
@@ -221,7 +225,7 @@ impl Layer {
     fn same_nodes(&self) -> Self {
         let [branches, leaves, kvs] = [&self.branches, &self.leaves, &self.kvs].map(Region::clone);
         let (is_full, origin) = (self.is_full, self.origin.clone());
-        Self { is_full, origin, branches, leaves, kvs, ..Self::default() }
+        Self { is_full, is_mapped: true, origin, branches, leaves, kvs, ..Self::default() }
     }
 
     /// The files that this layer maps; `None` for one in memory.
@@ -256,9 +260,9 @@ impl Layer {
 
     #[inline(never)]
     fn other_pair(&self, index: u32) -> Option<(&[u8], &[u8])> {
-        match self.origin {
-            Some(_) => self.leaf(index)?.pair(&self.kvs).inspect(|pair| request_if_long(pair.1)),
-            None => {
+        match self.is_mapped {
+            true => self.leaf(index)?.pair(&self.kvs).inspect(|pair| request_if_long(pair.1)),
+            false => {
                 let pair = self.pair_in_memory(index).filter(|pair| pair.loss().is_none())?;
                 Some((pair.key, pair.value?))
             }

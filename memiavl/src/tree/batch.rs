@@ -2,7 +2,7 @@
 
 use snapshot_format::{Version, full::LeafRecord};
 
-use crate::layer::Writes;
+use crate::layer::{WriteRef, Writes};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Batch<'a> {
@@ -24,8 +24,7 @@ pub(super) struct Edit<'a> {
     pub key: &'a [u8],
     /// The [head](key_head) of the key. The keys of a large batch lie too far apart for the cache.
     pub head: u64,
-    /// Where its pair is. A later edit has a greater offset.
-    pub offset: u64,
+    pub write: WriteRef<'a>,
     pub stamp: Version,
     /// -1 for a removal. `MAX_VALUE_LEN` fits.
     value_len: i32,
@@ -54,26 +53,19 @@ impl<'a> Batch<'a> {
     /// The memory that applying a write takes beside its pair, if it touches no new branch.
     pub(crate) const BYTES_PER_WRITE: usize = size_of::<Edit<'_>>() + size_of::<LeafRecord>();
 
-    /// `start` is the offset of the first pair in the open layer.
     #[inline]
-    pub(super) fn edits(self, start: u64) -> impl Iterator<Item = Edit<'a>> + Clone {
+    pub(super) fn edits(self) -> impl Iterator<Item = Edit<'a>> + Clone {
         let (mut stamp, mut until, mut blocks) = match self.stamps {
             Stamps::Same(stamp) => (stamp, usize::MAX, [].iter()),
             Stamps::ByBlock(blocks) => (0, 0, blocks.iter()),
         };
-        self.writes.iter().enumerate().map(move |(number, (offset, change))| {
+        self.writes.iter().enumerate().map(move |(number, (write, change))| {
             while number >= until {
                 (until, stamp) = blocks.next().copied().unwrap_or((usize::MAX, stamp));
             }
             let value_len =
                 change.value.map_or(-1, |value| value.len().try_into().unwrap_or(i32::MAX));
-            Edit {
-                key: change.key,
-                head: key_head(change.key),
-                offset: start + offset,
-                stamp,
-                value_len,
-            }
+            Edit { key: change.key, head: key_head(change.key), write, stamp, value_len }
         })
     }
 }

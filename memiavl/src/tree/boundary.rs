@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 use super::batch::{Edit, key_head};
 use crate::{
     error::BoxResult,
-    layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Stack},
+    layer::{LentPairs, MAX_DEPTH, NodeRef, Nodes, Stack},
     simulation::{self, Threshold},
 };
 
@@ -91,7 +91,7 @@ impl<'a> Boundary<'a> {
 
     /// Moves the edits of the left side to the front, and returns their number. Each side keeps its
     /// order. `pairs` has their keys.
-    pub(super) fn partition(mut self, edits: &mut [Edit<'a>], pairs: &Layer) -> usize {
+    pub(super) fn partition(mut self, edits: &mut [Edit<'a>], pairs: &LentPairs<'_>) -> usize {
         let (mut middle, mut moved, mut heads) = (0, Vec::new(), self.heads());
         // The SDK flushes a store in key order, and then nothing need be moved.
         let mut is_sorted = true;
@@ -99,7 +99,7 @@ impl<'a> Boundary<'a> {
             if let Some(ahead) = edits.get(position + PREFETCH_AHEAD)
                 && heads.contains(&ahead.head)
             {
-                pairs.prefetch_pair(ahead.offset, 1);
+                pairs.prefetch_write(ahead.write);
             }
             let edit = edits[position];
             let mut goes_left = edit.head < *heads.start();

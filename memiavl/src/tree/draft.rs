@@ -16,7 +16,7 @@ use super::{
 use crate::error::BoxResult;
 use crate::{
     Error,
-    layer::{Layer, NodeRef, Nodes, StackLimits, position_above},
+    layer::{Layer, NodeRef, Nodes, OpenLayer, StackLimits, position_above},
     limits::narrow,
     simulation::{self, Threshold},
 };
@@ -127,7 +127,7 @@ impl Draft {
         let Self { tree: Tree { layers, root, .. }, expected, replaced, unhashed, .. } = self;
         let (lower, open) = layers.open_top()?;
         open.reserve_nodes(branches, count);
-        let mut edits = batch.edits(batch.writes.add_to(open));
+        let (open, mut edits) = (OpenLayer::new(open, batch.writes), batch.edits());
 
         if root.is_none()
             && let Some(Edit { stamp, .. }) = edits.clone().next()
@@ -181,7 +181,7 @@ impl Draft {
         }
         self.open_layer(true)?;
         let (lower, open) = self.tree.layers.open_top()?;
-        let edits = batch.edits(batch.writes.add_to(open));
+        let (open, edits) = (OpenLayer::new(open, batch.writes), batch.edits());
         let shaped =
             shape::build((lower, open), self.tree.root, batch.writes.shape(), edits, latest)?;
         self.unhashed =

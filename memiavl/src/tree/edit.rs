@@ -2,7 +2,6 @@
 
 use snapshot_format::{
     Version,
-    full::LeafRecord,
     probe::{Probe, common_prefix},
 };
 
@@ -14,8 +13,8 @@ use super::{
 use crate::error::BoxResult;
 use crate::{
     layer::{
-        Branch, BranchRecord, Layer, LayerPosition, MAX_DEPTH, NodeRef, Nodes, Stack, UNHASHED,
-        not_open, position_above,
+        Branch, BranchRecord, Layer, LayerPosition, MAX_DEPTH, NodeRef, Nodes, OpenLayer, Stack,
+        UNHASHED, not_open, position_above,
     },
     limits::narrow,
 };
@@ -26,7 +25,7 @@ const MIN_WARMED: usize = 4;
 /// Edits a tree through its open layer: a node is copied there on first touch, then changed in place.
 pub(super) struct Editor<'a> {
     lower: &'a Stack,
-    pub open: &'a mut Layer,
+    pub open: OpenLayer<'a>,
     position: LayerPosition,
     pub root: &'a mut Option<NodeRef>,
     /// Receives each node that leaves the tree, of whatever layer.
@@ -44,14 +43,14 @@ pub(super) struct Editor<'a> {
 impl Nodes for Editor<'_> {
     #[inline(always)]
     fn layer(&self, position: usize) -> Option<&Layer> {
-        if position == self.lower.len() { Some(self.open) } else { self.lower.layer(position) }
+        if position == self.lower.len() { Some(&self.open) } else { self.lower.layer(position) }
     }
 }
 
 impl<'a> Editor<'a> {
     pub(super) fn new(
         lower: &'a Stack,
-        open: &'a mut Layer,
+        open: OpenLayer<'a>,
         root: &'a mut Option<NodeRef>,
         replaced: &'a mut Vec<NodeRef>,
     ) -> BoxResult<Self> {
@@ -81,7 +80,7 @@ impl<'a> Editor<'a> {
         let mut next_batches = edits.chunks(LANES).skip(1);
         for batch in edits.chunks(LANES) {
             let next = next_batches.next().unwrap_or_default();
-            next.iter().for_each(|edit| self.open.prefetch_pair(edit.offset, 2));
+            next.iter().for_each(|edit| self.open.prefetch_write(edit.write, 2));
             if batch.len() >= MIN_WARMED && !self.is_warm {
                 warmed.walk(batch.iter().map(|edit| (&*self, *self.root, edit.key)));
             } else {
@@ -385,7 +384,6 @@ impl<'a> Editor<'a> {
     }
 
     fn new_leaf(&mut self, edit: &Edit<'_>) -> BoxResult<NodeRef> {
-        let leaf = LeafRecord::new(edit.stamp, edit.key, edit.offset, UNHASHED);
-        Ok(NodeRef::leaf(self.position, self.open.push_leaf_record(&leaf)?))
+        Ok(NodeRef::leaf(self.position, self.open.push_leaf(edit.stamp, edit.key, edit.write)?))
     }
 }

@@ -2,8 +2,8 @@
 
 pub(super) struct Heights {
     first: u8,
-    /// Each other height, with the offset of the edit that gave it. `None` once it has been emptied.
-    changes: Option<Vec<(u64, u8)>>,
+    /// Each other height, with the address of the write that gave it. `None` once it has been emptied.
+    changes: Option<Vec<(usize, u8)>>,
 }
 
 impl Heights {
@@ -11,15 +11,15 @@ impl Heights {
         Self { first, changes: Some(Vec::new()) }
     }
 
-    /// Notes the height after the edit at `offset`; `None` for an empty subtree.
+    /// Notes the height after the write at `address`; `None` for an empty subtree.
     #[inline]
-    pub(super) fn note(&mut self, offset: u64, height: Option<u8>) {
+    pub(super) fn note(&mut self, address: usize, height: Option<u8>) {
         let (Some(changes), Some(height)) = (&mut self.changes, height) else {
             self.changes = None;
             return;
         };
         if height != changes.last().map_or(self.first, |&(_, last)| last) {
-            changes.push((offset, height));
+            changes.push((address, height));
         }
     }
 
@@ -30,15 +30,15 @@ impl Heights {
             changes
                 .extend(heights.changes.as_ref()?.iter().map(|&(at, height)| (at, side, height)));
         }
-        changes.sort_by_key(|&(offset, ..)| offset);
+        changes.sort_by_key(|&(address, ..)| address);
         let of_branch = |[left, right]: [u8; 2]| {
             (left.abs_diff(right) < 2).then_some(left.max(right).saturating_add(1))
         };
         let mut children = [left.first, right.first];
         let mut branch = Self::new(of_branch(children)?);
-        for (offset, side, height) in changes {
+        for (address, side, height) in changes {
             children[side] = height;
-            branch.note(offset, Some(of_branch(children)?));
+            branch.note(address, Some(of_branch(children)?));
         }
         Some(branch)
     }
@@ -48,9 +48,9 @@ impl Heights {
 mod tests {
     use super::*;
 
-    fn heights(first: u8, changes: &[(u64, Option<u8>)]) -> Heights {
+    fn heights(first: u8, changes: &[(usize, Option<u8>)]) -> Heights {
         let mut heights = Heights::new(first);
-        changes.iter().for_each(|&(offset, height)| heights.note(offset, height));
+        changes.iter().for_each(|&(address, height)| heights.note(address, height));
         heights
     }
 

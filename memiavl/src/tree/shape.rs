@@ -5,7 +5,6 @@
 
 use snapshot_format::{
     Version,
-    full::LeafRecord,
     log::Change,
     nodes::{Step, StreamNode},
     probe::{Probe, common_prefix},
@@ -15,7 +14,7 @@ use super::{Tree, batch::Edit, old_nodes::OldNodes};
 use crate::{
     Error,
     error::BoxResult,
-    layer::{Branch, BranchRecord, Layer, NodeRef, Nodes, Stack, UNHASHED, position_above},
+    layer::{Branch, BranchRecord, NodeRef, Nodes, OpenLayer, Stack, UNHASHED, position_above},
     limits::{check_pair, narrow},
 };
 
@@ -128,7 +127,7 @@ pub(super) struct Shaped {
 /// Builds in `open` the new nodes of the tree that follows the one at `root`. None may be newer
 /// than `latest`.
 pub(super) fn build<'a>(
-    (lower, open): (&'a Stack, &mut Layer),
+    (lower, mut open): (&'a Stack, OpenLayer<'_>),
     root: Option<NodeRef>,
     mut shape: &[u8],
     edits: impl Iterator<Item = Edit<'a>>,
@@ -143,10 +142,9 @@ pub(super) fn build<'a>(
                 return Err(invalid(&detail));
             }
             Step::Leaf(version) => {
-                let Edit { key, offset, .. } =
+                let Edit { key, write, .. } =
                     sets.next().ok_or_else(|| invalid("a leaf has no pair"))?;
-                let index =
-                    open.push_leaf_record(&LeafRecord::new(version, key, offset, UNHASHED))?;
+                let index = open.push_leaf(version, key, write)?;
                 let root = NodeRef::leaf(position, index);
                 let (first_leaf, first_key, last_key) = (root, key, key);
                 built.push(Built {

@@ -4,7 +4,6 @@ use std::path::Path;
 
 use snapshot_format::{
     Hash, Version,
-    full::LeafRecord,
     log::Change,
     probe::{Probe, common_prefix},
     state_sync::NodeView,
@@ -15,7 +14,7 @@ use crate::error::BoxResult;
 use crate::{
     Error, Result,
     layer::{
-        Branch, BranchRecord, FullWriter, Layer, LayerPosition, NodeRef, SpooledPairs, UNHASHED,
+        Branch, BranchRecord, FullWriter, LayerPosition, NodeRef, OpenLayer, SpooledPairs, UNHASHED,
     },
     limits::narrow,
 };
@@ -33,7 +32,7 @@ pub(super) fn are_ascending_sets<'a>(
 
 pub(super) struct SortedBuilder<'a, E> {
     pub edits: E,
-    pub open: &'a mut Layer,
+    pub open: OpenLayer<'a>,
     /// The position of `open` in its stack.
     pub position: LayerPosition,
     pub stamp: Version,
@@ -120,8 +119,7 @@ impl<'a, E: Iterator<Item = Edit<'a>>> SortedBuilder<'_, E> {
     pub(super) fn build(&mut self, size: u32) -> BoxResult<Built<'a>> {
         if size == 1 {
             let set = self.edits.next().ok_or_else(|| Error::bug("a journal is cut short"))?;
-            let leaf = LeafRecord::new(self.stamp, set.key, set.offset, UNHASHED);
-            let index = self.open.push_leaf_record(&leaf)?;
+            let index = self.open.push_leaf(self.stamp, set.key, set.write)?;
             let (leaf, key) = (NodeRef::leaf(self.position, index), set.key);
             return Ok(Built {
                 root: leaf,

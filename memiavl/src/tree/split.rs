@@ -5,8 +5,6 @@
 //! routing key would have moved past a key that is then inserted. Both are checked afterwards,
 //! and if either has happened, the branch's changes are applied again, strictly in order.
 
-use std::cell::RefCell;
-
 use parking_lot::Mutex;
 use snapshot_format::Version;
 
@@ -22,7 +20,9 @@ use super::{
 };
 use crate::error::BoxResult;
 use crate::{
-    layer::{Layer, MAX_DEPTH, NodeRef, Nodes, Stack, not_open},
+    layer::{
+        LentPairs, MAX_DEPTH, MAX_PART_BYTES, NodeRef, Nodes, OpenLayer, Part, Stack, not_open,
+    },
     simulation::{self, Threshold},
     workers::Workers,
 };
@@ -37,15 +37,13 @@ const KEYS_PER_CHANGE: Threshold<usize> = Threshold::new("keys for a change", 16
 const DENSE_FROM: Threshold<usize> = Threshold::new("changes of a dense split", 2048, 8);
 /// A subtree whose changes have been applied again this often shows that the split does not pay.
 const MAX_REDONE: usize = 2;
-/// A larger part is not hashed at once, by one thread. Its scratch layer is not kept either.
-const MAX_PART_BYTES: Threshold<u64> = Threshold::new("bytes of a part", 2 << 20, 4000);
 
 pub(super) struct Split<'a> {
     lower: &'a Stack,
     /// Receives each finished part, and the branches above the parts, which stay unhashed.
-    open: Mutex<&'a mut Layer>,
+    open: Mutex<OpenLayer<'a>>,
     /// The pairs of `open`.
-    pairs: Layer,
+    pairs: LentPairs<'a>,
     engine: Engine,
 }
 
@@ -67,22 +65,19 @@ pub(super) struct Outcome {
     redone: usize,
 }
 
-thread_local! {
-    static SCRATCH: RefCell<Layer> = RefCell::default();
-}
-
 /// Whether the two sides of a branch get their shares of the edits, and at about the same time.
 /// Else one is likely to outgrow the other. `left_share` is that of the keys.
 fn are_even((left, right): (&[Edit<'_>], &[Edit<'_>]), left_share: f64) -> bool {
     let share = left.len() as f64 / (left.len() + right.len()) as f64;
-    let quartile =
-        |side: &[Edit<'_>], nth: usize| side.get(side.len() * nth / 4).map(|edit| edit.offset);
+    let quartile = |side: &[Edit<'_>], nth: usize| {
+        side.get(side.len() * nth / 4).map(|edit| edit.write.address())
+    };
     let is_timely = (quartile(right, 1)..=quartile(right, 3)).contains(&quartile(left, 2));
     (share - left_share).abs() <= 0.2 && is_timely
 }
 
 impl<'a> Split<'a> {
-    pub(super) fn new(lower: &'a Stack, open: &'a mut Layer, engine: Engine) -> Self {
+    pub(super) fn new(lower: &'a Stack, mut open: OpenLayer<'a>, engine: Engine) -> Self {
         Self { lower, pairs: open.lend_pairs(), open: open.into(), engine }
     }
 
@@ -173,11 +168,8 @@ impl<'a> Split<'a> {
         // A side may end as the leaf that it was, and the branch has changed all the same.
         if stamp > 0 {
             let replaced = left.replaced.push_mut(Vec::new());
-            Editor::new(self.lower, &mut self.open.lock(), &mut root, replaced)?.replace_children(
-                node,
-                [left_root, right_root],
-                stamp,
-            )?;
+            Editor::new(self.lower, self.open.lock().reborrow(), &mut root, replaced)?
+                .replace_children(node, [left_root, right_root], stamp)?;
         }
         let added_keys = left.added_keys + right.added_keys;
         let unhashed = left.unhashed + right.unhashed + 1;
@@ -207,7 +199,7 @@ impl<'a> Split<'a> {
         edits: &mut [Edit<'_>],
         fetches: bool,
     ) -> BoxResult<Outcome> {
-        edits.sort_by_key(|edit| edit.offset);
+        edits.sort_by_key(|edit| edit.write);
         self.apply_in_order(node, edits, fetches)
     }
 
@@ -217,29 +209,21 @@ impl<'a> Split<'a> {
         edits: &[Edit<'_>],
         fetches: bool,
     ) -> BoxResult<Outcome> {
-        SCRATCH.with_borrow_mut(|scratch| {
-            scratch.reset_onto(&self.pairs);
-            let outcome = self.build_part(node, edits, scratch, fetches);
-            if scratch.node_bytes() > MAX_PART_BYTES.get() {
-                *scratch = Layer::default();
-            }
-            scratch.reset_onto(&Layer::default());
-            outcome
-        })
+        self.pairs.with_part(|part| self.build_part(node, edits, part, fetches))
     }
 
     fn build_part(
         &self,
         node: NodeRef,
         edits: &[Edit<'_>],
-        scratch: &mut Layer,
+        mut part: Part<'_>,
         fetches: bool,
     ) -> BoxResult<Outcome> {
         let (height, size) = self.lower.height_and_size(node)?;
         let mut heights = Heights::new(height);
         let (mut root, position) = (Some(node), self.lower.len());
         let mut replaced = Vec::with_capacity(NODES_PER_CHANGE * edits.len().min(1024));
-        let mut editor = Editor::new(self.lower, scratch, &mut root, &mut replaced)?;
+        let mut editor = Editor::new(self.lower, part.open(), &mut root, &mut replaced)?;
         if (2..=(2 * edits.len()).min(2 * DENSE_FROM.get())).contains(&(size as usize)) {
             simulation::note("part loaded as a whole");
             self.lower.prefetch_subtree(node, &mut vec![node; 2 * size as usize], |_| true);
@@ -247,12 +231,12 @@ impl<'a> Split<'a> {
         }
         for edits in edits.chunks(SEARCHES_AT_ONCE.get()) {
             if let Some(root) = editor.root.filter(|_| fetches) {
-                // A thread that waits for others takes their work, and the scratch layer is in use.
+                // A thread that waits for others takes their work, which would need another scratch layer.
                 fetch_for_part(&editor, root, edits, Workers { threads: false });
             }
             editor.apply(edits, |editor, edit| {
                 let measured = editor.root.map(|root| editor.height_and_size(root)).transpose()?;
-                heights.note(edit.offset, measured.map(|(height, _)| height));
+                heights.note(edit.write.address(), measured.map(|(height, _)| height));
                 Ok(())
             })?;
         }
@@ -263,17 +247,17 @@ impl<'a> Split<'a> {
             Some(_) if editor.open.node_bytes() > MAX_PART_BYTES.get() => {
                 simulation::note("large part left unhashed");
                 let value_bytes: usize = edits.iter().map(Edit::value_len).sum();
-                let extent = scratch.extent();
+                let extent = editor.open.extent();
                 unhashed = extent.branches + extent.leaves + value_bytes / VALUE_BYTES_PER_NODE;
             }
             Some(top) => {
                 for (_, node, hash) in hash_subtree(&editor, position, top, self.engine.kernel)? {
-                    scratch.set_hash(node, &hash)?;
+                    editor.open.set_hash(node, &hash)?;
                 }
             }
             None => {}
         }
-        let shift = self.open.lock().append(scratch, position)?;
+        let shift = self.open.lock().append(&part, position)?;
         for node in replaced.iter_mut().chain(&mut root).filter(|node| node.layer() == position) {
             let index = node.index() + shift[usize::from(node.is_leaf())];
             *node = NodeRef::new(node.position(), node.is_leaf(), index);
