@@ -24,6 +24,7 @@ use super::{
     moves::{BRANCHES_PER_THREAD, BranchMoves},
     next_index,
     pair::Place,
+    poison::{self, POISON},
     position_above,
     prefault::{Frontier, Pages},
     slots::{Slots, indexes_in, lost},
@@ -221,6 +222,13 @@ impl Inner {
             for (kind, array) in self.arrays.iter_mut().enumerate() {
                 array.free.add(&slots[kind], array.records.len() / RECORD_LEN[kind]);
                 array.waiting -= slots[kind].len();
+                if poison::is_on() {
+                    let record = vec![POISON; RECORD_LEN[kind]];
+                    for &slot in &slots[kind] {
+                        // SAFETY: every version that reached the slot has been dropped.
+                        unsafe { array.records.overwrite(slot as usize * record.len(), &record) };
+                    }
+                }
             }
         }
     }

@@ -26,6 +26,7 @@ mod pair;
 mod piece;
 mod piece_check;
 mod piece_walk;
+mod poison;
 mod prefault;
 mod process_limits;
 mod read_ahead;
@@ -246,7 +247,7 @@ impl Layer {
 
     #[inline(always)]
     pub(crate) fn leaf(&self, index: u32) -> Option<&LeafRecord> {
-        self.leaves.record(index)
+        self.leaves.record(index).filter(|leaf: &&LeafRecord| poison::is_live(&leaf.hash))
     }
 
     /// The key and value of a leaf.
@@ -287,7 +288,8 @@ impl Layer {
     fn branch(&self, node: NodeRef) -> Option<Branch> {
         let index = node.index();
         if !self.is_full {
-            return self.branches.record(index).map(BranchRecord::branch);
+            let record = self.branches.record::<BranchRecord>(index);
+            return record.filter(|it| poison::is_live(&it.hash)).map(BranchRecord::branch);
         }
         let (stored, indexed): (&NodeRecord, _) = match self.in_top(index) {
             Some(copy) => (&copy.node, Some(&copy.index)),
@@ -310,7 +312,7 @@ impl Layer {
             return self.go_node(node.index()).map(|stored| &stored.hash);
         }
         let (records, offset) = self.place_of_hash(node);
-        records.at(offset)
+        records.at(offset).filter(|hash| poison::is_live(hash))
     }
 
     #[inline(always)]

@@ -30,6 +30,7 @@ struct World {
     refuses_threads: bool,
     tasks: Vec<Turn>,
     paths: BTreeMap<&'static str, u64>,
+    violation: Option<&'static str>,
 }
 
 fn with_world<T>(look: impl FnOnce(&mut World) -> T) -> Option<T> {
@@ -72,7 +73,8 @@ impl Simulation {
 impl Drop for Simulation {
     fn drop(&mut self) {
         IS_RUNNING.store(false, Relaxed);
-        *WORLD.lock() = None;
+        let violation = WORLD.lock().take().and_then(|world| world.violation);
+        assert!(violation.is_none() || std::thread::panicking(), "{violation:?}");
     }
 }
 
@@ -248,6 +250,11 @@ pub(crate) fn shrinks(threshold: &'static str) -> bool {
 #[inline]
 pub(crate) fn note(path: &'static str) {
     with_world(|world| *world.paths.entry(path).or_default() += 1);
+}
+
+/// Makes the simulation fail when it ends. An error could be taken for one that it has caused.
+pub(crate) fn violate(rule: &'static str) {
+    with_world(|world| world.violation = Some(rule));
 }
 
 pub(crate) fn is_running() -> bool {

@@ -33,6 +33,8 @@ pub(crate) fn shrinks(_: &str) -> bool {
 #[inline(always)]
 pub(crate) fn note(_: &'static str) {}
 
+pub(crate) fn violate(_: &'static str) {}
+
 #[inline(always)]
 pub(crate) fn is_running() -> bool {
     false

@@ -9,9 +9,9 @@ mod inert;
 #[cfg(feature = "fault-injection")]
 pub use active::{BackgroundTask, Simulation, pause_in_file_operation};
 #[cfg(feature = "fault-injection")]
-pub(crate) use active::{Turn, is_running, lock, note, pause, refuses_threads, shrinks};
+pub(crate) use active::{Turn, is_running, lock, note, pause, refuses_threads, shrinks, violate};
 #[cfg(not(feature = "fault-injection"))]
-pub(crate) use inert::{Turn, is_running, lock, note, pause, refuses_threads, shrinks};
+pub(crate) use inert::{Turn, is_running, lock, note, pause, refuses_threads, shrinks, violate};
 
 /// A number that decides how work is done, and never its result.
 #[derive(Clone, Copy)]
