@@ -28,17 +28,16 @@ const MAX_MAPS: usize = 8192;
 const DESCRIPTOR_SHARE: usize = 8;
 
 static ENTRY_MAPS: Tally = Tally::new();
-static HAS_LOG_FAILED: AtomicBool = AtomicBool::new(false);
 
-/// After a failed sync the kernel may drop pages that the disk lacks. So from now on, each read
-/// checks its value.
-pub(crate) fn distrust_logged_values() {
-    HAS_LOG_FAILED.store(true, Relaxed);
-}
+/// Whether one log has failed. The kernel may then drop pages that the disk lacks, so each read
+/// of a value in that log checks it.
+#[derive(Clone, Default)]
+pub(crate) struct LogFailure(Arc<AtomicBool>);
 
-#[inline(always)]
-pub(super) fn must_check_reads() -> bool {
-    HAS_LOG_FAILED.load(Relaxed)
+impl LogFailure {
+    pub(crate) fn set(&self) {
+        self.0.store(true, Relaxed);
+    }
 }
 
 fn count_map(maps: &'static Tally, descriptor_limit: usize) -> Option<Counted> {
@@ -50,6 +49,7 @@ pub(super) struct MappedEntry {
     bytes: GuardedMap,
     version: Version,
     segment: PathBuf,
+    failure: LogFailure,
     _counted: Counted,
 }
 
@@ -62,6 +62,11 @@ pub(super) struct LoggedValue {
 }
 
 impl MappedEntry {
+    #[inline(always)]
+    pub(super) fn must_check_reads(&self) -> bool {
+        self.failure.0.load(Relaxed)
+    }
+
     pub(super) fn start(&self) -> usize {
         self.bytes.as_ptr().addr()
     }
@@ -121,12 +126,13 @@ impl ValuePlaces {
         version: Version,
         segment: &Arc<Appender>,
         end: u64,
+        failure: &LogFailure,
     ) -> Option<LoggedValues> {
         let _counted = count_map(&ENTRY_MAPS, descriptor_limit())?;
         let start = end.checked_sub(self.body_len as u64)?;
         let bytes = GuardedMap::of_entry(segment, start, self.body_len)?;
-        let entry =
-            Arc::new(MappedEntry { bytes, version, segment: segment.path().into(), _counted });
+        let (segment, failure) = (segment.path().into(), failure.clone());
+        let entry = Arc::new(MappedEntry { bytes, version, segment, failure, _counted });
         Some(LoggedValues { places: self, entry })
     }
 }

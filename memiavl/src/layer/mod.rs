@@ -64,7 +64,7 @@ pub(crate) use guarded_map::GuardedMap;
 pub(crate) use journal::{Journal, WriteRef, Writes};
 use large::LargeValues;
 use logged::LoggedValue;
-pub(crate) use logged::{LoggedValues, ValuePlaces, distrust_logged_values};
+pub(crate) use logged::{LogFailure, LoggedValues, ValuePlaces};
 pub(crate) use memory::not_open;
 pub(crate) use nodes::{MAX_DEPTH, Nodes, Stack};
 pub(crate) use open::{LentPairs, MAX_PART_BYTES, OpenLayer, Part};

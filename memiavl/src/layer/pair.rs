@@ -12,7 +12,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::{
     Region,
     large::{self, LargeValue, LargeValues, capacity_for},
-    logged::{LoggedValue, MappedEntry, must_check_reads},
+    logged::{LoggedValue, MappedEntry},
 };
 use crate::{Error, limits::MAX_VALUE_LEN, simulation::Threshold};
 
@@ -134,7 +134,9 @@ impl<'a> Pair<'a> {
     /// The error that a read must give instead of the value.
     #[inline]
     pub(super) fn loss(&self) -> Option<Box<Error>> {
-        self.large.filter(|place| place.entry != 0 && must_check_reads())?;
+        let entry = ptr::with_exposed_provenance::<MappedEntry>(self.large?.entry);
+        // SAFETY: it is null, or the entry that is kept for `'a`.
+        unsafe { entry.as_ref() }.filter(|entry| entry.must_check_reads())?;
         self.large_value()?.logged()?.check().err().map(Box::new)
     }
 

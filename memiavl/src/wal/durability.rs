@@ -15,7 +15,7 @@ use snapshot_format::Version;
 use crate::{
     Error, Result,
     disk::{self, Appender},
-    layer::distrust_logged_values,
+    layer::LogFailure,
     simulation,
     task::unwinding_as_error,
     telemetry,
@@ -26,6 +26,8 @@ pub(crate) struct Durability {
     /// Never held across I/O, so an append does not wait for a sync.
     backlog: Mutex<Backlog>,
     syncing: Mutex<()>,
+    /// For the values that are read from this log.
+    pub(super) has_failed: LogFailure,
 }
 
 #[derive(Default)]
@@ -48,7 +50,8 @@ struct Unsynced {
 
 impl Durability {
     pub(super) fn new(durable: Version) -> Self {
-        Self { durable: durable.into(), backlog: Mutex::default(), syncing: Mutex::default() }
+        let (backlog, syncing, has_failed) = Default::default();
+        Self { durable: durable.into(), backlog, syncing, has_failed }
     }
 
     pub(crate) fn durable_version(&self) -> Version {
@@ -74,7 +77,7 @@ impl Durability {
 
     /// After a failed sync the kernel may have dropped the pages, so a later success means nothing.
     pub(crate) fn fail(&self, error: &Error) {
-        distrust_logged_values();
+        self.has_failed.set();
         telemetry::error("log", error);
         self.backlog.lock().failure.get_or_insert_with(|| error.to_string());
     }

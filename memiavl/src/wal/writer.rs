@@ -193,7 +193,7 @@ impl LogWriter {
     /// The large values of the entry that has just been appended, as they lie in its segment.
     pub(crate) fn map_last_entry(&self, places: ValuePlaces) -> Option<LoggedValues> {
         let (file, len) = self.segment.as_ref()?;
-        places.map(self.last_version, file, *len)
+        places.map(self.last_version, file, *len, &self.durability.has_failed)
     }
 
     fn fail(&self, error: &Error) {

@@ -148,6 +148,8 @@ fn snapshot_refuses_a_value_that_the_log_has_lost() {
 fn after_a_failed_sync_a_lost_value_is_an_error_and_the_others_are_read() {
     let dir = scratch();
     let mut db = open_after(dir.path(), 2);
+    let other_dir = scratch();
+    let other = open_after(other_dir.path(), 2);
     let _failing = intercept(dir.path(), |_, operation, change| match operation {
         Operation::Sync => Err(io::Error::from_raw_os_error(libc::EIO)),
         _ => change(),
@@ -159,4 +161,8 @@ fn after_a_failed_sync_a_lost_value_is_an_error_and_the_others_are_read() {
     assert_err!(read(&view, KEYS - 1), Error::Corrupt { path, .. } if *path == segments(&dir)[0]);
     assert!(view.store("b").unwrap().iter().any(|pair| pair.is_err()));
     assert!(read(&view, 0).unwrap() == value(0, 2));
+
+    // Only a read that is not checked can miss this.
+    lose_part_of_last_value(other_dir.path());
+    assert!(read(&other.view(), KEYS - 1).is_ok(), "another database's reads are checked too");
 }
