@@ -292,6 +292,7 @@ impl Drop for Db {
         {
             tracing::warn!(%error, "the database was not closed cleanly; the next open recovers");
         }
+        self.parts.history.sources.end_overdue_replays();
         crate::layer::release_spare_pages();
     }
 }

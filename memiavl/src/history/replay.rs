@@ -13,7 +13,7 @@ use crate::{
     layer::Journal,
     limits::check_pair,
     simulation::{self, Threshold},
-    spare_time::SpareTime,
+    spare_time::{SpareTime, check_cancelled},
     state::{ChainParams, OpenBlock, State},
     task::cores,
     tree::{Batch, Stamps, Tree},
@@ -49,7 +49,7 @@ pub(super) struct Replays {
     has_ended: Condvar,
     /// The most recently used last. A root hash means the same tree, whatever is rolled back.
     trees: Mutex<VecDeque<Arc<Tree>>>,
-    spare_time: SpareTime,
+    pub spare_time: SpareTime,
     max_running: usize,
     max_trees: usize,
     max_bytes: u64,
@@ -204,6 +204,7 @@ fn apply_window(past: &PastVersion, tree: Arc<Tree>, edits: &mut &[Edit]) -> Res
                 shape => journal = Journal::with_shape(shape),
             }
             for change in Changes(&encoded) {
+                check_cancelled()?;
                 let change = change.in_file(segment.path())?;
                 check_pair(change.key, change.value.unwrap_or_default())?;
                 journal.push(change);

@@ -151,6 +151,11 @@ impl Sources {
         }
     }
 
+    /// Waits for the replays that nobody waits for any more.
+    pub(crate) fn end_overdue_replays(&self) {
+        self.replays.spare_time.close();
+    }
+
     pub(crate) fn close_segments(&self) {
         self.segments.clear();
     }

@@ -17,6 +17,7 @@ use crate::{
         UNHASHED, not_open, position_above,
     },
     limits::narrow,
+    spare_time::check_cancelled,
 };
 
 // Fewer changes have been warmed together with those of other stores, if there were any.
@@ -79,6 +80,7 @@ impl<'a> Editor<'a> {
         let (mut path, mut warmed) = (Vec::with_capacity(MAX_DEPTH / 2), WarmPaths::default());
         let mut next_batches = edits.chunks(LANES).skip(1);
         for batch in edits.chunks(LANES) {
+            check_cancelled()?;
             let next = next_batches.next().unwrap_or_default();
             next.iter().for_each(|edit| self.open.prefetch_write(edit.write, 2));
             if batch.len() >= MIN_WARMED && !self.is_warm {

@@ -9,6 +9,7 @@ use crate::{
     layer::{LayerStack, MAX_DEPTH, NodeRef, Nodes, UNHASHED},
     sha::{BranchMessage, Digest, Kernel, LeafHasher, LeafInput, NodeHeader},
     simulation::{self, Threshold},
+    spare_time::check_cancelled,
 };
 
 // A subtree's messages should fit the cache.
@@ -63,6 +64,7 @@ pub(super) fn hash_subtree(
     root: NodeRef,
     kernel: Kernel,
 ) -> BoxResult<Hashed> {
+    check_cancelled()?;
     SCRATCH.with_borrow_mut(|scratch| scratch.hash(&[(Unhashed { layers, open }, root)], kernel))
 }
 
