@@ -8,6 +8,10 @@
 //
 // Threads. Any thread may use any handle, beside other threads, until it is freed.
 //
+// Bytes from a fork. Reads, which are memiavl_fork_get and memiavl_fork_scan, leave them valid, so
+// threads may read one fork side by side. Any other call on the fork ends them, whichever thread
+// makes it. So the caller must keep such a call away while any thread still uses them.
+//
 // Pointers. A NULL handle or `out` pointer is reported as an error. Any other pointer must be
 // valid for its type and length. Names, paths and messages have no terminating zero unless said.
 
@@ -276,13 +280,15 @@ struct MemiavlError *memiavl_fork_write(const struct MemiavlFork *fork,
                                         size_t count,
                                         struct MemiavlBytes data);
 
-// As `memiavl_view_get`, with the fork's writes. Valid until the next call on the fork.
+// As `memiavl_view_get`, with the fork's writes. Valid until a call on the fork, by any thread,
+// that is neither a get nor a scan.
 struct MemiavlError *memiavl_fork_get(const struct MemiavlFork *fork,
                                       struct MemiavlBytes store,
                                       struct MemiavlBytes key,
                                       struct MemiavlBytes *out);
 
-// As `memiavl_view_scan`, with the fork's writes. Valid until the next call on the fork.
+// As `memiavl_view_scan`, with the fork's writes. Valid until a call on the fork, by any thread,
+// that is neither a get nor a scan.
 struct MemiavlError *memiavl_fork_scan(const struct MemiavlFork *fork,
                                        struct MemiavlBytes store,
                                        struct MemiavlRange range,

@@ -146,7 +146,8 @@ pub unsafe extern "C" fn memiavl_fork_write(
     })
 }
 
-/// As `memiavl_view_get`, with the fork's writes. Valid until the next call on the fork.
+/// As `memiavl_view_get`, with the fork's writes. Valid until a call on the fork, by any thread,
+/// that is neither a get nor a scan.
 #[unsafe(no_mangle)]
 pub extern "C" fn memiavl_fork_get(
     fork: Option<&MemiavlFork>,
@@ -160,7 +161,8 @@ pub extern "C" fn memiavl_fork_get(
     })
 }
 
-/// As `memiavl_view_scan`, with the fork's writes. Valid until the next call on the fork.
+/// As `memiavl_view_scan`, with the fork's writes. Valid until a call on the fork, by any thread,
+/// that is neither a get nor a scan.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn memiavl_fork_scan(
     fork: Option<&MemiavlFork>,

@@ -23,7 +23,7 @@ func newFork(pointer *C.MemiavlFork, err error) (*Fork, error) {
 	return fork, nil
 }
 
-// Even a read changes a fork, and so ends what an earlier one has borrowed.
+// Any call but a read ends what the fork has lent, so each runs alone until it has made its copies.
 func (f *Fork) call(function func(*C.MemiavlFork) *C.MemiavlError) error {
 	return f.handle.exclusive(func(fork *C.MemiavlFork) error { return takeError(function(fork)) })
 }

@@ -186,6 +186,7 @@ impl Fork {
     /// The pairs of a store, with this fork's writes.
     pub fn store(&mut self, name: &str) -> Result<Pairs<'_>> {
         let position = self.block.position(name)?;
+        // The C API relies on this changing nothing but a store with pending writes.
         self.flush_store(position)?;
         Ok(Pairs::of(self.block.stores[position].tree()))
     }

@@ -130,3 +130,27 @@ fn fork_held_across_a_rollback_is_stale_at_the_same_version() {
     assert_err!(db.commit(held), Error::StaleFork);
     assert_err!(db.commit(db.view_at(4).unwrap().fork()), Error::StaleFork);
 }
+
+/// The C API lets threads keep what a fork has lent while others read it.
+#[test]
+fn reads_of_a_fork_leave_in_place_what_it_has_lent() {
+    let dir = scratch();
+    let db = memiavl::Db::open(&dir, manual().stores(["a", "b"])).unwrap();
+    let mut fork = db.fork();
+    let place = |fork: &mut memiavl::Fork, store| {
+        fork.store(store).unwrap().get([0; 4]).unwrap().unwrap().as_ptr()
+    };
+    for keys in [1, 10, 5000_u32] {
+        for (store, key) in
+            ["a", "b"].into_iter().flat_map(|it| (0..keys).map(move |key| (it, key)))
+        {
+            fork.set(store, key.to_be_bytes(), keys.to_string()).unwrap();
+        }
+        let lent = place(&mut fork, "a");
+        for store in ["b", "a", "b"] {
+            assert_eq!(contents(fork.store(store).unwrap()).len(), keys as usize);
+            assert!(fork.store("missing").is_err());
+            assert_eq!(place(&mut fork, "a"), lent);
+        }
+    }
+}
