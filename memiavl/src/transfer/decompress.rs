@@ -37,10 +37,7 @@ enum Piece<R: Read> {
     Plain(Input<R>),
     Gzip(Box<GzDecoder<Input<R>>>),
     #[cfg(feature = "compression")]
-    Lz4 {
-        decoder: Box<lz4_flex::frame::FrameDecoder<Input<R>>>,
-        has_end_mark: bool,
-    },
+    Lz4(Box<Lz4Frame<R>>),
     #[cfg(feature = "compression")]
     Zstd(zstd::Decoder<'static, Input<R>>),
     Ended,
@@ -98,11 +95,7 @@ impl<R: Read> Decompressor<R> {
             Piece::Unknown(input) => self.begin(input)?,
             Piece::Gzip(decoder) => Piece::Unknown(decoder.into_inner()),
             #[cfg(feature = "compression")]
-            Piece::Lz4 { decoder, has_end_mark } => match decoder.into_inner() {
-                // The decoder takes a cut between two blocks for the end.
-                input if input.ran_out && has_end_mark => return Err(cut_short()),
-                input => Piece::Unknown(input),
-            },
+            Piece::Lz4(frame) => Piece::Unknown(frame.decoder.into_inner()),
             #[cfg(feature = "compression")]
             Piece::Zstd(decoder) => Piece::Unknown(decoder.finish()),
             Piece::Plain(_) | Piece::Ended | Piece::Failed => piece,
@@ -118,7 +111,7 @@ impl<R: Read> Read for Decompressor<R> {
                 Piece::Plain(input) => return input.read(buffer),
                 Piece::Gzip(decoder) => decoder.read(buffer)?,
                 #[cfg(feature = "compression")]
-                Piece::Lz4 { decoder, .. } => decoder.read(buffer).map_err(explain_lz4)?,
+                Piece::Lz4(frame) => frame.read(buffer).map_err(explain_lz4)?,
                 #[cfg(feature = "compression")]
                 Piece::Zstd(decoder) => decoder.read(buffer)?,
                 Piece::Ended => break,
@@ -141,8 +134,44 @@ impl<R: Read> fmt::Debug for Decompressor<R> {
 }
 
 #[cfg(feature = "compression")]
-fn lz4<R: Read>(input: Input<R>, has_end_mark: bool) -> io::Result<Piece<R>> {
-    Ok(Piece::Lz4 { decoder: Box::new(lz4_flex::frame::FrameDecoder::new(input)), has_end_mark })
+fn lz4<R: Read>(mut input: Input<R>, has_end_mark: bool) -> io::Result<Piece<R>> {
+    let header_len = match input.peek(MAGIC_LEN + 1)?.get(MAGIC_LEN) {
+        // The flags tell whether it has the content's size, and a dictionary's number.
+        Some(flags) if has_end_mark => 7 + usize::from(flags & 8) + 4 * usize::from(flags & 1),
+        _ => MAGIC_LEN,
+    };
+    let decoder = lz4_flex::frame::FrameDecoder::new(input);
+    Ok(Piece::Lz4(Box::new(Lz4Frame { decoder, has_end_mark, header_len, unread: 0 })))
+}
+
+/// The decoder gives no bytes at the end of a frame, but also for an empty block, and for a cut
+/// between two blocks. This tells the three apart.
+#[cfg(feature = "compression")]
+struct Lz4Frame<R: Read> {
+    decoder: lz4_flex::frame::FrameDecoder<Input<R>>,
+    has_end_mark: bool,
+    /// 0 once the header has been read.
+    header_len: usize,
+    /// Of the block that was decoded last.
+    unread: usize,
+}
+
+#[cfg(feature = "compression")]
+impl<R: Read> Read for Lz4Frame<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        const END_MARK: [u8; 4] = [0; 4];
+        while self.unread == 0 {
+            let ahead = self.decoder.get_mut().peek(self.header_len + END_MARK.len())?;
+            let is_end = ahead.get(self.header_len..) == Some(&END_MARK);
+            (self.unread, self.header_len) = (self.decoder.fill_buf()?.len(), 0);
+            match self.decoder.get_ref().ran_out {
+                true if self.has_end_mark => return Err(cut_short()),
+                ran_out if ran_out || is_end => return Ok(0),
+                _ => {}
+            }
+        }
+        self.decoder.read(buffer).inspect(|len| self.unread -= len)
+    }
 }
 
 /// The decoder's own errors are bare names, such as `ContentChecksumError`.

@@ -56,6 +56,26 @@ fn pieces_notes_and_final_zeros_are_read_through() {
 }
 
 #[test]
+fn empty_lz4_block_does_not_end_its_frame() {
+    // One that is stored, and one that is compressed.
+    for empty in [&[0, 0, 0, 0x80][..], &[1, 0, 0, 0, 0]] {
+        for (size, header_len) in [(None, 7), (Some(4), 15)] {
+            let frame = FrameInfo::new().content_size(size).content_checksum(true);
+            let mut encoder = FrameEncoder::with_frame_info(frame, Vec::new());
+            for block in ["ab", "cd"] {
+                encoder.write_all(block.as_bytes()).and_then(|()| encoder.flush()).unwrap();
+            }
+            let whole = encoder.finish().unwrap();
+            for at in [header_len, header_len + 6, header_len + 12] {
+                let stream = [&whole[..at], empty, empty, &whole[at..]].concat();
+                assert_eq!(read(&[stream.clone(), lz4(b"!")].concat()).unwrap(), "abcd!");
+                assert!((4..stream.len()).all(|len| read(&stream[..len]).is_err()));
+            }
+        }
+    }
+}
+
+#[test]
 fn stream_that_is_cut_anywhere_or_goes_on_is_refused() {
     for compress in METHODS {
         let stream = compress("block ".repeat(40).as_bytes());
