@@ -32,10 +32,12 @@ fn only_a_large_store_reserves_address_space_and_only_where_there_is_no_limit() 
             line.strip_prefix(name).is_some_and(|rest| rest.trim().starts_with("unlimited"))
         })
     };
+    let overcommit = std::fs::read_to_string("/proc/sys/vm/overcommit_memory").unwrap();
     assert!(mib_for(130_000) < 128);
     assert_eq!(
         mib_for(132_000) >= 256,
         ["Max address space", "Max data size"].into_iter().all(is_unlimited)
+            && overcommit.trim() != "2"
     );
 
     let limit = [format!("--pid={}", std::process::id()), format!("--data={}:", 4u64 << 30)];

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use crate::spare_time::is_idle;
 
+/// The largest that we use.
 pub(super) const HUGE_PAGE: usize = 2 << 20;
 /// For the whole process.
 const MAX_SPARE_BYTES: usize = 32 << 20;
@@ -31,12 +32,22 @@ pub(super) fn take(len: usize) -> Option<MmapMut> {
         }
     }
     let map = MmapMut::map_anon(len).ok()?;
-    // Walking a tree misses the TLB at almost every node.
     #[cfg(all(target_os = "linux", not(miri)))]
     if len >= HUGE_PAGE {
-        let _ = map.advise(memmap2::Advice::HugePage);
+        static ADVICE: std::sync::OnceLock<memmap2::Advice> = std::sync::OnceLock::new();
+        let _ = map.advise(*ADVICE.get_or_init(|| huge_page_advice("/".as_ref())));
     }
     Some(map)
+}
+
+/// Walking a tree misses the TLB at almost every node. But a larger huge page would take memory
+/// that the budget does not count, for each array of each store.
+#[cfg(all(target_os = "linux", not(miri)))]
+fn huge_page_advice(root: &std::path::Path) -> memmap2::Advice {
+    match super::process_limits::huge_page_len(root) <= HUGE_PAGE as u64 {
+        true => memmap2::Advice::HugePage,
+        false => memmap2::Advice::NoHugePage,
+    }
 }
 
 /// The memory that `len` bytes take. All of a huge page is resident once a byte of it is written.
@@ -99,6 +110,20 @@ mod tests {
         let (spare, _locked) = (crate::spare_time::SpareTime::default(), SPARE.lock());
         let work = || Ok(is_idle().then(|| take(1 << 16).map(give_back)));
         assert_eq!(spare.run(std::time::Duration::from_secs(600), work).unwrap(), Some(Some(())));
+    }
+
+    #[cfg(all(target_os = "linux", not(miri)))]
+    #[test]
+    fn huge_pages_are_refused_where_they_are_larger_than_the_budget_counts() {
+        let root = tempfile::tempdir().unwrap();
+        let asks = || huge_page_advice(root.path()) == memmap2::Advice::HugePage;
+        assert_eq!(asks(), rustix::param::page_size() == 4096);
+        let dir = root.path().join("sys/kernel/mm/transparent_hugepage");
+        std::fs::create_dir_all(&dir).unwrap();
+        for (mib, is_asked_for) in [(1, true), (2, true), (32, false), (512, false)] {
+            std::fs::write(dir.join("hpage_pmd_size"), format!("{}\n", mib << 20)).unwrap();
+            assert_eq!(asks(), is_asked_for);
+        }
     }
 
     #[test]

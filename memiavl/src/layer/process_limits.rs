@@ -11,6 +11,25 @@ pub(super) fn has_address_space() -> bool {
     [Resource::As, Resource::Data].into_iter().all(|resource| getrlimit(resource).current.is_none())
 }
 
+/// The same for pages that may be written, which strict overcommit counts against the machine.
+pub(super) fn can_reserve_memory() -> bool {
+    static IS_STRICT: LazyLock<bool> = LazyLock::new(|| is_overcommit_strict(Path::new("/")));
+    has_address_space() && !*IS_STRICT
+}
+
+fn is_overcommit_strict(root: &Path) -> bool {
+    figure(&root.join("proc/sys/vm/overcommit_memory"), "") == Some(2)
+}
+
+/// 2 MiB where a page has 4 KiB. On arm64 a page may have 16 or 64 KiB, and this is then 32 or 512 MiB.
+#[cfg(all(target_os = "linux", not(miri)))]
+pub(super) fn huge_page_len(root: &Path) -> u64 {
+    // One page of a page table has the addresses of all its pages.
+    let by_page_table = || (rustix::param::page_size() as u64).pow(2) / 8;
+    figure(&root.join("sys/kernel/mm/transparent_hugepage/hpage_pmd_size"), "")
+        .unwrap_or_else(by_page_table)
+}
+
 pub(crate) fn descriptor_limit() -> usize {
     let limit = getrlimit(Resource::Nofile).current;
     limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
@@ -81,6 +100,19 @@ mod tests {
             fs::write(path, content).unwrap();
         }
         room_below(root.path())
+    }
+
+    #[test]
+    fn only_the_third_mode_of_overcommit_is_strict() {
+        let root = tempfile::tempdir().unwrap();
+        assert!(!is_overcommit_strict(root.path()));
+        fs::create_dir_all(root.path().join("proc/sys/vm")).unwrap();
+        let is_strict = [0, 1, 2].map(|mode| {
+            fs::write(root.path().join("proc/sys/vm/overcommit_memory"), format!("{mode}\n"))
+                .unwrap();
+            is_overcommit_strict(root.path())
+        });
+        assert_eq!(is_strict, [false, false, true]);
     }
 
     #[test]

@@ -17,7 +17,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::{
     pages,
-    process_limits::has_address_space,
+    process_limits::{can_reserve_memory, has_address_space},
     tally::{Counted, MAPS},
 };
 use crate::{Result, error::IoContext};
@@ -209,7 +209,7 @@ impl Region {
             return false;
         }
         let capacity = match needed > max_copied {
-            true if has_address_space() => address_space,
+            true if can_reserve_memory() => address_space,
             true => needed.saturating_mul(2),
             // Each copy holds up a commit, so the long ones are spared.
             false if needed > max_copied / 8 => max_copied,
