@@ -5,9 +5,25 @@ mod support;
 
 use std::{collections::BTreeMap, fs, io};
 
-use memiavl::{SyncMode, faults::intercept};
+use memiavl::{Db, SyncMode, faults::intercept};
 use metrics_util::debugging::{DebugValue, DebuggingRecorder};
 use support::*;
+
+fn add_stores_with_spaces() {
+    let (dir, other) = (scratch(), scratch());
+    let mut db = Db::open(&dir, manual().stores([" first", "in between"])).unwrap();
+    db.commit(db.fork()).unwrap();
+    commit(&mut db, |block| {
+        block.add_store("added ").unwrap();
+        block.rename_store("in between", " renamed").unwrap();
+        block.delete_store(" first").unwrap();
+    });
+    drop(db);
+    // A replay does not warn again.
+    Db::open(&dir, manual()).unwrap();
+    let mut db = Db::open(&other, manual().stores(["genesis "])).unwrap();
+    db.genesis().unwrap().commit(1, |_| true).unwrap();
+}
 
 #[test]
 fn work_is_logged_and_measured() {
@@ -66,7 +82,11 @@ fn work_is_logged_and_measured() {
     drop(db);
     fs::remove_dir_all(snapshot_dir(&dir, 3)).unwrap();
     ring::open(&dir, support::manual());
+    add_stores_with_spaces();
     let log = fs::read_to_string(log).unwrap();
+    let padded = log.lines().filter(|line| line.contains("WARN") && line.contains("with a space"));
+    let padded = Vec::from_iter(padded.filter_map(|line| line.split('"').nth(1)));
+    assert_eq!(padded, [" first", "added ", " renamed", "genesis "]);
     assert!(
         log.contains(&format!(
             "version=3 kind=incremental base_version=2 modified_nodes={}",

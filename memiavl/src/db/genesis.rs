@@ -17,7 +17,7 @@ use crate::{
     layer::{Spool, SpooledPairs},
     limits::check_pair,
     snapshot::{Description, LayerCache, dir, full_tree, load_state},
-    state::{ViewRegistry, check_store_name, find_store},
+    state::{ViewRegistry, check_store_name, find_store, warn_of_padded_names},
     telemetry,
     tree::import_sorted,
 };
@@ -136,6 +136,7 @@ impl<'a> Genesis<'a> {
         let stores = stores.into_iter().map(finish).collect::<Result<Vec<_>>>()?;
         let written = stores.iter().filter(|(_, pairs)| pairs.count > 0);
         let change_sets = written.map(|(name, pairs)| (name.as_str(), pairs)).collect();
+        warn_of_padded_names(&upgrades);
         let entry = NewEntry { upgrades: &upgrades, change_sets };
 
         let parts = writer.parts().clone();

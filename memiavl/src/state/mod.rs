@@ -15,7 +15,7 @@ use std::sync::Arc;
 pub(crate) use app_hash::app_hash;
 pub(crate) use block::OpenBlock;
 pub use fork::Fork;
-pub(crate) use name::{check_store_name, check_store_names};
+pub(crate) use name::{check_store_name, check_store_names, warn_of_padded_names};
 pub use proof::Proof;
 pub use published::LiveViews;
 pub(crate) use published::{PastStore, PublishedState, ViewRegistry};

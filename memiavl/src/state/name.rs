@@ -1,5 +1,7 @@
 //! Store names become directory names, on every file system that a database may be copied to.
 
+use snapshot_format::log::UpgradeRecord;
+
 use crate::{Error, Result};
 
 const MAX_LEN: usize = 255;
@@ -29,6 +31,15 @@ pub(crate) fn check_store_name<'a>(
         Some(other) if other == name => Err(Error::StoreExists { name: name.to_owned() }),
         Some(other) => refuse(&format!("it differs from store {other:?} only in case")),
         None => Ok(()),
+    }
+}
+
+/// Such a name is valid, and is part of the app hash. But it mostly comes from a list like `a, b`.
+pub(crate) fn warn_of_padded_names(upgrades: &[UpgradeRecord]) {
+    for UpgradeRecord { name, .. } in upgrades.iter().filter(|upgrade| !upgrade.delete) {
+        if name.trim() != name {
+            tracing::warn!("the name of the new store {name:?} starts or ends with a space");
+        }
     }
 }
 

@@ -36,7 +36,7 @@ use crate::{
     layer::{Prefaulter, ValuePlaces},
     simulation,
     snapshot::Unfinished,
-    state::{ChainParams, State},
+    state::{ChainParams, State, warn_of_padded_names},
     task::Task,
     telemetry,
     tree::Tree,
@@ -204,6 +204,7 @@ impl Writer {
                 }
                 Ok((state.app_hash, (state, ValuePlaces::of(entry))))
             })?;
+            warn_of_padded_names(entry.upgrades);
             if let Some(logged) = places.and_then(|places| self.log.map_last_entry(places)) {
                 state.move_values_to_log(&logged);
             }
