@@ -16,6 +16,9 @@ demo: build
 
 test:
 	$(CARGO) test --workspace --all-features --locked
+ifeq ($(shell id -u),0)
+	$(CARGO) test --workspace --all-features --locked --test cli -- --ignored users::
+endif
 
 test-overlay:
 	CARGO="$(CARGO)" scripts/test-overlay.sh
@@ -57,7 +60,7 @@ test-dist-arm64:
 	scripts/dist/test.sh arm64
 
 torture:
-	MEMIAVL_TORTURE=1 $(CARGO) test --workspace --all-features --locked -- --nocapture \
+	MEMIAVL_TORTURE=1 $(CARGO) test --workspace --all-features --locked -- --nocapture --include-ignored \
 		power:: power_cut_at sweep:: kill_ fuzz_ readers_see limit_ schedule_never
 
 # Needs a nightly toolchain.

@@ -26,10 +26,8 @@ fn run_as(shell: &Shell, user: &str, command: &str) -> Outcome {
 }
 
 #[test]
+#[ignore = "needs root; `make test` runs it as root"]
 fn what_root_writes_belongs_to_the_databases_owner() {
-    if !is_root() {
-        return;
-    }
     // The others are volumes that the node's group can write to.
     for prepare in [
         "mkdir db && chown 65534:65534 db",
@@ -53,10 +51,8 @@ fn what_root_writes_belongs_to_the_databases_owner() {
 }
 
 #[test]
+#[ignore = "needs root; `make test` runs it as root"]
 fn database_that_root_restores_into_a_nodes_directory_is_the_nodes() {
-    if !is_root() {
-        return;
-    }
     let shell = open_to_all();
     let restore = "mkdir home && chown 65534 home && memiavl apply db chain --to-version 20 \
         && memiavl restore db home/data/memiavl.db";
@@ -65,10 +61,8 @@ fn database_that_root_restores_into_a_nodes_directory_is_the_nodes() {
 }
 
 #[test]
+#[ignore = "needs root; `make test` runs it as root"]
 fn another_user_with_the_right_to_write_is_refused_and_told_why() {
-    if !is_root() {
-        return;
-    }
     let shell = open_to_all();
     run_as(&shell, NODE, "apply db chain --to-version 20").ends(0, &[]);
     shell.script("chmod -R g+w db").ends(0, &[]);
@@ -81,10 +75,8 @@ fn another_user_with_the_right_to_write_is_refused_and_told_why() {
 }
 
 #[test]
+#[ignore = "needs root; `make test` runs it as root"]
 fn files_of_roots_stop_neither_the_node_nor_the_pruning_of_the_rest() {
-    if !is_root() {
-        return;
-    }
     let shell = open_to_all();
     run_as(&shell, NODE, "apply db chain --to-version 20 --incremental-interval 10").ends(0, &[]);
     let roots = format!("chown -R 0:0 {} db/LOCK", snapshot_dir("db", 20));
@@ -99,10 +91,8 @@ fn files_of_roots_stop_neither_the_node_nor_the_pruning_of_the_rest() {
 }
 
 #[test]
+#[ignore = "needs root; `make test` runs it as root"]
 fn leftover_of_roots_does_not_block_the_name_that_it_has() {
-    if !is_root() {
-        return;
-    }
     let shell = open_to_all();
     run_as(&shell, NODE, "apply db chain --to-version 20 --incremental-interval 10").ends(0, &[]);
     let staging = format!("{}-tmp", snapshot_dir("db", 20));

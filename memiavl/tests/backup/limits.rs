@@ -60,10 +60,8 @@ fn expiry_removes_one_full_batch_of_objects_and_one_more() {
 }
 
 #[test]
+#[ignore = "writes thousands of layers; `make torture` runs it"]
 fn limit_history_ends_with_the_snapshot_that_passes_the_most_layers() {
-    if std::env::var_os("MEMIAVL_TORTURE").is_none() {
-        return;
-    }
     // The two newest snapshots have 8,000 layers between them, or one more.
     for (added, earliest) in [(false, 1), (true, 2)] {
         let (mut node, vault) = (Node::with(1, Options::default().keep_recent(3)), Vault::new());

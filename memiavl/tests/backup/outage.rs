@@ -227,10 +227,8 @@ fn begin_outage(server: Arc<S3Server>, refuses: bool) -> thread::JoinHandle<()> 
 }
 
 #[test]
+#[ignore = "takes a minute; `make torture` runs it"]
 fn limit_outage_of_a_minute_is_ridden_out() {
-    if std::env::var_os("MEMIAVL_TORTURE").is_none() {
-        return;
-    }
     let mut node = Node::new(1);
     // More than the sockets can buffer.
     node.commit_values(40, MIB);

@@ -71,10 +71,8 @@ fn too_long_a_value_is_refused_and_the_block_goes_on() {
 
 /// With two of them, the pairs that follow also lie past 4 GiB.
 #[test]
+#[ignore = "takes gigabytes; `make torture` runs it"]
 fn limit_longest_values_survive_every_form() {
-    if std::env::var_os("MEMIAVL_TORTURE").is_none() {
-        return;
-    }
     let (dir, mut value) = (scratch(), vec![0; MAX_VALUE_LEN]);
     (value[0], value[MAX_VALUE_LEN - 1]) = (1, 2);
     let mut db = with_base(&dir, "s");

@@ -142,10 +142,8 @@ fn most_extensions_of_the_longest_name_are_kept_and_no_more() {
 }
 
 #[test]
+#[ignore = "writes thousands of stores; `make torture` runs it"]
 fn limit_most_stores_are_imported_and_no_more() {
-    if std::env::var_os("MEMIAVL_TORTURE").is_none() {
-        return;
-    }
     let tree = [node("a", "1", 1, 0), node("b", "2", 1, 0), node("b", "", 1, 1)];
     let with = |count| {
         let stores =
