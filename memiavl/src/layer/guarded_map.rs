@@ -28,8 +28,9 @@ fn max_open_files(descriptor_limit: usize) -> usize {
 }
 
 static OPEN_FILES: Tally = Tally::new();
-/// With their device and inode.
-static LOCKED_DIRS: Mutex<Vec<((u64, u64), Weak<File>)>> = Mutex::new(Vec::new());
+static LOCKED_DIRS: Mutex<Vec<(DeviceAndInode, Weak<File>)>> = Mutex::new(Vec::new());
+
+type DeviceAndInode = (u64, u64);
 
 /// It only lends its bytes, so they cannot outlive the lock.
 pub(crate) struct GuardedMap {
