@@ -58,6 +58,8 @@ fn frozen_tops_are_used_and_the_unfinished_snapshot_goes_on() {
     let begun = std::fs::File::open(staging(&dir, 10).join("b/kvs")).unwrap();
 
     let mut db = Db::open(&dir, Options::default().keep_recent(9)).unwrap();
+    // Building the history index maps the snapshot a second time.
+    db.finish_history().unwrap();
     assert_eq!(maps_of(snapshot_dir(&dir, 2).join("a/top")), 1);
     commit(&mut db, |_| {});
     assert_eq!(db.finish_snapshot().unwrap().unwrap().version, 10);
