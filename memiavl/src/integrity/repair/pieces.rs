@@ -241,7 +241,8 @@ impl NewLog {
         for file in &spent {
             let is_cut =
                 cut.is_some_and(|it| it.source == *file) || (is_cut_anyway && file.first >= end);
-            differs |= !is_cut && !(is_in_place(&file.twin()) && log.is_spare_copy(file)?);
+            let is_spare = is_cut || (is_in_place(&file.twin()) && log.is_spare_copy(file)?);
+            differs |= !is_spare;
         }
         Ok(Self { log, pieces, writes, spent, differs })
     }
