@@ -32,6 +32,8 @@ type history struct {
 
 	lock  sync.Mutex
 	views map[uint32]*sharedView
+	// The view of a running state-sync snapshot, whose extensions read it last. It may be pruned by then.
+	exported *memiavl.View
 	// That of all views, with those that Go's own collections have freed since the last sweep.
 	weight int
 	// Closed at the end of the running collection; nil if there is none.
@@ -86,7 +88,29 @@ func weigh(loadTime time.Duration, isRecent bool) int {
 func (h *history) find(version uint32) *memiavl.View {
 	h.lock.Lock()
 	defer h.lock.Unlock()
+	if h.exported != nil && h.exported.Version() == version {
+		return h.exported
+	}
 	return h.views[version].value()
+}
+
+// holdExported takes over view.
+func (h *history) holdExported(view *memiavl.View) {
+	shared := h.share(view, recentWeight)
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	// Unless the store has been loaded again meanwhile, and may have another state at that version.
+	if h.views != nil {
+		h.exported = shared
+	}
+}
+
+func (h *history) releaseExported(height int64) {
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	if h.exported != nil && int64(h.exported.Version()) == height {
+		h.exported = nil
+	}
 }
 
 func (s *sharedView) value() *memiavl.View {
@@ -173,9 +197,12 @@ func (h *history) sweep() {
 
 func (h *history) close() {
 	h.lock.Lock()
-	views := h.views
-	h.views, h.weight = nil, 0
+	views, exported := h.views, h.exported
+	h.views, h.exported, h.weight = nil, nil, 0
 	h.lock.Unlock()
+	if exported != nil {
+		exported.Close()
+	}
 	// Without the lock, as closing a view waits for its proofs, which may be replaying.
 	for _, shared := range views {
 		if view := shared.value(); view != nil {

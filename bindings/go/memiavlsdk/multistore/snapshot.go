@@ -24,9 +24,7 @@ func (s *Store) PruneSnapshotHeight(height int64) {
 	if held != nil && int64(held.Version()) == height && s.snapshotView.CompareAndSwap(held, nil) {
 		held.Close()
 	}
-	if kept := s.exported.Load(); kept != nil && int64(kept.Version()) == height {
-		s.exported.CompareAndSwap(kept, nil)
-	}
+	s.history.releaseExported(height)
 }
 
 func (s *Store) holdForSnapshot(view *memiavl.View) {
@@ -43,7 +41,7 @@ func (s *Store) Snapshot(height uint64, out protoio.Writer) error {
 		return errorsmod.Wrapf(types.ErrLogic, "cannot snapshot height %d: %v", height, err)
 	}
 	if kept, err := view.Clone(); err == nil {
-		s.exported.Store(s.history.share(kept, recentWeight))
+		s.history.holdExported(kept)
 	}
 	// The SDK compresses items by itself, so that all nodes make the same chunks.
 	stream, exported := io.Pipe()

@@ -164,6 +164,21 @@ func TestDueSnapshotSurvivesPruning(t *testing.T) {
 	}
 }
 
+func TestExportedHeightOutlastsItsWeakViewButNotARollback(t *testing.T) {
+	store := load(newOurs(t, Config{}, bank))
+	commitBlocks(store, 3)
+	check(store.Snapshot(3, &itemList{}))
+	exported := must(store.viewAt(store.loaded.Load(), 3))
+	// Before Go 1.24, every collection does this to a view that is in use.
+	clear(store.history.views)
+	require.Same(t, exported, must(store.viewAt(store.loaded.Load(), 3)))
+
+	check(store.RollbackToVersion(2))
+	store.GetKVStore(bank).Set([]byte("height"), []byte("other"))
+	store.Commit()
+	require.Equal(t, []byte("other"), must(store.CacheMultiStoreWithVersion(3)).GetKVStore(bank).Get([]byte("height")))
+}
+
 type failingWriter struct{}
 
 func (failingWriter) WriteMsg(proto.Message) error { return io.ErrShortWrite }

@@ -79,8 +79,6 @@ type Store struct {
 	loaded   atomic.Pointer[loaded]
 	// The version that a state-sync snapshot is due for, so that it need not be loaded again.
 	snapshotView atomic.Pointer[memiavl.View]
-	// Keeps the version of a running snapshot in history, for the extensions that read it last.
-	exported atomic.Pointer[memiavl.View]
 }
 
 // loaded is replaced, never changed, so that queries can read it beside a commit.
