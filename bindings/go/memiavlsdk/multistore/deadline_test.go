@@ -58,7 +58,11 @@ func TestProofThatOutlastsItsTimeoutIsGivenAtALaterTry(t *testing.T) {
 	check(writer.Close())
 
 	store := load(newOurs(t, Config{Dir: dir, Settings: map[string]any{"query-timeout-ms": "1", "recent-versions": 0}}, bank))
+	// The query cannot get its view while this is held, however fast the replay is.
+	store.history.lock.Lock()
 	answer, err := store.Query(request)
+	store.history.lock.Unlock()
+	require.ErrorContains(t, err, "height 15 is being prepared")
 	for ; err != nil; answer, err = store.Query(request) {
 		require.ErrorIs(t, err, types.ErrConflict)
 	}
