@@ -1,0 +1,3 @@
+package main
+
+func wrap(db database) database { return db }
