@@ -16,7 +16,6 @@ import (
 
 	"memiavl/bindings/go/memiavl"
 	"memiavl/bindings/go/memiavlsdk/internal/links"
-	"memiavl/bindings/go/memiavlsdk/internal/stock"
 )
 
 // database is opened on first need: an upgrade's store loader asks for the version before it loads.
@@ -58,7 +57,9 @@ func (s *Store) open() (*memiavl.DB, error) {
 	}
 	s.relayEvents()
 	defer s.relayEvents()
-	if stock.IsUnfinished(s.config.Dir) {
+	if isImporting, err := memiavl.IsImporting(s.config.Dir); err != nil {
+		return nil, err
+	} else if isImporting {
 		return nil, fmt.Errorf("the import of the history into %s has not finished; run it again with --history, or move that directory away", s.config.Dir)
 	}
 	if err := s.openWith(config); err != nil {

@@ -1,41 +1,40 @@
 package stock
 
-import (
-	"bytes"
-	"errors"
-)
+import "bytes"
 
 // changedNodes returns the node stream that leads from one version of a store to the next.
 func changedNodes(source Source, before, after storeInfo) ([]byte, error) {
 	if after.root == emptyRoot {
 		return nil, nil
 	}
-	d := differ{tree: newTree(source, after.name)}
-	if before.root != emptyRoot {
-		d.keptThrough = before.version
-	}
+	d := differ{tree: newTree(source, after.name), keptThrough: before.keptThrough()}
 	// iavl v1 stores the nodes of a version side by side.
 	var data []byte
-	start, end := nodeID{version: after.version}, nodeID{version: after.version + 1}
-	err := d.scan(start.appendKey(nil), end.appendKey(nil), func(key, value []byte) bool {
-		if len(key) == nodeKeyLen {
-			data = appendRecord(data, key, value)
-		}
+	err := d.scanVersions(after.version, after.version, func(_ nodeID, key, value []byte) bool {
+		data = appendRecord(data, key, value)
 		return true
 	})
 	d.cache = indexRecords(data)
-	var root node
 	if err == nil {
-		err = d.root(&root, after)
+		err = d.root(&d.top, after)
 	}
 	if err == nil {
-		err = d.add(&root, nil)
+		err = d.add(&d.top, nil)
 	}
 	return d.stream, err
 }
 
+// keptThrough is the last version whose nodes the next tree can only have from this one.
+func (s storeInfo) keptThrough() int64 {
+	if s.root == emptyRoot {
+		return 0
+	}
+	return s.version
+}
+
 type differ struct {
 	tree
+	top node
 	// Nodes up to this version are in the tree before.
 	keptThrough int64
 	stream      []byte
@@ -45,7 +44,8 @@ type differ struct {
 // isKept may be false for a legacy node that is kept, since only its record has its version.
 func (d *differ) isKept(id nodeID, parent *node) bool {
 	if id.isLegacy() {
-		return d.keptThrough > 0 && !parent.isLegacy
+		// A root may be iavl v1's copy of a legacy node, with children as new as itself.
+		return d.keptThrough > 0 && !parent.isLegacy && parent != &d.top
 	}
 	return id.version <= d.keptThrough
 }
@@ -59,7 +59,7 @@ func (d *differ) add(n *node, firstKey []byte) error {
 	if n.height == 0 {
 		// Otherwise a few damaged records could stand for billions of nodes.
 		if d.lastKey != nil && bytes.Compare(d.lastKey, n.key) >= 0 {
-			return errors.New("its keys are out of order")
+			return d.faultNear(n, damagedNode)
 		}
 		d.stream, d.lastKey = n.appendTo(d.stream), n.key
 		return nil
@@ -71,7 +71,7 @@ func (d *differ) add(n *node, firstKey []byte) error {
 	isUnread[0] = isUnread[0] && !isUnread[1] && firstKey != nil
 	for side := range children {
 		if !isUnread[side] {
-			if err := d.load(&children[side], n.children[side], n.height); err != nil {
+			if err := d.load(&children[side], n.children[side], n); err != nil {
 				return err
 			}
 		}

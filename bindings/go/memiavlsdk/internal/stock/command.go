@@ -57,7 +57,7 @@ If the import is stopped, run the same command again: it goes on with what is le
 			return err
 		},
 	}
-	command.Flags().BoolVar(&options.History, "history", false, "import every retained height, as an archive")
+	command.Flags().BoolVar(&options.History, "history", false, "import every readable height, as an archive")
 	command.Flags().Int64Var(&options.From, "from-height", 0, "with --history, leave out the heights before this one")
 	command.Flags().BoolVar(&asJSON, "json", false, "print the result as JSON")
 	return command

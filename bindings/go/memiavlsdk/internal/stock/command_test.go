@@ -3,6 +3,7 @@ package stock
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -14,6 +15,8 @@ import (
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/spf13/cobra"
 	"github.com/stretchr/testify/require"
+
+	"memiavl/bindings/go/memiavl"
 )
 
 var backends = []dbm.BackendType{dbm.GoLevelDBBackend, dbm.PebbleDBBackend}
@@ -78,7 +81,7 @@ func TestEachBackendIsReadAndNeverChanged(t *testing.T) {
 			delete(result, "versions_as_nodes")
 			require.Equal(t, map[string]any{
 				"version": 40., "app_hash": fmt.Sprintf("%x", c.hashes[40]), "earliest_version": 1., "stores": 4.,
-				"versions_imported": 40., "stores_resumed": 0., "warnings": []any{},
+				"versions_imported": 40., "stores_resumed": 0., "warnings": []any{}, "lost_heights": []any{},
 			}, result)
 		}
 	}
@@ -86,18 +89,27 @@ func TestEachBackendIsReadAndNeverChanged(t *testing.T) {
 
 func TestKilledImportGoesOnUntilItIsDone(t *testing.T) {
 	_, source, c := homeOn(t, dbm.GoLevelDBBackend)
-	check(c.db.Close())
-	dir, kills := t.TempDir(), 0
+	check(errors.Join(c.db.Delete(commitKey(9)), c.db.Delete(commitKey(31)), c.db.Close()))
+	dir, kills, reached := t.TempDir(), 0, map[uint32]int{}
 	for killAt := 20; ; killAt += 15 {
 		out, err := inChild(source, dir, killAt)
 		if err == nil {
 			break
 		}
 		require.EqualError(t, err, "signal: killed", "%s", out)
-		kills++
+		if kills++; must(memiavl.Exists(dir)) {
+			db := must(memiavl.Open(dir, memiavl.Options{ReadOnly: true}))
+			view := must(db.View())
+			reached[view.Version()]++
+			check(errors.Join(view.Close(), db.Close()))
+		}
 	}
-	c.requireImported(t, dir, 1)
+	c.requireImported(t, dir, 1, Heights{9, 9}, Heights{31, 31})
 	require.Greater(t, kills, 8)
+	require.Positive(t, reached[8]+reached[30], "no kill came inside a gap")
+	var result Result
+	check(json.Unmarshal([]byte(must(execute(source, dir, "--history", "--json"))), &result))
+	require.Equal(t, []string{"heights left out: 9, 31; the commit info is missing"}, result.Warnings)
 }
 
 func TestMistakesOnTheCommandLineChangeNothing(t *testing.T) {

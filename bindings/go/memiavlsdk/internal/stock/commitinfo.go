@@ -64,29 +64,35 @@ func latestCommit(source Source) (commit commitInfo, err error) {
 		return commit, fmt.Errorf("the source is at height %d, and memiavl takes heights up to %d", height, uint32(math.MaxUint32))
 	}
 	if commit, err = readCommit(source, height); err != nil {
-		return commit, err
+		return commit, adviseOnLatest(err)
 	}
 	if commit.hasMemoryStores {
 		return commit, fmt.Errorf("the app hash of height %d covers memory stores, as in Cosmos SDK 0.46 and older; import after the first block on a later SDK", height)
 	}
 	for _, store := range commit.stores {
 		if store.version != height {
-			return commit, fmt.Errorf("store %q is at version %d at height %d, so its next hashes would differ on memiavl", store.name, store.version, height)
+			return commit, fmt.Errorf("store %q is at version %d at height %d: it counts its own versions, so its next hashes would differ on memiavl; "+
+				"this chain must stay on the stock store", store.name, store.version, height)
 		}
 	}
 	return commit, nil
 }
 
+func commitKey(height int64) []byte { return []byte(fmt.Sprint("s/", height)) }
+
 func readCommit(source Source, height int64) (commitInfo, error) {
 	var stored types.CommitInfo
-	record, err := source.Get([]byte(fmt.Sprint("s/", height)))
-	if err == nil && len(record) == 0 {
-		err = fmt.Errorf("it is %w", errMissing)
-	} else if err == nil {
-		err = stored.Unmarshal(record)
+	record, err := source.Get(commitKey(height))
+	switch {
+	case err != nil:
+		err = failedRead(err)
+	case len(record) == 0:
+		err = &fault{kind: noCommitInfo}
+	case stored.Unmarshal(record) != nil:
+		err = &fault{kind: badCommitInfo}
 	}
 	if err != nil {
-		return commitInfo{}, fmt.Errorf("cannot read the commit info of height %d: %w", height, err)
+		return commitInfo{}, fmt.Errorf("height %d: %w", height, err)
 	}
 	commit, hashed := commitInfo{height: height}, types.CommitInfo{}
 	for _, store := range stored.StoreInfos {
@@ -97,7 +103,7 @@ func readCommit(source Source, height int64) (commitInfo, error) {
 			commit.stores = append(commit.stores, storeInfo{store.Name, id.Version, memiavl.Hash(id.Hash)})
 			hashed.StoreInfos = append(hashed.StoreInfos, store)
 		default:
-			return commit, fmt.Errorf("store %q is no IAVL tree at height %d", store.Name, height)
+			return commit, inStore(store.Name, height, &fault{kind: noTree, store: store.Name})
 		}
 	}
 	copy(commit.appHash[:], hashed.Hash())

@@ -18,15 +18,19 @@ type block struct {
 	ready chan struct{}
 }
 
+func (b *block) storeBefore(name string) storeInfo {
+	before, existed := b.before.store(name)
+	if !existed {
+		before.root = emptyRoot
+	}
+	return before
+}
+
 func (b *block) read(source Source) {
 	defer close(b.ready)
 	b.nodes = map[string][]byte{}
 	for _, store := range b.after.stores {
-		before, existed := b.before.store(store.name)
-		if !existed {
-			before.root = emptyRoot
-		}
-		if before.root != store.root && b.err == nil {
+		if before := b.storeBefore(store.name); before.root != store.root && b.err == nil {
 			b.nodes[store.name], b.err = changedNodes(source, before, store)
 			b.err = inStore(store.name, b.after.height, b.err)
 		}
@@ -34,7 +38,7 @@ func (b *block) read(source Source) {
 }
 
 // commit returns whether the log has needed the shape of a tree.
-func (b *block) commit(db *memiavl.DB) (hasShape bool, err error) {
+func (b *block) commit(ctx context.Context, db *memiavl.DB, source Source) (hasShape bool, err error) {
 	fork, err := db.Fork()
 	if err != nil {
 		return false, err
@@ -50,10 +54,11 @@ func (b *block) commit(db *memiavl.DB) (hasShape bool, err error) {
 			err = errors.Join(err, fork.AddStore(store.name))
 		}
 	}
-	for name, nodes := range b.nodes {
-		if store, _ := b.after.store(name); err == nil {
-			shaped, failure := fork.SetNodes(name, nodes, store.root)
-			hasShape, err = hasShape || shaped, inStore(name, b.after.height, failure)
+	for _, store := range b.after.stores {
+		if nodes, hasChanged := b.nodes[store.name]; hasChanged && err == nil {
+			shaped, refusal := fork.SetNodes(store.name, nodes, store.root)
+			refusal = explain(ctx, refusal, source, store, b.storeBefore(store.name).keptThrough())
+			hasShape, err = hasShape || shaped, inStore(store.name, b.after.height, refusal)
 		}
 	}
 	if err != nil {
@@ -68,18 +73,22 @@ func (b *block) commit(db *memiavl.DB) (hasShape bool, err error) {
 	return hasShape, err
 }
 
-// importLater commits the heights after first, up to last, while later ones are read.
-func (i *importer) importLater(ctx context.Context, db *memiavl.DB, first commitInfo, last int64) error {
+// importLater commits the heights after reached, up to last, while later ones are read. It returns the
+// last that it has committed, also with an error.
+func (i *importer) importLater(ctx context.Context, db *memiavl.DB, reached commitInfo, last int64) (commitInfo, error) {
 	var reading sync.WaitGroup
 	defer reading.Wait()
-	i.progress.height.Store(first.height)
+	i.progress.height.Store(reached.height)
 	i.progress.lastHeight.Store(last)
 	var ahead []*block
-	for newest := first; len(ahead) > 0 || newest.height < last; ahead = ahead[1:] {
+	// The heights before one without a commit info are imported first.
+	var endsEarly error
+	for newest := reached; len(ahead) > 0 || newest.height < last; ahead = ahead[1:] {
 		for len(ahead) < i.limits.readers && newest.height < last {
 			next, err := readCommit(i.source, newest.height+1)
 			if err != nil {
-				return err
+				last, endsEarly = newest.height, err
+				break
 			}
 			b := &block{before: newest, after: next, ready: make(chan struct{})}
 			ahead, newest = append(ahead, b), next
@@ -89,21 +98,27 @@ func (i *importer) importLater(ctx context.Context, db *memiavl.DB, first commit
 				b.read(i.source)
 			}()
 		}
+		if len(ahead) == 0 {
+			break
+		}
 		b := ahead[0]
 		ahead[0] = nil
 		<-b.ready
-		if err := errors.Join(ctx.Err(), b.err); err != nil {
-			return err
+		if ctx.Err() != nil {
+			return reached, ctx.Err()
+		} else if b.err != nil {
+			return reached, b.err
 		}
-		hasShape, err := b.commit(db)
+		hasShape, err := b.commit(ctx, db, i.source)
 		if err != nil {
-			return err
+			return reached, err
 		}
 		if hasShape {
 			i.result.VersionsAsNodes++
 		}
-		i.noteImported(b.after)
-		i.progress.height.Store(b.after.height)
+		reached = b.after
+		i.noteImported(reached)
+		i.progress.height.Store(reached.height)
 	}
-	return nil
+	return reached, endsEarly
 }

@@ -3,6 +3,7 @@ package stock
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"os"
 	"path/filepath"
@@ -41,48 +42,22 @@ func TestEveryRetainedHeightIsTheStockStores(t *testing.T) {
 			c.grow(12)
 			test.grow(c)
 			height := int64(len(c.hashes))
-			require.Equal(t, height, must(run(SourceOf(c.db), latest, Options{})).EarliestVersion)
+			result := must(run(SourceOf(c.db), latest, Options{}))
+			require.Equal(t, height, result.EarliestVersion)
+			requireWarnings(t, result, fmt.Sprintf("those before %d, which the source has too", height))
 			c.requireImported(t, latest, height)
 			require.NoDirExists(t, filepath.Join(latest, "__archive"))
 
-			result := must(run(SourceOf(c.db), archive, Options{History: true}))
+			result = must(run(SourceOf(c.db), archive, Options{History: true}))
 			c.requireImported(t, archive, test.first)
 			require.DirExists(t, filepath.Join(archive, "__archive"))
 			require.Equal(t, height-test.first+1, result.VersionsImported)
 			require.True(t, result.VersionsAsNodes > 0 && result.VersionsAsNodes <= height/5+1, "%+v", result)
 			require.Empty(t, result.Warnings)
 
-			must(run(SourceOf(c.db), late, Options{History: true, From: 29}))
+			requireWarnings(t, must(run(SourceOf(c.db), late, Options{History: true, From: 29})), "those before 29")
 			c.requireImported(t, late, 29)
 		})
-	}
-}
-
-func TestHistoryBeginsAfterTheLastGapOfALegacyStore(t *testing.T) {
-	c, dir := newChain(dbm.NewMemDB()), t.TempDir()
-	c.grow(30)
-	c.toLegacy()
-	// A search by halves would end at 15.
-	for _, version := range []int64{1, 2, 3, 4, 6, 7, 8, 9, 11, 12, 13, 14, 16, 17} {
-		for _, name := range c.names {
-			check(c.db.Delete(append([]byte("s/k:"+name+"/"), legacyRootKey(version)...)))
-		}
-	}
-	result := must(run(SourceOf(c.db), dir, Options{History: true}))
-	c.requireImported(t, dir, 18)
-	require.Len(t, result.Warnings, 1)
-	require.Contains(t, result.Warnings[0], "pruned height 17, and keeps 3 single heights")
-}
-
-func TestHistoryBeginsAfterPrunedHeightsThatFollowOnesWithAllTheirRoots(t *testing.T) {
-	c := newChain(dbm.NewMemDB())
-	c.grow(12)
-	latest := must(latestCommit(SourceOf(c.db)))
-	check(c.db.Delete([]byte("s/5")))
-	for confirmed, expected := range map[int64]int64{3: 1, 4: 6} {
-		earliest, _, err := earliestRetained(SourceOf(c.db), latest, confirmed)
-		require.NoError(t, err)
-		require.Equal(t, expected, earliest)
 	}
 }
 
@@ -146,7 +121,8 @@ func TestArchiveCatchesUpWithItsSourceAndWithNoOther(t *testing.T) {
 	require.EqualValues(t, 18, result.VersionsImported)
 	c.requireImported(t, dir, 1)
 	check(c.store.PruneStores(13))
-	refuse(c.db, behind, Options{History: true}, "has pruned the heights after its version 12")
+	requireWarnings(t, must(run(SourceOf(c.db), behind, Options{History: true})), `heights left out: 13; store "bank": its root is missing`)
+	c.requireImported(t, behind, 1, Heights{13, 13})
 }
 
 func TestImportGoesOnAfterAFailureAtAnyRead(t *testing.T) {
@@ -164,11 +140,7 @@ func TestImportGoesOnAfterAFailureAtAnyRead(t *testing.T) {
 				return nil
 			}}, dir, options)
 			require.ErrorIs(t, err, unplugged)
-			require.True(t, !must(memiavl.Exists(dir)) || IsUnfinished(dir))
-			if must(memiavl.Exists(dir)) {
-				_, err := run(SourceOf(c.db), dir, Options{})
-				require.ErrorContains(t, err, "add --history")
-			}
+			require.True(t, !must(memiavl.Exists(dir)) || must(memiavl.IsImporting(dir)))
 			if result := must(run(SourceOf(c.db), dir, options)); result.StoresResumed > 0 || result.VersionsImported < 41-first {
 				resumed++
 			}
@@ -200,7 +172,7 @@ func TestCancelledImportStopsAndHasReportedProgress(t *testing.T) {
 	}
 }
 
-func TestDamagedRecordGivesAnErrorOrTheRightState(t *testing.T) {
+func TestDamagedRecordGivesTheRightStateAndAWarningOrAnError(t *testing.T) {
 	c, failures := newChain(dbm.NewMemDB()), 0
 	c.grow(3)
 	c.toLegacy()
@@ -221,10 +193,15 @@ func TestDamagedRecordGivesAnErrorOrTheRightState(t *testing.T) {
 		}
 		check(c.db.Set(key, damaged))
 		if result, err := run(SourceOf(c.db), dir, Options{History: true}); err == nil {
-			c.requireImported(t, dir, result.EarliestVersion)
+			c.requireImported(t, dir, result.EarliestVersion, result.LostHeights...)
+			if result.VersionsImported < 6 {
+				failures++
+				require.NotEmpty(t, result.Warnings)
+			}
 		} else {
 			failures++
-			require.True(t, !must(memiavl.Exists(dir)) || IsUnfinished(dir), "%v", err)
+			require.ErrorContains(t, err, "that is the latest height")
+			require.True(t, !must(memiavl.Exists(dir)) || must(memiavl.IsImporting(dir)), "%v", err)
 		}
 		check(c.db.Set(key, whole))
 	}
@@ -257,7 +234,7 @@ func TestCommitInfoThatANodeCannotGoOnFromIsRefused(t *testing.T) {
 
 	edit("s/2", addMemoryStore)
 	require.Contains(t, must(run(SourceOf(c.db), t.TempDir(), Options{History: true})).Warnings[0], "up to height 2")
-	for height, why := range map[int64]string{0: "no committed height", math.MaxUint32: "commit info of height", math.MaxUint32 + 1: "heights up to"} {
+	for height, why := range map[int64]string{0: "no committed height", math.MaxUint32: "the commit info is missing", math.MaxUint32 + 1: "heights up to"} {
 		check(c.db.Set([]byte("s/latest"), must(gogotypes.StdInt64Marshal(height))))
 		dir := filepath.Join(t.TempDir(), "new")
 		_, err := run(SourceOf(c.db), dir, Options{})

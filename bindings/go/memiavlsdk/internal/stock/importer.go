@@ -2,11 +2,8 @@ package stock
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
-	"os"
-	"path/filepath"
 	"time"
 
 	"github.com/pelletier/go-toml/v2"
@@ -17,7 +14,7 @@ import (
 
 // Options say what to import.
 type Options struct {
-	// History asks for an archive of all retained heights, and not only the latest.
+	// History asks for an archive of all readable heights, and not only the latest.
 	History bool
 	// From leaves the heights before it out of the history.
 	From int64
@@ -34,11 +31,20 @@ type Result struct {
 	AppHash         string `json:"app_hash"`
 	EarliestVersion int64  `json:"earliest_version"`
 	Stores          int    `json:"stores"`
-	// The others count only what this run has done.
-	VersionsImported int64    `json:"versions_imported"`
-	VersionsAsNodes  int64    `json:"versions_as_nodes"`
-	StoresResumed    int64    `json:"stores_resumed"`
-	Warnings         []string `json:"warnings"`
+	// The heights between EarliestVersion and Version that this import, in any of its runs, has left out.
+	LostHeights []Heights `json:"lost_heights"`
+	// These three count only what this run has done.
+	VersionsImported int64 `json:"versions_imported"`
+	VersionsAsNodes  int64 `json:"versions_as_nodes"`
+	StoresResumed    int64 `json:"stores_resumed"`
+	// Empty only if the database has every height that the source has.
+	Warnings []string `json:"warnings"`
+}
+
+// Heights are those from First to Last, with both.
+type Heights struct {
+	First int64 `json:"first"`
+	Last  int64 `json:"last"`
 }
 
 type importer struct {
@@ -48,6 +54,8 @@ type importer struct {
 	limits   limits
 	progress counters
 	result   Result
+	// Whether an earlier import with history has left its mark.
+	wasUnfinished bool
 	// The last imported height whose app hash covers memory stores.
 	lastWithMemoryStores int64
 }
@@ -66,19 +74,17 @@ func (i *importer) run(ctx context.Context) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	i.result = Result{Version: latest.height, AppHash: latest.appHash.String(), Stores: len(latest.stores), Warnings: []string{}}
+	i.result = Result{Version: latest.height, AppHash: latest.appHash.String(), Stores: len(latest.stores), LostHeights: []Heights{}, Warnings: []string{}}
 	exists, err := memiavl.Exists(i.dir)
+	if err == nil {
+		i.wasUnfinished, err = memiavl.IsImporting(i.dir)
+	}
 	switch {
 	case err != nil:
-	case i.History:
+	case i.History || (exists && i.wasUnfinished):
 		err = i.importHistory(ctx, latest, exists)
-	case exists:
-		err = i.acceptIfFinished(latest)
 	default:
-		i.result.EarliestVersion, i.result.VersionsImported = latest.height, 1
-		if err = i.importFirst(ctx, latest); err == nil {
-			err = links.PutBack(i.dir)
-		}
+		err = i.importLatest(ctx, latest, exists)
 	}
 	if i.lastWithMemoryStores > 0 {
 		i.warn("up to height %d the chain's app hash also covers memory stores, so there a proof holds only up to its store's root", i.lastWithMemoryStores)
@@ -89,6 +95,15 @@ func (i *importer) run(ctx context.Context) (Result, error) {
 
 func (i *importer) warn(format string, arguments ...any) {
 	i.result.Warnings = append(i.result.Warnings, fmt.Sprintf(format, arguments...))
+}
+
+func (i *importer) report(crossed []gap) {
+	for _, g := range crossed {
+		if g.First <= g.Last {
+			i.result.LostHeights = append(i.result.LostHeights, Heights{g.First, g.Last})
+		}
+	}
+	i.result.Warnings = append(i.result.Warnings, describe(crossed)...)
 }
 
 func (i *importer) noteImported(commit commitInfo) {
@@ -108,8 +123,8 @@ func (i *importer) settingsWith(overrides map[string]any) (string, error) {
 	return string(text), err
 }
 
-// inspect returns the commit info of the version that the database has, if it is the source's state.
-func (i *importer) inspect(db *memiavl.DB, latest commitInfo) (commitInfo, error) {
+// inspectOpen returns the commit info of the version that the database has, if it is the source's state.
+func (i *importer) inspectOpen(db *memiavl.DB, latest commitInfo) (commitInfo, error) {
 	view, err := db.View()
 	if err != nil {
 		return commitInfo{}, err
@@ -124,7 +139,7 @@ func (i *importer) inspect(db *memiavl.DB, latest commitInfo) (commitInfo, error
 	}
 	i.result.EarliestVersion = int64(earliest)
 	commit, err := readCommit(i.source, int64(view.Version()))
-	if errors.Is(err, errMissing) || (err == nil && (commit.appHash != view.AppHash() || commit.height > latest.height)) {
+	if faultIn(err) != nil || (err == nil && (commit.appHash != view.AppHash() || commit.height > latest.height)) {
 		err = i.occupied(fmt.Sprintf("its version %d is none of the source's", view.Version()))
 	}
 	return commit, err
@@ -134,105 +149,45 @@ func (i *importer) occupied(why string) error {
 	return fmt.Errorf("%s already holds a database, and %s; move it away to import", i.dir, why)
 }
 
-func (i *importer) inspectReadOnly(latest commitInfo) (commitInfo, error) {
+func (i *importer) inspect(latest commitInfo) (commitInfo, error) {
 	db, err := memiavl.Open(i.dir, memiavl.Options{ReadOnly: true})
 	if err != nil {
 		return commitInfo{}, err
 	}
 	defer db.Close()
-	return i.inspect(db, latest)
+	return i.inspectOpen(db, latest)
 }
 
-// acceptIfFinished lets an import be repeated that was killed just as it ended.
-func (i *importer) acceptIfFinished(latest commitInfo) error {
-	if IsUnfinished(i.dir) {
-		return fmt.Errorf("an import with --history into %s has not finished; add --history to go on, or move the directory away", i.dir)
-	}
-	commit, err := i.inspectReadOnly(latest)
-	if err == nil && commit.height != latest.height {
-		err = i.occupied(fmt.Sprintf("it is at version %d, not %d", commit.height, latest.height))
-	}
-	return err
-}
-
-func (i *importer) importHistory(ctx context.Context, latest commitInfo, exists bool) (err error) {
-	if i.From > latest.height {
-		return fmt.Errorf("--from-height %d is after the source's latest height, %d", i.From, latest.height)
-	}
-	earliest, beyondGap, err := earliestRetained(i.source, latest, i.limits.confirmedHeights)
-	if err != nil {
-		return err
-	}
-	if beyondGap > 0 && i.From < earliest {
-		i.warn("the source has pruned height %d, and keeps %d single heights before it; those are left out", earliest-1, beyondGap)
-	}
-	first := max(earliest, i.From)
+func (i *importer) importLatest(ctx context.Context, latest commitInfo, exists bool) error {
 	if exists {
-		err = i.checkResumable(latest, earliest)
-	} else if commit, failure := readCommit(i.source, first); failure != nil {
-		return failure
-	} else if err = i.importFirst(ctx, commit); err == nil {
-		i.noteImported(commit)
+		// An import that was killed just as it ended can be repeated.
+		if commit, err := i.inspect(latest); err != nil {
+			return err
+		} else if commit.height != latest.height {
+			return i.occupied(fmt.Sprintf("it is at version %d, not %d", commit.height, latest.height))
+		}
+		earlier := gapFile{dir: i.dir}
+		if err := earlier.load(latest.height); err != nil {
+			return err
+		}
+		i.report(earlier.gaps)
+		return i.warnOfOlderHeights(ctx, i.result.EarliestVersion)
 	}
-	if err == nil {
-		err = i.catchUp(ctx, latest)
+	if err := i.warnOfOlderHeights(ctx, latest.height); err != nil {
+		return err
 	}
-	if errors.Is(err, errMissing) {
-		err = fmt.Errorf("%w; if the source was stopped while it pruned, import into an empty directory with --from-height and a later height", err)
+	if err := i.importFirst(ctx, latest); err != nil {
+		return adviseOnLatest(err)
 	}
-	if err == nil && i.result.EarliestVersion != first {
-		i.warn("the database already began at height %d, so its history starts there and not at %d", i.result.EarliestVersion, first)
-	}
-	return err
+	i.result.EarliestVersion, i.result.VersionsImported = latest.height, 1
+	return links.PutBack(i.dir)
 }
 
-// checkResumable is done before the database is opened as an archive, which it then stays.
-func (i *importer) checkResumable(latest commitInfo, earliest int64) error {
-	commit, err := i.inspectReadOnly(latest)
-	_, noArchive := os.Lstat(filepath.Join(i.dir, links.Archive))
-	switch {
-	case err != nil:
-	case noArchive != nil && !IsUnfinished(i.dir):
-		err = i.occupied("no older height can be added to it")
-	case commit.height+1 < earliest:
-		err = i.occupied(fmt.Sprintf("the source has pruned the heights after its version %d", commit.height))
+// warnOfOlderHeights is for those that the operator has not asked for.
+func (i *importer) warnOfOlderHeights(ctx context.Context, first int64) error {
+	found, err := (&search{source: i.source, limits: i.limits}).findsAny(ctx, 1, first-1)
+	if found {
+		i.warn("heights left out: those before %d, which the source has too; --history without --from-height imports them into an empty directory", first)
 	}
 	return err
-}
-
-func (i *importer) catchUp(ctx context.Context, latest commitInfo) (err error) {
-	// The source has whatever a power cut takes.
-	settings, err := i.settingsWith(map[string]any{"archive": true, "sync": "manual"})
-	if err == nil {
-		err = links.PutBack(i.dir)
-	}
-	if err != nil {
-		return err
-	}
-	db, err := memiavl.Open(i.dir, memiavl.Options{Settings: settings})
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, db.Close()) }()
-	if err := links.Forget(i.dir); err != nil {
-		return err
-	}
-	first, err := i.inspect(db, latest)
-	if err != nil || (first.height == latest.height && !IsUnfinished(i.dir)) {
-		return err
-	}
-	if err := setUnfinished(i.dir, true); err != nil {
-		return err
-	}
-	if err := i.importLater(ctx, db, first, latest.height); err != nil {
-		return err
-	}
-	// This also syncs the log, and spares the node a replay.
-	if err := db.Snapshot(memiavl.SnapshotAuto); err != nil {
-		return err
-	}
-	if _, err := db.Prune(); err != nil {
-		return err
-	}
-	return setUnfinished(i.dir, false)
 }

@@ -2,7 +2,7 @@ package stock
 
 import "runtime"
 
-// limits bound the memory of an import. Tests shrink them.
+// limits bound the memory and the work of an import. Tests shrink them.
 type limits struct {
 	// Stores that are written at once.
 	stores int
@@ -18,8 +18,10 @@ type limits struct {
 	bucketBytes int
 	// The records that wait to be spilled, of all pieces of a store, and at least of each.
 	pendingBytes, minChunkBytes int
-	// The heights that are checked one by one after the first that seems retained.
-	confirmedHeights int64
+	// Behind a fault, so many branches must be sound before a height is imported as a whole.
+	auditedBranches int64
+	// The most single heights of an import. Each is written as a whole, and takes that much disk.
+	singleHeights int
 }
 
 func defaultLimits() limits {
@@ -34,6 +36,7 @@ func defaultLimits() limits {
 		bucketBytes:        32 << 20,
 		pendingBytes:       16 << 20,
 		minChunkBytes:      4 << 10,
-		confirmedHeights:   1000,
+		auditedBranches:    50_000,
+		singleHeights:      100,
 	}
 }

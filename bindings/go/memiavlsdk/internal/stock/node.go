@@ -75,7 +75,7 @@ func (n *node) decode(id nodeID, record []byte) (ok bool) {
 		n.children = [2]nodeID{in.child(legacySides&1 != 0), in.child(legacySides&2 != 0)}
 	}
 	return !in.failed && n.height >= 0 && n.height <= math.MaxInt8 && n.size > 0 && n.size <= math.MaxUint32 &&
-		(n.height == 0) == (n.size == 1)
+		(n.height == 0) == (n.size == 1) && (n.height == 0 || len(n.hash) == hashLen)
 }
 
 type fields struct {
@@ -113,7 +113,7 @@ func (n *node) appendTo(stream []byte) []byte {
 	if n.height > 0 {
 		return stream
 	}
-	return append(binary.AppendUvarint(stream, uint64(len(n.value))), n.value...)
+	return appendField(stream, n.value)
 }
 
 // appendKept adds a subtree of the version before, which has key among its size leaves.
@@ -123,5 +123,5 @@ func appendKept(stream []byte, size int64, key []byte) []byte {
 
 func appendHead(stream []byte, kind, number int64, key []byte) []byte {
 	stream = binary.AppendUvarint(binary.AppendUvarint(stream, uint64(kind)), uint64(number))
-	return append(binary.AppendUvarint(stream, uint64(len(key))), key...)
+	return appendField(stream, key)
 }

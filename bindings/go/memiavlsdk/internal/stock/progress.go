@@ -9,11 +9,17 @@ import (
 type counters struct {
 	// The height whose stores are being written, or the last one that is committed.
 	height atomic.Int64
-	// 0 until the heights after the first begin.
+	// 0 unless heights are imported by their changes.
 	lastHeight    atomic.Int64
 	keys, allKeys atomic.Int64
 	scanned       atomic.Int64
 	keptStores    atomic.Int64
+}
+
+func (c *counters) beginSearch() {
+	for _, counter := range []*atomic.Int64{&c.height, &c.lastHeight, &c.keys, &c.allKeys, &c.scanned} {
+		counter.Store(0)
+	}
 }
 
 func (c *counters) String() string {

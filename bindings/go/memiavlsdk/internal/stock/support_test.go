@@ -39,7 +39,8 @@ func must[T any](value T, err error) T {
 // tiny makes a store of a hundred keys take every path that a large one does.
 var tiny = limits{
 	stores: 2, readers: 3, pieceKeys: 8, partBytes: 100, partsAhead: 1,
-	spilledRecordBytes: 200, bucketBytes: 2000, pendingBytes: 1000, minChunkBytes: 100, confirmedHeights: 3,
+	spilledRecordBytes: 200, bucketBytes: 2000, pendingBytes: 1000, minChunkBytes: 100,
+	auditedBranches: 20, singleHeights: 3,
 }
 
 func run(source Source, dir string, options Options) (Result, error) {
@@ -131,7 +132,7 @@ func (c *chain) upgrade() {
 
 // toLegacy rewrites all stores as iavl v0 stored them. The stock store then reads them as such.
 func (c *chain) toLegacy() {
-	field := func(out, bytes []byte) []byte { return append(binary.AppendUvarint(out, uint64(len(bytes))), bytes...) }
+	field := appendField
 	for _, name := range c.names {
 		db := dbm.NewPrefixDB(c.db, []byte("s/k:"+name+"/"))
 		tree, legacy := iavl.NewMutableTree(iavldb.NewWrapper(db), 0, true, log.NewNopLogger()), map[string][]byte{}
@@ -173,13 +174,38 @@ func keysOf(db dbm.DB, prefix string) (keys [][]byte) {
 }
 
 // requireImported compares each height that the database must have with the stock store's.
-func (c *chain) requireImported(t *testing.T, dir string, first int64) {
+func (c *chain) requireImported(t *testing.T, dir string, first int64, lost ...Heights) {
 	t.Helper()
-	require.False(t, IsUnfinished(dir))
+	require.False(t, must(memiavl.IsImporting(dir)))
+	c.requireHeights(t, dir, first, c.latest(), lost...)
+}
+
+func (c *chain) latest() (latest int64) {
+	for height := range c.hashes {
+		latest = max(latest, height)
+	}
+	return latest
+}
+
+func (c *chain) requireHeights(t *testing.T, dir string, first, last int64, lost ...Heights) {
+	t.Helper()
 	db := must(memiavl.Open(dir, memiavl.Options{ReadOnly: true}))
 	defer db.Close()
 	require.EqualValues(t, first, must(db.EarliestVersion()))
-	for height := first; height <= int64(len(c.hashes)); height++ {
+	_, err := db.ViewAt(uint32(last + 1))
+	require.ErrorIs(t, err, memiavl.ErrVersionUnavailable)
+	isLost := map[int64]bool{}
+	for _, heights := range lost {
+		for height := heights.First; height <= heights.Last; height++ {
+			_, err := db.ViewAt(uint32(height))
+			require.ErrorContains(t, err, "has lost the blocks", "height %d", height)
+			isLost[height] = true
+		}
+	}
+	for height := first; height <= last; height++ {
+		if isLost[height] {
+			continue
+		}
 		view, found := must(db.ViewAt(uint32(height))), map[string]map[string]string{}
 		for _, name := range must(view.Stores()) {
 			found[name] = map[string]string{}
@@ -234,4 +260,13 @@ func fingerprint(dir string) (files []string) {
 		return err
 	}))
 	return files
+}
+
+// requireWarnings takes a part of each warning, in order.
+func requireWarnings(t *testing.T, result Result, parts ...string) {
+	t.Helper()
+	require.Len(t, result.Warnings, len(parts), "%q", result.Warnings)
+	for position, part := range parts {
+		require.Contains(t, result.Warnings[position], part)
+	}
 }

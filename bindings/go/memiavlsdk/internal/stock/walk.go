@@ -2,7 +2,6 @@ package stock
 
 import (
 	"context"
-	"errors"
 	"io"
 	"sync"
 )
@@ -34,10 +33,9 @@ func (w *walker) cut(t tree, n node, firstKey []byte, pieces []*piece) ([]*piece
 	if n.size <= w.limits.pieceKeys {
 		return append(pieces, &piece{root: n, firstKey: firstKey, parts: make(chan []byte, w.limits.partsAhead)}), nil
 	}
-	var left, right node
-	err := errors.Join(t.load(&left, n.children[0], n.height), t.load(&right, n.children[1], n.height))
+	left, right, err := t.loadChildren(&n)
 	if err == nil && left.size+right.size != n.size {
-		err = errors.New("a branch has another size than its children")
+		err = t.faultNear(&n, damagedNode)
 	}
 	if err == nil {
 		pieces, err = w.cut(t, left, firstKey, pieces)
@@ -150,7 +148,7 @@ type pieceReader struct {
 func (r *pieceReader) read(n *node) error {
 	for side := 0; n.height > 0 && side < 2; side++ {
 		var child node
-		if err := r.tree.load(&child, n.children[side], n.height); err != nil {
+		if err := r.tree.load(&child, n.children[side], n); err != nil {
 			return err
 		}
 		if err := r.read(&child); err != nil {

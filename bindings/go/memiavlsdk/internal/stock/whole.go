@@ -3,7 +3,6 @@ package stock
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"io"
 	"path/filepath"
 	"slices"
@@ -16,22 +15,10 @@ import (
 
 // importFirst makes the database, at one height.
 func (i *importer) importFirst(ctx context.Context, commit commitInfo) error {
-	type rooted struct {
-		storeInfo
-		node node
+	stores, err := i.loadRoots(commit)
+	if err != nil {
+		return err
 	}
-	stores, keys := make([]rooted, len(commit.stores)), int64(0)
-	for position, store := range commit.stores {
-		if stores[position].storeInfo = store; store.root != emptyRoot {
-			if err := newTree(i.source, store.name).root(&stores[position].node, store); err != nil {
-				return inStore(store.name, commit.height, err)
-			}
-		}
-		keys += stores[position].node.size
-	}
-	// The largest takes the longest, so it must not come last.
-	slices.SortStableFunc(stores, func(a, b rooted) int { return cmp.Compare(b.node.size, a.node.size) })
-
 	settings, err := i.settingsWith(map[string]any{"archive": false})
 	if err != nil {
 		return err
@@ -47,11 +34,63 @@ func (i *importer) importFirst(ctx context.Context, commit commitInfo) error {
 		return err
 	}
 	defer building.Close()
-	if err := setUnfinished(i.dir, i.History); err != nil {
+	if err := memiavl.SetImporting(i.dir, i.History); err != nil {
 		return err
 	}
-	i.progress.height.Store(commit.height)
-	i.progress.allKeys.Store(keys)
+	if err := i.addStores(ctx, building, commitInfo{}, commit.height, stores); err != nil {
+		return err
+	}
+	return building.Finish(commit.appHash)
+}
+
+// importAfterGap takes a closed archive from the height before to that of commit.
+func (i *importer) importAfterGap(ctx context.Context, before, commit commitInfo, beforeFinish func() error) error {
+	stores, err := i.loadRoots(commit)
+	if err != nil {
+		return err
+	}
+	settings, err := i.settingsWith(map[string]any{"archive": true})
+	if err != nil {
+		return err
+	}
+	building, err := memiavl.BeginStoreImportAfterGap(i.dir, uint32(commit.height), settings)
+	if err != nil {
+		return err
+	}
+	defer building.Close()
+	if err := i.addStores(ctx, building, before, commit.height, stores); err != nil {
+		return err
+	}
+	if err := beforeFinish(); err != nil {
+		return err
+	}
+	return building.Finish(commit.appHash)
+}
+
+type rootedStore struct {
+	storeInfo
+	node node
+}
+
+func (i *importer) loadRoots(commit commitInfo) ([]rootedStore, error) {
+	stores := make([]rootedStore, len(commit.stores))
+	for position, store := range commit.stores {
+		if stores[position].storeInfo = store; store.root != emptyRoot {
+			if err := newTree(i.source, store.name).root(&stores[position].node, store); err != nil {
+				return nil, inStore(store.name, commit.height, err)
+			}
+		}
+	}
+	// The largest takes the longest, so it must not come last.
+	slices.SortStableFunc(stores, func(a, b rootedStore) int { return cmp.Compare(b.node.size, a.node.size) })
+	return stores, nil
+}
+
+func (i *importer) addStores(ctx context.Context, building *memiavl.StoreImport, before commitInfo, height int64, stores []rootedStore) error {
+	for _, store := range stores {
+		i.progress.allKeys.Add(store.node.size)
+	}
+	i.progress.height.Store(height)
 	w := &walker{i.limits, make(chan struct{}, i.limits.readers), filepath.Join(i.dir, "__imported-tmp"), &i.progress}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(i.limits.stores)
@@ -70,22 +109,15 @@ func (i *importer) importFirst(ctx context.Context, commit commitInfo) error {
 			err := building.AddStore(store.name, store.root, nodes)
 			if wasRead := nodes.close(); !wasRead && err == nil {
 				i.progress.keys.Add(store.node.size)
-				i.progress.keptStores.Add(1)
+				// The database may have had it from before the gap.
+				if old, _ := before.store(store.name); old.root != store.root {
+					i.progress.keptStores.Add(1)
+				}
 			}
-			return inStore(store.name, commit.height, err)
+			return inStore(store.name, height, explain(ctx, err, i.source, store.storeInfo, 0))
 		})
 	}
-	if err := group.Wait(); err != nil {
-		return err
-	}
-	return building.Finish(commit.appHash)
-}
-
-func inStore(name string, height int64, err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("store %q at height %d: %w", name, height, err)
+	return group.Wait()
 }
 
 // lazyPipe runs write only if it is read, because an earlier import may have finished the store.

@@ -1,0 +1,203 @@
+package stock
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/links"
+)
+
+// archiver imports a history. It follows the changes from height to height, and crosses each hole by
+// importing the whole state of the first readable height behind it.
+type archiver struct {
+	*importer
+	latest commitInfo
+	// The heights before it are not wanted.
+	first   int64
+	search  search
+	crossed gapFile
+}
+
+func (i *importer) importHistory(ctx context.Context, latest commitInfo, exists bool) (err error) {
+	if i.From > latest.height {
+		return fmt.Errorf("--from-height %d is after the source's latest height, %d", i.From, latest.height)
+	}
+	a := &archiver{i, latest, max(i.From, 1), search{source: i.source, limits: i.limits}, gapFile{dir: i.dir}}
+	if !i.History {
+		a.first = latest.height
+	}
+	if a.search.lastSurplusSingle, err = lastSurplusSingle(i.source, latest, i.limits.singleHeights); err != nil {
+		return err
+	}
+	begin := a.begin
+	if exists {
+		begin = a.resume
+	}
+	reached, err := begin(ctx)
+	for err == nil {
+		if reached, err = a.follow(ctx, reached); err != nil || reached.height == latest.height {
+			break
+		}
+		reached, err = a.cross(ctx, reached)
+	}
+	i.report(a.crossed.gaps)
+	return err
+}
+
+func (a *archiver) begin(ctx context.Context) (commitInfo, error) {
+	var skipped gap
+	first, err := a.importNextReadable(ctx, a.first, &skipped, a.importFirst)
+	if err != nil {
+		return first, err
+	}
+	a.result.EarliestVersion = first.height
+	return first, errors.Join(a.warnOfStart(skipped, first), a.warnOfOlderHeights(ctx, a.first))
+}
+
+// resume changes nothing unless the directory is an archive of this source, or on its way to one.
+func (a *archiver) resume(ctx context.Context) (commitInfo, error) {
+	reached, err := a.inspect(a.latest)
+	if err != nil {
+		return reached, err
+	}
+	if _, noArchive := os.Lstat(filepath.Join(a.dir, links.Archive)); noArchive != nil && !a.wasUnfinished {
+		return reached, a.occupied("no older height can be added to it")
+	}
+	earliest := a.result.EarliestVersion
+	if earliest < a.From {
+		a.warn("the database already began at height %d, so its history starts there and not at %d", earliest, a.From)
+	}
+	// An earlier run may have been killed before it could say why it began there.
+	var skipped gap
+	first, err := a.search.next(ctx, min(a.first, earliest), earliest, &skipped)
+	switch {
+	case faultIn(err) != nil:
+		// The source has pruned these heights since.
+		return reached, nil
+	case err != nil:
+		return reached, err
+	case first.height < earliest:
+		a.warn("the database already began at height %d, so its history starts there and not at %d; "+
+			"to try the older heights, import into an empty directory", earliest, first.height)
+		return reached, nil
+	}
+	return reached, errors.Join(a.warnOfStart(skipped, first), a.warnOfOlderHeights(ctx, min(a.first, earliest)))
+}
+
+// warnOfStart is silent if the source has nothing of the wanted heights before the first imported one.
+func (a *archiver) warnOfStart(skipped gap, first commitInfo) error {
+	if skipped.Last = first.height - 1; skipped.First > 0 {
+		a.result.Warnings = append(a.result.Warnings, describe([]gap{skipped})...)
+		return nil
+	}
+	if first.height <= a.first {
+		return nil
+	}
+	for _, store := range first.stores {
+		if has, err := newTree(a.source, store.name).hasRootBefore(store); err != nil {
+			return err
+		} else if !has {
+			continue
+		}
+		_, err := readRetained(a.source, skipped.Last)
+		if found := faultIn(err); found != nil {
+			a.warn("heights left out: those up to %d, of which the source has only a part, as after pruning was stopped; %s", skipped.Last, found.cause())
+			return nil
+		}
+		return err
+	}
+	return nil
+}
+
+// importNextReadable imports the whole state of the first readable height from height on.
+func (a *archiver) importNextReadable(ctx context.Context, height int64, skipped *gap, importWhole func(context.Context, commitInfo) error) (commitInfo, error) {
+	for {
+		a.progress.beginSearch()
+		commit, err := a.search.next(ctx, height, a.latest.height, skipped)
+		if err != nil {
+			return commit, adviseOnLatest(err)
+		}
+		err = importWhole(ctx, commit)
+		found := faultIn(err)
+		switch {
+		case err == nil:
+			a.noteImported(commit)
+			return commit, nil
+		case commit.height == a.latest.height:
+			return commit, adviseOnLatest(err)
+		case errors.Is(err, errUnexplained):
+			return commit, fmt.Errorf("%w, and --from-height %d leaves that height out", err, commit.height+1)
+		case found == nil:
+			return commit, err
+		}
+		skipped.note(commit.height, found)
+		a.search.suspectAgain(found)
+		height = commit.height + 1
+	}
+}
+
+// cross needs the database to be closed.
+func (a *archiver) cross(ctx context.Context, reached commitInfo) (commitInfo, error) {
+	skipped := gap{First: reached.height + 1}
+	if skipped.First < a.first {
+		skipped.Causes = []string{fmt.Sprintf("the import was told to go on at height %d, by --from-height or for lack of --history", a.first)}
+	}
+	next, err := a.importNextReadable(ctx, max(skipped.First, a.first), &skipped, func(ctx context.Context, commit commitInfo) error {
+		skipped.Last = commit.height - 1
+		return a.importAfterGap(ctx, reached, commit, func() error { return a.crossed.add(skipped) })
+	})
+	if faultIn(err) != nil {
+		err = fmt.Errorf("%w; %s keeps what is imported, up to height %d, for the next run", err, a.dir, reached.height)
+	}
+	return next, err
+}
+
+// follow commits the heights after reached until it meets a hole, and ends the import if there is none.
+func (a *archiver) follow(ctx context.Context, reached commitInfo) (_ commitInfo, err error) {
+	// The source has whatever a power cut takes.
+	settings, err := a.settingsWith(map[string]any{"archive": true, "sync": "manual"})
+	if err == nil {
+		err = links.PutBack(a.dir)
+	}
+	if err != nil {
+		return reached, err
+	}
+	db, err := memiavl.Open(a.dir, memiavl.Options{Settings: settings})
+	if err != nil {
+		return reached, err
+	}
+	defer func() { err = errors.Join(err, db.Close()) }()
+	// Another writer may have had the lock meanwhile.
+	if reached, err = a.inspectOpen(db, a.latest); err == nil {
+		err = errors.Join(links.Forget(a.dir), a.crossed.load(reached.height))
+	}
+	if err != nil {
+		return reached, err
+	}
+	if isUnfinished, err := memiavl.IsImporting(a.dir); err != nil || (reached.height == a.latest.height && !isUnfinished) {
+		return reached, err
+	}
+	if err := memiavl.SetImporting(a.dir, true); err != nil || reached.height+1 < a.first {
+		return reached, err
+	}
+	reached, err = a.importLater(ctx, db, reached, a.latest.height)
+	if found := faultIn(err); found != nil || mayBeDamage(err) {
+		// Whether the next height is readable as a whole is for cross to find out.
+		a.search.suspectAgain(found)
+		return reached, nil
+	} else if err != nil {
+		return reached, err
+	}
+	// This also syncs the log, and spares the node a replay.
+	if err := db.Snapshot(memiavl.SnapshotAuto); err != nil {
+		return reached, err
+	}
+	if _, err := db.Prune(); err != nil {
+		return reached, err
+	}
+	return reached, memiavl.SetImporting(a.dir, false)
+}
