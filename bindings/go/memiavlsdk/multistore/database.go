@@ -62,11 +62,8 @@ func (s *Store) open() (*memiavl.DB, error) {
 	} else if isImporting {
 		return nil, fmt.Errorf("the import of the history into %s has not finished; run it again with --history, or move that directory away", s.config.Dir)
 	}
-	if err := s.openWith(config); err != nil {
-		return nil, err
-	}
-	if err := s.importIfEmpty(); err != nil {
-		return nil, fmt.Errorf("cannot import the stock store's state into %s: %w", s.config.Dir, errors.Join(err, d.release()))
+	if err := s.openOrImport(config); err != nil {
+		return nil, errors.Join(err, d.release())
 	}
 	return d.db, nil
 }
@@ -79,6 +76,7 @@ func (s *Store) openWith(config string) error {
 	db, err := memiavl.Open(s.config.Dir, memiavl.Options{CreateIfMissing: true, Settings: config})
 	if err == nil {
 		s.database.db, s.database.config = db, config
+		stockImportMarkOf(s.config.Dir).clear(s.config.Logger)
 		if err := links.Forget(s.config.Dir); err != nil {
 			s.config.Logger.Warn("cannot remove a link that an import has saved", "err", err)
 		}

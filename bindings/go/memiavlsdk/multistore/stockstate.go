@@ -1,8 +1,10 @@
 package multistore
 
 import (
+	"fmt"
 	"time"
 
+	"memiavl/bindings/go/memiavl"
 	"memiavl/bindings/go/memiavlsdk/internal/stock"
 )
 
@@ -15,29 +17,58 @@ func (s *Store) stockHeight() (int64, error) {
 	return stock.LatestHeight(stock.SourceOf(s.config.StockDB))
 }
 
-// importIfEmpty replaces an open database that has no version by the stock store's latest.
+// openOrImport opens the database, and gives one without a version the stock store's latest.
 // It needs the database's lock.
-func (s *Store) importIfEmpty() error {
-	dir, logger := s.config.Dir, s.config.Logger
-	latest, err := latestCommit(s.database.db)
-	if err != nil || latest.Version > 0 {
+func (s *Store) openOrImport(config string) error {
+	// The library does not open what a stopped import has left, and its finished stores are worth keeping.
+	exists, err := memiavl.Exists(s.config.Dir)
+	if err != nil {
 		return err
+	}
+	if exists || !stockImportMarkOf(s.config.Dir).isSet() {
+		if err := s.openWith(config); err != nil {
+			return err
+		}
+		if latest, err := latestCommit(s.database.db); err != nil || latest.Version > 0 {
+			return err
+		}
 	}
 	height, err := s.stockHeight()
-	if err != nil || height == 0 {
+	if err == nil && height > 0 {
+		err = s.importStockState(height)
+	}
+	if err != nil {
+		return fmt.Errorf("cannot import the stock store's state into %s: %w", s.config.Dir, err)
+	}
+	if s.database.db != nil {
+		return nil
+	}
+	// Without a stock state to resume from, the library says what to do.
+	if config, err = s.libraryConfig(); err != nil {
 		return err
 	}
+	return s.openWith(config)
+}
+
+// importStockState closes and replaces the empty database, if one is open.
+func (s *Store) importStockState(height int64) error {
+	dir, logger := s.config.Dir, s.config.Logger
 	logger.Info("importing the latest height of the stock store; its older heights stay in application.db", "height", height, "dir", dir)
 	if s.isArchive() {
 		logger.Warn("this archive will begin at the imported height; for the older ones, stop the node, move the directory away, "+
 			"and run memiavl-import with --history", "height", height, "dir", dir)
 	}
 	s.replacedArchive = s.replacedArchive || hasArchive(dir)
-	if err := s.database.release(); err != nil {
-		return err
+	if s.database.db != nil {
+		if err := s.database.release(); err != nil {
+			return err
+		}
+		if err := removeDatabase(dir, 0); err != nil {
+			return err
+		}
 	}
-	if err := removeDatabase(dir, 0); err != nil {
-		return err
+	if err := stockImportMarkOf(dir).write(uint32(height)); err != nil {
+		logger.Warn("if the node stops during the import, the directory must be emptied", "err", err)
 	}
 	result, err := stock.Import(s.closing, stock.SourceOf(s.config.StockDB), dir, stock.Options{
 		Settings: s.config.Settings,
@@ -47,10 +78,9 @@ func (s *Store) importIfEmpty() error {
 	if err != nil {
 		return err
 	}
-	logger.Info("imported the stock store's state", "height", result.Version, "app_hash", result.AppHash)
-	config, err := s.libraryConfig()
-	if err != nil {
-		return err
+	logger.Info("imported the stock store's state", "height", result.Version, "app_hash", result.AppHash, "stores_resumed", result.StoresResumed)
+	for _, warning := range result.Warnings {
+		logger.Warn(warning)
 	}
-	return s.openWith(config)
+	return nil
 }

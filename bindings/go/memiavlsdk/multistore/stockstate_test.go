@@ -8,8 +8,11 @@ import (
 
 	"cosmossdk.io/log"
 	snapshottypes "cosmossdk.io/store/snapshots/types"
+	"cosmossdk.io/store/types"
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/stretchr/testify/require"
+
+	"memiavl/bindings/go/memiavl"
 )
 
 func TestEmptyDatabaseImportsTheStockStateOnce(t *testing.T) {
@@ -23,6 +26,7 @@ func TestEmptyDatabaseImportsTheStockStateOnce(t *testing.T) {
 		// An upgrade's store loader asks this before it loads.
 		require.Equal(t, imported, ours.LastCommitID())
 		require.Contains(t, logs.String(), "imported the stock store's state")
+		require.Contains(t, logs.String(), "heights left out: those before 3")
 		next := commitBlocks(load(ours), 1)
 		require.Equal(t, commitBlocks(stock, 1), next)
 		_, err := ours.Restore(9, snapshottypes.CurrentFormat, nil)
@@ -60,11 +64,43 @@ func TestDamagedStockStateStopsTheLoadAndNeverStartsAnEmptyChain(t *testing.T) {
 	require.Equal(t, imported, load(newOurs(t, Config{Dir: dir, StockDB: db}, bank)).LastCommitID())
 }
 
+func TestNodeResumesItsOwnImportAndNeverStartsAnEmptyChainOnAnother(t *testing.T) {
+	db, dir, logs, small := dbm.NewMemDB(), filepath.Join(t.TempDir(), "memiavl.db"), &bytes.Buffer{}, types.NewKVStoreKey("small")
+	stock := load(newStock(db, bank, small))
+	imported := commitBlocks(stock, 3)
+	stopped := must(memiavl.BeginStoreImport(dir, 3, ""))
+	check(stopped.AddStore("small", memiavl.Hash(stock.GetCommitKVStore(small).LastCommitID().Hash), &bytes.Buffer{}))
+	check(stopped.Close())
+	start := func(db dbm.DB) *Store {
+		return newOurs(t, Config{Dir: dir, StockDB: db, Logger: log.NewLogger(logs, log.ColorOption(false))}, bank, small)
+	}
+	require.ErrorContains(t, start(db).LoadLatestVersion(), "has not finished; run the import or the restore again")
+
+	check(stockImportMarkOf(dir).write(3))
+	require.ErrorContains(t, start(dbm.NewMemDB()).LoadLatestVersion(), "has not finished; run the import or the restore again")
+	require.Equal(t, imported, load(start(db)).LastCommitID())
+	require.Contains(t, logs.String(), "stores_resumed=1")
+	require.False(t, stockImportMarkOf(dir).isSet())
+}
+
+func TestNodesImportThatHasFailedAmongTheNodesIsResumed(t *testing.T) {
+	db, dir := dbm.NewMemDB(), filepath.Join(t.TempDir(), "memiavl.db")
+	imported := commitBlocks(load(newStock(db, bank)), 3)
+	child := []byte("s/k:bank/s\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00\x02")
+	whole := must(db.Get(child))
+	check(db.Delete(child))
+	require.ErrorContains(t, newOurs(t, Config{Dir: dir, StockDB: db}, bank).LoadLatestVersion(), "a node of its tree is missing")
+	_, err := memiavl.Open(dir, memiavl.Options{CreateIfMissing: true})
+	require.ErrorContains(t, err, "has not finished")
+	check(db.Set(child, whole))
+	require.Equal(t, imported, load(newOurs(t, Config{Dir: dir, StockDB: db}, bank)).LastCommitID())
+}
+
 func TestUnfinishedImportOfAHistoryIsRefused(t *testing.T) {
 	dir := t.TempDir()
 	ours := load(newOurs(t, Config{Dir: dir}, bank))
 	commitBlocks(ours, 1)
 	check(ours.Close())
-	check(os.WriteFile(filepath.Join(dir, "__importing"), nil, 0o600))
+	check(memiavl.SetImporting(dir, true))
 	require.ErrorContains(t, newOurs(t, Config{Dir: dir}, bank).LoadLatestVersion(), "run it again with --history")
 }

@@ -62,7 +62,7 @@ type Store struct {
 	closing      context.Context
 	beginClosing context.CancelFunc
 
-	mark restoreMark
+	mark mark
 	// Whether this Store has restored a snapshot, and whether it has committed a block.
 	restored, committed bool
 	// Whether a restore has removed an archive, so that the new database must be one too.
