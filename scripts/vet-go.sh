@@ -8,3 +8,6 @@ unformatted=$(git ls-files -z '*.go' | xargs -0 gofmt -l)
 for module in $(git ls-files '*go.mod'); do
     go -C "$(dirname "$module")" vet ./...
 done
+
+# The generator of the import's test data has no module of its own. This is its form for iavl 1.2.
+go -C bindings/go/memiavlsdk/internal/stock/testdata/generator vet main.go chain.go database.go api_v1.go wrap_v1.1.go

@@ -225,7 +225,8 @@ impl Inventory {
 
     /// The error for what needs these lost blocks.
     pub(crate) fn lost(&self, blocks: (Version, Version)) -> Error {
-        let detail = archive::describe_loss("it", blocks) + "; restore the archive from a backup";
+        let detail =
+            archive::describe_loss("it", blocks) + "; only a copy from before that loss has them";
         Error::corrupt(self.db().join(ARCHIVE), detail)
     }
 

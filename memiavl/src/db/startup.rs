@@ -92,7 +92,10 @@ pub(super) fn recover(
     } else {
         // A copy of `current` is all that tells against them, so it is replaced only after they go.
         if current.is_some_and(|current| current <= loaded.base) {
-            manager.set_aside_after(loaded.base)?;
+            // Never published, left by a rollback of Go's, or left from another node's data.
+            let why = "the log does not confirm the snapshots after the current one";
+            disk::keep_aside(db, &manager.paths_after(loaded.base)?, why)?;
+            manager.discard_after(loaded.base)?;
         }
         if dir::current(db).is_none_or(|linked| linked < loaded.base) {
             dir::set_current(db, loaded.base)?;

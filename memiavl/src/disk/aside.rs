@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{ensure_dir, rename, sync_parent};
+use super::duplicate;
 use crate::Result;
 
 /// The first such name that is free.
@@ -11,18 +11,19 @@ pub(crate) fn unused_aside(db: &Path) -> PathBuf {
     named((1..).find(|&number| named(number).symlink_metadata().is_err()).unwrap_or(0))
 }
 
-/// Moves files of a database there, durably and in this order. `why` is for the operator.
-pub(crate) fn move_aside(db: &Path, paths: &[PathBuf], why: &str) -> Result<()> {
+/// Durably keeps files of a database in `aside`, before they are removed or replaced. Nothing may
+/// cut them in place afterwards, because they are hard links where that is possible.
+pub(crate) fn keep_in(aside: &Path, db: &Path, paths: &[PathBuf]) -> Result<()> {
+    let kept = |path: &Path| aside.join(path.strip_prefix(db).unwrap_or(path));
+    paths.iter().try_for_each(|path| duplicate(path, &kept(path), true))
+}
+
+/// The same for a writer that opens. `why` is for the operator.
+pub(crate) fn keep_aside(db: &Path, paths: &[PathBuf], why: &str) -> Result<()> {
     if paths.is_empty() {
         return Ok(());
     }
     let aside = unused_aside(db);
-    tracing::warn!("{why}; they are kept in {}, which you may delete", aside.display());
-    paths.iter().try_for_each(|path| {
-        let kept = aside.join(path.strip_prefix(db).unwrap_or(path));
-        kept.parent().map(ensure_dir).transpose()?;
-        rename(path, &kept)?;
-        sync_parent(&kept)?;
-        sync_parent(path)
-    })
+    tracing::warn!("{why}; they are moved to {}, which you may delete", aside.display());
+    keep_in(&aside, db, paths)
 }

@@ -17,7 +17,7 @@ use super::{
     retention::Retention,
     schedule::{self, LastCheckpoint},
 };
-use crate::{Error, Result, disk, error::separate_damage, wal::ARCHIVE};
+use crate::{Error, Result, error::separate_damage, wal::ARCHIVE};
 
 /// Knows the snapshots of a database, and decides when to write which and what to keep.
 ///
@@ -290,27 +290,16 @@ impl HybridSnapshotManager {
         published
     }
 
-    /// Removes the snapshots newer than `version`, newest first.
+    /// The directories of the snapshots newer than `version`, newest first.
+    pub(crate) fn paths_after(&self, version: Version) -> Result<Vec<PathBuf>> {
+        let newer = dir::versions(self.dir())?.into_iter().rev().take_while(|&it| it > version);
+        Ok(newer.map(|found| dir::path(self.dir(), found)).collect())
+    }
+
+    /// Removes those.
     pub(crate) fn discard_after(&self, version: Version) -> Result<()> {
-        self.take_out_after(version, |newer| newer.iter().try_for_each(|it| dir::discard(it)))
-    }
-
-    /// The same for those that were never published, or are left from a rollback of Go's or from
-    /// another node's data. Nothing shows which, so they are kept.
-    pub(crate) fn set_aside_after(&self, version: Version) -> Result<()> {
-        let why = "the log does not confirm the snapshots after the current one";
-        self.take_out_after(version, |newer| disk::move_aside(self.dir(), newer, why))
-    }
-
-    fn take_out_after(
-        &self,
-        version: Version,
-        take: impl FnOnce(&[PathBuf]) -> Result<()>,
-    ) -> Result<()> {
         self.catalog().entries.retain(|&kept, _| kept <= version);
-        let newer =
-            dir::versions(self.dir())?.into_iter().rev().take_while(|&found| found > version);
-        take(&Vec::from_iter(newer.map(|found| dir::path(self.dir(), found))))?;
+        self.paths_after(version)?.iter().try_for_each(|snapshot| dir::discard(snapshot))?;
         let mut catalog = self.catalog();
         catalog.last_checkpoint = None;
         let is_still_old = is_old_below(&catalog.entries, catalog.old_below);

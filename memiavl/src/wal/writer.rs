@@ -80,8 +80,9 @@ impl LogWriter {
         log.remove(later.iter().rev())?;
         match ends_below_snapshot {
             true => {
-                let spent = Vec::from_iter(kept.into_iter().map(|segment| segment.path));
-                disk::move_aside(log.db(), &spent, "the log's segments end before its snapshot")?
+                let spent = Vec::from_iter(kept.iter().map(|segment| segment.path.clone()));
+                disk::keep_aside(log.db(), &spent, "the log's segments end before its snapshot")?;
+                log.remove(&kept)?
             }
             false if !log.has_segment(first) => log.pack_all()?,
             false => log.unpack(reader.from, &reader.position)?,

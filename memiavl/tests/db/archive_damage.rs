@@ -151,6 +151,63 @@ fn gap_that_no_repair_has_recorded_stops_every_prune() {
 }
 
 #[test]
+fn checkpoints_outlast_a_repair_without_the_archives_disk() {
+    let dir = scratch();
+    archive(&dir, 175).close().unwrap();
+    entries(dir.path().join("__archive")).iter().for_each(|file| fs::remove_file(file).unwrap());
+    memiavl::repair(&dir, options()).unwrap();
+    let mut db = ring::open(&dir, options());
+    db.prune().unwrap();
+    check_versions(&db, [10, 40, 80, 120, 160, 175]);
+    assert_verifies(&dir, db.app_hash());
+}
+
+#[test]
+fn damage_within_a_packed_segment_costs_only_the_versions_that_need_its_frame() {
+    let dir = scratch();
+    let options = options().archive(true).checkpoint_interval(10).keep_recent(0);
+    let mut db = Db::open(&dir, options.clone().stores(["s"]).log_segment_bytes(300_000)).unwrap();
+    let (mut value, mut rng) = ([0; 10_000], fastrand::Rng::with_seed(1));
+    for version in 1..=40 {
+        rng.fill(&mut value);
+        commit(&mut db, |block| block.set("s", "k", value).unwrap());
+        if version % 10 == 0 {
+            db.snapshot(FULL).unwrap();
+        }
+    }
+    db.finish_history().and_then(|()| db.close()).unwrap();
+    // The fifth frame has parts of the blocks 13 to 17.
+    edit(&packed(&dir)[0], |bytes| bytes[140_000] ^= 1);
+
+    assert_eq!(memiavl::repair(&dir, options).unwrap().lost_blocks, [(13, 20)]);
+    let versions = laws::all_commands_agree(dir.path(), &mut rng).unwrap();
+    assert!(versions.into_keys().eq((1..=12).chain(20..=40)));
+}
+
+#[test]
+fn short_copy_of_a_segment_never_replaces_its_packed_twin() {
+    let (dir, mut rng) = (scratch(), fastrand::Rng::with_seed(1));
+    let mut db = archive(&dir, 42);
+    let mut growing = segments(&dir).pop().unwrap();
+    while fs::metadata(&growing).unwrap().len() > 400 {
+        db.commit(ring::block(&db)).unwrap();
+        growing = segments(&dir).pop().unwrap();
+    }
+    let short = fs::read(&growing).unwrap();
+    grow(&mut db, 95);
+    db.close().unwrap();
+    fs::write(&growing, short).unwrap();
+
+    let before = files(dir.path().join("__archive"));
+    let mut db = ring::open(&dir, options());
+    assert!(db.prune().is_err() && !memiavl::verify(&dir, read_only()).unwrap().is_ok());
+    drop(db);
+    assert!(files(dir.path().join("__archive")) == before);
+    assert_eq!(memiavl::repair(&dir, options()).unwrap().lost_blocks, []);
+    assert!(laws::all_commands_agree(dir.path(), &mut rng).unwrap().into_keys().eq(1..=95));
+}
+
+#[test]
 fn missing_checkpoint_is_a_problem_and_costs_no_version() {
     let dir = scratch();
     let app_hash = archive(&dir, 175).app_hash();

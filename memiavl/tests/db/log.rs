@@ -294,3 +294,16 @@ fn commit_that_does_not_sync_its_entry_syncs_the_name_of_the_first_segment_only(
     db.sync().unwrap();
     assert_eq!(SYNCS.load(SeqCst), 2);
 }
+
+#[test]
+fn gap_is_no_torn_write_because_the_marker_is_that_of_an_earlier_writer() {
+    let (dir, options) = (scratch(), manual().sync(SyncMode::EveryCommit).log_segment_bytes(1));
+    let mut db = ring::open(&dir, options.clone());
+    ring::grow(&mut db, 2);
+    let marker = fs::read(dir.path().join("__writer")).unwrap();
+    db.close().unwrap();
+    ring::grow(&mut ring::open(&dir, options), 6);
+    fs::write(dir.path().join("__writer"), marker).unwrap();
+    fs::remove_file(&segments(&dir)[2]).unwrap();
+    assert_refused(dir.path(), "had been synced");
+}

@@ -126,3 +126,26 @@ fn gos_log_is_replayed_from_nothing_only_if_a_snapshots_metadata_confirms_the_re
         }
     }
 }
+
+#[test]
+fn snapshot_that_the_log_confirms_stays_though_current_names_an_older_one() {
+    let dir = node(Life(0, &[2, 8], 9), false, manual());
+    fs::remove_file(dir.path().join("current")).unwrap();
+    std::os::unix::fs::symlink(snapshot_dir("", 2), dir.path().join("current")).unwrap();
+    let db = Db::open(&dir, manual()).unwrap();
+    assert_eq!((snapshot_versions(&db), db.health().snapshot_version), (vec![0, 2, 8], 8));
+    assert_eq!(fs::read_link(dir.path().join("current")).unwrap(), snapshot_dir("", 8));
+}
+
+#[test]
+fn later_segments_of_the_other_node_do_not_vouch_for_its_snapshot() {
+    let options = manual().log_segment_bytes(1);
+    let dir = mixed(Life(0, &[2], 5), Life(0, &[11], 12), false, options);
+    fs::remove_file(&segments(&dir)[5]).unwrap();
+    let before = files(&dir);
+    assert!(
+        matches!(Db::open(&dir, manual()), Err(Error::Corrupt { .. })) && files(&dir) == before
+    );
+    assert_eq!(memiavl::repair(&dir, Options::default()).unwrap().version, 5);
+    ring::check(&Db::open(&dir, manual()).unwrap().view(), 5);
+}

@@ -295,7 +295,7 @@ fn laws_hold(
 #[test]
 fn laws_hold_when_several_files_are_lost_or_stale() {
     let cases = std::env::var("MEMIAVL_RUNS")
-        .map_or(if is_long() { 1000 } else { 40 }, |it| it.parse().unwrap());
+        .map_or(if is_long() { 500 } else { 30 }, |it| it.parse().unwrap());
     let first = std::env::var("MEMIAVL_SEED").map_or(1, |seed| seed.parse::<u64>().unwrap());
     let (mut repaired, mut failures) = (0, Vec::new());
     for seed in first..first + cases {

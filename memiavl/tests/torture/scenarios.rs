@@ -232,7 +232,19 @@ pub const ALL: [Scenario; 27] = [
         ..LIFE
     },
     Scenario { name: "repair of an archive's live log", prepare: damaged_live_log, ..REPAIR },
-    Scenario { name: "Go's, with a log that ends early", prepare: go_with_short_log, ..GO },
+    Scenario {
+        name: "Go's, with a log that ends early",
+        prepare: go_with_short_log,
+        judge: |root, promise| {
+            let dir = database_in(root);
+            let has_restarted = dir.join(format!("wal/{:020}", 9)).exists();
+            let is_kept =
+                promise.to_keep.iter().all(|(path, bytes)| judge::is_kept(&dir, path, bytes));
+            require!(is_kept || !has_restarted, "the old log is gone");
+            judge::database(root, promise)
+        },
+        ..GO
+    },
 ];
 
 fn before_gap(root: &Path) -> Promise {
@@ -262,7 +274,7 @@ fn go_with_short_log(root: &Path) -> Promise {
         let len = prost::decode_length_delimiter(&log[..]).unwrap();
         log.truncate(prost::length_delimiter_len(len) + len);
     });
-    Promise { states: vec![(8, truth[&8])], ..Promise::default() }
+    Promise { is_damaged: false, ..to_be_repaired(&db, (8, truth[&8]), &[&segments(&db)[0]]) }
 }
 
 fn import_if_missing(root: &Path) -> Result<()> {

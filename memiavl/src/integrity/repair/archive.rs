@@ -42,7 +42,13 @@ impl ArchiveSurvey {
         self.stored.as_ref().map(|record| record.checkpoints.first() == Some(&0))
     }
 
-    pub(super) fn checkpoints(&self) -> &[Version] {
+    /// Where its history begins, even if the log after that is lost. Without the record, any
+    /// snapshot may be a checkpoint.
+    pub(super) fn begins_at(&self) -> Option<Version> {
+        self.checkpoints().first().copied().or((!self.problems.is_empty()).then_some(0))
+    }
+
+    fn checkpoints(&self) -> &[Version] {
         self.stored.as_ref().map_or(&[], |record| &record.checkpoints)
     }
 

@@ -3,6 +3,7 @@
 mod archive;
 mod layer;
 mod log;
+mod new_log;
 mod pieces;
 mod plan;
 mod report;

@@ -11,7 +11,7 @@ use snapshot_format::{Version, archive::ArchiveRecord, control::Control};
 use super::{
     layer::FileRebuild,
     log::{self, store_assumed_marker},
-    pieces::NewLog,
+    new_log::NewLog,
     report::RepairReport,
     route::Route,
     snapshot::Salvaged,
@@ -174,10 +174,7 @@ impl RepairPlan {
         report: &RepairReport,
     ) -> Result<()> {
         if let Some(kept_in) = &report.kept_in {
-            // Nothing is cut in place, so a link is as good as a copy.
-            let keep =
-                |path: &PathBuf| disk::duplicate(path, &kept_in.join(relative(path, db)), true);
-            self.to_remove(db).iter().try_for_each(keep)?;
+            disk::keep_in(kept_in, db, &self.to_remove(db))?;
         }
         if self.control_is_lost {
             write_control(db, &self.control)?;

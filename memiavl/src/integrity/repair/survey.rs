@@ -7,7 +7,8 @@ use snapshot_format::{Version, control::Control, settings::IavlRules};
 use super::{
     archive::ArchiveSurvey,
     log::distrust_marker,
-    pieces::{NewLog, SegmentFiles},
+    new_log::NewLog,
+    pieces::SegmentFiles,
     plan::RepairPlan,
     route::{Route, Router},
     snapshot::{Salvaged, Salvager},
@@ -162,7 +163,7 @@ impl Survey<'_> {
         let (until, observer) = (self.control.rollback_to, &self.options.observer);
         let router = Router { log, snapshots: &kept, described: self.described, until, observer };
         // A base may outlast the log after it, and is then no part of the history.
-        let begins = self.archive.and_then(|it| it.checkpoints().first().copied());
+        let begins = self.archive.and_then(ArchiveSurvey::begins_at);
         let newest = kept.iter().map(|it| it.state.version).rfind(|&it| it <= trusted);
         let mut routes = router.all(|version| {
             let is_history = is_continued(version) || begins.is_some_and(|first| first <= version);

@@ -15,6 +15,7 @@ release() {
     (cd "$here" && cp main.go chain.go "${@:3}" "$module")
     printf 'module generator\ngo 1.26.0\nrequire github.com/cosmos/iavl v%s\n' "$1" >"$module/go.mod"
     CGO_ENABLED=0 go -C "$module" build -mod=mod -o generator .
+    CGO_ENABLED=0 go -C "$module" vet -mod=mod .
 }
 release 0.19.6 github.com/tendermint/tm-db api_v0.go
 release 0.20.1 github.com/cometbft/cometbft-db api_v0.go
