@@ -129,12 +129,19 @@ pub struct BlockReader {
     /// Where a rollback that has begun ends the log.
     end: Option<Version>,
     from: Option<Version>,
-    /// `None` before the first commit, which may yet change the initial version.
-    log: Option<LogReader>,
+    place: Place,
+}
+
+#[derive(Default)]
+struct Place {
     /// It comes before the log.
     genesis: Option<LoggedBlock>,
+    /// `None` before the first commit, which may yet change the initial version.
+    log: Option<LogReader>,
     /// The blocks that an archive had lost when the reader started.
     lost: Vec<(Version, Version)>,
+    /// Those of them that come before its first block, until that has been told.
+    passed: Option<(Version, Version)>,
 }
 
 impl BlockReader {
@@ -143,26 +150,18 @@ impl BlockReader {
         let db = dir.as_ref().to_owned();
         marks::require_database(&db)?;
         let control = read_control(&db)?;
-        let (rollbacks, end) = (control.rollbacks, control.rollback_to);
-        let mut reader =
-            Self { db, rollbacks, end, from, log: None, genesis: None, lost: Vec::new() };
-        reader.start().map(|()| reader)
-    }
-
-    fn start(&mut self) -> Result<()> {
-        let Start { genesis, log, lost } =
-            retry_beside_writer(&self.db, || start(&self.db, self.from))?;
-        (self.genesis, self.log, self.lost) = (genesis, log, lost);
-        Ok(())
+        let place = retry_beside_writer(&db, || start(&db, from))?;
+        Ok(Self { db, rollbacks: control.rollbacks, end: control.rollback_to, from, place })
     }
 
     /// If the next block is one that an archive has [lost](crate::ArchiveInfo::lost_blocks), goes on
-    /// after those, and returns the first and the last of them.
+    /// after those, and returns the first and the last of them. Those before the oldest block count too.
     pub fn skip_lost(&mut self) -> Result<Option<(Version, Version)>> {
-        let next =
-            self.log.as_ref().filter(|_| self.genesis.is_none()).map(LogReader::next_version);
-        let loss = self.lost.iter().copied().find(|&(first, _)| Some(first.into()) == next);
-        let Some((log, (_, last))) = self.log.as_mut().zip(loss) else { return Ok(None) };
+        let Place { genesis: None, log: Some(log), lost, passed } = &mut self.place else {
+            return Ok(None);
+        };
+        let loss = lost.iter().copied().find(|&(first, _)| u64::from(first) == log.next_version());
+        let Some((_, last)) = loss else { return Ok(passed.take()) };
         *log = inventory_of(&self.db)?.reader_after(&log.log, last)?;
         Ok(loss)
     }
@@ -183,18 +182,19 @@ impl BlockReader {
     }
 
     fn read(&mut self) -> Result<Option<LoggedBlock>> {
-        if self.log.is_none() {
-            self.start()?;
+        if self.place.log.is_none() {
+            self.place = retry_beside_writer(&self.db, || start(&self.db, self.from))?;
         }
-        if let Some(genesis) = self.genesis.take() {
+        if let Some(genesis) = self.place.genesis.take() {
             return Ok(Some(genesis));
         }
-        let Some(log) = &mut self.log else { return Ok(None) };
+        let Some(log) = &mut self.place.log else { return Ok(None) };
         let wanted = log.next_version();
         if self.end.is_some_and(|end| wanted > end.into()) {
             return Ok(None);
         }
-        if let Some(&loss) = self.lost.iter().find(|&&(first, _)| wanted == u64::from(first)) {
+        if let Some(&loss) = self.place.lost.iter().find(|&&(first, _)| wanted == u64::from(first))
+        {
             return Err(inventory_of(&self.db)?.lost(loss));
         }
         let entry = match log.next() {
@@ -226,15 +226,7 @@ fn inventory_of(db: &Path) -> Result<Inventory> {
     Inventory::of(&HybridSnapshotManager::open_lazily(db, SnapshotConfig::default())?)
 }
 
-/// The fields of a [`BlockReader`] that change when it starts.
-#[derive(Default)]
-struct Start {
-    genesis: Option<LoggedBlock>,
-    log: Option<LogReader>,
-    lost: Vec<(Version, Version)>,
-}
-
-fn start(db: &Path, from: Option<Version>) -> Result<Start> {
+fn start(db: &Path, from: Option<Version>) -> Result<Place> {
     // Asked first: once there is an entry, the initial version is final.
     let is_unwritten = !has_begun(&Log::new(db, 0))?;
     let inventory = inventory_of(db)?;
@@ -243,7 +235,7 @@ fn start(db: &Path, from: Option<Version>) -> Result<Start> {
     let (log, lost) = (inventory.log(), inventory.lost_blocks()?);
     if is_unwritten && newest.version == 0 {
         // The reader tells whether the first entry is on its way, or has been lost.
-        return LogReader::after(&log, 0)?.next().map(|_| Start::default());
+        return LogReader::after(&log, 0)?.next().map(|_| Place::default());
     }
     if let Some(&loss) =
         lost.iter().find(|&&(first, last)| from.is_some_and(|it| (first..=last).contains(&it)))
@@ -252,21 +244,23 @@ fn start(db: &Path, from: Option<Version>) -> Result<Start> {
     }
     let oldest = log.segments()?.first().map_or(log.after(newest.version), |segment| segment.first);
     let earliest = Version::try_from(oldest).unwrap_or(Version::MAX);
+    let lost_first = lost.first().copied().filter(|&(first, _)| first < earliest);
     let mut genesis = None;
-    if earliest == log.first_version && from.is_none_or(|from| from < earliest) {
-        genesis = unlogged_genesis::find(&inventory, earliest - 1)?.map(LoggedBlock::of_genesis);
+    if lost_first.map_or(earliest, |(first, _)| first) == log.first_version
+        && from.is_none_or(|from| from < log.first_version)
+    {
+        genesis = unlogged_genesis::find(&inventory, log.first_version - 1)?;
     }
     let first = genesis.as_ref().map_or(earliest, |genesis| genesis.version);
-    match from.unwrap_or(first) {
+    let reader = match from.unwrap_or(first) {
         requested if requested < first => {
-            Err(Error::BlocksUnavailable { requested, earliest: first })
+            return Err(Error::BlocksUnavailable { requested, earliest: first });
         }
-        from => Ok(Start {
-            genesis,
-            log: Some(inventory.reader_after(&log, from.max(earliest) - 1)?),
-            lost,
-        }),
-    }
+        from if genesis.is_some() => inventory.reader_after(&log, from)?,
+        from => inventory.reader_after(&log, from - 1)?,
+    };
+    let passed = lost_first.filter(|_| from.is_none() && genesis.is_none());
+    Ok(Place { genesis: genesis.map(LoggedBlock::of_genesis), log: Some(reader), lost, passed })
 }
 
 impl fmt::Debug for BlockReader {

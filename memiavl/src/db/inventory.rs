@@ -128,10 +128,24 @@ impl Inventory {
     /// The first and last version of each range of blocks that an archive is known to lack. Each
     /// comes before a snapshot. If the record is damaged, nothing is known.
     pub(crate) fn lost_blocks(&self) -> Result<Vec<(Version, Version)>> {
-        match none_if_damaged(self.record())?.flatten().filter(|it| !it.lost.is_empty()) {
+        match self.record_of_losses()? {
             Some(record) => Ok(record.lost_through(self.last_counted()?)),
             None => Ok(Vec::new()),
         }
+    }
+
+    fn record_of_losses(&self) -> Result<Option<&ArchiveRecord>> {
+        Ok(none_if_damaged(self.record())?.flatten().filter(|it| !it.lost.is_empty()))
+    }
+
+    /// Whether the block of this snapshot, or the next, is lost. No segment need lead up to it then.
+    /// That holds for the target of a rollback too, whose later losses no longer count.
+    pub(crate) fn is_beside_loss(&self, log: &Log, snapshot: Version) -> Result<bool> {
+        let is_beside = |&(first, last): &(Version, Version)| {
+            log.after(snapshot) >= first.into() && snapshot <= last
+        };
+        Ok(self.manager.is_archive()
+            && self.record_of_losses()?.is_some_and(|it| it.lost.iter().any(is_beside)))
     }
 
     /// The oldest snapshot that the log continues from, or else the newest. A checkpoint stays a
@@ -148,7 +162,7 @@ impl Inventory {
         }
         let before_log = segments.first().and_then(|first| Version::try_from(first.first - 1).ok());
         let before_loss =
-            self.lost_blocks()?.first().map(|&(first, _)| first.saturating_sub(1).max(1));
+            self.record_of_losses()?.map(|record| record.lost[0].0.saturating_sub(1).max(1));
         let start = before_log.into_iter().chain(before_loss).min();
         Ok(start
             .map(|version| manager.oldest_from(version))
@@ -258,14 +272,11 @@ impl Inventory {
         Ok(())
     }
 
-    /// A reader of the blocks after a snapshot. Where it stands among lost blocks, no segment may
-    /// lead up to it, and the reader is at the start of the one that a writer would begin.
+    /// A reader of the blocks after a snapshot. Beside a loss, it may be at the start of the segment
+    /// that a writer would begin.
     pub(crate) fn reader_after(&self, log: &Log, snapshot: Version) -> Result<LogReader> {
         let reader = LogReader::after(log, snapshot);
-        let is_beside = |&(first, last): &(Version, Version)| {
-            u64::from(first) <= log.after(snapshot) && snapshot <= last
-        };
-        if !self.manager.is_archive() || !self.lost_blocks()?.iter().any(is_beside) {
+        if !self.is_beside_loss(log, snapshot)? {
             return reader;
         }
         let reached = reader.and_then(|mut reader| reader.skip_unwanted().map(|()| reader));

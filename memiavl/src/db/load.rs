@@ -35,6 +35,8 @@ pub(crate) struct Loaded {
     pub log: LogReader,
     /// The snapshot that the state stands on.
     pub base: Version,
+    /// Whether the log need not lead up to that.
+    is_beside_loss: bool,
     /// The snapshot that should have served, and why it did not.
     pub fallback: Option<(Version, String)>,
 }
@@ -51,7 +53,10 @@ impl Loaded {
     /// Fails unless the log leads up to the state, so that a writer can append to it.
     pub(crate) fn check_log(&mut self) -> Result<()> {
         let base = Description::read_in(self.log.log.db(), self.base)?;
-        check_log_reaches(&mut self.log, &base)
+        match self.is_beside_loss {
+            true => self.log.skip_unwanted(),
+            false => check_log_reaches(&mut self.log, &base),
+        }
     }
 
     /// Fails where a rollback to it would meet damage. That cannot be taken back once it has begun.
@@ -119,7 +124,8 @@ impl<'a> Loader<'a> {
                     }) =>
                 {
                     let fallback = self.note_fallback(&failures, base, seen.as_ref());
-                    return Ok(Loaded { replayed, log, base, fallback });
+                    let is_beside_loss = inventory.is_beside_loss(&log.log, base)?;
+                    return Ok(Loaded { replayed, log, base, is_beside_loss, fallback });
                 }
                 Ok(_) => break,
                 Err(error @ (Error::NewerFormat { .. } | Error::InvalidOptions { .. })) => {

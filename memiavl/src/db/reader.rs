@@ -6,7 +6,9 @@ use std::{
 
 use snapshot_format::Version;
 
-use super::{health::HealthMonitor, history::History, timeline::Timeline};
+use super::{
+    control::retry_beside_writer, health::HealthMonitor, history::History, timeline::Timeline,
+};
 use crate::{Health, KeyHistory, LiveViews, Result, View, history::Versions};
 
 /// Gives any thread the latest view of a database, and older ones. Cheap to clone.
@@ -90,7 +92,10 @@ impl Reader {
             Bound::Unbounded => Version::MAX,
         };
         let wanted = Versions { first, last };
-        KeyHistory::new(self.history.clone(), (store, key.as_ref()), wanted)
+        // A prune may take the earliest version before its value is read.
+        retry_beside_writer(self.history.dir(), || {
+            KeyHistory::new(self.history.clone(), (store, key.as_ref()), wanted)
+        })
     }
 
     /// The oldest version that [`view_at`](Self::view_at) can give.

@@ -276,7 +276,10 @@ impl PastVersion {
 
     /// Opens all that a read may yet need, and that the removal may take.
     pub(super) fn hold_files(&self, hold: Hold) -> Result<()> {
-        let held = self.hold_segments(hold).and_then(|()| self.hold_bases(hold));
+        // The version of a snapshot needs no segment, and the one with its block may be pruned.
+        let segments =
+            if self.version > self.snapshot.version { self.hold_segments(hold) } else { Ok(()) };
+        let held = segments.and(self.hold_bases(hold));
         held.inspect_err(|error| _ = self.is_unprotected.fetch_or(error.is_shortage(), Relaxed))
     }
 

@@ -88,12 +88,14 @@ pub(crate) fn check_log_reaches(reader: &mut LogReader, snapshot: &Description) 
     reader.skip_unwanted()?;
     let is_excused =
         || snapshot.rules.is_none() && reader.may_be_left_by_go() && !is_archive(reader.log.db());
-    if reader.position.version >= reader.log.after(snapshot.version) || is_excused() {
+    let version = snapshot.version;
+    let end = if reader.log.is_gone(version)? { 0 } else { reader.position.version };
+    if end >= reader.log.after(version) || is_excused() {
         return Ok(());
     }
-    let (last, version) = (reader.position.version - 1, snapshot.version);
+    let end = end.checked_sub(1).map_or("is gone".into(), |it| format!("ends at version {it}"));
     let detail = format!(
-        "it ends at version {last}, before the snapshot of version {version}; put the missing files back, or run `memiavl repair`"
+        "it {end}, so blocks before the snapshot of version {version} are missing; put the missing files back, or run `memiavl repair`"
     );
     Err(Error::corrupt(reader.dir(), detail))
 }

@@ -195,7 +195,7 @@ fn read_entry(
     version: Version,
     find_flaw: impl FnOnce(&Description) -> Result<Option<Error>>,
 ) -> Result<Entry> {
-    Ok(match Description::read_in(db, version) {
+    let entry = match Description::read_in(db, version) {
         Err(error @ Error::NewerFormat { .. }) => return Err(error),
         Err(error) if error.is_shortage() => return Err(error),
         Err(Error::Trimmed { .. }) => Entry::Trimmed,
@@ -206,7 +206,11 @@ fn read_entry(
                 Entry::Unusable(Some(Arc::new(description)), Flaw::BrokenChain(flaw.to_string()))
             }
         },
-    })
+    };
+    // A prune takes a snapshot before its bases, so it may explain the flaw.
+    let is_pruned = matches!(entry, Entry::Unusable(..))
+        && (dir::path(db, version).symlink_metadata().is_err() || dir::is_trimmed(db, version));
+    Ok(if is_pruned { Entry::Trimmed } else { entry })
 }
 
 /// `present` has the answers so far, because snapshots of one chain name the same layers.

@@ -8,6 +8,7 @@ use crate::{
     Error, Options, Result,
     db::{Inventory, lock_and_prepare, recover_files},
     disk::{self, WriterLock},
+    history::{HISTORY, list_runs},
     layer::{check_sums, link_into},
     snapshot::{Description, archive, dir},
     state::State,
@@ -73,6 +74,10 @@ impl Gap {
         checkpoints.push(version);
         let interval = inventory.record()?.map(|record| record.checkpoint_interval);
         let record = ArchiveRecord { lost, ..archive::new_record(interval, checkpoints) };
+        // A rollback leaves its runs for the next writer, who would keep those before the snapshot.
+        let (index, (runs, hidden)) = (db.join(HISTORY), list_runs(&db.join(HISTORY))?);
+        let mut undone = runs.iter().chain(&hidden).filter(|run| run.last > latest);
+        undone.try_for_each(|run| disk::remove_all(&run.path_in(&index)))?;
         archive::write_record(db, &record)?;
         dir::publish(db, version)?;
         recover_files(db, options).map(drop)

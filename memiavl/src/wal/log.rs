@@ -255,6 +255,13 @@ impl Log {
         segments.first().is_some_and(|oldest| oldest.first <= self.after(version))
     }
 
+    /// Whether it has no segment, though a writer of ours has used it and `version` is past its start.
+    pub(crate) fn is_gone(&self, version: Version) -> Result<bool> {
+        Ok(version >= self.first_version
+            && self.marker()?.is_some()
+            && self.newest_segments()?.is_empty())
+    }
+
     /// How many of `segments` hold nothing after `version`. The last one always stays.
     pub(crate) fn count_through(&self, segments: &[Segment], version: Version) -> usize {
         segments.iter().skip(1).take_while(|next| next.first <= self.after(version)).count()

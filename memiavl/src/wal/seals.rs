@@ -57,12 +57,3 @@ pub(crate) fn peek_seal(log: &Log, version: Version) -> Result<Option<Seal>> {
     };
     Ok(none_if_damaged(read_error(peek(), &segment.path))?.flatten())
 }
-
-/// Takes a whole sealed entry off the front of `bytes`, or nothing.
-pub(crate) fn take_entry(bytes: &mut &[u8]) -> Option<Seal> {
-    let mut rest = *bytes;
-    let len = usize::try_from(take_uvarint(&mut rest)?).ok()?;
-    let seal = Seal::decode(rest.split_off(..len)?).ok()??;
-    *bytes = rest;
-    Some(seal)
-}

@@ -10,7 +10,7 @@ use snapshot_format::{
     wire::take_uvarint,
 };
 
-use super::{Log, Position, Segment, read_from, take_entry};
+use super::{Log, Position, Segment, read_from};
 use crate::{Error, Result};
 
 /// What stands where an entry should.
@@ -179,4 +179,13 @@ fn is_go_entry(bytes: &[u8]) -> bool {
     };
     bytes.first() != Some(&SEAL_TAG)
         && Entry::decode(bytes, Dialect::Cronos).is_ok_and(is_well_formed)
+}
+
+/// Takes a whole sealed entry off the front of `bytes`, or nothing.
+pub(crate) fn take_entry(bytes: &mut &[u8]) -> Option<Seal> {
+    let mut rest = *bytes;
+    let len = usize::try_from(take_uvarint(&mut rest)?).ok()?;
+    let seal = Seal::decode(rest.split_off(..len)?).ok()??;
+    *bytes = rest;
+    Some(seal)
 }

@@ -208,6 +208,23 @@ fn short_copy_of_a_segment_never_replaces_its_packed_twin() {
 }
 
 #[test]
+fn log_of_ours_that_is_gone_altogether_is_refused_until_a_repair() {
+    for is_archive in [false, true] {
+        let dir = scratch();
+        let mut db = ring::open(&dir, manual().archive(is_archive));
+        ring::chain(&mut db, &[5, 10]);
+        let app_hash = db.app_hash();
+        db.close().unwrap();
+        fs::remove_dir_all(dir.path().join("wal")).unwrap();
+        assert!(!memiavl::verify(&dir, read_only()).unwrap().is_ok());
+        assert_err!(Db::open(&dir, manual()), error if error.to_string().contains("is gone"));
+        assert_eq!(memiavl::repair(&dir, manual()).unwrap().app_hash, app_hash);
+        let versions = laws::all_commands_agree(dir.path(), &mut fastrand::Rng::with_seed(1));
+        assert!(versions.unwrap().into_keys().eq([5, 10].into_iter().skip((!is_archive).into())));
+    }
+}
+
+#[test]
 fn missing_checkpoint_is_a_problem_and_costs_no_version() {
     let dir = scratch();
     let app_hash = archive(&dir, 175).app_hash();

@@ -473,3 +473,21 @@ fn run_that_the_packed_log_bears_out_in_part_is_not_believed_beyond_that() {
         check_long_values(&db.view_at(version).unwrap(), if version > 20 { "!" } else { "" });
     }
 }
+
+#[test]
+fn view_of_a_snapshots_version_outlives_the_segment_of_its_block_and_then_the_snapshot() {
+    let dir = scratch();
+    let options = manual().keep_recent(1).log_segment_bytes(1).recent_versions(0).threads(false);
+    let mut db = ring::open(&dir, options);
+    let grow_to = |db: &mut Db, version| {
+        ring::grow(db, version);
+        db.finish_history().and_then(|()| db.snapshot(FULL)).unwrap();
+    };
+    [5, 10].into_iter().for_each(|version| grow_to(&mut db, version));
+    ring::grow(&mut db, 12);
+    db.finish_history().unwrap();
+    let view = db.view_at(10).unwrap();
+    [15, 20, 25].into_iter().for_each(|version| grow_to(&mut db, version));
+    assert_eq!(db.earliest_version().unwrap(), 20);
+    ring::check(&view, 10);
+}

@@ -1,12 +1,20 @@
 //! An import that goes on after versions which its source cannot give.
 
-use std::{os::unix::fs::MetadataExt, path::Path};
+use std::{
+    os::unix::fs::MetadataExt,
+    path::Path,
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
+};
 
-use memiavl::{BlockReader, Db, Error, StoreImport};
+use memiavl::{BlockReader, Db, Error, StoreImport, faults::intercept};
 
 use crate::{
     assert_err,
-    support::{laws::all_commands_agree, trees::Trees, *},
+    support::{
+        laws::{all_commands_agree, readable},
+        trees::Trees,
+        *,
+    },
 };
 
 /// An archive of the trees at these positions.
@@ -38,6 +46,64 @@ fn versions_on_both_sides_of_each_gap_stay_and_all_commands_agree_on_them() {
             expected.pop();
         }
     }
+}
+
+#[test]
+fn rollback_to_a_version_beside_a_gap_may_be_killed_anywhere() {
+    let (whole, all, mut rng) = (scratch(), Trees::all(), fastrand::Rng::with_seed(1));
+    import(whole.path(), &all, &[0, 4, 9, 10, 11]);
+    for (target, changes) in
+        [0, 4].into_iter().flat_map(|at| (0..42).step_by(3).map(move |it| (at, it)))
+    {
+        let (dir, calls) = (crash_copy(&whole), AtomicUsize::new(0));
+        let death =
+            intercept(dir.path(), move |_, _, change| match calls.fetch_add(1, SeqCst) < changes {
+                true => change(),
+                false => Err(std::io::Error::other("it is dead")),
+            });
+        let _ = Db::open(&dir, manual().rollback_to(all[target].version));
+        drop(death);
+        let versions = all_commands_agree(dir.path(), &mut rng).unwrap();
+        let latest = Db::open(&dir, manual()).unwrap().version();
+        assert!(latest == all[target].version || (latest == all[11].version && changes < 30));
+        assert_eq!(readable(dir.path(), 1..=30), versions);
+    }
+}
+
+#[test]
+fn loss_before_the_oldest_snapshot_is_no_part_of_a_copy() {
+    let (dir, mut rng) = (scratch(), fastrand::Rng::with_seed(1));
+    let options =
+        manual().archive(true).checkpoint_interval(10).log_segment_bytes(1).keep_recent(0);
+    let source = scratch();
+    ring::grow(&mut ring::open(&source, manual()), 2);
+    memiavl::restore(&source, &dir, None, manual()).unwrap();
+    let mut db = ring::open(&dir, options);
+    ring::grow(&mut db, 10);
+    db.snapshot(FULL).and_then(|_| db.prune()).and_then(|_| db.close()).unwrap();
+    std::fs::remove_dir_all(snapshot_dir(&dir, 2)).unwrap();
+    std::fs::remove_file(&entries(dir.path().join("__archive"))[2]).unwrap();
+    assert_eq!(memiavl::repair(&dir, manual()).unwrap().lost_blocks, [(5, 5)]);
+    assert!(all_commands_agree(dir.path(), &mut rng).unwrap().into_keys().eq([10]));
+}
+
+#[test]
+fn loss_before_the_oldest_block_is_told() {
+    let (dir, all) = (scratch(), Trees::all());
+    import(dir.path(), &all, &[0, 4, 5]);
+    let mut blocks = BlockReader::open(&dir, None).unwrap();
+    assert_eq!([(); 2].map(|()| blocks.skip_lost().unwrap()), [Some((12, 15)), None]);
+    assert_eq!(blocks.next_block().unwrap().unwrap().version, 16);
+}
+
+#[test]
+fn runs_of_blocks_that_were_rolled_back_do_not_stay_in_a_gap() {
+    let (dir, all) = (scratch(), Trees::all());
+    import(dir.path(), &all, &[0, 1, 2, 3]);
+    Db::open(&dir, manual()).and_then(|mut db| db.finish_history()).unwrap();
+    drop(Db::open(&dir, manual().threads(false).rollback_to(12)).unwrap());
+    all[6].import_after_gap(dir.path()).unwrap();
+    assert!(memiavl::repair_preview(&dir, manual()).unwrap().changes_nothing());
 }
 
 #[test]

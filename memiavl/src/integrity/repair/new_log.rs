@@ -46,8 +46,8 @@ impl NewLog {
         // Its name tells where a log without entries goes on.
         let unwritten = Piece::empty(&log.segment_for(end));
         let ends_early = pieces.last().is_none_or(|last| last.versions.end < end);
-        let has_files = files.all().next().is_some();
-        if files.file_of(&unwritten).is_some() || (ends_early && has_files) {
+        let has_had_files = files.all().next().is_some() || log.is_gone(version)?;
+        if files.file_of(&unwritten).is_some() || (ends_early && has_had_files) {
             pieces.push(unwritten);
         }
 

@@ -19,6 +19,10 @@ pub(super) fn check_archive(inventory: &Inventory) -> Result<()> {
     if let Some(&gone) = checkpoints.iter().find(|&&version| !dir::is_whole(db, version)) {
         return Err(missing_checkpoint(db, gone));
     }
+    // A rollback moves and cuts segments.
+    if inventory.rollback_target().is_some() {
+        return Ok(());
+    }
     let oldest = log.segments()?.first().map_or(log.after(newest.version), |oldest| oldest.first);
     if let Some(needed) = checkpoints.first().map(|&it| log.after(it)).filter(|&it| it < oldest)
         && !lost
@@ -29,10 +33,6 @@ pub(super) fn check_archive(inventory: &Inventory) -> Result<()> {
             "its log starts at version {oldest}, not {needed}; put the missing files back, or run `memiavl repair`"
         );
         return Err(Error::corrupt(db.join(ARCHIVE), detail));
-    }
-    // A rollback moves and cuts segments.
-    if inventory.rollback_target().is_some() {
-        return Ok(());
     }
     let (packed, live) = (log.packed_segments()?, log.live_segments()?);
     for segment in &packed {

@@ -221,6 +221,7 @@ fn check_log(loader: &Loader<'_>, from: u64, until: Option<Version>) -> Result<V
     // Go's log can end below its newest snapshot.
     if snapshots.last().is_some_and(|newest| newest.version > at.state.version)
         || until.is_some_and(|until| at.state.version != until)
+        || log.is_gone(at.state.version)?
     {
         let mut loaded = loader.load(until)?;
         loaded.check_log()?;

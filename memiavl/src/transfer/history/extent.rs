@@ -86,7 +86,12 @@ impl Extent {
             segments.clear();
         }
         segments.retain(|segment| segment.first < end.segment.first);
-        let lost = inventory.lost_blocks()?.into_iter().filter(|&(first, _)| first <= version);
+        // The log before the first snapshot is not copied.
+        let start = snapshots.first().map_or(0, |it| it.version);
+        let lost = inventory
+            .lost_blocks()?
+            .into_iter()
+            .filter(|&(first, last)| first <= version && last > start);
         let lost = Vec::from_iter(lost.map(|(first, last)| (first, last.min(version))));
         if snapshots.len() > 1
             && lost.is_empty()
