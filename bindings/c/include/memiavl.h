@@ -329,6 +329,11 @@ struct MemiavlError *memiavl_db_view_at(const struct MemiavlDb *db,
 // The oldest version that can be viewed or rolled back to.
 struct MemiavlError *memiavl_db_earliest_version(const struct MemiavlDb *db, uint32_t *out);
 
+// The versions that an archive has lost: a line with the first and the last of each range, oldest
+// first.
+struct MemiavlError *memiavl_db_lost_versions(const struct MemiavlDb *db,
+                                              struct MemiavlBuffer *out);
+
 // How many views and forks of this database have not been freed. A leak shows here.
 struct MemiavlError *memiavl_db_live_views(const struct MemiavlDb *db, size_t *out);
 

@@ -110,6 +110,20 @@ pub extern "C" fn memiavl_db_earliest_version(
     answer(out, || Ok(required(db)?.reader.earliest_version()?))
 }
 
+/// The versions that an archive has lost: a line with the first and the last of each range, oldest
+/// first.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_db_lost_versions(
+    db: Option<&MemiavlDb>,
+    out: Option<&mut MaybeUninit<MemiavlBuffer>>,
+) -> *mut MemiavlError {
+    answer(out, || {
+        let archive = with_db(db, |db| db.history_info())?.archive;
+        let lost = archive.into_iter().flat_map(|archive| archive.lost_versions);
+        Ok(MemiavlBuffer::of_lines(lost.map(|(first, last)| format!("{first} {last}"))))
+    })
+}
+
 /// How many views and forks of this database have not been freed. A leak shows here.
 #[unsafe(no_mangle)]
 pub extern "C" fn memiavl_db_live_views(

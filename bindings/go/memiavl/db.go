@@ -3,6 +3,8 @@ package memiavl
 // #include "memiavl.h"
 import "C"
 
+import "fmt"
+
 // DB is an open database: the one writer of a directory, or one of any number of read-only handles.
 type DB struct {
 	handle handle[*C.MemiavlDb]
@@ -84,6 +86,19 @@ func (db *DB) EarliestVersion() (uint32, error) {
 		return C.memiavl_db_earliest_version(db, &version)
 	})
 	return uint32(version), err
+}
+
+// LostVersions returns the first and the last of each range of versions that an archive has lost,
+// oldest first.
+func (db *DB) LostVersions() ([][2]uint32, error) {
+	var buffer C.MemiavlBuffer
+	err := db.call(func(db *C.MemiavlDb) *C.MemiavlError { return C.memiavl_db_lost_versions(db, &buffer) })
+	lines := takeLines(buffer)
+	lost := make([][2]uint32, len(lines))
+	for i := 0; err == nil && i < len(lines); i++ {
+		_, err = fmt.Sscan(lines[i], &lost[i][0], &lost[i][1])
+	}
+	return lost, err
 }
 
 // LiveViews counts the views, forks and unfinished iterators that are open. A leak shows here.

@@ -52,20 +52,21 @@ func (*StoreImport) Close() error                           { return nil }
 
 type DB struct{}
 
-func (*DB) View() (*View, error)             { return nil, errNoCgo }
-func (*DB) ViewAt(uint32) (*View, error)     { return nil, errNoCgo }
-func (*DB) Fork() (*Fork, error)             { return nil, errNoCgo }
-func (*DB) Commit(*Fork) (Commit, error)     { return Commit{}, errNoCgo }
-func (*DB) EarliestVersion() (uint32, error) { return 0, errNoCgo }
-func (*DB) LiveViews() (int, error)          { return 0, errNoCgo }
-func (*DB) Problems() ([]string, error)      { return nil, errNoCgo }
-func (*DB) SetInitialVersion(uint32) error   { return errNoCgo }
-func (*DB) Rollback(uint32) error            { return errNoCgo }
-func (*DB) Snapshot(SnapshotKind) error      { return errNoCgo }
-func (*DB) Prune() (uint64, error)           { return 0, errNoCgo }
-func (*DB) Sync() error                      { return errNoCgo }
-func (*DB) CatchUp() error                   { return errNoCgo }
-func (*DB) Close() error                     { return nil }
+func (*DB) View() (*View, error)               { return nil, errNoCgo }
+func (*DB) ViewAt(uint32) (*View, error)       { return nil, errNoCgo }
+func (*DB) Fork() (*Fork, error)               { return nil, errNoCgo }
+func (*DB) Commit(*Fork) (Commit, error)       { return Commit{}, errNoCgo }
+func (*DB) EarliestVersion() (uint32, error)   { return 0, errNoCgo }
+func (*DB) LostVersions() ([][2]uint32, error) { return nil, errNoCgo }
+func (*DB) LiveViews() (int, error)            { return 0, errNoCgo }
+func (*DB) Problems() ([]string, error)        { return nil, errNoCgo }
+func (*DB) SetInitialVersion(uint32) error     { return errNoCgo }
+func (*DB) Rollback(uint32) error              { return errNoCgo }
+func (*DB) Snapshot(SnapshotKind) error        { return errNoCgo }
+func (*DB) Prune() (uint64, error)             { return 0, errNoCgo }
+func (*DB) Sync() error                        { return errNoCgo }
+func (*DB) CatchUp() error                     { return errNoCgo }
+func (*DB) Close() error                       { return nil }
 
 type View struct{}
 

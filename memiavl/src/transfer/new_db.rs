@@ -34,21 +34,29 @@ impl NewDb {
 
     /// Leaves these names to the caller, now and when it is dropped.
     pub(super) fn begin_sparing(dir: &Path, spared: &'static [&'static str]) -> Result<Self> {
-        check_vacant(dir)?;
-        let created = disk::ensure_root(dir)?;
-        let lock = WriterLock::acquire(dir)?;
-        check_vacant(dir)?;
-        let new = Self { dir: dir.to_owned(), created, finished: false, spared, _lock: lock };
+        let new = Self::lock(dir, spared)?;
         // It needs no sync: without it, a power cut only looks like one before this restore.
         if !disk::exists(&dir.join(UNFINISHED))? {
             Appender::create(&dir.join(UNFINISHED))?;
         }
-        new.clear()?;
-        Ok(new)
+        new.clear().map(|()| new)
     }
 
-    /// From now on a writer may start an empty chain here, if there is no database.
-    pub(super) fn admit_writers(&self) -> Result<()> {
+    /// If this one is killed, a writer may start an empty chain in its directory.
+    pub(super) fn begin_unmarked(dir: &Path) -> Result<Self> {
+        let new = Self::lock(dir, &[])?;
+        new.clear().and_then(|()| new.admit_writers()).map(|()| new)
+    }
+
+    fn lock(dir: &Path, spared: &'static [&'static str]) -> Result<Self> {
+        check_vacant(dir)?;
+        let created = disk::ensure_root(dir)?;
+        let lock = WriterLock::acquire(dir)?;
+        check_vacant(dir)?;
+        Ok(Self { dir: dir.to_owned(), created, finished: false, spared, _lock: lock })
+    }
+
+    fn admit_writers(&self) -> Result<()> {
         disk::remove_all(&self.dir.join(UNFINISHED))
     }
 

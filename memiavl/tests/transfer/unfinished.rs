@@ -20,8 +20,10 @@ use crate::{
     support::{trees::Trees, *},
 };
 
+type Work<'a> = &'a dyn Fn(&Path) -> Result<()>;
+
 /// Kills the work at some of its changes, and hands on each directory that is no database then.
-fn killed(work: &dyn Fn(&Path) -> Result<()>, mut judge: impl FnMut(&Path)) {
+fn killed(work: Work<'_>, mut judge: impl FnMut(&Path)) {
     // The first two make the lock and the mark.
     for changes in (2..).step_by(7) {
         let (dir, calls) = (scratch(), Arc::new(AtomicUsize::new(0)));
@@ -46,7 +48,7 @@ fn writer_refuses_every_kind_of_unfinished_work_which_then_runs_again() {
     ring::chain(&mut ring::open(&source, manual()), &[3, 6]);
     let (exported, trees) = (testdata("chain-80-3.tar.gz"), &Trees::all()[0]);
     let options = Options::default;
-    let works: [&dyn Fn(&Path) -> Result<()>; 4] = [
+    let works: [Work<'_>; 4] = [
         &|dir| memiavl::restore(&source, dir, None, options()).map(drop),
         &|dir| memiavl::restore(&source, dir, None, options().archive(true)).map(drop),
         &|dir| Archive::open(&exported)?.restore(dir, None, options()).map(drop),
@@ -73,11 +75,7 @@ fn node_whose_own_state_sync_was_killed_starts_empty() {
         |dir: &Path| state_sync::import(Source::open(&exported)?, dir, None, manual()).map(drop);
     let mut starts = Vec::new();
     killed(&work, |dir| starts.push(Db::open(dir, manual()).map(|db| db.version()).ok()));
-    // The first death comes before the import has said who it is.
-    assert!(
-        starts.len() > 2 && starts[1..].iter().all(|&version| version == Some(0)),
-        "{starts:?}"
-    );
+    assert!(starts.len() > 2 && starts.iter().all(|&version| version == Some(0)), "{starts:?}");
 }
 
 #[test]

@@ -36,7 +36,7 @@ func (m mark) write(version uint32) error {
 		return err
 	}
 	_, err = fmt.Fprintln(file, version)
-	return errors.Join(err, file.Sync(), file.Close())
+	return errors.Join(err, file.Sync(), file.Close(), links.SyncParent(string(m)))
 }
 
 func (m mark) names(version uint32) bool {

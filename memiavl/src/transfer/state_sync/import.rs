@@ -87,10 +87,10 @@ pub(in crate::transfer) fn import_with_format(
     let (new, description, mut report) =
         source.read(options, |Heading { version, format }, items| {
             named_format = format;
-            let new = NewDb::begin(target)?;
-            if caller == Caller::Node {
-                new.admit_writers()?;
-            }
+            let new = match caller {
+                Caller::Node => NewDb::begin_unmarked(target)?,
+                Caller::Operator => NewDb::begin(target)?,
+            };
             let staging = dir::staging(target, version);
             disk::create_dir(&staging)?;
             let (trees, next) = import_stores(items, &staging, version, options, total)?;

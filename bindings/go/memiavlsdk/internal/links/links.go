@@ -84,7 +84,12 @@ func copyLink(from, to string) error {
 	if err := os.Symlink(target, to); err != nil && !errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("cannot keep the link %s across an import: %w", from, err)
 	}
-	parent, err := os.Open(filepath.Dir(to))
+	return SyncParent(to)
+}
+
+// SyncParent makes the name of a file durable.
+func SyncParent(path string) error {
+	parent, err := os.Open(filepath.Dir(path))
 	if err != nil {
 		return err
 	}

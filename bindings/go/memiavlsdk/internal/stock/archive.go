@@ -38,6 +38,10 @@ func (i *importer) importHistory(ctx context.Context, latest commitInfo, exists 
 		begin = a.resume
 	}
 	reached, err := begin(ctx)
+	if exists && !i.wasUnfinished {
+		// A finished archive is only brought up to date, so the flag makes no gap in it.
+		a.first = min(a.first, reached.height+1)
+	}
 	for err == nil {
 		if reached, err = a.follow(ctx, reached); err != nil || reached.height == latest.height {
 			break
@@ -146,6 +150,9 @@ func (a *archiver) cross(ctx context.Context, reached commitInfo) (commitInfo, e
 	if skipped.First < a.first {
 		skipped.Causes = []string{fmt.Sprintf("the import was told to go on at height %d, by --from-height or for lack of --history", a.first)}
 	}
+	if reached.isUnconfirmed {
+		a.warn("the source lacks height %d, so nothing shows that it is of the chain that the database has up to there", reached.height)
+	}
 	next, err := a.importNextReadable(ctx, max(skipped.First, a.first), &skipped, func(ctx context.Context, commit commitInfo) error {
 		skipped.Last = commit.height - 1
 		return a.importAfterGap(ctx, reached, commit, func() error { return a.crossed.add(skipped) })
@@ -181,7 +188,7 @@ func (a *archiver) follow(ctx context.Context, reached commitInfo) (_ commitInfo
 	if isUnfinished, err := memiavl.IsImporting(a.dir); err != nil || (reached.height == a.latest.height && !isUnfinished) {
 		return reached, err
 	}
-	if err := memiavl.SetImporting(a.dir, true); err != nil || reached.height+1 < a.first {
+	if err := memiavl.SetImporting(a.dir, true); err != nil || reached.isUnconfirmed || reached.height+1 < a.first {
 		return reached, err
 	}
 	reached, err = a.importLater(ctx, db, reached, a.latest.height)

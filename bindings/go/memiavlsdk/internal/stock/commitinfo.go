@@ -22,6 +22,8 @@ type commitInfo struct {
 	appHash memiavl.Hash
 	// Cosmos SDK 0.46 and older also hash memory stores, which have no root.
 	hasMemoryStores bool
+	// The source has no record of this height, and only the database tells of it.
+	isUnconfirmed bool
 }
 
 type storeInfo struct {
@@ -88,7 +90,7 @@ func readCommit(source Source, height int64) (commitInfo, error) {
 		err = failedRead(err)
 	case len(record) == 0:
 		err = &fault{kind: noCommitInfo}
-	case stored.Unmarshal(record) != nil:
+	case stored.Unmarshal(record) != nil || stored.Version != height || len(stored.StoreInfos) == 0:
 		err = &fault{kind: badCommitInfo}
 	}
 	if err != nil {

@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+
+	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
 // gap is a run of heights that an import has left out.
@@ -77,7 +79,7 @@ func (f *gapFile) load(height int64) error {
 		return err
 	}
 	if err := json.Unmarshal(text, &f.gaps); err != nil {
-		return fmt.Errorf("%s is damaged: %w; remove it, and see the lost blocks with `memiavl info`", f.path(), err)
+		return fmt.Errorf("%s is damaged: %w; remove it, since it only has the causes of the gaps", f.path(), err)
 	}
 	count := len(f.gaps)
 	if f.gaps = slices.DeleteFunc(f.gaps, func(g gap) bool { return g.Last >= height }); len(f.gaps) == count {
@@ -103,9 +105,5 @@ func (f *gapFile) save() error {
 	if err := os.Rename(file.Name(), f.path()); err != nil {
 		return err
 	}
-	dir, err := os.Open(f.dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return links.SyncParent(f.path())
 }

@@ -112,6 +112,12 @@ func TestEveryReadableHeightAroundAHoleIsImported(t *testing.T) {
 				check(c.db.Delete(commitKey(height)))
 			}
 		}, 1, []Heights{{8, 21}}, []string{"8 to 21; the commit info is missing"}},
+		"commit info that is cut short": {func(c *chain) { check(c.db.Set(commitKey(5), must(c.db.Get(commitKey(5)))[:2])) },
+			1, []Heights{{5, 5}}, []string{"5; the commit info is damaged"}},
+		"legacy branch with a negative version": {func(c *chain) {
+			c.toLegacy()
+			c.editNode(10, 20, func(n *node) bool { return n.height == 1 }, func(record []byte) []byte { record[2] ^= 1; return record })
+		}, 1, []Heights{{10, 19}}, []string{"10 to 19" + bank + "a node of its tree is damaged"}},
 		"several causes": {func(c *chain) {
 			c.deleteRoots("bank", 5, 5)
 			check(c.db.Set(commitKey(6), []byte{0xff}))
@@ -346,4 +352,30 @@ func TestLaterRunWarnsOfOlderHeightsThatItCannotAdd(t *testing.T) {
 	must(run(SourceOf(c.db), dir, Options{History: true, From: 8}))
 	requireWarnings(t, must(run(SourceOf(c.db), dir, Options{History: true, From: 8})), "those before 8")
 	requireWarnings(t, must(run(SourceOf(c.db), dir, Options{History: true})), "already began at height 8, so its history starts there and not at 1")
+}
+
+func TestSourceThatHasStateSyncedSinceFinishesAnImport(t *testing.T) {
+	dir, c := stoppedAt(t, 5), countingChain(20, nil)
+	check(c.store.PruneStores(17))
+	for height := int64(1); height <= 17; height++ {
+		check(c.db.Delete(commitKey(height)))
+	}
+	requireWarnings(t, must(run(SourceOf(c.db), dir, Options{History: true})), "the source lacks height 5", "6 to 17; the commit info is missing")
+	c.requireImported(t, dir, 1, Heights{6, 17})
+}
+
+func TestLostHeightsAreToldWithoutTheFileOfTheirCauses(t *testing.T) {
+	c, dir := holedChain(), t.TempDir()
+	must(run(SourceOf(c.db), dir, Options{History: true}))
+	check(os.Remove(filepath.Join(dir, "__import-gaps")))
+	result := must(run(SourceOf(c.db), dir, Options{History: true}))
+	requireWarnings(t, result, "10 to 19; the database has lost them")
+	require.Equal(t, []Heights{{10, 19}}, result.LostHeights)
+}
+
+func TestLaterFromHeightMakesNoGapInAFinishedArchive(t *testing.T) {
+	c, dir := countingChain(20, nil), t.TempDir()
+	must(run(SourceOf(countingChain(10, nil).db), dir, Options{History: true}))
+	require.Empty(t, must(run(SourceOf(c.db), dir, Options{History: true, From: 15})).LostHeights)
+	c.requireImported(t, dir, 1)
 }

@@ -31,7 +31,7 @@ type Result struct {
 	AppHash         string `json:"app_hash"`
 	EarliestVersion int64  `json:"earliest_version"`
 	Stores          int    `json:"stores"`
-	// The heights between EarliestVersion and Version that this import, in any of its runs, has left out.
+	// The heights between EarliestVersion and Version that the database lacks.
 	LostHeights []Heights `json:"lost_heights"`
 	// These three count only what this run has done.
 	VersionsImported int64 `json:"versions_imported"`
@@ -56,6 +56,8 @@ type importer struct {
 	result   Result
 	// Whether an earlier import with history has left its mark.
 	wasUnfinished bool
+	// What the database had lost when it was last opened.
+	lost [][2]uint32
 	// The last imported height whose app hash covers memory stores.
 	lastWithMemoryStores int64
 }
@@ -97,13 +99,24 @@ func (i *importer) warn(format string, arguments ...any) {
 	i.result.Warnings = append(i.result.Warnings, fmt.Sprintf(format, arguments...))
 }
 
+// report takes the lost heights from the database, and only their causes from the crossed gaps.
 func (i *importer) report(crossed []gap) {
+	var gaps []gap
+	for _, lost := range i.lost {
+		g := gap{int64(lost[0]), int64(lost[1]), []string{"the database has lost them, or an earlier run has left them out"}}
+		for _, known := range crossed {
+			if known.First == g.First && known.Last == g.Last {
+				g = known
+			}
+		}
+		gaps, i.result.LostHeights = append(gaps, g), append(i.result.LostHeights, Heights{g.First, g.Last})
+	}
 	for _, g := range crossed {
-		if g.First <= g.Last {
-			i.result.LostHeights = append(i.result.LostHeights, Heights{g.First, g.Last})
+		if g.First > g.Last {
+			gaps = append(gaps, g)
 		}
 	}
-	i.result.Warnings = append(i.result.Warnings, describe(crossed)...)
+	i.result.Warnings = append(i.result.Warnings, describe(gaps)...)
 }
 
 func (i *importer) noteImported(commit commitInfo) {
@@ -138,7 +151,14 @@ func (i *importer) inspectOpen(db *memiavl.DB, latest commitInfo) (commitInfo, e
 		return commitInfo{}, err
 	}
 	i.result.EarliestVersion = int64(earliest)
+	if i.lost, err = db.LostVersions(); err != nil {
+		return commitInfo{}, err
+	}
 	commit, err := readCommit(i.source, int64(view.Version()))
+	// A source that has state synced since can still finish an import.
+	if found := faultIn(err); found != nil && found.kind == noCommitInfo && i.wasUnfinished && int64(view.Version()) < latest.height {
+		return commitInfo{height: int64(view.Version()), isUnconfirmed: true}, nil
+	}
 	if faultIn(err) != nil || (err == nil && (commit.appHash != view.AppHash() || commit.height > latest.height)) {
 		err = i.occupied(fmt.Sprintf("its version %d is none of the source's", view.Version()))
 	}

@@ -74,7 +74,7 @@ func (n *node) decode(id nodeID, record []byte) (ok bool) {
 		legacySides := in.number()
 		n.children = [2]nodeID{in.child(legacySides&1 != 0), in.child(legacySides&2 != 0)}
 	}
-	return !in.failed && n.height >= 0 && n.height <= math.MaxInt8 && n.size > 0 && n.size <= math.MaxUint32 &&
+	return !in.failed && n.version > 0 && n.height >= 0 && n.height <= math.MaxInt8 && n.size > 0 && n.size <= math.MaxUint32 &&
 		(n.height == 0) == (n.size == 1) && (n.height == 0 || len(n.hash) == hashLen)
 }
 
