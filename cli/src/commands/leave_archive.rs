@@ -37,7 +37,10 @@ impl Args {
             bail!("{} is not an archive; nothing was changed", dir.display());
         };
         let (before, earliest) = (db.earliest_version()?, db.prune_preview()?.oldest_kept);
-        let mut earliest = earliest.max(before);
+        // The settings may keep snapshots whose log is compressed already, or lost.
+        let snapshots = db.snapshot_manager().snapshots()?.into_iter().map(|it| it.version);
+        let continued = snapshots.filter(|&it| it >= archive.compressed_through).min();
+        let mut earliest = earliest.max(before).max(continued.unwrap_or(0));
         if !self.dry_run {
             db.leave_archive()?;
             db.prune()?;

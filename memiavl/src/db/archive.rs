@@ -10,6 +10,7 @@ use crate::{
     Error, HybridSnapshotManager, Options, Result, disk,
     error::none_if_damaged,
     history::{Index, Versions},
+    limits::narrow,
     snapshot::{archive, dir},
     wal::{ARCHIVE, Log},
 };
@@ -36,6 +37,8 @@ pub struct ArchiveInfo {
     pub checkpoints: Vec<Version>,
     /// The size of the compressed log.
     pub log_bytes: u64,
+    /// The blocks after this version are neither compressed nor lost. Leaving the archive keeps only those.
+    pub compressed_through: Version,
     /// The first and last version of each range of blocks that a repair or an import has found
     /// to be lost.
     pub lost_blocks: Vec<(Version, Version)>,
@@ -76,6 +79,9 @@ pub(super) fn info(
             checkpoint_interval: record.checkpoint_interval,
             checkpoints: inventory.checkpoints(latest)?,
             log_bytes: packed_bytes(manager.dir())?,
+            compressed_through: (inventory.log().live_segments()?.first())
+                .filter(|oldest| oldest.first > inventory.log().first_version.into())
+                .map_or(Ok(0), |oldest| narrow("a version", oldest.first - 1))?,
             lost_blocks: inventory.lost_blocks()?,
             lost_versions: inventory.lost_versions()?,
         })

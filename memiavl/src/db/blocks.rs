@@ -230,8 +230,8 @@ fn start(db: &Path, from: Option<Version>) -> Result<Place> {
     // Asked first: once there is an entry, the initial version is final.
     let is_unwritten = !has_begun(&Log::new(db, 0))?;
     let inventory = inventory_of(db)?;
-    let newest =
-        inventory.manager.newest().ok_or_else(|| Error::NotFound { path: db.to_owned() })?;
+    let newest = inventory.snapshot_through(Version::MAX)?.or_else(|| inventory.manager.newest());
+    let newest = newest.ok_or_else(|| Error::NotFound { path: db.to_owned() })?;
     let (log, lost) = (inventory.log(), inventory.lost_blocks()?);
     if is_unwritten && newest.version == 0 {
         // The reader tells whether the first entry is on its way, or has been lost.
@@ -243,6 +243,13 @@ fn start(db: &Path, from: Option<Version>) -> Result<Place> {
         return Err(inventory.lost(loss));
     }
     let oldest = log.segments()?.first().map_or(log.after(newest.version), |segment| segment.first);
+    if inventory
+        .rollback_target()
+        .is_some_and(|end| oldest > log.after(end) && from.is_none_or(|it| it > end))
+    {
+        // The log begins anew once the rollback has ended.
+        return Ok(Place::default());
+    }
     let earliest = Version::try_from(oldest).unwrap_or(Version::MAX);
     let lost_first = lost.first().copied().filter(|&(first, _)| first < earliest);
     let mut genesis = None;
@@ -257,6 +264,10 @@ fn start(db: &Path, from: Option<Version>) -> Result<Place> {
             return Err(Error::BlocksUnavailable { requested, earliest: first });
         }
         from if genesis.is_some() => inventory.reader_after(&log, from)?,
+        // Even the block of the last possible version is lost or pruned.
+        _ if from.is_none() && oldest > earliest.into() => {
+            inventory.reader_after(&log, earliest)?
+        }
         from => inventory.reader_after(&log, from - 1)?,
     };
     let passed = lost_first.filter(|_| from.is_none() && genesis.is_none());

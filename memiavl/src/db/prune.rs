@@ -15,7 +15,6 @@ use super::{
 use crate::{
     Error, HealthProblem, HybridSnapshotManager, Result,
     history::Hold,
-    limits::narrow,
     simulation,
     snapshot::{Retention, dir},
     telemetry,
@@ -34,7 +33,7 @@ pub struct PruneReport {
     pub dropped_log_segments: usize,
     /// The size of the removed files. A file that has another hard link frees no space yet.
     pub dropped_bytes: u64,
-    /// The oldest snapshot that is kept with all the log after it. In an archive, that log is not compressed.
+    /// The oldest snapshot that is kept with all the log after it.
     pub oldest_kept: Version,
 }
 
@@ -64,17 +63,7 @@ pub(super) fn preview(
             list.push(dropped.version);
         }
     }
-    if manager.is_archive() {
-        // The settings may keep snapshots whose log is packed already, or lost.
-        let log = log_of(manager);
-        let live = log.live_segments()?;
-        if let Some(oldest) =
-            live.first().filter(|_| !log.continues_from(&live, report.oldest_kept))
-        {
-            let continued = manager.oldest_from(narrow("a version", oldest.first - 1)?)?;
-            report.oldest_kept = continued.map_or(report.oldest_kept, |it| it.version);
-        }
-    } else {
+    if !manager.is_archive() {
         for segment in log_of(manager).segments_through(retention.oldest_kept)? {
             report.dropped_log_segments += 1;
             report.dropped_bytes += dir::bytes(&segment.path)?;

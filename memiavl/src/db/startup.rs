@@ -93,8 +93,10 @@ pub(super) fn recover(
         // A copy of `current` is all that tells against them, so it is replaced only after they go.
         if current.is_some_and(|current| current <= loaded.base) {
             // Never published, left by a rollback of Go's, or left from another node's data.
-            let why = "the log does not confirm the snapshots after the current one";
-            disk::keep_aside(db, &manager.paths_after(loaded.base)?, why)?;
+            for snapshot in manager.paths_after(loaded.base)? {
+                let why = "the log does not confirm a snapshot after the current one";
+                disk::rename_aside(db, &snapshot, why)?;
+            }
             manager.discard_after(loaded.base)?;
         }
         if dir::current(db).is_none_or(|linked| linked < loaded.base) {

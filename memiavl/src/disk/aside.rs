@@ -2,13 +2,26 @@
 
 use std::path::{Path, PathBuf};
 
-use super::duplicate;
+use super::{duplicate, rename, sync_dir};
 use crate::Result;
 
 /// The first such name that is free.
 pub(crate) fn unused_aside(db: &Path) -> PathBuf {
-    let named = |number: u64| db.join(format!("damaged-{number}"));
+    unused_with(db, "")
+}
+
+fn unused_with(db: &Path, suffix: &str) -> PathBuf {
+    let named = |number: u64| db.join(format!("damaged-{number}{suffix}"));
     named((1..).find(|&number| named(number).symlink_metadata().is_err()).unwrap_or(0))
+}
+
+/// Gives a directory of the database such a name, followed by its own. That needs no right to
+/// its files. `why` is for the operator.
+pub(crate) fn rename_aside(db: &Path, dir: &Path, why: &str) -> Result<()> {
+    let aside = unused_with(db, &format!("-{}", dir.file_name().unwrap_or_default().display()));
+    tracing::warn!("{why}; it is now {}, which you may delete", aside.display());
+    rename(dir, &aside)?;
+    sync_dir(db)
 }
 
 /// Durably keeps files of a database in `aside`, before they are removed or replaced. Nothing may

@@ -8,7 +8,7 @@ mod owner;
 mod read;
 mod write;
 
-pub(crate) use aside::{keep_aside, keep_in, unused_aside};
+pub(crate) use aside::{keep_aside, keep_in, rename_aside, unused_aside};
 pub(crate) use early_sync::EarlySync;
 pub(crate) use lock::{LOCK, WriterLock};
 pub(crate) use read::{drop_from_cache, exists, list, read_record, read_small};

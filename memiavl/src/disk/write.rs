@@ -253,7 +253,10 @@ pub(crate) fn duplicate(from: &Path, to: &Path, may_link: bool) -> Result<()> {
         each_piece(&mut original, |piece| copy.append(piece).map_err(io::Error::other))
             .context("copy", from)?;
     }
-    sync_file(to)?;
+    // A link may lead nowhere.
+    if !to.is_symlink() {
+        sync_file(to)?;
+    }
     sync_parent(to)
 }
 

@@ -279,8 +279,10 @@ impl PastVersion {
         // The version of a snapshot needs no segment, and the one with its block may be pruned.
         let segments =
             if self.version > self.snapshot.version { self.hold_segments(hold) } else { Ok(()) };
-        let held = segments.and(self.hold_bases(hold));
-        held.inspect_err(|error| _ = self.is_unprotected.fetch_or(error.is_shortage(), Relaxed))
+        let held = [segments, self.hold_bases(hold)];
+        let lacks_room = held.iter().any(|it| it.as_ref().is_err_and(Error::is_shortage));
+        self.is_unprotected.fetch_or(lacks_room, Relaxed);
+        held.into_iter().collect()
     }
 
     fn hold_bases(&self, hold: Hold) -> Result<()> {

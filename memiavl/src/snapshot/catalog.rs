@@ -209,7 +209,10 @@ fn read_entry(
     };
     // A prune takes a snapshot before its bases, so it may explain the flaw.
     let is_pruned = matches!(entry, Entry::Unusable(..))
-        && (dir::path(db, version).symlink_metadata().is_err() || dir::is_trimmed(db, version));
+        && (dir::path(db, version)
+            .symlink_metadata()
+            .is_err_and(|it| it.kind() == std::io::ErrorKind::NotFound)
+            || dir::is_trimmed(db, version));
     Ok(if is_pruned { Entry::Trimmed } else { entry })
 }
 

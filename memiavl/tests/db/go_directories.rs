@@ -168,7 +168,7 @@ fn snapshot_left_above_current_by_gos_rollback_is_moved_aside() {
     std::os::unix::fs::symlink("snapshot-00000000000000000020", dir.join("current")).unwrap();
     let db = Db::open(&dir, manual()).unwrap();
     assert_eq!((db.version(), snapshot_versions(&db)), (30, vec![0, 20]));
-    assert!(snapshot_dir(dir.join("damaged-1"), 50).join("__metadata").is_file());
+    assert!(dir.join(format!("damaged-1-snapshot-{:020}/__metadata", 50)).is_file());
 }
 
 #[test]

@@ -151,6 +151,15 @@ fn snapshot_of_another_branch_is_dropped() {
 }
 
 #[test]
+fn link_that_leads_nowhere_is_kept_like_any_file() {
+    let report = repaired(chains::two_chains, 130, |db| {
+        fs::create_dir(snapshot_dir(db, 120).join("stray")).unwrap();
+        std::os::unix::fs::symlink("nowhere", snapshot_dir(db, 120).join("stray/link")).unwrap();
+    });
+    assert!(report.kept_in.is_some());
+}
+
+#[test]
 fn lost_rules_are_found_again_from_the_log() {
     let report = repaired(chains::young, 112, |db| flip(db.join("__control")));
     assert_eq!(report.rebuilt, [Path::new("__control")]);

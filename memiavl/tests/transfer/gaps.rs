@@ -97,6 +97,25 @@ fn loss_before_the_oldest_block_is_told() {
 }
 
 #[test]
+fn reader_of_blocks_that_starts_during_a_rollback_to_before_a_gap_gets_the_new_blocks() {
+    let (dir, all) = (scratch(), Trees::all());
+    import(dir.path(), &all, &[0, 4, 5]);
+    let death = intercept(dir.path(), |path, _, change| match path.ends_with("current-tmp") {
+        true => Err(std::io::Error::other("it is dead")),
+        false => change(),
+    });
+    assert_err!(Db::open(&dir, manual().rollback_to(11)), Error::Io { .. });
+    drop(death);
+    let mut blocks = BlockReader::open(&dir, Some(12)).unwrap();
+    assert!(blocks.next_block().unwrap().is_none());
+    let mut db = Db::open(&dir, manual()).unwrap();
+    db.commit(all[1].block_after(&all[0], &db)).unwrap();
+    // The first call finds that the rollback has ended.
+    let block = (0..2).find_map(|_| blocks.next_block().unwrap());
+    assert_eq!(block.unwrap().app_hash, Some(all[1].state().1));
+}
+
+#[test]
 fn runs_of_blocks_that_were_rolled_back_do_not_stay_in_a_gap() {
     let (dir, all) = (scratch(), Trees::all());
     import(dir.path(), &all, &[0, 1, 2, 3]);

@@ -151,7 +151,7 @@ func (a *archiver) cross(ctx context.Context, reached commitInfo) (commitInfo, e
 		skipped.Causes = []string{fmt.Sprintf("the import was told to go on at height %d, by --from-height or for lack of --history", a.first)}
 	}
 	if reached.isUnconfirmed {
-		a.warn("the source lacks height %d, so nothing shows that it is of the chain that the database has up to there", reached.height)
+		skipped.Causes = append(skipped.Causes, fmt.Sprintf("the source lacks height %d, so nothing shows that it is of the same chain", reached.height))
 	}
 	next, err := a.importNextReadable(ctx, max(skipped.First, a.first), &skipped, func(ctx context.Context, commit commitInfo) error {
 		skipped.Last = commit.height - 1

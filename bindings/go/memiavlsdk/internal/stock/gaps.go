@@ -46,7 +46,8 @@ func describe(gaps []gap) (warnings []string) {
 	heights := map[string][]string{}
 	for _, g := range gaps {
 		if g.First > g.Last {
-			warnings = append(warnings, fmt.Sprintf("height %d does not follow from the one before it, so it is imported without its changes", g.First))
+			warning := fmt.Sprintf("height %d does not follow from the one before it, so it is imported without its changes", g.First)
+			warnings = append(warnings, strings.Join(append([]string{warning}, g.Causes...), "; "))
 			continue
 		}
 		cause := strings.Join(g.Causes, "; ")

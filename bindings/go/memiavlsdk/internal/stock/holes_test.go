@@ -360,7 +360,9 @@ func TestSourceThatHasStateSyncedSinceFinishesAnImport(t *testing.T) {
 	for height := int64(1); height <= 17; height++ {
 		check(c.db.Delete(commitKey(height)))
 	}
-	requireWarnings(t, must(run(SourceOf(c.db), dir, Options{History: true})), "the source lacks height 5", "6 to 17; the commit info is missing")
+	for try := 0; try < 2; try++ {
+		requireWarnings(t, must(run(SourceOf(c.db), dir, Options{History: true})), "6 to 17; the source lacks height 5, so nothing shows")
+	}
 	c.requireImported(t, dir, 1, Heights{6, 17})
 }
 
