@@ -2,7 +2,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use memiavl::{BackupStore, Hash, Options, RestoreReport, Version};
-use serde_json::json;
+use serde::Serialize;
 
 use crate::{
     archive::{self, ArchiveLimits},
@@ -55,6 +55,13 @@ pub struct Args {
     settings: Settings,
 }
 
+#[derive(Serialize)]
+struct Restored<'a> {
+    #[serde(flatten)]
+    report: &'a RestoreReport,
+    db: &'a str,
+}
+
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         let db = locate::new_database(&self.db)?;
@@ -67,10 +74,8 @@ impl Args {
 
         let extensions =
             report.extensions.as_ref().map(|it| extensions::describe(it, &db, options));
-        let mut fields = json!(report);
-        fields["db"] = db.to_string_lossy().into();
         output.report(
-            &fields,
+            &Restored { report: &report, db: &db.to_string_lossy() },
             &[
                 ("version", &report.version),
                 ("app hash", &report.app_hash),
