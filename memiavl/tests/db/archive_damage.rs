@@ -225,6 +225,24 @@ fn log_of_ours_that_is_gone_altogether_is_refused_until_a_repair() {
 }
 
 #[test]
+fn missing_first_segment_is_a_problem_during_a_rollback_too() {
+    let dir = scratch();
+    archive(&dir, 95).close().unwrap();
+    let death = memiavl::faults::intercept(dir.path(), |path, _, change| {
+        match path.ends_with("current-tmp") {
+            true => Err(std::io::Error::other("it is dead")),
+            false => change(),
+        }
+    });
+    assert_err!(Db::open(&dir, options().rollback_to(85)), Error::Io { .. });
+    drop(death);
+    let report = memiavl::verify(&dir, read_only()).unwrap();
+    assert_eq!((report.is_ok(), report.version), (true, Some(85)));
+    fs::remove_file(&packed(&dir)[0]).unwrap();
+    assert!(!memiavl::verify(&dir, read_only()).unwrap().is_ok());
+}
+
+#[test]
 fn missing_checkpoint_is_a_problem_and_costs_no_version() {
     let dir = scratch();
     let app_hash = archive(&dir, 175).app_hash();

@@ -10,7 +10,7 @@ use crate::{
 };
 
 pub(super) fn check_archive(inventory: &Inventory) -> Result<()> {
-    let (Some(_), Some(newest)) = (inventory.record()?, inventory.snapshots()?.pop()) else {
+    let (Some(record), Some(newest)) = (inventory.record()?, inventory.snapshots()?.pop()) else {
         return Ok(());
     };
     let (db, log, lost) = (inventory.db(), inventory.log(), inventory.lost_blocks()?);
@@ -19,13 +19,11 @@ pub(super) fn check_archive(inventory: &Inventory) -> Result<()> {
     if let Some(&gone) = checkpoints.iter().find(|&&version| !dir::is_whole(db, version)) {
         return Err(missing_checkpoint(db, gone));
     }
-    // A rollback moves and cuts segments.
-    if inventory.rollback_target().is_some() {
-        return Ok(());
-    }
     let oldest = log.segments()?.first().map_or(log.after(newest.version), |oldest| oldest.first);
+    // The record's own gaps, which include those that a rollback has begun to undo.
     if let Some(needed) = checkpoints.first().map(|&it| log.after(it)).filter(|&it| it < oldest)
-        && !lost
+        && !record
+            .lost
             .iter()
             .any(|&(first, last)| needed >= first.into() && u64::from(last) + 1 >= oldest)
     {
@@ -33,6 +31,10 @@ pub(super) fn check_archive(inventory: &Inventory) -> Result<()> {
             "its log starts at version {oldest}, not {needed}; put the missing files back, or run `memiavl repair`"
         );
         return Err(Error::corrupt(db.join(ARCHIVE), detail));
+    }
+    // A rollback moves and cuts segments.
+    if inventory.rollback_target().is_some() {
+        return Ok(());
     }
     let (packed, live) = (log.packed_segments()?, log.live_segments()?);
     for segment in &packed {
