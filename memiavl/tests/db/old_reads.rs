@@ -322,25 +322,28 @@ fn entry_of_gos_that_has_changed_below_the_version_is_noticed() {
 
 #[test]
 fn unread_view_outlives_a_prune_a_rollback_and_its_database() {
-    let events: [fn(Db, &Path); 4] = [
+    // An event returns the database if it stays open.
+    let events: [fn(Db, &Path) -> Option<Db>; 4] = [
         |mut db, _| {
             long_values(&mut db, 50, "");
             db.snapshot(FULL).unwrap();
             assert_eq!(db.earliest_version().unwrap(), 50);
-            std::mem::forget(db);
+            Some(db)
         },
         |mut db, _| {
             db.rollback(12).unwrap();
             long_values(&mut db, 50, "!");
-            std::mem::forget(db);
+            Some(db)
         },
         |db, dir| {
             db.close().unwrap();
             fs::remove_dir_all(dir).unwrap();
+            None
         },
         |db, dir| {
             db.close().unwrap();
             long_values(&mut Db::open(dir, manual().rollback_to(12)).unwrap(), 50, "!");
+            None
         },
     ];
     for (event, segment_bytes) in
@@ -353,7 +356,7 @@ fn unread_view_outlives_a_prune_a_rollback_and_its_database() {
         );
         let views =
             [db.view_at(30).unwrap(), Db::open(&dir, read_only()).unwrap().view_at(31).unwrap()];
-        event(db, dir.path());
+        let _open = event(db, dir.path());
         views.iter().for_each(|view| check_long_values(view, ""));
     }
 }
