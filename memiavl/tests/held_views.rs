@@ -87,6 +87,8 @@ fn rollback_maps_only_the_files_of_the_views_that_it_drops() {
     let mut db = grow(dir.path(), options());
     let views = Vec::from_iter(view_of_each_checkpoint(&db).map(Result::unwrap));
     db.rollback(2 * CHECKPOINTS - 1).unwrap();
+    // The index replays the blocks of a run that the rollback has cut, from their checkpoints.
+    db.finish_history().unwrap();
     let is_mapped = |checkpoint| maps_of(snapshot_dir(&dir, 2 * checkpoint)) > 0;
     assert!(!(1..CHECKPOINTS - 1).any(is_mapped));
     views.iter().for_each(|view| get_all(view).and(scan_all(view)).unwrap());
