@@ -86,6 +86,20 @@ fn damaged_entry_costs_the_blocks_from_it_on_and_says_so() {
 }
 
 #[test]
+fn emptied_segment_is_kept_with_those_after_it() {
+    let (dir, _skip) = unsynced_scratch();
+    chains::crashed(dir.path());
+    let log = segments(&dir);
+    let dropped = &log[log.len() - 2..];
+    edit(&dropped[0], Vec::clear);
+    let before = files(&dir);
+    assert!(memiavl::repair(&dir, plain()).unwrap().dropped_blocks > 0);
+    for path in dropped.iter().map(|path| path.strip_prefix(&dir).unwrap()) {
+        assert!(judge::is_kept(dir.path(), path, &before[path]), "{path:?}");
+    }
+}
+
+#[test]
 fn lost_sector_below_the_snapshot_costs_only_history() {
     let report = repaired(chains::one_chain, 120, |db| {
         edit(&segments(db)[0], |log| {

@@ -92,6 +92,12 @@ impl NewLog {
         self.spent.iter().map(|file| &file.path)
     }
 
+    /// The last file, if it has no entry. A cut of the log's tail removes it.
+    pub(super) fn empty_end(&self) -> Option<&PathBuf> {
+        let last = self.pieces.last().filter(|last| last.versions.is_empty())?;
+        self.writes.iter().all(|(piece, _)| piece != last).then_some(&last.source.path)
+    }
+
     /// The files that are new, and replace none.
     pub(super) fn added(&self) -> impl Iterator<Item = &PathBuf> {
         let added = self.writes.iter().filter(|(piece, _)| !self.spent.contains(&piece.source));

@@ -102,6 +102,7 @@ impl RepairPlan {
         let mut to_remove =
             Vec::from_iter(self.dropped.iter().map(|&version| dir::path(db, version)));
         to_remove.extend(self.strays().chain(self.new_log.spent()).cloned());
+        to_remove.extend(self.new_log.empty_end().filter(|_| self.cuts_tail()).cloned());
         if self.cuts_tail() || self.route.is_torn {
             // It alone may show that the log had more.
             to_remove.extend(Some(db.join(MARKER)).filter(|marker| marker.is_file()));
