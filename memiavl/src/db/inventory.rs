@@ -148,6 +148,13 @@ impl Inventory {
             && self.record_of_losses()?.is_some_and(|it| it.lost.iter().any(is_beside)))
     }
 
+    /// Whether the log is known to lack the blocks from `first` to before `end`. That holds for a
+    /// loss that a rollback has begun to undo too.
+    pub(crate) fn is_known_gap(&self, log: &Log, first: u64, end: u64) -> Result<bool> {
+        let covers = |loss: &(Version, Version)| first >= loss.0.into() && log.after(loss.1) >= end;
+        Ok(self.record_of_losses()?.is_some_and(|record| record.lost.iter().any(covers)))
+    }
+
     /// The oldest snapshot that the log continues from, or else the newest. A checkpoint stays a
     /// version even if the blocks after it are lost.
     pub(crate) fn earliest_snapshot(&self) -> Result<Option<Arc<Description>>> {
@@ -247,17 +254,14 @@ impl Inventory {
     /// Refuses an archive with a gap in its recent log that no repair has recorded. A snapshot that
     /// is no checkpoint may then be all that leads to the versions after it.
     pub(crate) fn check_recent_log(&self) -> Result<()> {
-        let (log, lost, newest) = (self.log(), self.lost_blocks()?, self.newest_published()?);
+        let (log, newest) = (self.log(), self.newest_published()?);
         let checkpoints = self.checkpoints(newest)?;
         let live = log.live_segments()?.first().map_or(0, |oldest| oldest.first);
         let before_live = checkpoints.iter().rfind(|&&it| log.after(it) < live);
         let Some(&start) = before_live.or(checkpoints.first()) else { return Ok(()) };
         let (mut next, segments) = (log.after(start), log.segments_past(start)?);
         for (position, segment) in segments.iter().enumerate() {
-            let is_known = |&(first, last): &(Version, Version)| {
-                next >= first.into() && log.after(last) >= segment.first
-            };
-            if next < segment.first && !lost.iter().any(is_known) {
+            if next < segment.first && !self.is_known_gap(&log, next, segment.first)? {
                 let detail = format!(
                     "it lacks version {next}; put the missing files back, or run `memiavl repair`"
                 );

@@ -10,7 +10,7 @@ use crate::{
 };
 
 pub(super) fn check_archive(inventory: &Inventory) -> Result<()> {
-    let (Some(record), Some(newest)) = (inventory.record()?, inventory.snapshots()?.pop()) else {
+    let (Some(_), Some(newest)) = (inventory.record()?, inventory.snapshots()?.pop()) else {
         return Ok(());
     };
     let (db, log, lost) = (inventory.db(), inventory.log(), inventory.lost_blocks()?);
@@ -20,12 +20,8 @@ pub(super) fn check_archive(inventory: &Inventory) -> Result<()> {
         return Err(missing_checkpoint(db, gone));
     }
     let oldest = log.segments()?.first().map_or(log.after(newest.version), |oldest| oldest.first);
-    // The record's own gaps, which include those that a rollback has begun to undo.
     if let Some(needed) = checkpoints.first().map(|&it| log.after(it)).filter(|&it| it < oldest)
-        && !record
-            .lost
-            .iter()
-            .any(|&(first, last)| needed >= first.into() && u64::from(last) + 1 >= oldest)
+        && !inventory.is_known_gap(&log, needed, oldest)?
     {
         let detail = format!(
             "its log starts at version {oldest}, not {needed}; put the missing files back, or run `memiavl repair`"
