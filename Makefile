@@ -60,7 +60,7 @@ test-dist-arm64:
 	scripts/dist/test.sh arm64
 
 torture:
-	MEMIAVL_TORTURE=1 $(CARGO) test --workspace --all-features --locked -- --nocapture --include-ignored \
+	MEMIAVL_TORTURE=1 $(CARGO) test --workspace --all-features --locked --no-fail-fast -- --nocapture --include-ignored \
 		power:: power_cut_at sweep:: kill_ fuzz_ readers_see limit_ schedule_never
 
 # Needs a nightly toolchain.
