@@ -48,17 +48,20 @@ mod simulation;
 
 mod task;
 
+mod spare_time;
+
 mod workers;
 
 mod disk;
 
 mod sha;
 
+mod memory;
+
 mod layer;
 
 mod tree;
 
-mod spare_time;
 mod state;
 
 mod wal;
@@ -66,6 +69,12 @@ mod wal;
 mod snapshot;
 
 mod compaction;
+
+mod options;
+
+mod directory;
+
+mod load;
 
 mod history;
 
@@ -77,7 +86,7 @@ mod transfer;
 
 pub use db::{
     ArchiveInfo, BlockReader, Commit, Db, Genesis, Health, HealthProblem, HistoryInfo, KeyChange,
-    KeyHistory, LoggedBlock, Options, PruneReport, Reader, Upgrade,
+    KeyHistory, LoggedBlock, PruneReport, Reader, Upgrade,
 };
 #[cfg(feature = "fault-injection")]
 #[doc(hidden)]
@@ -87,6 +96,7 @@ pub use error::{Error, Result};
 pub use ics23;
 pub use integrity::{Problem, RepairReport, VerifyReport, repair, repair_preview, verify};
 pub use limits::{DEFAULT_MAX_DECOMPRESSION_RATIO, MAX_KEY_LEN, MAX_VALUE_LEN};
+pub use options::Options;
 pub use progress::{Progress, Stage};
 pub use size::parse_size;
 pub use snapshot::{

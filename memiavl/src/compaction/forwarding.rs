@@ -3,9 +3,9 @@
 
 use std::sync::Arc;
 
-use crate::error::BoxResult;
 use crate::{
     Error,
+    error::BoxResult,
     layer::{LayerPosition, NodeRef, Relocation, Stack},
 };
 

@@ -3,8 +3,10 @@
 //! Both have the same shape, so they are walked in step and no key is compared. A later version
 //! of the tree reuses its subtrees in key order, so one pass serves a whole rebase.
 
-use crate::error::BoxResult;
-use crate::layer::{MAX_DEPTH, NodeRef, Nodes, Relocation, Stack};
+use crate::{
+    error::BoxResult,
+    layer::{MAX_DEPTH, NodeRef, Nodes, Relocation, Stack},
+};
 
 pub(super) struct Lockstep<'a> {
     original: &'a Stack,

@@ -5,9 +5,10 @@ use std::path::Path;
 use serde::Serialize;
 use snapshot_format::{Version, archive::ArchiveRecord};
 
-use super::inventory::{Inventory, Stretch};
 use crate::{
-    Error, HybridSnapshotManager, Options, Result, disk,
+    Error, HybridSnapshotManager, Options, Result,
+    directory::{Inventory, Stretch},
+    disk,
     error::none_if_damaged,
     history::{Index, Versions},
     limits::narrow,

@@ -9,7 +9,7 @@ use snapshot_format::{
 };
 
 use super::{
-    memory_budget::MemoryBudget,
+    upkeep::memory_budget::MemoryBudget,
     writer::{Commit, Writer},
 };
 use crate::{

@@ -4,15 +4,14 @@ use snapshot_format::{Hash, Version, settings::IavlRules};
 
 use super::{
     archive,
-    follower::Follower,
-    marks,
+    open::follower::Follower,
     parts::Parts,
-    prune,
+    upkeep::prune,
     writer::{Commit, Writer},
 };
 use crate::{
     Error, Fork, Genesis, Health, HistoryInfo, HybridSnapshotManager, Options, PruneReport, Reader,
-    Result, SnapshotJob, SnapshotKind, SnapshotReport, View, telemetry,
+    Result, SnapshotJob, SnapshotKind, SnapshotReport, View, directory::marks, telemetry,
 };
 
 /// An open database: the one writer of a directory, or one of any number of read-only handles.
@@ -265,7 +264,7 @@ impl Db {
     /// Whether the options or a writer that has committed say how many snapshots to keep.
     /// See [`Options::inherit_settings`].
     pub fn knows_what_to_keep(&self) -> Result<bool> {
-        let control = super::control::read_control(self.snapshot_manager().dir())?;
+        let control = crate::directory::read_control(self.snapshot_manager().dir())?;
         Ok(self.parts.options.says_what_to_keep(&control))
     }
 
@@ -293,7 +292,7 @@ impl Drop for Db {
             tracing::warn!(%error, "the database was not closed cleanly; the next open recovers");
         }
         self.parts.history.sources.end_overdue_replays();
-        crate::layer::release_spare_pages();
+        crate::memory::release_spare_pages();
     }
 }
 

@@ -1,50 +1,25 @@
 //! The database directory: opening, committing, recovering, history and rollback.
 
 mod archive;
-mod blocks;
-mod config_file;
-mod control;
-mod create;
-mod follower;
 mod genesis;
 mod handle;
 mod health;
-mod history;
-mod history_cache;
-mod indexer;
-mod inventory;
-mod job_hooks;
-mod keeper;
-mod key_history;
-mod load;
-pub(crate) mod marks;
-mod memory_budget;
-mod options;
+mod open;
 mod parts;
-mod prune;
-mod reader;
-mod release;
-mod replay;
-mod retry;
-mod snapshotter;
-mod startup;
-mod timeline;
-mod unlogged_genesis;
-mod warm_up;
+mod read;
+mod upkeep;
 mod writer;
 
 pub use archive::{ArchiveInfo, HistoryInfo};
-pub use blocks::{BlockReader, LoggedBlock, Upgrade};
-pub(crate) use control::{CONTROL, known_rules, read_control, retry_beside_writer, write_control};
 pub use genesis::Genesis;
 pub use handle::Db;
 pub use health::{Health, HealthProblem};
-pub(crate) use inventory::Inventory;
-pub use key_history::{KeyChange, KeyHistory};
-pub(crate) use load::Loader;
-pub use options::Options;
-pub use prune::PruneReport;
-pub use reader::Reader;
-pub(crate) use replay::Replayed;
-pub(crate) use startup::{begin_rollback, check_writable, lock_and_prepare, recover_files};
+pub(crate) use open::startup::{begin_rollback, check_writable, lock_and_prepare, recover_files};
+pub use read::{
+    blocks::{BlockReader, LoggedBlock, Upgrade},
+    key_history::{KeyChange, KeyHistory},
+    reader::Reader,
+};
+pub use upkeep::prune::PruneReport;
+pub(crate) use upkeep::search_indexer::index_if_little;
 pub use writer::Commit;

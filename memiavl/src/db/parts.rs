@@ -2,14 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{
-    health::HealthMonitor,
-    history::History,
-    timeline::{RollbackCount, Timeline},
-};
+use super::health::HealthMonitor;
 use crate::{
     HybridSnapshotManager, Options, Reader,
-    history::Sources,
+    history::{History, RollbackCount, Sources, Timeline},
     state::{PastStore, PublishedState, State},
 };
 

@@ -4,8 +4,7 @@
 use snapshot_format::Version;
 
 use super::{BranchRecord, Extent, LayerPosition, NodeRef, Nodes, PostOrder, Stack, Visit};
-use crate::error::BoxResult;
-use crate::{Error, sha::Digest};
+use crate::{Error, error::BoxResult, sha::Digest};
 
 /// Takes the nodes of a new layer, and returns the index of each.
 pub(crate) trait Sink {

@@ -2,46 +2,16 @@
 //! a tree is a root and a stack of layers.
 
 mod arena;
-mod checksums;
 mod copy;
-mod delta_writer;
-mod derived;
 mod extent;
 mod files;
-mod full_copy;
-mod full_writer;
-mod guarded_map;
-mod index;
-mod journal;
-mod large;
-mod logged;
-mod memory;
-mod moves;
+mod in_memory;
 mod nodes;
 mod open;
-mod origin;
-mod page_cache;
-mod pages;
-mod pair;
-mod piece;
-mod piece_check;
-mod piece_walk;
-mod poison;
-mod prefault;
-mod process_limits;
-mod read_ahead;
-mod region;
-mod requests;
-mod run;
-mod slots;
-mod spool;
 mod stack;
-mod stream;
-mod summed_file;
-mod tally;
-mod top;
-mod vacancies;
+mod values;
 mod walk;
+mod write;
 
 use std::{
     hint::select_unpredictable,
@@ -50,34 +20,23 @@ use std::{
 };
 
 use arena::Arena;
-pub(crate) use checksums::{FileCheck, SumCheck, check_sums};
+pub(crate) use arena::prefault::Prefaulter;
 pub(crate) use copy::{CopiedNodes, LayerCopy, Relocation, Sink, Unmoved};
-pub(crate) use delta_writer::DeltaWriter;
-pub(crate) use derived::{lacks_derived_files, rebuild_derived_files};
 pub(crate) use extent::Extent;
+use files::top::Top;
 pub(crate) use files::{
-    MISMATCH, check_full_sizes, link_into, map_files_that_exist, open_delta, open_full, sum_of_file,
+    MISMATCH, check_full_sizes,
+    checksums::{FileCheck, SumCheck, check_sums},
+    link_into, map_files_that_exist, open_delta, open_full,
+    origin::{Origin, branch_file, file},
+    read_ahead::ReadAhead,
+    requests::BranchPart,
+    sum_of_file,
+    top::has_sound_top,
 };
-pub(crate) use full_copy::{CopyCheck, FullCopy};
-pub(crate) use full_writer::FullWriter;
-pub(crate) use guarded_map::GuardedMap;
-pub(crate) use journal::{Journal, WriteRef, Writes};
-use large::LargeValues;
-use logged::LoggedValue;
-pub(crate) use logged::{LogFailure, LoggedValues, ValuePlaces};
-pub(crate) use memory::not_open;
+pub(crate) use in_memory::not_open;
 pub(crate) use nodes::{MAX_DEPTH, Nodes, Stack};
 pub(crate) use open::{LentPairs, MAX_PART_BYTES, OpenLayer, Part};
-pub(crate) use origin::{Origin, branch_file, file};
-pub(crate) use page_cache::{DiskReads, PageRequests, request};
-pub(crate) use pages::release_spare_pages;
-pub(crate) use piece::{PieceNode, PieceNodes};
-pub(crate) use piece_walk::PieceWalk;
-pub(crate) use prefault::Prefaulter;
-pub(crate) use process_limits::{descriptor_limit, map_limit, room_for_page_cache};
-pub(crate) use read_ahead::ReadAhead;
-pub(crate) use region::Region;
-pub(crate) use requests::BranchPart;
 pub(crate) use snapshot_format::delta::{Branch, BranchRecord, LayerPosition, NodeRef};
 use snapshot_format::{
     Hash,
@@ -86,16 +45,31 @@ use snapshot_format::{
     index::IndexRecord,
     probe::Probe,
 };
-pub(crate) use spool::{Spool, SpooledPairs};
 pub(crate) use stack::{LayerStack, StackLimits, position_above};
-pub(crate) use stream::{CacheUse, Stream};
-pub(crate) use tally::{Counted, Tally, maps_in_use};
-use top::Top;
-pub(crate) use top::has_sound_top;
+pub(crate) use values::{
+    journal::{Journal, WriteRef, Writes},
+    large::release_stock,
+    logged::{LogFailure, LoggedValues, ValuePlaces},
+};
+use values::{large::LargeValues, logged::LoggedValue};
 pub(crate) use walk::{PostOrder, Visit};
+pub(crate) use write::{
+    delta_writer::DeltaWriter,
+    derived::{lacks_derived_files, rebuild_derived_files},
+    full_copy::{CopyCheck, FullCopy},
+    full_writer::FullWriter,
+    piece::{PieceNode, PieceNodes},
+    piece_walk::PieceWalk,
+    spool::{Spool, SpooledPairs},
+};
 
-use crate::error::BoxResult;
-use crate::{Result, limits::narrow, sha::Digest};
+use crate::{
+    Result,
+    error::BoxResult,
+    limits::narrow,
+    memory::{CacheUse, Region, Stream, request},
+    sha::Digest,
+};
 
 /// The disk is asked for all pages of a longer value at once.
 const MAX_UNREQUESTED_LEN: usize = 16 << 10;
@@ -187,8 +161,11 @@ impl Layer {
     /// What it takes if it is in memory.
     pub(crate) fn resident_bytes(&self) -> u64 {
         let regions = [&self.branches, &self.leaves, &self.kvs];
-        let of =
-            if self.arena.is_some() { pages::resident_while_growing } else { pages::resident_len };
+        let of = if self.arena.is_some() {
+            crate::memory::resident_while_growing
+        } else {
+            crate::memory::resident_len
+        };
         regions.iter().map(|region| of(region.len()) as u64).sum::<u64>() + self.large.bytes
     }
 
@@ -247,7 +224,7 @@ impl Layer {
 
     #[inline(always)]
     pub(crate) fn leaf(&self, index: u32) -> Option<&LeafRecord> {
-        self.leaves.record(index).filter(|leaf: &&LeafRecord| poison::is_live(&leaf.hash))
+        self.leaves.record(index).filter(|leaf: &&LeafRecord| arena::poison::is_live(&leaf.hash))
     }
 
     /// The key and value of a leaf.
@@ -289,7 +266,7 @@ impl Layer {
         let index = node.index();
         if !self.is_full {
             let record = self.branches.record::<BranchRecord>(index);
-            return record.filter(|it| poison::is_live(&it.hash)).map(BranchRecord::branch);
+            return record.filter(|it| arena::poison::is_live(&it.hash)).map(BranchRecord::branch);
         }
         let (stored, indexed): (&NodeRecord, _) = match self.in_top(index) {
             Some(copy) => (&copy.node, Some(&copy.index)),
@@ -312,7 +289,7 @@ impl Layer {
             return self.go_node(node.index()).map(|stored| &stored.hash);
         }
         let (records, offset) = self.place_of_hash(node);
-        records.at(offset).filter(|hash| poison::is_live(hash))
+        records.at(offset).filter(|hash| arena::poison::is_live(hash))
     }
 
     #[inline(always)]

@@ -5,8 +5,7 @@ use std::{path::PathBuf, sync::Arc};
 use snapshot_format::{full::LeafRecord, index::IndexRecord};
 
 use super::{Branch, Layer, NodeRef};
-use crate::error::BoxResult;
-use crate::{Error, sha::Digest};
+use crate::{Error, error::BoxResult, sha::Digest};
 
 /// No balanced tree of 2^32 leaves is this deep; a longer path is a cycle.
 pub(crate) const MAX_DEPTH: usize = 64;

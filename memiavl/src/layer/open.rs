@@ -8,8 +8,8 @@ use std::{cell::Cell, ops::Deref};
 
 use snapshot_format::{Version, full::LeafRecord};
 
-use super::{BranchRecord, Layer, NodeRef, Region, UNHASHED, Writes, journal::WriteRef};
-use crate::{Error, error::BoxResult, sha::Digest, simulation::Threshold};
+use super::{BranchRecord, Layer, NodeRef, UNHASHED, Writes, values::journal::WriteRef};
+use crate::{Error, error::BoxResult, memory::Region, sha::Digest, simulation::Threshold};
 
 /// A larger part is not hashed at once, by one thread. Its scratch layer is not kept either.
 pub(crate) const MAX_PART_BYTES: Threshold<u64> = Threshold::new("bytes of a part", 2 << 20, 4000);

@@ -9,11 +9,9 @@ use snapshot_format::delta::MAX_LAYERS;
 
 use super::{
     Extent, Layer, LayerPosition, LoggedValues, NodeRef, Stack,
-    arena::{Absorbed, Arena, Block},
-    slots::indexes_in,
+    arena::{Absorbed, Arena, Block, slots::indexes_in},
 };
-use crate::error::BoxResult;
-use crate::{Error, simulation::Threshold, workers::Workers};
+use crate::{Error, error::BoxResult, simulation::Threshold, workers::Workers};
 
 /// How the positions of a stack are shared out. From the bottom:
 ///

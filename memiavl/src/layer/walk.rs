@@ -1,7 +1,7 @@
 //! A post-order walk that holds no borrow, so that it can stop and resume.
 
-use super::{Branch, CacheUse, MAX_DEPTH, NodeRef, Nodes, ReadAhead, Stack};
-use crate::error::BoxResult;
+use super::{Branch, MAX_DEPTH, NodeRef, Nodes, ReadAhead, Stack};
+use crate::{error::BoxResult, memory::CacheUse};
 
 pub(crate) enum Visit {
     Leaf(NodeRef),

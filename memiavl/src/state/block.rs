@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use snapshot_format::{Hash, Version, log::UpgradeRecord, settings::IavlRules};
 
-use super::{ChainParams, State, app_hash, check_store_name, find_store};
+use super::{ChainParams, State, app_hash::app_hash, check_store_name, find_store};
 use crate::{
     Error, Result,
     error::BoxResult,
-    layer::{DiskReads, Journal},
+    layer::Journal,
+    memory::DiskReads,
     simulation::{self, Threshold},
     tree::{
         Batch, Draft, Stamps, Transition, Tree, fetch_for_small_batches, note_waits, unique_id,

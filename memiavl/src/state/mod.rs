@@ -25,8 +25,9 @@ pub use view::View;
 
 use crate::{
     Error, Pairs, Result,
-    layer::{CacheUse, LoggedValues},
+    layer::LoggedValues,
     limits::narrow,
+    memory::CacheUse,
     tree::{Engine, Tree, unique_id},
 };
 

@@ -6,7 +6,8 @@ use snapshot_format::{Hash, Version, archive::ArchiveRecord};
 
 use crate::{
     Error, Options, Result,
-    db::{Inventory, lock_and_prepare, recover_files},
+    db::{lock_and_prepare, recover_files},
+    directory::Inventory,
     disk::{self, WriterLock},
     history::{HISTORY, list_runs},
     layer::{check_sums, link_into},

@@ -6,7 +6,7 @@ use snapshot_format::{Hash, Version, archive::ArchiveRecord, control::Control};
 
 use crate::{
     Error, Options, Result,
-    db::{
+    directory::{
         CONTROL,
         marks::{OF_UNFINISHED_WORK, RESTORED, RESTORING, UNFINISHED},
         write_control,

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     Error, MAX_KEY_LEN, MAX_VALUE_LEN, Options, Result,
-    db::marks::{IMPORTED, IMPORTING},
+    directory::marks::{IMPORTED, IMPORTING},
     disk,
     layer::FullWriter,
     simulation::Threshold,

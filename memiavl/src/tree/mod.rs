@@ -1,62 +1,49 @@
 //! One IAVL tree: reading, editing, hashing, checking and copying.
 
-mod batch;
-mod boundary;
 mod cold;
 mod copy;
-mod cursor;
-mod diff;
-mod draft;
 mod edit;
-mod export;
-mod fetch;
 mod graft;
-mod hash;
-mod heights;
 mod import;
-mod import_batch;
-mod leaf_finder;
-mod leaves;
-mod old_nodes;
-mod pairs;
-mod past;
-mod past_range;
-mod prefetch;
-mod proof;
-mod scan_ahead;
-mod scout;
-mod search;
-mod shape;
-mod sorted;
-mod split;
+mod read;
 
 use std::sync::{
     Arc, LazyLock,
     atomic::{AtomicU64, Ordering},
 };
 
-pub(crate) use batch::{Batch, Stamps, key_head};
-pub(crate) use cold::{fetch_for_small_batches, note_waits};
+pub(crate) use cold::{
+    fetch::{Goal, Search, fetch},
+    policy::{fetch_for_small_batches, note_waits},
+    scout::Scout,
+};
 pub(crate) use copy::{compacted, copy_onto};
-pub use cursor::{Cursor, Range};
-pub use diff::{Diff, Difference};
-pub(crate) use draft::Draft;
-pub(crate) use export::outline;
-pub use export::{Export, ExportNode};
-pub(crate) use fetch::{Goal, Search, fetch};
+pub(crate) use edit::{
+    batch::{Batch, Stamps, key_head},
+    cpu_cache::warm_across_trees,
+    draft::Draft,
+    shape::Transition,
+};
 pub(crate) use graft::Graft;
-pub(crate) use import::{Intake, import_tree};
-pub use pairs::Pairs;
-pub(crate) use past::{ChangeScan, PastChange, PastTree};
-pub(crate) use prefetch::warm_across_trees;
-pub(crate) use proof::{check_provable, inner_op, leaf_op, prove_key};
-pub(crate) use scout::Scout;
-pub(crate) use shape::Transition;
+pub(crate) use import::{
+    Intake, import_tree,
+    sorted::{has_sorted_shape, import_sorted},
+};
+pub use read::{
+    cursor::{Cursor, Range},
+    diff::{Diff, Difference},
+    export::{Export, ExportNode},
+    pairs::Pairs,
+};
+pub(crate) use read::{
+    export::outline,
+    past::{ChangeScan, PastChange, PastTree},
+    proof::{check_provable, inner_op, leaf_op, prove_key},
+};
 use snapshot_format::{Hash, history::Root};
-pub(crate) use sorted::{has_sorted_shape, import_sorted};
 
-use crate::error::BoxResult;
 use crate::{
+    error::BoxResult,
     layer::{Layer, LayerStack, NodeRef, Nodes, Origin},
     sha::Kernel,
     workers::Workers,

@@ -21,7 +21,7 @@ use super::log::{is_packed, packed_twin};
 use crate::{
     Error, Result,
     error::{InFile, IoContext},
-    layer::{Counted, GuardedMap, Region, request},
+    memory::{Counted, GuardedMap, Region, request},
 };
 
 const FRAME: u64 = FRAME_BYTES as u64;

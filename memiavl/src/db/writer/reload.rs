@@ -12,14 +12,13 @@ use crate::{
     Error, Options, Result,
     db::{
         archive,
-        control::write_control,
-        indexer::Indexer,
-        inventory::Inventory,
-        load::{Loaded, Loader},
+        open::startup::{begin_rollback, recover},
         parts::Parts,
-        startup::{begin_rollback, recover},
+        upkeep::search_indexer::Indexer,
     },
+    directory::{Inventory, write_control},
     disk,
+    load::{Loaded, Loader},
     snapshot::{Description, dir},
 };
 

@@ -6,8 +6,8 @@ use super::Writer;
 use crate::{
     Error, JobStatus, Result, SnapshotKind, SnapshotReport,
     compaction::make_room_for_snapshot,
-    db::{
-        indexer::Indexer,
+    db::upkeep::{
+        search_indexer::Indexer,
         snapshotter::{Occasion, STEP_BYTES},
     },
     simulation,

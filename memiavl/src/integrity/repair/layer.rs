@@ -14,10 +14,11 @@ use crate::{
     Result, disk,
     error::{InFile, none_if_damaged},
     layer::{
-        CacheUse, Layer, LayerPosition, NodeRef, Origin, branch_file, check_full_sizes, file,
-        has_sound_top, map_files_that_exist, rebuild_derived_files, sum_of_file,
+        Layer, LayerPosition, NodeRef, Origin, branch_file, check_full_sizes, file, has_sound_top,
+        map_files_that_exist, rebuild_derived_files, sum_of_file,
     },
     limits::narrow,
+    memory::CacheUse,
     sha,
 };
 

@@ -18,7 +18,8 @@ use survey::plan_repair;
 
 use crate::{
     Error, Options, Result,
-    db::{check_writable, lock_and_prepare, retry_beside_writer},
+    db::{check_writable, lock_and_prepare},
+    directory::retry_beside_writer,
     disk,
 };
 

@@ -18,7 +18,8 @@ use super::{
 };
 use crate::{
     Options, Problem, Result,
-    db::{CONTROL, begin_rollback, recover_files, write_control},
+    db::{begin_rollback, recover_files},
+    directory::{CONTROL, write_control},
     disk,
     error::none_if_damaged,
     history::{HISTORY, list_runs},

@@ -10,9 +10,9 @@ use super::{
 use crate::{
     Error, Result, Stage,
     compaction::compact_now,
-    db::Replayed,
     error::{none_if_damaged, separate_damage},
     integrity::verify::{BadRun, IndexCheck},
+    load::Replayed,
     progress::Observer,
     snapshot::Description,
     wal::{Log, LogReader},

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     Error, Options, Result,
-    db::read_control,
+    directory::read_control,
     error::{none_if_damaged, separate_damage},
     integrity::verify::{check_tree, true_initial_version},
     snapshot::{Description, LogOrigin, dir, published_version, trusted_through},

@@ -4,7 +4,7 @@ use snapshot_format::Version;
 
 use crate::{
     Error, Result,
-    db::Inventory,
+    directory::Inventory,
     snapshot::{archive::missing_checkpoint, dir},
     wal::ARCHIVE,
 };

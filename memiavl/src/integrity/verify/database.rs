@@ -11,8 +11,9 @@ use crate::{
     Error, HybridSnapshotManager, MergedSnapshot, Options, Result, SnapshotConfig, Stage,
     VerifyReport,
     compaction::compact_now,
-    db::{Inventory, Loader, Replayed, marks, read_control, retry_beside_writer},
+    directory::{Inventory, marks, read_control, retry_beside_writer},
     limits::narrow,
+    load::{Loader, Replayed},
     progress::Observer,
     snapshot::{
         Description,

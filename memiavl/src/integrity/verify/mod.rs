@@ -1,7 +1,7 @@
 //! Recomputes what is stored, and changes nothing.
 
 mod archive;
-mod database;
+pub(super) mod database;
 mod history_index;
 mod initial_version;
 mod report;

@@ -15,7 +15,8 @@ use super::{
 use crate::{
     Error, Stage, disk,
     error::optional,
-    layer::{CacheUse, Layer, MISMATCH, branch_file, check_sums, file, sum_of_file},
+    layer::{Layer, MISMATCH, branch_file, check_sums, file, sum_of_file},
+    memory::CacheUse,
     progress::Observer,
     snapshot::{Description, LayerCache, check_against_log, dir, load_tree, siblings},
     tree::{Engine, Tree},

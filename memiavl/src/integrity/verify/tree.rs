@@ -8,15 +8,14 @@ use snapshot_format::{
 };
 
 use super::walks::Walks;
-use crate::error::BoxResult;
-use crate::tree::{Engine, Goal, Search, Tree, fetch};
 use crate::{
     Error,
-    layer::{
-        Branch, CacheUse, DiskReads, MAX_DEPTH, NodeRef, Nodes, PostOrder, ReadAhead, Stack, Visit,
-    },
+    error::BoxResult,
+    layer::{Branch, MAX_DEPTH, NodeRef, Nodes, PostOrder, ReadAhead, Stack, Visit},
+    memory::{CacheUse, DiskReads},
     sha::{BranchMessage, Kernel, LeafHasher, LeafInput, NodeHeader},
     simulation::Threshold,
+    tree::{Engine, Goal, Search, Tree, fetch},
 };
 
 // Larger subtrees are split between threads.

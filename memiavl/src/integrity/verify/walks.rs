@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use parking_lot::Mutex;
 
-use crate::layer::{CacheUse, ReadAhead};
+use crate::{layer::ReadAhead, memory::CacheUse};
 
 /// The others have come to subtrees that another thread has taken.
 const MAX_WAITING: usize = 16;

@@ -18,10 +18,11 @@ use snapshot_format::{
 use super::manifest::SNAPSHOT_FILES;
 use crate::{
     Error, Options, Result,
-    db::{Inventory, known_rules},
+    directory::{Inventory, known_rules},
     disk,
     error::{InFile, optional},
-    layer::{CacheUse, Layer, Stream, SumCheck, file},
+    layer::{Layer, SumCheck, file},
+    memory::{CacheUse, Stream},
     snapshot::{Description, LayerCache, archive, check_against_log, dir, load_state},
     state::ChainParams,
     wal::Log,

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     Error, Options, Result,
-    db::{marks, read_control, retry_beside_writer},
+    directory::{marks, read_control, retry_beside_writer},
     error::IoContext,
     limits::narrow,
     snapshot::archive::is_archive,

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     Error, Options, Result, Stage,
-    db::write_control,
+    directory::write_control,
     disk::{self, Appender},
     limits::check_ratio,
     snapshot::{Description, archive},

@@ -2,13 +2,13 @@
 
 mod bucket;
 mod capture;
-mod catalog;
+pub(super) mod catalog;
 mod connect;
-mod create;
+pub(super) mod create;
 mod directory;
 mod dns;
 mod download;
-mod expire;
+pub(super) mod expire;
 mod history;
 mod lease;
 mod log;
@@ -18,7 +18,7 @@ mod restore;
 mod retry;
 mod runtime;
 mod staging;
-mod store;
+pub(super) mod store;
 mod upload;
 mod uploader;
 mod workers;

@@ -13,15 +13,13 @@ use super::{
 };
 use crate::{
     BackupInfo, Error, Options, RestoreReport, Result,
-    db::marks::DOWNLOAD,
-    db::write_control,
+    directory::{marks::DOWNLOAD, write_control},
     disk,
     progress::Observer,
     snapshot::{Description, dir},
     transfer::{
-        history,
         new_db::{NewDb, check_app_hash, check_vacant},
-        restore::{Ownership, read_source, write_verified},
+        restore::{Ownership, archive, read_source, write_verified},
     },
     wal::Log,
 };
@@ -97,7 +95,7 @@ fn restore_through(
     let build_history = || {
         super::history::fetch(bucket, &manifest, version, staging, options).map_err(blame)?;
         let reading = Options { at_version: (version > 0).then_some(version), ..options.clone() };
-        let report = history::stage(
+        let report = archive::stage(
             &new,
             copy,
             Ownership::Scratch,

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     Options, Result, Stage,
-    db::marks::DOWNLOAD,
+    directory::marks::DOWNLOAD,
     disk::{self, Appender, EarlySync},
     error::{IoContext, optional},
     limits::check_ratio,

@@ -9,7 +9,8 @@ use snapshot_format::state_sync::{Item, StoreItem};
 use super::{ExtensionItem, Metadata, items::ItemWriter, nodes::NodeItems};
 use crate::{
     Error, Options, Progress, Result, Stage, View,
-    layer::{CacheUse, PieceNodes, PieceWalk},
+    layer::{PieceNodes, PieceWalk},
+    memory::CacheUse,
     state::State,
     tree::Engine,
 };

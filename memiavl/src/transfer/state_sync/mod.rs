@@ -15,9 +15,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod archive;
 mod chunks;
 mod deflate;
+mod dump;
 mod export;
 mod import;
 mod items;

@@ -12,8 +12,8 @@ use snapshot_format::{
 
 use super::{
     ExtensionItem,
-    archive::read_archive,
     chunks::{CheckedChunks, Heading, decode_snapshot, read_chunk},
+    dump::read_archive,
     items::ItemReader,
 };
 use crate::{
@@ -83,7 +83,7 @@ impl<'a> Source<'a> {
     }
 
     /// Calls `each` with every extension item, and returns the version that they belong to.
-    /// The options apply as in [`import`](super::import).
+    /// The options apply as in [`import`](super::import::import).
     pub fn read_extensions<E: From<Error>>(
         self,
         options: Options,

@@ -1,0 +1,131 @@
+//! A read-only handle, which can keep up with a writer in another process.
+
+use std::{path::Path, sync::Arc};
+
+use snapshot_format::{Version, control::Control};
+
+use crate::{
+    Error, HybridSnapshotManager, Options, Result,
+    compaction::compact_now,
+    db::parts::Parts,
+    directory::{Fingerprint, read_control, retry_beside_writer},
+    history::{Opened, RollbackCount, Sources, new_sources, open_past},
+    load::{Loaded, Loader, Replayed},
+    snapshot::{LayerCache, dir},
+    state::{PastStore, State},
+    wal::{Log, LogReader},
+};
+
+pub(crate) struct Follower {
+    /// Just past the latest version, with how the directory was when that reading began.
+    position: Option<(LogReader, Fingerprint)>,
+    pub unverified_from: Option<Version>,
+}
+
+impl Follower {
+    pub(in crate::db) fn open(db: &Path, options: Options) -> Result<(Arc<Parts>, Self)> {
+        let manager =
+            HybridSnapshotManager::open_lazily(db, options.snapshot_settings(&read_control(db)?))?;
+        let sources = new_sources(&options, &manager);
+        let defers =
+            options.defer_replay.unwrap_or(options.at_version.is_some() && !options.warm_up);
+        if let Some((state, stores, rollbacks)) =
+            defers.then(|| open_by_index(&sources, &options)).flatten()
+        {
+            let parts = Parts::new(options, sources, (state, Some(stores)), rollbacks);
+            return Ok((Arc::new(parts), Self { position: None, unverified_from: None }));
+        }
+        let (loaded, control, seen) = load(&manager, &options, options.at_version, None)?;
+        let state = (loaded.replayed.state.clone(), None);
+        let parts = Arc::new(Parts::new(options, sources, state, RollbackCount::of(&control)));
+        let follower = Self::at(&parts, loaded, seen);
+        Ok((parts, follower))
+    }
+
+    fn at(parts: &Parts, mut loaded: Loaded, seen: Option<Fingerprint>) -> Self {
+        parts.health.vitals().fallback = loaded.fallback_problem();
+        loaded.log.release();
+        let position = seen.map(|seen| (loaded.log, seen));
+        Self { position, unverified_from: loaded.replayed.unverified_from }
+    }
+
+    pub(in crate::db) fn catch_up(&mut self, parts: &Parts) -> Result<()> {
+        let state = parts.timeline.state();
+        if self.read_on(parts, &state).is_some() {
+            return Ok(());
+        }
+        // Loading anew follows a rollback, and lets go of the memory that a new snapshot covers.
+        let options = Options { warm_up: false, ..parts.options.clone() };
+        let (loaded, control, seen) = load(&parts.manager, &options, None, Some(&state))?;
+        parts.publish(loaded.replayed.state.clone(), RollbackCount::of(&control));
+        parts.history.evict_removed();
+        *self = Self::at(parts, loaded, seen);
+        Ok(())
+    }
+
+    /// Replays what has been appended, if that is all that has happened. Loading anew reports errors.
+    fn read_on(&mut self, parts: &Parts, state: &State) -> Option<()> {
+        let db = parts.manager.dir();
+        let (mut log, seen) =
+            self.position.take().filter(|(_, seen)| *seen == Fingerprint::of(db))?;
+        let before = Replayed { state: state.clone(), unverified_from: self.unverified_from };
+        let mut after = before
+            .replay(&mut log, None, &Default::default())
+            .ok()
+            .filter(|_| seen == Fingerprint::of(db))?;
+        if after.state.version != state.version {
+            compact_now(&mut after.state).ok()?;
+            parts.publish(after.state, parts.timeline.rollbacks());
+        }
+        log.release();
+        *self = Self { position: Some((log, seen)), unverified_from: after.unverified_from };
+        Some(())
+    }
+}
+
+/// `None` for anything out of the ordinary, which loading then explains.
+fn open_by_index(
+    sources: &Arc<Sources>,
+    options: &Options,
+) -> Option<(State, Vec<PastStore>, RollbackCount)> {
+    let (manager, db) = (&sources.manager, sources.manager.dir());
+    let control = read_control(db).ok().filter(|control| control.rollback_to.is_none())?;
+    let version = options.at_version.or_else(|| Some(sources.index.runs().ok()?.pop()?.last))?;
+    let loader = Loader::new(manager, &control, options);
+    let Opened::Past(state, stores, place) = open_past(sources, version, |it| loader.chain_of(it))
+    else {
+        return None;
+    };
+    let is_latest = || {
+        let mut rest =
+            LogReader::past(&Log::new(db, state.chain.initial_version), version, place).ok()?;
+        Some(rest.next().ok()?.is_none() && dir::versions(db).ok()?.last() <= Some(&version))
+    };
+    let is_wanted = options.at_version.is_some() || is_latest()?;
+    let rollbacks = RollbackCount::of(&control);
+    (is_wanted && RollbackCount::of(&read_control(db).ok()?) == rollbacks)
+        .then_some((state, stores, rollbacks))
+}
+
+/// The fingerprint is given only if reading on from the loaded version is right.
+fn load(
+    manager: &HybridSnapshotManager,
+    options: &Options,
+    version: Option<Version>,
+    mapped: Option<&State>,
+) -> Result<(Loaded, Control, Option<Fingerprint>)> {
+    let db = manager.dir();
+    retry_beside_writer(db, || {
+        let seen = Fingerprint::of(db);
+        let control = read_control(db)?;
+        manager.rescan()?;
+        let cache = mapped.map(LayerCache::of).unwrap_or_default();
+        let loader = Loader { cache, ..Loader::new(manager, &control, options) };
+        let loaded = loader.load(version)?;
+        if read_control(db)?.rollbacks != control.rollbacks {
+            return Err(Error::RolledBack);
+        }
+        let at_end = version.or(control.rollback_to).is_none();
+        Ok((loaded, control, at_end.then_some(seen)))
+    })
+}

@@ -1,0 +1,147 @@
+//! Keeps the history index up to date and packs an archive's log, off the commit path.
+
+mod backfill;
+mod chores;
+mod coverage;
+mod run_files;
+mod worker;
+
+use std::sync::Arc;
+
+pub(in crate::db) use chores::Chores;
+use coverage::{Pace, is_batch_full};
+use parking_lot::{Mutex, MutexGuard};
+use worker::Worker;
+
+use crate::{
+    Result,
+    db::parts::Parts,
+    history::{BlockSummary, Roots},
+    simulation,
+    state::State,
+    task::{Stop, Task},
+    wal::EntryPlace,
+};
+
+/// Without a thread, a commit takes so many steps. More than one lets old blocks catch up.
+const STEPS_PER_COMMIT: usize = 8;
+
+pub(crate) struct Keeper {
+    parts: Arc<Parts>,
+    chores: Arc<Chores>,
+    /// Locked by the task for as long as that runs.
+    worker: Arc<Mutex<Worker>>,
+    task: Option<Task<()>>,
+    /// Those of the latest version; `None` if the database keeps no index.
+    roots: Option<Arc<Roots>>,
+    is_closed: bool,
+}
+
+impl Keeper {
+    /// It does nothing until it is [started](Self::start) or told of a block.
+    pub(in crate::db) fn new(parts: Arc<Parts>, chores: Arc<Chores>) -> Self {
+        let state = parts.timeline.state();
+        parts.history.sources.index.release();
+        chores.reset(state.version);
+        let worker = Worker::new(&parts, chores.clone(), &state);
+        let roots = worker.keeps_index().then(|| Arc::new(Roots::of(&state)));
+        Self {
+            parts,
+            chores,
+            worker: Arc::new(Mutex::new(worker)),
+            task: None,
+            roots,
+            is_closed: false,
+        }
+    }
+
+    /// For the block that has just made `state`.
+    pub(in crate::db) fn note(&mut self, state: &State, place: EntryPlace) {
+        let (index, version) = (&self.parts.history.sources.index, state.version);
+        if let Some(roots) = &mut self.roots {
+            let after = Arc::new(roots.advanced_to(state));
+            let before = std::mem::replace(roots, after.clone());
+            if !index.push(BlockSummary { version, place, before, after }) {
+                self.chores.ask_for_survey();
+            }
+            self.chores.note_commit(version);
+        }
+        if !self.start() {
+            let mut worker = self.idle_worker();
+            let _ =
+                (0..STEPS_PER_COMMIT).all(|_| worker.step_and_report(Pace::Batched, &Stop::NEVER));
+            worker.free_scratch();
+        } else if is_batch_full(self.parts.history.sources.index.waiting()) {
+            self.task.iter().for_each(Task::wake);
+        }
+    }
+
+    /// Only while no task runs. It brings the worker up to date.
+    fn idle_worker(&self) -> MutexGuard<'_, Worker> {
+        let mut worker = self.worker.lock();
+        worker.follow(&self.parts.timeline.state());
+        worker
+    }
+
+    /// Returns whether a thread does the work, if there is any.
+    pub(in crate::db) fn start(&mut self) -> bool {
+        if !self.parts.options.threads {
+            return false;
+        }
+        if !self.chores.claim() {
+            return true;
+        }
+        // The last one has nothing left to do but to end.
+        self.task = None;
+        drop(self.idle_worker());
+        let worker = self.worker.clone();
+        let task = Task::spawn("memiavl-history", move |stop| simulation::lock(&worker).run(stop));
+        self.task = task.inspect_err(|_| self.chores.give_up_claim()).ok();
+        self.task.is_some()
+    }
+
+    /// Waits for the step that is under way.
+    pub(in crate::db) fn stop(&mut self) {
+        self.task = None;
+        self.chores.give_up_claim();
+    }
+
+    /// Does all that is left, on this thread.
+    pub(in crate::db) fn finish(&mut self) -> Result<()> {
+        self.stop();
+        self.idle_worker().finish(&self.parts.options.observer)
+    }
+
+    /// Does what a prune has left to do, on this thread.
+    pub(in crate::db) fn tidy_up(&mut self) -> Result<()> {
+        self.stop();
+        let tidied = self.idle_worker().tidy_up();
+        self.start();
+        tidied
+    }
+
+    pub(in crate::db) fn stop_packing(&mut self) {
+        self.stop();
+        self.chores.pack_through().inspect(|&through| self.chores.end_packing(through));
+    }
+
+    /// Indexes the blocks that wait, which would else have to be replayed for that.
+    pub(in crate::db) fn flush(&mut self) {
+        self.stop();
+        self.idle_worker().flush();
+    }
+
+    /// For a writer that has loaded another state.
+    pub(in crate::db) fn restart(&mut self) {
+        self.stop();
+        *self = Self::new(self.parts.clone(), self.chores.clone());
+    }
+
+    pub(in crate::db) fn close(&mut self) {
+        if !std::mem::replace(&mut self.is_closed, true) {
+            self.flush();
+            self.parts.history.sources.index.release();
+            self.parts.history.sources.expect_other_writers();
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! What a database directory holds and remembers.
+
+mod control;
+mod inventory;
+pub(crate) mod marks;
+
+pub(crate) use control::{
+    CONTROL, Fingerprint, known_rules, read_control, retry_beside_writer, rules, write_control,
+};
+pub(crate) use inventory::{Inventory, Stretch};

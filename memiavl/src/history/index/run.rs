@@ -1,0 +1,212 @@
+//! One run, and how it is held against the log.
+
+use std::{
+    borrow::Cow,
+    ops::RangeInclusive,
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+    },
+};
+
+use parking_lot::Mutex;
+use snapshot_format::{
+    FormatError, Version,
+    history::{BlockRecord, RunHead, Span, Written},
+    run::{Records, RunLayout},
+    seal::{SEAL_LEN, Seal},
+    settings::IavlRules,
+    wire::{take_uvarint, uvarint_len},
+};
+
+use crate::{
+    Error, Result,
+    error::InFile,
+    history::{BlockSummary, HISTORY, Scratch, Seeker, Versions, build_run},
+    memory::Region,
+    wal::{Log, SegmentFile},
+};
+
+pub(crate) struct Run {
+    pub path: PathBuf,
+    pub head: RunHead,
+    bytes: Region,
+    layout: RunLayout,
+    /// It is damaged, or of another history than the log.
+    is_distrusted: AtomicBool,
+    /// The last version whose seal has been found in the log. It vouches for those before it.
+    confirmed: AtomicU32,
+    /// The versions whose entries have all been compared with it.
+    compared: Mutex<Option<RangeInclusive<Version>>>,
+}
+
+/// Gives the segment that starts at the first version, with at least so many bytes if it has them.
+pub(crate) type OpenSegment<'a> = &'a dyn Fn(Version, u64) -> Result<Arc<SegmentFile>>;
+
+impl Run {
+    pub(crate) fn open(dir: &Path, versions: Versions) -> Result<Self> {
+        let path = versions.path_in(dir);
+        let run = Self::of(Region::map(&path)?, path)?;
+        match run.versions() == versions {
+            true => Ok(run),
+            false => Err(run.damaged("it has other versions than its name says")),
+        }
+    }
+
+    /// Takes the blocks of one run off the front of `blocks`.
+    pub(crate) fn in_memory(
+        log: &Log,
+        rules: IavlRules,
+        blocks: &mut &[BlockSummary],
+    ) -> Result<Self> {
+        let mut bytes = Region::default();
+        let versions = build_run(log, rules, blocks, &mut Scratch::default(), &mut |piece| {
+            bytes.extend(piece);
+            Ok(())
+        })?;
+        *blocks = &blocks[versions.count() as usize..];
+        Self::of(bytes, log.db().join(HISTORY))
+    }
+
+    fn of(bytes: Region, path: PathBuf) -> Result<Self> {
+        let (head, layout) = RunLayout::parse(&bytes).in_file(&path)?;
+        let (is_distrusted, confirmed, compared) = Default::default();
+        Ok(Self { path, head, bytes, layout, is_distrusted, confirmed, compared })
+    }
+
+    pub(crate) fn versions(&self) -> Versions {
+        Versions { first: self.head.first, last: self.head.last }
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.bytes.len() as u64
+    }
+
+    pub(crate) fn is_distrusted(&self) -> bool {
+        self.is_distrusted.load(Relaxed)
+    }
+
+    pub(super) fn distrust(&self) {
+        self.is_distrusted.store(true, Relaxed);
+    }
+
+    pub(crate) fn damaged(&self, detail: impl ToString) -> Error {
+        self.distrust();
+        Error::corrupt(&self.path, detail)
+    }
+
+    pub(crate) fn checked<T>(&self, read: Result<T, FormatError>) -> Result<T> {
+        read.inspect_err(|_| self.distrust()).in_file(&self.path)
+    }
+
+    pub(crate) fn blocks(&self) -> usize {
+        self.layout.blocks()
+    }
+
+    pub(crate) fn records(&self, block: usize) -> Result<Records<'_>> {
+        self.checked(self.layout.records(&self.bytes, block))
+    }
+
+    /// For a reader of all of it. It is mapped for random access.
+    pub(crate) fn read_ahead(&self) {
+        self.bytes.expect_sequential_reads();
+    }
+
+    pub(crate) fn check_directory(&self) -> Result<()> {
+        self.checked(self.layout.check_directory(&self.bytes))
+    }
+
+    pub(super) fn search(&self, is_before: impl Fn((&[u8], Version)) -> bool) -> Result<usize> {
+        self.checked(self.layout.search(&self.bytes, is_before))
+    }
+
+    pub(crate) fn position_of(&self, store: &str) -> Option<u32> {
+        let found = self.head.stores.binary_search_by(|known| known.name.as_str().cmp(store));
+        found.ok()?.try_into().ok()
+    }
+
+    /// Refuses unless the log has the entry that the record of `version` describes.
+    pub(crate) fn check_entry(
+        &self,
+        version: Version,
+        record: &BlockRecord,
+        open: OpenSegment<'_>,
+    ) -> Result<()> {
+        let Span { offset, len } = record.entry;
+        let segment = open(self.head.segment_of(version), record.entry.end())?;
+        // A seal in the live log is cheap to read, and another process may have replaced it.
+        if record.is_sealed && segment.packed().is_some() && version <= self.confirmed.load(Relaxed)
+        {
+            return Ok(());
+        }
+        let prefix = uvarint_len(len) as u64;
+        let needed = if record.is_sealed { SEAL_LEN as u64 } else { len };
+        let span =
+            Span { offset: offset.saturating_sub(prefix), len: prefix.saturating_add(needed) };
+        let bytes = segment.read_once(span)?;
+        let mut entry = &*bytes;
+        let is_there = record.entry.end() <= segment.len()
+            && take_uvarint(&mut entry) == Some(len)
+            && match record.is_sealed {
+                true => {
+                    Seal::stated_crc(entry) == Some(record.crc)
+                        && Seal::peek(entry, version.into(), len)
+                            .is_some_and(|seal| seal.app_hash == record.app_hash)
+                }
+                false => crc32fast::hash(entry) == record.crc,
+            };
+        if !is_there {
+            let detail = format!("the log has another entry for version {version}");
+            return Err(Error::corrupt(&self.path, detail));
+        }
+        if record.is_sealed {
+            self.confirmed.fetch_max(version, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// The same for each of `versions`. No entry of Go's vouches for those before it.
+    pub(crate) fn check_entries(
+        self: &Arc<Self>,
+        versions: RangeInclusive<Version>,
+        open: OpenSegment<'_>,
+    ) -> Result<()> {
+        let (known, mut seeker) = (self.compared.lock().clone(), Seeker::new(self.clone()));
+        let is_new = |version: &Version| known.as_ref().is_none_or(|it| !it.contains(version));
+        for version in versions.clone().filter(is_new) {
+            self.check_entry(version, &seeker.block(version)?, open)?;
+        }
+        let (start, end) = versions.into_inner();
+        *self.compared.lock() = Some(match known {
+            Some(it) if *it.start() <= end && start <= *it.end() => {
+                start.min(*it.start())..=end.max(*it.end())
+            }
+            _ => start..=end,
+        });
+        Ok(())
+    }
+}
+
+/// The value that a record's payload stands for; `None` for a removal. It is borrowed only from
+/// a segment. `segment` is told how long that must be.
+pub(crate) fn read_written<'a>(
+    written: Written<'_>,
+    segment: impl FnOnce(u64) -> Result<&'a SegmentFile>,
+) -> Result<Option<Cow<'a, [u8]>>> {
+    match written {
+        Written::Removed => Ok(None),
+        Written::Inline(value) => Ok(Some(value.to_vec().into())),
+        Written::Logged(span, crc) => {
+            let segment = segment(span.end())?;
+            let value = segment.read_once(span)?;
+            match crc32fast::hash(&value) == crc {
+                true => Ok(Some(value)),
+                false => Err(Error::corrupt(
+                    segment.path(),
+                    format!("the value at offset {} does not match its checksum", span.offset),
+                )),
+            }
+        }
+    }
+}

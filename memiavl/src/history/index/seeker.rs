@@ -1,0 +1,186 @@
+//! Finds records in a run. It keeps the last block that it read, so nearby places cost little.
+
+use std::{ops::Range, sync::Arc};
+
+use snapshot_format::{
+    FormatError, Version,
+    history::{ALL_ROOTS_EVERY, BLOCKS_KEY, BlockRecord, Root},
+    run::{BLOCK_BYTES, Record},
+};
+
+use crate::{Result, history::Run};
+
+type Place<'a> = (&'a [u8], Version);
+
+pub(crate) struct Seeker {
+    pub run: Arc<Run>,
+    /// The block that the rest is from.
+    number: Option<usize>,
+    bytes: Vec<u8>,
+    slots: Vec<Slot>,
+}
+
+struct Slot {
+    key: Range<usize>,
+    version: Version,
+    payload: Range<usize>,
+}
+
+impl Seeker {
+    pub(crate) fn new(run: Arc<Run>) -> Self {
+        Self { run, number: None, bytes: Vec::new(), slots: Vec::new() }
+    }
+
+    fn load(&mut self, number: usize) -> Result<()> {
+        if self.number.take() != Some(number) {
+            let (mut records, mut key) = (self.run.records(number)?, Vec::new());
+            self.bytes.clear();
+            self.slots.clear();
+            self.bytes.reserve(2 * BLOCK_BYTES);
+            self.slots.reserve(BLOCK_BYTES / 32);
+            while let Some((version, payload)) = self.run.checked(records.next(&mut key))? {
+                let [key, payload] = [&key[..], payload].map(|part| {
+                    self.bytes.extend_from_slice(part);
+                    self.bytes.len() - part.len()..self.bytes.len()
+                });
+                self.slots.push(Slot { key, version, payload });
+            }
+        }
+        self.number = Some(number);
+        Ok(())
+    }
+
+    fn record(&self, position: usize) -> Option<Record<'_>> {
+        let Slot { key, version, payload } = self.slots.get(position)?;
+        let (key, payload) = (&self.bytes[key.clone()], &self.bytes[payload.clone()]);
+        Some(Record { key, version: *version, payload })
+    }
+
+    /// Loads the block with the last record that `is_before` a place, and counts those in it.
+    fn count_before(&mut self, is_before: &impl Fn(Place<'_>) -> bool) -> Result<usize> {
+        let count = |own: &Self| {
+            own.slots.partition_point(|it| is_before((&own.bytes[it.key.clone()], it.version)))
+        };
+        let nearby = self.number.map(|_| count(self));
+        if let Some(inside) = nearby.filter(|count| (1..self.slots.len()).contains(count)) {
+            return Ok(inside);
+        }
+        let number = self.run.search(is_before)?;
+        self.load(number)?;
+        let found = count(self);
+        let mut is_misled = found == 0 && number > 0;
+        if found == self.slots.len() && number + 1 < self.run.blocks() {
+            let (mut next, mut key) = (self.run.records(number + 1)?, Vec::new());
+            let first = self.run.checked(next.next(&mut key))?;
+            is_misled |= first.is_none_or(|(version, _)| is_before((&key, version)));
+        }
+        match is_misled {
+            true => Err(self.run.damaged("its directory does not fit its blocks")),
+            false => Ok(found),
+        }
+    }
+
+    /// The last record that `is_before` a place. Within its block, it goes back past those whose
+    /// version `is_skipped`.
+    pub(in crate::history) fn before(
+        &mut self,
+        is_before: impl Fn(Place<'_>) -> bool,
+        is_skipped: impl Fn(Version) -> bool,
+    ) -> Result<Option<Record<'_>>> {
+        let count = self.count_before(&is_before)?;
+        let found = self.slots[..count].iter().rposition(|slot| !is_skipped(slot.version));
+        Ok(found.or((count > 0).then_some(0)).and_then(|position| self.record(position)))
+    }
+
+    /// The first record that is not. Within its block, it goes on past those whose version `is_skipped`.
+    pub(crate) fn after(
+        &mut self,
+        is_before: impl Fn(Place<'_>) -> bool,
+        is_skipped: impl Fn(Version) -> bool,
+    ) -> Result<Option<Record<'_>>> {
+        let mut count = self.count_before(&is_before)?;
+        let next = self.number.map(|number| number + 1).filter(|&next| next < self.run.blocks());
+        if let Some(next) = next.filter(|_| count == self.slots.len()) {
+            self.load(next)?;
+            count = 0;
+        }
+        let but_last = self.slots[count..].split_last().map_or(&[][..], |(_, others)| others);
+        Ok(self.record(count + but_last.iter().take_while(|it| is_skipped(it.version)).count()))
+    }
+
+    /// The last write to `key` at or before `version`.
+    pub(crate) fn last_write(
+        &mut self,
+        key: &[u8],
+        version: Version,
+    ) -> Result<Option<Record<'_>>> {
+        Ok(self
+            .before(|place| place <= (key, version), |_| false)?
+            .filter(|found| found.key == key))
+    }
+
+    pub(crate) fn block(&mut self, version: Version) -> Result<BlockRecord> {
+        self.read_block(version, BlockRecord::decode)
+    }
+
+    fn read_block<T>(
+        &mut self,
+        version: Version,
+        read: impl FnOnce(&[u8]) -> Result<T, FormatError>,
+    ) -> Result<T> {
+        let found = self.last_write(&BLOCKS_KEY, version)?.filter(|it| it.version == version);
+        match found.map(|found| read(found.payload)) {
+            Some(read) => self.run.checked(read),
+            None => Err(self.run.damaged(format!("it has no record of version {version}"))),
+        }
+    }
+
+    /// That of each store of the run.
+    pub(crate) fn roots(&mut self, version: Version) -> Result<Vec<Root>> {
+        let mut roots = Vec::from_iter(self.run.head.stores.iter().map(|store| store.before));
+        for version in (version - version % ALL_ROOTS_EVERY).max(self.run.head.first)..=version {
+            self.read_block(version, |payload| BlockRecord::update_roots(payload, &mut roots))?;
+        }
+        Ok(roots)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Db, Options,
+        history::{HISTORY, Versions},
+    };
+
+    #[test]
+    fn damaged_directory_gives_the_right_record_or_an_error() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut db =
+            Db::open(&dir, Options::default().create_if_missing(true).stores(["s"])).unwrap();
+        let mut block = db.fork();
+        (0..2000u16).for_each(|key| block.set("s", key.to_be_bytes(), "value").unwrap());
+        db.commit(block).unwrap();
+        db.close().unwrap();
+
+        let (history, versions) = (dir.path().join(HISTORY), Versions { first: 1, last: 1 });
+        let (path, mut refused) = (versions.path_in(&history), 0);
+        let sound = std::fs::read(&path).unwrap();
+        for at in sound.len() - 500..sound.len() {
+            let mut bytes = sound.clone();
+            bytes[at] ^= 4;
+            std::fs::write(&path, bytes).unwrap();
+            let Ok(run) = Run::open(&history, versions).map(Arc::new) else { continue };
+            for key in (0..2000u16).step_by(97) {
+                let key = snapshot_format::history::record_key(0, &key.to_be_bytes());
+                match Seeker::new(run.clone()).last_write(&key, 1) {
+                    Ok(found) => assert_eq!(found.map(|it| it.payload), Some(&b"\0value"[..])),
+                    Err(error) => {
+                        refused += usize::from(error.to_string().contains("does not fit"))
+                    }
+                }
+            }
+        }
+        assert!(refused > 0);
+    }
+}

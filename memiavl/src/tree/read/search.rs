@@ -1,0 +1,202 @@
+//! Finding a key.
+
+use std::cmp::Ordering;
+
+use snapshot_format::{full::read_pair, probe::common_prefix};
+
+use crate::{
+    Result,
+    error::BoxResult,
+    layer::{Branch, MAX_DEPTH, NodeRef, Nodes, Stack, request_if_long},
+    tree::{Tree, cold::fetch::children_by},
+};
+
+// Loading all index records of a subtree this small is quicker than waiting for each in turn.
+const PREFETCH_BELOW: u32 = 64;
+
+/// The value of `key`. `passing` hears of each branch on the way.
+///
+/// Every key but the first routes a branch, so a search for one that is present ends there.
+#[inline(always)]
+pub(super) fn value_of<'a>(
+    layers: &'a Stack,
+    root: NodeRef,
+    key: &[u8],
+    passing: impl Fn(NodeRef),
+) -> BoxResult<Option<&'a [u8]>> {
+    // Asking at each step would slow a search that has all its pages.
+    match layers.first().is_some_and(|full| full.uses_top()) {
+        true => search_value::<true>(layers, root, key, passing),
+        false => search_value::<false>(layers, root, key, passing),
+    }
+}
+
+#[inline(never)]
+fn search_value<'a, const USES_TOP: bool>(
+    layers: &'a Stack,
+    root: NodeRef,
+    key: &[u8],
+    passing: impl Fn(NodeRef),
+) -> BoxResult<Option<&'a [u8]>> {
+    let (mut node, mut went_right, mut prefetched) = (root, false, false);
+    for _ in 0..MAX_DEPTH {
+        if node.is_leaf() {
+            let first =
+                (!went_right).then(|| layers.pair(layers.edge_leaf(root, false)?)).transpose()?;
+            return Ok(first.filter(|(first, _)| *first == key).map(|(_, value)| value));
+        }
+        passing(node);
+        let index = node.index();
+        let layer = layers.layer(node.layer()).ok_or_else(|| layers.out_of_range(node))?;
+        let record = if USES_TOP { layer.index_record(index) } else { layer.in_index(index) };
+        let indexed = record.and_then(|at| Some((at.probe(), at.shortcut()?)));
+        let (mut order, children, routing);
+        if let Some((probe, shortcut)) = indexed {
+            if shortcut.right_size <= PREFETCH_BELOW && !std::mem::replace(&mut prefetched, true) {
+                layer.prefetch_index_before(index, 2 * shortcut.right_size);
+            }
+            children = children_by(node, shortcut);
+            order = probe.compare(key);
+            routing = order.is_eq().then(|| {
+                layer.prefetch_pair(shortcut.pair_offset, 2);
+                let pair = read_pair(layer.kvs(), shortcut.pair_offset);
+                pair.inspect(|(_, value)| request_if_long(value)).ok_or_else(|| {
+                    layers.damaged(node, "has an index entry that points at no pair")
+                })
+            });
+        } else {
+            let branch = layers.branch(node)?;
+            (order, children) = (branch.probe.compare(key), branch.children);
+            routing = order.is_eq().then(|| {
+                layers.prefetch_pair(branch.key_leaf, 2);
+                layers.pair(branch.key_leaf)
+            });
+        }
+        if let Some((routing_key, value)) = routing.transpose()? {
+            order = key.cmp(routing_key);
+            if order.is_eq() {
+                return Ok(Some(value));
+            }
+        }
+        went_right |= order.is_gt();
+        node = std::hint::select_unpredictable(order.is_gt(), children[1], children[0]);
+    }
+    Err(layers.in_cycle(node))
+}
+
+/// One branch on the way to a leaf.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Step {
+    pub node: NodeRef,
+    pub size: u32,
+    pub went_right: bool,
+    /// How many bytes the branch's probe skips.
+    pub skip: u8,
+}
+
+impl Step {
+    #[inline(always)]
+    pub(in crate::tree) fn new(node: NodeRef, branch: &Branch, went_right: bool) -> Self {
+        let skip = u8::try_from(branch.probe.skip()).unwrap_or(u8::MAX);
+        Self { node, size: branch.size, went_right, skip }
+    }
+}
+
+/// Where the probes have led a key from an earlier root.
+#[derive(Clone, Copy)]
+pub(crate) struct KnownPath<'a> {
+    pub steps: &'a [Step],
+    pub leaf: NodeRef,
+}
+
+/// Where IAVL's search for a key ends.
+pub(crate) struct SearchEnd {
+    pub leaf: NodeRef,
+    /// How the key compares with the leaf's.
+    pub order: Ordering,
+    /// How many leading bytes the two share.
+    pub shared: usize,
+}
+
+/// Searches for `key`, and leaves the branches that it passed in `path`. `rest_from` may know how
+/// the search goes on from a branch at some depth.
+#[inline]
+pub(crate) fn locate<'a, N: Nodes + ?Sized>(
+    nodes: &N,
+    root: NodeRef,
+    key: &[u8],
+    path: &mut Vec<Step>,
+    rest_from: impl Fn(NodeRef, usize) -> Option<KnownPath<'a>>,
+) -> BoxResult<SearchEnd> {
+    path.clear();
+    let mut leaf = descend(nodes, root, path, rest_from, |branch| {
+        let order = branch.probe.compare(key);
+        Ok(if order.is_eq() { key >= nodes.key(branch.key_leaf)? } else { order.is_gt() })
+    })?;
+    let leaf_key = nodes.key(leaf)?;
+    let shared = common_prefix(key, leaf_key);
+    let order = key.get(shared).cmp(&leaf_key.get(shared));
+    // Below a probe that skipped the byte where the two differ, all keys agree with the leaf's in
+    // that byte, so `key` lies to one side of them all.
+    if order.is_ne()
+        && let Some(misled) = path.iter().position(|step| usize::from(step.skip) > shared)
+    {
+        let subtree = path[misled].node;
+        path.truncate(misled);
+        leaf = descend(nodes, subtree, path, |_, _| None, |_| Ok(order.is_gt()))?;
+    }
+    Ok(SearchEnd { leaf, order, shared })
+}
+
+#[inline(always)]
+fn descend<'a, N: Nodes + ?Sized>(
+    nodes: &N,
+    mut node: NodeRef,
+    path: &mut Vec<Step>,
+    rest_from: impl Fn(NodeRef, usize) -> Option<KnownPath<'a>>,
+    goes_right: impl Fn(&Branch) -> BoxResult<bool>,
+) -> BoxResult<NodeRef> {
+    while !node.is_leaf() {
+        if path.len() >= MAX_DEPTH {
+            return Err(nodes.in_cycle(node));
+        }
+        if let Some(KnownPath { steps, leaf }) = rest_from(node, path.len()) {
+            path.extend_from_slice(steps);
+            return Ok(leaf);
+        }
+        let branch = nodes.branch(node)?;
+        let went_right = goes_right(&branch)?;
+        path.push(Step::new(node, &branch, went_right));
+        node = std::hint::select_unpredictable(went_right, branch.children[1], branch.children[0]);
+    }
+    Ok(node)
+}
+
+/// How many keys are smaller than `key`, or also equal to it.
+pub(super) fn count_below(tree: &Tree, key: &[u8], or_equal: bool) -> Result<u64> {
+    let below = match rank(&tree.layers[..], tree.root, key)? {
+        Ok(index) => index + u64::from(or_equal),
+        Err(index) => index,
+    };
+    Ok(below.min(tree.len()))
+}
+
+/// The index of `key`, or as an `Err` the index that it would have.
+fn rank<N: Nodes + ?Sized>(
+    nodes: &N,
+    root: Option<NodeRef>,
+    key: &[u8],
+) -> BoxResult<Result<u64, u64>> {
+    let Some(root) = root else { return Ok(Err(0)) };
+    let mut path = Vec::with_capacity(MAX_DEPTH);
+    let end = locate(nodes, root, key, &mut path, |_, _| None)?;
+    let (mut before, mut size_below) = (0, 1);
+    for step in path.iter().rev() {
+        before += u64::from(step.went_right) * u64::from(step.size.saturating_sub(size_below));
+        size_below = step.size;
+    }
+    Ok(match end.order {
+        Ordering::Equal => Ok(before),
+        order => Err(before + u64::from(order.is_gt())),
+    })
+}
