@@ -314,6 +314,11 @@ impl From<Box<Error>> for Error {
     }
 }
 
+/// The start of a key, for a message.
+pub(crate) fn shown_key(key: &[u8]) -> String {
+    const_hex::encode(&key[..key.len().min(64)]) + if key.len() > 64 { "..." } else { "" }
+}
+
 /// An error that an iterator has met before its first item.
 #[derive(Default)]
 pub(crate) struct Failure(AssertUnwindSafe<Option<Box<Error>>>);

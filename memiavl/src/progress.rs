@@ -40,7 +40,7 @@ pub enum Stage {
     Uploading,
     /// Fetching a backup, in bytes before compression.
     Downloading,
-    /// Taking a database out of an archive, in bytes of the archive.
+    /// Taking a database out of a tarball, in bytes of the tarball.
     Unpacking,
     /// Building the index files that a snapshot lacks, in keys.
     Indexing,

@@ -173,11 +173,37 @@ pub(crate) fn share_out<T: Send, R>(
     work: impl Fn(&mut T) + Sync,
     own: impl FnOnce() -> R,
 ) -> R {
-    let others = match threads && !simulation::refuses_threads() {
-        true => items.len().min(cores() - 1),
-        false => 0,
+    let others = if threads && !simulation::refuses_threads() { cores() - 1 } else { 0 };
+    drain_queue(others.min(items.len()), &Mutex::new(items.iter_mut()), work, own)
+}
+
+/// For work that waits more than it computes: up to `threads` items at once, one of them on the
+/// calling thread. The results are in the order of `items`. No item is begun after one has failed.
+pub(crate) fn try_map_on<T: Send, R: Send>(
+    threads: usize,
+    items: impl IntoIterator<Item = T>,
+    work: impl Fn(T) -> Result<R> + Sync,
+) -> Result<Vec<R>> {
+    let items = Vec::from_iter(items);
+    let mut results = Vec::from_iter(items.iter().map(|_| None));
+    let others = threads.min(items.len()).saturating_sub(1);
+    let queue = Mutex::new(items.into_iter().zip(&mut results));
+    let work = |(item, result): (T, &mut Option<_>)| {
+        if result.insert(unwinding_as_error(|| work(item))).is_err() {
+            queue.lock().by_ref().for_each(drop);
+        }
     };
-    let queue = Mutex::new(items.iter_mut());
+    drain_queue(others, &queue, work, || ());
+    drop(queue);
+    results.into_iter().flatten().collect()
+}
+
+fn drain_queue<T, R>(
+    others: usize,
+    queue: &Mutex<impl Iterator<Item = T> + Send>,
+    work: impl Fn(T) + Sync,
+    own: impl FnOnce() -> R,
+) -> R {
     let drain = || std::iter::from_fn(|| queue.lock().next()).for_each(&work);
     thread::scope(|scope| {
         let start =

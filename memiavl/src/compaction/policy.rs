@@ -13,7 +13,7 @@ use crate::{
 /// Less than this is copied sooner than a thread starts and the tree is rebased onto its result.
 pub(super) const INLINE_BYTES: Threshold<u64> = Threshold::new("inline bytes", 512 << 10, 2000);
 /// How many layers with little garbage a compaction waits for.
-const RUN: Threshold<usize> = Threshold::new("layers of a compaction", 16, 3);
+const FEWEST_LAYERS: Threshold<usize> = Threshold::new("layers of a compaction", 16, 3);
 /// Less garbage than this is not worth another layer.
 const MIN_GARBAGE: Threshold<u64> = Threshold::new("bytes of garbage", 32 << 10, 1500);
 
@@ -48,9 +48,9 @@ pub(super) fn compact_small(
     may_defer: bool,
     mut room_in_memory: u64,
 ) -> Result<Vec<(Arc<Tree>, usize)>> {
-    let (mut large, run) = (Vec::new(), RUN.get());
+    let (mut large, fewest) = (Vec::new(), FEWEST_LAYERS.get());
     for (_, tree) in &mut state.stores {
-        let is_short = tree.layers.len() < run && tree.layers.has_room_for_background_work();
+        let is_short = tree.layers.len() < fewest && tree.layers.has_room_for_background_work();
         if is_short && garbage_of(tree) < MIN_GARBAGE.get() {
             continue;
         }
@@ -58,8 +58,8 @@ pub(super) fn compact_small(
         let floor = floors.map(|held| held.layers.len()).fold(tree.mapped_layers(), usize::max);
         // Above a long chain, half the room is left for the blocks that come while the copy runs.
         let room = LayerStack::room_above(floor).unwrap_or(0);
-        let long_run = tree.layers.due_compaction(floor, (room / 2).clamp(2, run));
-        let due = long_run.into_iter().chain(mostly_garbage_from(tree, floor)).min();
+        let piled_up = tree.layers.due_compaction(floor, (room / 2).clamp(2, fewest));
+        let due = piled_up.into_iter().chain(mostly_garbage_from(tree, floor)).min();
         let due = due.map(|from| (from, tree.copied_bytes_from(from)));
         if let Some((from, bytes)) = due.filter(|&(_, bytes)| bytes <= room_in_memory) {
             room_in_memory -= bytes;

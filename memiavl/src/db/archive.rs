@@ -7,10 +7,10 @@ use snapshot_format::{Version, archive::ArchiveRecord};
 
 use crate::{
     Error, HybridSnapshotManager, Options, Result,
-    directory::{Inventory, Stretch},
+    directory::{Inventory, Stretch, Versions},
     disk,
     error::none_if_damaged,
-    history::{Index, Versions},
+    history::HistoryIndex,
     limits::narrow,
     snapshot::{archive, dir},
     wal::{ARCHIVE, Log},
@@ -70,7 +70,7 @@ fn packed_bytes(db: &Path) -> Result<u64> {
 
 pub(super) fn info(
     manager: &HybridSnapshotManager,
-    index: &Index,
+    index: &HistoryIndex,
     latest: Version,
 ) -> Result<HistoryInfo> {
     let (inventory, runs) = (Inventory::of(manager)?, index.runs()?);

@@ -5,7 +5,6 @@ use std::{fmt, path::PathBuf, sync::Arc, time::Instant};
 use snapshot_format::{
     Version,
     log::{ChangeSet, NewEntry, UpgradeRecord},
-    settings::IavlRules,
 };
 
 use super::{
@@ -14,10 +13,11 @@ use super::{
 };
 use crate::{
     Error, Result, Stage, View, disk,
+    error::shown_key,
     layer::{Spool, SpooledPairs},
     limits::check_pair,
     snapshot::{Description, LayerCache, dir, full_tree, load_state},
-    state::{ViewRegistry, check_store_name, find_store, warn_of_padded_names},
+    state::{Published, check_store_name, find_store, warn_of_padded_names},
     telemetry,
     tree::import_sorted,
 };
@@ -74,7 +74,7 @@ impl Drop for Scratch {
 
 impl<'a> Genesis<'a> {
     pub(super) fn begin(writer: &'a mut Writer) -> Result<Self> {
-        let (parts, state) = (writer.parts().clone(), writer.parts().timeline.state());
+        let (parts, state) = (writer.parts().clone(), writer.state());
         writer.log.durability.check()?;
         if state.version > 0 {
             return Err(Error::invalid_options("only the first block can be a genesis"));
@@ -109,7 +109,7 @@ impl<'a> Genesis<'a> {
         let position = find_store(&self.stores, |(name, _)| name, store)?;
         let (_, spool) = &mut self.stores[position];
         if !spool.may_follow(key) {
-            let key = const_hex::encode(&key[..key.len().min(64)]);
+            let key = shown_key(key);
             let detail =
                 format!("the keys of a genesis must ascend, and {key} in store {store:?} does not");
             return Err(Error::invalid_options(detail));
@@ -140,14 +140,14 @@ impl<'a> Genesis<'a> {
         let entry = NewEntry { upgrades: &upgrades, change_sets };
 
         let parts = writer.parts().clone();
-        let chain = parts.timeline.state().chain;
+        let chain = writer.state().chain;
         let is_too_large =
             MemoryBudget(parts.options.memory_budget).is_exceeded_by(entry.body_len() as u64);
         let log_start = version.checked_add(1).filter(|_| is_too_large);
         let staging = Scratch::create(dir::staging(parts.manager.dir(), version))?;
         let total = stores.iter().map(|(_, pairs)| pairs.encoded_len() as u64).sum();
         let advance = parts.options.observer.counter(Stage::Writing, total);
-        let stamp = if chain.rules == IavlRules::V0 { 1 } else { version };
+        let stamp = chain.stamp(version, true);
         let build = |(name, pairs): &(String, SpooledPairs)| {
             let dir = staging.0.join(name);
             let root_hash = import_sorted(&dir, pairs, (version, stamp), chain.engine, &advance)?;
@@ -159,14 +159,14 @@ impl<'a> Genesis<'a> {
         description.write(&staging.0)?;
 
         let state = load_state(&description, &staging.0, chain, &LayerCache::default())?;
-        if !accept(&View::new(ViewRegistry::default().register(Arc::new(state)))) {
+        if !accept(&View::new(Published::new(Arc::new(state)))) {
             return Ok(None);
         }
         let commit = writer.commit_staged(description, log_start.is_none().then_some(&entry))?;
         telemetry::committed(version, started.elapsed(), 0);
         // The prune that follows would remove these too.
         drop((staging, spools));
-        writer.note_first_commit();
+        writer.upkeep.note_first_commit();
         Ok(Some(commit))
     }
 }

@@ -65,11 +65,11 @@ impl Db {
             Writer::open(&dir, options)
                 .map(|(parts, writer)| (parts, Role::Writer(writer.into())))?
         };
-        let state = parts.timeline.state();
+        let state = parts.history.timeline.latest();
         telemetry::loaded(started.elapsed());
-        telemetry::chain_depth(state.chain_depth());
+        telemetry::chain_depth(state.loaded().map_or(0, |state| state.chain_depth()));
         tracing::debug!(dir = %dir.display(), version = state.version, app_hash = %state.app_hash, "opened");
-        Ok(Self { role, reader: parts.reader(), parts })
+        Ok(Self { role, reader: Reader::new(&parts), parts })
     }
 
     /// Whether `dir` holds a database, even a damaged one.
@@ -97,23 +97,23 @@ impl Db {
 
     /// The latest version; 0 before the first commit.
     pub fn version(&self) -> Version {
-        self.parts.timeline.state().version
+        self.parts.history.timeline.latest().version
     }
 
     /// The hash of all stores at the latest version.
     pub fn app_hash(&self) -> Hash {
-        self.parts.timeline.state().app_hash
+        self.parts.history.timeline.latest().app_hash
     }
 
     /// The first version that this database committed or will commit: the chain's first, or
     /// the one after a restore.
     pub fn initial_version(&self) -> Version {
-        self.parts.timeline.state().chain.first_version()
+        self.parts.history.timeline.latest().chain.first_version()
     }
 
     /// The rules that the chain follows.
     pub fn iavl_rules(&self) -> IavlRules {
-        self.parts.timeline.state().chain.rules
+        self.parts.history.timeline.latest().chain.rules
     }
 
     /// A view of the latest version.
@@ -202,7 +202,7 @@ impl Db {
     /// Needed only where background snapshots are off.
     pub fn snapshot_due(&self) -> Option<SnapshotKind> {
         match &self.role {
-            Role::Writer(writer) => writer.snapshot_due(),
+            Role::Writer(writer) => writer.upkeep.snapshot_due(),
             Role::Follower(_) => None,
         }
     }
@@ -212,13 +212,13 @@ impl Db {
     /// With `None` the manager picks the kind. Without a base it is full. If the version has a
     /// snapshot, the job is finished at once, unless a full one is to replace an incremental one.
     pub fn start_snapshot(&mut self, kind: Option<SnapshotKind>) -> Result<SnapshotJob> {
-        self.writer()?.start_snapshot(kind).map(SnapshotJob)
+        self.writer()?.upkeep.start_snapshot(kind).map(SnapshotJob)
     }
 
     /// Finishes the running snapshots, if there are any, at full speed. Of two, it reports the full
     /// one. It also waits for the indexes that are being built.
     pub fn finish_snapshot(&mut self) -> Result<Option<SnapshotReport>> {
-        self.writer()?.finish_snapshot()
+        self.writer()?.upkeep.finish_snapshot()
     }
 
     /// Writes a snapshot as [`start_snapshot`](Self::start_snapshot) would, and waits for it.
@@ -226,14 +226,14 @@ impl Db {
     pub fn snapshot(&mut self, kind: Option<SnapshotKind>) -> Result<SnapshotReport> {
         // If that one has failed, this is the retry.
         let _ = self.finish_snapshot();
-        let job = self.writer()?.start_snapshot(kind)?;
-        self.writer()?.run_to_end(&job)
+        let job = self.writer()?.upkeep.start_snapshot(kind)?;
+        self.writer()?.upkeep.run_to_end(&job)
     }
 
     /// Removes what the settings and the pins do not keep, as is done after each snapshot.
     /// A running snapshot is finished first. An archive compresses its old log instead of removing it.
     pub fn prune(&mut self) -> Result<PruneReport> {
-        self.writer()?.prune()
+        self.writer()?.upkeep.prune()
     }
 
     /// What [`prune`](Self::prune) would remove. A read-only handle can ask too.
@@ -247,12 +247,16 @@ impl Db {
     /// Indexes every retained block, and compresses what an archive has to, without waiting for the
     /// background. Blocks that were committed without an index are replayed for that.
     pub fn finish_history(&mut self) -> Result<()> {
-        self.writer()?.keeper.finish()
+        self.writer()?.upkeep.keeper.finish()
     }
 
     /// What the database keeps of its old versions.
     pub fn history_info(&self) -> Result<HistoryInfo> {
-        archive::info(self.snapshot_manager(), &self.parts.history.sources.index, self.version())
+        archive::info(
+            self.snapshot_manager(),
+            &self.parts.history.past.sources.index,
+            self.version(),
+        )
     }
 
     /// Ends an [archive](Options::archive), and permanently deletes its compressed log. The next
@@ -291,8 +295,9 @@ impl Drop for Db {
         {
             tracing::warn!(%error, "the database was not closed cleanly; the next open recovers");
         }
-        self.parts.history.sources.end_overdue_replays();
+        self.parts.history.past.sources.spare_time.close();
         crate::memory::release_spare_pages();
+        crate::layer::release_stock();
     }
 }
 

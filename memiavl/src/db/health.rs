@@ -4,8 +4,8 @@ use parking_lot::{Mutex, MutexGuard};
 use snapshot_format::Version;
 
 use crate::{
-    HybridSnapshotManager, SyncMode, simulation::Threshold, snapshot::Flaw, state::State,
-    wal::Durability,
+    HybridSnapshotManager, SyncMode, load::Loaded, simulation::Threshold, snapshot::Flaw,
+    state::Committed, wal::Durability,
 };
 
 const STALLED_AFTER: Threshold<Duration> =
@@ -142,6 +142,12 @@ impl Health {
     }
 }
 
+/// For a version that was not loaded from the snapshot that should have served.
+pub(super) fn fallback_problem(loaded: &Loaded) -> Option<HealthProblem> {
+    let (unreadable, error) = loaded.fallback.clone()?;
+    Some(HealthProblem::FellBack { unreadable, used: loaded.base, error })
+}
+
 impl HealthMonitor {
     pub(super) fn new(manager: HybridSnapshotManager, sync: SyncMode) -> Self {
         Self { vitals: Mutex::default(), manager, sync }
@@ -151,8 +157,7 @@ impl HealthMonitor {
         self.vitals.lock()
     }
 
-    /// `state` is the latest.
-    pub(super) fn report(&self, state: &State) -> Health {
+    pub(super) fn report(&self, latest: &Committed) -> Health {
         let Vitals {
             durability,
             running_snapshots,
@@ -181,7 +186,7 @@ impl HealthMonitor {
         let config = self.manager.config();
         let snapshot_version = self.manager.newest().map_or(0, |newest| newest.version);
         let blocks =
-            state.version.saturating_sub(snapshot_version.max(state.chain.first_version() - 1));
+            latest.version.saturating_sub(snapshot_version.max(latest.chain.first_version() - 1));
         let interval = match config.incremental_interval {
             0 => config.full_interval,
             interval => interval.min(config.full_interval),
@@ -195,12 +200,12 @@ impl HealthMonitor {
             Flaw::BrokenChain(error) => HealthProblem::BrokenChain { version, error },
         }));
         Health {
-            version: state.version,
+            version: latest.version,
             durable_version: durability.map(|log| log.durable_version()),
             snapshot_version,
             running_snapshot: running_snapshots.first().copied(),
-            chain_depth: state.chain_depth(),
-            memory_bytes: state.memory_bytes(),
+            chain_depth: latest.loaded().map_or(0, |state| state.chain_depth()),
+            memory_bytes: latest.loaded().map_or(0, |state| state.memory_bytes()),
             problems,
         }
     }

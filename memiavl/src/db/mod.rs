@@ -21,5 +21,4 @@ pub use read::{
     reader::Reader,
 };
 pub use upkeep::prune::PruneReport;
-pub(crate) use upkeep::search_indexer::index_if_little;
 pub use writer::Commit;

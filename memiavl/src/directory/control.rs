@@ -80,3 +80,18 @@ pub(crate) fn retry_beside_writer<T>(db: &Path, mut read: impl FnMut() -> Result
     }
     read()
 }
+
+/// How often a database has been rolled back. While it stays the same, a version number always
+/// means the same state.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct RollbackCount(pub u64);
+
+impl RollbackCount {
+    pub(crate) fn of(control: &Control) -> Self {
+        Self(control.rollbacks)
+    }
+
+    pub(crate) fn read(db: &Path) -> Result<Self> {
+        read_control(db).map(|control| Self::of(&control))
+    }
+}

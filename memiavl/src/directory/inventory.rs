@@ -8,11 +8,10 @@ use std::{cell::OnceCell, path::Path, sync::Arc};
 
 use snapshot_format::{Version, archive::ArchiveRecord, control::Control};
 
-use super::{control::read_control, marks};
+use super::{Versions, control::read_control, marks};
 use crate::{
     Error, HybridSnapshotManager, Result, SnapshotConfig,
     error::{none_if_damaged, separate_damage},
-    history::Versions,
     limits::narrow,
     snapshot::{Description, archive, dir, published_version, trusted_through},
     wal::{ARCHIVE, Log, LogReader},

@@ -7,22 +7,17 @@ mod index;
 mod past;
 mod recent;
 mod timeline;
-mod view_at;
+mod versions;
 
 pub(crate) use index::{
-    Index,
+    HistoryIndex,
     build::{Scratch, build_run},
     merge::{RunReader, merge_runs},
     merge_policy::{Growth, choose_merge},
-    names::{HISTORY, OFF, Versions, list_runs},
+    names::{HISTORY, OFF, list_runs},
     run::{Run, read_written},
     seeker::Seeker,
     summary::{BlockSummary, Roots},
 };
-pub(crate) use past::{
-    room::Need,
-    sources::{Hold, Sources},
-    version::{Opened, open_past},
-};
-pub(crate) use timeline::{RollbackCount, Timeline};
-pub(crate) use view_at::{History, new_sources};
+pub(crate) use past::{Past, sources::Sources, version::Hold};
+pub(crate) use versions::History;

@@ -4,25 +4,17 @@ use std::{collections::VecDeque, sync::Arc};
 
 use arc_swap::ArcSwap;
 use parking_lot::RwLock;
-use snapshot_format::{Version, control::Control};
+use snapshot_format::Version;
 
-use crate::state::{PastStore, PublishedState, State, ViewRegistry};
-
-/// How often a database has been rolled back. While it stays the same, a version number always
-/// means the same state.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct RollbackCount(u64);
-
-impl RollbackCount {
-    pub(crate) fn of(control: &Control) -> Self {
-        Self(control.rollbacks)
-    }
-}
+use crate::{
+    directory::RollbackCount,
+    state::{Committed, Published, State, ViewRegistry},
+};
 
 /// The latest version at one moment.
 #[derive(Clone)]
 pub(crate) struct Latest {
-    pub published: Arc<PublishedState>,
+    pub published: Arc<Published>,
     pub rollbacks: RollbackCount,
 }
 
@@ -30,26 +22,20 @@ pub(crate) struct Latest {
 pub(crate) struct Timeline {
     latest: ArcSwap<Latest>,
     /// The versions right before the latest, oldest first. The latest changes only under this lock.
-    earlier: RwLock<VecDeque<Arc<PublishedState>>>,
+    earlier: RwLock<VecDeque<Arc<Published>>>,
     /// How many of those stay.
     keep: usize,
     pub views: ViewRegistry,
 }
 
 impl Timeline {
-    /// `past` is as in [`PublishedState`].
-    pub(crate) fn new(
-        state: State,
-        past: Option<Vec<PastStore>>,
-        rollbacks: RollbackCount,
-        keep: usize,
-    ) -> Self {
+    pub(super) fn new(first: Committed, rollbacks: RollbackCount, keep: usize) -> Self {
         let views = ViewRegistry::default();
-        let latest = Latest { published: views.register_past(Arc::new(state), past), rollbacks };
+        let latest = Latest { published: views.register(Published::new(first)), rollbacks };
         Self { latest: ArcSwap::from_pointee(latest), earlier: RwLock::default(), keep, views }
     }
 
-    pub(crate) fn latest(&self) -> Arc<PublishedState> {
+    pub(crate) fn latest(&self) -> Arc<Published> {
         self.latest.load().published.clone()
     }
 
@@ -57,40 +43,36 @@ impl Timeline {
         Latest::clone(&self.latest.load())
     }
 
-    pub(crate) fn state(&self) -> Arc<State> {
-        self.latest.load().published.state.clone()
-    }
-
     pub(crate) fn rollbacks(&self) -> RollbackCount {
         self.latest.load().rollbacks
     }
 
-    pub(crate) fn oldest(&self) -> Arc<State> {
-        self.earlier.read().front().map_or_else(|| self.state(), |oldest| oldest.state.clone())
+    pub(crate) fn oldest(&self) -> Arc<Published> {
+        self.earlier.read().front().cloned().unwrap_or_else(|| self.latest())
     }
 
     /// A version that is in memory, or else the latest one at that moment.
-    pub(crate) fn find(&self, version: Version) -> Result<Arc<PublishedState>, Latest> {
+    pub(super) fn find(&self, version: Version) -> Result<Arc<Published>, Latest> {
         let earlier = self.earlier.read();
         let latest = self.latest.load();
-        match earlier.binary_search_by_key(&version, |published| published.state.version) {
+        match earlier.binary_search_by_key(&version, |published| published.version) {
             Ok(position) => Ok(earlier[position].clone()),
-            Err(_) if latest.published.state.version == version => Ok(latest.published.clone()),
+            Err(_) if latest.published.version == version => Ok(latest.published.clone()),
             Err(_) => Err(Latest::clone(&latest)),
         }
     }
 
     /// Makes `state` the latest, and returns the versions that no longer stay, oldest first.
-    pub(crate) fn publish(
+    pub(super) fn publish(
         &self,
-        state: State,
+        state: Arc<State>,
         rollbacks: RollbackCount,
-    ) -> Vec<Arc<PublishedState>> {
+    ) -> Vec<Arc<Published>> {
         let version = state.version;
-        let latest = Latest { published: self.views.register(Arc::new(state)), rollbacks };
+        let latest = Latest { published: self.views.register(Published::new(state)), rollbacks };
         let mut earlier = self.earlier.write();
         let old = self.latest.swap(Arc::new(latest));
-        let (before, is_same_history) = (old.published.state.version, old.rollbacks == rollbacks);
+        let (before, is_same_history) = (old.published.version, old.rollbacks == rollbacks);
         if is_same_history && version == before {
             return vec![old.published.clone()];
         }

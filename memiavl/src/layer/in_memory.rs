@@ -56,9 +56,9 @@ impl Layer {
         for group in leaves.chunks(32) {
             group
                 .iter()
-                .for_each(|&leaf| self.leaves.prefetch(leaf as usize * size_of::<LeafRecord>()));
+                .for_each(|&leaf| self.leaves.preload(leaf as usize * size_of::<LeafRecord>()));
             for leaf in group.iter().filter_map(|&leaf| self.leaf(leaf)) {
-                self.prefetch_pair(leaf.offset.get(), 2);
+                self.preload_pair(leaf.offset.get(), 2);
             }
             for &leaf in group {
                 let pair = self.pair_in_memory(leaf)?;

@@ -9,6 +9,7 @@ mod in_memory;
 mod nodes;
 mod open;
 mod stack;
+mod stack_limits;
 mod values;
 mod walk;
 mod write;
@@ -25,8 +26,8 @@ pub(crate) use copy::{CopiedNodes, LayerCopy, Relocation, Sink, Unmoved};
 pub(crate) use extent::Extent;
 use files::top::Top;
 pub(crate) use files::{
-    MISMATCH, check_full_sizes,
-    checksums::{FileCheck, SumCheck, check_sums},
+    check_full_sizes,
+    checksums::{FileCheck, MISMATCH, SumCheck, check_sums},
     link_into, map_files_that_exist, open_delta, open_full,
     origin::{Origin, branch_file, file},
     read_ahead::ReadAhead,
@@ -45,11 +46,13 @@ use snapshot_format::{
     index::IndexRecord,
     probe::Probe,
 };
-pub(crate) use stack::{LayerStack, StackLimits, position_above};
+pub(crate) use stack::LayerStack;
+pub(crate) use stack_limits::{StackLimits, position_above};
 pub(crate) use values::{
     journal::{Journal, WriteRef, Writes},
     large::release_stock,
-    logged::{LogFailure, LoggedValues, ValuePlaces},
+    logged::LogFailure,
+    places::{LoggedValues, ValuePlaces},
 };
 use values::{large::LargeValues, logged::LoggedValue};
 pub(crate) use walk::{PostOrder, Visit};
@@ -218,8 +221,8 @@ impl Layer {
 
     /// Starts loading the first `lines` cache lines of a pair.
     #[inline(always)]
-    pub(crate) fn prefetch_pair(&self, offset: u64, lines: usize) {
-        (0..lines).for_each(|line| self.kvs.prefetch(byte_offset(offset).wrapping_add(64 * line)));
+    pub(crate) fn preload_pair(&self, offset: u64, lines: usize) {
+        (0..lines).for_each(|line| self.kvs.preload(byte_offset(offset).wrapping_add(64 * line)));
     }
 
     #[inline(always)]
@@ -293,10 +296,10 @@ impl Layer {
     }
 
     #[inline(always)]
-    fn prefetch_hash(&self, node: NodeRef) {
+    fn preload_hash(&self, node: NodeRef) {
         let (records, offset) = self.place_of_hash(node);
-        records.prefetch(offset);
-        records.prefetch(offset + size_of::<Digest>() - 1);
+        records.preload(offset);
+        records.preload(offset + size_of::<Digest>() - 1);
     }
 
     /// Every record ends with its hash. The kinds of node come in no order, so this takes no branch.
@@ -310,29 +313,29 @@ impl Layer {
     }
 
     #[inline(always)]
-    fn prefetch(&self, node: NodeRef) {
+    fn preload(&self, node: NodeRef) {
         const GO_RECORD: usize = size_of::<LeafRecord>();
         let index = node.index() as usize;
         if !(node.is_leaf() | self.is_full) {
-            return self.branches.prefetch(index * size_of::<BranchRecord>());
+            return self.branches.preload(index * size_of::<BranchRecord>());
         }
         // Go's records straddle cache lines.
         let records = if node.is_leaf() { &self.leaves } else { &self.branches };
-        records.prefetch(index * GO_RECORD);
-        records.prefetch(index * GO_RECORD + GO_RECORD - 1);
+        records.preload(index * GO_RECORD);
+        records.preload(index * GO_RECORD + GO_RECORD - 1);
     }
 
     /// Starts loading what follows a node. Blocks and copies store nodes in about the order in
     /// which a walk meets them, but in more layers than the processor follows by itself.
     #[inline(always)]
-    fn prefetch_beyond(&self, node: NodeRef) {
+    fn preload_beyond(&self, node: NodeRef) {
         let index = node.index() as usize;
         if !node.is_leaf() {
-            return self.branches.prefetch((index + 16) * size_of::<BranchRecord>());
+            return self.branches.preload((index + 16) * size_of::<BranchRecord>());
         }
-        self.leaves.prefetch((index + 4) * size_of::<LeafRecord>());
+        self.leaves.preload((index + 4) * size_of::<LeafRecord>());
         let pair = self.leaf(node.index()).map_or(0, |leaf| byte_offset(leaf.offset.get()));
-        (6..9).for_each(|line| self.kvs.prefetch(pair.wrapping_add(64 * line)));
+        (6..9).for_each(|line| self.kvs.preload(pair.wrapping_add(64 * line)));
     }
 
     fn record_file(&self, node: NodeRef) -> &'static str {
@@ -401,10 +404,10 @@ impl Layer {
 
     /// Starts loading the `count` index records before this one, which are those below it.
     #[inline(always)]
-    pub(crate) fn prefetch_index_before(&self, branch: u32, count: u32) {
+    pub(crate) fn preload_index_before(&self, branch: u32, count: u32) {
         let end = branch as usize * size_of::<IndexRecord>();
         let lines = (count as usize * size_of::<IndexRecord>()).div_ceil(64);
-        (1..=lines).for_each(|line| self.index.prefetch(end.wrapping_sub(64 * line)));
+        (1..=lines).for_each(|line| self.index.preload(end.wrapping_sub(64 * line)));
     }
 
     /// The root of a full layer, which is always the lowest of its stack.

@@ -76,45 +76,45 @@ pub(crate) trait Nodes {
 
     /// Starts loading a node's record.
     #[inline(always)]
-    fn prefetch(&self, node: NodeRef) {
+    fn preload(&self, node: NodeRef) {
         if let Some(layer) = self.layer(node.layer()) {
-            layer.prefetch(node);
+            layer.preload(node);
         }
     }
 
     /// Starts loading only its hash.
     #[inline(always)]
-    fn prefetch_hash(&self, node: NodeRef) {
+    fn preload_hash(&self, node: NodeRef) {
         if let Some(layer) = self.layer(node.layer()) {
-            layer.prefetch_hash(node);
+            layer.preload_hash(node);
         }
     }
 
     /// Starts loading all that a search reads of a node.
     #[inline(always)]
-    fn prefetch_for_search(&self, node: NodeRef) {
+    fn preload_for_search(&self, node: NodeRef) {
         if let Some(layer) = self.layer(node.layer()) {
-            layer.prefetch(node);
+            layer.preload(node);
             if layer.is_full && !node.is_leaf() {
-                layer.index.prefetch(node.index() as usize * size_of::<IndexRecord>());
+                layer.index.preload(node.index() as usize * size_of::<IndexRecord>());
             }
         }
     }
 
     /// Reads a leaf's record, and starts loading the first `lines` cache lines of its pair.
     #[inline(always)]
-    fn prefetch_pair(&self, leaf: NodeRef, lines: usize) {
+    fn preload_pair(&self, leaf: NodeRef, lines: usize) {
         if let Some(layer) = self.layer(leaf.layer())
             && let Some(record) = layer.leaf(leaf.index())
         {
-            layer.prefetch_pair(record.offset.get(), lines);
+            layer.preload_pair(record.offset.get(), lines);
         }
     }
 
     /// Loads the nodes and pairs of a small subtree level by level, so that their cache misses
     /// overlap. It goes below the branches that `enter` picks, while `queue` has room for a node.
     #[inline]
-    fn prefetch_subtree(
+    fn preload_subtree(
         &self,
         root: NodeRef,
         queue: &mut [NodeRef],
@@ -127,12 +127,12 @@ pub(crate) trait Nodes {
             let node = queue[next];
             next += 1;
             if node.is_leaf() {
-                self.prefetch_pair(node, 3);
+                self.preload_pair(node, 3);
             } else if self.layer(node.layer()).is_some_and(&enter)
                 && let Ok(branch) = self.branch(node)
                 && let Some(room) = queue[end..].first_chunk_mut()
             {
-                branch.children.into_iter().for_each(|child| self.prefetch_for_search(child));
+                branch.children.into_iter().for_each(|child| self.preload_for_search(child));
                 (*room, end) = (branch.children, end + 2);
             }
         }

@@ -98,9 +98,9 @@ impl<'a> OpenLayer<'a> {
 
     /// Starts loading the first `lines` cache lines of the layer's copy of a write.
     #[inline(always)]
-    pub(crate) fn prefetch_write(&self, write: WriteRef<'_>, lines: usize) {
+    pub(crate) fn preload_write(&self, write: WriteRef<'_>, lines: usize) {
         let offset = self.writes.start.wrapping_add(self.writes.distance(write));
-        self.layer.prefetch_pair(offset as u64, lines);
+        self.layer.preload_pair(offset as u64, lines);
     }
 
     pub(crate) fn lend_pairs(&mut self) -> LentPairs<'a> {
@@ -153,8 +153,8 @@ impl LentPairs<'_> {
 
     /// Starts loading the first cache line of a write.
     #[inline(always)]
-    pub(crate) fn prefetch_write(&self, write: WriteRef<'_>) {
-        self.kvs.prefetch(self.writes.start.wrapping_add(self.writes.distance(write)));
+    pub(crate) fn preload_write(&self, write: WriteRef<'_>) {
+        self.kvs.preload(self.writes.start.wrapping_add(self.writes.distance(write)));
     }
 }
 

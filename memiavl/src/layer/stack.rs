@@ -1,51 +1,16 @@
-//! The layers of one tree, and how many there may be.
+//! The layers of one tree.
 
 use std::{
     ops::{Deref, Range},
     sync::Arc,
 };
 
-use snapshot_format::delta::MAX_LAYERS;
-
 use super::{
-    Extent, Layer, LayerPosition, LoggedValues, NodeRef, Stack,
+    Extent, Layer, LoggedValues, NodeRef, Stack, StackLimits,
     arena::{Absorbed, Arena, Block, slots::indexes_in},
+    position_above,
 };
-use crate::{Error, error::BoxResult, simulation::Threshold, workers::Workers};
-
-/// How the positions of a stack are shared out. From the bottom:
-///
-/// ```text
-/// on disk, then in memory | kept for commits beside background work | kept for the next block
-/// ```
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct StackLimits {
-    /// All positions.
-    pub total: usize,
-    /// The most layers of snapshots. At the default intervals a full snapshot comes first.
-    pub on_disk: usize,
-    /// What background work leaves free. The layers that it reads stay in place until it ends, so
-    /// the blocks that are committed meanwhile must fit into this many.
-    pub beside_background_work: usize,
-    /// What a committed tree leaves free for the next block and its nested forks.
-    pub in_block: usize,
-}
-
-impl StackLimits {
-    pub(crate) const DEFAULT: Self =
-        Self { total: MAX_LAYERS, on_disk: 64, beside_background_work: 8, in_block: 16 };
-
-    /// The most layers on disk for each of `stores` stores. A delta takes three file maps, and a
-    /// state may take about a quarter of the 65,530 that Linux allows a process by default.
-    pub(crate) fn on_disk_for(self, stores: usize) -> usize {
-        (16_384 / (3 * stores.max(1))).clamp(1, self.on_disk)
-    }
-
-    pub(crate) fn current() -> Self {
-        let shrunk = Self { total: 16, on_disk: 4, beside_background_work: 2, in_block: 4 };
-        Threshold::new("layers", Self::DEFAULT, shrunk).get()
-    }
-}
+use crate::{Error, error::BoxResult, workers::Workers};
 
 /// The layers of a tree, lowest first: the mapped ones, then those in memory.
 #[derive(Default)]
@@ -58,15 +23,6 @@ impl Clone for LayerStack {
         layers.extend_from_slice(self);
         Self(layers)
     }
-}
-
-/// The position of a layer on top of `lower`. Every new reference gets its layer from here.
-pub(crate) fn position_above(lower: &Stack) -> BoxResult<LayerPosition> {
-    let (count, max) = (lower.len(), StackLimits::current().total);
-    LayerPosition::new(count).filter(|_| count < max).ok_or_else(|| {
-        let what = "the number of layers of a store";
-        Box::new(Error::Limit { what, actual: count as u64 + 1, max: max as u64 })
-    })
 }
 
 impl LayerStack {
@@ -172,13 +128,13 @@ impl LayerStack {
         weights.skip(1)
     }
 
-    /// The layer from which at least `run` layers are worth compacting. None below `floor` may be.
+    /// The layer from which at least `fewest` layers are worth compacting. None below `floor` may be.
     ///
     /// A layer joins only when those above it weigh twice as much. That copies each node a
     /// logarithmic number of times.
-    pub(crate) fn due_compaction(&self, floor: usize, run: usize) -> Option<usize> {
+    pub(crate) fn due_compaction(&self, floor: usize, fewest: usize) -> Option<usize> {
         let outweighed = self.weights(floor).filter(|&(_, bytes, above)| 2 * bytes <= above);
-        outweighed.last().map(|(from, ..)| from).filter(|from| self.len() - from >= run)
+        outweighed.last().map(|(from, ..)| from).filter(|from| self.len() - from >= fewest)
     }
 
     /// The layer from which to compact when a position must be freed: the one that is lightest beside
@@ -214,6 +170,8 @@ impl<'a> IntoIterator for &'a LayerStack {
 
 #[cfg(test)]
 mod tests {
+    use snapshot_format::delta::MAX_LAYERS;
+
     use super::*;
     use crate::layer::{Sink, UNHASHED};
 

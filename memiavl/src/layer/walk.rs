@@ -57,14 +57,14 @@ impl PostOrder {
             if !enter(node) {
                 return Ok(Some(Visit::Skipped(node)));
             }
-            layers.layer(node.layer()).inspect(|layer| layer.prefetch_beyond(node));
+            layers.layer(node.layer()).inspect(|layer| layer.preload_beyond(node));
             if node.is_leaf() {
                 self.ahead.pass(layers, node);
                 return Ok(Some(Visit::Leaf(node)));
             }
             let [left, right] = layers.branch(node)?.children;
             if enter(right) {
-                layers.prefetch(right);
+                layers.preload(right);
             }
             self.pending.extend([(node, true), (right, false)]);
             node = left;

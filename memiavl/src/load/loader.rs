@@ -4,10 +4,9 @@ use std::{iter::successors, path::Path, sync::Arc};
 
 use snapshot_format::{Version, control::Control};
 
-use super::{replay::Replayed, warm_up::warm_up};
+use super::{replay::Replayed, search_index::index_if_little, warm_up::warm_up};
 use crate::{
-    Error, HealthProblem, HybridSnapshotManager, Options, Result,
-    db::index_if_little,
+    Error, HybridSnapshotManager, Options, Result,
     directory::{Fingerprint, Inventory, rules},
     snapshot::{Description, LayerCache, check_against_log, check_log_reaches, dir, load_state},
     state::{ChainParams, State},
@@ -59,11 +58,6 @@ impl Loaded {
     pub(crate) fn check_rollback(&mut self) -> Result<()> {
         self.check_log()?;
         self.log.log.try_unpacking(self.log.from, &self.log.position)
-    }
-
-    pub(crate) fn fallback_problem(&self) -> Option<HealthProblem> {
-        let (unreadable, error) = self.fallback.clone()?;
-        Some(HealthProblem::FellBack { unreadable, used: self.base, error })
     }
 }
 

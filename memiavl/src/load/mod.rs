@@ -2,7 +2,11 @@
 
 mod loader;
 mod replay;
+mod search_index;
 mod warm_up;
+mod window;
 
 pub(crate) use loader::{Loaded, Loader};
 pub(crate) use replay::Replayed;
+pub(crate) use search_index::{Indexed, Unindexed, put_in};
+pub(crate) use window::Window;

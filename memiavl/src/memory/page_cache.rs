@@ -46,11 +46,11 @@ pub(crate) fn absent_parts(file: &Region, range: Range<usize>) -> Vec<Range<usiz
     // SAFETY: it writes one byte for each page, and reads none of them.
     unsafe { libc::mincore(address, pages.len(), flags.as_mut_ptr().cast()) };
     let mut end = pages.start.saturating_sub(file.as_ptr().addr());
-    let runs = flags.chunk_by(|a, b| a & 1 == b & 1).filter_map(|run| {
-        end += run.len() * page;
-        (run[0] & 1 == 0).then(|| end - run.len() * page..end)
+    let parts = flags.chunk_by(|a, b| a & 1 == b & 1).filter_map(|part| {
+        end += part.len() * page;
+        (part[0] & 1 == 0).then(|| end - part.len() * page..end)
     });
-    runs.collect()
+    parts.collect()
 }
 
 /// Drops parts of a file from the cache, unless a process has them mapped.

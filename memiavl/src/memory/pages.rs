@@ -87,7 +87,6 @@ fn keep(spare: &mut VecDeque<MmapMut>, map: MmapMut) -> Vec<MmapMut> {
 /// Returns the spare pages to the system.
 pub(crate) fn release_spare_pages() {
     drop(std::mem::take(&mut *SPARE.lock()));
-    crate::layer::release_stock();
 }
 
 #[cfg(test)]
@@ -95,7 +94,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn run_that_gets_a_huge_page_counts_as_whole_pages() {
+    fn region_that_gets_a_huge_page_counts_as_whole_pages() {
         const MIB: usize = 1 << 20;
         let resident = [MIB, MIB + 1, 2 * MIB, 2 * MIB + 1].map(resident_len);
         assert_eq!(resident, [MIB, 2 * MIB, 2 * MIB, 4 * MIB]);

@@ -1,4 +1,4 @@
-//! A run of bytes on the heap, in anonymous pages or in a mapped file, read the same way.
+//! Bytes on the heap, in anonymous pages or in a mapped file, read the same way.
 #![allow(unsafe_code)]
 
 use std::{
@@ -320,10 +320,10 @@ impl Region {
 
     /// Starts loading the cache line at `offset`, which need not be in range.
     #[inline(always)]
-    pub(crate) fn prefetch(&self, offset: usize) {
+    pub(crate) fn preload(&self, offset: usize) {
         let address = self.start.as_ptr().wrapping_add(offset);
         #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch never faults, whatever the address, and every x86-64 has SSE.
+        // SAFETY: a preload never faults, whatever the address, and every x86-64 has SSE.
         unsafe {
             use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
             _mm_prefetch::<_MM_HINT_T0>(address.cast());
@@ -358,8 +358,8 @@ impl<T: FromBytes + IntoBytes + Unaligned> RecordSlots<'_, T> {
     }
 
     #[inline(always)]
-    pub(crate) fn prefetch(&self, index: u32) {
-        self.region.prefetch(index as usize * size_of::<T>());
+    pub(crate) fn preload(&self, index: u32) {
+        self.region.preload(index as usize * size_of::<T>());
     }
 
     /// Makes the new records part of the region.

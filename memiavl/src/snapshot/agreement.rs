@@ -43,8 +43,8 @@ impl LogOrigin {
             return Ok(());
         }
         let synced = none_if_damaged(log.marker())?.flatten().map(|marker| marker.synced);
-        let next = current.saturating_add(1).max(log.first_version);
-        for version in [*current, next].into_iter().chain(synced) {
+        let next = Version::try_from(log.after(*current)).ok();
+        for version in [Some(*current), next, synced].into_iter().flatten() {
             if none_if_damaged(peek_seal(log, version))?.flatten().is_some() {
                 let first = log.first_version;
                 let detail = format!("it has the initial version {stated}, not {first}; {ADVICE}");
@@ -58,12 +58,14 @@ impl LogOrigin {
 /// Refuses the snapshot in this directory if the log has another origin, or another app hash for
 /// its version. A log that is missing or cannot be read contradicts nothing.
 pub(crate) fn check_against_log(snapshot: &Path, description: &Description) -> Result<()> {
-    if let Ok(db) = siblings(snapshot) {
-        LogOrigin::of(&db).check(snapshot, description)?;
-    }
+    let db = match siblings(snapshot) {
+        Ok(db) => db,
+        Err(error) => return if error.is_shortage() { Err(error) } else { Ok(()) },
+    };
+    LogOrigin::of(&db).check(snapshot, description)?;
     let (version, own) = (description.version, description.app_hash());
     let contradiction = || {
-        let log = Log::new(&siblings(snapshot)?, description.initial_version);
+        let log = Log::new(&db, description.initial_version);
         if peek_seal(&log, version)?.is_none_or(|peeked| peeked.app_hash == own) {
             return Ok(None);
         }

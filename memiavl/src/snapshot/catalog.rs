@@ -232,3 +232,9 @@ fn missing_base(
     let path = dir::path(db, description.version).join(&tree.name);
     Some(Error::MissingBase { path, base: base(layer) })
 }
+
+/// Whether the newest snapshot needs nothing below `old_below`. After a rollback it may.
+pub(super) fn is_old_below(entries: &BTreeMap<Version, Entry>, old_below: Version) -> bool {
+    let newest = entries.range(old_below..).rev().find_map(|(_, entry)| entry.usable());
+    old_below == 0 || newest.is_some_and(|newest| newest.oldest_base() >= old_below)
+}

@@ -9,7 +9,7 @@ use snapshot_format::Version;
 
 use super::{
     Description, HybridSnapshotManager, archive,
-    catalog::{Catalog, Entry, read_old, scan},
+    catalog::{Catalog, Entry, is_old_below, read_old, scan},
     dir,
 };
 use crate::{Result, simulation};
@@ -110,10 +110,4 @@ impl HybridSnapshotManager {
     pub(crate) fn newest(&self) -> Option<Arc<Description>> {
         self.newest_through(Version::MAX)
     }
-}
-
-/// Whether the newest snapshot needs nothing below `old_below`. After a rollback it may.
-pub(super) fn is_old_below(entries: &BTreeMap<Version, Entry>, old_below: Version) -> bool {
-    let newest = entries.range(old_below..).rev().find_map(|(_, entry)| entry.usable());
-    old_below == 0 || newest.is_some_and(|newest| newest.oldest_base() >= old_below)
 }

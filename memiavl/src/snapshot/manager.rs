@@ -11,9 +11,8 @@ use snapshot_format::{Version, archive::ArchiveRecord};
 use super::{
     Description, Flaw, IncrementalSnapshotMetadata, SnapshotConfig, SnapshotKind, SnapshotPin,
     SnapshotPlan, archive,
-    catalog::{Catalog, Entry, PinKind},
+    catalog::{Catalog, Entry, PinKind, is_old_below},
     check_against_log, dir,
-    lookup::is_old_below,
     retention::Retention,
     schedule::{self, LastCheckpoint},
 };
@@ -313,8 +312,20 @@ impl HybridSnapshotManager {
         Ok(Retention::of(&self.catalog(), self.config(), record.as_ref()))
     }
 
-    /// An archive's record with the checkpoints that are due. All that is kept depends on the
-    /// oldest kept snapshot, so one that the log contradicts is first taken out of use.
+    /// All that is kept depends on the oldest kept snapshot, so one that the log contradicts is
+    /// taken out of use.
+    fn check_oldest_kept(&self) -> Result<()> {
+        loop {
+            let version = Retention::of(&self.catalog(), self.config(), None).oldest_by_settings;
+            let Some(oldest) = self.usable_at(version) else { return Ok(()) };
+            match separate_damage(check_against_log(&dir::path(self.dir(), version), &oldest))? {
+                Ok(()) => return Ok(()),
+                Err(contradiction) => self.mark_broken(&oldest, &contradiction),
+            }
+        }
+    }
+
+    /// An archive's record with the checkpoints that are due.
     fn next_record(
         &self,
         mut record: Option<ArchiveRecord>,
@@ -323,14 +334,7 @@ impl HybridSnapshotManager {
         if !self.catalog().is_pruned {
             self.read_all()?;
         }
-        loop {
-            let version = Retention::of(&self.catalog(), self.config(), None).oldest_by_settings;
-            let Some(oldest) = self.usable_at(version) else { break };
-            match separate_damage(check_against_log(&dir::path(self.dir(), version), &oldest))? {
-                Ok(()) => break,
-                Err(contradiction) => self.mark_broken(&oldest, &contradiction),
-            }
-        }
+        self.check_oldest_kept()?;
         if let Some(record) = &mut record {
             archive::add_checkpoints(record, self.dir(), &self.usable(), budget)?;
         }

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     Result, Store, View,
-    state::{ChainParams, State, ViewRegistry},
+    state::{ChainParams, Published, State},
 };
 
 /// One `snapshot-N` directory, full or incremental, read in place.
@@ -82,7 +82,7 @@ impl MergedSnapshot {
 
     /// The snapshot as a view, to prove, export or fork.
     pub fn view(&self) -> View {
-        View::new(ViewRegistry::default().register(self.state.clone()))
+        View::new(Published::new(self.state.clone()))
     }
 
     /// The store of this name.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use snapshot_format::{Hash, Version, log::UpgradeRecord, settings::IavlRules};
+use snapshot_format::{Hash, Version, log::UpgradeRecord};
 
 use super::{ChainParams, State, app_hash::app_hash, check_store_name, find_store};
 use crate::{
@@ -119,8 +119,7 @@ impl OpenBlock {
 
     /// The version that the nodes take which this block changes in the store at `position`.
     pub(crate) fn stamp(&self, position: usize) -> Result<Version> {
-        let is_new = self.stores[position].is_new;
-        if is_new && self.chain.rules == IavlRules::V0 { Ok(1) } else { self.version() }
+        Ok(self.chain.stamp(self.version()?, self.stores[position].is_new))
     }
 
     pub(crate) fn store_count(&self) -> usize {

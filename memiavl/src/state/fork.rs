@@ -1,4 +1,4 @@
-use std::{fmt, time::Instant};
+use std::{convert::Infallible, fmt, sync::Arc, time::Instant};
 
 use snapshot_format::{
     Hash, Version,
@@ -7,8 +7,11 @@ use snapshot_format::{
 
 use super::{OpenBlock, State, proposal::Proposal, published::HeldState};
 use crate::{
-    Error, Pairs, Result, error::Failure, layer::Journal, limits::check_pair, telemetry,
-    tree::unique_id,
+    Error, Pairs, Result,
+    layer::Journal,
+    limits::check_pair,
+    telemetry,
+    tree::{Tree, unique_id},
 };
 
 /// A writable copy of one version: the next block, or a transaction within it.
@@ -65,9 +68,14 @@ fn nodes_beside_writes(store: &str) -> Error {
 
 impl Fork {
     pub(super) fn new(base: HeldState) -> Self {
-        let (state, mut failure) = Failure::split(base.with_trees(), base.state().clone());
+        let mut failure = None;
+        // A fork that has failed needs only the names of the stores.
+        let Ok(state) = base.with_trees::<Infallible>(|past| {
+            let tree = failure.is_none().then(|| past.tree().map_err(|it| failure = Some(it)));
+            Ok(tree.and_then(Result::ok).unwrap_or_else(|| Arc::new(Tree::empty())))
+        });
         let mut fork = Self::over(base, OpenBlock::after(&state));
-        fork.failure = failure.take().map(|error| error.to_string());
+        fork.failure = failure.map(|error| error.to_string());
         if state.version == 0 {
             let added = state.stores().try_for_each(|store| fork.add_store(store.name()));
             fork.failure = added.err().map(|error| error.to_string());
@@ -284,16 +292,15 @@ impl Fork {
         if self.parent.is_some() {
             return Err(Error::NestedFork);
         }
-        if self.base.state().id != current.id {
-            return Err(Error::StaleFork);
-        }
+        let base = self.base.loaded().filter(|base| base.id == current.id);
+        let base = &*base.cloned().ok_or(Error::StaleFork)?;
         self.check_usable()?;
         let (version, is_hashed) = (self.version()?, self.is_hashed());
-        let Self { base, block, upgrades, journals, app_hash, .. } = self;
+        let Self { base: _held, block, upgrades, journals, app_hash, .. } = self;
         let written = block.stores.iter().zip(&journals).filter(|(_, set)| set.encoded_len() > 0);
         let named: Vec<_> = written.map(|(store, journal)| (store.name.clone(), journal)).collect();
         let change_sets = named.iter().map(|(name, journal)| (&**name, *journal)).collect();
-        let (base, app_hash) = (&**base.state(), app_hash.filter(|_| is_hashed));
+        let app_hash = app_hash.filter(|_| is_hashed);
         commit(
             Proposal { base, version, block, journals: &journals, is_hashed, app_hash },
             &NewEntry { upgrades: &upgrades, change_sets },
@@ -304,7 +311,7 @@ impl Fork {
 impl fmt::Debug for Fork {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Fork")
-            .field("base_version", &self.base.state().version)
+            .field("base_version", &self.base.version)
             .field("writes", &self.revision.writes)
             .finish_non_exhaustive()
     }

@@ -2,6 +2,7 @@
 
 mod app_hash;
 mod block;
+mod committed;
 mod fork;
 mod name;
 mod proof;
@@ -14,11 +15,12 @@ use std::sync::Arc;
 
 pub(crate) use app_hash::app_hash;
 pub(crate) use block::OpenBlock;
+pub(crate) use committed::{Committed, Stores};
 pub use fork::Fork;
 pub(crate) use name::{check_store_name, check_store_names, warn_of_padded_names};
 pub use proof::Proof;
 pub use published::LiveViews;
-pub(crate) use published::{PastStore, PublishedState, ViewRegistry};
+pub(crate) use published::{Published, ViewRegistry};
 use snapshot_format::{Hash, Version, settings::IavlRules};
 pub use store::Store;
 pub use view::View;
@@ -43,6 +45,11 @@ pub(crate) struct ChainParams {
 impl ChainParams {
     pub(crate) fn first_version(&self) -> Version {
         self.initial_version.max(1)
+    }
+
+    /// The version that the nodes take which the block of `version` changes in a store.
+    pub(crate) fn stamp(&self, version: Version, is_new_store: bool) -> Version {
+        if is_new_store && self.rules == IavlRules::V0 { 1 } else { version }
     }
 
     pub(crate) fn version_after(&self, version: Version) -> Result<Version> {

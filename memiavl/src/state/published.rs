@@ -1,9 +1,10 @@
 //! Counts the views and forks that hold each version, so that a leak can be found.
 
 use std::{
+    ops::Deref,
     sync::{
         Arc, LazyLock, Weak,
-        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
@@ -11,20 +12,35 @@ use std::{
 use parking_lot::Mutex;
 use snapshot_format::Version;
 
-use super::State;
-use crate::{Result, tree::PastTree};
+use super::Committed;
 
-pub(crate) type PastStore = Box<dyn PastTree>;
-
-/// A state as the database hands it out. The database's own references are not counted as views.
-pub(crate) struct PublishedState {
-    pub state: Arc<State>,
-    /// For an old version that is read without its trees: what stands for each store of `state`.
-    /// The trees there are then empty.
-    pub past: Option<Vec<PastStore>>,
+/// A version as the database hands it out. The database's own references are not counted as views.
+pub(crate) struct Published {
+    committed: Committed,
     views: AtomicUsize,
     /// When `views` last rose from zero, in milliseconds after `EPOCH`.
     held_since: AtomicU64,
+    is_registered: AtomicBool,
+}
+
+impl Published {
+    pub(crate) fn new(committed: impl Into<Committed>) -> Arc<Self> {
+        let (views, is_registered) = Default::default();
+        Arc::new(Self {
+            committed: committed.into(),
+            views,
+            held_since: now().into(),
+            is_registered,
+        })
+    }
+}
+
+impl Deref for Published {
+    type Target = Committed;
+
+    fn deref(&self) -> &Committed {
+        &self.committed
+    }
 }
 
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
@@ -34,33 +50,23 @@ fn now() -> u64 {
 }
 
 /// The reference of one view or fork.
-pub(super) struct HeldState(Arc<PublishedState>);
+pub(super) struct HeldState(Arc<Published>);
 
 impl HeldState {
-    pub(super) fn new(published: Arc<PublishedState>) -> Self {
+    pub(super) fn new(published: Arc<Published>) -> Self {
         if published.views.fetch_add(1, Relaxed) == 0 {
             published.held_since.store(now(), Relaxed);
         }
         Self(published)
     }
+}
 
-    pub(super) fn state(&self) -> &Arc<State> {
-        &self.0.state
-    }
+impl Deref for HeldState {
+    type Target = Committed;
 
     #[inline]
-    pub(super) fn past(&self) -> Option<&[PastStore]> {
-        self.0.past.as_deref()
-    }
-
-    /// For an old version, this replays the log.
-    pub(super) fn with_trees(&self) -> Result<Arc<State>> {
-        let Some(past) = self.past() else { return Ok(self.state().clone()) };
-        let mut state = State::clone(self.state());
-        for ((_, tree), past) in state.stores.iter_mut().zip(past) {
-            *tree = past.tree()?;
-        }
-        Ok(Arc::new(state))
+    fn deref(&self) -> &Committed {
+        &self.0.committed
     }
 }
 
@@ -90,20 +96,13 @@ pub struct LiveViews {
 
 /// Knows every state of a database that may still have views.
 #[derive(Default)]
-pub(crate) struct ViewRegistry(Mutex<Vec<Weak<PublishedState>>>);
+pub(crate) struct ViewRegistry(Mutex<Vec<Weak<Published>>>);
 
 impl ViewRegistry {
-    pub(crate) fn register(&self, state: Arc<State>) -> Arc<PublishedState> {
-        self.register_past(state, None)
-    }
-
-    pub(crate) fn register_past(
-        &self,
-        state: Arc<State>,
-        past: Option<Vec<PastStore>>,
-    ) -> Arc<PublishedState> {
-        let published =
-            Arc::new(PublishedState { state, past, views: 0.into(), held_since: now().into() });
+    pub(crate) fn register(&self, published: Arc<Published>) -> Arc<Published> {
+        if published.is_registered.swap(true, Relaxed) {
+            return published;
+        }
         let mut known = self.0.lock();
         // Sweeping only when full keeps a commit's cost constant, even while views leak.
         if known.len() == known.capacity() {
@@ -119,7 +118,7 @@ impl ViewRegistry {
     pub(crate) fn live(&self) -> Vec<LiveViews> {
         let known: Vec<_> = self.0.lock().iter().filter_map(Weak::upgrade).collect();
         let live = known.iter().map(|published| LiveViews {
-            version: published.state.version,
+            version: published.version,
             count: published.views.load(Relaxed),
             age: Duration::from_millis(now().saturating_sub(published.held_since.load(Relaxed))),
         });

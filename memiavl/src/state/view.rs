@@ -3,11 +3,11 @@ use std::{fmt, sync::Arc};
 use snapshot_format::{Hash, Version};
 
 use super::{
-    ChainParams, Fork, Proof, State, Store, find_store,
+    ChainParams, Fork, Proof, State, Store,
     proof::prove_store,
-    published::{HeldState, PublishedState},
+    published::{HeldState, Published},
 };
-use crate::{Pairs, Result};
+use crate::{Result, tree::PastTree};
 
 /// All stores at one committed version.
 ///
@@ -31,48 +31,37 @@ use crate::{Pairs, Result};
 pub struct View(HeldState);
 
 impl View {
-    pub(crate) fn new(published: Arc<PublishedState>) -> Self {
+    pub(crate) fn new(published: Arc<Published>) -> Self {
         Self(HeldState::new(published))
     }
 
-    fn state(&self) -> &State {
-        self.0.state()
-    }
-
     pub(crate) fn chain(&self) -> ChainParams {
-        self.state().chain
+        self.0.chain
     }
 
     /// For an old version, this replays the log.
     pub(crate) fn with_trees(&self) -> Result<Arc<State>> {
-        self.0.with_trees()
-    }
-
-    #[inline]
-    fn store_at(&self, position: usize) -> Store<'_> {
-        let (name, tree) = &self.state().stores[position];
-        let past = self.0.past().map(|past| Pairs::of_past(&*past[position]));
-        Store::new(name, past.unwrap_or(Pairs::of(tree)), self.version())
+        self.0.with_trees(PastTree::tree)
     }
 
     /// The version; 0 before the first commit.
     pub fn version(&self) -> Version {
-        self.state().version
+        self.0.version
     }
 
     /// The hash of all stores.
     pub fn app_hash(&self) -> Hash {
-        self.state().app_hash
+        self.0.app_hash
     }
 
     /// The store of this name.
     pub fn store(&self, name: &str) -> Result<Store<'_>> {
-        Ok(self.store_at(find_store(&self.state().stores, |(name, _)| name, name)?))
+        self.0.store(name)
     }
 
     /// All stores, sorted by name.
     pub fn stores(&self) -> impl ExactSizeIterator<Item = Store<'_>> {
-        (0..self.state().stores.len()).map(|position| self.store_at(position))
+        (0..self.0.store_count()).map(|position| self.0.store_at(position))
     }
 
     /// A writable copy. It can be committed as long as this view is the latest.

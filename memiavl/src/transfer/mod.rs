@@ -12,6 +12,7 @@ mod tar_stream;
 mod tarball;
 
 pub use decompress::Decompressor;
-pub use restore::{RestoreReport, SavedExtensions, restore};
+pub use new_db::{RestoreReport, SavedExtensions};
+pub use restore::restore;
 pub use store_import::StoreImport;
 pub use tarball::{Archive, Unpacked};

@@ -1,7 +1,11 @@
 //! A database that appears whole and verified, or not at all.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fmt::Display,
+    path::{Path, PathBuf},
+};
 
+use serde::Serialize;
 use snapshot_format::{Hash, Version, archive::ArchiveRecord, control::Control};
 
 use crate::{
@@ -15,6 +19,43 @@ use crate::{
     snapshot::{Description, LayerCache, archive, dir, load_tree},
     wal::{ARCHIVE, Log, MARKER},
 };
+
+/// A new database.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct RestoreReport {
+    /// Its version.
+    pub version: Version,
+    /// Its app hash.
+    pub app_hash: Hash,
+    /// The first of the versions that came from Go's log entries, which have no hash or checksum.
+    /// `None` also when an expected app hash has confirmed them.
+    pub unverified_from: Option<Version>,
+    /// The extension items of a state-sync snapshot, if it had any.
+    pub extensions: Option<SavedExtensions>,
+}
+
+/// Where an import has put the extension items.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct SavedExtensions {
+    /// A state-sync dump in the new database's directory that holds only them. Read it with
+    /// [`read_extensions`](crate::state_sync::Source::read_extensions); the database does not use
+    /// it.
+    #[serde(serialize_with = "crate::lossy::path")]
+    pub file: PathBuf,
+    /// The modules that they belong to.
+    pub names: Vec<String>,
+}
+
+/// Whose files a state is read from.
+#[derive(PartialEq)]
+pub(crate) enum Ownership {
+    /// The new database must share nothing with them.
+    Foreign,
+    /// They were made for this restore, and are removed after it.
+    Scratch,
+}
 
 /// Unless it is finished, dropping it leaves the directory as it was found.
 pub(super) struct NewDb {
@@ -163,6 +204,15 @@ pub(super) fn new_record(
     )
 }
 
+pub(super) fn fails_the_check(source: &Path, problem: impl Display) -> Error {
+    Error::corrupt(
+        source,
+        format!(
+            "the restored state fails the check ({problem}); run `memiavl verify` on the original database for details"
+        ),
+    )
+}
+
 pub(super) fn check_app_hash(version: Version, expected: Option<Hash>, actual: Hash) -> Result<()> {
     let other = expected.filter(|&expected| expected != actual);
     other.map_or(Ok(()), |expected| Err(Error::AppHashMismatch { version, expected, actual }))
@@ -172,8 +222,8 @@ pub(super) fn check_app_hash(version: Version, expected: Option<Hash>, actual: H
 pub(super) fn check_vacant(dir: &Path) -> Result<()> {
     let names = if dir.is_file() { None } else { Some(disk::list(dir)?) };
     let staged = names.iter().flatten().filter_map(|name| dir::parse(name.strip_suffix("-tmp")?));
-    // Alone, such an archive is the user's.
-    let archives: Vec<_> = staged.map(|version| format!("extensions-{version}.tar.gz")).collect();
+    // Alone, such a dump is the user's.
+    let dumps: Vec<_> = staged.map(|version| format!("extensions-{version}.tar.gz")).collect();
     let is_restoring = names.iter().flatten().any(|name| name == RESTORING);
     let is_of_database = |name: &str| {
         let name = name.strip_suffix("-tmp").unwrap_or(name);
@@ -190,7 +240,7 @@ pub(super) fn check_vacant(dir: &Path) -> Result<()> {
         is_staged
             || name == LOCK
             || OF_UNFINISHED_WORK.contains(&name.as_str())
-            || archives.contains(name)
+            || dumps.contains(name)
     };
     match names.is_some_and(|names| names.iter().all(is_leftover)) {
         true => Ok(()),

@@ -12,7 +12,7 @@ use crate::{
     limits::{check_ratio, within},
 };
 
-// Room for the directories and notes that come before an archive's first file.
+// Room for the directories and notes that come before a tarball's first file.
 const START_LEN: u64 = 256 << 10;
 // Archivers pad the end, by far less than this.
 const MAX_PADDING: u64 = 16 << 20;
@@ -31,7 +31,7 @@ impl<R: Read> Read for Counted<R> {
 }
 
 pub(super) struct TarStream<'a> {
-    /// Read ahead, because what an archive holds must be told before it is read, also from a pipe.
+    /// Read ahead, because what a tarball holds must be told before it is read, also from a pipe.
     start: Cursor<Vec<u8>>,
     /// What ended the reading ahead. It is returned in its place in the stream.
     failure: Option<io::Error>,
@@ -69,7 +69,7 @@ impl<'a> TarStream<'a> {
     }
 
     /// Like [`finish`](Self::finish), for an archive whose files cannot show that some are missing.
-    /// A zeroed header looks like the end, and so does the end of the first of two archives.
+    /// A zeroed header looks like the end, and so does the end of the first of two tarballs.
     pub(super) fn finish_at_real_end(mut self, unreadable: fn(io::Error) -> Error) -> Result<()> {
         let mut padding = Vec::new();
         self.by_ref().take(MAX_PADDING + 1).read_to_end(&mut padding).map_err(unreadable)?;

@@ -2,17 +2,17 @@
 
 use std::{path::Path, sync::Arc};
 
-use snapshot_format::{Version, control::Control};
+use snapshot_format::Version;
 
 use crate::{
     Error, HybridSnapshotManager, Options, Result,
     compaction::compact_now,
-    db::parts::Parts,
-    directory::{Fingerprint, read_control, retry_beside_writer},
-    history::{Opened, RollbackCount, Sources, new_sources, open_past},
+    db::{health::fallback_problem, parts::Parts},
+    directory::{Fingerprint, RollbackCount, read_control, retry_beside_writer},
+    history::{Past, Sources},
     load::{Loaded, Loader, Replayed},
     snapshot::{LayerCache, dir},
-    state::{PastStore, State},
+    state::{Committed, State},
     wal::{Log, LogReader},
 };
 
@@ -26,38 +26,38 @@ impl Follower {
     pub(in crate::db) fn open(db: &Path, options: Options) -> Result<(Arc<Parts>, Self)> {
         let manager =
             HybridSnapshotManager::open_lazily(db, options.snapshot_settings(&read_control(db)?))?;
-        let sources = new_sources(&options, &manager);
+        let past = Past::new(&manager, &options);
         let defers =
             options.defer_replay.unwrap_or(options.at_version.is_some() && !options.warm_up);
-        if let Some((state, stores, rollbacks)) =
-            defers.then(|| open_by_index(&sources, &options)).flatten()
+        if let Some((latest, rollbacks)) = defers.then(|| open_by_index(&past, &options)).flatten()
         {
-            let parts = Parts::new(options, sources, (state, Some(stores)), rollbacks);
-            return Ok((Arc::new(parts), Self { position: None, unverified_from: None }));
+            let parts = Parts::new(options, past, latest, rollbacks);
+            return Ok((parts, Self { position: None, unverified_from: None }));
         }
-        let (loaded, control, seen) = load(&manager, &options, options.at_version, None)?;
-        let state = (loaded.replayed.state.clone(), None);
-        let parts = Arc::new(Parts::new(options, sources, state, RollbackCount::of(&control)));
+        let (loaded, rollbacks, seen) = load(&manager, &options, options.at_version, None)?;
+        let latest = Arc::new(loaded.replayed.state.clone());
+        let parts = Parts::new(options, past, latest.into(), rollbacks);
         let follower = Self::at(&parts, loaded, seen);
         Ok((parts, follower))
     }
 
     fn at(parts: &Parts, mut loaded: Loaded, seen: Option<Fingerprint>) -> Self {
-        parts.health.vitals().fallback = loaded.fallback_problem();
+        parts.health.vitals().fallback = fallback_problem(&loaded);
         loaded.log.release();
         let position = seen.map(|seen| (loaded.log, seen));
         Self { position, unverified_from: loaded.replayed.unverified_from }
     }
 
     pub(in crate::db) fn catch_up(&mut self, parts: &Parts) -> Result<()> {
-        let state = parts.timeline.state();
-        if self.read_on(parts, &state).is_some() {
+        let latest = parts.history.timeline.latest();
+        let state = latest.loaded().map(|state| &**state);
+        if state.and_then(|state| self.read_on(parts, state)).is_some() {
             return Ok(());
         }
         // Loading anew follows a rollback, and lets go of the memory that a new snapshot covers.
         let options = Options { warm_up: false, ..parts.options.clone() };
-        let (loaded, control, seen) = load(&parts.manager, &options, None, Some(&state))?;
-        parts.publish(loaded.replayed.state.clone(), RollbackCount::of(&control));
+        let (loaded, rollbacks, seen) = load(&parts.manager, &options, None, state)?;
+        parts.history.publish(Arc::new(loaded.replayed.state.clone()), rollbacks);
         parts.history.evict_removed();
         *self = Self::at(parts, loaded, seen);
         Ok(())
@@ -75,7 +75,7 @@ impl Follower {
             .filter(|_| seen == Fingerprint::of(db))?;
         if after.state.version != state.version {
             compact_now(&mut after.state).ok()?;
-            parts.publish(after.state, parts.timeline.rollbacks());
+            parts.history.publish(Arc::new(after.state), parts.history.timeline.rollbacks());
         }
         log.release();
         *self = Self { position: Some((log, seen)), unverified_from: after.unverified_from };
@@ -84,27 +84,20 @@ impl Follower {
 }
 
 /// `None` for anything out of the ordinary, which loading then explains.
-fn open_by_index(
-    sources: &Arc<Sources>,
-    options: &Options,
-) -> Option<(State, Vec<PastStore>, RollbackCount)> {
-    let (manager, db) = (&sources.manager, sources.manager.dir());
+fn open_by_index(past: &Past, options: &Options) -> Option<(Committed, RollbackCount)> {
+    let (Sources { manager, index, .. }, db) = (&*past.sources, past.sources.manager.dir());
     let control = read_control(db).ok().filter(|control| control.rollback_to.is_none())?;
-    let version = options.at_version.or_else(|| Some(sources.index.runs().ok()?.pop()?.last))?;
+    let version = options.at_version.or_else(|| Some(index.runs().ok()?.pop()?.last))?;
     let loader = Loader::new(manager, &control, options);
-    let Opened::Past(state, stores, place) = open_past(sources, version, |it| loader.chain_of(it))
-    else {
-        return None;
-    };
+    let (opened, place) = past.open(version, |it| loader.chain_of(it)).ok()?;
     let is_latest = || {
         let mut rest =
-            LogReader::past(&Log::new(db, state.chain.initial_version), version, place).ok()?;
+            LogReader::past(&Log::new(db, opened.chain.initial_version), version, place).ok()?;
         Some(rest.next().ok()?.is_none() && dir::versions(db).ok()?.last() <= Some(&version))
     };
     let is_wanted = options.at_version.is_some() || is_latest()?;
     let rollbacks = RollbackCount::of(&control);
-    (is_wanted && RollbackCount::of(&read_control(db).ok()?) == rollbacks)
-        .then_some((state, stores, rollbacks))
+    (is_wanted && RollbackCount::read(db).ok()? == rollbacks).then_some((opened, rollbacks))
 }
 
 /// The fingerprint is given only if reading on from the loaded version is right.
@@ -113,7 +106,7 @@ fn load(
     options: &Options,
     version: Option<Version>,
     mapped: Option<&State>,
-) -> Result<(Loaded, Control, Option<Fingerprint>)> {
+) -> Result<(Loaded, RollbackCount, Option<Fingerprint>)> {
     let db = manager.dir();
     retry_beside_writer(db, || {
         let seen = Fingerprint::of(db);
@@ -126,6 +119,6 @@ fn load(
             return Err(Error::RolledBack);
         }
         let at_end = version.or(control.rollback_to).is_none();
-        Ok((loaded, control, at_end.then_some(seen)))
+        Ok((loaded, RollbackCount::of(&control), at_end.then_some(seen)))
     })
 }

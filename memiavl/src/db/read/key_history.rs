@@ -10,9 +10,9 @@ use snapshot_format::{
 
 use crate::{
     Error, Result,
-    directory::{Inventory, read_control},
+    directory::{Inventory, RollbackCount, Versions},
     error::InFile,
-    history::{History, RollbackCount, Run, Seeker, Versions, read_written},
+    history::{History, Run, Seeker, read_written},
     simulation::Threshold,
     state::ChainParams,
     wal::{Log, LogReader},
@@ -59,7 +59,9 @@ impl KeyHistory {
         (store, key): (&str, &[u8]),
         wanted: Versions,
     ) -> Result<Self> {
-        let (chain, latest, rollbacks) = history.latest();
+        let now = history.timeline.now();
+        let (chain, latest, rollbacks) =
+            (now.published.chain, now.published.version, now.rollbacks);
         let earliest = history.earliest_on_disk()?;
         if wanted.first > latest.max(1) || (wanted.last < earliest && wanted.first <= wanted.last) {
             let requested = if wanted.first > latest { wanted.first } else { wanted.last };
@@ -158,7 +160,7 @@ impl KeyHistory {
         let by_index = self.run_of(left, &log).map(|run| {
             self.read_run(&run, &log).inspect_err(|_| {
                 if run.is_distrusted() {
-                    self.history.sources.index.distrust(&[run]);
+                    self.history.past.sources.index.distrust(&[run]);
                 }
             })
         });
@@ -169,7 +171,7 @@ impl KeyHistory {
             }
             _ => self.read_log(&log),
         };
-        if RollbackCount::of(&read_control(self.history.dir())?) != self.rollbacks {
+        if RollbackCount::read(self.history.dir())? != self.rollbacks {
             self.found.clear();
             return Err(Error::RolledBack);
         }
@@ -188,13 +190,14 @@ impl KeyHistory {
 
     /// The run of the first version that is left, if the log bears it out.
     fn run_of(&self, left: Versions, log: &Log) -> Option<Arc<Run>> {
-        let sources = &self.history.sources;
+        let sources = &self.history.past.sources;
         let run = sources.index.run_on_disk(left.first, self.log.is_none()).ok()??;
         let (last, open) =
             (run.head.last.min(left.last), |first, len| sources.segment(log, first, len));
-        let checked = Seeker::new(run.clone()).block(last).and_then(|record| {
+        let mut seeker = Seeker::new(run.clone());
+        let checked = seeker.block(last).and_then(|record| {
             run.check_entry(last, &record, &open)?;
-            if record.is_sealed { Ok(()) } else { run.check_entries(left.first..=last, &open) }
+            if record.is_sealed { Ok(()) } else { seeker.check_entries(left.first..=last, &open) }
         });
         checked.ok().map(|()| run)
     }
@@ -223,7 +226,7 @@ impl KeyHistory {
             };
             let (slot, first) = (OnceCell::new(), head.segment_of(write.version));
             let open = |len| {
-                let segment = self.history.sources.segment(log, first, len)?;
+                let segment = self.history.past.sources.segment(log, first, len)?;
                 Ok(&**slot.get_or_init(|| segment))
             };
             let value = read_written(run.checked(Written::decode(write.payload))?, open)?;

@@ -8,9 +8,9 @@ use snapshot_format::Version;
 
 use crate::{
     Health, KeyHistory, LiveViews, Result, View,
-    db::health::HealthMonitor,
-    directory::retry_beside_writer,
-    history::{History, Timeline, Versions},
+    db::{health::HealthMonitor, parts::Parts},
+    directory::{Versions, retry_beside_writer},
+    history::History,
 };
 
 /// Gives any thread the latest view of a database, and older ones. Cheap to clone.
@@ -28,23 +28,18 @@ use crate::{
 /// ```
 #[derive(Clone)]
 pub struct Reader {
-    timeline: Arc<Timeline>,
     history: Arc<History>,
     health: Arc<HealthMonitor>,
 }
 
 impl Reader {
-    pub(in crate::db) fn new(
-        timeline: Arc<Timeline>,
-        history: Arc<History>,
-        health: Arc<HealthMonitor>,
-    ) -> Self {
-        Self { timeline, history, health }
+    pub(in crate::db) fn new(parts: &Parts) -> Self {
+        Self { history: parts.history.clone(), health: parts.health.clone() }
     }
 
     /// The latest version.
     pub fn view(&self) -> View {
-        View::new(self.timeline.latest())
+        View::new(self.history.timeline.latest())
     }
 
     /// Any version from [`earliest_version`](Self::earliest_version) to the latest, but for those
@@ -108,12 +103,12 @@ impl Reader {
     /// The versions that views and forks hold, the one held longest first. Use it to find leaked
     /// views.
     pub fn live_views(&self) -> Vec<LiveViews> {
-        self.timeline.views.live()
+        self.history.timeline.views.live()
     }
 
     /// What an operator should know. It reads no file.
     pub fn health(&self) -> Health {
-        self.health.report(&self.timeline.state())
+        self.health.report(&self.history.timeline.latest())
     }
 }
 
@@ -121,7 +116,7 @@ impl fmt::Debug for Reader {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Reader")
             .field("dir", &self.history.dir())
-            .field("version", &self.timeline.state().version)
+            .field("version", &self.history.timeline.latest().version)
             .finish()
     }
 }

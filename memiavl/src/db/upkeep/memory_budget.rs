@@ -9,7 +9,7 @@ pub(crate) struct MemoryBudget(pub u64);
 
 /// The room in which memory may grow while one snapshot is written and rebased onto.
 #[derive(Clone, Copy)]
-pub(crate) struct Pace {
+pub(super) struct Pace {
     /// Up to here no commit waits.
     floor: u64,
     ceiling: u64,
@@ -34,19 +34,19 @@ impl MemoryBudget {
     }
 
     /// Whether it is too late for any snapshot to run beside the commits.
-    pub(in crate::db) fn is_at_ceiling(self, bytes: u64) -> bool {
+    pub(super) fn is_at_ceiling(self, bytes: u64) -> bool {
         self.pace(bytes).is_at_ceiling(bytes)
     }
 
     /// How much a compaction may copy beside `bytes`. Where snapshots fail and the budget is lost,
     /// compaction is all that still frees memory.
-    pub(in crate::db) fn room_for_copies(self, bytes: u64) -> u64 {
+    pub(super) fn room_for_copies(self, bytes: u64) -> u64 {
         self.0.saturating_mul(2).checked_sub(bytes).filter(|_| self.0 > 0).unwrap_or(u64::MAX)
     }
 }
 
 impl Pace {
-    pub(in crate::db) fn is_at_ceiling(self, bytes: u64) -> bool {
+    pub(super) fn is_at_ceiling(self, bytes: u64) -> bool {
         bytes >= self.ceiling
     }
 

@@ -73,7 +73,7 @@ pub(crate) fn preview(
 }
 
 /// The writer's, shared with its threads.
-pub(crate) struct Pruner {
+pub(super) struct Pruner {
     manager: HybridSnapshotManager,
     history: Arc<History>,
     health: Arc<HealthMonitor>,
@@ -90,7 +90,7 @@ pub(crate) struct Pruner {
 }
 
 impl Pruner {
-    pub(in crate::db) fn new(parts: &Parts, chores: Arc<Chores>, is_automatic: bool) -> Self {
+    pub(super) fn new(parts: &Parts, chores: Arc<Chores>, is_automatic: bool) -> Self {
         Self {
             manager: parts.manager.clone(),
             history: parts.history.clone(),
@@ -105,17 +105,17 @@ impl Pruner {
     }
 
     /// From now on, each snapshot is followed by a prune.
-    pub(in crate::db) fn make_automatic(&self) {
+    pub(super) fn make_automatic(&self) {
         self.is_automatic.store(true, Ordering::Release);
     }
 
     /// Only while no snapshot job runs.
-    pub(in crate::db) fn mark_overdue(&self) {
+    pub(super) fn mark_overdue(&self) {
         self.is_overdue.store(true, Ordering::Release);
     }
 
     /// Does the overdue prune, or waits for the thread that is doing it. `health` shows a failure.
-    pub(in crate::db) fn prune_if_overdue(&self) {
+    pub(super) fn prune_if_overdue(&self) {
         let _alone = simulation::lock(&self.running);
         if self.is_overdue.load(Ordering::Acquire) {
             let _ = self.prune_and_report();
@@ -133,7 +133,7 @@ impl Pruner {
         }
     }
 
-    pub(in crate::db) fn prune(&self) -> Result<PruneReport> {
+    pub(super) fn prune(&self) -> Result<PruneReport> {
         let _alone = simulation::lock(&self.running);
         self.prune_and_report()
     }
@@ -148,7 +148,7 @@ impl Pruner {
     }
 
     /// For a writer that has just opened. `health` shows what cannot be removed.
-    pub(in crate::db) fn remove_leftovers(&self) {
+    pub(super) fn remove_leftovers(&self) {
         self.report(self.manager.remove_leftovers().as_ref().err());
     }
 
@@ -174,7 +174,7 @@ impl Pruner {
         let retention = manager.begin_prune(self.memory_budget)?;
         let is_archive = manager.is_archive();
         let loses_log = |snapshot| !is_archive && snapshot < retention.oldest_kept;
-        let _removal = self.history.sources.begin_removal(Hold::LiveSegments, |snapshot| {
+        let _removal = self.history.past.protection.begin_removal(Hold::LiveSegments, |snapshot| {
             loses_log(snapshot) || manager.usable_at(snapshot).is_none()
         });
         let report = preview(manager, &retention)?;

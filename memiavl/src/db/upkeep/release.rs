@@ -4,7 +4,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use crate::{
     simulation::{self, Threshold},
-    state::{PublishedState, State},
+    state::{Published, State},
     task::Task,
     tree::Tree,
 };
@@ -15,7 +15,7 @@ const MUCH_MEMORY: Threshold<u64> = Threshold::new("bytes worth a release", 16 <
 const MAX_RUNNING: Threshold<usize> = Threshold::new("running releases", 16, 2);
 
 #[derive(Default)]
-pub(crate) struct Releaser(VecDeque<Release>);
+pub(super) struct Releaser(VecDeque<Release>);
 
 struct Release {
     task: Task<()>,
@@ -25,11 +25,12 @@ struct Release {
 
 impl Releaser {
     /// `replaced` are the versions that no longer stay, and `oldest` is the oldest one that does.
-    pub(in crate::db) fn release(&mut self, replaced: Vec<Arc<PublishedState>>, oldest: &State) {
-        let is_slow = |first: &Arc<PublishedState>| frees_much(&first.state, oldest);
-        if !oldest.chain.engine.workers.threads || !replaced.first().is_some_and(is_slow) {
+    pub(super) fn release(&mut self, replaced: Vec<Arc<Published>>, oldest: &State) {
+        let first = replaced.first().and_then(|first| first.loaded());
+        let has_threads = oldest.chain.engine.workers.threads;
+        let Some(first) = first.filter(|first| has_threads && frees_much(first, oldest)) else {
             return;
-        }
+        };
         self.forget_finished();
         if self.0.len() >= MAX_RUNNING.get() {
             simulation::note("waited for a release");
@@ -37,7 +38,7 @@ impl Releaser {
         } else if !self.0.is_empty() {
             simulation::note("release beside an earlier one");
         }
-        let bytes = replaced.first().map_or(0, |first| shed_bytes(&first.state, oldest));
+        let bytes = shed_bytes(first, oldest);
         let task = Task::spawn_or_run("memiavl-release", |_| {
             drop(replaced);
             Ok(())
@@ -46,7 +47,7 @@ impl Releaser {
     }
 
     /// Waits until no more than `room` bytes are still to be freed, and returns the room left.
-    pub(in crate::db) fn fit_into(&mut self, room: u64) -> u64 {
+    pub(super) fn fit_into(&mut self, room: u64) -> u64 {
         loop {
             self.forget_finished();
             match room.checked_sub(self.0.iter().map(|release| release.bytes).sum()) {
@@ -75,7 +76,7 @@ fn changed_trees<'a>(
 }
 
 /// The memory in the layers of `old` that `new` no longer has.
-pub(crate) fn shed_bytes(old: &State, new: &State) -> u64 {
+pub(super) fn shed_bytes(old: &State, new: &State) -> u64 {
     let shed = changed_trees(old, new).flat_map(|(old, new)| {
         let is_kept = move |position: usize| {
             let kept = new.and_then(|new| new.layers.get(position));

@@ -14,9 +14,9 @@ use super::{
     retry::Retry,
 };
 use crate::{
-    Error, HybridSnapshotManager, JobStatus, Options, Result, SnapshotKind,
+    Error, HybridSnapshotManager, JobStatus, Result, SnapshotKind,
     compaction::Rebase,
-    db::health::HealthMonitor,
+    db::{health::HealthMonitor, parts::Parts},
     simulation::{self, Threshold},
     snapshot::{
         JobHandle, JobOutcome, JobWork, LayerCache, Passage, SnapshotPlan, SnapshotWriter,
@@ -29,14 +29,14 @@ use crate::{
 };
 
 /// A step takes a few milliseconds, which is how long cancelling waits.
-pub(crate) const STEP_BYTES: Threshold<u64> =
+pub(super) const STEP_BYTES: Threshold<u64> =
     Threshold::new("bytes of a job's step", 4 << 20, 3000);
 /// Saving its source pays for a full snapshot that is this many times the nodes in memory.
 const FULL_PER_SOURCE: Threshold<u64> = Threshold::new("full bytes for a source's", 4, 0);
 /// How often a full snapshot that is written looks whether the one beside it has ended.
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(20);
 
-pub(crate) struct Snapshotter {
+pub(super) struct Snapshotter {
     manager: HybridSnapshotManager,
     health: Arc<HealthMonitor>,
     pruner: Arc<Pruner>,
@@ -47,15 +47,25 @@ pub(crate) struct Snapshotter {
     /// That of the last job. It holds until the rebase onto its snapshot is complete.
     pub pace: Pace,
     running: Option<Running>,
-    /// A full snapshot that the latest version no longer waits for. Others run beside it.
-    aside: Option<(JobHandle, Driver)>,
-    /// One that an earlier writer has left, until the first commit.
-    unfinished: Option<Unfinished>,
-    /// Whether such a snapshot has ended. The next one moves the latest version onto it.
-    graft_is_due: bool,
+    aside: Aside,
     retry: Retry,
     /// For a full snapshot that has failed aside. Incremental ones go on meanwhile.
     full_retry: Retry,
+}
+
+/// A full snapshot that the latest version does not wait for. Incremental ones run beside it.
+#[derive(Default)]
+enum Aside {
+    #[default]
+    None,
+    /// An earlier writer has left it. It goes on after the first commit.
+    Unfinished(Unfinished),
+    Running {
+        job: JobHandle,
+        _driver: Driver,
+    },
+    /// It is published. The next snapshot moves the latest version onto it.
+    AwaitsGraft,
 }
 
 struct Running {
@@ -77,7 +87,7 @@ enum Driver {
 }
 
 /// Why a snapshot is started.
-pub(crate) enum Occasion {
+pub(super) enum Occasion {
     Request(Option<SnapshotKind>),
     /// It is due. A commit that must wait for it `is_awaited`.
     Due {
@@ -88,70 +98,78 @@ pub(crate) enum Occasion {
 }
 
 impl Snapshotter {
-    pub(in crate::db) fn new(
-        manager: HybridSnapshotManager,
-        health: Arc<HealthMonitor>,
-        pruner: Arc<Pruner>,
-        options: &Options,
-        unfinished: Option<Unfinished>,
-    ) -> Self {
+    pub(super) fn new(parts: &Parts, pruner: Arc<Pruner>, unfinished: Option<Unfinished>) -> Self {
+        let Parts { manager, health, options, .. } = parts;
         let budget = MemoryBudget(options.memory_budget);
         Self {
-            manager,
-            health,
+            manager: manager.clone(),
+            health: health.clone(),
             pruner,
             budget,
             in_background: options.background_snapshots && options.threads,
             bytes_per_second: options.snapshot_bytes_per_second,
             pace: budget.pace(0),
             running: None,
-            aside: None,
-            unfinished,
-            graft_is_due: false,
+            aside: unfinished.map_or(Aside::None, Aside::Unfinished),
             retry: Retry::default(),
             full_retry: Retry::default(),
         }
     }
 
     /// The state that is being written, and that the latest version will be moved onto.
-    pub(in crate::db) fn saving(&self) -> Option<&State> {
+    pub(super) fn saving(&self) -> Option<&State> {
         self.running.as_ref().map(|running| &*running.state)
     }
 
-    pub(in crate::db) fn job(&self) -> Option<JobHandle> {
+    pub(super) fn job(&self) -> Option<JobHandle> {
         self.running.as_ref().map(|running| running.job.clone())
     }
 
-    pub(in crate::db) fn job_aside(&self) -> Option<JobHandle> {
-        self.aside.as_ref().map(|(job, _)| job.clone())
+    pub(super) fn job_aside(&self) -> Option<&JobHandle> {
+        match &self.aside {
+            Aside::Running { job, .. } => Some(job),
+            _ => None,
+        }
+    }
+
+    fn is_graft_due(&self) -> bool {
+        matches!(self.aside, Aside::AwaitsGraft)
+    }
+
+    fn take_unfinished(&mut self, is_wanted: impl Fn(&Unfinished) -> bool) -> Option<Unfinished> {
+        match std::mem::take(&mut self.aside) {
+            Aside::Unfinished(unfinished) if is_wanted(&unfinished) => return Some(unfinished),
+            other => self.aside = other,
+        }
+        None
     }
 
     /// The full snapshot beside which an incremental one could start now.
     fn full_that_makes_way(&self) -> Option<&JobHandle> {
         let Some(Running { job, state, driver, may_go_aside }) = &self.running else {
-            return self.aside.as_ref().map(|(job, _)| job);
+            return self.job_aside();
         };
         let holds_little = job.has_left_memory() || self.budget.is_little(state.memory_bytes());
         (*may_go_aside && holds_little && matches!(driver, Driver::Thread { .. })).then_some(job)
     }
 
     /// The snapshot that the schedule or the memory budget asks for.
-    pub(in crate::db) fn due(&self, state: &State) -> Option<SnapshotKind> {
+    pub(super) fn due(&self, state: &State) -> Option<SnapshotKind> {
         let (version, is_over_budget) =
-            (state.version, self.budget.is_exceeded_by(state.memory_bytes()));
+            (state.version, || self.budget.is_exceeded_by(state.memory_bytes()));
         let full_waits = self.running.is_none() && self.full_retry.holds_back(version);
         let full = self.full_that_makes_way().map(JobHandle::version).or(full_waits.then_some(0));
         if self.retry.holds_back(version) {
             return None;
         } else if let Some(full) = full {
-            let is_due = is_over_budget || self.manager.is_due_beside(full, version);
+            let is_due = is_over_budget() || self.manager.is_due_beside(full, version);
             let is_possible = || version > full && self.incremental_plan(version).is_some();
             return (is_due && is_possible()).then_some(SnapshotKind::Incremental);
         } else if self.running.is_some() {
             return None;
         }
         let early =
-            || self.manager.plan(version, None).filter(|_| is_over_budget || self.graft_is_due);
+            || self.manager.plan(version, None).filter(|_| is_over_budget() || self.is_graft_due());
         self.manager.due(version).or_else(|| early().map(|plan| plan.kind()))
     }
 
@@ -163,12 +181,12 @@ impl Snapshotter {
     }
 
     /// For a due snapshot. Sets a running full one aside, or returns `Err` if that is about to end.
-    pub(in crate::db) fn make_way(&mut self) -> Result<Option<Passage>, ()> {
+    pub(super) fn make_way(&mut self) -> Result<Option<Passage>, ()> {
         let Some(full) = self.full_that_makes_way() else { return Ok(None) };
         let passage = full.make_way(&self.manager).ok_or(())?;
         if let Some(Running { job, driver, .. }) = self.running.take() {
             simulation::note("full snapshot set aside");
-            self.aside = Some((job, driver));
+            self.aside = Aside::Running { job, _driver: driver };
         }
         Ok(Some(passage))
     }
@@ -183,7 +201,7 @@ impl Snapshotter {
         if !self.in_background {
             return Some(scheduled);
         }
-        let is_graft = self.graft_is_due || manager.has_unused_full();
+        let is_graft = self.is_graft_due() || manager.has_unused_full();
         let plan = if beside.is_some()
             || self.full_retry.holds_back(version)
             || (*is_awaited && is_long(rewritten_bytes(state)))
@@ -219,14 +237,14 @@ impl Snapshotter {
         Box::new(Hooks { health, log: log.clone(), pruner, may_prune })
     }
 
-    pub(in crate::db) fn start(
+    pub(super) fn start(
         &mut self,
         state: Arc<State>,
         occasion: Occasion,
         log: &Arc<Durability>,
     ) -> Result<JobHandle> {
         let is_beside = matches!(occasion, Occasion::Due { beside: Some(_), .. });
-        if let Some(job) = self.job().or(self.job_aside().filter(|_| !is_beside)) {
+        if let Some(job) = self.job().as_ref().or(self.job_aside().filter(|_| !is_beside)) {
             return Err(Error::SnapshotRunning { version: job.version() });
         }
         let (manager, version) = (self.manager.clone(), state.version);
@@ -242,8 +260,8 @@ impl Snapshotter {
         let is_urgent = is_beside || matches!(occasion, Occasion::Due { is_awaited: true, .. });
         let plan = if is_urgent || full.is_some() { plan } else { manager.thin_out(plan, version) };
         let is_full = plan.kind() == SnapshotKind::Full;
-        if is_full || self.unfinished.as_ref().is_some_and(|old| old.version() == version) {
-            self.discard_unfinished();
+        if let Some(old) = self.take_unfinished(|old| is_full || old.version() == version) {
+            old.discard(&manager);
         }
         state.trees().for_each(|tree| tree.layers.freeze());
 
@@ -291,7 +309,7 @@ impl Snapshotter {
     }
 
     /// Hands the running job to a thread or, if there is none to be had, to the next commits.
-    pub(in crate::db) fn run_in_background(&mut self) {
+    pub(super) fn run_in_background(&mut self) {
         let Some(job) = self.job() else { return };
         let driver = self.spawn(&job).unwrap_or_else(|error| {
             tracing::warn!(%error, "cannot start a snapshot thread, so each commit writes one step of the snapshot");
@@ -303,8 +321,9 @@ impl Snapshotter {
     }
 
     /// After a commit: goes on with the full snapshot that an earlier writer has left.
-    pub(in crate::db) fn resume_unfinished(&mut self, latest: &State, log: &Arc<Durability>) {
-        let Some(unfinished) = self.unfinished.take_if(|_| self.running.is_none()) else { return };
+    pub(super) fn resume_unfinished(&mut self, latest: &State, log: &Arc<Durability>) {
+        let is_idle = self.running.is_none();
+        let Some(unfinished) = self.take_unfinished(|_| is_idle) else { return };
         let (manager, version) = (&self.manager, unfinished.version());
         if !self.in_background || self.incremental_plan(latest.version).is_none() {
             return unfinished.discard(manager);
@@ -315,7 +334,7 @@ impl Snapshotter {
             Ok((driver, job)) => {
                 simulation::note("full snapshot resumed");
                 tracing::info!(version, "going on with an unfinished full snapshot");
-                self.aside = Some((job, driver));
+                self.aside = Aside::Running { job, _driver: driver };
             }
             Err(error) => {
                 tracing::warn!(version, %error, "an unfinished full snapshot must begin again");
@@ -325,15 +344,15 @@ impl Snapshotter {
         }
     }
 
-    pub(in crate::db) fn discard_unfinished(&mut self) {
-        self.unfinished.take().into_iter().for_each(|old| old.discard(&self.manager));
+    pub(super) fn discard_unfinished(&mut self) {
+        self.take_unfinished(|_| true).into_iter().for_each(|old| old.discard(&self.manager));
     }
 
     /// Takes the steps of the running job that a commit must, with `memory_bytes` in memory.
     /// Returns whether the memory budget asked for any.
     ///
     /// Waiting for the job's driver instead could wait for the very thread that commits.
-    pub(in crate::db) fn keep_pace(&self, memory_bytes: u64) -> bool {
+    pub(super) fn keep_pace(&self, memory_bytes: u64) -> bool {
         let Some(Running { job, driver, .. }) = &self.running else { return false };
         // A failure stays with the job, and `collect` finds it there.
         let step = |bytes| matches!(job.step(bytes), Ok(JobStatus::Running(_)));
@@ -351,15 +370,13 @@ impl Snapshotter {
     }
 
     /// Takes the result of a job that has ended. `version` is the latest.
-    pub(in crate::db) fn collect(
-        &mut self,
-        version: Version,
-        wait_for_step: bool,
-    ) -> Option<Rebase> {
+    pub(super) fn collect(&mut self, version: Version, wait_for_step: bool) -> Option<Rebase> {
         let outcome = self.running.as_ref()?.job.outcome(wait_for_step)?;
         let ended = self.running.take()?;
         let saved = Self::note_end(&self.health, &ended.job, outcome, version, &mut self.retry)?;
-        self.graft_is_due = false;
+        if self.is_graft_due() {
+            self.aside = Aside::None;
+        }
         if self.manager.last_full() == saved.version {
             self.full_retry = Retry::default();
         }
@@ -367,12 +384,14 @@ impl Snapshotter {
     }
 
     /// The same for the job that is aside.
-    pub(in crate::db) fn collect_aside(&mut self, version: Version, wait_for_step: bool) {
-        let outcome = self.aside.as_ref().and_then(|(job, _)| job.outcome(wait_for_step));
-        if let Some((outcome, (job, _))) = outcome.and_then(|it| Some((it, self.aside.take()?))) {
-            self.manager.release_unfinished(job.version());
-            let saved = Self::note_end(&self.health, &job, outcome, version, &mut self.full_retry);
-            self.graft_is_due |= saved.is_some();
+    pub(super) fn collect_aside(&mut self, version: Version, wait_for_step: bool) {
+        let Some(job) = self.job_aside().cloned() else { return };
+        let Some(outcome) = job.outcome(wait_for_step) else { return };
+        // This waits for its thread.
+        self.aside = Aside::None;
+        self.manager.release_unfinished(job.version());
+        if Self::note_end(&self.health, &job, outcome, version, &mut self.full_retry).is_some() {
+            self.aside = Aside::AwaitsGraft;
         }
     }
 
@@ -399,29 +418,40 @@ impl Snapshotter {
     }
 
     /// For a due snapshot that could not even be started.
-    pub(in crate::db) fn fail_to_start(&mut self, version: Version, error: &Error) {
+    pub(super) fn fail_to_start(&mut self, version: Version, error: &Error) {
         telemetry::error("snapshot", error);
         report_failure(&self.health, version, error, false);
         self.retry.postpone(version);
     }
 
-    pub(in crate::db) fn forget_failures(&mut self) {
+    pub(super) fn forget_failures(&mut self) {
         (self.retry, self.full_retry) = Default::default();
     }
 
     /// Whether snapshots have gone on past a full one that is yet to succeed. It may find damage, so
     /// they must not prune what can repair that.
-    pub(in crate::db) fn awaits_full(&self) -> bool {
-        let is_under_way = self.aside.is_some() || self.unfinished.is_some();
+    pub(super) fn awaits_full(&self) -> bool {
+        let is_under_way = matches!(self.aside, Aside::Unfinished(_) | Aside::Running { .. });
         self.in_background
             && (is_under_way || self.full_retry.has_failed() || self.manager.lacks_due_full())
     }
 
+    /// The one aside goes first, because it would take its turn once the other has ended.
+    fn stop_jobs(&self, stop: fn(&JobHandle)) {
+        self.job_aside().into_iter().chain(&self.job()).for_each(stop);
+    }
+
+    /// Ends all jobs. One that has finished first is left for [`collect`](Self::collect).
+    pub(super) fn cancel(&mut self, latest: Version) {
+        self.stop_jobs(JobHandle::cancel);
+        self.collect_aside(latest, true);
+        self.discard_unfinished();
+    }
+
     /// Ends all jobs. A long full snapshot leaves its files for the next writer.
-    pub(in crate::db) fn suspend(&mut self) {
-        // The one aside goes first, because it would take its turn once the other has ended.
-        self.job_aside().into_iter().chain(self.job()).for_each(|job| job.suspend());
-        (self.running, self.aside) = (None, None);
+    pub(super) fn suspend(&mut self) {
+        self.stop_jobs(JobHandle::suspend);
+        (self.running, self.aside) = (None, Aside::None);
         self.health.vitals().running_snapshots.clear();
     }
 }

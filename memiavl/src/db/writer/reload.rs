@@ -14,9 +14,8 @@ use crate::{
         archive,
         open::startup::{begin_rollback, recover},
         parts::Parts,
-        upkeep::search_indexer::Indexer,
     },
-    directory::{Inventory, write_control},
+    directory::{Inventory, RollbackCount, write_control},
     disk,
     load::{Loaded, Loader},
     snapshot::{Description, dir},
@@ -30,8 +29,8 @@ impl Writer {
         if version == latest {
             return Ok(());
         }
-        // It would remove files beside the rollback. Dropping the task waits for it.
-        self.first_prune = None;
+        // It would remove files beside the rollback.
+        self.upkeep.await_prune();
         let earliest = Inventory::new(manager, &self.control).earliest()?;
         if !(earliest..latest).contains(&version) {
             return Err(Error::VersionUnavailable {
@@ -43,22 +42,14 @@ impl Writer {
         let _no_new_pins = manager.refuse_pins_after(version)?;
         // A job that finishes now would prune, so it must not until the target is loaded.
         let pin = manager.pin(version);
-        // The one aside goes first, because it would take its turn once the other has ended.
-        let jobs = [self.snapshotter.job_aside(), self.snapshotter.job()];
-        jobs.into_iter().flatten().for_each(|job| job.cancel());
-        self.snapshotter.collect_aside(latest, true);
-        self.snapshotter.discard_unfinished();
-        self.rebase_onto_finished_snapshot()?;
-        self.indexer = Indexer::default();
-        self.keeper.stop();
+        self.upkeep.cancel()?;
         dir::settle_replacements(manager.dir())?;
         let mut loaded = self.load(version)?;
         loaded.check_rollback()?;
         drop(pin);
 
-        self.compactor.cancel();
-        self.keeper.flush();
-        let _removal = parts.history.sources.begin_rollback(version, loaded.base);
+        self.upkeep.keeper.flush();
+        let _removal = parts.history.past.protection.begin_rollback(version, loaded.base);
         self.poisoned_by_failure(|writer| {
             writer.log.close()?;
             begin_rollback(manager.dir(), &mut writer.control, version)?;
@@ -74,16 +65,13 @@ impl Writer {
 
     /// The log must be closed.
     fn go_on_from(&mut self, loaded: Loaded) -> Result<()> {
-        let Parts { manager, options, health, .. } = &*self.parts.clone();
+        let Parts { manager, options, .. } = &*self.parts;
         let (state, log) = recover(manager, options, &mut self.control, loaded)?;
-        health.vitals().durability = Some(log.durability.clone());
-        self.log = log;
-        self.snapshotter.forget_failures();
         let version = state.version;
-        self.publish(state);
-        self.keeper.restart();
+        self.log = log;
+        self.upkeep.go_on_from(state, RollbackCount::of(&self.control), &self.log.durability);
         archive::settle(manager, options, version)?;
-        self.keeper.start();
+        self.upkeep.start();
         Ok(())
     }
 
@@ -95,7 +83,7 @@ impl Writer {
     ) -> Result<Commit> {
         let (version, app_hash) = (description.version, description.app_hash());
         let chain = self.state().chain;
-        self.keeper.stop();
+        self.upkeep.pause();
         self.poisoned_by_failure(|writer| {
             writer.control = writer.settings_to_remember(chain);
             write_control(writer.db(), &writer.control)?;
@@ -111,6 +99,7 @@ impl Writer {
             writer.parts.manager.rescan()?;
             writer.go_on_from(writer.load(version)?)
         })?;
+        self.has_committed = true;
         Ok(Commit { version, app_hash })
     }
 }

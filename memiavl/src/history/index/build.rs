@@ -16,8 +16,9 @@ use snapshot_format::{
 
 use crate::{
     Error, Result,
+    directory::Versions,
     error::InFile,
-    history::{BlockSummary, Versions},
+    history::BlockSummary,
     limits::narrow,
     simulation::Threshold,
     tree::key_head,

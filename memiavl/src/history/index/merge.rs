@@ -9,12 +9,7 @@ use snapshot_format::{
 };
 
 use super::build::{BYTES_PER_BLOCK, PIECE_BYTES};
-use crate::{
-    Error, Result,
-    error::InFile,
-    history::{Run, Versions},
-    tree::key_head,
-};
+use crate::{Error, Result, directory::Versions, error::InFile, history::Run, tree::key_head};
 
 /// The records of a run, in order.
 pub(crate) struct RunReader<'a> {

@@ -17,9 +17,11 @@ use std::{
 use parking_lot::Mutex;
 use snapshot_format::{Version, settings::IavlRules};
 
-use super::{BlockSummary, HISTORY, Run, Versions, list_runs, recent::Recent};
+use super::{BlockSummary, HISTORY, Run, list_runs, recent::Recent};
 use crate::{
-    Result, disk,
+    Result,
+    directory::Versions,
+    disk,
     error::separate_damage,
     simulation::{self, Threshold},
     wal::Log,
@@ -34,7 +36,7 @@ const MAX_TAIL_BYTES: Threshold<u64> =
 /// Past this many, the waiting blocks are forgotten, and found again by a replay.
 const MAX_WAITING: Threshold<usize> = Threshold::new("blocks that wait for a run", 16_384, 40);
 
-pub(crate) struct Index {
+pub(crate) struct HistoryIndex {
     pub dir: PathBuf,
     inner: Mutex<Inner>,
     open: Recent<Versions, Run>,
@@ -90,7 +92,7 @@ impl Inner {
 }
 
 /// What readers use.
-impl Index {
+impl HistoryIndex {
     pub(super) fn new(db: &Path) -> Self {
         Self { dir: db.join(HISTORY), inner: Mutex::default(), open: Recent::new(OPEN_RUNS) }
     }
@@ -194,7 +196,7 @@ impl Index {
 }
 
 /// What the writer uses.
-impl Index {
+impl HistoryIndex {
     /// Forgets all, as after a rollback. Readers then ask the directory until [`keep`](Self::keep).
     pub(crate) fn release(&self) {
         *self.inner.lock() = Inner::default();

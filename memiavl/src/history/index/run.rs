@@ -22,8 +22,9 @@ use snapshot_format::{
 
 use crate::{
     Error, Result,
+    directory::Versions,
     error::InFile,
-    history::{BlockSummary, HISTORY, Scratch, Seeker, Versions, build_run},
+    history::{BlockSummary, HISTORY, Scratch, build_run},
     memory::Region,
     wal::{Log, SegmentFile},
 };
@@ -38,7 +39,7 @@ pub(crate) struct Run {
     /// The last version whose seal has been found in the log. It vouches for those before it.
     confirmed: AtomicU32,
     /// The versions whose entries have all been compared with it.
-    compared: Mutex<Option<RangeInclusive<Version>>>,
+    pub(super) compared: Mutex<Option<RangeInclusive<Version>>>,
 }
 
 /// Gives the segment that starts at the first version, with at least so many bytes if it has them.
@@ -163,27 +164,6 @@ impl Run {
         if record.is_sealed {
             self.confirmed.fetch_max(version, Relaxed);
         }
-        Ok(())
-    }
-
-    /// The same for each of `versions`. No entry of Go's vouches for those before it.
-    pub(crate) fn check_entries(
-        self: &Arc<Self>,
-        versions: RangeInclusive<Version>,
-        open: OpenSegment<'_>,
-    ) -> Result<()> {
-        let (known, mut seeker) = (self.compared.lock().clone(), Seeker::new(self.clone()));
-        let is_new = |version: &Version| known.as_ref().is_none_or(|it| !it.contains(version));
-        for version in versions.clone().filter(is_new) {
-            self.check_entry(version, &seeker.block(version)?, open)?;
-        }
-        let (start, end) = versions.into_inner();
-        *self.compared.lock() = Some(match known {
-            Some(it) if *it.start() <= end && start <= *it.end() => {
-                start.min(*it.start())..=end.max(*it.end())
-            }
-            _ => start..=end,
-        });
         Ok(())
     }
 }

@@ -1,6 +1,9 @@
 //! Finds records in a run. It keeps the last block that it read, so nearby places cost little.
 
-use std::{ops::Range, sync::Arc};
+use std::{
+    ops::{Range, RangeInclusive},
+    sync::Arc,
+};
 
 use snapshot_format::{
     FormatError, Version,
@@ -8,6 +11,7 @@ use snapshot_format::{
     run::{BLOCK_BYTES, Record},
 };
 
+use super::run::OpenSegment;
 use crate::{Result, history::Run};
 
 type Place<'a> = (&'a [u8], Version);
@@ -143,15 +147,34 @@ impl Seeker {
         }
         Ok(roots)
     }
+
+    /// [`Run::check_entry`] for each of `versions`. No entry of Go's vouches for those before it.
+    pub(crate) fn check_entries(
+        &mut self,
+        versions: RangeInclusive<Version>,
+        open: OpenSegment<'_>,
+    ) -> Result<()> {
+        let known = self.run.compared.lock().clone();
+        let is_new = |version: &Version| known.as_ref().is_none_or(|it| !it.contains(version));
+        for version in versions.clone().filter(is_new) {
+            let record = self.block(version)?;
+            self.run.check_entry(version, &record, open)?;
+        }
+        let (start, end) = versions.into_inner();
+        *self.run.compared.lock() = Some(match known {
+            Some(it) if *it.start() <= end && start <= *it.end() => {
+                start.min(*it.start())..=end.max(*it.end())
+            }
+            _ => start..=end,
+        });
+        Ok(())
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        Db, Options,
-        history::{HISTORY, Versions},
-    };
+    use crate::{Db, Options, directory::Versions, history::HISTORY};
 
     #[test]
     fn damaged_directory_gives_the_right_record_or_an_error() {

@@ -1,4 +1,4 @@
-//! The old versions that stay loaded, within limits on their number, memory and file maps.
+//! What replays have made and stays in memory, within limits on its number, bytes and file maps.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -6,76 +6,105 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use snapshot_format::Version;
+use snapshot_format::{Hash, Version};
 
 use crate::{
-    history::timeline::RollbackCount,
+    directory::RollbackCount,
     simulation::{self, Threshold},
-    state::PublishedState,
+    state::Published,
+    tree::Tree,
 };
 
 /// An eighth of what Linux allows a process by default.
 const MAX_FILE_MAPS: Threshold<usize> = Threshold::new("maps of old versions", 8192, 20);
 
 #[derive(Clone)]
-pub(crate) struct CachedVersion {
-    pub published: Arc<PublishedState>,
+pub(super) struct WholeVersion {
+    pub published: Arc<Published>,
     /// The snapshot whose files it maps.
     pub snapshot: Version,
     pub rollbacks: RollbackCount,
 }
 
-pub(crate) struct HistoryCache {
+#[derive(Clone)]
+pub(super) enum Cached {
+    Version(WholeVersion),
+    Store(Arc<Tree>),
+}
+
+impl Cached {
+    pub(super) fn trees(&self) -> impl Iterator<Item = &Arc<Tree>> {
+        let (state, tree) = match self {
+            Self::Version(whole) => (whole.published.loaded(), None),
+            Self::Store(tree) => (None, Some(tree)),
+        };
+        state.into_iter().flat_map(|state| state.trees()).chain(tree)
+    }
+
+    fn version(&self, rollbacks: RollbackCount) -> Option<&WholeVersion> {
+        match self {
+            Self::Version(whole) if whole.rollbacks == rollbacks => Some(whole),
+            _ => None,
+        }
+    }
+}
+
+pub(super) struct ReplayCache {
     /// The most recently used last. Unmapping can take long, so nothing is dropped under this lock.
-    versions: Mutex<VecDeque<CachedVersion>>,
-    max_versions: usize,
+    entries: Mutex<VecDeque<Cached>>,
+    max_entries: usize,
     max_bytes: u64,
 }
 
-impl HistoryCache {
-    pub(in crate::history) fn new(max_versions: usize, max_bytes: u64) -> Self {
-        Self { versions: Mutex::default(), max_versions, max_bytes }
+impl ReplayCache {
+    pub(super) fn new(max_entries: usize, max_bytes: u64) -> Self {
+        Self { entries: Mutex::default(), max_entries, max_bytes }
     }
 
-    pub(in crate::history) fn all(&self, rollbacks: RollbackCount) -> Vec<CachedVersion> {
-        self.versions
-            .lock()
-            .iter()
-            .filter(|cached| cached.rollbacks == rollbacks)
-            .cloned()
-            .collect()
+    pub(super) fn versions(&self, rollbacks: RollbackCount) -> Vec<WholeVersion> {
+        self.entries.lock().iter().filter_map(|it| it.version(rollbacks)).cloned().collect()
     }
 
-    /// The newest version that is not past `version`. It counts as used.
-    pub(in crate::history) fn nearest(
+    /// The entry with the highest `rank`, if any has one. It counts as used.
+    fn best<R: Ord>(&self, rank: impl Fn(&Cached) -> Option<R>) -> Option<Cached> {
+        let mut entries = self.entries.lock();
+        let (_, position) =
+            (0..entries.len()).filter_map(|at| Some((rank(&entries[at])?, at))).max()?;
+        let found = entries.remove(position)?;
+        Some(entries.push_back_mut(found).clone())
+    }
+
+    /// The newest version that is not past `version`.
+    pub(super) fn nearest(
         &self,
         rollbacks: RollbackCount,
         version: Version,
-    ) -> Option<CachedVersion> {
-        let mut versions = self.versions.lock();
-        let usable = versions.iter().enumerate().filter(|(_, cached)| {
-            cached.rollbacks == rollbacks && cached.published.state.version <= version
-        });
-        let (position, _) = usable.max_by_key(|(_, cached)| cached.published.state.version)?;
-        let found = versions.remove(position)?;
-        Some(versions.push_back_mut(found).clone())
+    ) -> Option<WholeVersion> {
+        let rank = |it: &Cached| Some(it.version(rollbacks)?.published.version);
+        self.best(|it| rank(it).filter(|&own| own <= version))?.version(rollbacks).cloned()
     }
 
-    /// The new version stays whatever its size: else each query of it would load it again.
-    pub(in crate::history) fn insert(&self, version: CachedVersion) {
-        let mut versions = self.versions.lock();
-        versions.push_back(version);
-        let excess = versions.len() - self.how_many_fit(&versions);
-        let evicted: Vec<_> = versions.drain(..excess).collect();
-        drop(versions);
+    /// A root hash means the same tree, whatever is rolled back.
+    pub(super) fn tree(&self, root: Hash) -> Option<Arc<Tree>> {
+        let find = |it: &Cached| it.trees().find(|tree| tree.root_hash == root).cloned();
+        find(&self.best(|it| find(it).map(drop))?)
+    }
+
+    /// The new entry stays whatever its size: else each query of it would replay it again.
+    pub(super) fn insert(&self, entry: Cached) {
+        let mut entries = self.entries.lock();
+        entries.push_back(entry);
+        let excess = entries.len() - self.how_many_fit(&entries);
+        let evicted = Vec::from_iter(entries.drain(..excess));
+        drop(entries);
         drop(evicted);
     }
 
-    /// Counts from the most recently used, and each layer that versions share once.
-    fn how_many_fit(&self, versions: &VecDeque<CachedVersion>) -> usize {
+    /// Counts from the most recently used, and each layer that entries share once.
+    fn how_many_fit(&self, entries: &VecDeque<Cached>) -> usize {
         let (mut seen, mut bytes, mut maps) = (HashMap::new(), 0, 0);
-        for (count, cached) in versions.iter().rev().take(self.max_versions).enumerate() {
-            for layer in cached.published.state.trees().flat_map(|tree| &tree.layers) {
+        for (count, cached) in entries.iter().rev().take(self.max_entries).enumerate() {
+            for layer in cached.trees().flat_map(|tree| &tree.layers) {
                 let counted = seen.entry(layer.memory_id()).or_insert_with(|| {
                     maps += layer.file_maps();
                     0
@@ -93,16 +122,53 @@ impl HistoryCache {
                 return count;
             }
         }
-        versions.len().min(self.max_versions)
+        entries.len().min(self.max_entries)
     }
 
-    pub(in crate::history) fn retain(&self, keep: impl Fn(&CachedVersion) -> bool) {
-        let mut versions = self.versions.lock();
-        let (kept, evicted): (VecDeque<_>, VecDeque<_>) = versions.drain(..).partition(keep);
-        *versions = kept;
-        drop(versions);
-        if !evicted.is_empty() {
+    pub(super) fn retain(&self, keep: impl Fn(&Cached) -> bool) {
+        let mut entries = self.entries.lock();
+        let (kept, evicted): (VecDeque<_>, VecDeque<_>) = entries.drain(..).partition(keep);
+        *entries = kept;
+        drop(entries);
+        if evicted.iter().any(|it| matches!(it, Cached::Version(_))) {
             simulation::note("old version evicted with its files");
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use snapshot_format::log::Change;
+
+    use super::*;
+    use crate::{
+        layer::Journal,
+        tree::{Batch, Draft, Engine, Stamps},
+    };
+
+    fn tree_of(keys: u16) -> Tree {
+        let (mut journal, mut draft) = (Journal::default(), Draft::new(Tree::empty()).unwrap());
+        (0..keys)
+            .for_each(|key| journal.push(Change { key: &key.to_be_bytes(), value: Some(b"") }));
+        let batch = Batch { writes: journal.pending(), stamps: Stamps::Same(1) };
+        draft.apply(batch, Engine::default()).unwrap();
+        draft.seal(Engine::default()).unwrap()
+    }
+
+    #[test]
+    fn trees_stay_within_their_number_and_bytes_but_the_last_always_does() {
+        let hash = |id| Hash::from([id; 32]);
+        let kept = |sizes: &[u16]| {
+            let cache = ReplayCache::new(3, 2 * tree_of(50).bytes_from(0));
+            for (id, &keys) in (0..).zip(sizes) {
+                cache
+                    .insert(Cached::Store(Arc::new(Tree { root_hash: hash(id), ..tree_of(keys) })));
+            }
+            Vec::from_iter((0..9).filter(|&id| cache.tree(hash(id)).is_some()))
+        };
+        assert_eq!(kept(&[1, 1, 1, 1]), [1, 2, 3]);
+        assert_eq!(kept(&[50, 50]), [0, 1]);
+        assert_eq!(kept(&[50, 51]), [1]);
+        assert_eq!(kept(&[1, 500]), [1]);
     }
 }

@@ -16,7 +16,7 @@ static DESCRIPTORS: Tally = Tally::new();
 
 /// Why a file is wanted. Each reason leaves room for the next.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Need {
+pub(super) enum Need {
     /// A view can do without holding it.
     Optional,
     /// A view must hold it, because it lends from it or because the file is about to be removed.
@@ -26,7 +26,7 @@ pub(crate) enum Need {
 }
 
 impl Need {
-    pub(crate) fn has_room(self, more_maps: usize) -> bool {
+    pub(super) fn has_room(self, more_maps: usize) -> bool {
         let eighths = match self {
             Self::Optional => 3,
             Self::Held => 5,
@@ -35,7 +35,7 @@ impl Need {
         maps_in_use() + more_maps < map_limit() / 8 * eighths
     }
 
-    pub(crate) fn check_room(self, more_maps: usize, db: &Path) -> Result<()> {
+    pub(super) fn check_room(self, more_maps: usize, db: &Path) -> Result<()> {
         let advice = "the process has too many maps; drop some views of old versions, or raise vm.max_map_count";
         self.has_room(more_maps).then_some(()).ok_or_else(|| shortage(db, advice))
     }

@@ -9,18 +9,29 @@ use std::{
     },
 };
 
-use snapshot_format::{Version, history::Root};
+use snapshot_format::{
+    Version,
+    history::{BlockRecord, Root},
+};
 
-use super::{scan::Wanted, store::PastStore};
+use super::{room::Need, scan::Wanted, sources::Sources};
 use crate::{
     Error, Result,
-    history::{Hold, Need, Run, Seeker, Sources, Versions},
+    directory::Versions,
+    history::{Run, Seeker},
     simulation,
     snapshot::{Description, archive},
-    state::{self, ChainParams, State},
-    tree::{Tree, unique_id},
-    wal::{EntryPlace, Log, SegmentFile},
+    state::{self, ChainParams},
+    tree::Tree,
+    wal::{Log, SegmentFile},
 };
+
+/// Which segments a view must hold. Packed ones go only with a rollback, or with the archive.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Hold {
+    LiveSegments,
+    AllSegments,
+}
 
 /// A view holds no more. Only an archive has so many after a snapshot, and it deletes none.
 const MAX_HELD_SEGMENTS: usize = 1024;
@@ -51,91 +62,78 @@ pub(super) struct Lineage<'a> {
     name: Option<&'a str>,
 }
 
-pub(crate) enum Opened {
-    /// A state whose trees are empty, what stands for them, and the version's log entry.
-    Past(State, Vec<state::PastStore>, EntryPlace),
+pub(crate) enum Unopened {
     NotIndexed,
     /// The log or the snapshot does not bear these runs out. One of the three is at fault.
     Contradicted(Vec<Arc<Run>>),
 }
 
-/// `chain_of` gives the chain's parameters from a snapshot.
-pub(crate) fn open_past(
-    sources: &Arc<Sources>,
-    version: Version,
-    chain_of: impl FnOnce(&Description) -> Result<ChainParams>,
-) -> Opened {
-    let since = sources.removals();
-    if !Need::Read.has_room(0) {
-        return Opened::NotIndexed;
-    }
-    let Some(snapshot) = sources.manager.newest_through(version) else { return Opened::NotIndexed };
-    let Ok(chain) = chain_of(&snapshot) else { return Opened::NotIndexed };
-    let log = Log::new(sources.manager.dir(), chain.initial_version);
-    let first = chain.version_after(snapshot.version).unwrap_or(version).min(version);
-    let wanted = Versions { first, last: version };
-    let Ok(Some(runs)) = sources.index.cover(wanted, &log, chain.rules) else {
-        return Opened::NotIndexed;
-    };
-    let mut segments = Vec::from_iter(runs.iter().flat_map(|run| {
-        let needed = run.head.segment_of(first)..=version;
-        run.head
-            .segments
-            .iter()
-            .filter(move |it| needed.contains(it))
-            .map(|&it| (it, OnceLock::new()))
-    }));
-    segments.dedup_by_key(|(first, _)| *first);
-    // Unless it is pruned, Go or a repair has given the segment another name.
-    if !segments.first().is_some_and(|&(oldest, _)| log.has_segment(oldest.into())) {
-        return Opened::Contradicted(runs.into_iter().take(1).collect());
-    }
-    if segments.len() > MAX_HELD_SEGMENTS && !sources.manager.is_archive() {
-        return Opened::NotIndexed;
-    }
-    let stores = runs.last().map_or(0, |last| last.head.stores.len());
-    let bases = (0..stores).map(|_| OnceLock::new()).collect();
-    let sources = sources.clone();
-    let mut past = PastVersion {
-        sources,
-        chain,
-        version,
-        snapshot,
-        runs,
-        log,
-        segments,
-        end: 0,
-        bases,
-        is_unprotected: false.into(),
-    };
-    let (state, roots, place) = match past.check(first) {
-        Ok(checked) => checked,
-        Err(error) if error.is_shortage() => return Opened::NotIndexed,
-        Err(_) => {
-            simulation::note("index contradicted");
-            past.sources.close_segments();
-            return Opened::Contradicted(past.runs);
-        }
-    };
-    past.end = place.span.end();
-    let past = Arc::new(past);
-    if past.sources.watch_over(&past, since).is_some_and(|hold| past.hold_files(hold).is_err()) {
-        return Opened::NotIndexed;
-    }
-    let stores = (0..).zip(roots).map(|(number, root)| {
-        Box::new(PastStore::new(past.clone(), number, root)) as state::PastStore
-    });
-    Opened::Past(state, stores.collect(), place)
-}
-
 impl PastVersion {
+    /// With the root of each store, and the version's block.
+    pub(super) fn open(
+        sources: &Arc<Sources>,
+        version: Version,
+        snapshot: Arc<Description>,
+        chain: ChainParams,
+    ) -> Result<(Self, Vec<Root>, BlockRecord), Unopened> {
+        let log = Log::new(sources.manager.dir(), chain.initial_version);
+        let first = chain.version_after(snapshot.version).unwrap_or(version).min(version);
+        let wanted = Versions { first, last: version };
+        let Ok(Some(runs)) = sources.index.cover(wanted, &log, chain.rules) else {
+            return Err(Unopened::NotIndexed);
+        };
+        let mut segments = Vec::from_iter(runs.iter().flat_map(|run| {
+            let needed = run.head.segment_of(first)..=version;
+            run.head
+                .segments
+                .iter()
+                .filter(move |it| needed.contains(it))
+                .map(|&it| (it, OnceLock::new()))
+        }));
+        segments.dedup_by_key(|(first, _)| *first);
+        // Unless it is pruned, Go or a repair has given the segment another name.
+        if !segments.first().is_some_and(|&(oldest, _)| log.has_segment(oldest.into())) {
+            return Err(Unopened::Contradicted(runs.into_iter().take(1).collect()));
+        }
+        if segments.len() > MAX_HELD_SEGMENTS && !sources.manager.is_archive() {
+            return Err(Unopened::NotIndexed);
+        }
+        let stores = runs.last().map_or(0, |last| last.head.stores.len());
+        let bases = (0..stores).map(|_| OnceLock::new()).collect();
+        let sources = sources.clone();
+        let mut past = Self {
+            sources,
+            chain,
+            version,
+            snapshot,
+            runs,
+            log,
+            segments,
+            end: 0,
+            bases,
+            is_unprotected: false.into(),
+        };
+        match past.check(first) {
+            Ok((roots, record)) => {
+                past.end = record.entry.end();
+                Ok((past, roots, record))
+            }
+            Err(error) if error.is_shortage() => Err(Unopened::NotIndexed),
+            Err(_) => {
+                simulation::note("index contradicted");
+                past.sources.close_segments();
+                Err(Unopened::Contradicted(past.runs))
+            }
+        }
+    }
+
     pub(super) fn wanted(&self) -> Wanted {
         Wanted { after: self.snapshot.version, through: self.version }
     }
 
     /// Follows the app hashes from the snapshot through the runs to the log. `first` is the first
     /// version that the runs are needed for.
-    fn check(&self, first: Version) -> Result<(State, Vec<Root>, EntryPlace)> {
+    fn check(&self, first: Version) -> Result<(Vec<Root>, BlockRecord)> {
         let kernel = self.chain.engine.kernel;
         let (mut app_hash, below) = (self.snapshot.app_hash_by(kernel), self.snapshot.version);
         for run in &self.runs {
@@ -159,16 +157,11 @@ impl PastVersion {
         last.check_entry(version, &record, &open)?;
         if !record.is_sealed {
             for run in &self.runs {
-                run.check_entries(run.head.first.max(first)..=run.head.last.min(version), &open)?;
+                Seeker::new(run.clone())
+                    .check_entries(run.head.first.max(first)..=run.head.last.min(version), &open)?;
             }
         }
-        let empty = Arc::new(Tree::empty());
-        let stores =
-            last.head.stores.iter().map(|store| (store.name.as_str().into(), empty.clone()));
-        let (stores, app_hash) = (stores.collect(), record.app_hash);
-        let state = State { id: unique_id(), version, chain: self.chain, stores, app_hash };
-        let segment = last.head.segment_of(version).into();
-        Ok((state, roots, EntryPlace { segment, span: record.entry }))
+        Ok((roots, record))
     }
 
     pub(super) fn lineage(&self, store: u32) -> Result<Lineage<'_>> {

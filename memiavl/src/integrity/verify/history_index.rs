@@ -13,8 +13,9 @@ use snapshot_format::{
 
 use crate::{
     Error, Result,
+    directory::Versions,
     error::separate_damage,
-    history::{BlockSummary, HISTORY, Roots, Run, RunReader, Versions, list_runs},
+    history::{BlockSummary, HISTORY, Roots, Run, RunReader, list_runs},
     simulation::Threshold,
     state::State,
     wal::{EntryPlace, Log},

@@ -29,14 +29,11 @@ use zerocopy::IntoBytes;
 
 use super::{
     BranchRecord, Layer, LayerPosition, NodeRef, Stack, byte_offset, next_index, position_above,
-    values::{
-        large::LargeValue,
-        logged::{LoggedValue, LoggedValues},
-        pair::Place,
-    },
+    values::{large::LargeValue, logged::LoggedValue, pair::Place},
 };
 use crate::{
     error::BoxResult,
+    layer::LoggedValues,
     memory::Region,
     simulation::{self, Threshold},
     workers::Workers,

@@ -14,7 +14,7 @@ use crate::{
 pub(super) const BRANCHES_PER_THREAD: Threshold<usize> =
     Threshold::new("branches moved by a thread", 4096, 40);
 /// How many records ahead a slot is loaded.
-const PREFETCH_AHEAD: usize = 16;
+const PRELOAD_AHEAD: usize = 16;
 
 /// The branches of one layer of a block, on their way into an arena.
 pub(super) struct BranchMoves<'a> {
@@ -34,12 +34,12 @@ impl BranchMoves<'_> {
                 self.workers.join(|| self.run(first, head), || self.run(first + head.len(), tail));
             return halves.0.and(halves.1);
         }
-        targets.iter().take(PREFETCH_AHEAD).for_each(|&slot| self.into.prefetch(slot));
+        targets.iter().take(PRELOAD_AHEAD).for_each(|&slot| self.into.preload(slot));
         let mut is_sound = true;
         for ((index, &slot), ahead) in
-            (next_index(first as u64)?..).zip(targets).zip(PREFETCH_AHEAD..)
+            (next_index(first as u64)?..).zip(targets).zip(PRELOAD_AHEAD..)
         {
-            targets.get(ahead).inspect(|&&slot| self.into.prefetch(slot));
+            targets.get(ahead).inspect(|&&slot| self.into.preload(slot));
             if slot != Slots::NONE {
                 let branch: &BranchRecord = self.layer.branches.record(index).ok_or_else(lost)?;
                 // SAFETY: no other node has the slot. It is new, or every version that reached it

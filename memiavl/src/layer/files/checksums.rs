@@ -9,7 +9,6 @@ use std::{
 use crc32fast::Hasher;
 use snapshot_format::{checkpoint::StoreCheckpoint, checksums::FileSum, top::TopPage};
 
-use super::{MISMATCH, PIECE};
 use crate::{
     Error, Result,
     error::InFile,
@@ -20,6 +19,9 @@ use crate::{
     workers::Workers,
 };
 
+pub(crate) const MISMATCH: &str = "it does not match its checksum";
+/// Populating holds a lock that every `mmap` in the process waits for, so it is done in pieces.
+pub(crate) const PIECE: usize = 8 << 20;
 // Summing a byte takes about this much less time than writing it.
 const BYTES_PER_COST: u64 = 8;
 // What one thread sums at a time, and what all of them sum in one step at most.

@@ -24,10 +24,6 @@ use crate::{
     sha,
 };
 
-pub(crate) const MISMATCH: &str = "it does not match its checksum";
-/// Populating holds a lock that every `mmap` in the process waits for, so it is done in pieces.
-pub(super) const PIECE: usize = 8 << 20;
-
 /// Opens a store in Go's format, in the snapshot of `version`.
 pub(crate) fn open_full(dir: PathBuf, version: Version, store: &str) -> Result<Layer> {
     let metadata = dir.join(file::METADATA);

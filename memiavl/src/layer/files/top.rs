@@ -13,7 +13,7 @@ use snapshot_format::{
 };
 use zerocopy::IntoBytes;
 
-use super::PIECE;
+use super::checksums::PIECE;
 use crate::{
     Error, Result,
     error::{BoxResult, InFile, optional},

@@ -2,7 +2,6 @@
 //! memory of their own, and the kernel may drop their pages.
 
 use std::{
-    collections::HashMap,
     ops::Range,
     path::PathBuf,
     sync::{
@@ -11,19 +10,14 @@ use std::{
     },
 };
 
-use snapshot_format::{Version, log::NewEntry};
+use snapshot_format::Version;
 
-use super::pair;
 use crate::{
     Error,
     disk::Appender,
-    layer::Journal,
     memory::{Counted, GuardedMap, Tally, descriptor_limit},
-    simulation::Threshold,
 };
 
-/// Fewer bytes of large values in a block are not worth a map.
-const MAPPED_FROM: Threshold<u64> = Threshold::new("bytes of values worth a map", 1 << 20, 100);
 /// For the whole process, of the 65,530 maps that Linux allows it by default.
 const MAX_MAPS: usize = 8192;
 /// Each map may keep a segment open. They get one in this many of the process's descriptors.
@@ -64,6 +58,20 @@ pub(crate) struct LoggedValue {
 }
 
 impl MappedEntry {
+    /// The `len` bytes before `end`. `None` if they cannot be mapped.
+    pub(super) fn new(
+        version: Version,
+        segment: &Arc<Appender>,
+        end: u64,
+        len: usize,
+        failure: &LogFailure,
+    ) -> Option<Self> {
+        let _counted = count_map(&ENTRY_MAPS, descriptor_limit())?;
+        let bytes = GuardedMap::of_entry(segment, end.checked_sub(len as u64)?, len)?;
+        let (segment, failure) = (segment.path().into(), failure.clone());
+        Some(Self { bytes, version, segment, failure, _counted })
+    }
+
     #[inline(always)]
     pub(super) fn must_check_reads(&self) -> bool {
         self.failure.0.load(Relaxed)
@@ -92,58 +100,6 @@ impl LoggedValue {
             self.entry.version
         );
         Err(Error::corrupt(&self.entry.segment, detail))
-    }
-}
-
-/// Where the large values of a block are in the body of its entry, and their checksums.
-pub(crate) struct ValuePlaces {
-    /// By the address of each value in memory.
-    places: HashMap<usize, (Range<usize>, u32)>,
-    body_len: usize,
-}
-
-/// The same, once the entry is in the log.
-pub(crate) struct LoggedValues {
-    places: ValuePlaces,
-    entry: Arc<MappedEntry>,
-}
-
-impl ValuePlaces {
-    /// `None` if the values are to stay in memory.
-    pub(crate) fn of(entry: &NewEntry<'_, Journal>) -> Option<Self> {
-        let bytes: u64 = entry.change_sets.iter().map(|(_, journal)| journal.large_bytes()).sum();
-        if bytes < MAPPED_FROM.get() {
-            return None;
-        }
-        let large = entry.values().filter(|(_, value)| pair::is_large(value));
-        let places = large.map(|(at, value)| {
-            (value.as_ptr().addr(), (at..at + value.len(), crc32fast::hash(value)))
-        });
-        Some(Self { places: places.collect(), body_len: entry.body_len() })
-    }
-
-    /// The entry of `version` ends at `end`. `None` if it cannot be mapped.
-    pub(crate) fn map(
-        self,
-        version: Version,
-        segment: &Arc<Appender>,
-        end: u64,
-        failure: &LogFailure,
-    ) -> Option<LoggedValues> {
-        let _counted = count_map(&ENTRY_MAPS, descriptor_limit())?;
-        let start = end.checked_sub(self.body_len as u64)?;
-        let bytes = GuardedMap::of_entry(segment, start, self.body_len)?;
-        let (segment, failure) = (segment.path().into(), failure.clone());
-        let entry = Arc::new(MappedEntry { bytes, version, segment, failure, _counted });
-        Some(LoggedValues { places: self, entry })
-    }
-}
-
-impl LoggedValues {
-    /// The log's copy of a value that the block's journal has.
-    pub(in crate::layer) fn copy_of(&self, value: &[u8]) -> Option<LoggedValue> {
-        let (range, crc) = self.places.places.get(&value.as_ptr().addr())?.clone();
-        Some(LoggedValue { entry: self.entry.clone(), range, crc })
     }
 }
 

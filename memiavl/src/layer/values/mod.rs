@@ -4,3 +4,4 @@ pub(super) mod journal;
 pub(super) mod large;
 pub(super) mod logged;
 pub(super) mod pair;
+pub(super) mod places;

@@ -1,5 +1,5 @@
 //! Copies a tree into the files of a full store. Each piece is first written as a small store of
-//! its own, on any thread, and then appended as a run.
+//! its own, on any thread, and then appended verbatim.
 
 use std::path::Path;
 
@@ -18,8 +18,8 @@ use crate::{
     workers::Workers,
 };
 
-// A subtree of the old full layer with this many keys is copied as runs of bytes.
-const SHORTEST_RUN: Threshold<u32> = Threshold::new("keys of the shortest run", 4, 2);
+// A subtree of the old full layer with this many keys is copied verbatim.
+const VERBATIM_FROM: Threshold<u32> = Threshold::new("keys of the shortest run", 4, 2);
 /// A layer up to this size is summed before the copy. It is still in the cache when it is copied.
 const SUMMED_FIRST_BYTES: Threshold<u64> = Threshold::new("bytes summed first", 16 << 20, 3000);
 /// The sums catch up with the walk after this much.
@@ -70,9 +70,9 @@ impl FullCopy {
     ) -> Result<Self> {
         files.cache = cache;
         let mut walk = PieceWalk::new(layers, root, cache)?;
-        // Without runs, all that is not checked is derived anew: offsets, routing and the index.
+        // Without verbatim subtrees, all that is not checked is derived anew: offsets, routing and the index.
         if !matches!(check, CopyCheck::Nodes(..)) {
-            walk = walk.with_runs_from(SHORTEST_RUN.get());
+            walk = walk.with_verbatim_from(VERBATIM_FROM.get());
         }
         let sources = if matches!(check, CopyCheck::Sources(_)) { layers } else { &[] };
         let small = sources.iter().map(|layer| &**layer).filter(|layer| !is_large(layer));
@@ -138,7 +138,7 @@ impl FullCopy {
         }
     }
 
-    fn copy(&mut self, layers: &Stack, workers: Workers, budget: &mut u64) -> BoxResult<bool> {
+    fn copy(&mut self, layers: &Stack, workers: Workers, budget: &mut u64) -> BoxResult<()> {
         let Self { files, walk, check, .. } = self;
         let large_deltas = layers.iter().map(|layer| !layer.is_full() && is_large(layer));
         let large_deltas = Vec::from_iter(large_deltas);
@@ -160,7 +160,8 @@ impl FullCopy {
         walk.step(layers, workers, budget, encode, |encoded| {
             files.use_threads(workers.threads)?;
             encoded.append_to(files, layers)
-        })
+        })?;
+        Ok(())
     }
 }
 
@@ -181,9 +182,9 @@ impl Encoded {
                         *node.hash,
                     )?;
                 }
-                PieceNode::Run(run) => {
+                PieceNode::Verbatim(whole) => {
                     simulation::note("subtree copied as a run of bytes");
-                    self.subtree.push_run(run)?;
+                    self.subtree.push_verbatim(whole)?;
                 }
             }
         }
@@ -199,8 +200,8 @@ impl Encoded {
             let ((leaf, _), (key, value)) = (layers.leaf(node)?, layers.pair(node)?);
             files.push_leaf(leaf.version.get(), key, value, leaf.hash)?;
         } else {
-            let run = self.subtree.as_run();
-            files.push_run(&run.ok_or_else(|| Error::bug("a piece is not one subtree"))?)?;
+            let whole = self.subtree.as_verbatim();
+            files.push_verbatim(&whole.ok_or_else(|| Error::bug("a piece is not one subtree"))?)?;
         }
         for &(height, version, hash) in &self.above {
             files.push_branch(height, version, hash)?;

@@ -11,8 +11,8 @@ use zerocopy::FromBytes;
 
 use super::{
     search_index::{IndexWriter, Subtree},
-    subtree::Run,
     summed_file::{LeafFiles, Output, SummedFile},
+    verbatim::Verbatim,
 };
 use crate::{
     Error, Result,
@@ -95,18 +95,18 @@ impl<F: Output> FullWriter<F> {
         self.top.as_mut().map_or(Ok(()), |top| top.push(branch, TopRecord { index, node }))
     }
 
-    pub(super) fn push_run(&mut self, run: &Run<'_>) -> BoxResult<()> {
-        // A run may move either way. Each field fits its type before and after, so the shifts wrap.
+    pub(super) fn push_verbatim(&mut self, whole: &Verbatim<'_>) -> BoxResult<()> {
+        // It may move either way. Each field fits its type before and after, so the shifts wrap.
         let first_leaf = self.leaf_count()?;
-        let leaf_shift = first_leaf.wrapping_sub(run.first_leaf);
-        let offset_shift = self.pairs.kvs.len().wrapping_sub(run.first_offset);
-        let pre_trees_shift = pre_trees(self.pending.len())?.wrapping_sub(run.pre_trees);
+        let leaf_shift = first_leaf.wrapping_sub(whole.first_leaf);
+        let offset_shift = self.pairs.kvs.len().wrapping_sub(whole.first_offset);
+        let pre_trees_shift = pre_trees(self.pending.len())?.wrapping_sub(whole.pre_trees);
         self.pending.push(first_leaf);
-        for mut leaf in run.leaves.iter().copied() {
+        for mut leaf in whole.leaves.iter().copied() {
             leaf.offset = leaf.offset.get().wrapping_add(offset_shift).into();
             self.pairs.leaves.push(&leaf)?;
         }
-        for (mut node, index) in run.nodes.iter().copied().zip(run.index) {
+        for (mut node, index) in whole.nodes.iter().copied().zip(whole.index) {
             node.key_leaf = node.key_leaf.get().wrapping_add(leaf_shift).into();
             node.pre_trees = node.pre_trees.wrapping_add(pre_trees_shift);
             let branch = self.nodes.push(&node)?;
@@ -115,11 +115,11 @@ impl<F: Output> FullWriter<F> {
             }
         }
         let (size, offset) = (self.leaf_count()? - first_leaf, self.pairs.kvs.len());
-        self.index.subtree(run.first_key, Subtree { size, offset, shared: run.shared });
-        for record in run.index {
+        self.index.subtree(whole.first_key, Subtree { size, offset, shared: whole.shared });
+        for record in whole.index {
             self.index.file.push(&record.moved_by(offset_shift))?;
         }
-        self.pairs.kvs.write(run.kvs)
+        self.pairs.kvs.write(whole.kvs)
     }
 }
 
@@ -282,9 +282,9 @@ impl FullWriter<Vec<u8>> {
     }
 
     /// What was written, if that is one subtree.
-    pub(super) fn as_run(&self) -> Option<Run<'_>> {
+    pub(super) fn as_verbatim(&self) -> Option<Verbatim<'_>> {
         let (first_key, subtree) = self.index.only_subtree()?;
-        Some(Run {
+        Some(Verbatim {
             nodes: FromBytes::ref_from_bytes(&self.nodes).ok()?,
             index: FromBytes::ref_from_bytes(&self.index.file).ok()?,
             leaves: FromBytes::ref_from_bytes(&self.pairs.leaves).ok()?,

@@ -9,5 +9,5 @@ mod piece_check;
 pub(super) mod piece_walk;
 mod search_index;
 pub(super) mod spool;
-mod subtree;
 pub(super) mod summed_file;
+mod verbatim;

@@ -2,7 +2,7 @@
 
 use snapshot_format::Version;
 
-use super::subtree::Run;
+use super::verbatim::Verbatim;
 use crate::{
     error::BoxResult,
     layer::{Branch, LayerPosition, MAX_DEPTH, NodeRef, Nodes, ReadAhead, Stack},
@@ -20,7 +20,7 @@ pub(crate) enum PieceNode<'a> {
     Leaf(PieceLeaf<'a>),
     Branch(PieceBranch<'a>),
     /// A whole subtree of the full layer.
-    Run(Box<Run<'a>>),
+    Verbatim(Box<Verbatim<'a>>),
 }
 
 pub(crate) struct PieceLeaf<'a> {
@@ -49,8 +49,8 @@ pub(crate) struct PieceNodes<'a> {
     pub above: usize,
     /// The bytes of the keys and values.
     pub pair_bytes: u64,
-    /// The fewest keys that are taken as a run.
-    shortest_run: u32,
+    /// The fewest keys that are taken verbatim.
+    verbatim_from: u32,
 }
 
 /// A node, and its record if it is a branch.
@@ -85,13 +85,13 @@ impl Piece {
     pub(super) fn read<'a>(
         &self,
         layers: &'a Stack,
-        shortest_run: u32,
+        verbatim_from: u32,
     ) -> BoxResult<PieceNodes<'a>> {
         let count = 2 * self.keys as usize;
         // The processor follows the full layer by itself.
-        layers.prefetch_subtree(self.root, &mut vec![self.root; count], |layer| !layer.is_full());
+        layers.preload_subtree(self.root, &mut vec![self.root; count], |layer| !layer.is_full());
         let (nodes, above) = (Vec::with_capacity(count + self.above.len()), self.above.len());
-        let mut read = PieceNodes { layers, nodes, above, pair_bytes: 0, shortest_run };
+        let mut read = PieceNodes { layers, nodes, above, pair_bytes: 0, verbatim_from };
         read.push_subtree(&load(layers, self.root)?)?;
         for &node in &self.above {
             let branch = layers.branch(node)?;
@@ -118,15 +118,16 @@ impl<'a> PieceNodes<'a> {
 
     fn push_below(&mut self, at: NodeRef, branch: &Branch) -> BoxResult<NodeRef> {
         let layers = self.layers;
-        if branch.size >= self.shortest_run
+        if branch.size >= self.verbatim_from
             && let Some(base) =
                 layers.layer(at.layer()).filter(|it| it.is_full() && it.is_indexed())
         {
-            let run = Run::below(base, at.index(), branch.probe.skip());
-            let run = run.ok_or_else(|| layers.damaged(at, "covers nodes that do not exist"))?;
-            let first = NodeRef::leaf(at.position(), run.first_leaf);
-            self.pair_bytes += run.kvs.len() as u64;
-            self.nodes.push(PieceNode::Run(Box::new(run)));
+            let whole = Verbatim::below(base, at.index(), branch.probe.skip());
+            let whole =
+                whole.ok_or_else(|| layers.damaged(at, "covers nodes that do not exist"))?;
+            let first = NodeRef::leaf(at.position(), whole.first_leaf);
+            self.pair_bytes += whole.kvs.len() as u64;
+            self.nodes.push(PieceNode::Verbatim(Box::new(whole)));
             return Ok(first);
         }
         let children = children(layers, at, branch)?;
@@ -158,9 +159,9 @@ impl<'a> PieceNodes<'a> {
                 | PieceNode::Branch(PieceBranch { at, .. }) => {
                     ahead.pass(self.layers, *at);
                 }
-                PieceNode::Run(run) => {
-                    let first = NodeRef::leaf(LayerPosition::BOTTOM, run.first_leaf);
-                    let count = run.leaves.len().try_into().unwrap_or(u32::MAX);
+                PieceNode::Verbatim(whole) => {
+                    let first = NodeRef::leaf(LayerPosition::BOTTOM, whole.first_leaf);
+                    let count = whole.leaves.len().try_into().unwrap_or(u32::MAX);
                     ahead.pass_leaves(self.layers, first, count, true);
                 }
             }

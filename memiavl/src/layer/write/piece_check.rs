@@ -1,4 +1,4 @@
-//! Checks the nodes of a piece that was read without runs. Each check looks only at a node and its
+//! Checks the nodes of a piece that has no verbatim subtree. Each check looks only at a node and its
 //! neighbours, so the pieces of a tree can be checked in any order.
 
 use snapshot_format::Version;

@@ -34,7 +34,7 @@ pub(crate) struct PieceWalk<T> {
     spare: Vec<T>,
     /// A guess, which follows the pieces that were written last.
     bytes_per_key: u64,
-    shortest_run: u32,
+    verbatim_from: u32,
     pub(super) read_ahead: ReadAhead,
 }
 
@@ -67,7 +67,7 @@ impl<T: Default + Send> PieceWalk<T> {
         let bytes_per_key = RECORD_BYTES + mean_pair_len(layers) as u64;
         let (ahead, spare) = Default::default();
         let read_ahead = ReadAhead::new(cache);
-        Ok(Self { uncut, ahead, spare, bytes_per_key, shortest_run: u32::MAX, read_ahead })
+        Ok(Self { uncut, ahead, spare, bytes_per_key, verbatim_from: u32::MAX, read_ahead })
     }
 
     /// Before the first step: passes over the first `keys` leaves, and the branches that follow them.
@@ -87,9 +87,9 @@ impl<T: Default + Send> PieceWalk<T> {
         Ok(roots)
     }
 
-    /// Takes subtrees of the full layer with this many keys or more as runs, unread.
-    pub(super) fn with_runs_from(self, shortest_run: u32) -> Self {
-        Self { shortest_run, ..self }
+    /// Takes subtrees of the full layer with this many keys or more verbatim, unread.
+    pub(super) fn with_verbatim_from(self, verbatim_from: u32) -> Self {
+        Self { verbatim_from, ..self }
     }
 
     /// Writes about `budget` bytes, and takes them off it. Returns whether the walk has ended.
@@ -107,10 +107,10 @@ impl<T: Default + Send> PieceWalk<T> {
         let threads = workers.threads && round_bytes >= SHARED_BYTES.get();
         // A lone thread writes each piece while it is still in the cache.
         let round_bytes = if threads { round_bytes } else { piece_bytes.max(1) };
-        let (heavy_bytes, shortest_run) = (HEAVY_BYTES.get(), self.shortest_run);
+        let (heavy_bytes, verbatim_from) = (HEAVY_BYTES.get(), self.verbatim_from);
         let read_ahead = Mutex::new(std::mem::take(&mut self.read_ahead));
         let encode = |slot: &mut Slot<T>, may_refuse: bool| {
-            let status = slot.piece.read(layers, shortest_run).and_then(|nodes| {
+            let status = slot.piece.read(layers, verbatim_from).and_then(|nodes| {
                 if nodes.pair_bytes > heavy_bytes && (may_refuse || slot.piece.keys > 1) {
                     return Ok(Status::Heavy);
                 }

@@ -10,7 +10,7 @@ use snapshot_format::{
 use super::summed_file::{Output, SummedFile};
 use crate::{
     Result, disk,
-    layer::{file, files::PIECE},
+    layer::{file, files::checksums::PIECE},
     limits::narrow,
     memory::{CacheUse, Region, Stream},
 };

@@ -44,7 +44,7 @@ pub struct SnapshotReport {
 pub(crate) trait JobHooks: Send {
     /// Called before the first file is written. Makes the log durable through the job's version.
     fn prepare(&self) -> Result<()>;
-    /// Called once the snapshot is current.
+    /// Called once the snapshot is published.
     fn published(&self, version: Version, kind: SnapshotKind);
     fn failed(&self, version: Version, error: &Error, was_aside: bool);
 }

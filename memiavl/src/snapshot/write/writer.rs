@@ -3,10 +3,8 @@
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
-    thread,
 };
 
-use parking_lot::Mutex;
 use snapshot_format::checkpoint::Checkpoint;
 
 use super::{
@@ -21,7 +19,7 @@ use crate::{
     simulation::{self, Threshold},
     snapshot::{Description, SnapshotConfig, SnapshotPlan, dir},
     state::State,
-    task::panicked,
+    task::try_map_on,
 };
 
 // Starting a store costs files and syncs, however small it is.
@@ -163,7 +161,8 @@ impl SnapshotWriter {
             };
             let spent = match &mut active[..] {
                 [only] => work(only)?,
-                several => on_own_threads(several, work)?,
+                // Waiting for the disk is no work for the threads that hash.
+                several => try_map_on(several.len(), several, |it| work(it))?.into_iter().sum(),
             };
             budget = budget.saturating_sub(spent);
         }
@@ -204,22 +203,4 @@ impl SnapshotWriter {
             total: self.stores.iter().map(total).sum(),
         }
     }
-}
-
-/// The sum of the results. Waiting for the disk is no work for the threads that hash.
-fn on_own_threads(
-    stores: &mut [&mut StoreWriter],
-    work: impl Fn(&mut StoreWriter) -> Result<u64> + Sync,
-) -> Result<u64> {
-    let (count, queue) = (stores.len(), Mutex::new(stores.iter_mut()));
-    let next = || queue.lock().next();
-    let drain = || std::iter::from_fn(next).map(|store| work(store)).sum::<Result<u64>>();
-    thread::scope(|scope| {
-        // The calling thread takes the stores of those that cannot be started.
-        let threads =
-            (1..count).map_while(|_| thread::Builder::new().spawn_scoped(scope, drain).ok());
-        let (threads, own): (Vec<_>, _) = (threads.collect(), drain());
-        let results = threads.into_iter().map(|thread| thread.join().map_err(panicked)?);
-        results.chain([own]).collect::<Vec<_>>().into_iter().sum()
-    })
 }

@@ -19,7 +19,7 @@ use object_store::{
 
 use super::{
     retry::{self, with_root_cause},
-    runtime::{Runtime, TICK, wait_for_files},
+    runtime::{Runtime, TICK},
 };
 use crate::{Error, Result};
 
@@ -194,7 +194,10 @@ impl Bucket {
     }
 
     fn wait<T>(&self, role: Role<'_>, attempt: impl Future<Output = T>) -> Result<T> {
-        let Backend::S3 { runtime, .. } = &self.backend else { return Ok(wait_for_files(attempt)) };
+        // Without a runtime, `object_store` works on a directory's files on the calling thread.
+        let Backend::S3 { runtime, .. } = &self.backend else {
+            return Ok(pollster::block_on(attempt));
+        };
         let grace = match role {
             Role::Transfer => Duration::ZERO,
             Role::Lease | Role::Cleanup => GRACE,

@@ -6,12 +6,12 @@ use serde::Serialize;
 use snapshot_format::{Hash, Version, envelope::MAX_LEN};
 
 use super::{
+    TRANSFERS,
     bucket::{Bucket, Stat},
     download::Download,
     manifest::Manifest,
-    workers,
 };
-use crate::{Error, Result, error::InFile};
+use crate::{Error, Result, error::InFile, task::try_map_on};
 
 pub(super) const MANIFESTS: &str = "manifests";
 
@@ -94,7 +94,7 @@ pub(super) fn no_such_backup(bucket: &Bucket, id: &str) -> Error {
 
 /// The backups, oldest first.
 pub(super) fn list(bucket: &Bucket) -> Result<Vec<BackupInfo>> {
-    workers::map(&manifests(bucket)?, |Listed { id, .. }| {
+    try_map_on(TRANSFERS, &manifests(bucket)?, |Listed { id, .. }| {
         Ok(match manifest(bucket, id)? {
             Ok(manifest) => BackupInfo::of(id, &manifest),
             Err(error) => BackupInfo {

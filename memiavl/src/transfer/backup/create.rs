@@ -9,6 +9,7 @@ use serde::Serialize;
 use snapshot_format::{Hash, Version, log::Dialect};
 
 use super::{
+    TRANSFERS,
     bucket::{Bucket, Role},
     capture::Capture,
     catalog::{self, manifest_name},
@@ -18,7 +19,6 @@ use super::{
     manifest::{File, LogRange, Manifest, PIECE_BYTES},
     object::piece_name,
     uploader::{Tally, Uploader},
-    workers,
 };
 use crate::{
     Error, Options, Result,
@@ -26,6 +26,7 @@ use crate::{
     error::IoContext,
     limits::narrow,
     snapshot::archive::is_archive,
+    task::try_map_on,
     wal::SegmentFile,
 };
 
@@ -214,7 +215,7 @@ fn send_files(capture: &Capture, uploader: &Uploader<'_>) -> Result<Vec<File>> {
     });
     let (pieces, cache) = (Vec::from_iter(pieces), capture.cache_use());
     uploader.expect(pieces.iter().map(|(.., piece)| piece.len() as u64).sum());
-    let blobs = workers::map(&pieces, |&(path, start, piece)| {
+    let blobs = try_map_on(TRANSFERS, &pieces, |&(path, start, piece)| {
         let _loaded = capture.load(path, start..start + piece.len(), cache);
         uploader.store(&[piece], piece_name)
     });

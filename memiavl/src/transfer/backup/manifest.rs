@@ -11,7 +11,7 @@ use snapshot_format::{
 
 use super::object::{Blob, piece_name, range_name};
 use crate::{
-    error::InFile, history::Versions, layer::file, limits::within, snapshot::dir,
+    directory::Versions, error::InFile, layer::file, limits::within, snapshot::dir,
     state::check_store_names,
 };
 

@@ -21,9 +21,11 @@ mod staging;
 pub(super) mod store;
 mod upload;
 mod uploader;
-mod workers;
 
 pub use catalog::BackupInfo;
 pub use create::{BackupOptions, BackupReport};
 pub use expire::{ExpireReport, Expiry};
 pub use store::BackupStore;
+
+/// So many run at once: a chain has many small files, and each costs a round trip.
+const TRANSFERS: usize = 4;

@@ -18,8 +18,8 @@ use crate::{
     progress::Observer,
     snapshot::{Description, dir},
     transfer::{
-        new_db::{NewDb, check_app_hash, check_vacant},
-        restore::{Ownership, archive, read_source, write_verified},
+        new_db::{NewDb, Ownership, check_app_hash, check_vacant},
+        restore::{archive, read_source, write_verified},
     },
     wal::Log,
 };

@@ -2,15 +2,7 @@
 //!
 //! Tokio panics when it cannot start a thread, so it is never asked for one that may be refused.
 
-use std::{
-    future, io,
-    path::Path,
-    pin::pin,
-    sync::Arc,
-    task::{Context, Poll, Wake, Waker},
-    thread::{self, Thread},
-    time::Duration,
-};
+use std::{future, io, path::Path, pin::pin, sync::Arc, thread, time::Duration};
 
 use futures_util::future::{AbortHandle, abortable};
 use tokio::runtime::{Builder, Handle};
@@ -110,24 +102,4 @@ pub(super) fn outside_async<T: Send>(work: impl FnOnce() -> Result<T> + Send) ->
         let thread = thread::Builder::new().spawn_scoped(scope, work);
         thread.context("start a thread for", Path::new("a backup"))?.join().map_err(panicked)?
     })
-}
-
-struct Unpark(Thread);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Self>) {
-        self.0.unpark();
-    }
-}
-
-/// Without a runtime, `object_store` works on a directory's files on the calling thread.
-pub(super) fn wait_for_files<T>(future: impl Future<Output = T>) -> T {
-    let mut future = pin!(future);
-    let waker = Waker::from(Arc::new(Unpark(thread::current())));
-    loop {
-        match future.as_mut().poll(&mut Context::from_waker(&waker)) {
-            Poll::Ready(output) => return output,
-            Poll::Pending => thread::park(),
-        }
-    }
 }

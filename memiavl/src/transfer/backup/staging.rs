@@ -15,10 +15,10 @@ use sha2::{Digest, Sha256};
 use snapshot_format::Hash;
 
 use super::{
+    TRANSFERS,
     bucket::Bucket,
     manifest::File,
     object::{self, Blob, piece_name},
-    workers,
 };
 use crate::{
     Options, Result, Stage,
@@ -26,6 +26,7 @@ use crate::{
     disk::{self, Appender, EarlySync},
     error::{IoContext, optional},
     limits::check_ratio,
+    task::try_map_on,
 };
 
 const STEP_BYTES: usize = 1 << 20;
@@ -129,16 +130,16 @@ impl Staging {
             *tally
         };
         // First all that is kept, so that a resumed restore has the ratio of the whole backup.
-        let kept = workers::map(&files, |(path, file)| {
+        let kept = try_map_on(TRANSFERS, &files, |(path, file)| {
             count_whole(path, &file.objects, |blob| {
                 count(blob.len, blob.stored_len.min(blob.len));
                 bucket.check_cancelled()
             })
         })?;
         let is_all_new = kept.iter().all(|&objects| objects == 0);
-        let fetched = workers::map(&Vec::from_iter(files.iter().zip(kept)), |(file, kept)| {
+        let fetched = try_map_on(TRANSFERS, files.iter().zip(kept), |(file, kept)| {
             let (path, wanted) = file;
-            let (kept, missing) = wanted.objects.split_at(*kept);
+            let (kept, missing) = wanted.objects.split_at(kept);
             let mut whole = kept.iter().map(|(_, blob)| blob.len).sum();
             let (file, mut early_sync) = (open_at(path, whole)?, EarlySync::default());
             for (name, blob) in missing {

@@ -1,48 +1,17 @@
 pub(super) mod archive;
 
-use std::{
-    fmt::Display,
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{path::Path, sync::Arc};
 
-use serde::Serialize;
 use snapshot_format::{Hash, Version};
 
-use super::new_db::{NewDb, check_app_hash, check_loads, check_vacant};
+use super::new_db::{
+    NewDb, Ownership, RestoreReport, check_app_hash, check_loads, check_vacant, fails_the_check,
+};
 use crate::{
     Db, Error, MergedSnapshot, Options, Result,
     snapshot::{Description, SnapshotPlan, SnapshotWriter, archive::is_archive},
     state::{ChainParams, State},
 };
-
-/// A new database.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct RestoreReport {
-    /// Its version.
-    pub version: Version,
-    /// Its app hash.
-    pub app_hash: Hash,
-    /// The first of the versions that came from Go's log entries, which have no hash or checksum.
-    /// `None` also when an expected app hash has confirmed them.
-    pub unverified_from: Option<Version>,
-    /// The extension items of a state-sync snapshot, if it had any.
-    pub extensions: Option<SavedExtensions>,
-}
-
-/// Where an import has put the extension items.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct SavedExtensions {
-    /// An archive in the new database's directory that holds only them. Read it with
-    /// [`read_extensions`](crate::state_sync::Source::read_extensions); the database does not use
-    /// it.
-    #[serde(serialize_with = "crate::lossy::path")]
-    pub file: PathBuf,
-    /// The modules that they belong to.
-    pub names: Vec<String>,
-}
 
 /// Builds a new database in `target` that holds one full snapshot, and checks every node of it.
 ///
@@ -94,15 +63,6 @@ pub fn restore(
     })
 }
 
-/// Whose files a state is read from.
-#[derive(PartialEq)]
-pub(super) enum Ownership {
-    /// The new database must share nothing with them.
-    Foreign,
-    /// They were made for this restore, and are removed after it.
-    Scratch,
-}
-
 /// Stages the full snapshot of `state`, and checks each node on its way. `source` is blamed for a fault.
 pub(super) fn write_verified(
     new: &NewDb,
@@ -124,15 +84,6 @@ pub(super) fn write_verified(
         Error::Corrupt { .. } => fails_the_check(source, &error),
         other => other,
     })
-}
-
-pub(super) fn fails_the_check(source: &Path, problem: impl Display) -> Error {
-    Error::corrupt(
-        source,
-        format!(
-            "the restored state fails the check ({problem}); run `memiavl verify` on the original database for details"
-        ),
-    )
 }
 
 pub(super) fn read_source(source: &Path, options: &Options) -> Result<(State, Option<Version>)> {

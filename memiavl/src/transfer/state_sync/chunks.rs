@@ -59,12 +59,12 @@ impl Metadata {
         };
         let pack = || {
             // The chunks are compressed already.
-            let mut archive = tar::Builder::new(GzEncoder::new(out, Compression::none()));
+            let mut tar = tar::Builder::new(GzEncoder::new(out, Compression::none()));
             let mut add = |name: &str, bytes: &[u8]| {
                 let mut header = tar::Header::new_ustar();
                 header.set_mode(0o644);
                 header.set_size(bytes.len() as u64);
-                archive.append_data(&mut header, name, bytes)
+                tar.append_data(&mut header, name, bytes)
             };
             add(SNAPSHOT_FILE, &snapshot.encode_to_vec())?;
             let mut chunk = Vec::new();
@@ -76,7 +76,7 @@ impl Metadata {
                 }
                 add(&index.to_string(), &chunk)?;
             }
-            archive.into_inner()?.finish()?.flush()
+            tar.into_inner()?.finish()?.flush()
         };
         pack().map_err(Error::stream_output)
     }

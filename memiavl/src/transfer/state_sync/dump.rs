@@ -1,4 +1,4 @@
-//! Reads the archive of `<app>d snapshots dump` from start to end.
+//! Reads the file of `<app>d snapshots dump` from start to end.
 
 use std::io::Read;
 
@@ -11,7 +11,7 @@ use crate::{Error, Result, transfer::tar_stream::TarStream};
 const MAX_ENTRIES_PER_FILE: usize = 16;
 
 /// Hands `work` the heading and the checked chunks.
-pub(super) fn read_archive<T>(
+pub(super) fn read_dump<T>(
     stream: TarStream<'_>,
     threads: bool,
     work: impl FnOnce(Heading, &mut dyn Read) -> Result<T>,
@@ -19,9 +19,9 @@ pub(super) fn read_archive<T>(
     if stream.start().is_empty() && stream.failure_at_start().is_none() {
         return Err(Error::invalid_stream("it is empty"));
     }
-    let mut archive = tar::Archive::new(stream);
+    let mut tar = tar::Archive::new(stream);
     // Raw, because the reader would hold a long name of any claimed size in memory.
-    let mut entries = archive.entries().map_err(unreadable)?.raw(true);
+    let mut entries = tar.entries().map_err(unreadable)?.raw(true);
     let snapshot = next_file(&mut entries, SNAPSHOT_FILE, true)?
         .ok_or_else(|| Error::invalid_stream(format!("the archive has no {SNAPSHOT_FILE}")))?;
     let (heading, snapshot) = decode_snapshot(&snapshot)?;
@@ -29,7 +29,7 @@ pub(super) fn read_archive<T>(
     let mut next_chunk = |index: usize| next_file(&mut entries, &index.to_string(), index < chunks);
     let done = work(heading, &mut CheckedChunks::new(Some(snapshot), &mut next_chunk, threads))?;
     // Nothing but the checksum of the compression covers the height.
-    archive.into_inner().finish(unreadable)?;
+    tar.into_inner().finish(unreadable)?;
     Ok(done)
 }
 

@@ -116,12 +116,12 @@ pub(in crate::transfer) fn import_with_format(
                 RestoreReport { version, app_hash, unverified_from: None, extensions },
             ))
         })?;
-    if let Some(SavedExtensions { file: archive, .. }) = &mut report.extensions {
+    if let Some(SavedExtensions { file: dump, .. }) = &mut report.extensions {
         let lasting = target.join(format!("extensions-{}.tar.gz", report.version));
-        disk::rename(archive, &lasting)?;
-        disk::sync_parent(archive)?;
+        disk::rename(dump, &lasting)?;
+        disk::sync_parent(dump)?;
         disk::sync_parent(&lasting)?;
-        *archive = lasting;
+        *dump = lasting;
     }
     new.finish(&description, options)?;
     Ok((report, named_format))
@@ -185,7 +185,7 @@ fn save_extensions(
     version: Version,
     options: &Options,
 ) -> Result<SavedExtensions> {
-    let (stream, archive) = (staging.join("__extensions-stream"), staging.join("__extensions"));
+    let (stream, dump) = (staging.join("__extensions-stream"), staging.join("__extensions"));
     let (mut writer, mut names) =
         (ItemWriter::new(Appending(Appender::create(&stream)?), options), Vec::new());
     items.read_extensions(Some(first), |item| {
@@ -205,11 +205,11 @@ fn save_extensions(
         writer.write(item.into_item()).map(drop)
     })?;
     let (_, metadata) = writer.finish(version)?;
-    let mut file = Appending(Appender::create(&archive)?);
+    let mut file = Appending(Appender::create(&dump)?);
     metadata.write_archive(File::open(&stream).context("open", &stream)?, &mut file)?;
     file.0.sync()?;
     disk::remove_all(&stream)?;
-    Ok(SavedExtensions { file: archive, names })
+    Ok(SavedExtensions { file: dump, names })
 }
 
 struct Appending(Appender);

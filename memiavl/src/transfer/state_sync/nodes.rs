@@ -45,7 +45,7 @@ impl NodeItems {
                     let (version, height) = (branch.version.into(), branch.height.into());
                     NodeView { key, value: &[], version, height }
                 }
-                PieceNode::Run(_) => return Err(Error::bug("a run was to be exported").into()),
+                PieceNode::Verbatim(_) => return Err(Error::bug("a run was to be exported").into()),
             };
             check_item_len(item.item_len() as u64, max_item_bytes)?;
             item.put(&mut self.bytes);

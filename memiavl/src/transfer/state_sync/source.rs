@@ -13,7 +13,7 @@ use snapshot_format::{
 use super::{
     ExtensionItem,
     chunks::{CheckedChunks, Heading, decode_snapshot, read_chunk},
-    dump::read_archive,
+    dump::read_dump,
     items::ItemReader,
 };
 use crate::{
@@ -30,7 +30,7 @@ pub struct Source<'a> {
 }
 
 enum Form<'a> {
-    Archive(Box<dyn Read + 'a>),
+    Dump(Box<dyn Read + 'a>),
     /// An archive whose start has been looked at.
     Tar(Box<TarStream<'a>>),
     Directory(PathBuf),
@@ -58,7 +58,7 @@ impl<'a> Source<'a> {
         let file = File::open(path).context("open", path)?;
         Ok(Self {
             bytes: file.metadata().context("inspect", path)?.len(),
-            form: Form::Archive(Box::new(file)),
+            form: Form::Dump(Box::new(file)),
         })
     }
 
@@ -70,7 +70,7 @@ impl<'a> Source<'a> {
 
     /// An archive, plain or as [`Decompressor`](crate::Decompressor) reads it.
     pub fn from_archive(archive: impl Read + 'a) -> Self {
-        Self { form: Form::Archive(Box::new(archive)), bytes: 0 }
+        Self { form: Form::Dump(Box::new(archive)), bytes: 0 }
     }
 
     pub(in crate::transfer) fn from_tar(stream: TarStream<'a>, bytes: u64) -> Self {
@@ -118,7 +118,7 @@ impl<'a> Source<'a> {
         };
         let consumed = Consumed::default();
         let stream = match self.form {
-            Form::Archive(archive) => TarStream::new(archive, options.max_decompression_ratio),
+            Form::Dump(dump) => TarStream::new(dump, options.max_decompression_ratio),
             Form::Tar(stream) => *stream,
             Form::Stream(stream, version) => {
                 let mut chunks = Counted(stream, consumed.clone());
@@ -137,7 +137,7 @@ impl<'a> Source<'a> {
             }
         };
         let consumed = stream.consumed.clone();
-        read_archive(stream, options.threads, |heading, chunks| begin(heading, chunks, consumed))
+        read_dump(stream, options.threads, |heading, chunks| begin(heading, chunks, consumed))
     }
 }
 

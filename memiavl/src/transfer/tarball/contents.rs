@@ -1,4 +1,4 @@
-//! What an archive holds besides a database, to tell the user what is missing or left out.
+//! What a tarball holds besides a database, to tell the user what is missing or left out.
 
 use std::collections::BTreeSet;
 

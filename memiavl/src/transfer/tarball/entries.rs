@@ -1,4 +1,4 @@
-//! Walks a tar archive in bounded memory, and refuses one that is cut or unsafe.
+//! Walks a tarball in bounded memory, and refuses one that is cut or unsafe.
 
 use std::{
     cell::Cell,
@@ -51,8 +51,8 @@ pub(super) fn walk(
     mut each: impl FnMut(&mut Entry<'_>) -> Result<()>,
 ) -> Result<()> {
     let (allowed, ran_out) = (Cell::new(0), Cell::new(false));
-    let mut archive = tar::Archive::new(Watched { stream, allowed: &allowed, ran_out: &ran_out });
-    let mut entries = archive.entries().map_err(unreadable)?;
+    let mut tar = tar::Archive::new(Watched { stream, allowed: &allowed, ran_out: &ran_out });
+    let mut entries = tar.entries().map_err(unreadable)?;
     let mut padding = 0;
     loop {
         allowed.set(padding + MAX_HEADER_LEN);
@@ -67,7 +67,7 @@ pub(super) fn walk(
     if ran_out.get() {
         return Err(Error::damaged_archive("it is cut short"));
     }
-    archive.into_inner().stream.finish_at_real_end(unreadable)
+    tar.into_inner().stream.finish_at_real_end(unreadable)
 }
 
 fn describe(entry: &mut tar::Entry<'_, impl Read>) -> Result<(String, Kind)> {

@@ -1,4 +1,4 @@
-//! Tells from a name in an archive whether it is part of a database, and which part.
+//! Tells from a name in a tarball whether it is part of a database, and which part.
 //!
 //! Only names of a known shape pass, so no name can lead outside the place of a database.
 
@@ -44,13 +44,13 @@ pub(super) enum Role {
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Part {
-    /// The database's directory in the archive; empty if it is the archive's top.
+    /// The database's directory in the tarball; empty if it is the tarball's top.
     pub database: String,
     pub within: PathBuf,
     pub role: Role,
 }
 
-/// Without empty steps and `.`, so an absolute name counts from the top of the archive.
+/// Without empty steps and `.`, so an absolute name counts from the top of the tarball.
 pub(super) fn steps(name: &str) -> Vec<&str> {
     name.split('/').filter(|step| !["", "."].contains(step)).collect()
 }

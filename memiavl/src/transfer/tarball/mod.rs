@@ -1,4 +1,4 @@
-//! Archives as providers ship them: a state-sync snapshot, or a node's files packed with tar.
+//! Tarballs as providers ship them: a state-sync snapshot, or a node's files packed with tar.
 
 mod contents;
 mod entries;

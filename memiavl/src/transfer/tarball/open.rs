@@ -1,4 +1,4 @@
-//! Tells what kind an archive is, and restores or unpacks it.
+//! Tells what kind a tarball is, and restores or unpacks it.
 
 use std::{
     fmt,
@@ -20,8 +20,8 @@ use crate::{
     error::IoContext,
     snapshot::archive::is_archive,
     transfer::{
-        new_db::{NewDb, check_app_hash, check_vacant},
-        restore::{Ownership, archive, read_source, write_verified},
+        new_db::{NewDb, Ownership, check_app_hash, check_vacant},
+        restore::{archive, read_source, write_verified},
         state_sync::{Caller, Source, import_as, import_with_format},
         tar_stream::TarStream,
     },
@@ -29,7 +29,7 @@ use crate::{
 
 const FLATKV_WARNING: &str = "the archive also holds Sei's FlatKV store, which memiavl cannot read; once Sei has moved state there, this database is only a part of the state, and its app hash is not the chain's";
 
-/// A tar archive to read, once: a state-sync snapshot, or a packed database (ours, Cronos's or
+/// A tarball to read, once: a state-sync snapshot, or a packed database (ours, Cronos's or
 /// Sei's), alone or in a node's home or data directory.
 ///
 /// It may be compressed in any way that [`Decompressor`](crate::Decompressor) reads. It is not
@@ -56,12 +56,12 @@ enum Content<'a> {
     Files(Box<TarStream<'a>>, u64),
 }
 
-/// The database of an archive, in a scratch directory. Dropping this removes it.
+/// The database of a tarball, in a scratch directory. Dropping this removes it.
 #[non_exhaustive]
 pub struct Unpacked {
     /// The database, to [`verify`](crate::verify) or to open read-only.
     pub path: PathBuf,
-    /// Where a packed database was in the archive; empty for its top. `None` for state sync.
+    /// Where a packed database was in the tarball; empty for its top. `None` for state sync.
     pub packed_as: Option<String>,
     /// The format of a state-sync snapshot, if it tells.
     pub format: Option<u32>,
@@ -73,7 +73,7 @@ pub struct Unpacked {
 }
 
 impl<'a> Archive<'a> {
-    /// An archive's file, or a directory of state-sync chunks as [`Source::open`] takes it.
+    /// A tarball, or a directory of state-sync chunks as [`Source::open`] takes it.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         if path.is_dir() {
@@ -84,7 +84,7 @@ impl<'a> Archive<'a> {
         Ok(Self(Form::Tar(Box::new(file), bytes)))
     }
 
-    /// An archive from a pipe, say.
+    /// A tarball from a pipe, say.
     pub fn from_reader(archive: impl Read + 'a) -> Self {
         Self(Form::Tar(Box::new(archive), 0))
     }
@@ -114,7 +114,7 @@ impl<'a> Archive<'a> {
         if packed.rest.has_flatkv() {
             tracing::warn!("{FLATKV_WARNING}");
         }
-        let blame = |error| blame_archive(error, &packed);
+        let blame = |error| blame_tarball(error, &packed);
         let source = &packed.dir;
         let report = if archive::is_taken(source, &options) {
             if packed.rest.has_linked_history && !is_archive(source) {
@@ -156,7 +156,7 @@ impl<'a> Archive<'a> {
         Ok(report)
     }
 
-    /// Puts the archive's database below `scratch`, to look at it. A packed database is as it was
+    /// Puts the tarball's database below `scratch`, to look at it. A packed database is as it was
     /// packed, with all its snapshots and any damage; a state-sync snapshot is imported.
     ///
     /// `scratch` must be missing or empty. It is so again on failure, or when the result is dropped.
@@ -202,7 +202,7 @@ fn begin(dir: &Path) -> Result<(NewDb, PathBuf)> {
     Ok((new, scratch))
 }
 
-/// `None` if these bytes do not start a tar archive.
+/// `None` if these bytes do not start a tarball.
 fn starts_with_snapshot_file(start: &[u8]) -> Option<bool> {
     let mut archive = tar::Archive::new(start);
     let mut entries = archive.entries().ok()?.raw(true).map_while(io::Result::ok).peekable();
@@ -229,8 +229,8 @@ fn why_no_tar(stream: &TarStream<'_>) -> Error {
 }
 
 /// The files that such an error names are gone by the time that it is read.
-fn blame_archive(error: Error, packed: &PackedDatabase) -> Error {
-    let is_the_archives = match &error {
+fn blame_tarball(error: Error, packed: &PackedDatabase) -> Error {
+    let is_the_tarballs = match &error {
         Error::Corrupt { path, .. } => path.starts_with(&packed.dir),
         Error::Io { path, .. } => path.starts_with(&packed.dir) && error.is_missing_file(),
         other => matches!(
@@ -238,7 +238,7 @@ fn blame_archive(error: Error, packed: &PackedDatabase) -> Error {
             Error::MissingBase { .. } | Error::WrongBase { .. } | Error::NotFound { .. }
         ),
     };
-    if !is_the_archives {
+    if !is_the_tarballs {
         return error;
     }
     let name = if packed.name.is_empty() { "." } else { &packed.name };

@@ -1,6 +1,6 @@
-//! Takes the database out of a tar archive, and nothing else.
+//! Takes the database out of a tarball, and nothing else.
 //!
-//! No directory or link is made as the archive names it. Each database gets a numbered directory,
+//! No directory or link is made as the tarball names it. Each database gets a numbered directory,
 //! and in it only the names that `layout` knows. Nothing is synced: the files are a scratch copy.
 
 use std::{
@@ -29,12 +29,12 @@ const MAX_CANDIDATES: u64 = 100;
 pub(super) struct PackedDatabase {
     /// Where it is now.
     pub dir: PathBuf,
-    /// Where it was in the archive.
+    /// Where it was in the tarball.
     pub name: String,
     pub rest: Contents,
 }
 
-/// A directory of the archive that may turn out to be its database.
+/// A directory of the tarball that may turn out to be its database.
 struct Candidate {
     dir: PathBuf,
     has_snapshot: bool,
@@ -56,7 +56,7 @@ struct Unpacker<'a> {
     piece: Vec<u8>,
 }
 
-/// `scratch` is an empty directory, and `total` the archive's size if that is known.
+/// `scratch` is an empty directory, and `total` the tarball's size if that is known.
 pub(super) fn unpack(
     stream: TarStream<'_>,
     total: u64,

@@ -1,4 +1,4 @@
-//! Brings the pages that many searches need from the disk, all at once. A prefetch of the processor
+//! Brings the pages that many searches need from the disk, all at once. A preload by the processor
 //! never brings a page in, so each search would wait for the disk by itself.
 
 use std::cmp::Ordering;

@@ -13,12 +13,12 @@ use crate::{
 const FIRST_LOOK: Threshold<u64> = Threshold::new("pairs before a look at the disk", 64, 3);
 const LONGEST_LOOK: u64 = 16_384;
 /// A cold scan tells the read-ahead of this many pairs at a time.
-const COLD_RUN: u64 = 64;
-/// Between longer runs, a scan reads too few branches to read them ahead.
-const MAX_RUN_WITH_BRANCHES: u64 = 256;
+const COLD_ROW: u64 = 64;
+/// Between longer rows, a scan reads too few branches to read them ahead.
+const MAX_ROW_WITH_BRANCHES: u64 = 256;
 
 /// Leaves that lie side by side: the first, and the indexes of all.
-pub(crate) type Run = (NodeRef, Range<u64>);
+pub(crate) type Row = (NodeRef, Range<u64>);
 
 pub(crate) struct ScanAhead {
     /// The pairs until the next look, and the distance after that.
@@ -41,15 +41,15 @@ impl Clone for ScanAhead {
 }
 
 impl ScanAhead {
-    /// The part of `run` around `index` that may be read before the next call.
+    /// The part of `row` around `index` that may be read before the next call.
     #[inline(always)]
-    pub(in crate::tree) fn admit(&mut self, layers: &Stack, run: Run, index: u64) -> Run {
-        let len = run.1.end - run.1.start;
+    pub(in crate::tree) fn admit(&mut self, layers: &Stack, row: Row, index: u64) -> Row {
+        let len = row.1.end - row.1.start;
         if len < self.countdown {
             self.countdown -= len;
-            return run;
+            return row;
         }
-        self.look(layers, run, index)
+        self.look(layers, row, index)
     }
 
     /// A forward scan has passed all below a branch, or a backward one comes to it.
@@ -63,7 +63,7 @@ impl ScanAhead {
     }
 
     #[inline(never)]
-    fn look(&mut self, layers: &Stack, (first, span): Run, index: u64) -> Run {
+    fn look(&mut self, layers: &Stack, (first, span): Row, index: u64) -> Row {
         let around = |reach: u64| {
             let start = span.start.max(index.saturating_sub(reach - 1));
             let offset = u32::try_from(start - span.start).unwrap_or(u32::MAX);
@@ -75,9 +75,9 @@ impl ScanAhead {
             return around(std::mem::take(&mut self.countdown));
         } else if self.ahead.is_none() && !DiskReads::are_recent() {
             self.distance = LONGEST_LOOK.min(8 * self.distance);
-            let run = around(self.distance);
-            self.countdown = self.distance.saturating_sub(run.1.end - run.1.start);
-            return run;
+            let row = around(self.distance);
+            self.countdown = self.distance.saturating_sub(row.1.end - row.1.start);
+            return row;
         }
         let (ahead, last) =
             &mut **self.ahead.get_or_insert_with(|| Box::new((ReadAhead::default(), index)));
@@ -85,9 +85,9 @@ impl ScanAhead {
             *ahead = ReadAhead::for_scan(index < *last);
         }
         *last = index;
-        let (leaf, part) = around(COLD_RUN);
+        let (leaf, part) = around(COLD_ROW);
         let count = u32::try_from(part.end - part.start).unwrap_or(u32::MAX);
-        ahead.pass_leaves(layers, leaf, count, span.end - span.start <= MAX_RUN_WITH_BRANCHES);
+        ahead.pass_leaves(layers, leaf, count, span.end - span.start <= MAX_ROW_WITH_BRANCHES);
         (leaf, part)
     }
 }

@@ -15,7 +15,7 @@ use crate::{
 /// How many keys a moving boundary knows at the start.
 const KNOWN_KEYS: Threshold<usize> = Threshold::new("keys of a boundary", 8, 3);
 /// How many edits ahead a key is loaded.
-const PREFETCH_AHEAD: usize = 24;
+const PRELOAD_AHEAD: usize = 24;
 
 /// The first keys of the right side, in order and without a gap. There is always one.
 ///
@@ -96,10 +96,10 @@ impl<'a> Boundary<'a> {
         // The SDK flushes a store in key order, and then nothing need be moved.
         let mut is_sorted = true;
         for position in 0..edits.len() {
-            if let Some(ahead) = edits.get(position + PREFETCH_AHEAD)
+            if let Some(ahead) = edits.get(position + PRELOAD_AHEAD)
                 && heads.contains(&ahead.head)
             {
-                pairs.prefetch_write(ahead.write);
+                pairs.preload_write(ahead.write);
             }
             let edit = edits[position];
             let mut goes_left = edit.head < *heads.start();

@@ -96,7 +96,7 @@ impl WarmPaths {
     fn advance(&mut self, lane: &mut Lane<'_, impl Nodes + ?Sized>) -> Option<()> {
         let nodes = lane.nodes;
         if lane.node.is_leaf() {
-            nodes.prefetch_pair(lane.node, 2);
+            nodes.preload_pair(lane.node, 2);
             self.ends[lane.number] = Some((lane.node, lane.first_step..lane.free_steps.start));
             return None;
         }
@@ -105,8 +105,8 @@ impl WarmPaths {
         if order.is_eq() {
             lane.waited += 1;
             match lane.waited {
-                1 => nodes.prefetch(branch.key_leaf),
-                2 => nodes.prefetch_pair(branch.key_leaf, 2),
+                1 => nodes.preload(branch.key_leaf),
+                2 => nodes.preload_pair(branch.key_leaf, 2),
                 _ => order = lane.key.cmp(nodes.key(branch.key_leaf).ok()?),
             }
             if lane.waited < 3 {
@@ -117,9 +117,9 @@ impl WarmPaths {
         self.steps[lane.free_steps.next()?] = Step::new(lane.node, &branch, order.is_ge());
         let [left, right] = branch.children;
         lane.node = std::hint::select_unpredictable(order.is_ge(), right, left);
-        nodes.prefetch_for_search(lane.node);
+        nodes.preload_for_search(lane.node);
         if branch.height <= SIBLINGS_UP_TO_HEIGHT {
-            nodes.prefetch(std::hint::select_unpredictable(order.is_ge(), left, right));
+            nodes.preload(std::hint::select_unpredictable(order.is_ge(), left, right));
         }
         Some(())
     }

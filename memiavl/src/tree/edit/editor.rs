@@ -82,7 +82,7 @@ impl<'a> Editor<'a> {
         for batch in edits.chunks(LANES) {
             check_cancelled()?;
             let next = next_batches.next().unwrap_or_default();
-            next.iter().for_each(|edit| self.open.prefetch_write(edit.write, 2));
+            next.iter().for_each(|edit| self.open.preload_write(edit.write, 2));
             if batch.len() >= MIN_WARMED && !self.is_warm {
                 warmed.walk(batch.iter().map(|edit| (&*self, *self.root, edit.key)));
             } else {

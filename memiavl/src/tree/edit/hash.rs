@@ -217,13 +217,10 @@ impl Scratch {
             let mut ahead = next.iter();
             let (pairs, odd) = level.jobs.as_chunks::<2>();
             for jobs in pairs {
-                ahead
-                    .by_ref()
-                    .take(2)
-                    .for_each(|&(tree, node, _)| layers(tree).prefetch_hash(node));
+                ahead.by_ref().take(2).for_each(|&(tree, node, _)| layers(tree).preload_hash(node));
                 hash_branches(kernel, jobs, messages, &mut hashed);
             }
-            ahead.for_each(|&(tree, node, _)| layers(tree).prefetch_hash(node));
+            ahead.for_each(|&(tree, node, _)| layers(tree).preload_hash(node));
             odd.iter().for_each(|job| {
                 hash_branches(kernel, std::array::from_ref(job), messages, &mut hashed)
             });
@@ -245,7 +242,7 @@ impl Scratch {
         depth: usize,
     ) -> BoxResult<usize> {
         if node.is_leaf() {
-            tree.layers.prefetch_pair(node, 3);
+            tree.layers.preload_pair(node, 3);
             self.leaves.push((self.tree, node, parent));
             return Ok(0);
         }
@@ -287,7 +284,7 @@ impl Scratch {
         jobs.push(Job { tree: self.tree, node, message, parent });
         let mut note_old = |child, slot| {
             if level == 0 {
-                tree.layers.prefetch_hash(child);
+                tree.layers.preload_hash(child);
             }
             old_children.push((self.tree, child, slot));
         };

@@ -227,7 +227,7 @@ impl<'a> Split<'a> {
         let mut editor = Editor::new(self.lower, part.open(), &mut root, &mut replaced)?;
         if (2..=(2 * edits.len()).min(2 * DENSE_FROM.get())).contains(&(size as usize)) {
             simulation::note("part loaded as a whole");
-            self.lower.prefetch_subtree(node, &mut vec![node; 2 * size as usize], |_| true);
+            self.lower.preload_subtree(node, &mut vec![node; 2 * size as usize], |_| true);
             editor.is_warm = true;
         }
         for edits in edits.chunks(SEARCHES_AT_ONCE.get()) {

@@ -9,6 +9,7 @@ use snapshot_format::{Hash, Version, state_sync::NodeView};
 use super::Engine;
 use crate::{
     Error, Result,
+    error::shown_key,
     layer::{FullWriter, MAX_DEPTH},
     limits::{check_pair, narrow},
     simulation::Threshold,
@@ -103,7 +104,7 @@ impl Intake {
         version: Version,
     ) -> Result<()> {
         require(self.open.is_empty() || *self.last_key < *key, || {
-            format!("key {} is out of order", shown(key))
+            format!("key {} is out of order", shown_key(key))
         })?;
         require(self.open.len() < MAX_DEPTH, || {
             "it has more leftover nodes than any tree can join".into()
@@ -118,8 +119,9 @@ impl Intake {
     /// No hash covers a routing key, so a forged one would pass under the right root.
     #[inline]
     fn push_branch(&mut self, node: NodeView<'_>, version: Version) -> Result<()> {
-        let flaw =
-            |what: &'static str| move || format!("the branch at key {} {what}", shown(node.key));
+        let flaw = |what: &'static str| {
+            move || format!("the branch at key {} {what}", shown_key(node.key))
+        };
         let (Some(right), Some(left)) = (self.open.pop(), self.open.last_mut()) else {
             return Err(Error::invalid_stream(flaw("comes without two children")()));
         };
@@ -139,12 +141,4 @@ impl Intake {
         self.batch.push_branch(version, height, size);
         Ok(())
     }
-}
-
-fn shown(key: &[u8]) -> String {
-    format!(
-        "{}{}",
-        const_hex::encode(&key[..key.len().min(64)]),
-        if key.len() > 64 { "..." } else { "" }
-    )
 }

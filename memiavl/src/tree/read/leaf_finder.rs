@@ -8,7 +8,7 @@ use crate::{
     simulation::{self, Threshold},
     tree::{
         Tree,
-        cold::scan_ahead::{Run, ScanAhead},
+        cold::scan_ahead::{Row, ScanAhead},
     },
 };
 
@@ -26,7 +26,7 @@ pub(super) struct LeafFinder<'a> {
     /// The branches above the last leaf.
     path: Vec<Turning>,
     /// Indexes whose leaves lie side by side from this one on, as below a branch of a full layer.
-    run: Run,
+    row: Row,
     /// The indexes whose nodes were last loaded together. In memory they lie far apart.
     loaded: ops::Range<u64>,
     /// How many may be loaded next. It grows with the scan, so a short one loads nothing in vain.
@@ -53,17 +53,17 @@ impl Turning {
 
 impl<'a> LeafFinder<'a> {
     pub(super) fn new(tree: &'a Tree) -> Self {
-        let (path, run, disk) = Default::default();
-        Self { tree, path, run, loaded: 0..0, look_ahead: 0, disk }
+        let (path, row, disk) = Default::default();
+        Self { tree, path, row, loaded: 0..0, look_ahead: 0, disk }
     }
 
     /// `index` is below the number of pairs.
     #[inline(always)]
     pub(super) fn pair_at(&mut self, index: u64) -> BoxResult<Pair<'a>> {
-        if !self.run.1.contains(&index) {
+        if !self.row.1.contains(&index) {
             self.move_to(index)?;
         }
-        let (first, span) = &self.run;
+        let (first, span) = &self.row;
         // An index that does not fit is past the end of every layer, and so an error.
         let leaf =
             u32::try_from(u64::from(first.index()) + (index - span.start)).unwrap_or(u32::MAX);
@@ -72,13 +72,13 @@ impl<'a> LeafFinder<'a> {
 
     #[inline(never)]
     fn move_to(&mut self, index: u64) -> BoxResult<()> {
-        let run = self.find_run(index)?;
-        self.run = self.disk.admit(&self.tree.layers, run, index);
+        let row = self.find_row(index)?;
+        self.row = self.disk.admit(&self.tree.layers, row, index);
         Ok(())
     }
 
     #[inline(always)]
-    fn find_run(&mut self, index: u64) -> BoxResult<Run> {
+    fn find_row(&mut self, index: u64) -> BoxResult<Row> {
         let layers = &self.tree.layers[..];
         let is_passed = |last: &mut Turning| !(last.bounds[0]..last.bounds[2]).contains(&index);
         while let Some(passed) = self.path.pop_if(is_passed) {
@@ -111,7 +111,7 @@ impl<'a> LeafFinder<'a> {
             }
             self.disk.pass(layers, node, true);
             let [left, right] = layers.branch(node)?.children;
-            layers.prefetch(right);
+            layers.preload(right);
             let split = span.end.min(span.start + u64::from(layers.height_and_size(left)?.1));
             let turning =
                 Turning { node, children: [left, right], bounds: [span.start, split, span.end] };
@@ -124,7 +124,7 @@ impl<'a> LeafFinder<'a> {
 #[inline(never)] // Its queue would be on the stack of every step.
 fn load_subtree(layers: &Stack, root: NodeRef) {
     simulation::note("scan looks ahead");
-    layers.prefetch_subtree(root, &mut [root; 2 * MAX_LOOK_AHEAD], |layer| !layer.is_full());
+    layers.preload_subtree(root, &mut [root; 2 * MAX_LOOK_AHEAD], |layer| !layer.is_full());
 }
 
 impl fmt::Debug for LeafFinder<'_> {

@@ -82,7 +82,7 @@ fn prove_presence(tree: &Tree, key: &[u8]) -> Result<Option<ExistenceProof>> {
         return Ok(None);
     };
     // This search is the quicker one, and has the records load side by side for the next.
-    if value_of(layers, root, key, |branch| layers.prefetch(branch))?.is_none() {
+    if value_of(layers, root, key, |branch| layers.preload(branch))?.is_none() {
         return Ok(None);
     }
     let mut steps = Vec::with_capacity(MAX_DEPTH);
@@ -91,7 +91,7 @@ fn prove_presence(tree: &Tree, key: &[u8]) -> Result<Option<ExistenceProof>> {
         return Ok(None);
     }
     for step in &steps {
-        layers.prefetch(layers.branch(step.node)?.children[usize::from(!step.went_right)]);
+        layers.preload(layers.branch(step.node)?.children[usize::from(!step.went_right)]);
     }
     let mut path = Vec::with_capacity(steps.len());
     let mut head = [0; 64];

@@ -12,7 +12,7 @@ use crate::{
 };
 
 // Loading all index records of a subtree this small is quicker than waiting for each in turn.
-const PREFETCH_BELOW: u32 = 64;
+const PRELOAD_BELOW: u32 = 64;
 
 /// The value of `key`. `passing` hears of each branch on the way.
 ///
@@ -38,7 +38,7 @@ fn search_value<'a, const USES_TOP: bool>(
     key: &[u8],
     passing: impl Fn(NodeRef),
 ) -> BoxResult<Option<&'a [u8]>> {
-    let (mut node, mut went_right, mut prefetched) = (root, false, false);
+    let (mut node, mut went_right, mut preloaded) = (root, false, false);
     for _ in 0..MAX_DEPTH {
         if node.is_leaf() {
             let first =
@@ -52,13 +52,13 @@ fn search_value<'a, const USES_TOP: bool>(
         let indexed = record.and_then(|at| Some((at.probe(), at.shortcut()?)));
         let (mut order, children, routing);
         if let Some((probe, shortcut)) = indexed {
-            if shortcut.right_size <= PREFETCH_BELOW && !std::mem::replace(&mut prefetched, true) {
-                layer.prefetch_index_before(index, 2 * shortcut.right_size);
+            if shortcut.right_size <= PRELOAD_BELOW && !std::mem::replace(&mut preloaded, true) {
+                layer.preload_index_before(index, 2 * shortcut.right_size);
             }
             children = children_by(node, shortcut);
             order = probe.compare(key);
             routing = order.is_eq().then(|| {
-                layer.prefetch_pair(shortcut.pair_offset, 2);
+                layer.preload_pair(shortcut.pair_offset, 2);
                 let pair = read_pair(layer.kvs(), shortcut.pair_offset);
                 pair.inspect(|(_, value)| request_if_long(value)).ok_or_else(|| {
                     layers.damaged(node, "has an index entry that points at no pair")
@@ -68,7 +68,7 @@ fn search_value<'a, const USES_TOP: bool>(
             let branch = layers.branch(node)?;
             (order, children) = (branch.probe.compare(key), branch.children);
             routing = order.is_eq().then(|| {
-                layers.prefetch_pair(branch.key_leaf, 2);
+                layers.preload_pair(branch.key_leaf, 2);
                 layers.pair(branch.key_leaf)
             });
         }

@@ -7,8 +7,8 @@ use snapshot_format::Version;
 use crate::{
     Error, HybridSnapshotManager, Options, Result,
     compaction::compact_now,
-    directory::read_control,
-    history::{BlockSummary, Roots, Versions},
+    directory::{Versions, read_control},
+    history::{BlockSummary, Roots},
     load::{Loader, Replayed},
     progress::Observer,
     simulation::Threshold,

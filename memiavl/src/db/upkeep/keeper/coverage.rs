@@ -8,8 +8,8 @@ use super::{Chores, backfill::Backfill, run_files::RunFiles};
 use crate::{
     Error, Options, Result,
     db::archive::indexed_versions,
-    directory::Inventory,
-    history::{BlockSummary, Versions},
+    directory::{Inventory, Versions},
+    history::BlockSummary,
     progress::Observer,
     simulation::{self, Threshold},
     task::{Stop, unwinding_as_error},

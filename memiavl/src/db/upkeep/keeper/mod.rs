@@ -39,12 +39,11 @@ pub(crate) struct Keeper {
 
 impl Keeper {
     /// It does nothing until it is [started](Self::start) or told of a block.
-    pub(in crate::db) fn new(parts: Arc<Parts>, chores: Arc<Chores>) -> Self {
-        let state = parts.timeline.state();
-        parts.history.sources.index.release();
+    pub(in crate::db) fn new(parts: Arc<Parts>, chores: Arc<Chores>, state: &State) -> Self {
+        parts.history.past.sources.index.release();
         chores.reset(state.version);
-        let worker = Worker::new(&parts, chores.clone(), &state);
-        let roots = worker.keeps_index().then(|| Arc::new(Roots::of(&state)));
+        let worker = Worker::new(&parts, chores.clone(), state);
+        let roots = worker.keeps_index().then(|| Arc::new(Roots::of(state)));
         Self {
             parts,
             chores,
@@ -57,7 +56,7 @@ impl Keeper {
 
     /// For the block that has just made `state`.
     pub(in crate::db) fn note(&mut self, state: &State, place: EntryPlace) {
-        let (index, version) = (&self.parts.history.sources.index, state.version);
+        let (index, version) = (&self.parts.history.past.sources.index, state.version);
         if let Some(roots) = &mut self.roots {
             let after = Arc::new(roots.advanced_to(state));
             let before = std::mem::replace(roots, after.clone());
@@ -71,7 +70,7 @@ impl Keeper {
             let _ =
                 (0..STEPS_PER_COMMIT).all(|_| worker.step_and_report(Pace::Batched, &Stop::NEVER));
             worker.free_scratch();
-        } else if is_batch_full(self.parts.history.sources.index.waiting()) {
+        } else if is_batch_full(self.parts.history.past.sources.index.waiting()) {
             self.task.iter().for_each(Task::wake);
         }
     }
@@ -79,7 +78,7 @@ impl Keeper {
     /// Only while no task runs. It brings the worker up to date.
     fn idle_worker(&self) -> MutexGuard<'_, Worker> {
         let mut worker = self.worker.lock();
-        worker.follow(&self.parts.timeline.state());
+        worker.follow(self.parts.history.timeline.latest().chain);
         worker
     }
 
@@ -120,8 +119,7 @@ impl Keeper {
         tidied
     }
 
-    pub(in crate::db) fn stop_packing(&mut self) {
-        self.stop();
+    pub(in crate::db) fn forget_packing(&mut self) {
         self.chores.pack_through().inspect(|&through| self.chores.end_packing(through));
     }
 
@@ -132,16 +130,16 @@ impl Keeper {
     }
 
     /// For a writer that has loaded another state.
-    pub(in crate::db) fn restart(&mut self) {
+    pub(in crate::db) fn restart(&mut self, state: &State) {
         self.stop();
-        *self = Self::new(self.parts.clone(), self.chores.clone());
+        *self = Self::new(self.parts.clone(), self.chores.clone(), state);
     }
 
     pub(in crate::db) fn close(&mut self) {
         if !std::mem::replace(&mut self.is_closed, true) {
             self.flush();
-            self.parts.history.sources.index.release();
-            self.parts.history.sources.expect_other_writers();
+            self.parts.history.past.sources.index.release();
+            self.parts.history.past.protection.expect_other_writers();
         }
     }
 }

@@ -7,10 +7,11 @@ use snapshot_format::Version;
 
 use crate::{
     Result,
+    directory::Versions,
     disk::{self, Appender},
     error::{none_if_damaged, separate_damage},
     history::{
-        BlockSummary, Growth, Index, OFF, Run, Scratch, Seeker, Sources, Versions, build_run,
+        BlockSummary, Growth, HistoryIndex, OFF, Run, Scratch, Seeker, Sources, build_run,
         choose_merge, list_runs, merge_runs,
     },
     simulation,
@@ -57,7 +58,7 @@ impl RunFiles {
         }
     }
 
-    pub(super) fn index(&self) -> &Index {
+    pub(super) fn index(&self) -> &HistoryIndex {
         &self.sources.index
     }
 

@@ -16,7 +16,7 @@ use crate::{
     history::{OFF, Scratch},
     progress::Observer,
     simulation,
-    state::State,
+    state::{ChainParams, State},
     task::{Stop, lower_priority, unwinding_as_error},
     telemetry,
 };
@@ -35,7 +35,7 @@ pub(super) struct Worker {
 
 impl Worker {
     pub(super) fn new(parts: &Parts, chores: Arc<Chores>, state: &State) -> Self {
-        let (sources, options) = (parts.history.sources.clone(), &parts.options);
+        let (sources, options) = (parts.history.past.sources.clone(), &parts.options);
         let was_off = || options.inherit_settings && sources.index.dir.join(OFF).exists();
         let keeps_index = options.history_index.unwrap_or_else(|| !was_off());
         let files = RunFiles::new(sources, state.chain, state.version, keeps_index);
@@ -48,8 +48,8 @@ impl Worker {
     }
 
     /// The initial version is final only with the first commit.
-    pub(super) fn follow(&mut self, state: &State) {
-        self.coverage.files.chain = state.chain;
+    pub(super) fn follow(&mut self, chain: ChainParams) {
+        self.coverage.files.chain = chain;
     }
 
     /// Works until nothing is left.

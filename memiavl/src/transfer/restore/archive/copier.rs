@@ -13,7 +13,7 @@ use crate::{
     disk::{self, Appender},
     error::IoContext,
     progress::Observer,
-    transfer::restore::Ownership,
+    transfer::new_db::Ownership,
 };
 
 const PIECE_BYTES: u64 = 1 << 20;

@@ -14,13 +14,12 @@ use extent::Extent;
 use layers::Layers;
 use snapshot_format::{Hash, Version, archive::ArchiveRecord, control::Control, log::Dialect};
 
-use super::{Ownership, fails_the_check};
 use crate::{
     Error, MergedSnapshot, Options, RestoreReport, Result,
     directory::{marks, read_control, retry_beside_writer, write_control},
     disk,
     snapshot::{archive, dir},
-    transfer::new_db::{NewDb, check_app_hash, new_record},
+    transfer::new_db::{NewDb, Ownership, check_app_hash, fails_the_check, new_record},
     wal::{ARCHIVE, Log},
 };
 

@@ -1,32 +1,29 @@
-//! How the writer starts and finishes snapshots.
+//! When snapshot jobs start, and how the latest version moves onto their files.
 
 use std::time::{Duration, Instant};
 
-use super::Writer;
+use super::{
+    Upkeep,
+    search_indexer::SearchIndexer,
+    snapshotter::{Occasion, STEP_BYTES},
+};
 use crate::{
-    Error, JobStatus, Result, SnapshotKind, SnapshotReport,
-    compaction::make_room_for_snapshot,
-    db::upkeep::{
-        search_indexer::Indexer,
-        snapshotter::{Occasion, STEP_BYTES},
-    },
-    simulation,
-    snapshot::JobHandle,
-    state::State,
+    Error, JobStatus, Result, SnapshotKind, SnapshotReport, compaction::make_room_for_snapshot,
+    simulation, snapshot::JobHandle, state::State,
 };
 
-impl Writer {
+impl Upkeep {
     /// The one that the embedder may start.
     pub(in crate::db) fn snapshot_due(&self) -> Option<SnapshotKind> {
         let is_idle = self.stands_on_newest_snapshot() && self.snapshotter.job_aside().is_none();
-        self.snapshotter.due(&self.state()).filter(|_| is_idle)
+        self.snapshotter.due(&self.latest).filter(|_| is_idle)
     }
 
     /// If memory was at the ceiling before the block and still is, the commit writes the whole
     /// snapshot itself. Then this returns how long that took.
     pub(super) fn start_due_snapshot(&mut self, memory_before: u64) -> Result<Option<Duration>> {
-        let state = self.state();
-        self.snapshotter.resume_unfinished(&state, &self.log.durability);
+        let state = self.latest.clone();
+        self.snapshotter.resume_unfinished(&state, &self.log);
         if self.snapshotter.due(&state).is_none() || self.compactor.is_rebasing_onto_snapshot() {
             return Ok(None);
         }
@@ -44,7 +41,7 @@ impl Writer {
             let _ = self.finish_jobs();
             return self.start_due_snapshot(memory_before).map(|_| Some(started.elapsed()));
         };
-        let rollbacks = self.control.rollbacks;
+        let rollbacks = self.parts.history.timeline.rollbacks().0;
         let job = self.start_job(Occasion::Due { beside, is_awaited, rollbacks })?;
         if !is_awaited {
             self.snapshotter.run_in_background();
@@ -61,32 +58,32 @@ impl Writer {
         &mut self,
         kind: Option<SnapshotKind>,
     ) -> Result<JobHandle> {
-        self.snapshotter.collect_aside(self.state().version, true);
+        self.snapshotter.collect_aside(self.latest.version, true);
         if kind == Some(SnapshotKind::Full) {
             // It may replace the directory in which an index is built.
-            self.indexer = Indexer::default();
+            self.indexer = SearchIndexer::default();
         }
         self.start_job(Occasion::Request(kind))
     }
 
     fn start_job(&mut self, occasion: Occasion) -> Result<JobHandle> {
-        self.log.durability.check()?;
+        self.log.check()?;
         self.rebase_onto_finished_snapshot()?;
         if self.snapshotter.saving().is_none() {
             // The job's layers must stay in place, and an earlier compaction would replace them.
             self.compactor.cancel();
-            let mut state = State::clone(&self.state());
+            let mut state = State::clone(&self.latest);
             if make_room_for_snapshot(&mut state)? {
                 self.publish(state);
             }
         }
-        self.snapshotter.start(self.state(), occasion, &self.log.durability)
+        self.snapshotter.start(self.latest.clone(), occasion, &self.log)
     }
 
     pub(in crate::db) fn finish_snapshot(&mut self) -> Result<Option<SnapshotReport>> {
         let finished = self.finish_jobs();
         if self.indexer.is_running() && self.stands_on_newest_snapshot() {
-            let mut state = State::clone(&self.state());
+            let mut state = State::clone(&self.latest);
             self.compactor.cancel();
             self.indexer.finish(&mut state);
             self.publish(state);
@@ -96,13 +93,13 @@ impl Writer {
 
     /// Of two reports it returns that of the full snapshot, which ends last.
     fn finish_jobs(&mut self) -> Result<Option<SnapshotReport>> {
-        let jobs = [self.snapshotter.job(), self.snapshotter.job_aside()];
+        let jobs = [self.snapshotter.job(), self.snapshotter.job_aside().cloned()];
         let [first, second] = jobs.map(|job| match job.map(|job| self.run_to_end(&job)) {
             None => self.rebase_onto_finished_snapshot().map(|()| None),
             Some(Err(Error::Cancelled)) => Ok(None),
             Some(finished) => finished.map(Some),
         });
-        self.snapshotter.collect_aside(self.state().version, true);
+        self.snapshotter.collect_aside(self.latest.version, true);
         first.and_then(|first| Ok(second?.or(first)))
     }
 
@@ -123,7 +120,7 @@ impl Writer {
 
     /// Moves the latest version onto a snapshot that has finished, without waiting for a commit.
     pub(super) fn rebase_onto_finished_snapshot(&mut self) -> Result<()> {
-        let current = self.state();
+        let current = self.latest.clone();
         let snapshot = self.snapshotter.collect(current.version, true);
         if snapshot.is_none() && !self.compactor.is_rebasing_onto_snapshot() {
             return Ok(());

@@ -7,7 +7,7 @@ use zerocopy::FromBytes;
 use crate::layer::{Layer, byte_offset};
 
 /// A subtree of a full layer: one range of each file.
-pub(crate) struct Run<'a> {
+pub(crate) struct Verbatim<'a> {
     pub(super) nodes: &'a [NodeRecord],
     pub(super) index: &'a [IndexRecord],
     pub(super) leaves: &'a [LeafRecord],
@@ -20,7 +20,7 @@ pub(crate) struct Run<'a> {
     pub(super) shared: usize,
 }
 
-impl<'a> Run<'a> {
+impl<'a> Verbatim<'a> {
     pub(super) fn below(layer: &'a Layer, index: u32, shared: usize) -> Option<Self> {
         let root = layer.go_node(index)?;
         let (first_leaf, last_leaf) = root.leaf_span(index);
