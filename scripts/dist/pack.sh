@@ -15,7 +15,8 @@ platform_of() {
     esac
 }
 
-host=$(platform_of "$("${RUSTC:-rustc}" --print host-tuple)")
+host_target=$("${RUSTC:-rustc}" --print host-tuple)
+host=$(platform_of "$host_target")
 name=memiavl-$(sed -n 's/^version = "\(.*\)"$/\1/p' Cargo.toml)-${host/_/-}
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
@@ -42,6 +43,7 @@ for cross in "$@"; do
         "$package/lib/$platform/libmemiavl_c.a" "${cross%%-*}-linux-gnu-"
 done
 scripts/dist/embed-libraries.sh "$package/bindings/go/memiavl" "$package/lib"
+scripts/dist/notices.sh "$package/bin/memiavl-import" "$host_target" "$@" >"$package/THIRD-PARTY-NOTICES.txt"
 
 (cd "$package" && find . -type f -printf '%P\0' | LC_ALL=C sort -z | xargs -0 sha256sum) >"$scratch/SHA256SUMS"
 mv "$scratch/SHA256SUMS" "$package"

@@ -67,6 +67,24 @@ unpack() {
         fail "a file has no checksum"
 }
 
+check_notices() {
+    step "licence notices"
+    local notices=$package/THIRD-PARTY-NOTICES.txt crates modules missing part
+    crates=$(cargo tree --locked --edges normal --prefix none --target "$rust_target" -p memiavl-cli -p memiavl-c | cut -d' ' -f1,2)
+    # A replacement follows the module that it replaces.
+    modules=$(go version -m "$package/bin/memiavl-import" | tac |
+        awk '$1 == "=>" { replacement = $3 } $1 == "dep" { print $2, (replacement ? replacement : $3); replacement = "" }')
+    [[ $crates && $modules ]] || fail "cannot list the dependencies"
+    missing=$(comm -23 <(grep -vE '^(memiavl|$)' <<<"$crates"$'\n'"$modules" | sort -u) <(sed -n 's/: .*//p' "$notices" | sort -u))
+    [ -z "$missing" ] || fail "the notices lack $missing"
+    # Bundled C code, a NOTICE file and the standard libraries, which neither list shows.
+    for part in 'zstd-sys v.*: zstd/LICENSE' 'ring v.*: LICENSE-BoringSSL' 'github.com/DataDog/zstd v.*: ZSTD_LICENSE' \
+        'object_store v.*: NOTICE.txt' 'Rust standard library .*: COPYRIGHT' 'miniz_oxide-[0-9.]*' 'Go standard library .*: LICENSE'; do
+        grep -qx "$part" "$notices" || fail "the notices lack $part"
+    done
+    ! grep -F -e "${CARGO_HOME:-$HOME/.cargo}" -e "$(go env GOMODCACHE)" "$notices" || fail "the notices name a local path"
+}
+
 check_contents() {
     step "contents"
     grep -q 'memiavl-import SOURCE DB' <("$package/bin/memiavl-import" --help) || fail "memiavl-import does not run"
@@ -155,8 +173,9 @@ check_new_library() {
 }
 
 build_neighbour
-leave_rust_behind
 unpack
+check_notices
+leave_rust_behind
 check_contents
 check_symbols
 check_plain_build
