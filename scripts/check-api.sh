@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-released_commit=c8a5c224bc1051c5a3e1c384569f663740d0f6f3
+released_commit=75b649b5c6f4bfe2d122946574fbbc492d33efef
 apidiff=golang.org/x/exp/cmd/apidiff@v0.0.0-20261211212107-2c960c75c82f
 
 cargo=${CARGO:-cargo}
