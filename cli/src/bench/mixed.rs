@@ -6,7 +6,7 @@ use anyhow::Result;
 use fastrand::Rng;
 use memiavl::Version;
 
-use super::workload::Generator;
+use super::generator::Generator;
 use crate::input::{Block, Parts};
 
 /// The stores grow up to this version, and then keep their size, so that a soak run levels off.

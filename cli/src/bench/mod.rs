@@ -2,6 +2,7 @@
 
 mod cold;
 mod convert;
+mod generator;
 mod history;
 mod measure;
 mod mixed;

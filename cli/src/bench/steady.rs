@@ -7,7 +7,7 @@ use anyhow::Result;
 use fastrand::Rng;
 use memiavl::Version;
 
-use super::{shape::Shape, workload::Generator};
+use super::{generator::Generator, shape::Shape};
 use crate::input::{Block, Parts};
 
 pub struct Steady {

@@ -5,15 +5,8 @@ use std::{ops::RangeInclusive, path::Path};
 use anyhow::Result;
 use memiavl::Version;
 
-use super::{mixed::Mixed, shape::Shape, steady::Steady};
+use super::{generator::Generator, mixed::Mixed, shape::Shape, steady::Steady};
 use crate::input::{Block, Parts, iavl_bench};
-
-pub trait Generator {
-    fn store_names(&self) -> Vec<String>;
-
-    /// Adds the changes of the block's version, sorted by key as the Cosmos SDK flushes them.
-    fn fill(&mut self, block: &mut Block, parts: &mut Parts<'_>) -> Result<()>;
-}
 
 /// Yields version 1, and then each block.
 pub struct Workload {

@@ -1,21 +1,22 @@
 //! Blocks as JSON Lines.
 
-use std::{borrow::Cow, path::Path};
+use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
 use memiavl::{Hash, Upgrade, Version};
 use serde::Deserialize;
 
 use super::{
-    block::{Block, Change, field_path},
+    block::Block,
     json::{self, Entries, Objects},
+    json_change::ChangeFields,
     long_line::LongLine,
     meter::Meter,
     parts::{Parts, WHOLE_BYTES},
     source::BlockSource,
     text::Limits,
 };
-use crate::{bytes::decode_hex_into, terminal::printable};
+use crate::terminal::printable;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -37,20 +38,6 @@ struct UpgradeFields {
     #[serde(default)]
     delete: bool,
 }
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "an object with a key")]
-pub(super) struct ChangeFields<'a> {
-    #[serde(borrow)]
-    key: Hex<'a>,
-    value: Option<Hex<'a>>,
-    #[serde(default)]
-    delete: bool,
-}
-
-#[derive(Deserialize)]
-#[serde(transparent)]
-struct Hex<'a>(#[serde(borrow)] Cow<'a, str>);
 
 pub struct JsonLines(Objects);
 
@@ -118,27 +105,6 @@ impl Line<'_> {
         block.expected.app_hash =
             self.app_hash.as_deref().map(hash).transpose().context("app_hash")?;
         Ok(block)
-    }
-}
-
-impl ChangeFields<'_> {
-    /// Appends the key and the value to `bytes`.
-    fn decode(self, store: &str, position: usize, bytes: &mut Vec<u8>) -> Result<Change> {
-        let Self { key, value, delete } = self;
-        let mut decode = |field: &str, hex: Hex<'_>| {
-            let start = bytes.len();
-            decode_hex_into(&hex.0, bytes)
-                .with_context(|| format!("{}.{field}", field_path(store, position)))?;
-            anyhow::Ok(start..bytes.len())
-        };
-        if value.is_some() == delete {
-            bail!(
-                "{}: it needs either a value or \"delete\":true, and not both",
-                field_path(store, position)
-            );
-        }
-        let key = decode("key", key)?;
-        Ok(Change { key, value: value.map(|value| decode("value", value)).transpose()? })
     }
 }
 

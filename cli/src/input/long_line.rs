@@ -9,7 +9,7 @@ use serde::{
 };
 use serde_json::{Map, Value};
 
-use super::jsonl::ChangeFields;
+use super::json_change::ChangeFields;
 
 /// Takes the name of a store, and then each of its changes with its position.
 type Add<'a> = dyn FnMut(&str, usize, Option<ChangeFields<'_>>) -> Result<()> + 'a;

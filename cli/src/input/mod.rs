@@ -4,6 +4,7 @@ mod block;
 mod cronos;
 pub mod iavl_bench;
 pub mod json;
+mod json_change;
 mod jsonl;
 mod long_line;
 mod meter;

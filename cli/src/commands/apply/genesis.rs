@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use anyhow::{Context, Result, bail};
 use memiavl::{Commit, Db, Genesis, Upgrade, View};
 
-use super::{check_hashes, warn_of_late_start};
+use super::checks::{check_hashes, warn_of_late_start};
 use crate::input::{Block, ReadAhead};
 
 pub enum Outcome {

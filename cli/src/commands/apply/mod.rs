@@ -1,3 +1,4 @@
+mod checks;
 mod genesis;
 mod resume;
 
@@ -7,14 +8,18 @@ use anyhow::{Context, Result, bail};
 use memiavl::{Commit, Db, Hash, Version};
 use serde::Serialize;
 
-use self::{genesis::Outcome, resume::Resume};
+use self::{
+    checks::{check_hashes, warn_of_late_start},
+    genesis::Outcome,
+    resume::Resume,
+};
 use crate::{
     input::{
         self, Block, Expected, ReadAhead,
         text::{self, Limits},
     },
     locate,
-    output::{AnswerIsNo, Output},
+    output::Output,
     progress,
     settings::{Settings, finish_history, warn_of_unknown_trees},
 };
@@ -128,27 +133,6 @@ impl Args {
             ],
         )
     }
-}
-
-fn warn_of_late_start(version: Version) {
-    if version > 1 {
-        tracing::warn!(
-            "starting an empty chain at version {version}; to join an existing chain at that version, `memiavl restore` its state first"
-        );
-    }
-}
-
-fn check_hashes(
-    expected: &Expected,
-    app_hash: Hash,
-    root_of: impl FnMut(&str) -> Option<Hash>,
-) -> Result<()> {
-    let differences = expected.differences(app_hash, root_of);
-    if !differences.is_empty() {
-        let (version, lines) = (expected.version, differences.join("\n  "));
-        bail!(AnswerIsNo(format!("version {version} is not committed, because\n  {lines}")));
-    }
-    Ok(())
 }
 
 impl Applier<'_> {
