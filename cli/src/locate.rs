@@ -103,7 +103,7 @@ fn search(path: &Path) -> Result<Option<PathBuf>> {
     }
     if path.is_file() {
         bail!(
-            "{} is a file, and a database is a directory; check the order of the arguments, or `memiavl restore` it if it is an archive",
+            "{} is a file, and a database is a directory; check the order of the arguments, or `memiavl restore` it if it is a tarball or a dump",
             path.display()
         );
     }

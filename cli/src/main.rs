@@ -1,10 +1,9 @@
 //! The `memiavl` command.
 
-mod archive;
-mod archive_file;
 mod bench;
 mod bytes;
 mod commands;
+mod dump_file;
 mod extensions;
 mod home;
 mod input;
@@ -17,6 +16,7 @@ mod released_flags;
 mod retention;
 mod settings;
 mod terminal;
+mod unpack;
 
 use std::{
     io::{self, Write},

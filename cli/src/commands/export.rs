@@ -13,14 +13,14 @@ use memiavl::{
 use serde_json::json;
 
 use crate::{
-    archive::ArchiveFlags, archive_file::ArchiveFile, locate::ReadFlags, output::Output, progress,
+    dump_file::DumpFile, locate::ReadFlags, output::Output, progress, unpack::UnpackFlags,
 };
 
 const STEP_BYTES: u64 = 32 << 20;
 
-/// Write a state-sync archive, for `<app>d snapshots load` or `memiavl restore`
+/// Write a state-sync dump, for `<app>d snapshots load` or `memiavl restore`
 ///
-/// The archive starts with the hashes of its chunks, so for stdout the chunks are first written to
+/// The dump starts with the hashes of its chunks, so for stdout the chunks are first written to
 /// a temporary file in $TMPDIR.
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -31,12 +31,12 @@ Examples:
 pub struct Args {
     /// A database, a node's home or data directory, or one snapshot-N directory
     db: PathBuf,
-    /// The archive to write (- for stdout)
+    /// The dump to write (- for stdout)
     file: PathBuf,
-    /// Add the extension items, such as CosmWasm code, of this archive or chunk directory
+    /// Add the extension items, such as CosmWasm code, of this dump or chunk directory
     #[arg(long, value_name = "SOURCE")]
     extensions: Option<PathBuf>,
-    /// The format that the archive names; the node takes only its own. Older nodes have 1 or 2
+    /// The format that the dump names; the node takes only its own. Older nodes have 1 or 2
     #[arg(long, value_name = "1|2|3", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=3))]
     format: u32,
     /// Replace FILE if it exists
@@ -45,14 +45,14 @@ pub struct Args {
     #[command(flatten)]
     read_flags: ReadFlags,
     #[command(flatten)]
-    archive_flags: ArchiveFlags,
+    unpack_flags: UnpackFlags,
 }
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
         if self.file == Path::new("-") {
             if io::stdout().is_terminal() {
-                bail!("cannot write an archive to a terminal; name a file, or use a pipe");
+                bail!("cannot write a dump to a terminal; name a file, or use a pipe");
             }
             let (view, dir) = (self.read_flags.view(&self.db)?, std::env::temp_dir());
             let (mut stream, metadata) = self.export(&view, &dir, tempfile::tempfile_in)?;
@@ -70,10 +70,9 @@ impl Args {
         let beside =
             self.file.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
         let keys = view.stores().map(|store| store.len()).sum();
-        let (archive, metadata) =
-            self.export(&view, beside, |dir| ArchiveFile::create_in(dir, keys))?;
+        let (dump, metadata) = self.export(&view, beside, |dir| DumpFile::create_in(dir, keys))?;
         let save = || {
-            archive.finish(&metadata, beside)?.persist(&self.file)?;
+            dump.finish(&metadata, beside)?.persist(&self.file)?;
             anyhow::Ok(File::open(beside)?.sync_all()?)
         };
         save().with_context(|| format!("cannot write {}", self.file.display()))?;
@@ -93,7 +92,7 @@ impl Args {
         dir: &'a Path,
         create_in: impl FnOnce(&'a Path) -> io::Result<W>,
     ) -> Result<(W, Metadata)> {
-        let options = self.archive_flags.options()?;
+        let options = self.unpack_flags.options()?;
         let extensions =
             self.extensions.as_ref().map(Source::open).transpose().context("--extensions")?;
         let file = create_in(dir).with_context(|| format!("cannot write in {}", dir.display()))?;

@@ -5,16 +5,16 @@ use memiavl::{BackupStore, Hash, Options, RestoreReport, Version};
 use serde::Serialize;
 
 use crate::{
-    archive::{self, ArchiveLimits},
     extensions,
     input::text,
     locate,
     output::{Output, or_blank},
     settings::Settings,
     terminal::printable,
+    unpack::{self, UnpackLimits},
 };
 
-/// Build a new, verified database from a copy, an archive or a backup
+/// Build a new, verified database from a copy, a tarball, a dump or a backup
 ///
 /// The result holds one full snapshot. With --archive it holds every version that the source has,
 /// and keeps all later ones too.
@@ -30,13 +30,13 @@ Examples:
   memiavl restore s3://my-bucket/mychain copy.db --version 1200
   memiavl restore s3://my-bucket/mychain ~/.mychain --archive
 
-To migrate a node with stock IAVL, use memiavl-import. Or go through a state-sync archive:
+To migrate a node with stock IAVL, use memiavl-import. Or go through a state-sync dump:
   mychaind snapshots export && mychaind snapshots dump 1200 3 -o state.tar.gz
   memiavl restore state.tar.gz ~/.mychain/data/memiavl.db --app-hash 9f86d0...")]
 pub struct Args {
-    /// A memiavl, Cronos or Sei database; a snapshot-N directory with its bases next to it; an
-    /// archive (- for stdin) of a database or a state-sync snapshot; a chunk directory; or a
-    /// file:// or s3:// URL of backups
+    /// A memiavl, Cronos or Sei database; a snapshot-N directory with its bases next to it; a
+    /// tarball of a database or a dump of a state-sync snapshot (- for stdin); a chunk directory;
+    /// or a file:// or s3:// URL of backups
     source: PathBuf,
     /// The new database: a missing or empty directory, or a node's home or data directory
     db: PathBuf,
@@ -50,7 +50,7 @@ pub struct Args {
     #[arg(long, value_name = "ID")]
     backup: Option<String>,
     #[command(flatten)]
-    limits: ArchiveLimits,
+    limits: UnpackLimits,
     #[command(flatten)]
     settings: Settings,
 }
@@ -93,14 +93,14 @@ impl Args {
         if self.backup.is_some() {
             bail!("--backup needs a file:// or s3:// URL as the source");
         }
-        let Some(archive) = archive::open(&self.source)? else {
+        let Some(packed) = unpack::open(&self.source)? else {
             let source = locate::database_or_snapshot(&self.source)?;
             return Ok(memiavl::restore(source, db, self.app_hash, options)?);
         };
-        let report = (archive.restore(db, self.app_hash, options))
+        let report = (packed.restore(db, self.app_hash, options))
             .with_context(|| format!("cannot restore from {}", text::name(&self.source)))?;
         if self.app_hash.is_none() {
-            tracing::warn!("{}", archive::UNCONFIRMED);
+            tracing::warn!("{}", unpack::UNCONFIRMED);
         }
         Ok(report)
     }

@@ -5,11 +5,11 @@ use memiavl::{Error, Hash, Options, VerifyReport, Version};
 use serde_json::json;
 
 use crate::{
-    archive::{self, ArchiveFlags, Inspected},
     home,
     locate::{self, ReadFlags},
     output::{AnswerIsNo, Output, TRY_REPAIR, or_blank},
     terminal::printable,
+    unpack::{self, Inspected, UnpackFlags},
 };
 
 /// Recompute every hash from the stored bytes, and check structure, checksums and log
@@ -19,8 +19,8 @@ Examples:
   memiavl verify ~/.mychain
   memiavl verify state.db/current --app-hash 9f86d0...")]
 pub struct Args {
-    /// A database, a node's home or data directory, one snapshot-N directory, or an archive (- for
-    /// stdin) or chunk directory, which is unpacked in $TMPDIR
+    /// A database, a node's home or data directory, one snapshot-N directory, or a tarball, dump
+    /// (- for stdin) or chunk directory, which is unpacked in $TMPDIR
     path: PathBuf,
     /// Fail unless the state has this app hash
     #[arg(long, value_name = "HASH")]
@@ -28,16 +28,16 @@ pub struct Args {
     #[command(flatten)]
     read_flags: ReadFlags,
     #[command(flatten)]
-    archive_flags: ArchiveFlags,
+    unpack_flags: UnpackFlags,
 }
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let options = self.read_flags.apply(self.archive_flags.options()?);
-        let archive = archive::open(&self.path)?;
-        let is_archive = archive.is_some();
-        let mut report = match archive {
-            Some(archive) => match Inspected::new(archive, &self.path, options.clone()) {
+        let options = self.read_flags.apply(self.unpack_flags.options()?);
+        let packed = unpack::open(&self.path)?;
+        let is_packed = packed.is_some();
+        let mut report = match packed {
+            Some(packed) => match Inspected::new(packed, &self.path, options.clone()) {
                 Ok(inspected) => verify_unpacked(&inspected, options)?,
                 Err(error) => return self.report_unreadable(error, output),
             },
@@ -52,7 +52,7 @@ impl Args {
         };
         match self.app_hash {
             Some(expected) => report.check_app_hash(expected),
-            None if is_archive && report.is_ok() => tracing::warn!("{}", archive::UNCONFIRMED),
+            None if is_packed && report.is_ok() => tracing::warn!("{}", unpack::UNCONFIRMED),
             None => {}
         }
         warn_of_unverified(report.unverified_from, report.version.unwrap_or(0));
@@ -75,7 +75,7 @@ impl Args {
         }
         let is_damaged = report.problems.iter().any(|problem| problem.file.is_some());
         let advice =
-            if is_damaged && !is_archive { format!("; {TRY_REPAIR}") } else { String::new() };
+            if is_damaged && !is_packed { format!("; {TRY_REPAIR}") } else { String::new() };
         match report.problems.len() {
             0 => Ok(()),
             1 => bail!(AnswerIsNo(format!("found 1 problem{advice}"))),

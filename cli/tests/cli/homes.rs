@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-const ARCHIVE: &str = "testdata/chain-80-3.tar.gz";
+const DUMP: &str = "testdata/chain-80-3.tar.gz";
 
 fn with_sei_in(place: &str) -> Shell {
     let shell = Shell::new();
@@ -27,7 +27,7 @@ fn seis_new_home_leads_to_its_database() {
 #[test]
 fn unfinished_import_is_told_once_by_each_command() {
     let shell = Shell::new();
-    shell.run(&format!("restore {ARCHIVE} db")).ends(0, &[]);
+    shell.run(&format!("restore {DUMP} db")).ends(0, &[]);
     shell.write("db/__importing", "");
     for line in ["info db", "verify db", "restore db copy --archive", "export db out.tar.gz"] {
         let stderr = shell.run(line).ends(0, &[]).stderr;
@@ -92,7 +92,7 @@ fn restore_into_a_home_or_its_data_goes_where_the_node_looks() {
         for target in ["home", "home/data", "home/data/"] {
             let shell = Shell::new();
             shell.script(&format!("mkdir home; {prepare}")).ends(0, &[]);
-            let (restore, before) = (format!("restore {ARCHIVE} {target}"), shell.files("home"));
+            let (restore, before) = (format!("restore {DUMP} {target}"), shell.files("home"));
             shell.run(&format!("{restore} --app-hash {}", chain_at(79).1)).ends(1, &[]);
             shell.run(&format!("apply {target} {CHAIN}")).ends(2, &["data/memiavl.db"]);
             assert_eq!(shell.files("home"), before);
@@ -108,15 +108,13 @@ fn restore_into_a_home_or_its_data_goes_where_the_node_looks() {
 fn restore_puts_no_second_database_into_a_home_unasked() {
     let shell = with_sei_in("state_commit/memiavl");
     let before = shell.files("home");
-    shell
-        .run(&format!("restore {ARCHIVE} home"))
-        .ends(2, &["already holds", "state_commit/memiavl"]);
+    shell.run(&format!("restore {DUMP} home")).ends(2, &["already holds", "state_commit/memiavl"]);
     assert_eq!(shell.files("home"), before);
 }
 
 #[test]
 fn database_in_the_data_of_a_home_that_is_yet_to_be_made_is_found() {
     let shell = Shell::new();
-    assert_eq!(shell.json(&format!("restore {ARCHIVE} home/data"))["db"], "home/data");
+    assert_eq!(shell.json(&format!("restore {DUMP} home/data"))["db"], "home/data");
     assert_eq!(shell.state("info home"), chain_at(80));
 }

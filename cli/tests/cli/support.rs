@@ -91,8 +91,8 @@ impl Shell {
 
     /// Unpacks one of Go's directories.
     pub fn unpack(&self, name: &str, into: &str) {
-        let archive = File::open(testdata(&format!("testdata/directories/{name}.tar.gz"))).unwrap();
-        tar::Archive::new(GzDecoder::new(archive)).unpack(self.path(into)).unwrap();
+        let tarball = File::open(testdata(&format!("testdata/directories/{name}.tar.gz"))).unwrap();
+        tar::Archive::new(GzDecoder::new(tarball)).unpack(self.path(into)).unwrap();
     }
 
     pub fn command(&self, line: &str) -> Command {

@@ -1,7 +1,6 @@
 //! The commands for proofs, state sync, replicas and differences, run as real processes.
 #![allow(clippy::unwrap_used, clippy::panic)]
 
-mod archives;
 mod diff;
 mod drawing;
 #[path = "../../../memiavl/tests/transfer/mutation.rs"]
@@ -10,3 +9,4 @@ mod proofs;
 mod replica;
 mod shell;
 mod state_sync;
+mod unpack;

@@ -12,20 +12,20 @@ use sha2::{Digest, Sha256};
 
 use crate::shell::*;
 
-const ARCHIVE: &str = "testdata/chain-80-3.tar.gz";
+const DUMP: &str = "testdata/chain-80-3.tar.gz";
 
 #[test]
-fn sdks_archive_restores_in_every_form() {
+fn sdks_dump_restores_in_every_form() {
     let shell = Shell::new();
     shell.text(&format!(
-        "gunzip < {ARCHIVE} > plain.tar
+        "gunzip < {DUMP} > plain.tar
          mkdir -p 'un packed' snapshots/80/3
          tar xf plain.tar -C 'un packed'
          cp 'un packed/0' snapshots/80/3
          tar czf repacked.tgz -C 'un packed' ./_snapshot ./0"
     ));
-    let stdin = format!("- < {ARCHIVE}");
-    let sources = [ARCHIVE, &stdin, "plain.tar", "<(cat plain.tar)", "repacked.tgz"];
+    let stdin = format!("- < {DUMP}");
+    let sources = [DUMP, &stdin, "plain.tar", "<(cat plain.tar)", "repacked.tgz"];
     let directories = ["'un packed/'", "snapshots/80/3", "snapshots/80"];
     for (db, source) in sources.iter().chain(&directories).enumerate() {
         let restored = shell.json(&format!("memiavl restore {source} db{db}"));
@@ -40,10 +40,10 @@ fn sdks_archive_restores_in_every_form() {
 #[test]
 fn failed_restore_says_why_and_leaves_nothing() {
     let shell = Shell::new();
-    shell.text(&format!("head -c 9000 {ARCHIVE} > cut.tar.gz; touch empty"));
+    shell.text(&format!("head -c 9000 {DUMP} > cut.tar.gz; touch empty"));
     for (source, status, message) in [
-        (&*format!("{ARCHIVE} --app-hash {}", app_hash(79)), 1, &*app_hash(80)),
-        (&format!("{ARCHIVE} --version 79"), 2, "79"),
+        (&*format!("{DUMP} --app-hash {}", app_hash(79)), 1, &*app_hash(80)),
+        (&format!("{DUMP} --version 79"), 2, "79"),
         ("cut.tar.gz", 2, "cut.tar.gz: the state-sync snapshot is invalid: it is cut short"),
         ("- < empty", 2, "stdin: the archive cannot be used: it is empty"),
         ("chain.jsonl", 2, "not a whole .tar, .tar.gz, .tar.lz4 or .tar.zst"),
@@ -57,8 +57,8 @@ fn failed_restore_says_why_and_leaves_nothing() {
 #[test]
 fn restore_without_an_app_hash_says_that_nothing_vouches_for_it() {
     let shell = Shell::new();
-    shell.fails(0, &format!("memiavl restore {ARCHIVE} a"), "--app-hash");
-    let checked = shell.run(&format!("memiavl restore {ARCHIVE} b --app-hash {}", app_hash(80)));
+    shell.fails(0, &format!("memiavl restore {DUMP} a"), "--app-hash");
+    let checked = shell.run(&format!("memiavl restore {DUMP} b --app-hash {}", app_hash(80)));
     assert_eq!((checked.0, &*checked.2), (0, ""));
 }
 
@@ -74,8 +74,8 @@ fn killed_restore_can_be_run_again() {
 
     let mut restore =
         shell.command("exec memiavl restore - copy").stdin(Stdio::piped()).spawn().unwrap();
-    let archive = fs::read(shell.path("state.tar.gz")).unwrap();
-    restore.stdin.as_ref().unwrap().write_all(&archive[..10_500_000]).unwrap();
+    let dump = fs::read(shell.path("state.tar.gz")).unwrap();
+    restore.stdin.as_ref().unwrap().write_all(&dump[..10_500_000]).unwrap();
     while !shell.path("copy/snapshot-00000000000000000002-tmp/bank").exists() {
         assert!(restore.try_wait().unwrap().is_none());
         std::thread::sleep(Duration::from_millis(2));
@@ -107,9 +107,9 @@ fn export_takes_a_version_or_a_snapshot_and_replaces_no_file_unasked() {
 #[test]
 fn extensions_are_saved_named_and_added_again() {
     let shell = Shell::new();
-    let said = shell.text(&format!("memiavl restore {ARCHIVE} a"));
+    let said = shell.text(&format!("memiavl restore {DUMP} a"));
     assert!(said.contains("wasm") && said.contains("a/extensions-80.tar.gz"), "{said}");
-    for (db, source) in [("b", "a/extensions-80.tar.gz"), ("c", ARCHIVE)] {
+    for (db, source) in [("b", "a/extensions-80.tar.gz"), ("c", DUMP)] {
         let restored = shell
             .json(&format!("memiavl export a - --extensions {source} | memiavl restore - {db}"));
         assert_eq!(restored["extensions"]["names"], json!(["wasm"]));
@@ -121,8 +121,8 @@ fn extensions_are_saved_named_and_added_again() {
     assert!(!shell.path("x.tar.gz").exists());
 }
 
-/// Writes an archive of an empty store, and of extensions that each hold `codes` as CosmWasm does.
-fn write_archive_with_code(shell: &Shell, file: &str, extensions: &[&str], codes: &[&str]) {
+/// Writes a dump of an empty store, and of extensions that each hold `codes` as CosmWasm does.
+fn write_dump_with_code(shell: &Shell, file: &str, extensions: &[&str], codes: &[&str]) {
     let options = Options::default().create_if_missing(true).stores(["wasm"]);
     let mut db = Db::open(shell.path("source"), options).unwrap();
     db.commit(db.fork()).unwrap();
@@ -142,10 +142,10 @@ fn write_archive_with_code(shell: &Shell, file: &str, extensions: &[&str], codes
 #[test]
 fn restore_says_that_a_node_lacks_code_only_if_it_does() {
     let shell = Shell::new();
-    write_archive_with_code(&shell, "wasm.tar.gz", &["wasm"], &["one", "two"]);
-    write_archive_with_code(&shell, "more.tar.gz", &["wasm", "zk"], &["one", "two"]);
+    write_dump_with_code(&shell, "wasm.tar.gz", &["wasm"], &["one", "two"]);
+    write_dump_with_code(&shell, "more.tar.gz", &["wasm", "zk"], &["one", "two"]);
     let (has_all, cannot_tell) = ("does not need the file", "any other needs a copy");
-    for (archive, wasm, codes, suffix, advice) in [
+    for (dump, wasm, codes, suffix, advice) in [
         ("wasm.tar.gz", "wasm/wasm", &["one", "two"][..], ".wasm", has_all),
         ("wasm.tar.gz", "wasm", &["one", "two", "later"], "", has_all),
         ("wasm.tar.gz", "data/wasm", &["one", "other"], ".wasm", "lacks the code of 1 of"),
@@ -153,7 +153,7 @@ fn restore_says_that_a_node_lacks_code_only_if_it_does() {
         ("wasm.tar.gz", "elsewhere", &["one", "two"], ".wasm", cannot_tell),
         ("more.tar.gz", "wasm/wasm", &["one", "two"], ".wasm", cannot_tell),
         // Its payloads are not code.
-        (ARCHIVE, "wasm/wasm", &[], "", cannot_tell),
+        (DUMP, "wasm/wasm", &[], "", cannot_tell),
     ] {
         let dir = format!("node/{wasm}/state/wasm");
         shell.text(&format!("rm -rf node && mkdir -p node/config {dir}"));
@@ -162,8 +162,8 @@ fn restore_says_that_a_node_lacks_code_only_if_it_does() {
             let checksum = const_hex::encode(Sha256::digest(code));
             fs::write(shell.path(&format!("{dir}/{checksum}{suffix}")), code).unwrap();
         }
-        let said = shell.text(&format!("memiavl restore {archive} node"));
-        assert!(said.contains(advice), "{archive} beside {codes:?} in {wasm}: {said}");
+        let said = shell.text(&format!("memiavl restore {dump} node"));
+        assert!(said.contains(advice), "{dump} beside {codes:?} in {wasm}: {said}");
     }
 }
 

@@ -11,11 +11,11 @@ use serde::Serialize;
 
 use self::drawing::Drawing;
 use crate::{
-    archive::{self, ArchiveFlags, Inspected},
     home,
     locate::{self, ReadFlags},
     output::{Align, Message, Output, joined, or_blank, ranges},
     terminal::printable,
+    unpack::{self, Inspected, UnpackFlags},
 };
 
 /// Show versions, stores and the chain of snapshots
@@ -26,7 +26,7 @@ Examples:
   memiavl info state.db --version 1200 --json
   memiavl info state.db --tree gov --dot | dot -Tsvg > gov.svg")]
 pub struct Args {
-    /// The database, a node's home or data directory, or an archive (- for stdin) or chunk
+    /// The database, a node's home or data directory, or a tarball, dump (- for stdin) or chunk
     /// directory, which is unpacked in $TMPDIR
     db: PathBuf,
     #[command(flatten)]
@@ -34,7 +34,7 @@ pub struct Args {
     #[command(flatten)]
     drawing: Drawing,
     #[command(flatten)]
-    archive_flags: ArchiveFlags,
+    unpack_flags: UnpackFlags,
 }
 
 #[derive(Serialize)]
@@ -50,17 +50,18 @@ struct Info<'a> {
     history: Option<HistoryInfo>,
     problems: Vec<Message>,
     warnings: Vec<String>,
-    archive: Option<ArchiveInfo<'a>>,
+    #[serde(rename = "archive")]
+    packed: Option<PackedInfo<'a>>,
 }
 
 #[derive(Serialize)]
 #[serde(tag = "kind", rename_all = "kebab-case")]
-enum ArchiveInfo<'a> {
+enum PackedInfo<'a> {
     Database { path: &'a str },
     StateSync { format: Option<u32>, extensions: &'a [String] },
 }
 
-impl<'a> ArchiveInfo<'a> {
+impl<'a> PackedInfo<'a> {
     fn of(unpacked: &'a Unpacked) -> Self {
         match unpacked.packed_as.as_deref() {
             Some(path) => Self::Database { path: if path.is_empty() { "." } else { path } },
@@ -90,11 +91,11 @@ struct StoreInfo<'a> {
 
 impl Args {
     pub fn run(self, output: &mut Output) -> Result<()> {
-        let options = self.read_flags.apply(self.archive_flags.options()?);
-        let Some(archive) = archive::open(&self.db)? else {
+        let options = self.read_flags.apply(self.unpack_flags.options()?);
+        let Some(packed) = unpack::open(&self.db)? else {
             return self.show(&self.db, None, output);
         };
-        let inspected = Inspected::new(archive, &self.db, options)?;
+        let inspected = Inspected::new(packed, &self.db, options)?;
         inspected.unpacked.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let shown = self.show(&inspected.unpacked.path, Some(&inspected), output);
         shown.map_err(|error| match output.is_closed_pipe(&error) {
@@ -103,13 +104,13 @@ impl Args {
         })
     }
 
-    fn show(&self, path: &Path, archive: Option<&Inspected>, output: &mut Output) -> Result<()> {
+    fn show(&self, path: &Path, inspected: Option<&Inspected>, output: &mut Output) -> Result<()> {
         if let Some(store) = &self.drawing.tree {
             return self.drawing.print(self.read_flags.view(path)?.store(store)?, output);
         }
         let db = self.read_flags.open(path)?;
         let named =
-            |problem: String| archive.map_or_else(|| problem.clone(), |it| it.rename(&problem));
+            |problem: String| inspected.map_or_else(|| problem.clone(), |it| it.rename(&problem));
         let (view, manager) = (db.view(), db.snapshot_manager());
         let history = db.history_info();
         let problems = db.health().problems.into_iter().map(|problem| problem.to_string());
@@ -131,11 +132,11 @@ impl Args {
             trimmed_bases: manager.trimmed_bases()?,
             problems: problems.map(|problem| Message::of(named(problem))).collect(),
             history: history.ok(),
-            warnings: match archive {
-                Some(archive) => archive.unpacked.warnings.clone(),
+            warnings: match inspected {
+                Some(inspected) => inspected.unpacked.warnings.clone(),
                 None => Vec::from_iter(home::flatkv_warning(&locate::database(path)?)),
             },
-            archive: archive.map(|archive| ArchiveInfo::of(&archive.unpacked)),
+            packed: inspected.map(|it| PackedInfo::of(&it.unpacked)),
         };
         if output.json { output.json_line(&info) } else { info.print(output) }
     }
@@ -146,7 +147,7 @@ impl Info<'_> {
         use Align::{Left, Right};
         let archive = self.history.as_ref().and_then(|history| history.archive.as_ref());
         output.fields(&[
-            ("archive", &or_blank(self.archive.as_ref().map(ArchiveInfo::describe))),
+            ("archive", &or_blank(self.packed.as_ref().map(PackedInfo::describe))),
             ("version", &self.version),
             ("app hash", &self.app_hash),
             ("earliest version", &self.earliest_version),

@@ -1,4 +1,4 @@
-//! Archives as providers ship them, through `restore`, `verify`, `info` and `export`.
+//! Tarballs and dumps as providers ship them, through `restore`, `verify`, `info` and `export`.
 
 use std::{fs, io::Write};
 
@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::shell::*;
 
-const ARCHIVE: &str = "testdata/chain-80-3.tar.gz";
+const DUMP: &str = "testdata/chain-80-3.tar.gz";
 
 /// Writes `NAME.lz4` and `NAME.zst` beside the file.
 fn compress(shell: &Shell, name: &str) {
@@ -30,9 +30,9 @@ fn with_packed_node() -> Shell {
 }
 
 #[test]
-fn each_kind_of_archive_is_restored_verified_and_shown_in_each_compression() {
+fn tarballs_and_dumps_are_restored_verified_and_shown_in_each_compression() {
     let shell = with_packed_node();
-    shell.text(&format!("gunzip < {ARCHIVE} > sync.tar; mkdir temp"));
+    shell.text(&format!("gunzip < {DUMP} > sync.tar; mkdir temp"));
     compress(&shell, "data.tar");
     compress(&shell, "sync.tar");
     shell.text("cp data.tar.zst misnamed.tar.gz");
@@ -55,7 +55,7 @@ fn each_kind_of_archive_is_restored_verified_and_shown_in_each_compression() {
 }
 
 #[test]
-fn info_tells_what_an_archive_holds() {
+fn info_tells_what_a_tarball_or_a_dump_holds() {
     let shell = with_packed_node();
     let (packed, original) = (shell.json("memiavl info data.tar"), shell.json("memiavl info data"));
     assert_eq!(packed["archive"], json!({ "kind": "database", "path": "data/memiavl.db" }));
@@ -69,18 +69,18 @@ fn info_tells_what_an_archive_holds() {
         shell.text("memiavl info data --tree gov")
     );
 
-    let synced = shell.json(&format!("memiavl info {ARCHIVE}"));
+    let synced = shell.json(&format!("memiavl info {DUMP}"));
     assert_eq!(
         synced["archive"],
         json!({ "kind": "state-sync", "format": 3, "extensions": ["wasm"] })
     );
-    let text = shell.text(&format!("memiavl info {ARCHIVE}"));
+    let text = shell.text(&format!("memiavl info {DUMP}"));
     assert!(text.contains(r#"a state-sync snapshot, format 3, extension "wasm""#), "{text}");
     shell.fails(2, "TMPDIR=missing memiavl info data.tar", "TMPDIR names another place");
 }
 
 #[test]
-fn restore_names_what_it_leaves_in_the_archive() {
+fn restore_names_what_it_leaves_in_the_tarball() {
     let shell = with_packed_node();
     shell.fails(0, "memiavl restore data.tar a", "also needs the archive's blockstore.db, wasm");
     shell.text("mkdir data/application.db; touch data/application.db/CURRENT; tar cf stock.tar data/application.db");
@@ -91,11 +91,11 @@ fn restore_names_what_it_leaves_in_the_archive() {
 }
 
 #[test]
-fn verify_says_no_to_a_damaged_archive_and_names_the_file_in_it() {
+fn verify_says_no_to_a_damaged_tarball_or_dump_and_names_the_file_in_it() {
     let shell = with_packed_node();
     let kvs = "data/memiavl.db/snapshot-00000000000000000010/bank/kvs";
     shell.text(&format!(
-        "head -c 9000 {ARCHIVE} > cut.tar.gz; head -c 10240 data.tar > cut.tar
+        "head -c 9000 {DUMP} > cut.tar.gz; head -c 10240 data.tar > cut.tar
          printf x >> {kvs}; tar cf rotten.tar data"
     ));
     let problem = |line: &str| {
@@ -109,13 +109,13 @@ fn verify_says_no_to_a_damaged_archive_and_names_the_file_in_it() {
     }
     let file = problem("rotten.tar")["file"].to_string();
     assert!(file.contains("rotten.tar/data/memiavl.db/snapshot-00000000000000000010"), "{file}");
-    let mismatch = problem(&format!("{ARCHIVE} --app-hash {}", app_hash(79)));
+    let mismatch = problem(&format!("{DUMP} --app-hash {}", app_hash(79)));
     assert!(mismatch["message"].as_str().unwrap().contains(&app_hash(80)));
     shell.fails(2, "memiavl verify chain.jsonl", "not a whole .tar");
 }
 
 #[test]
-fn each_format_is_exported_and_read_from_an_archive_or_a_nodes_chunks() {
+fn each_format_is_exported_and_read_from_a_dump_or_a_nodes_chunks() {
     let shell = Shell::with_chain(80);
     for format in 1..=3 {
         let exported = shell.json(&format!("memiavl export db {format}.tar.gz --format {format}"));

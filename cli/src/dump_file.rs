@@ -1,6 +1,6 @@
-//! Writes a state-sync archive to a file in one pass.
+//! Writes a dump in one pass: the file that `<app>d snapshots dump` makes.
 //!
-//! An archive starts with the hashes of its chunks, which are known last. So the chunks go to their
+//! A dump starts with the hashes of its chunks, which are known last. So the chunks go to their
 //! final place after a gap, and the start of the gzip stream is then padded to fill that gap.
 
 use std::{
@@ -21,7 +21,7 @@ const BUFFER: usize = 2 << 20;
 // Room for the hashes of 19 GB of chunks, and of a further kilobyte for each key.
 const LEAST_GAP: u64 = 64 << 10;
 const KEYS_PER_BYTE_OF_GAP: u64 = 256;
-// An archive that is not this many times as long as the gap is copied, and so has no padding.
+// A dump that is not this many times as long as the gap is copied, and so has no padding.
 const LEAST_GAPS: u64 = 128;
 const EMPTY_DEFLATE_BLOCK: [u8; 5] = [0, 0, 0, 0xff, 0xff];
 
@@ -47,7 +47,7 @@ struct ChunkHashes {
 }
 
 /// Takes the stream of an `Exporter`. Its file has no name yet, so a killed export leaves nothing.
-pub struct ArchiveFile {
+pub struct DumpFile {
     tar: tar::Builder<CrcWriter<DeflateEncoder<BufWriter<File>>>>,
     gap: u64,
     chunk: Vec<u8>,
@@ -55,7 +55,7 @@ pub struct ArchiveFile {
     early_sync: Option<JoinHandle<io::Result<()>>>,
 }
 
-impl ArchiveFile {
+impl DumpFile {
     pub fn create_in(dir: &Path, keys: u64) -> io::Result<Self> {
         let mut file = os::create_unnamed(dir).or_else(|_| tempfile::tempfile_in(dir))?;
         let gap = file.seek(SeekFrom::Start(LEAST_GAP + keys / KEYS_PER_BYTE_OF_GAP))?;
@@ -95,7 +95,7 @@ impl ArchiveFile {
         thread.join().map_err(|_| io::Error::other("the thread that syncs has panicked"))?
     }
 
-    /// The whole archive, synced, under a temporary name in `dir`.
+    /// The whole dump, synced, under a temporary name in `dir`.
     pub fn finish(mut self, metadata: &Metadata, dir: &Path) -> io::Result<NamedTempFile> {
         if !self.chunk.is_empty() {
             self.end_chunk()?;
@@ -131,7 +131,7 @@ impl ArchiveFile {
     }
 }
 
-impl Write for ArchiveFile {
+impl Write for DumpFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let len = bytes.len().min(CHUNK_LEN - self.chunk.len());
         self.chunk.extend_from_slice(&bytes[..len]);
@@ -228,7 +228,7 @@ mod tests {
     }
 
     #[test]
-    fn archive_has_the_librarys_files_whether_it_is_padded_or_copied() {
+    fn dump_has_the_librarys_files_whether_it_is_padded_or_copied() {
         let (dir, out) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
         let mut db =
             Db::open(&dir, Options::default().create_if_missing(true).stores(["a"])).unwrap();
@@ -250,12 +250,12 @@ mod tests {
                 expected.splice(..old_start, first_entry(&metadata).unwrap());
             }
 
-            let mut file = ArchiveFile::create_in(out.path(), 0).unwrap();
+            let mut file = DumpFile::create_in(out.path(), 0).unwrap();
             file.write_all(&stream).unwrap();
             assert_eq!(out.path().read_dir().unwrap().count(), 0);
-            let archive = std::fs::read(file.finish(&metadata, out.path()).unwrap()).unwrap();
-            assert!(gunzip(&archive) == expected, "{len} {more_hashes}");
-            let has_padding = archive.len() > expected.len() + LEAST_GAP as usize / 2;
+            let dump = std::fs::read(file.finish(&metadata, out.path()).unwrap()).unwrap();
+            assert!(gunzip(&dump) == expected, "{len} {more_hashes}");
+            let has_padding = dump.len() > expected.len() + LEAST_GAP as usize / 2;
             assert_eq!(has_padding, is_padded && cfg!(target_os = "linux"));
         }
     }

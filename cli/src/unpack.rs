@@ -1,4 +1,5 @@
-//! Archives as a command's input: the flags for reading one, and a look into it.
+//! A provider's tarball, or a dump of a state-sync snapshot, as a command's input: the flags for
+//! reading one, and a look into it. The library's [`Archive`] reads both.
 
 use std::{
     io::{self, IsTerminal},
@@ -11,12 +12,11 @@ use tempfile::TempDir;
 
 use crate::{input::text, progress, settings};
 
-pub const UNCONFIRMED: &str =
-    "an archive can hold any state; compare this app hash with the chain's, or pass --app-hash";
+pub const UNCONFIRMED: &str = "a tarball or a dump can hold any state; compare this app hash with the chain's, or pass --app-hash";
 
-/// The limits on what an archive may hold.
+/// The limits on what a tarball or a dump may hold.
 #[derive(clap::Args)]
-pub struct ArchiveLimits {
+pub struct UnpackLimits {
     /// Refuse compressed input that expands more than N times, checked after the first 128 MiB; 0
     /// for no limit [default: 200]
     #[arg(long, value_name = "N")]
@@ -26,7 +26,7 @@ pub struct ArchiveLimits {
     max_item_bytes: Option<u64>,
 }
 
-impl ArchiveLimits {
+impl UnpackLimits {
     pub fn apply(&self, mut options: Options) -> Options {
         if let Some(ratio) = self.max_decompression_ratio {
             options = options.max_decompression_ratio(ratio);
@@ -40,26 +40,26 @@ impl ArchiveLimits {
 
 /// For commands that do not take the settings of a writer.
 #[derive(clap::Args)]
-#[command(next_help_heading = "Archives")]
-pub struct ArchiveFlags {
+#[command(next_help_heading = "Tarballs and dumps")]
+pub struct UnpackFlags {
     /// Take the limits below from TOML settings or an app.toml
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(flatten)]
-    limits: ArchiveLimits,
+    limits: UnpackLimits,
 }
 
-impl ArchiveFlags {
+impl UnpackFlags {
     pub fn options(&self) -> Result<Options> {
         Ok(self.limits.apply(settings::with_config(progress::options(), self.config.as_deref())?))
     }
 }
 
-/// The archive or chunk directory at `path`, if it is one; `-` is stdin.
+/// The tarball, dump or chunk directory at `path`, if it is one; `-` is stdin.
 pub fn open(path: &Path) -> Result<Option<Archive<'static>>> {
     if path == "-" {
         if io::stdin().is_terminal() {
-            bail!("stdin is a terminal; pipe an archive into it, or name a file");
+            bail!("stdin is a terminal; pipe a tarball or a dump into it, or name a file");
         }
         return Ok(Some(Archive::from_reader(io::stdin().lock())));
     }
@@ -69,7 +69,7 @@ pub fn open(path: &Path) -> Result<Option<Archive<'static>>> {
     Ok(Some(Archive::open(path)?))
 }
 
-/// An archive's database in `$TMPDIR`, for as long as this lives.
+/// The database of a tarball or a dump in `$TMPDIR`, for as long as this lives.
 pub struct Inspected {
     // Dropped first, since it lies in the temporary directory.
     pub unpacked: Unpacked,
@@ -78,12 +78,12 @@ pub struct Inspected {
 }
 
 impl Inspected {
-    pub fn new(archive: Archive<'_>, path: &Path, options: Options) -> Result<Self> {
+    pub fn new(packed: Archive<'_>, path: &Path, options: Options) -> Result<Self> {
         let (name, temp) = (text::name(path), std::env::temp_dir());
         let no_room =
             format!("cannot unpack {name} in {}; TMPDIR names another place", temp.display());
         let dir = TempDir::with_prefix_in("memiavl-unpacked-", &temp).context(no_room.clone())?;
-        let unpacked = archive.unpack(&dir, options).map_err(|error| {
+        let unpacked = packed.unpack(&dir, options).map_err(|error| {
             let is_ours =
                 matches!(&error, memiavl::Error::Io { path, .. } if path.starts_with(&dir));
             anyhow::Error::new(error).context(if is_ours { no_room } else { name.clone() })
@@ -95,7 +95,7 @@ impl Inspected {
         Ok(Self { unpacked, name, _dir: dir })
     }
 
-    /// Puts the archive's names in place of the temporary ones, which will be gone.
+    /// Puts the input's names in place of the temporary ones, which will be gone.
     pub fn rename(&self, message: &str) -> String {
         message.replace(&*self.unpacked.path.to_string_lossy(), &self.name)
     }
