@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"strings"
 
 	"cosmossdk.io/log"
 	pruningtypes "cosmossdk.io/store/pruning/types"
@@ -13,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/libconfig"
 	"memiavl/bindings/go/memiavlsdk/internal/stock"
 	"memiavl/bindings/go/memiavlsdk/multistore"
 )
@@ -88,7 +88,7 @@ func prune(command *cobra.Command) (_ uint64, err error) {
 	logger := node.Logger.With(log.ModuleKey, "memiavl")
 	settings := readSettings(node.Viper, logger)
 	if flag := command.Flags().Lookup(keepFlag); flag.Changed {
-		maps.DeleteFunc(settings, func(key string, _ any) bool { return strings.Contains(key, "keep") })
+		maps.DeleteFunc(settings, func(key string, _ any) bool { return libconfig.SaysWhatToKeep(key) })
 		settings[keepFlag] = flag.Value.String()
 	}
 	store := multistore.New(multistore.Config{Dir: dir, Settings: settings, Logger: logger})

@@ -3,7 +3,6 @@ package multistore
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"math"
 	"os"
 	"path/filepath"
@@ -12,9 +11,9 @@ import (
 	"sync"
 
 	pruningtypes "cosmossdk.io/store/pruning/types"
-	"github.com/pelletier/go-toml/v2"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/libconfig"
 	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
@@ -103,14 +102,11 @@ func (d *database) release() error {
 }
 
 // libraryConfig adds the SDK's pruning options, unless the settings say what to keep.
-func (s *Store) libraryConfig() (string, error) {
-	settings := map[string]any{}
-	maps.Copy(settings, s.config.Settings)
-	// The key is not the library's concern, and an environment variable makes it a string.
-	delete(settings, "enable")
+func (s *Store) libraryConfig(overrides ...map[string]any) (string, error) {
+	implied := map[string]any{}
 	// A value that is neither true nor false stays, for the library to refuse.
-	if s.impliesArchive() && (settings["archive"] == nil || spells(settings["archive"], false)) {
-		settings["archive"] = true
+	if archive := s.config.Settings["archive"]; s.impliesArchive() && (archive == nil || spells(archive, false)) {
+		implied["archive"] = true
 	}
 	// In an archive, keep-versions would only stop the snapshots from being thinned.
 	if !s.saysWhatToKeep() && !s.isArchive() {
@@ -118,16 +114,13 @@ func (s *Store) libraryConfig() (string, error) {
 		if s.pruning.Strategy == pruningtypes.PruningNothing {
 			versions = math.MaxUint32
 		}
-		settings["keep-versions"] = versions
+		implied["keep-versions"] = versions
 	}
-	config, err := toml.Marshal(map[string]any{"memiavl": settings})
-	return string(config), err
+	return libconfig.Encode(append([]map[string]any{s.config.Settings, implied}, overrides...)...)
 }
 
 func (s *Store) saysWhatToKeep() bool {
-	return slices.ContainsFunc(keysOf(s.config.Settings), func(key string) bool {
-		return strings.Contains(key, "keep")
-	})
+	return slices.ContainsFunc(keysOf(s.config.Settings), libconfig.SaysWhatToKeep)
 }
 
 // impliesArchive is false for the default of [New], under which the database may be opened before

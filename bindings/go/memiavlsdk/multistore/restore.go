@@ -16,7 +16,6 @@ import (
 	snapshottypes "cosmossdk.io/store/snapshots/types"
 	"cosmossdk.io/store/types"
 	protoio "github.com/cosmos/gogoproto/io"
-	"github.com/pelletier/go-toml/v2"
 
 	"memiavl/bindings/go/memiavl"
 	"memiavl/bindings/go/memiavlsdk/internal/links"
@@ -103,7 +102,8 @@ func (s *Store) startImport(old, version uint32) (*runningImport, error) {
 	if err := d.release(); err != nil {
 		return nil, err
 	}
-	settings, err := withoutArchive(d.config)
+	// The import would make its own directory where a link belongs. The next open begins the archive.
+	settings, err := s.libraryConfig(map[string]any{"archive": nil})
 	if err != nil {
 		return nil, err
 	}
@@ -238,16 +238,4 @@ func encodeItems(in protoio.Reader, awaited map[string]bool, out io.Writer) (non
 			return none, err
 		}
 	}
-}
-
-// withoutArchive gives the settings for an import, which would else make its own directory where a
-// link belongs. The next open begins the archive.
-func withoutArchive(config string) (string, error) {
-	var document map[string]map[string]any
-	if err := toml.Unmarshal([]byte(config), &document); err != nil {
-		return "", err
-	}
-	delete(document["memiavl"], "archive")
-	encoded, err := toml.Marshal(document)
-	return string(encoded), err
 }

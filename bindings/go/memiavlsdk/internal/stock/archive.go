@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/libconfig"
 	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
@@ -166,7 +167,7 @@ func (a *archiver) cross(ctx context.Context, reached commitInfo) (commitInfo, e
 // follow commits the heights after reached until it meets a hole, and ends the import if there is none.
 func (a *archiver) follow(ctx context.Context, reached commitInfo) (_ commitInfo, err error) {
 	// The source has whatever a power cut takes.
-	settings, err := a.settingsWith(map[string]any{"archive": true, "sync": "manual"})
+	settings, err := libconfig.Encode(a.Settings, map[string]any{"archive": true, "sync": "manual"})
 	if err == nil {
 		err = links.PutBack(a.dir)
 	}

@@ -3,10 +3,7 @@ package stock
 import (
 	"context"
 	"fmt"
-	"maps"
 	"time"
-
-	"github.com/pelletier/go-toml/v2"
 
 	"memiavl/bindings/go/memiavl"
 	"memiavl/bindings/go/memiavlsdk/internal/links"
@@ -124,16 +121,6 @@ func (i *importer) noteImported(commit commitInfo) {
 	if commit.hasMemoryStores {
 		i.lastWithMemoryStores = commit.height
 	}
-}
-
-func (i *importer) settingsWith(overrides map[string]any) (string, error) {
-	settings := map[string]any{}
-	maps.Copy(settings, i.Settings)
-	maps.Copy(settings, overrides)
-	// The key is not the library's concern, and an environment variable makes it a string.
-	delete(settings, "enable")
-	text, err := toml.Marshal(map[string]any{"memiavl": settings})
-	return string(text), err
 }
 
 // inspectOpen returns the commit info of the version that the database has, if it is the source's state.

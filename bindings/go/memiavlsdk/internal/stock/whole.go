@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/libconfig"
 	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
@@ -19,7 +20,7 @@ func (i *importer) importFirst(ctx context.Context, commit commitInfo) error {
 	if err != nil {
 		return err
 	}
-	settings, err := i.settingsWith(map[string]any{"archive": false})
+	settings, err := libconfig.Encode(i.Settings, map[string]any{"archive": false})
 	if err != nil {
 		return err
 	}
@@ -49,7 +50,7 @@ func (i *importer) importAfterGap(ctx context.Context, before, commit commitInfo
 	if err != nil {
 		return err
 	}
-	settings, err := i.settingsWith(map[string]any{"archive": true})
+	settings, err := libconfig.Encode(i.Settings, map[string]any{"archive": true})
 	if err != nil {
 		return err
 	}

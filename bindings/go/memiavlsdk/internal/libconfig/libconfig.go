@@ -1,0 +1,24 @@
+// Package libconfig turns the [memiavl] table of app.toml into the library's settings.
+package libconfig
+
+import (
+	"maps"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+)
+
+// Encode joins tables, of which a later one overrides an earlier. A nil value leaves its key out.
+func Encode(tables ...map[string]any) (string, error) {
+	settings := map[string]any{}
+	for _, table := range tables {
+		maps.Copy(settings, table)
+	}
+	// "enable" is not the library's concern, and an environment variable makes it a string.
+	maps.DeleteFunc(settings, func(key string, value any) bool { return key == "enable" || value == nil })
+	text, err := toml.Marshal(map[string]any{"memiavl": settings})
+	return string(text), err
+}
+
+// SaysWhatToKeep reports whether a key takes the place of the SDK's pruning options.
+func SaysWhatToKeep(key string) bool { return strings.Contains(key, "keep") }
