@@ -1,8 +1,8 @@
 //! A stream of JSON objects: one a line, or each pretty-printed over several.
 //!
-//! serde_json's stream reader cannot take its place. It refuses the byte-order marks of joined
-//! files, yields a block before it has seen junk on the same line, and aborts when memory runs out.
-//! It also copies every string, and parses several times slower than from a slice.
+//! We find each object ourselves, because serde_json's stream of values refuses the byte-order
+//! marks of joined files, and yields a block before it has seen junk on the same line. Only a very
+//! long object is parsed from a reader, which is several times slower than from a slice.
 
 use std::{
     fmt,
