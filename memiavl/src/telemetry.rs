@@ -1,4 +1,4 @@
-//! Every metric. `docs/configuration.md` lists them.
+//! Every metric. `docs/reference/configuration.md` lists them.
 
 use std::time::Duration;
 

@@ -72,7 +72,7 @@ fn work_is_logged_and_measured() {
     let expected = [4, 2, db.health().memory_bytes, 1, delta.bytes, delta.modified_nodes];
     assert_eq!(levels.map(|name| metrics[name][0] as u64), expected);
 
-    let manual = fs::read_to_string(testdata("../docs/configuration.md")).unwrap();
+    let manual = fs::read_to_string(testdata("../docs/reference/configuration.md")).unwrap();
     assert!(
         metrics
             .keys()

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Packs what `make dist` has built into target/dist. docs/bindings.md describes the package.
+# Packs what `make dist` has built into target/dist. docs/embed/bindings.md describes the package.
 # Arguments are further Rust targets to build the library for, such as aarch64-unknown-linux-gnu.
 set -euo pipefail
 cd "$(dirname "$0")/../.."

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Tests the package in target/dist as a user would: outside the checkout, without Rust and without
-# LIBRARY_PATH. It installs nothing; docs/bindings.md says what it needs.
+# LIBRARY_PATH. It installs nothing; docs/internals/testing.md says what it needs.
 # Usage: test.sh [arm64]. With arm64 it tests that library of the package, under qemu.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/../.." && pwd)

@@ -1,7 +1,7 @@
 //! The file formats of memiavl: bytes to records and back, with no I/O, policy or threads.
 //!
 //! This crate is a part of `memiavl` and changes with it; depend on that one. The bytes are what
-//! is stable, and `docs/formats.md` describes them.
+//! is stable, and `docs/reference/formats.md` describes them.
 
 #![deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
 

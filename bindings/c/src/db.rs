@@ -58,7 +58,7 @@ pub extern "C" fn memiavl_db_exists(
 }
 
 /// Opens the database in `dir` at its latest version. `config` is TOML with the keys of
-/// docs/configuration.md, and may be empty. `flags` is 0 or a `MEMIAVL_OPEN_*`.
+/// docs/reference/configuration.md, and may be empty. `flags` is 0 or a `MEMIAVL_OPEN_*`.
 #[unsafe(no_mangle)]
 pub extern "C" fn memiavl_db_open(
     dir: MemiavlBytes,

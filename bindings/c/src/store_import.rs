@@ -1,4 +1,4 @@
-//! Trees of another database, as node streams. docs/formats.md describes those.
+//! Trees of another database, as node streams. docs/reference/formats.md describes those.
 
 use std::{ffi::c_void, mem::MaybeUninit};
 

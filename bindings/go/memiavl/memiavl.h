@@ -311,7 +311,7 @@ void memiavl_fork_free(struct MemiavlFork *fork);
 struct MemiavlError *memiavl_db_exists(struct MemiavlBytes dir, bool *out);
 
 // Opens the database in `dir` at its latest version. `config` is TOML with the keys of
-// docs/configuration.md, and may be empty. `flags` is 0 or a `MEMIAVL_OPEN_*`.
+// docs/reference/configuration.md, and may be empty. `flags` is 0 or a `MEMIAVL_OPEN_*`.
 struct MemiavlError *memiavl_db_open(struct MemiavlBytes dir,
                                      struct MemiavlBytes config,
                                      uint32_t flags,

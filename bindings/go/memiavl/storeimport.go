@@ -13,7 +13,7 @@ import (
 )
 
 // StoreImport builds a new database at one version, from the node stream of each store.
-// docs/formats.md describes such a stream. It is safe for concurrent use.
+// docs/reference/formats.md describes such a stream. It is safe for concurrent use.
 type StoreImport struct {
 	handle handle[*C.MemiavlStoreImport]
 }

@@ -22,7 +22,7 @@ type Options struct {
 	CreateIfMissing bool
 	// ReadOnly opens without the lock and changes no file, so it is safe beside a running writer.
 	ReadOnly bool
-	// Settings is TOML with the keys of docs/configuration.md, such as "keep-recent = 4".
+	// Settings is TOML with the keys of docs/reference/configuration.md, such as "keep-recent = 4".
 	Settings string
 }
 
@@ -50,7 +50,7 @@ type ImportOptions struct {
 // EventKind says what an [Event] is. Later releases may add kinds.
 type EventKind int
 
-// Event is a log line or a metric of the library's. docs/configuration.md lists the metrics.
+// Event is a log line or a metric of the library's. docs/reference/configuration.md lists the metrics.
 type Event struct {
 	Kind EventKind
 	// Text is the line, or the metric's name.

@@ -156,7 +156,7 @@ func TestOnlyAChoiceOfNoPruningMakesAnArchive(t *testing.T) {
 	require.DirExists(t, archive)
 }
 
-// docs/sdk-store.md states this limit, which lies in baseapp.
+// docs/operate/sdk-store.md states this limit, which lies in baseapp.
 func TestPastQueryHasItsStateAndTheLatestTime(t *testing.T) {
 	app := newApp(t, appOptions(t, t.TempDir(), enabled))
 	runChain(t, app, 1, 5)

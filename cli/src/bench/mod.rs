@@ -1,4 +1,4 @@
-//! What `memiavl bench` generates and measures. `docs/performance.md` explains each figure.
+//! What `memiavl bench` generates and measures. `docs/reference/performance.md` explains each figure.
 
 mod cold;
 mod convert;

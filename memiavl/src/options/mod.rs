@@ -12,7 +12,7 @@ use crate::{
     progress::Observer, sha::Kernel, state::check_store_names, tree::Engine, workers::Workers,
 };
 
-/// How to open a database. Each method sets one option; `docs/configuration.md` has the table.
+/// How to open a database. Each method sets one option; `docs/reference/configuration.md` has the table.
 ///
 /// ```
 /// use memiavl::{Options, SyncMode};

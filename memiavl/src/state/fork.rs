@@ -169,7 +169,7 @@ impl Fork {
     /// Makes a store the tree that `nodes` describe, if that has this root. It is for a block of
     /// another database, of which the tree is known and the order of the writes is not.
     ///
-    /// `nodes` is a node stream, as `docs/formats.md` describes it: the new nodes, and the subtrees
+    /// `nodes` is a node stream, as `docs/reference/formats.md` describes it: the new nodes, and the subtrees
     /// that the store keeps. The store takes no other write in this block, and the fork cannot be
     /// a nested one. A failure changes nothing.
     ///

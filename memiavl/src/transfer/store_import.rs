@@ -29,7 +29,7 @@ const READ_BYTES: Threshold<usize> = Threshold::new("bytes read of a node stream
 /// With its four numbers.
 const MAX_NODE_BYTES: usize = MAX_KEY_LEN + MAX_VALUE_LEN + 40;
 
-/// Builds a new database at one version, from the nodes of each store. `docs/formats.md` describes
+/// Builds a new database at one version, from the nodes of each store. `docs/reference/formats.md` describes
 /// a node stream. [`Fork::set_nodes`](crate::Fork::set_nodes) adds the later versions.
 ///
 /// Finished stores outlast a failure or a crash, and another import of the same version keeps them.

@@ -28,7 +28,7 @@ type Config struct {
 	// to the next commit, a small file lies beside it, with ".state-sync" added to its name.
 	// During a restore, so do its links to other disks.
 	Dir string
-	// Settings is the [memiavl] table of app.toml; docs/configuration.md has its keys.
+	// Settings is the [memiavl] table of app.toml; docs/reference/configuration.md has its keys.
 	Settings map[string]any
 	// StockDB, unless nil, is where the stock store would keep its state. It is read, because
 	// an empty database begins by importing its latest version.

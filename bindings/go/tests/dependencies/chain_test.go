@@ -65,7 +65,7 @@ func copyOfWasmd(t *testing.T) module {
 	return chain
 }
 
-// adopt follows docs/cosmos-sdk.md with every public package of the store, and returns what changes.
+// adopt follows docs/start/cosmos-sdk.md with every public package of the store, and returns what changes.
 func adopt(chain, ours module) []string {
 	before := chain.requirements()
 	packages := slices.DeleteFunc(strings.Fields(ours.run("list", "-find", "./...")), func(path string) bool {

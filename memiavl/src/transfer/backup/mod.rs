@@ -1,4 +1,4 @@
-//! Backups in a directory or an S3 bucket. `docs/backup.md` has the layout and the guarantees.
+//! Backups in a directory or an S3 bucket. `docs/operate/backup.md` has the guarantees.
 
 mod bucket;
 mod capture;

@@ -107,7 +107,7 @@ func (f *fields) child(isLegacy bool) nodeID {
 	return nodeID{version: f.number(), nonce: uint32(f.number())}
 }
 
-// appendTo adds the node to a node stream, as docs/formats.md describes it.
+// appendTo adds the node to a node stream, as docs/reference/formats.md describes it.
 func (n *node) appendTo(stream []byte) []byte {
 	stream = appendHead(stream, n.height+1, n.version, n.key)
 	if n.height > 0 {
