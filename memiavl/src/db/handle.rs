@@ -247,7 +247,7 @@ impl Db {
     /// Indexes every retained block, and compresses what an archive has to, without waiting for the
     /// background. Blocks that were committed without an index are replayed for that.
     pub fn finish_history(&mut self) -> Result<()> {
-        self.writer()?.upkeep.keeper.finish()
+        self.writer()?.upkeep.finish_history()
     }
 
     /// What the database keeps of its old versions.

@@ -12,6 +12,7 @@ use super::{
 use crate::{
     Error, HybridSnapshotManager, Options, Result, View,
     directory::{Inventory, RollbackCount, retry_beside_writer},
+    progress::Observer,
     simulation,
     state::{Committed, Published, State},
 };
@@ -20,6 +21,7 @@ pub(crate) struct History {
     pub timeline: Timeline,
     pub past: Past,
     is_read_only: bool,
+    observer: Observer,
     /// The snapshots that there were when the sources last closed their files.
     known_snapshots: Mutex<Vec<Version>>,
 }
@@ -35,6 +37,7 @@ impl History {
         Self {
             timeline: Timeline::new(latest, rollbacks, options.recent_versions),
             is_read_only: options.read_only,
+            observer: options.observer.clone(),
             known_snapshots: Mutex::new(snapshot_versions(&past.sources.manager)),
             past,
         }
@@ -86,7 +89,7 @@ impl History {
 
     fn evict_cached(&self) {
         let now = self.timeline.rollbacks();
-        self.past.sources.whole.evict_versions(|rollbacks| rollbacks != now);
+        self.past.sources.evict_versions(|rollbacks| rollbacks != now);
     }
 
     pub(crate) fn view_at(&self, version: Version) -> Result<View> {
@@ -123,11 +126,11 @@ impl History {
         let (head, rollbacks) = (&latest.published, latest.rollbacks);
         let mapped = head.loaded().map(|state| &**state);
         let request =
-            Request { version, chain: head.chain, rollbacks, mapped, reports_progress: true };
+            Request { version, chain: head.chain, rollbacks, mapped, observer: &self.observer };
         let loaded = retry_beside_writer(self.dir(), || {
             let (earliest, latest) = (self.earliest_version()?, head.version);
             match (earliest..=latest).contains(&version) {
-                true => self.past.sources.whole.load(&request),
+                true => self.past.sources.load_whole(&request),
                 false => Err(Error::VersionUnavailable { requested: version, earliest, latest }),
             }
         });
@@ -136,6 +139,13 @@ impl History {
             self.evict_cached();
         }
         loaded
+    }
+}
+
+/// A view may keep the sources, and has no use for whole versions.
+impl Drop for History {
+    fn drop(&mut self) {
+        self.past.sources.evict_versions(|_| true);
     }
 }
 

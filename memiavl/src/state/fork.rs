@@ -5,7 +5,7 @@ use snapshot_format::{
     log::{Change, ChangeSet, NewEntry, UpgradeRecord},
 };
 
-use super::{OpenBlock, State, proposal::Proposal, published::HeldState};
+use super::{OpenBlock, State, proposal::Proposal, published::Held};
 use crate::{
     Error, Pairs, Result,
     layer::Journal,
@@ -36,7 +36,7 @@ use crate::{
 /// ```
 #[must_use]
 pub struct Fork {
-    base: HeldState,
+    base: Held,
     block: OpenBlock,
     upgrades: Vec<UpgradeRecord>,
     /// One for each store of `block`.
@@ -67,7 +67,7 @@ fn nodes_beside_writes(store: &str) -> Error {
 }
 
 impl Fork {
-    pub(super) fn new(base: HeldState) -> Self {
+    pub(super) fn new(base: Held) -> Self {
         let mut failure = None;
         // A fork that has failed needs only the names of the stores.
         let Ok(state) = base.with_trees::<Infallible>(|past| {
@@ -83,7 +83,7 @@ impl Fork {
         fork
     }
 
-    fn over(base: HeldState, block: OpenBlock) -> Self {
+    fn over(base: Held, block: OpenBlock) -> Self {
         Self {
             base,
             journals: block.stores.iter().map(|_| Journal::default()).collect(),

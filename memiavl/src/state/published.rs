@@ -50,9 +50,9 @@ fn now() -> u64 {
 }
 
 /// The reference of one view or fork.
-pub(super) struct HeldState(Arc<Published>);
+pub(super) struct Held(Arc<Published>);
 
-impl HeldState {
+impl Held {
     pub(super) fn new(published: Arc<Published>) -> Self {
         if published.views.fetch_add(1, Relaxed) == 0 {
             published.held_since.store(now(), Relaxed);
@@ -61,7 +61,7 @@ impl HeldState {
     }
 }
 
-impl Deref for HeldState {
+impl Deref for Held {
     type Target = Committed;
 
     #[inline]
@@ -70,13 +70,13 @@ impl Deref for HeldState {
     }
 }
 
-impl Clone for HeldState {
+impl Clone for Held {
     fn clone(&self) -> Self {
         Self::new(self.0.clone())
     }
 }
 
-impl Drop for HeldState {
+impl Drop for Held {
     fn drop(&mut self) {
         self.0.views.fetch_sub(1, Relaxed);
     }

@@ -5,7 +5,7 @@ use snapshot_format::{Hash, Version};
 use super::{
     ChainParams, Fork, Proof, State, Store,
     proof::prove_store,
-    published::{HeldState, Published},
+    published::{Held, Published},
 };
 use crate::{Result, tree::PastTree};
 
@@ -28,11 +28,11 @@ use crate::{Result, tree::PastTree};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone)]
-pub struct View(HeldState);
+pub struct View(Held);
 
 impl View {
     pub(crate) fn new(published: Arc<Published>) -> Self {
-        Self(HeldState::new(published))
+        Self(Held::new(published))
     }
 
     pub(crate) fn chain(&self) -> ChainParams {

@@ -115,7 +115,7 @@ fn load(
         let cache = mapped.map(LayerCache::of).unwrap_or_default();
         let loader = Loader { cache, ..Loader::new(manager, &control, options) };
         let loaded = loader.load(version)?;
-        if read_control(db)?.rollbacks != control.rollbacks {
+        if RollbackCount::read(db)? != RollbackCount::of(&control) {
             return Err(Error::RolledBack);
         }
         let at_end = version.or(control.rollback_to).is_none();

@@ -23,7 +23,7 @@ impl Upkeep {
     /// snapshot itself. Then this returns how long that took.
     pub(super) fn start_due_snapshot(&mut self, memory_before: u64) -> Result<Option<Duration>> {
         let state = self.latest.clone();
-        self.snapshotter.resume_unfinished(&state, &self.log);
+        self.snapshotter.resume_unfinished(&state, &self.durability);
         if self.snapshotter.due(&state).is_none() || self.compactor.is_rebasing_onto_snapshot() {
             return Ok(None);
         }
@@ -67,7 +67,7 @@ impl Upkeep {
     }
 
     fn start_job(&mut self, occasion: Occasion) -> Result<JobHandle> {
-        self.log.check()?;
+        self.durability.check()?;
         self.rebase_onto_finished_snapshot()?;
         if self.snapshotter.saving().is_none() {
             // The job's layers must stay in place, and an earlier compaction would replace them.
@@ -77,7 +77,7 @@ impl Upkeep {
                 self.publish(state);
             }
         }
-        self.snapshotter.start(self.latest.clone(), occasion, &self.log)
+        self.snapshotter.start(self.latest.clone(), occasion, &self.durability)
     }
 
     pub(in crate::db) fn finish_snapshot(&mut self) -> Result<Option<SnapshotReport>> {

@@ -46,8 +46,8 @@ pub(super) struct Upkeep {
     releaser: Releaser,
     prefaulter: Prefaulter,
     indexer: SearchIndexer,
-    pub keeper: Keeper,
-    log: Arc<Durability>,
+    keeper: Keeper,
+    durability: Arc<Durability>,
     /// The one that was published last.
     pub latest: Arc<State>,
 }
@@ -75,13 +75,17 @@ impl Upkeep {
             prefaulter: Prefaulter::default(),
             indexer: SearchIndexer::default(),
             keeper: Keeper::new(parts.clone(), chores, &latest),
-            log: log.clone(),
+            durability: log.clone(),
             latest,
         }
     }
 
     pub(super) fn start(&mut self) {
         self.index_if_needed(&self.latest.clone());
+        self.start_history();
+    }
+
+    pub(super) fn start_history(&mut self) {
         // Before the first block there is no history, and the initial version may yet change.
         if self.latest.version > 0 {
             self.keeper.start();
@@ -93,14 +97,23 @@ impl Upkeep {
         self.first_prune = None;
     }
 
-    /// Stops all that reads or changes files, until the next commit or [`start`](Self::start).
-    /// The snapshot jobs must have ended.
-    pub(super) fn pause(&mut self) {
+    fn stop_tasks(&mut self) {
         self.indexer = SearchIndexer::default();
         self.compactor.cancel();
         self.await_prune();
         self.prefaulter = Prefaulter::default();
+    }
+
+    /// Stops all that reads or changes files, until the next commit. The jobs must have ended.
+    pub(super) fn pause(&mut self) {
+        self.stop_tasks();
         self.keeper.stop();
+    }
+
+    /// The same, and no packing is left to do.
+    pub(super) fn pause_for_leaving_archive(&mut self) {
+        self.pause();
+        self.keeper.forget_packing();
     }
 
     /// Also ends the jobs, and removes what they have written.
@@ -111,10 +124,23 @@ impl Upkeep {
         Ok(())
     }
 
-    /// Also ends the jobs. A long full snapshot leaves its files for the next writer.
-    pub(super) fn suspend(&mut self) {
+    /// A long full snapshot leaves its files for the next writer. The log is closed before the
+    /// history index, which may take a while and can be built again.
+    pub(super) fn close(&mut self, close_log: impl FnOnce() -> Result<()>) -> Result<()> {
         self.snapshotter.suspend();
-        self.pause();
+        self.stop_tasks();
+        let closed = close_log();
+        self.keeper.close();
+        closed
+    }
+
+    /// Indexes the blocks that wait, which would else have to be replayed for that.
+    pub(super) fn flush_history(&mut self) {
+        self.keeper.flush();
+    }
+
+    pub(super) fn finish_history(&mut self) -> Result<()> {
+        self.keeper.finish()
     }
 
     /// After a pause, for a state and a log that have been loaded anew.
@@ -124,7 +150,7 @@ impl Upkeep {
         rollbacks: RollbackCount,
         log: &Arc<Durability>,
     ) {
-        self.log = log.clone();
+        self.durability = log.clone();
         self.parts.health.vitals().durability = Some(log.clone());
         self.snapshotter.forget_failures();
         self.publish_in(state, rollbacks);
@@ -160,7 +186,7 @@ impl Upkeep {
         if let Err(error) = self.compact(&mut state, memory_before, delay.is_some()) {
             // The name of this label is released.
             telemetry::error("fold", &error);
-            self.log.fail(&error);
+            self.durability.fail(&error);
         }
         if self.parts.options.threads {
             self.prefaulter.prepare_next_block(state.trees().filter_map(|tree| tree.layers.last()));
@@ -246,7 +272,7 @@ impl Upkeep {
 
     pub(super) fn prune(&mut self) -> Result<PruneReport> {
         self.finish_snapshot()?;
-        self.log.check()?;
+        self.durability.check()?;
         self.snapshotter.discard_unfinished();
         let report = self.pruner.prune()?;
         self.keeper.tidy_up().map(|()| report)

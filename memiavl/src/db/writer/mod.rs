@@ -186,8 +186,7 @@ impl Writer {
         // Neither a prune nor a packing may run beside this. `health` shows a failure.
         let _ = self.upkeep.finish_snapshot();
         self.log.durability.check()?;
-        self.upkeep.pause();
-        self.upkeep.keeper.forget_packing();
+        self.upkeep.pause_for_leaving_archive();
         let Parts { manager, history, .. } = &*self.parts;
         if manager.is_archive() {
             let _removal = history.past.protection.begin_removal(Hold::AllSegments, |_| true);
@@ -197,9 +196,6 @@ impl Writer {
     }
 
     pub(super) fn close(&mut self) -> Result<()> {
-        self.upkeep.suspend();
-        let closed = self.log.close();
-        self.upkeep.keeper.close();
-        closed
+        self.upkeep.close(|| self.log.close())
     }
 }

@@ -48,7 +48,7 @@ impl Writer {
         loaded.check_rollback()?;
         drop(pin);
 
-        self.upkeep.keeper.flush();
+        self.upkeep.flush_history();
         let _removal = parts.history.past.protection.begin_rollback(version, loaded.base);
         self.poisoned_by_failure(|writer| {
             writer.log.close()?;
@@ -71,7 +71,7 @@ impl Writer {
         self.log = log;
         self.upkeep.go_on_from(state, RollbackCount::of(&self.control), &self.log.durability);
         archive::settle(manager, options, version)?;
-        self.upkeep.start();
+        self.upkeep.start_history();
         Ok(())
     }
 

@@ -1,9 +1,6 @@
 //! What replays have made and stays in memory, within limits on its number, bytes and file maps.
 
-use std::{
-    collections::{HashMap, VecDeque},
-    sync::Arc,
-};
+use std::{collections::HashMap, mem::discriminant, sync::Arc};
 
 use parking_lot::Mutex;
 use snapshot_format::{Hash, Version};
@@ -51,7 +48,7 @@ impl Cached {
 
 pub(super) struct ReplayCache {
     /// The most recently used last. Unmapping can take long, so nothing is dropped under this lock.
-    entries: Mutex<VecDeque<Cached>>,
+    entries: Mutex<Vec<Cached>>,
     max_entries: usize,
     max_bytes: u64,
 }
@@ -70,8 +67,8 @@ impl ReplayCache {
         let mut entries = self.entries.lock();
         let (_, position) =
             (0..entries.len()).filter_map(|at| Some((rank(&entries[at])?, at))).max()?;
-        let found = entries.remove(position)?;
-        Some(entries.push_back_mut(found).clone())
+        let found = entries.remove(position);
+        Some(entries.push_mut(found).clone())
     }
 
     /// The newest version that is not past `version`.
@@ -90,18 +87,21 @@ impl ReplayCache {
         find(&self.best(|it| find(it).map(drop))?)
     }
 
-    /// The new entry stays whatever its size: else each query of it would replay it again.
+    /// Each kind has the limits to itself. The new entry stays whatever its size: else each query
+    /// of it would replay it again.
     pub(super) fn insert(&self, entry: Cached) {
-        let mut entries = self.entries.lock();
-        entries.push_back(entry);
-        let excess = entries.len() - self.how_many_fit(&entries);
-        let evicted = Vec::from_iter(entries.drain(..excess));
+        let (kind, mut entries) = (discriminant(&entry), self.entries.lock());
+        entries.push(entry);
+        let alike = Vec::from_iter(entries.iter().filter(|it| discriminant(*it) == kind));
+        let excess = alike.len() - self.how_many_fit(&alike);
+        let evicted = entries.extract_if(.., |it| discriminant(it) == kind).take(excess);
+        let evicted = Vec::from_iter(evicted);
         drop(entries);
         drop(evicted);
     }
 
     /// Counts from the most recently used, and each layer that entries share once.
-    fn how_many_fit(&self, entries: &VecDeque<Cached>) -> usize {
+    fn how_many_fit(&self, entries: &[&Cached]) -> usize {
         let (mut seen, mut bytes, mut maps) = (HashMap::new(), 0, 0);
         for (count, cached) in entries.iter().rev().take(self.max_entries).enumerate() {
             for layer in cached.trees().flat_map(|tree| &tree.layers) {
@@ -126,10 +126,7 @@ impl ReplayCache {
     }
 
     pub(super) fn retain(&self, keep: impl Fn(&Cached) -> bool) {
-        let mut entries = self.entries.lock();
-        let (kept, evicted): (VecDeque<_>, VecDeque<_>) = entries.drain(..).partition(keep);
-        *entries = kept;
-        drop(entries);
+        let evicted = Vec::from_iter(self.entries.lock().extract_if(.., |it| !keep(it)));
         if evicted.iter().any(|it| matches!(it, Cached::Version(_))) {
             simulation::note("old version evicted with its files");
         }

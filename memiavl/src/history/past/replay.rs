@@ -62,15 +62,16 @@ fn edits(past: &PastVersion, store: u32) -> Result<Vec<Edit>> {
 /// `root` is the hash that the tree must have.
 pub(super) fn replay_store(past: &Arc<PastVersion>, store: u32, root: Hash) -> Result<Arc<Tree>> {
     let (sources, base) = (&past.sources, past.base(store)?.into_owned());
-    let cache = &sources.whole.cache;
-    if let Some(tree) = (base.root_hash == root).then(|| base.clone()).or_else(|| cache.tree(root))
+    if let Some(tree) =
+        (base.root_hash == root).then(|| base.clone()).or_else(|| sources.cache.tree(root))
     {
         return Ok(tree);
     }
     let _turn = sources.turns.wait((past.snapshot.version, base.root_hash));
     let edits: Arc<[Edit]> = edits(past, store)?.into();
-    let cached =
-        (1..=edits.len()).rev().find_map(|done| Some((done, cache.tree(edits[done - 1].root)?)));
+    let cached = (1..=edits.len())
+        .rev()
+        .find_map(|done| Some((done, sources.cache.tree(edits[done - 1].root)?)));
     simulation::note(match cached {
         Some(_) => "store replayed from a cached one",
         None => "store replayed from its snapshot",
@@ -102,7 +103,7 @@ pub(super) fn replay_store(past: &Arc<PastVersion>, store: u32, root: Hash) -> R
         ));
     }
     if was_done < done {
-        cache.insert(Cached::Store(tree.clone()));
+        sources.cache.insert(Cached::Store(tree.clone()));
     }
     Ok(tree)
 }

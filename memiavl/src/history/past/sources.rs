@@ -2,9 +2,13 @@
 
 use std::sync::Arc;
 
+use parking_lot::ReentrantMutex;
 use snapshot_format::{Version, incremental::LayerId};
 
-use super::{cache::Cached, turns::Turns, whole::WholeLoader};
+use super::{
+    cache::{Cached, ReplayCache},
+    turns::Turns,
+};
 use crate::{
     Error, HybridSnapshotManager, Options, Result,
     history::{HistoryIndex, recent::Recent},
@@ -25,7 +29,11 @@ const OPEN_LAYERS: Threshold<usize> = Threshold::new("open layers of old version
 pub(crate) struct Sources {
     pub manager: HybridSnapshotManager,
     pub index: HistoryIndex,
-    pub(in crate::history) whole: WholeLoader,
+    pub(super) options: Options,
+    pub(super) cache: ReplayCache,
+    /// One load of a whole version at a time bounds what a burst of queries can take. A progress
+    /// callback may ask for another version, so the loading thread can take the lock again.
+    pub(super) loading: ReentrantMutex<()>,
     pub(super) turns: Turns,
     pub spare_time: SpareTime,
     segments: Recent<Version, SegmentFile>,
@@ -34,10 +42,15 @@ pub(crate) struct Sources {
 
 impl Sources {
     pub(super) fn new(manager: &HybridSnapshotManager, options: &Options) -> Self {
+        let budget = Some(options.memory_budget).filter(|&budget| budget > 0);
+        let cache_bytes = budget.unwrap_or(Options::DEFAULT_MEMORY_BUDGET) / 4;
         Self {
             manager: manager.clone(),
             index: HistoryIndex::new(manager.dir()),
-            whole: WholeLoader::new(manager.clone(), options),
+            // A view must not keep the embedder's callback.
+            options: Options { observer: Default::default(), ..options.clone().warm_up(false) },
+            cache: ReplayCache::new(options.history_cache, cache_bytes),
+            loading: ReentrantMutex::default(),
             turns: Turns::new(cores()),
             spare_time: SpareTime::default(),
             segments: Recent::new(OPEN_SEGMENTS),
@@ -89,7 +102,7 @@ impl Sources {
     /// Closes all that no view holds, because a deleted file takes its space while it is mapped.
     pub(crate) fn close_files(&self) {
         self.index.close_runs();
-        self.whole.cache.retain(|it| matches!(it, Cached::Version(_)));
+        self.cache.retain(|it| matches!(it, Cached::Version(_)));
         self.segments.clear();
         self.layers.clear();
     }

@@ -17,11 +17,9 @@ use super::{
     room::{Need, files_lost},
     scan::{RunKeys, Scan},
     version::PastVersion,
-    whole::Request,
 };
 use crate::{
     Error, Pairs, Result,
-    directory::{RollbackCount, retry_beside_writer},
     error::InFile,
     history::{Seeker, read_written},
     simulation,
@@ -98,22 +96,16 @@ impl PastStore {
             sources.index.distrust(runs);
         }
         sources.close_segments();
-        let (db, is_unprotected) = (self.past.db(), self.past.is_unprotected.load(Relaxed));
-        let loaded = retry_beside_writer(db, || {
-            let (version, chain, rollbacks) = (*version, *chain, RollbackCount::read(db)?);
-            let request =
-                Request { version, chain, rollbacks, mapped: None, reports_progress: false };
-            sources.whole.load(&request)
-        });
-        let whole = match loaded {
+        let is_unprotected = self.past.is_unprotected.load(Relaxed);
+        let state = match sources.load_afresh(*version, *chain) {
             Err(shortage) if shortage.is_shortage() => return Err(shortage),
             // That tells of a loss, or names the damaged file.
             Err(damage @ Error::Corrupt { .. }) if !is_unprotected => return Err(damage),
             loaded => loaded.ok(),
         };
-        let mut trees = whole.iter().filter_map(|it| it.loaded()).flat_map(|it| it.trees());
+        let mut trees = state.iter().flat_map(|it| it.trees());
         let Some(tree) = trees.find(|it| it.root_hash == self.root.hash) else {
-            return Err(if is_unprotected { files_lost(db) } else { error });
+            return Err(if is_unprotected { files_lost(self.past.db()) } else { error });
         };
         if !is_damaged && self.past.is_about_log(&error) {
             // The log is sound, so the runs point at the wrong places.

@@ -6,6 +6,9 @@ use snapshot_format::{Hash, Version};
 /// A snapshot, and the hash of a store in it.
 type Start = (Version, Hash);
 
+/// For a replay of a whole version.
+pub(super) const ALL_STORES: Start = (Version::MAX, Hash::EMPTY);
+
 pub(super) struct Turns {
     running: Mutex<Vec<Start>>,
     has_ended: Condvar,

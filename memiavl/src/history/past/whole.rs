@@ -2,17 +2,18 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use parking_lot::ReentrantMutex;
 use snapshot_format::Version;
 
 use super::{
-    cache::{Cached, ReplayCache, WholeVersion},
+    cache::{Cached, WholeVersion},
     room::Need,
+    sources::Sources,
+    turns::ALL_STORES,
 };
 use crate::{
-    Error, HybridSnapshotManager, Options, Result,
+    Error, Options, Result,
     compaction::compact_now,
-    directory::{Inventory, RollbackCount, read_control},
+    directory::{Inventory, RollbackCount, read_control, retry_beside_writer},
     load::{Loader, Replayed},
     progress::Observer,
     simulation,
@@ -20,15 +21,6 @@ use crate::{
     state::{ChainParams, Published, State},
     wal::{Log, LogReader},
 };
-
-pub(in crate::history) struct WholeLoader {
-    manager: HybridSnapshotManager,
-    options: Options,
-    pub(super) cache: ReplayCache,
-    /// One load at a time bounds what a burst of queries can take. A progress callback may ask
-    /// for another version, so the loading thread can take the lock again.
-    loading: ReentrantMutex<()>,
-}
 
 #[derive(Clone, Copy)]
 pub(in crate::history) struct Request<'a> {
@@ -38,24 +30,12 @@ pub(in crate::history) struct Request<'a> {
     pub rollbacks: RollbackCount,
     /// One whose layers it may share.
     pub mapped: Option<&'a State>,
-    pub reports_progress: bool,
+    pub observer: &'a Observer,
 }
 
-impl WholeLoader {
-    pub(super) fn new(manager: HybridSnapshotManager, options: &Options) -> Self {
-        let budget = Some(options.memory_budget).filter(|&budget| budget > 0);
-        let max_bytes = budget.unwrap_or(Options::DEFAULT_MEMORY_BUDGET) / 4;
-        let cache = ReplayCache::new(options.history_cache, max_bytes);
-        Self {
-            manager,
-            options: options.clone().warm_up(false),
-            cache,
-            loading: Default::default(),
-        }
-    }
-
+impl Sources {
     /// Beside a writer it may fail for a file that has just gone.
-    pub(in crate::history) fn load(&self, request: &Request<'_>) -> Result<Arc<Published>> {
+    pub(in crate::history) fn load_whole(&self, request: &Request<'_>) -> Result<Arc<Published>> {
         let Request { version, rollbacks, .. } = *request;
         let cached =
             || self.cache.nearest(rollbacks, version).filter(|it| it.published.version == version);
@@ -63,12 +43,13 @@ impl WholeLoader {
             return Ok(whole.published);
         }
         // A callback that has asked for this version would ask again, without end.
-        let is_silent = !request.reports_progress || self.loading.is_owned_by_current_thread();
+        let is_nested = self.loading.is_owned_by_current_thread();
+        let observer = if is_nested { Observer::default() } else { request.observer.clone() };
         let _alone = self.loading.lock();
         if let Some(whole) = cached() {
             return Ok(whole.published);
         }
-        let replayed = self.replay(request, is_silent);
+        let replayed = self.replay(request, observer);
         // A rollback may have replaced the files while they were read.
         if RollbackCount::read(self.manager.dir())? != rollbacks {
             return Err(Error::RolledBack);
@@ -103,10 +84,7 @@ impl WholeLoader {
         let mapped = || {
             let cached = self.cache.versions(request.rollbacks);
             let states = cached.iter().filter_map(|it| it.published.loaded()).map(|it| &**it);
-            let mapped = LayerCache::of_all(states.chain(request.mapped));
-            let snapshot = self.manager.newest_through(request.version);
-            let lacking = snapshot.map_or(0, |it| mapped.maps_lacking(&it));
-            Need::Read.check_room(lacking, self.manager.dir()).map(|()| mapped)
+            self.check_room(request.version, LayerCache::of_all(states.chain(request.mapped)))
         };
         mapped().or_else(|_| {
             self.cache.retain(|_| false);
@@ -115,7 +93,7 @@ impl WholeLoader {
     }
 
     /// The state, and the snapshot that it stands on.
-    fn replay(&self, request: &Request<'_>, is_silent: bool) -> Result<(State, Version)> {
+    fn replay(&self, request: &Request<'_>, observer: Observer) -> Result<(State, Version)> {
         let (Request { version, chain, rollbacks, .. }, db) = (*request, self.manager.dir());
         Inventory::of(&self.manager)?.check(version)?;
         let pin = self.manager.pin_while_loading(version);
@@ -133,12 +111,35 @@ impl WholeLoader {
                 return Ok((state, start.snapshot));
             }
         }
-        let mut options = self.options.clone().iavl_rules(chain.rules);
-        if is_silent {
-            options.observer = Observer::default();
-        }
-        let loader = Loader { cache, ..Loader::new(&self.manager, &read_control(db)?, &options) };
-        let loaded = loader.load(Some(version))?;
+        self.load_from_snapshot(version, chain, cache, observer)
+    }
+
+    /// The same from the files alone, so that its success shows them to be sound.
+    pub(super) fn load_afresh(&self, version: Version, chain: ChainParams) -> Result<State> {
+        let _turn = self.turns.wait(ALL_STORES);
+        retry_beside_writer(self.manager.dir(), || {
+            let mapped = self.check_room(version, LayerCache::default())?;
+            Ok(self.load_from_snapshot(version, chain, mapped, Observer::default())?.0)
+        })
+    }
+
+    fn load_from_snapshot(
+        &self,
+        version: Version,
+        chain: ChainParams,
+        cache: LayerCache,
+        observer: Observer,
+    ) -> Result<(State, Version)> {
+        let options = Options { observer, ..self.options.clone().iavl_rules(chain.rules) };
+        let control = read_control(self.manager.dir())?;
+        let loaded = Loader { cache, ..Loader::new(&self.manager, &control, &options) }
+            .load(Some(version))?;
         Ok((loaded.replayed.state, loaded.base))
+    }
+
+    /// Refuses `version` if the process cannot spare the maps that it adds to `mapped`.
+    fn check_room(&self, version: Version, mapped: LayerCache) -> Result<LayerCache> {
+        let lacking = self.manager.newest_through(version).map_or(0, |it| mapped.maps_lacking(&it));
+        Need::Read.check_room(lacking, self.manager.dir()).map(|()| mapped)
     }
 }

@@ -4,7 +4,7 @@ use parking_lot::Mutex;
 use snapshot_format::Version;
 
 #[derive(Default)]
-pub(in crate::db) struct Chores(Mutex<Inner>);
+pub(in crate::db::upkeep) struct Chores(Mutex<Inner>);
 
 #[derive(Default)]
 struct Inner {
@@ -33,7 +33,7 @@ impl Chores {
         self.0.lock().latest
     }
 
-    pub(in crate::db) fn ask_for_survey(&self) {
+    pub(in crate::db::upkeep) fn ask_for_survey(&self) {
         let mut inner = self.0.lock();
         (inner.needs_survey, inner.has_news) = (true, true);
     }
@@ -42,7 +42,7 @@ impl Chores {
         std::mem::take(&mut self.0.lock().needs_survey)
     }
 
-    pub(in crate::db) fn ask_to_pack_through(&self, version: Version) {
+    pub(in crate::db::upkeep) fn ask_to_pack_through(&self, version: Version) {
         self.0.lock().pack_through = Some(version);
     }
 

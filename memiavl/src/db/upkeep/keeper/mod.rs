@@ -8,7 +8,7 @@ mod worker;
 
 use std::sync::Arc;
 
-pub(in crate::db) use chores::Chores;
+pub(super) use chores::Chores;
 use coverage::{Pace, is_batch_full};
 use parking_lot::{Mutex, MutexGuard};
 use worker::Worker;
@@ -26,7 +26,7 @@ use crate::{
 /// Without a thread, a commit takes so many steps. More than one lets old blocks catch up.
 const STEPS_PER_COMMIT: usize = 8;
 
-pub(crate) struct Keeper {
+pub(super) struct Keeper {
     parts: Arc<Parts>,
     chores: Arc<Chores>,
     /// Locked by the task for as long as that runs.
@@ -39,7 +39,7 @@ pub(crate) struct Keeper {
 
 impl Keeper {
     /// It does nothing until it is [started](Self::start) or told of a block.
-    pub(in crate::db) fn new(parts: Arc<Parts>, chores: Arc<Chores>, state: &State) -> Self {
+    pub(super) fn new(parts: Arc<Parts>, chores: Arc<Chores>, state: &State) -> Self {
         parts.history.past.sources.index.release();
         chores.reset(state.version);
         let worker = Worker::new(&parts, chores.clone(), state);
@@ -55,7 +55,7 @@ impl Keeper {
     }
 
     /// For the block that has just made `state`.
-    pub(in crate::db) fn note(&mut self, state: &State, place: EntryPlace) {
+    pub(super) fn note(&mut self, state: &State, place: EntryPlace) {
         let (index, version) = (&self.parts.history.past.sources.index, state.version);
         if let Some(roots) = &mut self.roots {
             let after = Arc::new(roots.advanced_to(state));
@@ -83,7 +83,7 @@ impl Keeper {
     }
 
     /// Returns whether a thread does the work, if there is any.
-    pub(in crate::db) fn start(&mut self) -> bool {
+    pub(super) fn start(&mut self) -> bool {
         if !self.parts.options.threads {
             return false;
         }
@@ -100,42 +100,42 @@ impl Keeper {
     }
 
     /// Waits for the step that is under way.
-    pub(in crate::db) fn stop(&mut self) {
+    pub(super) fn stop(&mut self) {
         self.task = None;
         self.chores.give_up_claim();
     }
 
     /// Does all that is left, on this thread.
-    pub(in crate::db) fn finish(&mut self) -> Result<()> {
+    pub(super) fn finish(&mut self) -> Result<()> {
         self.stop();
         self.idle_worker().finish(&self.parts.options.observer)
     }
 
     /// Does what a prune has left to do, on this thread.
-    pub(in crate::db) fn tidy_up(&mut self) -> Result<()> {
+    pub(super) fn tidy_up(&mut self) -> Result<()> {
         self.stop();
         let tidied = self.idle_worker().tidy_up();
         self.start();
         tidied
     }
 
-    pub(in crate::db) fn forget_packing(&mut self) {
+    /// Only while it is stopped.
+    pub(super) fn forget_packing(&mut self) {
         self.chores.pack_through().inspect(|&through| self.chores.end_packing(through));
     }
 
-    /// Indexes the blocks that wait, which would else have to be replayed for that.
-    pub(in crate::db) fn flush(&mut self) {
+    pub(super) fn flush(&mut self) {
         self.stop();
         self.idle_worker().flush();
     }
 
     /// For a writer that has loaded another state.
-    pub(in crate::db) fn restart(&mut self, state: &State) {
+    pub(super) fn restart(&mut self, state: &State) {
         self.stop();
         *self = Self::new(self.parts.clone(), self.chores.clone(), state);
     }
 
-    pub(in crate::db) fn close(&mut self) {
+    pub(super) fn close(&mut self) {
         if !std::mem::replace(&mut self.is_closed, true) {
             self.flush();
             self.parts.history.past.sources.index.release();
