@@ -72,4 +72,6 @@ fn progress_callback_may_read_another_old_version() {
     wait_until(|| loading.is_finished());
     ring::check(&loading.join().unwrap().unwrap(), 3);
     assert_eq!(*read.lock().unwrap(), [2, 2, 2]);
+    // The reader holds the callback, which holds the reader.
+    *reader.lock().unwrap() = None;
 }
