@@ -1,9 +1,13 @@
 CARGO ?= cargo
 MEMIAVL := $(or $(CARGO_TARGET_DIR),target)/release/memiavl
-API_DIFF := --manifest-path scripts/api-diff/Cargo.toml
-API_DIFF_BUILD := $(API_DIFF) --locked --target-dir $(or $(CARGO_TARGET_DIR),target)/api/tool
+TEST := $(CARGO) test --workspace --all-features --locked
+# The longest tests. `make test` leaves them to `make test-long`.
+LONG := schedule_never_changes removing_any_one_sync failure_of_any_change compound_sweep:: long_line_gives
+TOOLS := api-diff import-cycles
+manifest_of = --manifest-path scripts/$(1)/Cargo.toml
+build_of = $(call manifest_of,$(1)) --locked --target-dir $(or $(CARGO_TARGET_DIR),target)/api/tool
 
-.PHONY: build import-tool demo test test-overlay test-go test-bindings test-network test-wasmd test-dependencies vet-go check-api torture sanitize lint examples bench bench-cold bench-sdk soak
+.PHONY: build import-tool demo check test test-long test-overlay test-go test-bindings test-network test-wasmd test-dependencies vet-go check-api torture sanitize lint quick-lint examples bench bench-cold bench-sdk soak
 
 build:
 	$(CARGO) build --release --locked -p memiavl-cli
@@ -14,11 +18,18 @@ import-tool:
 demo: build
 	scripts/demo.sh $(MEMIAVL)
 
+# For use before each commit.
+check: quick-lint
+	$(TEST) --lib --test db --test transfer
+
 test:
-	$(CARGO) test --workspace --all-features --locked
+	$(TEST) -- $(addprefix --skip ,$(LONG))
 ifeq ($(shell id -u),0)
-	$(CARGO) test --workspace --all-features --locked --test cli -- --ignored users::
+	$(TEST) --test cli -- --ignored users::
 endif
+
+test-long:
+	$(TEST) --tests -- $(LONG)
 
 test-overlay:
 	CARGO="$(CARGO)" scripts/test-overlay.sh
@@ -43,7 +54,7 @@ vet-go:
 	scripts/vet-go.sh
 
 check-api:
-	$(CARGO) test $(API_DIFF_BUILD)
+	$(CARGO) test $(call build_of,api-diff)
 	scripts/check-api.sh
 
 .PHONY: dist test-dist test-dist-arm64
@@ -60,7 +71,7 @@ test-dist-arm64:
 	scripts/dist/test.sh arm64
 
 torture:
-	MEMIAVL_TORTURE=1 $(CARGO) test --workspace --all-features --locked --no-fail-fast -- --nocapture --include-ignored \
+	MEMIAVL_TORTURE=1 $(TEST) --no-fail-fast -- --nocapture --include-ignored \
 		power:: power_cut_at sweep:: kill_ fuzz_ readers_see limit_ schedule_never
 
 # Needs a nightly toolchain.
@@ -68,13 +79,18 @@ sanitize:
 	RUSTFLAGS=-Zsanitizer=address $(CARGO) +nightly test --locked -p memiavl --lib --test db --test torture \
 		--target $$(rustc --print host-tuple)
 
-lint:
+quick-lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets --all-features --locked -- -D warnings
+	$(CARGO) run $(call build_of,import-cycles) -- \
+		snapshot-format/src/lib.rs memiavl/src/lib.rs cli/src/main.rs bindings/c/src/lib.rs
+
+lint: quick-lint
 	$(CARGO) clippy -p memiavl --locked -- -D warnings
 	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --workspace --no-deps --all-features --locked
-	$(CARGO) fmt $(API_DIFF) --check
-	$(CARGO) clippy $(API_DIFF_BUILD) --all-targets -- -D warnings
+	$(foreach tool,$(TOOLS),$(CARGO) fmt $(call manifest_of,$(tool)) --check && \
+		$(CARGO) clippy $(call build_of,$(tool)) --all-targets -- -D warnings &&) \
+		$(CARGO) test $(call build_of,import-cycles)
 
 # With the features of `make test`, so that nothing is compiled again.
 examples:

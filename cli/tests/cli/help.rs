@@ -18,7 +18,8 @@ fn examples(shell: &Shell, command: &str) -> Vec<String> {
 
 #[test]
 fn every_command_has_examples_of_real_flags_and_is_in_the_manual() {
-    let (shell, manual) = (Shell::new(), std::fs::read_to_string(testdata("docs/reference/cli.md")).unwrap());
+    let (shell, manual) =
+        (Shell::new(), std::fs::read_to_string(testdata("docs/reference/cli.md")).unwrap());
     let commands = commands(&shell);
     assert!(commands.len() > 15, "{commands:?}");
     for command in commands {
