@@ -1,8 +1,11 @@
 CARGO ?= cargo
 MEMIAVL := $(or $(CARGO_TARGET_DIR),target)/release/memiavl
-TEST := $(CARGO) test --workspace --all-features --locked
+# On a disk the tests wait for syncs most of the time.
+TEST_DIR := $(or $(TMPDIR),$(shell df -Pk /dev/shm 2>/dev/null | awk 'NR == 2 && $$4 > 4000000 { print $$6 }'),/tmp)
+CARGO_TEST := $(CARGO) test --workspace --all-features --locked
+TEST := TMPDIR=$(TEST_DIR) $(CARGO_TEST)
 # The longest tests. `make test` leaves them to `make test-long`.
-LONG := schedule_never_changes removing_any_one_sync failure_of_any_change compound_sweep:: long_line_gives
+LONG := schedule_never_changes removing_any_one_sync power::failure_of_any_change compound_sweep:: long_line_gives
 TOOLS := api-diff import-cycles
 manifest_of = --manifest-path scripts/$(1)/Cargo.toml
 build_of = $(call manifest_of,$(1)) --locked --target-dir $(or $(CARGO_TARGET_DIR),target)/api/tool
@@ -71,7 +74,7 @@ test-dist-arm64:
 	scripts/dist/test.sh arm64
 
 torture:
-	MEMIAVL_TORTURE=1 $(TEST) --no-fail-fast -- --nocapture --include-ignored \
+	MEMIAVL_TORTURE=1 $(CARGO_TEST) --no-fail-fast -- --nocapture --include-ignored \
 		power:: power_cut_at sweep:: kill_ fuzz_ readers_see limit_ schedule_never
 
 # Needs a nightly toolchain.
