@@ -70,7 +70,7 @@ use crate::{
     Result,
     error::BoxResult,
     limits::narrow,
-    memory::{CacheUse, Region, Stream, request},
+    memory::{CacheUse, Region, request},
     sha::Digest,
 };
 
@@ -355,9 +355,9 @@ impl Layer {
         name: &str,
         part: std::ops::Range<usize>,
         cache: CacheUse,
-    ) -> Option<Stream> {
+    ) -> Option<crate::memory::Stream> {
         let (_, file, _) = self.mapped_files().into_iter().find(|file| file.0 == name)?;
-        Some(Stream::of_part(file, self.path_of(name), part, cache))
+        Some(crate::memory::Stream::of_part(file, self.path_of(name), part, cache))
     }
 
     /// The checksums that the files have now.
