@@ -18,7 +18,7 @@ const (
 	prefix = table + "."
 )
 
-// settingKeys are those of memiavl/src/db/config_file.rs. Viper finds an environment variable only
+// settingKeys are those of memiavl/src/options/config_file.rs. Viper finds an environment variable only
 // when it is asked for the very key.
 var settingKeys = []string{
 	// Cronos's.

@@ -216,7 +216,7 @@ func TestOptionsOtherThanViperGiveTheirTableAndTheirKeys(t *testing.T) {
 }
 
 func TestKeysAreTheLibrarys(t *testing.T) {
-	source, err := os.ReadFile("../../../memiavl/src/db/config_file.rs")
+	source, err := os.ReadFile("../../../memiavl/src/options/config_file.rs")
 	require.NoError(t, err)
 	var keys, lists []string
 	for _, block := range regexp.MustCompile(`(?s)keys! \{\n.*?\n\};`).FindAllString(string(source), -1) {
