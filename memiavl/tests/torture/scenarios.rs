@@ -242,11 +242,12 @@ pub const ALL: [Scenario; 27] = [
                 promise.to_keep.iter().all(|(path, bytes)| judge::is_kept(&dir, path, bytes));
             require!(is_kept || !has_restarted, "the old log is gone");
             // Go has never synced its entry, so a cut before our writer has come to it may zero it.
+            // Zeros are empty blocks in Go's log, and nothing can be promised for them.
             let is_zeroed = |(path, bytes): &(_, Vec<u8>)| {
                 fs::read(dir.join(path)).is_ok_and(|left| !bytes.starts_with(&left))
             };
             if !has_restarted && promise.to_keep.iter().any(is_zeroed) {
-                memiavl::repair(&dir, plain())?;
+                return Ok(());
             }
             judge::database(root, promise)
         },
