@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{duplicate, rename, sync_dir};
+use super::{duplicate, rename, rewrite, sync_dir};
 use crate::Result;
 
 /// The first such name that is free.
@@ -36,6 +36,8 @@ pub(crate) fn keep_aside(db: &Path, paths: &[PathBuf], why: &str) -> Result<()> 
     if paths.is_empty() {
         return Ok(());
     }
+    // Go has not synced them, and after a failed sync the kernel writes no page again unasked.
+    paths.iter().try_for_each(|path| rewrite(path))?;
     let aside = unused_aside(db);
     tracing::warn!("{why}; they are moved to {}, which you may delete", aside.display());
     keep_in(&aside, db, paths)

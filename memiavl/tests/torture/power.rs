@@ -178,6 +178,16 @@ fn failed_sync_of_the_log_is_not_taken_for_a_good_one_after_a_restart() {
 }
 
 #[test]
+fn log_that_is_put_aside_is_whole_even_if_its_first_sync_has_failed() {
+    let scenario = ALL.into_iter().find(|it| it.name.ends_with("ends early")).unwrap();
+    let events = Trace::record(scenario, None).events;
+    let mut changes = events.iter().filter(|event| matches!(event, Event::Change(..)));
+    let is_its_sync = |event: &Event| matches!(event, Event::Change(path, Change::Sync, _) if path.ends_with(format!("damaged-1/wal/{:020}", 1)));
+    let trace = Trace::record(scenario, Some((Fault::Io, changes.position(is_its_sync).unwrap())));
+    assert_eq!(trace.assert_survives_cut(trace.events.len(), &mut crate::rng()), 1);
+}
+
+#[test]
 fn power_cut_or_failure_during_recovery_loses_nothing_promised() {
     let (mut rng, mut cuts) = (crate::rng(), 0);
     for scenario in &ALL[..3] {
