@@ -63,6 +63,8 @@ pub const ALL: [Scenario; 27] = [
         name: "synced and saved in the background",
         options: || {
             let threaded = chains::options().threads(true).background_snapshots(true);
+            // Late snapshots may be those of the last two blocks, which the rollback goes behind.
+            let threaded = threaded.keep_versions(2);
             threaded.sync(SyncMode::Background).incremental_interval(4).full_interval(12)
         },
         act: |run| {
