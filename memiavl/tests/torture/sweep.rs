@@ -71,10 +71,17 @@ impl Case<'_> {
         version == 0 || self.subject.truth.get(&version) == Some(&app_hash)
     }
 
-    /// A forged checksum stands for a state of its own: it must only do no harm.
+    /// A forged checksum or entry stands for a state of its own: it must only do no harm.
     fn is_forged(&self) -> bool {
-        matches!(self.damage, Damage::Forge(_))
-            && !["nodes", "branches", "leaves", "kvs"].contains(&self.name())
+        let last_segment = self.subject.files.keys().rfind(|file| file.starts_with("wal"));
+        match self.damage {
+            Damage::Forge(_) => !["nodes", "branches", "leaves", "kvs"].contains(&self.name()),
+            // After a clean close, a zero byte is exactly what Go appends for an empty block.
+            Damage::Extend(more) => {
+                self.subject.was_closed && more[0] == 0 && last_segment.unwrap() == self.file
+            }
+            _ => false,
+        }
     }
 
     fn verify_finds_it(&self) -> Verdict {
