@@ -24,6 +24,7 @@ pub mod run;
 pub mod seal;
 pub mod settings;
 pub mod state_sync;
+pub mod time;
 pub mod top;
 pub mod wire;
 

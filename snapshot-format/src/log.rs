@@ -1,9 +1,13 @@
 //! Log entries, as Cronos and Sei write them.
 
+use std::time::SystemTime;
+
 use prost::Message;
 
 use crate::{
     FormatError, Version,
+    seal::{EntryFormat, Seal, TIMED_HEAD_LEN},
+    time::{TIME_LEN, encode_field},
     wire::{Value, field_len, put_bytes, put_field_head, take_bytes, take_field},
 };
 
@@ -137,6 +141,8 @@ pub enum Dialect {
 pub struct Entry<'a> {
     /// The version, which only Sei records.
     pub version: Option<Version>,
+    /// The block's time, which only we record.
+    pub time: Option<SystemTime>,
     /// Applied first, in order.
     pub upgrades: Vec<UpgradeRecord>,
     /// Each changed store's name and changes.
@@ -147,7 +153,10 @@ impl<'a> Entry<'a> {
     /// Reads an entry, without its length. Changes are checked as they are iterated.
     pub fn decode(mut bytes: &'a [u8], dialect: Dialect) -> Result<Self, FormatError> {
         let shift = u64::from(dialect == Dialect::Sei);
-        let mut entry = Self::default();
+        let mut entry = Self { time: Seal::time_in(bytes)?, ..Self::default() };
+        if entry.time.is_some() {
+            bytes = bytes.get(TIMED_HEAD_LEN..).unwrap_or_default();
+        }
         while !bytes.is_empty() {
             let (number, value) = take_field(&mut bytes)?;
             match (number - shift, value) {
@@ -190,6 +199,8 @@ pub trait ChangeSet {
 /// A block that is to be written to the log, in Cronos's dialect.
 #[derive(Debug)]
 pub struct NewEntry<'a, C> {
+    /// The block's time.
+    pub time: Option<SystemTime>,
     /// Applied first, in order.
     pub upgrades: &'a [UpgradeRecord],
     /// Each changed store's name and changes.
@@ -200,17 +211,28 @@ impl<C: ChangeSet> NewEntry<'_, C> {
     /// The size of all that follows the seal.
     pub fn body_len(&self) -> usize {
         let sets = self.change_sets.iter().map(|(name, set)| named_len(name, *set));
-        sets.chain(self.upgrades.iter().map(Message::encoded_len)).map(field_len).sum()
+        let fields = sets.chain(self.upgrades.iter().map(Message::encoded_len)).map(field_len);
+        self.time_len() + fields.sum::<usize>()
     }
 
-    /// Whether one of its change sets has a shape.
-    pub fn has_shape(&self) -> bool {
-        self.change_sets.iter().any(|(_, set)| !set.shape().is_empty())
+    fn time_len(&self) -> usize {
+        self.time.map_or(0, |_| TIME_LEN)
+    }
+
+    /// What its seal must say.
+    pub fn format(&self) -> EntryFormat {
+        if self.time.is_some() {
+            EntryFormat::Timed
+        } else if self.change_sets.iter().any(|(_, set)| !set.shape().is_empty()) {
+            EntryFormat::Shaped
+        } else {
+            EntryFormat::Plain
+        }
     }
 
     /// Each value, with its offset in the body.
     pub fn values(&self) -> impl Iterator<Item = (usize, &[u8])> {
-        let mut next_set = 0;
+        let mut next_set = self.time_len();
         self.change_sets.iter().flat_map(move |&(name, set)| {
             next_set += field_len(named_len(name, set));
             let mut end = next_set - field_len(name.len()) - set.encoded_len();
@@ -230,6 +252,9 @@ impl<C: ChangeSet> NewEntry<'_, C> {
         limit: usize,
         mut drain: impl FnMut(&[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
+        if let Some(time) = self.time {
+            buffer.extend(encode_field(time));
+        }
         for &(name, set) in &self.change_sets {
             put_field_head(buffer, 1, named_len(name, set));
             put_field_head(buffer, 1, set.encoded_len());
@@ -303,7 +328,11 @@ mod tests {
         ];
         let upgrades = [UpgradeRecord { name: "b".into(), rename_from: "c".into(), delete: false }];
         for (limit, upgrades) in (0..700).flat_map(|limit| [(limit, &upgrades[..]), (limit, &[])]) {
-            let entry = NewEntry { upgrades, change_sets: vec![("a", &changes), ("b", &changes)] };
+            let entry = NewEntry {
+                time: None,
+                upgrades,
+                change_sets: vec![("a", &changes), ("b", &changes)],
+            };
             let (mut body, mut buffer) = (Vec::new(), Vec::new());
             let drain = |piece: &[u8]| std::io::Write::write_all(&mut body, piece);
             entry.encode_body(&mut buffer, limit, drain).unwrap();
@@ -318,6 +347,26 @@ mod tests {
             let [("a", _), ("b", second)] = decoded.change_sets[..] else { panic!("{decoded:?}") };
             assert_eq!(second.collect::<Result<Vec<_>, _>>().unwrap(), changes);
         }
+    }
+
+    #[test]
+    fn time_is_read_only_right_after_a_seal() {
+        let changes = [Change { key: b"a", value: Some(b"value") }; 4];
+        let time = Some(SystemTime::UNIX_EPOCH);
+        let entry = NewEntry { time, upgrades: &[], change_sets: vec![("a", &changes)] };
+        let mut body = Vec::new();
+        entry.encode_body(&mut body, usize::MAX, |_| Err(())).unwrap();
+        assert_eq!((body.len(), entry.format()), (entry.body_len(), EntryFormat::Timed));
+        assert!(entry.values().all(|(at, value)| body[at..].starts_with(value)));
+
+        let read = |parts: &[&[u8]]| {
+            Entry::decode(&parts.concat(), Dialect::Cronos)
+                .map(|it| (it.time, it.change_sets.len()))
+        };
+        let (field, sets) = body.split_at(TIME_LEN);
+        assert_eq!(read(&[&Seal::BLANK, field, sets]), Ok((time, 1)));
+        assert_eq!(read(&[&Seal::BLANK, sets]), Ok((None, 1)));
+        assert!(read(&[field, sets]).is_err() && read(&[&Seal::BLANK, sets, field]).is_err());
     }
 
     #[test]

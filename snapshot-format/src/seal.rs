@@ -1,14 +1,21 @@
 //! The seal that starts each log entry of ours: protobuf field 15, which Go skips.
 
+use std::time::SystemTime;
+
 use zerocopy::{
     FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned,
     little_endian::{U32, U64},
 };
 
-use crate::{FormatError, Hash, Version};
+use crate::{
+    FormatError, Hash, Version,
+    time::{TIME_LEN, TIME_TAG, decode_field},
+};
 
 /// The bytes that a seal adds to an entry.
 pub const SEAL_LEN: usize = size_of::<SealRecord>();
+/// The start of an entry that has its seal and, if there is one, its time.
+pub const TIMED_HEAD_LEN: usize = SEAL_LEN + TIME_LEN;
 /// Where the writer's number stands in a seal.
 pub const WRITER_OFFSET: usize = std::mem::offset_of!(SealRecord, writer);
 /// The first byte of a sealed entry.
@@ -17,9 +24,19 @@ pub const SEAL_TAG: u8 = 15 << 3 | 2;
 pub const SEAL_FIELD_LEN: u8 = 61;
 const _: () = assert!(SEAL_FIELD_LEN as usize == SEAL_LEN - 2 && SEAL_FIELD_LEN < 0x80);
 
-const FORMAT: u8 = 1;
-/// Only for an entry with a shape, so that earlier releases go on reading all others.
-const FORMAT_WITH_SHAPE: u8 = 2;
+/// An entry has the lowest number that covers it, so that earlier releases read all that they can.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub enum EntryFormat {
+    /// Go's entry, with a seal.
+    Plain = 1,
+    /// One of its change sets has a shape.
+    Shaped = 2,
+    /// A time follows the seal. It may have shapes too.
+    Timed = 3,
+}
+
+const LATEST_FORMAT: u8 = EntryFormat::Timed as u8;
 // Tag, length and CRC, which keep their place in every format; the CRC covers all that follows.
 const HEAD_LEN: usize = 6;
 
@@ -44,7 +61,11 @@ impl SealRecord {
             version: self.version.get(),
             synced: self.synced.get(),
             app_hash: self.app_hash.into(),
-            has_shape: self.format == FORMAT_WITH_SHAPE,
+            format: match self.format {
+                ..=1 => EntryFormat::Plain,
+                2 => EntryFormat::Shaped,
+                _ => EntryFormat::Timed,
+            },
         }
     }
 }
@@ -60,8 +81,8 @@ pub struct Seal {
     pub synced: Version,
     /// The app hash after the entry.
     pub app_hash: Hash,
-    /// Whether one of the entry's change sets has a shape.
-    pub has_shape: bool,
+    /// What a reader of the entry must know.
+    pub format: EntryFormat,
 }
 
 /// The length and checksum of an entry's body, for a seal that is made after it.
@@ -106,7 +127,7 @@ impl Seal {
             tag: SEAL_TAG,
             len: SEAL_FIELD_LEN,
             crc: 0.into(),
-            format: if self.has_shape { FORMAT_WITH_SHAPE } else { FORMAT },
+            format: self.format as u8,
             writer: self.writer.into(),
             entry_len: ((SEAL_LEN + body_len) as u64).into(),
             version: self.version.into(),
@@ -130,10 +151,10 @@ impl Seal {
         if crc32fast::hash(&entry[HEAD_LEN..]) != record.crc.get() {
             return Err(damaged());
         }
-        if record.format > FORMAT_WITH_SHAPE {
+        if record.format > LATEST_FORMAT {
             return Err(FormatError::Newer {
                 found: record.format.into(),
-                supported: FORMAT_WITH_SHAPE.into(),
+                supported: LATEST_FORMAT.into(),
             });
         }
         if record.len != SEAL_FIELD_LEN || record.entry_len.get() != entry.len() as u64 {
@@ -158,8 +179,18 @@ impl Seal {
         let (record, _) = SealRecord::ref_from_prefix(head).ok()?;
         let seal = record.seal();
         let fits = (record.tag, record.entry_len.get()) == (SEAL_TAG, len)
-            && [FORMAT, FORMAT_WITH_SHAPE].contains(&record.format);
+            && (1..=LATEST_FORMAT).contains(&record.format);
         (fits && u64::from(seal.version) == version && seal.synced < seal.version).then_some(seal)
+    }
+
+    /// The time of the entry that starts with `head`, without a check of the rest. `head` has
+    /// [`TIMED_HEAD_LEN`] bytes, or all of a shorter entry.
+    pub fn time_in(head: &[u8]) -> Result<Option<SystemTime>, FormatError> {
+        let sealed = SealRecord::ref_from_prefix(head).ok().filter(|(it, _)| it.tag == SEAL_TAG);
+        let Some((record, body)) = sealed else { return Ok(None) };
+        // Either is enough, so that damage to one does not pass for a block without a time.
+        let has_time = record.format == EntryFormat::Timed as u8 || body.first() == Some(&TIME_TAG);
+        has_time.then(|| decode_field(body)).transpose()
     }
 
     /// Like [`decode`](Self::decode), where the entry's length is lost and more bytes may follow.
@@ -177,8 +208,13 @@ mod tests {
 
     #[test]
     fn no_flipped_bit_leaves_a_valid_seal() {
-        let seal =
-            Seal { writer: 7, version: 3, synced: 2, app_hash: Hash::EMPTY, has_shape: true };
+        let seal = Seal {
+            writer: 7,
+            version: 3,
+            synced: 2,
+            app_hash: Hash::EMPTY,
+            format: EntryFormat::Shaped,
+        };
         let entry = [&seal.encode(b"body")[..], b"body"].concat();
         let mut sum = BodySum::default();
         [b"bo", b"dy"].iter().for_each(|piece| sum.update(*piece));

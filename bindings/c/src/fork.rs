@@ -6,6 +6,7 @@ use crate::{
     bytes::{MemiavlBytes, MemiavlHash, array, text},
     error::{MemiavlError, Result, answer, free, give, guard, lock, required, unwrap_lock},
     scan::{MemiavlPair, MemiavlRange},
+    time::MemiavlTime,
     view::MemiavlView,
 };
 
@@ -89,6 +90,18 @@ pub extern "C" fn memiavl_fork_merge(
     child: Option<Box<MemiavlFork>>,
 ) -> *mut MemiavlError {
     guard(|| Ok(lock(&required(fork)?.0)?.merge(unwrap_lock(required(child)?.0)?)?))
+}
+
+/// Gives the block a time, or takes it away. It is stored with the block, and changes no hash.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_fork_set_time(
+    fork: Option<&MemiavlFork>,
+    time: MemiavlTime,
+) -> *mut MemiavlError {
+    guard(|| {
+        lock(&required(fork)?.0)?.set_time(time.read()?);
+        Ok(())
+    })
 }
 
 /// Adds an empty store. Stores are added, renamed and deleted before a block's first write.

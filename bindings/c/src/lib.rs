@@ -8,6 +8,8 @@ mod error;
 
 mod bytes;
 
+mod time;
+
 mod scan;
 
 mod events;

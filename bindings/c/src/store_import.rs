@@ -10,6 +10,7 @@ use crate::{
     error::{MemiavlError, answer, free, give, guard, lock, required},
     fork::MemiavlFork,
     state_sync::{MemiavlRead, reader},
+    time::MemiavlTime,
 };
 
 /// A new database that is being built store by store.
@@ -74,6 +75,18 @@ pub extern "C" fn memiavl_store_import_add(
     guard(|| {
         let nodes = reader(read, context)?;
         Ok(required(handle)?.0.add_store(store.text()?, root_hash.bytes.into(), nodes)?)
+    })
+}
+
+/// Gives the version the time of its block, as `memiavl_fork_set_time` does.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_store_import_set_time(
+    handle: Option<&MemiavlStoreImport>,
+    time: MemiavlTime,
+) -> *mut MemiavlError {
+    guard(|| {
+        required(handle)?.0.set_time(time.read()?);
+        Ok(())
     })
 }
 

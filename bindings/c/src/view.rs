@@ -6,6 +6,7 @@ use crate::{
     bytes::{MemiavlBuffer, MemiavlBytes, MemiavlCommit, MemiavlHash, array},
     error::{MemiavlError, answer, free, give, guard, required},
     scan::{MemiavlPair, MemiavlRange},
+    time::MemiavlTime,
 };
 
 /// All stores at one committed version. It stays valid whatever happens to the database, and so
@@ -52,6 +53,15 @@ pub extern "C" fn memiavl_view_info(
         let view = &required(view)?.view;
         Ok(MemiavlCommit { version: view.version(), app_hash: view.app_hash().into() })
     })
+}
+
+/// The time of the version's block, if it was given one.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_view_time(
+    view: Option<&MemiavlView>,
+    out: Option<&mut MaybeUninit<MemiavlTime>>,
+) -> *mut MemiavlError {
+    answer(out, || Ok(MemiavlTime::of(required(view)?.view.time()?)))
 }
 
 /// The names of the stores, sorted, each followed by a newline.

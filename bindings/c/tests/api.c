@@ -66,6 +66,8 @@ static MemiavlCommit first_block_commits_what_it_proposed(MemiavlDb *db) {
     MemiavlHash proposed, root, committed_root;
     MemiavlCommit commit;
     OK(memiavl_fork_app_hash(block, &proposed));
+    FAILS(MEMIAVL_CODE_INVALID, memiavl_fork_set_time(block, (MemiavlTime){0, 1000000000, true}));
+    OK(memiavl_fork_set_time(block, (MemiavlTime){-2, 999999999, true}));
     OK(memiavl_fork_root_hash(block, text("bank"), &root));
     OK(memiavl_db_commit(db, block, &commit));
     CHECK(commit.version == 5 && same(commit.app_hash, proposed));
@@ -74,6 +76,9 @@ static MemiavlCommit first_block_commits_what_it_proposed(MemiavlDb *db) {
     OK(memiavl_db_view_at(db, 5, &view));
     OK(memiavl_view_root_hash(view, text("bank"), &committed_root));
     CHECK(same(root, committed_root) && !same(root, proposed));
+    MemiavlTime stored;
+    OK(memiavl_view_time(view, &stored));
+    CHECK(stored.is_set && stored.seconds == -2 && stored.nanos == 999999999);
     memiavl_view_free(view);
     return commit;
 }
@@ -238,6 +243,7 @@ static void node_streams_give_the_roots_that_writes_do(void) {
     // The file is at its end, so this store can only be the one that was kept.
     OK(memiavl_store_import_begin(text("nodes.db"), NONE, 1, &import));
     OK(memiavl_store_import_add(import, text("bank"), roots[0], read_file, file));
+    OK(memiavl_store_import_set_time(import, (MemiavlTime){7, 8, true}));
     OK(memiavl_store_import_finish(import, commits[0].app_hash));
     fclose(file);
 
@@ -245,6 +251,9 @@ static void node_streams_give_the_roots_that_writes_do(void) {
     MemiavlBytes next = {leaves[1], 6};
     OK(memiavl_db_open(text("nodes.db"), NONE, 0, &db));
     OK(memiavl_db_view(db, &view));
+    MemiavlTime stored;
+    OK(memiavl_view_time(view, &stored));
+    CHECK(stored.is_set && stored.seconds == 7 && stored.nanos == 8);
     OK(memiavl_view_fork(view, &block));
     memiavl_view_free(view);
     FAILS(MEMIAVL_CODE_CORRUPT, memiavl_fork_set_nodes(block, text("bank"), next, roots[0], &has_shape));

@@ -127,6 +127,16 @@ typedef struct MemiavlCommit {
   struct MemiavlHash app_hash;
 } MemiavlCommit;
 
+// The time of a block, or the lack of one.
+typedef struct MemiavlTime {
+  // Since 1970 in UTC, rounded down. It is negative for an earlier time.
+  int64_t seconds;
+  // The rest: 0 to 999,999,999.
+  uint32_t nanos;
+  // If it is false there is no time, and the other fields do not count.
+  bool is_set;
+} MemiavlTime;
+
 // Borrowed bytes. In an argument `data` may be NULL if `len` is 0. In a result NULL means
 // "absent", and empty bytes have an address.
 typedef struct MemiavlBytes {
@@ -202,6 +212,9 @@ struct MemiavlError *memiavl_view_clone(const struct MemiavlView *view, struct M
 // The view's version, which is 0 before the first commit, and its app hash.
 struct MemiavlError *memiavl_view_info(const struct MemiavlView *view, struct MemiavlCommit *out);
 
+// The time of the version's block, if it was given one.
+struct MemiavlError *memiavl_view_time(const struct MemiavlView *view, struct MemiavlTime *out);
+
 // The names of the stores, sorted, each followed by a newline.
 struct MemiavlError *memiavl_view_stores(const struct MemiavlView *view, struct MemiavlBuffer *out);
 
@@ -259,6 +272,9 @@ struct MemiavlError *memiavl_fork_fork(const struct MemiavlFork *fork, struct Me
 // Takes over the writes of `child`, a fork of `fork`, which must not have been written to since.
 // Frees `child`, also on failure.
 struct MemiavlError *memiavl_fork_merge(const struct MemiavlFork *fork, struct MemiavlFork *child);
+
+// Gives the block a time, or takes it away. It is stored with the block, and changes no hash.
+struct MemiavlError *memiavl_fork_set_time(const struct MemiavlFork *fork, struct MemiavlTime time);
 
 // Adds an empty store. Stores are added, renamed and deleted before a block's first write.
 struct MemiavlError *memiavl_fork_add_store(const struct MemiavlFork *fork,
@@ -410,6 +426,10 @@ struct MemiavlError *memiavl_store_import_add(const struct MemiavlStoreImport *h
                                               struct MemiavlHash root_hash,
                                               MemiavlRead read,
                                               void *context);
+
+// Gives the version the time of its block, as `memiavl_fork_set_time` does.
+struct MemiavlError *memiavl_store_import_set_time(const struct MemiavlStoreImport *handle,
+                                                   struct MemiavlTime time);
 
 // Makes a database of the added stores, if they have this app hash. Frees `handle`, also on failure.
 struct MemiavlError *memiavl_store_import_finish(struct MemiavlStoreImport *handle,

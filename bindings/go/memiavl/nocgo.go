@@ -5,6 +5,7 @@ package memiavl
 import (
 	"errors"
 	"io"
+	"time"
 )
 
 // Chains build their clients without cgo. Go then leaves out each file that imports "C", and this
@@ -47,6 +48,7 @@ func SetImporting(string, bool) error                                       { re
 type StoreImport struct{}
 
 func (*StoreImport) AddStore(string, Hash, io.Reader) error { return errNoCgo }
+func (*StoreImport) SetTime(time.Time) error                { return errNoCgo }
 func (*StoreImport) Finish(Hash) error                      { return errNoCgo }
 func (*StoreImport) Close() error                           { return nil }
 
@@ -72,6 +74,7 @@ type View struct{}
 
 func (*View) Version() uint32                              { return 0 }
 func (*View) AppHash() Hash                                { return Hash{} }
+func (*View) Time() (time.Time, error)                     { return time.Time{}, errNoCgo }
 func (*View) Stores() ([]string, error)                    { return nil, errNoCgo }
 func (*View) RootHash(string) (Hash, error)                { return Hash{}, errNoCgo }
 func (*View) Get(string, []byte) ([]byte, error)           { return nil, errNoCgo }
@@ -86,6 +89,7 @@ func (*View) Close() error                                 { return nil }
 
 type Fork struct{}
 
+func (*Fork) SetTime(time.Time) error                     { return errNoCgo }
 func (*Fork) AddStore(string) error                       { return errNoCgo }
 func (*Fork) RenameStore(string, string) error            { return errNoCgo }
 func (*Fork) DeleteStore(string) error                    { return errNoCgo }

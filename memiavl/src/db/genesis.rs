@@ -137,7 +137,7 @@ impl<'a> Genesis<'a> {
         let written = stores.iter().filter(|(_, pairs)| pairs.count > 0);
         let change_sets = written.map(|(name, pairs)| (name.as_str(), pairs)).collect();
         warn_of_padded_names(&upgrades);
-        let entry = NewEntry { upgrades: &upgrades, change_sets };
+        let entry = NewEntry { time: None, upgrades: &upgrades, change_sets };
 
         let parts = writer.parts().clone();
         let chain = writer.state().chain;

@@ -10,7 +10,7 @@ use crate::{
     directory::{Fingerprint, Inventory, rules},
     snapshot::{Description, LayerCache, check_against_log, check_log_reaches, dir, load_state},
     state::{ChainParams, State},
-    wal::{Log, LogReader},
+    wal::{Log, LogReader, peek_time},
 };
 
 // A fault in the log fails the replay from every snapshot, and each replay is longer than the last.
@@ -105,7 +105,14 @@ impl<'a> Loader<'a> {
                 replays += 1;
                 let log = Log::new(self.db(), state.chain.initial_version);
                 let mut log = inventory.reader_after(&log, base)?;
-                Ok((Replayed::new(state).replay(&mut log, until, &self.options.observer)?, log))
+                let mut replayed =
+                    Replayed::new(state).replay(&mut log, until, &self.options.observer)?;
+                let state = &mut replayed.state;
+                // Go writes no time into its snapshots, and ours may have lost it.
+                if state.version == base && state.time.is_none() {
+                    state.time = peek_time(&log.log, base, state.app_hash)?;
+                }
+                Ok((replayed, log))
             });
             match attempt {
                 Ok((replayed, log))

@@ -40,6 +40,7 @@ impl Replayed {
         let (log_dir, start) = (log.dir().to_owned(), state.version);
         // With the seal of its last block, whose app hash covers all before it.
         let mut open: Option<(Window, Option<Seal>)> = None;
+        let mut time = state.time;
         while until.is_none_or(|until| {
             open.as_ref().map_or(state.version, |(window, _)| window.block.parent_version) < until
         }) && let Some(entry) = log.next()?
@@ -56,12 +57,12 @@ impl Replayed {
             let (window, seal) =
                 open.get_or_insert_with(|| (Window::after(&state, WINDOW_BYTES.get()), None));
             add(window, &entry)?;
-            *seal = entry.seal;
+            (*seal, time) = (entry.seal, content.time);
             unverified_from = (!is_sealed).then(|| unverified_from.unwrap_or(entry.version));
             observer.report(Stage::Replaying, log.bytes_read, total);
         }
         let state = open.map_or(Ok(state), |last| apply(last, &log_dir, start))?;
-        Ok(Self { state, unverified_from })
+        Ok(Self { state: State { time, ..state }, unverified_from })
     }
 }
 

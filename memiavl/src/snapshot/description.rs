@@ -1,6 +1,9 @@
 //! The metadata of a snapshot of either kind.
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    time::SystemTime,
+};
 
 use snapshot_format::{
     Hash, Version,
@@ -14,7 +17,7 @@ use snapshot_format::{
 use super::{SnapshotKind, dir};
 use crate::{
     Error, Result, disk,
-    error::{InFile, optional},
+    error::{InFile, none_if_damaged, optional},
     layer::StackLimits,
     limits::within,
     sha::Kernel,
@@ -32,6 +35,8 @@ pub(crate) struct Description {
     /// Go records none.
     pub rules: Option<IavlRules>,
     pub trees: Vec<TreeManifest>,
+    /// That of its version's block.
+    pub time: Option<SystemTime>,
 }
 
 /// A store that the snapshot of `version` holds in Go's format.
@@ -57,7 +62,7 @@ impl From<Manifest> for Description {
         let Manifest { version, base_version, last_full_version, initial_version, rules, trees } =
             manifest;
         let (base_version, rules) = (Some(base_version), Some(rules));
-        Self { version, base_version, last_full_version, initial_version, rules, trees }
+        Self { version, base_version, last_full_version, initial_version, rules, trees, time: None }
     }
 }
 
@@ -75,6 +80,7 @@ impl Description {
             initial_version,
             rules,
             trees,
+            time: None,
         }
     }
 
@@ -129,7 +135,9 @@ impl Description {
             _ => Self::read_full(snapshot, &bytes)?,
         };
         description.check(snapshot)?;
-        Ok(description)
+        // The file is optional; `verify` reports its damage.
+        let time = none_if_damaged(description.read_time(snapshot))?.flatten();
+        Ok(Self { time, ..description })
     }
 
     fn read_full(snapshot: &Path, bytes: &[u8]) -> Result<Self> {
@@ -216,6 +224,14 @@ impl Description {
         let path = snapshot.join(dir::METADATA);
         let Self { version, last_full_version, initial_version, .. } = *self;
         let rules = self.rules.unwrap_or_default();
+        // An earlier attempt in this directory may have left one.
+        let time_path = snapshot.join(dir::TIME);
+        if disk::exists(&time_path)? {
+            disk::remove_all(&time_path)?;
+        }
+        if let Some(bytes) = self.encode_time(snapshot)? {
+            disk::write_new(&time_path, &bytes)?;
+        }
         if let Some(base_version) = self.base_version {
             let manifest = Manifest {
                 version,

@@ -16,6 +16,7 @@ use crate::{
 pub(crate) const CURRENT: &str = "current";
 pub(crate) const METADATA: &str = "__metadata";
 pub(crate) const EXTRAS: &str = "__extras";
+pub(crate) const TIME: &str = "__time";
 pub(crate) const HEADER: &str = "incremental_metadata";
 /// What `__metadata` is renamed to when a snapshot keeps only the stores that later snapshots need.
 pub(crate) const TRIMMED: &str = "__base";

@@ -64,7 +64,8 @@ pub(crate) fn load_state(
         Ok((tree.name.as_str().into(), Arc::new(load_tree(description, snapshot, tree, cache)?)))
     });
     let chain = ChainParams { initial_version: description.initial_version, ..chain };
-    Ok(State::new(description.version, chain, stores.collect::<Result<_>>()?))
+    let state = State::new(description.version, chain, stores.collect::<Result<_>>()?);
+    Ok(State { time: description.time, ..state })
 }
 
 pub(crate) fn load_tree(

@@ -15,6 +15,7 @@ mod pin;
 mod retention;
 mod schedule;
 mod size;
+mod time;
 mod write;
 
 pub(crate) use agreement::{

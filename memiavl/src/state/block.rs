@@ -239,7 +239,7 @@ impl OpenBlock {
             let sealed = store.draft.map(|draft| draft.seal(chain.engine)).transpose()?;
             BoxResult::Ok((store.name, sealed.map_or(store.committed, Arc::new)))
         })?;
-        Ok(State { id: unique_id(), version, chain, stores, app_hash })
+        Ok(State { id: unique_id(), version, chain, stores, app_hash, time: None })
     }
 }
 

@@ -1,6 +1,10 @@
 //! A version as readers get it.
 
-use std::sync::Arc;
+use std::{
+    panic::{RefUnwindSafe, UnwindSafe},
+    sync::Arc,
+    time::SystemTime,
+};
 
 use snapshot_format::{Hash, Version};
 
@@ -14,7 +18,23 @@ pub(crate) struct Committed {
     pub version: Version,
     pub chain: ChainParams,
     pub app_hash: Hash,
+    pub time: BlockTime,
     pub stores: Stores,
+}
+
+pub(crate) enum BlockTime {
+    Known(Option<SystemTime>),
+    /// Reads it from the log. Most views of an old version are never asked for it.
+    Logged(Box<dyn Fn() -> Result<Option<SystemTime>> + Send + Sync + UnwindSafe + RefUnwindSafe>),
+}
+
+impl BlockTime {
+    pub(super) fn get(&self) -> Result<Option<SystemTime>> {
+        match self {
+            Self::Known(time) => Ok(*time),
+            Self::Logged(read) => read(),
+        }
+    }
 }
 
 pub(crate) enum Stores {
@@ -25,8 +45,14 @@ pub(crate) enum Stores {
 
 impl From<Arc<State>> for Committed {
     fn from(state: Arc<State>) -> Self {
-        let State { version, chain, app_hash, .. } = *state;
-        Self { version, chain, app_hash, stores: Stores::Loaded(state) }
+        let State { version, chain, app_hash, time, .. } = *state;
+        Self {
+            version,
+            chain,
+            app_hash,
+            time: BlockTime::Known(time),
+            stores: Stores::Loaded(state),
+        }
     }
 }
 
@@ -38,7 +64,7 @@ impl Committed {
         }
     }
 
-    /// `tree_of` gives each tree that is not loaded.
+    /// `tree_of` gives each tree that is not loaded. The state then lacks the time.
     pub(super) fn with_trees<E>(
         &self,
         mut tree_of: impl FnMut(&dyn PastTree) -> Result<Arc<Tree>, E>,
@@ -50,7 +76,7 @@ impl Committed {
         };
         let stores = stores.map(|(name, past)| Ok((name.clone(), tree_of(&**past)?)));
         let stores = stores.collect::<Result<_, E>>()?;
-        Ok(Arc::new(State { id: unique_id(), version, chain, stores, app_hash }))
+        Ok(Arc::new(State { id: unique_id(), version, chain, stores, app_hash, time: None }))
     }
 
     pub(super) fn store_count(&self) -> usize {

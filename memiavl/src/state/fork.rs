@@ -1,4 +1,9 @@
-use std::{convert::Infallible, fmt, sync::Arc, time::Instant};
+use std::{
+    convert::Infallible,
+    fmt,
+    sync::Arc,
+    time::{Instant, SystemTime},
+};
 
 use snapshot_format::{
     Hash, Version,
@@ -41,6 +46,7 @@ pub struct Fork {
     upgrades: Vec<UpgradeRecord>,
     /// One for each store of `block`.
     journals: Vec<Journal>,
+    time: Option<SystemTime>,
     edited: bool,
     revision: Revision,
     /// How many writes there had been when all stores were last hashed.
@@ -89,6 +95,7 @@ impl Fork {
             journals: block.stores.iter().map(|_| Journal::default()).collect(),
             block,
             upgrades: Vec::new(),
+            time: None,
             edited: false,
             revision: Revision { fork: unique_id(), writes: 0 },
             hashed_after: None,
@@ -101,6 +108,15 @@ impl Fork {
     /// The version that committing this fork makes. Fails only past the last version.
     pub fn version(&self) -> Result<Version> {
         self.block.version()
+    }
+
+    /// Gives the block a time, or with `None` takes it away. It is stored with the block, and
+    /// [`View::time`](crate::View::time) returns it. No hash covers it, and times need not ascend.
+    ///
+    /// Merging a nested fork that has a time gives the block that time. Releases from before block
+    /// times refuse a log that has one; Go MemIAVL ignores it.
+    pub fn set_time(&mut self, time: impl Into<Option<SystemTime>>) {
+        self.time = time.into();
     }
 
     /// The names of the stores, sorted.
@@ -240,6 +256,7 @@ impl Fork {
         for (journal, merged) in self.journals.iter_mut().zip(child.journals) {
             journal.append(merged);
         }
+        self.time = child.time.or(self.time);
         self.edited |= child.edited;
         self.revision.writes += child.revision.writes;
         Ok(())
@@ -296,14 +313,14 @@ impl Fork {
         let base = &*base.cloned().ok_or(Error::StaleFork)?;
         self.check_usable()?;
         let (version, is_hashed) = (self.version()?, self.is_hashed());
-        let Self { base: _held, block, upgrades, journals, app_hash, .. } = self;
+        let Self { base: _held, block, upgrades, journals, app_hash, time, .. } = self;
         let written = block.stores.iter().zip(&journals).filter(|(_, set)| set.encoded_len() > 0);
         let named: Vec<_> = written.map(|(store, journal)| (store.name.clone(), journal)).collect();
         let change_sets = named.iter().map(|(name, journal)| (&**name, *journal)).collect();
         let app_hash = app_hash.filter(|_| is_hashed);
         commit(
-            Proposal { base, version, block, journals: &journals, is_hashed, app_hash },
-            &NewEntry { upgrades: &upgrades, change_sets },
+            Proposal { base, version, block, journals: &journals, is_hashed, app_hash, time },
+            &NewEntry { time, upgrades: &upgrades, change_sets },
         )
     }
 }

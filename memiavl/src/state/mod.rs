@@ -11,11 +11,11 @@ mod published;
 mod store;
 mod view;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::SystemTime};
 
 pub(crate) use app_hash::app_hash;
 pub(crate) use block::OpenBlock;
-pub(crate) use committed::{Committed, Stores};
+pub(crate) use committed::{BlockTime, Committed, Stores};
 pub use fork::Fork;
 pub(crate) use name::{check_store_name, check_store_names, warn_of_padded_names};
 pub use proof::Proof;
@@ -71,6 +71,8 @@ pub(crate) struct State {
     /// Sorted by name. At version 0, the empty stores that the first block will add.
     pub stores: Vec<NamedTree>,
     pub app_hash: Hash,
+    /// That of its block.
+    pub time: Option<SystemTime>,
 }
 
 impl State {
@@ -79,7 +81,7 @@ impl State {
             chain.engine.kernel,
             stores.iter().map(|(name, tree)| (&**name, tree.root_hash)),
         );
-        Self { id: unique_id(), version, chain, stores, app_hash }
+        Self { id: unique_id(), version, chain, stores, app_hash, time: None }
     }
 
     pub(crate) fn store(&self, name: &str) -> Result<Store<'_>> {

@@ -1,6 +1,6 @@
 //! A block on its way from a fork to the next state. Its journals stay behind, for the log to read.
 
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use snapshot_format::{Hash, Version};
 
@@ -15,6 +15,7 @@ pub(crate) struct Proposal<'a> {
     pub(super) journals: &'a [Journal],
     pub(super) is_hashed: bool,
     pub(super) app_hash: Option<Hash>,
+    pub(super) time: Option<SystemTime>,
 }
 
 impl Proposal<'_> {
@@ -26,6 +27,6 @@ impl Proposal<'_> {
         }
         let app_hash = self.app_hash.unwrap_or_else(|| self.block.app_hash());
         self.block.advance()?;
-        self.block.seal(app_hash)
+        Ok(State { time: self.time, ..self.block.seal(app_hash)? })
     }
 }

@@ -1,4 +1,4 @@
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::SystemTime};
 
 use snapshot_format::{Hash, Version};
 
@@ -52,6 +52,13 @@ impl View {
     /// The hash of all stores.
     pub fn app_hash(&self) -> Hash {
         self.0.app_hash
+    }
+
+    /// The time of the version's block, if it was [given one](Fork::set_time).
+    ///
+    /// For an old version this may read a few bytes of the log. It replays nothing.
+    pub fn time(&self) -> Result<Option<SystemTime>> {
+        self.0.time.get()
     }
 
     /// The store of this name.

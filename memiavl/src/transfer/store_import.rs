@@ -5,6 +5,7 @@ use std::{
     fmt,
     io::Read,
     path::{Path, PathBuf},
+    time::SystemTime,
 };
 
 use parking_lot::Mutex;
@@ -41,6 +42,7 @@ pub struct StoreImport {
     options: Options,
     /// The root of each store, or `None` while it is being written.
     stores: Mutex<BTreeMap<String, Option<Hash>>>,
+    time: Mutex<Option<SystemTime>>,
 }
 
 enum Target {
@@ -83,7 +85,8 @@ impl StoreImport {
     }
 
     fn of(target: Target, version: Version, options: Options) -> Result<Self> {
-        let import = Self { target, version, options, stores: Mutex::default() };
+        let (stores, time) = Default::default();
+        let import = Self { target, version, options, stores, time };
         let (all, own) = (import.target.dir().join(IMPORTED), version.to_string());
         for other in disk::list(&all)?.into_iter().filter(|name| *name != own) {
             disk::remove_all(&all.join(other))?;
@@ -99,6 +102,12 @@ impl StoreImport {
 
     fn unfinished(&self) -> PathBuf {
         self.target.dir().join(IMPORTED).join("unfinished")
+    }
+
+    /// Gives the version the time of its block, as [`Fork::set_time`](crate::Fork::set_time) does.
+    /// An import that goes on after a failure must be given it again.
+    pub fn set_time(&self, time: impl Into<Option<SystemTime>>) {
+        *self.time.lock() = time.into();
     }
 
     /// Writes a store in bounded memory, and checks that it is an IAVL tree with this root. If an
@@ -149,7 +158,7 @@ impl StoreImport {
     /// Makes a database of the stores that were added to this import, if they have this app hash.
     pub fn finish(self, app_hash: Hash) -> Result<()> {
         let (finished, version) = (self.finished(), self.version);
-        let Self { target, options, stores, .. } = self;
+        let Self { target, options, stores, time, .. } = self;
         let stores = stores.into_inner();
         let trees =
             stores.iter().filter_map(|(name, root)| Some(full_tree(version, name, (*root)?, 0)));
@@ -157,7 +166,10 @@ impl StoreImport {
             Target::New(_) => (version.saturating_add(1), options.agree_on_rules(None)?),
             Target::Archive(gap) => (gap.before.chain.initial_version, gap.before.chain.rules),
         };
-        let description = Description::full(version, initial_version, Some(rules), trees.collect());
+        let description = Description {
+            time: time.into_inner(),
+            ..Description::full(version, initial_version, Some(rules), trees.collect())
+        };
         check_app_hash(version, Some(app_hash), description.app_hash())?;
         for stray in disk::list(&finished)?.into_iter().filter(|name| !stores.contains_key(name)) {
             disk::remove_all(&finished.join(stray))?;

@@ -250,8 +250,8 @@ impl LogWriter {
         let (Some(writer), Some((file, len))) = (self.number, &mut self.segment) else {
             return Err(no_segment());
         };
-        let (synced, has_shape) = (self.durability.durable_version(), entry.has_shape());
-        let seal = Seal { writer, version, synced, app_hash, has_shape };
+        let (synced, format) = (self.durability.durable_version(), entry.format());
+        let seal = Seal { writer, version, synced, app_hash, format };
         let completed = write(&mut self.entries, &seal).and_then(|written| {
             self.durability.appended(version, file, self.name_sync.take().is_some());
             match &self.syncer {

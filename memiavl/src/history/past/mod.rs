@@ -12,7 +12,7 @@ mod turns;
 pub(super) mod version;
 pub(super) mod whole;
 
-use std::sync::Arc;
+use std::{panic::AssertUnwindSafe, sync::Arc};
 
 use protection::Protection;
 use room::Need;
@@ -24,7 +24,7 @@ use version::{PastVersion, Unopened};
 use crate::{
     HybridSnapshotManager, Options, Result,
     snapshot::Description,
-    state::{ChainParams, Committed, Stores},
+    state::{BlockTime, ChainParams, Committed, Stores},
     wal::EntryPlace,
 };
 
@@ -64,6 +64,16 @@ impl Past {
         });
         let (stores, app_hash) = (Stores::Past(stores.collect()), record.app_hash);
         let place = EntryPlace { segment: head.segment_of(version).into(), span: record.entry };
-        Ok((Committed { version, chain, app_hash, stores }, place))
+        let time = match version == past.snapshot.version {
+            true if past.snapshot.time.is_some() => BlockTime::Known(past.snapshot.time),
+            // The view does not keep this entry from being pruned.
+            true => BlockTime::Known(past.logged_time(&record).map_err(|_| Unopened::NotIndexed)?),
+            false => {
+                // As for its stores: a panic can leave only its caches behind.
+                let past = AssertUnwindSafe(past);
+                BlockTime::Logged(Box::new(move || past.logged_time(&record)))
+            }
+        };
+        Ok((Committed { version, chain, app_hash, time, stores }, place))
     }
 }

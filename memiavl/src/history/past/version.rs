@@ -7,17 +7,20 @@ use std::{
         Arc, OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::SystemTime,
 };
 
 use snapshot_format::{
     Version,
-    history::{BlockRecord, Root},
+    history::{BlockRecord, Root, Span},
+    seal::{Seal, TIMED_HEAD_LEN},
 };
 
 use super::{room::Need, scan::Wanted, sources::Sources};
 use crate::{
     Error, Result,
     directory::Versions,
+    error::InFile,
     history::{Run, Seeker},
     simulation,
     snapshot::{Description, archive},
@@ -162,6 +165,22 @@ impl PastVersion {
             }
         }
         Ok((roots, record))
+    }
+
+    /// The time in the version's own entry, which `record` describes.
+    pub(super) fn logged_time(&self, record: &BlockRecord) -> Result<Option<SystemTime>> {
+        if !record.is_sealed {
+            return Ok(None);
+        }
+        let segment = self.segment(self.version)?;
+        let len = record.entry.len.min(TIMED_HEAD_LEN as u64);
+        let head = segment.read_once(Span { len, ..record.entry })?;
+        // A view that had no room to hold the segment may have seen a rollback since.
+        if Seal::stated_crc(&head) != Some(record.crc) {
+            let detail = format!("it has another entry for version {} now", self.version);
+            return Err(Error::corrupt(segment.path(), detail));
+        }
+        Seal::time_in(&head).in_file(segment.path())
     }
 
     pub(super) fn lineage(&self, store: u32) -> Result<Lineage<'_>> {

@@ -185,6 +185,7 @@ impl SnapshotWriter {
         let trees = self.stores.iter().filter_map(StoreWriter::manifest).cloned().collect();
         let mut description =
             Description::full(version, chain.initial_version, Some(chain.rules), trees);
+        description.time = self.state.time;
         if self.plan.base_version.is_some() {
             description.base_version = self.plan.base_version;
             description.last_full_version = self.plan.last_full_version;

@@ -104,7 +104,9 @@ pub(super) fn read_source(source: &Path, options: &Options) -> Result<(State, Op
                 ..options.clone().read_only(true).defer_replay(false)
             },
         )?;
-        return Ok((State::clone(&*db.view().with_trees()?), db.unverified_from()));
+        let view = db.view();
+        let state = State { time: view.time()?, ..State::clone(&*view.with_trees()?) };
+        return Ok((state, db.unverified_from()));
     }
     let MergedSnapshot { description, state } = MergedSnapshot::open(source)?;
     options.check_is_version(state.version)?;

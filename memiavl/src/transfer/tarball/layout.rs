@@ -20,7 +20,8 @@ const OTHER_STORES: [&str; 7] =
 pub(super) const FLATKV: &str = "flatkv";
 
 const LOGS: [&str; 2] = ["wal", "changelog"];
-const SNAPSHOT_FILES: [&str; 4] = [dir::METADATA, dir::EXTRAS, dir::HEADER, dir::TRIMMED];
+const SNAPSHOT_FILES: [&str; 5] =
+    [dir::METADATA, dir::EXTRAS, dir::TIME, dir::HEADER, dir::TRIMMED];
 const STORE_FILES: [&str; 7] = [
     file::METADATA,
     file::NODES,
