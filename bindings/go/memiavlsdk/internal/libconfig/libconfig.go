@@ -12,6 +12,11 @@ import (
 func Encode(tables ...map[string]any) (string, error) {
 	settings := map[string]any{}
 	for _, table := range tables {
+		// The library takes keep_versions for keep-versions, and refuses both at once.
+		maps.DeleteFunc(settings, func(key string, _ any) bool {
+			_, isOverridden := table[strings.ReplaceAll(key, "_", "-")]
+			return isOverridden
+		})
 		maps.Copy(settings, table)
 	}
 	// "enable" is not the library's concern, and an environment variable makes it a string.

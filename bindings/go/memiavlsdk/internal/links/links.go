@@ -43,12 +43,15 @@ func Save(dir string) error {
 // PutBack makes each saved link in the database again.
 func PutBack(dir string) error {
 	for _, name := range linkable {
-		if err := copyLink(Saved(dir, name), filepath.Join(dir, name)); err != nil {
+		if err := PutBackOne(dir, name); err != nil {
 			return err
 		}
 	}
 	return nil
 }
+
+// PutBackOne makes the link of this name in the database again, if it is saved.
+func PutBackOne(dir, name string) error { return copyLink(Saved(dir, name), filepath.Join(dir, name)) }
 
 // SetAside is [Save], and then takes the links out of the database.
 func SetAside(dir string) error {

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 
 	"memiavl/bindings/go/memiavl"
 	"memiavl/bindings/go/memiavlsdk/internal/libconfig"
@@ -69,7 +67,7 @@ func (a *archiver) resume(ctx context.Context) (commitInfo, error) {
 	if err != nil {
 		return reached, err
 	}
-	if _, noArchive := os.Lstat(filepath.Join(a.dir, links.Archive)); noArchive != nil && !a.wasUnfinished {
+	if !isArchive(a.dir) && !a.wasUnfinished {
 		return reached, a.occupied("no older height can be added to it")
 	}
 	earliest := a.result.EarliestVersion

@@ -5,8 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"time"
 
-	"cosmossdk.io/store/types"
+	"github.com/cosmos/gogoproto/proto"
 	gogotypes "github.com/cosmos/gogoproto/types"
 
 	"memiavl/bindings/go/memiavl"
@@ -20,6 +21,8 @@ type commitInfo struct {
 	stores []storeInfo
 	// That of these stores.
 	appHash memiavl.Hash
+	// Zero if the source has none.
+	time time.Time
 	// Cosmos SDK 0.46 and older also hash memory stores, which have no root.
 	hasMemoryStores bool
 	// The source has no record of this height, and only the database tells of it.
@@ -83,31 +86,30 @@ func latestCommit(source Source) (commit commitInfo, err error) {
 func commitKey(height int64) []byte { return []byte(fmt.Sprint("s/", height)) }
 
 func readCommit(source Source, height int64) (commitInfo, error) {
-	var stored types.CommitInfo
+	var stored commitRecord
 	record, err := source.Get(commitKey(height))
 	switch {
 	case err != nil:
 		err = failedRead(err)
 	case len(record) == 0:
 		err = &fault{kind: noCommitInfo}
-	case stored.Unmarshal(record) != nil || stored.Version != height || len(stored.StoreInfos) == 0:
+	case proto.Unmarshal(record, &stored) != nil || stored.Version != height || len(stored.Stores) == 0:
 		err = &fault{kind: badCommitInfo}
 	}
 	if err != nil {
 		return commitInfo{}, fmt.Errorf("height %d: %w", height, err)
 	}
-	commit, hashed := commitInfo{height: height}, types.CommitInfo{}
-	for _, store := range stored.StoreInfos {
-		switch id := store.CommitId; len(id.Hash) {
+	commit := commitInfo{height: height, time: stored.blockTime()}
+	for _, store := range stored.Stores {
+		switch name := string(store.Name); len(store.ID.Hash) {
 		case 0:
 			commit.hasMemoryStores = true
 		case hashLen:
-			commit.stores = append(commit.stores, storeInfo{store.Name, id.Version, memiavl.Hash(id.Hash)})
-			hashed.StoreInfos = append(hashed.StoreInfos, store)
+			commit.stores = append(commit.stores, storeInfo{name, store.ID.Version, memiavl.Hash(store.ID.Hash)})
 		default:
-			return commit, inStore(store.Name, height, &fault{kind: noTree, store: store.Name})
+			return commit, inStore(name, height, &fault{kind: noTree, store: name})
 		}
 	}
-	copy(commit.appHash[:], hashed.Hash())
+	commit.appHash = appHashOf(commit.stores)
 	return commit, nil
 }

@@ -15,6 +15,13 @@ type Options struct {
 	History bool
 	// From leaves the heights before it out of the history.
 	From int64
+	// Recent asks, without History, for so many heights before the latest too. No archive results. If the
+	// source cannot give one of them, only those after it are imported.
+	//
+	// Such an import is unfinished while memiavl.IsImporting(dir) is true, whether or not memiavl.Exists(dir).
+	// The directory may then open at an older height. So the caller must ask before it opens the database,
+	// and call Import again instead. The mark does not tell who has begun the import.
+	Recent uint32
 	// Settings is the [memiavl] table of app.toml.
 	Settings map[string]any
 	// Progress, unless nil, gets a line of text at each Interval.
@@ -80,6 +87,8 @@ func (i *importer) run(ctx context.Context) (Result, error) {
 	}
 	switch {
 	case err != nil:
+	case !i.History && i.Recent > 0 && !(exists && isArchive(i.dir)):
+		err = i.importRecent(ctx, latest, exists)
 	case i.History || (exists && i.wasUnfinished):
 		err = i.importHistory(ctx, latest, exists)
 	default:

@@ -29,13 +29,16 @@ func (i *importer) importFirst(ctx context.Context, commit commitInfo) error {
 		if err := links.SetAside(i.dir); err != nil {
 			return err
 		}
+		if err := clearDiscarded(i.dir); err != nil {
+			return err
+		}
 	}
 	building, err := memiavl.BeginStoreImport(i.dir, uint32(commit.height), settings)
 	if err != nil {
 		return err
 	}
 	defer building.Close()
-	if err := memiavl.SetImporting(i.dir, i.History); err != nil {
+	if err := memiavl.SetImporting(i.dir, i.History || i.Recent > 0); err != nil {
 		return err
 	}
 	if err := i.addStores(ctx, building, commitInfo{}, commit.height, stores); err != nil {
