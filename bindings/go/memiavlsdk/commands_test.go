@@ -8,28 +8,28 @@ import (
 	"testing"
 
 	"cosmossdk.io/log"
-	"cosmossdk.io/store/metrics"
-	"cosmossdk.io/store/rootmulti"
 	storetypes "cosmossdk.io/store/types"
 	dbm "github.com/cosmos/cosmos-db"
+	"github.com/cosmos/cosmos-sdk/baseapp"
 	"github.com/cosmos/cosmos-sdk/server"
 	"github.com/stretchr/testify/require"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/node"
 )
 
 func runCommand(t *testing.T, home, appTOML string, arguments ...string) (string, error) {
-	node, command, out := server.NewDefaultContext(), Command(), &bytes.Buffer{}
-	node.Viper, node.Logger = appOptions(t, home, appTOML), log.NewNopLogger()
+	config, command, out := server.NewDefaultContext(), Command(), &bytes.Buffer{}
+	config.Viper, config.Logger = appOptions(t, home, appTOML), log.NewNopLogger()
 	command.SetArgs(arguments)
 	command.SetOut(out)
 	command.SetErr(&bytes.Buffer{})
-	err := command.ExecuteContext(context.WithValue(context.Background(), server.ServerContextKey, node))
+	err := command.ExecuteContext(context.WithValue(context.Background(), server.ServerContextKey, config))
 	return out.String(), err
 }
 
 func earliestIn(t *testing.T, home string) uint32 {
-	db, err := memiavl.Open(databaseIn(home), memiavl.Options{ReadOnly: true})
+	db, err := memiavl.Open(node.DatabaseIn(home), memiavl.Options{ReadOnly: true})
 	require.NoError(t, err)
 	defer db.Close()
 	earliest, err := db.EarliestVersion()
@@ -41,7 +41,7 @@ func TestImportCommandUsesTheNodesHomeAndSettings(t *testing.T) {
 	home := t.TempDir()
 	db, err := dbm.NewGoLevelDB("application", filepath.Join(home, "data"), nil)
 	require.NoError(t, err)
-	stock := rootmulti.NewStore(db, log.NewNopLogger(), metrics.NewNoOpMetrics())
+	stock := baseapp.NewBaseApp("stock", log.NewNopLogger(), db, nil).CommitMultiStore()
 	stock.MountStoreWithDB(bank, storetypes.StoreTypeIAVL, nil)
 	require.NoError(t, stock.LoadLatestVersion())
 	for height := byte(1); height <= 5; height++ {
@@ -64,9 +64,9 @@ func TestPruneCommandKeepsWhatTheNodeWouldOrWhatItIsTold(t *testing.T) {
 	home := t.TempDir()
 	_, err := runCommand(t, home, "", "prune")
 	require.ErrorContains(t, err, "holds no database")
-	require.NoDirExists(t, databaseIn(home))
+	require.NoDirExists(t, node.DatabaseIn(home))
 
-	db, err := memiavl.Open(databaseIn(home), memiavl.Options{CreateIfMissing: true, Settings: "keep-recent = 99\nlog-segment-bytes = 1"})
+	db, err := memiavl.Open(node.DatabaseIn(home), memiavl.Options{CreateIfMissing: true, Settings: "keep-recent = 99\nlog-segment-bytes = 1"})
 	require.NoError(t, err)
 	for height := 1; height <= 20; height++ {
 		block, err := db.Fork()

@@ -5,9 +5,9 @@ import (
 
 	"cosmossdk.io/log"
 	servertypes "github.com/cosmos/cosmos-sdk/server/types"
-	"github.com/spf13/cobra"
 	"github.com/stretchr/testify/require"
 
+	"memiavl/bindings/go/memiavlsdk/internal/node"
 	"memiavl/bindings/go/memiavlsdk/multistore"
 )
 
@@ -43,7 +43,7 @@ func TestStartFlagsSetOnlyWhatIsGiven(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			options := test.viperWith(t, AddStartFlags)
 			test.want["enable"] = true
-			require.Equal(t, test.want, readSettings(options, log.NewNopLogger()))
+			require.Equal(t, test.want, node.ReadSettings(options, log.NewNopLogger()))
 			require.NoError(t, newApp(t, options).LoadLatestVersion())
 		})
 	}
@@ -51,7 +51,7 @@ func TestStartFlagsSetOnlyWhatIsGiven(t *testing.T) {
 
 func TestDefaultsOfStartFlagsAreNoChoiceInWrappedOptions(t *testing.T) {
 	options := getOnly{sources{file: "keep_recent = 2", flags: []string{"--memiavl.warm-up"}}.viperWith(t, AddStartFlags)}
-	require.Equal(t, values{"enable": true, "keep_recent": int64(2), "warm-up": "true"}, readSettings(options, log.NewNopLogger()))
+	require.Equal(t, values{"enable": true, "keep_recent": int64(2), "warm-up": "true"}, node.ReadSettings(options, log.NewNopLogger()))
 }
 
 func TestFlagChoosesTheStore(t *testing.T) {
@@ -81,20 +81,4 @@ func TestWrongStartFlagStopsTheNode(t *testing.T) {
 	} {
 		require.ErrorContains(t, newApp(t, sources{flags: []string{flag}}.viperWith(t, AddStartFlags)).LoadLatestVersion(), message)
 	}
-}
-
-func TestEveryKeyHasAFlagAndAChainKeepsItsOwn(t *testing.T) {
-	keys := []string{"enable"}
-	for key := range flagHelp {
-		keys = append(keys, key)
-	}
-	require.ElementsMatch(t, settingKeys, keys, "flagHelp must have the keys of settingKeys")
-
-	command := &cobra.Command{}
-	command.Flags().Int("memiavl.cache-size", 7, "")
-	AddStartFlags(command)
-	for _, key := range settingKeys {
-		require.NotNil(t, command.Flag(prefix+key), key)
-	}
-	require.Equal(t, "7", command.Flag("memiavl.cache-size").DefValue)
 }

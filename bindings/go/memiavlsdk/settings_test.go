@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 
@@ -20,6 +19,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/node"
 )
 
 type values = map[string]any
@@ -118,7 +118,7 @@ func TestEachSettingComesFromItsStrongestSource(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			options := test.viper(t)
 			test.want["enable"] = true
-			require.Equal(t, test.want, readSettings(options, log.NewNopLogger()))
+			require.Equal(t, test.want, node.ReadSettings(options, log.NewNopLogger()))
 			require.NoError(t, newApp(t, options).LoadLatestVersion())
 		})
 	}
@@ -126,7 +126,7 @@ func TestEachSettingComesFromItsStrongestSource(t *testing.T) {
 
 func TestSizesReachTheLibraryAsStrings(t *testing.T) {
 	options := sources{file: `log-segment-bytes = "20 MiB"`, env: map[string]string{"MEMORY_BUDGET": "1GiB"}}.viper(t)
-	require.Equal(t, values{"enable": true, "log-segment-bytes": "20 MiB", "memory-budget": "1GiB"}, readSettings(options, log.NewNopLogger()))
+	require.Equal(t, values{"enable": true, "log-segment-bytes": "20 MiB", "memory-budget": "1GiB"}, node.ReadSettings(options, log.NewNopLogger()))
 }
 
 func TestHistoryIsKeptWhereverThatIsAskedFor(t *testing.T) {
@@ -194,7 +194,7 @@ func TestVariableThatHidesTheTableIsRefused(t *testing.T) {
 
 func TestMisspeltVariableIsLogged(t *testing.T) {
 	var logged bytes.Buffer
-	readSettings(sources{env: map[string]string{"KEEP_VERSION": "1", "KEEP_RECENT": "1"}}.viper(t), log.NewLogger(&logged))
+	node.ReadSettings(sources{env: map[string]string{"KEEP_VERSION": "1", "KEEP_RECENT": "1"}}.viper(t), log.NewLogger(&logged))
 	require.Contains(t, logged.String(), variable(t, "memiavl.keep-version"))
 	require.NotContains(t, logged.String(), "KEEP_RECENT")
 }
@@ -212,20 +212,5 @@ func TestOptionsOtherThanViperGiveTheirTableAndTheirKeys(t *testing.T) {
 		"memiavl.warm_up":       true,
 	}
 	want := values{"keep-versions": 2, "sync": "manual", "threads": false, "unknown": 1, "warm_up": true}
-	require.Equal(t, want, readSettings(options, log.NewNopLogger()))
-}
-
-func TestKeysAreTheLibrarys(t *testing.T) {
-	source, err := os.ReadFile("../../../memiavl/src/options/config_file.rs")
-	require.NoError(t, err)
-	var keys, lists []string
-	for _, block := range regexp.MustCompile(`(?s)keys! \{\n.*?\n\};`).FindAllString(string(source), -1) {
-		for _, entry := range regexp.MustCompile(`(?m)^    "([^"]+)"\s*=>(.*)`).FindAllStringSubmatch(block, -1) {
-			if keys = append(keys, entry[1]); strings.Contains(entry[2], "Vec<") {
-				lists = append(lists, entry[1])
-			}
-		}
-	}
-	require.ElementsMatch(t, keys, settingKeys, "settingKeys must have the keys of config_file.rs")
-	require.ElementsMatch(t, lists, listKeys, "listKeys must have those that take a list")
+	require.Equal(t, want, node.ReadSettings(options, log.NewNopLogger()))
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/engine"
 	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
@@ -29,7 +30,7 @@ func archiveSettings() map[string]any {
 func commitWithSnapshots(store *Store, snapshots int) {
 	for range snapshots {
 		commitBlocks(store, 5)
-		check(store.loaded.Load().db.Snapshot(memiavl.SnapshotAuto))
+		check(store.engine.DB().Snapshot(memiavl.SnapshotAuto))
 	}
 }
 
@@ -37,13 +38,13 @@ func commitWithSnapshots(store *Store, snapshots int) {
 func requireArchive(t *testing.T, store *Store, first int64) {
 	t.Helper()
 	commitWithSnapshots(store, 12)
-	require.NotEmpty(t, must(filepath.Glob(filepath.Join(store.config.Dir, archiveDir, "[0-9]*"))), "the log is packed")
-	require.Less(t, len(must(filepath.Glob(filepath.Join(store.config.Dir, "snapshot-*")))), 10, "the snapshots are thinned")
+	require.NotEmpty(t, must(filepath.Glob(filepath.Join(store.engine.Dir(), links.Archive, "[0-9]*"))), "the log is packed")
+	require.Less(t, len(must(filepath.Glob(filepath.Join(store.engine.Dir(), "snapshot-*")))), 10, "the snapshots are thinned")
 	for height := first; height <= store.LatestVersion(); height++ {
 		answer := must(store.Query(&types.RequestQuery{Path: "/bank/key", Data: []byte("height"), Height: height, Prove: true}))
 		require.Equal(t, numbered(height), answer.Value)
 	}
-	require.Empty(t, must(store.loaded.Load().db.Problems()))
+	require.Empty(t, must(store.engine.DB().Problems()))
 }
 
 func TestPruningAndSettingsSayWhetherToArchive(t *testing.T) {
@@ -71,7 +72,7 @@ func TestPruningAndSettingsSayWhetherToArchive(t *testing.T) {
 			// This opens the database before the options are known.
 			store.LatestVersion()
 			store.SetPruning(test.pruning)
-			require.Equal(t, test.archives, hasArchive(load(store).config.Dir))
+			require.Equal(t, test.archives, engine.HasArchive(load(store).engine.Dir()))
 			require.Equal(t, test.warning, strings.Contains(logged.String(), "old versions are deleted"))
 			if test.archives {
 				requireArchive(t, store, 1)
@@ -90,7 +91,7 @@ func TestNodeThatKeptEverySnapshotBecomesAnArchiveAndStaysOne(t *testing.T) {
 	config := Config{Dir: t.TempDir(), Settings: archiveSettings()}
 	store := load(newOurs(t, config, bank))
 	commitWithSnapshots(store, 4)
-	require.False(t, hasArchive(config.Dir))
+	require.False(t, engine.HasArchive(config.Dir))
 	store.SetPruning(pruneNothing)
 	check(load(store).Close())
 
@@ -120,7 +121,7 @@ func linkedArchive(t *testing.T) (config Config, requireLinks func()) {
 	config = Config{Dir: filepath.Join(t.TempDir(), "memiavl.db"), Settings: archiveSettings()}
 	config.Settings["archive"] = true
 	check(os.Mkdir(config.Dir, 0o700))
-	targets := map[string]string{archiveDir: must(filepath.Rel(config.Dir, t.TempDir())), indexDir: t.TempDir()}
+	targets := map[string]string{links.Archive: must(filepath.Rel(config.Dir, t.TempDir())), links.Index: t.TempDir()}
 	for name, target := range targets {
 		check(os.Symlink(target, filepath.Join(config.Dir, name)))
 	}
@@ -156,7 +157,7 @@ func TestLinksToOtherDisksSurviveStateSync(t *testing.T) {
 func TestInterruptedRemovalOfAnArchiveOpensAndSyncsAgain(t *testing.T) {
 	items, committed := snapshotAt(t, 8, 0)
 	for _, isLinked := range []bool{false, true} {
-		for removed := range len(databaseFiles) + 1 {
+		for removed := range len(engine.DatabaseFiles) + 1 {
 			t.Run(fmt.Sprint(isLinked, removed), func(t *testing.T) {
 				config, requireLinks := linkedArchive(t)
 				if !isLinked {
@@ -166,9 +167,9 @@ func TestInterruptedRemovalOfAnArchiveOpensAndSyncsAgain(t *testing.T) {
 				check(items.restoreInto(store, 8))
 				check(store.Close())
 				check(links.Save(config.Dir))
-				archive := filepath.Join(config.Dir, archiveDir)
+				archive := filepath.Join(config.Dir, links.Archive)
 				check(os.Rename(archive, archive+"-tmp"))
-				for _, name := range databaseFiles[:removed] {
+				for _, name := range engine.DatabaseFiles[:removed] {
 					check(os.RemoveAll(filepath.Join(config.Dir, name)))
 				}
 

@@ -11,6 +11,8 @@ import (
 	"cosmossdk.io/store/types"
 	"github.com/cometbft/cometbft/crypto/merkle"
 	"github.com/stretchr/testify/require"
+
+	"memiavl/bindings/go/memiavlsdk/internal/engine"
 )
 
 // Few enough keys that they are often set again and deleted, and are prefixes of each other.
@@ -62,7 +64,7 @@ func (w *twins) operate(sides [2]types.MultiStore, depth int) {
 		case w.oneIn(2):
 			w.same("working hash", func(root rootStore) any { return root.WorkingHash() })
 		default:
-			w.same("working root", func(root rootStore) any { return root.GetCommitStore(store).WorkingHash() })
+			w.same("working root", func(root rootStore) any { return committerOf(root, store).WorkingHash() })
 		}
 	}
 }
@@ -92,7 +94,7 @@ func (w *twins) readHistory() {
 	latest := w.stock.LatestVersion()
 	// Most reads would else get the view from when their version was the latest.
 	if !w.oneIn(4) {
-		w.ours.(*Store).history.close()
+		w.ours.(*Store).engine.ForgetViews()
 	}
 	for range 8 {
 		height := w.earliest - 1 + w.random.Int64N(latest-w.earliest+3)
@@ -159,8 +161,8 @@ func (w *twins) askAgain(height int64) {
 		} else if !old.request.Prove {
 			what = "past subspace"
 		}
-		response, _ := ours.queryStore(old.store.Name(), old.request.Path, &old.request)
-		w.equal(what, []any{old.request, response}, []any{old.request, old.response})
+		response, _ := ours.engine.QueryStore(old.store.Name(), old.request.Path, (*engine.Request)(&old.request))
+		w.equal(what, []any{old.request, (*types.ResponseQuery)(response)}, []any{old.request, old.response})
 	}
 }
 

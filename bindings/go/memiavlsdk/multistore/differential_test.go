@@ -18,6 +18,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/engine"
+	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
 var seeds = flag.Uint64("seeds", 24, "how many histories the differential test runs")
@@ -86,13 +88,13 @@ func TestBehavesAsTheStockStore(t *testing.T) {
 	}
 	t.Log(done)
 	if !strings.Contains(flag.Lookup("test.run").Value.String(), "/") {
-		for _, what := range []string{
-			"add", "rename", "delete", "restart", "rollback", "state sync", "proof", "past read", "traced operation",
+		for _, what := range append([]string{
+			"add", "rename", "delete", "restart", "rollback", "state sync", "proof", "past read",
 			"proof of an empty value", "proof next to an empty value", "proof in an empty store",
 			"old proof of an empty value", "old proof next to an empty value", "old proof in an empty store",
 			"past subspace", "past answer of a removed store", "index deleted",
 			"reads with runs", "reads without runs", "reads with packed segments", "reads with thinned snapshots",
-		} {
+		}, doneInGeneration...) {
 			require.NotZero(t, done[what], what)
 		}
 	}
@@ -110,6 +112,7 @@ func (w *twins) run() {
 	}
 	for range blocksPerSeed {
 		w.operate([2]types.MultiStore{w.ours, w.stock}, 0)
+		w.operateAsGeneration()
 		w.commit()
 		w.rememberAnswers()
 		w.noteFiles()
@@ -131,13 +134,13 @@ func (w *twins) run() {
 			w.stateSync()
 		case 7, 8:
 			// Snapshots in the background, and so pruning, may lag behind such fast blocks.
-			check(w.ours.(*Store).loaded.Load().db.Snapshot(memiavl.SnapshotAuto))
+			check(w.ours.(*Store).engine.DB().Snapshot(memiavl.SnapshotAuto))
 		}
 	}
 	for height := w.earliest; height <= w.stock.LatestVersion(); height++ {
 		w.askAgain(height)
 	}
-	require.Equal(w.t, w.isArchive, hasArchive(w.dir))
+	require.Equal(w.t, w.isArchive, engine.HasArchive(w.dir))
 }
 
 func (w *twins) settings() map[string]any {
@@ -150,12 +153,12 @@ func (w *twins) settings() map[string]any {
 // noteFiles counts what the next reads find on disk.
 func (w *twins) noteFiles() {
 	has := func(pattern string) bool { return len(must(filepath.Glob(filepath.Join(w.dir, pattern)))) > 0 }
-	if has(indexDir + "/[0-9]*[0-9]") {
+	if has(links.Index + "/[0-9]*[0-9]") {
 		w.done["reads with runs"]++
 	} else if w.index == indexOff {
 		w.done["reads without runs"]++
 	}
-	if has(archiveDir + "/[0-9]*") {
+	if has(links.Archive + "/[0-9]*") {
 		w.done["reads with packed segments"]++
 	}
 	// Without threads, no snapshot is skipped.
@@ -191,10 +194,10 @@ func (w *twins) restart(upgrades *types.StoreUpgrades, alsoMounted ...types.Stor
 		check(w.ours.(*Store).Close())
 	}
 	if w.index == indexDeletedAtRestarts && w.oneIn(2) {
-		check(os.RemoveAll(filepath.Join(w.dir, indexDir)))
+		check(os.RemoveAll(filepath.Join(w.dir, links.Index)))
 		w.done["index deleted"]++
 	}
-	keys := slices.Concat(w.keys, alsoMounted, []types.StoreKey{transientKey, memoryKey})
+	keys := slices.Concat(w.keys, alsoMounted, volatileKeys)
 	w.ours, w.stock = newOurs(w.t, Config{Dir: w.dir, Settings: w.settings()}, keys...), newStock(w.db, keys...)
 	if w.isArchive {
 		w.ours.SetPruning(pruneNothing)
@@ -203,7 +206,7 @@ func (w *twins) restart(upgrades *types.StoreUpgrades, alsoMounted ...types.Stor
 		w.traces[side].Reset()
 		store.SetIAVLDisableFastNode(!w.fastIndex)
 		if w.traced {
-			store.SetTracer(&w.traces[side])
+			trace(store, &w.traces[side])
 		}
 		store.AddListeners([]types.StoreKey{w.keys[0], w.keys[len(w.keys)-1], transientKey})
 	}
@@ -220,11 +223,11 @@ func (w *twins) commit() {
 	}
 	w.same("commit", func(store rootStore) any {
 		committed := store.Commit()
-		store.SetTracingContext(types.TraceContext{"after": committed.Version})
+		markTraces(store, committed.Version)
 		return []any{committed, store.LastCommitID(), store.PopStateCache()}
 	})
 	for _, key := range w.keys {
-		w.same("store root", func(store rootStore) any { return store.GetCommitStore(key).LastCommitID() })
+		w.same("store root", func(store rootStore) any { return committerOf(store, key).LastCommitID() })
 	}
 	// A branch writes its stores back in the order of a Go map.
 	var lines [2][]string

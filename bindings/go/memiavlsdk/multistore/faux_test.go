@@ -45,7 +45,7 @@ func simulate(store rootStore, keys []types.StoreKey, seed int64) (seen []any) {
 		look(must(store.CacheMultiStoreWithVersion(1)))
 		seen = append(seen, store.WorkingHash(), store.Commit(), store.LastCommitID())
 		look(store)
-		one := store.GetCommitKVStore(keys[0])
+		one := committerOf(store, keys[0])
 		_, err := store.Query(&types.RequestQuery{Path: "/" + keys[0].Name() + "/key", Data: numbered(1), Prove: block%2 == 0})
 		_, code, _ := errorsmod.ABCIInfo(err, false)
 		seen = append(seen, one.WorkingHash(), one.LastCommitID(), one.Commit(), code)
@@ -92,5 +92,5 @@ func TestFauxStoresAreNotMixedWithTreesOrRestored(t *testing.T) {
 	stock := load(newStock(dbm.NewMemDB(), bank))
 	commitBlocks(stock, 1)
 	source, faux := newManager(t, stock), load(mountFaux(newOurs(t, Config{}), bank))
-	require.ErrorIs(t, transfer(must(source.Create(1)), source, newManager(t, faux)), errFauxStateSync)
+	require.ErrorContains(t, transfer(must(source.Create(1)), source, newManager(t, faux)), "StoreTypeDB have no state-sync snapshots")
 }

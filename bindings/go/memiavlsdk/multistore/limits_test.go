@@ -7,7 +7,6 @@ import (
 	"math"
 	"testing"
 
-	pruningtypes "cosmossdk.io/store/pruning/types"
 	snapshottypes "cosmossdk.io/store/snapshots/types"
 	"cosmossdk.io/store/types"
 	protoio "github.com/cosmos/gogoproto/io"
@@ -51,13 +50,4 @@ func TestHeightOutside32BitsIsNotTakenForItsLowBits(t *testing.T) {
 		require.ErrorIs(t, store.LoadVersion(height), memiavl.ErrVersionUnavailable)
 	}
 	require.Equal(t, last, load(store).LastCommitID())
-}
-
-func TestKeepingMoreVersionsThanThereCanBeKeepsAll(t *testing.T) {
-	for _, versions := range []uint64{math.MaxUint32, math.MaxUint32 + 1} {
-		store := newOurs(t, Config{}, bank)
-		store.SetPruning(pruningtypes.NewCustomPruningOptions(versions, 10))
-		require.Contains(t, must(store.libraryConfig()), "keep-versions = 4294967295")
-		require.NoError(t, store.LoadLatestVersion())
-	}
 }

@@ -15,13 +15,14 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/engine"
 )
 
 func TestRenameCopiesAsInTheStockVector(t *testing.T) {
 	dir, account, renamed := t.TempDir(), types.NewKVStoreKey("acc"), types.NewKVStoreKey("auth")
 	store := load(newOurs(t, Config{Dir: dir}, account, bank))
 	keys := map[string]types.StoreKey{"acc": account, "auth": renamed, "bank": bank}
-	for line := range bytes.Lines(must(os.ReadFile("../../../../testdata/rename-stock-sdk.jsonl"))) {
+	for line := range bytes.Lines(must(os.ReadFile(repository + "/testdata/rename-stock-sdk.jsonl"))) {
 		var block struct {
 			Version int64
 			AppHash string `json:"app_hash"`
@@ -56,7 +57,7 @@ func TestRenameOfALargeStoreKeepsItsOrder(t *testing.T) {
 	before := newOurs(t, Config{Dir: dir}, bank)
 	for _, store := range []rootStore{load(before), load(newStock(db, bank))} {
 		for number := range int64(40) {
-			store.GetKVStore(bank).Set(numbered(-number), make([]byte, largeBatchBytes/30))
+			store.GetKVStore(bank).Set(numbered(-number), make([]byte, engine.LargeBatchBytes/30))
 		}
 		store.Commit()
 	}
@@ -162,7 +163,7 @@ func TestPruningOptionsSayWhatIsKept(t *testing.T) {
 			// This opens the database before the options are known.
 			store.LatestVersion()
 			store.SetPruning(test.pruning)
-			for load(store); store.LatestVersion() < 60; check(store.loaded.Load().db.Snapshot(memiavl.SnapshotAuto)) {
+			for load(store); store.LatestVersion() < 60; check(store.engine.DB().Snapshot(memiavl.SnapshotAuto)) {
 				commitBlocks(store, 5)
 			}
 			kept := must(store.CacheMultiStoreWithVersion(test.earliest))

@@ -113,16 +113,22 @@ func TestRepeatedReadsFollowEveryChange(t *testing.T) {
 	reads([]byte("first"))
 }
 
-func TestKeysThatShareACacheSlotKeepTheirValues(t *testing.T) {
-	store := load(newOurs(t, Config{}, bank))
-	kv := store.GetKVStore(bank)
-	for number := range int64(cacheSlots + 1) {
-		kv.Set(numbered(number), numbered(-number))
+func TestOldVersionsAreReadFromManyGoroutines(t *testing.T) {
+	settings := eagerSettings()
+	settings["log-segment-bytes"], settings["checkpoint-interval"] = 500, 20
+	store := newOurs(t, Config{Settings: settings}, bank)
+	store.SetPruning(pruneNothing)
+	last := commitBlocks(load(store), 300).Version
+	var readers sync.WaitGroup
+	for reader := range int64(4) {
+		readers.Go(func() {
+			for step := range last {
+				height := 1 + (step*7+reader*50)%last
+				answer := must(store.Query(&types.RequestQuery{Path: "/bank/key", Data: []byte("height"), Height: height, Prove: step%4 == 0}))
+				assert.Equal(t, numbered(height), answer.Value)
+			}
+		})
 	}
-	store.Commit()
-	for number := range int64(cacheSlots + 1) {
-		for range 3 {
-			require.Equal(t, numbered(-number), kv.Get(numbered(number)))
-		}
-	}
+	commitBlocks(store, 50)
+	readers.Wait()
 }

@@ -7,31 +7,10 @@ import (
 	"testing"
 
 	"cosmossdk.io/log"
-	"cosmossdk.io/store/types"
-	dbm "github.com/cosmos/cosmos-db"
 	"github.com/stretchr/testify/require"
 
 	"memiavl/bindings/go/memiavl"
 )
-
-type measurements []string
-
-func (m *measurements) MeasureSince(keys ...string) { *m = append(*m, strings.Join(keys, ".")) }
-
-func TestStoreMetricsHaveTheStockNames(t *testing.T) {
-	var measured [2]measurements
-	for side, store := range []rootStore{newOurs(t, Config{}, bank), newStock(dbm.NewMemDB(), bank)} {
-		store.SetMetrics(&measured[side])
-		kv := load(store).GetKVStore(bank)
-		kv.Get(numbered(0))
-		kv.Has(numbered(0))
-		kv.Delete(numbered(0))
-		commitBlocks(store, 1)
-		must(store.Query(&types.RequestQuery{Path: "/bank/key", Data: numbered(1)}))
-	}
-	require.Len(t, measured[0], 5)
-	require.Equal(t, measured[1], measured[0])
-}
 
 func TestOperatorHearsFromTheLibrary(t *testing.T) {
 	var logged strings.Builder

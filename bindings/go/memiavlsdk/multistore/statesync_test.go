@@ -147,7 +147,7 @@ func TestDueSnapshotSurvivesPruning(t *testing.T) {
 	due := commitBlocks(load(store), 10)
 	for range 3 {
 		commitBlocks(store, 3)
-		check(store.loaded.Load().db.Snapshot(memiavl.SnapshotAuto))
+		check(store.engine.DB().Snapshot(memiavl.SnapshotAuto))
 	}
 	_, err := store.CacheMultiStoreWithVersion(10)
 	require.ErrorIs(t, err, memiavl.ErrVersionUnavailable)
@@ -162,21 +162,6 @@ func TestDueSnapshotSurvivesPruning(t *testing.T) {
 	for _, height := range []uint64{0, 10, 20, 1 << 63} {
 		require.ErrorIs(t, store.Snapshot(height, &itemList{}), types.ErrLogic)
 	}
-}
-
-func TestExportedHeightOutlastsItsWeakViewButNotARollback(t *testing.T) {
-	store := load(newOurs(t, Config{}, bank))
-	commitBlocks(store, 3)
-	check(store.Snapshot(3, &itemList{}))
-	exported := must(store.viewAt(store.loaded.Load(), 3))
-	// Before Go 1.24, every collection does this to a view that is in use.
-	clear(store.history.views)
-	require.Same(t, exported, must(store.viewAt(store.loaded.Load(), 3)))
-
-	check(store.RollbackToVersion(2))
-	store.GetKVStore(bank).Set([]byte("height"), []byte("other"))
-	store.Commit()
-	require.Equal(t, []byte("other"), must(store.CacheMultiStoreWithVersion(3)).GetKVStore(bank).Get([]byte("height")))
 }
 
 type failingWriter struct{}

@@ -13,6 +13,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/engine"
+	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
 func TestEmptyDatabaseImportsTheStockStateOnce(t *testing.T) {
@@ -41,10 +43,10 @@ func TestEmptyDatabaseImportsTheStockStateOnce(t *testing.T) {
 func TestImportKeepsAnArchiveOnItsOtherDisk(t *testing.T) {
 	db, dir, disk := dbm.NewMemDB(), t.TempDir(), t.TempDir()
 	imported := commitBlocks(load(newStock(db, bank)), 3)
-	check(os.Symlink(disk, filepath.Join(dir, archiveDir)))
+	check(os.Symlink(disk, filepath.Join(dir, links.Archive)))
 	ours := load(newOurs(t, Config{Dir: dir, StockDB: db, Settings: map[string]any{"archive": true}}, bank))
 	require.Equal(t, imported, ours.LastCommitID())
-	require.Equal(t, disk, must(os.Readlink(filepath.Join(dir, archiveDir))))
+	require.Equal(t, disk, must(os.Readlink(filepath.Join(dir, links.Archive))))
 	require.FileExists(t, filepath.Join(disk, "record"))
 }
 
@@ -69,18 +71,18 @@ func TestNodeResumesItsOwnImportAndNeverStartsAnEmptyChainOnAnother(t *testing.T
 	stock := load(newStock(db, bank, small))
 	imported := commitBlocks(stock, 3)
 	stopped := must(memiavl.BeginStoreImport(dir, 3, ""))
-	check(stopped.AddStore("small", memiavl.Hash(stock.GetCommitKVStore(small).LastCommitID().Hash), &bytes.Buffer{}))
+	check(stopped.AddStore("small", memiavl.Hash(committerOf(stock, small).LastCommitID().Hash), &bytes.Buffer{}))
 	check(stopped.Close())
 	start := func(db dbm.DB) *Store {
 		return newOurs(t, Config{Dir: dir, StockDB: db, Logger: log.NewLogger(logs, log.ColorOption(false))}, bank, small)
 	}
 	require.ErrorContains(t, start(db).LoadLatestVersion(), "has not finished; run the import or the restore again")
 
-	check(stockImportMarkOf(dir).write(3))
+	check(os.WriteFile(dir+engine.StockImportMark, []byte("3\n"), 0o600))
 	require.ErrorContains(t, start(dbm.NewMemDB()).LoadLatestVersion(), "has not finished; run the import or the restore again")
 	require.Equal(t, imported, load(start(db)).LastCommitID())
 	require.Contains(t, logs.String(), "stores_resumed=1")
-	require.False(t, stockImportMarkOf(dir).isSet())
+	require.NoFileExists(t, dir+engine.StockImportMark)
 }
 
 func TestNodesImportThatHasFailedAmongTheNodesIsResumed(t *testing.T) {

@@ -78,7 +78,7 @@ func stalledRestore(t *testing.T, store *Store, height uint64, items itemList) (
 		}
 		return nil
 	})())
-	require.DirExists(t, filepath.Join(store.config.Dir, fmt.Sprintf("snapshot-%020d-tmp", height), "bank"))
+	require.DirExists(t, filepath.Join(store.engine.Dir(), fmt.Sprintf("snapshot-%020d-tmp", height), "bank"))
 	return func() error {
 		close(feed)
 		ended = true
@@ -198,8 +198,8 @@ func TestRestoreReplacesNoOtherState(t *testing.T) {
 			other := load(newOurs(t, Config{}, bank))
 			commitBlocks(other, 8)
 			check(other.Close())
-			check(os.RemoveAll(store.config.Dir))
-			check(os.Rename(other.config.Dir, store.config.Dir))
+			check(os.RemoveAll(store.engine.Dir()))
+			check(os.Rename(other.engine.Dir(), store.engine.Dir()))
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -1,25 +1,23 @@
-// Package multistore is a CommitMultiStore for cosmossdk.io/store that keeps its state in memiavl.
-// Its hashes, proofs and state-sync snapshots are those of the stock rootmulti store.
+// Package multistore is a CommitMultiStore for cosmossdk.io/store, as in Cosmos SDK 0.50 and 0.53,
+// that keeps its state in memiavl. Its hashes, proofs and state-sync snapshots are those of the
+// stock rootmulti store.
 //
 // An application on baseapp switches to it with package memiavlsdk.
 package multistore
 
 import (
-	"context"
 	"fmt"
-	"io"
-	"runtime"
-	"sync"
-	"sync/atomic"
-	"time"
 
 	"cosmossdk.io/log"
+	"cosmossdk.io/store/mem"
 	"cosmossdk.io/store/metrics"
 	pruningtypes "cosmossdk.io/store/pruning/types"
+	"cosmossdk.io/store/transient"
 	"cosmossdk.io/store/types"
 	dbm "github.com/cosmos/cosmos-db"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/engine"
 )
 
 // Config says where a [Store] keeps its state, and who hears from it.
@@ -40,54 +38,20 @@ type Config struct {
 	OnMetric func(memiavl.Event)
 }
 
-// Store is the root of an application's state.
+// Store is the root of an application's state. Beside the methods of a CommitMultiStore, it has
+// Close and Prune.
 //
 // As with the stock store, one goroutine sets it up, loads and commits. Any number may read,
 // branch, query and take snapshots beside that one. Methods that cannot return an error panic.
 type Store struct {
-	config           Config
-	mounts           map[types.StoreKey]types.StoreType
-	pruning          pruningtypes.PruningOptions
-	pruningIsChosen  bool
-	initialVersion   uint32
-	snapshotInterval uint64
-	metrics          metrics.StoreMetrics
-	listeners        map[types.StoreKey]*types.MemoryListener
-	problemsLoggedAt time.Time
-
-	// Whether StoreTypeDB stands in for IAVL; see faux.go.
-	isFaux bool
-
-	// Done from the start of Close on.
-	closing      context.Context
-	beginClosing context.CancelFunc
-
-	mark mark
-	// Whether this Store has restored a snapshot, and whether it has committed a block.
-	restored, committed bool
-	// Whether a restore has removed an archive, so that the new database must be one too.
-	replacedArchive bool
-
-	traceLock    sync.Mutex
-	traceWriter  io.Writer
-	traceContext types.TraceContext
-
-	database database
-	working  working
-	history  history
-	deadline *deadline
-	loaded   atomic.Pointer[loaded]
-	// The version that a state-sync snapshot is due for, so that it need not be loaded again.
-	snapshotView atomic.Pointer[memiavl.View]
+	common
+	engine    *engine.Engine
+	pruning   pruningtypes.PruningOptions
+	listeners engine.Listeners[*types.MemoryListener]
+	tracer    tracer
 }
 
-// loaded is replaced, never changed, so that queries can read it beside a commit.
-type loaded struct {
-	db     *memiavl.DB
-	last   memiavl.Commit
-	stores map[types.StoreKey]types.CommitKVStore
-	keys   map[string]types.StoreKey
-}
+type common = engine.Common
 
 var (
 	_ types.CommitMultiStore = (*Store)(nil)
@@ -99,19 +63,10 @@ func New(config Config) *Store {
 	if config.Logger == nil {
 		config.Logger = log.NewNopLogger()
 	}
-	s := &Store{
-		config:    config,
-		mounts:    map[types.StoreKey]types.StoreType{},
-		pruning:   pruningtypes.NewPruningOptions(pruningtypes.PruningNothing),
-		metrics:   metrics.NewNoOpMetrics(),
-		listeners: map[types.StoreKey]*types.MemoryListener{},
-		mark:      restoreMarkOf(config.Dir),
-		history:   history{collect: runtime.GC},
-		deadline:  newDeadline(config.Settings),
-	}
-	s.closing, s.beginClosing = context.WithCancel(context.Background())
-	s.loaded.Store(&loaded{})
-	return s
+	e := engine.New(engine.Config{
+		Dir: config.Dir, Settings: config.Settings, StockDB: config.StockDB, Logger: config.Logger, OnMetric: config.OnMetric,
+	})
+	return &Store{common: engine.CommonOf(e), engine: e, pruning: pruningtypes.NewPruningOptions(pruningtypes.PruningNothing)}
 }
 
 // MountStoreWithDB declares an IAVL, transient or memory store for the next load.
@@ -121,26 +76,65 @@ func New(config Config) *Store {
 // fake ones. If there is a [Config.StockDB], the state goes to a directory of its own beside
 // [Config.Dir], whose path is written there.
 func (s *Store) MountStoreWithDB(key types.StoreKey, kind types.StoreType, _ dbm.DB) {
-	if key == nil {
-		panic("cannot mount a store without a key")
-	}
-	for mounted := range s.mounts {
-		if mounted.Name() == key.Name() {
-			panic(fmt.Sprintf("store %q is mounted twice", key.Name()))
+	s.engine.Mount(key, engine.Kind(kind.String()), func(isDeleted bool) (any, error) {
+		_, isTransientKey := key.(*types.TransientStoreKey)
+		_, isMemoryKey := key.(*types.MemoryStoreKey)
+		switch {
+		case isDeleted:
+			return deletedStore{mem.NewStore()}, nil
+		case kind == types.StoreTypeIAVL || kind == types.StoreTypeDB:
+			return &kvStore{s.engine.Working(key.Name()), kind, s}, nil
+		case kind == types.StoreTypeTransient && isTransientKey:
+			return transient.NewStore(), nil
+		case kind == types.StoreTypeMemory && isMemoryKey:
+			return mem.NewStore(), nil
+		}
+		return nil, fmt.Errorf("cannot mount store %q as %v with a %T: memiavl takes IAVL or DB stores, "+
+			"and transient and memory stores with keys of their own kind", key.Name(), kind, key)
+	})
+}
+
+// LoadLatestVersionAndUpgrade also adds, renames and deletes stores, as part of the next commit.
+func (s *Store) LoadLatestVersionAndUpgrade(upgrades *types.StoreUpgrades) error {
+	return s.engine.Load(0, upgrades)
+}
+
+// LoadVersionAndUpgrade does so on an earlier version, or for 0 on the latest.
+func (s *Store) LoadVersionAndUpgrade(height int64, upgrades *types.StoreUpgrades) error {
+	return s.engine.Load(height, upgrades)
+}
+
+// Commit makes the writes so far the next version, which by default is durable on return.
+func (s *Store) Commit() types.CommitID {
+	committed := s.engine.Commit()
+	for _, mounted := range s.engine.Stores() {
+		if mounted.Kind.EndsWithBlock() {
+			mounted.Store.(types.Committer).Commit()
 		}
 	}
-	if kind == types.StoreTypeDB && !s.isFaux {
-		check(s.enterFauxMode())
-	}
-	s.mounts[key] = kind
+	return types.CommitID(committed)
+}
+
+// LastCommitID returns the loaded version. Before a load it opens the database and returns its
+// latest; if that fails it returns version 0, and the load will say why.
+func (s *Store) LastCommitID() types.CommitID { return types.CommitID(s.engine.LastCommitID()) }
+
+// Query answers /STORE/key, with a proof up to the app hash if asked, and /STORE/subspace.
+func (s *Store) Query(request *types.RequestQuery) (*types.ResponseQuery, error) {
+	response, err := s.engine.Query((*engine.Request)(request))
+	return (*types.ResponseQuery)(response), err
 }
 
 // GetStoreType implements [types.Store].
 func (s *Store) GetStoreType() types.StoreType { return types.StoreTypeMulti }
 
+// GetStore returns a loaded store, or panics.
+func (s *Store) GetStore(key types.StoreKey) types.Store { return s.engine.Store(key).(types.Store) }
+
 // GetCommitKVStore returns a loaded store, or nil.
 func (s *Store) GetCommitKVStore(key types.StoreKey) types.CommitKVStore {
-	return s.loaded.Load().stores[key]
+	store, _ := s.engine.Find(key).(types.CommitKVStore)
+	return store
 }
 
 // GetCommitStore returns a loaded store, or nil.
@@ -148,59 +142,19 @@ func (s *Store) GetCommitStore(key types.StoreKey) types.CommitStore {
 	return s.GetCommitKVStore(key)
 }
 
-// GetStore returns a loaded store, or panics.
-func (s *Store) GetStore(key types.StoreKey) types.Store {
-	store := s.GetCommitKVStore(key)
-	if store == nil {
-		panic(fmt.Sprintf("store %q is not mounted and loaded", key.Name()))
-	}
-	return store
-}
-
 // SetPruning says how many versions to keep, from the next load on. Pruning follows each
 // memiavl snapshot, so the interval is not used. The strategy "nothing" makes the database an
 // archive for good. Settings that say what to keep override all this.
 func (s *Store) SetPruning(options pruningtypes.PruningOptions) {
-	s.pruning, s.pruningIsChosen = options, true
-	if options.Strategy == pruningtypes.PruningNothing && s.saysWhatToKeep() && !s.isArchive() {
-		s.config.Logger.Warn(`a keep setting under [memiavl] overrides pruning = "nothing", so old versions are deleted; ` +
-			"to keep them all, set archive = true there")
-	}
+	s.pruning = options
+	s.engine.SetPruning(engine.Pruning{KeepsAll: options.Strategy == pruningtypes.PruningNothing, KeepRecent: options.KeepRecent})
 }
 
 // GetPruning returns what [Store.SetPruning] was given.
 func (s *Store) GetPruning() pruningtypes.PruningOptions { return s.pruning }
 
 // SetMetrics sets who hears of reads, deletions and commits, under the stock store's names.
-func (s *Store) SetMetrics(gatherer metrics.StoreMetrics) { s.metrics = gatherer }
+func (s *Store) SetMetrics(gatherer metrics.StoreMetrics) { s.engine.SetStopwatch(gatherer) }
 
 // SetInterBlockCache does nothing: the store has a cache of its own.
 func (s *Store) SetInterBlockCache(types.MultiStorePersistentCache) {}
-
-// SetIAVLCacheSize does nothing: there is no node cache.
-func (s *Store) SetIAVLCacheSize(int) {}
-
-// SetIAVLDisableFastNode does nothing: there is no fast index.
-func (s *Store) SetIAVLDisableFastNode(bool) {}
-
-// SetIAVLSyncPruning does nothing: pruning follows each memiavl snapshot.
-func (s *Store) SetIAVLSyncPruning(bool) {}
-
-func check(err error) {
-	if err != nil {
-		panic(err)
-	}
-}
-
-func must[T any](value T, err error) T {
-	check(err)
-	return value
-}
-
-func keysOf[K comparable, V any](entries map[K]V) []K {
-	keys := make([]K, 0, len(entries))
-	for key := range entries {
-		keys = append(keys, key)
-	}
-	return keys
-}

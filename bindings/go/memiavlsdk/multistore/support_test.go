@@ -1,8 +1,5 @@
 //go:build go1.25
 
-// synctest needs the timers of Go 1.23, which the go line of this module turns off.
-//go:debug asynctimerchan=0
-
 package multistore
 
 import (
@@ -11,7 +8,6 @@ import (
 	"testing"
 
 	"cosmossdk.io/log"
-	"cosmossdk.io/store/metrics"
 	pruningtypes "cosmossdk.io/store/pruning/types"
 	"cosmossdk.io/store/rootmulti"
 	"cosmossdk.io/store/snapshots"
@@ -19,6 +15,9 @@ import (
 	"cosmossdk.io/store/types"
 	dbm "github.com/cosmos/cosmos-db"
 )
+
+// The tests of this package also run on the other generation: scripts/store-v2.sh gives them its
+// import paths. Only generation_test.go is written for each.
 
 // rootStore is what ours and the stock store have in common.
 type rootStore interface {
@@ -46,7 +45,7 @@ func newOurs(t testing.TB, config Config, keys ...types.StoreKey) *Store {
 }
 
 func newStock(db dbm.DB, keys ...types.StoreKey) *rootmulti.Store {
-	store := rootmulti.NewStore(db, log.NewNopLogger(), metrics.NewNoOpMetrics())
+	store := emptyStock(db)
 	// Before cosmossdk.io/store 1.1.2 pruning is never in the background.
 	if pruner, ok := any(store).(interface{ SetIAVLSyncPruning(bool) }); ok {
 		pruner.SetIAVLSyncPruning(true)
@@ -56,14 +55,7 @@ func newStock(db dbm.DB, keys ...types.StoreKey) *rootmulti.Store {
 
 func mount[S rootStore](store S, keys ...types.StoreKey) S {
 	for _, key := range keys {
-		switch key.(type) {
-		case *types.TransientStoreKey:
-			store.MountStoreWithDB(key, types.StoreTypeTransient, nil)
-		case *types.MemoryStoreKey:
-			store.MountStoreWithDB(key, types.StoreTypeMemory, nil)
-		default:
-			store.MountStoreWithDB(key, types.StoreTypeIAVL, nil)
-		}
+		store.MountStoreWithDB(key, kindOf(key), nil)
 	}
 	return store
 }
@@ -71,6 +63,21 @@ func mount[S rootStore](store S, keys ...types.StoreKey) S {
 func load[S rootStore](store S) S {
 	check(store.LoadLatestVersion())
 	return store
+}
+
+func committerOf(root rootStore, key types.StoreKey) types.Committer {
+	return root.GetStore(key).(types.Committer)
+}
+
+func check(err error) {
+	if err != nil {
+		panic(err)
+	}
+}
+
+func must[T any](value T, err error) T {
+	check(err)
+	return value
 }
 
 func numbered(number int64) []byte { return fmt.Appendf(nil, "%06d", number) }
