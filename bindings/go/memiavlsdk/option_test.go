@@ -25,6 +25,9 @@ import (
 	"memiavl/bindings/go/memiavlsdk/multistore"
 )
 
+// The tests of this package also run on the other generation: scripts/store-v2.sh gives them its
+// import paths. Only generation_test.go is written for each.
+
 var (
 	bank    = storetypes.NewKVStoreKey("bank")
 	enabled = strings.Replace(ConfigTemplate, "enable = false", "enable = true", 1)
@@ -41,7 +44,10 @@ func appOptions(t *testing.T, home, appTOML string) *viper.Viper {
 // newApp records the time of each block in its store.
 func newApp(t *testing.T, appOpts *viper.Viper, before ...func(*baseapp.BaseApp)) *baseapp.BaseApp {
 	db := dbm.NewMemDB()
-	app := baseapp.NewBaseApp("test", log.NewNopLogger(), db, nil, append(before, Option(db, appOpts))...)
+	return setUp(t, baseapp.NewBaseApp("test", log.NewNopLogger(), db, nil, append(before, Option(db, appOpts))...))
+}
+
+func setUp(t *testing.T, app *baseapp.BaseApp) *baseapp.BaseApp {
 	t.Cleanup(func() { require.NoError(t, app.Close()) })
 	app.MountStores(bank)
 	app.SetEndBlocker(func(ctx sdk.Context) (sdk.EndBlock, error) {
@@ -51,12 +57,16 @@ func newApp(t *testing.T, appOpts *viper.Viper, before ...func(*baseapp.BaseApp)
 	return app
 }
 
-func timeOf(height int64) time.Time { return time.Unix(height, 0).UTC() }
+func timeOf(height int64) time.Time { return time.Unix(height, height).UTC() }
 
 func runChain(t *testing.T, app *baseapp.BaseApp, first, last int64) (appHashes [][]byte) {
 	require.NoError(t, app.LoadLatestVersion())
 	_, err := app.InitChain(&abci.RequestInitChain{InitialHeight: first})
 	require.NoError(t, err)
+	return runBlocks(t, app, first, last)
+}
+
+func runBlocks(t *testing.T, app *baseapp.BaseApp, first, last int64) (appHashes [][]byte) {
 	for height := first; height <= last; height++ {
 		block, err := app.FinalizeBlock(&abci.RequestFinalizeBlock{Height: height, Time: timeOf(height)})
 		require.NoError(t, err)
@@ -154,15 +164,4 @@ func TestOnlyAChoiceOfNoPruningMakesAnArchive(t *testing.T) {
 	baseapp.SetPruning(pruningtypes.NewPruningOptions(pruningtypes.PruningNothing))(app)
 	require.NoError(t, app.LoadLatestVersion())
 	require.DirExists(t, archive)
-}
-
-// docs/operate/sdk-store.md states this limit, which lies in baseapp.
-func TestPastQueryHasItsStateAndTheLatestTime(t *testing.T) {
-	app := newApp(t, appOptions(t, t.TempDir(), enabled))
-	runChain(t, app, 1, 5)
-	ctx, err := app.CreateQueryContext(2, false)
-	require.NoError(t, err)
-	require.EqualValues(t, 2, ctx.BlockHeight())
-	require.Equal(t, sdk.FormatTimeBytes(timeOf(2)), ctx.KVStore(bank).Get([]byte("time")))
-	require.Equal(t, timeOf(5), ctx.BlockTime())
 }

@@ -23,7 +23,7 @@ func TestEmptyDatabaseImportsTheStockStateOnce(t *testing.T) {
 	for _, dir := range []string{missing, empty} {
 		db, logs := dbm.NewMemDB(), &bytes.Buffer{}
 		stock := load(newStock(db, bank))
-		imported := commitBlocks(stock, 3)
+		imported := commitBlocks(stock, engine.RecentHeights+3)
 		ours := newOurs(t, Config{Dir: dir, StockDB: db, Logger: log.NewLogger(logs, log.ColorOption(false))}, bank)
 		// An upgrade's store loader asks this before it loads.
 		require.Equal(t, imported, ours.LastCommitID())
@@ -38,6 +38,37 @@ func TestEmptyDatabaseImportsTheStockStateOnce(t *testing.T) {
 		commitBlocks(stock, 1)
 		require.Equal(t, next, load(newOurs(t, Config{Dir: dir, StockDB: db}, bank)).LastCommitID())
 	}
+}
+
+func TestNodeRollsBackRightAfterItsImportOrIsToldTheWayOut(t *testing.T) {
+	db := dbm.NewMemDB()
+	stock := load(newStock(db, bank))
+	oldest := commitBlocks(stock, 5)
+	latest := commitBlocks(stock, engine.RecentHeights)
+	ours := load(newOurs(t, Config{StockDB: db}, bank))
+	require.False(t, engine.HasArchive(ours.engine.Dir()))
+	require.ErrorContains(t, ours.RollbackToVersion(4), "set enable = false under [memiavl], run rollback again")
+	require.NotContains(t, ours.RollbackToVersion(latest.Version+1).Error(), "away")
+	require.NoError(t, ours.RollbackToVersion(5))
+	require.Equal(t, oldest, ours.LastCommitID())
+	require.Equal(t, latest, commitBlocks(ours, engine.RecentHeights))
+
+	items, _ := snapshotAt(t, 8, 0)
+	synced := load(newOurs(t, Config{}, bank))
+	check(items.restoreInto(synced, 8))
+	require.ErrorContains(t, synced.RollbackToVersion(7), "restore height 7 or an older one from a backup, or state sync")
+}
+
+func TestNodeFinishesItsRecentHeightsBeforeItStarts(t *testing.T) {
+	db, dir := dbm.NewMemDB(), filepath.Join(t.TempDir(), "memiavl.db")
+	stock := load(newStock(db, bank))
+	commitBlocks(stock, 3)
+	check(load(newOurs(t, Config{Dir: dir, StockDB: db}, bank)).Close())
+	latest := commitBlocks(stock, 4)
+	check(memiavl.SetImporting(dir, true))
+	check(os.WriteFile(dir+engine.StockImportMark, []byte("7\n"), 0o600))
+	require.ErrorContains(t, newOurs(t, Config{Dir: dir, StockDB: dbm.NewMemDB()}, bank).LoadLatestVersion(), "has not finished")
+	require.Equal(t, latest, load(newOurs(t, Config{Dir: dir, StockDB: db}, bank)).LastCommitID())
 }
 
 func TestImportKeepsAnArchiveOnItsOtherDisk(t *testing.T) {
@@ -70,7 +101,7 @@ func TestNodeResumesItsOwnImportAndNeverStartsAnEmptyChainOnAnother(t *testing.T
 	db, dir, logs, small := dbm.NewMemDB(), filepath.Join(t.TempDir(), "memiavl.db"), &bytes.Buffer{}, types.NewKVStoreKey("small")
 	stock := load(newStock(db, bank, small))
 	imported := commitBlocks(stock, 3)
-	stopped := must(memiavl.BeginStoreImport(dir, 3, ""))
+	stopped := must(memiavl.BeginStoreImport(dir, 1, ""))
 	check(stopped.AddStore("small", memiavl.Hash(committerOf(stock, small).LastCommitID().Hash), &bytes.Buffer{}))
 	check(stopped.Close())
 	start := func(db dbm.DB) *Store {

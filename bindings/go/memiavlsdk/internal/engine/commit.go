@@ -30,7 +30,8 @@ func (e *Engine) Commit() CommitID {
 	defer e.stopwatch.MeasureSince("store", "iavl", "commit")
 	defer e.relayEvents()
 	next := *e.loaded.Load()
-	head := must(e.working.commit(next.db))
+	e.reportPinnedIAVL(max(next.last.Version+1, e.initialVersion), e.working.changes.added)
+	head := must(e.working.commit(next.db, e.blockTime()))
 	if !e.committed {
 		e.committed = true
 		e.mark.clear(e.config.Logger)
@@ -105,7 +106,7 @@ func (e *Engine) rollBack(target int64) error {
 		return err
 	}
 	defer e.relayEvents()
-	if err := db.Rollback(version); errors.Is(err, memiavl.ErrVersionUnavailable) {
+	if err := db.Rollback(version); errors.Is(err, memiavl.ErrVersionUnavailable) && target < e.LastCommitID().Version {
 		return fmt.Errorf("%w; %s", err, e.wayOutOfRollback(target))
 	} else if err != nil {
 		return err

@@ -51,11 +51,6 @@ func (e *Engine) open() (*memiavl.DB, error) {
 	}
 	e.relayEvents()
 	defer e.relayEvents()
-	if isImporting, err := memiavl.IsImporting(e.config.Dir); err != nil {
-		return nil, err
-	} else if isImporting {
-		return nil, fmt.Errorf("the import of the history into %s has not finished; run it again with --history, or move that directory away", e.config.Dir)
-	}
 	if err := e.openOrImport(config); err != nil {
 		return nil, errors.Join(err, d.release())
 	}
@@ -64,6 +59,11 @@ func (e *Engine) open() (*memiavl.DB, error) {
 
 // openWith needs the database's lock.
 func (e *Engine) openWith(config string) error {
+	if isImporting, err := memiavl.IsImporting(e.config.Dir); err != nil {
+		return err
+	} else if isImporting {
+		return fmt.Errorf("the import of the history into %s has not finished; run it again with --history, or move that directory away", e.config.Dir)
+	}
 	if err := links.PutBack(e.config.Dir); err != nil {
 		return err
 	}

@@ -7,6 +7,8 @@ import (
 	"context"
 	"fmt"
 	"runtime"
+	"runtime/debug"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -87,6 +89,9 @@ type Engine struct {
 	commitSync       bool
 	stopwatch        Stopwatch
 	problemsLoggedAt time.Time
+	app              Application
+	pinnedIAVL       string
+	firstLoad        sync.Once
 	// Unless nil, why no database may be opened.
 	refusal error
 
@@ -121,14 +126,16 @@ type loaded struct {
 
 // New returns an engine that has nothing mounted and prunes nothing. It touches no file yet.
 func New(config Config) *Engine {
+	build, _ := debug.ReadBuildInfo()
 	e := &Engine{
-		config:    config,
-		mounts:    map[string]Mounted{},
-		pruning:   Pruning{KeepsAll: true},
-		stopwatch: noStopwatch{},
-		mark:      restoreMarkOf(config.Dir),
-		history:   history{collect: runtime.GC},
-		deadline:  newDeadline(config.Settings),
+		config:     config,
+		mounts:     map[string]Mounted{},
+		pruning:    Pruning{KeepsAll: true},
+		stopwatch:  noStopwatch{},
+		pinnedIAVL: earlyHashingIAVL(build),
+		mark:       restoreMarkOf(config.Dir),
+		history:    history{collect: runtime.GC},
+		deadline:   newDeadline(config.Settings),
 	}
 	e.closing, e.beginClosing = context.WithCancel(context.Background())
 	e.loaded.Store(&loaded{})

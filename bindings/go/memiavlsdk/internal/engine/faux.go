@@ -25,6 +25,9 @@ const (
 
 var errFauxStateSync = errors.New("stores of StoreTypeDB have no state-sync snapshots")
 
+// IsFaux reports whether the stores are mounted as StoreTypeDB.
+func (e *Engine) IsFaux() bool { return e.isFaux }
+
 // enterFauxMode ties the state to the stock database, where a simulator expects it. Simulators give
 // each application a new one, but many share one home, which may even be that of a real node.
 func (e *Engine) enterFauxMode() error {

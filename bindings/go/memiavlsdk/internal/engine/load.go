@@ -59,6 +59,10 @@ func (e *Engine) Load(height int64, upgrades Upgrades) error {
 	}
 	e.loaded.Store(next)
 	e.config.Logger.Info("loaded", "dir", e.config.Dir, "version", head.Version(), "app_hash", last.AppHash.String())
+	e.firstLoad.Do(func() {
+		e.serveBlockTimes()
+		e.warnOfPinnedIAVL()
+	})
 	return nil
 }
 

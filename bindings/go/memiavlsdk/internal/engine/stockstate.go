@@ -8,7 +8,11 @@ import (
 	"memiavl/bindings/go/memiavlsdk/internal/stock"
 )
 
-const importReportInterval = 10 * time.Second
+const (
+	importReportInterval = 10 * time.Second
+	// RecentHeights are imported with the latest, so that the node can roll back right after the switch.
+	RecentHeights = 10
+)
 
 func (e *Engine) stockHeight() (int64, error) {
 	if e.config.StockDB == nil {
@@ -25,7 +29,11 @@ func (e *Engine) openOrImport(config string) error {
 	if err != nil {
 		return err
 	}
-	if exists || !stockImportMarkOf(e.config.Dir).isSet() {
+	isImporting, err := memiavl.IsImporting(e.config.Dir)
+	if err != nil {
+		return err
+	}
+	if (exists && !isImporting) || !stockImportMarkOf(e.config.Dir).isSet() {
 		if err := e.openWith(config); err != nil {
 			return err
 		}
@@ -53,10 +61,9 @@ func (e *Engine) openOrImport(config string) error {
 // importStockState closes and replaces the empty database, if one is open.
 func (e *Engine) importStockState(height int64) error {
 	dir, logger := e.config.Dir, e.config.Logger
-	logger.Info("importing the latest height of the stock store; its older heights stay in application.db", "height", height, "dir", dir)
+	logger.Info("importing the latest heights of the stock store; the older ones stay in application.db", "height", height, "dir", dir)
 	if e.isArchive() {
-		logger.Warn("this archive will begin at the imported height; for the older ones, stop the node, move the directory away, "+
-			"and run memiavl-import with --history", "height", height, "dir", dir)
+		logger.Warn("this archive will begin at the imported heights; memiavl-import with --history adds the older ones, also later", "height", height, "dir", dir)
 	}
 	e.replacedArchive = e.replacedArchive || HasArchive(dir)
 	if e.database.db != nil {
@@ -71,6 +78,7 @@ func (e *Engine) importStockState(height int64) error {
 		logger.Warn("if the node stops during the import, the directory must be emptied", "err", err)
 	}
 	result, err := stock.Import(e.closing, stock.SourceOf(e.config.StockDB), dir, stock.Options{
+		Recent:   RecentHeights,
 		Settings: e.config.Settings,
 		Progress: func(line string) { logger.Info("importing " + line) },
 		Interval: importReportInterval,

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"time"
 
 	"memiavl/bindings/go/memiavl"
 )
@@ -206,7 +207,7 @@ func (w *working) setInitialVersion(db *memiavl.DB, version uint32) error {
 }
 
 // commit starts the next block, and returns the version under it for the caller to close.
-func (w *working) commit(db *memiavl.DB) (*memiavl.View, error) {
+func (w *working) commit(db *memiavl.DB, blockTime time.Time) (*memiavl.View, error) {
 	return withFork(w, func(fork *memiavl.Fork) (*memiavl.View, error) {
 		latest, err := latestCommit(db)
 		if err != nil {
@@ -215,7 +216,7 @@ func (w *working) commit(db *memiavl.DB) (*memiavl.View, error) {
 		if w.head.Version() < latest.Version {
 			latest.Version = w.head.Version() + 1
 			latest.AppHash, err = fork.AppHash()
-		} else {
+		} else if err = fork.SetTime(blockTime); err == nil {
 			latest, err = db.Commit(fork)
 		}
 		if err != nil {

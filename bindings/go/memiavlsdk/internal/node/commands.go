@@ -38,7 +38,7 @@ func importCommand() *cobra.Command {
 		if err != nil {
 			return stock.Request{}, err
 		}
-		return stock.Request{Source: home, Dir: DatabaseIn(home), Settings: ReadSettings(node.Viper, node.Logger)}, nil
+		return stock.Request{Source: home, Dir: DatabaseIn(home), Settings: ReadSettings(node.Viper, loggerOf(node.Logger, node.Viper))}, nil
 	})
 	command.Use, command.Args = "import", cobra.NoArgs
 	return command
@@ -83,7 +83,7 @@ func prune(command *cobra.Command) (_ uint64, err error) {
 	} else if !exists {
 		return 0, fmt.Errorf("%s holds no database; the application's own prune command is for the stock store", dir)
 	}
-	logger := node.Logger.With(moduleKey, "memiavl")
+	logger := loggerOf(node.Logger, node.Viper)
 	settings := ReadSettings(node.Viper, logger)
 	if flag := command.Flags().Lookup(keepFlag); flag.Changed {
 		maps.DeleteFunc(settings, func(key string, _ any) bool { return libconfig.SaysWhatToKeep(key) })

@@ -13,7 +13,6 @@ import (
 	servertypes "github.com/cosmos/cosmos-sdk/server/types"
 	"github.com/spf13/cast"
 
-	"memiavl/bindings/go/memiavl"
 	"memiavl/bindings/go/memiavlsdk/internal/engine"
 )
 
@@ -38,8 +37,7 @@ type Install func(*baseapp.BaseApp, engine.Config) engine.Holder
 func Option(db dbm.DB, appOpts servertypes.AppOptions, install Install) func(*baseapp.BaseApp) {
 	return func(app *baseapp.BaseApp) {
 		home := cast.ToString(appOpts.Get(flags.FlagHome))
-		dir := DatabaseIn(home)
-		logger := engine.Logger(app.Logger().With(moduleKey, "memiavl"))
+		config := engine.Config{Dir: DatabaseIn(home), StockDB: db, Logger: loggerOf(app.Logger(), appOpts), OnMetric: emit}
 		if err := checkIsTable(appOpts); err != nil {
 			panic(err)
 		}
@@ -48,36 +46,24 @@ func Option(db dbm.DB, appOpts servertypes.AppOptions, install Install) func(*ba
 		case err != nil:
 			panic(fmt.Errorf("enable under [memiavl] in app.toml must be true or false: %w", err))
 		case !enable:
-			warnOfUnusedState(logger, dir)
+			if err := checkUnusedState(config, appOpts); err != nil {
+				engine.Of(install(app, config)).Refuse(err)
+			}
 			return
 		case home == "":
 			panic("memiavl is enabled, and the application's options name no home directory")
 		case app.SnapshotManager() != nil:
 			panic("memiavlsdk.Option must be the first baseapp option: state sync is already set up on the stock store")
 		}
-		store := engine.Of(install(app, engine.Config{
-			Dir:      dir,
-			Settings: ReadSettings(appOpts, logger),
-			StockDB:  db,
-			Logger:   logger,
-			OnMetric: emit,
-		}))
+		config.Settings = ReadSettings(appOpts, config.Logger)
+		store := engine.Of(install(app, config))
+		store.SetApplication(newBlockTimes(app, store, config.Logger))
 		app.SetDB(closingDB{db, store})
 	}
 }
 
-const moduleKey = "module"
-
 // DatabaseIn returns the database's directory in a node's home.
 func DatabaseIn(home string) string { return filepath.Join(home, "data", "memiavl.db") }
-
-// No refusal, since the way back to the stock store starts from just this. But the usual cause is a
-// forgotten --memiavl.enable, and the stock store's state is then old or missing.
-func warnOfUnusedState(logger engine.Logger, dir string) {
-	if exists, _ := memiavl.Exists(dir); exists {
-		logger.Warn("the stock store is in use; to use this database, set enable = true under [memiavl] in app.toml", "dir", dir)
-	}
-}
 
 // closingDB is how the store gets closed: baseapp closes its database, and not its store.
 type closingDB struct {
