@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/hex"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -165,4 +166,42 @@ func (c *Chain) Switch(n *Node) {
 	if !strings.Contains(n.Log(), "imported the stock store's state") {
 		c.T.Fatalf("the log of %s tells of no import", n.Name)
 	}
+}
+
+// ImportHistory restarts a stock validator on memiavl, after the import tool has copied all its
+// heights. It returns the last of them.
+func (c *Chain) ImportHistory(n *Node, importTool string) int64 {
+	c.T.Helper()
+	seen := n.Height()
+	n.Stop(syscall.SIGTERM)
+	c.Run(importTool, n.Home(), n.Database(), "--history")
+	// From here on, no answer can come from the stock store.
+	Check(os.RemoveAll(filepath.Join(n.Home(), "data", "application.db")))
+	imported := c.Memiavl("verify", n.Home())
+	if !imported.OK || imported.Version < seen {
+		c.T.Fatalf("%s was at height %d, and its imported database reports %+v", n.Name, seen, imported)
+	}
+	c.CheckReport("the imported state", imported)
+
+	n.Kind = Ours
+	n.Start()
+	c.AwaitVote(n)
+	return imported.Version
+}
+
+// BlockTime returns the time in the header of a height.
+func (c *Chain) BlockTime(height int64) time.Time {
+	c.Witness.AwaitHeight(height)
+	return Must(c.Witness.RPC.Header(c.Ctx, &height)).Header.Time
+}
+
+// AwaitLaterSecond waits until a node's latest block is from a later second than a height. Only then
+// would it show if the node gave that height the latest time.
+func (c *Chain) AwaitLaterSecond(n *Node, height int64) {
+	c.T.Helper()
+	second := c.BlockTime(height).Unix()
+	c.Await(n.Name+" has a block from a later second", func() bool {
+		latest := n.Height()
+		return latest > height && c.BlockTime(latest).Unix() > second
+	})
 }

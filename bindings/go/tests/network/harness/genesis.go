@@ -41,14 +41,20 @@ func (net *Network) writeGenesis(validators []*Node, accounts []string, settings
 	}
 }
 
+// Append is a change to the genesis that adds to a list, and keeps what it has.
+type Append []any
+
 // replace changes the value at a path such as "a.b.c", which must exist.
 func (net *Network) replace(object map[string]any, path string, value any) {
 	key, rest, isNested := strings.Cut(path, ".")
+	added, isAppend := value.(Append)
 	switch {
 	case object[key] == nil:
 		net.T.Fatalf("the genesis has no %s among %v", key, object)
 	case isNested:
 		net.replace(object[key].(map[string]any), rest, value)
+	case isAppend:
+		object[key] = append(object[key].([]any), added...)
 	default:
 		object[key] = value
 	}

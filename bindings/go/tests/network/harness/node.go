@@ -33,6 +33,10 @@ type Node struct {
 	Config  *cmtconfig.Config
 	APIHost string
 	RPC     *rpchttp.HTTP
+	// GRPCHost turns the gRPC server on, from the next start.
+	GRPCHost string
+	// Sections are added to app.toml, from the next start.
+	Sections string
 	// Valid after Stop.
 	ExitError error
 
@@ -82,7 +86,8 @@ func (n *Node) writeConfig() {
 	settings := fmt.Sprintf(`minimum-gas-prices = "0stake"
 pruning = "nothing"
 [grpc]
-enable = false
+enable = %t
+address = %q
 [grpc-web]
 enable = false
 [api]
@@ -99,7 +104,7 @@ snapshot-keep-recent = 0
 enable = %t
 full-interval = 40
 incremental-interval = 7
-`, n.APIHost, StateSyncInterval, n.Kind == Ours)
+%s`, n.GRPCHost != "", n.GRPCHost, n.APIHost, StateSyncInterval, n.Kind == Ours, n.Sections)
 	Check(os.WriteFile(filepath.Join(n.Home(), "config", "app.toml"), []byte(settings), 0o600))
 }
 
