@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    io::ErrorKind,
     path::{Path, PathBuf},
 };
 
@@ -51,11 +52,23 @@ pub fn new_database(data: &Path) -> PathBuf {
     data.join(DATABASES[0])
 }
 
+/// The home of the node with this database, if it lies in one.
+fn home_of(db: &Path) -> Option<PathBuf> {
+    Some(full(db).parent().filter(|data| data.ends_with("data"))?.parent()?.to_owned())
+}
+
+/// The settings of the node with this database.
+pub fn app_toml_beside(db: &Path) -> Option<PathBuf> {
+    let path = home_of(db)?.join(IN_HOME[0]);
+    // One that cannot be read is an error, and not a node without settings.
+    let is_missing = path.symlink_metadata().is_err_and(|it| it.kind() == ErrorKind::NotFound);
+    (!is_missing).then_some(path)
+}
+
 /// The directories of contract code that the node with this database has.
 pub fn wasm_code_beside(db: &Path) -> Vec<PathBuf> {
-    let full = full(db);
-    let home = full.parent().filter(|data| data.ends_with("data")).and_then(Path::parent);
-    let places = home.into_iter().flat_map(|home| WASM.map(|it| home.join(it).join("state/wasm")));
+    let places =
+        home_of(db).into_iter().flat_map(|home| WASM.map(|it| home.join(it).join("state/wasm")));
     places.filter(|place| place.is_dir()).collect()
 }
 

@@ -11,6 +11,7 @@ mod locate;
 mod output;
 mod owner;
 mod progress;
+mod pruning;
 #[cfg(test)]
 mod released_flags;
 mod retention;

@@ -86,7 +86,7 @@ mod transfer;
 
 pub use db::{
     ArchiveInfo, BlockReader, Commit, Db, Genesis, Health, HealthProblem, HistoryInfo, KeyChange,
-    KeyHistory, LoggedBlock, PruneReport, Reader, Upgrade,
+    KeyHistory, LeavePreview, LoggedBlock, PruneReport, Reader, Upgrade,
 };
 #[cfg(feature = "fault-injection")]
 #[doc(hidden)]

@@ -62,6 +62,21 @@ pub extern "C" fn memiavl_db_set_importing(
     guard(|| Ok(Db::set_importing(dir.path()?, is_importing)?))
 }
 
+/// Adds the versions of the archive in `older` below those of the database in `dir`, which becomes an
+/// archive. Neither may be open, and `older` may be deleted afterwards. Another chain is refused.
+/// `out_is_confirmed` is false if the two have no common version that could show it.
+#[unsafe(no_mangle)]
+pub extern "C" fn memiavl_db_join_history(
+    dir: MemiavlBytes,
+    older: MemiavlBytes,
+    config: MemiavlBytes,
+    out_is_confirmed: Option<&mut MaybeUninit<bool>>,
+) -> *mut MemiavlError {
+    answer(out_is_confirmed, || {
+        Ok(Db::join_history(dir.path()?, older.path()?, options(&config)?)?)
+    })
+}
+
 /// Writes a store from a node stream, if that is a tree with this root. Threads may call it at once.
 /// If an earlier import of the version has finished the store, `read` is not called.
 #[unsafe(no_mangle)]

@@ -419,6 +419,14 @@ struct MemiavlError *memiavl_db_is_importing(struct MemiavlBytes dir, bool *out)
 // Sets that mark or removes it, durably.
 struct MemiavlError *memiavl_db_set_importing(struct MemiavlBytes dir, bool is_importing);
 
+// Adds the versions of the archive in `older` below those of the database in `dir`, which becomes an
+// archive. Neither may be open, and `older` may be deleted afterwards. Another chain is refused.
+// `out_is_confirmed` is false if the two have no common version that could show it.
+struct MemiavlError *memiavl_db_join_history(struct MemiavlBytes dir,
+                                             struct MemiavlBytes older,
+                                             struct MemiavlBytes config,
+                                             bool *out_is_confirmed);
+
 // Writes a store from a node stream, if that is a tree with this root. Threads may call it at once.
 // If an earlier import of the version has finished the store, `read` is not called.
 struct MemiavlError *memiavl_store_import_add(const struct MemiavlStoreImport *handle,

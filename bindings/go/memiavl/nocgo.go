@@ -43,6 +43,7 @@ func TakeEvents() []Event                                     { return nil }
 func BeginStoreImport(string, uint32, string) (*StoreImport, error)         { return nil, errNoCgo }
 func BeginStoreImportAfterGap(string, uint32, string) (*StoreImport, error) { return nil, errNoCgo }
 func IsImporting(string) (bool, error)                                      { return false, errNoCgo }
+func JoinHistory(string, string, string) (bool, error)                      { return false, errNoCgo }
 func SetImporting(string, bool) error                                       { return errNoCgo }
 
 type StoreImport struct{}

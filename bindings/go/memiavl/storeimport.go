@@ -48,6 +48,15 @@ func SetImporting(dir string, importing bool) error {
 	return takeError(C.memiavl_db_set_importing(lendString(dir), C.bool(importing)))
 }
 
+// JoinHistory adds the versions of the archive in older below those of the database in dir, which
+// becomes an archive. Neither may be open, and older may be deleted afterwards. It refuses another
+// chain, and reports false if the two have no common version that could show it.
+func JoinHistory(dir, older, settings string) (bool, error) {
+	var isConfirmed C.bool
+	err := takeError(C.memiavl_db_join_history(lendString(dir), lendString(older), lendString(settings), &isConfirmed))
+	return bool(isConfirmed), err
+}
+
 func newStoreImport(begun *C.MemiavlStoreImport, failure *C.MemiavlError) (*StoreImport, error) {
 	if failure != nil {
 		return nil, takeError(failure)

@@ -1,16 +1,17 @@
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use indicatif::HumanBytes;
-use memiavl::Db;
+use memiavl::{Db, Version};
 use serde_json::json;
 
-use crate::{locate, output::Output, owner, progress};
+use crate::{home, locate, output::Output, owner, progress, pruning};
 
 /// Stop being an archive, and permanently delete the old history
 ///
-/// The database then keeps only what keep-recent and keep-versions say. Remove `archive = true` and
-/// `pruning = "nothing"` from the node's settings too, or it begins a new archive.
+/// It keeps what the node's app.toml says, by `pruning` or by a keep setting under [memiavl]. So
+/// remove `archive = true` and `pruning = "nothing"` there first. Without an app.toml it keeps what
+/// the database remembers for keep-recent and keep-versions.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -22,6 +23,9 @@ pub struct Args {
     /// Show what would be deleted, and change nothing
     #[arg(long)]
     dry_run: bool,
+    /// The node's app.toml [default: the one in the home that has the database]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
 }
 
 impl Args {
@@ -30,41 +34,46 @@ impl Args {
         if !self.dry_run {
             owner::check_may_write(&dir)?;
         }
-        let options = progress::options().inherit_settings(true).recent_versions(0);
+        let mut options = progress::options().inherit_settings(true).recent_versions(0);
+        if let Some(app_toml) = self.config.or_else(|| home::app_toml_beside(&dir)) {
+            options = pruning::of_node(options, &app_toml)?.with_context(|| {
+                format!(
+                    "{} keeps every version, by `archive = true` or `pruning = \"nothing\"`; change that first; nothing was changed",
+                    app_toml.display()
+                )
+            })?;
+        }
         let mut db = Db::open(&dir, options.read_only(self.dry_run).defer_replay(true))?;
         progress::clear();
         let Some(archive) = db.history_info()?.archive else {
             bail!("{} is not an archive; nothing was changed", dir.display());
         };
-        let (before, earliest) = (db.earliest_version()?, db.prune_preview()?.oldest_kept);
-        // The settings may keep snapshots whose log is compressed already, or lost.
-        let snapshots = db.snapshot_manager().snapshots()?.into_iter().map(|it| it.version);
-        let continued = snapshots.filter(|&it| it >= archive.compressed_through).min();
-        let mut earliest = earliest.max(before).max(continued.unwrap_or(0));
+        let (before, preview) = (db.earliest_version()?, db.leave_archive_preview()?);
+        let mut earliest = preview.earliest_version;
         if !self.dry_run {
             db.leave_archive()?;
             db.prune()?;
             earliest = db.earliest_version()?;
         }
-        let (checkpoints, _) =
-            archive.checkpoints.split_at(archive.checkpoints.partition_point(|&it| it < earliest));
         db.close()?;
+        let lost = archive.lost_versions.iter().filter(|&&(_, last)| last < earliest);
+        let lost: Version = lost.map(|(first, last)| last - first + 1).sum();
         let deleted = if self.dry_run { "would delete" } else { "deleted" };
         let versions =
             if before < earliest { format!("{before} to {}", earliest - 1) } else { "none".into() };
         output.report(
             &json!({
                 "earliest_version": earliest,
-                "dropped_versions": earliest - before,
-                "dropped_checkpoints": checkpoints,
-                "dropped_log_bytes": archive.log_bytes,
+                "dropped_versions": earliest.saturating_sub(before + lost),
+                "dropped_checkpoints": preview.dropped_checkpoints,
+                "dropped_log_bytes": preview.dropped_log_bytes,
                 "dry_run": self.dry_run,
             }),
             &[
                 ("earliest version", &earliest),
                 (&format!("{deleted} versions"), &versions),
-                (&format!("{deleted} checkpoints"), &checkpoints.len()),
-                (&format!("{deleted} compressed log"), &HumanBytes(archive.log_bytes)),
+                (&format!("{deleted} checkpoints"), &preview.dropped_checkpoints.len()),
+                (&format!("{deleted} compressed log"), &HumanBytes(preview.dropped_log_bytes)),
             ],
         )
     }

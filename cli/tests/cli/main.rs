@@ -13,6 +13,7 @@ mod help;
 mod history;
 mod homes;
 mod kill;
+mod leave_archive;
 mod limits;
 mod maintenance;
 mod mistakes;

@@ -7,12 +7,12 @@ use snapshot_format::{Version, archive::ArchiveRecord};
 
 use crate::{
     Error, HybridSnapshotManager, Options, Result,
-    directory::{Inventory, Stretch, Versions},
+    directory::{Inventory, Stretch, Versions, first_version_from},
     disk,
     error::none_if_damaged,
     history::HistoryIndex,
     limits::narrow,
-    snapshot::{archive, dir},
+    snapshot::{Retention, archive, dir},
     wal::{ARCHIVE, Log},
 };
 
@@ -38,13 +38,25 @@ pub struct ArchiveInfo {
     pub checkpoints: Vec<Version>,
     /// The size of the compressed log.
     pub log_bytes: u64,
-    /// The blocks after this version are neither compressed nor lost. Leaving the archive keeps only those.
+    /// The blocks after this version are neither compressed nor lost.
     pub compressed_through: Version,
     /// The first and last version of each range of blocks that a repair or an import has found
     /// to be lost.
     pub lost_blocks: Vec<(Version, Version)>,
     /// The same for the versions that cannot be read without them: those up to the next checkpoint.
     pub lost_versions: Vec<(Version, Version)>,
+}
+
+/// What the end of an archive removes.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct LeavePreview {
+    /// The oldest version that stays.
+    pub earliest_version: Version,
+    /// The checkpoints that are removed, or stay only in part as the base of later snapshots.
+    pub dropped_checkpoints: Vec<Version>,
+    /// The size of the compressed log that is deleted.
+    pub dropped_log_bytes: u64,
 }
 
 /// The blocks through `latest` that the index should have, oldest first.
@@ -140,9 +152,41 @@ fn is_prepared(manager: &HybridSnapshotManager, earliest: Option<Version>) -> Re
         && manager.oldest_from(0)?.map(|it| it.version) >= earliest)
 }
 
-/// Deletes the compressed log. The next prune removes the checkpoints.
+/// The snapshot from which the log outlasts the archive. No other database can have a gap.
+fn log_kept_from(inventory: &Inventory, retention: &Retention) -> Result<Version> {
+    let after_losses = inventory.stretches()?.pop().map_or(0, |last| last.snapshot.version);
+    Ok(retention.oldest_kept.max(after_losses))
+}
+
+pub(super) fn preview_leaving(
+    manager: &HybridSnapshotManager,
+    latest: Version,
+) -> Result<LeavePreview> {
+    let (retention, inventory) = (manager.retention_without_archive()?, Inventory::of(manager)?);
+    let (log, from) = (inventory.log(), log_kept_from(&inventory, &retention)?);
+    let (kept, dropped) = (log.segments_past(from)?, &retention.drops);
+    let is_dropped = |version: &Version| dropped.iter().any(|it| it.version == *version);
+    // The log goes by whole segments, so it may still continue from a base that stays whole.
+    let earliest = inventory.snapshots()?.into_iter().find(|it| {
+        it.version == from || (!is_dropped(&it.version) && log.continues_from(&kept, it.version))
+    });
+    let first_kept = kept.first().map_or(u64::MAX, |segment| segment.first);
+    let packed = log.packed_segments()?.into_iter().filter(|segment| segment.first < first_kept);
+    Ok(LeavePreview {
+        earliest_version: earliest.map_or(0, |snapshot| first_version_from(&snapshot)),
+        dropped_checkpoints: inventory
+            .checkpoints(latest)?
+            .into_iter()
+            .filter(is_dropped)
+            .collect(),
+        dropped_log_bytes: packed.map(|segment| dir::bytes(&segment.path)).sum::<Result<_>>()?,
+    })
+}
+
+/// Deletes the compressed log that the settings do not keep. The next prune removes the checkpoints.
 pub(super) fn leave(manager: &HybridSnapshotManager) -> Result<()> {
-    manager.read_all()?;
+    let (retention, inventory) = (manager.retention_without_archive()?, Inventory::of(manager)?);
+    inventory.log().unpack_after(log_kept_from(&inventory, &retention)?)?;
     let path = manager.dir().join(ARCHIVE);
     if path.is_symlink() && path.is_dir() {
         // Its files are on another disk, where nobody would look for them again. The oldest go

@@ -10,8 +10,9 @@ use super::{
     writer::{Commit, Writer},
 };
 use crate::{
-    Error, Fork, Genesis, Health, HistoryInfo, HybridSnapshotManager, Options, PruneReport, Reader,
-    Result, SnapshotJob, SnapshotKind, SnapshotReport, View, directory::marks, telemetry,
+    Error, Fork, Genesis, Health, HistoryInfo, HybridSnapshotManager, LeavePreview, Options,
+    PruneReport, Reader, Result, SnapshotJob, SnapshotKind, SnapshotReport, View, directory::marks,
+    telemetry,
 };
 
 /// An open database: the one writer of a directory, or one of any number of read-only handles.
@@ -259,10 +260,17 @@ impl Db {
         )
     }
 
-    /// Ends an [archive](Options::archive), and permanently deletes its compressed log. The next
-    /// prune removes the checkpoints. For any other database it does nothing.
+    /// Ends an [archive](Options::archive). It unpacks the part of its compressed log that the keep
+    /// settings need, and permanently deletes the rest. The next prune removes the checkpoints.
+    /// For any other database it does nothing.
     pub fn leave_archive(&mut self) -> Result<()> {
         self.writer()?.leave_archive()
+    }
+
+    /// What [`leave_archive`](Self::leave_archive) and a prune would remove. A read-only handle can
+    /// ask too.
+    pub fn leave_archive_preview(&self) -> Result<LeavePreview> {
+        archive::preview_leaving(self.snapshot_manager(), self.version())
     }
 
     /// Whether the options or a writer that has committed say how many snapshots to keep.

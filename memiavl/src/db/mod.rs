@@ -4,13 +4,14 @@ mod archive;
 mod genesis;
 mod handle;
 mod health;
+mod join;
 mod open;
 mod parts;
 mod read;
 mod upkeep;
 mod writer;
 
-pub use archive::{ArchiveInfo, HistoryInfo};
+pub use archive::{ArchiveInfo, HistoryInfo, LeavePreview};
 pub use genesis::Genesis;
 pub use handle::Db;
 pub use health::{Health, HealthProblem};

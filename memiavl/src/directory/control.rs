@@ -13,7 +13,9 @@ use crate::{
 
 pub(crate) const CONTROL: &str = "__control";
 
+/// Every reader begins here, so this is where one is kept out of a join.
 pub(crate) fn read_control(db: &Path) -> Result<Control> {
+    super::joining::refuse(db)?;
     Ok(optional(disk::read_record(&db.join(CONTROL)))?.unwrap_or_default())
 }
 

@@ -2,6 +2,7 @@
 
 mod control;
 mod inventory;
+pub(crate) mod joining;
 pub(crate) mod marks;
 mod versions;
 
@@ -9,5 +10,8 @@ pub(crate) use control::{
     CONTROL, Fingerprint, RollbackCount, known_rules, read_control, retry_beside_writer, rules,
     write_control,
 };
-pub(crate) use inventory::{Inventory, Stretch};
+pub(crate) use inventory::{Inventory, Stretch, first_version_from};
 pub(crate) use versions::Versions;
+
+/// The directory of the history index.
+pub(crate) const HISTORY: &str = "__history";

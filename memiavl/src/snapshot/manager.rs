@@ -312,6 +312,13 @@ impl HybridSnapshotManager {
         Ok(Retention::of(&self.catalog(), self.config(), record.as_ref()))
     }
 
+    /// The same for an archive that has ended.
+    pub(crate) fn retention_without_archive(&self) -> Result<Retention> {
+        self.read_all()?;
+        self.check_oldest_kept()?;
+        Ok(Retention::of(&self.catalog(), self.config(), None))
+    }
+
     /// All that is kept depends on the oldest kept snapshot, so one that the log contradicts is
     /// taken out of use.
     fn check_oldest_kept(&self) -> Result<()> {

@@ -227,6 +227,19 @@ impl Log {
         })
     }
 
+    /// Makes all segments live that hold something after `version`.
+    pub(crate) fn unpack_after(&self, version: Version) -> Result<()> {
+        let segments = self.segments_past(version)?;
+        for [segment, next] in segments.array_windows().rev().filter(|[it, _]| it.is_packed()) {
+            // The live log never has a gap.
+            if self.end_of(segment)? != next.first {
+                return Err(segment.misfit());
+            }
+            move_segment(segment, 0, None, &Stop::NEVER)?;
+        }
+        Ok(())
+    }
+
     /// Meets the damage that [`unpack`](Self::unpack) would.
     pub(crate) fn try_unpacking(&self, version: u64, end: &Position) -> Result<()> {
         self.packed_between(version, end)?.iter().try_for_each(|segment| {

@@ -13,7 +13,7 @@ use crate::{
     disk::{Change, Disk},
     is_long,
     run::{Event, Fault, Promise, Run, Site},
-    scenarios::{ALL, RECOVERY, Scenario, restart},
+    scenarios::{ALL, JOIN, LEAVE_AND_KEEP, RECOVERY, Scenario, restart},
     support::scratch,
     unsynced_scratch,
 };
@@ -150,6 +150,26 @@ fn failure_of_any_change_loses_nothing_promised_even_if_the_power_is_cut_later()
     let failed =
         ALL.iter().filter(|scenario| catch_unwind(|| fail_every_call(**scenario)).is_err());
     assert_eq!(Vec::from_iter(failed.map(|scenario| scenario.name)), [""; 0]);
+}
+
+fn cut_and_fail(scenario: Scenario) {
+    let (mut rng, trace) = (crate::rng(), Trace::record(scenario, None));
+    for event in sample(trace.events.len(), 3, &mut rng) {
+        for _ in 0..if is_long() { 3 } else { 1 } {
+            assert_eq!(trace.assert_survives_cut(event + 1, &mut rng), 1);
+        }
+    }
+    fail_every_call(scenario);
+}
+
+#[test]
+fn join_survives_a_power_cut_or_a_failure_after_any_change() {
+    cut_and_fail(JOIN);
+}
+
+#[test]
+fn versions_that_outlast_an_archive_survive_a_power_cut_or_a_failure_after_any_change() {
+    cut_and_fail(LEAVE_AND_KEEP);
 }
 
 #[test]

@@ -56,6 +56,67 @@ const REPAIR: Scenario = Scenario { act: repair, retry: repair, judge: judge::re
 /// For a start from what a power cut has left.
 pub const RECOVERY: Scenario = Scenario { name: "recovery", act: restart, ..LIFE };
 
+/// Not among [`ALL`]: each of its syncs is needed only after some failure, or on two disks.
+pub const JOIN: Scenario = Scenario {
+    name: "a join of an older archive",
+    options: chains::archive_options,
+    prepare: |root| {
+        let (source, _skip) = crate::unsynced_scratch();
+        let (older, db) = (root.join("older"), database_in(root));
+        chains::archive(source.path());
+        memiavl::restore(&source, &older, None, plain().archive(true).at_version(112)).unwrap();
+        Db::open(older, plain()).and_then(|mut older| older.finish_history()).unwrap();
+        memiavl::restore(&source, &db, None, plain().at_version(112)).unwrap();
+        let mut db = Db::open(db, plain().log_segment_bytes(400).keep_recent(9)).unwrap();
+        let latest = chains::grow(&mut db, 6, &[(3, INCREMENTAL)]).pop_last().unwrap();
+        Promise { states: vec![latest], ..Promise::default() }
+    },
+    act: join,
+    retry: join,
+    judge: |root, promise| {
+        let (dir, mut promise) = (database_in(root), promise.clone());
+        let earliest = Db::open(&dir, plain().keep_recent(9))?.earliest_version()?;
+        if earliest != chains::FIRST {
+            require!(earliest == 112 && !promise.is_archive, "it begins at {earliest}");
+            judge::verified(&dir)?;
+            Db::join_history(&dir, root.join("older"), plain())?;
+        }
+        promise.is_archive = true;
+        judge::archived(root, &promise)
+    },
+    ..LIFE
+};
+
+/// The settings keep versions whose log is packed.
+pub const LEAVE_AND_KEEP: Scenario = Scenario {
+    name: "leaving an archive with its last 20 versions",
+    options: || plain().keep_versions(20),
+    prepare: |root| {
+        let latest = chains::archive(&database_in(root)).pop_last().unwrap();
+        Promise { states: vec![latest], ..Promise::default() }
+    },
+    act: |run| {
+        let mut db = run.open()?;
+        db.leave_archive()?;
+        db.prune()?;
+        run.close(db)
+    },
+    judge: |root, promise| {
+        Db::open(database_in(root), plain().read_only(true).at_version(113).defer_replay(false))?;
+        judge::database(root, promise)
+    },
+    ..LIFE
+};
+
+fn join(run: &mut Run) -> Result<()> {
+    let dir = database_in(&run.root);
+    if Db::open(&dir, plain().keep_recent(9))?.earliest_version()? > chains::FIRST {
+        Db::join_history(dir, run.root.join("older"), plain())?;
+    }
+    run.promise(|promise| promise.is_archive = true);
+    Ok(())
+}
+
 pub const ALL: [Scenario; 27] = [
     LIFE,
     Scenario { name: "synced by hand", options: chains::options, ..LIFE },

@@ -13,6 +13,7 @@ mod gaps;
 mod history;
 mod hostile;
 mod import;
+mod join;
 mod limits;
 mod mutation;
 mod nodes;

@@ -7,7 +7,7 @@ use snapshot_format::{Version, control::Control, log::Dialect};
 use super::create;
 use crate::{
     Error, HybridSnapshotManager, Options, Result, SyncMode,
-    directory::{marks, read_control, write_control},
+    directory::{joining, marks, read_control, write_control},
     disk::{self, WriterLock},
     load::{Loaded, Loader},
     snapshot::{Unfinished, archive, dir, published_version},
@@ -44,6 +44,7 @@ pub(crate) fn lock_and_spare(
     // A restore has died right after its last step.
     disk::remove_all(&db.join(marks::UNFINISHED))?;
     archive::claim_if_linked(db)?;
+    joining::settle(db)?;
     dir::settle_replacements(db)?;
     let unfinished = find(db);
     // What stays is in nobody's way, and a writer reports it once it is open.

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+pub(crate) use crate::directory::HISTORY;
 use crate::{Result, directory::Versions, disk};
 
-pub(crate) const HISTORY: &str = "__history";
 /// An empty file in there, which tells that the database keeps no index.
 pub(crate) const OFF: &str = "off";
 

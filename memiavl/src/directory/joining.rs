@@ -1,0 +1,101 @@
+//! Gives the files of a join their names, from wherever that has stopped.
+//!
+//! A join changes the initial version, and so the name of every segment and the metadata of every
+//! snapshot. No one rename can do that. So each new file is first staged beside its place, then one
+//! rename decides, and the next writer completes what a crash has left.
+
+use std::path::{Path, PathBuf};
+
+use crate::{
+    Error, Result,
+    disk::{self, Appender},
+    snapshot::{archive, dir},
+    wal::{ARCHIVE, Log},
+};
+
+/// A directory that stands from the decision to the end. Before that it has its temporary name.
+const JOINING: &str = "__joining";
+/// An empty file in there, for as long as a segment with a plain name is one of the old numbering.
+const OLD_SEGMENTS: &str = "old-segments";
+const SUFFIX: &str = "-joined";
+
+/// Where a file waits that is to become `path`.
+pub(crate) fn staged(path: &Path) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(SUFFIX);
+    name.into()
+}
+
+/// No reader can make sense of the files meanwhile.
+pub(super) fn refuse(db: &Path) -> Result<()> {
+    match db.join(JOINING).exists() {
+        true => Err(Error::invalid_options(format!(
+            "an import is adding older versions to {}; if it was stopped, run it again or start the node, which completes that",
+            db.display()
+        ))),
+        false => Ok(()),
+    }
+}
+
+/// Calls `act` with each staged file and its final name, and syncs every directory that may have one.
+fn for_each_staged(db: &Path, act: impl Fn(&Path, &Path) -> Result<()>) -> Result<()> {
+    let in_dir = |dir: &Path| {
+        for name in disk::list(dir)? {
+            if let Some(stem) = name.strip_suffix(SUFFIX) {
+                act(&dir.join(&name), &dir.join(stem))?;
+            }
+        }
+        disk::sync_dir(dir)
+    };
+    let snapshots = dir::versions(db)?.into_iter().map(|version| dir::path(db, version));
+    let others = [Log::new(db, 0).dir, db.join(ARCHIVE), db.join(super::HISTORY), db.to_owned()];
+    snapshots.chain(others).filter(|dir| dir.is_dir()).try_for_each(|dir| in_dir(&dir))
+}
+
+/// Joins all that `stage` has put under its [`staged`] name, which must include every segment.
+/// It needs the lock.
+pub(crate) fn carry_out(db: &Path, stage: impl FnOnce() -> Result<()>) -> Result<()> {
+    let undecided = disk::temporary(&db.join(JOINING));
+    let prepare = || {
+        // A disk that was not mounted at the last cleaning may still have some.
+        for_each_staged(db, |file, _| disk::remove_all(file))?;
+        disk::ensure_dir(&undecided)?;
+        Appender::create(&undecided.join(OLD_SEGMENTS))?;
+        disk::sync_dir(&undecided)?;
+        stage()?;
+        for_each_staged(db, |file, _| match file.is_dir() {
+            true => disk::sync_dirs_below(file),
+            false => Ok(()),
+        })?;
+        disk::rename(&undecided, &db.join(JOINING))
+    };
+    // The disk may be full.
+    prepare().inspect_err(|_| drop(settle(db)))?;
+    settle(db)
+}
+
+/// Completes a join that is decided, and undoes one that is not. It needs the lock.
+pub(crate) fn settle(db: &Path) -> Result<()> {
+    let mark = db.join(JOINING);
+    if disk::exists(&disk::temporary(&mark))? {
+        for_each_staged(db, |file, _| disk::remove_all(file))?;
+        return disk::remove_all(&disk::temporary(&mark));
+    }
+    if !disk::exists(&mark)? {
+        return Ok(());
+    }
+    // Without its disk, the archive would seem to have nothing left to rename.
+    archive::read_record(db)?;
+    disk::sync_dir(db)?;
+    if disk::exists(&mark.join(OLD_SEGMENTS))? {
+        let log = Log::new(db, 0);
+        log.all_segments()?.iter().try_for_each(|segment| disk::remove_all(&segment.path))?;
+        disk::sync_dir(&log.dir)?;
+        disk::sync_dir(&db.join(ARCHIVE))?;
+        disk::remove_all(&mark.join(OLD_SEGMENTS))?;
+    }
+    disk::sync_dir(&mark)?;
+    for_each_staged(db, disk::rename)?;
+    disk::remove_all(&mark)?;
+    disk::sync_dir(db)
+}
