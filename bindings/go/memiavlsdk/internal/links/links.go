@@ -66,6 +66,43 @@ func Forget(dir string) error {
 	return removeEach(func(name string) string { return Saved(dir, name) })
 }
 
+// sharedDir lies behind a link. The library begins an archive beside such a name, as in an empty directory.
+const sharedDir = "older-tmp"
+
+// Share saves links for a new database, guest, that lead to the same disks as those of dir.
+func Share(dir, guest string) error {
+	if err := Unshare(dir, guest); err != nil {
+		return err
+	}
+	for _, name := range linkable {
+		link, err := filepath.Abs(filepath.Join(dir, name))
+		if _, notLink := os.Readlink(link); err == nil && notLink != nil {
+			continue
+		}
+		disk, err := filepath.EvalSymlinks(link)
+		if err != nil {
+			return fmt.Errorf("%s leads nowhere; mount its disk: %w", link, err)
+		}
+		place := filepath.Join(disk, sharedDir)
+		if err := errors.Join(os.Mkdir(place, 0o777), SyncParent(place)); err != nil {
+			return err
+		}
+		if err := errors.Join(os.Symlink(place, Saved(guest, name)), SyncParent(guest)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Unshare removes the saved links of guest, and its files behind the links of dir.
+func Unshare(dir, guest string) error {
+	err := Forget(guest)
+	for _, name := range linkable {
+		err = errors.Join(err, os.RemoveAll(filepath.Join(dir, name, sharedDir)))
+	}
+	return err
+}
+
 func removeEach(pathOf func(name string) string) (err error) {
 	for _, name := range linkable {
 		if _, notLink := os.Readlink(pathOf(name)); notLink == nil {

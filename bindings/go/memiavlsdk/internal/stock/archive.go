@@ -25,70 +25,106 @@ func (i *importer) importHistory(ctx context.Context, latest commitInfo, exists 
 	if i.From > latest.height {
 		return fmt.Errorf("--from-height %d is after the source's latest height, %d", i.From, latest.height)
 	}
-	a := &archiver{i, latest, max(i.From, 1), search{source: i.source, limits: i.limits}, gapFile{dir: i.dir}}
+	a := &archiver{i, latest, max(i.From, 1), search{source: i.source, limits: i.limits, lastSurplusSingle: i.surplus}, gapFile{dir: i.dir}}
 	if !i.History {
 		a.first = latest.height
 	}
-	if a.search.lastSurplusSingle, err = lastSurplusSingle(i.source, latest, i.limits.singleHeights); err != nil {
-		return err
-	}
-	begin := a.begin
 	if exists {
-		begin = a.resume
-	}
-	reached, err := begin(ctx)
-	if exists && !i.wasUnfinished {
-		// A finished archive is only brought up to date, so the flag makes no gap in it.
-		a.first = min(a.first, reached.height+1)
-	}
-	for err == nil {
-		if reached, err = a.follow(ctx, reached); err != nil || reached.height == latest.height {
-			break
-		}
-		reached, err = a.cross(ctx, reached)
+		err = a.extend(ctx)
+	} else {
+		err = a.begin(ctx)
 	}
 	i.report(a.crossed.gaps)
 	return err
 }
 
-func (a *archiver) begin(ctx context.Context) (commitInfo, error) {
+func (a *archiver) begin(ctx context.Context) error {
 	var skipped gap
 	first, err := a.importNextReadable(ctx, a.first, &skipped, a.importFirst)
 	if err != nil {
-		return first, err
+		return err
 	}
 	a.result.EarliestVersion = first.height
-	return first, errors.Join(a.warnOfStart(skipped, first), a.warnOfOlderHeights(ctx, a.first))
+	if skipped.Last = first.height - 1; skipped.First > 0 {
+		err = a.crossed.add(skipped)
+	}
+	if err = errors.Join(err, a.warnOfStart(skipped, first), a.warnOfOlderHeights(ctx, a.first)); err != nil {
+		return err
+	}
+	return a.addLater(ctx, first)
 }
 
-// resume changes nothing unless the directory is an archive of this source, or on its way to one.
-func (a *archiver) resume(ctx context.Context) (commitInfo, error) {
-	reached, err := a.inspect(a.latest)
+func (a *archiver) addLater(ctx context.Context, reached commitInfo) (err error) {
+	for err == nil {
+		if reached, err = a.follow(ctx, reached); err != nil || reached.height == a.latest.height {
+			break
+		}
+		reached, err = a.cross(ctx, reached)
+	}
+	return err
+}
+
+// extend adds heights at both ends of a database. It changes nothing if that shows to be of another chain.
+func (a *archiver) extend(ctx context.Context) error {
+	wanted, reached, isConfirmed := a.first, commitInfo{}, true
+	err := a.withDatabase(func(db *memiavl.DB) (err error) {
+		// The source cannot know where a node has got to since its switch.
+		if err = a.noteExtent(db); err == nil && (a.wasUnfinished || a.result.Version <= a.latest.height) {
+			reached, err = a.inspectOpen(db, a.latest)
+		} else if err == nil {
+			isConfirmed, err = a.confirmEarliest(db)
+		}
+		return err
+	})
+	switch isBehind := a.result.Version < a.latest.height; {
+	case err != nil:
+	case a.wasUnfinished:
+		err = a.addLater(ctx, reached)
+	case isBehind && isArchive(a.dir):
+		// A finished archive is only brought up to date, so the flag makes no gap in it.
+		a.first = min(a.first, reached.height+1)
+		err = a.addLater(ctx, reached)
+	case isBehind:
+		// CometBFT does not start with a state that is ahead of its blocks.
+		a.warn("heights left out: those after %d, which the source has too; only an archive gets later heights", reached.height)
+	}
+	if err == nil {
+		err = a.crossed.load(a.result.Version)
+	}
+	if err == nil && a.History {
+		err = a.addOlder(ctx, isConfirmed && !reached.isUnconfirmed)
+	}
 	if err != nil {
-		return reached, err
+		return err
 	}
-	if !isArchive(a.dir) && !a.wasUnfinished {
-		return reached, a.occupied("no older height can be added to it")
-	}
+	a.first = wanted
+	return a.warnOfEarliest(ctx)
+}
+
+// warnOfEarliest is for a database that an earlier run has begun, which may have been killed before it
+// could say why it began there.
+func (a *archiver) warnOfEarliest(ctx context.Context) error {
 	earliest := a.result.EarliestVersion
 	if earliest < a.From {
 		a.warn("the database already began at height %d, so its history starts there and not at %d", earliest, a.From)
 	}
-	// An earlier run may have been killed before it could say why it began there.
 	var skipped gap
 	first, err := a.search.next(ctx, min(a.first, earliest), earliest, &skipped)
 	switch {
 	case faultIn(err) != nil:
 		// The source has pruned these heights since.
-		return reached, nil
+		return nil
 	case err != nil:
-		return reached, err
+		return err
 	case first.height < earliest:
-		a.warn("the database already began at height %d, so its history starts there and not at %d; "+
-			"to try the older heights, import into an empty directory", earliest, first.height)
-		return reached, nil
+		if failed, isKnown := a.crossed.before(earliest); isKnown {
+			a.warn("%s; to try them again, delete %s", describe([]gap{failed})[0], a.crossed.path())
+		} else {
+			a.warn("heights left out: those from %d to before %d, which cannot be read", first.height, earliest)
+		}
+		return nil
 	}
-	return reached, errors.Join(a.warnOfStart(skipped, first), a.warnOfOlderHeights(ctx, min(a.first, earliest)))
+	return errors.Join(a.warnOfStart(skipped, first), a.warnOfOlderHeights(ctx, min(a.first, earliest)))
 }
 
 // warnOfStart is silent if the source has nothing of the wanted heights before the first imported one.

@@ -22,14 +22,20 @@ import (
 var backends = []dbm.BackendType{dbm.GoLevelDBBackend, dbm.PebbleDBBackend}
 
 func execute(arguments ...string) (string, error) {
+	out, _, err := executeWithNotes(arguments...)
+	return out, err
+}
+
+func executeWithNotes(arguments ...string) (string, string, error) {
+	notes := &bytes.Buffer{}
 	command, out := Command(func(_ *cobra.Command, arguments []string) (Request, error) {
 		return Request{Source: arguments[0], Dir: arguments[1]}, nil
 	}), &bytes.Buffer{}
 	command.SetArgs(arguments)
 	command.SetOut(out)
-	command.SetErr(&bytes.Buffer{})
+	command.SetErr(notes)
 	err := command.Execute()
-	return out.String(), err
+	return out.String(), notes.String(), err
 }
 
 // inChild runs an import in a process of its own, which kills itself at a read.
@@ -80,7 +86,7 @@ func TestEachBackendIsReadAndNeverChanged(t *testing.T) {
 			require.Positive(t, result["versions_as_nodes"])
 			delete(result, "versions_as_nodes")
 			require.Equal(t, map[string]any{
-				"version": 40., "app_hash": fmt.Sprintf("%x", c.hashes[40]), "earliest_version": 1., "stores": 4.,
+				"version": 40., "app_hash": fmt.Sprintf("%x", c.hashes[40]), "earliest_version": 1., "stores": 4., "archive": true,
 				"versions_imported": 40., "stores_resumed": 0., "warnings": []any{}, "lost_heights": []any{},
 			}, result)
 		}

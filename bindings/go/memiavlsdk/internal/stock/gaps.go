@@ -89,9 +89,23 @@ func (f *gapFile) load(height int64) error {
 	return f.save()
 }
 
-// add must come before the database crosses the gap.
-func (f *gapFile) add(g gap) error {
-	f.gaps = append(f.gaps, g)
+// before returns the heights that an import has found unreadable before its first.
+func (f *gapFile) before(first int64) (gap, bool) {
+	position := slices.IndexFunc(f.gaps, func(g gap) bool { return g.Last == first-1 && g.First <= g.Last })
+	if position < 0 {
+		return gap{}, false
+	}
+	return f.gaps[position], true
+}
+
+// add must come before the database crosses the gap. It replaces what is known of the same heights.
+func (f *gapFile) add(gaps ...gap) error {
+	if len(gaps) == 0 {
+		return nil
+	}
+	for _, g := range gaps {
+		f.gaps = append(slices.DeleteFunc(f.gaps, func(known gap) bool { return known.Last == g.Last }), g)
+	}
 	return f.save()
 }
 

@@ -44,6 +44,7 @@ func (b *block) commit(ctx context.Context, db *memiavl.DB, source Source) (hasS
 		return false, err
 	}
 	defer fork.Close()
+	err = fork.SetTime(b.after.time)
 	for _, store := range b.before.stores {
 		if _, stays := b.after.store(store.name); !stays {
 			err = errors.Join(err, fork.DeleteStore(store.name))

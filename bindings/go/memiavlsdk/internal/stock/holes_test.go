@@ -35,7 +35,7 @@ func countingChain(last int64, rewrites map[int64][]int) *chain {
 			pairs[key] = value
 		}
 		c.pairs[height] = map[string]map[string]string{"bank": maps.Clone(pairs), "empty": {}, "gov": {}, "idle": {"idle": "idle"}}
-		c.hashes[height] = c.store.Commit().Hash
+		c.commit(height)
 	}
 	return c
 }
@@ -347,11 +347,14 @@ func TestGapThatARollbackHasRemovedIsImportedAndNoLongerReported(t *testing.T) {
 	require.ErrorContains(t, err, "__import-gaps is damaged")
 }
 
-func TestLaterRunWarnsOfOlderHeightsThatItCannotAdd(t *testing.T) {
+func TestLaterRunAddsTheOlderHeightsThatItIsAskedFor(t *testing.T) {
 	c, dir := countingChain(20, nil), t.TempDir()
 	must(run(SourceOf(c.db), dir, Options{History: true, From: 8}))
 	requireWarnings(t, must(run(SourceOf(c.db), dir, Options{History: true, From: 8})), "those before 8")
-	requireWarnings(t, must(run(SourceOf(c.db), dir, Options{History: true})), "already began at height 8, so its history starts there and not at 1")
+	requireWarnings(t, must(run(SourceOf(c.db), dir, Options{History: true, From: 4})), "those before 4")
+	c.requireImported(t, dir, 4)
+	requireWarnings(t, must(run(SourceOf(c.db), dir, Options{History: true})))
+	c.requireImported(t, dir, 1)
 }
 
 func TestSourceThatHasStateSyncedSinceFinishesAnImport(t *testing.T) {

@@ -110,7 +110,7 @@ func TestArchiveCatchesUpWithItsSourceAndWithNoOther(t *testing.T) {
 		require.Equal(t, before, fingerprint(dir))
 	}
 	refuse(other.db, dir, Options{History: true}, "its version 12 is none of the source's")
-	refuse(c.db, plain, Options{History: true}, "no older height can be added")
+	refuse(other.db, plain, Options{History: true}, "its version 12 is none of the source's")
 	blank := t.TempDir()
 	check(must(memiavl.Open(blank, memiavl.Options{CreateIfMissing: true})).Close())
 	refuse(c.db, blank, Options{History: true}, "it has no block")

@@ -3,6 +3,9 @@ package stock
 import (
 	"context"
 	"fmt"
+	"os"
+	"path/filepath"
+	"sync"
 	"time"
 
 	"memiavl/bindings/go/memiavl"
@@ -11,7 +14,8 @@ import (
 
 // Options say what to import.
 type Options struct {
-	// History asks for an archive of all readable heights, and not only the latest.
+	// History asks for an archive of all readable heights, and not only the latest. A database that
+	// exists gets those before its earliest.
 	History bool
 	// From leaves the heights before it out of the history.
 	From int64
@@ -35,6 +39,7 @@ type Result struct {
 	AppHash         string `json:"app_hash"`
 	EarliestVersion int64  `json:"earliest_version"`
 	Stores          int    `json:"stores"`
+	Archive         bool   `json:"archive"`
 	// The heights between EarliestVersion and Version that the database lacks.
 	LostHeights []Heights `json:"lost_heights"`
 	// These three count only what this run has done.
@@ -58,6 +63,8 @@ type importer struct {
 	limits   limits
 	progress counters
 	result   Result
+	// See search.lastSurplusSingle.
+	surplus func() (int64, error)
 	// Whether an earlier import with history has left its mark.
 	wasUnfinished bool
 	// What the database had lost when it was last opened.
@@ -81,15 +88,24 @@ func (i *importer) run(ctx context.Context) (Result, error) {
 		return Result{}, err
 	}
 	i.result = Result{Version: latest.height, AppHash: latest.appHash.String(), Stores: len(latest.stores), LostHeights: []Heights{}, Warnings: []string{}}
+	i.surplus = sync.OnceValues(func() (int64, error) { return lastSurplusSingle(i.source, latest, i.limits.singleHeights) })
 	exists, err := memiavl.Exists(i.dir)
+	if err == nil {
+		err = i.completeJoin()
+	}
 	if err == nil {
 		i.wasUnfinished, err = memiavl.IsImporting(i.dir)
 	}
+	hasArchive, isResumed := exists && isArchive(i.dir), exists && i.wasUnfinished
 	switch {
 	case err != nil:
-	case !i.History && i.Recent > 0 && !(exists && isArchive(i.dir)):
+	case i.History:
+		err = i.importHistory(ctx, latest, exists)
+	case !hasArchive && (i.Recent > 0 || isResumed):
 		err = i.importRecent(ctx, latest, exists)
-	case i.History || (exists && i.wasUnfinished):
+	case isResumed && i.Recent > 0:
+		err = fmt.Errorf("%s holds an archive whose import has not finished; finish it with --history, or empty that directory", i.dir)
+	case isResumed:
 		err = i.importHistory(ctx, latest, exists)
 	default:
 		err = i.importLatest(ctx, latest, exists)
@@ -97,6 +113,8 @@ func (i *importer) run(ctx context.Context) (Result, error) {
 	if i.lastWithMemoryStores > 0 {
 		i.warn("up to height %d the chain's app hash also covers memory stores, so there a proof holds only up to its store's root", i.lastWithMemoryStores)
 	}
+	_, noRecord := os.Stat(filepath.Join(i.dir, links.Archive, "record"))
+	i.result.Archive = noRecord == nil
 	i.result.StoresResumed = i.progress.keptStores.Load()
 	return i.result, err
 }
@@ -126,37 +144,50 @@ func (i *importer) report(crossed []gap) {
 }
 
 func (i *importer) noteImported(commit commitInfo) {
+	i.result.Version, i.result.AppHash, i.result.Stores = commit.height, commit.appHash.String(), len(commit.stores)
 	i.result.VersionsImported++
 	if commit.hasMemoryStores {
 		i.lastWithMemoryStores = commit.height
 	}
 }
 
-// inspectOpen returns the commit info of the version that the database has, if it is the source's state.
-func (i *importer) inspectOpen(db *memiavl.DB, latest commitInfo) (commitInfo, error) {
+// noteExtent puts what the database has into the result.
+func (i *importer) noteExtent(db *memiavl.DB) error {
 	view, err := db.View()
 	if err != nil {
-		return commitInfo{}, err
+		return err
 	}
 	defer view.Close()
 	if view.Version() == 0 {
-		return commitInfo{}, i.occupied("it has no block")
+		return i.occupied("it has no block")
+	}
+	stores, err := view.Stores()
+	if err != nil {
+		return err
 	}
 	earliest, err := db.EarliestVersion()
 	if err != nil {
+		return err
+	}
+	i.result.Version, i.result.AppHash = int64(view.Version()), view.AppHash().String()
+	i.result.EarliestVersion, i.result.Stores = int64(earliest), len(stores)
+	i.lost, err = db.LostVersions()
+	return err
+}
+
+// inspectOpen returns the commit info of the version that the database has, if it is the source's state.
+func (i *importer) inspectOpen(db *memiavl.DB, latest commitInfo) (commitInfo, error) {
+	if err := i.noteExtent(db); err != nil {
 		return commitInfo{}, err
 	}
-	i.result.EarliestVersion = int64(earliest)
-	if i.lost, err = db.LostVersions(); err != nil {
-		return commitInfo{}, err
-	}
-	commit, err := readCommit(i.source, int64(view.Version()))
+	version := i.result.Version
+	commit, err := readCommit(i.source, version)
 	// A source that has state synced since can still finish an import.
-	if found := faultIn(err); found != nil && found.kind == noCommitInfo && i.wasUnfinished && int64(view.Version()) < latest.height {
-		return commitInfo{height: int64(view.Version()), isUnconfirmed: true}, nil
+	if found := faultIn(err); found != nil && found.kind == noCommitInfo && i.wasUnfinished && version < latest.height {
+		return commitInfo{height: version, isUnconfirmed: true}, nil
 	}
-	if faultIn(err) != nil || (err == nil && (commit.appHash != view.AppHash() || commit.height > latest.height)) {
-		err = i.occupied(fmt.Sprintf("its version %d is none of the source's", view.Version()))
+	if faultIn(err) != nil || (err == nil && (commit.appHash.String() != i.result.AppHash || commit.height > latest.height)) {
+		err = i.occupied(fmt.Sprintf("its version %d is none of the source's", version))
 	}
 	return commit, err
 }
@@ -165,13 +196,22 @@ func (i *importer) occupied(why string) error {
 	return fmt.Errorf("%s already holds a database, and %s; move it away to import", i.dir, why)
 }
 
-func (i *importer) inspect(latest commitInfo) (commitInfo, error) {
+// withDatabase opens it for reading, which a running node allows.
+func (i *importer) withDatabase(read func(*memiavl.DB) error) error {
 	db, err := memiavl.Open(i.dir, memiavl.Options{ReadOnly: true})
 	if err != nil {
-		return commitInfo{}, err
+		return err
 	}
 	defer db.Close()
-	return i.inspectOpen(db, latest)
+	return read(db)
+}
+
+func (i *importer) inspect(latest commitInfo) (commit commitInfo, err error) {
+	err = i.withDatabase(func(db *memiavl.DB) error {
+		commit, err = i.inspectOpen(db, latest)
+		return err
+	})
+	return commit, err
 }
 
 func (i *importer) importLatest(ctx context.Context, latest commitInfo, exists bool) error {
@@ -203,7 +243,7 @@ func (i *importer) importLatest(ctx context.Context, latest commitInfo, exists b
 func (i *importer) warnOfOlderHeights(ctx context.Context, first int64) error {
 	found, err := (&search{source: i.source, limits: i.limits}).findsAny(ctx, 1, first-1)
 	if found {
-		i.warn("heights left out: those before %d, which the source has too; --history without --from-height imports them into an empty directory", first)
+		i.warn("heights left out: those before %d, which the source has too; --history without --from-height adds them", first)
 	}
 	return err
 }

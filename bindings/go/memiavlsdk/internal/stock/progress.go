@@ -14,6 +14,9 @@ type counters struct {
 	keys, allKeys atomic.Int64
 	scanned       atomic.Int64
 	keptStores    atomic.Int64
+	// Those of the import of older heights, once that has begun.
+	inner     atomic.Pointer[counters]
+	isJoining atomic.Bool
 }
 
 func (c *counters) beginSearch() {
@@ -23,6 +26,11 @@ func (c *counters) beginSearch() {
 }
 
 func (c *counters) String() string {
+	if c.isJoining.Load() {
+		return "adding the older heights to the database"
+	} else if inner := c.inner.Load(); inner != nil {
+		return inner.String()
+	}
 	height, keys, allKeys := c.height.Load(), c.keys.Load(), c.allKeys.Load()
 	switch last := c.lastHeight.Load(); {
 	case last > 0:

@@ -99,11 +99,9 @@ func (a *archiver) followRecent(ctx context.Context, first int64, mayDiscard boo
 	if err := db.Sync(); err != nil {
 		return 0, err
 	}
-	earliest, err := db.EarliestVersion()
-	if err != nil {
+	if err := a.noteExtent(db); err != nil {
 		return 0, err
 	}
-	a.result.EarliestVersion = int64(earliest)
 	if err = memiavl.SetImporting(a.dir, false); err == nil && reached.height < a.latest.height {
 		err = a.occupied(fmt.Sprintf("the heights to import do not follow its version %d", reached.height))
 	}

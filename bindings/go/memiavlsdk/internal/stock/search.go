@@ -11,8 +11,8 @@ import (
 type search struct {
 	source Source
 	limits limits
-	// Single heights up to this one are left out.
-	lastSurplusSingle int64
+	// Single heights up to this one are left out. Nil for none.
+	lastSurplusSingle func() (int64, error)
 	// The last fault below a root. The next heights most likely have it too.
 	suspect *fault
 }
@@ -72,11 +72,8 @@ func (s *search) suspectAgain(found *fault) {
 
 func (s *search) check(ctx context.Context, height int64) (commitInfo, error) {
 	commit, err := readRetained(s.source, height)
-	if err == nil && height <= s.lastSurplusSingle {
-		var single bool
-		if single, err = isSingle(s.source, height); single {
-			err = &fault{kind: surplusSingle}
-		}
+	if err == nil && s.lastSurplusSingle != nil {
+		err = s.refuseSurplus(height)
 	}
 	if err != nil || s.suspect == nil {
 		return commit, err
@@ -89,6 +86,17 @@ func (s *search) check(ctx context.Context, height int64) (commitInfo, error) {
 	s.suspect = nil
 	s.suspectAgain(faultIn(err))
 	return commit, err
+}
+
+// refuseSurplus asks for the last such height only at a single one, because that scans all legacy roots.
+func (s *search) refuseSurplus(height int64) error {
+	if single, err := isSingle(s.source, height); !single {
+		return err
+	}
+	if last, err := s.lastSurplusSingle(); err != nil || height > last {
+		return err
+	}
+	return &fault{kind: surplusSingle}
 }
 
 // readRetained returns a height's commit info, and a fault unless all its roots are there.

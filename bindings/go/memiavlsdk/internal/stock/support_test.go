@@ -12,11 +12,13 @@ import (
 	"path/filepath"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"cosmossdk.io/log"
 	"cosmossdk.io/store/metrics"
 	"cosmossdk.io/store/rootmulti"
 	"cosmossdk.io/store/types"
+	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/cosmos/iavl"
 	iavldb "github.com/cosmos/iavl/db"
@@ -55,11 +57,13 @@ type chain struct {
 	names  []string
 	random *rand.Rand
 	hashes map[int64][]byte
+	times  map[int64]time.Time
 	pairs  map[int64]map[string]map[string]string
 }
 
 func newChain(db dbm.DB) *chain {
 	c := &chain{db: db, random: rand.New(rand.NewSource(1)), hashes: map[int64][]byte{}, pairs: map[int64]map[string]map[string]string{}}
+	c.times = map[int64]time.Time{}
 	c.restart(nil, "bank", "empty", "gov", "idle")
 	return c
 }
@@ -117,8 +121,22 @@ func (c *chain) grow(to int64) {
 			check(all.Close())
 			c.pairs[height][name] = pairs
 		}
-		c.hashes[height] = c.store.Commit().Hash
+		c.commit(height)
 	}
+}
+
+// timeOf gives every height but the third a time.
+func timeOf(height int64) time.Time {
+	if height == 3 {
+		return time.Time{}
+	}
+	return time.Unix(1_700_000_000+height, height).UTC()
+}
+
+func (c *chain) commit(height int64) {
+	header := cmtproto.Header{Height: height, Time: timeOf(height)}
+	c.store.SetCommitHeader(header)
+	c.hashes[height], c.times[height] = c.store.Commit().Hash, header.Time
 }
 
 // upgrade goes from height 12 or so to 40, and adds, renames and deletes a store.
@@ -214,6 +232,10 @@ func (c *chain) requireHeights(t *testing.T, dir string, first, last int64, lost
 			}
 		}
 		require.Equal(t, c.pairs[height], found, "height %d", height)
+		// The samples of old releases come without a list of their times.
+		if c.times != nil {
+			require.Equal(t, c.times[height], must(view.Time()), "height %d", height)
+		}
 		// A fork replays the trees.
 		fork := must(view.Fork())
 		require.Equal(t, memiavl.Hash(c.hashes[height]), must(fork.AppHash()), "height %d", height)

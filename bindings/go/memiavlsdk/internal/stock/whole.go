@@ -41,7 +41,7 @@ func (i *importer) importFirst(ctx context.Context, commit commitInfo) error {
 	if err := memiavl.SetImporting(i.dir, i.History || i.Recent > 0); err != nil {
 		return err
 	}
-	if err := i.addStores(ctx, building, commitInfo{}, commit.height, stores); err != nil {
+	if err := i.addStores(ctx, building, commitInfo{}, commit, stores); err != nil {
 		return err
 	}
 	return building.Finish(commit.appHash)
@@ -62,7 +62,7 @@ func (i *importer) importAfterGap(ctx context.Context, before, commit commitInfo
 		return err
 	}
 	defer building.Close()
-	if err := i.addStores(ctx, building, before, commit.height, stores); err != nil {
+	if err := i.addStores(ctx, building, before, commit, stores); err != nil {
 		return err
 	}
 	if err := beforeFinish(); err != nil {
@@ -90,11 +90,14 @@ func (i *importer) loadRoots(commit commitInfo) ([]rootedStore, error) {
 	return stores, nil
 }
 
-func (i *importer) addStores(ctx context.Context, building *memiavl.StoreImport, before commitInfo, height int64, stores []rootedStore) error {
+func (i *importer) addStores(ctx context.Context, building *memiavl.StoreImport, before, commit commitInfo, stores []rootedStore) error {
+	if err := building.SetTime(commit.time); err != nil {
+		return err
+	}
 	for _, store := range stores {
 		i.progress.allKeys.Add(store.node.size)
 	}
-	i.progress.height.Store(height)
+	i.progress.height.Store(commit.height)
 	w := &walker{i.limits, make(chan struct{}, i.limits.readers), filepath.Join(i.dir, "__imported-tmp"), &i.progress}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(i.limits.stores)
@@ -118,7 +121,7 @@ func (i *importer) addStores(ctx context.Context, building *memiavl.StoreImport,
 					i.progress.keptStores.Add(1)
 				}
 			}
-			return inStore(store.name, height, explain(ctx, err, i.source, store.storeInfo, 0))
+			return inStore(store.name, commit.height, explain(ctx, err, i.source, store.storeInfo, 0))
 		})
 	}
 	return group.Wait()
