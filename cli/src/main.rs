@@ -1,6 +1,7 @@
 //! The `memiavl` command.
 
 mod bench;
+mod block_time;
 mod bytes;
 mod commands;
 mod dump_file;

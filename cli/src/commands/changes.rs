@@ -1,10 +1,10 @@
 use std::{io::Write, path::PathBuf, time::Duration};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use memiavl::{BlockReader, LoggedBlock, Upgrade, Version};
 use serde_json::{Value, json};
 
-use crate::{bytes::hex, locate, output::Output};
+use crate::{block_time, bytes::hex, locate, output::Output};
 
 const POLL: Duration = Duration::from_millis(50);
 
@@ -91,7 +91,12 @@ fn print(block: &LoggedBlock, output: &mut Output) -> Result<()> {
             block.version
         );
     }
+    let time = block.time().map(block_time::format).transpose();
+    let time = time.with_context(|| format!("block {}", block.version))?;
     write!(output, r#"{{"version":{}"#, block.version)?;
+    if let Some(time) = time {
+        write!(output, r#","time":"{time}""#)?;
+    }
     if !block.upgrades.is_empty() {
         let upgrades = block.upgrades.iter().map(|upgrade| match upgrade {
             Upgrade::Add { name } => Ok(json!({ "name": name })),

@@ -1,4 +1,4 @@
-use std::{mem::take, ops::Range};
+use std::{mem::take, ops::Range, time::SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
 use memiavl::{Fork, Hash, Upgrade, Version};
@@ -11,6 +11,7 @@ pub struct Block {
     /// Whether it has only some changes of a block. All else comes with the last of them.
     pub is_part: bool,
     pub expected: Expected,
+    pub time: Option<SystemTime>,
     pub upgrades: Vec<Upgrade>,
     /// Stores that are added unless they exist: a dump can begin in the middle of a chain.
     pub stores_to_add: Vec<String>,
@@ -102,6 +103,7 @@ impl Block {
 
     /// The first block of a chain creates the stores that it changes.
     pub fn write_to(&self, fork: &mut Fork, is_first: bool) -> Result<()> {
+        fork.set_time(self.time);
         for (position, upgrade) in self.upgrades.iter().enumerate() {
             match upgrade {
                 Upgrade::Add { name } => fork.add_store(name),

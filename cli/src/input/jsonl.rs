@@ -16,13 +16,14 @@ use super::{
     source::BlockSource,
     text::Limits,
 };
-use crate::terminal::printable;
+use crate::{block_time, terminal::printable};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Line<'a> {
     #[serde(deserialize_with = "json::version")]
     version: Version,
+    time: Option<String>,
     upgrades: Option<Vec<UpgradeFields>>,
     #[serde(borrow)]
     changes: Option<Entries<Vec<ChangeFields<'a>>>>,
@@ -102,6 +103,7 @@ impl Line<'_> {
             let root = hash(&root).with_context(|| format!("roots.{}", printable(&store)))?;
             block.expected.roots.push((store, root));
         }
+        block.time = self.time.as_deref().map(block_time::parse).transpose().context("time")?;
         block.expected.app_hash =
             self.app_hash.as_deref().map(hash).transpose().context("app_hash")?;
         Ok(block)

@@ -37,9 +37,12 @@ fn app_hash_of(pairs: u32, last_key: u8) -> String {
 #[test]
 fn long_line_gives_the_same_hash_sorted_or_not_and_errors_name_their_line() {
     const PAIRS: u32 = 2260;
+    const TIME: &str = "2026-01-31T23:59:59Z";
     let (shell, next) = (Shell::new(), r#"{"version":6}"#);
     let rest = |app_hash: &str| {
-        format!(r#","upgrades":[{{"name":"more"}}],"app_hash":"{app_hash}","version":"5"}} "#)
+        format!(
+            r#","upgrades":[{{"name":"more"}}],"time":"{TIME}","app_hash":"{app_hash}","version":"5"}} "#
+        )
     };
     for (last_key, is_sorted) in [(0xff, true), (0x00, false)] {
         let app_hash = app_hash_of(PAIRS, last_key);
@@ -48,6 +51,7 @@ fn long_line_gives_the_same_hash_sorted_or_not_and_errors_name_their_line() {
         assert_eq!(outcome.stdout, format!("5 {app_hash}\n6 {app_hash}\n"));
         assert_eq!(outcome.stderr.contains("must fit in memory"), !is_sorted);
         assert_eq!(shell.path("db/snapshot-00000000000000000005").exists(), is_sorted);
+        assert_eq!(shell.json("info db --version 5")["time"], TIME);
         shell.text("verify db");
         shell.remove("db");
     }

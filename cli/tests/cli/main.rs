@@ -26,6 +26,7 @@ mod saved_files;
 mod settings;
 mod snapshots;
 mod support;
+mod times;
 mod users;
 mod values;
 mod verify;

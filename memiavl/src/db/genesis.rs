@@ -1,6 +1,11 @@
 //! A first block that goes straight into a snapshot.
 
-use std::{fmt, path::PathBuf, sync::Arc, time::Instant};
+use std::{
+    fmt,
+    path::PathBuf,
+    sync::Arc,
+    time::{Instant, SystemTime},
+};
 
 use snapshot_format::{
     Version,
@@ -49,6 +54,7 @@ pub struct Genesis<'a> {
     /// Sorted by name.
     stores: Vec<(String, Spool)>,
     upgrades: Vec<UpgradeRecord>,
+    time: Option<SystemTime>,
     /// An error in the middle of a pair.
     failure: Option<String>,
     spools: Scratch,
@@ -81,7 +87,7 @@ impl<'a> Genesis<'a> {
         }
         let spools = Scratch::create(dir::staging(parts.manager.dir(), 0))?;
         let (stores, upgrades) = Default::default();
-        let mut genesis = Self { writer, stores, upgrades, failure: None, spools };
+        let mut genesis = Self { writer, stores, upgrades, time: None, failure: None, spools };
         state.stores().try_for_each(|store| genesis.add_store(store.name()))?;
         Ok(genesis)
     }
@@ -94,6 +100,11 @@ impl<'a> Genesis<'a> {
         self.stores.insert(position, (name.to_owned(), spool));
         self.upgrades.push(UpgradeRecord { name: name.to_owned(), ..Default::default() });
         Ok(())
+    }
+
+    /// Gives the block a time, as [`Fork::set_time`](crate::Fork::set_time) does.
+    pub fn set_time(&mut self, time: impl Into<Option<SystemTime>>) {
+        self.time = time.into();
     }
 
     /// Sets a key that is greater than all before it in this store. Any other is refused.
@@ -130,14 +141,14 @@ impl<'a> Genesis<'a> {
     ) -> Result<Option<Commit>> {
         self.check_usable()?;
         let (started, version) = (Instant::now(), version.max(1));
-        let Self { writer, stores, upgrades, spools, .. } = self;
+        let Self { writer, stores, upgrades, time, spools, .. } = self;
         writer.set_initial_version(version)?;
         let finish = |(name, spool): (String, Spool)| Ok((name, spool.finish()?));
         let stores = stores.into_iter().map(finish).collect::<Result<Vec<_>>>()?;
         let written = stores.iter().filter(|(_, pairs)| pairs.count > 0);
         let change_sets = written.map(|(name, pairs)| (name.as_str(), pairs)).collect();
         warn_of_padded_names(&upgrades);
-        let entry = NewEntry { time: None, upgrades: &upgrades, change_sets };
+        let entry = NewEntry { time, upgrades: &upgrades, change_sets };
 
         let parts = writer.parts().clone();
         let chain = writer.state().chain;
@@ -155,7 +166,10 @@ impl<'a> Genesis<'a> {
         };
         let trees = stores.iter().map(build).collect::<Result<_>>()?;
         let initial_version = log_start.unwrap_or(chain.initial_version);
-        let description = Description::full(version, initial_version, Some(chain.rules), trees);
+        let description = Description {
+            time,
+            ..Description::full(version, initial_version, Some(chain.rules), trees)
+        };
         description.write(&staging.0)?;
 
         let state = load_state(&description, &staging.0, chain, &LayerCache::default())?;

@@ -1,7 +1,7 @@
 //! Whether a snapshot and the log beside it are of the same chain. They are not when one node's
 //! files have been unpacked over another's.
 
-use std::path::Path;
+use std::{path::Path, time::SystemTime};
 
 use snapshot_format::{Version, control::WriterMarker};
 
@@ -9,7 +9,7 @@ use super::{Description, archive::is_archive, dir, siblings};
 use crate::{
     Error, Result,
     error::none_if_damaged,
-    wal::{Log, LogReader, peek_seal, sealed_app_hash},
+    wal::{Log, LogReader, peek_seal, peek_time, sealed_app_hash},
 };
 
 const ADVICE: &str = "it may be left from another node's data; run `memiavl repair`";
@@ -82,6 +82,26 @@ pub(crate) fn check_against_log(snapshot: &Path, description: &Description) -> R
         Err(error) if error.is_shortage() => Err(error),
         _ => Ok(()),
     }
+}
+
+/// The time that the log beside a snapshot has for its block. One that cannot be read has none.
+pub(crate) fn logged_time(
+    snapshot: &Path,
+    description: &Description,
+) -> Result<Option<SystemTime>> {
+    let peeked = siblings(snapshot).and_then(|db| {
+        let log = Log::new(&db, description.initial_version);
+        peek_time(&log, description.version, description.app_hash())
+    });
+    peeked.or_else(|error| if error.is_shortage() { Err(error) } else { Ok(None) })
+}
+
+/// Takes the time from the log where the snapshot has none: Go writes none, and damage can cost it.
+pub(crate) fn complete_time(snapshot: &Path, description: &mut Description) -> Result<()> {
+    if description.time.is_none() {
+        description.time = logged_time(snapshot, description)?;
+    }
+    Ok(())
 }
 
 /// Refuses a log that ends before the snapshot that `reader` follows. We sync the log before we

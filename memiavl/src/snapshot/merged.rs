@@ -3,8 +3,8 @@ use std::{fmt, path::Path, sync::Arc};
 use snapshot_format::{Hash, Version};
 
 use super::{
-    Description, IncrementalSnapshotMetadata, LayerCache, SnapshotKind, check_against_log, dir,
-    load_state,
+    Description, IncrementalSnapshotMetadata, LayerCache, SnapshotKind, check_against_log,
+    complete_time, dir, load_state,
 };
 use crate::{
     Result, Store, View,
@@ -41,8 +41,9 @@ impl MergedSnapshot {
     /// version, it is refused.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let description = Description::read(path)?;
+        let mut description = Description::read(path)?;
         check_against_log(path, &description)?;
+        complete_time(path, &mut description)?;
         let chain =
             ChainParams { rules: description.rules.unwrap_or_default(), ..ChainParams::default() };
         let state = load_state(&description, path, chain, &LayerCache::default())?;

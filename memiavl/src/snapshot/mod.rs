@@ -19,7 +19,8 @@ mod time;
 mod write;
 
 pub(crate) use agreement::{
-    LogOrigin, check_against_log, check_log_reaches, published_version, trusted_through,
+    LogOrigin, check_against_log, check_log_reaches, complete_time, logged_time, published_version,
+    trusted_through,
 };
 pub(crate) use catalog::Flaw;
 pub use config::SnapshotConfig;

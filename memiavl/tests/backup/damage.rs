@@ -132,11 +132,11 @@ fn manifest_that_belies_its_files_is_refused() {
 #[test]
 fn newer_manifest_is_refused_and_its_objects_are_kept() {
     let (node, vault) = (Node::with_chain(1), Vault::new());
-    forge(&vault.manifest(&node.back_up(&vault.store).id), b"MBAK\x01", b"MBAK\x03");
+    forge(&vault.manifest(&node.back_up(&vault.store).id), b"MBAK\x01", b"MBAK\x04");
     let before = contents(vault.dir.path());
     let restored = restore(&vault.store, None, None).unwrap_err();
     for error in [restored, vault.store.expire(&Expiry::KeepLast(1)).unwrap_err()] {
-        assert!(matches!(error, Error::NewerFormat { found: 3, supported: 2, .. }), "{error}");
+        assert!(matches!(error, Error::NewerFormat { found: 4, supported: 3, .. }), "{error}");
     }
     assert_eq!(contents(vault.dir.path()), before);
 }

@@ -93,3 +93,31 @@ fn frozen_archive_gives_every_version_by_its_index_and_goes_on() {
     db.close().unwrap();
     assert_verifies(&dir, history.last().app_hash);
 }
+
+#[test]
+fn frozen_times_are_given_by_the_archive_and_by_its_backup() {
+    use std::time::{Duration, UNIX_EPOCH};
+
+    let history = History::named("chain");
+    let check = |dir: &std::path::Path| {
+        let report = memiavl::verify(dir, read_only()).unwrap();
+        // A backup has no search indexes.
+        let is_quiet = report.warnings.iter().all(|it| it.contains("/index is missing"));
+        assert!(report.is_ok() && is_quiet, "{report:?}");
+        let db = Db::open(dir, read_only()).unwrap();
+        for version in 5..=50 {
+            let view = db.view_at(version).unwrap();
+            history.at(version).check(&view);
+            let time = UNIX_EPOCH + Duration::new(version.into(), version) - Duration::from_secs(8);
+            assert_eq!(view.time().unwrap(), (version % 7 != 0).then_some(time));
+        }
+    };
+    check(&unpacked("frozen/block-times/database.tar.gz").1);
+    #[cfg(feature = "backup")]
+    {
+        let ((_scratch, dir), target) = (unpacked("frozen/block-times/backup.tar.gz"), scratch());
+        let backups = memiavl::BackupStore::open(&format!("file://{}", dir.display())).unwrap();
+        backups.restore(None, &target, None, Options::default().archive(true)).unwrap();
+        check(target.path());
+    }
+}

@@ -1,6 +1,6 @@
 //! What the stores must hold, by the naive tree.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::SystemTime};
 
 use fastrand::Rng;
 use memiavl::{Fork, Hash, Pairs, View};
@@ -9,8 +9,9 @@ use crate::support::naive::{self, Tree, awkward_key};
 
 pub const STORE_NAMES: [&str; 4] = ["a", "b", "c", "d"];
 
+/// With the time of the block that made them.
 #[derive(Clone, Default)]
-pub struct Stores(pub BTreeMap<&'static str, Tree>);
+pub struct Stores(pub BTreeMap<&'static str, Tree>, pub Option<SystemTime>);
 
 /// The keys of one run.
 #[derive(Clone, Copy)]
@@ -45,6 +46,7 @@ impl Stores {
     /// The app hash and a few reads, and sometimes every node.
     pub fn check_view(&self, view: &View, keys: Keys, rng: &mut Rng) {
         assert_eq!(view.app_hash(), self.app_hash(), "wrong hash at version {}", view.version());
+        assert_eq!(view.time().unwrap(), self.1, "wrong time at version {}", view.version());
         let thoroughly = rng.u16(..=keys.0 / 8) == 0;
         for (name, tree) in &self.0 {
             let store = view.store(name).unwrap();

@@ -4,6 +4,7 @@
 pub mod history;
 pub mod laws;
 pub mod naive;
+pub mod timed;
 pub mod trees;
 
 use std::{

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, path::Path};
 
 use memiavl::{Db, Fork, Hash, IavlRules, Options, SnapshotKind, SyncMode, Version};
 
-use crate::support::{self, FULL, INCREMENTAL, history::History};
+use crate::support::{self, FULL, INCREMENTAL, history::History, timed::time_of};
 
 pub const FIRST: Version = 101;
 
@@ -18,7 +18,7 @@ pub fn options() -> Options {
         .initial_version(FIRST)
         .iavl_rules(IavlRules::V0)
         .incremental_trees(["bank", "idle", "late"])
-        .log_segment_bytes(400)
+        .log_segment_bytes(418)
         .keep_recent(1)
         .threads(false)
 }
@@ -27,6 +27,7 @@ pub fn options() -> Options {
 pub fn block(db: &Db, salt: u64) -> Fork {
     let mut block = db.fork();
     let version = block.version().unwrap();
+    block.set_time(time_of(version));
     let mut rng = fastrand::Rng::with_seed(u64::from(version) << 8 | salt);
     if version == FIRST + 7 {
         block.add_store("late").unwrap();

@@ -30,6 +30,7 @@ pub fn old_reads_are_true(db: &Db, dir: &Path, rng: &mut fastrand::Rng) -> Verdi
         let Ok(expected) = replayed.map(|db| db.view()) else { continue };
         let found = db.view_at(version)?;
         require!(found.app_hash() == expected.app_hash(), "version {version} has another hash");
+        require!(found.time()? == expected.time()?, "version {version} has another time");
         for (found, expected) in found.stores().zip(expected.stores()) {
             let pairs = found.iter().collect::<Result<Vec<_>, _>>()?;
             require!(expected.iter().flatten().eq(pairs), "version {version} has other pairs");
@@ -63,6 +64,10 @@ pub fn database(root: &Path, promise: &Promise) -> Verdict {
     let current = fs::read_link(dir.join("current")).unwrap_or_default();
     let current = current.to_string_lossy().trim_start_matches("snapshot-").parse::<Version>();
     require!(current.clone().unwrap_or(0) >= promise.snapshot, "its snapshot is {current:?}");
+    if state.0 >= chains::FIRST {
+        let time = Db::open(&dir, plain().read_only(true))?.view().time()?;
+        require!(time == support::timed::time_of(state.0), "its time is {time:?}");
+    }
     goes_on(&dir, state)
 }
 

@@ -379,6 +379,7 @@ fn damaged_archive(root: &Path) -> Promise {
 fn genesis(run: &mut Run) -> Result<()> {
     let mut db = run.open()?;
     let mut genesis = db.genesis()?;
+    genesis.set_time(support::timed::time_of(chains::FIRST));
     (0..25u8).try_for_each(|key| genesis.set("idle", [key], [key; 10_000]))?;
     genesis.commit(chains::FIRST, |view| {
         run.promise(|promise| promise.states.push((view.version(), view.app_hash())));

@@ -19,9 +19,10 @@ use crate::{
     unsynced_scratch,
 };
 
-const DERIVABLE: [&str; 8] = [
+const DERIVABLE: [&str; 9] = [
     "__control",
     "__extras",
+    "__time",
     "__writer",
     "checksums",
     "current",
@@ -102,7 +103,9 @@ impl Case<'_> {
         let (report, path) = (report?, self.db.join(self.file));
         if *self.damage == Damage::Delete && report.is_ok() {
             let is_warned = report.warnings.iter().any(|warning| warning.contains(self.name()));
-            require!(is_warned || self.name() == "__extras", "verify does not miss it");
+            // Only its log entry shows that a snapshot had a time, and that may be pruned.
+            let is_optional = ["__extras", "__time"].contains(&self.name());
+            require!(is_warned || is_optional, "verify does not miss it");
             return Ok(());
         }
         let problems = &report.problems;
@@ -155,11 +158,11 @@ impl Case<'_> {
             let pairs = view.stores().flat_map(|store| store.iter());
             pairs.map(|pair| pair.map(|(key, value)| [key, value].map(<[u8]>::to_vec))).collect()
         };
-        let found =
-            Db::open(&self.db, options).and_then(|db| Ok((db.app_hash(), all_pairs(&db.view())?)));
+        let all_of = |view: &View| Ok((view.app_hash(), view.time()?, all_pairs(view)?));
+        let found = Db::open(&self.db, options).and_then(|db| all_of(&db.view()));
         match found {
             Ok(found) => {
-                require!(is_swap || found == (sound.app_hash(), all_pairs(&sound)?), "a wrong read")
+                require!(is_swap || found == all_of(&sound)?, "a wrong read")
             }
             Err(error) => require!(is_swap || !self.file.starts_with("__history"), "{error}"),
         }

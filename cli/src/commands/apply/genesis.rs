@@ -77,6 +77,7 @@ pub fn load(db: &mut Db, mut part: Block, input: &ReadAhead) -> Result<Outcome> 
         write(&part, &mut genesis, &mut last_keys).with_context(|| origin.clone())?;
         changes += part.len() as u64;
         if !part.is_part {
+            genesis.set_time(part.time);
             let (expected, mut checked) = (part.expected, Ok(()));
             warn_of_late_start(expected.version);
             let commit = genesis.commit(expected.version, |view| {

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use self::drawing::Drawing;
 use crate::{
-    home,
+    block_time, home,
     locate::{self, ReadFlags},
     output::{Align, Message, Output, joined, or_blank, ranges},
     terminal::printable,
@@ -41,6 +41,7 @@ pub struct Args {
 struct Info<'a> {
     version: Version,
     app_hash: Hash,
+    time: Option<String>,
     earliest_version: Version,
     iavl_rules: IavlRules,
     stores: Vec<StoreInfo<'a>>,
@@ -115,9 +116,13 @@ impl Args {
         let history = db.history_info();
         let problems = db.health().problems.into_iter().map(|problem| problem.to_string());
         let problems = problems.chain(history.as_ref().err().map(ToString::to_string));
+        let time = view.time().map_err(anyhow::Error::from);
+        let time = time.and_then(|time| time.map(block_time::format).transpose());
+        let problems = problems.chain(time.as_ref().err().map(ToString::to_string));
         let info = Info {
             version: view.version(),
             app_hash: view.app_hash(),
+            time: time.unwrap_or_default(),
             earliest_version: db.earliest_version()?,
             iavl_rules: db.iavl_rules(),
             stores: (view.stores())
@@ -150,6 +155,7 @@ impl Info<'_> {
             ("archive", &or_blank(self.packed.as_ref().map(PackedInfo::describe))),
             ("version", &self.version),
             ("app hash", &self.app_hash),
+            ("block time", &or_blank(self.time.as_ref())),
             ("earliest version", &self.earliest_version),
             ("iavl rules", &self.iavl_rules),
             ("history index", &or_blank(self.history.as_ref().map(describe_index))),

@@ -5,6 +5,7 @@ use std::{
     panic::AssertUnwindSafe,
     path::{Path, PathBuf},
     sync::Arc,
+    time::SystemTime,
 };
 
 use snapshot_format::{
@@ -53,6 +54,7 @@ pub struct LoggedBlock {
     pub app_hash: Option<Hash>,
     /// Applied first, in order.
     pub upgrades: Vec<Upgrade>,
+    time: Option<SystemTime>,
     change_sets: Vec<(String, Vec<u8>)>,
     /// Stands for the changes of a genesis that is not in the log. It never changes.
     genesis: Option<Arc<AssertUnwindSafe<State>>>,
@@ -67,9 +69,15 @@ impl LoggedBlock {
                 .stores()
                 .map(|it| Upgrade::Add { name: it.name().to_owned() })
                 .collect(),
+            time: state.time,
             change_sets: Vec::new(),
             genesis: Some(Arc::new(AssertUnwindSafe(state))),
         }
+    }
+
+    /// Its time, if it was [given one](crate::Fork::set_time).
+    pub fn time(&self) -> Option<SystemTime> {
+        self.time
     }
 
     /// Whether it was [given as nodes](crate::Fork::set_nodes), and applying its changes gives
@@ -213,6 +221,7 @@ impl BlockReader {
             version: entry.version,
             app_hash: entry.seal.map(|seal| seal.app_hash),
             upgrades,
+            time: entry.content.time,
             change_sets,
             genesis: None,
         }))

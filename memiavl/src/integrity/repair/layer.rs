@@ -28,6 +28,8 @@ pub(super) enum FileRebuild {
     Write(PathBuf, Vec<u8>),
     /// The `index`, `checksums` and `top` in this directory, of this full layer.
     Derived(PathBuf, Arc<Layer>),
+    /// An optional file that is damaged, and that nothing can replace.
+    Remove(PathBuf),
 }
 
 impl FileRebuild {
@@ -39,7 +41,7 @@ impl FileRebuild {
 
     pub(super) fn paths(&self) -> Vec<PathBuf> {
         match self {
-            Self::Write(path, _) => vec![path.clone()],
+            Self::Write(path, _) | Self::Remove(path) => vec![path.clone()],
             Self::Derived(dir, _) => {
                 let top = Some(dir.join(file::TOP)).filter(|top| top.exists());
                 [dir.join(file::CHECKSUMS), dir.join(file::INDEX)].into_iter().chain(top).collect()
@@ -54,6 +56,7 @@ impl FileRebuild {
                 disk::replace(path, bytes)
             }
             Self::Derived(_, layer) => rebuild_derived_files(layer, CacheUse::Keep, &|_| Ok(())),
+            Self::Remove(path) => disk::remove_all(path).and_then(|()| disk::sync_parent(path)),
         }
     }
 }

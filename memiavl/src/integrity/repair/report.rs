@@ -16,7 +16,8 @@ pub struct RepairReport {
     /// The damage that was found, besides that in the rebuilt files.
     pub problems: Vec<Problem>,
     /// The files that are rebuilt without loss, relative to the database's directory. Those of the
-    /// history index are only removed, and the next writer builds them.
+    /// history index are only removed, and the next writer builds them. So is a block time that is
+    /// lost, which `problems` then names.
     #[serde(serialize_with = "lossy::list")]
     pub rebuilt: Vec<PathBuf>,
     /// How many blocks after `version` the database is known to have had. They are removed.

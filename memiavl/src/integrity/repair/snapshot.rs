@@ -21,7 +21,7 @@ use crate::{
     integrity::verify::SoundStacks,
     layer::{Layer, LayerStack},
     progress::Observer,
-    snapshot::{Description, LayerCache, dir, full_tree, load_state},
+    snapshot::{Description, LayerCache, dir, full_tree, load_state, logged_time},
     state::{ChainParams, State, app_hash},
     tree::Tree,
 };
@@ -54,6 +54,35 @@ struct Examined {
     rebuilds: Vec<FileRebuild>,
 }
 
+impl Salvaged {
+    /// Says so if the repair costs the time of its block.
+    pub(super) fn lost_time(&self) -> Option<String> {
+        self.rebuilds.iter().find_map(|rebuild| match rebuild {
+            FileRebuild::Remove(path) => Some(format!(
+                "{} is damaged and the log cannot replace it, so version {} loses its block time",
+                path.display(),
+                self.description.version
+            )),
+            _ => None,
+        })
+    }
+}
+
+/// Gives `description` the time of its block, and returns what its file then needs.
+fn salvage_time(snapshot: &Path, description: &mut Description) -> Result<Option<FileRebuild>> {
+    let stored = none_if_damaged(description.read_time(snapshot))?;
+    description.time = logged_time(snapshot, description)?.or(stored.flatten());
+    let is_gos = description.rules.is_none() && stored == Some(None);
+    if is_gos || stored == Some(description.time) {
+        return Ok(None);
+    }
+    let path = snapshot.join(dir::TIME);
+    Ok(Some(match description.encode_time(snapshot)? {
+        Some(bytes) => FileRebuild::Write(path, bytes),
+        None => FileRebuild::Remove(path),
+    }))
+}
+
 impl<'a> Salvager<'a> {
     pub(super) fn new(
         db: &'a Path,
@@ -68,8 +97,9 @@ impl<'a> Salvager<'a> {
     /// Ask for the oldest first. `sealed` is the app hash that the log has for this version.
     pub(super) fn salvage(&mut self, version: Version, sealed: Option<Hash>) -> Result<Salvaged> {
         let snapshot = dir::path(self.db, version);
-        let (description, mut rebuilds) = self.describe(&snapshot, version, sealed)?;
+        let (mut description, mut rebuilds) = self.describe(&snapshot, version, sealed)?;
         description.check(&snapshot)?;
+        rebuilds.extend(salvage_time(&snapshot, &mut description)?);
 
         let (mut cache, mut flaw) = (LayerCache::default(), None);
         for tree in &description.trees {

@@ -200,6 +200,7 @@ impl Survey<'_> {
             route = Route { damage: route.damage, ..Route::at(route.end) };
         }
         kept.retain(|snapshot| snapshot.state.version <= route.version());
+        self.problems.extend(kept.iter().filter_map(Salvaged::lost_time));
         let is_kept = |version| kept.iter().any(|snapshot| snapshot.state.version == version);
         let mut dropped = self.versions.to_vec();
         dropped.retain(|&version| {

@@ -18,7 +18,7 @@ use crate::{
     layer::{Layer, MISMATCH, branch_file, check_sums, file, sum_of_file},
     memory::CacheUse,
     progress::Observer,
-    snapshot::{Description, LayerCache, check_against_log, dir, load_tree, siblings},
+    snapshot::{Description, LayerCache, check_against_log, dir, load_tree, logged_time, siblings},
     tree::{Engine, Tree},
 };
 
@@ -107,6 +107,9 @@ impl SnapshotVerifier {
         if let Err(error) = check_against_log(snapshot, description) {
             self.note(error);
         }
+        if let Err(error) = self.check_time(snapshot, description) {
+            self.note(error);
+        }
         let mut trees = Vec::new();
         for manifest in &description.trees {
             match load_tree(description, snapshot, manifest, &LayerCache::default()) {
@@ -145,6 +148,26 @@ impl SnapshotVerifier {
             self.note(Error::corrupt(stray, format!("{} lists no such store", dir::METADATA)));
         }
         optional(disk::read_record::<SnapshotExtras>(&snapshot.join(dir::EXTRAS))).map(drop)
+    }
+
+    fn check_time(&mut self, snapshot: &Path, description: &Description) -> crate::Result<()> {
+        let path = snapshot.join(dir::TIME);
+        match (description.read_time(snapshot)?, logged_time(snapshot, description)?) {
+            (Some(own), Some(logged)) if own != logged => {
+                return Err(Error::corrupt(path, "the log has another time for its block"));
+            }
+            // Go writes none, and a prune may just have taken the snapshot.
+            (None, Some(_))
+                if description.rules.is_some() && snapshot.join(dir::METADATA).exists() =>
+            {
+                let path = path.display();
+                self.report
+                    .warnings
+                    .push(format!("{path} is missing; `memiavl repair` rebuilds it"));
+            }
+            _ => {}
+        }
+        Ok(())
     }
 
     fn check_store(

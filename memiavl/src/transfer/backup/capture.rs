@@ -23,7 +23,9 @@ use crate::{
     error::{InFile, optional},
     layer::{Layer, SumCheck, file},
     memory::{CacheUse, Stream},
-    snapshot::{Description, LayerCache, archive, check_against_log, dir, load_state},
+    snapshot::{
+        Description, LayerCache, archive, check_against_log, complete_time, dir, load_state,
+    },
     state::ChainParams,
     wal::Log,
     workers::Workers,
@@ -166,14 +168,20 @@ impl Capture {
         };
         let replaced = || Error::corrupt(&snapshot, "it was replaced while it was read");
         let mut small_files = read_all()?;
-        let description = Description::read_in(db, version)?;
+        let mut description = Description::read_in(db, version)?;
         check_against_log(&snapshot, &description)?;
+        complete_time(&snapshot, &mut description)?;
         let state =
             load_state(&description, &snapshot, ChainParams::default(), &LayerCache::default())?;
         // A full snapshot may have been swapped in for an incremental one.
         if read_all()? != small_files {
             return Err(replaced());
         }
+
+        // Not the file itself, whose damage would fail the check of a restored archive.
+        let time = description.encode_time(&snapshot)?;
+        small_files
+            .extend(time.map(|bytes| (format!("{}/{}", dir::name(version), dir::TIME), bytes)));
 
         let mut layers = Vec::new();
         for layer in state.trees().flat_map(|tree| &tree.layers) {

@@ -77,6 +77,17 @@ impl Envelope for WithGaps {
     const FORMAT: u32 = 2;
 }
 
+/// Format 3 has block times among its files, whose names earlier releases take for damage. Its log
+/// may have gaps too.
+#[derive(Serialize, Deserialize)]
+#[serde(transparent)]
+struct WithTimes(Manifest);
+
+impl Envelope for WithTimes {
+    const MAGIC: [u8; 4] = Manifest::MAGIC;
+    const FORMAT: u32 = 3;
+}
+
 impl LogRange {
     pub(super) fn name(&self) -> String {
         range_name(self.first..=self.last, self.blob.hash)
@@ -89,7 +100,9 @@ impl File {
         let (snapshot, rest) = self.path.split_once('/')?;
         let version = dir::parse(snapshot)?;
         match rest.split_once('/') {
-            None => SNAPSHOT_FILES.contains(&rest).then_some((version, None)),
+            None => {
+                (SNAPSHOT_FILES.contains(&rest) || rest == dir::TIME).then_some((version, None))
+            }
             Some((store, name)) => (STORE_FILES.contains(&name)
                 && check_store_names([store]).is_ok())
             .then_some((version, Some(store))),
@@ -99,12 +112,15 @@ impl File {
 
 impl Manifest {
     pub(super) fn parse(bytes: &[u8]) -> Result<Self, FormatError> {
-        let (manifest, has_gaps) = match Self::decode(bytes) {
-            Err(FormatError::Newer { .. }) => (WithGaps::decode(bytes)?.0, true),
+        let (manifest, may_have_gaps) = match Self::decode(bytes) {
+            Err(FormatError::Newer { found: WithGaps::FORMAT, .. }) => {
+                (WithGaps::decode(bytes)?.0, true)
+            }
+            Err(FormatError::Newer { .. }) => (WithTimes::decode(bytes)?.0, true),
             decoded => (decoded?, false),
         };
         manifest.check().map_err(FormatError::Malformed)?;
-        match manifest.lost_blocks().first().filter(|_| !has_gaps) {
+        match manifest.lost_blocks().first().filter(|_| !may_have_gaps) {
             Some((first, _)) => {
                 Err(FormatError::Malformed(format!("its log lacks version {first}")))
             }
@@ -113,8 +129,14 @@ impl Manifest {
     }
 
     pub(super) fn to_bytes(&self) -> crate::Result<Vec<u8>> {
-        let has_gaps = !self.lost_blocks().is_empty();
-        let bytes = if has_gaps { WithGaps(self.clone()).encode() } else { self.encode() };
+        let is_time = |file: &File| file.path.split_once('/').is_some_and(|it| it.1 == dir::TIME);
+        let bytes = if self.files.iter().any(is_time) {
+            WithTimes(self.clone()).encode()
+        } else if !self.lost_blocks().is_empty() {
+            WithGaps(self.clone()).encode()
+        } else {
+            self.encode()
+        };
         let bytes = bytes.in_file(self.source.as_ref())?;
         // Decoding counts a little more against the limit than there is.
         within("the size of the manifest", bytes.len() as u64, MAX_LEN as u64 / 2)?;

@@ -52,6 +52,8 @@ pub struct Node<'a> {
     versions: BTreeMap<Version, Stores>,
     /// Whether a task has been made to fail since the database was opened.
     has_failed: bool,
+    /// How many blocks have been built. It gives each its time.
+    proposed: u32,
     /// For how many blocks each kind of task has stood still.
     stalled: BTreeMap<&'static str, u32>,
     counts: Counts,
@@ -84,6 +86,7 @@ impl<'a> Node<'a> {
             mood: Mood::random(&mut rng),
             rng,
             versions: BTreeMap::new(),
+            proposed: 0,
             has_failed: false,
             stalled: BTreeMap::new(),
             counts: Counts::new(),
@@ -230,6 +233,10 @@ impl<'a> Node<'a> {
         let style = self.mood.style(&mut self.rng);
         let writer = BlockWriter::new(&mut self.rng, self.keys, self.rules);
         let (block_bytes, savepoints) = writer.write(style, &mut block, &mut stores);
+        // A block that replaces another after a rollback gets another time.
+        self.proposed += 1;
+        stores.1 = crate::support::timed::time_of(self.proposed);
+        block.set_time(stores.1);
         if self.rng.bool() {
             assert_eq!(block.app_hash().unwrap(), stores.app_hash(), "wrong hash in {block:?}");
         }

@@ -18,7 +18,7 @@ use crate::{
     Error, MergedSnapshot, Options, RestoreReport, Result,
     directory::{marks, read_control, retry_beside_writer, write_control},
     disk,
-    snapshot::{archive, dir},
+    snapshot::{Description, archive, complete_time, dir},
     transfer::new_db::{NewDb, Ownership, check_app_hash, fails_the_check, new_record},
     wal::{ARCHIVE, Log},
 };
@@ -117,6 +117,8 @@ fn write_records(staged: &Path, extent: &Extent, options: &Options) -> Result<()
     for snapshot in &extent.snapshots {
         let path = dir::path(staged, snapshot.version);
         disk::ensure_dir(&path)?;
+        let mut snapshot = Description::clone(snapshot);
+        complete_time(&path, &mut snapshot)?;
         snapshot.write(&path)?;
     }
     let record = ArchiveRecord {
