@@ -185,8 +185,7 @@ impl HealthMonitor {
 
         let config = self.manager.config();
         let snapshot_version = self.manager.newest().map_or(0, |newest| newest.version);
-        let blocks =
-            latest.version.saturating_sub(snapshot_version.max(latest.chain.first_version() - 1));
+        let blocks = latest.chain.blocks_between(snapshot_version, latest.version);
         let interval = match config.incremental_interval {
             0 => config.full_interval,
             interval => interval.min(config.full_interval),

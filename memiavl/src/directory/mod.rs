@@ -4,6 +4,7 @@ mod control;
 mod inventory;
 pub(crate) mod joining;
 pub(crate) mod marks;
+mod usage;
 mod versions;
 
 pub(crate) use control::{
@@ -11,6 +12,7 @@ pub(crate) use control::{
     write_control,
 };
 pub(crate) use inventory::{Inventory, Stretch, first_version_from};
+pub(crate) use usage::measure_usage;
 pub(crate) use versions::Versions;
 
 /// The directory of the history index.

@@ -1,6 +1,6 @@
 //! Gives any version: from memory, through the history index, or else by a replay.
 
-use std::{path::Path, sync::Arc};
+use std::{path::Path, sync::Arc, time::Instant};
 
 use parking_lot::Mutex;
 use snapshot_format::Version;
@@ -15,6 +15,7 @@ use crate::{
     progress::Observer,
     simulation,
     state::{Committed, Published, State},
+    telemetry::Answer,
 };
 
 pub(crate) struct History {
@@ -93,8 +94,19 @@ impl History {
     }
 
     pub(crate) fn view_at(&self, version: Version) -> Result<View> {
-        let found = self.timeline.find(version).or_else(|latest| self.open(version, &latest))?;
-        Ok(View::new(self.timeline.views.register(found)))
+        let started = Instant::now();
+        let (found, answer) = match self.timeline.find(version) {
+            Ok(found) => (Ok(found), Answer::Memory),
+            Err(latest) => match self.open(version, &latest) {
+                Ok(found) if found.loaded().is_some() => (Ok(found), Answer::Replay),
+                Ok(found) => (Ok(found), Answer::Index),
+                failed => (failed, Answer::Failed),
+            },
+        };
+        if version != self.timeline.latest().version {
+            self.past.sources.queries.note(answer, started.elapsed());
+        }
+        Ok(View::new(self.timeline.views.register(found?)))
     }
 
     /// `latest` is from when the caller asked.

@@ -52,6 +52,11 @@ impl ChainParams {
         if is_new_store && self.rules == IavlRules::V0 { 1 } else { version }
     }
 
+    /// How many blocks lead from `snapshot`, which may be the empty one, to `latest`.
+    pub(crate) fn blocks_between(&self, snapshot: Version, latest: Version) -> Version {
+        latest.saturating_sub(snapshot.max(self.first_version() - 1))
+    }
+
     pub(crate) fn version_after(&self, version: Version) -> Result<Version> {
         match version {
             0 => Ok(self.first_version()),

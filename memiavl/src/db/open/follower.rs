@@ -49,6 +49,7 @@ impl Follower {
     }
 
     pub(in crate::db) fn catch_up(&mut self, parts: &Parts) -> Result<()> {
+        parts.history.past.sources.queries.report();
         let latest = parts.history.timeline.latest();
         let state = latest.loaded().map(|state| &**state);
         if state.and_then(|state| self.read_on(parts, state)).is_some() {

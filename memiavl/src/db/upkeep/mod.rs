@@ -1,5 +1,6 @@
 //! The one owner of the work that a writer does beside its commits. It starts, pauses and stops all of it.
 
+mod gauges;
 mod job_hooks;
 mod jobs;
 mod keeper;
@@ -15,6 +16,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use gauges::Gauges;
 use keeper::{Chores, Keeper};
 use memory_budget::MemoryBudget;
 use prune::Pruner;
@@ -47,6 +49,7 @@ pub(super) struct Upkeep {
     prefaulter: Prefaulter,
     indexer: SearchIndexer,
     keeper: Keeper,
+    gauges: Gauges,
     durability: Arc<Durability>,
     /// The one that was published last.
     pub latest: Arc<State>,
@@ -75,6 +78,7 @@ impl Upkeep {
             prefaulter: Prefaulter::default(),
             indexer: SearchIndexer::default(),
             keeper: Keeper::new(parts.clone(), chores, &latest),
+            gauges: Gauges::default(),
             durability: log.clone(),
             latest,
         }
@@ -100,6 +104,7 @@ impl Upkeep {
     fn stop_tasks(&mut self) {
         self.indexer = SearchIndexer::default();
         self.compactor.cancel();
+        self.gauges.stop_survey();
         self.await_prune();
         self.prefaulter = Prefaulter::default();
     }
@@ -201,6 +206,7 @@ impl Upkeep {
         }
         self.keeper.note(&self.latest, entry);
         self.report_delay(delay, memory_before);
+        self.gauges.report_if_due(&self.parts, &self.latest, started);
     }
 
     fn budget(&self) -> MemoryBudget {

@@ -1,6 +1,9 @@
 //! Builds the tree of one store at an old version, from its own writes alone.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use snapshot_format::{Hash, Version, history::Span, log::Changes};
 
@@ -12,6 +15,7 @@ use crate::{
     load::Window,
     simulation::{self, Threshold},
     state::State,
+    telemetry::Answer,
     tree::Tree,
     wal::{Frame, SegmentFile},
 };
@@ -67,6 +71,18 @@ pub(super) fn replay_store(past: &Arc<PastVersion>, store: u32, root: Hash) -> R
     {
         return Ok(tree);
     }
+    let (started, replayed) = (Instant::now(), replay_onto(past, store, base, root));
+    sources.queries.note(Answer::StoreReplay, started.elapsed());
+    replayed
+}
+
+fn replay_onto(
+    past: &Arc<PastVersion>,
+    store: u32,
+    base: Arc<Tree>,
+    root: Hash,
+) -> Result<Arc<Tree>> {
+    let sources = &past.sources;
     let _turn = sources.turns.wait((past.snapshot.version, base.root_hash));
     let edits: Arc<[Edit]> = edits(past, store)?.into();
     let cached = (1..=edits.len())

@@ -18,6 +18,7 @@ use crate::{
     spare_time::SpareTime,
     state::Committed,
     task::cores,
+    telemetry::OldQueries,
     tree::Tree,
     wal::{Log, SegmentFile},
 };
@@ -36,6 +37,7 @@ pub(crate) struct Sources {
     pub(super) loading: ReentrantMutex<()>,
     pub(super) turns: Turns,
     pub spare_time: SpareTime,
+    pub queries: OldQueries,
     segments: Recent<Version, SegmentFile>,
     layers: Recent<LayerId, Layer>,
 }
@@ -53,6 +55,7 @@ impl Sources {
             loading: ReentrantMutex::default(),
             turns: Turns::new(cores()),
             spare_time: SpareTime::default(),
+            queries: OldQueries::default(),
             segments: Recent::new(OPEN_SEGMENTS),
             layers: Recent::new(OPEN_LAYERS),
         }
