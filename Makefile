@@ -53,6 +53,10 @@ test-wasmd: import-tool
 test-dependencies:
 	go -C bindings/go/tests/dependencies test -count=1 -timeout=20m .
 
+.PHONY: test-monitoring
+test-monitoring:
+	scripts/test-monitoring.sh
+
 vet-go:
 	scripts/vet-go.sh
 
