@@ -16,13 +16,29 @@ func TestTheStoreChangesNoVersionOfAChain(t *testing.T) {
 	for name, newChain := range map[string]func(*testing.T) module{
 		"the oldest supported SDK": func(t *testing.T) module { return chainOn(t, "v0.50.11", "1.21") },
 		"SDK 0.50.15":              func(t *testing.T) module { return chainOn(t, "v0.50.15", "1.22.11") },
-		"wasmd 0.61.15":            copyOfWasmd,
+		"wasmd 0.61.15":            func(t *testing.T) module { return copyOf(t, "github.com/CosmWasm/wasmd@v0.61.15") },
+	} {
+		t.Run(name, func(t *testing.T) { requireNoChange(t, adopt(newChain(t), ourModule(t, "bindings/go/memiavlsdk"))) })
+	}
+}
+
+func TestTheSecondGenerationChangesNoVersionOfAChain(t *testing.T) {
+	for name, newChain := range map[string]func(*testing.T) module{
+		"SDK 0.54.0":       func(t *testing.T) module { return chainOn(t, "v0.54.0", "1.25.9") },
+		"SDK 0.55.0":       func(t *testing.T) module { return chainOn(t, "v0.55.0", "1.26.5") },
+		"cosmos/evm 0.7.3": func(t *testing.T) module { return copyOf(t, "github.com/cosmos/evm@v0.7.3") },
 	} {
 		t.Run(name, func(t *testing.T) {
-			if changed := adopt(newChain(t), ourModule(t, "bindings/go/memiavlsdk")); changed != nil {
-				t.Fatalf("the store changes the chain's go.mod:\n%s", strings.Join(changed, "\n"))
-			}
+			chain := newChain(t)
+			chain.run("mod", "edit", "-replace="+store+"="+ourModule(t, "bindings/go/memiavlsdk").dir)
+			requireNoChange(t, adopt(chain, ourModule(t, "bindings/go/memiavlsdk/v2")))
 		})
+	}
+}
+
+func requireNoChange(t *testing.T, changed []string) {
+	if changed != nil {
+		t.Fatalf("the store changes the chain's go.mod:\n%s", strings.Join(changed, "\n"))
 	}
 }
 
@@ -54,10 +70,10 @@ func chainOn(t *testing.T, sdkVersion, goVersion string) module {
 	return chain
 }
 
-func copyOfWasmd(t *testing.T) module {
+func copyOf(t *testing.T, release string) module {
 	chain := module{t, t.TempDir()}
 	var download struct{ Dir string }
-	chain.decode(&download, "mod", "download", "-json", "github.com/CosmWasm/wasmd@v0.61.15")
+	chain.decode(&download, "mod", "download", "-json", release)
 	if err := os.CopyFS(chain.dir, os.DirFS(download.Dir)); err != nil {
 		t.Fatal(err)
 	}
@@ -71,11 +87,15 @@ func adopt(chain, ours module) []string {
 	packages := slices.DeleteFunc(strings.Fields(ours.run("list", "-find", "./...")), func(path string) bool {
 		return strings.Contains(path, "/internal/")
 	})
-	chain.writeImports("memiavl.go", packages...)
-	chain.run("mod", "edit", "-require="+store+"@v0.0.0", "-replace="+store+"="+ours.dir,
+	chain.writeImports("adoption/memiavl.go", packages...)
+	path, version := strings.TrimSpace(ours.run("list", "-m")), "@v0.0.0"
+	if path != store {
+		version = "@v2.0.0"
+	}
+	chain.run("mod", "edit", "-require="+path+version, "-replace="+path+"="+ours.dir,
 		"-replace=memiavl/bindings/go/memiavl="+ourModule(chain.t, "bindings/go/memiavl").dir)
 	chain.run("mod", "tidy")
-	if !slices.Contains(strings.Fields(chain.run("list", "-deps", ".")), store) {
+	if !slices.Contains(strings.Fields(chain.run("list", "-deps", "./adoption")), path) {
 		chain.t.Fatal("the chain does not use the store")
 	}
 	return changes(before, chain.requirements())
