@@ -50,7 +50,7 @@ type app struct {
 
 // newApp returns an application that has yet to load a version.
 func newApp(logger log.Logger, db dbm.DB, trace io.Writer, appOpts servertypes.AppOptions, options ...func(*baseapp.BaseApp)) *app {
-	// With the template in main.go, this is all that the application knows of memiavl.
+	// With the lines in main.go, this is all that the application knows of memiavl.
 	options = append([]func(*baseapp.BaseApp){memiavlsdk.Option(db, appOpts)}, options...)
 
 	a := &app{encoding: newEncoding()}

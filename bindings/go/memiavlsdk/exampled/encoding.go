@@ -11,6 +11,7 @@ import (
 	"github.com/cosmos/cosmos-sdk/types/module"
 	"github.com/cosmos/cosmos-sdk/x/auth"
 	authtx "github.com/cosmos/cosmos-sdk/x/auth/tx"
+	vestingtypes "github.com/cosmos/cosmos-sdk/x/auth/vesting/types"
 	"github.com/cosmos/cosmos-sdk/x/bank"
 	"github.com/cosmos/cosmos-sdk/x/consensus"
 	"github.com/cosmos/cosmos-sdk/x/genutil"
@@ -46,6 +47,8 @@ func newEncoding() encoding {
 	check(err)
 	std.RegisterInterfaces(registry)
 	basics.RegisterInterfaces(registry)
+	// A genesis may have vesting accounts.
+	vestingtypes.RegisterInterfaces(registry)
 	cdc := codec.NewProtoCodec(registry)
 	return encoding{cdc, authtx.NewTxConfig(cdc, authtx.DefaultSignModes)}
 }

@@ -13,6 +13,7 @@ import (
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/cosmos/cosmos-sdk/client"
 	"github.com/cosmos/cosmos-sdk/client/keys"
+	"github.com/cosmos/cosmos-sdk/client/pruning"
 	"github.com/cosmos/cosmos-sdk/client/snapshot"
 	"github.com/cosmos/cosmos-sdk/server"
 	servercmd "github.com/cosmos/cosmos-sdk/server/cmd"
@@ -67,6 +68,7 @@ func rootCommand() *cobra.Command {
 		keys.Commands(),
 		bankcli.NewSendTxCmd(accountAddresses),
 		snapshot.Cmd(loadApp),
+		pruning.Cmd(loadApp, defaultHome),
 		memiavlsdk.ExtendConfigCommand(nil),
 		memiavlsdk.Command(),
 	)
