@@ -24,8 +24,8 @@ package=$scratch/$name
 mkdir -p "$package"/{bin,include,"lib/$host"}
 
 # Tracked files only: a directory in which a node has run also holds its keys. Of the modules
-# within ours, only the example chain goes in.
-mapfile -t other_modules < <(git ls-files 'bindings/go/*/*/go.mod' | sed '/\/exampled\/go.mod$/d; s/go.mod$//; s/^/:!/')
+# within ours, only the second generation and the example chain go in.
+mapfile -t other_modules < <(git ls-files 'bindings/go/*/*/go.mod' | sed -E '/\/(v2|exampled)\/go.mod$/d; s/go.mod$//; s/^/:!/')
 git ls-files -z LICENSE README.md docs monitoring bindings/go/memiavl bindings/go/memiavlsdk ':!*_test.go' ':!*_test.yml' ':!*/testdata/*' "${other_modules[@]}" |
     xargs -0 cp --parents --target-directory="$package"
 cp bindings/c/include/memiavl.h "$package/include"

@@ -90,6 +90,7 @@ check_contents() {
     grep -q 'memiavl-import SOURCE DB' <("$package/bin/memiavl-import" --help) || fail "memiavl-import does not run"
     # Reads the imports, and compiles nothing: the SDK takes minutes.
     go -C "$package/bindings/go/memiavlsdk/exampled" list -deps >/dev/null || fail "the example chain lacks a package"
+    go -C "$package/bindings/go/memiavlsdk/v2" list -deps ./... >/dev/null || fail "the store for SDK 0.54 lacks a package"
 }
 
 check_symbols() {

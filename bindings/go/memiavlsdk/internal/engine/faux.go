@@ -1,16 +1,13 @@
 package engine
 
 import (
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 
-	"github.com/cometbft/cometbft/crypto/merkle"
-	"google.golang.org/protobuf/encoding/protowire"
-
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/stock"
 )
 
 // In baseapp's faux Merkle mode, which simulators use, stores are mounted as StoreTypeDB. Their pairs
@@ -80,11 +77,10 @@ func (e *Engine) commitOf(view *memiavl.View) (memiavl.Commit, error) {
 		return commit, nil
 	}
 	names, err := view.Stores()
-	var leaves [][]byte
-	root := sha256.Sum256([]byte(fauxHash))
+	roots := map[string][]byte{}
 	for _, name := range names {
-		leaves = append(leaves, protowire.AppendBytes(protowire.AppendString(nil, name), root[:]))
+		roots[name] = []byte(fauxHash)
 	}
-	commit.AppHash = memiavl.Hash(merkle.HashFromByteSlices(leaves))
+	commit.AppHash = stock.AppHash(roots)
 	return commit, err
 }

@@ -38,7 +38,12 @@ func importCommand() *cobra.Command {
 		if err != nil {
 			return stock.Request{}, err
 		}
-		return stock.Request{Source: home, Dir: DatabaseIn(home), Settings: ReadSettings(node.Viper, loggerOf(node.Logger, node.Viper))}, nil
+		return stock.Request{
+			Source:   home,
+			Dir:      DatabaseIn(home),
+			Settings: ReadSettings(node.Viper, loggerOf(node.Logger, node.Viper)),
+			Pruning:  &libconfig.Pruning{Strategy: node.Viper.Get(server.FlagPruning), KeepRecent: node.Viper.Get(server.FlagPruningKeepRecent)},
+		}, nil
 	})
 	command.Use, command.Args = "import", cobra.NoArgs
 	return command

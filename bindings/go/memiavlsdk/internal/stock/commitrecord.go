@@ -2,11 +2,10 @@ package stock
 
 import (
 	"crypto/sha256"
-	"math/bits"
 	"slices"
-	"strings"
 	"time"
 
+	"github.com/cometbft/cometbft/crypto/merkle"
 	"github.com/cosmos/gogoproto/proto"
 	gogotypes "github.com/cosmos/gogoproto/types"
 
@@ -40,22 +39,25 @@ func (r *commitRecord) blockTime() time.Time {
 	return time.Time{}
 }
 
-// appHashOf is the root of CometBFT's Merkle tree over the stores, by name.
 func appHashOf(stores []storeInfo) memiavl.Hash {
-	sorted := slices.Clone(stores)
-	slices.SortFunc(sorted, func(a, b storeInfo) int { return strings.Compare(a.name, b.name) })
-	return merkleRoot(sorted)
+	roots := map[string][]byte{}
+	for i := range stores {
+		roots[stores[i].name] = stores[i].root[:]
+	}
+	return AppHash(roots)
 }
 
-func merkleRoot(stores []storeInfo) memiavl.Hash {
-	switch len(stores) {
-	case 0:
-		return emptyRoot
-	case 1:
-		root := sha256.Sum256(stores[0].root[:])
-		return sha256.Sum256(appendField(appendField([]byte{0}, []byte(stores[0].name)), root[:]))
+// AppHash is the stock store's hash over the roots of its stores, by their names.
+func AppHash(roots map[string][]byte) memiavl.Hash {
+	var names []string
+	for name := range roots {
+		names = append(names, name)
 	}
-	split := 1 << (bits.Len(uint(len(stores)-1)) - 1)
-	left, right := merkleRoot(stores[:split]), merkleRoot(stores[split:])
-	return sha256.Sum256(append(append([]byte{1}, left[:]...), right[:]...))
+	slices.Sort(names)
+	var leaves [][]byte
+	for _, name := range names {
+		root := sha256.Sum256(roots[name])
+		leaves = append(leaves, appendField(appendField(nil, []byte(name)), root[:]))
+	}
+	return memiavl.Hash(merkle.HashFromByteSlices(leaves))
 }
