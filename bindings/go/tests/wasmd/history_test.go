@@ -2,10 +2,7 @@ package wasmd
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
-	"syscall"
 
 	"cosmossdk.io/store/rootmulti"
 	"github.com/cometbft/cometbft/crypto/merkle"
@@ -18,24 +15,12 @@ import (
 )
 
 func (c *chain) importHistory(n *harness.Node, importTool string) {
-	seen := n.Height()
-	n.Stop(syscall.SIGTERM)
-	c.Run(importTool, n.Home(), n.Database(), "--history")
-	// From here on, no answer can come from the stock store.
-	harness.Check(os.RemoveAll(filepath.Join(n.Home(), "data", "application.db")))
-	imported := c.Memiavl("verify", n.Home())
-	require.True(c.T, imported.OK)
-	require.GreaterOrEqual(c.T, imported.Version, seen)
-	c.CheckReport("the imported state", imported)
-
-	n.Kind = harness.Ours
-	n.Start()
-	c.AwaitVote(n)
+	last := c.ImportHistory(n, importTool)
 	c.useQueue(n)
-	c.checkHistory(n, imported.Version)
+	c.checkHistory(n, last)
 }
 
-// checkHistory has a node prove its state at every height up to last, and run the contract on it.
+// checkHistory has a node prove its state at every height up to last, and answer queries on it.
 func (c *chain) checkHistory(n *harness.Node, last int64) {
 	balance := slices.Concat(banktypes.BalancesPrefix.Bytes(), address.MustLengthPrefix(c.Senders[0].Address), []byte("stake"))
 	// Baseapp gives no proof of height 1.
@@ -48,6 +33,7 @@ func (c *chain) checkHistory(n *harness.Node, last int64) {
 	for height := range c.queue.sums {
 		c.checkQueue(n, height)
 	}
+	c.compareAnswers(n, last)
 }
 
 // prove returns a key's value. Its proof must hold for the signed app hash, and be the witness's.

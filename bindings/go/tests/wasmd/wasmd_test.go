@@ -9,6 +9,7 @@ import (
 type chain struct {
 	*harness.Chain
 	queue         queue
+	clocks        clocks
 	upgradeHeight int64
 }
 
@@ -17,9 +18,13 @@ func TestWasmdCannotTellTheStoresApart(t *testing.T) {
 	c := &chain{Chain: harness.NewChain(t)}
 	ours := c.AddNode("ours", harness.Ours)
 	imported, switched := c.AddNode("stock-imported", harness.Stock), c.AddNode("stock-switched", harness.Stock)
+	for _, n := range []*harness.Node{c.Witness, ours, imported} {
+		n.GRPCHost = c.FreeAddress()
+	}
 
 	c.Step("four validators make blocks", func() { c.Launch(quickGovernance) })
 	c.Step("a contract writes, iterates and deletes", func() { c.startQueue(ours) })
+	c.Step("an account vests, and a contract tells the time", func() { c.startClocks(ours) })
 	c.Step("a contract is migrated and pays out", func() { c.runEscrow(ours) })
 	c.Step("an upgrade by governance adds a store", func() { c.upgrade(ours) })
 	c.Step("a new node of ours state-syncs from a stock node, and runs the contract", func() { c.syncWithCode("ours-synced", harness.Ours, c.Witness) })
