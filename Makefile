@@ -10,7 +10,7 @@ TOOLS := api-diff import-cycles
 manifest_of = --manifest-path scripts/$(1)/Cargo.toml
 build_of = $(call manifest_of,$(1)) --locked --target-dir $(or $(CARGO_TARGET_DIR),target)/api/tool
 
-.PHONY: build import-tool demo check test test-long test-overlay test-go test-bindings test-network test-wasmd test-dependencies vet-go check-api torture sanitize lint quick-lint examples bench bench-cold bench-sdk soak
+.PHONY: build import-tool demo check test test-long test-overlay test-go test-bindings test-network test-wasmd test-evm test-dependencies vet-go check-api torture sanitize lint quick-lint examples bench bench-cold bench-sdk soak
 
 build:
 	$(CARGO) build --release --locked -p memiavl-cli
@@ -49,6 +49,9 @@ test-network:
 
 test-wasmd: import-tool
 	scripts/test-wasmd.sh
+
+test-evm: import-tool
+	scripts/test-evm.sh
 
 test-dependencies:
 	go -C bindings/go/tests/dependencies test -count=1 -timeout=20m .
