@@ -202,8 +202,17 @@ func TestHeightWithoutATimeGetsItFromCometBFT(t *testing.T) {
 	}
 	require.NoError(t, alone.Close())
 
-	app := wiredByHand(t, log.NewLogger(&logged), db, Option(db, appOptions(t, home, enabled)))
-	require.NoError(t, app.LoadLatestVersion())
+	var app *baseapp.BaseApp
+	for _, server := range []string{"grpc", "api", "neither"} {
+		if logged.Reset(); app != nil {
+			require.NoError(t, app.Close())
+		}
+		options := appOptions(t, home, fmt.Sprintf("cpu-profile = ''\n[%s]\nenable = true\n%s", server, enabled))
+		app = wiredByHand(t, log.NewLogger(&logged), db, Option(db, options))
+		require.NoError(t, app.LoadLatestVersion())
+		require.Equal(t, server == "neither", strings.Contains(logged.String(), "old heights were stored without their block times"))
+	}
+	logged.Reset()
 	require.Equal(t, timeOf(9), timeSeenBy(app, app.NewContextLegacy(true, cmtproto.Header{Height: last, Time: timeOf(9)})))
 	runBlocks(t, app, last+1, last+2)
 	require.Zero(t, timeByABCI(t, app, 2))

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"os"
 	"path/filepath"
 	"testing"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/links"
 	"memiavl/bindings/go/memiavlsdk/internal/node"
 )
 
@@ -52,8 +54,11 @@ func TestImportCommandUsesTheNodesHomeAndSettings(t *testing.T) {
 
 	_, err = runCommand(t, home, "[memiavl]\nfull-intervall = 7", "import", "--history")
 	require.ErrorContains(t, err, "full-intervall")
+	mark := node.DatabaseIn(home) + links.NodesImport
+	require.NoError(t, os.WriteFile(mark, nil, 0o600))
 	out, err := runCommand(t, home, ConfigTemplate, "import", "--history")
 	require.NoError(t, err)
+	require.NoFileExists(t, mark, "the node must not take a command's import for its own")
 	require.Contains(t, out, fmt.Sprintf("%x", stock.LastCommitID().Hash))
 	_, err = runCommand(t, home, `pruning = "everything"`, "prune", "--keep-versions", "0")
 	require.NoError(t, err)

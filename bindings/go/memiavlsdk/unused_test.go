@@ -3,12 +3,17 @@
 package memiavlsdk
 
 import (
+	"os"
+	"path/filepath"
 	"testing"
 
 	"cosmossdk.io/log"
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/cosmos/cosmos-sdk/baseapp"
+	"github.com/cosmos/cosmos-sdk/client/flags"
+	"github.com/cosmos/cosmos-sdk/client/pruning"
 	servertypes "github.com/cosmos/cosmos-sdk/server/types"
+	"github.com/spf13/viper"
 	"github.com/stretchr/testify/require"
 )
 
@@ -46,4 +51,30 @@ func TestNodeThatHasLostItsEnableLineIsRefused(t *testing.T) {
 		require.NoError(t, stock.LoadLatestVersion())
 		require.EqualValues(t, 3, stock.LastBlockHeight())
 	}
+}
+
+func TestStockPruneIsRefusedOnlyOnANodeThatUsesMemiavl(t *testing.T) {
+	home, db := t.TempDir(), onDisk{dbm.NewMemDB()}
+	require.NoError(t, os.Mkdir(filepath.Join(home, "config"), 0o700))
+	start := func(options servertypes.AppOptions) *baseapp.BaseApp {
+		return setUp(t, baseapp.NewBaseApp("test", log.NewNopLogger(), db, nil, Option(db, options)))
+	}
+	// That command gives the application nothing but flags.
+	prune := func(appTOML string) error {
+		require.NoError(t, os.WriteFile(filepath.Join(home, "config", "app.toml"), []byte(appTOML), 0o600))
+		command, options := pruning.Cmd(nil, home), viper.New()
+		command.Flags().String(flags.FlagLogFormat, "plain", "")
+		require.NoError(t, options.BindPFlags(command.Flags()))
+		return start(options).LoadLatestVersion()
+	}
+	runChain(t, start(appOptions(t, home, "")), 1, 3)
+	require.NoError(t, prune(enabled), "the node has yet to switch")
+
+	ours := start(appOptions(t, home, enabled))
+	require.NoError(t, ours.LoadLatestVersion())
+	require.NoError(t, prune(ConfigTemplate), "the import was made in advance")
+	require.NoError(t, ours.CommitMultiStore().RollbackToVersion(2))
+	require.ErrorContains(t, prune(enabled), " memiavl prune`")
+	runBlocks(t, ours, 3, 4)
+	require.ErrorContains(t, prune(ConfigTemplate), " memiavl prune`", "a flag or a variable has enabled memiavl")
 }

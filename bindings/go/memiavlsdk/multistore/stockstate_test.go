@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"cosmossdk.io/log"
+	pruningtypes "cosmossdk.io/store/pruning/types"
 	snapshottypes "cosmossdk.io/store/snapshots/types"
 	"cosmossdk.io/store/types"
 	dbm "github.com/cosmos/cosmos-db"
@@ -47,16 +48,23 @@ func TestNodeRollsBackRightAfterItsImportOrIsToldTheWayOut(t *testing.T) {
 	latest := commitBlocks(stock, engine.RecentHeights)
 	ours := load(newOurs(t, Config{StockDB: db}, bank))
 	require.False(t, engine.HasArchive(ours.engine.Dir()))
-	require.ErrorContains(t, ours.RollbackToVersion(4), "set enable = false under [memiavl], run rollback again")
+	require.ErrorContains(t, ours.RollbackToVersion(4), "set enable = false under [memiavl], run rollback --hard again")
 	require.NotContains(t, ours.RollbackToVersion(latest.Version+1).Error(), "away")
 	require.NoError(t, ours.RollbackToVersion(5))
 	require.Equal(t, oldest, ours.LastCommitID())
 	require.Equal(t, latest, commitBlocks(ours, engine.RecentHeights))
 
+	pruned := dbm.NewMemDB()
+	stock = newStock(pruned, bank)
+	stock.SetPruning(pruningtypes.NewPruningOptions(pruningtypes.PruningEverything))
+	commitBlocks(load(stock), 30)
+	ours = load(newOurs(t, Config{StockDB: pruned}, bank))
+	require.ErrorContains(t, ours.RollbackToVersion(ours.EarliestVersion()-1), "from a backup")
+
 	items, _ := snapshotAt(t, 8, 0)
 	synced := load(newOurs(t, Config{}, bank))
 	check(items.restoreInto(synced, 8))
-	require.ErrorContains(t, synced.RollbackToVersion(7), "restore height 7 or an older one from a backup, or state sync")
+	require.ErrorContains(t, synced.RollbackToVersion(7), "restore height 7 there from a backup")
 }
 
 func TestNodeFinishesItsRecentHeightsBeforeItStarts(t *testing.T) {
@@ -66,7 +74,7 @@ func TestNodeFinishesItsRecentHeightsBeforeItStarts(t *testing.T) {
 	check(load(newOurs(t, Config{Dir: dir, StockDB: db}, bank)).Close())
 	latest := commitBlocks(stock, 4)
 	check(memiavl.SetImporting(dir, true))
-	check(os.WriteFile(dir+engine.StockImportMark, []byte("7\n"), 0o600))
+	check(os.WriteFile(dir+links.NodesImport, []byte("7\n"), 0o600))
 	require.ErrorContains(t, newOurs(t, Config{Dir: dir, StockDB: dbm.NewMemDB()}, bank).LoadLatestVersion(), "has not finished")
 	require.Equal(t, latest, load(newOurs(t, Config{Dir: dir, StockDB: db}, bank)).LastCommitID())
 }
@@ -109,11 +117,11 @@ func TestNodeResumesItsOwnImportAndNeverStartsAnEmptyChainOnAnother(t *testing.T
 	}
 	require.ErrorContains(t, start(db).LoadLatestVersion(), "has not finished; run the import or the restore again")
 
-	check(os.WriteFile(dir+engine.StockImportMark, []byte("3\n"), 0o600))
+	check(os.WriteFile(dir+links.NodesImport, []byte("3\n"), 0o600))
 	require.ErrorContains(t, start(dbm.NewMemDB()).LoadLatestVersion(), "has not finished; run the import or the restore again")
 	require.Equal(t, imported, load(start(db)).LastCommitID())
 	require.Contains(t, logs.String(), "stores_resumed=1")
-	require.NoFileExists(t, dir+engine.StockImportMark)
+	require.NoFileExists(t, dir+links.NodesImport)
 }
 
 func TestNodesImportThatHasFailedAmongTheNodesIsResumed(t *testing.T) {
@@ -135,5 +143,5 @@ func TestUnfinishedImportOfAHistoryIsRefused(t *testing.T) {
 	commitBlocks(ours, 1)
 	check(ours.Close())
 	check(memiavl.SetImporting(dir, true))
-	require.ErrorContains(t, newOurs(t, Config{Dir: dir}, bank).LoadLatestVersion(), "run it again with --history")
+	require.ErrorContains(t, newOurs(t, Config{Dir: dir}, bank).LoadLatestVersion(), "run the same import command again")
 }

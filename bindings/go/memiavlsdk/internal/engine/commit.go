@@ -7,6 +7,7 @@ import (
 	"maps"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/stock"
 )
 
 // CommitID is the SDK's.
@@ -74,7 +75,8 @@ func (e *Engine) LastCommitID() CommitID {
 
 func emptyHash() []byte { return sha256.New().Sum(nil) }
 
-func (e *Engine) earliestVersion() int64 {
+// EarliestVersion is [Common.EarliestVersion].
+func (e *Engine) EarliestVersion() int64 {
 	db := e.DB()
 	if db == nil {
 		return 1
@@ -119,14 +121,15 @@ func (e *Engine) rollBack(target int64) error {
 	return nil
 }
 
-// The SDK's rollback command has rolled CometBFT back before it asks the store, so after a refusal
-// the node does not start.
+// The SDK's rollback command has rolled CometBFT back before it asks the store. Without --hard that
+// keeps the last block, and applies it again at the next start.
 func (e *Engine) wayOutOfRollback(target int64) string {
-	const situation = "if CometBFT is rolled back already, the node needs an older state: "
-	if height, _ := e.stockHeight(); height >= target {
-		return situation + fmt.Sprintf("move %s away, set enable = false under [memiavl], run rollback again, and set enable = true; "+
-			"that works unless application.db has pruned height %d", e.config.Dir, target-1)
+	const situation = "without --hard, the node starts as before; with it, the node needs an older state: "
+	// Another rollback goes one height further.
+	if db := e.config.StockDB; db != nil && stock.Retains(stock.SourceOf(db), target-1) {
+		return situation + fmt.Sprintf("move %s away, set enable = false under [memiavl], run rollback --hard again, "+
+			"and set enable = true", e.config.Dir)
 	}
-	return situation + fmt.Sprintf("move %s away, and restore height %d or an older one from a backup, or state sync the node again",
-		e.config.Dir, target)
+	return situation + fmt.Sprintf("move %s away, and restore height %d there from a backup; or move the whole data directory away, "+
+		"except priv_validator_state.json, and state sync the node", e.config.Dir, target)
 }

@@ -29,7 +29,7 @@ func (c Common) LoadVersion(height int64) error { return c.engine.Load(height, n
 func (c Common) LatestVersion() int64 { return c.engine.LastCommitID().Version }
 
 // EarliestVersion returns the oldest version that can be read, and 1 while there is none.
-func (c Common) EarliestVersion() int64 { return c.engine.earliestVersion() }
+func (c Common) EarliestVersion() int64 { return c.engine.EarliestVersion() }
 
 // WorkingHash returns the app hash that committing now would give.
 func (c Common) WorkingHash() []byte { return c.engine.workingHash() }

@@ -62,7 +62,7 @@ func (e *Engine) openWith(config string) error {
 	if isImporting, err := memiavl.IsImporting(e.config.Dir); err != nil {
 		return err
 	} else if isImporting {
-		return fmt.Errorf("the import of the history into %s has not finished; run it again with --history, or move that directory away", e.config.Dir)
+		return fmt.Errorf("the import of the history into %s has not finished; run the same import command again, or move that directory away", e.config.Dir)
 	}
 	if err := links.PutBack(e.config.Dir); err != nil {
 		return err

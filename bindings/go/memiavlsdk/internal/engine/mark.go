@@ -19,12 +19,9 @@ type mark string
 // to replace what it has.
 func restoreMarkOf(dir string) mark { return mark(links.Beside(dir, ".state-sync")) }
 
-// StockImportMark is added to the name of a database for the mark of its import.
-const StockImportMark = ".stock-import"
-
 // stockImportMarkOf stands while the node imports the stock store's state. It tells that from the
 // unfinished work of a command, which the node must not replace.
-func stockImportMarkOf(dir string) mark { return mark(links.Beside(dir, StockImportMark)) }
+func stockImportMarkOf(dir string) mark { return mark(links.Beside(dir, links.NodesImport)) }
 
 func (m mark) isSet() bool {
 	_, err := os.Lstat(string(m))

@@ -17,6 +17,9 @@ const (
 	Index   = "__history"
 )
 
+// NodesImport ends the name of the file that lies beside a database while its node imports by itself.
+const NodesImport = ".stock-import"
+
 var linkable = []string{Archive, Index}
 
 // Beside returns the path of a file that belongs to a database and lies outside it.

@@ -9,8 +9,10 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 	"github.com/cosmos/cosmos-sdk/baseapp"
 	"github.com/cosmos/cosmos-sdk/client/grpc/cmtservice"
+	servertypes "github.com/cosmos/cosmos-sdk/server/types"
 	sdk "github.com/cosmos/cosmos-sdk/types"
 	lru "github.com/hashicorp/golang-lru"
+	"github.com/spf13/cast"
 
 	"memiavl/bindings/go/memiavl"
 	"memiavl/bindings/go/memiavlsdk/internal/engine"
@@ -22,20 +24,25 @@ const (
 	CachedHeaders = 1024
 )
 
+var errNoHeaders = errors.New("CometBFT's headers can be read only while [grpc] or [api] is enabled in app.toml")
+
 // blockTimes does for our store what baseapp does only for the stock one: it stores the time of
 // each block, and gives it to the queries of that height. It takes none of baseapp's hooks.
 type blockTimes struct {
-	app         *baseapp.BaseApp
-	store       *engine.Engine
-	logger      engine.Logger
-	fromHeaders *lru.Cache
-	firstMiss   sync.Once
+	app          *baseapp.BaseApp
+	store        *engine.Engine
+	logger       engine.Logger
+	fromHeaders  *lru.Cache
+	firstMiss    sync.Once
+	lacksHeaders bool
 }
 
-func newBlockTimes(app *baseapp.BaseApp, store *engine.Engine, logger engine.Logger) *blockTimes {
+func newBlockTimes(app *baseapp.BaseApp, store *engine.Engine, logger engine.Logger, appOpts servertypes.AppOptions) *blockTimes {
 	// It fails only for a size below 1.
 	cache, _ := lru.New(CachedHeaders)
-	return &blockTimes{app: app, store: store, logger: logger, fromHeaders: cache}
+	// The SDK registers CometBFT's service only for these servers.
+	hasServer := cast.ToBool(appOpts.Get("grpc.enable")) || cast.ToBool(appOpts.Get("api.enable"))
+	return &blockTimes{app: app, store: store, logger: logger, fromHeaders: cache, lacksHeaders: isStart(appOpts) && !hasServer}
 }
 
 // BlockTime implements [engine.Application].
@@ -47,6 +54,12 @@ func (b *blockTimes) BlockTime() time.Time {
 
 // ServeBlockTimes implements [engine.Application].
 func (b *blockTimes) ServeBlockTimes() error {
+	// The earliest height may be that of a state sync, which has no time on the stock store either.
+	if height := b.store.EarliestVersion() + 1; b.lacksHeaders && height <= b.store.LastCommitID().Version {
+		if blockTime, err := b.store.TimeOf(height); err == nil && blockTime.IsZero() {
+			b.logger.Warn("old heights were stored without their block times, so their queries see the zero time", "reason", errNoHeaders.Error())
+		}
+	}
 	return interceptQueries(b.app.GRPCQueryRouter(), b.adjust)
 }
 
@@ -98,7 +111,7 @@ func (b *blockTimes) askCometBFT(ctx sdk.Context) time.Time {
 func (b *blockTimes) headerTime(ctx sdk.Context) (time.Time, error) {
 	route := b.app.GRPCQueryRouter().Route(blockRoute)
 	if route == nil {
-		return time.Time{}, errors.New("CometBFT's headers can be read only while [grpc] or [api] is enabled in app.toml")
+		return time.Time{}, errNoHeaders
 	}
 	request, err := (&cmtservice.GetBlockByHeightRequest{Height: ctx.BlockHeight()}).Marshal()
 	if err != nil {

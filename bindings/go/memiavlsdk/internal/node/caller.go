@@ -14,10 +14,13 @@ import (
 // The SDK does not tell an application which command has created it. But the options hold that
 // command's flags.
 
+// isStart goes by a flag that every start command has, also that of cosmos/evm.
+func isStart(appOpts servertypes.AppOptions) bool { return appOpts.Get("cpu-profile") != nil }
+
 // commandOptions returns nil for a running node, and for an application that no command has created.
 func commandOptions(appOpts servertypes.AppOptions) *viper.Viper {
 	options, _ := appOpts.(*viper.Viper)
-	if options == nil || options.Get(flags.FlagLogFormat) == nil || options.Get("cpu-profile") != nil {
+	if options == nil || options.Get(flags.FlagLogFormat) == nil || isStart(options) {
 		return nil
 	}
 	return options

@@ -57,7 +57,7 @@ func Option(db dbm.DB, appOpts servertypes.AppOptions, install Install) func(*ba
 		}
 		config.Settings = ReadSettings(appOpts, config.Logger)
 		store := engine.Of(install(app, config))
-		store.SetApplication(newBlockTimes(app, store, config.Logger))
+		store.SetApplication(newBlockTimes(app, store, config.Logger, appOpts))
 		app.SetDB(closingDB{db, store})
 	}
 }

@@ -99,6 +99,12 @@ func (s *search) refuseSurplus(height int64) error {
 	return &fault{kind: surplusSingle}
 }
 
+// Retains reports whether the source has all roots of a height.
+func Retains(source Source, height int64) bool {
+	_, err := readRetained(source, height)
+	return err == nil
+}
+
 // readRetained returns a height's commit info, and a fault unless all its roots are there.
 func readRetained(source Source, height int64) (commitInfo, error) {
 	commit, err := readCommit(source, height)
