@@ -57,6 +57,11 @@ fn home_of(db: &Path) -> Option<PathBuf> {
     Some(full(db).parent().filter(|data| data.ends_with("data"))?.parent()?.to_owned())
 }
 
+/// Whether other files of a node lie beside this database.
+pub fn is_among_node_data(db: &Path) -> bool {
+    full(db).parent().is_some_and(|data| has_any(data, &IN_DATA))
+}
+
 /// The settings of the node with this database.
 pub fn app_toml_beside(db: &Path) -> Option<PathBuf> {
     let path = home_of(db)?.join(IN_HOME[0]);

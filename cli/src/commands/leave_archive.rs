@@ -10,8 +10,8 @@ use crate::{home, locate, output::Output, owner, progress, pruning};
 /// Stop being an archive, and permanently delete the old history
 ///
 /// It keeps what the node's app.toml says, by `pruning` or by a keep setting under [memiavl]. So
-/// remove `archive = true` and `pruning = "nothing"` there first. Without an app.toml it keeps what
-/// the database remembers for keep-recent and keep-versions.
+/// remove `archive = true` and `pruning = "nothing"` there first. A database that is no node's keeps
+/// what it remembers for keep-recent and keep-versions.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -42,6 +42,12 @@ impl Args {
                     app_toml.display()
                 )
             })?;
+        } else if home::is_among_node_data(&dir) {
+            // As where `data` is a link, and the command runs inside it.
+            bail!(
+                "{} lies among a node's data, and its app.toml was not found; give the node's home, or --config; nothing was changed",
+                dir.display()
+            );
         }
         let mut db = Db::open(&dir, options.read_only(self.dry_run).defer_replay(true))?;
         progress::clear();

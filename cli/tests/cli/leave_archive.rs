@@ -108,3 +108,18 @@ fn missing_segment_that_the_settings_need_leaves_the_archive_as_it_is() {
     assert!(shell.json("info home")["history"]["archive"].is_object());
     shell.text("scan home gov --version 30");
 }
+
+#[test]
+fn nodes_database_whose_home_is_out_of_sight_is_left_alone() {
+    let shell = with_archive(1);
+    shell.write("home/config/app.toml", "pruning = \"default\"");
+    shell
+        .script("mv home/data disk && ln -s ../disk home/data && mkdir disk/blockstore.db")
+        .ends(0, &[]);
+    let before = shell.files("disk");
+    for place in ["home/data", DB] {
+        shell.script(&format!("cd {place} && memiavl leave-archive .")).ends(2, &["--config"]);
+    }
+    assert!(shell.files("disk") == before);
+    assert_eq!(shell.json("leave-archive home")["earliest_version"], 1);
+}

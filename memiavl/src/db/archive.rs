@@ -87,7 +87,9 @@ pub(super) fn info(
 ) -> Result<HistoryInfo> {
     let (inventory, runs) = (Inventory::of(manager)?, index.runs()?);
     let wanted = indexed_versions(manager, &inventory.stretches()?, latest);
-    let archive = inventory.record()?.map(|record| {
+    // No writer has begun the archive there yet.
+    let is_awaited = is_prepared(manager, inventory.earliest_snapshot()?.map(|it| it.version))?;
+    let archive = if is_awaited { None } else { inventory.record()? }.map(|record| {
         Ok::<_, Error>(ArchiveInfo {
             checkpoint_interval: record.checkpoint_interval,
             checkpoints: inventory.checkpoints(latest)?,

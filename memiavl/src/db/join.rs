@@ -59,6 +59,7 @@ impl Db {
         let _older_lock = lock_and_prepare(older, &options)?;
         let end = recover_files(older, &options.clone().iavl_rules(latest.chain.rules))?;
         let is_confirmed = confirm(&own, &end, start, older)?;
+        check_stretches_stay(&own, &Inventory::read(older)?)?;
 
         settle(&own.manager, &options.archive(true), latest.version)?;
         let (own, older) = (Inventory::read(db)?, Inventory::read(older)?);
@@ -124,6 +125,27 @@ fn confirm(own: &Inventory, end: &State, start: Version, older: &Path) -> Result
             next.version
         ))),
     }
+}
+
+/// An older snapshot gives way to the database's directory of the same version. If that is only a
+/// base, no log could lead from it to the versions that follow.
+fn check_stretches_stay(own: &Inventory, older: &Inventory) -> Result<()> {
+    let taken = dir::versions(own.db())?;
+    for first in older.stretches()?.into_iter().map(|stretch| stretch.snapshot) {
+        let clash = match taken.contains(&first.version) {
+            true => own.manager.usable_at(first.version).is_none().then_some(first.version),
+            false => first.layers().map(|layer| layer.version).find(|it| taken.contains(it)),
+        };
+        if let Some(version) = clash {
+            return Err(Error::invalid_options(format!(
+                "{} needs its snapshot {version}, and {} has a pruned one of that name; make the older archive again, from the version before or after {}",
+                older.db().display(),
+                own.db().display(),
+                first.version
+            )));
+        }
+    }
+    Ok(())
 }
 
 struct Join {

@@ -163,6 +163,16 @@ fn database_that_has_pruned_gets_back_what_the_older_one_or_its_own_log_has() {
 }
 
 #[test]
+fn older_archive_that_begins_at_a_pruned_base_is_refused_and_not_dropped() {
+    let all = Trees::all();
+    let root = pruned(&all, [20, 32], 1);
+    let before = files(root.path().join("db"));
+    assert_err!(join(&root), error if error.to_string().contains("needs its snapshot 20"));
+    assert!(files(root.path().join("db")) == before);
+    check(&pruned(&all, [19, 32], 1), &all, true, &[[19, 34]]);
+}
+
+#[test]
 fn base_that_has_stayed_whole_is_a_version_again_unless_it_is_older_than_all() {
     let source = scratch();
     let mut db = ring::open(&source, manual());

@@ -24,7 +24,7 @@ const (
 	CachedHeaders = 1024
 )
 
-var errNoHeaders = errors.New("CometBFT's headers can be read only while [grpc] or [api] is enabled in app.toml")
+var errNoHeaders = errors.New("the application has not registered CometBFT's query service, which it does only while [grpc] or [api] is enabled in app.toml")
 
 // blockTimes does for our store what baseapp does only for the stock one: it stores the time of
 // each block, and gives it to the queries of that height. It takes none of baseapp's hooks.

@@ -3,7 +3,6 @@ package stock
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 
@@ -18,14 +17,16 @@ const discardedMark = "__restoring"
 // importRecent imports the last heights without an archive. Only an archive can have a gap, so it
 // begins again behind each hole.
 func (i *importer) importRecent(ctx context.Context, latest commitInfo, exists bool) error {
-	// What was finished before this run may have heights that the source has pruned since.
-	mayDiscard := !exists || i.wasUnfinished
-	if !mayDiscard {
-		if reached, err := i.inspect(latest); err != nil {
+	// A finished database may be a node's, which must neither lose heights nor get ahead of CometBFT.
+	if exists && !i.wasUnfinished {
+		return i.importLatest(ctx, latest, exists)
+	}
+	// What an earlier run has imported stays, whatever this one was asked for.
+	if exists {
+		if err := i.withDatabase(i.noteExtent); err != nil {
 			return err
-		} else if reached.height == latest.height {
-			return i.importLatest(ctx, latest, exists)
 		}
+		i.Recent = max(i.Recent, uint32(max(0, latest.height-i.result.EarliestVersion)))
 	}
 	first, err := i.firstRecent(ctx, latest)
 	if err != nil {
@@ -43,7 +44,7 @@ func (i *importer) importRecent(ctx context.Context, latest commitInfo, exists b
 				return err
 			}
 		}
-		reached, err := a.followRecent(ctx, first, mayDiscard)
+		reached, err := a.followRecent(ctx, first)
 		if err != nil {
 			return err
 		}
@@ -66,7 +67,7 @@ func (i *importer) firstRecent(ctx context.Context, latest commitInfo) (int64, e
 
 // followRecent commits the heights up to the latest, and ends the import. If it returns an older
 // height, a hole follows that, and the database is discarded.
-func (a *archiver) followRecent(ctx context.Context, first int64, mayDiscard bool) (_ int64, err error) {
+func (a *archiver) followRecent(ctx context.Context, first int64) (_ int64, err error) {
 	settings, err := libconfig.Encode(a.Settings, map[string]any{"archive": false, "sync": "manual", "keep-versions": a.Recent})
 	if err == nil {
 		// The other link would make it an archive.
@@ -92,7 +93,7 @@ func (a *archiver) followRecent(ctx context.Context, first int64, mayDiscard boo
 	if reached.height == 0 {
 		return 0, err
 	}
-	if reached.height < a.latest.height && mayDiscard {
+	if reached.height < a.latest.height {
 		a.search.suspectAgain(faultIn(err))
 		return reached.height, discard(a.dir)
 	}
@@ -102,10 +103,7 @@ func (a *archiver) followRecent(ctx context.Context, first int64, mayDiscard boo
 	if err := a.noteExtent(db); err != nil {
 		return 0, err
 	}
-	if err = memiavl.SetImporting(a.dir, false); err == nil && reached.height < a.latest.height {
-		err = a.occupied(fmt.Sprintf("the heights to import do not follow its version %d", reached.height))
-	}
-	return reached.height, err
+	return reached.height, memiavl.SetImporting(a.dir, false)
 }
 
 // discard needs the database to be open, so that it is no other import's.

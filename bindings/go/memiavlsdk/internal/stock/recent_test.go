@@ -106,15 +106,36 @@ func TestStoppedImportOfRecentHeightsIsMarkedAndGoesOn(t *testing.T) {
 	require.True(t, older > 0 && discarded > 0, "%d, %d", older, discarded)
 }
 
-func TestFinishedDatabaseFollowsItsSourceAndIsNeverDiscarded(t *testing.T) {
+func TestFinishedDatabaseIsNeitherAdvancedNorDiscarded(t *testing.T) {
 	dir, options := t.TempDir(), Options{Recent: 25}
 	must(run(SourceOf(countingChain(5, nil).db), dir, options))
-	require.EqualValues(t, 3, must(run(SourceOf(countingChain(8, nil).db), dir, options)).VersionsImported)
-	c := holedChain()
-	_, err := run(SourceOf(c.db), dir, options)
-	require.ErrorContains(t, err, "do not follow its version 9")
-	require.False(t, must(memiavl.IsImporting(dir)))
-	c.requireHeights(t, dir, 1, 9)
+	for _, c := range []*chain{countingChain(8, nil), holedChain()} {
+		_, err := run(SourceOf(c.db), dir, options)
+		require.ErrorContains(t, err, "it is at version 5, not")
+		require.False(t, must(memiavl.IsImporting(dir)))
+		c.requireHeights(t, dir, 1, 5)
+	}
+}
+
+func TestStoppedImportKeepsItsHeightsIfFewerAreAskedFor(t *testing.T) {
+	c := countingChain(60, nil)
+	for _, recent := range []uint32{0, 10} {
+		dir := t.TempDir()
+		must(run(SourceOf(countingChain(30, nil).db), dir, Options{Recent: 25}))
+		check(memiavl.SetImporting(dir, true))
+		must(run(SourceOf(c.db), dir, Options{Recent: recent, Settings: map[string]any{"incremental-interval": 5}}))
+		c.requireImported(t, dir, 5)
+	}
+}
+
+func TestLinkThatAwaitsAnArchiveStopsNoLaterImport(t *testing.T) {
+	c, dir := countingChain(30, nil), t.TempDir()
+	disks := linkToOtherDisks(t, dir)
+	for _, options := range []Options{{Recent: 5}, {Recent: 5}, {History: true}} {
+		must(run(SourceOf(c.db), dir, options))
+	}
+	c.requireImported(t, dir, 1)
+	require.FileExists(t, filepath.Join(disks[links.Archive], "record"))
 }
 
 func TestCommitInfoIsReadAsTheSDKReadsIt(t *testing.T) {
