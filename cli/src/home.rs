@@ -59,7 +59,9 @@ fn home_of(db: &Path) -> Option<PathBuf> {
 
 /// Whether other files of a node lie beside this database.
 pub fn is_among_node_data(db: &Path) -> bool {
-    full(db).parent().is_some_and(|data| has_any(data, &IN_DATA))
+    let mut paths = [full(db)].into_iter().chain(db.canonicalize());
+    // Sei's lies one directory deeper.
+    paths.any(|db| db.ancestors().skip(1).take(2).any(|data| has_any(data, &IN_DATA)))
 }
 
 /// The settings of the node with this database.

@@ -38,7 +38,7 @@ fn warn_of_missing_state(path: &Path) {
     let mut warned = WARNED.lock().unwrap_or_else(PoisonError::into_inner);
     let unfinished = Db::is_importing(path).then(|| {
         format!(
-            "the import of the history into {} has not finished, so it lacks the latest heights; run `memiavl-import` again with --history",
+            "the import of the history into {} has not finished, so it lacks the latest heights; run the same import again, or start the node if that began it",
             path.display()
         )
     });

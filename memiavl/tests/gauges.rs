@@ -62,14 +62,18 @@ fn disk_versions_and_old_queries_are_reported_beside_the_commits() {
         let levels = ["earliest_version", "snapshot_age_blocks", "chain_depth"];
         let expected = [20, u64::from(db.version()) - 30, db.health().chain_depth as u64];
         assert_eq!(levels.map(|name| metrics.1[name]), expected);
-        let mut snapshots = files(&dir);
-        snapshots.retain(|path, _| path.to_str().unwrap().starts_with("snapshot-"));
-        let bytes: u64 = snapshots.values().map(|file| file.len() as u64).sum();
+        // Not the whole directory: the history index merges its files meanwhile.
+        let paths = fs::read_dir(&dir).unwrap().map(|entry| entry.unwrap().path());
+        let snapshots =
+            paths.filter(|it| it.file_name().unwrap().to_str().unwrap().starts_with("snapshot-"));
+        let bytes: u64 =
+            snapshots.flat_map(|it| files(it).into_values()).map(|file| file.len() as u64).sum();
         assert_eq!(metrics.1["disk_bytes/snapshots"], bytes);
         assert!(metrics.1["disk_bytes/log"] > 0 && metrics.1["disk_free_bytes"] > 0);
     }
     assert_eq!((metrics.queries(), metrics.1["errors_total/snapshot"]), ([0; 5], 0));
 
+    db.finish_history().unwrap();
     db.view_at(db.version()).and(db.view_at(db.version() - 1)).unwrap();
     db.view_at(24).unwrap();
     db.view_at(25).unwrap().prove("ring", "key").unwrap();

@@ -56,6 +56,9 @@ func TestImportCommandUsesTheNodesHomeAndSettings(t *testing.T) {
 	require.ErrorContains(t, err, "full-intervall")
 	mark := node.DatabaseIn(home) + links.NodesImport
 	require.NoError(t, os.WriteFile(mark, nil, 0o600))
+	_, err = runCommand(t, home, ConfigTemplate, "import", "--history", "--from-height", "9")
+	require.ErrorContains(t, err, "after the source's latest height")
+	require.FileExists(t, mark)
 	out, err := runCommand(t, home, ConfigTemplate, "import", "--history")
 	require.NoError(t, err)
 	require.NoFileExists(t, mark, "the node must not take a command's import for its own")

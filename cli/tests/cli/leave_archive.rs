@@ -120,6 +120,7 @@ fn nodes_database_whose_home_is_out_of_sight_is_left_alone() {
     for place in ["home/data", DB] {
         shell.script(&format!("cd {place} && memiavl leave-archive .")).ends(2, &["--config"]);
     }
+    shell.script(&format!("ln -s {DB} link && memiavl leave-archive link")).ends(2, &["--config"]);
     assert!(shell.files("disk") == before);
     assert_eq!(shell.json("leave-archive home")["earliest_version"], 1);
 }

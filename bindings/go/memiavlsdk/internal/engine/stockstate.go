@@ -79,6 +79,7 @@ func (e *Engine) importStockState(height int64) error {
 	}
 	result, err := stock.Import(e.closing, stock.SourceOf(e.config.StockDB), dir, stock.Options{
 		Recent:   RecentHeights,
+		IsNodes:  true,
 		Settings: e.config.Settings,
 		Progress: func(line string) { logger.Info("importing " + line) },
 		Interval: importReportInterval,

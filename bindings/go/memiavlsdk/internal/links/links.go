@@ -30,6 +30,15 @@ func Beside(dir, suffix string) string {
 	return dir + suffix
 }
 
+// RemoveBeside durably removes such a file, if it exists.
+func RemoveBeside(dir, suffix string) error {
+	path := Beside(dir, suffix)
+	if _, missing := os.Lstat(path); missing != nil {
+		return nil
+	}
+	return errors.Join(os.Remove(path), SyncParent(path))
+}
+
 // Saved returns where a link waits.
 func Saved(dir, name string) string { return Beside(dir, "."+name) }
 

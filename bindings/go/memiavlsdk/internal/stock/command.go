@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"os/signal"
 	"path/filepath"
@@ -16,7 +15,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"memiavl/bindings/go/memiavlsdk/internal/libconfig"
-	"memiavl/bindings/go/memiavlsdk/internal/links"
 )
 
 // Request is what a command line asks for.
@@ -119,10 +117,6 @@ func (r Request) run(ctx context.Context, options Options) (_ Result, err error)
 		return Result{}, err
 	}
 	defer func() { err = errors.Join(err, files.Close()) }()
-	// With the mark of its own stopped import, a node would take this one for that, and may begin it again.
-	if err := os.Remove(links.Beside(r.Dir, links.NodesImport)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return Result{}, err
-	}
 	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	// A second signal then ends the process at once.

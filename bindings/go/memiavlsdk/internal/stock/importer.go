@@ -26,6 +26,9 @@ type Options struct {
 	// The directory may then open at an older height. So the caller must ask before it opens the database,
 	// and call Import again instead. The mark does not tell who has begun the import.
 	Recent uint32
+	// IsNodes marks the import that a node runs as it starts. That one is short, so it may drop what an
+	// earlier run has left and begin again.
+	IsNodes bool
 	// Settings is the [memiavl] table of app.toml.
 	Settings map[string]any
 	// Progress, unless nil, gets a line of text at each Interval.

@@ -231,5 +231,5 @@ func TestUnfinishedImportDoesNotChangeItsKindUnasked(t *testing.T) {
 	must(run(SourceOf(countingChain(9, nil).db), dir, Options{Recent: 3}))
 	check(memiavl.SetImporting(dir, true))
 	require.False(t, must(run(SourceOf(c.db), dir, Options{})).Archive)
-	c.requireImported(t, dir, 20)
+	c.requireImported(t, dir, 6)
 }

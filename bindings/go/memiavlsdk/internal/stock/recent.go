@@ -3,6 +3,7 @@ package stock
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 
@@ -22,15 +23,21 @@ func (i *importer) importRecent(ctx context.Context, latest commitInfo, exists b
 		return i.importLatest(ctx, latest, exists)
 	}
 	// What an earlier run has imported stays, whatever this one was asked for.
-	if exists {
-		if err := i.withDatabase(i.noteExtent); err != nil {
+	var reached commitInfo
+	keepsEarlier := exists && !i.IsNodes
+	if keepsEarlier {
+		var err error
+		if reached, err = i.inspect(latest); err != nil {
 			return err
 		}
-		i.Recent = max(i.Recent, uint32(max(0, latest.height-i.result.EarliestVersion)))
+		i.Recent = max(i.Recent, uint32(latest.height-i.result.EarliestVersion))
 	}
 	first, err := i.firstRecent(ctx, latest)
 	if err != nil {
 		return err
+	}
+	if keepsEarlier && (reached.isUnconfirmed || reached.height+1 < first) {
+		return i.occupied(fmt.Sprintf("the source's heights do not follow its version %d", reached.height))
 	}
 	a := &archiver{importer: i, latest: latest, search: search{source: i.source, limits: i.limits}}
 	for isDone := false; !isDone; exists = false {

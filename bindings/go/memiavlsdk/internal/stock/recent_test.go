@@ -128,6 +128,22 @@ func TestStoppedImportKeepsItsHeightsIfFewerAreAskedFor(t *testing.T) {
 	}
 }
 
+func TestOnlyANodeDropsAStoppedImportThatTheSourceHasLeftBehind(t *testing.T) {
+	for _, prunedTo := range []int64{0, 40} {
+		c, dir := countingChain(60, nil), t.TempDir()
+		must(run(SourceOf(countingChain(30, nil).db), dir, Options{Recent: 25}))
+		check(memiavl.SetImporting(dir, true))
+		if prunedTo > 0 {
+			check(c.store.PruneStores(prunedTo))
+			_, err := run(SourceOf(c.db), dir, Options{Recent: 25})
+			require.ErrorContains(t, err, "do not follow its version 30")
+		}
+		result := must(run(SourceOf(c.db), dir, Options{Recent: 10, IsNodes: true}))
+		require.EqualValues(t, 11, result.VersionsImported)
+		c.requireImported(t, dir, 50)
+	}
+}
+
 func TestLinkThatAwaitsAnArchiveStopsNoLaterImport(t *testing.T) {
 	c, dir := countingChain(30, nil), t.TempDir()
 	disks := linkToOtherDisks(t, dir)

@@ -38,6 +38,12 @@ func (i *importer) importFirst(ctx context.Context, commit commitInfo) error {
 		return err
 	}
 	defer building.Close()
+	// With the mark of its own stopped import, a node would take this one for that.
+	if !i.IsNodes {
+		if err := links.RemoveBeside(i.dir, links.NodesImport); err != nil {
+			return err
+		}
+	}
 	if err := memiavl.SetImporting(i.dir, i.History || i.Recent > 0); err != nil {
 		return err
 	}
