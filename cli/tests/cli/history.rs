@@ -91,7 +91,8 @@ fn commands_pass_over_lost_blocks_and_say_so() {
     shell.run("history db bank 00").ends(1, &[&format!("has lost the versions {first} to 39")]);
     assert_eq!(shell.state(&format!("apply db {CHAIN} --keep-recent 99")), chain_at(80));
     let [told, left] = ["leave-archive db --dry-run", "leave-archive db"].map(|it| shell.json(it));
-    assert_eq!([&told["earliest_version"], &left["earliest_version"]], [55, 55]);
+    // The settings keep every snapshot, so only the loss ends what stays.
+    assert_eq!([&told["earliest_version"], &left["earliest_version"]], [40, 40]);
 }
 
 #[test]
