@@ -164,16 +164,23 @@ fn number_in(variable: &str) -> Option<u64> {
 fn schedule_never_changes_a_hash_or_a_read() {
     let usual = if std::env::var_os("MEMIAVL_TORTURE").is_some() { 1000 } else { 54 };
     let (first, runs) = (number_in("MEMIAVL_SEED").unwrap_or(0), number_in("MEMIAVL_RUNS"));
-    let mut total = Counts::new();
-    for seed in (first..).take(runs.unwrap_or(usual) as usize) {
-        for (path, count) in run(seed, BLOCKS_OF_A_RUN) {
+    let missed = |total: &Counts| {
+        Vec::from_iter(RARE_PATHS.iter().filter(|path| !total.contains_key(**path)))
+    };
+    let (mut total, mut done) = (Counts::new(), 0);
+    // Any change of the library deals the seeds anew, so the rarest path may need further runs.
+    while done < runs.unwrap_or(usual)
+        || (runs.is_none() && done < 3 * usual && !missed(&total).is_empty())
+    {
+        for (path, count) in run(first + done, BLOCKS_OF_A_RUN) {
             *total.entry(path).or_default() += count;
         }
+        done += 1;
     }
-    println!("{} blocks: {total:#?}", runs.unwrap_or(usual) * BLOCKS_OF_A_RUN);
+    println!("{} blocks: {total:#?}", done * BLOCKS_OF_A_RUN);
     // A few runs that are picked by hand cannot take every path.
     if runs.is_none() {
-        let missed: Vec<_> = RARE_PATHS.iter().filter(|path| !total.contains_key(**path)).collect();
+        let missed = missed(&total);
         assert!(missed.is_empty(), "never taken: {missed:?}");
     }
     let unlisted: Vec<_> =
