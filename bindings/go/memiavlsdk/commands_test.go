@@ -54,6 +54,11 @@ func TestImportCommandUsesTheNodesHomeAndSettings(t *testing.T) {
 
 	_, err = runCommand(t, home, "[memiavl]\nfull-intervall = 7", "import", "--history")
 	require.ErrorContains(t, err, "full-intervall")
+	_, err = runCommand(t, home, `pruning = "everything"`, "import", "--pruned-history")
+	require.NoError(t, err)
+	require.EqualValues(t, 3, earliestIn(t, home))
+	require.NoError(t, os.RemoveAll(node.DatabaseIn(home)))
+
 	mark := node.DatabaseIn(home) + links.NodesImport
 	require.NoError(t, os.WriteFile(mark, nil, 0o600))
 	_, err = runCommand(t, home, ConfigTemplate, "import", "--history", "--from-height", "9")
