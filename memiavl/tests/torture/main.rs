@@ -15,6 +15,7 @@ mod repair;
 mod run;
 mod scenarios;
 mod sweep;
+mod wrecks;
 
 /// Why a check does not hold.
 type Verdict<T = ()> = Result<T, Box<dyn std::error::Error>>;

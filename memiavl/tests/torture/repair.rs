@@ -8,9 +8,9 @@ use crate::{
     assert_err,
     chains::{self, Truth},
     judge::{self, plain},
-    scenarios::flip,
     support::{self, edit, files, segments, snapshot_dir},
     unsynced_scratch,
+    wrecks::flip,
 };
 
 /// Repairs a database after `damage`, and checks that it goes on from `version`.
