@@ -64,7 +64,7 @@ func (e *Engine) LastCommitID() CommitID {
 	if state.db == nil {
 		db, err := e.open()
 		if err == nil {
-			last, err = latestCommit(db)
+			last, err = LatestCommit(db)
 		}
 		if err != nil {
 			return CommitID{Hash: emptyHash()}

@@ -70,7 +70,7 @@ func (e *Engine) viewToLoad(db *memiavl.DB, version uint32) (*memiavl.View, erro
 	if version > 0 {
 		return db.ViewAt(version)
 	}
-	latest, err := latestCommit(db)
+	latest, err := LatestCommit(db)
 	if err != nil {
 		return nil, err
 	}
@@ -83,7 +83,8 @@ func (e *Engine) viewToLoad(db *memiavl.DB, version uint32) (*memiavl.View, erro
 	return db.View()
 }
 
-func latestCommit(db *memiavl.DB) (memiavl.Commit, error) {
+// LatestCommit returns the version and the app hash that db has reached.
+func LatestCommit(db *memiavl.DB) (memiavl.Commit, error) {
 	view, err := db.View()
 	if err != nil {
 		return memiavl.Commit{}, err

@@ -54,7 +54,7 @@ func (e *Engine) replaceableVersion() (uint32, error) {
 	if err != nil {
 		return 0, err
 	}
-	latest, err := latestCommit(db)
+	latest, err := LatestCommit(db)
 	if err != nil || latest.Version == 0 {
 		return 0, err
 	}

@@ -37,7 +37,7 @@ func (e *Engine) openOrImport(config string) error {
 		if err := e.openWith(config); err != nil {
 			return err
 		}
-		if latest, err := latestCommit(e.database.db); err != nil || latest.Version > 0 {
+		if latest, err := LatestCommit(e.database.db); err != nil || latest.Version > 0 {
 			return err
 		}
 	}

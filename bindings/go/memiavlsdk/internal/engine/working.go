@@ -209,7 +209,7 @@ func (w *working) setInitialVersion(db *memiavl.DB, version uint32) error {
 // commit starts the next block, and returns the version under it for the caller to close.
 func (w *working) commit(db *memiavl.DB, blockTime time.Time) (*memiavl.View, error) {
 	return withFork(w, func(fork *memiavl.Fork) (*memiavl.View, error) {
-		latest, err := latestCommit(db)
+		latest, err := LatestCommit(db)
 		if err != nil {
 			return nil, err
 		}

@@ -54,13 +54,20 @@ func (b *blockTimes) BlockTime() time.Time {
 
 // ServeBlockTimes implements [engine.Application].
 func (b *blockTimes) ServeBlockTimes() error {
-	// The earliest height may be that of a state sync, which has no time on the stock store either.
-	if height := b.store.EarliestVersion() + 1; b.lacksHeaders && height <= b.store.LastCommitID().Version {
-		if blockTime, err := b.store.TimeOf(height); err == nil && blockTime.IsZero() {
-			b.logger.Warn("old heights were stored without their block times, so their queries see the zero time", "reason", errNoHeaders.Error())
-		}
+	if b.lacksHeaders && b.lacksOldTimes() {
+		b.logger.Warn("old heights were stored without their block times, so their queries see the zero time", "reason", errNoHeaders.Error())
 	}
 	return interceptQueries(b.app.GRPCQueryRouter(), b.adjust)
+}
+
+func (b *blockTimes) lacksOldTimes() bool {
+	// The earliest height may be that of a state sync, which has no time on the stock store either.
+	height := b.store.EarliestVersion() + 1
+	if height > b.store.LastCommitID().Version {
+		return false
+	}
+	blockTime, err := b.store.TimeOf(height)
+	return err == nil && blockTime.IsZero()
 }
 
 type adjustedKey struct{}

@@ -64,10 +64,6 @@ func latestIn(dir string) (int64, error) {
 		return 0, err
 	}
 	defer db.Close()
-	view, err := db.View()
-	if err != nil {
-		return 0, err
-	}
-	defer view.Close()
-	return int64(view.Version()), nil
+	latest, err := engine.LatestCommit(db)
+	return int64(latest.Version), err
 }
