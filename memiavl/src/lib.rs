@@ -48,8 +48,6 @@ mod simulation;
 
 mod task;
 
-mod spare_time;
-
 mod workers;
 
 mod disk;

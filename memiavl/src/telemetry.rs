@@ -82,11 +82,12 @@ pub(crate) enum Answer {
     Memory,
     Index,
     Replay,
+    Proof,
     StoreReplay,
     Failed,
 }
 
-const ANSWERS: [&str; 5] = ["memory", "index", "replay", "store_replay", "failed"];
+const ANSWERS: [&str; 6] = ["memory", "index", "replay", "proof", "store_replay", "failed"];
 
 /// The count and the nanoseconds of each answer since the last report. An event for each query
 /// would push the log lines out of the C API's queue.

@@ -71,14 +71,40 @@ pub struct RunHead {
     pub blocks: u64,
     /// The CRC of all that lies between those and the head.
     pub directory_crc: u32,
+    /// Whether the run has the records of [pages](crate::page). The format number tells.
+    #[serde(skip)]
+    pub has_pages: bool,
 }
 
 impl Envelope for RunHead {
     const MAGIC: [u8; 4] = *b"MRUN";
 }
 
+#[derive(Serialize, Deserialize)]
+#[serde(transparent)]
+struct WithPages(RunHead);
+
+impl Envelope for WithPages {
+    const MAGIC: [u8; 4] = RunHead::MAGIC;
+    const FORMAT: u32 = 2;
+}
+
 impl RunHead {
-    pub(crate) fn check(&self) -> Result<(), FormatError> {
+    pub(crate) fn into_bytes(self) -> Result<Vec<u8>, FormatError> {
+        if self.has_pages { WithPages(self).encode() } else { self.encode() }
+    }
+
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, FormatError> {
+        let head = match Self::decode(bytes) {
+            Err(FormatError::Newer { .. }) => {
+                Self { has_pages: true, ..WithPages::decode(bytes)?.0 }
+            }
+            decoded => decoded?,
+        };
+        head.check().map(|()| head)
+    }
+
+    fn check(&self) -> Result<(), FormatError> {
         let is_sound = (1..=self.last).contains(&self.first)
             && self.stores.is_sorted_by(|a, b| a.name < b.name)
             && self.segments.is_sorted_by(|a, b| a < b)
@@ -105,6 +131,7 @@ impl RunHead {
             segments: vec![first],
             blocks: 0,
             directory_crc: 0,
+            has_pages: true,
         }
     }
 }

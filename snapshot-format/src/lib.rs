@@ -19,6 +19,7 @@ pub mod incremental;
 pub mod index;
 pub mod log;
 pub mod nodes;
+pub mod page;
 pub mod probe;
 pub mod run;
 pub mod seal;

@@ -6,7 +6,6 @@ use zerocopy::{FromBytes, IntoBytes, little_endian::U64};
 
 use crate::{
     FormatError, Version,
-    envelope::Envelope,
     history::RunHead,
     wire::{put_bytes, put_uvarint, take_bytes, take_uvarint},
 };
@@ -129,7 +128,7 @@ impl RunEncoder {
         self.fences.extend(self.ends.as_bytes());
         (head.blocks, head.directory_crc) = (self.ends.len() as u64, crc32fast::hash(&self.fences));
         self.out.append(&mut self.fences);
-        let head = head.encode()?;
+        let head = head.into_bytes()?;
         self.out.extend(&head);
         self.out.extend((head.len() as u64).to_le_bytes());
         Ok(self.out)
@@ -157,8 +156,7 @@ impl RunLayout {
         let (rest, len) = file.split_last_chunk().ok_or_else(cut)?;
         let before = |end: usize, len: u64| end.checked_sub(usize::try_from(len).ok()?);
         let head_start = before(rest.len(), u64::from_le_bytes(*len)).ok_or_else(cut)?;
-        let head = RunHead::decode(&rest[head_start..])?;
-        head.check()?;
+        let head = RunHead::parse(&rest[head_start..])?;
         let start = before(head_start, head.blocks.saturating_mul(16)).ok_or_else(cut)?;
         let (versions, directory_crc) = ((head.first, head.last), head.directory_crc);
         let layout = Self { versions, fences: 0, directory: start..head_start, directory_crc };

@@ -75,8 +75,12 @@ struct Row {
     get_us: f64,
     hot_get_us: f64,
     scan_us: f64,
+    proof_us: f64,
+    /// Not a median, but the time that 99 in 100 proofs keep to.
+    proof_p99_us: f64,
     /// The same as `get_us` right after opening, with no file of the database in the page cache.
     cold_get_us: f64,
+    cold_proof_us: f64,
     /// These three are taken after the reads.
     anonymous_memory_mb: f64,
     descriptors: usize,
@@ -91,7 +95,7 @@ pub fn history(
     output: &mut Output,
 ) -> Result<()> {
     if !output.json {
-        output.line("version  disk MB  open ms  get us  hot get us  scan us  cold get us  memory MB  descriptors  maps")?;
+        output.line("version  disk MB  open ms  get us  hot get us  scan us  proof us  its p99  cold get us  cold proof us  memory MB  descriptors  maps")?;
     }
     // This comes first, while the process holds no memory from other work.
     let archive = scratch.join("archive");
@@ -207,13 +211,16 @@ fn grow_archive(
                         get_us,
                         hot_get_us,
                         scan_us,
+                        proof_us,
+                        proof_p99_us,
                         cold_get_us,
+                        cold_proof_us,
                         descriptors,
                         maps,
                         ..
                     } = row;
                     output.line(format_args!(
-                        "{version:>7}  {disk_mb:>7}  {open_ms:>7.1}  {get_us:>6.0}  {hot_get_us:>10.0}  {scan_us:>7.0}  {cold_get_us:>11.0}  {:>9.0}  {descriptors:>11}  {maps:>4}",
+                        "{version:>7}  {disk_mb:>7}  {open_ms:>7.1}  {get_us:>6.0}  {hot_get_us:>10.0}  {scan_us:>7.0}  {proof_us:>8.0}  {proof_p99_us:>7.0}  {cold_get_us:>11.0}  {cold_proof_us:>13.0}  {:>9.0}  {descriptors:>11}  {maps:>4}",
                         row.anonymous_memory_mb
                     ))?;
                 }
@@ -230,6 +237,8 @@ enum Read {
     Get,
     HotGet,
     Scan,
+    /// Of a key of the latest version, which the old one may lack.
+    Proof,
 }
 
 /// Takes a new view of a random version, and times that and one request, in microseconds.
@@ -248,20 +257,22 @@ fn time_read(db: &Db, read: Read, rng: &mut Rng, before: impl FnOnce()) -> Resul
                 "a wrong value"
             ),
             Read::Scan => old.range(any..)?.take(10).try_for_each(|pair| pair.map(drop))?,
+            Read::Proof => drop(view.prove_unchecked(&store, any)?),
         }
         Ok(())
     })?;
     Ok(seconds * 1e6)
 }
 
-fn median_reads(db: &Db) -> Result<[f64; 3]> {
-    let (mut rng, mut times) = (Rng::with_seed(1), [const { Vec::new() }; 3]);
+fn time_reads(db: &Db) -> Result<[Vec<f64>; 4]> {
+    let (mut rng, mut times) = (Rng::with_seed(1), [const { Vec::new() }; 4]);
     for _ in 0..READS {
-        for (read, times) in [Read::Get, Read::HotGet, Read::Scan].into_iter().zip(&mut times) {
+        let reads = [Read::Get, Read::HotGet, Read::Scan, Read::Proof];
+        for (read, times) in reads.into_iter().zip(&mut times) {
             times.push(time_read(db, read, &mut rng, || ())?);
         }
     }
-    Ok(times.map(|mut times| median(&mut times)))
+    Ok(times)
 }
 
 fn measure_archive(dir: &Path, options: &Options) -> Result<(Db, Row)> {
@@ -271,14 +282,18 @@ fn measure_archive(dir: &Path, options: &Options) -> Result<(Db, Row)> {
         anyhow::Ok((db, seconds))
     };
     let mut rng = Rng::with_seed(2);
-    let cold = (0..COLD_READS)
-        .map(|_| time_read(&open()?.0, Read::Get, &mut rng, || drop_from_cache(dir)));
-    let mut cold = cold.collect::<Result<Vec<_>>>()?;
+    let mut cold = |read| {
+        let times =
+            (0..COLD_READS).map(|_| time_read(&open()?.0, read, &mut rng, || drop_from_cache(dir)));
+        anyhow::Ok(median(&mut times.collect::<Result<Vec<_>>>()?))
+    };
+    let (cold_get_us, cold_proof_us) = (cold(Read::Get)?, cold(Read::Proof)?);
     // This brings the pages into the cache. The next handle has none of them mapped.
-    median_reads(&open()?.0)?;
+    time_reads(&open()?.0)?;
     let mut opens = (0..TURNS).map(|_| Ok(open()?.1)).collect::<Result<Vec<_>>>()?;
     let (db, _) = open()?;
-    let [get_us, hot_get_us, scan_us] = median_reads(&db)?;
+    let mut times = time_reads(&db)?;
+    let [get_us, hot_get_us, scan_us, proof_us] = times.each_mut().map(|times| median(times));
     let row = Row {
         version: db.version(),
         disk_mb: disk_bytes(dir) / 1_000_000,
@@ -286,7 +301,10 @@ fn measure_archive(dir: &Path, options: &Options) -> Result<(Db, Row)> {
         get_us,
         hot_get_us,
         scan_us,
-        cold_get_us: median(&mut cold),
+        proof_us,
+        proof_p99_us: milliseconds_at(99, &mut times[3]) / 1e3,
+        cold_get_us,
+        cold_proof_us,
         anonymous_memory_mb: process::anonymous_megabytes().unwrap_or(0.0),
         descriptors: process::descriptors().unwrap_or(0),
         maps: process::maps_of(dir).unwrap_or(0),

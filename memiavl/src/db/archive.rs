@@ -22,6 +22,8 @@ use crate::{
 pub struct HistoryInfo {
     /// How many of the retained blocks the history index lacks. Reading their versions needs a replay.
     pub unindexed_blocks: u32,
+    /// How many it lacks the trees of, which includes those. Proving their versions needs a replay.
+    pub blocks_without_proofs: u32,
     /// The size of the index.
     pub index_bytes: u64,
     /// `None` unless the database is an archive.
@@ -101,13 +103,15 @@ pub(super) fn info(
             lost_versions: inventory.lost_versions()?,
         })
     });
+    let (lacking, older) = (wanted.iter().flat_map(|all| all.without(&runs)), index.older_runs()?);
     Ok(HistoryInfo {
-        unindexed_blocks: wanted
-            .iter()
-            .flat_map(|all| all.without(&runs))
+        unindexed_blocks: lacking
+            .clone()
+            .flat_map(|it| it.without(&older))
             .map(Versions::count)
             .sum(),
-        index_bytes: dir::bytes(&index.dir)?,
+        blocks_without_proofs: lacking.map(Versions::count).sum(),
+        index_bytes: dir::bytes(&index.folder.dir)?,
         archive: archive.transpose()?,
     })
 }

@@ -303,7 +303,6 @@ impl Drop for Db {
         {
             tracing::warn!(%error, "the database was not closed cleanly; the next open recovers");
         }
-        self.parts.history.past.sources.spare_time.close();
         crate::memory::release_spare_pages();
         crate::layer::release_stock();
     }

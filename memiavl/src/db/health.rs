@@ -4,8 +4,8 @@ use parking_lot::{Mutex, MutexGuard};
 use snapshot_format::Version;
 
 use crate::{
-    HybridSnapshotManager, SyncMode, load::Loaded, simulation::Threshold, snapshot::Flaw,
-    state::Committed, wal::Durability,
+    HybridSnapshotManager, SyncMode, history::History, load::Loaded, simulation::Threshold,
+    snapshot::Flaw, wal::Durability,
 };
 
 const STALLED_AFTER: Threshold<Duration> =
@@ -79,6 +79,10 @@ pub enum HealthProblem {
     /// is lost, and it is tried again after the next snapshot.
     #[non_exhaustive]
     HistoryFailed { error: String },
+    /// The history index gave a proof that did not lead to the version's root, so the store was
+    /// replayed instead. No wrong proof was returned. This clears with the next snapshot.
+    #[non_exhaustive]
+    ProofReplayed { version: Version, error: String },
 }
 
 impl fmt::Display for HealthProblem {
@@ -90,6 +94,9 @@ impl fmt::Display for HealthProblem {
             Self::PruneFailed { error } => write!(f, "pruning failed: {error}"),
             Self::HistoryFailed { error } => {
                 write!(f, "indexing or compressing the history failed: {error}")
+            }
+            Self::ProofReplayed { version, error } => {
+                write!(f, "a proof at version {version} needed a replay: {error}")
             }
             Self::LogFailed { error } => write!(f, "the log has failed: {error}"),
             Self::LogStalled { waiting } => {
@@ -157,7 +164,8 @@ impl HealthMonitor {
         self.vitals.lock()
     }
 
-    pub(super) fn report(&self, latest: &Committed) -> Health {
+    pub(super) fn report(&self, history: &History) -> Health {
+        let latest = history.timeline.latest();
         let Vitals {
             durability,
             running_snapshots,
@@ -173,6 +181,10 @@ impl HealthMonitor {
                 .into_iter()
                 .flatten()
                 .collect();
+        let wrong_proof = history.past.sources.wrong_proof();
+        problems.extend(
+            wrong_proof.map(|(version, error)| HealthProblem::ProofReplayed { version, error }),
+        );
 
         if let Some(error) = durability.as_ref().and_then(|log| log.failure()) {
             problems.push(HealthProblem::LogFailed { error });

@@ -11,10 +11,10 @@ use super::{
 };
 use crate::{
     Db, Error, Options, Result,
-    directory::{CONTROL, HISTORY, Inventory, joining, joining::staged},
+    directory::{CONTROL, Inventory, joining, joining::staged},
     disk::{self, Appender},
     error::InFile,
-    history::list_runs,
+    history::RunFolder,
     limits::narrow,
     load::Replayed,
     snapshot::{Description, archive, dir},
@@ -234,14 +234,14 @@ impl Join {
     }
 
     fn stage_index(&self) -> Result<()> {
-        let (own, older) = (self.own.db().join(HISTORY), self.older.db().join(HISTORY));
-        // These have blocks that a prune has taken, with their places in segments that are gone.
-        let (runs, hidden) = list_runs(&own)?;
-        let mut outdated = runs.iter().chain(&hidden).filter(|run| run.first < self.start);
-        outdated.try_for_each(|run| disk::remove_all(&run.path_in(&own)))?;
-        for run in list_runs(&older)?.0.into_iter().filter(|run| run.last <= self.end) {
-            disk::ensure_dir(&own)?;
-            link(&run.path_in(&older), &staged(&run.path_in(&own)))?;
+        let [own, older] = [&self.own, &self.older].map(|it| RunFolder::both(it.db()));
+        for (own, older) in own.into_iter().zip(older) {
+            // These have blocks that a prune has taken, with their places in segments that are gone.
+            own.remove(|run| run.first < self.start)?;
+            for run in older.list()?.0.into_iter().filter(|run| run.last <= self.end) {
+                disk::ensure_dir(&own.dir)?;
+                link(&older.path_of(run), &staged(&own.path_of(run)))?;
+            }
         }
         Ok(())
     }

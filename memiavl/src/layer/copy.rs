@@ -82,9 +82,6 @@ impl CopiedNodes {
     }
 }
 
-/// About one branch in a hundred has it.
-const CANCELLABLE_HEIGHT: u8 = 7;
-
 pub(crate) struct LayerCopy {
     walk: PostOrder,
     copied: CopiedNodes,
@@ -129,9 +126,6 @@ impl LayerCopy {
                     else {
                         return Err(Error::bug("a branch was copied before its children").into());
                     };
-                    if branch.height == CANCELLABLE_HEIGHT {
-                        crate::spare_time::check_cancelled()?;
-                    }
                     branch.children = [left.0, right.0];
                     branch.key_leaf = match right.1 {
                         Some(first_leaf) => first_leaf,

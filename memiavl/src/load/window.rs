@@ -9,7 +9,6 @@ use crate::{
     layer::Journal,
     limits::check_pair,
     simulation::{self, Threshold},
-    spare_time::check_cancelled,
     state::{OpenBlock, State},
     tree::{Batch, Stamps},
 };
@@ -55,7 +54,6 @@ impl Window {
         }
         let before = journal.pending().len();
         for change in changes {
-            check_cancelled()?;
             let change = change.map_err(|error| unusable(&error))?;
             check_pair(change.key, change.value.unwrap_or_default())
                 .map_err(|error| unusable(&error))?;

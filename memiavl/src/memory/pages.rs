@@ -6,8 +6,6 @@ use std::collections::VecDeque;
 use memmap2::MmapMut;
 use parking_lot::Mutex;
 
-use crate::spare_time::is_idle;
-
 /// The largest that we use.
 pub(crate) const HUGE_PAGE: usize = 2 << 20;
 /// For the whole process.
@@ -24,13 +22,12 @@ pub(super) fn take(len: usize) -> Option<MmapMut> {
     } else {
         len.checked_next_multiple_of(HUGE_PAGE)?
     };
-    if !is_idle() {
-        let mut spare = SPARE.lock();
-        let fits = |map: &MmapMut| (len..=len + len / 2).contains(&map.len());
-        if let Some(position) = spare.iter().rposition(fits) {
-            return spare.remove(position);
-        }
+    let mut spare = SPARE.lock();
+    let fits = |map: &MmapMut| (len..=len + len / 2).contains(&map.len());
+    if let Some(position) = spare.iter().rposition(fits) {
+        return spare.remove(position);
     }
+    drop(spare);
     let map = MmapMut::map_anon(len).ok()?;
     #[cfg(all(target_os = "linux", not(miri)))]
     if len >= HUGE_PAGE {
@@ -61,9 +58,6 @@ pub(crate) fn resident_while_growing(len: usize) -> usize {
 }
 
 pub(super) fn give_back(map: MmapMut) {
-    if is_idle() {
-        return;
-    }
     // Unmapping is slow, so it happens after the lock is released.
     let unwanted = keep(&mut SPARE.lock(), map);
     drop(unwanted);
@@ -101,14 +95,6 @@ mod tests {
         for len in (0..8 * MIB).step_by(1001) {
             assert!((resident_len(len)..=len + 2 * MIB).contains(&resident_while_growing(len)));
         }
-    }
-
-    #[cfg(target_os = "linux")]
-    #[test]
-    fn idle_thread_does_without_the_pool() {
-        let (spare, _locked) = (crate::spare_time::SpareTime::default(), SPARE.lock());
-        let work = || Ok(is_idle().then(|| take(1 << 16).map(give_back)));
-        assert_eq!(spare.run(std::time::Duration::from_secs(600), work).unwrap(), Some(Some(())));
     }
 
     #[cfg(all(target_os = "linux", not(miri)))]

@@ -79,7 +79,10 @@ impl<'a> Store<'a> {
     }
 
     pub(super) fn prove_unchecked(&self, key: &[u8]) -> Result<ics23::CommitmentProof> {
-        self.with_tree(|tree| prove_key(tree, key))
+        match self.past() {
+            None => prove_key(self.tree()?, key),
+            Some(past) => past.prove(key),
+        }
     }
 
     /// The differences that make this store's root differ from that of `other`.

@@ -9,7 +9,7 @@ use crate::{
     db::{lock_and_prepare, recover_files},
     directory::Inventory,
     disk::{self, WriterLock},
-    history::{HISTORY, list_runs},
+    history::RunFolder,
     layer::{check_sums, link_into},
     snapshot::{Description, archive, dir},
     state::State,
@@ -76,9 +76,7 @@ impl Gap {
         let interval = inventory.record()?.map(|record| record.checkpoint_interval);
         let record = ArchiveRecord { lost, ..archive::new_record(interval, checkpoints) };
         // A rollback leaves its runs for the next writer, who would keep those before the snapshot.
-        let (index, (runs, hidden)) = (db.join(HISTORY), list_runs(&db.join(HISTORY))?);
-        let mut undone = runs.iter().chain(&hidden).filter(|run| run.last > latest);
-        undone.try_for_each(|run| disk::remove_all(&run.path_in(&index)))?;
+        RunFolder::both(db).iter().try_for_each(|runs| runs.remove(|run| run.last > latest))?;
         archive::write_record(db, &record)?;
         dir::publish(db, version)?;
         recover_files(db, options).map(drop)

@@ -37,8 +37,11 @@ pub use read::{
 };
 pub(crate) use read::{
     export::outline,
-    past::{ChangeScan, PastChange, PastTree},
-    proof::{check_provable, inner_op, leaf_op, prove_key},
+    past::{ChangeScan, Passed, PastChange, PastTree},
+    proof::{
+        absence, branch_step, check_provable, existence, inner_op, leads_to, leaf_op, presence,
+        prove_key,
+    },
 };
 use snapshot_format::{Hash, history::Root};
 

@@ -401,7 +401,7 @@ fn index_follows_the_prune_and_stays_off_until_it_is_asked_for() {
     long_values(&mut db, 50, "");
     db.finish_history().unwrap();
     let names = || Vec::from_iter(runs(&dir).iter().map(|run| run.file_name().unwrap().to_owned()));
-    assert_eq!(names(), ["0000000031-0000000040", "0000000041-0000000050"]);
+    assert_eq!(names(), ["0000000031-0000000040.2", "0000000041-0000000050.2"]);
     db.close().unwrap();
 
     for options in [options.clone().history_index(false), options.clone().inherit_settings(true)] {
@@ -413,7 +413,7 @@ fn index_follows_the_prune_and_stays_off_until_it_is_asked_for() {
         check_long_values(&db.view_at(45).unwrap(), "");
     }
     Db::open(&dir, options).unwrap().finish_history().unwrap();
-    assert_eq!(names(), ["0000000041-0000000050", "0000000051-0000000060"]);
+    assert_eq!(names(), ["0000000041-0000000050.2", "0000000051-0000000060.2"]);
 }
 
 #[test]

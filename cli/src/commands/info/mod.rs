@@ -221,10 +221,15 @@ impl Info<'_> {
 }
 
 fn describe_index(history: &HistoryInfo) -> String {
-    match (HumanBytes(history.index_bytes), history.unindexed_blocks) {
-        (size, 0) => format!("{size}, complete"),
-        (size, 1) => format!("{size}, lacks 1 block"),
-        (size, blocks) => format!("{size}, lacks {blocks} blocks"),
+    let blocks = |count| if count == 1 { "1 block".into() } else { format!("{count} blocks") };
+    let size = HumanBytes(history.index_bytes);
+    match (history.unindexed_blocks, history.blocks_without_proofs) {
+        (0, 0) => format!("{size}, complete"),
+        (0, unproved) => format!("{size}, lacks the proofs of {}", blocks(unproved)),
+        (lacking, unproved) if lacking == unproved => format!("{size}, lacks {}", blocks(lacking)),
+        (lacking, unproved) => {
+            format!("{size}, lacks {}, and the proofs of {}", blocks(lacking), blocks(unproved))
+        }
     }
 }
 

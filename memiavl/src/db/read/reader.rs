@@ -108,7 +108,7 @@ impl Reader {
 
     /// What an operator should know. It reads no file.
     pub fn health(&self) -> Health {
-        self.health.report(&self.history.timeline.latest())
+        self.health.report(&self.history)
     }
 }
 

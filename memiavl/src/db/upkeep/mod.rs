@@ -196,6 +196,7 @@ impl Upkeep {
         if self.parts.options.threads {
             self.prefaulter.prepare_next_block(state.trees().filter_map(|tree| tree.layers.last()));
         }
+        let before = self.latest.clone();
         self.publish(state);
         if is_first {
             self.note_first_commit();
@@ -204,7 +205,7 @@ impl Upkeep {
             Ok(took) => delay = delay.into_iter().chain(took).reduce(|a, b| a + b),
             Err(error) => self.snapshotter.fail_to_start(self.latest.version, &error),
         }
-        self.keeper.note(&self.latest, entry);
+        self.keeper.note([&before, &self.latest], entry);
         self.report_delay(delay, memory_before);
         self.gauges.report_if_due(&self.parts, &self.latest, started);
     }

@@ -18,10 +18,9 @@ use crate::{
     Error, Result,
     directory::Versions,
     error::InFile,
-    history::BlockSummary,
+    history::{BlockSummary, RecordList},
     limits::narrow,
     simulation::Threshold,
-    tree::key_head,
     wal::{Frame, Log, SegmentFile},
 };
 
@@ -31,39 +30,6 @@ pub(super) const BYTES_PER_BLOCK: Threshold<usize> =
 pub(super) const PIECE_BYTES: Threshold<usize> = Threshold::new("piece of a run", 256 << 10, 500);
 /// More of a segment is mapped, because a copy would take that much fresh memory.
 const MAX_COPIED_BYTES: Threshold<u64> = Threshold::new("log copied for a run", 512 << 10, 2000);
-
-/// What sorts a write, and finds it among the builder's bytes.
-#[derive(Clone, Copy)]
-struct Write {
-    /// The first bytes of its key in the store. Most comparisons need no more.
-    head: u64,
-    store: u32,
-    version: Version,
-    start: usize,
-    key_end: usize,
-    end: usize,
-}
-
-/// Memory that one run leaves for the next, because a fresh page costs more than filling it does.
-#[derive(Default)]
-pub(crate) struct Scratch {
-    writes: Vec<Write>,
-    /// The record's key and its payload, for each of them.
-    bytes: Vec<u8>,
-}
-
-impl Scratch {
-    #[inline(always)]
-    fn push(&mut self, store: u32, key: &[u8], version: Version, written: Written<'_>) {
-        let start = self.bytes.len();
-        self.bytes.extend_from_slice(&store.to_be_bytes());
-        self.bytes.extend_from_slice(key);
-        let key_end = self.bytes.len();
-        written.encode(&mut self.bytes);
-        let end = self.bytes.len();
-        self.writes.push(Write { head: key_head(key), store, version, start, key_end, end });
-    }
-}
 
 struct Builder {
     head: RunHead,
@@ -76,12 +42,11 @@ pub(crate) fn build_run(
     log: &Log,
     rules: IavlRules,
     blocks: &[BlockSummary],
-    scratch: &mut Scratch,
+    scratch: &mut RecordList,
     out: &mut dyn FnMut(&[u8]) -> Result<()>,
 ) -> Result<Versions> {
     let mut builder: Option<Builder> = None;
-    scratch.writes.clear();
-    scratch.bytes.clear();
+    scratch.clear();
     'blocks: for group in blocks.chunk_by(|a, b| a.place.segment == b.place.segment) {
         let path = log.segment_for(group[0].place.segment).path;
         let is_large =
@@ -130,6 +95,7 @@ impl Builder {
             segments: Vec::new(),
             blocks: 0,
             directory_crc: 0,
+            has_pages: true,
         };
         Self { head, records: Vec::new() }
     }
@@ -139,7 +105,7 @@ impl Builder {
         block: &BlockSummary,
         bytes: &[u8],
         entry: &Entry<'_>,
-        scratch: &mut Scratch,
+        scratch: &mut RecordList,
         log: &Path,
     ) -> Result<()> {
         let BlockSummary { version, place, ref after, .. } = *block;
@@ -162,9 +128,10 @@ impl Builder {
             for change in changes {
                 let change = change.in_file(log)?;
                 let written = Written::of(change.value, change.value.map_or(0, offset_of));
-                scratch.push(store, change.key, version, written);
+                scratch.push(store, change.key, version, |payload| written.encode(payload));
             }
         }
+        scratch.append(block.pages.records()?);
         let stores = (0..).zip(&after.stores).zip(change_sets);
         let stores = stores
             .filter(|(_, sets)| !sets.is_empty() || version.is_multiple_of(ALL_ROOTS_EVERY))
@@ -187,24 +154,15 @@ impl Builder {
 
     fn write(
         self,
-        scratch: &mut Scratch,
+        scratch: &mut RecordList,
         log: &Path,
         out: &mut dyn FnMut(&[u8]) -> Result<()>,
     ) -> Result<Versions> {
-        let (Self { head, records }, Scratch { writes, bytes }) = (self, scratch);
-        let key_of = |write: &Write| &bytes[write.start..write.key_end];
-        let compare = |a: &Write, b: &Write| {
-            (a.store, a.head).cmp(&(b.store, b.head)).then_with(|| key_of(a).cmp(key_of(b)))
-        };
-        // It is stable, and merges the blocks where each is sorted, as the SDK's are.
-        writes.sort_by(compare);
-
+        let Self { head, records } = self;
         let mut encoder = RunEncoder::new(&head, BYTES_PER_BLOCK.get());
         let (piece_bytes, mut payload) = (PIECE_BYTES.get(), Vec::new());
-        let is_overwritten = |a: &Write, b: &Write| a.version == b.version && compare(a, b).is_eq();
-        for write in writes.chunk_by(is_overwritten).filter_map(<[Write]>::last) {
-            let payload = &bytes[write.key_end..write.end];
-            encoder.push(Record { key: key_of(write), version: write.version, payload });
+        for record in scratch.sorted() {
+            encoder.push(record);
             if encoder.ready() >= piece_bytes {
                 encoder.drain(&mut *out)?;
             }

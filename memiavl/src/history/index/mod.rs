@@ -4,20 +4,21 @@ pub(super) mod build;
 pub(super) mod merge;
 pub(super) mod merge_policy;
 pub(super) mod names;
+pub(super) mod record_list;
 pub(super) mod run;
 pub(super) mod seeker;
 pub(super) mod summary;
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    path::{Path, PathBuf},
+    path::Path,
     sync::Arc,
 };
 
 use parking_lot::Mutex;
 use snapshot_format::{Version, settings::IavlRules};
 
-use super::{BlockSummary, HISTORY, Run, list_runs, recent::Recent};
+use super::{BlockSummary, Run, RunFolder, recent::Recent};
 use crate::{
     Result,
     directory::Versions,
@@ -35,11 +36,18 @@ const MAX_TAIL_BYTES: Threshold<u64> =
     Threshold::new("bytes that a reader indexes", 32 << 20, 9000);
 /// Past this many, the waiting blocks are forgotten, and found again by a replay.
 const MAX_WAITING: Threshold<usize> = Threshold::new("blocks that wait for a run", 16_384, 40);
+/// The same past this memory for their pages.
+const MAX_WAITING_BYTES: Threshold<u64> =
+    Threshold::new("bytes that wait for a run", 512 << 20, 200_000);
+/// Blocks with less of the log than this share of it cannot have that many pages.
+const PAGES_PER_LOG_BYTE: u64 = 64;
 
 pub(crate) struct HistoryIndex {
-    pub dir: PathBuf,
+    pub folder: RunFolder,
     inner: Mutex<Inner>,
     open: Recent<Versions, Run>,
+    /// The runs that release 75b649b has written, which have no pages. Nothing is added to them.
+    older: Option<Box<Self>>,
 }
 
 #[derive(Default)]
@@ -82,8 +90,7 @@ impl Inner {
         let position = |version: Version| version.checked_sub(self.waiting.front()?.version);
         let (start, end) = (position(next)? as usize, position(wanted.last)? as usize);
         let tail = (end < self.waiting.len()).then(|| self.waiting.range(start..=end))?;
-        let bytes: u64 = tail.clone().map(|block| block.place.span.len).sum();
-        if bytes > MAX_TAIL_BYTES.get() {
+        if tail.clone().map(BlockSummary::bytes).sum::<u64>() > MAX_TAIL_BYTES.get() {
             simulation::note("too many blocks wait for a reader to index them");
             return None;
         }
@@ -94,14 +101,20 @@ impl Inner {
 /// What readers use.
 impl HistoryIndex {
     pub(super) fn new(db: &Path) -> Self {
-        Self { dir: db.join(HISTORY), inner: Mutex::default(), open: Recent::new(OPEN_RUNS) }
+        let [own, older] = RunFolder::both(db).map(|folder| Self {
+            folder,
+            inner: Mutex::default(),
+            open: Recent::new(OPEN_RUNS),
+            older: None,
+        });
+        Self { older: Some(older.into()), ..own }
     }
 
     /// `None` if it is not to be trusted, or has been merged away.
     pub(crate) fn open_run(&self, versions: Versions) -> Result<Option<Arc<Run>>> {
         let run = match self.open.get(&versions) {
             Some(run) => Some(run),
-            None => match separate_damage(Run::open(&self.dir, versions))? {
+            None => match separate_damage(Run::open(&self.folder, versions))? {
                 Ok(run) => Some(self.open.insert(versions, Arc::new(run))),
                 Err(_) => None,
             },
@@ -116,7 +129,7 @@ impl HistoryIndex {
     /// Reads the directory again, unless the writer tells of each change.
     fn refresh(&self) -> Result<()> {
         if !self.inner.lock().is_kept {
-            let (runs, _) = list_runs(&self.dir)?;
+            let (runs, _) = self.folder.list()?;
             let mut inner = self.inner.lock();
             if !inner.is_kept {
                 inner.set_runs(&runs);
@@ -127,6 +140,31 @@ impl HistoryIndex {
 
     /// Runs that have all of `wanted`, oldest first, if there are such.
     pub(crate) fn cover(
+        &self,
+        wanted: Versions,
+        log: &Log,
+        rules: IavlRules,
+    ) -> Result<Option<Vec<Arc<Run>>>> {
+        let older = match (self.cover_alone(wanted, log, rules)?, &self.older) {
+            (None, Some(older)) => older,
+            (runs, _) => return Ok(runs),
+        };
+        let rest =
+            wanted.without(&older.runs()?).first().map(|it| Versions { first: it.first, ..wanted });
+        let start = Versions { last: rest.map_or(wanted.last, |rest| rest.first - 1), ..wanted };
+        if start.last < start.first {
+            return Ok(None);
+        }
+        let rest = rest.map_or(Ok(Some(Vec::new())), |rest| self.cover_alone(rest, log, rules))?;
+        let both = older.cover_alone(start, log, rules)?.zip(rest);
+        // A run that overlaps the one before it could not be checked against that.
+        let fits = |(_, rest): &(_, Vec<Arc<Run>>)| {
+            rest.first().is_none_or(|it| it.head.first > start.last)
+        };
+        Ok(both.filter(fits).map(|(start, rest)| [start, rest].concat()))
+    }
+
+    fn cover_alone(
         &self,
         wanted: Versions,
         log: &Log,
@@ -165,7 +203,17 @@ impl HistoryIndex {
             self.refresh()?;
         }
         let found = self.inner.lock().run_of(version);
-        found.map_or(Ok(None), |run| self.open_run(run))
+        match (found, &self.older) {
+            (Some(run), _) => self.open_run(run),
+            (None, older) => {
+                older.as_ref().map_or(Ok(None), |it| it.run_on_disk(version, look_again))
+            }
+        }
+    }
+
+    /// The runs without pages, in order.
+    pub(crate) fn older_runs(&self) -> Result<Vec<Versions>> {
+        self.older.as_ref().map_or(Ok(Vec::new()), |older| older.runs())
     }
 
     /// The runs on disk, in order.
@@ -186,12 +234,15 @@ impl HistoryIndex {
         let is_known = runs.iter().any(|run| run.is_distrusted());
         for run in runs.iter().filter(|run| !is_known || run.is_distrusted()) {
             run.distrust();
-            self.report(run.versions());
+            if run.head.has_pages {
+                self.report(run.versions());
+            }
         }
     }
 
     pub(super) fn close_runs(&self) {
         self.open.clear();
+        self.older.iter().for_each(|older| older.close_runs());
     }
 }
 
@@ -200,7 +251,7 @@ impl HistoryIndex {
     /// Forgets all, as after a rollback. Readers then ask the directory until [`keep`](Self::keep).
     pub(crate) fn release(&self) {
         *self.inner.lock() = Inner::default();
-        self.open.clear();
+        self.close_runs();
     }
 
     pub(crate) fn keep(&self, runs: &[Versions]) {
@@ -212,7 +263,10 @@ impl HistoryIndex {
     /// Queues a block. Returns whether the earlier ones still wait.
     pub(crate) fn push(&self, block: BlockSummary) -> bool {
         let mut inner = self.inner.lock();
-        let fits = inner.waiting.len() < MAX_WAITING.get();
+        let max_bytes = MAX_WAITING_BYTES.get();
+        let fits = inner.waiting.len() < MAX_WAITING.get()
+            && (inner.waiting_bytes < max_bytes / PAGES_PER_LOG_BYTE
+                || inner.waiting.iter().map(|it| it.pages.bytes()).sum::<u64>() < max_bytes);
         if !fits {
             simulation::note("waiting blocks forgotten");
             (inner.waiting, inner.waiting_bytes) = Default::default();
@@ -220,6 +274,13 @@ impl HistoryIndex {
         inner.waiting_bytes += block.place.span.len;
         inner.waiting.push_back(block);
         fits
+    }
+
+    /// The waiting blocks that still hold their trees, oldest first.
+    pub(crate) fn without_pages(&self) -> Vec<BlockSummary> {
+        let waiting = &self.inner.lock().waiting;
+        let made = waiting.iter().rposition(|block| block.pages.is_made());
+        waiting.range(made.map_or(0, |last| last + 1)..).cloned().collect()
     }
 
     /// How many blocks wait, and the size of their entries.
@@ -265,7 +326,13 @@ impl HistoryIndex {
         inner.distrusted.retain(|&other| other != run);
         drop(inner);
         self.open.remove(&run);
-        disk::remove_all(&run.path_in(&self.dir))
+        disk::remove_all(&self.folder.path_of(run))
+    }
+
+    /// Deletes the runs without pages that `is_spent`.
+    pub(crate) fn remove_older(&self, is_spent: impl Fn(Versions) -> bool) -> Result<()> {
+        let Some(older) = &self.older else { return Ok(()) };
+        older.folder.remove(is_spent).inspect(|()| older.close_runs())
     }
 
     pub(crate) fn first_distrusted(&self) -> Option<Versions> {

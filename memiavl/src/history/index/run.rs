@@ -3,7 +3,7 @@
 use std::{
     borrow::Cow,
     ops::RangeInclusive,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
@@ -24,7 +24,7 @@ use crate::{
     Error, Result,
     directory::Versions,
     error::InFile,
-    history::{BlockSummary, HISTORY, Scratch, build_run},
+    history::{BlockSummary, HISTORY, RecordList, RunFolder, build_run},
     memory::Region,
     wal::{Log, SegmentFile},
 };
@@ -46,12 +46,12 @@ pub(crate) struct Run {
 pub(crate) type OpenSegment<'a> = &'a dyn Fn(Version, u64) -> Result<Arc<SegmentFile>>;
 
 impl Run {
-    pub(crate) fn open(dir: &Path, versions: Versions) -> Result<Self> {
-        let path = versions.path_in(dir);
+    pub(crate) fn open(folder: &RunFolder, versions: Versions) -> Result<Self> {
+        let path = folder.path_of(versions);
         let run = Self::of(Region::map(&path)?, path)?;
-        match run.versions() == versions {
+        match (run.versions(), run.head.has_pages) == (versions, folder.has_pages) {
             true => Ok(run),
-            false => Err(run.damaged("it has other versions than its name says")),
+            false => Err(run.damaged("it has other versions or another format than its name says")),
         }
     }
 
@@ -62,7 +62,7 @@ impl Run {
         blocks: &mut &[BlockSummary],
     ) -> Result<Self> {
         let mut bytes = Region::default();
-        let versions = build_run(log, rules, blocks, &mut Scratch::default(), &mut |piece| {
+        let versions = build_run(log, rules, blocks, &mut RecordList::default(), &mut |piece| {
             bytes.extend(piece);
             Ok(())
         })?;

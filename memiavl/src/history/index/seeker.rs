@@ -174,7 +174,7 @@ impl Seeker {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Db, Options, directory::Versions, history::HISTORY};
+    use crate::{Db, Options, directory::Versions, history::RunFolder};
 
     #[test]
     fn damaged_directory_gives_the_right_record_or_an_error() {
@@ -186,8 +186,9 @@ mod tests {
         db.commit(block).unwrap();
         db.close().unwrap();
 
-        let (history, versions) = (dir.path().join(HISTORY), Versions { first: 1, last: 1 });
-        let (path, mut refused) = (versions.path_in(&history), 0);
+        let ([history, _], versions) =
+            (RunFolder::both(dir.path()), Versions { first: 1, last: 1 });
+        let (path, mut refused) = (history.path_of(versions), 0);
         let sound = std::fs::read(&path).unwrap();
         for at in sound.len() - 500..sound.len() {
             let mut bytes = sound.clone();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use snapshot_format::{Hash, Version, history::Root};
 
-use crate::{state::State, wal::EntryPlace};
+use crate::{history::BlockPages, state::State, wal::EntryPlace};
 
 /// A state without its nodes.
 pub(crate) struct Roots {
@@ -23,7 +23,7 @@ impl Roots {
     }
 
     /// Reads the root node only of the stores that have changed.
-    pub(crate) fn advanced_to(&self, state: &State) -> Self {
+    fn advanced_to(&self, state: &State) -> Self {
         let stores = state.stores.iter().enumerate().map(|(position, (name, tree))| {
             let same = self.stores.get(position).filter(|(_, root)| root.hash == tree.root_hash);
             (name.clone(), same.map_or_else(|| tree.summary(), |&(_, root)| root))
@@ -38,4 +38,20 @@ pub(crate) struct BlockSummary {
     pub place: EntryPlace,
     pub before: Arc<Roots>,
     pub after: Arc<Roots>,
+    pub pages: Arc<BlockPages>,
+}
+
+impl BlockSummary {
+    /// For the block at `place`, which has led from one state to the other. `roots` are those of
+    /// the first, and become those of the second.
+    pub(crate) fn new([old, new]: [&State; 2], place: EntryPlace, roots: &mut Arc<Roots>) -> Self {
+        let after = Arc::new(roots.advanced_to(new));
+        let (before, pages) = (std::mem::replace(roots, after.clone()), BlockPages::new(old, new));
+        Self { version: new.version, place, before, after, pages: pages.into() }
+    }
+
+    /// About the memory that a run of it needs, once its pages are made.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.place.span.len + self.pages.bytes()
+    }
 }

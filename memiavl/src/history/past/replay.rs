@@ -1,9 +1,6 @@
 //! Builds the tree of one store at an old version, from its own writes alone.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Instant};
 
 use snapshot_format::{Hash, Version, history::Span, log::Changes};
 
@@ -21,17 +18,6 @@ use crate::{
 };
 
 const WINDOW_BYTES: Threshold<usize> = Threshold::new("replayed bytes of a store", 32 << 20, 3000);
-
-/// Fewer bytes are replayed sooner than another thread could begin.
-const SPARE_TIME_FROM_BYTES: u64 = 64 << 10;
-
-/// How long to wait for a replay of so many bytes on a core that is otherwise idle: about five
-/// times as long as it takes there. `None` if the caller does it.
-fn patience(bytes: u64) -> Option<Duration> {
-    let window = bytes.min(WINDOW_BYTES.get() as u64);
-    (bytes >= SPARE_TIME_FROM_BYTES)
-        .then(|| Duration::from_millis(50) + Duration::from_nanos(50 * window))
-}
 
 /// What one block has done to the store.
 struct Edit {
@@ -64,7 +50,7 @@ fn edits(past: &PastVersion, store: u32) -> Result<Vec<Edit>> {
 }
 
 /// `root` is the hash that the tree must have.
-pub(super) fn replay_store(past: &Arc<PastVersion>, store: u32, root: Hash) -> Result<Arc<Tree>> {
+pub(super) fn replay_store(past: &PastVersion, store: u32, root: Hash) -> Result<Arc<Tree>> {
     let (sources, base) = (&past.sources, past.base(store)?.into_owned());
     if let Some(tree) =
         (base.root_hash == root).then(|| base.clone()).or_else(|| sources.cache.tree(root))
@@ -76,15 +62,10 @@ pub(super) fn replay_store(past: &Arc<PastVersion>, store: u32, root: Hash) -> R
     replayed
 }
 
-fn replay_onto(
-    past: &Arc<PastVersion>,
-    store: u32,
-    base: Arc<Tree>,
-    root: Hash,
-) -> Result<Arc<Tree>> {
+fn replay_onto(past: &PastVersion, store: u32, base: Arc<Tree>, root: Hash) -> Result<Arc<Tree>> {
     let sources = &past.sources;
     let _turn = sources.turns.wait((past.snapshot.version, base.root_hash));
-    let edits: Arc<[Edit]> = edits(past, store)?.into();
+    let edits = edits(past, store)?;
     let cached = (1..=edits.len())
         .rev()
         .find_map(|done| Some((done, sources.cache.tree(edits[done - 1].root)?)));
@@ -92,21 +73,10 @@ fn replay_onto(
         Some(_) => "store replayed from a cached one",
         None => "store replayed from its snapshot",
     });
-    let (was_done, mut tree) = cached.unwrap_or((0, base.clone()));
-    let mut done = was_done;
-    while done < edits.len() {
-        let bytes = edits[done..].iter().flat_map(|edit| &edit.change_sets).map(|span| span.len);
-        let patience = patience(bytes.fold(0, u64::saturating_add))
-            .filter(|_| past.chain.engine.workers.threads);
-        let (past, edits) = (past.clone(), edits.clone());
-        let work = move || {
-            let mut left = &edits[done..];
-            Ok((apply_window(&past, tree.clone(), &mut left)?, edits.len() - left.len()))
-        };
-        (tree, done) = match patience {
-            Some(patience) => sources.spare_time.run(patience, work)?,
-            None => work()?,
-        };
+    let (done, mut tree) = cached.unwrap_or((0, base));
+    let mut left = &edits[done..];
+    while !left.is_empty() {
+        tree = apply_window(past, tree, &mut left)?;
     }
     if tree.root_hash != root {
         let (version, found) = (past.version, tree.root_hash);
@@ -118,7 +88,7 @@ fn replay_onto(
             ),
         ));
     }
-    if was_done < done {
+    if done < edits.len() {
         sources.cache.insert(Cached::Store(tree.clone()));
     }
     Ok(tree)
@@ -155,16 +125,4 @@ fn apply_window(past: &PastVersion, tree: Arc<Tree>, edits: &mut &[Edit]) -> Res
         .pop()
         .map(|(_, tree)| tree)
         .ok_or_else(|| Error::bug("a replay has lost its store"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_a_longer_replay_waits_for_spare_time_and_no_longer_than_for_one_window() {
-        let millis = [(64 << 10) - 1, 64 << 10, 32 << 20, u64::MAX]
-            .map(|it| patience(it).map(|it| it.as_millis()));
-        assert_eq!(millis, [None, Some(53), Some(1727), Some(1727)]);
-    }
 }

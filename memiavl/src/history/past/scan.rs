@@ -10,7 +10,7 @@ use snapshot_format::{
 use crate::{
     Result,
     history::Seeker,
-    tree::{ChangeScan, PastChange},
+    tree::{ChangeScan, Passed, PastChange},
 };
 
 /// Goes through the keys of one store in one run.
@@ -113,25 +113,20 @@ impl Scan {
 }
 
 impl ChangeScan for Scan {
-    fn next(&mut self, limit: Option<&[u8]>) -> Result<Option<PastChange>> {
+    fn next(&mut self, limit: Option<&[u8]>) -> Result<Option<Passed>> {
         if !self.has_begun {
             self.begin()?;
         }
-        let mut next = Vec::new();
-        loop {
-            let keys = self.runs.iter().filter_map(RunKeys::key);
-            match if self.reverse { keys.max() } else { keys.min() } {
-                Some(key) if self.is_within(key, limit) => key.clone_into(&mut next),
-                _ => return Ok(None),
-            }
-            let mut change = None;
-            for keys in self.runs.iter_mut().filter(|keys| keys.key() == Some(&next)) {
-                let is_needed = change.is_none();
-                change = change.or(keys.pass(self.wanted, is_needed, self.reverse)?);
-            }
-            if change.is_some() {
-                return Ok(change);
-            }
+        let keys = self.runs.iter().filter_map(RunKeys::key);
+        let next = match if self.reverse { keys.max() } else { keys.min() } {
+            Some(key) if self.is_within(key, limit) => key.to_vec(),
+            _ => return Ok(None),
+        };
+        let mut change = None;
+        for keys in self.runs.iter_mut().filter(|keys| keys.key() == Some(&next)) {
+            let is_needed = change.is_none();
+            change = change.or(keys.pass(self.wanted, is_needed, self.reverse)?);
         }
+        Ok(Some(change.map_or(Passed::OtherKey, Passed::Change)))
     }
 }

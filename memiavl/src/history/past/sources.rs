@@ -1,8 +1,8 @@
-//! What all old versions of a database share: open files, replayed trees and time for replays.
+//! What all old versions of a database share: open files, replayed trees and turns for replays.
 
 use std::sync::Arc;
 
-use parking_lot::ReentrantMutex;
+use parking_lot::{Mutex, ReentrantMutex};
 use snapshot_format::{Version, incremental::LayerId};
 
 use super::{
@@ -15,7 +15,6 @@ use crate::{
     layer::Layer,
     simulation::Threshold,
     snapshot::{Description, LayerCache, dir, load_tree},
-    spare_time::SpareTime,
     state::Committed,
     task::cores,
     telemetry::OldQueries,
@@ -36,8 +35,9 @@ pub(crate) struct Sources {
     /// callback may ask for another version, so the loading thread can take the lock again.
     pub(super) loading: ReentrantMutex<()>,
     pub(super) turns: Turns,
-    pub spare_time: SpareTime,
     pub queries: OldQueries,
+    /// The last proof that the index has failed to give, with the newest snapshot at that time.
+    wrong_proof: Mutex<Option<(Option<Version>, Version, String)>>,
     segments: Recent<Version, SegmentFile>,
     layers: Recent<LayerId, Layer>,
 }
@@ -54,8 +54,8 @@ impl Sources {
             cache: ReplayCache::new(options.history_cache, cache_bytes),
             loading: ReentrantMutex::default(),
             turns: Turns::new(cores()),
-            spare_time: SpareTime::default(),
             queries: OldQueries::default(),
+            wrong_proof: Mutex::default(),
             segments: Recent::new(OPEN_SEGMENTS),
             layers: Recent::new(OPEN_LAYERS),
         }
@@ -65,7 +65,10 @@ impl Sources {
     /// shorter than `len`.
     pub(crate) fn segment(&self, log: &Log, first: Version, len: u64) -> Result<Arc<SegmentFile>> {
         if first < log.first_version {
-            return Err(Error::corrupt(&self.index.dir, "it names a segment before the first"));
+            return Err(Error::corrupt(
+                &self.index.folder.dir,
+                "it names a segment before the first",
+            ));
         }
         if let Some(segment) = self.segments.get(&first).filter(|it| it.len() >= len) {
             return Ok(segment);
@@ -100,6 +103,18 @@ impl Sources {
             }
         }
         Ok(tree)
+    }
+
+    pub(super) fn note_wrong_proof(&self, version: Version, error: &Error) {
+        tracing::warn!(version, %error, "the history index gave no sound proof, so a store is replayed");
+        let snapshot = self.manager.newest().map(|it| it.version);
+        *self.wrong_proof.lock() = Some((snapshot, version, error.to_string()));
+    }
+
+    /// The version and the error of the last one, if that was since the newest snapshot.
+    pub(crate) fn wrong_proof(&self) -> Option<(Version, String)> {
+        let (snapshot, version, error) = self.wrong_proof.lock().clone()?;
+        (snapshot == self.manager.newest().map(|it| it.version)).then_some((version, error))
     }
 
     /// Closes all that no view holds, because a deleted file takes its space while it is mapped.

@@ -4,9 +4,11 @@ use std::{
     borrow::Cow,
     panic::{RefUnwindSafe, UnwindSafe},
     sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
+    time::Instant,
 };
 
 use elsa::sync::FrozenMap;
+use ics23::CommitmentProof;
 use snapshot_format::{
     Version,
     history::{Root, Written, record_key},
@@ -21,9 +23,14 @@ use super::{
 use crate::{
     Error, Pairs, Result,
     error::InFile,
-    history::{Seeker, read_written},
+    history::{
+        Seeker,
+        pages::old_tree::{OldTree, PageSources},
+        read_written,
+    },
     simulation,
-    tree::{ChangeScan, PastChange, PastTree, Tree},
+    telemetry::Answer,
+    tree::{ChangeScan, PastChange, PastTree, Tree, leads_to, prove_key},
 };
 
 pub(super) struct PastStore {
@@ -50,7 +57,7 @@ impl PastStore {
         if let Some(kept) = self.values.get(key) {
             return Ok(Some(kept));
         }
-        let written = Written::decode(payload).in_file(&self.past.sources.index.dir)?;
+        let written = Written::decode(payload).in_file(&self.past.sources.index.folder.dir)?;
         let segment = match written {
             Written::Logged(..) => self.past.segment_to_lend(version)?,
             Written::Inline(value) => return Ok(Some(self.keep(key, value.into()))),
@@ -82,6 +89,40 @@ impl PastStore {
             Cow::Borrowed(held) => Pairs::of(held).get(key),
             Cow::Owned(open) => Ok(Pairs::of(&open).get(key)?.map(|it| self.keep(key, it.into()))),
         }
+    }
+
+    /// `None` if a run has no pages.
+    fn with_pages<T>(&self, read: impl FnOnce(&mut OldTree<'_>) -> Result<T>) -> Result<Option<T>> {
+        let (past, runs) = (&*self.past, self.past.lineage(self.number)?.runs);
+        if !runs.iter().all(|(run, _)| run.head.has_pages) {
+            return Ok(None);
+        }
+        let (base, base_version) = (past.base(self.number)?, past.snapshot.version);
+        let from = PageSources { runs: &runs, base: &base, base_version, version: past.version };
+        read(&mut OldTree::new(from, self.root, past.chain.engine.kernel)?).map(Some)
+    }
+
+    /// For a proof that the index should have given.
+    fn prove_after(&self, error: &Error, key: &[u8]) -> Result<CommitmentProof> {
+        let PastVersion { sources, runs, version, .. } = &*self.past;
+        let is_damage = matches!(error, Error::Corrupt { .. });
+        if is_damage {
+            simulation::note("proof not borne out by its root");
+            sources.note_wrong_proof(*version, error);
+        }
+        let proof = prove_key(&*self.tree()?, key)?;
+        // If it leads to the root, the snapshot and the log are sound.
+        if is_damage && !leads_to(&proof, self.root.hash) {
+            return Err(Error::corrupt(
+                self.past.db(),
+                format!(
+                    "a proof at version {version} does not lead to its root; `memiavl verify` shows which file is damaged"
+                ),
+            ));
+        } else if is_damage && !self.past.is_about_log(error) {
+            sources.index.distrust(runs);
+        }
+        Ok(proof)
     }
 
     /// Replays all stores from the log, as if there were no index.
@@ -158,6 +199,26 @@ impl PastTree for PastStore {
             self.keys.get(key).unwrap_or_else(|| self.keys.insert(key.clone(), key.clone())),
             value,
         ))
+    }
+
+    fn nearest_key(&self, bound: Option<&[u8]>, reverse: bool) -> Option<Option<Vec<u8>>> {
+        self.with_pages(|tree| tree.nearest_key(bound, reverse)).ok().flatten()
+    }
+
+    fn prove(&self, key: &[u8]) -> Result<CommitmentProof> {
+        if let Some(tree) = self.tree.get() {
+            return prove_key(tree, key);
+        }
+        let started = Instant::now();
+        match self.with_pages(|tree| tree.prove(key, |key| self.get_by_index(key))) {
+            Ok(Some(proof)) => {
+                simulation::note("proof read from the pages");
+                self.past.sources.queries.note(Answer::Proof, started.elapsed());
+                Ok(proof)
+            }
+            Ok(None) => prove_key(&*self.tree()?, key),
+            Err(error) => self.prove_after(&error, key),
+        }
     }
 
     fn tree(&self) -> Result<Arc<Tree>> {

@@ -22,7 +22,7 @@ use crate::{
     directory::{CONTROL, write_control},
     disk,
     error::none_if_damaged,
-    history::{HISTORY, list_runs},
+    history::RunFolder,
     snapshot::{Dropped, SnapshotWriter, archive, dir},
     wal::{ARCHIVE, Log, MARKER},
 };
@@ -84,16 +84,18 @@ impl RepairPlan {
         let between = self.routes().zip(self.routes().skip(1));
         let lost = between.map(|(a, b)| self.log.after(a.version())..self.log.after(b.snapshot));
         let void = Vec::from_iter(lost.filter(|it| !it.is_empty()).chain(self.new_log.moved()));
-        let dir = db.join(HISTORY);
-        let (mut runs, hidden) = none_if_damaged(list_runs(&dir))?.unwrap_or_default();
-        runs.retain(|run| {
-            void.iter().any(|it| it.start <= run.last.into() && it.end > run.first.into())
-        });
         let bad = self.routes().flat_map(|route| &route.bad_runs).map(|run| run.path.clone());
-        let mut stale = BTreeSet::from_iter(runs.iter().map(|run| run.path_in(&dir)).chain(bad));
-        if !stale.is_empty() {
-            // Nothing has checked these, and they would count in their place.
-            stale.extend(hidden.iter().map(|run| run.path_in(&dir)));
+        let mut stale = BTreeSet::from_iter(bad);
+        for folder in RunFolder::both(db) {
+            let (mut runs, hidden) = none_if_damaged(folder.list())?.unwrap_or_default();
+            runs.retain(|run| {
+                void.iter().any(|it| it.start <= run.last.into() && it.end > run.first.into())
+            });
+            stale.extend(runs.into_iter().map(|run| folder.path_of(run)));
+            if !stale.is_empty() {
+                // Nothing has checked these, and they would count in their place.
+                stale.extend(hidden.into_iter().map(|run| folder.path_of(run)));
+            }
         }
         Ok(stale.into_iter().collect())
     }

@@ -119,6 +119,8 @@ impl Router<'_> {
             if after.state.version != next {
                 return check_end(reader);
             }
+            // A snapshot's trees do not tell which stores they were before.
+            let replayed = after.state.clone();
             match self.snapshots.iter().find(|snapshot| snapshot.state.version == next) {
                 Some(saved) if saved.state.app_hash == after.state.app_hash => {
                     after = Replayed::new(saved.state.clone());
@@ -136,7 +138,7 @@ impl Router<'_> {
             route.is_confirmed |=
                 after.unverified_from.is_none() || self.described.iter().any(has_its_hash);
             // The index is derived, so nothing about it may end the route.
-            none_if_damaged(index.add(&at.state, &after.state, reader.last_place()))?;
+            none_if_damaged(index.add(&at.state, &replayed, reader.last_place()))?;
             Piece::extend(&mut route.pieces, &reader.position);
             *at = after;
             self.observer.report(Stage::Replaying, reader.bytes_read, total);

@@ -8,6 +8,7 @@ use std::{
 
 use snapshot_format::{
     history::{BLOCKS_KEY, RunHead},
+    page::is_page_key,
     settings::IavlRules,
 };
 
@@ -15,7 +16,7 @@ use crate::{
     Error, Result,
     directory::Versions,
     error::separate_damage,
-    history::{BlockSummary, HISTORY, Roots, Run, RunReader, list_runs},
+    history::{BlockSummary, Roots, Run, RunFolder, RunReader},
     simulation::Threshold,
     state::State,
     wal::{EntryPlace, Log},
@@ -32,9 +33,9 @@ pub(crate) struct BadRun {
     pub misleads: bool,
 }
 
-/// The sums of the hashes of some records: those of blocks, and those of writes.
+/// The sums of the hashes of some records: those of blocks, of writes and of pages.
 #[derive(Default, Clone, Copy, PartialEq, Eq)]
-struct Sums([u64; 2]);
+struct Sums([u64; 3]);
 
 impl Sums {
     fn add(&mut self, run: &Run, versions: Versions) -> Result<()> {
@@ -46,7 +47,8 @@ impl Sums {
                 let mut hasher = DefaultHasher::new();
                 (record.place(), record.payload).hash(&mut hasher);
                 run.head.segment_of(record.version).hash(&mut hasher);
-                let sum = &mut self.0[usize::from(record.key != BLOCKS_KEY)];
+                let sum = &mut self.0
+                    [usize::from(record.key != BLOCKS_KEY) + usize::from(is_page_key(record.key))];
                 *sum = sum.wrapping_add(hasher.finish());
             }
         }
@@ -66,9 +68,29 @@ struct Comparison {
     expected_head: Option<RunHead>,
 }
 
-pub(crate) struct IndexCheck {
+/// For the runs of both formats.
+pub(crate) struct IndexCheck([FolderCheck; 2]);
+
+impl IndexCheck {
+    pub(crate) fn new(log: &Log) -> Result<Self> {
+        let [newer, older] = RunFolder::both(log.db()).map(|folder| FolderCheck::new(log, folder));
+        Ok(Self([newer?, older?]))
+    }
+
+    /// For the block at `place`, which has led from `before` to `after`. Blocks come in order.
+    pub(crate) fn add(&mut self, before: &State, after: &State, place: EntryPlace) -> Result<()> {
+        self.0.iter_mut().try_for_each(|check| check.add(before, after, place))
+    }
+
+    pub(crate) fn finish(mut self) -> Result<Vec<BadRun>> {
+        self.0.iter_mut().try_for_each(FolderCheck::end_run)?;
+        Ok(self.0.into_iter().flat_map(|check| check.bad).collect())
+    }
+}
+
+struct FolderCheck {
     log: Log,
-    dir: PathBuf,
+    folder: RunFolder,
     /// Those that have not been begun, the oldest last.
     runs: Vec<Versions>,
     current: Option<Comparison>,
@@ -76,16 +98,14 @@ pub(crate) struct IndexCheck {
     bad: Vec<BadRun>,
 }
 
-impl IndexCheck {
-    pub(crate) fn new(log: &Log) -> Result<Self> {
-        let dir = log.db().join(HISTORY);
-        let mut runs = separate_damage(list_runs(&dir))?.map(|(runs, _)| runs).unwrap_or_default();
+impl FolderCheck {
+    fn new(log: &Log, folder: RunFolder) -> Result<Self> {
+        let mut runs = separate_damage(folder.list())?.map(|(runs, _)| runs).unwrap_or_default();
         runs.reverse();
-        Ok(Self { log: log.clone(), dir, runs, current: None, roots: None, bad: Vec::new() })
+        Ok(Self { log: log.clone(), folder, runs, current: None, roots: None, bad: Vec::new() })
     }
 
-    /// For the block at `place`, which has led from `before` to `after`. Blocks come in order.
-    pub(crate) fn add(&mut self, before: &State, after: &State, place: EntryPlace) -> Result<()> {
+    fn add(&mut self, before: &State, after: &State, place: EntryPlace) -> Result<()> {
         let version = after.version;
         if self
             .current
@@ -100,12 +120,13 @@ impl IndexCheck {
             }
         }
         let Some(current) = &mut self.current else { return Ok(()) };
-        let known = self.roots.take().filter(|roots| roots.app_hash == before.app_hash);
-        let before = known.unwrap_or_else(|| Arc::new(Roots::of(before)));
-        let after = self.roots.insert(Arc::new(before.advanced_to(after))).clone();
+        self.roots.take_if(|roots| roots.app_hash != before.app_hash);
+        let roots = self.roots.get_or_insert_with(|| Arc::new(Roots::of(before)));
+        let block = BlockSummary::new([before, after], place, roots);
+        block.pages.records()?;
         current.versions.last = version;
-        current.waiting.push(BlockSummary { version, place, before, after });
-        let bytes: u64 = current.waiting.iter().map(|block| block.place.span.len).sum();
+        current.waiting.push(block);
+        let bytes: u64 = current.waiting.iter().map(BlockSummary::bytes).sum();
         match bytes >= BATCH_BYTES.get() || current.waiting.len() >= BATCH_BLOCKS {
             true => current.add_waiting(&self.log),
             false => Ok(()),
@@ -113,12 +134,16 @@ impl IndexCheck {
     }
 
     fn begin_run(&mut self, versions: Versions, state: &State) -> Result<()> {
-        let run = match separate_damage(Run::open(&self.dir, versions))? {
+        let run = match separate_damage(Run::open(&self.folder, versions))? {
             Ok(run) => run,
             // A writer has merged it.
             Err(error) if error.is_missing_file() => return Ok(()),
             Err(error) => {
-                self.bad.push(BadRun { path: versions.path_in(&self.dir), error, misleads: false });
+                self.bad.push(BadRun {
+                    path: self.folder.path_of(versions),
+                    error,
+                    misleads: false,
+                });
                 return Ok(());
             }
         };
@@ -148,15 +173,12 @@ impl IndexCheck {
         let (error, misleads) = match separate_damage(found.add(&run, versions))? {
             Err(error) => (error, false),
             Ok(()) if found.0[0] != expected.0[0] || !same_chain => (differs("blocks"), false),
-            Ok(()) if found != expected || !same_stores => (differs("writes"), true),
+            Ok(()) if found.0[1] != expected.0[1] || !same_stores => (differs("writes"), true),
+            Ok(()) if found != expected && head.has_pages => (differs("pages"), true),
             Ok(()) => return Ok(()),
         };
         self.bad.push(BadRun { path: run.path.clone(), error, misleads });
         Ok(())
-    }
-
-    pub(crate) fn finish(mut self) -> Result<Vec<BadRun>> {
-        self.end_run().map(|()| self.bad)
     }
 }
 

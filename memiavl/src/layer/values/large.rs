@@ -6,7 +6,7 @@ use std::{mem::MaybeUninit, sync::Arc};
 use parking_lot::Mutex;
 
 use super::logged::LoggedValue;
-use crate::{simulation::Threshold, spare_time::is_idle};
+use crate::simulation::Threshold;
 
 /// A value, and up to a sixteenth more.
 pub(super) type Allocation = Arc<[MaybeUninit<u8>]>;
@@ -87,7 +87,7 @@ pub(super) fn capacity_for(len: usize) -> usize {
 /// A copy of `value`, at the start of an allocation of [its capacity](capacity_for).
 pub(super) fn copy_of(value: &[u8]) -> Allocation {
     let capacity = capacity_for(value.len());
-    let ready = if is_idle() { None } else { STOCK.lock().take(capacity) };
+    let ready = STOCK.lock().take(capacity);
     let mut copy = ready.unwrap_or_else(|| Arc::new_uninit_slice(capacity));
     // Nothing else has it yet.
     if let Some(bytes) = Arc::get_mut(&mut copy) {
@@ -169,14 +169,6 @@ mod tests {
         for len in (0..5000).chain(MAX_STOCKED_LEN - 10..MAX_STOCKED_LEN + 10) {
             assert!((len..=len + len / 16).contains(&capacity_for(len)), "{len}");
         }
-    }
-
-    #[cfg(target_os = "linux")]
-    #[test]
-    fn idle_thread_does_without_the_stock() {
-        let (spare, _locked) = (crate::spare_time::SpareTime::default(), STOCK.lock());
-        let work = || Ok(is_idle().then(|| copy_of(&[1; 2048]).len()));
-        assert_eq!(spare.run(std::time::Duration::from_secs(600), work).unwrap(), Some(2048));
     }
 
     #[test]

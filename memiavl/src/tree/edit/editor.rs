@@ -16,7 +16,6 @@ use crate::{
         UNHASHED, not_open, position_above,
     },
     limits::narrow,
-    spare_time::check_cancelled,
     tree::read::search::{KnownPath, SearchEnd, Step, locate},
 };
 
@@ -80,7 +79,6 @@ impl<'a> Editor<'a> {
         let (mut path, mut warmed) = (Vec::with_capacity(MAX_DEPTH / 2), WarmPaths::default());
         let mut next_batches = edits.chunks(LANES).skip(1);
         for batch in edits.chunks(LANES) {
-            check_cancelled()?;
             let next = next_batches.next().unwrap_or_default();
             next.iter().for_each(|edit| self.open.preload_write(edit.write, 2));
             if batch.len() >= MIN_WARMED && !self.is_warm {

@@ -8,7 +8,6 @@ use crate::{
     layer::{LayerStack, MAX_DEPTH, NodeRef, Nodes, UNHASHED},
     sha::{BranchMessage, Digest, Kernel, LeafHasher, LeafInput, NodeHeader},
     simulation::{self, Threshold},
-    spare_time::check_cancelled,
     tree::Engine,
 };
 
@@ -64,7 +63,6 @@ pub(super) fn hash_subtree(
     root: NodeRef,
     kernel: Kernel,
 ) -> BoxResult<Hashed> {
-    check_cancelled()?;
     SCRATCH.with_borrow_mut(|scratch| scratch.hash(&[(Unhashed { layers, open }, root)], kernel))
 }
 

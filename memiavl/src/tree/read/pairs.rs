@@ -52,12 +52,8 @@ impl<'a> Pairs<'a> {
         self.past.map_or(Ok(self.tree), PastTree::held_tree)
     }
 
-    /// The same for work that borrows nothing, so that the view need not hold it.
-    pub(crate) fn with_tree<T>(&self, work: impl FnOnce(&Tree) -> Result<T>) -> Result<T> {
-        match self.past {
-            None => work(self.tree),
-            Some(past) => work(&*past.tree()?),
-        }
+    pub(crate) fn past(&self) -> Option<&'a dyn PastTree> {
+        self.past
     }
 
     /// The value of `key`. An empty value is different from an absent key.
@@ -108,7 +104,10 @@ impl<'a> Pairs<'a> {
 
     /// How many keys are smaller than `key`, which need not be present.
     pub fn index_of(&self, key: impl AsRef<[u8]>) -> Result<u64> {
-        self.with_tree(|tree| count_below(tree, key.as_ref(), false))
+        match self.past {
+            None => count_below(self.tree, key.as_ref(), false),
+            Some(past) => count_below(&*past.tree()?, key.as_ref(), false),
+        }
     }
 
     /// All pairs.

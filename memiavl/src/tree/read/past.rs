@@ -17,10 +17,16 @@ pub(crate) struct PastChange {
     pub payload: Vec<u8>,
 }
 
+/// What a scan of the changes comes to next.
+pub(crate) enum Passed {
+    Change(PastChange),
+    /// A key that only other versions have written.
+    OtherKey,
+}
+
 pub(crate) trait ChangeScan: Send + Sync + UnwindSafe + RefUnwindSafe {
-    /// The next change, unless that lies beyond `limit`. Without a limit it would have to pass
-    /// every key that only later versions have written.
-    fn next(&mut self, limit: Option<&[u8]>) -> Result<Option<PastChange>>;
+    /// Passes the next key, unless that lies beyond `limit`.
+    fn next(&mut self, limit: Option<&[u8]>) -> Result<Option<Passed>>;
 }
 
 /// Its pairs are those of `base` with the `changes`.
@@ -42,6 +48,12 @@ pub(crate) trait PastTree: Send + Sync + UnwindSafe + RefUnwindSafe + 'static {
 
     /// The pair that a change has set.
     fn pair(&self, change: &PastChange) -> Result<(&[u8], &[u8])>;
+
+    /// The first key from `bound` on or, in reverse, the last key below it. No bound is the end.
+    /// It takes as long however many keys are removed. `None` if that cannot be told quickly.
+    fn nearest_key(&self, bound: Option<&[u8]>, reverse: bool) -> Option<Option<Vec<u8>>>;
+
+    fn prove(&self, key: &[u8]) -> Result<ics23::CommitmentProof>;
 
     /// Replays the store, unless that has been done lately.
     fn tree(&self) -> Result<Arc<Tree>>;

@@ -5,8 +5,14 @@ use std::fmt;
 use super::{leaf_finder::Pair, leaves::Leaves};
 use crate::{
     Result,
-    tree::{ChangeScan, PastTree, Tree},
+    simulation::{self, Threshold},
+    tree::{ChangeScan, Passed, PastTree, Tree},
 };
+
+/// After so many keys in a row that the version does not have, a scan asks for the next that it has.
+/// That takes longer, so the number doubles with each such leap, up to the second one.
+const KEYS_BEFORE_LEAP: Threshold<[usize; 2]> =
+    Threshold::new("keys before a leap", [32, 2048], [1, 4]);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Direction {
@@ -68,8 +74,11 @@ impl<'a> Merge<'a> {
         Ok(Self { changes: Some(changes), ..Self::new(store.base()?, keys, direction)? })
     }
 
-    fn peek(&mut self, store: &'a dyn PastTree) -> Result<Option<Pair<'a>>> {
+    /// Finds the next pair, if there is one. Returns `false` once it has passed `patience` keys in vain.
+    fn advance(&mut self, store: &'a dyn PastTree, mut patience: usize) -> Result<bool> {
         while self.peeked.is_none() {
+            let Some(left) = patience.checked_sub(1) else { return Ok(false) };
+            patience = left;
             if self.leaf.is_none() {
                 self.leaf = match self.direction {
                     Direction::Forward => self.leaves.next().transpose()?,
@@ -77,17 +86,21 @@ impl<'a> Merge<'a> {
                 };
             }
             let limit = self.leaf.map(|(key, _)| key);
-            let change = self.changes.as_mut().map_or(Ok(None), |changes| changes.next(limit))?;
-            let Some(change) = change else {
-                self.peeked = self.leaf.take();
-                break;
-            };
-            self.leaf.take_if(|(key, _)| *key == change.key);
-            if !change.payload.is_empty() {
-                self.peeked = Some(store.pair(&change)?);
+            match self.changes.as_mut().map_or(Ok(None), |changes| changes.next(limit))? {
+                None => {
+                    self.peeked = self.leaf.take();
+                    break;
+                }
+                Some(Passed::OtherKey) => {}
+                Some(Passed::Change(change)) => {
+                    self.leaf.take_if(|(key, _)| *key == change.key);
+                    if !change.payload.is_empty() {
+                        self.peeked = Some(store.pair(&change)?);
+                    }
+                }
             }
         }
-        Ok(self.peeked)
+        Ok(true)
     }
 }
 
@@ -97,11 +110,12 @@ pub(super) struct PastRange<'a> {
     keys: Keys,
     /// One for each direction, begun when it is first needed.
     merges: [Option<Merge<'a>>; 2],
+    leaps: u32,
 }
 
 impl<'a> PastRange<'a> {
     pub(super) fn new(store: &'a dyn PastTree, start: Vec<u8>, end: Option<Vec<u8>>) -> Self {
-        Self { store, keys: Keys { start, end }, merges: [None, None] }
+        Self { store, keys: Keys { start, end }, merges: [None, None], leaps: 0 }
     }
 
     pub(super) fn narrow(&mut self, start: &[u8], end: Option<&[u8]>) {
@@ -111,18 +125,46 @@ impl<'a> PastRange<'a> {
     }
 
     fn peek(&mut self, direction: Direction) -> Result<Option<Pair<'a>>> {
-        let Self { store, keys, merges } = self;
-        if keys.is_empty() {
+        if self.keys.is_empty() {
             return Ok(None);
         }
-        let slot = &mut merges[direction as usize];
-        let merge = slot.take().map_or_else(|| Merge::with_changes(*store, keys, direction), Ok);
-        let peek = |mut merge: Merge<'a>| Ok((merge.peek(*store)?, merge));
-        let (pair, merge) = (merge.and_then(peek))
-            .or_else(|error| peek(Merge::new(store.recover(error)?, keys, direction)?))?;
-        *slot = Some(merge);
+        let merge = self.advanced(direction).or_else(|error| -> Result<_> {
+            let mut merge = Merge::new(self.store.recover(error)?, &self.keys, direction)?;
+            merge.advance(self.store, usize::MAX).map(|_| merge)
+        })?;
+        let pair = self.merges[direction as usize].insert(merge).peeked;
         // The other end may have taken it.
-        Ok(pair.filter(|(key, _)| keys.contains(key)))
+        Ok(pair.filter(|(key, _)| self.keys.contains(key)))
+    }
+
+    /// The merge of a direction, at its next pair.
+    fn advanced(&mut self, direction: Direction) -> Result<Merge<'a>> {
+        let (store, [first, most]) = (self.store, KEYS_BEFORE_LEAP.get());
+        let begun = self.merges[direction as usize].take();
+        let mut merge =
+            begun.map_or_else(|| Merge::with_changes(store, &self.keys, direction), Ok)?;
+        if !merge.advance(store, most.min(first << self.leaps.min(most.ilog2())))? {
+            self.leaps = self.leaps.saturating_add(1);
+            if self.leap(direction) {
+                simulation::note("scan leaps over absent keys");
+                merge = Merge::with_changes(store, &self.keys, direction)?;
+            }
+            merge.advance(store, usize::MAX)?;
+        }
+        Ok(merge)
+    }
+
+    /// Narrows the keys to the next one that the version has. Returns whether it could.
+    fn leap(&mut self, direction: Direction) -> bool {
+        let (keys, reverse) = (&mut self.keys, direction == Direction::Backward);
+        let bound = if reverse { keys.end.as_deref() } else { Some(&*keys.start) };
+        let Some(found) = self.store.nearest_key(bound, reverse) else { return false };
+        match found.filter(|key| keys.contains(key)) {
+            Some(key) if reverse => keys.end = Some(key_after(&key)),
+            Some(key) => keys.start = key,
+            None => keys.end_before(&[]),
+        }
+        true
     }
 
     fn pass(&mut self, key: &[u8], direction: Direction) {
@@ -142,7 +184,7 @@ impl<'a> PastRange<'a> {
 
 impl Clone for PastRange<'_> {
     fn clone(&self) -> Self {
-        Self { store: self.store, keys: self.keys.clone(), merges: [None, None] }
+        Self { store: self.store, keys: self.keys.clone(), merges: [None, None], leaps: 0 }
     }
 }
 

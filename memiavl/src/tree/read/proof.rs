@@ -5,11 +5,13 @@ use ics23::{
     commitment_proof::Proof,
 };
 
+use snapshot_format::{Hash, Version, wire::put_bytes};
+
 use super::search::{locate, value_of};
 use crate::{
     Error, Result,
     layer::{MAX_DEPTH, Nodes},
-    sha::NodeHeader,
+    sha::{Digest, NodeHeader, digest},
     tree::{Pairs, Tree},
 };
 
@@ -32,18 +34,73 @@ pub(crate) fn inner_op(prefix: Vec<u8>, suffix: Vec<u8>) -> InnerOp {
     InnerOp { hash: HashOp::Sha256.into(), prefix, suffix }
 }
 
+/// The step from a branch's child to the branch. `went_right` is whether that is its right child.
+#[inline]
+pub(crate) fn branch_step(header: NodeHeader, sibling: &Digest, went_right: bool) -> InnerOp {
+    let mut head = [0; 64];
+    let len = header.write(&mut head);
+    head[len] = HASH_LEN;
+    head[len + 1..len + 33].copy_from_slice(sibling);
+    head[len + 33] = HASH_LEN;
+    match went_right {
+        true => inner_op(head[..len + 34].to_vec(), Vec::new()),
+        false => inner_op(head[..=len].to_vec(), head[len..len + 33].to_vec()),
+    }
+}
+
+/// For a leaf of this `version`, with the steps from there up.
+pub(crate) fn existence(
+    (key, value): (&[u8], &[u8]),
+    version: Version,
+    path: Vec<InnerOp>,
+) -> ExistenceProof {
+    let mut head = [0; 24];
+    let len = NodeHeader::new(0, 1, version).write(&mut head);
+    let leaf = Some(leaf_op(head[..len].to_vec()));
+    ExistenceProof { key: key.to_vec(), value: value.to_vec(), leaf, path }
+}
+
+pub(crate) fn presence(proof: ExistenceProof) -> CommitmentProof {
+    CommitmentProof { proof: Some(Proof::Exist(proof)) }
+}
+
+pub(crate) fn absence(
+    key: &[u8],
+    left: Option<ExistenceProof>,
+    right: Option<ExistenceProof>,
+) -> CommitmentProof {
+    CommitmentProof {
+        proof: Some(Proof::Nonexist(NonExistenceProof { key: key.to_vec(), left, right })),
+    }
+}
+
+/// Whether all paths of a proof end at `root`. ICS-23 would refuse an empty key or value.
+pub(crate) fn leads_to(proof: &CommitmentProof, root: Hash) -> bool {
+    let ends_there = |proof: &ExistenceProof| {
+        let mut leaf = proof.leaf.as_ref().map(|op| op.prefix.clone()).unwrap_or_default();
+        put_bytes(&mut leaf, &proof.key);
+        put_bytes(&mut leaf, &digest(&[&proof.value]));
+        let step = |hash: Digest, op: &InnerOp| digest(&[&op.prefix, &hash, &op.suffix]);
+        proof.path.iter().fold(digest(&[&leaf]), step) == *root.as_bytes()
+    };
+    match &proof.proof {
+        Some(Proof::Exist(present)) => ends_there(present),
+        Some(Proof::Nonexist(NonExistenceProof { key, left, right })) => {
+            left.iter().all(|it| it.key < *key && ends_there(it))
+                && right.iter().all(|it| it.key > *key && ends_there(it))
+        }
+        _ => false,
+    }
+}
+
 /// The proof that cosmos/iavl gives, also where ICS-23 rejects it; see [`check_provable`].
 pub(crate) fn prove_key(tree: &Tree, key: &[u8]) -> Result<CommitmentProof> {
-    let proof = match prove_presence(tree, key)? {
-        Some(present) => Proof::Exist(present),
-        None => {
-            let index = Pairs::of(tree).index_of(key)?;
-            let (left, right) =
-                (prove_neighbour(tree, index.checked_sub(1))?, prove_neighbour(tree, Some(index))?);
-            Proof::Nonexist(NonExistenceProof { key: key.to_vec(), left, right })
-        }
-    };
-    Ok(CommitmentProof { proof: Some(proof) })
+    if let Some(present) = prove_presence(tree, key)? {
+        return Ok(presence(present));
+    }
+    let index = Pairs::of(tree).index_of(key)?;
+    let left = prove_neighbour(tree, index.checked_sub(1))?;
+    Ok(absence(key, left, prove_neighbour(tree, Some(index))?))
 }
 
 /// Says why ICS-23 rejects a proof of [`prove_key`], if it does.
@@ -94,25 +151,12 @@ fn prove_presence(tree: &Tree, key: &[u8]) -> Result<Option<ExistenceProof>> {
         layers.preload(layers.branch(step.node)?.children[usize::from(!step.went_right)]);
     }
     let mut path = Vec::with_capacity(steps.len());
-    let mut head = [0; 64];
     for step in steps.iter().rev() {
         let branch = layers.branch(step.node)?;
         let sibling = layers.hash(branch.children[usize::from(!step.went_right)])?;
-        let len = NodeHeader::new(branch.height, branch.size, branch.version).write(&mut head);
-        head[len] = HASH_LEN;
-        head[len + 1..len + 33].copy_from_slice(sibling);
-        head[len + 33] = HASH_LEN;
-        path.push(match step.went_right {
-            true => inner_op(head[..len + 34].to_vec(), Vec::new()),
-            false => inner_op(head[..=len].to_vec(), head[len..len + 33].to_vec()),
-        });
+        let header = NodeHeader::new(branch.height, branch.size, branch.version);
+        path.push(branch_step(header, sibling, step.went_right));
     }
-    let len = NodeHeader::new(0, 1, layers.leaf(end.leaf)?.0.version.get()).write(&mut head);
-    let value = layers.pair(end.leaf)?.1.to_vec();
-    Ok(Some(ExistenceProof {
-        key: key.to_vec(),
-        value,
-        leaf: Some(leaf_op(head[..len].to_vec())),
-        path,
-    }))
+    let (version, value) = (layers.leaf(end.leaf)?.0.version.get(), layers.pair(end.leaf)?.1);
+    Ok(Some(existence((key, value), version, path)))
 }

@@ -50,7 +50,7 @@ impl Backfill {
             let until = next.saturating_add(SKIPPED_PER_STEP.get() - 1).min(self.left.first - 1);
             return self.replay_to(until).map(|()| None);
         }
-        let before = self.roots.take().unwrap_or_else(|| Arc::new(Roots::of(state)));
+        let before = state.clone();
         self.replay_to(next)?;
         let state = &self.replayed.state;
         // Go's entries have no hash, so this may be the only check of them.
@@ -58,8 +58,10 @@ impl Backfill {
             let detail = "replaying the log does not give its app hash; run `memiavl verify`";
             return Err(Error::corrupt(dir::path(manager.dir(), saved.version), detail));
         }
-        let after = self.roots.insert(Arc::new(before.advanced_to(state))).clone();
-        Ok(Some(BlockSummary { version: next, place: self.reader.last_place(), before, after }))
+        let roots = self.roots.get_or_insert_with(|| Arc::new(Roots::of(&before)));
+        let block = BlockSummary::new([&before, state], self.reader.last_place(), roots);
+        block.pages.records()?;
+        Ok(Some(block))
     }
 
     fn replay_to(&mut self, version: Version) -> Result<()> {

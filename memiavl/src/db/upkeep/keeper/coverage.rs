@@ -42,17 +42,19 @@ pub(super) struct Coverage {
     has_failed: bool,
     /// Blocks that could not be replayed. They are tried again when the database is next opened.
     unreadable: Vec<Versions>,
+    /// Whether there may be runs without pages that can go once a gap is filled.
+    has_older_runs: bool,
 }
 
 impl Coverage {
     pub(super) fn new(files: RunFiles, chores: Arc<Chores>, options: &Options) -> Self {
-        let (gaps, backfill, has_failed, unreadable) = Default::default();
+        let (gaps, backfill, has_failed, unreadable, has_older_runs) = Default::default();
         // One core is enough for work that nobody waits for.
         let options = Options {
             observer: Observer::default(),
             ..options.clone().warm_up(false).threads(false)
         };
-        Self { files, chores, options, gaps, backfill, has_failed, unreadable }
+        Self { files, chores, options, gaps, backfill, has_failed, unreadable, has_older_runs }
     }
 
     /// Whether nothing has failed that is still to be done.
@@ -80,6 +82,7 @@ impl Coverage {
             self.files.index().forget_waiting_through(Version::MAX);
             return Ok(false);
         }
+        self.files.make_pages();
         self.guarded(|own| {
             Ok(own.remove_distrusted()?
                 || own.index_waiting(pace)?
@@ -92,7 +95,17 @@ impl Coverage {
         if self.has_failed {
             return Ok(false);
         }
-        self.guarded(|own| Ok(own.fill_gap()))?
+        self.guarded(|own| own.remove_older_runs().map(|()| own.fill_gap()))?
+    }
+
+    /// Removes the runs without pages that are newer than all that the index lacks.
+    fn remove_older_runs(&mut self) -> Result<()> {
+        if self.has_older_runs && self.backfill.is_none() {
+            let lacking = self.gaps.iter().chain(&self.unreadable).map(|it| it.last).max();
+            self.files.index().remove_older(|run| Some(run.first) > lacking)?;
+            self.has_older_runs = !self.gaps.is_empty();
+        }
+        Ok(())
     }
 
     /// A panic counts as a failure too.
@@ -130,6 +143,7 @@ impl Coverage {
         // The run that ends at the oldest snapshot tells that snapshot's roots.
         let first = first_wanted.map_or(0, |wanted| if oldest == 0 { wanted } else { oldest });
         let mut runs = self.files.keep_from(first)?;
+        self.has_older_runs = !self.files.index().older_runs()?.is_empty();
 
         self.backfill.take_if(|(backfill, _)| backfill.left.last <= oldest);
         self.unreadable.retain(|blocks| blocks.last > oldest);
@@ -169,7 +183,7 @@ impl Coverage {
         let mut batch = (0, 0);
         let blocks = self.files.index().first_waiting(|block| {
             let had_room = !is_batch_full(batch);
-            batch = (batch.0 + 1, batch.1 + block.place.span.len);
+            batch = (batch.0 + 1, batch.1 + block.bytes());
             had_room
         });
         let Some(last) = blocks.last() else { return Ok(false) };
@@ -246,8 +260,7 @@ impl Coverage {
             backfill.left.first = block.version.saturating_add(1).min(backfill.left.last);
             blocks.push(block.clone());
         }
-        if has_ended
-            || is_batch_full((blocks.len(), blocks.iter().map(|it| it.place.span.len).sum()))
+        if has_ended || is_batch_full((blocks.len(), blocks.iter().map(BlockSummary::bytes).sum()))
         {
             self.files.write_runs(&std::mem::take(&mut blocks))?;
         }

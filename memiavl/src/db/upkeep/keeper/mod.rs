@@ -26,6 +26,21 @@ use crate::{
 /// Without a thread, a commit takes so many steps. More than one lets old blocks catch up.
 const STEPS_PER_COMMIT: usize = 8;
 
+/// The task makes the pages of new blocks at once if their entries have so many bytes.
+const PAGES_DUE_BYTES: u64 = 64 << 10;
+
+/// For the blocks that have no pages yet. Only the `recent` ones may wait for the task, because their
+/// trees are in memory anyway. Returns whether the task should be woken for them.
+fn limit_held_trees(blocks: &[BlockSummary], recent: usize) -> bool {
+    let (overdue, left) = blocks.split_at(blocks.len().saturating_sub(recent.max(1)));
+    for block in overdue {
+        simulation::note("pages made by a commit");
+        // Writing the run meets a failure again.
+        drop(block.pages.records());
+    }
+    2 * left.len() >= recent || left.iter().map(BlockSummary::bytes).sum::<u64>() >= PAGES_DUE_BYTES
+}
+
 pub(super) struct Keeper {
     parts: Arc<Parts>,
     chores: Arc<Chores>,
@@ -54,15 +69,16 @@ impl Keeper {
         }
     }
 
-    /// For the block that has just made `state`.
-    pub(super) fn note(&mut self, state: &State, place: EntryPlace) {
-        let (index, version) = (&self.parts.history.past.sources.index, state.version);
+    /// For the block that has just led from one state to the other.
+    pub(super) fn note(&mut self, states: [&State; 2], place: EntryPlace) {
+        let (index, version) = (&self.parts.history.past.sources.index, states[1].version);
+        let mut needs_pages = false;
         if let Some(roots) = &mut self.roots {
-            let after = Arc::new(roots.advanced_to(state));
-            let before = std::mem::replace(roots, after.clone());
-            if !index.push(BlockSummary { version, place, before, after }) {
+            if !index.push(BlockSummary::new(states, place, roots)) {
                 self.chores.ask_for_survey();
             }
+            needs_pages =
+                limit_held_trees(&index.without_pages(), self.parts.options.recent_versions);
             self.chores.note_commit(version);
         }
         if !self.start() {
@@ -70,7 +86,7 @@ impl Keeper {
             let _ =
                 (0..STEPS_PER_COMMIT).all(|_| worker.step_and_report(Pace::Batched, &Stop::NEVER));
             worker.free_scratch();
-        } else if is_batch_full(self.parts.history.past.sources.index.waiting()) {
+        } else if needs_pages || is_batch_full(self.parts.history.past.sources.index.waiting()) {
             self.task.iter().for_each(Task::wake);
         }
     }

@@ -11,8 +11,8 @@ use crate::{
     disk::{self, Appender},
     error::{none_if_damaged, separate_damage},
     history::{
-        BlockSummary, Growth, HistoryIndex, OFF, Run, Scratch, Seeker, Sources, build_run,
-        choose_merge, list_runs, merge_runs,
+        BlockSummary, Growth, HistoryIndex, OFF, RecordList, Run, Seeker, Sources, build_run,
+        choose_merge, merge_runs,
     },
     simulation,
     snapshot::archive,
@@ -36,7 +36,7 @@ pub(super) struct RunFiles {
     /// Blocks that come with a pause between them get a run each.
     growth: Growth,
     /// Kept only until the work pauses.
-    pub scratch: Scratch,
+    pub scratch: RecordList,
 }
 
 impl RunFiles {
@@ -54,7 +54,7 @@ impl RunFiles {
             stretch: 1,
             unsettled: BTreeSet::new(),
             growth: Growth::Calm,
-            scratch: Scratch::default(),
+            scratch: RecordList::default(),
         }
     }
 
@@ -85,6 +85,7 @@ impl RunFiles {
         let (spent, runs): (Vec<_>, Vec<_>) =
             self.index().runs()?.into_iter().partition(|run| run.last < first);
         spent.into_iter().try_for_each(|run| self.index().remove(run))?;
+        self.index().remove_older(|run| run.last < first)?;
         let crowded = runs.array_windows().map(|[a, b]| [a, b].map(|it| self.stretch_of(it.first)));
         self.unsettled = crowded.filter(|[a, b]| a == b).map(|[stretch, _]| stretch).collect();
         Ok(runs)
@@ -94,13 +95,13 @@ impl RunFiles {
     fn check_runs(&mut self) -> Result<()> {
         let Some(latest) = self.unchecked_from else { return Ok(()) };
         let (index, log) = (&self.sources.index, self.log());
-        let (mut runs, mut obsolete) = list_runs(&index.dir)?;
+        let (mut runs, mut obsolete) = index.folder.list()?;
         let open = |first: Version, _| {
             let first = u64::from(first.max(log.first_version));
             SegmentFile::open(&log.segment_for(first).path).map(Arc::new)
         };
         let fits_log = |versions: Versions| {
-            let run = Arc::new(Run::open(&index.dir, versions)?);
+            let run = Arc::new(Run::open(&index.folder, versions)?);
             let record = Seeker::new(run.clone()).block(versions.last)?;
             run.check_entry(versions.last, &record, &open).map(|()| run.head.rules)
         };
@@ -113,8 +114,9 @@ impl RunFiles {
             obsolete.extend(runs.pop());
         }
         obsolete.iter().try_for_each(|&run| index.remove(run))?;
-        disk::remove_all(&index.dir.join(STAGED))?;
-        let marker = index.dir.join(OFF);
+        index.remove_older(|run| !self.keeps_index || run.last > latest)?;
+        disk::remove_all(&index.folder.dir.join(STAGED))?;
+        let marker = index.folder.dir.join(OFF);
         if self.keeps_index {
             disk::remove_all(&marker)?;
         } else if !marker.exists() {
@@ -127,7 +129,11 @@ impl RunFiles {
     }
 
     fn make_dir(&self) -> Result<()> {
-        if self.index().dir.is_dir() { Ok(()) } else { disk::create_dir(&self.index().dir) }
+        if self.index().folder.dir.is_dir() {
+            Ok(())
+        } else {
+            disk::create_dir(&self.index().folder.dir)
+        }
     }
 
     fn stretch_of(&self, version: Version) -> Version {
@@ -151,19 +157,28 @@ impl RunFiles {
         Ok(())
     }
 
+    /// For the newest blocks, while their nodes are still in the processor's cache.
+    pub(super) fn make_pages(&self) {
+        // Writing the run meets a failure again.
+        self.index().without_pages().iter().for_each(|block| drop(block.pages.records()));
+    }
+
     fn publish(
         &self,
         stop: &Stop,
         write: impl FnOnce(&mut dyn FnMut(&[u8]) -> Result<()>) -> Result<Versions>,
     ) -> Result<Versions> {
-        let staged = self.index().dir.join(STAGED);
+        let staged = self.index().folder.dir.join(STAGED);
         self.make_dir()?;
         disk::remove_all(&staged)?;
         let file = Appender::create(&staged)?;
-        let written = write(&mut |piece| stop.check().and_then(|()| file.append(piece)));
+        let written = write(&mut |piece| {
+            self.make_pages();
+            stop.check().and_then(|()| file.append(piece))
+        });
         // The disk may be full.
         let run = written.inspect_err(|_| drop(disk::remove_all(&staged)))?;
-        disk::rename(&staged, &run.path_in(&self.index().dir))?;
+        disk::rename(&staged, &self.index().folder.path_of(run))?;
         self.index().add(run);
         Ok(run)
     }

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     Error, HealthProblem, Result, Stage,
     db::{health::HealthMonitor, parts::Parts},
-    history::{OFF, Scratch},
+    history::{OFF, RecordList},
     progress::Observer,
     simulation,
     state::{ChainParams, State},
@@ -36,7 +36,7 @@ pub(super) struct Worker {
 impl Worker {
     pub(super) fn new(parts: &Parts, chores: Arc<Chores>, state: &State) -> Self {
         let (sources, options) = (parts.history.past.sources.clone(), &parts.options);
-        let was_off = || options.inherit_settings && sources.index.dir.join(OFF).exists();
+        let was_off = || options.inherit_settings && sources.index.folder.dir.join(OFF).exists();
         let keeps_index = options.history_index.unwrap_or_else(|| !was_off());
         let files = RunFiles::new(sources, state.chain, state.version, keeps_index);
         let coverage = Coverage::new(files, chores.clone(), options);
@@ -77,7 +77,7 @@ impl Worker {
 
     /// For when the work pauses. After a genesis block the scratch can be very large.
     pub(super) fn free_scratch(&mut self) {
-        self.coverage.files.scratch = Scratch::default();
+        self.coverage.files.scratch = RecordList::default();
     }
 
     /// Goes on after a failure, and returns the first.

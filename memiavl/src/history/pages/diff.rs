@@ -1,0 +1,384 @@
+//! Writes a record for each page in which a tree differs from the one before it.
+//!
+//! The records depend only on the two trees, and not on where their nodes are stored. So `verify`
+//! can make them again.
+
+use std::cmp::Ordering;
+
+use snapshot_format::{
+    Version,
+    page::{Child, NearKey, PageStep, page_prefix},
+};
+
+use super::{HEIGHTS_PER_BAND, band_of, floor_of};
+use crate::{
+    error::BoxResult,
+    history::RecordList,
+    layer::{NodeRef, Nodes, Stack},
+    sha::Digest,
+    simulation::{self, Threshold},
+    tree::Tree,
+};
+
+/// A reader goes back through a page's records until one has the whole page. On average it passes
+/// so many bytes for each child that the page may have. A child takes about 70 in a whole page.
+const BYTES_PER_CHILD: Threshold<u64> = Threshold::new("bytes between whole pages", 512, 100);
+/// How many pages ahead the processor begins to load.
+const PRELOAD_AHEAD: usize = 4;
+
+/// The top of a page or of a child, and its first leaf.
+#[derive(Clone, Copy)]
+struct Top {
+    node: NodeRef,
+    first: NodeRef,
+}
+
+/// A subtree that is yet to be passed.
+#[derive(Clone, Copy)]
+struct Ahead {
+    top: Top,
+    /// For a left child, whose sibling comes next: how many leaves the two have. Else 0.
+    size_with_sibling: u32,
+    /// For a right child: the position after it. Else 0.
+    end: u32,
+}
+
+/// What is read of a node.
+#[derive(Clone, Copy, Default)]
+struct Node {
+    height: u8,
+    size: u32,
+    version: Version,
+    children: [NodeRef; 2],
+    key_leaf: NodeRef,
+}
+
+/// One of the two trees, while the pages of a band are walked in pre-order.
+struct Side<'a> {
+    layers: &'a Stack,
+    root: Option<NodeRef>,
+    /// Those of the band that the other tree lacks, in key order.
+    pages: Vec<Top>,
+    /// The same for the band below.
+    below: Vec<Top>,
+    /// The rest of the page that is being walked, the leftmost last.
+    ahead: Vec<Ahead>,
+    /// How many leaves of that page have been passed.
+    position: u32,
+    /// Bounds the work on a damaged tree: a branch is opened once, and again for a whole page.
+    openings_left: usize,
+}
+
+impl<'a> Side<'a> {
+    fn new(tree: &'a Tree) -> Self {
+        let branches: usize = tree.layers.iter().map(|layer| layer.extent().branches).sum();
+        let (pages, below, ahead) = Default::default();
+        let (layers, root) = (&tree.layers[..], tree.root);
+        Self { layers, root, pages, below, ahead, position: 0, openings_left: 2 * branches }
+    }
+
+    fn begin_band(&mut self, band: u8) -> BoxResult<()> {
+        std::mem::swap(&mut self.pages, &mut self.below);
+        self.below.clear();
+        if let Some(node) = self.root
+            && band_of(self.read(node)?.height) == band
+        {
+            self.pages.push(Top { node, first: self.layers.edge_leaf(node, false)? });
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn begin_page(&mut self, number: usize) {
+        if let Some(later) = self.pages.get(number + PRELOAD_AHEAD) {
+            self.layers.preload(later.node);
+            self.layers.preload(later.first);
+        }
+        self.ahead.push(Ahead { top: self.pages[number], size_with_sibling: 0, end: 0 });
+        self.position = 0;
+    }
+
+    fn name(&self, page: usize) -> BoxResult<&'a [u8]> {
+        let Top { node, first } = self.pages[page];
+        if self.root == Some(node) { Ok(&[]) } else { self.layers.key(first) }
+    }
+
+    #[inline(always)]
+    fn read(&self, node: NodeRef) -> BoxResult<Node> {
+        if node.is_leaf() {
+            return Ok(Node { size: 1, ..Node::default() });
+        }
+        let branch = self.layers.branch(node)?;
+        let (children, key_leaf) = (branch.children, branch.key_leaf);
+        Ok(Node {
+            height: branch.height,
+            size: branch.size,
+            version: branch.version,
+            children,
+            key_leaf,
+        })
+    }
+
+    /// Puts the children of the next subtree in its place.
+    #[inline(always)]
+    fn open(&mut self, top: Top, node: &Node) -> BoxResult<()> {
+        self.openings_left =
+            self.openings_left.checked_sub(1).ok_or_else(|| self.layers.in_cycle(top.node))?;
+        let ([left, right], end) = (node.children, self.position.wrapping_add(node.size));
+        self.ahead.pop();
+        self.ahead.extend([
+            Ahead { top: Top { node: right, first: node.key_leaf }, size_with_sibling: 0, end },
+            Ahead { top: Top { node: left, ..top }, size_with_sibling: node.size, end: 0 },
+        ]);
+        Ok(())
+    }
+
+    /// That of the next subtree. Reading its own node would be one more miss in the cache.
+    #[inline(always)]
+    fn size_of_next(&self) -> BoxResult<u32> {
+        Ok(match self.ahead[..] {
+            [.., sibling, Ahead { size_with_sibling: both @ 1.., .. }] => {
+                both.wrapping_sub(self.read(sibling.top.node)?.size)
+            }
+            [.., Ahead { end: end @ 1.., .. }] => end.wrapping_sub(self.position),
+            [.., page] => self.read(page.top.node)?.size,
+            [] => 0,
+        })
+    }
+
+    #[inline(always)]
+    fn pass(&mut self, size: u32) {
+        self.ahead.pop();
+        self.position = self.position.wrapping_add(size);
+    }
+
+    /// For a child that the other tree lacks.
+    #[inline(always)]
+    fn pass_changed(&mut self, top: Top, node: &Node) {
+        if !top.node.is_leaf() {
+            self.below.push(top);
+        }
+        self.pass(node.size);
+    }
+}
+
+struct Differ<'a> {
+    old: Side<'a>,
+    new: Side<'a>,
+    /// In the layers below this one, equal references mean the same node.
+    shared_layers: usize,
+    version: Version,
+    floor: u8,
+    /// How many of the old pages have been begun.
+    old_pages_begun: usize,
+    /// The last two leaves that were found to have the same key.
+    equal_keys: Option<[NodeRef; 2]>,
+    /// The name of the new page, and its record.
+    name: &'a [u8],
+    steps: Vec<u8>,
+    /// The old page that a reader of those steps has as the source, and the position there.
+    source: (Option<usize>, u32),
+}
+
+/// `store` is the number that the run gives it.
+pub(super) fn write_pages(
+    [old, new]: [&Tree; 2],
+    (store, version): (u32, Version),
+    records: &mut RecordList,
+) -> BoxResult<()> {
+    let layers = old.layers.iter().zip(&new.layers);
+    let mut differ = Differ {
+        old: Side::new(old),
+        new: Side::new(new),
+        shared_layers: layers.take_while(|(a, b)| a.memory_id() == b.memory_id()).count(),
+        version,
+        floor: 0,
+        old_pages_begun: 0,
+        equal_keys: None,
+        name: &[],
+        steps: Vec::new(),
+        source: (None, 0),
+    };
+    let height = old.height_and_size()?.0.max(new.height_and_size()?.0);
+    for band in (0..=band_of(height)).rev() {
+        differ.old.begin_band(band)?;
+        differ.new.begin_band(band)?;
+        (differ.floor, differ.old_pages_begun) = (floor_of(band), 0);
+        for page in 0..differ.new.pages.len() {
+            differ.write_page(page)?;
+            records.push(page_prefix(store, band), differ.name, version, |payload| {
+                payload.extend_from_slice(&differ.steps);
+            });
+        }
+        // The new pages of the band below may have parts of what is left.
+        while let Some(top) = differ.next_old().filter(|_| band > 0) {
+            differ.drop_old(top, &differ.old.read(top.node)?)?;
+        }
+    }
+    Ok(())
+}
+
+impl Differ<'_> {
+    #[inline(always)]
+    fn next_old(&mut self) -> Option<Top> {
+        if self.old.ahead.is_empty() && self.old_pages_begun < self.old.pages.len() {
+            self.old.begin_page(self.old_pages_begun);
+            self.old_pages_begun += 1;
+        }
+        self.old.ahead.last().map(|next| next.top)
+    }
+
+    #[inline(always)]
+    fn is_shared(&self, old: NodeRef, new: NodeRef) -> bool {
+        old == new && old.layer() < self.shared_layers
+    }
+
+    #[inline(always)]
+    fn compare_first_keys(&mut self, old: Top, new: Top) -> BoxResult<Ordering> {
+        let leaves = Some([old.first, new.first]);
+        if self.is_shared(old.first, new.first) || self.equal_keys == leaves {
+            return Ok(Ordering::Equal);
+        }
+        let order = self.old.layers.key(old.first)?.cmp(self.new.layers.key(new.first)?);
+        if order.is_eq() {
+            self.equal_keys = leaves;
+        }
+        Ok(order)
+    }
+
+    fn write_page(&mut self, page: usize) -> BoxResult<()> {
+        if let Some(later) = self.new.pages.get(page + PRELOAD_AHEAD / 2) {
+            self.new.layers.preload_pair(later.first, 1);
+        }
+        (self.name, self.source) = (self.new.name(page)?, (None, 0));
+        self.steps.clear();
+        self.new.begin_page(page);
+        while let Some(&Ahead { top, .. }) = self.new.ahead.last() {
+            self.step(top, self.new.pages[page])?;
+        }
+        let top = self.new.pages[page].node;
+        if self.is_due_in_whole(self.new.layers.hash(top)?, self.new.read(top)?.height) {
+            simulation::note("page written whole");
+            let changed_children = self.new.below.len();
+            self.steps.clear();
+            self.new.begin_page(page);
+            while let Some(&Ahead { top, .. }) = self.new.ahead.last() {
+                self.add_new(top, &self.new.read(top.node)?)?;
+            }
+            self.new.below.truncate(changed_children);
+        }
+        Ok(())
+    }
+
+    /// The hash draws the lot, so no count has to be kept for each page.
+    fn is_due_in_whole(&self, hash: &Digest, height: u8) -> bool {
+        let levels = height.saturating_sub(self.floor).min(HEIGHTS_PER_BAND.get());
+        let lot = u64::from(u16::from_le_bytes([hash[0], hash[1]]));
+        lot * (BYTES_PER_CHILD.get() << levels) < (self.steps.len() as u64) << u16::BITS
+    }
+
+    /// Passes or opens the next subtree of one side, or of both.
+    #[inline(always)]
+    fn step(&mut self, new: Top, page: Top) -> BoxResult<()> {
+        let Some(old) = self.next_old() else {
+            return self.add_new(new, &self.new.read(new.node)?);
+        };
+        if self.is_shared(old.node, new.node) {
+            return self.keep(self.new.size_of_next()?, page);
+        }
+        let (old_node, new_node) = (self.old.read(old.node)?, self.new.read(new.node)?);
+        match self.compare_first_keys(old, new)? {
+            Ordering::Less => return self.drop_old(old, &old_node),
+            Ordering::Greater => return self.add_new(new, &new_node),
+            Ordering::Equal => {}
+        }
+        if old_node.version == new_node.version
+            && self.old.layers.hash(old.node)? == self.new.layers.hash(new.node)?
+        {
+            return self.keep(new_node.size, page);
+        }
+        // Of two with the same first key, the taller one cannot be in the other tree.
+        let tallest = old_node.height.max(new_node.height);
+        if tallest > self.floor {
+            if old_node.height == tallest {
+                self.old.open(old, &old_node)?;
+            }
+            return if new_node.height == tallest { self.add_new(new, &new_node) } else { Ok(()) };
+        }
+        self.point_at_old(new_node.size, page)?;
+        self.old.pass_changed(old, &old_node);
+        self.put_child(new, &new_node, None)
+    }
+
+    /// For a subtree that the new tree does not have as a whole.
+    #[inline(always)]
+    fn drop_old(&mut self, top: Top, node: &Node) -> BoxResult<()> {
+        if node.height > self.floor {
+            return self.old.open(top, node);
+        }
+        self.old.pass_changed(top, node);
+        Ok(())
+    }
+
+    /// For one that the old tree does not have as a whole.
+    #[inline(always)]
+    fn add_new(&mut self, top: Top, node: &Node) -> BoxResult<()> {
+        if node.height > self.floor {
+            PageStep::Branch { age: self.version.wrapping_sub(node.version) }.put(&mut self.steps);
+            return self.new.open(top, node);
+        }
+        self.put_child(top, node, Some(NearKey::new(self.name, self.new.layers.key(top.first)?)))
+    }
+
+    #[inline(always)]
+    fn put_child(&mut self, top: Top, node: &Node, key: Option<NearKey<'_>>) -> BoxResult<()> {
+        let child = match top.node.is_leaf() {
+            true => {
+                let version = self.new.layers.leaf(top.node)?.0.version.get();
+                Child::Leaf { age: self.version.wrapping_sub(version) }
+            }
+            false => Child::Page { size: node.size, height: node.height },
+        };
+        PageStep::Child { child, hash: self.new.layers.hash(top.node)?, key }.put(&mut self.steps);
+        self.new.pass_changed(top, node);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn keep(&mut self, size: u32, page: Top) -> BoxResult<()> {
+        self.point_at_old(size, page)?;
+        PageStep::Keep(size).put(&mut self.steps);
+        self.old.pass(size);
+        self.new.pass(size);
+        Ok(())
+    }
+
+    /// Leads a reader to the next old subtree, for a step that passes `size` leaves.
+    #[inline(always)]
+    fn point_at_old(&mut self, size: u32, page: Top) -> BoxResult<()> {
+        let number = self.old_pages_begun - 1;
+        if self.source.0 != Some(number) {
+            self.name_source(number, page)?;
+        }
+        if self.source.1 != self.old.position {
+            let by = i64::from(self.old.position) - i64::from(self.source.1);
+            PageStep::Move(by).put(&mut self.steps);
+        }
+        self.source.1 = self.old.position.wrapping_add(size);
+        Ok(())
+    }
+
+    fn name_source(&mut self, number: usize, page: Top) -> BoxResult<()> {
+        let old = self.old.pages[number];
+        let is_root = self.old.root == Some(old.node) || self.new.root == Some(page.node);
+        let name = match !is_root && self.is_shared(old.first, page.first) {
+            true => self.name,
+            false => self.old.name(number)?,
+        };
+        if self.source.0.is_some() || name != self.name {
+            PageStep::Source(NearKey::new(self.name, name)).put(&mut self.steps);
+        }
+        self.source = (Some(number), 0);
+        Ok(())
+    }
+}
