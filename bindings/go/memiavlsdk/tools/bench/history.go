@@ -21,7 +21,9 @@ var (
 	settingsText = flag.String("settings", "", "with -history: [memiavl] settings, as key=value,...")
 	keep         = flag.String("keep", "", "with -history or -import: keep the stock database in this directory, or reuse the one there")
 	stockOnly    = flag.Bool("stock-only", false, "with -history or -import: only build the stock database, for -keep")
-	busyCommits  = flag.Int("busy-commits", 400, "with -history: commits to time beside queries; 0 for none")
+	proofs       = flag.Int("proofs", 200, "with -history: old versions at which to time a proof of presence, and one of absence; 0 for none")
+	coldProofs   = flag.Int("cold-proofs", 40, "with -history: the same with a cold page cache, each after opening the store again; 0 for none")
+	busyCommits  = flag.Int("busy-commits", 400, "with -history: commits to time beside queries for proofs; 0 for none")
 	busyTurns    = flag.Int("busy-turns", 5, "with -history: how often those commits are timed; the figures are of all turns together")
 	queryRate    = flag.Float64("query-rate", 200, "with -history: the most queries a second beside those commits")
 )
@@ -34,8 +36,8 @@ func runHistory() error {
 		return err
 	case *stockOnly && *keep == "":
 		return errors.New("-stock-only needs -keep")
-	case *busyCommits < 0 || *busyTurns < 1 || !(*queryRate > 0):
-		return errors.New("-busy-commits must be at least 0, and -busy-turns and -query-rate above 0")
+	case min(*proofs, *coldProofs, *busyCommits) < 0 || *busyTurns < 1 || !(*queryRate > 0):
+		return errors.New("-proofs, -cold-proofs and -busy-commits must be at least 0, and -busy-turns and -query-rate above 0")
 	}
 	name, newSource := fmt.Sprintf("%d keys", *keys), func() source { return newWorkload() }
 	if *input != "" {
@@ -51,11 +53,15 @@ func runHistory() error {
 	}
 	defer os.RemoveAll(dir)
 
+	stock := stockArchive{cmp.Or(*keep, filepath.Join(dir, "stock"))}
+	if *coldProofs > 0 && !*stockOnly && !(canBeCold(dir) && canBeCold(filepath.Dir(stock.dir))) {
+		return errors.New("a cold cache needs Linux, and -dir and -keep on a disk; or set -cold-proofs 0")
+	}
+
 	work := surveyOf(newSource())
 	if len(work.sample) == 0 {
 		return errors.New("the workload writes no key")
 	}
-	stock := stockArchive{cmp.Or(*keep, filepath.Join(dir, "stock"))}
 	theirs, err := stock.buildOrReuse(newSource(), work)
 	if err != nil {
 		return err
@@ -76,7 +82,7 @@ func runHistory() error {
 		}
 	}
 	entries := bytesByEntry(archive.dir)
-	reads, compared := compareOldReads(archive.open, stock.open, newSource(), work)
+	reads, compared := compareOldReads(archive, stock, newSource(), work)
 
 	fmt.Printf("%s, %d blocks after version 1, settings %q, stock fast index: %t\n", name, work.versions-1, *settingsText, *fastIndex)
 	fmt.Printf("all %d app hashes and %d old answers are equal; sizes are apparent, with hard links counted once\n\n", work.versions, compared)
@@ -88,6 +94,7 @@ func runHistory() error {
 	for _, read := range reads {
 		printTimes(table, read.name+", mean", mean(read.ours), mean(read.stock))
 		printTimes(table, "  median", percentile(read.ours, 50), percentile(read.stock, 50))
+		printTimes(table, "  p99", percentile(read.ours, 99), percentile(read.stock, 99))
 		printTimes(table, "  slowest", slices.Max(read.ours), slices.Max(read.stock))
 	}
 	fmt.Fprintln(table, "\nin memiavl's directory\tbytes")
@@ -98,10 +105,10 @@ func runHistory() error {
 
 	if *busyCommits > 0 {
 		old, latest := compareBusyCommits(archive, newSource, work)
-		fmt.Fprintf(table, "\n%d commits beside queries of\told versions\tthe latest\told / latest\n", len(old.commits))
+		fmt.Fprintf(table, "\n%d commits beside proofs at\told versions\tthe latest\told / latest\n", len(old.commits))
 		printTimeRatio(table, "commit, mean", mean(old.commits), mean(latest.commits))
 		printTimeRatio(table, "commit, p99", percentile(old.commits, 99), percentile(latest.commits, 99))
-		fmt.Fprintf(table, "queries\t%d\t%d\n", old.queries, latest.queries)
+		fmt.Fprintf(table, "proofs\t%d\t%d\n", old.queries, latest.queries)
 		fmt.Fprintf(table, "in\t%v\t%v\n", rounded(old.took), rounded(latest.took))
 		check(table.Flush())
 	}

@@ -10,9 +10,8 @@ import (
 )
 
 const (
-	queriers        = 2
-	queriesPerProof = 20
-	blockTime       = 50 * time.Millisecond
+	queriers  = 2
+	blockTime = 50 * time.Millisecond
 )
 
 type busyRun struct {
@@ -56,7 +55,7 @@ func compareBusyCommits(archive ourArchive, newSource func() source, work survey
 	return old, latest
 }
 
-// commitBesideQueries asks for old versions, or, if it has a pace to follow, for the latest.
+// commitBesideQueries asks for proofs at old versions, or, if it has a pace to follow, at the latest.
 func commitBesideQueries(archive ourArchive, from source, work survey, pace *busyRun) *busyRun {
 	store, closer := archive.open(from)
 	defer func() { check(closer.Close()) }()
@@ -68,11 +67,7 @@ func commitBesideQueries(archive ourArchive, from source, work survey, pace *bus
 	height.Store(work.versions)
 	ask := func(querier int, random *rand.Rand, version int64) {
 		run.starts[querier] = append(run.starts[querier], time.Since(started))
-		if len(run.starts[querier])%queriesPerProof == 0 {
-			r.prove(work.provableKey(random, version))
-		} else {
-			r.get(work.anyKey(random, version))
-		}
+		r.prove(work.provableKey(random, version))
 	}
 	committed := make(chan struct{})
 	var group sync.WaitGroup

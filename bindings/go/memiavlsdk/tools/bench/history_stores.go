@@ -44,12 +44,17 @@ func (b *built) commitUpTo(versions int64, store types.CommitMultiStore, from so
 
 func (b *built) growth() int64 { return (b.Bytes - b.FirstBytes) / int64(len(b.Hashes)-1) }
 
-type opener func(from source) (types.CommitMultiStore, io.Closer)
+type archive interface {
+	open(from source) (types.CommitMultiStore, io.Closer)
+	path() string
+}
 
 type ourArchive struct {
 	dir      string
 	settings map[string]any
 }
+
+func (a ourArchive) path() string { return a.dir }
 
 func (a ourArchive) open(from source) (types.CommitMultiStore, io.Closer) {
 	store := multistore.New(multistore.Config{Dir: a.dir, Settings: a.settings})
@@ -98,6 +103,8 @@ type stockRecord struct {
 	FastIndex bool
 	built
 }
+
+func (a stockArchive) path() string { return a.dir }
 
 func (a stockArchive) openDB() *dbm.GoLevelDB {
 	return must(dbm.NewGoLevelDB("application", a.dir, nil))
@@ -201,6 +208,18 @@ func copyDir(from, to string) {
 			must(io.Copy(writer, reader))
 			// Otherwise the timed commits would wait for these pages.
 			check(errors.Join(writer.Sync(), writer.Close(), reader.Close()))
+		}
+	})
+}
+
+func eachFile(dir string, visit func(*os.File)) {
+	walk(dir, func(name string, info fs.FileInfo) {
+		if !info.Mode().IsRegular() {
+			return
+		}
+		if file, err := os.Open(filepath.Join(dir, name)); !errors.Is(err, fs.ErrNotExist) {
+			visit(must(file, err))
+			check(file.Close())
 		}
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"hash"
 	"math/rand/v2"
+	"slices"
 
 	"cosmossdk.io/store/types"
 )
@@ -95,5 +96,12 @@ func (s survey) provableKey(random *rand.Rand, version int64) (q question) {
 			break
 		}
 	}
+	return q
+}
+
+// absentKey is right after a provable one, so its store is not empty.
+func (s survey) absentKey(random *rand.Rand, version int64) question {
+	q := s.provableKey(random, version)
+	q.key = slices.Concat(q.key, []byte("\x00absent"))
 	return q
 }
