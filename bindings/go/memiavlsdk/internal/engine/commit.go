@@ -53,6 +53,7 @@ func (e *Engine) Commit() CommitID {
 	}
 	e.loaded.Store(&next)
 	e.reportProblems(next.db)
+	e.slow.warnIfDue()
 	return e.LastCommitID()
 }
 

@@ -45,8 +45,12 @@ func newDeadline(settings map[string]any) *deadline {
 
 type answerer func(*Request) (*Response, error)
 
+func (d *deadline) isOld(height int64, latest uint32) bool {
+	return height != 0 && int64(latest)-height >= max(d.versionsInMemory, 1)
+}
+
 func (d *deadline) ask(answer answerer, request *Request, latest uint32) (*Response, error) {
-	if d.timeout == 0 || request.Height == 0 || int64(latest)-request.Height < max(d.versionsInMemory, 1) {
+	if d.timeout == 0 || !d.isOld(request.Height, latest) {
 		return answer(request)
 	}
 	if d.running.Add(1) > maxTimedQueries {

@@ -112,6 +112,7 @@ type Engine struct {
 	working  working
 	history  history
 	deadline *deadline
+	slow     slowQueries
 	loaded   atomic.Pointer[loaded]
 	// The version that a state-sync snapshot is due for, so that it need not be loaded again.
 	snapshotView atomic.Pointer[memiavl.View]
@@ -136,6 +137,7 @@ func New(config Config) *Engine {
 		mark:       restoreMarkOf(config.Dir),
 		history:    history{collect: runtime.GC},
 		deadline:   newDeadline(config.Settings),
+		slow:       slowQueries{logger: config.Logger, now: time.Now},
 	}
 	e.closing, e.beginClosing = context.WithCancel(context.Background())
 	e.loaded.Store(&loaded{})

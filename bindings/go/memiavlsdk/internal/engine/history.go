@@ -60,7 +60,11 @@ func (e *Engine) Past(height int64) (*Past, error) {
 	if e.isFaux {
 		return nil, nil
 	}
-	view, err := e.viewAt(e.loaded.Load(), height)
+	state := e.loaded.Load()
+	if e.deadline.isOld(height, state.last.Version) {
+		defer e.slow.note(slowOpening, height, e.slow.now())
+	}
+	view, err := e.viewAt(state, height)
 	if err != nil {
 		return nil, err
 	}

@@ -66,6 +66,9 @@ func (e *Engine) Query(request *Request) (*Response, error) {
 	if state.stores[name].Kind != IAVL {
 		return refuse(unknownRequest, "no such store: %s", name)
 	}
+	if e.deadline.isOld(request.Height, state.last.Version) {
+		defer e.slow.note(storeQueryWarning(e.deadline.timeout), request.Height, e.slow.now())
+	}
 	return e.deadline.ask(func(request *Request) (*Response, error) {
 		return e.QueryStore(name, path[len(name):], request)
 	}, request, state.last.Version)
