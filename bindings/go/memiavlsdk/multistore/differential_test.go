@@ -51,6 +51,8 @@ type twins struct {
 	threads bool
 	// A calm history has few upgrades and state syncs, so it gets long and can roll back far.
 	calm bool
+	// Whether the first store is many levels high. An upgrade may rename that one, and never deletes it.
+	tall bool
 	// What both stores answered while each version was the latest.
 	answers map[int64][]answer
 
@@ -83,6 +85,8 @@ func TestBehavesAsTheStockStore(t *testing.T) {
 			w.dir, w.db, w.fastIndex, w.traced = t.TempDir(), dbm.NewMemDB(), seed%2 == 0, seed%7 == 0
 			w.isArchive, w.threads, w.calm, w.answers = seed%3 != 2, seed%4 != 0, seed%8 < 2, map[int64][]answer{}
 			w.index = []indexUse{indexKept, indexDeletedAtRestarts, indexOff, indexSwitchedAtRestarts, indexKept}[seed%5]
+			// Tracing the scans of a tall store takes long.
+			w.tall = !w.traced && (seed%5 == 0 || seed%18 == 1 || seed%18 == 3)
 			w.run()
 		})
 	}
@@ -93,6 +97,8 @@ func TestBehavesAsTheStockStore(t *testing.T) {
 			"proof of an empty value", "proof next to an empty value", "proof in an empty store",
 			"old proof of an empty value", "old proof next to an empty value", "old proof in an empty store",
 			"past subspace", "past answer of a removed store", "index deleted",
+			"deep old proof of presence", "deep old proof of absence", "deep old proof of a renamed store",
+			"deep old proof after a restart", "deep old proof after a rollback", "deep old proof after an upgrade",
 			"reads with runs", "reads without runs", "reads with packed segments", "reads with thinned snapshots",
 		}, doneInGeneration...) {
 			require.NotZero(t, done[what], what)
@@ -113,8 +119,10 @@ func (w *twins) run() {
 	for range blocksPerSeed {
 		w.operate([2]types.MultiStore{w.ours, w.stock}, 0)
 		w.operateAsGeneration()
+		w.changeTallStore()
 		w.commit()
 		w.rememberAnswers()
+		w.rememberTallProofs()
 		w.noteFiles()
 		w.readHistory()
 		event := w.random.IntN(30)
@@ -126,10 +134,13 @@ func (w *twins) run() {
 			// Whatever was not committed must be gone.
 			w.operate([2]types.MultiStore{w.ours, w.stock}, 0)
 			w.restart(nil)
+			w.proveOldHeights("a restart")
 		case 2, 3, 4:
 			w.upgrade()
+			w.proveOldHeights("an upgrade")
 		case 5:
 			w.rollBack()
+			w.proveOldHeights("a rollback")
 		case 6:
 			w.stateSync()
 		case 7, 8:
