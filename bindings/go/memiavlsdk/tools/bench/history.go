@@ -18,7 +18,7 @@ import (
 
 var (
 	history      = flag.Bool("history", false, "measure disk and old reads after -blocks blocks with nothing pruned")
-	settingsText = flag.String("settings", "", "with -history: [memiavl] settings, as key=value,...")
+	settingsText = flag.String("settings", "", "with -history or -queue: [memiavl] settings, as key=value,...")
 	keep         = flag.String("keep", "", "with -history or -import: keep the stock database in this directory, or reuse the one there")
 	stockOnly    = flag.Bool("stock-only", false, "with -history or -import: only build the stock database, for -keep")
 	proofs       = flag.Int("proofs", 200, "with -history: old versions at which to time a proof of presence, and one of absence; 0 for none")

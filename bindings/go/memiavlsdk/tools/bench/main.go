@@ -44,10 +44,12 @@ func main() {
 		fmt.Fprintf(os.Stderr, "-keys must be at least %d, and -blocks at least 1\n", changesPerBlock)
 		os.Exit(2)
 	}
-	if *history || *imports {
+	if *history || *imports || *queue {
 		run := runHistory
 		if *imports {
 			run = runImport
+		} else if *queue {
+			run = runQueue
 		}
 		if err := run(); err != nil {
 			fmt.Fprintln(os.Stderr, "error:", err)
