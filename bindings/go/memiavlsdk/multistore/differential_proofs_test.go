@@ -3,11 +3,14 @@
 package multistore
 
 import (
+	"runtime"
+
 	"cosmossdk.io/store/types"
 )
 
 const (
-	tallStoreKeys = 500
+	tallStoreKeys       = 500
+	tallProofsPerHeight = 2
 	// A proof is deep if a path in it has more branches than this.
 	shallowLevels = 7
 	// How many old heights are proved after each restart, upgrade and rollback.
@@ -54,7 +57,7 @@ func (w *twins) rememberTallProofs() {
 		return
 	}
 	latest, store := w.stock.LatestVersion(), w.keys[0]
-	for _, key := range [][]byte{w.presentKey(), append(w.tallKey(), "absent"...)} {
+	for _, key := range [tallProofsPerHeight][]byte{w.presentKey(), append(w.tallKey(), "absent"...)} {
 		response := w.query(types.RequestQuery{Path: "/" + store.Name() + "/key", Data: key, Height: latest, Prove: true})
 		request := types.RequestQuery{Path: "/key", Data: key, Height: latest, Prove: true}
 		w.answers[latest] = append(w.answers[latest], answer{store, request, response})
@@ -67,7 +70,11 @@ func (w *twins) proveOldHeights(after string) {
 	for range min(heightsProved, old) {
 		height := w.earliest + w.random.Int64N(old)
 		w.ours.(*Store).engine.ForgetViews()
+		w.expectSources(height)
+		// Held, so that the height is opened once.
+		past := must(w.ours.(*Store).engine.Past(height))
 		w.askAgain(height)
+		runtime.KeepAlive(past)
 		for _, asked := range w.answers[height] {
 			if kind, isDeep := depthOf(asked.response); isDeep {
 				w.done["deep old proof of "+kind]++

@@ -65,6 +65,8 @@ type twins struct {
 	created     int
 
 	restored, rolledBack bool
+
+	sources sources
 }
 
 // indexUse is what happens to the history index.
@@ -99,6 +101,7 @@ func TestBehavesAsTheStockStore(t *testing.T) {
 			"past subspace", "past answer of a removed store", "index deleted",
 			"deep old proof of presence", "deep old proof of absence", "deep old proof of a renamed store",
 			"deep old proof after a restart", "deep old proof after a rollback", "deep old proof after an upgrade",
+			"proof from the index",
 			"reads with runs", "reads without runs", "reads with packed segments", "reads with thinned snapshots",
 		}, doneInGeneration...) {
 			require.NotZero(t, done[what], what)
@@ -121,6 +124,7 @@ func (w *twins) run() {
 		w.operateAsGeneration()
 		w.changeTallStore()
 		w.commit()
+		w.checkSources()
 		w.rememberAnswers()
 		w.rememberTallProofs()
 		w.noteFiles()
@@ -209,7 +213,7 @@ func (w *twins) restart(upgrades *types.StoreUpgrades, alsoMounted ...types.Stor
 		w.done["index deleted"]++
 	}
 	keys := slices.Concat(w.keys, alsoMounted, volatileKeys)
-	w.ours, w.stock = newOurs(w.t, Config{Dir: w.dir, Settings: w.settings()}, keys...), newStock(w.db, keys...)
+	w.ours, w.stock = newOurs(w.t, Config{Dir: w.dir, Settings: w.settings(), OnMetric: w.sources.note}, keys...), newStock(w.db, keys...)
 	if w.isArchive {
 		w.ours.SetPruning(pruneNothing)
 	}
@@ -226,6 +230,7 @@ func (w *twins) restart(upgrades *types.StoreUpgrades, alsoMounted ...types.Stor
 		check(store.LoadLatestVersionAndUpgrade(upgrades))
 		return []any{store.LastCommitID(), store.WorkingHash()}
 	})
+	w.sources.startAgain()
 }
 
 func (w *twins) commit() {
