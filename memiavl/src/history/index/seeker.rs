@@ -22,6 +22,8 @@ pub(crate) struct Seeker {
     number: Option<usize>,
     bytes: Vec<u8>,
     slots: Vec<Slot>,
+    /// How many of those the last search has counted.
+    last_count: usize,
 }
 
 struct Slot {
@@ -32,7 +34,7 @@ struct Slot {
 
 impl Seeker {
     pub(crate) fn new(run: Arc<Run>) -> Self {
-        Self { run, number: None, bytes: Vec::new(), slots: Vec::new() }
+        Self { run, number: None, bytes: Vec::new(), slots: Vec::new(), last_count: 0 }
     }
 
     fn load(&mut self, number: usize) -> Result<()> {
@@ -63,7 +65,12 @@ impl Seeker {
     /// Loads the block with the last record that `is_before` a place, and counts those in it.
     fn count_before(&mut self, is_before: &impl Fn(Place<'_>) -> bool) -> Result<usize> {
         let count = |own: &Self| {
-            own.slots.partition_point(|it| is_before((&own.bytes[it.key.clone()], it.version)))
+            let is_before = |it: &Slot| is_before((&own.bytes[it.key.clone()], it.version));
+            // A page is traced from record to record.
+            match own.slots.get(..own.last_count) {
+                Some([.., a, b]) if !is_before(b) && is_before(a) => own.last_count - 1,
+                _ => own.slots.partition_point(is_before),
+            }
         };
         let nearby = self.number.map(|_| count(self));
         if let Some(inside) = nearby.filter(|count| (1..self.slots.len()).contains(count)) {
@@ -92,6 +99,7 @@ impl Seeker {
         is_skipped: impl Fn(Version) -> bool,
     ) -> Result<Option<Record<'_>>> {
         let count = self.count_before(&is_before)?;
+        self.last_count = count;
         let found = self.slots[..count].iter().rposition(|slot| !is_skipped(slot.version));
         Ok(found.or((count > 0).then_some(0)).and_then(|position| self.record(position)))
     }

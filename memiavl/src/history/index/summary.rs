@@ -50,8 +50,8 @@ impl BlockSummary {
         Self { version: new.version, place, before, after, pages: pages.into() }
     }
 
-    /// About the memory that a run of it needs, once its pages are made.
+    /// What it counts for in a batch. Its pages, once they are made, may take four times as much.
     pub(crate) fn bytes(&self) -> u64 {
-        self.place.span.len + self.pages.bytes()
+        self.place.span.len.max(self.pages.bytes() / 4)
     }
 }

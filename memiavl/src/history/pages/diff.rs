@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 
 use snapshot_format::{
     Version,
-    page::{Child, NearKey, PageStep, page_prefix},
+    page::{Child, MAX_PAGE_VALUE, PageStep, PageWriter, page_prefix},
 };
 
 use super::{HEIGHTS_PER_BAND, band_of, floor_of};
@@ -21,10 +21,12 @@ use crate::{
 };
 
 /// A reader goes back through a page's records until one has the whole page. On average it passes
-/// so many bytes for each child that the page may have. A child takes about 70 in a whole page.
-const BYTES_PER_CHILD: Threshold<u64> = Threshold::new("bytes between whole pages", 512, 100);
-/// How many pages ahead the processor begins to load.
-const PRELOAD_AHEAD: usize = 4;
+/// so many bytes for each child that the page may have, from the lowest band up. A whole page takes
+/// about 70 for each. Higher bands have few records, so they can afford more whole ones.
+const BYTES_PER_CHILD: Threshold<[u64; 3]> =
+    Threshold::new("bytes between whole pages", [1024, 512, 128], [100; 3]);
+/// So many pages are loaded into the processor's cache together.
+const PRELOADED_PAGES: usize = 24;
 
 /// The top of a page or of a child, and its first leaf.
 #[derive(Clone, Copy)]
@@ -90,10 +92,6 @@ impl<'a> Side<'a> {
 
     #[inline(always)]
     fn begin_page(&mut self, number: usize) {
-        if let Some(later) = self.pages.get(number + PRELOAD_AHEAD) {
-            self.layers.preload(later.node);
-            self.layers.preload(later.first);
-        }
         self.ahead.push(Ahead { top: self.pages[number], size_with_sibling: 0, end: 0 });
         self.position = 0;
     }
@@ -173,9 +171,11 @@ struct Differ<'a> {
     old_pages_begun: usize,
     /// The last two leaves that were found to have the same key.
     equal_keys: Option<[NodeRef; 2]>,
+    /// For each new page of the band below: the old one with the same first key, if there is one.
+    counterparts: Vec<Option<Top>>,
     /// The name of the new page, and its record.
     name: &'a [u8],
-    steps: Vec<u8>,
+    steps: PageWriter<'a>,
     /// The old page that a reader of those steps has as the source, and the position there.
     source: (Option<usize>, u32),
 }
@@ -196,18 +196,25 @@ pub(super) fn write_pages(
         old_pages_begun: 0,
         equal_keys: None,
         name: &[],
-        steps: Vec::new(),
+        steps: PageWriter::default(),
+        counterparts: Vec::new(),
         source: (None, 0),
     };
+    let mut preloading = Vec::new();
     let height = old.height_and_size()?.0.max(new.height_and_size()?.0);
     for band in (0..=band_of(height)).rev() {
         differ.old.begin_band(band)?;
         differ.new.begin_band(band)?;
         (differ.floor, differ.old_pages_begun) = (floor_of(band), 0);
+        let counterparts = std::mem::take(&mut differ.counterparts);
         for page in 0..differ.new.pages.len() {
+            if page % PRELOADED_PAGES == 0 {
+                let pages = differ.new.pages.iter().zip(&counterparts).skip(page);
+                differ.preload(pages.take(PRELOADED_PAGES), &mut preloading);
+            }
             differ.write_page(page)?;
             records.push(page_prefix(store, band), differ.name, version, |payload| {
-                payload.extend_from_slice(&differ.steps);
+                payload.extend_from_slice(differ.steps.bytes());
             });
         }
         // The new pages of the band below may have parts of what is left.
@@ -218,7 +225,46 @@ pub(super) fn write_pages(
     Ok(())
 }
 
-impl Differ<'_> {
+impl<'a> Differ<'a> {
+    /// Goes down the changed paths of some pages level by level, so that their cache misses overlap.
+    fn preload<'t>(
+        &self,
+        pages: impl Iterator<Item = (&'t Top, &'t Option<Top>)>,
+        queue: &mut Vec<[NodeRef; 2]>,
+    ) {
+        let (old, new) = (self.old.layers, self.new.layers);
+        let enqueue = |queue: &mut Vec<_>, nodes: [NodeRef; 2]| {
+            old.preload(nodes[0]);
+            new.preload(nodes[1]);
+            queue.push(nodes);
+        };
+        queue.clear();
+        for (page, counterpart) in pages.filter_map(|(page, other)| Some((page, (*other)?))) {
+            enqueue(queue, [counterpart.node, page.node]);
+            enqueue(queue, [counterpart.first, page.first]);
+        }
+        let mut next = 0;
+        while let Some(&nodes) = queue.get(next).filter(|_| next < PRELOADED_PAGES << 8) {
+            next += 1;
+            let read = |layers: &Stack, node: NodeRef| match node.is_leaf() {
+                true => {
+                    layers.preload_pair(node, 2);
+                    None
+                }
+                false => layers.branch(node).ok().filter(|branch| branch.height > self.floor),
+            };
+            let (before, Some(after)) = (read(old, nodes[0]), read(new, nodes[1])) else {
+                continue;
+            };
+            let before = before.map_or([nodes[0]; 2], |branch| branch.children);
+            for side in 0..2 {
+                if after.version == self.version && !before.contains(&after.children[side]) {
+                    enqueue(queue, [before[side], after.children[side]]);
+                }
+            }
+        }
+    }
+
     #[inline(always)]
     fn next_old(&mut self) -> Option<Top> {
         if self.old.ahead.is_empty() && self.old_pages_begun < self.old.pages.len() {
@@ -247,11 +293,8 @@ impl Differ<'_> {
     }
 
     fn write_page(&mut self, page: usize) -> BoxResult<()> {
-        if let Some(later) = self.new.pages.get(page + PRELOAD_AHEAD / 2) {
-            self.new.layers.preload_pair(later.first, 1);
-        }
         (self.name, self.source) = (self.new.name(page)?, (None, 0));
-        self.steps.clear();
+        self.steps.begin(self.name);
         self.new.begin_page(page);
         while let Some(&Ahead { top, .. }) = self.new.ahead.last() {
             self.step(top, self.new.pages[page])?;
@@ -260,12 +303,13 @@ impl Differ<'_> {
         if self.is_due_in_whole(self.new.layers.hash(top)?, self.new.read(top)?.height) {
             simulation::note("page written whole");
             let changed_children = self.new.below.len();
-            self.steps.clear();
+            self.steps.begin(self.name);
             self.new.begin_page(page);
             while let Some(&Ahead { top, .. }) = self.new.ahead.last() {
                 self.add_new(top, &self.new.read(top.node)?)?;
             }
             self.new.below.truncate(changed_children);
+            self.counterparts.truncate(changed_children);
         }
         Ok(())
     }
@@ -273,8 +317,10 @@ impl Differ<'_> {
     /// The hash draws the lot, so no count has to be kept for each page.
     fn is_due_in_whole(&self, hash: &Digest, height: u8) -> bool {
         let levels = height.saturating_sub(self.floor).min(HEIGHTS_PER_BAND.get());
+        let budgets = BYTES_PER_CHILD.get();
+        let budget = budgets[usize::from(band_of(height)).min(budgets.len() - 1)] << levels;
         let lot = u64::from(u16::from_le_bytes([hash[0], hash[1]]));
-        lot * (BYTES_PER_CHILD.get() << levels) < (self.steps.len() as u64) << u16::BITS
+        lot * budget < (self.steps.bytes().len() as u64) << u16::BITS
     }
 
     /// Passes or opens the next subtree of one side, or of both.
@@ -307,7 +353,7 @@ impl Differ<'_> {
         }
         self.point_at_old(new_node.size, page)?;
         self.old.pass_changed(old, &old_node);
-        self.put_child(new, &new_node, None)
+        self.put_child(new, &new_node, Some(old))
     }
 
     /// For a subtree that the new tree does not have as a whole.
@@ -324,22 +370,29 @@ impl Differ<'_> {
     #[inline(always)]
     fn add_new(&mut self, top: Top, node: &Node) -> BoxResult<()> {
         if node.height > self.floor {
-            PageStep::Branch { age: self.version.wrapping_sub(node.version) }.put(&mut self.steps);
+            self.steps.put(PageStep::Branch(self.version.wrapping_sub(node.version)));
             return self.new.open(top, node);
         }
-        self.put_child(top, node, Some(NearKey::new(self.name, self.new.layers.key(top.first)?)))
+        self.put_child(top, node, None)
     }
 
     #[inline(always)]
-    fn put_child(&mut self, top: Top, node: &Node, key: Option<NearKey<'_>>) -> BoxResult<()> {
-        let child = match top.node.is_leaf() {
-            true => {
-                let version = self.new.layers.leaf(top.node)?.0.version.get();
-                Child::Leaf { age: self.version.wrapping_sub(version) }
+    fn put_child(&mut self, top: Top, node: &Node, counterpart: Option<Top>) -> BoxResult<()> {
+        let layers: &'a Stack = self.new.layers;
+        let child = if top.node.is_leaf() {
+            let (leaf, kvs) = layers.leaf(top.node)?;
+            let age = self.version.wrapping_sub(leaf.version.get());
+            match leaf.pair(kvs).filter(|(_, value)| value.len() <= MAX_PAGE_VALUE) {
+                Some((_, value)) => Child::ShortLeaf { age, value },
+                None => Child::Leaf { age, hash: &leaf.hash },
             }
-            false => Child::Page { size: node.size, height: node.height },
+        } else {
+            self.counterparts.push(counterpart);
+            let (is_lower, hash) = (node.height < self.floor, layers.hash(top.node)?);
+            Child::Page { size: node.size, is_lower, hash }
         };
-        PageStep::Child { child, hash: self.new.layers.hash(top.node)?, key }.put(&mut self.steps);
+        let key = counterpart.is_none().then(|| layers.key(top.first)).transpose()?;
+        self.steps.put(PageStep::Child(child, key));
         self.new.pass_changed(top, node);
         Ok(())
     }
@@ -347,7 +400,7 @@ impl Differ<'_> {
     #[inline(always)]
     fn keep(&mut self, size: u32, page: Top) -> BoxResult<()> {
         self.point_at_old(size, page)?;
-        PageStep::Keep(size).put(&mut self.steps);
+        self.steps.put(PageStep::Keep(size));
         self.old.pass(size);
         self.new.pass(size);
         Ok(())
@@ -362,7 +415,7 @@ impl Differ<'_> {
         }
         if self.source.1 != self.old.position {
             let by = i64::from(self.old.position) - i64::from(self.source.1);
-            PageStep::Move(by).put(&mut self.steps);
+            self.steps.put(PageStep::Move(by));
         }
         self.source.1 = self.old.position.wrapping_add(size);
         Ok(())
@@ -376,7 +429,7 @@ impl Differ<'_> {
             false => self.old.name(number)?,
         };
         if self.source.0.is_some() || name != self.name {
-            PageStep::Source(NearKey::new(self.name, name)).put(&mut self.steps);
+            self.steps.put(PageStep::Source(name));
         }
         self.source = (Some(number), 0);
         Ok(())

@@ -3,7 +3,9 @@
 
 pub(super) mod block;
 mod diff;
+mod node;
 pub(super) mod old_tree;
+mod reading;
 mod trace;
 
 use snapshot_format::page::BAND_HEIGHT;

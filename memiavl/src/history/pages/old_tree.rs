@@ -6,12 +6,13 @@ use snapshot_format::history::Root;
 pub(crate) use super::trace::PageSources;
 use super::{
     band_of,
-    trace::{Below, FirstKey, Node, Slot, trace_page},
+    node::{Below, FirstKey, Node, Slot},
+    trace::trace_page,
 };
 use crate::{
     Result,
     layer::{MAX_DEPTH, NodeRef, Nodes},
-    sha::{BranchMessage, Kernel, NodeHeader},
+    sha::{BranchMessage, Kernel, LeafHasher, LeafInput, NodeHeader},
     tree::{absence, branch_step, existence, leads_to, presence},
 };
 
@@ -67,10 +68,18 @@ impl<'a> OldTree<'a> {
         let Node { height, size, hash, .. } = self.nodes[slot];
         let page = (band_of(height), self.first_key(slot)?.to_vec(), size);
         let top = trace_page(&self.from, page, &mut self.nodes)?;
+        let mut hasher = LeafHasher::default();
         // Children come after their parents.
         for at in (top..self.nodes.len()).rev() {
             match self.nodes[at].below {
                 Below::Nothing => {}
+                Below::Value(len) => {
+                    let Node { version, hash: ref value, .. } = self.nodes[at];
+                    let leaf =
+                        LeafInput { version, key: self.first_key(at)?, value: &value[..len] };
+                    let hash = hasher.hash(self.kernel, &[leaf])[0];
+                    (self.nodes[at].hash, self.nodes[at].below) = (hash, Below::Nothing);
+                }
                 Below::Saved(node) => self.nodes[at] = self.saved(node)?,
                 Below::Children(children) => {
                     let [left, right] = children.map(|child| &self.nodes[child]);
@@ -99,7 +108,7 @@ impl<'a> OldTree<'a> {
             match self.nodes[slot].below {
                 Below::Children(children) => return Ok(Some(children)),
                 _ if self.nodes[slot].height == 0 => return Ok(None),
-                Below::Nothing => self.rebuild(slot)?,
+                Below::Nothing | Below::Value(_) => self.rebuild(slot)?,
                 Below::Saved(node) => {
                     let branch = self.from.base.layers.branch(node)?;
                     let [left, right] = branch.children.map(|child| self.saved(child));
@@ -122,7 +131,7 @@ impl<'a> OldTree<'a> {
                 }
                 (FirstKey::Below, Below::Children([left, _])) => slot = left,
                 (FirstKey::Below, Below::Saved(node)) => break layers.edge_leaf(node, false)?,
-                (FirstKey::Below, Below::Nothing) => return Err(self.from.misfit()),
+                (FirstKey::Below, _) => return Err(self.from.misfit()),
             }
         };
         Ok(layers.key(leaf)?)
