@@ -248,17 +248,29 @@ impl<'a> Records<'a> {
         (version <= self.versions.1).then_some((shared, Record { key, version, payload }))
     }
 
-    /// Turns `key` from that of the last record into that of the next one.
+    /// The next record with the rest of its key, and how much of the last key comes before that.
+    /// The last key has `last_len` bytes.
     #[inline(always)]
-    pub fn next(&mut self, key: &mut Vec<u8>) -> Result<Option<(Version, &'a [u8])>, FormatError> {
+    pub fn next_part(
+        &mut self,
+        last_len: usize,
+    ) -> Result<Option<(usize, Record<'a>)>, FormatError> {
         if self.rest.is_empty() {
             return Ok(None);
         }
-        let known = if self.rest.len() == self.len { 0 } else { key.len() };
-        let (shared, record) = (self.take().filter(|&(shared, _)| shared <= known))
-            .ok_or_else(|| FormatError::malformed("a block has an invalid record"))?;
+        let known = if self.rest.len() == self.len { 0 } else { last_len };
+        let found = self.take().filter(|&(shared, _)| shared <= known);
+        found.map(Some).ok_or_else(|| FormatError::malformed("a block has an invalid record"))
+    }
+
+    /// Turns `key` from that of the last record into that of the next one.
+    #[inline(always)]
+    pub fn next(&mut self, key: &mut Vec<u8>) -> Result<Option<(Version, &'a [u8])>, FormatError> {
+        let Some((shared, record)) = self.next_part(key.len())? else { return Ok(None) };
         key.truncate(shared);
-        key.extend_from_slice(record.key);
+        if !record.key.is_empty() {
+            key.extend_from_slice(record.key);
+        }
         Ok(Some((record.version, record.payload)))
     }
 }

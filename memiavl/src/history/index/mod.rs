@@ -61,6 +61,8 @@ struct Inner {
     /// Consecutive.
     waiting: VecDeque<BlockSummary>,
     waiting_bytes: u64,
+    /// Includes all of those whose pages are not made.
+    holding_trees: Vec<BlockSummary>,
 }
 
 impl Inner {
@@ -269,18 +271,19 @@ impl HistoryIndex {
                 || inner.waiting.iter().map(|it| it.pages.bytes()).sum::<u64>() < max_bytes);
         if !fits {
             simulation::note("waiting blocks forgotten");
-            (inner.waiting, inner.waiting_bytes) = Default::default();
+            (inner.waiting, inner.waiting_bytes, inner.holding_trees) = Default::default();
         }
         inner.waiting_bytes += block.place.span.len;
+        inner.holding_trees.push(block.clone());
         inner.waiting.push_back(block);
         fits
     }
 
     /// The waiting blocks that still hold their trees, oldest first.
     pub(crate) fn without_pages(&self) -> Vec<BlockSummary> {
-        let waiting = &self.inner.lock().waiting;
-        let made = waiting.iter().rposition(|block| block.pages.is_made());
-        waiting.range(made.map_or(0, |last| last + 1)..).cloned().collect()
+        let holding = &mut self.inner.lock().holding_trees;
+        holding.retain(|block| !block.pages.is_made());
+        holding.clone()
     }
 
     /// How many blocks wait, and the size of their entries.
@@ -304,6 +307,7 @@ impl HistoryIndex {
 
     pub(crate) fn forget_waiting_through(&self, version: Version) {
         let mut inner = self.inner.lock();
+        inner.holding_trees.retain(|block| block.version > version);
         while let Some(done) = inner.waiting.pop_front_if(|block| block.version <= version) {
             inner.waiting_bytes -= done.place.span.len;
         }

@@ -32,7 +32,7 @@ use crate::{
 pub(crate) struct Run {
     pub path: PathBuf,
     pub head: RunHead,
-    bytes: Region,
+    pub(super) bytes: Region,
     layout: RunLayout,
     /// It is damaged, or of another history than the log.
     is_distrusted: AtomicBool,

@@ -20,36 +20,39 @@ pub(crate) struct Seeker {
     pub run: Arc<Run>,
     /// The block that the rest is from.
     number: Option<usize>,
-    bytes: Vec<u8>,
+    keys: Vec<u8>,
     slots: Vec<Slot>,
-    /// How many of those the last search has counted.
-    last_count: usize,
 }
 
 struct Slot {
     key: Range<usize>,
     version: Version,
+    /// In the run.
     payload: Range<usize>,
 }
 
 impl Seeker {
     pub(crate) fn new(run: Arc<Run>) -> Self {
-        Self { run, number: None, bytes: Vec::new(), slots: Vec::new(), last_count: 0 }
+        Self { run, number: None, keys: Vec::new(), slots: Vec::new() }
     }
 
     fn load(&mut self, number: usize) -> Result<()> {
         if self.number.take() != Some(number) {
-            let (mut records, mut key) = (self.run.records(number)?, Vec::new());
-            self.bytes.clear();
+            let (mut records, mut key) = (self.run.records(number)?, 0..0);
+            self.keys.clear();
             self.slots.clear();
-            self.bytes.reserve(2 * BLOCK_BYTES);
+            self.keys.reserve(BLOCK_BYTES);
             self.slots.reserve(BLOCK_BYTES / 32);
-            while let Some((version, payload)) = self.run.checked(records.next(&mut key))? {
-                let [key, payload] = [&key[..], payload].map(|part| {
-                    self.bytes.extend_from_slice(part);
-                    self.bytes.len() - part.len()..self.bytes.len()
-                });
-                self.slots.push(Slot { key, version, payload });
+            while let Some((shared, record)) = self.run.checked(records.next_part(key.len()))? {
+                if shared < key.len() || !record.key.is_empty() {
+                    let start = self.keys.len();
+                    self.keys.extend_from_within(key.start..key.start + shared);
+                    self.keys.extend_from_slice(record.key);
+                    key = start..self.keys.len();
+                }
+                let start = record.payload.as_ptr().addr() - self.run.bytes.as_ptr().addr();
+                let payload = start..start + record.payload.len();
+                self.slots.push(Slot { key: key.clone(), version: record.version, payload });
             }
         }
         self.number = Some(number);
@@ -58,19 +61,14 @@ impl Seeker {
 
     fn record(&self, position: usize) -> Option<Record<'_>> {
         let Slot { key, version, payload } = self.slots.get(position)?;
-        let (key, payload) = (&self.bytes[key.clone()], &self.bytes[payload.clone()]);
+        let (key, payload) = (&self.keys[key.clone()], &self.run.bytes[payload.clone()]);
         Some(Record { key, version: *version, payload })
     }
 
     /// Loads the block with the last record that `is_before` a place, and counts those in it.
     fn count_before(&mut self, is_before: &impl Fn(Place<'_>) -> bool) -> Result<usize> {
         let count = |own: &Self| {
-            let is_before = |it: &Slot| is_before((&own.bytes[it.key.clone()], it.version));
-            // A page is traced from record to record.
-            match own.slots.get(..own.last_count) {
-                Some([.., a, b]) if !is_before(b) && is_before(a) => own.last_count - 1,
-                _ => own.slots.partition_point(is_before),
-            }
+            own.slots.partition_point(|it| is_before((&own.keys[it.key.clone()], it.version)))
         };
         let nearby = self.number.map(|_| count(self));
         if let Some(inside) = nearby.filter(|count| (1..self.slots.len()).contains(count)) {
@@ -99,7 +97,6 @@ impl Seeker {
         is_skipped: impl Fn(Version) -> bool,
     ) -> Result<Option<Record<'_>>> {
         let count = self.count_before(&is_before)?;
-        self.last_count = count;
         let found = self.slots[..count].iter().rposition(|slot| !is_skipped(slot.version));
         Ok(found.or((count > 0).then_some(0)).and_then(|position| self.record(position)))
     }
@@ -129,6 +126,28 @@ impl Seeker {
         Ok(self
             .before(|place| place <= (key, version), |_| false)?
             .filter(|found| found.key == key))
+    }
+
+    /// Goes through the records of `key` from `version` back, while `take` asks for more and the
+    /// block has them. Returns whether there is any.
+    pub(in crate::history) fn go_back(
+        &mut self,
+        key: &[u8],
+        version: Version,
+        mut take: impl FnMut(Record<'_>) -> Result<bool>,
+    ) -> Result<bool> {
+        let count = self.count_before(&|place| place <= (key, version))?;
+        let Some(last) = self.slots[..count].last().filter(|it| self.keys[it.key.clone()] == *key)
+        else {
+            return Ok(false);
+        };
+        let own = (0..count).rev().take_while(|&at| self.slots[at].key == last.key);
+        for record in own.filter_map(|at| self.record(at)) {
+            if !take(record)? {
+                break;
+            }
+        }
+        Ok(true)
     }
 
     pub(crate) fn block(&mut self, version: Version) -> Result<BlockRecord> {

@@ -23,8 +23,8 @@ struct Change {
 
 pub(crate) struct BlockPages {
     version: Version,
-    /// Until the records are made. An arena reuses no node of a tree that is held.
-    changes: Mutex<Vec<Change>>,
+    /// Until someone begins with the records. An arena reuses no node of a tree that is held.
+    changes: Mutex<Option<Vec<Change>>>,
     records: OnceLock<Result<RecordList, (PathBuf, String)>>,
 }
 
@@ -43,12 +43,16 @@ impl BlockPages {
                 after: after.clone(),
             })
         });
-        let changes = Mutex::new(changes.collect());
+        let changes = Mutex::new(Some(changes.collect()));
         Self { version: after.version, changes, records: OnceLock::new() }
     }
 
     pub(crate) fn is_made(&self) -> bool {
         self.records.get().is_some()
+    }
+
+    pub(crate) fn is_begun(&self) -> bool {
+        self.changes.lock().is_none()
     }
 
     /// The memory that the records take so far.
@@ -68,9 +72,8 @@ impl BlockPages {
     }
 
     fn make(&self) -> Result<RecordList> {
-        let (changes, mut records) =
-            (std::mem::take(&mut *self.changes.lock()), RecordList::default());
-        for Change { store, before, after } in changes {
+        let (changes, mut records) = (self.changes.lock().take(), RecordList::default());
+        for Change { store, before, after } in changes.into_iter().flatten() {
             let before = before.as_deref().unwrap_or(Tree::none());
             write_pages([before, &after], (store, self.version), &mut records)?;
         }

@@ -14,7 +14,7 @@ use super::{HEIGHTS_PER_BAND, band_of, floor_of};
 use crate::{
     error::BoxResult,
     history::RecordList,
-    layer::{NodeRef, Nodes, Stack},
+    layer::{Branch, NodeRef, Nodes, Stack},
     sha::Digest,
     simulation::{self, Threshold},
     tree::Tree,
@@ -24,7 +24,7 @@ use crate::{
 /// so many bytes for each child that the page may have, from the lowest band up. A whole page takes
 /// about 70 for each. Higher bands have few records, so they can afford more whole ones.
 const BYTES_PER_CHILD: Threshold<[u64; 3]> =
-    Threshold::new("bytes between whole pages", [1024, 512, 128], [100; 3]);
+    Threshold::new("bytes between whole pages", [1024, 512, 64], [100; 3]);
 /// So many pages are loaded into the processor's cache together.
 const PRELOADED_PAGES: usize = 24;
 
@@ -246,23 +246,32 @@ impl<'a> Differ<'a> {
         let mut next = 0;
         while let Some(&nodes) = queue.get(next).filter(|_| next < PRELOADED_PAGES << 8) {
             next += 1;
-            let read = |layers: &Stack, node: NodeRef| match node.is_leaf() {
-                true => {
-                    layers.preload_pair(node, 2);
-                    None
-                }
-                false => layers.branch(node).ok().filter(|branch| branch.height > self.floor),
-            };
-            let (before, Some(after)) = (read(old, nodes[0]), read(new, nodes[1])) else {
+            let before = self.below(old, nodes[0]).map_or([nodes[0]; 3], |(_, below)| below);
+            let Some((_, after)) = self.below(new, nodes[1]).filter(|it| it.0 == self.version)
+            else {
                 continue;
             };
-            let before = before.map_or([nodes[0]; 2], |branch| branch.children);
             for side in 0..2 {
-                if after.version == self.version && !before.contains(&after.children[side]) {
-                    enqueue(queue, [before[side], after.children[side]]);
+                if after[side] != before[0] && after[side] != before[1] {
+                    enqueue(queue, [before[side], after[side]]);
                 }
             }
+            if after[2] != before[2] && after[2] != after[1] {
+                enqueue(queue, [before[2], after[2]]);
+            }
         }
+    }
+
+    /// For a branch within a page: its version, its children, and the first leaf of the right one.
+    #[inline(always)]
+    fn below(&self, layers: &Stack, node: NodeRef) -> Option<(Version, [NodeRef; 3])> {
+        if node.is_leaf() {
+            layers.preload_pair(node, 2);
+            return None;
+        }
+        let Branch { children: [left, right], key_leaf, height, version, .. } =
+            layers.branch(node).ok()?;
+        (height > self.floor).then_some((version, [left, right, key_leaf]))
     }
 
     #[inline(always)]
@@ -338,7 +347,7 @@ impl<'a> Differ<'a> {
             Ordering::Greater => return self.add_new(new, &new_node),
             Ordering::Equal => {}
         }
-        if old_node.version == new_node.version
+        if (old_node.version, old_node.size) == (new_node.version, new_node.size)
             && self.old.layers.hash(old.node)? == self.new.layers.hash(new.node)?
         {
             return self.keep(new_node.size, page);

@@ -98,6 +98,10 @@ impl<'a> Reading<'a> {
         Some(())
     }
 
+    pub(super) fn has_other_sources(&self) -> bool {
+        self.others.iter().any(|(_, wants)| !wants.is_empty())
+    }
+
     /// The other pages that the last record has led wants to.
     pub(super) fn take_other_sources(&mut self) -> impl Iterator<Item = (Vec<u8>, Vec<Want>)> {
         let wanted = self.others.drain(..).filter(|(_, wants)| !wants.is_empty());
@@ -119,6 +123,7 @@ impl<'a> Reading<'a> {
         self.pieces.clear();
         self.ages.clear();
         self.keys.clear();
+        self.others.clear();
         let (mut steps, mut position, mut from) = (record, 0u32, 0u32);
         while !steps.is_empty() {
             let start = record.len() - steps.len();

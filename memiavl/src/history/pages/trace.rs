@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use snapshot_format::{Version, page::page_key};
+use snapshot_format::{Version, page::page_key, run::Record};
 
 use super::{
     floor_of,
@@ -87,8 +87,6 @@ struct Trail {
     wants: Vec<Want>,
     /// No newer run than this one has the page's last record.
     run: usize,
-    /// In that run, with the key of the page's records there.
-    seeker: Option<(Seeker, Vec<u8>)>,
 }
 
 /// Adds the nodes of a page to `nodes`, and returns its top. Branches lack their height, size and
@@ -100,10 +98,12 @@ pub(super) fn trace_page(
 ) -> Result<Slot> {
     let (mut reading, top) = Reading::new(band, nodes);
     let wants = vec![Want { position: 0, size, slot: top }];
-    let mut trails = vec![Trail { name, version: from.version, wants, run: 0, seeker: None }];
+    let mut trails = vec![Trail { name, version: from.version, wants, run: 0 }];
+    let mut seekers = Vec::new();
     // Taking the newest first lets trails meet again.
-    while let Some(trail) = trails.last_mut() {
-        if !trail.read_record(from, band, &mut reading)? {
+    while let Some((trail, older)) = trails.split_last_mut() {
+        let until = older.last().map_or(0, |next| next.version);
+        if !trail.read_records(from, (band, until), &mut seekers, &mut reading)? {
             trail.end_in_snapshot(from, band, reading.nodes)?;
             trails.pop();
             continue;
@@ -111,7 +111,7 @@ pub(super) fn trace_page(
         let (version, run) = (trail.version, trail.run);
         for (name, wants) in reading.take_other_sources() {
             simulation::note("page read from a neighbour");
-            trails.push(Trail { name, version, wants, run, seeker: None });
+            trails.push(Trail { name, version, wants, run });
         }
         trails.retain(|trail| !trail.wants.is_empty());
         trails.sort_by(|a, b| (a.version, &a.name).cmp(&(b.version, &b.name)));
@@ -128,32 +128,36 @@ pub(super) fn trace_page(
 }
 
 impl Trail {
-    /// Leads its wants through the page's last record, and goes to the version before that.
-    /// Returns `false` if the snapshot has the page.
-    fn read_record(
+    /// Leads its wants through the page's last record, and some before it that are newer than `until`.
+    /// It stops at one that leads to other pages. Returns `false` if the snapshot has the page.
+    fn read_records(
         &mut self,
         from: &PageSources<'_>,
-        band: u8,
+        (band, until): (u8, Version),
+        seekers: &mut Vec<Seeker>,
         reading: &mut Reading<'_>,
     ) -> Result<bool> {
         while self.version > from.base_version
             && let Some(&(run, store)) = from.runs.get(self.run)
         {
-            if run.head.first <= self.version {
-                let (seeker, key) = self.seeker.get_or_insert_with(|| {
-                    (Seeker::new(run.clone()), page_key(store, band, &self.name))
-                });
-                let record = seeker.last_write(key, self.version)?;
-                if let Some(record) = record.filter(|record| record.version > from.base_version) {
-                    // What does not fit may be the fault of another run.
-                    reading
-                        .follow(&self.name, record, &mut self.wants)
-                        .ok_or_else(|| from.misfit())?;
-                    self.version = record.version - 1;
-                    return Ok(true);
-                }
+            if self.run == seekers.len() {
+                seekers.push(Seeker::new(run.clone()));
             }
-            (self.run, self.seeker) = (self.run + 1, None);
+            let (key, version) = (page_key(store, band, &self.name), self.version);
+            let read = |record: Record<'_>| {
+                if record.version <= from.base_version {
+                    self.version = from.base_version;
+                    return Ok(false);
+                }
+                // What does not fit may be the fault of another run.
+                reading.follow(&self.name, record, &mut self.wants).ok_or_else(|| from.misfit())?;
+                self.version = record.version - 1;
+                Ok(self.version > until && !self.wants.is_empty() && !reading.has_other_sources())
+            };
+            if run.head.first <= version && seekers[self.run].go_back(&key, version, read)? {
+                return Ok(true);
+            }
+            self.run += 1;
         }
         Ok(false)
     }

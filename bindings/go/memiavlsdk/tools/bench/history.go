@@ -25,6 +25,7 @@ var (
 	coldProofs   = flag.Int("cold-proofs", 40, "with -history: the same with a cold page cache, each after opening the store again; 0 for none")
 	busyCommits  = flag.Int("busy-commits", 400, "with -history: commits to time beside queries for proofs; 0 for none")
 	busyTurns    = flag.Int("busy-turns", 5, "with -history: how often those commits are timed; the figures are of all turns together")
+	rateTurns    = flag.Int("rate-turns", 5, "with -history: how often all blocks are timed with and without the history index; 0 for never")
 	queryRate    = flag.Float64("query-rate", 200, "with -history: the most queries a second beside those commits")
 )
 
@@ -36,8 +37,8 @@ func runHistory() error {
 		return err
 	case *stockOnly && *keep == "":
 		return errors.New("-stock-only needs -keep")
-	case min(*proofs, *coldProofs, *busyCommits) < 0 || *busyTurns < 1 || !(*queryRate > 0):
-		return errors.New("-proofs, -cold-proofs and -busy-commits must be at least 0, and -busy-turns and -query-rate above 0")
+	case min(*proofs, *coldProofs, *busyCommits, *rateTurns) < 0 || *busyTurns < 1 || !(*queryRate > 0):
+		return errors.New("-proofs, -cold-proofs, -busy-commits and -rate-turns must be at least 0, and -busy-turns and -query-rate above 0")
 	}
 	name, newSource := fmt.Sprintf("%d keys", *keys), func() source { return newWorkload() }
 	if *input != "" {
@@ -103,6 +104,10 @@ func runHistory() error {
 	}
 	check(table.Flush())
 
+	if ratios := compareCommitRates(archive, newSource, work); len(ratios) > 0 {
+		fmt.Printf("\ncommit rate with the history index, over that without: %.2f (%.2f to %.2f)\n",
+			ratios[len(ratios)/2], ratios[0], ratios[len(ratios)-1])
+	}
 	if *busyCommits > 0 {
 		old, latest := compareBusyCommits(archive, newSource, work)
 		fmt.Fprintf(table, "\n%d commits beside proofs at\told versions\tthe latest\told / latest\n", len(old.commits))

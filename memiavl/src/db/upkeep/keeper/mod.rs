@@ -33,7 +33,9 @@ const PAGES_DUE_BYTES: u64 = 64 << 10;
 /// trees are in memory anyway. Returns whether the task should be woken for them.
 fn limit_held_trees(blocks: &[BlockSummary], recent: usize) -> bool {
     let (overdue, left) = blocks.split_at(blocks.len().saturating_sub(recent.max(1)));
-    for block in overdue {
+    // The task may be at the oldest.
+    let helped = blocks.iter().find(|block| !overdue.is_empty() && !block.pages.is_begun());
+    for block in helped.into_iter().chain(overdue) {
         simulation::note("pages made by a commit");
         // Writing the run meets a failure again.
         drop(block.pages.records());

@@ -160,7 +160,9 @@ impl RunFiles {
     /// For the newest blocks, while their nodes are still in the processor's cache.
     pub(super) fn make_pages(&self) {
         // Writing the run meets a failure again.
-        self.index().without_pages().iter().for_each(|block| drop(block.pages.records()));
+        let blocks = self.index().without_pages();
+        let left = blocks.iter().map(|block| &block.pages).filter(|pages| !pages.is_begun());
+        left.for_each(|pages| drop(pages.records()));
     }
 
     fn publish(
