@@ -41,10 +41,10 @@ pub struct Settings {
     /// Keep every version from now on, until `memiavl leave-archive`
     #[arg(long)]
     archive: bool,
-    /// In an archive, keep a snapshot every N versions; a proof replays from there [default: 10000]
+    /// In an archive, keep a snapshot every N versions; a diff or an export replays from there [default: 10000]
     #[arg(long, value_name = "N")]
     checkpoint_interval: Option<Version>,
-    /// Keep the index by which old versions are read without a replay [default: true]
+    /// Keep the index by which old versions are read and proved without a replay [default: true]
     #[arg(long, value_name = "true|false")]
     history_index: Option<bool>,
     /// Start a snapshot early when the tree nodes in memory take this much; 0 for never

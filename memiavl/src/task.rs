@@ -224,6 +224,14 @@ pub(crate) fn lower_priority() {
     }
 }
 
+/// For a long loop beside the commits. In spite of a task's low priority, a thread that a commit
+/// wakes may have to wait milliseconds for its core.
+pub(crate) fn give_way() {
+    if is_in_background() {
+        thread::yield_now();
+    }
+}
+
 /// For work whose failure others must learn of, even if it is a bug's.
 pub(crate) fn unwinding_as_error<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).map_err(panicked)?

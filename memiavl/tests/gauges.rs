@@ -35,9 +35,9 @@ impl Metrics {
         });
     }
 
-    fn queries(&mut self) -> [u64; 5] {
+    fn queries(&mut self) -> [u64; 6] {
         let found = self.read();
-        ["memory", "index", "replay", "store_replay", "failed"].map(|answer| {
+        ["memory", "index", "replay", "proof", "store_replay", "failed"].map(|answer| {
             let count = found[&format!("old_queries_total/{answer}")];
             assert_eq!(found[&format!("old_query_microseconds_total/{answer}")] > 0, count > 0);
             count
@@ -71,21 +71,21 @@ fn disk_versions_and_old_queries_are_reported_beside_the_commits() {
         assert_eq!(metrics.1["disk_bytes/snapshots"], bytes);
         assert!(metrics.1["disk_bytes/log"] > 0 && metrics.1["disk_free_bytes"] > 0);
     }
-    assert_eq!((metrics.queries(), metrics.1["errors_total/snapshot"]), ([0; 5], 0));
+    assert_eq!((metrics.queries(), metrics.1["errors_total/snapshot"]), ([0; 6], 0));
 
     db.finish_history().unwrap();
     db.view_at(db.version()).and(db.view_at(db.version() - 1)).unwrap();
-    db.view_at(24).unwrap();
+    db.view_at(24).unwrap().store("ring").unwrap().index_of("key").unwrap();
     db.view_at(25).unwrap().prove("ring", "key").unwrap();
     db.view_at(3).unwrap_err();
     metrics.commit_until(&mut db, "old_queries_total/failed");
-    assert_eq!(metrics.queries(), [1, 2, 0, 1, 1]);
+    assert_eq!(metrics.queries(), [1, 2, 0, 1, 1, 1]);
     db.close().unwrap();
 
     fs::remove_dir_all(dir.path().join("__history")).unwrap();
     let mut follower = Db::open(&dir, read_only()).unwrap();
     follower.view_at(25).and_then(|_| follower.catch_up()).unwrap();
-    assert_eq!(metrics.queries(), [1, 2, 1, 1, 1]);
+    assert_eq!(metrics.queries(), [1, 2, 1, 1, 1, 1]);
 
     let manual = fs::read_to_string(testdata("../docs/reference/configuration.md")).unwrap();
     for name in metrics.1.keys().map(|name| name.split('/').next().unwrap()) {

@@ -173,9 +173,21 @@ impl RunLayout {
         self.directory.len() / 16
     }
 
+    /// The part of the file that [`search`](Self::search) reads.
+    pub fn searched(&self) -> Range<usize> {
+        self.fences..self.directory.end
+    }
+
+    /// The part that has these blocks.
+    pub fn part_with(&self, file: &[u8], blocks: Range<usize>) -> Option<Range<usize>> {
+        let end_of =
+            |count: usize| count.checked_sub(1).map_or(Some(0), |it| Some(self.ends(file, it)?[0]));
+        Some(end_of(blocks.start)?..end_of(blocks.end)?)
+    }
+
     /// Reading needs no such check, because the blocks show whether a search has gone wrong.
     pub fn check_directory(&self, file: &[u8]) -> Result<(), FormatError> {
-        match file.get(self.fences..self.directory.end).map(crc32fast::hash) {
+        match file.get(self.searched()).map(crc32fast::hash) {
             Some(crc) if crc == self.directory_crc => Ok(()),
             _ => Err(FormatError::malformed("its directory does not match its checksum")),
         }

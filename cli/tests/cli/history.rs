@@ -129,6 +129,22 @@ fn snapshot_gives_a_directory_of_gos_its_index() {
 }
 
 #[test]
+fn info_tells_how_many_blocks_lack_their_proofs() {
+    let shell = Shell::new();
+    let frozen = testdata("testdata/frozen/history-and-archive/database.tar.gz");
+    shell
+        .script(&format!("mkdir db; tar xf {} -C db --strip-components 1", frozen.display()))
+        .ends(0, &[]);
+    let history = &shell.json("info db")["history"];
+    assert_eq!([&history["unindexed_blocks"], &history["blocks_without_proofs"]], [0, 70]);
+    assert!(shell.text("info db").contains(", lacks the proofs of 70 blocks"));
+    let before = shell.text("prove db bank 00 --version 47");
+    shell.text("snapshot db");
+    assert!(shell.text("info db").contains(", complete"));
+    assert_eq!(shell.text("prove db bank 00 --version 47"), before);
+}
+
+#[test]
 fn history_benchmark_reports_its_ratios_and_a_row_for_each_length() {
     let shell = Shell::new();
     let lines = json_lines(

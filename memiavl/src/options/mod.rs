@@ -148,10 +148,10 @@ impl Options {
         /// It remembers that, so `false` changes nothing; see [`Db::leave_archive`](crate::Db::leave_archive).
         archive: bool;
         /// An archive keeps the first snapshot of every so many versions, and remembers the number.
-        /// A proof replays the blocks since such a checkpoint. 0 means the default, 10,000.
+        /// A diff or an export replays the blocks since such a checkpoint. 0 means the default, 10,000.
         checkpoint_interval: Version;
-        /// Whether the writer keeps the index by which old versions are read without a replay, as
-        /// by default. With `false` it deletes the index.
+        /// Whether the writer keeps the index by which old versions are read and proved without a
+        /// replay, as by default. With `false` it deletes the index.
         history_index: bool;
         /// Lets a read-only handle open without a replay if the history index has its version.
         /// That is best for a few reads. By default it does so only with `at_version`.

@@ -214,7 +214,7 @@ fn damage_in_log(dir: &Path, text: &str) {
 }
 
 #[test]
-fn read_needs_only_its_own_value_of_the_log_and_a_proof_only_its_own_store() {
+fn read_needs_only_its_own_value_of_the_log_and_a_replay_only_its_own_store() {
     let dir = scratch();
     let mut db = open_with_long_values(dir.path(), manual());
     db.snapshot(FULL).unwrap();
@@ -225,8 +225,12 @@ fn read_needs_only_its_own_value_of_the_log_and_a_proof_only_its_own_store() {
     let db = Db::open(&dir, read_only()).unwrap();
     let view = db.view_at(30).unwrap();
     assert_eq!(view.store("b").unwrap().range([6]..).unwrap().map(Result::unwrap).count(), 4);
-    view.prove("a", [0]).unwrap();
-    assert_err!(view.prove("b", [0]), Error::Corrupt { .. });
+    view.store("a").unwrap().index_of([0]).unwrap();
+    view.prove("b", [0])
+        .unwrap()
+        .verify(view.app_hash(), "b", [0], Some(long_value("b", 30, "").as_bytes()))
+        .unwrap();
+    assert_err!(view.prove("b", [5]), Error::Corrupt { .. });
     assert_err!(view.store("b").unwrap().export().next().unwrap(), Error::Corrupt { .. });
     assert_err!(
         view.store("b").unwrap().diff(&view.store("a").unwrap()).next().unwrap(),

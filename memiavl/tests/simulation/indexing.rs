@@ -65,3 +65,15 @@ fn commit_starts_no_task_for_a_history_index_that_is_off() {
     };
     assert_eq!([1, 2, 3].map(|version| has_task_after(&mut db, version)), [true, false, false]);
 }
+
+#[test]
+fn runs_of_a_hurry_are_merged_when_it_ends() {
+    let (simulation, dir) = (Simulation::start(None), scratch());
+    let mut db = Db::open(&dir, manual().stores(["a"]).incremental_interval(10_000)).unwrap();
+    // Eight full runs, which are too few for a merge while blocks keep coming.
+    (0..8 * 1024).for_each(|_| _ = commit(&mut db, |_| {}));
+    while let Some(task) = simulation.tasks().first() {
+        task.advance();
+    }
+    assert_eq!(entries(dir.path().join("__history")).len(), 1);
+}

@@ -16,6 +16,7 @@ mod long_full;
 mod model;
 mod mood;
 mod node;
+mod old_proofs;
 mod splits;
 mod stalls;
 
@@ -80,14 +81,20 @@ const RARE_PATHS: &[&str] = &[
     "old version read by the index",
     "old version replayed from a cached one",
     "old view takes hold of its files",
+    "page read from a neighbour",
+    "page written whole",
     "pages fetched together",
+    "pages made by a commit",
     "part loaded as a whole",
+    "proof not borne out by its root",
+    "proof read from the pages",
     "reader indexes the blocks that wait",
     "rebase after the last pass",
     "rebase forced by a full stack",
     "release beside an earlier one",
     "replay in several windows",
     "runs merged",
+    "scan leaps over absent keys",
     "scan looks ahead",
     "segment packed",
     "segment unpacked",
@@ -140,6 +147,7 @@ const RARE_PATHS: &[&str] = &[
     "value moved to the log",
     "waited for a rebase",
     "waited for a release",
+    "waiting blocks forgotten for their pages",
     "waiting blocks forgotten",
     "walk spares the cache",
 ];

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::SystemTime};
 
 use fastrand::Rng;
-use memiavl::{Fork, Hash, Pairs, View};
+use memiavl::{Error, Fork, Hash, Pairs, View};
 
 use crate::support::naive::{self, Tree, awkward_key};
 
@@ -43,7 +43,7 @@ impl Stores {
         }
     }
 
-    /// The app hash and a few reads, and sometimes every node.
+    /// The app hash, a few reads and a proof, and sometimes every node.
     pub fn check_view(&self, view: &View, keys: Keys, rng: &mut Rng) {
         assert_eq!(view.app_hash(), self.app_hash(), "wrong hash at version {}", view.version());
         assert_eq!(view.time().unwrap(), self.1, "wrong time at version {}", view.version());
@@ -51,6 +51,13 @@ impl Stores {
         for (name, tree) in &self.0 {
             let store = view.store(name).unwrap();
             check_reads(*store, tree, keys, rng);
+            let key = keys.any(rng);
+            match view.prove(name, &key) {
+                Err(Error::Unprovable { .. }) => {}
+                proof => {
+                    proof.unwrap().verify(view.app_hash(), name, &key, tree.get(&key)).unwrap()
+                }
+            }
             if thoroughly {
                 assert!(store.iter().map(|pair| pair.unwrap().0).eq(tree.keys()), "wrong keys");
                 tree.assert_same(store);
@@ -69,9 +76,8 @@ impl Stores {
 pub fn check_reads(pairs: Pairs<'_>, tree: &Tree, keys: Keys, rng: &mut Rng) {
     let key = keys.any(rng);
     assert_eq!(pairs.get(&key).unwrap(), tree.get(&key), "wrong read");
-    let after = pairs.range(key.clone()..).unwrap().take(2);
-    for pair in after.chain(pairs.range(..key).unwrap().rev().take(2)) {
-        let (key, value) = pair.unwrap();
-        assert_eq!(Some(value), tree.get(key), "wrong scan");
-    }
+    let expected = [false, true].into_iter().flat_map(|reverse| tree.nearest(&key, reverse, 2));
+    let found = pairs.range(key.clone()..).unwrap().take(2);
+    let found = found.chain(pairs.range(..key.clone()).unwrap().rev().take(2)).map(Result::unwrap);
+    assert!(found.eq(expected), "wrong scan");
 }

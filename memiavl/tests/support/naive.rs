@@ -183,6 +183,26 @@ impl Tree {
         }
     }
 
+    /// The first so many pairs from `key` on or, in reverse, below it.
+    pub fn nearest(&self, key: &[u8], reverse: bool, count: usize) -> Vec<(&[u8], &[u8])> {
+        let (mut ahead, mut found) = (Vec::from_iter(&self.0), Vec::new());
+        while let Some(node) = ahead.pop().filter(|_| found.len() < count) {
+            match &node.content {
+                Content::Value(value) if (*node.first < *key) == reverse => {
+                    found.push((&node.first[..], &value[..]))
+                }
+                Content::Value(_) => {}
+                Content::Children(left, right) => match (reverse, *right.first < *key) {
+                    (false, true) => ahead.push(right),
+                    (false, false) => ahead.extend([right, left]),
+                    (true, true) => ahead.extend([left, right]),
+                    (true, false) => ahead.push(left),
+                },
+            }
+        }
+        found
+    }
+
     pub fn keys(&self) -> Vec<Vec<u8>> {
         let mut nodes = Vec::new();
         self.0.iter().for_each(|root| export(root, &mut nodes));

@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use memiavl::{Db, IavlRules, Options, Version};
+use memiavl::{Db, IavlRules, Options, Proof, Version, View};
 
 use crate::{
     Verdict, chains, require,
@@ -20,6 +20,12 @@ pub fn verified(dir: &Path) -> Verdict<State> {
     Ok(report.version.zip(report.app_hash).filter(|&(version, _)| version > 0).unwrap_or(NO_STATE))
 }
 
+/// Of some keys that are present, and of one that is not.
+pub fn proofs_of(view: &View) -> memiavl::Result<Vec<Proof>> {
+    let keys = ["key-07", "key-10x", "key-16"];
+    view.stores().flat_map(|it| keys.map(|key| view.prove_unchecked(it.name(), key))).collect()
+}
+
 /// Compares a few old versions, as the history index gives them, with a replay.
 pub fn old_reads_are_true(db: &Db, dir: &Path, rng: &mut fastrand::Rng) -> Verdict {
     let versions = db.earliest_version()?..db.version();
@@ -34,8 +40,8 @@ pub fn old_reads_are_true(db: &Db, dir: &Path, rng: &mut fastrand::Rng) -> Verdi
         for (found, expected) in found.stores().zip(expected.stores()) {
             let pairs = found.iter().collect::<Result<Vec<_>, _>>()?;
             require!(expected.iter().flatten().eq(pairs), "version {version} has other pairs");
-            require!(found.prove("key-07").ok() == expected.prove("key-07").ok(), "another proof");
         }
+        require!(proofs_of(&found)? == proofs_of(&expected)?, "version {version} has other proofs");
     }
     Ok(())
 }

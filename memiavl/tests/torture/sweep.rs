@@ -158,7 +158,9 @@ impl Case<'_> {
             let pairs = view.stores().flat_map(|store| store.iter());
             pairs.map(|pair| pair.map(|(key, value)| [key, value].map(<[u8]>::to_vec))).collect()
         };
-        let all_of = |view: &View| Ok((view.app_hash(), view.time()?, all_pairs(view)?));
+        let all_of = |view: &View| {
+            Ok((view.app_hash(), view.time()?, judge::proofs_of(view)?, all_pairs(view)?))
+        };
         let found = Db::open(&self.db, options).and_then(|db| all_of(&db.view()));
         match found {
             Ok(found) => {

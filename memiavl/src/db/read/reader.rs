@@ -45,9 +45,9 @@ impl Reader {
     /// Any version from [`earliest_version`](Self::earliest_version) to the latest, but for those
     /// that an archive has [lost](crate::ArchiveInfo::lost_versions).
     ///
-    /// Recent ones are in memory. An older one is read from the history index and the snapshot
-    /// below it. Only what needs a store's tree replays the log: a proof, an export, a diff, a
-    /// fork or a lookup by index. A version that the index lacks is replayed by this call.
+    /// Recent ones are in memory. An older one is read and proved from the history index and the
+    /// snapshot below it. Only what needs a store's whole tree replays the log: an export, a diff,
+    /// a fork or a lookup by index. A version that the index lacks is replayed by this call.
     pub fn view_at(&self, version: Version) -> Result<View> {
         self.history.view_at(version)
     }

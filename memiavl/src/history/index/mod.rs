@@ -38,8 +38,8 @@ const MAX_TAIL_BYTES: Threshold<u64> =
 const MAX_WAITING: Threshold<usize> = Threshold::new("blocks that wait for a run", 16_384, 40);
 /// The same past this memory for their pages.
 const MAX_WAITING_BYTES: Threshold<u64> =
-    Threshold::new("bytes that wait for a run", 512 << 20, 200_000);
-/// Blocks with less of the log than this share of it cannot have that many pages.
+    Threshold::new("bytes that wait for a run", 512 << 20, 100_000);
+/// About the most that pages take for a byte of the log. It spares most commits adding them up.
 const PAGES_PER_LOG_BYTE: u64 = 64;
 
 pub(crate) struct HistoryIndex {
@@ -266,11 +266,14 @@ impl HistoryIndex {
     pub(crate) fn push(&self, block: BlockSummary) -> bool {
         let mut inner = self.inner.lock();
         let max_bytes = MAX_WAITING_BYTES.get();
-        let fits = inner.waiting.len() < MAX_WAITING.get()
-            && (inner.waiting_bytes < max_bytes / PAGES_PER_LOG_BYTE
-                || inner.waiting.iter().map(|it| it.pages.bytes()).sum::<u64>() < max_bytes);
+        let is_heavy = inner.waiting_bytes >= max_bytes / PAGES_PER_LOG_BYTE
+            && inner.waiting.iter().map(|it| it.pages.bytes()).sum::<u64>() >= max_bytes;
+        let fits = inner.waiting.len() < MAX_WAITING.get() && !is_heavy;
         if !fits {
-            simulation::note("waiting blocks forgotten");
+            simulation::note(match is_heavy {
+                true => "waiting blocks forgotten for their pages",
+                false => "waiting blocks forgotten",
+            });
             (inner.waiting, inner.waiting_bytes, inner.holding_trees) = Default::default();
         }
         inner.waiting_bytes += block.place.span.len;

@@ -2,7 +2,7 @@
 
 use std::{
     borrow::Cow,
-    ops::RangeInclusive,
+    ops::{Range, RangeInclusive},
     path::PathBuf,
     sync::{
         Arc,
@@ -25,9 +25,15 @@ use crate::{
     directory::Versions,
     error::InFile,
     history::{BlockSummary, HISTORY, RecordList, RunFolder, build_run},
-    memory::Region,
+    memory::{Region, request},
+    simulation::Threshold,
     wal::{Log, SegmentFile},
 };
+
+/// A directory of up to this size is read from the disk sooner than the pages that a few searches
+/// touch in it, one after the other.
+const MAX_FETCHED_BYTES: Threshold<usize> =
+    Threshold::new("directory read in one piece", 1 << 20, 300);
 
 pub(crate) struct Run {
     pub path: PathBuf,
@@ -36,6 +42,7 @@ pub(crate) struct Run {
     layout: RunLayout,
     /// It is damaged, or of another history than the log.
     is_distrusted: AtomicBool,
+    is_searched: AtomicBool,
     /// The last version whose seal has been found in the log. It vouches for those before it.
     confirmed: AtomicU32,
     /// The versions whose entries have all been compared with it.
@@ -72,8 +79,8 @@ impl Run {
 
     fn of(bytes: Region, path: PathBuf) -> Result<Self> {
         let (head, layout) = RunLayout::parse(&bytes).in_file(&path)?;
-        let (is_distrusted, confirmed, compared) = Default::default();
-        Ok(Self { path, head, bytes, layout, is_distrusted, confirmed, compared })
+        let (is_distrusted, is_searched, confirmed, compared) = Default::default();
+        Ok(Self { path, head, bytes, layout, is_distrusted, is_searched, confirmed, compared })
     }
 
     pub(crate) fn versions(&self) -> Versions {
@@ -118,7 +125,21 @@ impl Run {
         self.checked(self.layout.check_directory(&self.bytes))
     }
 
+    fn fetch(&self, part: Option<Range<usize>>) {
+        part.and_then(|part| self.bytes.get(part)).into_iter().for_each(request);
+    }
+
+    /// Asks the disk for these blocks together.
+    pub(super) fn fetch_blocks(&self, blocks: Range<usize>) {
+        self.fetch(self.layout.part_with(&self.bytes, blocks));
+    }
+
     pub(super) fn search(&self, is_before: impl Fn((&[u8], Version)) -> bool) -> Result<usize> {
+        if !self.is_searched.load(Relaxed) && !self.is_searched.swap(true, Relaxed) {
+            self.fetch(
+                Some(self.layout.searched()).filter(|it| it.len() <= MAX_FETCHED_BYTES.get()),
+            );
+        }
         self.checked(self.layout.search(&self.bytes, is_before))
     }
 

@@ -14,6 +14,9 @@ use snapshot_format::{
 use super::run::OpenSegment;
 use crate::{Result, history::Run};
 
+/// Once the records of a key have led back into another block, so many more are likely to follow.
+const FETCHED_BLOCKS: usize = 12;
+
 type Place<'a> = (&'a [u8], Version);
 
 pub(crate) struct Seeker {
@@ -22,6 +25,8 @@ pub(crate) struct Seeker {
     number: Option<usize>,
     keys: Vec<u8>,
     slots: Vec<Slot>,
+    /// The first block that has been asked of the disk for going back.
+    fetched_from: usize,
 }
 
 struct Slot {
@@ -33,7 +38,7 @@ struct Slot {
 
 impl Seeker {
     pub(crate) fn new(run: Arc<Run>) -> Self {
-        Self { run, number: None, keys: Vec::new(), slots: Vec::new() }
+        Self { run, number: None, keys: Vec::new(), slots: Vec::new(), fetched_from: usize::MAX }
     }
 
     fn load(&mut self, number: usize) -> Result<()> {
@@ -136,7 +141,14 @@ impl Seeker {
         version: Version,
         mut take: impl FnMut(Record<'_>) -> Result<bool>,
     ) -> Result<bool> {
+        let earlier = self.number;
         let count = self.count_before(&|place| place <= (key, version))?;
+        if let Some(number) =
+            self.number.filter(|&it| earlier == Some(it + 1) && it < self.fetched_from)
+        {
+            self.fetched_from = number.saturating_sub(FETCHED_BLOCKS);
+            self.run.fetch_blocks(self.fetched_from..number);
+        }
         let Some(last) = self.slots[..count].last().filter(|it| self.keys[it.key.clone()] == *key)
         else {
             return Ok(false);

@@ -17,6 +17,7 @@ use crate::{
     layer::{Branch, NodeRef, Nodes, Stack},
     sha::Digest,
     simulation::{self, Threshold},
+    task::give_way,
     tree::Tree,
 };
 
@@ -209,6 +210,9 @@ pub(super) fn write_pages(
         let counterparts = std::mem::take(&mut differ.counterparts);
         for page in 0..differ.new.pages.len() {
             if page % PRELOADED_PAGES == 0 {
+                if page > 0 {
+                    give_way();
+                }
                 let pages = differ.new.pages.iter().zip(&counterparts).skip(page);
                 differ.preload(pages.take(PRELOADED_PAGES), &mut preloading);
             }
@@ -391,9 +395,10 @@ impl<'a> Differ<'a> {
         let child = if top.node.is_leaf() {
             let (leaf, kvs) = layers.leaf(top.node)?;
             let age = self.version.wrapping_sub(leaf.version.get());
-            match leaf.pair(kvs).filter(|(_, value)| value.len() <= MAX_PAGE_VALUE) {
-                Some((_, value)) => Child::ShortLeaf { age, value },
-                None => Child::Leaf { age, hash: &leaf.hash },
+            // The first way does not ask the disk for a long value.
+            match leaf.pair(kvs).map_or_else(|| layers.pair(top.node), Ok)? {
+                (_, value) if value.len() <= MAX_PAGE_VALUE => Child::ShortLeaf { age, value },
+                _ => Child::Leaf { age, hash: &leaf.hash },
             }
         } else {
             self.counterparts.push(counterpart);

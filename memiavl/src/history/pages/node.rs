@@ -11,6 +11,7 @@ pub(super) type Slot = usize;
 pub(super) struct Node {
     pub height: u8,
     pub size: u32,
+    /// For a page that has not been rebuilt: a version that has it.
     pub version: Version,
     pub hash: Digest,
     pub below: Below,

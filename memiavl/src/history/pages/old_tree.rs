@@ -43,11 +43,12 @@ impl<'a> OldTree<'a> {
     pub(crate) fn new(from: PageSources<'a>, root: Root, kernel: Kernel) -> Result<Self> {
         let Root { hash, size, height } = root;
         let first_key = FirstKey::Known(Vec::new());
-        let top = Node { height, size, hash: *hash.as_bytes(), first_key, ..Node::default() };
+        let (version, below) = (from.version, Below::Nothing);
+        let top = Node { height, size, version, hash: *hash.as_bytes(), below, first_key };
         let mut tree = Self { from, kernel, nodes: vec![top] };
         match from.base.root.filter(|_| from.base.root_hash == hash) {
             Some(saved) => tree.nodes[ROOT] = tree.saved(saved)?,
-            None if size == 0 => {}
+            None if root == Root::EMPTY => {}
             None => tree.rebuild(ROOT)?,
         }
         Ok(tree)
@@ -65,9 +66,9 @@ impl<'a> OldTree<'a> {
 
     /// Puts a page in the place of the child that stands for it, if the two have the same hash.
     fn rebuild(&mut self, slot: Slot) -> Result<()> {
-        let Node { height, size, hash, .. } = self.nodes[slot];
+        let Node { height, size, hash, version, .. } = self.nodes[slot];
         let page = (band_of(height), self.first_key(slot)?.to_vec(), size);
-        let top = trace_page(&self.from, page, &mut self.nodes)?;
+        let top = trace_page(&self.from, page, version, &mut self.nodes)?;
         let mut hasher = LeafHasher::default();
         // Children come after their parents.
         for at in (top..self.nodes.len()).rev() {

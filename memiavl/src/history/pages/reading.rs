@@ -38,7 +38,9 @@ struct Piece {
 /// It keeps its memory from record to record. Its methods give `None` for one that does not fit.
 pub(super) struct Reading<'a> {
     pub nodes: &'a mut Vec<Node>,
-    max_nodes: usize,
+    top: Slot,
+    /// A page has fewer nodes than this.
+    most: usize,
     floor: u8,
     pieces: Vec<Piece>,
     ages: Vec<Version>,
@@ -53,10 +55,10 @@ impl<'a> Reading<'a> {
     /// Also gives the slot for the top of the page.
     pub(super) fn new(band: u8, nodes: &'a mut Vec<Node>) -> (Self, Slot) {
         let (top, (pieces, ages, keys, own, others)) = (nodes.len(), Default::default());
-        let (max_nodes, floor) = (top + (2 << HEIGHTS_PER_BAND.get()), floor_of(band));
-        nodes.reserve(max_nodes - top);
+        let (most, floor) = (2 << HEIGHTS_PER_BAND.get(), floor_of(band));
+        nodes.reserve(most);
         nodes.push(Node::default());
-        (Self { nodes, max_nodes, floor, pieces, ages, keys, own, others }, top)
+        (Self { nodes, top, most, floor, pieces, ages, keys, own, others }, top)
     }
 
     /// Leaves in `wants` those that an earlier record of the page `name` must answer.
@@ -113,8 +115,6 @@ impl<'a> Reading<'a> {
     }
 
     fn add_key(&mut self, name: &[u8], key: NextKey<'_>) -> Option<usize> {
-        // Else a forged record could repeat a long key a great many times.
-        (self.keys.len() < 2 << HEIGHTS_PER_BAND.get()).then_some(())?;
         self.keys.push(key.after(self.keys.last().map_or(name, Vec::as_slice))?);
         Some(self.keys.len() - 1)
     }
@@ -126,6 +126,9 @@ impl<'a> Reading<'a> {
         self.others.clear();
         let (mut steps, mut position, mut from) = (record, 0u32, 0u32);
         while !steps.is_empty() {
+            // Else a forged record could take a great deal of memory.
+            (self.pieces.len().max(self.ages.len()).max(self.keys.len()) <= self.most)
+                .then_some(())?;
             let start = record.len() - steps.len();
             let (branches, step) = PageStep::take(&mut steps)?;
             (0..branches).for_each(|_| self.ages.push(0));
@@ -204,7 +207,8 @@ impl<'a> Reading<'a> {
         let version_at = |age| record.version.wrapping_sub(age);
         if branches > 0 {
             let [left, right] = [0, 1].map(|side| self.nodes.len() + side);
-            (right < self.max_nodes).then(|| self.nodes.resize_with(right + 1, Node::default))?;
+            (right < self.top + self.most)
+                .then(|| self.nodes.resize_with(right + 1, Node::default))?;
             let node = &mut self.nodes[slot];
             node.version = version_at(self.ages[branches_end - branches]);
             node.below = Below::Children([left, right]);
@@ -228,6 +232,7 @@ impl<'a> Reading<'a> {
             }
             Child::Page { is_lower, hash, .. } => {
                 (node.height, node.hash) = (self.floor.checked_sub(is_lower.into())?, *hash);
+                node.version = record.version;
             }
         }
         Some(self.find_key(at, slot))

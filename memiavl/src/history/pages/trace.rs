@@ -89,16 +89,17 @@ struct Trail {
     run: usize,
 }
 
-/// Adds the nodes of a page to `nodes`, and returns its top. Branches lack their height, size and
-/// hash, and so do the nodes of the snapshot.
+/// Adds the nodes that a page has at `version` to `nodes`, and returns its top. Branches lack their
+/// height, size and hash, and so do the nodes of the snapshot.
 pub(super) fn trace_page(
     from: &PageSources<'_>,
     (band, name, size): (u8, Vec<u8>, u32),
+    version: Version,
     nodes: &mut Vec<Node>,
 ) -> Result<Slot> {
     let (mut reading, top) = Reading::new(band, nodes);
     let wants = vec![Want { position: 0, size, slot: top }];
-    let mut trails = vec![Trail { name, version: from.version, wants, run: 0 }];
+    let mut trails = vec![Trail { name, version, wants, run: 0 }];
     let mut seekers = Vec::new();
     // Taking the newest first lets trails meet again.
     while let Some((trail, older)) = trails.split_last_mut() {
@@ -150,7 +151,10 @@ impl Trail {
                     return Ok(false);
                 }
                 // What does not fit may be the fault of another run.
-                reading.follow(&self.name, record, &mut self.wants).ok_or_else(|| from.misfit())?;
+                let is_in_order = record.version <= self.version;
+                let followed =
+                    is_in_order.then(|| reading.follow(&self.name, record, &mut self.wants));
+                followed.flatten().ok_or_else(|| from.misfit())?;
                 self.version = record.version - 1;
                 Ok(self.version > until && !self.wants.is_empty() && !reading.has_other_sources())
             };

@@ -105,10 +105,15 @@ impl Sources {
         Ok(tree)
     }
 
-    pub(super) fn note_wrong_proof(&self, version: Version, error: &Error) {
-        tracing::warn!(version, %error, "the history index gave no sound proof, so a store is replayed");
+    /// Returns whether it is the first since the newest snapshot.
+    pub(super) fn note_wrong_proof(&self, version: Version, error: &Error) -> bool {
         let snapshot = self.manager.newest().map(|it| it.version);
-        *self.wrong_proof.lock() = Some((snapshot, version, error.to_string()));
+        let last = self.wrong_proof.lock().replace((snapshot, version, error.to_string()));
+        let is_first = last.is_none_or(|last| last.0 != snapshot);
+        if is_first {
+            tracing::warn!(version, %error, "the history index gave no sound proof, so a store is replayed");
+        }
+        is_first
     }
 
     /// The version and the error of the last one, if that was since the newest snapshot.

@@ -24,7 +24,7 @@ use crate::{
     Error, Pairs, Result,
     error::InFile,
     history::{
-        Seeker,
+        Run, Seeker,
         pages::old_tree::{OldTree, PageSources},
         read_written,
     },
@@ -91,10 +91,10 @@ impl PastStore {
         }
     }
 
-    /// `None` if a run has no pages.
+    /// `None` unless all runs have pages that can be trusted.
     fn with_pages<T>(&self, read: impl FnOnce(&mut OldTree<'_>) -> Result<T>) -> Result<Option<T>> {
         let (past, runs) = (&*self.past, self.past.lineage(self.number)?.runs);
-        if !runs.iter().all(|(run, _)| run.head.has_pages) {
+        if !runs.iter().all(|(run, _)| run.head.has_pages && !run.is_distrusted()) {
             return Ok(None);
         }
         let (base, base_version) = (past.base(self.number)?, past.snapshot.version);
@@ -102,24 +102,28 @@ impl PastStore {
         read(&mut OldTree::new(from, self.root, past.chain.engine.kernel)?).map(Some)
     }
 
-    /// For a proof that the index should have given.
+    fn prove_by_replay(&self, key: &[u8]) -> Result<CommitmentProof> {
+        let proof = prove_key(&*self.tree()?, key)?;
+        leads_to(&proof, self.root.hash).then_some(proof).ok_or_else(|| {
+            let detail = format!(
+                "a proof at version {} does not lead to its root; `memiavl verify` shows which \
+                 file is damaged",
+                self.past.version
+            );
+            Error::corrupt(self.past.db(), detail)
+        })
+    }
+
+    /// For a proof that the pages should have given.
     fn prove_after(&self, error: &Error, key: &[u8]) -> Result<CommitmentProof> {
         let PastVersion { sources, runs, version, .. } = &*self.past;
-        let is_damage = matches!(error, Error::Corrupt { .. });
-        if is_damage {
-            simulation::note("proof not borne out by its root");
-            sources.note_wrong_proof(*version, error);
-        }
-        let proof = prove_key(&*self.tree()?, key)?;
-        // If it leads to the root, the snapshot and the log are sound.
-        if is_damage && !leads_to(&proof, self.root.hash) {
-            return Err(Error::corrupt(
-                self.past.db(),
-                format!(
-                    "a proof at version {version} does not lead to its root; `memiavl verify` shows which file is damaged"
-                ),
-            ));
-        } else if is_damage && !self.past.is_about_log(error) {
+        let Error::Corrupt { path, .. } = error else { return self.prove_by_replay(key) };
+        simulation::note("proof not borne out by its root");
+        let is_first = sources.note_wrong_proof(*version, error);
+        let proof = self.prove_by_replay(key)?;
+        // Pages may have copied damage from a snapshot, and would then be built again without end.
+        let is_at_fault = |run: &Arc<Run>| run.is_distrusted() || (is_first && run.path == *path);
+        if runs.iter().any(is_at_fault) {
             sources.index.distrust(runs);
         }
         Ok(proof)
@@ -206,8 +210,8 @@ impl PastTree for PastStore {
     }
 
     fn prove(&self, key: &[u8]) -> Result<CommitmentProof> {
-        if let Some(tree) = self.tree.get() {
-            return prove_key(tree, key);
+        if self.tree.get().is_some() {
+            return self.prove_by_replay(key);
         }
         let started = Instant::now();
         match self.with_pages(|tree| tree.prove(key, |key| self.get_by_index(key))) {
@@ -216,7 +220,7 @@ impl PastTree for PastStore {
                 self.past.sources.queries.note(Answer::Proof, started.elapsed());
                 Ok(proof)
             }
-            Ok(None) => prove_key(&*self.tree()?, key),
+            Ok(None) => self.prove_by_replay(key),
             Err(error) => self.prove_after(&error, key),
         }
     }

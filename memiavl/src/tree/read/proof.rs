@@ -85,6 +85,9 @@ pub(crate) fn leads_to(proof: &CommitmentProof, root: Hash) -> bool {
     };
     match &proof.proof {
         Some(Proof::Exist(present)) => ends_there(present),
+        Some(Proof::Nonexist(NonExistenceProof { left: None, right: None, .. })) => {
+            root == Hash::EMPTY
+        }
         Some(Proof::Nonexist(NonExistenceProof { key, left, right })) => {
             left.iter().all(|it| it.key < *key && ends_there(it))
                 && right.iter().all(|it| it.key > *key && ends_there(it))

@@ -109,6 +109,8 @@ impl<'a> Node<'a> {
         }
         self.reopen();
         assert_verifies(&self.dir, self.latest().app_hash());
+        let fell_back = self.simulation.paths().contains_key("proof not borne out by its root");
+        assert!(self.damages_index || !fell_back, "sound pages have failed to give a proof");
         std::mem::take(&mut self.counts)
     }
 

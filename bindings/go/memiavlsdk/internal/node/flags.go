@@ -29,7 +29,7 @@ var flagHelp = map[string]struct{ takes, usage string }{
 	"checkpoint-interval":       {takesNumber, "Blocks between the snapshots that an archive keeps"},
 	"full-interval":             {takesNumber, "Blocks between full memiavl snapshots"},
 	"history-cache":             {takesNumber, "How many replayed stores and versions stay in memory"},
-	"history-index":             {takesNothing, "Keep the index by which old versions are read without a replay"},
+	"history-index":             {takesNothing, "Keep the index by which old versions are read and proved without a replay"},
 	"iavl-rules":                {takesName, "The release of cosmos/iavl whose hashes to match: v1 or v0"},
 	"incremental-interval":      {takesNumber, "Blocks between incremental memiavl snapshots; 0 for none"},
 	"incremental-trees":         {takesList, "The stores that may have incremental snapshots, as in bank,evm"},

@@ -42,7 +42,7 @@ pub(super) struct Coverage {
     has_failed: bool,
     /// Blocks that could not be replayed. They are tried again when the database is next opened.
     unreadable: Vec<Versions>,
-    /// Whether there may be runs without pages that can go once a gap is filled.
+    /// Whether the last survey has found runs without pages.
     has_older_runs: bool,
 }
 
@@ -98,12 +98,11 @@ impl Coverage {
         self.guarded(|own| own.remove_older_runs().map(|()| own.fill_gap()))?
     }
 
-    /// Removes the runs without pages that are newer than all that the index lacks.
+    /// Once the gaps are filled, runs without pages stay only up to the blocks that could not be replayed.
     fn remove_older_runs(&mut self) -> Result<()> {
-        if self.has_older_runs && self.backfill.is_none() {
-            let lacking = self.gaps.iter().chain(&self.unreadable).map(|it| it.last).max();
+        if self.blocks_left() == 0 && std::mem::take(&mut self.has_older_runs) {
+            let lacking = self.unreadable.iter().map(|it| it.last).max();
             self.files.index().remove_older(|run| Some(run.first) > lacking)?;
-            self.has_older_runs = !self.gaps.is_empty();
         }
         Ok(())
     }

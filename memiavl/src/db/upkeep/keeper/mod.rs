@@ -17,7 +17,7 @@ use crate::{
     Result,
     db::parts::Parts,
     history::{BlockSummary, Roots},
-    simulation,
+    simulation::{self, Threshold},
     state::State,
     task::{Stop, Task},
     wal::EntryPlace,
@@ -28,19 +28,27 @@ const STEPS_PER_COMMIT: usize = 8;
 
 /// The task makes the pages of new blocks at once if their entries have so many bytes.
 const PAGES_DUE_BYTES: u64 = 64 << 10;
+const MAX_AWAITED_BYTES: Threshold<u64> =
+    Threshold::new("bytes whose pages are awaited", 8 << 20, 500);
 
 /// For the blocks that have no pages yet. Only the `recent` ones may wait for the task, because their
 /// trees are in memory anyway. Returns whether the task should be woken for them.
 fn limit_held_trees(blocks: &[BlockSummary], recent: usize) -> bool {
     let (overdue, left) = blocks.split_at(blocks.len().saturating_sub(recent.max(1)));
-    // The task may be at the oldest.
+    // The task may be at the oldest. That is worth waiting for unless it is large.
     let helped = blocks.iter().find(|block| !overdue.is_empty() && !block.pages.is_begun());
-    for block in helped.into_iter().chain(overdue) {
+    let is_soon_done =
+        |block: &&BlockSummary| !block.pages.is_begun() || block.bytes() < MAX_AWAITED_BYTES.get();
+    for block in helped.into_iter().chain(overdue.iter().filter(is_soon_done)) {
         simulation::note("pages made by a commit");
         // Writing the run meets a failure again.
         drop(block.pages.records());
     }
-    2 * left.len() >= recent || left.iter().map(BlockSummary::bytes).sum::<u64>() >= PAGES_DUE_BYTES
+    are_pages_due((left.len(), left.iter().map(BlockSummary::bytes).sum()), recent)
+}
+
+fn are_pages_due((blocks, bytes): (usize, u64), recent: usize) -> bool {
+    2 * blocks >= recent || bytes >= PAGES_DUE_BYTES
 }
 
 pub(super) struct Keeper {
@@ -159,5 +167,16 @@ impl Keeper {
             self.parts.history.past.sources.index.release();
             self.parts.history.past.protection.expect_other_writers();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn task_is_woken_for_half_of_the_recent_versions_or_for_large_blocks() {
+        let waiting = [(3, (64 << 10) - 1), (4, 0), (1, 64 << 10)];
+        assert_eq!(waiting.map(|it| are_pages_due(it, 8)), [false, true, true]);
     }
 }

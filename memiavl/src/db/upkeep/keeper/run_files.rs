@@ -17,7 +17,7 @@ use crate::{
     simulation,
     snapshot::archive,
     state::ChainParams,
-    task::Stop,
+    task::{Stop, give_way},
     wal::{Log, SegmentFile},
 };
 
@@ -157,6 +157,13 @@ impl RunFiles {
         Ok(())
     }
 
+    /// For a pause after the block `latest`. Returns whether merges may have waited for it.
+    pub(super) fn end_hurry(&mut self, latest: Version) -> bool {
+        let was_hurried = std::mem::replace(&mut self.growth, Growth::Calm) == Growth::Hurried;
+        self.unsettled.extend(was_hurried.then(|| self.stretch_of(latest)));
+        was_hurried
+    }
+
     /// For the newest blocks, while their nodes are still in the processor's cache.
     pub(super) fn make_pages(&self) {
         // Writing the run meets a failure again.
@@ -176,6 +183,7 @@ impl RunFiles {
         let file = Appender::create(&staged)?;
         let written = write(&mut |piece| {
             self.make_pages();
+            give_way();
             stop.check().and_then(|()| file.append(piece))
         });
         // The disk may be full.
