@@ -220,7 +220,7 @@ fn wrong_page_costs_a_replay_shows_in_the_health_and_is_built_again() {
     let run = entries(dir.path().join("__history")).pop().unwrap();
     forge_pages(&run, |_, payload| *payload.iter_mut().nth(20).unwrap_or(&mut 0) ^= 1);
     let report = memiavl::verify(&dir, options()).unwrap();
-    assert!(report.problems.concat().contains("its pages are not those of the log"), "{report:?}");
+    assert!(format!("{:?}", report.problems).contains("its pages are not those of the log"));
 
     let mut db = Db::open(&dir, options()).unwrap();
     db.finish_history().unwrap();
