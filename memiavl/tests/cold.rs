@@ -131,10 +131,21 @@ fn get_reads_a_few_pages_and_after_a_prefetch_none() {
 
 #[test]
 fn blocks_of_any_size_ask_for_their_pages_together() {
+    check_blocks(options().history_index(false), 8);
+}
+
+/// It also reads the first key of each changed page, and all of a page that it records whole.
+#[test]
+fn history_index_asks_for_its_pages_together_too() {
+    check_blocks(options(), 10);
+}
+
+fn check_blocks(options: Options, pages_per_change: u32) {
     let dir = database(1);
     for (changes, blocks) in [(30, 20), (255, 4), (256, 2), (5000, 1)] {
         let warm = crash_copy(&dir);
-        let (mut db, mut warm) = (open_cold(&dir), Db::open(&warm, options()).unwrap());
+        drop_from_cache(dir.path());
+        let [mut db, mut warm] = [&dir, &warm].map(|dir| Db::open(dir, options.clone()).unwrap());
         // A small block shows by its waiting that the tree is cold.
         if changes < 256 {
             assert_eq!(change(&mut db, 30), change(&mut warm, 30));
@@ -142,7 +153,7 @@ fn blocks_of_any_size_ask_for_their_pages_together() {
         let cost = Cost::of(|| (0..blocks).for_each(|_| _ = change(&mut db, changes)));
         // Each round may wait once, and a small block has few pages in a round.
         assert!(cost.pages > 200 && cost.waits < cost.pages / 4, "{changes}: {cost:?}");
-        assert!(cost.pages < u64::from(8 * changes * blocks), "{cost:?}");
+        assert!(cost.pages < u64::from(pages_per_change * changes * blocks), "{cost:?}");
         (0..blocks).for_each(|_| _ = change(&mut warm, changes));
         assert_eq!(db.app_hash(), warm.app_hash());
         db.rollback(2).unwrap();

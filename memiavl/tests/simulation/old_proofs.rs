@@ -80,7 +80,8 @@ fn churn(block: &mut Fork, store: &str, rng: &mut Rng) {
         1 | 130 => (0..4000).for_each(|_| set(block, key(1, numbers.u32(..9000)))),
         100..120 => {
             let keys = Vec::from_iter(contents(block.store(store).unwrap()).into_keys());
-            let kept = if version < 116 { keys.len() * 3 / 5 } else { 119 - version as usize };
+            let kept =
+                if version < 116 { (keys.len() * 3 / 5).max(4) } else { 119 - version as usize };
             let (start, gone) = (numbers.usize(..keys.len()), keys.len().saturating_sub(kept));
             keys.iter()
                 .cycle()
@@ -216,7 +217,9 @@ fn churned(dir: &Path, blocks: Version) -> Answers {
 #[test]
 fn wrong_page_costs_a_replay_shows_in_the_health_and_is_built_again() {
     let (simulation, dir) = (Simulation::start(None), scratch());
-    let answers = churned(dir.path(), 20);
+    let mut answers = churned(dir.path(), 20);
+    // A genesis that has a snapshot is not indexed again.
+    answers.0.remove(&1);
     let run = entries(dir.path().join("__history")).pop().unwrap();
     forge_pages(&run, |_, payload| *payload.iter_mut().nth(20).unwrap_or(&mut 0) ^= 1);
     let report = memiavl::verify(&dir, options()).unwrap();
@@ -279,7 +282,7 @@ fn records_out_of_order_end_a_proof_from_the_pages() {
 fn pages_that_stay_wrong_are_built_again_once_for_each_snapshot() {
     let (simulation, dir) = (Simulation::start(None), scratch());
     let answers = churned(dir.path(), 8);
-    let mut db = Db::open(&dir, options()).unwrap();
+    std::fs::remove_dir_all(dir.path().join("__history")).unwrap();
     // As if each new run had copied damage from a snapshot.
     let _forger = faults::intercept(&dir.path().join("__history"), |path, operation, change| {
         change()?;
@@ -288,12 +291,17 @@ fn pages_that_stay_wrong_are_built_again_once_for_each_snapshot() {
         }
         Ok(())
     });
-    db.commit(db.fork()).and_then(|_| db.finish_history()).unwrap();
-    for _ in 0..3 {
-        answers.ask_again(&db);
+    let mut db = Db::open(&dir, options().history_cache(0)).unwrap();
+    let removed_by_asking = |db: &mut Db| {
+        let before = count(&simulation, "distrusted run removed");
         db.finish_history().unwrap();
-    }
-    assert_eq!(count(&simulation, "distrusted run removed"), 1);
+        answers.ask_again(db);
+        db.finish_history().unwrap();
+        count(&simulation, "distrusted run removed") > before
+    };
+    assert_eq!([(); 3].map(|()| removed_by_asking(&mut db)), [true, false, false]);
+    db.snapshot(FULL).unwrap();
+    assert_eq!([(); 2].map(|()| removed_by_asking(&mut db)), [true, false]);
 }
 
 #[test]

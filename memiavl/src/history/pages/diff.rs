@@ -10,7 +10,10 @@ use snapshot_format::{
     page::{Child, MAX_PAGE_VALUE, PageStep, PageWriter, page_prefix},
 };
 
-use super::{HEIGHTS_PER_BAND, band_of, floor_of};
+use super::{
+    HEIGHTS_PER_BAND, band_of, floor_of,
+    side::{Ahead, Node, Side, Top},
+};
 use crate::{
     error::BoxResult,
     history::RecordList,
@@ -28,138 +31,6 @@ const BYTES_PER_CHILD: Threshold<[u64; 3]> =
     Threshold::new("bytes between whole pages", [1024, 512, 64], [100; 3]);
 /// So many pages are loaded into the processor's cache together.
 const PRELOADED_PAGES: usize = 24;
-
-/// The top of a page or of a child, and its first leaf.
-#[derive(Clone, Copy)]
-struct Top {
-    node: NodeRef,
-    first: NodeRef,
-}
-
-/// A subtree that is yet to be passed.
-#[derive(Clone, Copy)]
-struct Ahead {
-    top: Top,
-    /// For a left child, whose sibling comes next: how many leaves the two have. Else 0.
-    size_with_sibling: u32,
-    /// For a right child: the position after it. Else 0.
-    end: u32,
-}
-
-/// What is read of a node.
-#[derive(Clone, Copy, Default)]
-struct Node {
-    height: u8,
-    size: u32,
-    version: Version,
-    children: [NodeRef; 2],
-    key_leaf: NodeRef,
-}
-
-/// One of the two trees, while the pages of a band are walked in pre-order.
-struct Side<'a> {
-    layers: &'a Stack,
-    root: Option<NodeRef>,
-    /// Those of the band that the other tree lacks, in key order.
-    pages: Vec<Top>,
-    /// The same for the band below.
-    below: Vec<Top>,
-    /// The rest of the page that is being walked, the leftmost last.
-    ahead: Vec<Ahead>,
-    /// How many leaves of that page have been passed.
-    position: u32,
-    /// Bounds the work on a damaged tree: a branch is opened once, and again for a whole page.
-    openings_left: usize,
-}
-
-impl<'a> Side<'a> {
-    fn new(tree: &'a Tree) -> Self {
-        let branches: usize = tree.layers.iter().map(|layer| layer.extent().branches).sum();
-        let (pages, below, ahead) = Default::default();
-        let (layers, root) = (&tree.layers[..], tree.root);
-        Self { layers, root, pages, below, ahead, position: 0, openings_left: 2 * branches }
-    }
-
-    fn begin_band(&mut self, band: u8) -> BoxResult<()> {
-        std::mem::swap(&mut self.pages, &mut self.below);
-        self.below.clear();
-        if let Some(node) = self.root
-            && band_of(self.read(node)?.height) == band
-        {
-            self.pages.push(Top { node, first: self.layers.edge_leaf(node, false)? });
-        }
-        Ok(())
-    }
-
-    #[inline(always)]
-    fn begin_page(&mut self, number: usize) {
-        self.ahead.push(Ahead { top: self.pages[number], size_with_sibling: 0, end: 0 });
-        self.position = 0;
-    }
-
-    fn name(&self, page: usize) -> BoxResult<&'a [u8]> {
-        let Top { node, first } = self.pages[page];
-        if self.root == Some(node) { Ok(&[]) } else { self.layers.key(first) }
-    }
-
-    #[inline(always)]
-    fn read(&self, node: NodeRef) -> BoxResult<Node> {
-        if node.is_leaf() {
-            return Ok(Node { size: 1, ..Node::default() });
-        }
-        let branch = self.layers.branch(node)?;
-        let (children, key_leaf) = (branch.children, branch.key_leaf);
-        Ok(Node {
-            height: branch.height,
-            size: branch.size,
-            version: branch.version,
-            children,
-            key_leaf,
-        })
-    }
-
-    /// Puts the children of the next subtree in its place.
-    #[inline(always)]
-    fn open(&mut self, top: Top, node: &Node) -> BoxResult<()> {
-        self.openings_left =
-            self.openings_left.checked_sub(1).ok_or_else(|| self.layers.in_cycle(top.node))?;
-        let ([left, right], end) = (node.children, self.position.wrapping_add(node.size));
-        self.ahead.pop();
-        self.ahead.extend([
-            Ahead { top: Top { node: right, first: node.key_leaf }, size_with_sibling: 0, end },
-            Ahead { top: Top { node: left, ..top }, size_with_sibling: node.size, end: 0 },
-        ]);
-        Ok(())
-    }
-
-    /// That of the next subtree. Reading its own node would be one more miss in the cache.
-    #[inline(always)]
-    fn size_of_next(&self) -> BoxResult<u32> {
-        Ok(match self.ahead[..] {
-            [.., sibling, Ahead { size_with_sibling: both @ 1.., .. }] => {
-                both.wrapping_sub(self.read(sibling.top.node)?.size)
-            }
-            [.., Ahead { end: end @ 1.., .. }] => end.wrapping_sub(self.position),
-            [.., page] => self.read(page.top.node)?.size,
-            [] => 0,
-        })
-    }
-
-    #[inline(always)]
-    fn pass(&mut self, size: u32) {
-        self.ahead.pop();
-        self.position = self.position.wrapping_add(size);
-    }
-
-    /// For a child that the other tree lacks.
-    #[inline(always)]
-    fn pass_changed(&mut self, top: Top, node: &Node) {
-        if !top.node.is_leaf() {
-            self.below.push(top);
-        }
-        self.pass(node.size);
-    }
-}
 
 struct Differ<'a> {
     old: Side<'a>,
@@ -315,6 +186,7 @@ impl<'a> Differ<'a> {
         let top = self.new.pages[page].node;
         if self.is_due_in_whole(self.new.layers.hash(top)?, self.new.read(top)?.height) {
             simulation::note("page written whole");
+            self.new.fetch_whole(page, self.floor)?;
             let changed_children = self.new.below.len();
             self.steps.begin(self.name);
             self.new.begin_page(page);

@@ -6,6 +6,7 @@ mod diff;
 mod node;
 pub(super) mod old_tree;
 mod reading;
+mod side;
 mod trace;
 
 use snapshot_format::page::BAND_HEIGHT;

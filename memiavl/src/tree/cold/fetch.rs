@@ -24,6 +24,8 @@ pub(crate) enum Goal<'a> {
     Remove(&'a [u8]),
     /// Only the path and the hashes beside it.
     Path(&'a [u8]),
+    /// Only the node that the search begins at.
+    Node,
     /// The first key, or the last.
     Edge {
         is_last: bool,
@@ -70,6 +72,9 @@ impl<'a, N: Nodes + ?Sized> Search<'a, N> {
         while self.depth < MAX_DEPTH {
             let next = match self.goal {
                 Goal::Value(key) => self.step_to_value(key, pages)?,
+                Goal::Node => {
+                    return (!self.has_node(self.node, BranchPart::Node, pages)).then_some(());
+                }
                 Goal::Edge { is_last } => self.step_to_edge(is_last, pages)?,
                 Goal::Set(key) | Goal::Remove(key) | Goal::Path(key) => {
                     self.step_to_leaf(key, pages)?
