@@ -96,7 +96,10 @@ impl fmt::Display for HealthProblem {
                 write!(f, "indexing or compressing the history failed: {error}")
             }
             Self::ProofReplayed { version, error } => {
-                write!(f, "a proof at version {version} needed a replay: {error}")
+                write!(
+                    f,
+                    "the history index has failed to give a proof at version {version}: {error}"
+                )
             }
             Self::LogFailed { error } => write!(f, "the log has failed: {error}"),
             Self::LogStalled { waiting } => {

@@ -39,8 +39,8 @@ pub(crate) use read::{
     export::outline,
     past::{ChangeScan, Passed, PastChange, PastTree},
     proof::{
-        absence, branch_step, check_provable, existence, inner_op, leads_to, leaf_op, presence,
-        prove_key,
+        absence, branch_step, check_provable, ends_at, existence, inner_op, leads_to, leaf_op,
+        presence, prove_key,
     },
 };
 use snapshot_format::{Hash, history::Root};

@@ -67,13 +67,40 @@ fn commit_starts_no_task_for_a_history_index_that_is_off() {
 }
 
 #[test]
-fn runs_of_a_hurry_are_merged_when_it_ends() {
-    let (simulation, dir) = (Simulation::start(None), scratch());
-    let mut db = Db::open(&dir, manual().stores(["a"]).incremental_interval(10_000)).unwrap();
-    // Eight full runs, which are too few for a merge while blocks keep coming.
-    (0..8 * 1024).for_each(|_| _ = commit(&mut db, |_| {}));
-    while let Some(task) = simulation.tasks().first() {
-        task.advance();
+fn merges_that_a_hurry_has_put_off_are_done_when_it_ends() {
+    let (simulation, dir, mut rng) =
+        (Simulation::start(None), scratch(), fastrand::Rng::with_seed(1));
+    let mut db = Db::open(&dir, manual().stores(["a"]).incremental_interval(16)).unwrap();
+    // The first 16 blocks give two runs, which are too large for a cheap merge.
+    for _ in 0..18 {
+        let mut key = || rng.u64(..).to_be_bytes().repeat(125);
+        commit(&mut db, |block| (0..1000).for_each(|_| block.set("a", key(), "").unwrap()));
     }
-    assert_eq!(entries(dir.path().join("__history")).len(), 1);
+    let task =
+        simulation.tasks().into_iter().find(|task| task.name() == "memiavl-history").unwrap();
+    assert!((0..10_000).any(|_| task.advance()));
+    assert_eq!(simulation.paths()["runs merged"], 1);
+    assert_eq!(entries(dir.path().join("__history")).len(), 2);
+}
+
+#[test]
+fn small_blocks_with_large_pages_go_into_a_run_at_32_mib() {
+    let (dir, number) = (scratch(), |number: u32| number.to_be_bytes().to_vec());
+    let mut db = Db::open(&dir, manual().stores(["a"]).threads(false).recent_versions(0)).unwrap();
+    // Each page is named by a long key.
+    commit(&mut db, |block| {
+        for at in 0..256 {
+            block.set("a", [number(at), vec![0; 1 << 16]].concat(), "").unwrap();
+            block.set("a", [number(at), vec![1]].concat(), "").unwrap();
+        }
+    });
+    db.snapshot(FULL).and_then(|_| db.finish_history()).unwrap();
+    let runs = || entries(dir.path().join("__history")).len();
+    let before = runs();
+    while runs() == before && db.version() < 1000 {
+        let keys = (0..256).step_by(32).map(|at| [number(at), vec![1]].concat());
+        commit(&mut db, |block| keys.for_each(|key| block.set("a", key, "v").unwrap()));
+    }
+    // A block has eight such pages.
+    assert!((60..70).contains(&db.version()), "{}", db.version());
 }

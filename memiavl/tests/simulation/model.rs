@@ -50,7 +50,6 @@ impl Stores {
         let thoroughly = rng.u16(..=keys.0 / 8) == 0;
         for (name, tree) in &self.0 {
             let store = view.store(name).unwrap();
-            check_reads(*store, tree, keys, rng);
             let key = keys.any(rng);
             match view.prove(name, &key) {
                 Err(Error::Unprovable { .. }) => {}
@@ -58,6 +57,7 @@ impl Stores {
                     proof.unwrap().verify(view.app_hash(), name, &key, tree.get(&key)).unwrap()
                 }
             }
+            check_reads(*store, tree, keys, rng);
             if thoroughly {
                 assert!(store.iter().map(|pair| pair.unwrap().0).eq(tree.keys()), "wrong keys");
                 tree.assert_same(store);

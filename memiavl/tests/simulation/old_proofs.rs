@@ -305,6 +305,94 @@ fn pages_that_stay_wrong_are_built_again_once_for_each_snapshot() {
 }
 
 #[test]
+fn key_that_a_page_has_copied_from_a_damaged_snapshot_misleads_no_scan() {
+    for (damaged, flip, reverse) in [(64, 1, false), (64, 2, false), (127, 1, true), (127, 2, true)]
+    {
+        let (_simulation, dir) = (Simulation::start(None), scratch());
+        // The flips make the key smaller and larger.
+        let name = |number| [key(1, number), vec![b'a'; 20]].concat();
+        let mut db = Db::open(&dir, options().stores(["s"])).unwrap();
+        let set = |db: &mut Db, numbers: std::ops::Range<u32>| {
+            commit(db, |block| numbers.for_each(|it| block.set("s", name(it), [1; 40]).unwrap()))
+        };
+        set(&mut db, 0..192);
+        db.snapshot(FULL).and_then(|_| db.close()).unwrap();
+        let flip_in_snapshot = || {
+            edit(snapshot_dir(&dir, 1).join("s/kvs"), |bytes| {
+                let at = bytes.windows(5).position(|it| it == key(1, damaged)).unwrap();
+                bytes[at + 24] ^= flip;
+            })
+        };
+        flip_in_snapshot();
+        let mut db = Db::open(&dir, options()).unwrap();
+        let gone = (0..64).chain(128..192);
+        commit(&mut db, |block| gone.for_each(|it| block.remove("s", name(it)).unwrap()));
+        (0..100).for_each(|_| _ = set(&mut db, 70..120));
+        db.close().unwrap();
+        flip_in_snapshot();
+
+        let db = Db::open(&dir, options()).unwrap();
+        for version in 2..db.version() {
+            let view = db.view_at(version).unwrap();
+            let mut pairs = view.store("s").unwrap().iter();
+            let first = if reverse { pairs.next_back() } else { pairs.next() };
+            assert_eq!(first.unwrap().unwrap().0, name(damaged), "at {version}");
+        }
+        assert!(matches!(db.health().problems[..], [HealthProblem::ProofReplayed { .. }]));
+    }
+}
+
+#[test]
+fn failed_checksum_leaves_wrong_pages_their_turn_to_be_built_again() {
+    let (simulation, dir) = (Simulation::start(None), scratch());
+    let mut answers = churned(dir.path(), 20);
+    answers.0.remove(&1);
+    let run = || entries(dir.path().join("__history")).pop().unwrap();
+    let last_page =
+        records_of(&std::fs::read(run()).unwrap()).into_iter().rfind(|it| is_page_key(&it.0));
+    let (_, _, payload) = last_page.unwrap();
+    edit(run(), |bytes| {
+        let at = bytes.windows(payload.len()).rposition(|it| it == payload).unwrap();
+        bytes[at - 2 * BLOCK_BYTES] ^= 1;
+    });
+    let mut db = Db::open(&dir, options().history_cache(0)).unwrap();
+    let forger = faults::intercept(&dir.path().join("__history"), |path, operation, change| {
+        change()?;
+        if let faults::Operation::RenameFrom(_) = operation {
+            forge_pages(path, |_, payload| payload.clear());
+        }
+        Ok(())
+    });
+    answers.ask_again(&db);
+    assert!(format!("{:?}", db.health()).contains("does not match its checksum"));
+    db.finish_history().unwrap();
+    drop(forger);
+    answers.ask_again(&db);
+    db.finish_history().and_then(|()| db.snapshot(None)).unwrap();
+    answers.assert_all_from_pages(&db, &simulation);
+}
+
+#[test]
+fn earliest_version_whose_block_is_pruned_leaves_its_run_in_use() {
+    let (simulation, dir, mut rng) = (Simulation::start(None), scratch(), Rng::with_seed(4));
+    let options = options().stores(["s"]).log_segment_bytes(100);
+    let (mut db, mut answers) = (Db::open(&dir, options.clone()).unwrap(), Answers::default());
+    for version in 1..=25 {
+        commit(&mut db, |block| churn(block, "s", &mut rng));
+        match version {
+            ..10 => {}
+            10 => drop(db.snapshot(FULL).unwrap()),
+            _ => answers.ask_latest(&db, &mut rng),
+        }
+    }
+    db.finish_history().and_then(|()| db.close()).unwrap();
+    let mut db = Db::open(&dir, options.keep_recent(0)).unwrap();
+    db.prune().unwrap();
+    assert_eq!(db.view_at(db.earliest_version().unwrap()).unwrap().version(), 10);
+    answers.assert_all_from_pages(&db, &simulation);
+}
+
+#[test]
 fn damaged_snapshot_gives_an_error_and_no_wrong_proof() {
     let (_simulation, dir) = (Simulation::start(None), scratch());
     let answers = churned(dir.path(), 3);

@@ -18,6 +18,7 @@ use std::{
 use parking_lot::Mutex;
 use snapshot_format::{Version, settings::IavlRules};
 
+use self::summary::PAGES_PER_BYTE;
 use super::{BlockSummary, Run, RunFolder, recent::Recent};
 use crate::{
     Result,
@@ -39,8 +40,6 @@ const MAX_WAITING: Threshold<usize> = Threshold::new("blocks that wait for a run
 /// The same past this memory for their pages.
 const MAX_WAITING_BYTES: Threshold<u64> =
     Threshold::new("bytes that wait for a run", 512 << 20, 100_000);
-/// About the most that pages take for a byte of the log. It spares most commits adding them up.
-const PAGES_PER_LOG_BYTE: u64 = 64;
 
 pub(crate) struct HistoryIndex {
     pub folder: RunFolder,
@@ -60,6 +59,7 @@ struct Inner {
     distrusted: Vec<Versions>,
     /// Consecutive.
     waiting: VecDeque<BlockSummary>,
+    /// What they count for in a batch. Pages count once their block has left the next list.
     waiting_bytes: u64,
     /// Includes all of those whose pages are not made.
     holding_trees: Vec<BlockSummary>,
@@ -73,6 +73,11 @@ impl Inner {
 
     fn set_runs(&mut self, runs: &[Versions]) {
         self.runs = runs.iter().map(|run| (run.first, run.last)).collect();
+    }
+
+    fn count_new_pages(&mut self) {
+        let made = self.holding_trees.extract_if(.., |block| block.pages.is_made());
+        self.waiting_bytes += made.map(|block| block.bytes() - block.place.span.len).sum::<u64>();
     }
 
     /// The runs for `wanted`, and then the waiting blocks that they lack.
@@ -266,7 +271,7 @@ impl HistoryIndex {
     pub(crate) fn push(&self, block: BlockSummary) -> bool {
         let mut inner = self.inner.lock();
         let max_bytes = MAX_WAITING_BYTES.get();
-        let is_heavy = inner.waiting_bytes >= max_bytes / PAGES_PER_LOG_BYTE
+        let is_heavy = inner.waiting_bytes >= max_bytes / PAGES_PER_BYTE
             && inner.waiting.iter().map(|it| it.pages.bytes()).sum::<u64>() >= max_bytes;
         let fits = inner.waiting.len() < MAX_WAITING.get() && !is_heavy;
         if !fits {
@@ -284,12 +289,12 @@ impl HistoryIndex {
 
     /// The waiting blocks that still hold their trees, oldest first.
     pub(crate) fn without_pages(&self) -> Vec<BlockSummary> {
-        let holding = &mut self.inner.lock().holding_trees;
-        holding.retain(|block| !block.pages.is_made());
-        holding.clone()
+        let mut inner = self.inner.lock();
+        inner.count_new_pages();
+        inner.holding_trees.clone()
     }
 
-    /// How many blocks wait, and the size of their entries.
+    /// How many blocks wait, and what they count for in a batch.
     pub(crate) fn waiting(&self) -> (usize, u64) {
         let inner = self.inner.lock();
         (inner.waiting.len(), inner.waiting_bytes)
@@ -310,10 +315,9 @@ impl HistoryIndex {
 
     pub(crate) fn forget_waiting_through(&self, version: Version) {
         let mut inner = self.inner.lock();
-        inner.holding_trees.retain(|block| block.version > version);
-        while let Some(done) = inner.waiting.pop_front_if(|block| block.version <= version) {
-            inner.waiting_bytes -= done.place.span.len;
-        }
+        inner.holding_trees.retain(|block| block.version > version && !block.pages.is_made());
+        while inner.waiting.pop_front_if(|block| block.version <= version).is_some() {}
+        inner.waiting_bytes = inner.waiting.iter().map(BlockSummary::bytes).sum();
     }
 
     /// Puts a run that has its name in the place of those that it was merged from, if any.

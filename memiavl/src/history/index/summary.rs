@@ -32,6 +32,9 @@ impl Roots {
     }
 }
 
+/// So many bytes of pages count as one byte of the log.
+pub(super) const PAGES_PER_BYTE: u64 = 4;
+
 #[derive(Clone)]
 pub(crate) struct BlockSummary {
     pub version: Version,
@@ -50,8 +53,8 @@ impl BlockSummary {
         Self { version: new.version, place, before, after, pages: pages.into() }
     }
 
-    /// What it counts for in a batch. Its pages, once they are made, may take four times as much.
+    /// What it counts for in a batch: its entry, or its pages once they are made.
     pub(crate) fn bytes(&self) -> u64 {
-        self.place.span.len.max(self.pages.bytes() / 4)
+        self.place.span.len.max(self.pages.bytes() / PAGES_PER_BYTE)
     }
 }

@@ -13,7 +13,7 @@ use crate::{
     Result,
     layer::{MAX_DEPTH, NodeRef, Nodes},
     sha::{BranchMessage, Kernel, LeafHasher, LeafInput, NodeHeader},
-    tree::{absence, branch_step, existence, leads_to, presence},
+    tree::{absence, branch_step, ends_at, existence, leads_to, presence},
 };
 
 const ROOT: Slot = 0;
@@ -169,15 +169,23 @@ impl<'a> OldTree<'a> {
     }
 
     /// The first key from `bound` on or, in reverse, the last key below it. No bound is the end.
-    pub(crate) fn nearest_key(
+    pub(crate) fn nearest_key<'v>(
         &mut self,
-        bound: Option<&[u8]>,
-        reverse: bool,
+        (bound, reverse): (Option<&[u8]>, bool),
+        value_of: impl Fn(&[u8]) -> Result<Option<&'v [u8]>>,
     ) -> Result<Option<Vec<u8>>> {
-        let below = bound.map_or(Ok((self.nodes[ROOT].size, None)), |bound| self.rank(bound))?.0;
-        let Some(index) = below.checked_sub(reverse.into()) else { return Ok(None) };
-        let way = self.find(Goal::Index(index))?;
-        way.map(|way| Ok(self.first_key(way.leaf)?.to_vec())).transpose()
+        let index = bound.map_or(Ok((self.nodes[ROOT].size, None)), |bound| self.rank(bound))?.0;
+        // Only a leaf's hash covers its key, which a page may have copied from a damaged snapshot.
+        let [below, from] = self.prove_around(index, &value_of)?;
+        let is_right = |leaf: &ExistenceProof, is_below: bool| {
+            bound.is_none_or(|bound| *leaf.key < *bound) == is_below
+                && ends_at(leaf, self.nodes[ROOT].hash.into())
+        };
+        if !below.iter().all(|it| is_right(it, true)) || !from.iter().all(|it| is_right(it, false))
+        {
+            return Err(self.from.misfit());
+        }
+        Ok(if reverse { below } else { from }.map(|leaf| leaf.key))
     }
 
     /// The proof that cosmos/iavl gives, once it has been found to lead to the root.
@@ -189,15 +197,25 @@ impl<'a> OldTree<'a> {
         let proof = match self.rank(key)? {
             (_, Some(way)) => presence(self.prove_leaf(&way, &value_of)?),
             (index, None) => {
-                let [left, right] = [index.checked_sub(1), Some(index)].map(|index| {
-                    let way = index.map_or(Ok(None), |index| self.find(Goal::Index(index)))?;
-                    way.map(|way| self.prove_leaf(&way, &value_of)).transpose()
-                });
-                absence(key, left?, right?)
+                let [left, right] = self.prove_around(index, &value_of)?;
+                absence(key, left, right)
             }
         };
         let root = self.nodes[ROOT].hash.into();
         Some(proof).filter(|proof| leads_to(proof, root)).ok_or_else(|| self.from.misfit())
+    }
+
+    /// For the leaf before `index`, and the one at it.
+    fn prove_around<'v>(
+        &mut self,
+        index: u32,
+        value_of: &impl Fn(&[u8]) -> Result<Option<&'v [u8]>>,
+    ) -> Result<[Option<ExistenceProof>; 2]> {
+        let [left, right] = [index.checked_sub(1), Some(index)].map(|index| {
+            let way = index.map_or(Ok(None), |index| self.find(Goal::Index(index)))?;
+            way.map(|way| self.prove_leaf(&way, value_of)).transpose()
+        });
+        Ok([left?, right?])
     }
 
     fn prove_leaf<'v>(

@@ -37,7 +37,9 @@ pub(crate) struct Sources {
     pub(super) turns: Turns,
     pub queries: OldQueries,
     /// The last proof that the index has failed to give, with the newest snapshot at that time.
-    wrong_proof: Mutex<Option<(Option<Version>, Version, String)>>,
+    wrong_proof: Mutex<Option<(Version, Version, String)>>,
+    /// The newest snapshot when runs were last given up for wrong pages under sound checksums.
+    pages_rebuilt_at: Mutex<Option<Version>>,
     segments: Recent<Version, SegmentFile>,
     layers: Recent<LayerId, Layer>,
 }
@@ -56,6 +58,7 @@ impl Sources {
             turns: Turns::new(cores()),
             queries: OldQueries::default(),
             wrong_proof: Mutex::default(),
+            pages_rebuilt_at: Mutex::default(),
             segments: Recent::new(OPEN_SEGMENTS),
             layers: Recent::new(OPEN_LAYERS),
         }
@@ -105,21 +108,28 @@ impl Sources {
         Ok(tree)
     }
 
-    /// Returns whether it is the first since the newest snapshot.
-    pub(super) fn note_wrong_proof(&self, version: Version, error: &Error) -> bool {
-        let snapshot = self.manager.newest().map(|it| it.version);
+    pub(super) fn note_wrong_proof(&self, version: Version, error: &Error) {
+        let snapshot = self.newest_snapshot();
         let last = self.wrong_proof.lock().replace((snapshot, version, error.to_string()));
-        let is_first = last.is_none_or(|last| last.0 != snapshot);
-        if is_first {
-            tracing::warn!(version, %error, "the history index gave no sound proof, so a store is replayed");
+        if last.is_none_or(|last| last.0 != snapshot) {
+            tracing::warn!(version, %error, "the history index gave no sound proof");
         }
-        is_first
+    }
+
+    /// Once for each snapshot. Pages may have copied damage from one, and would do so again.
+    pub(super) fn may_rebuild_pages(&self) -> bool {
+        let snapshot = self.newest_snapshot();
+        self.pages_rebuilt_at.lock().replace(snapshot) != Some(snapshot)
+    }
+
+    fn newest_snapshot(&self) -> Version {
+        self.manager.newest().map_or(0, |it| it.version)
     }
 
     /// The version and the error of the last one, if that was since the newest snapshot.
     pub(crate) fn wrong_proof(&self) -> Option<(Version, String)> {
         let (snapshot, version, error) = self.wrong_proof.lock().clone()?;
-        (snapshot == self.manager.newest().map(|it| it.version)).then_some((version, error))
+        (snapshot == self.newest_snapshot()).then_some((version, error))
     }
 
     /// Closes all that no view holds, because a deleted file takes its space while it is mapped.

@@ -24,7 +24,7 @@ use crate::{
     Error, Pairs, Result,
     error::InFile,
     history::{
-        Run, Seeker,
+        Seeker,
         pages::old_tree::{OldTree, PageSources},
         read_written,
     },
@@ -114,19 +114,20 @@ impl PastStore {
         })
     }
 
-    /// For a proof that the pages should have given.
-    fn prove_after(&self, error: &Error, key: &[u8]) -> Result<CommitmentProof> {
+    /// After the pages have failed with `error`. If the snapshot or the log is at fault, `instead`
+    /// fails too.
+    fn without_pages<T>(&self, error: &Error, instead: impl FnOnce() -> Result<T>) -> Result<T> {
         let PastVersion { sources, runs, version, .. } = &*self.past;
-        let Error::Corrupt { path, .. } = error else { return self.prove_by_replay(key) };
+        let Error::Corrupt { path, .. } = error else { return instead() };
         simulation::note("proof not borne out by its root");
-        let is_first = sources.note_wrong_proof(*version, error);
-        let proof = self.prove_by_replay(key)?;
-        // Pages may have copied damage from a snapshot, and would then be built again without end.
-        let is_at_fault = |run: &Arc<Run>| run.is_distrusted() || (is_first && run.path == *path);
-        if runs.iter().any(is_at_fault) {
+        sources.note_wrong_proof(*version, error);
+        let answer = instead()?;
+        if runs.iter().any(|run| run.is_distrusted())
+            || (runs.iter().any(|run| run.path == *path) && sources.may_rebuild_pages())
+        {
             sources.index.distrust(runs);
         }
-        Ok(proof)
+        Ok(answer)
     }
 
     /// Replays all stores from the log, as if there were no index.
@@ -206,7 +207,9 @@ impl PastTree for PastStore {
     }
 
     fn nearest_key(&self, bound: Option<&[u8]>, reverse: bool) -> Option<Option<Vec<u8>>> {
-        self.with_pages(|tree| tree.nearest_key(bound, reverse)).ok().flatten()
+        self.with_pages(|tree| tree.nearest_key((bound, reverse), |key| self.get_by_index(key)))
+            .or_else(|error| self.without_pages(&error, || Ok(None)))
+            .unwrap_or_default()
     }
 
     fn prove(&self, key: &[u8]) -> Result<CommitmentProof> {
@@ -221,7 +224,7 @@ impl PastTree for PastStore {
                 Ok(proof)
             }
             Ok(None) => self.prove_by_replay(key),
-            Err(error) => self.prove_after(&error, key),
+            Err(error) => self.without_pages(&error, || self.prove_by_replay(key)),
         }
     }
 

@@ -96,7 +96,11 @@ impl PastVersion {
         segments.dedup_by_key(|(first, _)| *first);
         // Unless it is pruned, Go or a repair has given the segment another name.
         if !segments.first().is_some_and(|&(oldest, _)| log.has_segment(oldest.into())) {
-            return Err(Unopened::Contradicted(runs.into_iter().take(1).collect()));
+            return Err(match version == snapshot.version {
+                // A prune keeps the snapshot without its block.
+                true => Unopened::NotIndexed,
+                false => Unopened::Contradicted(runs.into_iter().take(1).collect()),
+            });
         }
         if segments.len() > MAX_HELD_SEGMENTS && !sources.manager.is_archive() {
             return Err(Unopened::NotIndexed);

@@ -74,23 +74,25 @@ pub(crate) fn absence(
     }
 }
 
-/// Whether all paths of a proof end at `root`. ICS-23 would refuse an empty key or value.
+/// Whether the path of a leaf ends at `root`. ICS-23 would refuse an empty key or value.
+pub(crate) fn ends_at(proof: &ExistenceProof, root: Hash) -> bool {
+    let mut leaf = proof.leaf.as_ref().map(|op| op.prefix.clone()).unwrap_or_default();
+    put_bytes(&mut leaf, &proof.key);
+    put_bytes(&mut leaf, &digest(&[&proof.value]));
+    let step = |hash: Digest, op: &InnerOp| digest(&[&op.prefix, &hash, &op.suffix]);
+    proof.path.iter().fold(digest(&[&leaf]), step) == *root.as_bytes()
+}
+
+/// Whether all paths of a proof do.
 pub(crate) fn leads_to(proof: &CommitmentProof, root: Hash) -> bool {
-    let ends_there = |proof: &ExistenceProof| {
-        let mut leaf = proof.leaf.as_ref().map(|op| op.prefix.clone()).unwrap_or_default();
-        put_bytes(&mut leaf, &proof.key);
-        put_bytes(&mut leaf, &digest(&[&proof.value]));
-        let step = |hash: Digest, op: &InnerOp| digest(&[&op.prefix, &hash, &op.suffix]);
-        proof.path.iter().fold(digest(&[&leaf]), step) == *root.as_bytes()
-    };
     match &proof.proof {
-        Some(Proof::Exist(present)) => ends_there(present),
+        Some(Proof::Exist(present)) => ends_at(present, root),
         Some(Proof::Nonexist(NonExistenceProof { left: None, right: None, .. })) => {
             root == Hash::EMPTY
         }
         Some(Proof::Nonexist(NonExistenceProof { key, left, right })) => {
-            left.iter().all(|it| it.key < *key && ends_there(it))
-                && right.iter().all(|it| it.key > *key && ends_there(it))
+            left.iter().all(|it| it.key < *key && ends_at(it, root))
+                && right.iter().all(|it| it.key > *key && ends_at(it, root))
         }
         _ => false,
     }

@@ -218,6 +218,10 @@ impl<'a> Node<'a> {
                 (1, len @ 1..) if self.damages_index => {
                     edit(run, |bytes| bytes[self.rng.usize(..len)] ^= 1)
                 }
+                // The pages lie between the writes and the blocks.
+                (2, len @ 1..) if self.damages_index => {
+                    edit(run, |bytes| (40..60).for_each(|part| bytes[len * part / 100] ^= 1))
+                }
                 _ => {}
             }
         }
@@ -276,11 +280,12 @@ impl<'a> Node<'a> {
             return;
         }
         assert!(budget == 0 || health.memory_bytes <= budget * 3 / 2 + block_bytes, "{health:?}");
-        let is_delay = |problem: &HealthProblem| {
+        let is_expected = |problem: &HealthProblem| {
             use HealthProblem::*;
             matches!(problem, SnapshotLag { .. } | LogStalled { .. } | CommitsSlowed { .. })
+                || (self.damages_index && matches!(problem, ProofReplayed { .. }))
         };
-        assert!(health.problems.iter().all(is_delay), "{health:?}");
+        assert!(health.problems.iter().all(is_expected), "{health:?}");
     }
 
     fn interrupt(&mut self) {

@@ -33,6 +33,8 @@ pub(super) struct RunFiles {
     stretch: Version,
     /// The stretches whose runs may be due for a merge.
     unsettled: BTreeSet<Version>,
+    /// Those that were not due in a hurry.
+    put_off: BTreeSet<Version>,
     /// Blocks that come with a pause between them get a run each.
     growth: Growth,
     /// Kept only until the work pauses.
@@ -53,6 +55,7 @@ impl RunFiles {
             unchecked_from: Some(latest),
             stretch: 1,
             unsettled: BTreeSet::new(),
+            put_off: BTreeSet::new(),
             growth: Growth::Calm,
             scratch: RecordList::default(),
         }
@@ -157,11 +160,12 @@ impl RunFiles {
         Ok(())
     }
 
-    /// For a pause after the block `latest`. Returns whether merges may have waited for it.
-    pub(super) fn end_hurry(&mut self, latest: Version) -> bool {
-        let was_hurried = std::mem::replace(&mut self.growth, Growth::Calm) == Growth::Hurried;
-        self.unsettled.extend(was_hurried.then(|| self.stretch_of(latest)));
-        was_hurried
+    /// For a pause in the blocks. Returns whether merges may have waited for it.
+    pub(super) fn end_hurry(&mut self) -> bool {
+        self.growth = Growth::Calm;
+        let any = !self.put_off.is_empty();
+        self.unsettled.append(&mut self.put_off);
+        any
     }
 
     /// For the newest blocks, while their nodes are still in the processor's cache.
@@ -220,6 +224,7 @@ impl RunFiles {
     pub(super) fn merge(&mut self, may_grow: bool, stop: &Stop) -> Result<bool> {
         let Some(&stretch) = self.unsettled.last() else { return Ok(false) };
         let Some(runs) = self.due_merge(stretch, may_grow)? else {
+            self.put_off.extend((self.growth == Growth::Hurried).then_some(stretch));
             return Ok(self.unsettled.remove(&stretch));
         };
         simulation::note("runs merged");

@@ -67,7 +67,7 @@ impl Worker {
             }
             match wait {
                 Some(wait) => stop.sleep(Some(wait))?,
-                None if self.coverage.files.end_hurry(self.chores.latest()) => {}
+                None if self.coverage.files.end_hurry() => {}
                 None if self.chores.may_rest() => return Ok(()),
                 None => {}
             }
