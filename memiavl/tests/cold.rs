@@ -161,6 +161,24 @@ fn check_blocks(options: Options, pages_per_change: u32) {
 }
 
 #[test]
+fn old_proof_asks_for_neighbouring_blocks_of_a_run_together() {
+    let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let stores = Vec::from_iter((0..40).map(|number| format!("s{number}")));
+    let mut db = Db::open(&dir, options().stores(&stores)).unwrap();
+    // The roots since version 192 fill many blocks, and so do the records of each store's page.
+    for version in 1..=256 {
+        let keys = if version == 1 { 0..32 } else { version % 2 * 8..version % 2 * 8 + 8 };
+        let changes = stores.iter().flat_map(|store| keys.clone().map(move |it| (store, key(it))));
+        commit(&mut db, |block| changes.for_each(|it| block.set(it.0, it.1, [1; 40]).unwrap()));
+    }
+    db.finish_history().and_then(|()| db.close()).unwrap();
+    let db = Db::open(&dir, read_only().threads(false).defer_replay(true)).unwrap();
+    drop_from_cache(dir.path());
+    let cost = Cost::of(|| _ = db.view_at(255).unwrap().prove("s7", key(31)).unwrap());
+    assert!(cost.pages > 40 && cost.waits < cost.pages / 4, "{cost:?}");
+}
+
+#[test]
 fn top_saves_pages() {
     let dir = database(0);
     let pages = || {

@@ -6,7 +6,7 @@ use std::{
     path::PathBuf,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
     },
 };
 
@@ -43,6 +43,8 @@ pub(crate) struct Run {
     /// It is damaged, or of another history than the log.
     is_distrusted: AtomicBool,
     is_searched: AtomicBool,
+    /// A bit for each block.
+    fetched: Box<[AtomicU64]>,
     /// The last version whose seal has been found in the log. It vouches for those before it.
     confirmed: AtomicU32,
     /// The versions whose entries have all been compared with it.
@@ -80,7 +82,18 @@ impl Run {
     fn of(bytes: Region, path: PathBuf) -> Result<Self> {
         let (head, layout) = RunLayout::parse(&bytes).in_file(&path)?;
         let (is_distrusted, is_searched, confirmed, compared) = Default::default();
-        Ok(Self { path, head, bytes, layout, is_distrusted, is_searched, confirmed, compared })
+        let fetched = (0..layout.blocks().div_ceil(64)).map(|_| AtomicU64::default()).collect();
+        Ok(Self {
+            path,
+            head,
+            bytes,
+            layout,
+            is_distrusted,
+            is_searched,
+            fetched,
+            confirmed,
+            compared,
+        })
     }
 
     pub(crate) fn versions(&self) -> Versions {
@@ -129,9 +142,15 @@ impl Run {
         part.and_then(|part| self.bytes.get(part)).into_iter().for_each(request);
     }
 
-    /// Asks the disk for these blocks together.
-    pub(super) fn fetch_blocks(&self, blocks: Range<usize>) {
-        self.fetch(self.layout.part_with(&self.bytes, blocks));
+    /// Asks the disk for `blocks` together, unless `wanted` has been asked for before. Even one
+    /// block lies on two pages, and asking costs time if they are in the cache.
+    pub(super) fn fetch_for(&self, wanted: usize, blocks: Range<usize>) {
+        let flag = |block: usize| Some((self.fetched.get(block / 64)?, 1 << (block % 64)));
+        if flag(wanted).is_some_and(|(word, bit)| word.load(Relaxed) & bit == 0) {
+            let blocks = blocks.start..blocks.end.min(self.blocks());
+            blocks.clone().filter_map(flag).for_each(|(word, bit)| _ = word.fetch_or(bit, Relaxed));
+            self.fetch(self.layout.part_with(&self.bytes, blocks));
+        }
     }
 
     pub(super) fn search(&self, is_before: impl Fn((&[u8], Version)) -> bool) -> Result<usize> {

@@ -14,7 +14,7 @@ use snapshot_format::{
 use super::run::OpenSegment;
 use crate::{Result, history::Run};
 
-/// Once the records of a key have led back into another block, so many more are likely to follow.
+/// Once a reader has gone on to a neighbouring block, so many more are likely to follow.
 const FETCHED_BLOCKS: usize = 12;
 
 type Place<'a> = (&'a [u8], Version);
@@ -25,8 +25,6 @@ pub(crate) struct Seeker {
     number: Option<usize>,
     keys: Vec<u8>,
     slots: Vec<Slot>,
-    /// The first block that has been asked of the disk for going back.
-    fetched_from: usize,
 }
 
 struct Slot {
@@ -38,11 +36,16 @@ struct Slot {
 
 impl Seeker {
     pub(crate) fn new(run: Arc<Run>) -> Self {
-        Self { run, number: None, keys: Vec::new(), slots: Vec::new(), fetched_from: usize::MAX }
+        Self { run, number: None, keys: Vec::new(), slots: Vec::new() }
     }
 
     fn load(&mut self, number: usize) -> Result<()> {
-        if self.number.take() != Some(number) {
+        let last = self.number.take();
+        if last != Some(number) {
+            let more = |is_towards: bool| usize::from(is_towards) * FETCHED_BLOCKS;
+            let start = number.saturating_sub(more(last == Some(number + 1)));
+            let end = number + 1 + more(last.is_some_and(|last| last + 1 == number));
+            self.run.fetch_for(number, start..end);
             let (mut records, mut key) = (self.run.records(number)?, 0..0);
             self.keys.clear();
             self.slots.clear();
@@ -141,14 +144,7 @@ impl Seeker {
         version: Version,
         mut take: impl FnMut(Record<'_>) -> Result<bool>,
     ) -> Result<bool> {
-        let earlier = self.number;
         let count = self.count_before(&|place| place <= (key, version))?;
-        if let Some(number) =
-            self.number.filter(|&it| earlier == Some(it + 1) && it < self.fetched_from)
-        {
-            self.fetched_from = number.saturating_sub(FETCHED_BLOCKS);
-            self.run.fetch_blocks(self.fetched_from..number);
-        }
         let Some(last) = self.slots[..count].last().filter(|it| self.keys[it.key.clone()] == *key)
         else {
             return Ok(false);
