@@ -79,8 +79,9 @@ pub enum HealthProblem {
     /// is lost, and it is tried again after the next snapshot.
     #[non_exhaustive]
     HistoryFailed { error: String },
-    /// The history index gave a proof that did not lead to the version's root, so the store was
-    /// replayed instead. No wrong proof was returned. This clears with the next snapshot.
+    /// What the history index gave for a proof or a scan did not lead to the version's root, so the
+    /// answer was found in a slower way. It, a snapshot or the log is damaged. This clears with the
+    /// next snapshot.
     #[non_exhaustive]
     ProofReplayed { version: Version, error: String },
 }

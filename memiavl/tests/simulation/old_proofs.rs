@@ -221,7 +221,7 @@ fn wrong_page_costs_a_replay_shows_in_the_health_and_is_built_again() {
     // A genesis that has a snapshot is not indexed again.
     answers.0.remove(&1);
     let run = entries(dir.path().join("__history")).pop().unwrap();
-    forge_pages(&run, |_, payload| *payload.iter_mut().nth(20).unwrap_or(&mut 0) ^= 1);
+    forge_pages(&run, |_, payload| *payload.get_mut(20).unwrap_or(&mut 0) ^= 1);
     let report = memiavl::verify(&dir, options()).unwrap();
     assert!(format!("{:?}", report.problems).contains("its pages are not those of the log"));
 
@@ -308,7 +308,7 @@ fn pages_that_stay_wrong_are_built_again_once_for_each_snapshot() {
 fn key_that_a_page_has_copied_from_a_damaged_snapshot_misleads_no_scan() {
     for (damaged, flip, reverse) in [(64, 1, false), (64, 2, false), (127, 1, true), (127, 2, true)]
     {
-        let (_simulation, dir) = (Simulation::start(None), scratch());
+        let (simulation, dir) = (Simulation::start(None), scratch());
         // The flips make the key smaller and larger.
         let name = |number| [key(1, number), vec![b'a'; 20]].concat();
         let mut db = Db::open(&dir, options().stores(["s"])).unwrap();
@@ -328,6 +328,11 @@ fn key_that_a_page_has_copied_from_a_damaged_snapshot_misleads_no_scan() {
         let gone = (0..64).chain(128..192);
         commit(&mut db, |block| gone.for_each(|it| block.remove("s", name(it)).unwrap()));
         (0..100).for_each(|_| _ = set(&mut db, 70..120));
+        // A scan cannot tell whose fault it is, so it gives up no run.
+        assert_eq!(db.view_at(2).unwrap().store("s").unwrap().iter().rev().count(), 64);
+        assert_eq!(db.view_at(2).unwrap().store("s").unwrap().iter().count(), 64);
+        db.finish_history().unwrap();
+        assert!(!db.health().is_ok() && count(&simulation, "distrusted run removed") == 0);
         db.close().unwrap();
         flip_in_snapshot();
 
@@ -340,6 +345,33 @@ fn key_that_a_page_has_copied_from_a_damaged_snapshot_misleads_no_scan() {
         }
         assert!(matches!(db.health().problems[..], [HealthProblem::ProofReplayed { .. }]));
     }
+}
+
+#[test]
+fn damaged_size_in_a_snapshot_misleads_no_leap() {
+    let (simulation, dir) = (Simulation::start(None), scratch());
+    let mut db = Db::open(&dir, options().stores(["s"])).unwrap();
+    for numbers in [0..200, 0..1, 200..30_000] {
+        commit(&mut db, |block| numbers.for_each(|it| block.set("s", key(1, it), "v").unwrap()));
+        if db.version() == 1 {
+            db.snapshot(FULL).unwrap();
+        }
+    }
+    db.finish_history().and_then(|()| db.close()).unwrap();
+    let nodes = snapshot_dir(&dir, 1).join("s/nodes");
+    for branch in 0..199 {
+        let resize = |by| {
+            edit(&nodes, |it| it[48 * branch + 8] = it[48 * branch + 8].wrapping_add_signed(by))
+        };
+        resize(1);
+        let last = Db::open(&dir, read_only().threads(false).defer_replay(true)).and_then(|db| {
+            let view = db.view_at(2)?;
+            Ok(view.store("s")?.iter().next_back().unwrap()?.0.to_vec())
+        });
+        assert!(last.ok().is_none_or(|last| last == key(1, 199)), "branch {branch}");
+        resize(-1);
+    }
+    assert!(count(&simulation, LEAP) > 100);
 }
 
 #[test]

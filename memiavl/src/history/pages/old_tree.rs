@@ -114,9 +114,14 @@ impl<'a> OldTree<'a> {
                     let branch = self.from.base.layers.branch(node)?;
                     let [left, right] = branch.children.map(|child| self.saved(child));
                     let right = Node { first_key: FirstKey::Saved(branch.key_leaf, 0), ..right? };
+                    let left = left?;
+                    // No hash on a path covers the sizes beside it, but they tell which leaf is next.
+                    if left.size.checked_add(right.size) != Some(self.nodes[slot].size) {
+                        return Err(self.from.misfit());
+                    }
                     self.nodes[slot].below =
                         Below::Children([0, 1].map(|at| self.nodes.len() + at));
-                    self.nodes.extend([left?, right]);
+                    self.nodes.extend([left, right]);
                 }
             }
         }

@@ -3,6 +3,7 @@
 use std::{
     borrow::Cow,
     panic::{RefUnwindSafe, UnwindSafe},
+    path::Path,
     sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
     time::Instant,
 };
@@ -114,20 +115,32 @@ impl PastStore {
         })
     }
 
-    /// After the pages have failed with `error`. If the snapshot or the log is at fault, `instead`
-    /// fails too.
-    fn without_pages<T>(&self, error: &Error, instead: impl FnOnce() -> Result<T>) -> Result<T> {
-        let PastVersion { sources, runs, version, .. } = &*self.past;
-        let Error::Corrupt { path, .. } = error else { return instead() };
+    /// For a failure of the pages. Returns the file that it names, if it tells of damage.
+    fn note_failure<'e>(&self, error: &'e Error) -> Option<&'e Path> {
+        // A view without its files may have seen a rollback.
+        let is_protected = !self.past.is_unprotected.load(Relaxed);
+        let (Error::Corrupt { path, .. }, true) = (error, is_protected) else { return None };
         simulation::note("proof not borne out by its root");
+        let PastVersion { sources, runs, version, .. } = &*self.past;
         sources.note_wrong_proof(*version, error);
-        let answer = instead()?;
-        if runs.iter().any(|run| run.is_distrusted())
-            || (runs.iter().any(|run| run.path == *path) && sources.may_rebuild_pages())
-        {
+        if runs.iter().any(|run| run.is_distrusted()) {
             sources.index.distrust(runs);
         }
-        Ok(answer)
+        Some(path)
+    }
+
+    /// For a proof that the pages should have given.
+    fn prove_after(&self, error: &Error, key: &[u8]) -> Result<CommitmentProof> {
+        let PastVersion { sources, runs, .. } = &*self.past;
+        let named = self.note_failure(error);
+        let is_unexplained = !runs.iter().any(|run| run.is_distrusted())
+            && runs.iter().any(|run| Some(&*run.path) == named);
+        // Only its success shows that the fault is not the snapshot's.
+        let proof = self.prove_by_replay(key)?;
+        if is_unexplained && sources.may_rebuild_pages() {
+            sources.index.distrust(runs);
+        }
+        Ok(proof)
     }
 
     /// Replays all stores from the log, as if there were no index.
@@ -208,7 +221,7 @@ impl PastTree for PastStore {
 
     fn nearest_key(&self, bound: Option<&[u8]>, reverse: bool) -> Option<Option<Vec<u8>>> {
         self.with_pages(|tree| tree.nearest_key((bound, reverse), |key| self.get_by_index(key)))
-            .or_else(|error| self.without_pages(&error, || Ok(None)))
+            .inspect_err(|error| _ = self.note_failure(error))
             .unwrap_or_default()
     }
 
@@ -224,7 +237,7 @@ impl PastTree for PastStore {
                 Ok(proof)
             }
             Ok(None) => self.prove_by_replay(key),
-            Err(error) => self.without_pages(&error, || self.prove_by_replay(key)),
+            Err(error) => self.prove_after(&error, key),
         }
     }
 

@@ -94,10 +94,13 @@ impl PastVersion {
                 .map(|&it| (it, OnceLock::new()))
         }));
         segments.dedup_by_key(|(first, _)| *first);
+        let oldest = segments.first().map(|&(oldest, _)| u64::from(oldest));
+        let has_oldest = |log: &Log| oldest.is_some_and(|oldest| log.has_segment(oldest));
+        // A prune keeps a snapshot without its own block.
+        let may_be_pruned = version == snapshot.version;
         // Unless it is pruned, Go or a repair has given the segment another name.
-        if !segments.first().is_some_and(|&(oldest, _)| log.has_segment(oldest.into())) {
-            return Err(match version == snapshot.version {
-                // A prune keeps the snapshot without its block.
+        if !has_oldest(&log) {
+            return Err(match may_be_pruned {
                 true => Unopened::NotIndexed,
                 false => Unopened::Contradicted(runs.into_iter().take(1).collect()),
             });
@@ -126,6 +129,7 @@ impl PastVersion {
                 Ok((past, roots, record))
             }
             Err(error) if error.is_shortage() => Err(Unopened::NotIndexed),
+            Err(_) if may_be_pruned && !has_oldest(&past.log) => Err(Unopened::NotIndexed),
             Err(_) => {
                 simulation::note("index contradicted");
                 past.sources.close_segments();

@@ -91,6 +91,7 @@ impl RunFiles {
         self.index().remove_older(|run| run.last < first)?;
         let crowded = runs.array_windows().map(|[a, b]| [a, b].map(|it| self.stretch_of(it.first)));
         self.unsettled = crowded.filter(|[a, b]| a == b).map(|[stretch, _]| stretch).collect();
+        self.put_off.clear();
         Ok(runs)
     }
 
