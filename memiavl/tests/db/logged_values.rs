@@ -52,21 +52,26 @@ fn lose_part_of_last_value(db: &Path) {
     segment.write_all_at(&[0xff; 100], segment.metadata().unwrap().len() - 1000).unwrap();
 }
 
+/// The history index maps a segment too, but only while it writes a run.
+fn entry_maps(db: &mut Db, dir: &Path) -> usize {
+    db.finish_history().unwrap();
+    maps_of(dir.join("wal"))
+}
+
 #[test]
 fn entry_is_mapped_from_1_mib_of_large_values_until_a_snapshot_has_them() {
     for sync in [SyncMode::EveryCommit, SyncMode::Background, SyncMode::Manual] {
         let dir = scratch();
         let options = manual().stores(["a", "b"]).sync(sync).recent_versions(0);
         let mut db = Db::open(&dir, options).unwrap();
-        let maps = || maps_of(dir.path().join("wal"));
         rewrite(&mut db, KEYS - 1);
-        assert_eq!(maps(), 0);
+        assert_eq!(entry_maps(&mut db, dir.path()), 0);
         rewrite(&mut db, KEYS);
-        assert_eq!(maps(), 1);
+        assert_eq!(entry_maps(&mut db, dir.path()), 1);
         check(&db.view());
 
         db.snapshot(FULL).unwrap();
-        wait_until(|| maps() == 0);
+        wait_until(|| maps_of(dir.path().join("wal")) == 0);
         check(&db.view());
         assert_verifies(&dir, db.app_hash());
     }
@@ -77,7 +82,7 @@ fn entry_whose_values_are_all_replaced_is_unmapped() {
     let dir = scratch();
     let mut db = Db::open(&dir, manual().stores(["a", "b"]).recent_versions(0)).unwrap();
     (0..30).for_each(|_| rewrite(&mut db, KEYS));
-    assert!((1..=3).contains(&maps_of(dir.path().join("wal"))));
+    assert!((1..=3).contains(&entry_maps(&mut db, dir.path())));
 }
 
 #[test]
