@@ -57,6 +57,15 @@ impl Appender {
             .context("write", &self.path)
     }
 
+    /// Gives the file the blocks for `len` bytes at `offset` at once, which is quicker than one by one
+    /// as they are written. It is only a hint, and leaves the file's length as it is.
+    pub(crate) fn reserve(&self, offset: u64, len: u64) {
+        #[cfg(all(target_os = "linux", not(miri)))]
+        let _ =
+            rustix::fs::fallocate(&self.file, rustix::fs::FallocateFlags::KEEP_SIZE, offset, len);
+        let _ = (offset, len);
+    }
+
     /// The file, to be mapped. From now until it is closed, [`shorten`] keeps its bytes.
     pub(crate) fn guard_against_cuts(&self) -> Option<&File> {
         self.file.try_lock_shared().ok().map(|()| &self.file)

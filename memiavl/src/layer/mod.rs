@@ -8,6 +8,7 @@ mod files;
 mod in_memory;
 mod nodes;
 mod open;
+mod spare;
 mod stack;
 mod stack_limits;
 mod values;
@@ -46,6 +47,7 @@ use snapshot_format::{
     index::IndexRecord,
     probe::Probe,
 };
+pub(crate) use spare::spare_layer;
 pub(crate) use stack::LayerStack;
 pub(crate) use stack_limits::{StackLimits, position_above};
 pub(crate) use values::{

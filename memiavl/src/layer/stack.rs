@@ -9,6 +9,7 @@ use super::{
     Extent, Layer, LoggedValues, NodeRef, Stack, StackLimits,
     arena::{Absorbed, Arena, Block, slots::indexes_in},
     position_above,
+    spare::keep_as_spare,
 };
 use crate::{Error, error::BoxResult, workers::Workers};
 
@@ -60,6 +61,7 @@ impl LayerStack {
         let (lower, layers) = self.split_at(from);
         let Absorbed { version, position, root } =
             Block { lower, layers, root, replaced, workers }.absorb()?;
+        self.0.drain(from..).for_each(keep_as_spare);
         self.0.truncate(position.get());
         self.0.push(version);
         Ok(root)

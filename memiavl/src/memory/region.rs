@@ -213,6 +213,8 @@ impl Region {
             true => needed.saturating_mul(2),
             // Each copy holds up a commit, so the long ones are spared.
             false if needed > max_copied / 8 => max_copied,
+            // Each would also take new pages.
+            false if needed > OWN_PAGES_FROM / 2 => max_copied / 8,
             false => 0,
         };
         match (capacity > 0).then(|| Self::in_pages(capacity.max(needed))).flatten() {
@@ -238,6 +240,10 @@ impl Region {
         self.len
     }
 
+    pub(crate) fn capacity(&self) -> usize {
+        self.capacity
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.len == 0
     }
@@ -251,7 +257,8 @@ impl Region {
 
     #[cold]
     fn grow(&mut self, more: usize) {
-        let capacity = self.len.saturating_add(more).max(2 * self.len).max(256);
+        let factor = if self.len < OWN_PAGES_FROM / 8 { 4 } else { 2 };
+        let capacity = self.len.saturating_add(more).max(factor * self.len).max(256);
         #[cfg(all(target_os = "linux", not(miri)))]
         if let Some(Owner::Pages(Some(map), _)) = self.owner.as_mut().and_then(Arc::get_mut)
             && map.len() >= pages::HUGE_PAGE

@@ -4,26 +4,24 @@ use std::sync::Arc;
 
 use snapshot_format::{Hash, Version, log::UpgradeRecord};
 
-use super::{ChainParams, State, app_hash::app_hash, check_store_name, find_store};
+use super::{
+    ChainParams, State,
+    app_hash::next_app_hash,
+    check_store_name, find_store,
+    open_store::OpenStore,
+    pass::{Pass, Until, beside_busiest},
+};
 use crate::{
     Error, Result,
-    error::BoxResult,
     layer::Journal,
     memory::DiskReads,
-    simulation::{self, Threshold},
-    tree::{
-        Batch, Draft, Stamps, Transition, Tree, fetch_for_small_batches, note_waits, unique_id,
-        warm_across_trees,
-    },
+    simulation::Threshold,
+    tree::{Batch, Stamps, Transition, Tree, fetch_for_small_batches, note_waits, unique_id},
     workers::Workers,
 };
 
-/// Stores share the work between threads if those beside the busiest have this many changes.
-const PARALLEL_CHANGES: Threshold<usize> = Threshold::new("changes beside the busiest", 128, 12);
-/// The same for moving nodes into their arenas.
+/// Stores move their nodes into the arenas in parallel if those beside the busiest have so many.
 const PARALLEL_NODES: Threshold<usize> = Threshold::new("nodes beside the busiest", 1024, 30);
-/// This many bytes of values take as long as a change.
-const BYTES_PER_CHANGE: usize = 1024;
 /// For fewer changes, asking whether they have waited for the disk takes about as long as they do.
 const MIN_WATCHED_CHANGES: usize = 8;
 
@@ -33,18 +31,6 @@ pub(crate) struct OpenBlock {
     pub parent_version: Version,
     /// Sorted by name.
     pub(super) stores: Vec<OpenStore>,
-}
-
-pub(super) struct OpenStore {
-    pub name: Arc<str>,
-    committed: Arc<Tree>,
-    draft: Option<Box<Draft>>,
-    /// Whether this block adds the store.
-    is_new: bool,
-}
-
-fn beside_busiest(weights: impl Iterator<Item = usize> + Clone) -> usize {
-    weights.clone().sum::<usize>() - weights.max().unwrap_or(0)
 }
 
 impl OpenBlock {
@@ -136,44 +122,19 @@ impl OpenBlock {
     }
 
     /// Applies the pending writes of each store's journal, and hashes all stores.
-    pub(super) fn hash_journals(&mut self, journals: &[Journal]) -> Result<()> {
-        let mut batches = Vec::with_capacity(journals.len());
-        for (position, journal) in journals.iter().enumerate() {
-            batches.push(self.batch(position, journal)?);
-        }
-        self.hash_batches(&batches)
+    pub(super) fn hash_journals(&mut self, journals: &[Journal], until: Until) -> Result<()> {
+        let (chain, version) = (self.chain, self.version()?);
+        let changes = self.stores.iter_mut().zip(journals).map(|(store, journal)| {
+            let stamps = Stamps::Same(chain.stamp(version, store.is_new));
+            (store, Batch { writes: journal.pending(), stamps })
+        });
+        Pass { chain, latest: version, until }.run(changes)
     }
 
     /// The same, with one batch for each store. After an error the block is of no use.
     pub(crate) fn hash_batches(&mut self, batches: &[Batch<'_>]) -> Result<()> {
-        let (chain, latest) = (self.chain, self.latest());
-        let work = |(store, batch): (&mut OpenStore, &Batch<'_>)| {
-            let before = (!batch.writes.is_empty()).then(DiskReads::now);
-            store.apply(*batch, chain, latest)?;
-            store.root_hash(chain)?;
-            before.inspect(|&before| note_waits(before, [(store.tree(), batch)].into_iter()));
-            Ok(())
-        };
-        fetch_for_small_batches(self.stores.iter().map(OpenStore::tree).zip(batches));
-        let weight =
-            |batch: &Batch<'_>| batch.writes.len() + batch.writes.bytes() / BYTES_PER_CHANGE;
-        let workers = chain.engine.workers;
-        if workers.threads && beside_busiest(batches.iter().map(weight)) >= PARALLEL_CHANGES.get() {
-            simulation::note("stores hashed in parallel");
-            return workers.try_map(self.stores.iter_mut().zip(batches).collect(), work).map(drop);
-        }
-        let before = DiskReads::now();
-        warm_across_trees(self.stores.iter().zip(batches).flat_map(|(store, batch)| {
-            batch.writes.iter().map(|(_, change)| (store.tree(), change.key))
-        }));
-        for (store, batch) in self.stores.iter_mut().zip(batches) {
-            store.apply(*batch, chain, latest)?;
-        }
-        let drafts = self.stores.iter_mut().filter_map(|store| store.draft.as_deref_mut());
-        Draft::hash_together(drafts, chain.engine)?;
-        self.stores.iter_mut().try_for_each(|store| store.root_hash(chain).map(drop))?;
-        note_waits(before, self.stores.iter().map(OpenStore::tree).zip(batches));
-        Ok(())
+        let pass = Pass { chain: self.chain, latest: self.latest(), until: Until::Hashed };
+        pass.run(self.stores.iter_mut().zip(batches.iter().copied()))
     }
 
     /// Applies a batch to the store at `position`, for a read.
@@ -218,8 +179,8 @@ impl OpenBlock {
 
     /// All stores must be hashed.
     pub(crate) fn app_hash(&self) -> Hash {
-        let roots = self.stores.iter().map(|store| (&*store.name, store.tree().root_hash));
-        app_hash(self.chain.engine.kernel, roots)
+        let roots = self.stores.iter().map(|store| (&store.name, store.tree().root_hash));
+        next_app_hash(self.chain.engine.kernel, roots)
     }
 
     /// Goes on to the next block without hashing or sealing this one, as replay does.
@@ -230,43 +191,14 @@ impl OpenBlock {
     }
 
     /// The state that the blocks advanced over so far have made. It has this `app_hash`.
-    pub(crate) fn seal(self, app_hash: Hash) -> Result<State> {
+    pub(crate) fn seal(mut self, app_hash: Hash) -> Result<State> {
         let Self { chain, parent_version: version, .. } = self;
         let moved =
             self.stores.iter().flat_map(|store| &store.draft).map(|draft| draft.replaced_nodes());
         let threads = chain.engine.workers.threads && beside_busiest(moved) >= PARALLEL_NODES.get();
-        let stores = Workers { threads }.try_map(self.stores, |store| {
-            let sealed = store.draft.map(|draft| draft.seal(chain.engine)).transpose()?;
-            BoxResult::Ok((store.name, sealed.map_or(store.committed, Arc::new)))
-        })?;
+        let open = self.stores.iter_mut().filter(|store| store.draft.is_some());
+        Workers { threads }.try_map(open.collect(), |store| store.seal(chain))?;
+        let stores = self.stores.into_iter().map(|store| (store.name, store.committed)).collect();
         Ok(State { id: unique_id(), version, chain, stores, app_hash, time: None })
-    }
-}
-
-impl OpenStore {
-    /// For reading pairs only.
-    pub(super) fn tree(&self) -> &Tree {
-        self.draft.as_deref().map_or(&self.committed, Draft::tree)
-    }
-
-    fn apply(&mut self, batch: Batch<'_>, chain: ChainParams, latest: Version) -> Result<()> {
-        if batch.writes.is_empty() {
-            return Ok(());
-        }
-        let draft = match &mut self.draft {
-            Some(draft) => draft,
-            none => none.insert(Box::new(Draft::new(Tree::clone(&self.committed))?)),
-        };
-        match batch.writes.shape() {
-            [] => Ok(draft.apply(batch, chain.engine)?),
-            _ => Ok(draft.apply_shape(batch, latest)?),
-        }
-    }
-
-    pub(super) fn root_hash(&mut self, chain: ChainParams) -> Result<Hash> {
-        match &mut self.draft {
-            Some(draft) => Ok(draft.hash(chain.engine)?),
-            None => Ok(self.committed.root_hash),
-        }
     }
 }

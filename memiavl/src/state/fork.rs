@@ -10,7 +10,7 @@ use snapshot_format::{
     log::{Change, ChangeSet, NewEntry, UpgradeRecord},
 };
 
-use super::{OpenBlock, State, proposal::Proposal, published::Held};
+use super::{OpenBlock, State, pass::Until, proposal::Proposal, published::Held};
 use crate::{
     Error, Pairs, Result,
     layer::Journal,
@@ -46,6 +46,8 @@ pub struct Fork {
     upgrades: Vec<UpgradeRecord>,
     /// One for each store of `block`.
     journals: Vec<Journal>,
+    /// Where the last write has gone. The next one mostly follows it.
+    last_position: usize,
     time: Option<SystemTime>,
     edited: bool,
     revision: Revision,
@@ -95,6 +97,7 @@ impl Fork {
             journals: block.stores.iter().map(|_| Journal::default()).collect(),
             block,
             upgrades: Vec::new(),
+            last_position: 0,
             time: None,
             edited: false,
             revision: Revision { fork: unique_id(), writes: 0 },
@@ -172,7 +175,10 @@ impl Fork {
 
     fn record(&mut self, store: &str, change: Change<'_>) -> Result<()> {
         check_pair(change.key, change.value.unwrap_or_default())?;
-        let journal = &mut self.journals[self.block.position(store)?];
+        if self.block.stores.get(self.last_position).is_none_or(|last| *last.name != *store) {
+            self.last_position = self.block.position(store)?;
+        }
+        let journal = &mut self.journals[self.last_position];
         if journal.is_from_nodes() {
             return Err(nodes_beside_writes(store));
         }
@@ -280,7 +286,7 @@ impl Fork {
         if self.is_hashed() {
             return self.check_usable().map(|()| false);
         }
-        self.guarded(|block, journals| block.hash_journals(journals))?;
+        self.guarded(|block, journals| block.hash_journals(journals, Until::Hashed))?;
         self.journals.iter_mut().for_each(Journal::mark_applied);
         (self.hashed_after, self.app_hash) = (Some(self.revision.writes), None);
         Ok(true)

@@ -5,6 +5,8 @@ mod block;
 mod committed;
 mod fork;
 mod name;
+mod open_store;
+mod pass;
 mod proof;
 mod proposal;
 mod published;

@@ -4,7 +4,7 @@ use std::time::{Instant, SystemTime};
 
 use snapshot_format::{Hash, Version};
 
-use super::{OpenBlock, State};
+use super::{OpenBlock, State, pass::Until};
 use crate::{Result, layer::Journal, telemetry};
 
 pub(crate) struct Proposal<'a> {
@@ -22,7 +22,7 @@ impl Proposal<'_> {
     pub(crate) fn seal(mut self) -> Result<State> {
         if !self.is_hashed {
             let started = Instant::now();
-            self.block.hash_journals(self.journals)?;
+            self.block.hash_journals(self.journals, Until::Sealed)?;
             telemetry::hashed(started.elapsed());
         }
         let app_hash = self.app_hash.unwrap_or_else(|| self.block.app_hash());

@@ -23,6 +23,7 @@ pub(crate) use edit::{
     cpu_cache::warm_across_trees,
     draft::Draft,
     shape::Transition,
+    split::CHANGES_PER_PART,
 };
 pub(crate) use graft::Graft;
 pub(crate) use import::{

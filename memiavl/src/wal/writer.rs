@@ -20,7 +20,12 @@ use crate::{
 
 /// A smaller entry is written sooner than another thread wakes up.
 const BESIDE_HASHING_FROM: Threshold<usize> =
-    Threshold::new("bytes of an entry that is written beside hashing", 128 << 10, 1000);
+    Threshold::new("bytes of an entry that is written beside hashing", 16 << 10, 1000);
+/// The block of a larger one needs a pool for its hashing, and the calling thread is free to write.
+const BESIDE_POOL_FROM: Threshold<usize> =
+    Threshold::new("bytes of an entry that is written beside a pool", 256 << 10, 1500);
+/// For a smaller one, reserving its blocks takes longer than it saves.
+const RESERVED_FROM: Threshold<usize> = Threshold::new("bytes of a reserved entry", 2 << 20, 2000);
 const RETRY_SYNC_AFTER: Duration = Duration::from_millis(100);
 
 /// When a new segment's directory is synced. That waits for all that the disk has queued.
@@ -152,7 +157,8 @@ impl LogWriter {
         finish: impl FnOnce() -> Result<(Hash, T)> + Send,
     ) -> Result<T> {
         self.durability.check()?;
-        if entry.body_len() < BESIDE_HASHING_FROM.get() {
+        let len = entry.body_len();
+        if len < BESIDE_HASHING_FROM.get() {
             let (app_hash, finished) = finish()?;
             let (file, _) = self.open_segment(version)?;
             self.complete(version, app_hash, entry, |entries, seal| {
@@ -162,18 +168,23 @@ impl LogWriter {
         }
         simulation::note("log written beside hashing");
         // Whatever happens, no part of an entry may stay before the next one.
-        let (finished, begun) = workers.beside(
-            || unwinding_as_error(finish),
-            || {
-                let (file, start) = self.open_segment(version)?;
-                let unsealed = unwinding_as_error(|| self.entries.write_unsealed(&file, entry));
-                let unsealed = unsealed.inspect_err(|error| self.fail(error))?;
-                if self.mode != SyncMode::Manual {
-                    file.start_writeback();
-                }
-                Ok::<_, Error>((file, start, unsealed))
-            },
-        );
+        let finish = || unwinding_as_error(finish);
+        let begin = || {
+            let (file, start) = self.open_segment(version)?;
+            if len >= RESERVED_FROM.get() {
+                file.reserve(start, len as u64);
+            }
+            let unsealed = unwinding_as_error(|| self.entries.write_unsealed(&file, entry));
+            let unsealed = unsealed.inspect_err(|error| self.fail(error))?;
+            if self.mode != SyncMode::Manual {
+                file.start_writeback();
+            }
+            Ok::<_, Error>((file, start, unsealed))
+        };
+        let (finished, begun) = match len >= BESIDE_POOL_FROM.get() {
+            true => workers.beside(finish, begin),
+            false => workers.aside(finish, begin),
+        };
         let (file, start, unsealed) = begun?;
         match finished {
             Ok((app_hash, finished)) => {

@@ -120,6 +120,7 @@ const RARE_PATHS: &[&str] = &[
     "store rewritten at the longest chain",
     "store rewritten for its weight",
     "stores hashed in parallel",
+    "stores shared with helpers",
     "subtree copied as a run of bytes",
     "test: failed memiavl-compact",
     "test: failed memiavl-history",

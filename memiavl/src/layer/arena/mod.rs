@@ -22,7 +22,7 @@ use std::{
 use moves::{BRANCHES_PER_THREAD, BranchMoves};
 use poison::POISON;
 use prefault::{Frontier, Pages};
-use slots::{Slots, indexes_in, lost};
+use slots::{Indexes, Slots, indexes_in, lost};
 use snapshot_format::full::LeafRecord;
 use vacancies::Vacancies;
 use zerocopy::IntoBytes;
@@ -90,7 +90,7 @@ struct Retired {
     /// The last version that reaches them.
     version: Weak<Layer>,
     /// In each array.
-    slots: [Vec<u32>; 2],
+    slots: [Indexes; 2],
     /// What their pairs take of `kvs`, and in large values.
     pair_bytes: (u64, u64),
 }
@@ -282,7 +282,7 @@ impl Inner {
             added += (count * RECORD_LEN[kind]) as u64;
         }
         self.copy_nodes(block, &slots, ends)?;
-        let root = block.root.map(|root| slots.find(root));
+        let root = block.root.map(slots.finder());
         if root.is_some_and(Slots::is_missing) {
             return Err(lost());
         }

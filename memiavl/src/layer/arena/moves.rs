@@ -35,7 +35,7 @@ impl BranchMoves<'_> {
             return halves.0.and(halves.1);
         }
         targets.iter().take(PRELOAD_AHEAD).for_each(|&slot| self.into.preload(slot));
-        let mut is_sound = true;
+        let (find, mut is_sound) = (self.slots.finder(), true);
         for ((index, &slot), ahead) in
             (next_index(first as u64)?..).zip(targets).zip(PRELOAD_AHEAD..)
         {
@@ -47,7 +47,7 @@ impl BranchMoves<'_> {
                 let copy = unsafe { self.into.put(slot, *branch) }.ok_or_else(lost)?;
                 let mut links = branch.links();
                 for link in &mut links {
-                    *link = self.slots.find(*link);
+                    *link = find(*link);
                     is_sound &= !Slots::is_missing(*link);
                 }
                 copy.set_links(links);

@@ -2,6 +2,8 @@
 
 use std::hint::select_unpredictable;
 
+use smallvec::{SmallVec, smallvec};
+
 use crate::{
     Error,
     error::BoxResult,
@@ -13,9 +15,12 @@ pub(super) struct Slots {
     from: usize,
     into: LayerPosition,
     /// Where the branches and the leaves of each layer start in `table`, and where it ends.
-    starts: Vec<usize>,
-    table: Vec<u32>,
+    starts: SmallVec<[usize; 3]>,
+    table: SmallVec<[u32; 64]>,
 }
+
+/// Those of a change or two take no allocation.
+pub(crate) type Indexes = SmallVec<[u32; 24]>;
 
 impl Slots {
     /// The slot of a node that has left the tree again. No layer has this index.
@@ -28,7 +33,7 @@ impl Slots {
         replaced: &[NodeRef],
         into: LayerPosition,
     ) -> BoxResult<Self> {
-        let (mut starts, mut end) = (Vec::with_capacity(2 * layers.len() + 1), 0);
+        let (mut starts, mut end) = (SmallVec::new(), 0);
         starts.push(0);
         for extent in layers.iter().map(|layer| layer.extent()) {
             for count in [extent.branches, extent.leaves] {
@@ -36,7 +41,7 @@ impl Slots {
                 starts.push(end);
             }
         }
-        let mut slots = Self { from, into, starts, table: vec![0; end] };
+        let mut slots = Self { from, into, starts, table: smallvec![0; end] };
         for &node in replaced.iter().filter(|node| node.layer() >= from) {
             let range = slots.range(node.layer() - slots.from, node.is_leaf());
             *slots.table[range].get_mut(node.index() as usize).ok_or_else(lost)? = Self::NONE;
@@ -71,18 +76,21 @@ impl Slots {
         &self.table[self.range(layer, leaves)]
     }
 
-    /// Where a node is afterwards. About half of all references lead below the block, in no order,
-    /// so this takes no branch for that.
+    /// Tells where a node is afterwards. About half of all references lead below the block, in no
+    /// order, so this takes no branch for that.
     #[inline(always)]
-    pub(super) fn find(&self, node: NodeRef) -> NodeRef {
-        let moves = node.layer() >= self.from;
-        let array = 2 * node.layer().saturating_sub(self.from) + usize::from(node.is_leaf());
-        let at = self.starts.get(array).map_or(usize::MAX, |start| start + node.index() as usize);
-        let slot = self.table.get(select_unpredictable(moves, at, 0)).unwrap_or(&Self::NONE);
-        select_unpredictable(moves, NodeRef::new(self.into, node.is_leaf(), *slot), node)
+    pub(super) fn finder(&self) -> impl Fn(NodeRef) -> NodeRef {
+        let (from, into, starts, table) = (self.from, self.into, &self.starts[..], &self.table[..]);
+        move |node| {
+            let moves = node.layer() >= from;
+            let array = 2 * node.layer().saturating_sub(from) + usize::from(node.is_leaf());
+            let at = starts.get(array).map_or(usize::MAX, |start| start + node.index() as usize);
+            let slot = table.get(select_unpredictable(moves, at, 0)).unwrap_or(&Self::NONE);
+            select_unpredictable(moves, NodeRef::new(into, node.is_leaf(), *slot), node)
+        }
     }
 
-    /// Whether [`find`](Self::find) has found nothing.
+    /// Whether a [`finder`](Self::finder) has found nothing.
     #[inline(always)]
     pub(super) fn is_missing(node: NodeRef) -> bool {
         node.index() == Self::NONE
@@ -90,16 +98,17 @@ impl Slots {
 }
 
 /// The indexes of those of `nodes` that are in the layer at `position`: branches, then leaves.
-pub(crate) fn indexes_in(nodes: &[NodeRef], position: usize) -> [Vec<u32>; 2] {
+pub(crate) fn indexes_in(nodes: &[NodeRef], position: usize) -> [Indexes; 2] {
     // The nodes come in no order, so this takes no branch.
-    let (mut indexes, mut branches, mut leaves) = (vec![0; nodes.len() + 1], 0, nodes.len());
+    let mut indexes: SmallVec<[u32; 64]> = smallvec![0; nodes.len() + 1];
+    let (indexes, mut branches, mut leaves) = (&mut indexes[..], 0, nodes.len());
     for node in nodes {
         let is_there = node.layer() == position;
         (indexes[branches], indexes[leaves]) = (node.index(), node.index());
         branches += usize::from(is_there & !node.is_leaf());
         leaves -= usize::from(is_there & node.is_leaf());
     }
-    [indexes[..branches].to_vec(), indexes[leaves + 1..].to_vec()]
+    [&indexes[..branches], &indexes[leaves + 1..]].map(Indexes::from_slice)
 }
 
 #[cold]

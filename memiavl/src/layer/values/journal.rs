@@ -160,7 +160,7 @@ impl<'a> Writes<'a> {
     pub(in crate::layer) fn add_to(self, layer: &mut Layer) -> &'a [u8] {
         let (Journal { kvs, large, .. }, start) = (self.journal, layer.kvs.len());
         match (start, self.from.offset) {
-            (0, 0) => layer.kvs = kvs.clone(),
+            (0, 0) if kvs.len() >= SHARED_FROM.get() => layer.kvs = kvs.clone(),
             (_, offset) => layer.kvs.extend(&kvs[offset..]),
         }
         layer.large.extend(large.values[self.from.large..].iter().cloned());

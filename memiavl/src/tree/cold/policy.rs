@@ -89,7 +89,7 @@ pub(crate) fn fetch_for_part(
     if !lowest.is_cold() {
         let (before, mut path) = (DiskReads::now(), Vec::new());
         for edit in edits.iter().step_by(edits.len().div_ceil(SAMPLES)) {
-            let _ = locate(nodes, root, edit.key, &mut path, |_, _| None);
+            let _ = locate(nodes, root, edit.key, &mut path);
         }
         if !is_slow(before.pages_since(), SAMPLES.min(edits.len())) {
             return;

@@ -1,125 +1,98 @@
-//! Walks many keys down the tree together, so that their cache misses overlap. The edits that
-//! follow are strictly in order, and each takes over that part of its path that is still the same.
+//! Brings the paths of many keys into the processor's cache, before they are edited one by one.
+//!
+//! The keys go down together, level by level, so that their cache misses overlap and each node is
+//! read once. No result depends on it.
 
-use std::ops::Range;
+use std::{collections::VecDeque, ops::Range};
 
+use super::batch::key_head;
 use crate::{
-    layer::{MAX_DEPTH, NodeRef, Nodes},
-    tree::{
-        Tree,
-        read::search::{KnownPath, Step},
-    },
+    layer::{MAX_DEPTH, NodeRef, Nodes, Writes},
+    tree::Tree,
 };
 
-/// How many keys walk together.
-pub(super) const LANES: usize = 32;
-
-// Rebalancing reads both children of the lowest branches.
+/// A store with fewer changes is warmed together with other stores.
+pub(super) const MIN_WARMED: usize = 4;
+/// Up to here, a key that a probe cannot tell from the routing key is taken for that key, which it
+/// mostly is. Loading it would stall all others.
+const GUESSES_UP_TO_HEIGHT: u8 = 4;
+/// Rebalancing reads both children of the lowest branches.
 const SIBLINGS_UP_TO_HEIGHT: u8 = 3;
 
-/// Where the keys of the last walk have gone.
-#[derive(Default)]
-pub(super) struct WarmPaths {
-    steps: Vec<Step>,
-    /// For each key that has reached a leaf: that leaf, and its range of `steps`.
-    ends: Vec<Option<(NodeRef, Range<usize>)>>,
+pub(super) struct Paths<'a, N: ?Sized> {
+    /// With their heads, by which they are sorted quickly.
+    keys: Vec<(u64, &'a [u8])>,
+    /// Each node that has been asked for, and the keys that pass it.
+    queue: VecDeque<(&'a N, NodeRef, Range<usize>)>,
 }
 
-struct Lane<'a, N: ?Sized> {
-    nodes: &'a N,
-    key: &'a [u8],
-    node: NodeRef,
-    /// Rounds spent loading the routing key of `node`, whose probe could not decide.
-    waited: u8,
-    number: usize,
-    first_step: usize,
-    /// Its places in `steps` that are yet to be filled.
-    free_steps: Range<usize>,
+/// For a block that has a change or two in each of many stores.
+pub(crate) fn warm_across_trees<'a>(stores: impl ExactSizeIterator<Item = (&'a Tree, Writes<'a>)>) {
+    let mut paths = Paths::with_capacity(stores.len() * MIN_WARMED);
+    for (tree, writes) in stores.filter(|(_, writes)| writes.len() < MIN_WARMED) {
+        paths.add(&tree.layers[..], tree.root, writes.iter().map(|(_, change)| change.key));
+    }
+    paths.warm();
 }
 
-/// For a block that has a change or two in each of many stores. Its paths are so few that
-/// following them again costs no more than handing them over.
-pub(crate) fn warm_across_trees<'a>(searches: impl Iterator<Item = (&'a Tree, &'a [u8])>) {
-    WarmPaths::default().walk(searches.map(|(tree, key)| (&tree.layers[..], tree.root, key)));
-}
-
-impl WarmPaths {
-    /// The path of the key with this number in the last walk.
-    #[inline(always)]
-    pub(super) fn get(&self, number: usize) -> Option<KnownPath<'_>> {
-        let (leaf, steps) = self.ends.get(number)?.clone()?;
-        Some(KnownPath { steps: self.steps.get(steps)?, leaf })
+impl<'a, N: Nodes + ?Sized> Paths<'a, N> {
+    pub(super) fn with_capacity(keys: usize) -> Self {
+        Self { keys: Vec::with_capacity(keys), queue: VecDeque::with_capacity(keys) }
     }
 
-    pub(super) fn clear(&mut self) {
-        self.ends.clear();
-    }
-
-    /// Takes the first `LANES` searches, each a tree's nodes, its root and a key.
-    #[inline(always)]
-    pub(super) fn walk<'a, N: Nodes + ?Sized + 'a>(
+    pub(super) fn add(
         &mut self,
-        searches: impl Iterator<Item = (&'a N, Option<NodeRef>, &'a [u8])>,
+        nodes: &'a N,
+        root: Option<NodeRef>,
+        keys: impl Iterator<Item = &'a [u8]>,
     ) {
-        let (mut lanes, mut end) = (Vec::with_capacity(LANES), 0);
-        self.clear();
-        self.ends.reserve(LANES);
-        for (number, (nodes, root, key)) in searches.take(LANES).enumerate() {
-            self.ends.push(None);
-            if let Some(node) = root
-                && let Ok((height, _)) = nodes.height_and_size(node)
-            {
-                let (first_step, free_steps) = (end, end..end + MAX_DEPTH.min(height.into()));
-                end = free_steps.end;
-                lanes.push(Lane { nodes, key, node, waited: 0, number, first_step, free_steps });
-            }
-        }
-        self.steps.resize(end.max(self.steps.len()), Step::default());
-        // One alone has nothing to overlap with.
-        let mut walking = if lanes.len() > 1 { lanes.len() } else { 0 };
-        while walking > 0 {
-            let mut position = 0;
-            while position < walking {
-                if self.advance(&mut lanes[position]).is_some() {
-                    position += 1;
-                } else {
-                    walking -= 1;
-                    lanes.swap(position, walking);
-                }
-            }
+        let start = self.keys.len();
+        self.keys.extend(keys.map(|key| (key_head(key), key)));
+        self.keys[start..].sort_unstable();
+        if let Some(root) = root.filter(|_| self.keys.len() > start) {
+            self.queue.push_back((nodes, root, start..self.keys.len()));
         }
     }
 
-    /// Reads what the last round asked for, and asks for the next. `None` at a leaf, and at damage,
-    /// which the edit will meet too and report.
+    pub(super) fn warm(mut self) {
+        // One alone has nothing to overlap with, and a damaged tree may have a cycle.
+        let most = if self.keys.len() > 1 { self.keys.len() * MAX_DEPTH } else { 0 };
+        let _ = (0..most).all(|_| self.advance().is_some());
+    }
+
+    /// `None` at the end, and at damage, which the edit will meet too and report.
     #[inline(always)]
-    fn advance(&mut self, lane: &mut Lane<'_, impl Nodes + ?Sized>) -> Option<()> {
-        let nodes = lane.nodes;
-        if lane.node.is_leaf() {
-            nodes.preload_pair(lane.node, 2);
-            self.ends[lane.number] = Some((lane.node, lane.first_step..lane.free_steps.start));
-            return None;
+    fn advance(&mut self) -> Option<()> {
+        let (nodes, node, range) = self.queue.pop_front()?;
+        if node.is_leaf() {
+            nodes.preload_pair(node, 2);
+            return Some(());
         }
-        let branch = nodes.branch(lane.node).ok()?;
-        let mut order = branch.probe.compare(lane.key);
-        if order.is_eq() {
-            lane.waited += 1;
-            match lane.waited {
-                1 => nodes.preload(branch.key_leaf),
-                2 => nodes.preload_pair(branch.key_leaf, 2),
-                _ => order = lane.key.cmp(nodes.key(branch.key_leaf).ok()?),
+        let (branch, keys) = (nodes.branch(node).ok()?, self.keys.get(range.clone())?);
+        let goes_left = |&(_, key): &(u64, &[u8])| {
+            let order = branch.probe.compare(key);
+            if order.is_eq() && branch.height > GUESSES_UP_TO_HEIGHT {
+                return nodes.key(branch.key_leaf).is_ok_and(|routing| key < routing);
             }
-            if lane.waited < 3 {
-                return Some(());
+            order.is_lt()
+        };
+        if let [key] = keys {
+            let side = usize::from(!goes_left(key));
+            nodes.preload_for_search(branch.children[side]);
+            if branch.height <= SIBLINGS_UP_TO_HEIGHT {
+                nodes.preload(branch.children[1 - side]);
             }
-            lane.waited = 0;
+            self.queue.push_back((nodes, branch.children[side], range));
+            return Some(());
         }
-        self.steps[lane.free_steps.next()?] = Step::new(lane.node, &branch, order.is_ge());
-        let [left, right] = branch.children;
-        lane.node = std::hint::select_unpredictable(order.is_ge(), right, left);
-        nodes.preload_for_search(lane.node);
-        if branch.height <= SIBLINGS_UP_TO_HEIGHT {
-            nodes.preload(std::hint::select_unpredictable(order.is_ge(), left, right));
+        let middle = range.start + keys.partition_point(goes_left);
+        for (child, range) in
+            branch.children.into_iter().zip([range.start..middle, middle..range.end])
+        {
+            nodes.preload_for_search(child);
+            if !range.is_empty() {
+                self.queue.push_back((nodes, child, range));
+            }
         }
         Some(())
     }

@@ -1,5 +1,6 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use smallvec::SmallVec;
 use snapshot_format::{Hash, Version};
 
 use super::{
@@ -12,7 +13,7 @@ use super::{
 use crate::{
     Error,
     error::BoxResult,
-    layer::{Layer, NodeRef, Nodes, OpenLayer, StackLimits, position_above},
+    layer::{NodeRef, Nodes, OpenLayer, StackLimits, position_above, spare_layer},
     limits::narrow,
     simulation::{self, Threshold},
     tree::{
@@ -144,7 +145,7 @@ impl Draft {
             return Ok(());
         }
         let mut take = |count: usize| {
-            let mut taken = Vec::with_capacity(count);
+            let mut taken = SmallVec::<[_; 4]>::with_capacity(count);
             taken.extend(edits.by_ref().take(count));
             if let Some(last) = taken.last() {
                 expected.root_version = (!last.is_removal()).then_some(last.stamp);
@@ -213,7 +214,7 @@ impl Draft {
             self.borrowed_seen = last.number;
         }
         if must_be_empty || !self.has_writable_top() {
-            self.tree.layers.push(Arc::<Layer>::default())?;
+            self.tree.layers.push(spare_layer())?;
         }
         Ok(())
     }

@@ -1,5 +1,7 @@
 //! Set and remove. Which nodes take the new version, and when the tree rotates, is consensus.
 
+use std::cell::Cell;
+
 use snapshot_format::{
     Version,
     probe::{Probe, common_prefix},
@@ -7,20 +9,25 @@ use snapshot_format::{
 
 use super::{
     batch::Edit,
-    cpu_cache::{LANES, WarmPaths},
+    cpu_cache::{MIN_WARMED, Paths},
 };
 use crate::{
     error::BoxResult,
     layer::{
-        Branch, BranchRecord, Layer, LayerPosition, MAX_DEPTH, NodeRef, Nodes, OpenLayer, Stack,
-        UNHASHED, not_open, position_above,
+        Branch, BranchRecord, Layer, LayerPosition, NodeRef, Nodes, OpenLayer, Stack, UNHASHED,
+        not_open, position_above,
     },
     limits::narrow,
-    tree::read::search::{KnownPath, SearchEnd, Step, locate},
+    tree::read::search::{SearchEnd, Step, back_up, locate_below},
 };
 
-// Fewer changes have been warmed together with those of other stores, if there were any.
-const MIN_WARMED: usize = 4;
+/// The paths of this many keys stay in the processor's cache until they are edited.
+const WARMED_AT_ONCE: usize = 192;
+
+thread_local! {
+    /// Only its memory is kept.
+    static PATH: Cell<Vec<Step>> = Cell::default();
+}
 
 /// Edits a tree through its open layer: a node is copied there on first touch, then changed in place.
 pub(super) struct Editor<'a> {
@@ -38,6 +45,8 @@ pub(super) struct Editor<'a> {
     pub added_keys: i64,
     /// Whether the tree is in the cache already.
     pub is_warm: bool,
+    /// That of the last edit. What that has left of its path leads to this key.
+    last_key: &'a [u8],
 }
 
 impl Nodes for Editor<'_> {
@@ -66,6 +75,7 @@ impl<'a> Editor<'a> {
             grew_leftwards,
             added_keys,
             is_warm,
+            last_key: &[],
         })
     }
 
@@ -73,27 +83,28 @@ impl<'a> Editor<'a> {
     #[inline]
     pub(super) fn apply(
         &mut self,
-        edits: &[Edit<'_>],
+        edits: &[Edit<'a>],
         mut after_each: impl FnMut(&Self, &Edit<'_>) -> BoxResult<()>,
     ) -> BoxResult<()> {
-        let (mut path, mut warmed) = (Vec::with_capacity(MAX_DEPTH / 2), WarmPaths::default());
-        let mut next_batches = edits.chunks(LANES).skip(1);
-        for batch in edits.chunks(LANES) {
-            let next = next_batches.next().unwrap_or_default();
-            next.iter().for_each(|edit| self.open.preload_write(edit.write, 2));
+        let mut path = PATH.take();
+        path.clear();
+        for batch in edits.chunks(WARMED_AT_ONCE) {
+            batch.iter().for_each(|edit| self.open.preload_write(edit.write, 2));
             if batch.len() >= MIN_WARMED && !self.is_warm {
-                warmed.walk(batch.iter().map(|edit| (&*self, *self.root, edit.key)));
-            } else {
-                warmed.clear();
+                let mut paths = Paths::with_capacity(batch.len());
+                paths.add(&*self, *self.root, batch.iter().map(|edit| edit.key));
+                paths.warm();
             }
-            for (number, edit) in batch.iter().enumerate() {
+            for edit in batch {
                 match edit.is_removal() {
-                    false => self.set(edit, warmed.get(number), &mut path)?,
-                    true => self.remove(edit, warmed.get(number), &mut path)?,
+                    false => self.set(edit, &mut path)?,
+                    true => self.remove(edit, &mut path)?,
                 }
+                self.last_key = edit.key;
                 after_each(self, edit)?;
             }
         }
+        PATH.set(path);
         Ok(())
     }
 
@@ -119,36 +130,21 @@ impl<'a> Editor<'a> {
         self.sharpen(node)
     }
 
-    /// Nothing below a branch of a lower layer has changed since the path was found.
     #[inline(always)]
-    fn locate(
-        &self,
-        root: NodeRef,
-        key: &[u8],
-        known: Option<KnownPath<'_>>,
-        path: &mut Vec<Step>,
-    ) -> BoxResult<SearchEnd> {
-        locate(self, root, key, path, |node, depth| {
-            let KnownPath { steps, leaf } = known.filter(|_| !self.is_open(node))?;
-            let steps = steps.get(depth..)?;
-            (steps.first()?.node == node).then_some(KnownPath { steps, leaf })
-        })
+    fn locate(&self, root: NodeRef, key: &[u8], path: &mut Vec<Step>) -> BoxResult<SearchEnd> {
+        let node = back_up(self, root, [self.last_key, key], path)?;
+        locate_below(self, node, key, path)
     }
 
-    /// `path` is scratch space.
-    fn set(
-        &mut self,
-        edit: &Edit<'_>,
-        known: Option<KnownPath<'_>>,
-        path: &mut Vec<Step>,
-    ) -> BoxResult<()> {
+    /// `path` is what the last edit has left of its own, and so again afterwards.
+    fn set(&mut self, edit: &Edit<'_>, path: &mut Vec<Step>) -> BoxResult<()> {
         self.stamp = edit.stamp;
         let Some(root) = *self.root else {
             *self.root = Some(self.new_leaf(edit)?);
             self.added_keys += 1;
             return Ok(());
         };
-        let end = self.locate(root, edit.key, known, path)?;
+        let end = self.locate(root, edit.key, path)?;
         if end.order.is_eq() {
             return self.update(end.leaf, edit, path);
         }
@@ -174,28 +170,34 @@ impl<'a> Editor<'a> {
             size: 2,
         };
         let branch = self.new_branch(&branch)?;
-        self.rebuild(path, branch, 1, |editor, position, node| {
-            match usize::from(path[position].skip) > end.shared {
+        self.rebuild(path, branch, 1, |editor, _, Step { node, skip, .. }| {
+            match usize::from(skip) > end.shared {
                 true => editor.reprobe(node, end.shared),
                 false => Ok(()),
             }
         })
     }
 
-    fn remove(
+    fn remove(&mut self, edit: &Edit<'_>, path: &mut Vec<Step>) -> BoxResult<()> {
+        let Some(root) = *self.root else { return Ok(()) };
+        let end = self.locate(root, edit.key, path)?;
+        if end.order.is_eq() {
+            self.remove_leaf(end.leaf, edit.stamp, path)?;
+        }
+        // No probe says anything of a key that is not in the tree.
+        path.clear();
+        Ok(())
+    }
+
+    fn remove_leaf(
         &mut self,
-        edit: &Edit<'_>,
-        known: Option<KnownPath<'_>>,
+        leaf: NodeRef,
+        stamp: Version,
         path: &mut Vec<Step>,
     ) -> BoxResult<()> {
-        let Some(root) = *self.root else { return Ok(()) };
-        let end = self.locate(root, edit.key, known, path)?;
-        if end.order.is_ne() {
-            return Ok(());
-        }
-        self.stamp = edit.stamp;
+        self.stamp = stamp;
         self.added_keys -= 1;
-        self.replaced.push(end.leaf);
+        self.replaced.push(leaf);
         let Some(last) = path.pop() else {
             *self.root = None;
             return Ok(());
@@ -205,20 +207,20 @@ impl<'a> Editor<'a> {
         let sibling = parent.children[usize::from(!last.went_right)];
         // The branch that routed by the removed key now routes by the next one.
         let router = path.iter().rposition(|step| step.went_right).filter(|_| !last.went_right);
-        self.rebuild(path, sibling, -1, |editor, position, node| {
+        self.rebuild(path, sibling, -1, |editor, position, Step { node, skip, .. }| {
             if router == Some(position) {
                 editor.record(node)?.set_key_leaf(parent.key_leaf);
-                editor.reprobe(node, path[position].skip.into())?;
+                editor.reprobe(node, skip.into())?;
             }
             Ok(())
         })
     }
 
-    fn update(&mut self, old: NodeRef, edit: &Edit<'_>, path: &[Step]) -> BoxResult<()> {
+    fn update(&mut self, old: NodeRef, edit: &Edit<'_>, path: &mut [Step]) -> BoxResult<()> {
         let leaf = self.new_leaf(edit)?;
         self.replaced.push(old);
         let (mut child, mut rerouted) = (leaf, false);
-        for step in path.iter().rev() {
+        for step in path.iter_mut().rev() {
             // The ancestors of a node that this block has touched have been touched too.
             if rerouted && self.is_open(step.node) {
                 let stamp = self.stamp;
@@ -235,7 +237,7 @@ impl<'a> Editor<'a> {
                 record.set_key_leaf(leaf);
                 rerouted = true;
             }
-            child = node;
+            (step.node, child) = (node, node);
         }
         *self.root = Some(child);
         Ok(())
@@ -243,29 +245,34 @@ impl<'a> Editor<'a> {
 
     /// Hangs `child` below `path`, whose subtrees gain `growth` leaves, and rebalances upwards.
     /// `adjust` sees each touched branch, with its position in the path, before it may rotate.
+    /// Afterwards `path` has the branches above the highest rotation, as they are then.
     #[inline(always)]
     fn rebuild(
         &mut self,
-        path: &[Step],
+        path: &mut Vec<Step>,
         mut child: NodeRef,
         growth: i32,
-        adjust: impl Fn(&mut Self, usize, NodeRef) -> BoxResult<()>,
+        adjust: impl Fn(&mut Self, usize, Step) -> BoxResult<()>,
     ) -> BoxResult<()> {
-        let mut height_changed = true;
-        for (position, step) in path.iter().enumerate().rev() {
+        let (mut height_changed, mut kept) = (true, path.len());
+        for (position, step) in path.iter_mut().enumerate().rev() {
             let node = self.touch(step.node)?;
+            (step.node, step.size) = (node, step.size.wrapping_add_signed(growth));
             let record = self.record(node)?;
             record.set_child(step.went_right, child);
-            record.size = step.size.wrapping_add_signed(growth).into();
+            record.size = step.size.into();
             let height_before = record.height;
-            adjust(self, position, node)?;
+            adjust(self, position, *step)?;
+            step.set_skip(Probe(self.record(node)?.probe.get()));
             child = node;
             // Once a height holds, no ancestor's changes, and their other children stay unread.
             if height_changed {
                 child = self.rebalance(node)?;
                 height_changed = self.record(child)?.height != height_before;
+                kept = if child == node { kept } else { position };
             }
         }
+        path.truncate(kept);
         *self.root = Some(child);
         Ok(())
     }

@@ -9,4 +9,4 @@ mod hash;
 mod heights;
 mod old_nodes;
 pub(super) mod shape;
-mod split;
+pub(super) mod split;

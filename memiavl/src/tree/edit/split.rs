@@ -29,7 +29,7 @@ use crate::{
 };
 
 /// The nodes that this many changes touch fit the second-level cache.
-const CHANGES_PER_PART: Threshold<usize> = Threshold::new("changes of a part", 192, 3);
+pub(crate) const CHANGES_PER_PART: Threshold<usize> = Threshold::new("changes of a part", 192, 3);
 /// About how many nodes a change touches.
 const NODES_PER_CHANGE: usize = 10;
 /// With fewer keys for each change, rotations at the split are common in a small subtree.

@@ -148,7 +148,7 @@ fn prove_presence(tree: &Tree, key: &[u8]) -> Result<Option<ExistenceProof>> {
         return Ok(None);
     }
     let mut steps = Vec::with_capacity(MAX_DEPTH);
-    let end = locate(layers, root, key, &mut steps, |_, _| None)?;
+    let end = locate(layers, root, key, &mut steps)?;
     if end.order.is_ne() {
         return Ok(None);
     }

@@ -2,7 +2,10 @@
 
 use std::cmp::Ordering;
 
-use snapshot_format::{full::read_pair, probe::common_prefix};
+use snapshot_format::{
+    full::read_pair,
+    probe::{Probe, common_prefix},
+};
 
 use crate::{
     Result,
@@ -97,16 +100,15 @@ pub(crate) struct Step {
 impl Step {
     #[inline(always)]
     pub(in crate::tree) fn new(node: NodeRef, branch: &Branch, went_right: bool) -> Self {
-        let skip = u8::try_from(branch.probe.skip()).unwrap_or(u8::MAX);
-        Self { node, size: branch.size, went_right, skip }
+        let mut step = Self { node, size: branch.size, went_right, skip: 0 };
+        step.set_skip(branch.probe);
+        step
     }
-}
 
-/// Where the probes have led a key from an earlier root.
-#[derive(Clone, Copy)]
-pub(crate) struct KnownPath<'a> {
-    pub steps: &'a [Step],
-    pub leaf: NodeRef,
+    #[inline(always)]
+    pub(in crate::tree) fn set_skip(&mut self, probe: Probe) {
+        self.skip = u8::try_from(probe.skip()).unwrap_or(u8::MAX);
+    }
 }
 
 /// Where IAVL's search for a key ends.
@@ -118,21 +120,27 @@ pub(crate) struct SearchEnd {
     pub shared: usize,
 }
 
-/// Searches for `key`, and leaves the branches that it passed in `path`. `rest_from` may know how
-/// the search goes on from a branch at some depth.
+/// Searches for `key`, and leaves the branches that it passed in `path`.
 #[inline]
-pub(crate) fn locate<'a, N: Nodes + ?Sized>(
+pub(crate) fn locate<N: Nodes + ?Sized>(
     nodes: &N,
     root: NodeRef,
     key: &[u8],
     path: &mut Vec<Step>,
-    rest_from: impl Fn(NodeRef, usize) -> Option<KnownPath<'a>>,
 ) -> BoxResult<SearchEnd> {
     path.clear();
-    let mut leaf = descend(nodes, root, path, rest_from, |branch| {
-        let order = branch.probe.compare(key);
-        Ok(if order.is_eq() { key >= nodes.key(branch.key_leaf)? } else { order.is_gt() })
-    })?;
+    locate_below(nodes, root, key, path)
+}
+
+/// The same for a key that belongs below `node`, to which `path` leads.
+#[inline]
+pub(crate) fn locate_below<N: Nodes + ?Sized>(
+    nodes: &N,
+    node: NodeRef,
+    key: &[u8],
+    path: &mut Vec<Step>,
+) -> BoxResult<SearchEnd> {
+    let mut leaf = descend(nodes, node, path, |branch| goes_right(nodes, branch, key))?;
     let leaf_key = nodes.key(leaf)?;
     let shared = common_prefix(key, leaf_key);
     let order = key.get(shared).cmp(&leaf_key.get(shared));
@@ -143,26 +151,61 @@ pub(crate) fn locate<'a, N: Nodes + ?Sized>(
     {
         let subtree = path[misled].node;
         path.truncate(misled);
-        leaf = descend(nodes, subtree, path, |_, _| None, |_| Ok(order.is_gt()))?;
+        leaf = descend(nodes, subtree, path, |_| Ok(order.is_gt()))?;
     }
     Ok(SearchEnd { leaf, order, shared })
 }
 
+/// It is right only if `key` has the bytes that the probe skips.
 #[inline(always)]
-fn descend<'a, N: Nodes + ?Sized>(
+fn goes_right(nodes: &(impl Nodes + ?Sized), branch: &Branch, key: &[u8]) -> BoxResult<bool> {
+    let order = branch.probe.compare(key);
+    Ok(if order.is_eq() { key >= nodes.key(branch.key_leaf)? } else { order.is_gt() })
+}
+
+/// Cuts `path` back to the steps that `key` takes too, and returns the node to which they lead.
+/// `path` is the start of the path to `before`, which is in the tree.
+///
+/// The SDK writes in key order, so the next key mostly parts from the last one near the leaves.
+#[inline(always)]
+pub(crate) fn back_up(
+    nodes: &(impl Nodes + ?Sized),
+    root: NodeRef,
+    [before, key]: [&[u8]; 2],
+    path: &mut Vec<Step>,
+) -> BoxResult<NodeRef> {
+    let Some(last) = path.last() else { return Ok(root) };
+    let shared = common_prefix(key, before);
+    if key.get(shared) < before.get(shared) {
+        path.clear();
+        return Ok(root);
+    }
+    // A greater key turns right wherever that one did. Once it turns left too, it does so above.
+    let mut kept = path.len();
+    for (depth, step) in path.iter().enumerate().rev().filter(|(_, step)| !step.went_right) {
+        if usize::from(step.skip) <= shared && !goes_right(nodes, &nodes.branch(step.node)?, key)? {
+            break;
+        }
+        kept = depth;
+    }
+    let node = match path.get(kept) {
+        Some(parting) => parting.node,
+        None => nodes.branch(last.node)?.children[usize::from(last.went_right)],
+    };
+    path.truncate(kept);
+    Ok(node)
+}
+
+#[inline(always)]
+fn descend<N: Nodes + ?Sized>(
     nodes: &N,
     mut node: NodeRef,
     path: &mut Vec<Step>,
-    rest_from: impl Fn(NodeRef, usize) -> Option<KnownPath<'a>>,
     goes_right: impl Fn(&Branch) -> BoxResult<bool>,
 ) -> BoxResult<NodeRef> {
     while !node.is_leaf() {
         if path.len() >= MAX_DEPTH {
             return Err(nodes.in_cycle(node));
-        }
-        if let Some(KnownPath { steps, leaf }) = rest_from(node, path.len()) {
-            path.extend_from_slice(steps);
-            return Ok(leaf);
         }
         let branch = nodes.branch(node)?;
         let went_right = goes_right(&branch)?;
@@ -189,7 +232,7 @@ fn rank<N: Nodes + ?Sized>(
 ) -> BoxResult<Result<u64, u64>> {
     let Some(root) = root else { return Ok(Err(0)) };
     let mut path = Vec::with_capacity(MAX_DEPTH);
-    let end = locate(nodes, root, key, &mut path, |_, _| None)?;
+    let end = locate(nodes, root, key, &mut path)?;
     let (mut before, mut size_below) = (0, 1);
     for step in path.iter().rev() {
         before += u64::from(step.went_right) * u64::from(step.size.saturating_sub(size_below));

@@ -3,23 +3,26 @@
 //! Each caller gets a pool to itself, and never rayon's global one. So a commit does not queue
 //! behind a `verify`, a replay, another fork, or the embedder's own parallel work.
 
+mod offer;
+
 use std::{
     cell::Cell,
-    thread,
+    iter, thread,
     time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder, prelude::*};
 
-use crate::simulation;
+use crate::{simulation, task::cores};
 
 /// For the whole process. A caller that finds them all busy works on its own thread.
 const MAX_POOLS: usize = 4;
 /// After threads could not be started, callers work alone for this long.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
-static POOLS: Pools = Pools::new();
+static POOLS: Pools = Pools::new(Role::Hashers);
+static HELPERS: Pools = Pools::new(Role::Helpers);
 
 thread_local! {
     static IS_WORKER: Cell<bool> = const { Cell::new(false) };
@@ -72,6 +75,46 @@ impl Workers {
         })
     }
 
+    /// For work so short that waking a thread takes a good part of it. The calling thread begins
+    /// at once, and others join in as they wake up. `work` must use no threads itself.
+    pub(crate) fn try_share<T: Send, E: Send>(
+        self,
+        items: Vec<T>,
+        work: impl Fn(T) -> Result<(), E> + Send + Sync,
+    ) -> Result<(), E> {
+        if IS_WORKER.get() {
+            return self.try_map(items, work).map(drop);
+        }
+        let helpers = if self.threads { items.len().min(cores()).saturating_sub(1) } else { 0 };
+        let (queue, outcome) = (Mutex::new(items.into_iter()), Mutex::new(Ok(())));
+        let drain = || {
+            if let Err(error) = iter::from_fn(|| queue.lock().next()).try_for_each(&work) {
+                *outcome.lock() = Err(error);
+            }
+        };
+        with_helpers(helpers, &drain, drain);
+        outcome.into_inner()
+    }
+
+    /// Like [`join`](Self::join), for work as short as that of [`try_share`](Self::try_share).
+    pub(crate) fn aside<A: Send, B: Send>(
+        self,
+        work: impl FnOnce() -> A + Send,
+        other: impl FnOnce() -> B + Send,
+    ) -> (A, B) {
+        let (other, done) = (Mutex::new(Some(other)), Mutex::new(None));
+        let do_other = || {
+            let taken = other.lock().take();
+            taken.into_iter().for_each(|other| *done.lock() = Some(other()));
+        };
+        let worked = with_helpers(usize::from(self.threads && cores() > 1), &do_other, || {
+            let worked = work();
+            do_other();
+            worked
+        });
+        (worked, done.into_inner().unwrap_or_else(|| unreachable!("one of the two has done it")))
+    }
+
     /// Tells `work` whether it is in one of our pools, and so may use rayon.
     fn run<T: Send>(self, work: impl FnOnce(bool) -> T + Send) -> T {
         match self.threads {
@@ -81,7 +124,26 @@ impl Workers {
     }
 }
 
-struct Pools(Mutex<Stock>);
+/// Calls `own`, while up to `helpers` other threads call `work`.
+fn with_helpers<T>(helpers: usize, work: &(dyn Fn() + Sync), own: impl FnOnce() -> T) -> T {
+    offer::while_offering(work, own, |offer| {
+        // The pool goes back at once: nobody waits for a helper that is busy.
+        let loan = (helpers > 0).then(|| HELPERS.borrow()).flatten();
+        if let Some(pool) = loan.as_ref().and_then(|loan| loan.pool.as_ref()) {
+            iter::repeat_n(offer, helpers).cloned().for_each(|it| pool.spawn(move || it.take_up()));
+        }
+    })
+}
+
+#[derive(Clone, Copy)]
+enum Role {
+    /// They work while the caller waits.
+    Hashers,
+    /// They work beside the caller. A spare one would take a core from them as it looks for work.
+    Helpers,
+}
+
+struct Pools(Mutex<Stock>, Role);
 
 struct Stock {
     idle: Vec<ThreadPool>,
@@ -96,8 +158,8 @@ struct Loan<'a> {
 }
 
 impl Pools {
-    const fn new() -> Self {
-        Self(Mutex::new(Stock { idle: Vec::new(), lent: 0, failed_at: None }))
+    const fn new(role: Role) -> Self {
+        Self(Mutex::new(Stock { idle: Vec::new(), lent: 0, failed_at: None }), role)
     }
 
     fn run<T: Send>(&self, work: impl FnOnce(bool) -> T + Send) -> T {
@@ -132,15 +194,20 @@ impl Pools {
         }
         stock.lent += 1;
         drop(stock);
-        Some(Loan { from: self, pool: idle.or_else(start_pool) })
+        Some(Loan { from: self, pool: idle.or_else(|| start_pool(self.1)) })
     }
 }
 
-fn start_pool() -> Option<ThreadPool> {
+fn start_pool(role: Role) -> Option<ThreadPool> {
     if simulation::refuses_threads() {
         return None;
     }
-    let builder = ThreadPoolBuilder::new().thread_name(|_| "memiavl-hash".into());
+    let builder = match role {
+        Role::Hashers => ThreadPoolBuilder::new().thread_name(|_| "memiavl-hash".into()),
+        Role::Helpers => {
+            ThreadPoolBuilder::new().thread_name(|_| "memiavl-help".into()).num_threads(cores() - 1)
+        }
+    };
     let pool = builder.start_handler(|_| IS_WORKER.set(true)).build();
     pool.inspect_err(|error| tracing::warn!(%error, "hashing on the calling thread only")).ok()
 }
@@ -162,7 +229,7 @@ mod tests {
 
     #[test]
     fn caller_past_the_last_pool_works_alone_and_waits_for_nobody() {
-        let pools = Pools::new();
+        let pools = Pools::new(Role::Hashers);
         let mut loans: Vec<_> = (0..MAX_POOLS).map(|_| pools.borrow().unwrap()).collect();
         let place = |parallel| (parallel, IS_WORKER.get());
         assert_eq!(pools.run(place), (false, false));
@@ -172,7 +239,7 @@ mod tests {
 
     #[test]
     fn threads_that_did_not_start_are_asked_for_again_later() {
-        let pools = Pools::new();
+        let pools = Pools::new(Role::Hashers);
         pools.0.lock().failed_at = Instant::now().checked_add(Duration::from_secs(3600));
         assert!(!pools.run(|parallel| parallel));
         pools.0.lock().failed_at = Instant::now().checked_sub(RETRY_AFTER);

@@ -1,0 +1,124 @@
+//! One pass over the stores that a block changes, and how it is spread over the cores.
+//!
+//! Stores with few changes go in groups. The keys of a group walk down their trees together, and
+//! its nodes are hashed together: one path has no two cache misses or messages to overlap.
+
+use std::cmp::Reverse;
+
+use snapshot_format::Version;
+
+use super::{ChainParams, open_store::OpenStore};
+use crate::{
+    Result,
+    memory::DiskReads,
+    simulation::{self, Threshold},
+    task::cores,
+    tree::{
+        Batch, CHANGES_PER_PART, Draft, fetch_for_small_batches, note_waits, warm_across_trees,
+    },
+};
+
+/// A group is complete with this many changes.
+const CHANGES_PER_GROUP: Threshold<usize> = Threshold::new("changes of a group", 32, 3);
+/// In a block with at least these changes, the calling thread asks others to help it.
+const HELPED_FROM: Threshold<usize> = Threshold::new("changes worth a helper", 16, 4);
+/// In one with more than these, it is of no account how long the threads take to wake up.
+const MAX_HELPED: Threshold<usize> = Threshold::new("changes of a helped block", 2048, 20);
+/// Such a block hands its stores to a pool if those beside the busiest have this many changes.
+const PARALLEL_CHANGES: Threshold<usize> = Threshold::new("changes beside the busiest", 128, 12);
+/// A helper comes late, so it finds little to do unless there are several groups.
+const GROUPS_TO_SHARE: usize = 4;
+/// This many bytes of values take as long as a change.
+const BYTES_PER_CHANGE: usize = 1024;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Until {
+    Hashed,
+    /// Each store's nodes also go to its arena, while they are in the cache.
+    Sealed,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Pass {
+    pub chain: ChainParams,
+    /// No node of the block is newer.
+    pub latest: Version,
+    pub until: Until,
+}
+
+type Job<'a, 'b> = (&'a mut OpenStore, Batch<'b>);
+
+pub(super) fn beside_busiest(weights: impl Iterator<Item = usize> + Clone) -> usize {
+    weights.clone().sum::<usize>() - weights.max().unwrap_or(0)
+}
+
+fn weight((_, batch): &Job<'_, '_>) -> usize {
+    batch.writes.len() + batch.writes.bytes() / BYTES_PER_CHANGE
+}
+
+/// Each group but the last has at least `changes` changes.
+fn groups<'j, 'a, 'b>(
+    mut jobs: &'j mut [Job<'a, 'b>],
+    changes: usize,
+) -> Vec<&'j mut [Job<'a, 'b>]> {
+    let mut groups = Vec::new();
+    while !jobs.is_empty() {
+        let mut sum = 0;
+        let last = jobs.iter().position(|job| {
+            sum += weight(job);
+            sum >= changes
+        });
+        let len = last.map_or(jobs.len(), |last| last + 1);
+        groups.extend(jobs.split_off_mut(..len));
+    }
+    groups
+}
+
+impl Pass {
+    /// After an error the stores are of no use.
+    pub(super) fn run<'a, 'b>(mut self, stores: impl Iterator<Item = Job<'a, 'b>>) -> Result<()> {
+        let mut jobs = Vec::with_capacity(CHANGES_PER_GROUP.get());
+        jobs.extend(
+            stores.filter(|(store, batch)| store.draft.is_some() || !batch.writes.is_empty()),
+        );
+        fetch_for_small_batches(jobs.iter().map(|(store, batch)| (store.tree(), batch)));
+        let weights = jobs.iter().map(weight);
+        let (total, busiest) = (weights.clone().sum::<usize>(), weights.max().unwrap_or(0));
+        if busiest >= CHANGES_PER_GROUP.get() {
+            // With the largest first, the threads end at about the same time.
+            jobs.sort_by_key(|job| Reverse(weight(job)));
+        }
+
+        let workers = self.chain.engine.workers;
+        // A store that would be split needs all cores for itself, unless the others keep them busy.
+        let is_even = busiest <= CHANGES_PER_PART.get().max(total / cores());
+        if workers.threads && is_even && (HELPED_FROM.get()..=MAX_HELPED.get()).contains(&total) {
+            simulation::note("stores shared with helpers");
+            self.chain.engine.workers.threads = false;
+            let groups =
+                groups(&mut jobs, CHANGES_PER_GROUP.get().min(total.div_ceil(GROUPS_TO_SHARE)));
+            return workers.try_share(groups, |group| self.run_group(group));
+        }
+        let groups = groups(&mut jobs, CHANGES_PER_GROUP.get());
+        if workers.threads && total - busiest >= PARALLEL_CHANGES.get() {
+            simulation::note("stores hashed in parallel");
+            return workers.try_map(groups, |group| self.run_group(group)).map(drop);
+        }
+        groups.into_iter().try_for_each(|group| self.run_group(group))
+    }
+
+    fn run_group(self, group: &mut [Job<'_, '_>]) -> Result<()> {
+        let Self { chain, latest, until } = self;
+        let before = DiskReads::now();
+        warm_across_trees(group.iter().map(|(store, batch)| (store.tree(), batch.writes)));
+        group.iter_mut().try_for_each(|(store, batch)| store.apply(*batch, chain, latest))?;
+        let drafts = group.iter_mut().filter_map(|(store, _)| store.draft.as_deref_mut());
+        Draft::hash_together(drafts, chain.engine)?;
+        group.iter_mut().try_for_each(|(store, _)| store.root_hash(chain).map(drop))?;
+        note_waits(before, group.iter().map(|(store, batch)| (store.tree(), batch)));
+        match until {
+            Until::Hashed => Ok(()),
+            Until::Sealed => group.iter_mut().try_for_each(|(store, _)| store.seal(chain)),
+        }
+    }
+}
