@@ -20,6 +20,7 @@ var (
 	runs     = flag.Int("runs", 1, "how often each store runs")
 	quick    = flag.Bool("quick", false, "stop after the blocks")
 	syncMode = flag.String("sync", "manual", "when memiavl syncs its log")
+	index    = flag.Bool("history-index", false, "let memiavl keep its history index")
 	chart    = flag.String("chart", "", "also draw the ratios into this SVG file: all of one workload, or the main ones of several side by side")
 	peer     = flag.String("peer", "", "instead of cosmos/iavl, a program that takes the flags of memiavl bench and prints its JSON")
 	save     = flag.String("save", "", "append the figures of each run to this file, as a line of JSON")
@@ -53,8 +54,8 @@ func run() error {
 		return holdAllBut(*holdOnly)
 	}
 	err := errors.Join(
-		refuseWith("cold-mb", "load", "case", "quick", "chart"),
-		refuseWith("load", "case", "shape", "workload", "keys", "blocks", "runs", "quick", "sync", "peer", "save"),
+		refuseWith("cold-mb", "load", "case", "quick", "history-index", "chart"),
+		refuseWith("load", "case", "shape", "workload", "keys", "blocks", "runs", "quick", "sync", "history-index", "peer", "save"),
 		refuseWith("case", "shape", "workload"),
 		refuseWith("workload", "shape", "keys"),
 	)

@@ -16,6 +16,8 @@ type setup struct {
 	Sync     string `json:"sync"`
 	Peer     string `json:"peer"`
 	AppHash  string `json:"app_hash"`
+
+	HistoryIndex bool `json:"history_index,omitempty"`
 }
 
 func (s setup) String() string { return s.Workload + " workload, " + s.size() }
@@ -24,6 +26,9 @@ func (s setup) size() string {
 	text := fmt.Sprintf("%d keys, %d blocks", s.Keys, s.Blocks)
 	if s.Sync != "manual" {
 		text += ", sync " + s.Sync
+	}
+	if s.HistoryIndex {
+		text += ", with the history index"
 	}
 	return text
 }

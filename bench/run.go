@@ -44,7 +44,7 @@ func runCase(c benchCase) (records []record, err error) {
 	if err != nil {
 		return nil, err
 	}
-	about := setup{Workload: c.name, Keys: loaded, Blocks: files.Versions - 1, Sync: *syncMode, Peer: "cosmos/iavl"}
+	about := setup{Workload: c.name, Keys: loaded, Blocks: files.Versions - 1, Sync: *syncMode, HistoryIndex: *index, Peer: "cosmos/iavl"}
 	if *peer != "" {
 		about.Peer = filepath.Base(*peer)
 	}
@@ -67,7 +67,11 @@ func runBoth(about setup, files *workload, scratch string) (record, error) {
 	if *quick {
 		flags = append(flags, "--quick")
 	}
-	ours, err := measure(*memiavl, slices.Concat([]string{"bench"}, flags))
+	command := []string{"bench"}
+	if about.HistoryIndex {
+		command = append(command, "--history-index")
+	}
+	ours, err := measure(*memiavl, slices.Concat(command, flags))
 	if err != nil {
 		return record{}, err
 	}

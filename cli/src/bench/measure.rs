@@ -165,15 +165,17 @@ impl Run<'_> {
             );
         }
         let changes: usize = self.blocks.iter().map(Block::len).sum();
-        self.record("changes_per_second", changes as f64 / times.iter().sum::<f64>());
+        let seconds: f64 = times.iter().sum();
+        self.record("changes_per_second", changes as f64 / seconds);
         self.record("commit_median_ms", milliseconds_at(50, &mut times));
         self.record("commit_p99_ms", milliseconds_at(99, &mut times));
         if let Some((after, before)) = process::anonymous_megabytes().zip(memory_before) {
             self.record("anonymous_memory_mb", after - before);
         }
+        // The log is written by now. Only the history index may have work left.
+        let ((), draining) = timed(|| db.finish_history())?;
+        self.record("drained_changes_per_second", changes as f64 / (seconds + draining));
         db.sync()?;
-        // Else the reads would share the cores with it.
-        db.finish_history()?;
 
         let view = db.view();
         self.record_read("get_after_blocks_ns", &view, Sample::get)?;

@@ -50,6 +50,9 @@ pub struct Args {
     /// Measure what the history index costs the commits, and old reads as an archive grows
     #[arg(long, conflicts_with_all = ["write_workload", "workload", "quick", "soak"])]
     history: bool,
+    /// Keep the history index, as a node does by default; Go MemIAVL has none
+    #[arg(long, conflicts_with_all = ["write_workload", "soak", "history"])]
+    history_index: bool,
     /// Take one measurement of `make bench-cold`, on the database in --dir
     #[arg(long, value_enum, hide = true, requires_all = ["workload", "dir"])]
     cold_step: Option<ColdStep>,
@@ -76,6 +79,7 @@ impl Args {
             return written.with_context(|| format!("cannot write {}", dir.display()));
         }
         let options = Options::default().create_if_missing(true).sync(self.sync);
+        let options = options.history_index(self.history_index || self.soak || self.history);
         if let (Some(step), Some(input), Some(dir)) = (self.cold_step, &self.workload, &self.dir) {
             let blocks = LaterBlocks::after(1, input, blocks, self.limits)?;
             return output.json_line(&step.run(dir, blocks, options)?);
