@@ -9,7 +9,7 @@ use std::sync::{
     atomic::{AtomicBool, Ordering::SeqCst},
 };
 
-use memiavl::Db;
+use memiavl::{Db, Options};
 use support::*;
 
 const MIB: u64 = 1 << 20;
@@ -86,4 +86,70 @@ fn full_snapshot_holds_no_copy_of_a_huge_value() {
     });
     let grown = peak_growth(|| _ = db.snapshot(FULL).unwrap());
     assert!(grown < BUDGET / 3, "{} MiB", grown / MIB);
+}
+
+#[test]
+fn every_replay_leaves_large_values_in_the_log() {
+    let (_alone, dir, copy) = (ALONE.lock(), scratch(), scratch());
+    let _no_syncs = [&dir, &copy].map(|dir| skip_syncs(dir.path()));
+    let options = manual().stores(["a"]).recent_versions(0);
+    let mut db = Db::open(&dir, options.clone()).unwrap();
+    commit(&mut db, |_| {});
+    let mut follower = Db::open(&dir, read_only()).unwrap();
+    for block in 0..150u32 {
+        commit(&mut db, |fork| {
+            let keys = (200 * block..200 * (block + 1)).map(u32::to_be_bytes);
+            keys.for_each(|key| fork.set("a", key, key.repeat(2500)).unwrap());
+        });
+    }
+    db.finish_history().unwrap();
+    let app_hash = db.app_hash();
+    db.close().unwrap();
+
+    // The values take 286 MiB.
+    let check = |name: &str, replay: &mut dyn FnMut()| {
+        let grown = peak_growth(replay) / MIB;
+        assert!(grown < 64, "{name}: {grown} MiB");
+    };
+    check("follower", &mut || _ = follower.catch_up().unwrap());
+    assert_eq!(follower.app_hash(), app_hash);
+    check("writer", &mut || {
+        assert_eq!(Db::open(&dir, options.clone()).unwrap().app_hash(), app_hash);
+    });
+    check("old version", &mut || {
+        Db::open(&dir, read_only().at_version(140).defer_replay(false)).unwrap();
+    });
+    check("old store", &mut || {
+        let view = follower.view_at(140).unwrap();
+        view.store("a").unwrap().export().next().unwrap().unwrap();
+    });
+    check("verify", &mut || assert_verifies(&dir, app_hash));
+    check("restore", &mut || {
+        memiavl::restore(&dir, &copy, Some(app_hash), Options::default()).unwrap();
+    });
+}
+
+#[test]
+fn replay_of_small_values_keeps_within_twice_the_budget() {
+    const BUDGET: u64 = 32 * MIB;
+    let (_alone, dir) = (ALONE.lock(), scratch());
+    let _no_syncs = skip_syncs(dir.path());
+    let options = manual().stores(["a"]).recent_versions(0).history_index(false);
+    let mut db = Db::open(&dir, options.clone()).unwrap();
+    let mut set = |keys: std::ops::Range<u32>| {
+        commit(&mut db, |fork| {
+            keys.for_each(|key| fork.set("a", key.to_be_bytes(), [1; 1000]).unwrap());
+        })
+    };
+    // A large state, of which 5 MB change over and over.
+    (0..20).for_each(|block| _ = set(block * 10_000..(block + 1) * 10_000));
+    db.snapshot(FULL).unwrap();
+    for _ in 0..40 {
+        commit(&mut db, |fork| {
+            (0..5000u32).for_each(|key| fork.set("a", key.to_be_bytes(), [2; 1000]).unwrap());
+        });
+    }
+    db.close().unwrap();
+    let grown = peak_growth(|| drop(Db::open(&dir, options.memory_budget(BUDGET)).unwrap()));
+    assert!(grown < 2 * BUDGET, "{} MiB", grown / MIB);
 }

@@ -48,13 +48,14 @@ use snapshot_format::{
 };
 pub(crate) use stack::LayerStack;
 pub(crate) use stack_limits::{StackLimits, position_above};
+use values::large::LargeValues;
 pub(crate) use values::{
     journal::{Journal, WriteRef, Writes},
     large::release_stock,
-    logged::LogFailure,
-    places::{LoggedValues, ValuePlaces},
+    logged::{LogFailure, LoggedValue, MappedEntries},
+    pair::is_large,
+    places::{LoggedValues, MAPPED_FROM, ValuePlaces},
 };
-use values::{large::LargeValues, logged::LoggedValue};
 pub(crate) use walk::{PostOrder, Visit};
 pub(crate) use write::{
     delta_writer::DeltaWriter,

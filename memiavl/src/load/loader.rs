@@ -105,8 +105,9 @@ impl<'a> Loader<'a> {
                 replays += 1;
                 let log = Log::new(self.db(), state.chain.initial_version);
                 let mut log = inventory.reader_after(&log, base)?;
-                let mut replayed =
-                    Replayed::new(state).replay(&mut log, until, &self.options.observer)?;
+                let mut start = Replayed::new(state).within(self.options.memory_budget);
+                (start.maps.spared, start.maps.will_be_synced) = (until, self.may_write);
+                let mut replayed = start.replay(&mut log, until, &self.options.observer)?;
                 let state = &mut replayed.state;
                 // Go writes no time into its snapshots, and ours may have lost it.
                 if state.version == base && state.time.is_none() {

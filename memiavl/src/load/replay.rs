@@ -4,28 +4,42 @@ use std::path::Path;
 
 use snapshot_format::{Version, seal::Seal};
 
-use super::Window;
+use super::{Excerpt, LogMaps, Window};
 use crate::{
     Error, Result, Stage,
     compaction::compact_now,
     progress::Observer,
     simulation::{self, Threshold},
     state::State,
-    wal::{LogEntry, LogReader},
+    wal::{Log, LogEntry, LogReader},
 };
 
-const WINDOW_BYTES: Threshold<usize> = Threshold::new("replayed bytes", 256 << 20, 8000);
+const MAX_WINDOW_BYTES: Threshold<u64> = Threshold::new("replayed bytes", 256 << 20, 8000);
+/// Shorter windows would save little memory, and hash the top of each tree more often.
+const MIN_WINDOW_BYTES: Threshold<u64> = Threshold::new("fewest replayed bytes", 2 << 20, 2000);
+/// Applying a window takes several times its size, in branches and in their copies.
+const WINDOWS_IN_BUDGET: u64 = 8;
+/// A smaller state counts as this large.
+const SMALL_STATE_BYTES: u64 = 16 << 20;
 
 #[derive(Clone)]
 pub(crate) struct Replayed {
     pub state: State,
     /// The first of the last versions that no seal vouches for.
     pub unverified_from: Option<Version>,
+    pub maps: LogMaps,
+    /// 0 for none.
+    memory_budget: u64,
 }
 
 impl Replayed {
     pub(crate) fn new(state: State) -> Self {
-        Self { state, unverified_from: None }
+        Self { state, unverified_from: None, maps: LogMaps::default(), memory_budget: 0 }
+    }
+
+    /// For a replay of more than one block at a time.
+    pub(crate) fn within(self, memory_budget: u64) -> Self {
+        Self { memory_budget, ..self }
     }
 
     /// Goes on to `until`, or to the end of the log.
@@ -35,9 +49,9 @@ impl Replayed {
         until: Option<Version>,
         observer: &Observer,
     ) -> Result<Self> {
-        let Self { mut state, mut unverified_from } = self;
+        let Self { mut state, mut unverified_from, mut maps, memory_budget } = self;
         let total = if observer.is_listening() { log.bytes_read + log.bytes_left()? } else { 0 };
-        let (log_dir, start) = (log.dir().to_owned(), state.version);
+        let (files, start) = (log.log.clone(), state.version);
         // With the seal of its last block, whose app hash covers all before it.
         let mut open: Option<(Window, Option<Seal>)> = None;
         let mut time = state.time;
@@ -51,23 +65,36 @@ impl Replayed {
                 !(is_plain && window.takes(content.has_shape()))
             }) {
                 simulation::note("replay in several windows");
-                state = apply(full, &log_dir, start)?;
+                state = apply(full, &files.dir, start)?;
                 compact_now(&mut state)?;
             }
-            let (window, seal) =
-                open.get_or_insert_with(|| (Window::after(&state, WINDOW_BYTES.get()), None));
-            add(window, &entry)?;
+            let (window, seal) = open.get_or_insert_with(|| {
+                let (mapped, in_memory) = (state.mapped_bytes(), state.memory_bytes());
+                (Window::after(&state, window_bytes(mapped, in_memory, memory_budget)), None)
+            });
+            add(window, &entry, &files, &mut maps)?;
             (*seal, time) = (entry.seal, content.time);
             unverified_from = (!is_sealed).then(|| unverified_from.unwrap_or(entry.version));
             observer.report(Stage::Replaying, log.bytes_read, total);
         }
-        let state = open.map_or(Ok(state), |last| apply(last, &log_dir, start))?;
-        Ok(Self { state: State { time, ..state }, unverified_from })
+        let state = open.map_or(Ok(state), |last| apply(last, &files.dir, start))?;
+        Ok(Self { state: State { time, ..state }, unverified_from, maps, memory_budget })
     }
 }
 
+/// For a state with these bytes in files and in memory. A window saves the work on the nodes that
+/// its blocks have in common, so one that is larger than the state gains little more.
+fn window_bytes(mapped: u64, in_memory: u64, budget: u64) -> usize {
+    let room = if budget == 0 { u64::MAX } else { budget.saturating_sub(in_memory) };
+    let wanted = (room / WINDOWS_IN_BUDGET).min(SMALL_STATE_BYTES.max(mapped + in_memory));
+    let bytes = wanted.max(MIN_WINDOW_BYTES.get()).min(MAX_WINDOW_BYTES.get());
+    bytes.try_into().unwrap_or(usize::MAX)
+}
+
 /// Only the first entry of a window may have upgrades.
-fn add(window: &mut Window, entry: &LogEntry<'_>) -> Result<()> {
+fn add(window: &mut Window, entry: &LogEntry<'_>, log: &Log, maps: &mut LogMaps) -> Result<()> {
+    let LogEntry { place, bytes, .. } = *entry;
+    let read = Excerpt { log, segment: place.segment, offset: place.span.offset, bytes };
     let unusable = |why: &dyn std::fmt::Display| {
         Error::corrupt(entry.path, format!("the entry of version {}: {why}", entry.version))
     };
@@ -76,7 +103,8 @@ fn add(window: &mut Window, entry: &LogEntry<'_>) -> Result<()> {
     }
     for &(name, changes) in &entry.content.change_sets {
         let position = window.block.position(name).map_err(|error| unusable(&error))?;
-        window.add(position, changes, window.block.stamp(position)?, unusable)?;
+        let stamp = window.block.stamp(position)?;
+        window.add(position, changes, stamp, |value| maps.find(read, value), unusable)?;
     }
     window.block.advance()
 }
@@ -94,5 +122,27 @@ fn apply((window, seal): (Window, Option<Seal>), log_dir: &Path, start: Version)
                  committed; `memiavl verify` shows whether the snapshot is damaged"
             ),
         )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn window_is_bounded_by_the_state_and_by_what_is_left_of_the_budget() {
+        // MiB in files, in memory, of the budget, and of the window.
+        let table = [
+            (0, 0, 2048, 16),
+            (30, 10, 2048, 40),
+            (9000, 0, 2048, 256),
+            (9000, 9000, 0, 256),
+            (9000, 0, 128, 16),
+            (9000, 64, 128, 8),
+            (9000, 200, 128, 2),
+        ];
+        for (mapped, in_memory, budget, window) in table {
+            assert_eq!(window_bytes(mapped << 20, in_memory << 20, budget << 20), window << 20);
+        }
     }
 }

@@ -6,7 +6,7 @@ use snapshot_format::{Version, log::Changes};
 
 use crate::{
     Error, Result,
-    layer::Journal,
+    layer::{Journal, LoggedValue, is_large},
     limits::check_pair,
     simulation::{self, Threshold},
     state::{OpenBlock, State},
@@ -35,12 +35,13 @@ impl Window {
         self.room.is_some() && !has_shape
     }
 
-    /// Adds what one block has done to the store at `position`.
+    /// Adds what one block has done to the store at `position`. `in_log` may find a large value there.
     pub(crate) fn add(
         &mut self,
         position: usize,
         changes: Changes<'_>,
         stamp: Version,
+        mut in_log: impl FnMut(&[u8]) -> Option<LoggedValue>,
         unusable: impl Fn(&dyn Display) -> Error,
     ) -> Result<()> {
         self.stores.resize_with(self.block.store_count(), Default::default);
@@ -57,7 +58,10 @@ impl Window {
             let change = change.map_err(|error| unusable(&error))?;
             check_pair(change.key, change.value.unwrap_or_default())
                 .map_err(|error| unusable(&error))?;
-            journal.push(change);
+            match change.value.filter(|value| is_large(value)).and_then(&mut in_log) {
+                Some(logged) => journal.push_logged(change.key, logged),
+                None => journal.push(change),
+            }
         }
         let count = journal.pending().len();
         stamps.push((count, stamp));

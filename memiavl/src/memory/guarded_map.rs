@@ -45,7 +45,8 @@ enum Lock {
     },
     File {
         _file: File,
-        _counted: Counted,
+        /// `None` if the caller counts it.
+        _counted: Option<Counted>,
     },
     /// Each cut in the directory then needs a copy, and so free space.
     Directory {
@@ -71,12 +72,8 @@ impl GuardedMap {
     /// Maps all of the segment that was opened at `path`. If that cannot be done, the file is given
     /// back, locked where possible.
     pub(crate) fn of_segment(file: File, path: &Path) -> Result<Self, File> {
-        if file.try_lock_shared().is_err() || !has_address_space() {
-            return Err(file);
-        }
-        // SAFETY: as above. Only whole entries are read, and only a refused one is taken back.
-        let Ok(map) = (unsafe { Mmap::map(&file) }) else { return Err(file) };
-        if let Some(_counted) = OPEN_FILES.add_within(max_open_files(descriptor_limit())) {
+        let Some(map) = lock_and_map(&file) else { return Err(file) };
+        if let _counted @ Some(_) = OPEN_FILES.add_within(max_open_files(descriptor_limit())) {
             return Ok(Self::new(map, Lock::File { _file: file, _counted }));
         }
         // The file's own lock keeps cuts away until the directory has one.
@@ -85,6 +82,17 @@ impl GuardedMap {
             None => Err(file),
         }
     }
+
+    /// The same, but it never locks the directory, which would guard the last segment too.
+    pub(crate) fn of_finished_segment(file: File) -> Option<Self> {
+        Some(Self::new(lock_and_map(&file)?, Lock::File { _file: file, _counted: None }))
+    }
+}
+
+fn lock_and_map(file: &File) -> Option<Mmap> {
+    file.try_lock_shared().ok().filter(|()| has_address_space())?;
+    // SAFETY: as for one entry. Only whole entries are read, and only a refused one is taken back.
+    unsafe { Mmap::map(file) }.ok()
 }
 
 fn lock_dir(path: &Path) -> Option<Arc<File>> {

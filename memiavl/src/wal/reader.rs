@@ -31,6 +31,9 @@ pub(crate) struct LogEntry<'a> {
     pub seal: Option<Seal>,
     pub content: Entry<'a>,
     pub path: &'a Path,
+    /// What `content` was decoded from, and where that stands.
+    pub bytes: &'a [u8],
+    pub place: EntryPlace,
 }
 
 /// Where an entry stands, without the length before it.
@@ -177,7 +180,8 @@ impl LogReader {
         if self.log.dialect == Dialect::Sei && content.version != Some(version) {
             return Err(damaged(format!("it records version {}", content.version.unwrap_or(0))));
         }
-        Ok(Some(LogEntry { version, seal, content, path }))
+        let (bytes, place) = (&self.buffer[..], self.last_place());
+        Ok(Some(LogEntry { version, seal, content, path, bytes, place }))
     }
 
     /// Zeros read as empty blocks of Go's, and only what follows them shows that they are damage.

@@ -171,3 +171,78 @@ fn after_a_failed_sync_a_lost_value_is_an_error_and_the_others_are_read() {
     lose_part_of_last_value(other_dir.path());
     assert!(read(&other.view(), KEYS - 1).is_ok(), "another database's reads are checked too");
 }
+
+/// Versions 1 and 2, 3 and 4, and 5 and 6 share a segment. Only version 1 sets the last key.
+fn three_segments(dir: &Path) -> Db {
+    let mut db = Db::open(dir, manual().stores(["a", "b"]).log_segment_bytes(2 << 20)).unwrap();
+    rewrite(&mut db, KEYS + 1);
+    (0..5).for_each(|_| rewrite(&mut db, KEYS));
+    assert_eq!(segments(dir).len(), 3);
+    db
+}
+
+fn lose_value_of_first_block(db: &Path, key: u8) {
+    let (path, wanted) = (&segments(db)[0], value(key, 1));
+    let start = std::fs::read(path).unwrap().windows(100).position(|it| *it == wanted[..100]);
+    let segment = File::options().write(true).open(path).unwrap();
+    segment.write_all_at(&[0xff; 100], start.unwrap() as u64).unwrap();
+}
+
+#[test]
+fn replay_maps_the_segments_with_live_values_until_a_snapshot_has_them() {
+    let dir = scratch();
+    three_segments(dir.path()).close().unwrap();
+    let mut db = Db::open(&dir, manual().recent_versions(0).history_index(false)).unwrap();
+    assert_eq!([0, 1, 2].map(|nth| maps_of(&segments(&dir)[nth])), [1, 0, 0]);
+    check(&db.view());
+    db.snapshot(FULL).unwrap();
+    wait_until(|| maps_of(dir.path().join("wal")) == 0);
+    assert!(read(&db.view(), KEYS).unwrap() == value(KEYS, 1));
+}
+
+#[test]
+fn reader_keeps_its_replayed_values_through_a_rollback_into_their_segment() {
+    let dir = scratch();
+    let mut db = three_segments(dir.path());
+    commit(&mut db, |block| block.set("a", "begins", "a fourth segment").unwrap());
+    let held = Db::open(&dir, read_only()).unwrap().view();
+    db.rollback(5).unwrap();
+    commit(&mut db, |block| block.set("a", "other", vec![9; 3 << 20]).unwrap());
+    (0..KEYS).for_each(|key| assert!(read(&held, key).unwrap() == value(key, 6)));
+}
+
+#[test]
+fn replay_makes_neither_recovery_nor_a_rollback_need_free_space() {
+    let dir = scratch();
+    let writer = three_segments(dir.path());
+    let torn = crash_copy(&dir);
+    drop(writer);
+    edit(segments(&torn).pop().unwrap(), |bytes| bytes.extend([0xff; 3]));
+    let _reader = Db::open(&torn, read_only()).unwrap();
+    for (dir, options) in [(&torn, manual()), (&dir, manual().rollback_to(1))] {
+        let _full = intercept(&dir.path().join("wal"), |_, operation, change| match operation {
+            Operation::Append(_) => Err(io::Error::from_raw_os_error(libc::ENOSPC)),
+            _ => change(),
+        });
+        check(&Db::open(dir, options).unwrap().view());
+    }
+}
+
+#[test]
+fn snapshot_refuses_a_replayed_value_that_the_log_has_lost() {
+    let dir = scratch();
+    three_segments(dir.path()).close().unwrap();
+    let mut db = Db::open(&dir, manual()).unwrap();
+    lose_value_of_first_block(dir.path(), KEYS);
+    assert_err!(db.snapshot(FULL), Error::Corrupt { path, .. } if *path == segments(&dir)[0]);
+}
+
+#[test]
+fn reader_checks_each_read_of_a_value_that_the_writer_has_not_synced() {
+    let dir = scratch();
+    let _writer = three_segments(dir.path());
+    let view = Db::open(&dir, read_only()).unwrap().view();
+    assert!(read(&view, KEYS).unwrap() == value(KEYS, 1));
+    lose_value_of_first_block(dir.path(), KEYS);
+    assert_err!(read(&view, KEYS), Error::Corrupt { path, .. } if *path == segments(&dir)[0]);
+}

@@ -93,6 +93,7 @@ const RARE_PATHS: &[&str] = &[
     "rebase forced by a full stack",
     "release beside an earlier one",
     "replay in several windows",
+    "replayed value left in the log",
     "runs merged",
     "scan leaps over absent keys",
     "scan looks ahead",

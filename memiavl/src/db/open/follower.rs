@@ -69,7 +69,8 @@ impl Follower {
         let db = parts.manager.dir();
         let (mut log, seen) =
             self.position.take().filter(|(_, seen)| *seen == Fingerprint::of(db))?;
-        let before = Replayed { state: state.clone(), unverified_from: self.unverified_from };
+        let mut before = Replayed::new(state.clone()).within(parts.options.memory_budget);
+        before.unverified_from = self.unverified_from;
         let mut after = before
             .replay(&mut log, None, &Default::default())
             .ok()

@@ -9,7 +9,7 @@ use crate::{
     Error, Result,
     compaction::compact_now,
     history::Seeker,
-    load::Window,
+    load::{Excerpt, LogMaps, Window},
     simulation::{self, Threshold},
     state::State,
     telemetry::Answer,
@@ -74,9 +74,9 @@ fn replay_onto(past: &PastVersion, store: u32, base: Arc<Tree>, root: Hash) -> R
         None => "store replayed from its snapshot",
     });
     let (done, mut tree) = cached.unwrap_or((0, base));
-    let mut left = &edits[done..];
+    let (mut left, mut maps) = (&edits[done..], LogMaps::default());
     while !left.is_empty() {
-        tree = apply_window(past, tree, &mut left)?;
+        tree = apply_window(past, tree, &mut left, &mut maps)?;
     }
     if tree.root_hash != root {
         let (version, found) = (past.version, tree.root_hash);
@@ -95,7 +95,12 @@ fn replay_onto(past: &PastVersion, store: u32, base: Arc<Tree>, root: Hash) -> R
 }
 
 /// Takes at least one edit off the front of `edits`.
-fn apply_window(past: &PastVersion, tree: Arc<Tree>, edits: &mut &[Edit]) -> Result<Arc<Tree>> {
+fn apply_window(
+    past: &PastVersion,
+    tree: Arc<Tree>,
+    edits: &mut &[Edit],
+    maps: &mut LogMaps,
+) -> Result<Arc<Tree>> {
     let mut chain = past.chain;
     // The other cores are the commits'.
     chain.engine.workers.threads = false;
@@ -114,7 +119,10 @@ fn apply_window(past: &PastVersion, tree: Arc<Tree>, edits: &mut &[Edit]) -> Res
                 simulation::note("store replayed in several windows");
                 break 'window;
             }
-            window.add(0, changes, edit.stamp, |why| Error::corrupt(segment.path(), why))?;
+            let (log, first) = (&past.log, past.segment_start(edit.version).into());
+            let read = Excerpt { log, segment: first, offset: span.offset, bytes: &encoded };
+            let unusable = |why: &dyn std::fmt::Display| Error::corrupt(segment.path(), why);
+            window.add(0, changes, edit.stamp, |value| maps.find(read, value), unusable)?;
         }
         *edits = later;
     }

@@ -46,7 +46,7 @@ pub(super) struct PastVersion {
     pub snapshot: Arc<Description>,
     /// Oldest first; at least one. The last has `version`.
     pub runs: Vec<Arc<Run>>,
-    log: Log,
+    pub(super) log: Log,
     /// Those with the entries after the snapshot, by their first versions.
     segments: Vec<(Version, OnceLock<Arc<SegmentFile>>)>,
     /// How many bytes of the last segment belong to the version.
@@ -250,6 +250,11 @@ impl PastVersion {
 
     fn slot_of(&self, version: Version) -> usize {
         self.segments.partition_point(|&(first, _)| first <= version).saturating_sub(1)
+    }
+
+    /// The first version of the segment with the entry of `version`.
+    pub(super) fn segment_start(&self, version: Version) -> Version {
+        self.segments[self.slot_of(version)].0
     }
 
     fn open_segment(&self, slot: usize) -> Result<Arc<SegmentFile>> {

@@ -103,7 +103,7 @@ impl Sources {
             && let Some(from) = start.published.loaded()
         {
             let mut log = LogReader::after(&Log::new(db, chain.initial_version), from.version)?;
-            let from = Replayed::new(State::clone(from));
+            let from = Replayed::new(State::clone(from)).within(self.options.memory_budget);
             let mut state = from.replay(&mut log, Some(version), &Observer::default())?.state;
             if state.version == version {
                 simulation::note("old version replayed from a cached one");

@@ -8,6 +8,7 @@ use snapshot_format::log::{Change, ChangeSet, shape_len};
 
 use super::{
     large::LargeValues,
+    logged::LoggedValue,
     pair::{self, Pair},
 };
 use crate::{layer::Layer, memory::Region, simulation::Threshold};
@@ -75,6 +76,14 @@ impl Journal {
         pair::push(&mut self.kvs, &mut self.large, change.key, change.value);
         self.count += 1;
         self.log_len += change.encoded_len();
+        self.share_if_long();
+    }
+
+    /// The same for a set whose value is in the log already.
+    pub(crate) fn push_logged(&mut self, key: &[u8], value: LoggedValue) {
+        self.count += 1;
+        self.log_len += Change { key, value: Some(value.bytes()) }.encoded_len();
+        pair::push_logged(&mut self.kvs, &mut self.large, key, value);
         self.share_if_long();
     }
 

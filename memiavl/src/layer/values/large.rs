@@ -49,8 +49,8 @@ pub(crate) struct LargeValues {
 }
 
 impl LargeValue {
-    /// What it counts for in the memory budget. One in the log counts too, since replay would
-    /// have to hold it.
+    /// What it counts for in the memory budget. One in the log counts too, since replay must
+    /// read it, and may have to hold it.
     pub(in crate::layer) fn weight(&self) -> u64 {
         match self {
             Self::Allocated(bytes) => bytes.len() as u64,

@@ -2,8 +2,9 @@
 //! memory of their own, and the kernel may drop their pages.
 
 use std::{
+    fs::File,
     ops::Range,
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -40,9 +41,10 @@ fn count_map(maps: &'static Tally, descriptor_limit: usize) -> Option<Counted> {
     maps.add_within(MAX_MAPS.min(descriptor_limit / DESCRIPTOR_SHARE))
 }
 
-/// The body of one log entry.
-pub(crate) struct MappedEntry {
+/// The body of the entry that a commit has appended, or a whole segment that is replayed.
+pub(crate) struct MappedEntries {
     bytes: GuardedMap,
+    /// That of the first entry.
     version: Version,
     segment: PathBuf,
     failure: LogFailure,
@@ -51,13 +53,13 @@ pub(crate) struct MappedEntry {
 
 #[derive(Clone)]
 pub(crate) struct LoggedValue {
-    pub entry: Arc<MappedEntry>,
+    pub entry: Arc<MappedEntries>,
     pub range: Range<usize>,
     /// Of the value as it was set.
     pub crc: u32,
 }
 
-impl MappedEntry {
+impl MappedEntries {
     /// The `len` bytes before `end`. `None` if they cannot be mapped.
     pub(super) fn new(
         version: Version,
@@ -70,6 +72,23 @@ impl MappedEntry {
         let bytes = GuardedMap::of_entry(segment, end.checked_sub(len as u64)?, len)?;
         let (segment, failure) = (segment.path().into(), failure.clone());
         Some(Self { bytes, version, segment, failure, _counted })
+    }
+
+    /// A segment that takes no more entries, and begins with `version`. `None` if it cannot be mapped.
+    pub(crate) fn of_segment(version: Version, path: &Path, failure: LogFailure) -> Option<Self> {
+        let _counted = count_map(&ENTRY_MAPS, descriptor_limit())?;
+        let bytes = GuardedMap::of_finished_segment(File::open(path).ok()?)?;
+        Some(Self { bytes, version, segment: path.into(), failure, _counted })
+    }
+
+    /// The same bytes as `value`, at `start`. `None` if others are there, as after a rollback.
+    pub(crate) fn find(self: Arc<Self>, start: usize, value: &[u8]) -> Option<LoggedValue> {
+        let range = start..start.checked_add(value.len())?;
+        (self.bytes.get(range.clone())? == value).then(|| LoggedValue {
+            entry: self,
+            range,
+            crc: crc32fast::hash(value),
+        })
     }
 
     #[inline(always)]
@@ -96,7 +115,7 @@ impl LoggedValue {
             return Ok(());
         }
         let detail = format!(
-            "a value of version {} is not as it was committed; stop the node, and run `memiavl verify`",
+            "a value of version {} or later is not as it was committed; stop the node, and run `memiavl verify`",
             self.entry.version
         );
         Err(Error::corrupt(&self.entry.segment, detail))

@@ -11,7 +11,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{
     large::{self, LargeValue, LargeValues, capacity_for},
-    logged::{LoggedValue, MappedEntry},
+    logged::{LoggedValue, MappedEntries},
 };
 use crate::{Error, limits::MAX_VALUE_LEN, memory::Region, simulation::Threshold};
 
@@ -28,7 +28,7 @@ const _: () = assert!(MAX_VALUE_LEN < LARGE as usize);
 #[repr(C)]
 pub(crate) struct Place {
     address: usize,
-    /// The address of the [`MappedEntry`] that has the value, or 0 for an allocation.
+    /// The address of the [`MappedEntries`] that has the value, or 0 for an allocation.
     entry: usize,
     len: u32,
     /// Only for a value in the log.
@@ -44,7 +44,7 @@ impl Place {
 }
 
 #[inline(always)]
-pub(super) fn is_large(value: &[u8]) -> bool {
+pub(crate) fn is_large(value: &[u8]) -> bool {
     value.len() >= LARGE_FROM.get()
 }
 
@@ -57,23 +57,37 @@ fn stored_len(bytes: &[u8]) -> u32 {
 /// Adds a pair, or the removal of a key, that has passed the library's limits.
 #[inline]
 pub(crate) fn push(kvs: &mut Region, large: &mut LargeValues, key: &[u8], value: Option<&[u8]>) {
-    let mut write = |value_len: u32, value: &[u8]| {
-        kvs.reserve(PAIR_OVERHEAD + key.len() + value.len());
-        kvs.extend(&stored_len(key).to_le_bytes());
-        kvs.extend(key);
-        kvs.extend(&value_len.to_le_bytes());
-        kvs.extend(value);
-    };
     match value {
-        None => write(REMOVAL, &[]),
-        Some(value) if !is_large(value) => write(stored_len(value), value),
+        None => write(kvs, key, REMOVAL, &[]),
+        Some(value) if !is_large(value) => write(kvs, key, stored_len(value), value),
         Some(value) => {
             let copy = large::copy_of(value);
             let address = Arc::as_ptr(&copy).expose_provenance();
-            write(LARGE, Place { address, entry: 0, len: stored_len(value), crc: 0 }.as_bytes());
+            let place = Place { address, entry: 0, len: stored_len(value), crc: 0 };
+            write(kvs, key, LARGE, place.as_bytes());
             large.extend([LargeValue::Allocated(copy)]);
         }
     }
+}
+
+/// The same for a value that stays in the log.
+pub(super) fn push_logged(
+    kvs: &mut Region,
+    large: &mut LargeValues,
+    key: &[u8],
+    value: LoggedValue,
+) {
+    write(kvs, key, LARGE, Place::of(&value).as_bytes());
+    large.extend([LargeValue::Logged(value)]);
+}
+
+#[inline(always)]
+fn write(kvs: &mut Region, key: &[u8], value_len: u32, value: &[u8]) {
+    kvs.reserve(PAIR_OVERHEAD + key.len() + value.len());
+    kvs.extend(&stored_len(key).to_le_bytes());
+    kvs.extend(key);
+    kvs.extend(&value_len.to_le_bytes());
+    kvs.extend(value);
 }
 
 /// A pair in memory.
@@ -91,7 +105,7 @@ impl<'a> Pair<'a> {
     ///
     /// # Safety
     ///
-    /// [`push`] must have written the bytes there as one pair. The large value that its
+    /// [`push`] or [`push_logged`] must have written the bytes there as one pair. The large value that its
     /// [`Place`] names must be kept for `'a`.
     #[inline(always)]
     pub(in crate::layer) unsafe fn at(kvs: &'a [u8], offset: usize) -> Option<Self> {
@@ -125,7 +139,7 @@ impl<'a> Pair<'a> {
             return Some(LargeValue::Allocated(whole));
         }
         // SAFETY: as above.
-        let entry = unsafe { share(ptr::with_exposed_provenance::<MappedEntry>(entry)) };
+        let entry = unsafe { share(ptr::with_exposed_provenance::<MappedEntries>(entry)) };
         let start = address - entry.start();
         Some(LargeValue::Logged(LoggedValue { entry, range: start..start + len as usize, crc }))
     }
@@ -133,7 +147,7 @@ impl<'a> Pair<'a> {
     /// The error that a read must give instead of the value.
     #[inline]
     pub(in crate::layer) fn loss(&self) -> Option<Box<Error>> {
-        let entry = ptr::with_exposed_provenance::<MappedEntry>(self.large?.entry);
+        let entry = ptr::with_exposed_provenance::<MappedEntries>(self.large?.entry);
         // SAFETY: it is null, or the entry that is kept for `'a`.
         unsafe { entry.as_ref() }.filter(|entry| entry.must_check_reads())?;
         self.large_value()?.logged()?.check().err().map(Box::new)

@@ -6,13 +6,14 @@ use snapshot_format::{Version, log::NewEntry};
 
 use super::{
     journal::Journal,
-    logged::{LogFailure, LoggedValue, MappedEntry},
+    logged::{LogFailure, LoggedValue, MappedEntries},
     pair,
 };
 use crate::{disk::Appender, simulation::Threshold};
 
 /// Fewer bytes of large values in a block are not worth a map.
-const MAPPED_FROM: Threshold<u64> = Threshold::new("bytes of values worth a map", 1 << 20, 100);
+pub(crate) const MAPPED_FROM: Threshold<u64> =
+    Threshold::new("bytes of values worth a map", 1 << 20, 100);
 
 /// Where the large values of a block are in the body of its entry, and their checksums.
 pub(crate) struct ValuePlaces {
@@ -24,7 +25,7 @@ pub(crate) struct ValuePlaces {
 /// The same, once the entry is in the log.
 pub(crate) struct LoggedValues {
     places: ValuePlaces,
-    entry: Arc<MappedEntry>,
+    entry: Arc<MappedEntries>,
 }
 
 impl ValuePlaces {
@@ -49,7 +50,7 @@ impl ValuePlaces {
         end: u64,
         failure: &LogFailure,
     ) -> Option<LoggedValues> {
-        let entry = Arc::new(MappedEntry::new(version, segment, end, self.body_len, failure)?);
+        let entry = Arc::new(MappedEntries::new(version, segment, end, self.body_len, failure)?);
         Some(LoggedValues { places: self, entry })
     }
 }

@@ -38,7 +38,8 @@ impl Backfill {
         let db = manager.dir();
         let state = Loader::new(manager, &read_control(db)?, options).load_snapshot(snapshot)?;
         let reader = LogReader::after(&Log::new(db, state.chain.initial_version), snapshot)?;
-        Ok(Self { left, replayed: Replayed::new(state), reader, roots: None })
+        let replayed = Replayed::new(state).within(options.memory_budget);
+        Ok(Self { left, replayed, reader, roots: None })
     }
 
     /// Gives the next block, unless the step has only come nearer to it. The last one has the
