@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use memiavl::{Db, Options};
 
 use super::{
+    hot,
     measure::{Results, commit, milliseconds_at, timed},
     recording::LaterBlocks,
 };
@@ -27,6 +28,12 @@ pub enum ColdStep {
     Commit,
     /// The same, with full snapshots in the background all the while
     CommitBesideSnapshot,
+    /// Get all keys at random, while a neighbour reads a file
+    HotBesideReader,
+    /// Get a few keys again and again, and many others once
+    Skewed,
+    /// The same, while a neighbour reads a file
+    SkewedBesideReader,
 }
 
 impl ColdStep {
@@ -42,7 +49,7 @@ impl ColdStep {
             Self::Commit | Self::CommitBesideSnapshot => {
                 (db.version(), commit_all(&mut db, &blocks)?)
             }
-            _ => (db.version(), vec![self.read(&db, &blocks)?]),
+            _ => (db.version(), self.read(&db, &blocks, dir)?),
         };
         let app_hash = db.app_hash();
         db.rollback(first)?;
@@ -51,7 +58,7 @@ impl ColdStep {
     }
 
     /// Reads the first store that the blocks change.
-    fn read(self, db: &Db, blocks: &[Block]) -> Result<(&'static str, f64)> {
+    fn read(self, db: &Db, blocks: &[Block], dir: &Path) -> Result<Vec<(&'static str, f64)>> {
         let changed = blocks.iter().flat_map(|block| &block.stores).next();
         let (view, (name, _)) = (db.view(), changed.context("the blocks change nothing")?);
         let store = view.store(name)?;
@@ -59,12 +66,17 @@ impl ColdStep {
             let pairs = store.iter().take(SCANNED_PAIRS);
             let (count, seconds) =
                 timed(|| pairs.map(|pair| pair.map(|_| 1)).sum::<Result<u32, _>>())?;
-            return Ok(("scan_ns", seconds * 1e9 / f64::from(count.max(1))));
+            return Ok(vec![("scan_ns", seconds * 1e9 / f64::from(count.max(1)))]);
+        } else if self == Self::HotBesideReader {
+            return hot::whole_store(store, dir);
         }
         let keys = Vec::from_iter(blocks.iter().flat_map(|block| {
             let own = block.stores.iter().filter(|(other, _)| other == name);
             own.flat_map(|(_, changes)| changes).map(|change| block.key(change))
         }));
+        if matches!(self, Self::Skewed | Self::SkewedBesideReader) {
+            return hot::skewed(store, &keys, (self != Self::Skewed).then_some(dir));
+        }
         let keys = Vec::from_iter(keys.iter().step_by(keys.len().div_ceil(GETS).max(1)));
         let ((), seconds) = timed(|| {
             for keys in keys.chunks(KEYS_PER_PREFETCH) {
@@ -77,7 +89,7 @@ impl ColdStep {
             }
             anyhow::Ok(())
         })?;
-        Ok(("get_us", seconds * 1e6 / keys.len().max(1) as f64))
+        Ok(vec![("get_us", seconds * 1e6 / keys.len().max(1) as f64)])
     }
 }
 

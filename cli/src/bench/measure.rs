@@ -190,9 +190,11 @@ impl Run<'_> {
     }
 
     fn reopen_and_save(&mut self, app_hash: Hash, restored: &Path) -> Result<()> {
-        let (mut db, seconds) = timed(|| self.open())?;
+        let (opened, megabytes) = process::with_peak_megabytes(|| timed(|| self.open()));
+        let (mut db, seconds) = opened?;
         ensure!(db.app_hash() == app_hash, "replay gave another app hash");
         self.record("reopen_seconds", seconds);
+        self.figures.extend(megabytes.map(|peak| ("reopen_peak_memory_mb", peak)));
         let (report, seconds) = timed(|| db.snapshot(Some(SnapshotKind::Full)))?;
         self.record("full_snapshot_seconds", seconds);
         self.record("full_snapshot_mb", report.bytes as f64 / 1e6);

@@ -4,6 +4,7 @@ mod cold;
 mod convert;
 mod generator;
 mod history;
+mod hot;
 mod measure;
 mod mixed;
 mod process;

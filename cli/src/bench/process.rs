@@ -1,6 +1,9 @@
 //! What this process holds. Only Linux tells its memory, descriptors and maps.
 
-use std::{collections::HashSet, fs, os::unix::fs::MetadataExt, path::Path};
+use std::{
+    collections::HashSet, fs, os::unix::fs::MetadataExt, path::Path, sync::mpsc, thread,
+    time::Duration,
+};
 
 pub fn anonymous_megabytes() -> Option<f64> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
@@ -12,6 +15,28 @@ pub fn anonymous_megabytes() -> Option<f64> {
         .parse()
         .ok()?;
     Some(kibibytes * 1024.0 / 1e6)
+}
+
+/// The result of `work`, and by how much it has raised [`anonymous_megabytes`] at most.
+pub fn with_peak_megabytes<T>(work: impl FnOnce() -> T) -> (T, Option<f64>) {
+    const PAUSE: Duration = Duration::from_millis(5);
+    let (before, (running, ended)) = (anonymous_megabytes(), mpsc::channel::<()>());
+    let watcher = thread::Builder::new().spawn(move || {
+        let mut peak = before?;
+        while ended.recv_timeout(PAUSE) == Err(mpsc::RecvTimeoutError::Timeout) {
+            peak = peak.max(anonymous_megabytes()?);
+        }
+        Some(peak.max(anonymous_megabytes()?) - before?)
+    });
+    let result = work();
+    drop(running);
+    (result, watcher.ok().and_then(|watcher| watcher.join().ok()?))
+}
+
+/// The page faults of the calling thread that have waited for the disk.
+pub fn major_faults_of_thread() -> Option<u64> {
+    let stat = fs::read_to_string("/proc/thread-self/stat").ok()?;
+    stat.rsplit_once(") ")?.1.split(' ').nth(9)?.parse().ok()
 }
 
 pub fn descriptors() -> Option<usize> {

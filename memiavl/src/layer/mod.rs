@@ -34,6 +34,7 @@ pub(crate) use files::{
     requests::BranchPart,
     sum_of_file,
     top::has_sound_top,
+    usage::Usage,
 };
 pub(crate) use in_memory::not_open;
 pub(crate) use nodes::{MAX_DEPTH, Nodes, Stack};

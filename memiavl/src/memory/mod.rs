@@ -1,14 +1,17 @@
 //! Pages and file maps: how they are taken, counted, read ahead and given back.
 
 mod guarded_map;
+mod mapped_file;
 pub(crate) mod page_cache;
 mod pages;
 mod process_limits;
 mod region;
+mod residence;
 mod stream;
 mod tally;
 
 pub(crate) use guarded_map::GuardedMap;
+pub(crate) use mapped_file::Tick;
 pub(crate) use page_cache::{DiskReads, PageRequests, request};
 pub(crate) use pages::{HUGE_PAGE, release_spare_pages, resident_len, resident_while_growing};
 pub(crate) use process_limits::{

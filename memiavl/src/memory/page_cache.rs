@@ -5,7 +5,7 @@ use std::{cell::Cell, collections::HashMap, fs::File, ops::Range, path::Path};
 
 use rustix::param::page_size;
 
-use super::region::Region;
+use super::{mapped_file::Tick, region::Region, residence::cached_pages};
 
 /// Linux cuts one request down to the read-ahead of the device, which is this much by default.
 const REQUEST_BYTES: usize = 128 << 10;
@@ -38,17 +38,12 @@ pub(crate) fn request(bytes: &[u8]) {
 /// The parts of `range` of a file that are not in the cache. Linux hides them from a user who may
 /// not write the file.
 pub(crate) fn absent_parts(file: &Region, range: Range<usize>) -> Vec<Range<usize>> {
-    let Some(pages) = file.get(range).filter(|bytes| !bytes.is_empty()).map(pages_of) else {
-        return Vec::new();
-    };
-    let (mut flags, page) = (vec![1u8; pages.len() / page_size()], page_size());
-    let address = std::ptr::without_provenance_mut(pages.start);
-    // SAFETY: it writes one byte for each page, and reads none of them.
-    unsafe { libc::mincore(address, pages.len(), flags.as_mut_ptr().cast()) };
-    let mut end = pages.start.saturating_sub(file.as_ptr().addr());
-    let parts = flags.chunk_by(|a, b| a & 1 == b & 1).filter_map(|part| {
+    let Some(bytes) = file.get(range).filter(|bytes| !bytes.is_empty()) else { return Vec::new() };
+    let (is_cached, page) = (cached_pages(bytes), page_size());
+    let mut end = pages_of(bytes).start.saturating_sub(file.as_ptr().addr());
+    let parts = is_cached.chunk_by(|a, b| a == b).filter_map(|part| {
         end += part.len() * page;
-        (part[0] & 1 == 0).then(|| end - part.len() * page..end)
+        (!part[0]).then(|| end - part.len() * page..end)
     });
     parts.collect()
 }
@@ -117,11 +112,13 @@ pub(crate) struct PageRequests {
     /// By address.
     round_of_page: HashMap<usize, u32>,
     round: u32,
+    /// When the round began. In the first one no page is read.
+    began: Option<Tick>,
 }
 
 impl PageRequests {
     pub(crate) fn next_round(&mut self) {
-        self.round += 1;
+        (self.round, self.began) = (self.round + 1, Some(Tick::now()));
     }
 
     /// Asks for `len` bytes of a file. Returns whether that was done in an earlier round.
@@ -139,6 +136,9 @@ impl PageRequests {
         }
         if is_new {
             request_addresses(pages);
+        }
+        if let Some(now) = self.began.filter(|_| latest < round) {
+            file.note_use(offset..offset + bytes.len(), now);
         }
         latest < round
     }

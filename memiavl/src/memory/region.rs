@@ -12,10 +12,11 @@ use std::{
     sync::Arc,
 };
 
-use memmap2::{Advice, Mmap, MmapMut};
+use memmap2::{Mmap, MmapMut};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::{
+    mapped_file::{MappedFile, Tick},
     pages,
     process_limits::{can_reserve_memory, has_address_space},
     tally::{Counted, MAPS},
@@ -51,7 +52,7 @@ enum Owner {
     },
     /// `None` only while it is dropped.
     Pages(Option<MmapMut>, #[expect(dead_code, reason = "it counts until it is dropped")] Counted),
-    File(Mmap, #[expect(dead_code, reason = "as above")] Counted),
+    File(MappedFile),
 }
 
 impl Drop for Owner {
@@ -107,16 +108,16 @@ impl Region {
     }
 
     fn map_open(file: &File, path: &Path) -> Result<Self> {
-        if file.metadata().context("inspect", path)?.len() == 0 {
+        let metadata = file.metadata().context("inspect", path)?;
+        if metadata.len() == 0 {
             return Ok(Self::default());
         }
         // SAFETY: nothing of ours or Go's writes to or truncates a snapshot file, a run or a packed
         // segment once it is finished. That no other program does is an assumption that the docs state.
         let map = unsafe { Mmap::map(file) }.context("map", path)?;
-        let region = Self::of_file(map);
-        // Else each search reads megabytes around the pages that it needs.
-        region.expect_random_reads();
-        Ok(region)
+        let (start, len) = (NonNull::from(&map[..]).cast(), map.len());
+        let owner = Some(Arc::new(Owner::File(MappedFile::new(map, &metadata))));
+        Ok(Self { start, len, capacity: 0, is_shared: true, owner })
     }
 
     /// The same for a packed segment. `None` if that fails, or address space is short.
@@ -124,39 +125,32 @@ impl Region {
         has_address_space().then(|| Self::map_open(file, path).ok())?
     }
 
-    fn of_file(map: Mmap) -> Self {
-        let start = NonNull::from(&map[..]).cast();
-        let (len, owner) = (map.len(), Some(Arc::new(Owner::File(map, MAPS.add()))));
-        Self { start, len, capacity: 0, is_shared: true, owner }
-    }
-
-    /// Makes a page fault read only its own page of a file.
-    pub(crate) fn expect_random_reads(&self) {
-        if let Some(Owner::File(map, _)) = self.owner.as_deref() {
-            let _ = map.advise(Advice::Random);
+    fn file(&self) -> Option<&MappedFile> {
+        match self.owner.as_deref()? {
+            Owner::File(file) => Some(file),
+            _ => None,
         }
     }
 
-    /// Lets the kernel read ahead in a file again.
+    /// See [`MappedFile::note_use`].
+    #[inline]
+    pub(crate) fn note_use(&self, range: std::ops::Range<usize>, now: Tick) -> bool {
+        self.file().is_some_and(|file| file.note_use(range, now))
+    }
+
+    /// Lets the kernel read ahead in a file from now on.
     pub(crate) fn expect_sequential_reads(&self) {
-        if let Some(Owner::File(map, _)) = self.owner.as_deref() {
-            let _ = map.advise(Advice::Normal);
-        }
+        self.file().inspect(|file| file.expect_sequential_reads());
     }
 
     /// Asks the kernel to map in the pages of a file now, which spares readers the faults.
     pub(crate) fn populate(&self, range: std::ops::Range<usize>) {
-        // Linux before 5.14 refuses this.
-        #[cfg(target_os = "linux")]
-        if let Some(Owner::File(map, _)) = self.owner.as_deref() {
-            let _ = map.advise_range(Advice::PopulateRead, range.start, range.len());
-        }
-        let _ = range;
+        self.file().inspect(|file| file.populate(range));
     }
 
     /// Takes the pages of a file out of this process. They stay in the cache.
     pub(super) fn unmap_pages(&self, range: std::ops::Range<usize>) {
-        if let Some(Owner::File(map, _)) = self.owner.as_deref()
+        if let Some(MappedFile { map, .. }) = self.file()
             && range.start < range.end
             && range.end <= map.len()
         {
@@ -172,7 +166,7 @@ impl Region {
         if let Some(Owner::Pages(Some(map), _)) = self.owner.as_deref()
             && range.end <= map.len()
         {
-            let _ = map.advise_range(Advice::PopulateWrite, range.start, range.len());
+            let _ = map.advise_range(memmap2::Advice::PopulateWrite, range.start, range.len());
         }
         let _ = range;
     }

@@ -1,5 +1,5 @@
 //! Reads a mapped file ahead of a walk that goes through it in order. The kernel does not, because
-//! the files are mapped for random access.
+//! a file that lacks pages is mapped for random access.
 
 use std::{collections::VecDeque, ops::Range, path::PathBuf};
 

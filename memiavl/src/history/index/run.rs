@@ -25,7 +25,7 @@ use crate::{
     directory::Versions,
     error::InFile,
     history::{BlockSummary, HISTORY, RecordList, RunFolder, build_run},
-    memory::{Region, request},
+    memory::{Region, Tick, request},
     simulation::Threshold,
     wal::{Log, SegmentFile},
 };
@@ -126,10 +126,13 @@ impl Run {
     }
 
     pub(crate) fn records(&self, block: usize) -> Result<Records<'_>> {
+        if let Some(part) = self.layout.part_with(&self.bytes, block..block + 1) {
+            self.bytes.note_use(part, Tick::now());
+        }
         self.checked(self.layout.records(&self.bytes, block))
     }
 
-    /// For a reader of all of it. It is mapped for random access.
+    /// For a reader of all of it. It may be mapped for random access.
     pub(crate) fn read_ahead(&self) {
         self.bytes.expect_sequential_reads();
     }

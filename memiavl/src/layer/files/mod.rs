@@ -5,6 +5,7 @@ pub(super) mod origin;
 pub(super) mod read_ahead;
 pub(super) mod requests;
 pub(super) mod top;
+pub(super) mod usage;
 
 use std::path::{Path, PathBuf};
 

@@ -7,14 +7,14 @@ use snapshot_format::{full::read_pair, probe::common_prefix};
 use crate::{
     Result,
     error::BoxResult,
-    layer::{Branch, MAX_DEPTH, NodeRef, Nodes, Stack, request_if_long},
+    layer::{Branch, MAX_DEPTH, NodeRef, Nodes, Stack, Usage, request_if_long},
     tree::{Tree, cold::fetch::children_by},
 };
 
 // Loading all index records of a subtree this small is quicker than waiting for each in turn.
 const PRELOAD_BELOW: u32 = 64;
 
-/// The value of `key`. `passing` hears of each branch on the way.
+/// The value of `key`. `passing` hears of each node whose record is read on the way.
 ///
 /// Every key but the first routes a branch, so a search for one that is present ends there.
 #[inline(always)]
@@ -24,10 +24,19 @@ pub(super) fn value_of<'a>(
     key: &[u8],
     passing: impl Fn(NodeRef),
 ) -> BoxResult<Option<&'a [u8]>> {
+    if let Some(usage) = Usage::of_search(layers) {
+        let passing = |node| {
+            usage.node(node);
+            passing(node);
+        };
+        return search_value::<true>(layers, root, key, passing, |key, value| {
+            usage.pair(key, value)
+        });
+    }
     // Asking at each step would slow a search that has all its pages.
     match layers.first().is_some_and(|full| full.uses_top()) {
-        true => search_value::<true>(layers, root, key, passing),
-        false => search_value::<false>(layers, root, key, passing),
+        true => search_value::<true>(layers, root, key, passing, |_, _| {}),
+        false => search_value::<false>(layers, root, key, passing, |_, _| {}),
     }
 }
 
@@ -37,6 +46,7 @@ fn search_value<'a, const USES_TOP: bool>(
     root: NodeRef,
     key: &[u8],
     passing: impl Fn(NodeRef),
+    comparing: impl Fn(&[u8], &[u8]),
 ) -> BoxResult<Option<&'a [u8]>> {
     let (mut node, mut went_right, mut preloaded) = (root, false, false);
     for _ in 0..MAX_DEPTH {
@@ -68,11 +78,13 @@ fn search_value<'a, const USES_TOP: bool>(
             let branch = layers.branch(node)?;
             (order, children) = (branch.probe.compare(key), branch.children);
             routing = order.is_eq().then(|| {
+                passing(branch.key_leaf);
                 layers.preload_pair(branch.key_leaf, 2);
                 layers.pair(branch.key_leaf)
             });
         }
         if let Some((routing_key, value)) = routing.transpose()? {
+            comparing(routing_key, value);
             order = key.cmp(routing_key);
             if order.is_eq() {
                 return Ok(Some(value));

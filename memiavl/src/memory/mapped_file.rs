@@ -1,0 +1,136 @@
+//! A mapped file, and what the kernel is told about its use.
+//!
+//! Advice for random reads keeps a fault from reading megabytes around its page. But since Linux
+//! 6.3 it also makes the kernel ignore which pages are read, so it drops the hot ones with the rest.
+//! So a file has that advice only while pages of it are missing from the cache, and meanwhile its
+//! readers mark the pages that they use.
+
+use std::{
+    fs::Metadata,
+    ops::Range,
+    os::unix::fs::MetadataExt,
+    sync::{
+        LazyLock,
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+    },
+    time::Instant,
+};
+
+use memmap2::{Advice, Mmap};
+use rustix::param::page_size;
+
+use super::{
+    residence::seems_cached,
+    tally::{Counted, MAPS},
+};
+
+/// A page must be marked twice before the kernel comes to it, which can take only a few seconds.
+const TICK_MILLIS: u128 = 500;
+/// So many places of a file show whether it is in the cache.
+const SAMPLES: usize = 8;
+/// For one that was not. It is asked again and again, and must not pass by chance.
+const SAMPLES_AFTER_MISS: usize = 64;
+/// The rest of a longer value is asked for at once, and so is soon read again.
+const MAX_MARKED_BYTES: usize = 16 << 10;
+
+/// The pages that have been marked in this tick, by address. Addresses are the process's, and so is
+/// this table. A page that has lost its place is only marked once more.
+static MARKED: [AtomicU32; 1 << 17] = [const { AtomicU32::new(0) }; _];
+
+/// A coarse time. In each, a page is marked and a file is looked at no more than once.
+#[derive(Clone, Copy)]
+pub(crate) struct Tick(u32);
+
+impl Tick {
+    pub(crate) fn now() -> Self {
+        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+        let ticks = START.elapsed().as_millis() / TICK_MILLIS;
+        Self(u32::try_from(ticks % u128::from(u32::MAX)).unwrap_or(0) + 1)
+    }
+
+    /// Whether this is the first call in this tick for the page with this number.
+    fn is_first_use_of(self, page: usize) -> bool {
+        let (slot, rest) = (&MARKED[page % MARKED.len()], page / MARKED.len());
+        let stamp = u32::try_from(rest).unwrap_or(0) ^ self.0.wrapping_mul(0x9e37_79b9);
+        slot.load(Relaxed) != stamp && slot.swap(stamp, Relaxed) != stamp
+    }
+}
+
+pub(super) struct MappedFile {
+    pub map: Mmap,
+    is_random: AtomicBool,
+    /// Whether the advice follows what the cache has.
+    follows_cache: AtomicBool,
+    /// The tick in which that was last looked at.
+    reviewed: AtomicU32,
+    _counted: Counted,
+}
+
+impl MappedFile {
+    pub(super) fn new(map: Mmap, metadata: &Metadata) -> Self {
+        // Linux tells other users that all pages are in the cache.
+        let user = rustix::process::geteuid();
+        let can_ask = user.is_root() || user.as_raw() == metadata.uid();
+        let file = Self {
+            map,
+            is_random: false.into(),
+            follows_cache: (can_ask && cfg!(target_os = "linux")).into(),
+            reviewed: Tick::now().0.into(),
+            _counted: MAPS.add(),
+        };
+        file.advise(!(file.follows_cache.load(Relaxed) && seems_cached(&file.map, SAMPLES, 0)));
+        file
+    }
+
+    fn advise(&self, is_random: bool) {
+        if self.is_random.swap(is_random, Relaxed) != is_random {
+            let _ = self.map.advise(if is_random { Advice::Random } else { Advice::Normal });
+        }
+    }
+
+    /// Lets the kernel read ahead from now on.
+    pub(super) fn expect_sequential_reads(&self) {
+        self.follows_cache.store(false, Relaxed);
+        self.advise(false);
+    }
+
+    /// These bytes are being read. Returns whether the kernel has to be told of such reads.
+    #[inline]
+    pub(super) fn note_use(&self, bytes: Range<usize>, now: Tick) -> bool {
+        if self.reviewed.load(Relaxed) < now.0 {
+            self.review(now);
+        }
+        let is_random = self.is_random.load(Relaxed);
+        if is_random {
+            let end = bytes.end.min(bytes.start.saturating_add(MAX_MARKED_BYTES));
+            self.mark(bytes.start..end.min(self.map.len()), now);
+        }
+        is_random
+    }
+
+    #[cold]
+    fn review(&self, now: Tick) {
+        if self.reviewed.fetch_max(now.0, Relaxed) < now.0 && self.follows_cache.load(Relaxed) {
+            let samples = if self.is_random.load(Relaxed) { SAMPLES_AFTER_MISS } else { SAMPLES };
+            self.advise(!seems_cached(&self.map, samples, now.0));
+        }
+    }
+
+    fn mark(&self, bytes: Range<usize>, now: Tick) {
+        let page_of = |offset: usize| (self.map.as_ptr().addr() + offset) >> page_size().ilog2();
+        if !bytes.is_empty()
+            && (page_of(bytes.start)..=page_of(bytes.end - 1))
+                .fold(false, |is_new, page| is_new | now.is_first_use_of(page))
+        {
+            self.populate(bytes);
+        }
+    }
+
+    /// Maps in these pages. Whatever the advice, the kernel counts that as a use of each.
+    pub(super) fn populate(&self, bytes: Range<usize>) {
+        // Linux before 5.14 refuses this.
+        #[cfg(target_os = "linux")]
+        let _ = self.map.advise_range(Advice::PopulateRead, bytes.start, bytes.len());
+        let _ = bytes;
+    }
+}
