@@ -25,6 +25,7 @@ var (
 	save     = flag.String("save", "", "append the figures of each run to this file, as a line of JSON")
 
 	coldMegabytes = flag.Int("cold-mb", 0, "measure with a cold page cache, and only this many MB of memory available")
+	coldStepNames = flag.String("cold-steps", "", "with -cold-mb, run only these steps, as in get,commit,hot-beside-reader,skewed,skewed-beside-reader")
 	holdOnly      = flag.Int64("hold-all-but", 0, "only hold all memory but this many bytes, until stdin ends; -cold-mb starts such a process")
 
 	cases []benchCase
@@ -60,6 +61,9 @@ func run() error {
 	)
 	if err != nil {
 		return err
+	}
+	if *coldStepNames != "" && *coldMegabytes == 0 {
+		return errors.New("-cold-steps needs -cold-mb")
 	}
 	var records []record
 	if len(saved) > 0 {

@@ -271,3 +271,48 @@ fn full_snapshot_does_not_read_a_delta_that_is_all_garbage() {
     let cost = Cost::of(|| _ = db.snapshot(FULL).unwrap()).assert_batched();
     assert!(cost.pages < live * 21 / 20, "{cost:?} for {live}");
 }
+
+/// Whether the store's `kvs` is mapped with the advice that hides its use from the kernel.
+fn has_random_advice(dir: &TempDir) -> bool {
+    let path = fs::canonicalize(dir.path().join("current/s/kvs")).unwrap();
+    let maps = fs::read_to_string("/proc/self/smaps").unwrap();
+    let (_, map) = maps.split_once(path.to_str().unwrap()).unwrap();
+    map.lines().find(|line| line.starts_with("VmFlags:")).unwrap().contains(" rr")
+}
+
+#[test]
+fn file_has_the_advice_for_random_reads_only_while_the_cache_lacks_pages_of_it() {
+    let dir = database(0);
+    let load = || drop(fs::read(dir.path().join("current/s/kvs")).unwrap());
+    load();
+    let view = Db::open(&dir, options()).unwrap().view();
+    assert!(!has_random_advice(&dir));
+    let has_it_after_gets = || {
+        (0..100).for_each(|_| _ = view.store("s").unwrap().get(key(7)).unwrap());
+        has_random_advice(&dir)
+    };
+    drop_from_cache(dir.path());
+    wait_until(has_it_after_gets);
+    load();
+    wait_until(|| !has_it_after_gets());
+}
+
+/// Nothing but its mark brings in the end of a value that the caller does not look at.
+#[test]
+fn get_marks_the_pages_of_its_pair_in_a_file_with_that_advice() {
+    let dir = database(0);
+    let mut db = Db::open(&dir, options()).unwrap();
+    let keys = scattered(100, 1);
+    commit(&mut db, |block| keys.iter().for_each(|key| block.set("s", key, [1; 12_000]).unwrap()));
+    drop(db);
+    for kind in [INCREMENTAL, FULL] {
+        Db::open(&dir, options()).unwrap().snapshot(kind).unwrap();
+        let view = open_cold(&dir).view();
+        let store = view.store("s").unwrap();
+        // Reading from the disk earns the marks.
+        scattered(300, 2).iter().for_each(|key| _ = store.get(key).unwrap());
+        let values = Vec::from_iter(keys.iter().map(|key| store.get(key).unwrap().unwrap()));
+        let rest = Cost::of(|| _ = std::hint::black_box(values.concat()));
+        assert!(rest.waits < 10, "{rest:?}");
+    }
+}

@@ -194,6 +194,12 @@ fn each_cold_step_leaves_its_database_at_the_first_version() {
         ("get", "get_us", &first),
         ("prefetch", "get_us", &first),
         ("scan", "scan_ns", &first),
+        #[cfg(target_os = "linux")]
+        ("hot-beside-reader", "get_us", &first),
+        #[cfg(target_os = "linux")]
+        ("skewed", "get_us", &first),
+        #[cfg(target_os = "linux")]
+        ("skewed-beside-reader", "get_us", &first),
     ] {
         let figures = shell.json(&format!("bench --cold-step {step} --workload in --dir db"));
         assert!(figures[figure].as_f64().unwrap() > 0.0 && figures["app_hash"] == *app_hash);

@@ -94,18 +94,16 @@ impl MappedFile {
         self.advise(false);
     }
 
-    /// These bytes are being read. Returns whether the kernel has to be told of such reads.
+    /// These bytes are being read.
     #[inline]
-    pub(super) fn note_use(&self, bytes: Range<usize>, now: Tick) -> bool {
+    pub(super) fn note_use(&self, bytes: Range<usize>, now: Tick) {
         if self.reviewed.load(Relaxed) < now.0 {
             self.review(now);
         }
-        let is_random = self.is_random.load(Relaxed);
-        if is_random {
+        if self.is_random.load(Relaxed) {
             let end = bytes.end.min(bytes.start.saturating_add(MAX_MARKED_BYTES));
             self.mark(bytes.start..end.min(self.map.len()), now);
         }
-        is_random
     }
 
     #[cold]
@@ -132,5 +130,18 @@ impl MappedFile {
         #[cfg(target_os = "linux")]
         let _ = self.map.advise_range(Advice::PopulateRead, bytes.start, bytes.len());
         let _ = bytes;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn page_is_marked_once_in_each_tick() {
+        let (page, rival) = (5, 5 + MARKED.len());
+        let uses = [(1, page), (1, page), (2, page), (2, page), (2, rival), (2, page)];
+        let is_first = uses.map(|(tick, page)| Tick(tick).is_first_use_of(page));
+        assert_eq!(is_first, [true, false, true, false, true, true]);
     }
 }

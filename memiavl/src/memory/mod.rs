@@ -9,6 +9,7 @@ mod region;
 mod residence;
 mod stream;
 mod tally;
+mod watch;
 
 pub(crate) use guarded_map::GuardedMap;
 pub(crate) use mapped_file::Tick;
@@ -20,3 +21,4 @@ pub(crate) use process_limits::{
 pub(crate) use region::{RecordSlots, Region};
 pub(crate) use stream::{CacheUse, Stream};
 pub(crate) use tally::{Counted, Tally, maps_in_use};
+pub(crate) use watch::watch_search;

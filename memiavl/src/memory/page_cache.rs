@@ -90,7 +90,7 @@ impl DiskReads {
         Self::now().pages_after(self)
     }
 
-    fn pages_after(self, earlier: Self) -> u64 {
+    pub(super) fn pages_after(self, earlier: Self) -> u64 {
         let pages = self.sectors.saturating_sub(earlier.sectors) / 8;
         pages.max(self.faults.saturating_sub(earlier.faults))
     }

@@ -134,8 +134,8 @@ impl Region {
 
     /// See [`MappedFile::note_use`].
     #[inline]
-    pub(crate) fn note_use(&self, range: std::ops::Range<usize>, now: Tick) -> bool {
-        self.file().is_some_and(|file| file.note_use(range, now))
+    pub(crate) fn note_use(&self, range: std::ops::Range<usize>, now: Tick) {
+        self.file().inspect(|file| file.note_use(range, now));
     }
 
     /// Lets the kernel read ahead in a file from now on.

@@ -25,7 +25,7 @@ use crate::{
     directory::Versions,
     error::InFile,
     history::{BlockSummary, HISTORY, RecordList, RunFolder, build_run},
-    memory::{Region, Tick, request},
+    memory::{Region, request, watch_search},
     simulation::Threshold,
     wal::{Log, SegmentFile},
 };
@@ -126,8 +126,10 @@ impl Run {
     }
 
     pub(crate) fn records(&self, block: usize) -> Result<Records<'_>> {
-        if let Some(part) = self.layout.part_with(&self.bytes, block..block + 1) {
-            self.bytes.note_use(part, Tick::now());
+        if let Some(now) = watch_search()
+            && let Some(part) = self.layout.part_with(&self.bytes, block..block.saturating_add(1))
+        {
+            self.bytes.note_use(part, now);
         }
         self.checked(self.layout.records(&self.bytes, block))
     }
