@@ -33,9 +33,9 @@ const SAMPLES_AFTER_MISS: usize = 64;
 /// The rest of a longer value is asked for at once, and so is soon read again.
 const MAX_MARKED_BYTES: usize = 16 << 10;
 
-/// The pages that have been marked in this tick, by address. Addresses are the process's, and so is
-/// this table. A page that has lost its place is only marked once more.
-static MARKED: [AtomicU32; 1 << 17] = [const { AtomicU32::new(0) }; _];
+/// The tick in which a page was last used, and some bits of its address. Addresses are the
+/// process's, and so is this table. Two pages may be mixed up, which only costs or saves a mark.
+static USED: [AtomicU32; 1 << 17] = [const { AtomicU32::new(0) }; _];
 
 /// A coarse time. In each, a page is marked and a file is looked at no more than once.
 #[derive(Clone, Copy)]
@@ -48,12 +48,24 @@ impl Tick {
         Self(u32::try_from(ticks % u128::from(u32::MAX)).unwrap_or(0) + 1)
     }
 
-    /// Whether this is the first call in this tick for the page with this number.
-    fn is_first_use_of(self, page: usize) -> bool {
-        let (slot, rest) = (&MARKED[page % MARKED.len()], page / MARKED.len());
-        let stamp = u32::try_from(rest).unwrap_or(0) ^ self.0.wrapping_mul(0x9e37_79b9);
-        slot.load(Relaxed) != stamp && slot.swap(stamp, Relaxed) != stamp
+    /// Notes a use of the page with this number, and returns whether to mark it.
+    fn takes(self, page: usize, marks: Marks) -> bool {
+        let (slot, tag) = (&USED[page % USED.len()], (page / USED.len()) & 0xffff);
+        let (stamp, before) = (u32::try_from(tag).unwrap_or(0) | self.0 << 16, slot.load(Relaxed));
+        if before == stamp {
+            return false;
+        }
+        slot.store(stamp, Relaxed);
+        marks == Marks::All || before & 0xffff == stamp & 0xffff
     }
+}
+
+/// Which of the pages that are read get a mark.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Marks {
+    All,
+    /// Those that were also read a short while ago. Most pages of a cold block are read only once.
+    Reused,
 }
 
 pub(super) struct MappedFile {
@@ -96,13 +108,13 @@ impl MappedFile {
 
     /// These bytes are being read.
     #[inline]
-    pub(super) fn note_use(&self, bytes: Range<usize>, now: Tick) {
+    pub(super) fn note_use(&self, bytes: Range<usize>, now: Tick, marks: Marks) {
         if self.reviewed.load(Relaxed) < now.0 {
             self.review(now);
         }
         if self.is_random.load(Relaxed) {
             let end = bytes.end.min(bytes.start.saturating_add(MAX_MARKED_BYTES));
-            self.mark(bytes.start..end.min(self.map.len()), now);
+            self.mark(bytes.start..end.min(self.map.len()), now, marks);
         }
     }
 
@@ -114,11 +126,11 @@ impl MappedFile {
         }
     }
 
-    fn mark(&self, bytes: Range<usize>, now: Tick) {
+    fn mark(&self, bytes: Range<usize>, now: Tick, marks: Marks) {
         let page_of = |offset: usize| (self.map.as_ptr().addr() + offset) >> page_size().ilog2();
         if !bytes.is_empty()
             && (page_of(bytes.start)..=page_of(bytes.end - 1))
-                .fold(false, |is_new, page| is_new | now.is_first_use_of(page))
+                .fold(false, |any, page| any | now.takes(page, marks))
         {
             self.populate(bytes);
         }
@@ -138,10 +150,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn page_is_marked_once_in_each_tick() {
-        let (page, rival) = (5, 5 + MARKED.len());
-        let uses = [(1, page), (1, page), (2, page), (2, page), (2, rival), (2, page)];
-        let is_first = uses.map(|(tick, page)| Tick(tick).is_first_use_of(page));
-        assert_eq!(is_first, [true, false, true, false, true, true]);
+    fn page_is_marked_once_in_each_tick_and_by_a_block_only_if_it_is_used_again() {
+        let (page, rival) = (5 + USED.len(), 5 + 2 * USED.len());
+        let uses = [(1, page), (1, page), (2, page), (2, page), (2, rival), (2, page), (3, rival)];
+        let marked = |marks| uses.map(|(tick, page)| Tick(tick).takes(page, marks));
+        assert_eq!(marked(Marks::All), [true, false, true, false, true, true, true]);
+        assert_eq!(marked(Marks::Reused), [false, false, true, false, false, false, false]);
     }
 }

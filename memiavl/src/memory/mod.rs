@@ -12,7 +12,7 @@ mod tally;
 mod watch;
 
 pub(crate) use guarded_map::GuardedMap;
-pub(crate) use mapped_file::Tick;
+pub(crate) use mapped_file::{Marks, Tick};
 pub(crate) use page_cache::{DiskReads, PageRequests, request};
 pub(crate) use pages::{HUGE_PAGE, release_spare_pages, resident_len, resident_while_growing};
 pub(crate) use process_limits::{

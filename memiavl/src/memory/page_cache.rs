@@ -5,7 +5,11 @@ use std::{cell::Cell, collections::HashMap, fs::File, ops::Range, path::Path};
 
 use rustix::param::page_size;
 
-use super::{mapped_file::Tick, region::Region, residence::cached_pages};
+use super::{
+    mapped_file::{Marks, Tick},
+    region::Region,
+    residence::cached_pages,
+};
 
 /// Linux cuts one request down to the read-ahead of the device, which is this much by default.
 const REQUEST_BYTES: usize = 128 << 10;
@@ -138,7 +142,7 @@ impl PageRequests {
             request_addresses(pages);
         }
         if let Some(now) = self.began.filter(|_| latest < round) {
-            file.note_use(offset..offset + bytes.len(), now);
+            file.note_use(offset..offset + bytes.len(), now, Marks::Reused);
         }
         latest < round
     }

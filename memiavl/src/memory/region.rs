@@ -16,7 +16,7 @@ use memmap2::{Mmap, MmapMut};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::{
-    mapped_file::{MappedFile, Tick},
+    mapped_file::{MappedFile, Marks, Tick},
     pages,
     process_limits::{can_reserve_memory, has_address_space},
     tally::{Counted, MAPS},
@@ -134,8 +134,8 @@ impl Region {
 
     /// See [`MappedFile::note_use`].
     #[inline]
-    pub(crate) fn note_use(&self, range: std::ops::Range<usize>, now: Tick) {
-        self.file().inspect(|file| file.note_use(range, now));
+    pub(crate) fn note_use(&self, range: std::ops::Range<usize>, now: Tick, marks: Marks) {
+        self.file().inspect(|file| file.note_use(range, now, marks));
     }
 
     /// Lets the kernel read ahead in a file from now on.

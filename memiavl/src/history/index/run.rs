@@ -25,7 +25,7 @@ use crate::{
     directory::Versions,
     error::InFile,
     history::{BlockSummary, HISTORY, RecordList, RunFolder, build_run},
-    memory::{Region, request, watch_search},
+    memory::{Marks, Region, request, watch_search},
     simulation::Threshold,
     wal::{Log, SegmentFile},
 };
@@ -129,7 +129,7 @@ impl Run {
         if let Some(now) = watch_search()
             && let Some(part) = self.layout.part_with(&self.bytes, block..block.saturating_add(1))
         {
-            self.bytes.note_use(part, now);
+            self.bytes.note_use(part, now, Marks::All);
         }
         self.checked(self.layout.records(&self.bytes, block))
     }

@@ -8,7 +8,7 @@ use snapshot_format::{
 
 use crate::{
     layer::{BranchRecord, NodeRef, Nodes, Stack},
-    memory::{Region, Tick, watch_search},
+    memory::{Marks, Region, Tick, watch_search},
 };
 
 /// One search that is watched.
@@ -47,12 +47,16 @@ impl<'a> Usage<'a> {
         let mut files = self.layers.iter().take_while(|it| it.is_mapped).map(|it| &it.kvs);
         if let Some(kvs) = files.find(|kvs| kvs.as_ptr_range().contains(&key.as_ptr())) {
             let offset = |at: *const u8| at.addr().wrapping_sub(kvs.as_ptr().addr());
-            kvs.note_use(offset(key.as_ptr())..offset(value.as_ptr_range().end), self.now);
+            kvs.note_use(
+                offset(key.as_ptr())..offset(value.as_ptr_range().end),
+                self.now,
+                Marks::All,
+            );
         }
     }
 
     fn record<T>(self, file: &Region, index: u32) {
         let start = index as usize * size_of::<T>();
-        file.note_use(start..start + size_of::<T>(), self.now);
+        file.note_use(start..start + size_of::<T>(), self.now, Marks::All);
     }
 }
