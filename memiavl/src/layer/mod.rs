@@ -35,6 +35,7 @@ pub(crate) use files::{
     requests::BranchPart,
     sum_of_file,
     top::has_sound_top,
+    usage::Usage,
 };
 pub(crate) use in_memory::not_open;
 pub(crate) use nodes::{MAX_DEPTH, Nodes, Stack};
@@ -50,13 +51,14 @@ use snapshot_format::{
 pub(crate) use spare::spare_layer;
 pub(crate) use stack::LayerStack;
 pub(crate) use stack_limits::{StackLimits, position_above};
+use values::large::LargeValues;
 pub(crate) use values::{
     journal::{Journal, WriteRef, Writes},
     large::release_stock,
-    logged::LogFailure,
-    places::{LoggedValues, ValuePlaces},
+    logged::{LogFailure, LoggedValue, MappedEntries},
+    pair::is_large,
+    places::{LoggedValues, MAPPED_FROM, ValuePlaces},
 };
-use values::{large::LargeValues, logged::LoggedValue};
 pub(crate) use walk::{PostOrder, Visit};
 pub(crate) use write::{
     delta_writer::DeltaWriter,
