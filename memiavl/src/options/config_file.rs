@@ -81,8 +81,9 @@ const OWN_KEYS: &[(&str, Setter)] = keys! {
     "max-decompression-ratio" => Options::max_decompression_ratio,
     "max-item-bytes" => |options: Options, Size(bytes)| options.max_item_bytes(bytes),
     "portable-hash" => Options::portable_hash,
-    // Only the Cosmos SDK store acts on it.
+    // Only the Cosmos SDK store acts on these.
     "query-timeout-ms" => |options, _: u32| options,
+    "sdk-branches" => |options, _: bool| options,
 };
 
 /// Keys and tables of which every node's `app.toml` has some.

@@ -1,12 +1,10 @@
 package engine
 
 import (
-	"fmt"
 	"math"
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"memiavl/bindings/go/memiavlsdk/internal/libconfig"
 	"memiavl/bindings/go/memiavlsdk/internal/links"
@@ -31,7 +29,7 @@ func (e *Engine) SetPruning(pruning Pruning) {
 func (e *Engine) libraryConfig(overrides ...map[string]any) (string, error) {
 	implied := map[string]any{}
 	// A value that is neither true nor false stays, for the library to refuse.
-	if archive := e.config.Settings["archive"]; e.impliesArchive() && (archive == nil || spells(archive, false)) {
+	if archive := e.config.Settings["archive"]; e.impliesArchive() && (archive == nil || libconfig.Spells(archive, false)) {
 		implied["archive"] = true
 	}
 	// In an archive, keep-versions would only stop the snapshots from being thinned.
@@ -58,7 +56,7 @@ func (e *Engine) impliesArchive() bool {
 
 // isArchive reports whether the database is an archive, or becomes one when it is opened.
 func (e *Engine) isArchive() bool {
-	return e.impliesArchive() || spells(e.config.Settings["archive"], true) || HasArchive(e.config.Dir)
+	return e.impliesArchive() || libconfig.Spells(e.config.Settings["archive"], true) || HasArchive(e.config.Dir)
 }
 
 // HasArchive also counts a link that waits beside the database.
@@ -67,9 +65,4 @@ func HasArchive(dir string) bool {
 		_, err := os.Lstat(path)
 		return err == nil
 	})
-}
-
-// spells reads a setting as the library does, which also takes a boolean in quotes.
-func spells(setting any, value bool) bool {
-	return strings.TrimSpace(fmt.Sprint(setting)) == fmt.Sprint(value)
 }

@@ -2,6 +2,7 @@
 package libconfig
 
 import (
+	"fmt"
 	"maps"
 	"strings"
 
@@ -21,9 +22,30 @@ func Encode(tables ...map[string]any) (string, error) {
 	}
 	// "enable" is not the library's concern, and an environment variable makes it a string.
 	maps.DeleteFunc(settings, func(key string, value any) bool { return key == "enable" || value == nil })
+	// Nor is this one, but a value that is neither true nor false stays, for the library to refuse.
+	maps.DeleteFunc(settings, func(key string, value any) bool {
+		return isSDKBranches(key) && (Spells(value, true) || Spells(value, false))
+	})
 	text, err := toml.Marshal(map[string]any{"memiavl": settings})
 	return string(text), err
 }
 
 // SaysWhatToKeep reports whether a key takes the place of the SDK's pruning options.
 func SaysWhatToKeep(key string) bool { return strings.Contains(key, "keep") }
+
+// Spells reads a setting as the library does, which also takes a boolean in quotes.
+func Spells(setting any, value bool) bool {
+	return strings.TrimSpace(fmt.Sprint(setting)) == fmt.Sprint(value)
+}
+
+// WantsSDKBranches reports whether sdk-branches is true.
+func WantsSDKBranches(settings map[string]any) bool {
+	for key, value := range settings {
+		if isSDKBranches(key) && Spells(value, true) {
+			return true
+		}
+	}
+	return false
+}
+
+func isSDKBranches(key string) bool { return strings.ReplaceAll(key, "_", "-") == "sdk-branches" }

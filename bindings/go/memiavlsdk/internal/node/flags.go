@@ -42,6 +42,7 @@ var flagHelp = map[string]struct{ takes, usage string }{
 	"portable-hash":             {takesNothing, "Hash without memiavl's own code for SHA-NI"},
 	"query-timeout-ms":          {takesNumber, "How long a store query of an old height may take; 0 for no limit"},
 	"recent-versions":           {takesNumber, "How many versions before the latest stay in memory"},
+	"sdk-branches":              {takesNothing, "Branch the state with the SDK's cachekv and cachemulti, which are slower"},
 	"snapshot-bytes-per-second": {takesSize, "How fast a background snapshot is written; 0 for no limit"},
 	"sync":                      {takesName, "When the write-ahead log is synced: every-commit, background or manual"},
 	"threads":                   {takesNothing, "Let memiavl start threads"},

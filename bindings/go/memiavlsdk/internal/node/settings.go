@@ -50,6 +50,7 @@ var settingKeys = []string{
 	"portable-hash",
 	"query-timeout-ms",
 	"recent-versions",
+	"sdk-branches",
 	"snapshot-bytes-per-second",
 	"sync",
 	"threads",
