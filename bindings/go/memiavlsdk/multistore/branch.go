@@ -1,7 +1,6 @@
 package multistore
 
 import (
-	"cosmossdk.io/store/cachemulti"
 	"cosmossdk.io/store/listenkv"
 	"cosmossdk.io/store/tracekv"
 	"cosmossdk.io/store/transient"
@@ -39,8 +38,11 @@ func (s *Store) branch(past *engine.Past) types.CacheMultiStore {
 		parents[mounted.Key] = s.listenedTo(mounted.Key, store)
 	}
 	writer, context := s.tracer.current()
-	// A branch takes a database and the keys by name, and uses neither.
-	return cachemulti.NewStore(nil, parents, nil, writer, context)
+	// A trace shows every call between two branches, and is slow anyway.
+	if writer != nil || s.engine.UsesSDKBranches() {
+		return newSDKBranch(parents, writer, context)
+	}
+	return newMultiBranch(parents, context)
 }
 
 // CacheWrap is [Store.CacheMultiStore].

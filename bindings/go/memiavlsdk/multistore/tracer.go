@@ -52,3 +52,7 @@ func (s *Store) CacheWrapWithTrace(io.Writer, types.TraceContext) types.CacheWra
 func (kv *kvStore) CacheWrapWithTrace(w io.Writer, context types.TraceContext) types.CacheWrap {
 	return cachekv.NewStore(tracekv.NewStore(kv, w, context))
 }
+
+func (b *kvBranch) CacheWrapWithTrace(w io.Writer, context types.TraceContext) types.CacheWrap {
+	return cachekv.NewStore(tracekv.NewStore(b, w, context))
+}

@@ -15,6 +15,7 @@ import (
 	dbm "github.com/cosmos/cosmos-db"
 
 	"memiavl/bindings/go/memiavl"
+	"memiavl/bindings/go/memiavlsdk/internal/libconfig"
 )
 
 // Config is that of package multistore, with a logger that is never nil.
@@ -87,6 +88,7 @@ type Engine struct {
 	initialVersion   uint32
 	snapshotInterval uint64
 	commitSync       bool
+	usesSDKBranches  bool
 	stopwatch        Stopwatch
 	problemsLoggedAt time.Time
 	app              Application
@@ -139,6 +141,7 @@ func New(config Config) *Engine {
 		deadline:   newDeadline(config.Settings),
 		slow:       slowQueries{logger: config.Logger, now: time.Now},
 	}
+	e.usesSDKBranches = libconfig.WantsSDKBranches(config.Settings)
 	e.closing, e.beginClosing = context.WithCancel(context.Background())
 	e.loaded.Store(&loaded{})
 	return e

@@ -42,8 +42,11 @@ func (s *Store) branch(past *engine.Past) types.CacheMultiStore {
 		}
 		parents[mounted.Key] = store
 	}
-	// Not NewFromParent, whose branch fills a map as it is read: Block-STM reads from many goroutines.
-	return cachemulti.NewStore(parents)
+	if s.engine.UsesSDKBranches() {
+		// Not NewFromParent, whose branch fills a map as it is read: Block-STM reads from many goroutines.
+		return cachemulti.NewStore(parents)
+	}
+	return newMultiBranch(parents)
 }
 
 // CacheWrap is [Store.CacheMultiStore].

@@ -39,7 +39,12 @@ func (kv *kvStore) ReverseIterator(start, end []byte) types.Iterator {
 	return kv.Scan(start, end, true)
 }
 
-func (kv *kvStore) CacheWrap() types.CacheWrap { return cachekv.NewStore(kv) }
+func (kv *kvStore) CacheWrap() types.CacheWrap {
+	if kv.root.engine.UsesSDKBranches() {
+		return cachekv.NewStore(kv)
+	}
+	return branchOf[[]byte](kv)
+}
 
 func (kv *kvStore) LastCommitID() types.CommitID { return types.CommitID(kv.KV.LastCommitID()) }
 

@@ -1,0 +1,178 @@
+// Package branch holds writes back from a store until they are written or dropped. It takes the
+// place of the SDK's cachekv and cachemulti, and a module must not be able to tell: whatever it
+// sees is consensus. Each generation's multistore adds its types, and its checks of keys and values.
+package branch
+
+import (
+	"bytes"
+	"slices"
+	"sync"
+	"sync/atomic"
+)
+
+// Base is the store under a stack of branches. It must be safe for concurrent use.
+type Base[V any] interface {
+	Get(key []byte) V
+	Set(key []byte, value V)
+	Delete(key []byte)
+	Scan(start, end []byte, reverse bool) Pairs[V]
+}
+
+// Store is a branch of one store, and is safe for concurrent use. It must be given a parent or a
+// base before its first use.
+//
+// Like the SDK's, it copies no value, and copies a key only when it passes it on.
+type Store[V any] struct {
+	parent *Store[V]
+	base   Base[V]
+	// Nil until the first use, and again after Write.
+	table atomic.Pointer[table[V]]
+	// Held to write, to sort, and to replace the table.
+	lock sync.Mutex
+	// How many calls of Write have begun to change the parent.
+	flushes atomic.Uint32
+}
+
+// OnBase makes s a branch of base.
+func (s *Store[V]) OnBase(base Base[V]) { s.base = base }
+
+// OnParent makes s a branch of another.
+func (s *Store[V]) OnParent(parent *Store[V]) { s.parent = parent }
+
+// Base returns the store under all branches.
+func (s *Store[V]) Base() Base[V] {
+	for s.parent != nil {
+		s = s.parent
+	}
+	return s.base
+}
+
+// Get returns the zero value for a missing key. Every branch on the way to the answer keeps it
+// until its next Write, even if its parent changes.
+func (s *Store[V]) Get(key []byte) V {
+	found, _ := s.read(key, hashOf(key))
+	return found.value
+}
+
+// read also tells whether the entry was made for this call, so that the next branch can share it.
+// An older one has another caller's key, which that caller may yet overwrite.
+func (s *Store[V]) read(key []byte, hash uint32) (_ *entry[V], isNew bool) {
+	flushes, t := s.flushes.Load(), s.currentTable()
+	slot, found := t.find(key, hash)
+	if found != nil {
+		return found, false
+	}
+	if s.parent == nil {
+		found = &entry[V]{key: key, hash: hash, value: s.base.Get(key)}
+	} else if found, isNew = s.parent.read(key, hash); !isNew {
+		found = &entry[V]{key: key, hash: hash, value: found.value}
+	}
+	if t.claim(slot, found) && !t.isCrowded() && !t.isRetired.Load() {
+		return found, true
+	}
+	kept := s.keepRead(found, flushes)
+	return kept, kept == found
+}
+
+// keepRead is for a read that has met a full table or another goroutine.
+func (s *Store[V]) keepRead(read *entry[V], flushes uint32) *entry[V] {
+	s.lock.Lock()
+	defer s.lock.Unlock()
+	// The parent may have a newer value by now.
+	if s.flushes.Load() != flushes {
+		return read
+	}
+	_, _, kept := s.place(read)
+	return kept
+}
+
+// Set takes a value that is not the zero value.
+func (s *Store[V]) Set(key []byte, value V) {
+	s.put(&entry[V]{key: key, hash: hashOf(key), value: value})
+}
+
+// Delete hides a key, whether or not it exists.
+func (s *Store[V]) Delete(key []byte) {
+	s.put(&entry[V]{key: key, hash: hashOf(key), isDeletion: true})
+}
+
+func (s *Store[V]) put(write *entry[V]) {
+	s.lock.Lock()
+	s.putLocked(write)
+	s.lock.Unlock()
+}
+
+func (s *Store[V]) putLocked(write *entry[V]) {
+	t, slot, kept := s.place(write)
+	if kept != write {
+		t.slots[slot].Store(write)
+	}
+	t.markWritten(slot, write)
+}
+
+// place gives e a slot, unless its key has one, and returns what is in the slot. It needs the lock.
+func (s *Store[V]) place(e *entry[V]) (t *table[V], slot int, kept *entry[V]) {
+	for t = s.currentTable(); ; {
+		if slot, kept = t.find(e.key, e.hash); slot == noSlot || t.isCrowded() {
+			t = t.grown()
+			s.table.Store(t)
+		} else if kept != nil {
+			return t, slot, kept
+		} else if t.claim(slot, e) {
+			return t, slot, e
+		}
+	}
+}
+
+func (s *Store[V]) currentTable() *table[V] {
+	for {
+		if t := s.table.Load(); t != nil {
+			return t
+		}
+		if t := newTable[V](); s.table.CompareAndSwap(nil, t) {
+			return t
+		}
+	}
+}
+
+// Write passes the writes on, and forgets them and all reads, also if the base panics.
+func (s *Store[V]) Write() {
+	if s.table.Load() == nil {
+		return
+	}
+	s.lock.Lock()
+	defer s.lock.Unlock()
+	// Last, because readers do not wait, and must find each write here or in the parent.
+	defer s.table.Store(nil)
+	t := s.table.Load()
+	if t == nil || t.writes == 0 {
+		return
+	}
+	s.flushes.Add(1)
+	if s.parent != nil {
+		s.parent.merge(t)
+	} else {
+		writeInOrder(t, s.base)
+	}
+}
+
+// merge does not sort, because a branch does not show the order of its writes.
+func (s *Store[V]) merge(from *table[V]) {
+	s.lock.Lock()
+	defer s.lock.Unlock()
+	from.eachWrite(func(write *entry[V]) { s.putLocked(write.withOwnKey()) })
+}
+
+// The order of writes decides the shape of the tree, and so the app hash.
+func writeInOrder[V any](from *table[V], to Base[V]) {
+	writes := make([]*entry[V], 0, from.writes)
+	from.eachWrite(func(write *entry[V]) { writes = append(writes, write.withOwnKey()) })
+	slices.SortFunc(writes, func(a, b *entry[V]) int { return bytes.Compare(a.key, b.key) })
+	for _, write := range writes {
+		if write.isDeletion {
+			to.Delete(write.key)
+		} else {
+			to.Set(write.key, write.value)
+		}
+	}
+}
