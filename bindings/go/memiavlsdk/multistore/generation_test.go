@@ -50,6 +50,13 @@ func kindOf(key types.StoreKey) types.StoreType {
 	return types.StoreTypeIAVL
 }
 
+func branchOfAll(bases map[types.StoreKey]types.CacheWrapper, usesSDK bool) types.CacheMultiStore {
+	if usesSDK {
+		return newSDKBranch(bases, nil, nil)
+	}
+	return newMultiBranch(bases, nil)
+}
+
 func trace(store rootStore, to io.Writer) { store.SetTracer(to) }
 
 func markTraces(store rootStore, version int64) {

@@ -17,6 +17,7 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/cosmos/cosmos-sdk/baseapp/txnrunner"
+	"github.com/cosmos/cosmos-sdk/store/v2/cachemulti"
 	pruningtypes "github.com/cosmos/cosmos-sdk/store/v2/pruning/types"
 	"github.com/cosmos/cosmos-sdk/store/v2/rootmulti"
 	"github.com/cosmos/cosmos-sdk/store/v2/types"
@@ -44,6 +45,13 @@ func kindOf(key types.StoreKey) types.StoreType {
 		return types.StoreTypeObject
 	}
 	return types.StoreTypeIAVL
+}
+
+func branchOfAll(bases map[types.StoreKey]types.CacheWrapper, usesSDK bool) types.CacheMultiStore {
+	if usesSDK {
+		return cachemulti.NewStore(bases)
+	}
+	return newMultiBranch(bases)
 }
 
 // This generation has no tracing.
