@@ -15,6 +15,10 @@ type inputs struct {
 	path string
 }
 
+func inputsIn(dir string, o options) inputs {
+	return inputs{o, filepath.Join(dir, o.population.String())}
+}
+
 func (in inputs) state(s setup) string { return filepath.Join(in.path, s.genesisSetup().Name) }
 
 func (in inputs) blockFile() string {
@@ -23,7 +27,7 @@ func (in inputs) blockFile() string {
 
 // prepareInputs builds what the directory lacks.
 func prepareInputs(o options, dir string, progress io.Writer) (inputs, error) {
-	in := inputs{o, filepath.Join(dir, o.population.String())}
+	in := inputsIn(dir, o)
 	if err := os.MkdirAll(in.path, 0o755); err != nil {
 		return in, err
 	}

@@ -93,7 +93,7 @@ func splitCPUTime(cpu cpuTime, profileFile string) (partTimes, error) {
 	}
 	samples, total := map[part]int64{}, int64(0)
 	for _, sample := range parsed.Sample {
-		// Samples of the library's threads have no stack, and the kernel has their exact time.
+		// The library's threads also get samples while they sleep, so their time comes from the kernel.
 		if stack := stackOf(sample); !slices.Contains(stack, "runtime._ExternalCode") {
 			samples[partOf(stack)] += sample.Value[0]
 			total += sample.Value[0]
