@@ -49,10 +49,9 @@ var owners = []struct {
 	}},
 	{signatures, []string{gethPath + "crypto/secp256k1.", gethPath + "core/types.Sender", gethPath + "core/types.recoverPlain"}},
 	{blockSTM, []string{sdkPath + "internal/blockstm"}},
-	{branches, []string{
-		sdkStore + "cachekv", sdkStore + "cachemulti",
-		ourModule + "internal/branch", ourModule + "v2/multistore.(*Store).branch",
-	}},
+	// The rest of our adapter is branches, or only calls the engine.
+	{store, []string{ourModule + "v2/multistore.(*kvStore)"}},
+	{branches, []string{sdkStore + "cachekv", sdkStore + "cachemulti", ourModule + "internal/branch", ourModule + "v2/multistore"}},
 	{store, []string{
 		ourModule, "memiavl/bindings/go/memiavl.",
 		sdkStore + "rootmulti", sdkStore + "iavl", sdkStore + "cache.", sdkStore + "transient",
