@@ -18,6 +18,8 @@ const repository = "../../../.."
 var (
 	volatileKeys     = []types.StoreKey{transientKey, memoryKey}
 	doneInGeneration = []string{"traced operation"}
+
+	branchingDoneInGeneration = []string{"traced branch"}
 )
 
 // What the forks of Osmosis and Injective add to the SDK's interfaces.
@@ -64,6 +66,30 @@ func markTraces(store rootStore, version int64) {
 }
 
 func (w *twins) operateAsGeneration() {}
+
+// branchAsGeneration gives a tracer or its context to one branch.
+func (w *branchTwins) branchAsGeneration() {
+	multi, store, mark, draw := recent(w, w.multis), w.store(), w.random.Uint32(), w.random.IntN(40)
+	w.same("TracingEnabled", func(side int) any { return multi[side].TracingEnabled() })
+	w.done["traced branch"] += w.traces[1].Len()
+	for side := range multi {
+		switch context := (types.TraceContext{"mark": mark}); draw {
+		case 0:
+			multi[side] = multi[side].SetTracer(&w.traces[side]).(types.CacheMultiStore)
+		case 1:
+			multi[side] = multi[side].SetTracer(nil).(types.CacheMultiStore)
+		case 2, 3:
+			multi[side] = multi[side].SetTracingContext(context).(types.CacheMultiStore)
+		case 4:
+			multi[side] = multi[side].CacheWrapWithTrace(&w.traces[side], context).(types.CacheMultiStore)
+		case 5:
+			store[side] = store[side].CacheWrapWithTrace(&w.traces[side], context).(types.KVStore)
+		default:
+			return
+		}
+	}
+	w.multis, w.singles = append(w.multis, multi), append(w.singles, store)
+}
 
 type measurements []string
 

@@ -31,6 +31,8 @@ var (
 	objectKey        = types.NewObjectStoreKey("object")
 	volatileKeys     = []types.StoreKey{transientKey, memoryKey, objectKey}
 	doneInGeneration = []string{"object", "Block-STM", "transaction run again"}
+
+	branchingDoneInGeneration = []string{"object", "object panics"}
 )
 
 func emptyStock(db dbm.DB) *rootmulti.Store { return rootmulti.NewStore(db, log.NewNopLogger()) }
@@ -86,6 +88,36 @@ func (w *twins) operateAsGeneration() {
 	stock.Write()
 	ours.Write()
 	w.same("object", func(root rootStore) any { return root.CacheMultiStore().GetObjKVStore(objectKey).Get(counter) })
+}
+
+// branchAsGeneration uses an object store.
+func (w *branchTwins) branchAsGeneration() {
+	multi, key, draw := recent(w, w.multis), w.key(), w.random.IntN(8)
+	// Only the first is nil as an object.
+	value := []any{nil, []byte(nil), (*int)(nil), 0, w.random.Uint32()}[w.random.IntN(5)]
+	w.same("object", func(side int) any {
+		switch store := multi[side].GetObjKVStore(objectKey); draw {
+		case 0, 1, 2:
+			store.Set(key, value)
+		case 3:
+			child := store.CacheWrap()
+			child.(types.ObjKVStore).Delete(key)
+			child.Write()
+		case 4:
+			return multi[side].GetObjKVStore(bank)
+		case 5:
+			it := store.ReverseIterator(nil, nil)
+			defer it.Close()
+			var pairs []any
+			for ; it.Valid(); it.Next() {
+				pairs = append(pairs, it.Key(), it.Value())
+			}
+			return pairs
+		default:
+			return []any{store.Get(key), store.Has(key)}
+		}
+		return nil
+	})
 }
 
 var counter = []byte("counter")
