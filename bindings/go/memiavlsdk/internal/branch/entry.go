@@ -1,29 +1,33 @@
 package branch
 
 import (
-	"bytes"
 	"hash/maphash"
+	"strings"
+	"unsafe"
 )
 
 // entry is a read or a write. It never changes, so branches and goroutines can share it.
 type entry[V any] struct {
-	key   []byte
+	key   string
 	value V
 	// Of the key as it was given. A caller that reuses its buffer must not find this entry by the new key.
 	hash       uint32
 	isDeletion bool
-	// Otherwise the key is the caller's slice.
+	// Otherwise the key has the caller's memory.
 	ownsKey bool
 }
 
+// borrow does not copy, as the SDK does not. A string keeps an entry within 48 bytes.
+func borrow(key []byte) string { return unsafe.String(unsafe.SliceData(key), len(key)) }
+
 var seed = maphash.MakeSeed()
 
-func hashOf(key []byte) uint32 { return uint32(maphash.Bytes(seed, key)) }
+func hashOf(key string) uint32 { return uint32(maphash.String(seed, key)) }
 
 // Keys up to these lengths share an allocation with their entry, which then has 96 or 128 bytes.
 const (
-	shortKey  = 40
-	mediumKey = 72
+	shortKey  = 48
+	mediumKey = 80
 )
 
 // withOwnKey returns an entry whose key the caller can no longer change.
@@ -32,25 +36,24 @@ func (e *entry[V]) withOwnKey() *entry[V] {
 		return e
 	}
 	var own *entry[V]
-	var key []byte
-	switch length := len(e.key); {
-	case length <= shortKey:
+	switch {
+	case len(e.key) <= shortKey:
 		both := new(struct {
 			entry entry[V]
 			key   [shortKey]byte
 		})
-		own, key = &both.entry, append(both.key[:0:length], e.key...)
-	case length <= mediumKey:
+		own, both.entry.key = &both.entry, borrow(append(both.key[:0], e.key...))
+	case len(e.key) <= mediumKey:
 		both := new(struct {
 			entry entry[V]
 			key   [mediumKey]byte
 		})
-		own, key = &both.entry, append(both.key[:0:length], e.key...)
+		own, both.entry.key = &both.entry, borrow(append(both.key[:0], e.key...))
 	default:
-		own, key = new(entry[V]), bytes.Clone(e.key)
+		own = &entry[V]{key: strings.Clone(e.key)}
 	}
 	// The SDK writes a key as it is now, even if that is not how it was set.
-	own.key, own.hash, own.ownsKey = key, hashOf(key), true
+	own.hash, own.ownsKey = hashOf(e.key), true
 	own.value, own.isDeletion = e.value, e.isDeletion
 	return own
 }

@@ -1,8 +1,8 @@
 package branch
 
 import (
-	"bytes"
 	"slices"
+	"strings"
 	"sync/atomic"
 )
 
@@ -111,7 +111,7 @@ func (s *sortedWrites[V]) changeable(n *node[V]) *node[V] {
 	return &node[V]{s.era, append(make([]item[V], 0, len(n.items)+1), n.items...), slices.Clone(n.children)}
 }
 
-func (s *sortedWrites[V]) copyOf(key []byte) []byte {
+func (s *sortedWrites[V]) copyOf(key string) []byte {
 	if len(key) > cap(s.keys)-len(s.keys) {
 		s.keys = make([]byte, 0, max(len(key), min(2*cap(s.keys), maxKeyBlock)))
 	}
@@ -120,7 +120,7 @@ func (s *sortedWrites[V]) copyOf(key []byte) []byte {
 	return slices.Clip(s.keys[start:])
 }
 
-func (n *node[V]) childFor(key []byte) int {
+func (n *node[V]) childFor(key string) int {
 	at, isFound := search(n.items[1:], key)
 	if isFound {
 		at++
@@ -129,10 +129,10 @@ func (n *node[V]) childFor(key []byte) int {
 }
 
 // search returns the place of the first item that is not less than key.
-func search[V any](items []item[V], key []byte) (at int, isFound bool) {
+func search[V any](items []item[V], key string) (at int, isFound bool) {
 	for end := len(items); at < end; {
 		middle := (at + end) / 2
-		switch order := bytes.Compare(items[middle].key, key); {
+		switch order := strings.Compare(borrow(items[middle].key), key); {
 		case order < 0:
 			at = middle + 1
 		case order > 0:

@@ -4,8 +4,8 @@
 package branch
 
 import (
-	"bytes"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 )
@@ -25,19 +25,27 @@ type Base[V any] interface {
 type Store[V any] struct {
 	parent *Store[V]
 	base   Base[V]
-	// Nil until the first use, and again after Write.
+	// Nil from a Write to the next use.
 	table atomic.Pointer[table[V]]
 	// Held to write, to sort, and to replace the table.
 	lock sync.Mutex
 	// How many calls of Write have begun to change the parent.
 	flushes atomic.Uint32
+	// Most branches need no other, which saves them an allocation.
+	first table[V]
 }
 
 // OnBase makes s a branch of base.
-func (s *Store[V]) OnBase(base Base[V]) { s.base = base }
+func (s *Store[V]) OnBase(base Base[V]) {
+	s.base = base
+	s.table.Store(&s.first)
+}
 
 // OnParent makes s a branch of another.
-func (s *Store[V]) OnParent(parent *Store[V]) { s.parent = parent }
+func (s *Store[V]) OnParent(parent *Store[V]) {
+	s.parent = parent
+	s.table.Store(&s.first)
+}
 
 // Base returns the store under all branches.
 func (s *Store[V]) Base() Base[V] {
@@ -50,7 +58,7 @@ func (s *Store[V]) Base() Base[V] {
 // Get returns the zero value for a missing key. Every branch on the way to the answer keeps it
 // until its next Write, even if its parent changes.
 func (s *Store[V]) Get(key []byte) V {
-	found, _ := s.read(key, hashOf(key))
+	found, _ := s.read(key, hashOf(borrow(key)))
 	return found.value
 }
 
@@ -58,14 +66,14 @@ func (s *Store[V]) Get(key []byte) V {
 // An older one has another caller's key, which that caller may yet overwrite.
 func (s *Store[V]) read(key []byte, hash uint32) (_ *entry[V], isNew bool) {
 	flushes, t := s.flushes.Load(), s.currentTable()
-	slot, found := t.find(key, hash)
+	slot, found := t.find(borrow(key), hash)
 	if found != nil {
 		return found, false
 	}
 	if s.parent == nil {
-		found = &entry[V]{key: key, hash: hash, value: s.base.Get(key)}
+		found = &entry[V]{key: borrow(key), hash: hash, value: s.base.Get(key)}
 	} else if found, isNew = s.parent.read(key, hash); !isNew {
-		found = &entry[V]{key: key, hash: hash, value: found.value}
+		found = &entry[V]{key: borrow(key), hash: hash, value: found.value}
 	}
 	if t.claim(slot, found) && !t.isCrowded() && !t.isRetired.Load() {
 		return found, true
@@ -88,12 +96,12 @@ func (s *Store[V]) keepRead(read *entry[V], flushes uint32) *entry[V] {
 
 // Set takes a value that is not the zero value.
 func (s *Store[V]) Set(key []byte, value V) {
-	s.put(&entry[V]{key: key, hash: hashOf(key), value: value})
+	s.put(&entry[V]{key: borrow(key), hash: hashOf(borrow(key)), value: value})
 }
 
 // Delete hides a key, whether or not it exists.
 func (s *Store[V]) Delete(key []byte) {
-	s.put(&entry[V]{key: key, hash: hashOf(key), isDeletion: true})
+	s.put(&entry[V]{key: borrow(key), hash: hashOf(borrow(key)), isDeletion: true})
 }
 
 func (s *Store[V]) put(write *entry[V]) {
@@ -105,7 +113,7 @@ func (s *Store[V]) put(write *entry[V]) {
 func (s *Store[V]) putLocked(write *entry[V]) {
 	t, slot, kept := s.place(write)
 	if kept != write {
-		t.slots[slot].Store(write)
+		t.slots()[slot].Store(write)
 	}
 	t.markWritten(slot, write)
 }
@@ -129,7 +137,7 @@ func (s *Store[V]) currentTable() *table[V] {
 		if t := s.table.Load(); t != nil {
 			return t
 		}
-		if t := newTable[V](); s.table.CompareAndSwap(nil, t) {
+		if t := new(table[V]); s.table.CompareAndSwap(nil, t) {
 			return t
 		}
 	}
@@ -149,6 +157,7 @@ func (s *Store[V]) Write() {
 		return
 	}
 	s.flushes.Add(1)
+	t.sorted = nil
 	if s.parent != nil {
 		s.parent.merge(t)
 	} else {
@@ -166,13 +175,13 @@ func (s *Store[V]) merge(from *table[V]) {
 // The order of writes decides the shape of the tree, and so the app hash.
 func writeInOrder[V any](from *table[V], to Base[V]) {
 	writes := make([]*entry[V], 0, from.writes)
-	from.eachWrite(func(write *entry[V]) { writes = append(writes, write.withOwnKey()) })
-	slices.SortFunc(writes, func(a, b *entry[V]) int { return bytes.Compare(a.key, b.key) })
+	from.eachWrite(func(write *entry[V]) { writes = append(writes, write) })
+	slices.SortFunc(writes, func(a, b *entry[V]) int { return strings.Compare(a.key, b.key) })
 	for _, write := range writes {
 		if write.isDeletion {
-			to.Delete(write.key)
+			to.Delete([]byte(write.key))
 		} else {
-			to.Set(write.key, write.value)
+			to.Set([]byte(write.key), write.value)
 		}
 	}
 }

@@ -1,14 +1,13 @@
 package branch
 
 import (
-	"bytes"
 	"math/bits"
 	"sync/atomic"
 )
 
 const (
 	// Most branches never outgrow these, so they are part of the table's own allocation.
-	firstSlots = 16
+	firstSlots = 8
 	growth     = 4
 
 	noSlot = -1
@@ -17,33 +16,46 @@ const (
 // table has a branch's reads and writes by the hashes of their keys, with linear probing.
 // A slot keeps its key for good, so any goroutine may look one up or claim a free one without a lock.
 type table[V any] struct {
-	slots []atomic.Pointer[entry[V]]
-	// The first slots are not counted, because they may all be used.
-	used atomic.Uint32
+	// Nil while the table has only its first slots.
+	large *largeTable[V]
 	// Whether a larger table may have missed what was claimed here.
 	isRetired atomic.Bool
 
 	// These need the store's lock.
-	written []uint64 // a bit for each slot
-	writes  int
-	sorted  *sortedWrites[V] // nil until an iterator needs it
-
+	writes       uint32
+	sorted       *sortedWrites[V] // nil until an iterator needs it
 	firstWritten [1]uint64
-	first        [firstSlots]atomic.Pointer[entry[V]]
+
+	first [firstSlots]atomic.Pointer[entry[V]]
 }
 
-func newTable[V any]() *table[V] {
-	t := new(table[V])
-	t.slots, t.written = t.first[:], t.firstWritten[:]
-	return t
+type largeTable[V any] struct {
+	slots   []atomic.Pointer[entry[V]]
+	written []uint64
+	used    atomic.Uint32
+}
+
+func (t *table[V]) slots() []atomic.Pointer[entry[V]] {
+	if t.large != nil {
+		return t.large.slots
+	}
+	return t.first[:]
+}
+
+// written has a bit for each slot, and needs the store's lock.
+func (t *table[V]) written() []uint64 {
+	if t.large != nil {
+		return t.large.written
+	}
+	return t.firstWritten[:]
 }
 
 // find returns the key's slot and entry, or else the slot that it would get, or else noSlot.
-func (t *table[V]) find(key []byte, hash uint32) (int, *entry[V]) {
-	slots := t.slots
+func (t *table[V]) find(key string, hash uint32) (int, *entry[V]) {
+	slots := t.slots()
 	for step := range slots {
 		slot := (int(hash) + step) & (len(slots) - 1)
-		if e := slots[slot].Load(); e == nil || e.hash == hash && bytes.Equal(e.key, key) {
+		if e := slots[slot].Load(); e == nil || e.hash == hash && e.key == key {
 			return slot, e
 		}
 	}
@@ -52,19 +64,22 @@ func (t *table[V]) find(key []byte, hash uint32) (int, *entry[V]) {
 
 // claim fails if the slot is no longer free.
 func (t *table[V]) claim(slot int, e *entry[V]) bool {
-	if slot == noSlot || !t.slots[slot].CompareAndSwap(nil, e) {
+	if slot == noSlot || !t.slots()[slot].CompareAndSwap(nil, e) {
 		return false
 	}
-	if len(t.slots) > firstSlots {
-		t.used.Add(1)
+	if t.large != nil {
+		t.large.used.Add(1)
 	}
 	return true
 }
 
-func (t *table[V]) isCrowded() bool { return int(t.used.Load()) > len(t.slots)/2 }
+// The first slots are so few that they may all be used.
+func (t *table[V]) isCrowded() bool {
+	return t.large != nil && int(t.large.used.Load()) > len(t.large.slots)/2
+}
 
 func (t *table[V]) markWritten(slot int, write *entry[V]) {
-	if word, bit := &t.written[slot/64], uint64(1)<<(slot%64); *word&bit == 0 {
+	if word, bit := &t.written()[slot/64], uint64(1)<<(slot%64); *word&bit == 0 {
 		*word |= bit
 		t.writes++
 	}
@@ -72,15 +87,15 @@ func (t *table[V]) markWritten(slot int, write *entry[V]) {
 		return
 	}
 	// With this many waiting it is no dearer to sort all anew, and overwritten values are let go.
-	if t.sorted.waiting = append(t.sorted.waiting, write); len(t.sorted.waiting) > len(t.slots) {
+	if t.sorted.waiting = append(t.sorted.waiting, write); len(t.sorted.waiting) > len(t.slots()) {
 		t.sorted = nil
 	}
 }
 
 func (t *table[V]) eachWrite(visit func(*entry[V])) {
-	for index, word := range t.written {
+	for index, word := range t.written() {
 		for ; word != 0; word &= word - 1 {
-			visit(t.slots[index*64+bits.TrailingZeros64(word)].Load())
+			visit(t.slots()[index*64+bits.TrailingZeros64(word)].Load())
 		}
 	}
 }
@@ -88,24 +103,25 @@ func (t *table[V]) eachWrite(visit func(*entry[V])) {
 // grown retires t, and returns a larger copy.
 func (t *table[V]) grown() *table[V] {
 	t.isRetired.Store(true)
-	size := growth * len(t.slots)
-	larger := &table[V]{
-		slots: make([]atomic.Pointer[entry[V]], size), written: make([]uint64, size/64), writes: t.writes, sorted: t.sorted,
-	}
+	slots, written := t.slots(), t.written()
+	size := growth * len(slots)
+	large := &largeTable[V]{slots: make([]atomic.Pointer[entry[V]], size), written: make([]uint64, (size+63)/64)}
 	var used uint32
-	for from := range t.slots {
-		e := t.slots[from].Load()
+	for from := range slots {
+		e := slots[from].Load()
 		if e == nil {
 			continue
 		}
 		to := int(e.hash) & (size - 1)
-		for larger.slots[to].Load() != nil {
+		for large.slots[to].Load() != nil {
 			to = (to + 1) & (size - 1)
 		}
-		larger.slots[to].Store(e)
-		larger.written[to/64] |= (t.written[from/64] >> (from % 64) & 1) << (to % 64)
+		large.slots[to].Store(e)
+		large.written[to/64] |= (written[from/64] >> (from % 64) & 1) << (to % 64)
 		used++
 	}
-	larger.used.Store(used)
+	large.used.Store(used)
+	larger := &table[V]{large: large, writes: t.writes, sorted: t.sorted}
+	t.sorted = nil
 	return larger
 }
