@@ -12,7 +12,7 @@ go_test=(-vet=off -count=1 -timeout=10m "$@")
 go -C bindings/go/memiavl test -race "${go_test[@]}" ./...
 go -C bindings/go/memiavlsdk test "${go_test[@]}" ./...
 go -C bindings/go/memiavlsdk test -race "${go_test[@]}" ./multistore -seeds=4
-go -C bindings/go/memiavlsdk test -race "${go_test[@]}" ./internal/engine ./internal/stock
+go -C bindings/go/memiavlsdk test -race "${go_test[@]}" ./internal/branch ./internal/engine ./internal/stock
 go -C bindings/go/memiavlsdk/tools test "${go_test[@]}" ./memiavl-import
 
 # That was on SDK 0.50. wasmd's module has the versions of 0.53.

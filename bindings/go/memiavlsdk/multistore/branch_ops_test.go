@@ -11,12 +11,12 @@ import (
 	"cosmossdk.io/store/types"
 )
 
-// Keys have every length at which a branch copies them in another way, and some are prefixes of others.
+// Some keys are prefixes of others, and one is longer than a block of copied keys.
 func (w *branchTwins) validKey() []byte {
 	number := w.random.IntN(w.spread)
 	key := fmt.Append(nil, number)
-	if lengths := []int{39, 40, 41, 48, 49, 72, 73, 80, 81, 200}; number%4 == 3 {
-		key = append(key, bytes.Repeat([]byte{0xff}, lengths[number/4%len(lengths)]-len(key))...)
+	if number%4 == 3 {
+		key = append(key, bytes.Repeat([]byte{0xff}, number%101)...)
 	} else if number == 50 {
 		key = append(key, make([]byte, 5000)...)
 	}

@@ -30,7 +30,7 @@ func (c *cursor[V]) open(writes *sortedWrites[V], start, end []byte, reverse boo
 	if from == nil {
 		c.descend(c.root, 0)
 	} else {
-		c.seek(borrow(from))
+		c.seek(from)
 	}
 	if c.load(); c.isValid {
 		c.era = writes.era
@@ -38,7 +38,7 @@ func (c *cursor[V]) open(writes *sortedWrites[V], start, end []byte, reverse boo
 	}
 }
 
-func (c *cursor[V]) seek(from string) {
+func (c *cursor[V]) seek(from []byte) {
 	n := c.root
 	for depth := 0; n.children != nil; depth++ {
 		c.path[depth] = int8(n.childFor(from))

@@ -2,58 +2,46 @@ package branch
 
 import (
 	"hash/maphash"
-	"strings"
+	"sync/atomic"
 	"unsafe"
 )
 
-// entry is a read or a write. It never changes, so branches and goroutines can share it.
+// entry is a read or a write. What it says never changes, so branches and goroutines can share it.
 type entry[V any] struct {
-	key   string
-	value V
+	// Not a slice, so that it can move while others read it.
+	keyData   unsafe.Pointer
+	keyLength uint32
 	// Of the key as it was given. A caller that reuses its buffer must not find this entry by the new key.
 	hash       uint32
+	value      V
 	isDeletion bool
-	// Otherwise the key has the caller's memory.
+	// Otherwise the key is the caller's slice, as in the SDK. It needs the store's lock.
 	ownsKey bool
 }
 
-// borrow does not copy, as the SDK does not. A string keeps an entry within 48 bytes.
-func borrow(key []byte) string { return unsafe.String(unsafe.SliceData(key), len(key)) }
-
 var seed = maphash.MakeSeed()
 
-func hashOf(key string) uint32 { return uint32(maphash.String(seed, key)) }
+func hashOf(key []byte) uint32 { return uint32(maphash.Bytes(seed, key)) }
 
-// Keys up to these lengths share an allocation with their entry, which then has 96 or 128 bytes.
-const (
-	shortKey  = 48
-	mediumKey = 80
-)
+func newEntry[V any](key []byte, hash uint32, value V) *entry[V] {
+	return &entry[V]{keyData: unsafe.Pointer(unsafe.SliceData(key)), keyLength: uint32(len(key)), hash: hash, value: value}
+}
 
-// withOwnKey returns an entry whose key the caller can no longer change.
-func (e *entry[V]) withOwnKey() *entry[V] {
-	if e.ownsKey {
-		return e
+func (e *entry[V]) key() []byte {
+	return unsafe.Slice((*byte)(atomic.LoadPointer(&e.keyData)), e.keyLength)
+}
+
+// moveKey copies the key to room, where the caller cannot change it, and returns the entry to use from now on.
+func (e *entry[V]) moveKey(room []byte) *entry[V] {
+	hash := hashOf(e.key())
+	copy(room, e.key())
+	if hash == e.hash {
+		atomic.StorePointer(&e.keyData, unsafe.Pointer(unsafe.SliceData(room)))
+	} else {
+		// The SDK writes a key as it is now, even if that is not how it was set.
+		changed := newEntry(room, hash, e.value)
+		changed.isDeletion, e = e.isDeletion, changed
 	}
-	var own *entry[V]
-	switch {
-	case len(e.key) <= shortKey:
-		both := new(struct {
-			entry entry[V]
-			key   [shortKey]byte
-		})
-		own, both.entry.key = &both.entry, borrow(append(both.key[:0], e.key...))
-	case len(e.key) <= mediumKey:
-		both := new(struct {
-			entry entry[V]
-			key   [mediumKey]byte
-		})
-		own, both.entry.key = &both.entry, borrow(append(both.key[:0], e.key...))
-	default:
-		own = &entry[V]{key: strings.Clone(e.key)}
-	}
-	// The SDK writes a key as it is now, even if that is not how it was set.
-	own.hash, own.ownsKey = hashOf(e.key), true
-	own.value, own.isDeletion = e.value, e.isDeletion
-	return own
+	e.ownsKey = true
+	return e
 }

@@ -47,7 +47,7 @@ func (s *Store[V]) Scan(start, end []byte, reverse bool) *Iterator[V] {
 		flushes := s.openWrites(&writes, start, end, reverse)
 		var it *Iterator[V]
 		if s.parent == nil {
-			it = newIterator(scanBase(s.base, start, end, reverse), &writes)
+			it = newIterator(scanBase(*s.base, start, end, reverse), &writes)
 		} else if it = s.parent.Scan(start, end, reverse); writes.isValid {
 			it = newIterator[V](it, &writes)
 		}
@@ -65,7 +65,7 @@ func (s *Store[V]) openWrites(writes *cursor[V], start, end []byte, reverse bool
 	}
 	s.lock.Lock()
 	defer s.lock.Unlock()
-	if t := s.table.Load(); t != nil && t.writes > 0 {
+	if t := s.table.Load(); t != nil && t.hasWrites() {
 		writes.open(t.sortedWrites(), start, end, reverse)
 	}
 	return s.flushes.Load()

@@ -21,7 +21,7 @@ type Member interface {
 
 // Link is what a [Member] embeds.
 type Link struct {
-	key    any
+	base   *base
 	member Member
 	next   *Link
 }
@@ -46,8 +46,8 @@ type bases struct {
 }
 
 type base struct {
-	store any
-	link  atomic.Pointer[Link]
+	key, store any
+	link       atomic.Pointer[Link]
 }
 
 // OnBases makes m a branch of stores, each of which gets its own by a call of branch.
@@ -55,7 +55,7 @@ func OnBases[K comparable, S any](m *Multi, stores map[K]S, branch func(store an
 	m.bases = &bases{make(map[any]*base, len(stores)), make([]base, len(stores)), branch}
 	for key, store := range stores {
 		b := &m.bases.all[len(m.bases.byKey)]
-		b.store, m.bases.byKey[key] = store, b
+		b.key, b.store, m.bases.byKey[key] = key, store, b
 	}
 }
 
@@ -74,36 +74,42 @@ func (m *Multi) Keys() (keys []any) {
 }
 
 // Member returns the branch of a store, or panics as the SDK does.
-func (m *Multi) Member(key any) Member {
+func (m *Multi) Member(key any) Member { return m.find(key).member }
+
+func (m *Multi) find(key any) *Link {
 	if m.parent == nil {
-		return m.bases.member(key)
+		return m.bases.find(key)
 	}
 	for {
 		first := m.members.Load()
 		for l := first; l != nil; l = l.next {
-			if l.key == key {
-				return l.member
+			if l.base.key == key {
+				return l
 			}
 		}
-		member := m.parent.Member(key).Branch()
-		l := member.link()
-		if l.key, l.member, l.next = key, member, first; m.members.CompareAndSwap(first, l) {
-			return member
+		parent := m.parent.find(key)
+		l := linkTo(parent.member.Branch(), parent.base)
+		if l.next = first; m.members.CompareAndSwap(first, l) {
+			return l
 		}
 	}
 }
 
-func (b *bases) member(key any) Member {
+func (b *bases) find(key any) *Link {
 	found := b.byKey[key]
 	if found == nil {
 		panic(fmt.Sprintf("kv store with key %v has not been registered in stores", key))
 	}
 	if found.link.Load() == nil {
-		member := b.branch(found.store)
-		member.link().member = member
-		found.link.CompareAndSwap(nil, member.link())
+		found.link.CompareAndSwap(nil, linkTo(b.branch(found.store), found))
 	}
-	return found.link.Load().member
+	return found.link.Load()
+}
+
+func linkTo(member Member, base *base) *Link {
+	l := member.link()
+	l.member, l.base = member, base
+	return l
 }
 
 // Write writes each store. Their order is not defined, in the SDK or here.

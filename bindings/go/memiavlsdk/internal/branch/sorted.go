@@ -1,8 +1,8 @@
 package branch
 
 import (
+	"bytes"
 	"slices"
-	"strings"
 	"sync/atomic"
 )
 
@@ -79,16 +79,16 @@ func (s *sortedWrites[V]) insert(write *entry[V]) {
 // insertUnder returns the upper half of n if it has to split it.
 func (s *sortedWrites[V]) insertUnder(n *node[V], write *entry[V]) *node[V] {
 	if n.children != nil {
-		at := n.childFor(write.key)
+		at := n.childFor(write.key())
 		n.children[at] = s.changeable(n.children[at])
 		if right := s.insertUnder(n.children[at], write); right != nil {
 			n.items = slices.Insert(n.items, at+1, item[V]{key: right.items[0].key})
 			n.children = slices.Insert(n.children, at+1, right)
 		}
-	} else if at, isFound := search(n.items, write.key); isFound {
+	} else if at, isFound := search(n.items, write.key()); isFound {
 		n.items[at].write = write
 	} else {
-		n.items = slices.Insert(n.items, at, item[V]{s.copyOf(write.key), write})
+		n.items = slices.Insert(n.items, at, item[V]{s.copyOf(write.key()), write})
 	}
 	if len(n.items) <= maxItems {
 		return nil
@@ -111,7 +111,7 @@ func (s *sortedWrites[V]) changeable(n *node[V]) *node[V] {
 	return &node[V]{s.era, append(make([]item[V], 0, len(n.items)+1), n.items...), slices.Clone(n.children)}
 }
 
-func (s *sortedWrites[V]) copyOf(key string) []byte {
+func (s *sortedWrites[V]) copyOf(key []byte) []byte {
 	if len(key) > cap(s.keys)-len(s.keys) {
 		s.keys = make([]byte, 0, max(len(key), min(2*cap(s.keys), maxKeyBlock)))
 	}
@@ -120,7 +120,7 @@ func (s *sortedWrites[V]) copyOf(key string) []byte {
 	return slices.Clip(s.keys[start:])
 }
 
-func (n *node[V]) childFor(key string) int {
+func (n *node[V]) childFor(key []byte) int {
 	at, isFound := search(n.items[1:], key)
 	if isFound {
 		at++
@@ -129,10 +129,10 @@ func (n *node[V]) childFor(key string) int {
 }
 
 // search returns the place of the first item that is not less than key.
-func search[V any](items []item[V], key string) (at int, isFound bool) {
+func search[V any](items []item[V], key []byte) (at int, isFound bool) {
 	for end := len(items); at < end; {
 		middle := (at + end) / 2
-		switch order := strings.Compare(borrow(items[middle].key), key); {
+		switch order := bytes.Compare(items[middle].key, key); {
 		case order < 0:
 			at = middle + 1
 		case order > 0:

@@ -4,8 +4,8 @@
 package branch
 
 import (
+	"bytes"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 )
@@ -24,7 +24,7 @@ type Base[V any] interface {
 // Like the SDK's, it copies no value, and copies a key only when it passes it on.
 type Store[V any] struct {
 	parent *Store[V]
-	base   Base[V]
+	base   *Base[V] // a pointer is smaller, and few branches have one
 	// Nil from a Write to the next use.
 	table atomic.Pointer[table[V]]
 	// Held to write, to sort, and to replace the table.
@@ -37,7 +37,7 @@ type Store[V any] struct {
 
 // OnBase makes s a branch of base.
 func (s *Store[V]) OnBase(base Base[V]) {
-	s.base = base
+	s.base = &base
 	s.table.Store(&s.first)
 }
 
@@ -52,28 +52,31 @@ func (s *Store[V]) Base() Base[V] {
 	for s.parent != nil {
 		s = s.parent
 	}
-	return s.base
+	return *s.base
 }
 
 // Get returns the zero value for a missing key. Every branch on the way to the answer keeps it
 // until its next Write, even if its parent changes.
 func (s *Store[V]) Get(key []byte) V {
-	found, _ := s.read(key, hashOf(borrow(key)))
+	found, _ := s.read(key, hashOf(key))
 	return found.value
 }
 
 // read also tells whether the entry was made for this call, so that the next branch can share it.
 // An older one has another caller's key, which that caller may yet overwrite.
 func (s *Store[V]) read(key []byte, hash uint32) (_ *entry[V], isNew bool) {
-	flushes, t := s.flushes.Load(), s.currentTable()
-	slot, found := t.find(borrow(key), hash)
+	flushes, t := s.flushes.Load(), s.table.Load()
+	if t == nil {
+		t = s.currentTable()
+	}
+	slot, found := t.find(key, hash)
 	if found != nil {
 		return found, false
 	}
 	if s.parent == nil {
-		found = &entry[V]{key: borrow(key), hash: hash, value: s.base.Get(key)}
+		found = newEntry(key, hash, (*s.base).Get(key))
 	} else if found, isNew = s.parent.read(key, hash); !isNew {
-		found = &entry[V]{key: borrow(key), hash: hash, value: found.value}
+		found = newEntry(key, hash, found.value)
 	}
 	if t.claim(slot, found) && !t.isCrowded() && !t.isRetired.Load() {
 		return found, true
@@ -96,12 +99,15 @@ func (s *Store[V]) keepRead(read *entry[V], flushes uint32) *entry[V] {
 
 // Set takes a value that is not the zero value.
 func (s *Store[V]) Set(key []byte, value V) {
-	s.put(&entry[V]{key: borrow(key), hash: hashOf(borrow(key)), value: value})
+	s.put(newEntry(key, hashOf(key), value))
 }
 
 // Delete hides a key, whether or not it exists.
 func (s *Store[V]) Delete(key []byte) {
-	s.put(&entry[V]{key: borrow(key), hash: hashOf(borrow(key)), isDeletion: true})
+	var none V
+	deletion := newEntry(key, hashOf(key), none)
+	deletion.isDeletion = true
+	s.put(deletion)
 }
 
 func (s *Store[V]) put(write *entry[V]) {
@@ -121,7 +127,7 @@ func (s *Store[V]) putLocked(write *entry[V]) {
 // place gives e a slot, unless its key has one, and returns what is in the slot. It needs the lock.
 func (s *Store[V]) place(e *entry[V]) (t *table[V], slot int, kept *entry[V]) {
 	for t = s.currentTable(); ; {
-		if slot, kept = t.find(e.key, e.hash); slot == noSlot || t.isCrowded() {
+		if slot, kept = t.find(e.key(), e.hash); slot == noSlot || t.isCrowded() {
 			t = t.grown()
 			s.table.Store(t)
 		} else if kept != nil {
@@ -153,7 +159,7 @@ func (s *Store[V]) Write() {
 	// Last, because readers do not wait, and must find each write here or in the parent.
 	defer s.table.Store(nil)
 	t := s.table.Load()
-	if t == nil || t.writes == 0 {
+	if t == nil || !t.hasWrites() {
 		return
 	}
 	s.flushes.Add(1)
@@ -161,27 +167,39 @@ func (s *Store[V]) Write() {
 	if s.parent != nil {
 		s.parent.merge(t)
 	} else {
-		writeInOrder(t, s.base)
+		writeInOrder(t, *s.base)
 	}
 }
 
 // merge does not sort, because a branch does not show the order of its writes.
 func (s *Store[V]) merge(from *table[V]) {
+	size := 0
+	from.eachWrite(func(write *entry[V]) {
+		if !write.ownsKey {
+			size += int(write.keyLength)
+		}
+	})
+	room := make([]byte, size)
 	s.lock.Lock()
 	defer s.lock.Unlock()
-	from.eachWrite(func(write *entry[V]) { s.putLocked(write.withOwnKey()) })
+	from.eachWrite(func(write *entry[V]) {
+		if length := write.keyLength; !write.ownsKey {
+			write, room = write.moveKey(room[:length]), room[length:]
+		}
+		s.putLocked(write)
+	})
 }
 
 // The order of writes decides the shape of the tree, and so the app hash.
 func writeInOrder[V any](from *table[V], to Base[V]) {
-	writes := make([]*entry[V], 0, from.writes)
+	var writes []*entry[V]
 	from.eachWrite(func(write *entry[V]) { writes = append(writes, write) })
-	slices.SortFunc(writes, func(a, b *entry[V]) int { return strings.Compare(a.key, b.key) })
+	slices.SortFunc(writes, func(a, b *entry[V]) int { return bytes.Compare(a.key(), b.key()) })
 	for _, write := range writes {
 		if write.isDeletion {
-			to.Delete([]byte(write.key))
+			to.Delete(bytes.Clone(write.key()))
 		} else {
-			to.Set([]byte(write.key), write.value)
+			to.Set(bytes.Clone(write.key()), write.value)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package branch
 
 import (
+	"bytes"
 	"math/bits"
 	"sync/atomic"
 )
@@ -22,17 +23,18 @@ type table[V any] struct {
 	isRetired atomic.Bool
 
 	// These need the store's lock.
-	writes       uint32
+	firstWritten [1]uint32
 	sorted       *sortedWrites[V] // nil until an iterator needs it
-	firstWritten [1]uint64
 
 	first [firstSlots]atomic.Pointer[entry[V]]
 }
 
 type largeTable[V any] struct {
-	slots   []atomic.Pointer[entry[V]]
-	written []uint64
-	used    atomic.Uint32
+	slots []atomic.Pointer[entry[V]]
+	used  atomic.Uint32
+	// These need the store's lock.
+	written   []uint32
+	hasWrites bool
 }
 
 func (t *table[V]) slots() []atomic.Pointer[entry[V]] {
@@ -43,7 +45,7 @@ func (t *table[V]) slots() []atomic.Pointer[entry[V]] {
 }
 
 // written has a bit for each slot, and needs the store's lock.
-func (t *table[V]) written() []uint64 {
+func (t *table[V]) written() []uint32 {
 	if t.large != nil {
 		return t.large.written
 	}
@@ -51,11 +53,11 @@ func (t *table[V]) written() []uint64 {
 }
 
 // find returns the key's slot and entry, or else the slot that it would get, or else noSlot.
-func (t *table[V]) find(key string, hash uint32) (int, *entry[V]) {
+func (t *table[V]) find(key []byte, hash uint32) (int, *entry[V]) {
 	slots := t.slots()
 	for step := range slots {
 		slot := (int(hash) + step) & (len(slots) - 1)
-		if e := slots[slot].Load(); e == nil || e.hash == hash && e.key == key {
+		if e := slots[slot].Load(); e == nil || e.hash == hash && bytes.Equal(e.key(), key) {
 			return slot, e
 		}
 	}
@@ -79,9 +81,8 @@ func (t *table[V]) isCrowded() bool {
 }
 
 func (t *table[V]) markWritten(slot int, write *entry[V]) {
-	if word, bit := &t.written()[slot/64], uint64(1)<<(slot%64); *word&bit == 0 {
-		*word |= bit
-		t.writes++
+	if t.written()[slot/32] |= 1 << (slot % 32); t.large != nil {
+		t.large.hasWrites = true
 	}
 	if t.sorted == nil {
 		return
@@ -92,10 +93,14 @@ func (t *table[V]) markWritten(slot int, write *entry[V]) {
 	}
 }
 
+func (t *table[V]) hasWrites() bool {
+	return t.firstWritten[0] != 0 || t.large != nil && t.large.hasWrites
+}
+
 func (t *table[V]) eachWrite(visit func(*entry[V])) {
 	for index, word := range t.written() {
 		for ; word != 0; word &= word - 1 {
-			visit(t.slots()[index*64+bits.TrailingZeros64(word)].Load())
+			visit(t.slots()[index*32+bits.TrailingZeros32(word)].Load())
 		}
 	}
 }
@@ -105,7 +110,7 @@ func (t *table[V]) grown() *table[V] {
 	t.isRetired.Store(true)
 	slots, written := t.slots(), t.written()
 	size := growth * len(slots)
-	large := &largeTable[V]{slots: make([]atomic.Pointer[entry[V]], size), written: make([]uint64, (size+63)/64)}
+	large := &largeTable[V]{slots: make([]atomic.Pointer[entry[V]], size), written: make([]uint32, size/32)}
 	var used uint32
 	for from := range slots {
 		e := slots[from].Load()
@@ -117,11 +122,12 @@ func (t *table[V]) grown() *table[V] {
 			to = (to + 1) & (size - 1)
 		}
 		large.slots[to].Store(e)
-		large.written[to/64] |= (written[from/64] >> (from % 64) & 1) << (to % 64)
+		large.written[to/32] |= (written[from/32] >> (from % 32) & 1) << (to % 32)
 		used++
 	}
 	large.used.Store(used)
-	larger := &table[V]{large: large, writes: t.writes, sorted: t.sorted}
+	large.hasWrites = t.hasWrites()
+	larger := &table[V]{large: large, sorted: t.sorted}
 	t.sorted = nil
 	return larger
 }
