@@ -87,6 +87,13 @@ func (w *branchTwins) reuseSlices(store [2]types.KVStore) {
 		child.Write()
 		return [][]byte{store[side].Get(written), store[side].Get(first)}
 	})
+	w.same("reused key", func(side int) any {
+		key := bytes.Clone(first)
+		store[side].Set(key, []byte("written"))
+		store[side].(types.CacheWrap).Write()
+		clear(key)
+		return store[side].Get(first)
+	})
 	w.same("shared value", func(side int) any {
 		child, value := store[side].CacheWrap().(types.CacheKVStore), []byte("shared")
 		child.Set(first, value)

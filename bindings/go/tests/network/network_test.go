@@ -27,6 +27,7 @@ func TestConsensusCannotTellTheStoresApart(t *testing.T) {
 	c := &chain{harness.NewChain(t)}
 	killed, rolledBack := c.AddNode("ours-killed", harness.Ours), c.AddNode("ours-rolled-back", harness.Ours)
 	migrated := c.AddNode("stock-migrated", harness.Stock)
+	rolledBack.Sections = "sdk-branches = true"
 
 	c.Step("four validators make blocks", func() { c.Launch(nil) })
 	c.Step("one of ours rejoins after kill -9", func() { c.killAndRejoin(killed) })

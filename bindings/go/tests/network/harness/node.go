@@ -35,7 +35,7 @@ type Node struct {
 	RPC     *rpchttp.HTTP
 	// GRPCHost turns the gRPC server on, from the next start.
 	GRPCHost string
-	// Sections are added to app.toml, from the next start.
+	// Sections are added to app.toml after the keys of [memiavl], from the next start.
 	Sections string
 	// Valid after Stop.
 	ExitError error
