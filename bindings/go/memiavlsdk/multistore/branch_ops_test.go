@@ -77,10 +77,13 @@ func (w *branchTwins) reuseSlices(store [2]types.KVStore) {
 		written := bytes.Clone(key)
 		child.Write()
 		clear(key)
+		// Under the race detector, the SDK's Write fails to forget a key that has changed.
+		child = store[side].CacheWrap().(types.CacheKVStore)
 		child.Set(first, []byte("iterated"))
+		below := pairsOf(store[side].Iterator(first, nil), 1)
 		it := child.Iterator(first, nil)
-		// The parent's key would be returned if it had one.
-		if !store[side].Has(first) {
+		// If the parent has the key, the slice is the parent's.
+		if below == nil || !bytes.Equal(below[0][0], first) {
 			clear(it.Key())
 		}
 		check(it.Close())
