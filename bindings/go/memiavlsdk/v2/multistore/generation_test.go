@@ -17,6 +17,7 @@ import (
 	abci "github.com/cometbft/cometbft/abci/types"
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/cosmos/cosmos-sdk/baseapp/txnrunner"
+	"github.com/cosmos/cosmos-sdk/store/v2/cachemulti"
 	pruningtypes "github.com/cosmos/cosmos-sdk/store/v2/pruning/types"
 	"github.com/cosmos/cosmos-sdk/store/v2/rootmulti"
 	"github.com/cosmos/cosmos-sdk/store/v2/types"
@@ -30,6 +31,8 @@ var (
 	objectKey        = types.NewObjectStoreKey("object")
 	volatileKeys     = []types.StoreKey{transientKey, memoryKey, objectKey}
 	doneInGeneration = []string{"object", "Block-STM", "transaction run again"}
+
+	branchingDoneInGeneration = []string{"object", "object panics"}
 )
 
 func emptyStock(db dbm.DB) *rootmulti.Store { return rootmulti.NewStore(db, log.NewNopLogger()) }
@@ -44,6 +47,13 @@ func kindOf(key types.StoreKey) types.StoreType {
 		return types.StoreTypeObject
 	}
 	return types.StoreTypeIAVL
+}
+
+func branchOfAll(bases map[types.StoreKey]types.CacheWrapper, usesSDK bool) types.CacheMultiStore {
+	if usesSDK {
+		return cachemulti.NewStore(bases)
+	}
+	return newMultiBranch(bases)
 }
 
 // This generation has no tracing.
@@ -78,6 +88,36 @@ func (w *twins) operateAsGeneration() {
 	stock.Write()
 	ours.Write()
 	w.same("object", func(root rootStore) any { return root.CacheMultiStore().GetObjKVStore(objectKey).Get(counter) })
+}
+
+// branchAsGeneration uses an object store.
+func (w *branchTwins) branchAsGeneration() {
+	multi, key, draw := recent(w, w.multis), w.key(), w.random.IntN(8)
+	// Only the first is nil as an object.
+	value := []any{nil, []byte(nil), (*int)(nil), 0, w.random.Uint32()}[w.random.IntN(5)]
+	w.same("object", func(side int) any {
+		switch store := multi[side].GetObjKVStore(objectKey); draw {
+		case 0, 1, 2:
+			store.Set(key, value)
+		case 3:
+			child := store.CacheWrap()
+			child.(types.ObjKVStore).Delete(key)
+			child.Write()
+		case 4:
+			return multi[side].GetObjKVStore(bank)
+		case 5:
+			it := store.ReverseIterator(nil, nil)
+			defer it.Close()
+			var pairs []any
+			for ; it.Valid(); it.Next() {
+				pairs = append(pairs, it.Key(), it.Value())
+			}
+			return pairs
+		default:
+			return []any{store.Get(key), store.Has(key)}
+		}
+		return nil
+	})
 }
 
 var counter = []byte("counter")
