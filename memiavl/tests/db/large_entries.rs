@@ -19,7 +19,7 @@ fn block(db: &Db, value_len: usize) -> Fork {
 }
 
 #[test]
-fn entry_is_sealed_last_from_128_kib() {
+fn entry_is_sealed_last_from_16_kib() {
     let dir = scratch();
     let mut db = ring::open(&dir, manual());
     ring::grow(&mut db, 1);
@@ -28,8 +28,8 @@ fn entry_is_sealed_last_from_128_kib() {
         SEALED_LAST.fetch_add(matches!(operation, Operation::Overwrite(..)).into(), SeqCst);
         change()
     });
-    // The last value is longer than the writer's buffer.
-    for (value_len, expected) in [(127 << 10, 0), (128 << 10, 1), (1 << 20, 2)] {
+    // The last two values are longer than the writer's buffer, and the very last gets its blocks ahead.
+    for (value_len, expected) in [(15 << 10, 0), (16 << 10, 1), (1 << 20, 2), (2 << 20, 3)] {
         db.commit(block(&db, value_len)).unwrap();
         assert_eq!(SEALED_LAST.load(SeqCst), expected);
     }
