@@ -114,7 +114,10 @@ impl Block {
             .with_context(|| format!("upgrades[{position}]"))?;
         }
         let named = self.stores.iter().map(|(store, _)| (store, is_first));
-        for (store, may_add) in self.stores_to_add.iter().map(|store| (store, true)).chain(named) {
+        let known = Vec::from_iter(fork.store_names());
+        let wanted = self.stores_to_add.iter().map(|store| (store, true)).chain(named);
+        let missing = wanted.filter(|(store, _)| known.binary_search(&store.as_str()).is_err());
+        for (store, may_add) in Vec::from_iter(missing) {
             if !fork.store_names().any(|name| name == store) {
                 let unknown =
                     if may_add { fork.add_store(store) } else { fork.store(store).map(drop) };

@@ -37,6 +37,15 @@ pub(super) fn take(len: usize) -> Option<MmapMut> {
     Some(map)
 }
 
+/// For a region that may stay far shorter than `len`. Each page takes memory only once it is written,
+/// unlike one that is spare or huge.
+pub(super) fn untouched(len: usize) -> Option<MmapMut> {
+    let map = MmapMut::map_anon(len).ok()?;
+    #[cfg(all(target_os = "linux", not(miri)))]
+    let _ = map.advise(memmap2::Advice::NoHugePage);
+    Some(map)
+}
+
 /// Walking a tree misses the TLB at almost every node. But a larger huge page would take memory
 /// that the budget does not count, for each array of each store.
 #[cfg(all(target_os = "linux", not(miri)))]

@@ -81,7 +81,7 @@ impl Region {
             return Self::default();
         }
         if capacity >= OWN_PAGES_FROM
-            && let Some(region) = Self::in_pages(capacity)
+            && let Some(region) = pages::take(capacity).map(Self::in_pages)
         {
             return region;
         }
@@ -95,11 +95,10 @@ impl Region {
         Self { start, len: 0, capacity, is_shared: false, owner: None }
     }
 
-    fn in_pages(capacity: usize) -> Option<Self> {
-        let mut map = pages::take(capacity)?;
+    fn in_pages(mut map: MmapMut) -> Self {
         let (start, capacity) = (NonNull::from(&mut map[..]).cast(), map.len());
         let owner = Some(Arc::new(Owner::Pages(Some(map), MAPS.add())));
-        Some(Self { start, len: 0, capacity, is_shared: false, owner })
+        Self { start, len: 0, capacity, is_shared: false, owner }
     }
 
     /// Maps a file that is never cut. It holds no descriptor, and outlives the file's name.
@@ -202,17 +201,18 @@ impl Region {
         } else if self.len > max_copied {
             return false;
         }
-        let capacity = match needed > max_copied {
-            true if can_reserve_memory() => address_space,
-            true => needed.saturating_mul(2),
-            // Each copy holds up a commit, so the long ones are spared.
-            false if needed > max_copied / 8 => max_copied,
-            // Each would also take new pages.
-            false if needed > OWN_PAGES_FROM / 2 => max_copied / 8,
-            false => 0,
+        let roomy = match needed > max_copied {
+            true if can_reserve_memory() => pages::take(address_space.max(needed)),
+            true => pages::take(needed.saturating_mul(2)),
+            // Each copy holds up a commit and takes new pages, so most are spared.
+            false if needed > max_copied / 8 => pages::take(max_copied),
+            false if needed > OWN_PAGES_FROM / 2 && can_reserve_memory() => {
+                pages::untouched(max_copied / 8)
+            }
+            false => None,
         };
-        match (capacity > 0).then(|| Self::in_pages(capacity.max(needed))).flatten() {
-            Some(roomy) => self.move_into(roomy),
+        match roomy {
+            Some(roomy) => self.move_into(Self::in_pages(roomy)),
             None => self.grow(more),
         }
         true
@@ -449,6 +449,18 @@ mod tests {
             assert_eq!(region.reserve_in_place(more, 100, 8192), fits);
             region.extend(&vec![1; if fits { more } else { 0 }]);
         }
+    }
+
+    #[test]
+    fn region_that_grows_in_place_is_moved_only_twice_once_it_has_left_the_heap() {
+        let (mut region, mut capacities) = (Region::default(), Vec::new());
+        for len in (1..=8 << 10).map(|kib| kib << 10) {
+            assert!(region.reserve_in_place(1 << 10, 8 << 20, 0));
+            region.extend(&[1; 1 << 10]);
+            capacities.extend((len > OWN_PAGES_FROM).then_some(region.capacity()));
+        }
+        capacities.dedup();
+        assert!(capacities.len() == 2 && capacities[0] == 1 << 20, "{capacities:?}");
     }
 
     #[test]

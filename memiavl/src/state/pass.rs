@@ -14,7 +14,8 @@ use crate::{
     simulation::{self, Threshold},
     task::cores,
     tree::{
-        Batch, CHANGES_PER_PART, Draft, fetch_for_small_batches, note_waits, warm_across_trees,
+        Batch, CHANGES_PER_PART, Draft, NODES_PER_CHANGE, fetch_for_small_batches, note_waits,
+        warm_across_trees,
     },
 };
 
@@ -26,8 +27,6 @@ const HELPED_FROM: Threshold<usize> = Threshold::new("changes worth a helper", 1
 const MAX_HELPED: Threshold<usize> = Threshold::new("changes of a helped block", 2048, 20);
 /// Such a block hands its stores to a pool if those beside the busiest have this many changes.
 const PARALLEL_CHANGES: Threshold<usize> = Threshold::new("changes beside the busiest", 128, 12);
-/// A helper comes late, so it finds little to do unless there are several groups.
-const GROUPS_TO_SHARE: usize = 4;
 /// This many bytes of values take as long as a change.
 const BYTES_PER_CHANGE: usize = 1024;
 
@@ -46,14 +45,14 @@ pub(super) struct Pass {
     pub until: Until,
 }
 
-type Job<'a, 'b> = (&'a mut OpenStore, Batch<'b>);
+struct Job<'a, 'b> {
+    store: &'a mut OpenStore,
+    batch: Batch<'b>,
+    weight: usize,
+}
 
 pub(super) fn beside_busiest(weights: impl Iterator<Item = usize> + Clone) -> usize {
     weights.clone().sum::<usize>() - weights.max().unwrap_or(0)
-}
-
-fn weight((_, batch): &Job<'_, '_>) -> usize {
-    batch.writes.len() + batch.writes.bytes() / BYTES_PER_CHANGE
 }
 
 /// Each group but the last has at least `changes` changes.
@@ -65,7 +64,7 @@ fn groups<'j, 'a, 'b>(
     while !jobs.is_empty() {
         let mut sum = 0;
         let last = jobs.iter().position(|job| {
-            sum += weight(job);
+            sum += job.weight;
             sum >= changes
         });
         let len = last.map_or(jobs.len(), |last| last + 1);
@@ -75,18 +74,33 @@ fn groups<'j, 'a, 'b>(
 }
 
 impl Pass {
+    /// In changes. Those that a read has applied already may still have to be hashed or moved.
+    fn weight(self, store: &OpenStore, batch: Batch<'_>) -> usize {
+        let nodes = store.draft.as_deref().map_or(0, |draft| match self.until {
+            Until::Hashed => draft.unhashed_nodes(),
+            Until::Sealed => draft.unhashed_nodes().max(draft.replaced_nodes()),
+        });
+        batch.writes.len() + batch.writes.bytes() / BYTES_PER_CHANGE + nodes / NODES_PER_CHANGE
+    }
+
     /// After an error the stores are of no use.
-    pub(super) fn run<'a, 'b>(mut self, stores: impl Iterator<Item = Job<'a, 'b>>) -> Result<()> {
+    pub(super) fn run<'a, 'b>(
+        mut self,
+        stores: impl Iterator<Item = (&'a mut OpenStore, Batch<'b>)>,
+    ) -> Result<()> {
+        let changed = stores.filter(|(store, it)| store.draft.is_some() || !it.writes.is_empty());
         let mut jobs = Vec::with_capacity(CHANGES_PER_GROUP.get());
-        jobs.extend(
-            stores.filter(|(store, batch)| store.draft.is_some() || !batch.writes.is_empty()),
-        );
-        fetch_for_small_batches(jobs.iter().map(|(store, batch)| (store.tree(), batch)));
-        let weights = jobs.iter().map(weight);
+        jobs.extend(changed.map(|(store, batch)| Job {
+            weight: self.weight(store, batch),
+            store,
+            batch,
+        }));
+        fetch_for_small_batches(jobs.iter().map(|job| (job.store.tree(), &job.batch)));
+        let weights = jobs.iter().map(|job| job.weight);
         let (total, busiest) = (weights.clone().sum::<usize>(), weights.max().unwrap_or(0));
         if busiest >= CHANGES_PER_GROUP.get() {
             // With the largest first, the threads end at about the same time.
-            jobs.sort_by_key(|job| Reverse(weight(job)));
+            jobs.sort_by_key(|job| Reverse(job.weight));
         }
 
         let workers = self.chain.engine.workers;
@@ -95,8 +109,7 @@ impl Pass {
         if workers.threads && is_even && (HELPED_FROM.get()..=MAX_HELPED.get()).contains(&total) {
             simulation::note("stores shared with helpers");
             self.chain.engine.workers.threads = false;
-            let groups =
-                groups(&mut jobs, CHANGES_PER_GROUP.get().min(total.div_ceil(GROUPS_TO_SHARE)));
+            let groups = groups(&mut jobs, CHANGES_PER_GROUP.get().min(total.div_ceil(2)));
             return workers.try_share(groups, |group| self.run_group(group));
         }
         let groups = groups(&mut jobs, CHANGES_PER_GROUP.get());
@@ -110,15 +123,15 @@ impl Pass {
     fn run_group(self, group: &mut [Job<'_, '_>]) -> Result<()> {
         let Self { chain, latest, until } = self;
         let before = DiskReads::now();
-        warm_across_trees(group.iter().map(|(store, batch)| (store.tree(), batch.writes)));
-        group.iter_mut().try_for_each(|(store, batch)| store.apply(*batch, chain, latest))?;
-        let drafts = group.iter_mut().filter_map(|(store, _)| store.draft.as_deref_mut());
+        warm_across_trees(group.iter().map(|job| (job.store.tree(), job.batch.writes)));
+        group.iter_mut().try_for_each(|job| job.store.apply(job.batch, chain, latest))?;
+        let drafts = group.iter_mut().filter_map(|job| job.store.draft.as_deref_mut());
         Draft::hash_together(drafts, chain.engine)?;
-        group.iter_mut().try_for_each(|(store, _)| store.root_hash(chain).map(drop))?;
-        note_waits(before, group.iter().map(|(store, batch)| (store.tree(), batch)));
+        group.iter_mut().try_for_each(|job| job.store.root_hash(chain).map(drop))?;
+        note_waits(before, group.iter().map(|job| (job.store.tree(), &job.batch)));
         match until {
             Until::Hashed => Ok(()),
-            Until::Sealed => group.iter_mut().try_for_each(|(store, _)| store.seal(chain)),
+            Until::Sealed => group.iter_mut().try_for_each(|job| job.store.seal(chain)),
         }
     }
 }

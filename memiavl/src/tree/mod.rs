@@ -23,7 +23,7 @@ pub(crate) use edit::{
     cpu_cache::warm_across_trees,
     draft::Draft,
     shape::Transition,
-    split::CHANGES_PER_PART,
+    split::{CHANGES_PER_PART, NODES_PER_CHANGE},
 };
 pub(crate) use graft::Graft;
 pub(crate) use import::{

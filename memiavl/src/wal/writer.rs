@@ -166,7 +166,12 @@ impl LogWriter {
             })?;
             return Ok(finished);
         }
-        simulation::note("log written beside hashing");
+        let has_pool = len >= BESIDE_POOL_FROM.get();
+        simulation::note(if has_pool {
+            "log written beside a pool"
+        } else {
+            "log written by a helper"
+        });
         // Whatever happens, no part of an entry may stay before the next one.
         let finish = || unwinding_as_error(finish);
         let begin = || {
@@ -176,12 +181,13 @@ impl LogWriter {
             }
             let unsealed = unwinding_as_error(|| self.entries.write_unsealed(&file, entry));
             let unsealed = unsealed.inspect_err(|error| self.fail(error))?;
-            if self.mode != SyncMode::Manual {
+            // A smaller block is hashed sooner, so its sync would wait for the disk twice.
+            if self.mode != SyncMode::Manual && has_pool {
                 file.start_writeback();
             }
             Ok::<_, Error>((file, start, unsealed))
         };
-        let (finished, begun) = match len >= BESIDE_POOL_FROM.get() {
+        let (finished, begun) = match has_pool {
             true => workers.beside(finish, begin),
             false => workers.aside(finish, begin),
         };

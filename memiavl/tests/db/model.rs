@@ -241,6 +241,25 @@ fn large_blocks_match_the_naive_tree() {
     }
 }
 
+/// An edit begins on the path of the last one, whose branches that has copied, rotated or reprobed.
+#[test]
+fn neighbouring_writes_with_long_shared_prefixes_match_the_naive_tree() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    run_large(manual().background_snapshots(true).full_interval(50), 1500, |version| {
+        let removals = [0, 1, 9][rng.usize(..3)];
+        let mut writes = Vec::from_iter(
+            (0..rng.usize(..60)).map(|_| (awkward_key(rng.u16(..2000)), rng.u8(..10) < removals)),
+        );
+        writes.sort();
+        match version % 8 {
+            0 => writes.reverse(),
+            1 => writes.extend_from_within(..),
+            _ => {}
+        }
+        writes
+    });
+}
+
 #[test]
 fn ascending_keys_in_an_empty_store_give_the_tree_that_setting_them_one_by_one_does() {
     let dir = scratch();

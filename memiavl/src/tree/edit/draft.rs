@@ -244,6 +244,11 @@ impl Draft {
         hash_small_together(trees, engine.kernel)
     }
 
+    /// About how many nodes lack their hash.
+    pub(crate) fn unhashed_nodes(&self) -> usize {
+        self.unhashed
+    }
+
     /// About how many nodes sealing it moves.
     pub(crate) fn replaced_nodes(&self) -> usize {
         self.replaced.len()

@@ -31,7 +31,7 @@ use crate::{
 /// The nodes that this many changes touch fit the second-level cache.
 pub(crate) const CHANGES_PER_PART: Threshold<usize> = Threshold::new("changes of a part", 192, 3);
 /// About how many nodes a change touches.
-const NODES_PER_CHANGE: usize = 10;
+pub(crate) const NODES_PER_CHANGE: usize = 10;
 /// With fewer keys for each change, rotations at the split are common in a small subtree.
 const KEYS_PER_CHANGE: Threshold<usize> = Threshold::new("keys for a change", 16, 1);
 /// From this many changes and keys they are rare again, if the changes are spread evenly.

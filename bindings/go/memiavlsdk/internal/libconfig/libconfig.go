@@ -22,10 +22,6 @@ func Encode(tables ...map[string]any) (string, error) {
 	}
 	// "enable" is not the library's concern, and an environment variable makes it a string.
 	maps.DeleteFunc(settings, func(key string, value any) bool { return key == "enable" || value == nil })
-	// Nor is this one, but a value that is neither true nor false stays, for the library to refuse.
-	maps.DeleteFunc(settings, func(key string, value any) bool {
-		return isSDKBranches(key) && (Spells(value, true) || Spells(value, false))
-	})
 	text, err := toml.Marshal(map[string]any{"memiavl": settings})
 	return string(text), err
 }
