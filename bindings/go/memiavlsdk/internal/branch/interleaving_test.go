@@ -70,6 +70,19 @@ func TestSlowReadDoesNotUndoAWrite(t *testing.T) {
 	}
 }
 
+func TestSlowReadIsForgottenByAWriteOfNothing(t *testing.T) {
+	s, base := onSlowBase()
+	for index := 0; index < firstSlots; index++ {
+		s.Get([]byte(fmt.Sprint(index)))
+	}
+	base.meanwhile = func() {
+		base.value = "new"
+		s.Write()
+	}
+	s.Get(k)
+	require.Equal(t, "new", s.Get(k))
+}
+
 func TestSlowReadIsKeptThoughTheTableHasGrown(t *testing.T) {
 	// The read's slot is free in the old table only by chance.
 	for round := 0; round < 100; round++ {

@@ -29,7 +29,7 @@ type Store[V any] struct {
 	table atomic.Pointer[table[V]]
 	// Held to write, to sort, and to replace the table.
 	lock sync.Mutex
-	// How many calls of Write have begun to change the parent.
+	// How many calls of Write have begun to change the parent, or to forget the reads.
 	flushes atomic.Uint32
 	// Most branches need no other, which saves them an allocation.
 	first table[V]
@@ -158,11 +158,11 @@ func (s *Store[V]) Write() {
 	defer s.lock.Unlock()
 	// Last, because readers do not wait, and must find each write here or in the parent.
 	defer s.table.Store(nil)
+	s.flushes.Add(1)
 	t := s.table.Load()
 	if t == nil || !t.hasWrites() {
 		return
 	}
-	s.flushes.Add(1)
 	t.sorted = nil
 	if s.parent != nil {
 		s.parent.merge(t)
