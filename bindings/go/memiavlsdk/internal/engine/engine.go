@@ -88,7 +88,8 @@ type Engine struct {
 	initialVersion   uint32
 	snapshotInterval uint64
 	commitSync       bool
-	usesSDKBranches  bool
+	wantsSDKBranches bool
+	sdkBranchesFor   string
 	stopwatch        Stopwatch
 	problemsLoggedAt time.Time
 	app              Application
@@ -141,7 +142,7 @@ func New(config Config) *Engine {
 		deadline:   newDeadline(config.Settings),
 		slow:       slowQueries{logger: config.Logger, now: time.Now},
 	}
-	e.usesSDKBranches = libconfig.WantsSDKBranches(config.Settings)
+	e.wantsSDKBranches, e.sdkBranchesFor = libconfig.WantsSDKBranches(config.Settings), needsSDKBranches(build)
 	e.closing, e.beginClosing = context.WithCancel(context.Background())
 	e.loaded.Store(&loaded{})
 	return e

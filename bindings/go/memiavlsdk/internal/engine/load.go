@@ -62,6 +62,7 @@ func (e *Engine) Load(height int64, upgrades Upgrades) error {
 	e.firstLoad.Do(func() {
 		e.serveBlockTimes()
 		e.warnOfPinnedIAVL()
+		e.reportBranches()
 	})
 	return nil
 }

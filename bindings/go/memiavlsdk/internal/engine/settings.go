@@ -25,9 +25,6 @@ func (e *Engine) SetPruning(pruning Pruning) {
 	}
 }
 
-// UsesSDKBranches reports whether the SDK's cachekv and cachemulti take the place of package branch.
-func (e *Engine) UsesSDKBranches() bool { return e.usesSDKBranches }
-
 // libraryConfig adds the SDK's pruning options, unless the settings say what to keep.
 func (e *Engine) libraryConfig(overrides ...map[string]any) (string, error) {
 	implied := map[string]any{}
