@@ -22,6 +22,11 @@ var (
 	branchingDoneInGeneration = []string{"traced branch"}
 )
 
+var (
+	_ types.CacheKVStore    = (*kvBranch)(nil)
+	_ types.CacheMultiStore = (*multiBranch)(nil)
+)
+
 // What the forks of Osmosis and Injective add to the SDK's interfaces.
 type forkCommitter interface {
 	SetCommitting()

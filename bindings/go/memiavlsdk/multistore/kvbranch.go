@@ -6,13 +6,12 @@ import (
 	"memiavl/bindings/go/memiavlsdk/internal/branch"
 )
 
-// kvBranch takes the place of the SDK's cachekv.
+// kvBranch takes the place of the SDK's cachekv. It becomes a CacheWrap only by assertion,
+// so that it compiles with a fork of the SDK that adds methods to that. No fork gets one.
 type kvBranch struct {
 	branch.Link
 	store branch.Store[[]byte]
 }
-
-var _ types.CacheKVStore = (*kvBranch)(nil)
 
 func newKVBranch(store any) branch.Member {
 	b := new(kvBranch)
@@ -26,7 +25,7 @@ func (b *kvBranch) Branch() branch.Member {
 	return child
 }
 
-func (b *kvBranch) CacheWrap() types.CacheWrap { return b.Branch().(*kvBranch) }
+func (b *kvBranch) CacheWrap() types.CacheWrap { return b.Branch().(types.CacheWrap) }
 
 func (b *kvBranch) GetStoreType() types.StoreType { return b.store.Base().(base).GetStoreType() }
 

@@ -10,7 +10,8 @@ import (
 	"memiavl/bindings/go/memiavlsdk/internal/branch"
 )
 
-// multiBranch takes the place of the SDK's cachemulti.
+// multiBranch takes the place of the SDK's cachemulti. It becomes a CacheMultiStore only by assertion,
+// so that it compiles with a fork of the SDK that adds methods to that. No fork gets one.
 type multiBranch struct {
 	// It points to own, except in a copy with another tracer.
 	stores *branch.Multi
@@ -24,7 +25,7 @@ func newMultiBranch(parents map[types.StoreKey]types.CacheWrapper, context types
 	b := &multiBranch{context: context}
 	b.stores = &b.own
 	branch.OnBases(b.stores, parents, newKVBranch)
-	return b
+	return any(b).(types.CacheMultiStore)
 }
 
 func (b *multiBranch) CacheMultiStore() types.CacheMultiStore {
@@ -38,7 +39,7 @@ func (b *multiBranch) CacheMultiStore() types.CacheMultiStore {
 	child := &multiBranch{context: b.context}
 	child.stores = &child.own
 	child.stores.OnParent(b.stores)
-	return child
+	return any(child).(types.CacheMultiStore)
 }
 
 func newSDKBranch(parents map[types.StoreKey]types.CacheWrapper, w io.Writer, context types.TraceContext) types.CacheMultiStore {

@@ -35,6 +35,12 @@ var (
 	branchingDoneInGeneration = []string{"object", "object panics"}
 )
 
+var (
+	_ types.CacheKVStore    = (*kvBranch[[]byte])(nil)
+	_ types.ObjKVStore      = (*kvBranch[any])(nil)
+	_ types.CacheMultiStore = (*multiBranch)(nil)
+)
+
 func emptyStock(db dbm.DB) *rootmulti.Store { return rootmulti.NewStore(db, log.NewNopLogger()) }
 
 func kindOf(key types.StoreKey) types.StoreType {

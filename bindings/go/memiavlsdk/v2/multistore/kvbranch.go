@@ -6,16 +6,12 @@ import (
 	"memiavl/bindings/go/memiavlsdk/internal/branch"
 )
 
-// kvBranch takes the place of the SDK's cachekv, for a store of bytes or of objects.
+// kvBranch takes the place of the SDK's cachekv, for a store of bytes or of objects. It becomes a CacheWrap
+// only by assertion, so that it compiles with a fork of the SDK that adds methods to that. No fork gets one.
 type kvBranch[V any] struct {
 	branch.Link
 	store branch.Store[V]
 }
-
-var (
-	_ types.CacheKVStore = (*kvBranch[[]byte])(nil)
-	_ types.ObjKVStore   = (*kvBranch[any])(nil)
-)
 
 func newKVBranch(store any) branch.Member {
 	if objects, isObjects := store.(types.ObjKVStore); isObjects {
@@ -30,11 +26,9 @@ func branchOf[V any](store types.GKVStore[V]) *kvBranch[V] {
 	return b
 }
 
-func (b *kvBranch[V]) Branch() branch.Member { return b.child() }
+func (b *kvBranch[V]) CacheWrap() types.CacheWrap { return b.Branch().(types.CacheWrap) }
 
-func (b *kvBranch[V]) CacheWrap() types.CacheWrap { return b.child() }
-
-func (b *kvBranch[V]) child() *kvBranch[V] {
+func (b *kvBranch[V]) Branch() branch.Member {
 	child := new(kvBranch[V])
 	child.store.OnParent(&b.store)
 	return child

@@ -43,7 +43,7 @@ func (kv *kvStore) CacheWrap() types.CacheWrap {
 	if kv.root.engine.UsesSDKBranches() {
 		return cachekv.NewStore(kv)
 	}
-	return branchOf[[]byte](kv)
+	return newKVBranch(kv).(types.CacheWrap)
 }
 
 func (kv *kvStore) LastCommitID() types.CommitID { return types.CommitID(kv.KV.LastCommitID()) }

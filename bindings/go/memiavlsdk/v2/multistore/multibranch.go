@@ -8,19 +8,20 @@ import (
 	"memiavl/bindings/go/memiavlsdk/internal/branch"
 )
 
-// multiBranch takes the place of the SDK's cachemulti.
+// multiBranch takes the place of the SDK's cachemulti. It becomes a CacheMultiStore only by assertion,
+// so that it compiles with a fork of the SDK that adds methods to that. No fork gets one.
 type multiBranch struct{ stores branch.Multi }
 
 func newMultiBranch(parents map[types.StoreKey]types.CacheWrapper) types.CacheMultiStore {
 	b := new(multiBranch)
 	branch.OnBases(&b.stores, parents, newKVBranch)
-	return b
+	return any(b).(types.CacheMultiStore)
 }
 
 func (b *multiBranch) CacheMultiStore() types.CacheMultiStore {
 	child := new(multiBranch)
 	child.stores.OnParent(&b.stores)
-	return child
+	return any(child).(types.CacheMultiStore)
 }
 
 func (b *multiBranch) CacheWrap() types.CacheWrap { return b.CacheMultiStore().(types.CacheWrap) }
