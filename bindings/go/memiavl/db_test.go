@@ -137,6 +137,22 @@ func TestIteratorKeepsThePairsOfItsStart(t *testing.T) {
 	equal(t, values, bytes.Fields(bytes.Repeat([]byte("before "), 100)))
 }
 
+func TestIteratorAndItsViewAreClosedSeparately(t *testing.T) {
+	db, _ := open(t, "")
+	must(db.Commit(fill(must(db.Fork()), 100, []byte("value"))))
+	for _, keys := range []memiavl.Range{{Start: key(1), End: append(key(1), 0)}, {}} {
+		view := must(db.View())
+		check(must(view.Iterator("bank", keys)).Close())
+		_, err := view.Iterator("none", keys)
+		is(t, err, memiavl.ErrUnknownStore)
+		want, _ := drain(must(view.Iterator("bank", keys)))
+		pairs := must(view.Iterator("bank", keys))
+		check(view.Close())
+		got, _ := drain(pairs)
+		equal(t, got, want)
+	}
+}
+
 func TestRefusedBatchWritesNothing(t *testing.T) {
 	db, _ := open(t, "")
 	fork := must(db.Fork())

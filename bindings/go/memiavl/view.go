@@ -80,12 +80,20 @@ func (v *View) Prefetch(store string, keys [][]byte) error {
 
 // Iterator returns the pairs of a range. It stays valid after the view is closed.
 func (v *View) Iterator(store string, keys Range) (*Iterator, error) {
-	clone, err := v.Clone()
-	if err != nil {
+	// Most ranges end in their first batch, and need no clone.
+	it, err := newIterator(borrowedView{v}, store, keys)
+	if err != nil || it.source == nil {
+		return it, err
+	}
+	if it.source, err = v.Clone(); err != nil {
 		return nil, err
 	}
-	return newIterator(clone, store, keys)
+	return it, nil
 }
+
+type borrowedView struct{ *View }
+
+func (borrowedView) Close() error { return nil }
 
 func (v *View) scan(store string, keys Range, limit int) (found batch, err error) {
 	err = v.call(func(view *C.MemiavlView) *C.MemiavlError {
