@@ -2,10 +2,12 @@
 
 package memiavl
 
-// These hints save each get an allocation. Older toolchains refuse them.
+// These hints save each get and each scan of a view some allocations. Older toolchains refuse them.
 
 // #cgo noescape memiavl_view_get
 // #cgo nocallback memiavl_view_get
+// #cgo noescape memiavl_view_scan
+// #cgo nocallback memiavl_view_scan
 // #cgo noescape memiavl_fork_get
 // #cgo nocallback memiavl_fork_get
 import "C"

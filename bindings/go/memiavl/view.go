@@ -97,7 +97,11 @@ func (borrowedView) Close() error { return nil }
 
 func (v *View) scan(store string, keys Range, limit int) (found batch, err error) {
 	err = v.call(func(view *C.MemiavlView) *C.MemiavlError {
-		pairs, count := make([]C.MemiavlPair, limit), C.size_t(0)
+		// With a constant size, the first batch's can stay on the stack.
+		pairs, count := make([]C.MemiavlPair, firstBatchPairs), C.size_t(0)
+		if limit != firstBatchPairs {
+			pairs = make([]C.MemiavlPair, limit)
+		}
 		failure := C.memiavl_view_scan(view, lendString(store), keys.lend(), &pairs[0], C.size_t(limit), &count)
 		found = copyBatch(pairs, int(count))
 		return failure
