@@ -80,16 +80,28 @@ func (v *View) Prefetch(store string, keys [][]byte) error {
 
 // Iterator returns the pairs of a range. It stays valid after the view is closed.
 func (v *View) Iterator(store string, keys Range) (*Iterator, error) {
-	clone, err := v.Clone()
-	if err != nil {
+	// Most ranges end in their first batch, and need no clone.
+	it, err := newIterator(borrowedView{v}, store, keys)
+	if err != nil || it.source == nil {
+		return it, err
+	}
+	if it.source, err = v.Clone(); err != nil {
 		return nil, err
 	}
-	return newIterator(clone, store, keys)
+	return it, nil
 }
+
+type borrowedView struct{ *View }
+
+func (borrowedView) Close() error { return nil }
 
 func (v *View) scan(store string, keys Range, limit int) (found batch, err error) {
 	err = v.call(func(view *C.MemiavlView) *C.MemiavlError {
-		pairs, count := make([]C.MemiavlPair, limit), C.size_t(0)
+		// With a constant size, the first batch's can stay on the stack.
+		pairs, count := make([]C.MemiavlPair, firstBatchPairs), C.size_t(0)
+		if limit != firstBatchPairs {
+			pairs = make([]C.MemiavlPair, limit)
+		}
 		failure := C.memiavl_view_scan(view, lendString(store), keys.lend(), &pairs[0], C.size_t(limit), &count)
 		found = copyBatch(pairs, int(count))
 		return failure
