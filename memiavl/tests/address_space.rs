@@ -24,6 +24,19 @@ fn mib_for(keys: u32) -> u64 {
     mapped_mib() - before
 }
 
+/// What 100 stores map whose arrays have about 64 KiB each.
+fn mib_for_small_stores() -> u64 {
+    let (dir, names) = (scratch(), Vec::from_iter((0..100).map(|number| format!("s{number}"))));
+    let mut db = Db::open(&dir, manual().stores(&names).threads(false)).unwrap();
+    let before = mapped_mib();
+    commit(&mut db, |block| {
+        for name in &names {
+            (0..1000u32).for_each(|key| block.set(name, key.to_be_bytes(), [0; 32]).unwrap());
+        }
+    });
+    mapped_mib().saturating_sub(before)
+}
+
 #[test]
 fn only_a_large_store_reserves_address_space_and_only_where_there_is_no_limit() {
     let limits = std::fs::read_to_string("/proc/self/limits").unwrap();
@@ -43,4 +56,6 @@ fn only_a_large_store_reserves_address_space_and_only_where_there_is_no_limit() 
     let limit = [format!("--pid={}", std::process::id()), format!("--data={}:", 4u64 << 30)];
     assert!(std::process::Command::new("prlimit").args(limit).status().unwrap().success());
     assert!(mib_for(132_000) < 128);
+    let small = mib_for_small_stores();
+    assert!(small < 100, "{small} MiB");
 }

@@ -204,12 +204,10 @@ impl Region {
         let roomy = match needed > max_copied {
             true if can_reserve_memory() => pages::take(address_space.max(needed)),
             true => pages::take(needed.saturating_mul(2)),
+            false if needed <= OWN_PAGES_FROM / 2 || !can_reserve_memory() => None,
             // Each copy holds up a commit and takes new pages, so most are spared.
             false if needed > max_copied / 8 => pages::take(max_copied),
-            false if needed > OWN_PAGES_FROM / 2 && can_reserve_memory() => {
-                pages::untouched(max_copied / 8)
-            }
-            false => None,
+            false => pages::untouched(max_copied / 8),
         };
         match roomy {
             Some(roomy) => self.move_into(Self::in_pages(roomy)),
