@@ -13,7 +13,7 @@ type headline struct{ figure, title string }
 
 var headlines = []headline{
 	{rateFigure, "commit rate"},
-	{"drained_" + rateFigure, "rate until the log is written"},
+	{"drained_" + rateFigure, "sustained rate"},
 	{"commit_p99_ms", "p99 commit"},
 	{"get_after_blocks_ns", "get after blocks"},
 	{"reopen_seconds", "reopen"},

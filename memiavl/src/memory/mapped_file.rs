@@ -149,6 +149,40 @@ impl MappedFile {
 mod tests {
     use super::*;
 
+    /// Of so many pages, of which the first `present` are in memory. It has the advice for random reads.
+    #[cfg(all(target_os = "linux", not(miri)))]
+    fn file_of(pages: usize, present: usize) -> MappedFile {
+        let mut map = memmap2::MmapMut::map_anon(pages * page_size()).unwrap();
+        let _ = map.advise(Advice::NoHugePage);
+        map[..present * page_size()].fill(1);
+        let own = tempfile::tempfile().unwrap().metadata().unwrap();
+        let file = MappedFile::new(map.make_read_only().unwrap(), &own);
+        file.advise(true);
+        file
+    }
+
+    #[cfg(all(target_os = "linux", not(miri)))]
+    #[test]
+    fn file_that_has_lacked_pages_does_not_pass_by_chance() {
+        for (present, stays_random) in [(1023, true), (1024, false)] {
+            let file = file_of(1024, present);
+            for tick in 1_000_000..1_000_020 {
+                file.review(Tick(tick));
+                assert_eq!(file.is_random.load(Relaxed), stays_random);
+            }
+        }
+    }
+
+    #[cfg(all(target_os = "linux", not(miri)))]
+    #[test]
+    fn only_the_start_of_a_long_value_is_marked() {
+        let (file, now) = (file_of(64, 0), Tick(60_000));
+        file.note_use(0..file.map.len(), now, Marks::All);
+        let first = file.map.as_ptr().addr() / page_size();
+        let marked = (first..first + 64).filter(|&page| !now.takes(page, Marks::All)).count();
+        assert_eq!(marked, MAX_MARKED_BYTES.div_ceil(page_size()));
+    }
+
     #[test]
     fn page_is_marked_once_in_each_tick_and_by_a_block_only_if_it_is_used_again() {
         let (page, rival) = (5 + USED.len(), 5 + 2 * USED.len());
