@@ -1,6 +1,6 @@
 //! One measurement on a database whose files are not in the page cache. `make bench-cold` sees to that.
 
-use std::{hint::black_box, path::Path};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use memiavl::{Db, Options};
@@ -83,9 +83,7 @@ impl ColdStep {
                 if self == Self::Prefetch {
                     store.prefetch(keys);
                 }
-                for key in keys {
-                    black_box(store.get(key)?.and_then(|value| value.last().copied()));
-                }
+                hot::get_all(store, keys.iter().map(|key| **key))?;
             }
             anyhow::Ok(())
         })?;

@@ -37,7 +37,7 @@ struct HotGets<'a> {
     seconds: f64,
 }
 
-fn get_all<'a>(store: Store<'_>, keys: impl Iterator<Item = &'a [u8]>) -> Result<()> {
+pub(super) fn get_all<'a>(store: Store<'_>, keys: impl Iterator<Item = &'a [u8]>) -> Result<()> {
     for key in keys {
         black_box(store.get(key)?.and_then(|value| value.last().copied()));
     }

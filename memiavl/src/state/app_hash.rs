@@ -1,6 +1,6 @@
 //! The hash of all stores: an RFC 6962 tree over their names and roots.
 
-use std::{cell::RefCell, sync::Arc};
+use std::{cell::Cell, sync::Arc};
 
 use snapshot_format::{Hash, wire::put_bytes};
 
@@ -27,7 +27,7 @@ struct LastTree {
 }
 
 thread_local! {
-    static LAST_TREE: RefCell<LastTree> = RefCell::default();
+    static LAST_TREE: Cell<LastTree> = Cell::default();
 }
 
 /// The same as [`app_hash`]. It hashes only what differs from the last call.

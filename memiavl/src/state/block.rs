@@ -9,7 +9,7 @@ use super::{
     app_hash::next_app_hash,
     check_store_name, find_store,
     open_store::OpenStore,
-    pass::{Pass, Until, beside_busiest},
+    pass::{Pass, Until},
 };
 use crate::{
     Error, Result,
@@ -31,6 +31,10 @@ pub(crate) struct OpenBlock {
     pub parent_version: Version,
     /// Sorted by name.
     pub(super) stores: Vec<OpenStore>,
+}
+
+fn beside_busiest(weights: impl Iterator<Item = usize> + Clone) -> usize {
+    weights.clone().sum::<usize>() - weights.max().unwrap_or(0)
 }
 
 impl OpenBlock {

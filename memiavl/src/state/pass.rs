@@ -51,10 +51,6 @@ struct Job<'a, 'b> {
     weight: usize,
 }
 
-pub(super) fn beside_busiest(weights: impl Iterator<Item = usize> + Clone) -> usize {
-    weights.clone().sum::<usize>() - weights.max().unwrap_or(0)
-}
-
 /// Each group but the last has at least `changes` changes.
 fn groups<'j, 'a, 'b>(
     mut jobs: &'j mut [Job<'a, 'b>],
