@@ -17,6 +17,7 @@ mod pruning;
 mod released_flags;
 mod retention;
 mod settings;
+mod signals;
 mod terminal;
 mod unpack;
 

@@ -222,6 +222,23 @@ pub enum Error {
     #[error("{url} has no {wanted}; `memiavl backups` lists what is there")]
     #[non_exhaustive]
     NoBackup { url: String, wanted: String },
+
+    /// The database has another history than the mirror. `last_common` is the last version of both.
+    #[error("{} has diverged from {url} by version {version}; {}", path.display(), way_out(*last_common))]
+    #[non_exhaustive]
+    Diverged { path: PathBuf, url: String, version: Version, last_common: Option<Version> },
+}
+
+fn way_out(last_common: Option<Version>) -> String {
+    let step = match last_common {
+        Some(version) => {
+            format!("run `memiavl rollback` to version {version}, where they agree, and pull again")
+        }
+        None => {
+            "restore a new database from it, since no version was found at which they agree".into()
+        }
+    };
+    format!("if the mirror is right, {step}")
 }
 
 impl Error {

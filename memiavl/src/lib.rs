@@ -110,7 +110,8 @@ pub use snapshot_format::{
 pub use state::{Fork, LiveViews, Proof, Store, View};
 #[cfg(feature = "backup")]
 pub use transfer::backup::{
-    BackupInfo, BackupOptions, BackupReport, BackupStore, ExpireReport, Expiry,
+    BackupInfo, BackupOptions, BackupReport, BackupStore, ExpireReport, Expiry, Published,
+    Publisher, PullOptions, PullReport, Puller,
 };
 pub use transfer::{
     Archive, Decompressor, RestoreReport, SavedExtensions, StoreImport, Unpacked, restore,

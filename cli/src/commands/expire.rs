@@ -5,8 +5,10 @@ use indicatif::HumanBytes;
 use memiavl::{BackupStore, Expiry};
 use serde_json::json;
 
-use super::backup::until_signal;
-use crate::output::{Output, joined};
+use crate::{
+    output::{Output, joined},
+    signals::until_signal,
+};
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -54,7 +56,7 @@ impl Args {
         let store = BackupStore::open(&self.url)?;
         let report = match self.dry_run {
             true => store.expire_preview(&expiry)?,
-            false => until_signal(store, |store| store.expire(&expiry))?,
+            false => until_signal(store, |store| Ok(store.expire(&expiry)?))?,
         };
 
         let mut fields = json!(report);

@@ -19,6 +19,7 @@ mod info;
 mod leave_archive;
 mod prove;
 mod prune;
+mod pull;
 mod repair;
 mod restore;
 mod rollback;
@@ -49,6 +50,7 @@ pub enum Command {
     Backup(backup::Args),
     Backups(backups::Args),
     Expire(expire::Args),
+    Pull(pull::Args),
     Bench(bench::Args),
     Completions(completions::Args),
 }
@@ -77,6 +79,7 @@ impl Command {
             Self::Backup(args) => args.run(output),
             Self::Backups(args) => args.run(output),
             Self::Expire(args) => args.run(output),
+            Self::Pull(args) => args.run(output),
             Self::Bench(args) => args.run(output),
             Self::Completions(args) => args.run(cli(), output),
         }

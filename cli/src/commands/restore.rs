@@ -36,7 +36,7 @@ To migrate a node with stock IAVL, use memiavl-import. Or go through a state-syn
 pub struct Args {
     /// A memiavl, Cronos or Sei database; a snapshot-N directory with its bases next to it; a
     /// tarball of a database or a dump of a state-sync snapshot (- for stdin); a chunk directory;
-    /// or a file:// or s3:// URL of backups
+    /// or a URL of backups: s3://, file://, https:// or http://
     source: PathBuf,
     /// The new database: a missing or empty directory, or a node's home or data directory
     db: PathBuf,
@@ -91,7 +91,7 @@ impl Args {
             return Ok(backups.restore(self.backup.as_deref(), db, self.app_hash, options)?);
         }
         if self.backup.is_some() {
-            bail!("--backup needs a file:// or s3:// URL as the source");
+            bail!("--backup needs a URL of backups as the source");
         }
         let Some(packed) = unpack::open(&self.source)? else {
             let source = locate::database_or_snapshot(&self.source)?;

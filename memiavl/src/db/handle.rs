@@ -187,6 +187,12 @@ impl Db {
         Ok(self.version())
     }
 
+    /// While it is set, commits leave their blocks out of the history index. A replay adds them later.
+    #[cfg(feature = "backup")]
+    pub(crate) fn defer_history(&mut self, defers: bool) -> Result<()> {
+        self.writer().map(|writer| writer.upkeep.defer_history(defers))
+    }
+
     pub(crate) fn unverified_from(&self) -> Option<Version> {
         match &self.role {
             Role::Writer(_) => None,

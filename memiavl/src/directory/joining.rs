@@ -1,7 +1,7 @@
 //! Gives the files of a join their names, from wherever that has stopped.
 //!
 //! A join changes the initial version, and so the name of every segment and the metadata of every
-//! snapshot. No one rename can do that. So each new file is first staged beside its place, then one
+//! snapshot. A pull that leaps to a snapshot replaces the log too. No one rename can do that. So each new file is first staged beside its place, then one
 //! rename decides, and the next writer completes what a crash has left.
 
 use std::path::{Path, PathBuf};
@@ -30,7 +30,7 @@ pub(crate) fn staged(path: &Path) -> PathBuf {
 pub(super) fn refuse(db: &Path) -> Result<()> {
     match db.join(JOINING).exists() {
         true => Err(Error::invalid_options(format!(
-            "an import is adding older versions to {}; if it was stopped, run it again or start the node, which completes that",
+            "an import or a pull is replacing the log of {}; if it was stopped, run it again or start the node, which completes that",
             db.display()
         ))),
         false => Ok(()),
@@ -91,7 +91,9 @@ pub(crate) fn settle(db: &Path) -> Result<()> {
         let log = Log::new(db, 0);
         log.all_segments()?.iter().try_for_each(|segment| disk::remove_all(&segment.path))?;
         disk::sync_dir(&log.dir)?;
-        disk::sync_dir(&db.join(ARCHIVE))?;
+        if disk::exists(&db.join(ARCHIVE))? {
+            disk::sync_dir(&db.join(ARCHIVE))?;
+        }
         disk::remove_all(&mark.join(OLD_SEGMENTS))?;
     }
     disk::sync_dir(&mark)?;

@@ -4,4 +4,6 @@ mod repair;
 mod verify;
 
 pub use repair::{RepairReport, repair, repair_preview};
+#[cfg(feature = "backup")]
+pub(crate) use verify::check_tree;
 pub use verify::{Problem, VerifyReport, verify};

@@ -46,6 +46,11 @@ impl LayerCache {
         self.0.extend(layer.origin().map(|origin| (origin.id.clone(), layer.clone())));
     }
 
+    #[cfg(feature = "backup")]
+    pub(crate) fn only(&self, ids: &[LayerId]) -> Self {
+        Self(ids.iter().filter_map(|id| Some((id.clone(), self.0.get(id)?.clone()))).collect())
+    }
+
     /// Without the layers of the snapshot of `version`, or of later ones.
     pub(crate) fn before(mut self, version: snapshot_format::Version) -> Self {
         self.0.retain(|id, _| id.version < version);

@@ -67,6 +67,8 @@ pub(crate) struct SnapshotPlan {
     pub checks_sources: bool,
     /// Whether the stores that are written in full are checked, node by node, on their way.
     pub checks_nodes: bool,
+    /// Whether some layers lie outside the database. Nothing may stand on those, or link to them.
+    pub has_foreign_layers: bool,
 }
 
 impl SnapshotPlan {
@@ -80,6 +82,7 @@ impl SnapshotPlan {
         may_adopt: false,
         checks_sources: true,
         checks_nodes: false,
+        has_foreign_layers: false,
     };
 
     pub(crate) fn kind(&self) -> SnapshotKind {

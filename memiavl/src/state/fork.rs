@@ -213,6 +213,30 @@ impl Fork {
         Ok(!self.journals[position].shape().is_empty())
     }
 
+    /// Makes this unused fork the block that another database has logged.
+    #[cfg(feature = "backup")]
+    pub(crate) fn take_entry(&mut self, entry: &snapshot_format::log::Entry<'_>) -> Result<()> {
+        entry.upgrades.iter().try_for_each(|upgrade| self.upgrade(upgrade.clone()))?;
+        for &(store, changes) in &entry.change_sets {
+            let journal = &mut self.journals[self.block.position(store)?];
+            if journal.is_from_nodes() || (!changes.shape().is_empty() && journal.encoded_len() > 0)
+            {
+                return Err(nodes_beside_writes(store));
+            }
+            if !changes.shape().is_empty() {
+                *journal = Journal::with_shape(changes.shape());
+            }
+            for change in changes {
+                let change = change.map_err(Error::invalid_stream)?;
+                check_pair(change.key, change.value.unwrap_or_default())?;
+                journal.push(change);
+            }
+        }
+        (self.time, self.edited) = (entry.time, true);
+        self.revision.writes += 1;
+        Ok(())
+    }
+
     /// The pairs of a store, with this fork's writes.
     pub fn store(&mut self, name: &str) -> Result<Pairs<'_>> {
         let position = self.block.position(name)?;

@@ -298,6 +298,17 @@ impl Log {
         Ok(segments.split_off(self.count_through(&segments, version)))
     }
 
+    /// Makes the entries after `version` durable, as far as they are written. Any reader may.
+    #[cfg(feature = "backup")]
+    pub(crate) fn sync_past(&self, version: Version) -> Result<()> {
+        let segments = self.live_segments()?;
+        for segment in &segments[self.count_through(&segments, version)..] {
+            // What is pruned or packed is in a snapshot.
+            optional(disk::sync_file(&segment.path))?;
+        }
+        optional(disk::sync_dir(&self.dir)).map(drop)
+    }
+
     /// The segment that follows the one whose `end` has been reached.
     pub(super) fn segment_after(&self, end: &Position) -> Result<Option<Segment>> {
         if let Some(chosen) = &self.chosen {

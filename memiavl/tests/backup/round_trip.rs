@@ -38,7 +38,10 @@ fn later_backups_send_only_what_is_new() {
     let again = node.back_up(&vault.store);
     assert_eq!((again.id, again.uploaded_bytes), (first.id.clone(), 0));
 
-    let earlier = contents(vault.dir.path());
+    let mut earlier = contents(vault.dir.path());
+    for changing in ["head", "catalog"] {
+        earlier.remove(&vault.dir.path().join(changing)).unwrap();
+    }
     let second = node.commit(2).back_up(&vault.store);
     assert_eq!((second.uploaded_objects, second.reused_objects), (1, first.uploaded_objects));
     // The new snapshot prunes the oldest one, and with it the start of the log.

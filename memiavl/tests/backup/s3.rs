@@ -22,8 +22,10 @@ fn backups_are_made_listed_expired_and_restored() {
     let first = node.back_up(&store);
     let mut writes = server.take_requests();
     writes.retain(|request| request.starts_with("PUT") && !request.contains("/leases/"));
-    assert_eq!(writes.len() as u64, first.uploaded_objects + 1);
-    assert_eq!(writes.pop().unwrap(), format!("PUT /vault/my/chain/manifests/{}", first.id));
+    assert_eq!(writes.len() as u64, first.uploaded_objects + 3);
+    for name in ["head", "catalog", &format!("manifests/{}", first.id)] {
+        assert_eq!(writes.pop().unwrap(), format!("PUT /vault/my/chain/{name}"));
+    }
     assert_eq!(node.commit(1).back_up(&store).uploaded_objects, 1);
     node.commit(1).full().commit(1).full().commit(1).back_up(&store);
     assert_eq!(store.list().unwrap().len(), 3);

@@ -144,6 +144,15 @@ impl Upkeep {
         self.keeper.flush();
     }
 
+    #[cfg(feature = "backup")]
+    pub(super) fn defer_history(&mut self, defers: bool) {
+        if defers {
+            return self.keeper.ignore_blocks();
+        }
+        self.keeper.restart(&self.latest);
+        self.start_history();
+    }
+
     pub(super) fn finish_history(&mut self) -> Result<()> {
         self.keeper.finish()
     }

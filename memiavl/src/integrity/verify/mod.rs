@@ -15,4 +15,4 @@ pub(super) use initial_version::true_initial_version;
 pub use report::{Problem, VerifyReport};
 use snapshot::SnapshotVerifier;
 pub(super) use snapshot::SoundStacks;
-pub(super) use tree::check_tree;
+pub(crate) use tree::check_tree;

@@ -49,6 +49,13 @@ pub(super) struct Site {
     pub cache: CacheUse,
 }
 
+impl Site {
+    fn is_foreign(&self, layer: &Layer) -> bool {
+        let owner = layer.origin().and_then(|origin| origin.dir.ancestors().nth(2));
+        self.plan.has_foreign_layers && owner != Some(&self.db)
+    }
+}
+
 pub(super) struct StoreWriter {
     name: Arc<str>,
     tree: Arc<Tree>,
@@ -90,7 +97,8 @@ impl StoreWriter {
     pub(super) fn new((name, tree): NamedTree, site: Arc<Site>, config: &SnapshotConfig) -> Self {
         let listed = config.incremental_trees.is_empty()
             || config.incremental_trees.iter().any(|listed| **listed == *name);
-        let on_disk = &tree.layers[..tree.mapped_layers()];
+        let mapped = &tree.layers[..tree.mapped_layers()];
+        let on_disk = &mapped[..mapped.partition_point(|layer| !site.is_foreign(layer))];
         let base_layers = match site.plan.base_version.filter(|_| listed) {
             None => 0,
             Some(_) if config.base == BaseRule::LastFull => on_disk.len().min(1),
@@ -106,6 +114,7 @@ impl StoreWriter {
         if merges {
             simulation::note("deltas merged for a checkpoint");
         }
+        let merges = merges || on_disk.len() < mapped.len();
         let estimate =
             if base_layers > 0 { tree.bytes_from(base_layers) } else { full_bytes(&tree) };
         Self {
@@ -386,6 +395,7 @@ impl StoreWriter {
         let unchanged = tree.full_layer().filter(|(_, at)| at.id.checksum == tree.root_hash);
         if let Some((layer, origin)) = unchanged
             && plan.may_link
+            && !self.site.is_foreign(layer)
             && self.is_on_disk(&tree.layers[..1])
         {
             match link_into(layer, origin, &self.dir, *version) {
@@ -399,7 +409,9 @@ impl StoreWriter {
                 }
             }
         }
-        let original = unchanged.filter(|_| plan.may_adopt).map(|(_, origin)| &*origin.dir);
+        let is_scratch = |layer| !plan.has_foreign_layers || self.site.is_foreign(layer);
+        let adopted = unchanged.filter(|(layer, _)| plan.may_adopt && is_scratch(layer));
+        let original = adopted.map(|(_, origin)| &*origin.dir);
         let files = FullWriter::create(&self.dir, original)?;
         let copy = FullCopy::new(files, &tree.layers, tree.root, self.copy_check(), *cache)?;
         self.estimate = self.spent + full_bytes(tree) + copy.cost_of_sums();

@@ -5,7 +5,7 @@ use std::{
     path::PathBuf,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     thread,
     time::{Duration, Instant, SystemTime},
@@ -13,8 +13,8 @@ use std::{
 
 use futures_util::{StreamExt, stream};
 use object_store::{
-    ObjectStore, ObjectStoreExt, PutPayload, aws::AmazonS3, local::LocalFileSystem,
-    path::Path as Key,
+    Attribute, Attributes, ObjectStore, PutPayload, aws::AmazonS3, http::HttpStore,
+    local::LocalFileSystem, path::Path as Key,
 };
 
 use super::{
@@ -35,13 +35,26 @@ pub(super) struct Bucket {
     prefix: Key,
     /// Once it is set, requests fail with [`Error::Cancelled`].
     pub cancelled: Arc<AtomicBool>,
+    /// The bytes of all downloads.
+    pub received: Arc<AtomicU64>,
     outage: Arc<Outage>,
 }
 
 #[derive(Clone)]
 pub(super) enum Backend {
-    Directory { path: PathBuf, files: LocalFileSystem },
-    S3 { client: AmazonS3, runtime: Arc<Runtime>, attempts: u32 },
+    Directory {
+        path: PathBuf,
+        files: LocalFileSystem,
+    },
+    S3(AmazonS3, Network),
+    /// It can only be read, and lists nothing.
+    Web(Arc<HttpStore>, Network),
+}
+
+#[derive(Clone)]
+pub(super) struct Network {
+    pub runtime: Arc<Runtime>,
+    pub attempts: u32,
 }
 
 /// What has happened since the last request that succeeded.
@@ -75,21 +88,52 @@ pub(super) struct Stat {
 
 impl Bucket {
     pub(super) fn new(url: String, backend: Backend, prefix: Key) -> Self {
-        Self { url, backend, prefix, cancelled: Arc::default(), outage: Arc::default() }
+        let (cancelled, received, outage) = Default::default();
+        Self { url, backend, prefix, cancelled, received, outage }
     }
 
     pub(super) fn store(&self) -> &dyn ObjectStore {
         match &self.backend {
             Backend::Directory { files, .. } => files,
-            Backend::S3 { client, .. } => client,
+            Backend::S3(client, _) => client,
+            Backend::Web(client, _) => &**client,
         }
+    }
+
+    /// The same bucket, for work that is cancelled apart from this one's.
+    pub(super) fn with_own_cancellation(&self) -> Self {
+        Self { cancelled: Arc::default(), ..self.clone() }
+    }
+
+    fn network(&self) -> Option<&Network> {
+        match &self.backend {
+            Backend::Directory { .. } => None,
+            Backend::S3(_, network) | Backend::Web(_, network) => Some(network),
+        }
+    }
+
+    pub(super) fn is_web(&self) -> bool {
+        matches!(self.backend, Backend::Web(..))
+    }
+
+    pub(super) fn check_writable(&self) -> Result<()> {
+        let advice = "can only be read; name the directory or the bucket that it serves";
+        match self.is_web() {
+            true => Err(Error::invalid_options(format!("{} {advice}", self.url))),
+            false => Ok(()),
+        }
+    }
+
+    /// Whether the last request has failed for a reason that may pass.
+    pub(super) fn is_out(&self) -> bool {
+        self.outage.has_outlasted_a_request.load(Ordering::Relaxed)
     }
 
     /// Where the objects are, if they are files.
     pub(super) fn directory(&self) -> Option<&PathBuf> {
         match &self.backend {
             Backend::Directory { path, .. } => Some(path),
-            Backend::S3 { .. } => None,
+            _ => None,
         }
     }
 
@@ -124,9 +168,27 @@ impl Bucket {
 
     /// The object appears whole or not at all.
     pub(super) fn put(&self, name: &str, bytes: Vec<u8>, role: Role<'_>) -> Result<()> {
+        self.put_with(name, bytes, role, Attributes::new())
+    }
+
+    /// The same for an object that changes, and that a CDN must not keep. Returns its length.
+    pub(super) fn replace(&self, name: &str, bytes: Vec<u8>, role: Role<'_>) -> Result<u64> {
+        let len = bytes.len() as u64;
+        let uncached = self.network().map(|_| (Attribute::CacheControl, "no-cache"));
+        self.put_with(name, bytes, role, uncached.into_iter().collect()).map(|()| len)
+    }
+
+    fn put_with(
+        &self,
+        name: &str,
+        bytes: Vec<u8>,
+        role: Role<'_>,
+        attributes: Attributes,
+    ) -> Result<()> {
         let (key, bytes) = (self.key(name), PutPayload::from(bytes));
-        self.send("write", name, role, async || self.store().put(&key, bytes.clone()).await)?;
-        Ok(())
+        let put =
+            async || self.store().put_opts(&key, bytes.clone(), attributes.clone().into()).await;
+        self.send("write", name, role, put).map(drop)
     }
 
     /// An error names the first of them.
@@ -184,18 +246,16 @@ impl Bucket {
     }
 
     fn attempts(&self, role: Role<'_>) -> u32 {
-        let Backend::S3 { attempts, .. } = self.backend else { return 1 };
-        let is_over =
-            self.is_cancelled() || self.outage.has_outlasted_a_request.load(Ordering::Relaxed);
+        let attempts = self.network().map_or(1, |network| network.attempts);
         match role {
-            Role::Cleanup if is_over => attempts.min(LAST_ATTEMPTS),
+            Role::Cleanup if self.is_cancelled() || self.is_out() => attempts.min(LAST_ATTEMPTS),
             _ => attempts,
         }
     }
 
     fn wait<T>(&self, role: Role<'_>, attempt: impl Future<Output = T>) -> Result<T> {
         // Without a runtime, `object_store` works on a directory's files on the calling thread.
-        let Backend::S3 { runtime, .. } = &self.backend else {
+        let Some(Network { runtime, .. }) = self.network() else {
             return Ok(pollster::block_on(attempt));
         };
         let grace = match role {
@@ -211,18 +271,19 @@ impl Bucket {
     }
 
     /// Ends early if the call is cancelled.
-    fn sleep(&self, time: Duration) {
+    pub(super) fn sleep(&self, time: Duration) {
         let started = Instant::now();
         while started.elapsed() < time && !self.is_cancelled() {
-            thread::sleep(TICK);
+            thread::sleep(TICK.min(time.saturating_sub(started.elapsed())));
         }
     }
 
     fn failed(&self, action: &'static str, name: &str, error: &object_store::Error) -> Error {
         let cause = with_root_cause(error);
-        let advice = match self.directory() {
-            Some(_) => "check the directory's permissions and free space",
-            None => {
+        let advice = match self.backend {
+            Backend::Directory { .. } => "check the directory's permissions and free space",
+            Backend::Web(..) => "check the URL and the network, or try another mirror",
+            Backend::S3(..) => {
                 "check the bucket, the network, and AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, \
                  AWS_REGION and AWS_ENDPOINT_URL"
             }

@@ -209,9 +209,15 @@ impl Capture {
         Ok(())
     }
 
-    /// A backup of rotten files would let the last good one expire.
-    pub(super) fn check_sums(&self, between_steps: impl Fn() -> Result<()>) -> Result<()> {
-        let mut check = SumCheck::new(self.layers.values().map(|layer| &**layer), self.cache_use());
+    /// Checks all store directories but those that are `skipped`. A backup of rotten files would
+    /// let the last good one expire.
+    pub(super) fn check_sums(
+        &self,
+        skipped: impl Fn(&str) -> bool,
+        between_steps: impl Fn() -> Result<()>,
+    ) -> Result<()> {
+        let layers = self.layers.iter().filter(|(store, _)| !skipped(store));
+        let mut check = SumCheck::new(layers.map(|(_, layer)| &**layer), self.cache_use());
         // A step takes one piece of a file, whatever the budget.
         while !check.step(Workers { threads: false }, &mut { u64::MAX })? {
             between_steps()?;

@@ -1,19 +1,35 @@
 //! The manifests at a URL.
 
-use std::{collections::HashMap, io::Read};
+use std::collections::HashMap;
 
-use serde::Serialize;
-use snapshot_format::{Hash, Version, envelope::MAX_LEN};
+use serde::{Deserialize, Serialize};
+use snapshot_format::{
+    Hash, Version,
+    envelope::{Envelope, MAX_LEN},
+};
 
 use super::{
     TRANSFERS,
-    bucket::{Bucket, Stat},
-    download::Download,
+    bucket::{Bucket, Role, Stat},
+    download::read_small,
+    head::{HEAD, Head},
     manifest::Manifest,
 };
 use crate::{Error, Result, error::InFile, task::try_map_on};
 
 pub(super) const MANIFESTS: &str = "manifests";
+pub(super) const CATALOG: &str = "catalog";
+/// The catalog names only the newest manifests, so that no mirror can have a reader fetch millions.
+const MAX_CATALOGED: usize = 1000;
+const MAX_CATALOG_BYTES: usize = 32 * MAX_CATALOGED;
+
+/// The ids of the manifests, oldest first, for readers that cannot list.
+#[derive(Serialize, Deserialize)]
+struct Catalog(Vec<String>);
+
+impl Envelope for Catalog {
+    const MAGIC: [u8; 4] = *b"MCAT";
+}
 
 /// One backup.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
@@ -58,30 +74,71 @@ pub(super) fn manifest_name(id: &str) -> String {
     format!("{MANIFESTS}/{id}")
 }
 
-/// Oldest first.
+/// `None` unless it is an id.
+pub(super) fn number_of(name: &str) -> Option<u32> {
+    let (number, tag) = name.split_once('-')?;
+    let (number, tag) = (number.parse().ok()?, u32::from_str_radix(tag, 16).ok()?);
+    (id(number, tag) == name).then_some(number)
+}
+
+/// Oldest first. It needs a listing.
 pub(super) fn manifests(bucket: &Bucket) -> Result<Vec<Listed>> {
-    let listed = bucket.list(MANIFESTS)?.into_iter().filter_map(|(name, stat)| {
-        let (number, tag) = name.split_once('-')?;
-        let (number, tag) = (number.parse().ok()?, u32::from_str_radix(tag, 16).ok()?);
-        (id(number, tag) == name).then_some(Listed { number, id: name, stat })
-    });
+    let listed = bucket.list(MANIFESTS)?.into_iter();
+    let listed = listed.filter_map(|(id, stat)| Some(Listed { number: number_of(&id)?, id, stat }));
     let mut listed: Vec<_> = listed.collect();
     listed.sort_by_key(|manifest| manifest.number);
     Ok(listed)
 }
 
+/// Those of the manifests, oldest first, from any kind of store.
+pub(super) fn ids(bucket: &Bucket, head: Option<&Head>) -> Result<Vec<String>> {
+    if !bucket.is_web() {
+        return Ok(manifests(bucket)?.into_iter().map(|listed| listed.id).collect());
+    }
+    let head = head.ok_or_else(|| no_head(bucket))?;
+    let url = bucket.url_of(CATALOG);
+    let mut ids = match read_small(bucket, CATALOG, MAX_CATALOG_BYTES)? {
+        Some(bytes) => Catalog::decode(&bytes).in_file(url.as_ref())?.0,
+        None => Vec::new(),
+    };
+    // The two objects are not written at once, and a cache may keep either.
+    ids.retain(|id| number_of(id).is_some_and(|number| Some(number) < number_of(&head.manifest)));
+    ids.sort_by_key(|id| number_of(id));
+    ids.dedup();
+    ids.push(head.manifest.clone());
+    Ok(ids)
+}
+
+fn no_head(bucket: &Bucket) -> Error {
+    Error::BackupStore {
+        action: "read",
+        url: bucket.url_of(HEAD),
+        cause: "there is no such object".into(),
+        advice: "check the URL; if an earlier release made the backups, run `memiavl backup` once more",
+    }
+}
+
+/// Returns its length.
+pub(super) fn write(bucket: &Bucket, ids: &[String], role: Role<'_>) -> Result<u64> {
+    let newest = ids[ids.len().saturating_sub(MAX_CATALOGED)..].to_vec();
+    bucket.replace(CATALOG, Catalog(newest).encode().in_file(CATALOG.as_ref())?, role)
+}
+
 /// The outer error is the store's, the inner one the manifest's.
 pub(super) fn manifest(bucket: &Bucket, id: &str) -> Result<Result<Manifest>> {
-    let (name, mut bytes) = (manifest_name(id), Vec::new());
-    let url = bucket.url_of(&name);
-    let Some(download) = Download::open(bucket, &name)? else {
-        return Ok(Err(no_such_backup(bucket, id)));
-    };
-    download
-        .take(MAX_LEN as u64 + 1)
-        .read_to_end(&mut bytes)
-        .map_err(|error| error.downcast().unwrap_or_else(|error| Error::corrupt(&url, error)))?;
-    Ok(Manifest::parse(&bytes).in_file(url.as_ref()))
+    let name = manifest_name(id);
+    Ok(match read_small(bucket, &name, MAX_LEN)? {
+        Some(bytes) => Manifest::parse(&bytes).in_file(bucket.url_of(&name).as_ref()),
+        None => Err(no_such_backup(bucket, id)),
+    })
+}
+
+/// The same, with the blocks that the head adds to it.
+pub(super) fn extended(bucket: &Bucket, id: &str, head: Option<&Head>) -> Result<Result<Manifest>> {
+    Ok(manifest(bucket, id)?.and_then(|manifest| match head.filter(|head| head.manifest == id) {
+        Some(head) => head.extend(manifest, bucket),
+        None => Ok(manifest),
+    }))
 }
 
 pub(super) fn no_backup(bucket: &Bucket, wanted: String) -> Error {
@@ -94,8 +151,22 @@ pub(super) fn no_such_backup(bucket: &Bucket, id: &str) -> Error {
 
 /// The backups, oldest first.
 pub(super) fn list(bucket: &Bucket) -> Result<Vec<BackupInfo>> {
-    try_map_on(TRANSFERS, &manifests(bucket)?, |Listed { id, .. }| {
-        Ok(match manifest(bucket, id)? {
+    let listed = (!bucket.is_web()).then(|| ids(bucket, None)).transpose()?;
+    let head = match Head::read(bucket) {
+        Err(Error::Corrupt { .. }) if listed.is_some() => None,
+        read => read?,
+    };
+    let ids = listed.map_or_else(|| ids(bucket, head.as_ref()), Ok)?;
+    describe(bucket, &ids, head.as_ref())
+}
+
+pub(super) fn describe(
+    bucket: &Bucket,
+    ids: &[String],
+    head: Option<&Head>,
+) -> Result<Vec<BackupInfo>> {
+    try_map_on(TRANSFERS, ids, |id| {
+        Ok(match extended(bucket, id, head)? {
             Ok(manifest) => BackupInfo::of(id, &manifest),
             Err(error) => BackupInfo {
                 id: id.clone(),
@@ -126,5 +197,21 @@ impl BackupInfo {
             stored_bytes: objects.values().map(|blob| blob.stored_len).fold(0, u64::saturating_add),
             problem: None,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::transfer::backup::connect::connect;
+
+    #[test]
+    fn catalog_names_the_newest_manifests_and_stays_within_what_is_read() {
+        let dir = tempfile::tempdir().unwrap();
+        let bucket = connect(&format!("file://{}", dir.path().display()), &[]).unwrap();
+        let ids = Vec::from_iter((u32::MAX - 1000..=u32::MAX).map(|number| id(number, 7)));
+        write(&bucket, &ids, Role::Transfer).unwrap();
+        let bytes = read_small(&bucket, CATALOG, MAX_CATALOG_BYTES).unwrap().unwrap();
+        assert_eq!(Catalog::decode(&bytes).unwrap().0, ids[1..]);
     }
 }

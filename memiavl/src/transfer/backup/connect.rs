@@ -5,13 +5,14 @@ use std::{sync::Arc, time::Duration};
 use object_store::{
     ClientConfigKey, ClientOptions, RetryConfig,
     aws::{AmazonS3Builder, AmazonS3ConfigKey},
+    http::HttpBuilder,
     local::LocalFileSystem,
     path::Path as Key,
 };
 use reqwest::Url;
 
 use super::{
-    bucket::{Backend, Bucket},
+    bucket::{Backend, Bucket, Network},
     dns::Resolver,
     retry::{DEFAULT_ATTEMPTS, with_root_cause},
     runtime::Runtime,
@@ -21,6 +22,9 @@ use crate::{Error, Result, error::IoContext};
 const MAX_ATTEMPTS: &str = "aws_max_attempts";
 // Long enough for a part on a slow link that several transfers share.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(180);
+/// A web server is somebody else's, and there may be another to try. So it gets less patience.
+const WEB_ATTEMPTS: u32 = 4;
+const WEB_SILENCE: Duration = Duration::from_secs(10);
 
 /// The `AWS_*` variables that mean something here. Other tools have many more.
 pub(super) fn environment() -> Vec<(String, String)> {
@@ -37,7 +41,7 @@ pub(super) fn environment() -> Vec<(String, String)> {
 pub(super) fn connect(text: &str, settings: &[(String, String)]) -> Result<Bucket> {
     let unusable = |why: &dyn std::fmt::Display| {
         Error::invalid_options(format!(
-            "{text:?} is not a backup URL ({why}); write file:///absolute/path or s3://bucket/prefix"
+            "{text:?} is not a backup URL ({why}); write file:///absolute/path or s3://bucket/prefix, or to read a mirror https://host/path"
         ))
     };
     let url = Url::parse(text);
@@ -48,7 +52,11 @@ pub(super) fn connect(text: &str, settings: &[(String, String)]) -> Result<Bucke
         return Err(Error::invalid_options(advice));
     }
     let url = url.map_err(|error| unusable(&error))?;
-    if url.query().is_some() || url.fragment().is_some() || url.port().is_some() {
+    let is_web = ["http", "https"].contains(&url.scheme());
+    if is_web && (url.query().is_some() || url.fragment().is_some()) {
+        return Err(unusable(&"it has a ? or a #"));
+    }
+    if !is_web && (url.query().is_some() || url.fragment().is_some() || url.port().is_some()) {
         return Err(unusable(&"it has a port, a ? or a #; an endpoint goes in AWS_ENDPOINT_URL"));
     }
     let prefix = Key::from_url_path(url.path()).map_err(|error| unusable(&error))?;
@@ -59,6 +67,10 @@ pub(super) fn connect(text: &str, settings: &[(String, String)]) -> Result<Bucke
         ("file", ..) => return Err(unusable(&"its path is not absolute")),
         ("s3", Some(bucket), _) if is_plain(bucket) => s3(bucket, settings)?,
         ("s3", ..) => return Err(unusable(&"it has no valid bucket name")),
+        (_, Some(host), _) if is_web && (is_plain(host) || host.starts_with('[')) => {
+            web(&url, settings)?
+        }
+        _ if is_web => return Err(unusable(&"it has no valid host")),
         _ => return Err(unusable(&"its scheme is not supported")),
     };
     Ok(Bucket::new(text.strip_suffix('/').unwrap_or(text).to_owned(), backend, prefix))
@@ -70,7 +82,7 @@ fn is_plain(name: &str) -> bool {
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
 }
 
-fn s3(bucket: &str, settings: &[(String, String)]) -> Result<Backend> {
+fn client_options(settings: &[(String, String)]) -> ClientOptions {
     // It fails only if the program has chosen a provider already, which then serves.
     #[allow(deprecated)] // For its lack of post-quantum key exchange, which S3 does not require.
     let _ = rustls::crypto::ring::default_provider().install_default();
@@ -78,18 +90,55 @@ fn s3(bucket: &str, settings: &[(String, String)]) -> Result<Backend> {
     let shuffling = AmazonS3ConfigKey::Client(ClientConfigKey::RandomizeAddresses);
     let is_shuffling = |name: &str| name.to_ascii_lowercase().parse().ok() == Some(shuffling);
     let shuffles = settings.iter().all(|(name, value)| !is_shuffling(name) || is_true(value));
-    let client = ClientOptions::new()
+    ClientOptions::new()
         .with_timeout(REQUEST_TIMEOUT)
-        .with_dns_resolver(Arc::new(Resolver { shuffles }));
-    let mut builder = AmazonS3Builder::new().with_client_options(client);
-    let mut attempts = DEFAULT_ATTEMPTS;
+        .with_dns_resolver(Arc::new(Resolver { shuffles }))
+}
+
+fn no_retries() -> RetryConfig {
+    RetryConfig { max_retries: 0, ..RetryConfig::default() }
+}
+
+fn unbuilt(error: object_store::Error) -> Error {
+    Error::invalid_options(format!("{}; check the AWS_* settings", with_root_cause(&error)))
+}
+
+fn network(settings: &[(String, String)], attempts: u32, reads_files: bool) -> Result<Network> {
+    let asked = settings.iter().rfind(|(name, _)| name.eq_ignore_ascii_case(MAX_ATTEMPTS));
+    let attempts = asked.map_or(Ok(attempts), |(name, value)| {
+        let count = value.parse::<u64>().ok().filter(|&count| count > 0);
+        let count = count.map(|count| count.try_into().unwrap_or(u32::MAX));
+        count.ok_or_else(|| Error::invalid_options(format!("{name} must be a number above 0")))
+    })?;
+    let runtime = Runtime::new(reads_files).context("start threads for", "the network".as_ref())?;
+    Ok(Network { runtime: Arc::new(runtime), attempts })
+}
+
+/// Of the settings for S3, it takes only those of the connection. So no credential goes to a mirror.
+fn web(url: &Url, settings: &[(String, String)]) -> Result<Backend> {
+    let mut client = client_options(settings)
+        .with_timeout_disabled()
+        .with_read_timeout(WEB_SILENCE)
+        .with_allow_http(url.scheme() == "http");
+    for (name, value) in settings {
+        match name.to_ascii_lowercase().parse() {
+            Ok(AmazonS3ConfigKey::Client(key)) if key != ClientConfigKey::AllowHttp => {
+                client = client.with_config(key, value);
+            }
+            _ => {}
+        }
+    }
+    let builder = HttpBuilder::new().with_url(url.origin().ascii_serialization());
+    let built = builder.with_client_options(client).with_retry(no_retries()).build();
+    Ok(Backend::Web(Arc::new(built.map_err(unbuilt)?), network(settings, WEB_ATTEMPTS, false)?))
+}
+
+fn s3(bucket: &str, settings: &[(String, String)]) -> Result<Backend> {
+    let mut builder = AmazonS3Builder::new().with_client_options(client_options(settings));
     for (name, value) in settings {
         let invalid = |why: &str| Error::invalid_options(format!("{name} {why}"));
         let key = name.to_ascii_lowercase();
         if key == MAX_ATTEMPTS {
-            let count = value.parse::<u64>().ok().filter(|&count| count > 0);
-            let count = count.ok_or_else(|| invalid("must be a number above 0"))?;
-            attempts = count.try_into().unwrap_or(u32::MAX);
             continue;
         }
         let key = key.parse().map_err(|_| invalid("is not a setting for S3"))?;
@@ -119,13 +168,8 @@ fn s3(bucket: &str, settings: &[(String, String)]) -> Result<Backend> {
     let is_set = |key| builder.get_config_value(&key).is_some();
     let reads_files = is_set(AmazonS3ConfigKey::ContainerAuthorizationTokenFile)
         && !is_set(AmazonS3ConfigKey::AccessKeyId);
-    let no_retries = RetryConfig { max_retries: 0, ..RetryConfig::default() };
-    let built = builder.with_bucket_name(bucket).with_retry(no_retries).build();
-    let client = built.map_err(|error| {
-        Error::invalid_options(format!("{}; check the AWS_* settings", with_root_cause(&error)))
-    })?;
-    let runtime = Runtime::new(reads_files).context("start threads for", "S3".as_ref())?;
-    Ok(Backend::S3 { client, runtime: Arc::new(runtime), attempts })
+    let client = builder.with_bucket_name(bucket).with_retry(no_retries()).build();
+    Ok(Backend::S3(client.map_err(unbuilt)?, network(settings, DEFAULT_ATTEMPTS, reads_files)?))
 }
 
 fn is_true(setting: &str) -> bool {

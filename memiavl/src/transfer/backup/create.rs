@@ -9,24 +9,22 @@ use serde::Serialize;
 use snapshot_format::{Hash, Version, log::Dialect};
 
 use super::{
-    TRANSFERS,
     bucket::{Bucket, Role},
     capture::Capture,
     catalog::{self, manifest_name},
-    directory,
+    directory, files,
+    head::Head,
     lease::{Lease, Purpose},
     log,
-    manifest::{File, LogRange, Manifest, PIECE_BYTES},
-    object::piece_name,
+    manifest::{LogRange, Manifest},
     uploader::{Tally, Uploader},
 };
 use crate::{
     Error, Options, Result,
     directory::{marks, read_control, retry_beside_writer},
-    error::IoContext,
+    error::{IoContext, none_if_damaged},
     limits::narrow,
     snapshot::archive::is_archive,
-    task::try_map_on,
     wal::SegmentFile,
 };
 
@@ -48,7 +46,8 @@ impl BackupOptions {
         Self { newest_only, ..self }
     }
 
-    /// Reads back every object that is there already, and replaces those that are damaged.
+    /// Reads all of the database and every object that is there already, and replaces the objects
+    /// that are damaged.
     pub fn verify(self, verify: bool) -> Self {
         Self { verify, ..self }
     }
@@ -66,7 +65,7 @@ pub struct BackupReport {
     pub earliest_version: Version,
     /// The app hash of the latest version. Go's log entries have none.
     pub app_hash: Option<Hash>,
-    /// The compressed bytes that were sent, with the manifest.
+    /// The compressed bytes that were sent, with the manifest and what names it.
     pub uploaded_bytes: u64,
     /// The objects that were sent, without the manifest.
     pub uploaded_objects: u64,
@@ -76,22 +75,26 @@ pub struct BackupReport {
     pub repaired_objects: u64,
 }
 
+/// A follower writes the head itself.
 pub(super) fn back_up(
     bucket: &Bucket,
     db: &Path,
     backup: BackupOptions,
     options: &Options,
-) -> Result<BackupReport> {
+    purpose: Purpose,
+) -> Result<(BackupReport, Head)> {
     marks::require_database(db)?;
     let db = db.canonicalize().context("resolve", db)?;
     directory::check_outside(bucket, &db)?;
-    let lease = Lease::take(bucket, Purpose::Backup)?;
+    let lease = Lease::take(bucket, purpose)?;
     let uploader = Uploader::new(bucket, &lease, &options.observer, backup.verify)?;
     let (capture, log, app_hash) = send_log(&db, options, !backup.newest_only, &uploader)?;
     capture.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    capture.check_sums(|| lease.keep())?;
+    if purpose == Purpose::Following {
+        capture.log.sync_past(capture.snapshots.keys().next_back().copied().unwrap_or(0))?;
+    }
     let manifest = Manifest {
-        files: send_files(&capture, &uploader)?,
+        files: files::send(&capture, &uploader, &lease)?,
         created: now(),
         source: db.display().to_string(),
         branch: capture.branch,
@@ -104,8 +107,18 @@ pub(super) fn back_up(
     };
     let mut tally = *uploader.tally.lock();
     let id = publish(bucket, &manifest, &lease, &mut tally)?;
+    let head = Head::of(&id, &manifest);
+    // A follower's head on the same manifest knows more.
+    let is_named = || {
+        Ok::<_, Error>(
+            none_if_damaged(Head::read(bucket))?.flatten().is_some_and(|it| it.manifest == id),
+        )
+    };
+    if purpose == Purpose::Backup && !is_named()? {
+        tally.uploaded_bytes += head.write(bucket, Role::UnderLease(&|| lease.check()))?;
+    }
     tracing::info!(id, version = manifest.version, bytes = tally.uploaded_bytes, "backed up");
-    Ok(BackupReport {
+    let report = BackupReport {
         id,
         version: manifest.version,
         earliest_version: *manifest.versions().start(),
@@ -114,7 +127,8 @@ pub(super) fn back_up(
         uploaded_objects: tally.uploaded_objects,
         reused_objects: tally.reused_objects,
         repaired_objects: tally.repaired_objects,
-    })
+    };
+    Ok((report, head))
 }
 
 fn publish(
@@ -125,9 +139,10 @@ fn publish(
 ) -> Result<String> {
     let source = Path::new(&manifest.source);
     manifest.check().map_err(|why| Error::corrupt(source, format!("as a backup, {why}")))?;
-    let last = catalog::manifests(bucket)?.pop();
+    let listed = catalog::manifests(bucket)?;
+    let last = listed.last();
     // Repeats would push the backups that differ out of those that an expiry keeps.
-    if let Some(last) = last.as_ref().filter(|_| tally.uploaded_objects == 0)
+    if let Some(last) = last.filter(|_| tally.uploaded_objects == 0)
         && let Ok(same) = catalog::manifest(bucket, &last.id)?
         && (Manifest { created: manifest.created, ..same }) == *manifest
     {
@@ -140,6 +155,9 @@ fn publish(
         narrow("the number of a backup", last.map_or(0, |last| u64::from(last.number)) + 1)?;
     let id = catalog::id(number, fastrand::u32(..));
     bucket.put(&manifest_name(&id), bytes, Role::UnderLease(&|| lease.check()))?;
+    let ids = listed.into_iter().map(|listed| listed.id).chain([id.clone()]);
+    tally.uploaded_bytes +=
+        catalog::write(bucket, &Vec::from_iter(ids), Role::UnderLease(&|| lease.check()))?;
     // Had the write stalled for minutes, an expiry might have come before it.
     lease.check()?;
     tally.uploaded_bytes += len;
@@ -167,7 +185,7 @@ fn send_log(
             .into_iter()
             .filter_map(|it| SegmentFile::open(&it.path).ok());
         uploader.expect(sizes.map(|file| file.len()).sum());
-        let (log, app_hash) = match log::send(&capture, uploader) {
+        let (log, app_hash) = match log::send(&capture, &db.display().to_string(), uploader) {
             // Starting over cannot help with that.
             Err(error @ (Error::BackupStore { .. } | Error::Cancelled)) => return Ok(Err(error)),
             sent => sent?,
@@ -205,24 +223,4 @@ fn send_log(
         tracing::warn!(cause = failure, "backing up only from the newest snapshot on");
     }
     Ok(sent)
-}
-
-fn send_files(capture: &Capture, uploader: &Uploader<'_>) -> Result<Vec<File>> {
-    let files = capture.files();
-    let pieces = files.iter().flat_map(|(path, bytes)| {
-        let starts = (0..).step_by(PIECE_BYTES);
-        bytes.chunks(PIECE_BYTES).zip(starts).map(move |(piece, start)| (path, start, piece))
-    });
-    let (pieces, cache) = (Vec::from_iter(pieces), capture.cache_use());
-    uploader.expect(pieces.iter().map(|(.., piece)| piece.len() as u64).sum());
-    let blobs = try_map_on(TRANSFERS, &pieces, |&(path, start, piece)| {
-        let _loaded = capture.load(path, start..start + piece.len(), cache);
-        uploader.store(&[piece], piece_name)
-    });
-    let mut blobs = blobs?.into_iter();
-    let listed = files.into_iter().map(|(path, bytes)| File {
-        path,
-        pieces: blobs.by_ref().take(bytes.len().div_ceil(PIECE_BYTES)).collect(),
-    });
-    Ok(listed.collect())
 }

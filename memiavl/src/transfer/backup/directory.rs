@@ -6,7 +6,7 @@ use super::{
     bucket::Bucket,
     catalog::{MANIFESTS, no_backup},
     lease::LEASES,
-    object::{FILES, LOG},
+    object::{FILES, LOG, TAIL},
 };
 use crate::{Error, Result, error::IoContext};
 
@@ -37,7 +37,7 @@ pub(super) fn check_outside(bucket: &Bucket, db: &Path) -> Result<()> {
     let own = identity(db).context("inspect", db)?;
     let is_within =
         |path: &Path| path.ancestors().any(|dir| identity(dir).is_ok_and(|it| it == own));
-    for folder in [MANIFESTS, FILES, LOG, LEASES].map(|folder| directory.join(folder)) {
+    for folder in [MANIFESTS, FILES, LOG, TAIL, LEASES].map(|folder| directory.join(folder)) {
         let resolved = folder.ancestors().find_map(|existing| existing.canonicalize().ok());
         if is_within(&folder) || resolved.is_some_and(|resolved| is_within(&resolved)) {
             return Err(Error::invalid_options(format!(

@@ -1,12 +1,22 @@
 //! Reads one object. After a broken connection it goes on from the byte where that ended.
 
-use std::io::{self, Read};
+use std::{
+    io::{self, Read},
+    sync::atomic::Ordering,
+    time::{Duration, Instant},
+};
 
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
 use object_store::{GetOptions, GetRange, GetResult, ObjectMeta, ObjectStoreExt};
 
 use super::bucket::{Bucket, Role};
-use crate::Result;
+use crate::{Error, Result};
+
+/// A server that trickles bytes must not hold a download for ever. It may fall behind this rate only
+/// by a grace, which for S3 covers the longest outage.
+const MIN_BYTES_PER_SECOND: u64 = 4 << 10;
+const WEB_GRACE: Duration = Duration::from_secs(20);
+const S3_GRACE: Duration = Duration::from_secs(900);
 
 type Chunks = BoxStream<'static, object_store::Result<Vec<u8>>>;
 
@@ -18,11 +28,27 @@ pub(super) struct Download<'a> {
     /// `None` once the connection has broken.
     chunks: Option<Chunks>,
     received: u64,
+    waited: Duration,
     chunk: io::Cursor<Vec<u8>>,
 }
 
 fn chunks_of(answer: GetResult) -> Chunks {
     answer.into_stream().map_ok(Vec::from).boxed()
+}
+
+/// All of a small object, or its first `max` bytes and one more. `None` if there is no such object.
+pub(super) fn read_small(bucket: &Bucket, name: &str, max: usize) -> Result<Option<Vec<u8>>> {
+    let Some(download) = Download::open(bucket, name)? else { return Ok(None) };
+    let mut bytes = Vec::new();
+    download.take(max as u64 + 1).read_to_end(&mut bytes).map_err(|error| {
+        error.downcast().unwrap_or_else(|error| Error::corrupt(bucket.url_of(name), error))
+    })?;
+    Ok(Some(bytes))
+}
+
+fn is_too_slow(received: u64, waited: Duration, is_web: bool) -> bool {
+    let grace = if is_web { WEB_GRACE } else { S3_GRACE };
+    waited.saturating_sub(grace) > Duration::from_secs(received / MIN_BYTES_PER_SECOND)
 }
 
 impl<'a> Download<'a> {
@@ -38,24 +64,39 @@ impl<'a> Download<'a> {
             object: answer.meta.clone(),
             chunks: Some(chunks_of(answer)),
             received: 0,
+            waited: Duration::ZERO,
             chunk: io::Cursor::default(),
         }))
     }
 
-    /// Each chunk has all the attempts anew, so a transfer that advances is never given up.
+    /// Each chunk has all the attempts anew, so a transfer that keeps its pace is never given up.
     fn next_chunk(&mut self) -> Result<Option<Vec<u8>>> {
-        let (bucket, name) = (self.bucket, self.name);
-        bucket.send("read", name, Role::Transfer, async || {
+        let (bucket, name, started) = (self.bucket, self.name, Instant::now());
+        if self.received < self.object.size
+            && is_too_slow(self.received, self.waited, bucket.is_web())
+        {
+            return Err(Error::BackupStore {
+                action: "read",
+                url: bucket.url_of(name),
+                cause: format!("it comes slower than {MIN_BYTES_PER_SECOND} bytes a second"),
+                advice: "check the network, or try another mirror",
+            });
+        }
+        let chunk = bucket.send("read", name, Role::Transfer, async || {
             let mut chunks = match self.chunks.take() {
                 Some(chunks) => chunks,
                 None if self.received >= self.object.size => return Ok(None),
                 None => self.ask_for_the_rest().await?,
             };
             let chunk = chunks.try_next().await?;
-            self.received += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+            let len = chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+            self.received += len;
+            bucket.received.fetch_add(len, Ordering::Relaxed);
             self.chunks = chunk.is_some().then_some(chunks);
             Ok(chunk)
-        })
+        });
+        self.waited += started.elapsed();
+        chunk
     }
 
     async fn ask_for_the_rest(&self) -> object_store::Result<Chunks> {
@@ -81,6 +122,21 @@ impl Read for Download<'_> {
             }
             let Some(chunk) = self.next_chunk().map_err(io::Error::other)? else { return Ok(0) };
             self.chunk = io::Cursor::new(chunk);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn download_may_fall_behind_the_slowest_rate_by_its_grace_and_no_more() {
+        for (is_web, grace) in [(true, 20), (false, 900)] {
+            let limit = Duration::from_secs(grace + 3);
+            assert!(!is_too_slow(3 * 4096, limit, is_web));
+            assert!(is_too_slow(3 * 4096 - 1, limit, is_web));
+            assert!(is_too_slow(3 * 4096, limit + Duration::from_millis(1), is_web));
         }
     }
 }

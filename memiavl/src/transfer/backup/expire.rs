@@ -6,19 +6,20 @@ use serde::Serialize;
 
 use super::{
     bucket::{Bucket, Role},
-    catalog::{self, MANIFESTS, manifest_name},
+    catalog::{self, CATALOG, MANIFESTS, manifest_name},
     create::now,
     directory,
+    head::{HEAD, Head},
     lease::{Lease, Purpose},
     object::{self, FILES, LOG},
 };
-use crate::{Error, Result, disk};
+use crate::{Error, Result, disk, error::none_if_damaged};
 
 // As many as S3 deletes in one request.
 const BATCH: usize = 1000;
 
 /// Which backups to remove. The first two rules count the backups of each source directory
-/// separately, and never remove its last backup.
+/// separately, and never remove its last backup, nor the one that is being followed.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Expiry {
@@ -47,7 +48,8 @@ pub struct ExpireReport {
 pub(super) fn expire(bucket: &Bucket, expiry: &Expiry) -> Result<ExpireReport> {
     directory::check_may_have_backups(bucket)?;
     let lease = Lease::take(bucket, Purpose::Expiry)?;
-    let (report, objects) = plan(bucket, expiry, &|| lease.keep())?;
+    let head = none_if_damaged(Head::read(bucket))?.flatten();
+    let (report, objects) = plan(bucket, expiry, head.as_ref(), &|| lease.keep())?;
     let manifests: Vec<_> = report.expired.iter().map(|id| manifest_name(id)).collect();
     let delete = |names: &[String]| {
         names.chunks(BATCH).try_for_each(|batch| {
@@ -55,7 +57,18 @@ pub(super) fn expire(bucket: &Bucket, expiry: &Expiry) -> Result<ExpireReport> {
             bucket.delete(batch, Role::UnderLease(&|| lease.check()))
         })
     };
-    // In this order, an interruption leaves no manifest without its objects.
+    // In this order, an interruption leaves nothing that names what is gone.
+    if let Some(head) = head.filter(|_| !report.expired.is_empty()) {
+        let role = Role::UnderLease(&|| lease.check());
+        if let Some(newest) = report.kept.last() {
+            catalog::write(bucket, &report.kept, role)?;
+            if report.expired.contains(&head.manifest) {
+                Head::of(newest, &catalog::manifest(bucket, newest)??).write(bucket, role)?;
+            }
+        } else {
+            delete(&[HEAD.into(), CATALOG.into()])?;
+        }
+    }
     delete(&manifests)?;
     if let Some(directory) = bucket.directory().filter(|_| !manifests.is_empty()) {
         disk::sync_dir(&directory.join(MANIFESTS))?;
@@ -63,19 +76,24 @@ pub(super) fn expire(bucket: &Bucket, expiry: &Expiry) -> Result<ExpireReport> {
     delete(&objects)?;
     delete(&lease.stale)?;
     lease.check()?;
-    remove_partial_files(bucket)?;
+    for folder in [FILES, LOG] {
+        object::remove_partial_files(bucket, folder, object::is_ours)?;
+    }
     Ok(report)
 }
 
 pub(super) fn preview(bucket: &Bucket, expiry: &Expiry) -> Result<ExpireReport> {
     directory::check_may_have_backups(bucket)?;
-    Ok(plan(bucket, expiry, &|| Ok(()))?.0)
+    bucket.check_writable()?;
+    let head = none_if_damaged(Head::read(bucket))?.flatten();
+    Ok(plan(bucket, expiry, head.as_ref(), &|| Ok(()))?.0)
 }
 
 /// Also returns the names of the objects that go.
 fn plan(
     bucket: &Bucket,
     expiry: &Expiry,
+    head: Option<&Head>,
     between_steps: &dyn Fn() -> Result<()>,
 ) -> Result<(ExpireReport, Vec<String>)> {
     let manifests = catalog::manifests(bucket)?;
@@ -107,6 +125,7 @@ fn plan(
             })?;
             let newer = seen.entry(manifest.source.clone()).or_default();
             goes = match expiry {
+                _ if head.is_some_and(|head| head.manifest == listed.id) => false,
                 Expiry::KeepLast(count) => *newer >= *count,
                 Expiry::KeepWithin(age) => {
                     *newer > 0 && now().saturating_sub(manifest.created) >= age.as_secs()
@@ -128,18 +147,4 @@ fn plan(
     report.dropped_objects = unneeded.len() as u64;
     report.dropped_bytes += unneeded.values().map(|stat| stat.len).sum::<u64>();
     Ok((report, unneeded.into_keys().collect()))
-}
-
-/// In a directory an object is written as `name#N`, which no listing shows and a kill leaves.
-fn remove_partial_files(bucket: &Bucket) -> Result<()> {
-    let Some(directory) = bucket.directory() else { return Ok(()) };
-    for folder in [FILES, LOG] {
-        for name in disk::list(&directory.join(folder))? {
-            let name = format!("{folder}/{name}");
-            if name.split_once('#').is_some_and(|(stem, _)| object::is_ours(stem)) {
-                disk::remove_all(&directory.join(name))?;
-            }
-        }
-    }
-    Ok(())
 }

@@ -2,12 +2,7 @@
 
 use snapshot_format::{Version, archive::ArchiveRecord, control::Control};
 
-use super::{
-    bucket::Bucket,
-    manifest::Manifest,
-    object,
-    staging::{Staging, Wanted},
-};
+use super::{bucket::Bucket, manifest::Manifest, staging::Staging};
 use crate::{
     Error, Options, Result, Stage,
     directory::write_control,
@@ -28,11 +23,11 @@ pub(super) fn fetch(
     options: &Options,
 ) -> Result<()> {
     let (db, base) = (&staging.db, manifest.base_of(version));
-    let files = manifest.files.iter().filter(|file| file.place().is_some_and(|it| it.0 <= base));
-    let wanted =
-        Vec::from_iter(files.map(|file| Wanted { will_stay: true, ..staging.wanted(file) }));
+    let mut wanted = staging.files(manifest, |(snapshot, _)| snapshot <= base);
+    wanted.iter_mut().for_each(|file| file.will_stay = true);
     staging.prepare()?;
-    staging.keep_only(wanted.iter())?;
+    let tail = staging.fetch_tail(bucket, manifest, version, options)?;
+    staging.keep_only(wanted.iter().chain(&tail))?;
     if !staging.fetch(bucket, &wanted, options)? {
         staging.rewrite()?;
     }
@@ -45,7 +40,7 @@ pub(super) fn fetch(
     let record = new_record(starts.map(|(_, &version)| version).collect(), None, options);
     archive::write_record(db, &ArchiveRecord { lost, ..record })?;
     let log = Log::new(db, Description::read_in(db, base)?.initial_version);
-    fetch_log(bucket, manifest, version, &log, options)
+    fetch_log(bucket, manifest, version, staging, &log, options)
 }
 
 /// Each range is packed as it arrives, since the whole log may be several times the size of the
@@ -54,6 +49,7 @@ fn fetch_log(
     bucket: &Bucket,
     manifest: &Manifest,
     version: Version,
+    staging: &Staging,
     log: &Log,
     options: &Options,
 ) -> Result<()> {
@@ -70,7 +66,7 @@ fn fetch_log(
             log.pack_all()?;
         }
         let segment = Appender::create(&log.segment_for(range.first.into()).path)?;
-        object::read(bucket, &range.name(), (range.blob.hash, range.blob.len), |bytes, stored| {
+        staging.read(bucket, range, |bytes, stored| {
             (inflated, compressed) = (inflated + bytes.len() as u64, compressed + stored);
             options.observer.report(Stage::Downloading, inflated, total);
             check_ratio(inflated, compressed, options.max_decompression_ratio)?;

@@ -19,10 +19,15 @@ pub(super) const LEASES: &str = "leases";
 const RENEW_EVERY: Duration = Duration::from_secs(30);
 /// Others ignore a lease this old. Its holder gives up at half of that.
 const LIFETIME: Duration = Duration::from_secs(600);
+/// How long an expiry waits for a follower's backup, which is mostly short and comes unannounced.
+const PATIENCE: Duration = Duration::from_secs(60);
+const LOOK_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
     Backup,
+    /// A backup that is tried again by itself.
+    Following,
     Expiry,
 }
 
@@ -30,6 +35,7 @@ impl Purpose {
     fn prefix(self) -> &'static str {
         match self {
             Self::Backup => "backup-",
+            Self::Following => "backup-following-",
             Self::Expiry => "expiry-",
         }
     }
@@ -95,10 +101,16 @@ pub(super) struct Lease<'a> {
 
 impl<'a> Lease<'a> {
     pub(super) fn take(bucket: &'a Bucket, purpose: Purpose) -> Result<Self> {
-        Self::take_renewing(bucket, purpose, RENEW_EVERY)
+        Self::take_with(bucket, purpose, RENEW_EVERY, PATIENCE)
     }
 
-    fn take_renewing(bucket: &'a Bucket, purpose: Purpose, every: Duration) -> Result<Self> {
+    fn take_with(
+        bucket: &'a Bucket,
+        purpose: Purpose,
+        every: Duration,
+        patience: Duration,
+    ) -> Result<Self> {
+        bucket.check_writable()?;
         bucket.check_cancelled()?;
         let own = format!("{}{:016x}", purpose.prefix(), fastrand::Rng::new().u64(..));
         let name = format!("{LEASES}/{own}");
@@ -109,31 +121,45 @@ impl<'a> Lease<'a> {
             return Err(error);
         }
 
-        let mut renewal = Renewal { bucket: bucket.clone(), name, every, last_try, renewed };
-        renewal.bucket.cancelled = Arc::default();
+        let renewal =
+            Renewal { bucket: bucket.with_own_cancellation(), name, every, last_try, renewed };
         let renewal = Arc::new(renewal);
         let (shared, thread) =
             (renewal.clone(), thread::Builder::new().name("memiavl-lease".into()));
         let renewer = thread.spawn(move || shared.run_until_cancelled()).ok();
         let mut lease = Self { bucket, renewal, renewer, stale: Vec::new() };
 
-        let leases = bucket.list(LEASES)?;
+        let started = Instant::now();
+        while let Some((theirs, name)) = lease.find_rival(&own, purpose)? {
+            if theirs != Purpose::Following || started.elapsed() >= patience {
+                let work = if theirs == Purpose::Expiry { "an expiry" } else { "a backup" };
+                return Err(Error::BackupBusy { work, lease: bucket.url_of(&name) });
+            }
+            bucket.sleep(LOOK_EVERY);
+            lease.keep()?;
+        }
+        Ok(lease)
+    }
+
+    /// A lease that excludes this one. It also notes the stale ones.
+    fn find_rival(&mut self, own: &str, purpose: Purpose) -> Result<Option<(Purpose, String)>> {
+        let leases = self.bucket.list(LEASES)?;
         // Ages are taken by the store's clock alone.
-        let now = leases.get(&own).ok_or_else(|| lease.lost())?.modified;
-        for (other, stat) in leases.iter().filter(|(other, _)| **other != own) {
-            let mut purposes = [Purpose::Backup, Purpose::Expiry].into_iter();
+        let now = leases.get(own).ok_or_else(|| self.lost())?.modified;
+        self.stale.clear();
+        for (other, stat) in leases.iter().filter(|(other, _)| *other != own) {
+            let mut purposes = [Purpose::Following, Purpose::Backup, Purpose::Expiry].into_iter();
             let Some(theirs) = purposes.find(|kind| other.starts_with(kind.prefix())) else {
                 continue;
             };
             let name = format!("{LEASES}/{other}");
             if now.duration_since(stat.modified).unwrap_or_default() > LIFETIME {
-                lease.stale.push(name);
+                self.stale.push(name);
             } else if purpose == Purpose::Expiry || theirs == Purpose::Expiry {
-                let work = if theirs == Purpose::Backup { "a backup" } else { "an expiry" };
-                return Err(Error::BackupBusy { work, lease: bucket.url_of(&name) });
+                return Ok(Some((theirs, name)));
             }
         }
-        Ok(lease)
+        Ok(None)
     }
 
     /// Call it between the steps of long work. It fails if the call is cancelled, and renews the
@@ -190,7 +216,8 @@ mod tests {
     fn lease_is_renewed_by_its_thread_or_else_between_steps_and_after_a_failure() {
         let dir = tempfile::tempdir().unwrap();
         let bucket = connect(&format!("file://{}", dir.path().display()), &[]).unwrap();
-        let mut lease = Lease::take_renewing(&bucket, Purpose::Backup, Duration::ZERO).unwrap();
+        let mut lease =
+            Lease::take_with(&bucket, Purpose::Backup, Duration::ZERO, PATIENCE).unwrap();
         let renewal = lease.renewal.clone();
         let (taken, folder) = (renewal.renewed.lock().0, dir.path().join(LEASES));
         while renewal.renewed.lock().0 == taken {
@@ -208,6 +235,21 @@ mod tests {
         assert!(renewal.renewed.lock().0 > before && dir.path().join(&renewal.name).exists());
         drop(lease);
         assert_eq!(fs::read_dir(folder).unwrap().count(), 0);
+    }
+
+    #[test]
+    fn expiry_waits_for_a_follower_until_its_patience_ends() {
+        let dir = tempfile::tempdir().unwrap();
+        let bucket = connect(&format!("file://{}", dir.path().display()), &[]).unwrap();
+        let following = Lease::take(&bucket, Purpose::Following).unwrap();
+        let expiry = |patience| Lease::take_with(&bucket, Purpose::Expiry, RENEW_EVERY, patience);
+        assert!(matches!(expiry(LOOK_EVERY), Err(Error::BackupBusy { work: "a backup", .. })));
+        thread::scope(|scope| {
+            let waiting = scope.spawn(|| expiry(Duration::MAX).map(drop));
+            while Lease::take(&bucket, Purpose::Following).is_ok() {}
+            drop(following);
+            waiting.join().unwrap().unwrap();
+        });
     }
 
     #[test]

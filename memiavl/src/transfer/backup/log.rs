@@ -2,20 +2,23 @@
 //!
 //! The log is read and not mapped, because a rollback truncates its files.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 use snapshot_format::{Hash, Version, wire::put_uvarint};
 
 use super::{
     capture::Capture,
-    manifest::LogRange,
-    object::{parse_range_name, range_name},
+    manifest::{LogRange, Manifest},
+    object::{LOG, parse_range_name, range_name},
     uploader::Uploader,
 };
-use crate::{Error, Result, sha, wal::LogReader};
+use crate::{
+    Error, Result, sha,
+    wal::{LogReader, sealed_app_hash},
+};
 
 // A range ends with the entry that takes it to this size.
-const RANGE_BYTES: usize = 16 << 20;
+pub(super) const RANGE_BYTES: usize = 16 << 20;
 
 /// The first version, last version and hash of each range in the bucket.
 struct Known(BTreeSet<(Version, Version, Hash)>);
@@ -34,18 +37,51 @@ impl Known {
     }
 }
 
+/// The newest backup of this very database, whose blocks need not be read again.
+fn forerunner<'a>(
+    capture: &Capture,
+    source: &str,
+    uploader: &'a Uploader<'_>,
+) -> Result<Option<&'a Manifest>> {
+    let mut earlier = uploader.earlier.iter();
+    let Some(last) = earlier.find(|it| it.source == source && it.branch == capture.branch) else {
+        return Ok(None);
+    };
+    // Another database may have taken the directory's place.
+    let own = match capture.snapshots.get(&last.version) {
+        Some(&app_hash) => Some(app_hash),
+        None => sealed_app_hash(&capture.log, last.version)?,
+    };
+    Ok((own.is_some() && own == last.app_hash).then_some(last))
+}
+
 /// Sends the entries after the oldest snapshot. Returns them, and the last version's app hash.
 pub(super) fn send(
     capture: &Capture,
+    source: &str,
     uploader: &Uploader<'_>,
 ) -> Result<(Vec<LogRange>, Option<Hash>)> {
-    let known = Known(uploader.present().filter_map(parse_range_name).collect());
+    let known = Known(uploader.present().filter_map(|it| parse_range_name(LOG, it)).collect());
+    let forerunner = forerunner(capture, source, uploader)?;
+    let sent = forerunner.iter().flat_map(|manifest| &manifest.log).filter(|range| {
+        // Only the last entry tells the app hash.
+        range.last < capture.version && capture.gaps.range(range.first..range.last).next().is_none()
+    });
+    let sent: HashMap<_, _> = sent.map(|range| (u64::from(range.first), range)).collect();
     let mut reached = capture.snapshots.keys().next().copied().unwrap_or(0);
     let mut reader = None;
     let (mut ranges, mut pending, mut first, mut sealed) = (Vec::new(), Vec::new(), None, None);
     while reached < capture.version {
         if let Some(&snapshot) = capture.gaps.get(&reached) {
             (reached, reader) = (snapshot, None);
+            continue;
+        }
+        if let Some(range) = sent.get(&capture.log.after(reached)).filter(|_| first.is_none())
+            && let Some(blob) = uploader.recall(&range.name(), range.blob)?
+        {
+            uploader.advance(blob.len);
+            ranges.push(LogRange { blob, ..(*range).clone() });
+            (reached, reader) = (range.last, None);
             continue;
         }
         let reader = match &mut reader {
@@ -75,8 +111,8 @@ pub(super) fn send(
             || known.has(start, reached, &content)
             || (is_good_end && known.reaching(start, next).next().is_none())
         {
-            let blob = uploader.store(&content, |hash| range_name(start..=reached, hash))?;
-            ranges.push(LogRange { first: start, last: reached, blob });
+            let blob = uploader.store(&content, |hash| range_name(LOG, start..=reached, hash))?;
+            ranges.push(LogRange { first: start, last: reached, blob, is_tail: false });
             pending.clear();
             first = None;
         } else {

@@ -9,7 +9,7 @@ use snapshot_format::{
     settings::IavlRules,
 };
 
-use super::object::{Blob, piece_name, range_name};
+use super::object::{Blob, LOG, TAIL, piece_name, range_name};
 use crate::{
     directory::Versions, error::InFile, layer::file, limits::within, snapshot::dir,
     state::check_store_names,
@@ -61,6 +61,9 @@ pub(super) struct LogRange {
     pub first: Version,
     pub last: Version,
     pub blob: Blob,
+    /// Whether the head lists it.
+    #[serde(skip)]
+    pub is_tail: bool,
 }
 
 impl Envelope for Manifest {
@@ -90,7 +93,24 @@ impl Envelope for WithTimes {
 
 impl LogRange {
     pub(super) fn name(&self) -> String {
-        range_name(self.first..=self.last, self.blob.hash)
+        range_name(if self.is_tail { TAIL } else { LOG }, self.first..=self.last, self.blob.hash)
+    }
+
+    pub(super) fn has(&self, version: Version) -> bool {
+        (self.first..=self.last).contains(&version)
+    }
+
+    pub(super) fn check(&self) -> Result<(), String> {
+        if self.first == 0 || self.last < self.first {
+            return Err(format!("its log is invalid at version {}", self.first));
+        }
+        if self.blob.len > MAX_RANGE_BYTES {
+            return Err(format!(
+                "the range of its log that ends at version {} is larger than the limit of {MAX_RANGE_BYTES} bytes",
+                self.last
+            ));
+        }
+        Ok(())
     }
 }
 
@@ -169,15 +189,10 @@ impl Manifest {
         }
         let mut reached = oldest;
         for range in &self.log {
-            if range.first <= reached || range.last < range.first {
+            if range.first <= reached {
                 return Err(format!("its log is invalid after version {reached}"));
             }
-            if range.blob.len > MAX_RANGE_BYTES {
-                return Err(format!(
-                    "the range of its log that ends at version {} is larger than the limit of {MAX_RANGE_BYTES} bytes",
-                    range.last
-                ));
-            }
+            range.check()?;
             reached = range.last;
         }
         if reached > self.version {
@@ -263,8 +278,8 @@ mod tests {
             snapshots: vec![10, 20],
             files: vec![file(10, "__metadata"), file(10, "ab/kvs"), file(20, "__metadata")],
             log: vec![
-                LogRange { first: 11, last: 20, blob },
-                LogRange { first: 21, last: 30, blob },
+                LogRange { first: 11, last: 20, blob, is_tail: false },
+                LogRange { first: 21, last: 30, blob, is_tail: false },
             ],
         }
     }

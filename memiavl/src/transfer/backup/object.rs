@@ -15,10 +15,13 @@ use super::{
     download::Download,
     upload::Upload,
 };
-use crate::{Error, Result, error::IoContext};
+use crate::{Error, Result, disk, error::IoContext};
 
 pub(super) const FILES: &str = "files";
 pub(super) const LOG: &str = "log";
+/// The blocks after the newest manifest. Their publisher removes them, and no expiry does.
+pub(super) const TAIL: &str = "tail";
+const MISSING: &str = "it is missing";
 
 // Much of a snapshot is hashes, which no level shrinks, and the node needs the processor.
 const LEVEL: i32 = 1;
@@ -42,22 +45,27 @@ pub(super) fn piece_name(hash: Hash) -> String {
     format!("{FILES}/{hash}.zst")
 }
 
-pub(super) fn range_name(versions: RangeInclusive<Version>, hash: Hash) -> String {
-    format!("{LOG}/{:010}-{:010}-{hash}.zst", versions.start(), versions.end())
+pub(super) fn range_name(folder: &str, versions: RangeInclusive<Version>, hash: Hash) -> String {
+    format!("{folder}/{:010}-{:010}-{hash}.zst", versions.start(), versions.end())
 }
 
 /// The versions and the hash in the name of a range of the log.
-pub(super) fn parse_range_name(name: &str) -> Option<(Version, Version, Hash)> {
-    let mut fields = name.strip_prefix(LOG)?.strip_prefix('/')?.strip_suffix(".zst")?.split('-');
+pub(super) fn parse_range_name(folder: &str, name: &str) -> Option<(Version, Version, Hash)> {
+    let mut fields = name.strip_prefix(folder)?.strip_prefix('/')?.strip_suffix(".zst")?.split('-');
     let (first, last) = (fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
     let hash = fields.next()?.parse().ok()?;
-    (range_name(first..=last, hash) == name).then_some((first, last, hash))
+    (range_name(folder, first..=last, hash) == name).then_some((first, last, hash))
+}
+
+/// Whether [`read`] has found no object. It may have been merged or expired meanwhile.
+pub(super) fn is_missing(error: &Error) -> bool {
+    matches!(error, Error::Corrupt { detail, .. } if detail.starts_with(MISSING))
 }
 
 /// Whether a backup could have written this. Whatever else is in the bucket is left alone.
 pub(super) fn is_ours(name: &str) -> bool {
     let hash = || name.strip_prefix(FILES)?.strip_prefix('/')?.strip_suffix(".zst")?.parse().ok();
-    hash().is_some_and(|hash| piece_name(hash) == name) || parse_range_name(name).is_some()
+    hash().is_some_and(|hash| piece_name(hash) == name) || parse_range_name(LOG, name).is_some()
 }
 
 /// The objects of all backups, finished or not.
@@ -69,6 +77,22 @@ pub(super) fn list(bucket: &Bucket) -> Result<BTreeMap<String, Stat>> {
         objects.extend(named.filter(|(name, _)| is_ours(name)));
     }
     Ok(objects)
+}
+
+/// In a directory an object is written as `name#N`, which no listing shows and a kill leaves.
+pub(super) fn remove_partial_files(
+    bucket: &Bucket,
+    folder: &str,
+    is_spent: impl Fn(&str) -> bool,
+) -> Result<()> {
+    let Some(directory) = bucket.directory() else { return Ok(()) };
+    for name in disk::list(&directory.join(folder))? {
+        let name = format!("{folder}/{name}");
+        if name.split_once('#').is_some_and(|(stem, _)| is_spent(stem)) {
+            disk::remove_all(&directory.join(name))?;
+        }
+    }
+    Ok(())
 }
 
 /// Stores the concatenation of `content`, and returns the object's length.
@@ -101,11 +125,11 @@ pub(super) fn read(
 ) -> Result<()> {
     let damaged = |why: &dyn std::fmt::Display| {
         let advice = "`memiavl backup --verify` replaces it if the database still has its \
-                      content; otherwise restore another backup";
+                      content; otherwise use another backup or mirror";
         Error::corrupt(bucket.url_of(name), format!("{why}; {advice}"))
     };
     let unreadable = |error: io::Error| error.downcast().unwrap_or_else(|error| damaged(&error));
-    let download = Download::open(bucket, name)?.ok_or_else(|| damaged(&"it is missing"))?;
+    let download = Download::open(bucket, name)?.ok_or_else(|| damaged(&MISSING))?;
     // Frames that hold nothing could go on for ever.
     let mut allowance = len.saturating_add(len / 128).saturating_add(1024);
     let mut decoder = zstd::Decoder::new(download.take(allowance)).map_err(unreadable)?;

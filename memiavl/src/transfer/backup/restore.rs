@@ -8,15 +8,15 @@ use super::{
     bucket::Bucket,
     catalog::{self, manifest_name, no_backup, no_such_backup},
     directory,
-    manifest::{Manifest, Place},
-    staging::{Staging, Wanted},
+    head::Head,
+    manifest::Manifest,
+    staging::Staging,
 };
 use crate::{
     BackupInfo, Error, Options, RestoreReport, Result,
     directory::{marks::DOWNLOAD, write_control},
     disk,
-    progress::Observer,
-    snapshot::{Description, dir},
+    snapshot::dir,
     transfer::{
         new_db::{NewDb, Ownership, check_app_hash, check_vacant},
         restore::{archive, read_source, write_verified},
@@ -74,16 +74,9 @@ fn restore_through(
     let new = NewDb::begin_sparing(target, &[DOWNLOAD])?;
     let copy = &staging.db;
     // The files that such an error names are gone by the time that it is read.
-    let blame = |error: Error| {
-        let is_the_backups = match &error {
-            Error::Corrupt { path, .. } => path.starts_with(copy),
-            Error::Io { path, .. } => path.starts_with(copy) && error.is_missing_file(),
-            other => matches!(other, Error::MissingBase { .. } | Error::WrongBase { .. }),
-        };
-        match is_the_backups {
-            true => Error::corrupt(&url, format!("its files do not load ({error})")),
-            false => error,
-        }
+    let blame = |error: Error| match staging.is_to_blame(&error) {
+        true => Error::corrupt(&url, format!("its files do not load ({error})")),
+        false => error,
     };
     let check_recorded = |reached: Version, app_hash: Hash| {
         if reached != version || recorded.is_some_and(|recorded| recorded != app_hash) {
@@ -147,7 +140,19 @@ fn restore_through(
 
 fn choose(bucket: &Bucket, id: Option<&str>, options: &Options) -> Result<(String, Manifest)> {
     let version = options.at_version;
-    let mut backups = catalog::list(bucket)?;
+    let head = match Head::read(bucket) {
+        // Where there is a listing, a backup can still be named.
+        Err(Error::Corrupt { .. }) if id.is_some() && !bucket.is_web() => None,
+        read => read?,
+    };
+    let head = head.as_ref();
+    if let Some(head) = head.filter(|_| bucket.is_web() && id.is_none()) {
+        let manifest = catalog::extended(bucket, &head.manifest, Some(head))??;
+        if version.is_none_or(|version| BackupInfo::of("", &manifest).has(version)) {
+            return Ok((head.manifest.clone(), manifest));
+        }
+    }
+    let mut backups = catalog::describe(bucket, &catalog::ids(bucket, head)?, head)?;
     if let Some(id) = id {
         backups.retain(|backup| backup.id == id);
     }
@@ -167,7 +172,7 @@ fn choose(bucket: &Bucket, id: Option<&str>, options: &Options) -> Result<(Strin
         let hint = format!("backup {} has {from} to {to}{}", last.id, lost.unwrap_or_default());
         return Err(no_backup(bucket, format!("backup of version {wanted} ({hint})")));
     };
-    let manifest = catalog::manifest(bucket, &chosen.id)?.map_err(|error| match error {
+    let manifest = catalog::extended(bucket, &chosen.id, head)?.map_err(|error| match error {
         Error::Corrupt { path, detail } => {
             Error::corrupt(path, format!("{detail}; name another backup with --backup"))
         }
@@ -210,35 +215,25 @@ fn fetch(
 ) -> Result<(Version, Ownership)> {
     let db = &staging.db;
     let base = manifest.base_of(version);
-    let files = |wanted: &dyn Fn(Place<'_>) -> bool| -> Vec<_> {
-        let files = manifest.files.iter().filter(|file| file.place().is_some_and(wanted));
-        files.map(|file| staging.wanted(file)).collect()
-    };
     staging.prepare()?;
-    let mut metadata = files(&|place| place == (base, None));
-    let unobserved = Options { observer: Observer::default(), ..options.clone() };
-    staging.fetch(bucket, &metadata, &unobserved)?;
-    staging.link(&metadata)?;
-    let description = Description::read_in(db, base)?;
+    staging.fetch_tail(bucket, manifest, version, options)?;
+    let (description, mut metadata) = staging.describe(bucket, manifest, base, options)?;
 
     let layers: HashSet<_> =
         description.layers().map(|layer| (layer.version, Some(layer.store.as_str()))).collect();
-    let mut wanted = files(&|place| layers.contains(&place));
+    let mut wanted = staging.files(manifest, |place| layers.contains(&place));
     let is_the_result = version == base && description.base_version.is_none();
     wanted.iter_mut().for_each(|file| file.will_stay = is_the_result);
     disk::create_dir(&db.join(if manifest.sei { "changelog" } else { "wal" }))?;
     let log = Log::new(db, description.initial_version);
     let needed = manifest.log.iter().filter(|range| range.last > base && range.first <= version);
-    for range in needed.filter(|_| version > base) {
-        if range.first < description.initial_version {
-            return Err(Error::corrupt(db, "its log starts before the chain does"));
-        }
-        let path = log.segment_for(range.first.into()).path;
-        wanted.push(Wanted { path, objects: vec![(range.name(), range.blob)], will_stay: false });
-    }
+    let (tail, older) = needed.filter(|_| version > base).partition(|range| range.is_tail);
+    let tail = staging.segments(&log, tail)?;
+    wanted.extend(staging.segments(&log, older)?);
     // This also removes `db`, so a kill during the download leaves nothing like a database.
-    staging.keep_only(wanted.iter().chain(&metadata))?;
+    staging.keep_only(wanted.iter().chain(&tail).chain(&metadata))?;
     let is_all_new = staging.fetch(bucket, &wanted, options)?;
+    wanted.extend(tail);
 
     disk::ensure_dir(&log.dir)?;
     write_control(db, &Control { rules: manifest.rules, ..Control::default() })?;

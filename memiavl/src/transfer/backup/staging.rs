@@ -12,21 +12,24 @@ use std::{
 
 use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
-use snapshot_format::Hash;
+use snapshot_format::{Hash, Version};
 
 use super::{
     TRANSFERS,
     bucket::Bucket,
-    manifest::File,
+    manifest::{LogRange, Manifest, Place},
     object::{self, Blob, piece_name},
 };
 use crate::{
-    Options, Result, Stage,
+    Error, Options, Result, Stage,
     directory::marks::DOWNLOAD,
     disk::{self, Appender, EarlySync},
     error::{IoContext, optional},
     limits::check_ratio,
+    progress::Observer,
+    snapshot::Description,
     task::try_map_on,
+    wal::Log,
 };
 
 const STEP_BYTES: usize = 1 << 20;
@@ -42,6 +45,11 @@ pub(super) struct Wanted {
 }
 
 impl Wanted {
+    /// It has no place yet.
+    pub(super) fn range(range: &LogRange) -> Self {
+        Self { path: PathBuf::new(), objects: vec![(range.name(), range.blob)], will_stay: false }
+    }
+
     fn staged_name(&self) -> String {
         let digest = self.objects.iter().fold(Sha256::new(), |digest, (_, blob)| {
             digest.chain_update(blob.hash.as_bytes()).chain_update(blob.len.to_le_bytes())
@@ -62,9 +70,85 @@ impl Staging {
         Self { db: dir.join("db"), dir }
     }
 
-    pub(super) fn wanted(&self, file: &File) -> Wanted {
-        let objects = file.pieces.iter().map(|blob| (piece_name(blob.hash), *blob)).collect();
-        Wanted { path: self.db.join(&file.path), objects, will_stay: false }
+    pub(super) fn files(
+        &self,
+        manifest: &Manifest,
+        is_wanted: impl Fn(Place<'_>) -> bool,
+    ) -> Vec<Wanted> {
+        let files = manifest.files.iter().filter(|file| file.place().is_some_and(&is_wanted));
+        let wanted = files.map(|file| Wanted {
+            path: self.db.join(&file.path),
+            objects: file.pieces.iter().map(|blob| (piece_name(blob.hash), *blob)).collect(),
+            will_stay: false,
+        });
+        wanted.collect()
+    }
+
+    /// The ranges as the segments of `log`.
+    pub(super) fn segments(&self, log: &Log, ranges: Vec<&LogRange>) -> Result<Vec<Wanted>> {
+        let segments = ranges.into_iter().map(|range| match range.first < log.first_version {
+            true => Err(Error::corrupt(&self.db, "its log starts before the chain does")),
+            false => Ok(Wanted {
+                path: log.segment_for(range.first.into()).path,
+                ..Wanted::range(range)
+            }),
+        });
+        segments.collect()
+    }
+
+    /// Fetches the metadata of a snapshot, and puts it in its place. Also returns its files.
+    pub(super) fn describe(
+        &self,
+        bucket: &Bucket,
+        manifest: &Manifest,
+        snapshot: Version,
+        options: &Options,
+    ) -> Result<(Description, Vec<Wanted>)> {
+        let metadata = self.files(manifest, |place| place == (snapshot, None));
+        self.fetch(
+            bucket,
+            &metadata,
+            &Options { observer: Observer::default(), ..options.clone() },
+        )?;
+        self.link(&metadata)?;
+        Ok((Description::read_in(&self.db, snapshot)?, metadata))
+    }
+
+    /// Call it first: a publisher removes these ranges long before a large download has ended.
+    pub(super) fn fetch_tail(
+        &self,
+        bucket: &Bucket,
+        manifest: &Manifest,
+        version: Version,
+        options: &Options,
+    ) -> Result<Vec<Wanted>> {
+        let tail = manifest.log.iter().filter(|range| range.is_tail && range.first <= version);
+        let tail = Vec::from_iter(tail.map(Wanted::range));
+        self.fetch(bucket, &tail, options).map(|_| tail)
+    }
+
+    /// Like [`object::read`], but from here if the range has been fetched.
+    pub(super) fn read(
+        &self,
+        bucket: &Bucket,
+        range: &LogRange,
+        mut sink: impl FnMut(&[u8], u64) -> Result<()>,
+    ) -> Result<()> {
+        let (wanted, Blob { hash, len, stored_len }) = (Wanted::range(range), range.blob);
+        let path = self.dir.join(wanted.staged_name());
+        match count_whole(&path, &wanted.objects, |_| Ok(()))? {
+            0 => object::read(bucket, &range.name(), (hash, len), sink),
+            _ => sink(&fs::read(&path).context("read", &path)?, stored_len),
+        }
+    }
+
+    /// Whether the fetched files are damaged or incomplete.
+    pub(super) fn is_to_blame(&self, error: &Error) -> bool {
+        match error {
+            Error::Corrupt { path, .. } => path.starts_with(&self.db),
+            Error::Io { path, .. } => path.starts_with(&self.db) && error.is_missing_file(),
+            other => matches!(other, Error::MissingBase { .. } | Error::WrongBase { .. }),
+        }
     }
 
     /// If a sync failed in an earlier restore, the next one would pass without writing anything.

@@ -15,12 +15,16 @@ use super::{
     create::{self, BackupOptions, BackupReport},
     directory,
     expire::{self, ExpireReport, Expiry},
+    lease::Purpose,
+    publisher::Publisher,
+    pull::{PullOptions, PullReport, Puller},
     restore,
     runtime::outside_async,
 };
 use crate::{Options, RestoreReport, Result};
 
-/// The backups at one URL: `file:///path` or `s3://bucket/prefix`. Needs the feature `backup`.
+/// The backups at one URL: `file:///path` or `s3://bucket/prefix`. A web server that serves them is
+/// a mirror, which `http://` or `https://` can read. Needs the feature `backup`.
 ///
 /// Its calls block. They use threads of their own if they can get any, whatever
 /// [`Options::threads`] says.
@@ -81,7 +85,65 @@ impl BackupStore {
         options: Options,
     ) -> Result<BackupReport> {
         let db = db.as_ref();
-        outside_async(|| create::back_up(&self.bucket, db, backup, &options))
+        outside_async(
+            || Ok(create::back_up(&self.bucket, db, backup, &options, Purpose::Backup)?.0),
+        )
+    }
+
+    /// Keeps a backup of `db` current, block by block. The arguments are those of
+    /// [`backup`](Self::backup). One URL must have only one publisher.
+    ///
+    /// ```
+    /// # use memiavl::{BackupOptions, BackupStore, Db, Options, PullOptions};
+    /// # let (dir, vault, copy) = (tempfile::tempdir()?, tempfile::tempdir()?, tempfile::tempdir()?);
+    /// # let mut db = Db::open(&dir, Options::default().create_if_missing(true).stores(["bank"]))?;
+    /// # db.commit(db.fork())?;
+    /// # let store = BackupStore::open(&format!("file://{}", vault.path().display()))?;
+    /// let mut publisher = store.publisher(&dir, BackupOptions::default(), Options::default())?;
+    /// publisher.publish_next()?;
+    /// store.restore(None, &copy, None, Options::default())?;
+    ///
+    /// let commit = db.commit(db.fork())?;
+    /// while publisher.publish_next()?.version < commit.version {}
+    /// let pulled = store.pull(&copy, PullOptions::default(), Options::default())?;
+    /// assert_eq!(pulled.app_hash, commit.app_hash);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn publisher(
+        &self,
+        db: impl AsRef<Path>,
+        backup: BackupOptions,
+        options: Options,
+    ) -> Result<Publisher> {
+        Publisher::new(self.bucket.clone(), db.as_ref(), backup, options)
+    }
+
+    /// Moves the database in `db` forward to the latest version here, or to that of the option
+    /// `at_version`. It opens `db` as its writer, with these options.
+    ///
+    /// It commits the missing blocks, and computes the app hash of each before it becomes visible.
+    /// If they are not here, or a snapshot costs less, it takes that, and the database loses its
+    /// older versions. An archive never does. After a failure or a kill the database is at a
+    /// version that has been checked, and the next call goes on from there.
+    pub fn pull(
+        &self,
+        db: impl AsRef<Path>,
+        pull: PullOptions,
+        options: Options,
+    ) -> Result<PullReport> {
+        let db = db.as_ref();
+        outside_async(|| Puller::open(self.bucket.clone(), db, pull, options)?.pull_once())
+    }
+
+    /// Like [`pull`](Self::pull), for a database that keeps up with a [publisher](Self::publisher).
+    /// Read it meanwhile through a [read-only](Options::read_only) handle.
+    pub fn puller(
+        &self,
+        db: impl AsRef<Path>,
+        pull: PullOptions,
+        options: Options,
+    ) -> Result<Puller> {
+        Puller::open(self.bucket.clone(), db.as_ref(), pull, options)
     }
 
     /// The backups, oldest first. A directory that does not exist is an error.
@@ -111,6 +173,7 @@ impl BackupStore {
     }
 
     /// Removes backups. Fails with [`Error::BackupBusy`], and removes nothing, while a backup runs.
+    /// For a [publisher](Self::publisher)'s backup, it first waits up to a minute.
     ///
     /// [`Error::BackupBusy`]: crate::Error::BackupBusy
     pub fn expire(&self, expiry: &Expiry) -> Result<ExpireReport> {

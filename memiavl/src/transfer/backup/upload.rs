@@ -40,11 +40,11 @@ enum Multipart<'a> {
 impl<'a> Multipart<'a> {
     async fn begin(bucket: &'a Bucket, key: Key) -> object_store::Result<Self> {
         Ok(match &bucket.backend {
-            Backend::Directory { files, .. } => Self::File(files.put_multipart(&key).await?),
-            Backend::S3 { client, .. } => {
+            Backend::S3(client, _) => {
                 let id = client.create_multipart(&key).await?;
                 Self::S3 { client, key, id, parts: Vec::new() }
             }
+            _ => Self::File(bucket.store().put_multipart(&key).await?),
         })
     }
 

@@ -12,6 +12,7 @@ use super::{
     bucket::{Bucket, Stat},
     catalog,
     lease::Lease,
+    manifest::Manifest,
     object::{self, Blob},
 };
 use crate::{Error, Result, Stage, progress::Observer, sha};
@@ -27,6 +28,13 @@ pub(super) struct Tally {
     pub repaired_objects: u64,
 }
 
+#[derive(Default)]
+struct Slot {
+    was_sought: bool,
+    /// Once the object is known to be sound.
+    stored_len: Option<u64>,
+}
+
 pub(super) struct Uploader<'a> {
     bucket: &'a Bucket,
     lease: &'a Lease<'a>,
@@ -34,8 +42,10 @@ pub(super) struct Uploader<'a> {
     present: BTreeMap<String, Stat>,
     /// The objects that are reused without being read back.
     trusted: HashSet<String>,
-    /// The stored length of each object that this run has dealt with; locked meanwhile.
-    settled: Mutex<HashMap<String, Arc<Mutex<Option<u64>>>>>,
+    /// The newest manifests, newest first. They tell what need not be read from the database.
+    pub earlier: Vec<Manifest>,
+    /// Each object that this run has dealt with; locked meanwhile.
+    settled: Mutex<HashMap<String, Arc<Mutex<Slot>>>>,
     /// Bytes done, and in all.
     progress: Mutex<(u64, u64)>,
     pub tally: Mutex<Tally>,
@@ -51,7 +61,7 @@ impl<'a> Uploader<'a> {
         verify: bool,
     ) -> Result<Self> {
         let present = object::list(bucket)?;
-        let mut trusted = HashSet::new();
+        let (mut trusted, mut earlier) = (HashSet::new(), Vec::new());
         let witnesses = if verify { Vec::new() } else { catalog::manifests(bucket)? };
         for witness in witnesses.iter().rev().take(WITNESSES) {
             let Ok(manifest) = catalog::manifest(bucket, &witness.id)? else { continue };
@@ -61,9 +71,10 @@ impl<'a> Uploader<'a> {
                 })
             });
             trusted.extend(untouched.map(|(name, _)| name));
+            earlier.push(manifest);
         }
         let (settled, progress, tally) = Default::default();
-        Ok(Self { bucket, lease, observer, present, trusted, settled, progress, tally })
+        Ok(Self { bucket, lease, observer, present, trusted, earlier, settled, progress, tally })
     }
 
     /// The names of the objects that were there at the start.
@@ -77,7 +88,7 @@ impl<'a> Uploader<'a> {
         self.advance(0);
     }
 
-    fn advance(&self, bytes: u64) {
+    pub(super) fn advance(&self, bytes: u64) {
         let mut progress = self.progress.lock();
         progress.0 += bytes;
         self.observer.report(Stage::Uploading, progress.0, progress.1);
@@ -90,10 +101,7 @@ impl<'a> Uploader<'a> {
         let (name, len) = (name(hash), content.iter().map(|bytes| bytes.len() as u64).sum());
         let slot = self.settled.lock().entry(name.clone()).or_default().clone();
         let mut slot = slot.lock();
-        if slot.is_none() {
-            *slot = self.reuse(&name, hash, len)?;
-        }
-        if let Some(stored_len) = *slot {
+        if let Some(stored_len) = self.seek(&mut slot, &name, hash, len)? {
             self.advance(len);
             return Ok(Blob { hash, len, stored_len });
         }
@@ -102,14 +110,29 @@ impl<'a> Uploader<'a> {
             self.lease.keep()
         };
         let stored_len = object::write(self.bucket, &name, (hash, len), content, &advance)?;
-        *slot = Some(stored_len);
+        slot.stored_len = Some(stored_len);
         let mut tally = self.tally.lock();
         tally.uploaded_bytes += stored_len;
         tally.uploaded_objects += 1;
         Ok(Blob { hash, len, stored_len })
     }
 
+    /// The object that an earlier manifest describes so, if it is still there and sound.
+    pub(super) fn recall(&self, name: &str, blob: Blob) -> Result<Option<Blob>> {
+        self.lease.keep()?;
+        let slot = self.settled.lock().entry(name.to_owned()).or_default().clone();
+        let stored_len = self.seek(&mut slot.lock(), name, blob.hash, blob.len)?;
+        Ok(stored_len.map(|stored_len| Blob { stored_len, ..blob }))
+    }
+
     /// The object's stored length, if it need not be sent.
+    fn seek(&self, slot: &mut Slot, name: &str, hash: Hash, len: u64) -> Result<Option<u64>> {
+        if !slot.was_sought {
+            *slot = Slot { stored_len: self.reuse(name, hash, len)?, was_sought: true };
+        }
+        Ok(slot.stored_len)
+    }
+
     fn reuse(&self, name: &str, hash: Hash, len: u64) -> Result<Option<u64>> {
         let Some(stat) = self.present.get(name) else { return Ok(None) };
         if !self.trusted.contains(name) {

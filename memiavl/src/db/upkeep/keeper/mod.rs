@@ -155,6 +155,13 @@ impl Keeper {
         self.idle_worker().flush();
     }
 
+    /// Until it is restarted. It still packs the log.
+    #[cfg(feature = "backup")]
+    pub(super) fn ignore_blocks(&mut self) {
+        self.flush();
+        self.roots = None;
+    }
+
     /// For a writer that has loaded another state.
     pub(super) fn restart(&mut self, state: &State) {
         self.stop();

@@ -1,0 +1,12 @@
+//! Moves a database forward from a mirror, which is not trusted.
+
+mod blocks;
+mod divergence;
+mod leap;
+mod mirror;
+mod options;
+mod puller;
+mod route;
+
+pub use options::{PullOptions, PullReport};
+pub use puller::Puller;
