@@ -1,12 +1,16 @@
-//! The commands `backup`, `backups`, `expire` and `restore URL`.
+//! The commands `backup`, `backups`, `expire`, `pull` and `restore URL`.
 #![allow(clippy::unwrap_used)]
 
+mod pull;
 #[allow(dead_code)] // The library's tests use the rest.
 #[path = "../../../memiavl/tests/backup/s3_server.rs"]
 mod s3_server;
 mod shell;
 #[cfg(target_os = "linux")]
 mod signals;
+#[allow(dead_code)] // The same.
+#[path = "../../../memiavl/tests/backup/web_server.rs"]
+mod web_server;
 #[cfg(target_os = "linux")]
 mod without_threads;
 

@@ -49,6 +49,22 @@ fn frozen_backup_restores_every_version() {
 }
 
 #[test]
+#[cfg(feature = "backup")]
+fn frozen_backups_are_pulled_from() {
+    let history = History::named("chain");
+    for (name, from, to) in [("0.1.0", 40, 70), ("block-times", 5, 50), ("mirror", 30, 80)] {
+        let ((_scratch, dir), copy) =
+            (unpacked(&format!("frozen/{name}/backup.tar.gz")), scratch());
+        let backups = memiavl::BackupStore::open(&format!("file://{}", dir.display())).unwrap();
+        backups.restore(None, &copy, None, Options::default().at_version(from)).unwrap();
+        backups.pull(&copy, Default::default(), Options::default()).unwrap();
+        let db = Db::open(&copy, read_only()).unwrap();
+        (from..=to).for_each(|version| history.at(version).check(&db.view_at(version).unwrap()));
+        assert_eq!(db.version(), to);
+    }
+}
+
+#[test]
 fn frozen_tops_are_used_and_the_unfinished_snapshot_goes_on() {
     use std::os::unix::fs::MetadataExt;
 

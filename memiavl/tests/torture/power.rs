@@ -168,6 +168,12 @@ fn join_survives_a_power_cut_or_a_failure_after_any_change() {
 }
 
 #[test]
+#[cfg(feature = "backup")]
+fn pull_survives_a_power_cut_or_a_failure_after_any_change() {
+    cut_and_fail(crate::scenarios::PULL);
+}
+
+#[test]
 fn versions_that_outlast_an_archive_survive_a_power_cut_or_a_failure_after_any_change() {
     cut_and_fail(LEAVE_AND_KEEP);
 }

@@ -91,6 +91,46 @@ pub const JOIN: Scenario = Scenario {
     ..LIFE
 };
 
+/// Not among [`ALL`], for the same reason. It keeps a store and a layer, and then takes five blocks.
+#[cfg(feature = "backup")]
+pub const PULL: Scenario = Scenario {
+    name: "a pull that leaps to a snapshot",
+    prepare: |root| {
+        let (source, _skip) = crate::unsynced_scratch();
+        let mut db = Db::open(&source, chains::options()).unwrap();
+        let own = chains::grow(&mut db, 8, &[(3, FULL), (6, INCREMENTAL)]).pop_last().unwrap();
+        db.close().unwrap();
+        support::copy_dir(&source, database_in(root));
+        let mut db = Db::open(&source, chains::options()).unwrap();
+        let mut later = chains::grow(&mut db, 12, &[(4, INCREMENTAL), (7, INCREMENTAL)]);
+        let newest_only = memiavl::BackupOptions::default().newest_only(true);
+        mirror_in(root).backup(&source, newest_only, plain()).unwrap();
+        let states = [own].into_iter().chain(later.split_off(&115)).collect();
+        Promise { states, ..Promise::default() }
+    },
+    act: pull,
+    retry: pull,
+    judge: |root, promise| {
+        // Only a writer completes the replacement of the log.
+        let earliest = Db::open(database_in(root), plain().keep_recent(9))?.earliest_version()?;
+        require!([103, 115].contains(&earliest), "it begins at {earliest}");
+        judge::database(root, promise)
+    },
+    ..LIFE
+};
+
+#[cfg(feature = "backup")]
+fn mirror_in(root: &Path) -> memiavl::BackupStore {
+    memiavl::BackupStore::open(&format!("file://{}/mirror", root.display())).unwrap()
+}
+
+#[cfg(feature = "backup")]
+fn pull(run: &mut Run) -> Result<()> {
+    let pulled = mirror_in(&run.root).pull(database_in(&run.root), Default::default(), plain())?;
+    run.promise(|promise| promise.states = vec![(pulled.version, pulled.app_hash)]);
+    Ok(())
+}
+
 const LEAVE: Scenario = Scenario {
     name: "leaving an archive",
     prepare: |root| {

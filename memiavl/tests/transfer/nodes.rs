@@ -51,6 +51,18 @@ fn every_version_is_read_replayed_copied_and_rolled_back_to() {
 }
 
 #[test]
+#[cfg(feature = "backup")]
+fn shapes_are_pulled() {
+    let (dir, vault, copy, all) = (scratch(), scratch(), scratch(), Trees::all());
+    let store = memiavl::BackupStore::open(&format!("file://{}", vault.path().display())).unwrap();
+    archive(dir.path(), &all).close().unwrap();
+    store.backup(&dir, Default::default(), Options::default()).unwrap();
+    all[0].import(copy.path(), manual()).unwrap();
+    store.pull(&copy, Default::default(), manual().archive(true)).unwrap();
+    check_every_version(copy.path(), &all);
+}
+
+#[test]
 fn frozen_archive_with_shapes_gives_every_version() {
     let (_scratch, dir) = unpacked("frozen/shapes/database.tar.gz");
     let report = memiavl::verify(&dir, read_only()).unwrap();
