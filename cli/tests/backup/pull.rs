@@ -93,7 +93,7 @@ fn another_app_hash_is_the_answer_no_and_other_refusals_name_the_way_out() {
 
 #[test]
 fn blocks_of_cronos_and_sei_are_pulled_and_called_unverified_unless_a_hash_confirms_them() {
-    for (name, history) in [("cronos", "histories/upgrades"), ("sei", "upgrades-iavl-v0")] {
+    for name in ["cronos", "sei"] {
         let (shell, testdata) =
             (Shell::local(), concat!(env!("CARGO_MANIFEST_DIR"), "/../testdata"));
         let tarball =
@@ -103,10 +103,8 @@ fn blocks_of_cronos_and_sei_are_pulled_and_called_unverified_unless_a_hash_confi
             .unwrap();
         let db = fs::read_dir(shell.dir.path().join("go")).unwrap().next().unwrap().unwrap().path();
         fs::rename(db, shell.dir.path().join("db")).unwrap();
-        let blocks = fs::read_to_string(format!("{testdata}/{history}.jsonl")).unwrap();
-        let hash_at = |version: usize| {
-            serde_json::from_str::<Value>(blocks.lines().nth(version - 1).unwrap()).unwrap()["app_hash"].clone()
-        };
+        let hash_at =
+            |version| shell.json(&format!("info db --version {version}"))["app_hash"].clone();
 
         Following::start(&shell, "backup db URL").1.next().unwrap().unwrap();
         shell.text("restore URL copy --version 10");

@@ -67,7 +67,13 @@ impl Node {
     #[track_caller]
     pub fn assert_has(&self, copy: impl AsRef<Path>, earliest: Version, latest: Version) {
         let report = memiavl::verify(&copy, Options::default()).unwrap();
-        assert_eq!((report.problems, report.warnings), (vec![], vec![]));
+        assert_eq!(report.problems, []);
+        // A backup has no search indexes.
+        assert!(
+            report.warnings.iter().all(|it| it.contains("/index is missing")),
+            "{:?}",
+            report.warnings
+        );
         let db = Db::open(&copy, Options::default().read_only(true)).unwrap();
         assert_eq!((db.earliest_version().unwrap(), db.version()), (earliest, latest));
         for version in earliest..=latest {
