@@ -193,6 +193,19 @@ impl Db {
         self.writer().map(|writer| writer.upkeep.defer_history(defers))
     }
 
+    /// Begins a rollback to the latest version, and goes on committing. So no other handle sees the
+    /// later blocks, and the next writer removes them, unless they are released. Only commits may
+    /// follow, and then closing.
+    #[cfg(feature = "backup")]
+    pub(crate) fn withhold_commits(&mut self) -> Result<()> {
+        self.writer()?.withhold_commits()
+    }
+
+    #[cfg(feature = "backup")]
+    pub(crate) fn release_commits(&mut self) -> Result<()> {
+        self.writer()?.release_commits()
+    }
+
     pub(crate) fn unverified_from(&self) -> Option<Version> {
         match &self.role {
             Role::Writer(_) => None,

@@ -147,7 +147,7 @@ fn leap_with_another_app_hash_leaves_every_version_and_one_that_is_cut_short_res
     assert_eq!(Db::open(&copy, Options::default()).unwrap().version(), 3);
     mirror.server.answer(|_| Answer::File);
     assert!(pull(mirror.node.hashes[&8]).unwrap().downloaded_bytes < IDLE_BYTES as u64 / 10);
-    mirror.node.assert_has(&copy, 6, 8);
+    mirror.node.assert_has(&copy, 8, 8);
 }
 
 #[test]
@@ -157,7 +157,8 @@ fn leap_brings_stores_that_are_new_renamed_or_gone_into_any_database() {
     Db::open(&empty, Options::default().create_if_missing(true).initial_version(50)).unwrap();
     let mut block = mirror.node.db.fork();
     block.rename_store("empty", "moved").unwrap();
-    block.add_store("empty").unwrap();
+    block.rename_store("bank", "empty").unwrap();
+    block.add_store("bank").unwrap();
     block.delete_store("acc").unwrap();
     block.add_store("acc").unwrap();
     mirror.node.db.commit(block).unwrap();

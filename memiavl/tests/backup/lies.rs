@@ -1,8 +1,16 @@
 //! Pulls from mirrors that send wrong, endless or no answers.
 
-use std::{fs, path::Path, time::Duration};
+use std::{
+    fs,
+    path::Path,
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
+    time::Duration,
+};
 
-use memiavl::{BackupStore, Db, Error, Hash, Options, PullOptions};
+use memiavl::{
+    BackupStore, Db, Error, Hash, Options, PullOptions,
+    faults::{self, Operation},
+};
 use sha2::{Digest, Sha256};
 
 use crate::{
@@ -145,7 +153,8 @@ fn wrong_and_endless_objects_are_refused() {
     mirror.node.commit(2).back_up(&mirror.vault.store);
     // A frame of zstd that holds nothing.
     const EMPTY_FRAMES: &[u8] = &[0x50, 0x2a, 0x4d, 0x18, 0, 0, 0, 0];
-    let lies: [(&str, fn() -> Answer, &str); 6] = [
+    type Lie = fn() -> Answer;
+    let lies: [(&str, Lie, &str); 6] = [
         ("head", || Answer::Bytes("<html>Welcome".into()), "magic bytes"),
         ("head", || Answer::Endless(&[0; 4096], Duration::ZERO), "larger than 1048576 bytes"),
         ("manifests/", || Answer::Endless(&[0; 1 << 16], Duration::ZERO), "larger than 67108864"),
@@ -231,4 +240,51 @@ fn fuzz_mirror_gives_a_version_that_existed_or_nothing() {
         );
         pulled.is_ok()
     });
+}
+
+#[test]
+fn with_an_app_hash_no_false_version_is_ever_the_latest() {
+    let (mut honest, mut liar) = (Node::with_chain(1), Mirror::of(Node::with_chain(1)));
+    let copies = [(); 2].map(|()| honest.restored());
+    ["balance 24", "balance 25"].into_iter().for_each(|it| pay(&mut honest, it));
+    pay(&mut liar.node, "balance 99");
+    pay(liar.node.incremental(), "balance 25");
+    let pull = PullOptions::default().app_hash(honest.db.app_hash());
+
+    // By the log, with a reader at each change, and a failure after the false block.
+    liar.back_up();
+    let (dir, appends) = (copies[0].path().to_owned(), AtomicUsize::new(0));
+    let hook = faults::intercept(&dir.join("wal"), move |_, operation, change| {
+        assert_eq!(Db::open(&dir, Options::default().read_only(true)).unwrap().version(), 23);
+        match matches!(operation, Operation::Append(_)) && appends.fetch_add(1, SeqCst) == 1 {
+            true => Err(std::io::ErrorKind::StorageFull.into()),
+            false => change(),
+        }
+    });
+    assert!(matches!(liar.web.pull(&copies[0], pull, Options::default()), Err(Error::Io { .. })));
+    drop(hook);
+    honest.assert_has(&copies[0], 23, 23);
+
+    liar.back_up_without_history();
+    assert_eq!(liar.web.pull(&copies[1], pull, Options::default()).unwrap().snapshot, Some(25));
+    honest.assert_has(&copies[1], 25, 25);
+}
+
+#[test]
+fn blocks_without_seals_are_taken_back_if_they_do_not_lead_to_the_stated_hash() {
+    let mut mirror = Mirror::of(Node::with_chain(1));
+    let copy = mirror.node.restored();
+    mirror.back_up();
+    ["balance 24", "balance 25", "balance 26"].into_iter().for_each(|it| pay(&mut mirror.node, it));
+    mirror.back_up();
+    // Entries of Go's, of the same length.
+    forge_objects(mirror.vault.dir.path(), b"balance 24", |range| {
+        let len = range.len() / 3 - 1;
+        let field = |tag: u8, bytes: &[u8]| [&[tag, bytes.len() as u8], bytes].concat();
+        let pair = [field(0x12, &vec![7; len - 17]), field(0x1a, b"x")].concat();
+        let set = [field(0x0a, &field(0x0a, &pair)), field(0x12, b"bank")].concat();
+        [vec![len as u8], field(0x0a, &set)].concat().repeat(3)
+    });
+    assert!(mirror.pull(&copy).unwrap_err().to_string().contains("block 26 gives app hash"));
+    mirror.node.assert_has(&copy, 23, 23);
 }

@@ -253,3 +253,76 @@ fn publisher_gives_up_on_a_wrong_key_a_web_server_and_a_database_that_stays_away
     fs::write(copy.path().join("__control"), "damaged").unwrap();
     assert!(matches!(publisher.publish_next(), Err(Error::Corrupt { .. })));
 }
+
+#[test]
+fn published_version_stays_when_the_next_backup_lacks_it() {
+    let mut mirror = Mirror::of(Node::with(1, Options::default().keep_recent(0)));
+    let copy = mirror.node.commit(2).full().restored();
+    let mut publisher = mirror.node.publisher(&mirror.vault.store);
+    let mut id = mirror.node.publish(&mut publisher).id;
+    for _ in 0..3 {
+        mirror.node.commit(5).publish(&mut publisher);
+        mirror.node.incremental();
+        id = await_backup_after(&mut publisher, &id);
+    }
+    mirror.node.commit(2).publish(&mut publisher);
+    mirror.pull(&copy).unwrap();
+    mirror.node.assert_has(&copy, 2, 19);
+
+    drop(publisher);
+    Node::new(2).commit(1).back_up(&mirror.vault.store);
+    fs::remove_dir_all(mirror.vault.dir.path().join("tail")).unwrap();
+    (2..=19).for_each(|version| mirror.node.assert_restores(&mirror.web, None, version));
+}
+
+#[test]
+fn publisher_whose_backup_is_replaced_or_removed_makes_another() {
+    let mut mirror = Mirror::of(Node::with_chain(1));
+    let mut publisher = mirror.node.publisher(&mirror.vault.store);
+    let mut id = mirror.node.publish(&mut publisher).id;
+    for removes_all in [false, true] {
+        mirror.node.commit(1).publish(&mut publisher);
+        let newest = mirror.node.back_up(&mirror.vault.store).id;
+        mirror.vault.store.expire(&Expiry::KeepLast(1)).unwrap();
+        if removes_all {
+            mirror.vault.store.expire(&Expiry::Backups(vec![newest])).unwrap();
+        }
+        id = await_backup_after(&mut publisher, &id);
+        mirror.node.commit(1).publish(&mut publisher);
+        mirror.node.assert_restores(&mirror.web, None, mirror.node.db.version());
+    }
+}
+
+#[test]
+fn publisher_that_is_started_again_needs_no_lease_for_its_blocks() {
+    let mut mirror = Mirror::of(Node::with_chain(1));
+    let mut publisher = mirror.node.publisher(&mirror.vault.store);
+    mirror.node.publish(&mut publisher);
+    mirror.node.commit(1).publish(&mut publisher);
+    drop(publisher);
+    fs::write(mirror.vault.dir.path().join("leases/expiry-0"), "").unwrap();
+    let mut publisher = mirror.node.commit(1).publisher(&mirror.vault.store);
+    mirror.node.commit(1).publish(&mut publisher);
+    mirror.node.assert_restores(&mirror.web, None, 26);
+}
+
+#[test]
+fn fork_that_takes_the_databases_place_is_not_joined_to_it() {
+    let (mut nodes, vault, link) =
+        ([1, 1].map(Node::new), Vault::new(), tempfile::tempdir().unwrap());
+    let link = link.path().join("db");
+    for (node, value) in nodes.iter_mut().zip(["1", "2"]) {
+        let mut block = node.db.fork();
+        block.set("bank", "fork", value).unwrap();
+        node.db.commit(block).unwrap();
+    }
+    nodes[1].commit(1);
+    let mut publisher =
+        vault.store.publisher(&link, BackupOptions::default(), Options::default()).unwrap();
+    for node in &nodes {
+        let _ = fs::remove_file(&link);
+        std::os::unix::fs::symlink(&node.dir, &link).unwrap();
+        node.publish(&mut publisher);
+        assert_eq!(restore(&vault.store, None, None).unwrap().app_hash, node.db.app_hash());
+    }
+}

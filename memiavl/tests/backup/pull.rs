@@ -5,7 +5,7 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use memiavl::{BackupStore, Db, Error, Expiry, Options, PullOptions};
+use memiavl::{BackupStore, Db, Error, Expiry, Hash, Options, PullOptions};
 
 use crate::{
     mirror::Mirror,
@@ -137,7 +137,15 @@ fn diverged_database_is_named_with_the_last_common_version_and_rewinds_if_it_may
                 "{error}"
             );
         }
-        let report = mirror.web.pull(&copy, quickly().rewind(true), Options::default()).unwrap();
+        let mistaken = quickly().rewind(true).app_hash(Hash::EMPTY);
+        mirror
+            .web
+            .pull(&copy, mistaken, Options::default().at_version(theirs.max(31) - 1))
+            .unwrap_err();
+        assert_eq!(Db::open(&copy, Options::default()).unwrap().version(), 30);
+        let confirmed =
+            quickly().rewind(true).app_hash((common > 3).then(|| mirror.node.db.app_hash()));
+        let report = mirror.web.pull(&copy, confirmed, Options::default()).unwrap();
         assert_eq!(report.rolled_back_to, Some(common));
         mirror.node.assert_has(&copy, 1, theirs);
     }
@@ -165,13 +173,42 @@ fn follower_that_may_rewind_follows_a_rollback_and_no_head_from_before_it() {
     mirror.node.commit(7).publish(&mut publisher);
     assert_eq!(puller.pull_next().unwrap().unwrap().version, 30);
 
-    let mut old_heads = vec![fs::read(mirror.vault.dir.path().join("head")).unwrap(); 3];
+    let mut old_heads = vec![fs::read(mirror.vault.dir.path().join("head")).unwrap(); 40];
     mirror.node.db.rollback(26).unwrap();
     mirror.node.publish(&mut publisher);
     assert_eq!(puller.pull_next().unwrap().unwrap().rolled_back_to, Some(26));
     mirror.server.answer(move |_| old_heads.pop().map_or(Answer::File, Answer::Bytes));
     mirror.node.commit(1).publish(&mut publisher);
     assert_eq!(puller.pull_next().unwrap().unwrap().app_hash, mirror.node.db.app_hash());
+}
+
+#[test]
+fn follower_goes_on_with_a_mirror_that_has_begun_anew() {
+    let mut mirror = Mirror::of(Node::with_chain(1));
+    let copy = mirror.node.restored();
+    mirror.back_up();
+    mirror.node.commit(1).db.rollback(23).unwrap();
+    mirror.back_up();
+    let mut puller = mirror.web.puller(&copy, quickly(), Options::default()).unwrap();
+    puller.pull_next().unwrap();
+
+    fs::remove_dir_all(&mirror.vault.dir).unwrap();
+    Node::with_chain(1).commit(2).back_up(&mirror.vault.store);
+    mirror.server.take_requests();
+    assert_eq!(puller.pull_next().unwrap().unwrap().version, 25);
+    assert_eq!(mirror.server.take_requests().iter().filter(|(name, _)| name == "head").count(), 41);
+}
+
+#[test]
+fn blocks_of_an_abandoned_fork_are_not_taken_from_an_earlier_backup() {
+    let mut mirror = Mirror::of(Node::with_chain(1));
+    let (copy, mut forked) = (mirror.node.restored(), Node::with_chain(1));
+    forked.commit_values(1, 1);
+    forked.commit(5).back_up(&mirror.vault.store);
+    let restored = mirror.node.commit(3).restored();
+    mirror.vault.store.backup(&restored, Default::default(), Options::default()).unwrap();
+    assert_eq!(mirror.pull(&copy).unwrap().snapshot, Some(26));
+    mirror.node.assert_has(&copy, 26, 26);
 }
 
 #[test]

@@ -171,6 +171,7 @@ fn join_survives_a_power_cut_or_a_failure_after_any_change() {
 #[cfg(feature = "backup")]
 fn pull_survives_a_power_cut_or_a_failure_after_any_change() {
     cut_and_fail(crate::scenarios::PULL);
+    cut_and_fail(crate::scenarios::CONFIRMED_PULL);
 }
 
 #[test]

@@ -119,6 +119,36 @@ pub const PULL: Scenario = Scenario {
     ..LIFE
 };
 
+/// It gives all blocks or none, whatever it saves and prunes on the way.
+#[cfg(feature = "backup")]
+pub const CONFIRMED_PULL: Scenario = Scenario {
+    name: "a pull with an app hash",
+    prepare: |root| {
+        let (source, _skip) = crate::unsynced_scratch();
+        let mut db = Db::open(&source, chains::options()).unwrap();
+        let own = chains::grow(&mut db, 5, &[(3, FULL)]).pop_last().unwrap();
+        db.close().unwrap();
+        support::copy_dir(&source, database_in(root));
+        let mut db = Db::open(&source, chains::options()).unwrap();
+        let latest = chains::grow(&mut db, 7, &[]).pop_last().unwrap();
+        mirror_in(root).backup(&source, Default::default(), plain()).unwrap();
+        Promise { states: vec![own, latest], ..Promise::default() }
+    },
+    act: confirmed_pull,
+    retry: confirmed_pull,
+    ..LIFE
+};
+
+#[cfg(feature = "backup")]
+fn confirmed_pull(run: &mut Run) -> Result<()> {
+    let mirror = mirror_in(&run.root);
+    let pull = memiavl::PullOptions::default().app_hash(mirror.list()?[0].app_hash);
+    let options = plain().incremental_interval(3).keep_recent(0).log_segment_bytes(400);
+    let pulled = mirror.pull(database_in(&run.root), pull, options)?;
+    run.promise(|promise| promise.states = vec![(pulled.version, pulled.app_hash)]);
+    Ok(())
+}
+
 #[cfg(feature = "backup")]
 fn mirror_in(root: &Path) -> memiavl::BackupStore {
     memiavl::BackupStore::open(&format!("file://{}/mirror", root.display())).unwrap()

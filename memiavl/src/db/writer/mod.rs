@@ -182,6 +182,20 @@ impl Writer {
         Control { rules: Some(chain.rules), snapshots, ..self.control.clone() }
     }
 
+    #[cfg(feature = "backup")]
+    pub(super) fn withhold_commits(&mut self) -> Result<()> {
+        self.log.durability.sync()?;
+        let (db, version) = (self.db().to_owned(), self.state().version);
+        self.poisoned_by_failure(|writer| begin_rollback(&db, &mut writer.control, version))
+    }
+
+    #[cfg(feature = "backup")]
+    pub(super) fn release_commits(&mut self) -> Result<()> {
+        self.log.durability.sync()?;
+        self.control.rollback_to = None;
+        self.poisoned_by_failure(|writer| write_control(writer.db(), &writer.control))
+    }
+
     pub(super) fn leave_archive(&mut self) -> Result<()> {
         // Neither a prune nor a packing may run beside this. `health` shows a failure.
         let _ = self.upkeep.finish_snapshot();

@@ -27,7 +27,7 @@ use crate::{
         Description, LayerCache, archive, check_against_log, complete_time, dir, load_state,
     },
     state::ChainParams,
-    wal::Log,
+    wal::{Log, sealed_app_hash},
     workers::Workers,
 };
 
@@ -223,6 +223,14 @@ impl Capture {
             between_steps()?;
         }
         Ok(())
+    }
+
+    /// `None` if the database does not tell.
+    pub(super) fn app_hash_at(&self, version: Version) -> Result<Option<Hash>> {
+        match self.snapshots.get(&version) {
+            Some(&app_hash) => Ok(Some(app_hash)),
+            None => sealed_app_hash(&self.log, version),
+        }
     }
 
     pub(super) fn cache_use(&self) -> CacheUse {

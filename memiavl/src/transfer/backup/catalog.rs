@@ -96,17 +96,20 @@ pub(super) fn ids(bucket: &Bucket, head: Option<&Head>) -> Result<Vec<String>> {
         return Ok(manifests(bucket)?.into_iter().map(|listed| listed.id).collect());
     }
     let head = head.ok_or_else(|| no_head(bucket))?;
-    let url = bucket.url_of(CATALOG);
-    let mut ids = match read_small(bucket, CATALOG, MAX_CATALOG_BYTES)? {
-        Some(bytes) => Catalog::decode(&bytes).in_file(url.as_ref())?.0,
-        None => Vec::new(),
-    };
+    let mut ids = read(bucket)?;
     // The two objects are not written at once, and a cache may keep either.
     ids.retain(|id| number_of(id).is_some_and(|number| Some(number) < number_of(&head.manifest)));
     ids.sort_by_key(|id| number_of(id));
     ids.dedup();
     ids.push(head.manifest.clone());
     Ok(ids)
+}
+
+pub(super) fn read(bucket: &Bucket) -> Result<Vec<String>> {
+    let Some(bytes) = read_small(bucket, CATALOG, MAX_CATALOG_BYTES)? else {
+        return Ok(Vec::new());
+    };
+    Ok(Catalog::decode(&bytes).in_file(bucket.url_of(CATALOG).as_ref())?.0)
 }
 
 fn no_head(bucket: &Bucket) -> Error {
@@ -170,7 +173,10 @@ pub(super) fn describe(
             Ok(manifest) => BackupInfo::of(id, &manifest),
             Err(error) => BackupInfo {
                 id: id.clone(),
-                problem: Some(error.to_string()),
+                problem: Some(match error {
+                    Error::NoBackup { .. } => "its manifest is missing".into(),
+                    error => error.to_string(),
+                }),
                 ..BackupInfo::default()
             },
         })
@@ -211,7 +217,6 @@ mod tests {
         let bucket = connect(&format!("file://{}", dir.path().display()), &[]).unwrap();
         let ids = Vec::from_iter((u32::MAX - 1000..=u32::MAX).map(|number| id(number, 7)));
         write(&bucket, &ids, Role::Transfer).unwrap();
-        let bytes = read_small(&bucket, CATALOG, MAX_CATALOG_BYTES).unwrap().unwrap();
-        assert_eq!(Catalog::decode(&bytes).unwrap().0, ids[1..]);
+        assert_eq!(read(&bucket).unwrap(), ids[1..]);
     }
 }

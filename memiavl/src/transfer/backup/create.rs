@@ -17,6 +17,7 @@ use super::{
     lease::{Lease, Purpose},
     log,
     manifest::{LogRange, Manifest},
+    object,
     uploader::{Tally, Uploader},
 };
 use crate::{
@@ -88,8 +89,15 @@ pub(super) fn back_up(
     directory::check_outside(bucket, &db)?;
     let lease = Lease::take(bucket, purpose)?;
     let uploader = Uploader::new(bucket, &lease, &options.observer, backup.verify)?;
+    let old_head = none_if_damaged(Head::read(bucket))?.flatten();
     let (capture, log, app_hash) = send_log(&db, options, !backup.newest_only, &uploader)?;
     capture.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    if let Some(old_head) = &old_head
+        && !takes_over(&capture, old_head, purpose)?
+        && let Some(manifest) = with_own_tail(bucket, old_head, &uploader)?
+    {
+        publish(bucket, &manifest, &lease, &mut uploader.tally.lock())?;
+    }
     if purpose == Purpose::Following {
         capture.log.sync_past(capture.snapshots.keys().next_back().copied().unwrap_or(0))?;
     }
@@ -109,12 +117,7 @@ pub(super) fn back_up(
     let id = publish(bucket, &manifest, &lease, &mut tally)?;
     let head = Head::of(&id, &manifest);
     // A follower's head on the same manifest knows more.
-    let is_named = || {
-        Ok::<_, Error>(
-            none_if_damaged(Head::read(bucket))?.flatten().is_some_and(|it| it.manifest == id),
-        )
-    };
-    if purpose == Purpose::Backup && !is_named()? {
+    if purpose == Purpose::Backup && old_head.is_none_or(|old| old.manifest != id) {
         tally.uploaded_bytes += head.write(bucket, Role::UnderLease(&|| lease.check()))?;
     }
     tracing::info!(id, version = manifest.version, bytes = tally.uploaded_bytes, "backed up");
@@ -131,6 +134,39 @@ pub(super) fn back_up(
     Ok((report, head))
 }
 
+/// Whether the new backup has the blocks of the head's tail. A follower keeps those after its version.
+fn takes_over(capture: &Capture, head: &Head, purpose: Purpose) -> Result<bool> {
+    let Some(first) = head.tail.first() else { return Ok(true) };
+    Ok(capture.snapshots.keys().next().is_some_and(|&oldest| oldest < first.first)
+        && (head.version <= capture.version || purpose == Purpose::Following)
+        && (head.app_hash.is_none() || capture.app_hash_at(head.version)? == head.app_hash))
+}
+
+/// The head's backup, with copies of its tail that no publisher removes. `None` if it is damaged.
+fn with_own_tail(
+    bucket: &Bucket,
+    head: &Head,
+    uploader: &Uploader<'_>,
+) -> Result<Option<Manifest>> {
+    let Ok(mut manifest) = catalog::extended(bucket, &head.manifest, Some(head))? else {
+        return Ok(None);
+    };
+    for range in manifest.log.iter_mut().filter(|range| range.is_tail) {
+        let mut content = Vec::new();
+        let read =
+            object::read(bucket, &range.name(), (range.blob.hash, range.blob.len), |bytes, _| {
+                content.extend_from_slice(bytes);
+                Ok(())
+            });
+        if none_if_damaged(read)?.is_none() {
+            return Ok(None);
+        }
+        range.is_tail = false;
+        range.blob = uploader.store(&[&content], |_| range.name())?;
+    }
+    Ok(Some(Manifest { created: now(), ..manifest }))
+}
+
 fn publish(
     bucket: &Bucket,
     manifest: &Manifest,
@@ -140,12 +176,17 @@ fn publish(
     let source = Path::new(&manifest.source);
     manifest.check().map_err(|why| Error::corrupt(source, format!("as a backup, {why}")))?;
     let listed = catalog::manifests(bucket)?;
-    let last = listed.last();
+    let (last, mut ids) = (listed.last(), Vec::from_iter(listed.iter().map(|it| it.id.clone())));
+    let role = Role::UnderLease(&|| lease.check());
     // Repeats would push the backups that differ out of those that an expiry keeps.
     if let Some(last) = last.filter(|_| tally.uploaded_objects == 0)
         && let Ok(same) = catalog::manifest(bucket, &last.id)?
         && (Manifest { created: manifest.created, ..same }) == *manifest
     {
+        // An earlier release may have made it, or a backup that was killed just then.
+        if none_if_damaged(catalog::read(bucket))?.unwrap_or_default().last() != Some(&last.id) {
+            tally.uploaded_bytes += catalog::write(bucket, &ids, role)?;
+        }
         return Ok(last.id.clone());
     }
     let bytes = manifest.to_bytes()?;
@@ -154,10 +195,9 @@ fn publish(
     let number =
         narrow("the number of a backup", last.map_or(0, |last| u64::from(last.number)) + 1)?;
     let id = catalog::id(number, fastrand::u32(..));
-    bucket.put(&manifest_name(&id), bytes, Role::UnderLease(&|| lease.check()))?;
-    let ids = listed.into_iter().map(|listed| listed.id).chain([id.clone()]);
-    tally.uploaded_bytes +=
-        catalog::write(bucket, &Vec::from_iter(ids), Role::UnderLease(&|| lease.check()))?;
+    bucket.put(&manifest_name(&id), bytes, role)?;
+    ids.push(id.clone());
+    tally.uploaded_bytes += catalog::write(bucket, &ids, role)?;
     // Had the write stalled for minutes, an expiry might have come before it.
     lease.check()?;
     tally.uploaded_bytes += len;

@@ -127,7 +127,7 @@ mod tests {
         let edits: [fn(&mut Head); 7] = [
             |head| head.manifest = "../1-00000007".into(),
             |head| head.version += 1,
-            |head| drop(head.tail.remove(1)),
+            |head| _ = head.tail.remove(1),
             |head| head.tail[0].first = 0,
             |head| head.tail[1].blob.len = u64::MAX,
             |head| head.replaced[0].last = 4,

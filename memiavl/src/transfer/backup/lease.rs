@@ -21,7 +21,7 @@ const RENEW_EVERY: Duration = Duration::from_secs(30);
 const LIFETIME: Duration = Duration::from_secs(600);
 /// How long an expiry waits for a follower's backup, which is mostly short and comes unannounced.
 const PATIENCE: Duration = Duration::from_secs(60);
-const LOOK_EVERY: Duration = Duration::from_millis(250);
+const LOOK_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
@@ -101,15 +101,27 @@ pub(super) struct Lease<'a> {
 
 impl<'a> Lease<'a> {
     pub(super) fn take(bucket: &'a Bucket, purpose: Purpose) -> Result<Self> {
-        Self::take_with(bucket, purpose, RENEW_EVERY, PATIENCE)
+        Self::take_within(bucket, purpose, PATIENCE)
     }
 
-    fn take_with(
-        bucket: &'a Bucket,
-        purpose: Purpose,
-        every: Duration,
-        patience: Duration,
-    ) -> Result<Self> {
+    /// It holds no lease while it waits, because the other may have been killed and started again.
+    fn take_within(bucket: &'a Bucket, purpose: Purpose, patience: Duration) -> Result<Self> {
+        let (started, following) = (Instant::now(), Purpose::Following.prefix());
+        let is_followers =
+            |url: &str| url.rsplit('/').next().is_some_and(|it| it.starts_with(following));
+        loop {
+            match Self::take_renewing(bucket, purpose, RENEW_EVERY) {
+                Err(Error::BackupBusy { lease, .. })
+                    if is_followers(&lease) && started.elapsed() < patience =>
+                {
+                    bucket.sleep(LOOK_EVERY);
+                }
+                taken => return taken,
+            }
+        }
+    }
+
+    fn take_renewing(bucket: &'a Bucket, purpose: Purpose, every: Duration) -> Result<Self> {
         bucket.check_writable()?;
         bucket.check_cancelled()?;
         let own = format!("{}{:016x}", purpose.prefix(), fastrand::Rng::new().u64(..));
@@ -129,37 +141,23 @@ impl<'a> Lease<'a> {
         let renewer = thread.spawn(move || shared.run_until_cancelled()).ok();
         let mut lease = Self { bucket, renewal, renewer, stale: Vec::new() };
 
-        let started = Instant::now();
-        while let Some((theirs, name)) = lease.find_rival(&own, purpose)? {
-            if theirs != Purpose::Following || started.elapsed() >= patience {
-                let work = if theirs == Purpose::Expiry { "an expiry" } else { "a backup" };
-                return Err(Error::BackupBusy { work, lease: bucket.url_of(&name) });
-            }
-            bucket.sleep(LOOK_EVERY);
-            lease.keep()?;
-        }
-        Ok(lease)
-    }
-
-    /// A lease that excludes this one. It also notes the stale ones.
-    fn find_rival(&mut self, own: &str, purpose: Purpose) -> Result<Option<(Purpose, String)>> {
-        let leases = self.bucket.list(LEASES)?;
+        let leases = bucket.list(LEASES)?;
         // Ages are taken by the store's clock alone.
-        let now = leases.get(own).ok_or_else(|| self.lost())?.modified;
-        self.stale.clear();
-        for (other, stat) in leases.iter().filter(|(other, _)| *other != own) {
-            let mut purposes = [Purpose::Following, Purpose::Backup, Purpose::Expiry].into_iter();
+        let now = leases.get(&own).ok_or_else(|| lease.lost())?.modified;
+        for (other, stat) in leases.iter().filter(|(other, _)| **other != own) {
+            let mut purposes = [Purpose::Backup, Purpose::Expiry].into_iter();
             let Some(theirs) = purposes.find(|kind| other.starts_with(kind.prefix())) else {
                 continue;
             };
             let name = format!("{LEASES}/{other}");
             if now.duration_since(stat.modified).unwrap_or_default() > LIFETIME {
-                self.stale.push(name);
+                lease.stale.push(name);
             } else if purpose == Purpose::Expiry || theirs == Purpose::Expiry {
-                return Ok(Some((theirs, name)));
+                let work = if theirs == Purpose::Backup { "a backup" } else { "an expiry" };
+                return Err(Error::BackupBusy { work, lease: bucket.url_of(&name) });
             }
         }
-        Ok(None)
+        Ok(lease)
     }
 
     /// Call it between the steps of long work. It fails if the call is cancelled, and renews the
@@ -216,8 +214,7 @@ mod tests {
     fn lease_is_renewed_by_its_thread_or_else_between_steps_and_after_a_failure() {
         let dir = tempfile::tempdir().unwrap();
         let bucket = connect(&format!("file://{}", dir.path().display()), &[]).unwrap();
-        let mut lease =
-            Lease::take_with(&bucket, Purpose::Backup, Duration::ZERO, PATIENCE).unwrap();
+        let mut lease = Lease::take_renewing(&bucket, Purpose::Backup, Duration::ZERO).unwrap();
         let renewal = lease.renewal.clone();
         let (taken, folder) = (renewal.renewed.lock().0, dir.path().join(LEASES));
         while renewal.renewed.lock().0 == taken {
@@ -242,11 +239,12 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let bucket = connect(&format!("file://{}", dir.path().display()), &[]).unwrap();
         let following = Lease::take(&bucket, Purpose::Following).unwrap();
-        let expiry = |patience| Lease::take_with(&bucket, Purpose::Expiry, RENEW_EVERY, patience);
+        let expiry = |patience| Lease::take_within(&bucket, Purpose::Expiry, patience);
         assert!(matches!(expiry(LOOK_EVERY), Err(Error::BackupBusy { work: "a backup", .. })));
         thread::scope(|scope| {
             let waiting = scope.spawn(|| expiry(Duration::MAX).map(drop));
-            while Lease::take(&bucket, Purpose::Following).is_ok() {}
+            thread::sleep(LOOK_EVERY);
+            assert!(!waiting.is_finished());
             drop(following);
             waiting.join().unwrap().unwrap();
         });

@@ -12,10 +12,7 @@ use super::{
     object::{LOG, parse_range_name, range_name},
     uploader::Uploader,
 };
-use crate::{
-    Error, Result, sha,
-    wal::{LogReader, sealed_app_hash},
-};
+use crate::{Error, Result, sha, wal::LogReader};
 
 // A range ends with the entry that takes it to this size.
 pub(super) const RANGE_BYTES: usize = 16 << 20;
@@ -48,10 +45,7 @@ fn forerunner<'a>(
         return Ok(None);
     };
     // Another database may have taken the directory's place.
-    let own = match capture.snapshots.get(&last.version) {
-        Some(&app_hash) => Some(app_hash),
-        None => sealed_app_hash(&capture.log, last.version)?,
-    };
+    let own = capture.app_hash_at(last.version)?;
     Ok((own.is_some() && own == last.app_hash).then_some(last))
 }
 

@@ -124,8 +124,13 @@ pub(super) fn read(
     mut sink: impl FnMut(&[u8], u64) -> Result<()>,
 ) -> Result<()> {
     let damaged = |why: &dyn std::fmt::Display| {
-        let advice = "`memiavl backup --verify` replaces it if the database still has its \
-                      content; otherwise use another backup or mirror";
+        let advice = match name.starts_with(TAIL) {
+            true => "its publisher soon replaces it, so try again, or use another mirror",
+            false => {
+                "`memiavl backup --verify` replaces it if the database still has its \
+                      content; otherwise use another backup or mirror"
+            }
+        };
         Error::corrupt(bucket.url_of(name), format!("{why}; {advice}"))
     };
     let unreadable = |error: io::Error| error.downcast().unwrap_or_else(|error| damaged(&error));

@@ -15,17 +15,27 @@ use snapshot_format::{Hash, Version};
 
 use super::{
     bucket::Bucket,
+    catalog,
     create::{BackupOptions, back_up},
+    directory,
     head::Head,
     lease::Purpose,
+    retry::Complaint,
     runtime::outside_async,
     tail::{Tail, sweep},
 };
 use crate::{
-    Error, Options, Result, error::IoContext, progress::Observer, snapshot::dir, task::Task,
+    Error, Options, Result,
+    directory::{marks, read_control},
+    error::{IoContext, none_if_damaged},
+    progress::Observer,
+    snapshot::dir,
+    task::Task,
 };
 
 const LOOK_EVERY: Duration = Duration::from_millis(40);
+/// Another backup may have been made at the URL, or an expiry may have removed the publisher's.
+const READ_CATALOG_EVERY: Duration = Duration::from_secs(3);
 const PAUSE: Duration = Duration::from_secs(1);
 /// A database that cannot be read so many times in a row is not just changing.
 const MAX_FAILURES: u32 = 5;
@@ -55,9 +65,10 @@ pub struct Publisher {
     snapshots: Vec<Version>,
     job: Option<Job>,
     next_job: Instant,
+    catalog_read: Instant,
     has_published: bool,
     failures: u32,
-    is_warned: bool,
+    complaint: Complaint,
 }
 
 /// A backup in the background.
@@ -98,13 +109,15 @@ impl Publisher {
             snapshots: Vec::new(),
             job: None,
             next_job: Instant::now(),
+            catalog_read: Instant::now(),
             has_published: false,
             failures: 0,
-            is_warned: false,
+            complaint: Complaint::default(),
         })
     }
 
-    /// Waits until there is something new, and publishes it. The first call makes a backup.
+    /// Waits until there is something new, and publishes it. The first call makes a backup,
+    /// unless it can go on from the last publisher of this database.
     ///
     /// It rides out outages, restarts of the node, prunes and rollbacks. So it fails only if it is
     /// [cancelled](crate::BackupStore::cancel_on), if the store refuses the first backup, or if the
@@ -132,17 +145,42 @@ impl Publisher {
         if !advanced? {
             return Ok(None);
         }
-        (self.has_published, self.failures, self.is_warned) = (true, 0, false);
+        (self.has_published, self.failures) = (true, 0);
+        self.complaint.drop_it();
         Ok(Some(Published { id: manifest.clone(), version: *version, app_hash: *app_hash }))
     }
 
     fn begin(&mut self) -> Result<Tail> {
         self.job = None;
+        if !self.has_published
+            && self.failures == 0
+            && let Some(tail) = self.resume()?
+        {
+            return Ok(tail);
+        }
         self.snapshots = dir::versions(&self.db)?;
         let (_, head) =
             back_up(&self.bucket, &self.db, self.backup, &self.options, Purpose::Following)?;
         self.backup = self.backup.verify(false);
         Tail::after(head, &self.db)
+    }
+
+    /// A backup then follows in the background, so that the blocks wait for no snapshot and no lease.
+    fn resume(&mut self) -> Result<Option<Tail>> {
+        marks::require_database(&self.db)?;
+        directory::check_outside(&self.bucket, &self.db)?;
+        let head = none_if_damaged(Head::read(&self.bucket))?.flatten();
+        let branch = read_control(&self.db)?.rollbacks;
+        let own = head.filter(|it| it.version > 0 && it.app_hash.is_some() && it.branch == branch);
+        Ok(own.and_then(|head| Tail::after(head, &self.db).ok()))
+    }
+
+    fn is_newest(&mut self, id: &String) -> Result<bool> {
+        if self.catalog_read.elapsed() < READ_CATALOG_EVERY {
+            return Ok(true);
+        }
+        self.catalog_read = Instant::now();
+        Ok(none_if_damaged(catalog::read(&self.bucket))?.unwrap_or_default().last() == Some(id))
     }
 
     fn tend_job(&mut self, tail: &mut Tail) -> Result<()> {
@@ -159,25 +197,26 @@ impl Publisher {
                 }
                 Ok(head) => {
                     tail.stand_on(head);
-                    self.snapshots = snapshots;
+                    (self.snapshots, self.backup) = (snapshots, self.backup.verify(false));
                 }
                 Err(error) if is_the_stores(&error) => {
                     if !matches!(error, Error::BackupBusy { .. }) {
-                        self.warn(&error);
+                        self.complaint.make(&error);
                     }
                     self.next_job = Instant::now() + PAUSE;
                 }
                 Err(error) => return Err(error),
             }
-            // The head must name that manifest before the next job sweeps.
-            return Ok(());
         }
-        if self.job.is_some() || Instant::now() < self.next_job || tail.head.version == 0 {
+        // A job removes what the head no longer names.
+        let is_ready = self.job.is_none() && tail.is_head_written && tail.head.version > 0;
+        if !is_ready || Instant::now() < self.next_job {
             return Ok(());
         }
         let mut snapshots = dir::versions(&self.db)?;
         snapshots.retain(|&snapshot| snapshot <= tail.head.version);
-        if tail.is_long() || snapshots.iter().any(|it| self.snapshots.binary_search(it).is_err()) {
+        let has_new_snapshot = snapshots.iter().any(|it| self.snapshots.binary_search(it).is_err());
+        if has_new_snapshot || tail.is_long() || !self.is_newest(&tail.head.manifest)? {
             tail.merge(&self.bucket)?;
             self.job = Some(self.start_job(tail, snapshots));
         }
@@ -205,11 +244,13 @@ impl Publisher {
             Error::BackupStore { .. } if !self.has_published && !self.bucket.is_out() => {
                 return Err(error);
             }
-            _ if is_the_stores(&error) => self.warn(&error),
+            _ if is_the_stores(&error) => self.complaint.make(&error),
             _ => {
                 (self.tail, self.job) = (None, None);
                 self.failures += 1;
-                if self.failures >= MAX_FAILURES || !self.has_published {
+                if self.failures >= MAX_FAILURES
+                    || !(self.has_published || matches!(error, Error::RolledBack))
+                {
                     return Err(error);
                 }
                 tracing::info!(%error, "the database has changed; making a new backup");
@@ -220,13 +261,6 @@ impl Publisher {
         }
         self.bucket.sleep(PAUSE);
         Ok(())
-    }
-
-    fn warn(&mut self, error: &Error) {
-        match std::mem::replace(&mut self.is_warned, true) {
-            true => tracing::info!("{error}; trying again"),
-            false => tracing::warn!("{error}; trying again"),
-        }
     }
 }
 

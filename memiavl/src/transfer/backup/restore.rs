@@ -240,6 +240,6 @@ fn fetch(
     // Until its last link is made, the copy does not open.
     metadata.sort_by_key(|file| file.path.ends_with(dir::METADATA));
     staging.link(wanted.iter().chain(&metadata))?;
-    // If a sync failed in an earlier restore, the next one would pass without writing anything.
+    // A kept file is copied, since a failed sync may have left it in the page cache alone.
     Ok((base, if is_all_new { Ownership::Scratch } else { Ownership::Foreign }))
 }

@@ -14,6 +14,25 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 /// No attempt follows one that ends later. Else timeouts would add up to over half an hour.
 const PATIENCE: Duration = Duration::from_secs(540);
 
+/// Warns of the first failure in a row, for work that never gives up.
+#[derive(Default)]
+pub(super) struct Complaint {
+    is_made: bool,
+}
+
+impl Complaint {
+    pub(super) fn make(&mut self, error: &crate::Error) {
+        match std::mem::replace(&mut self.is_made, true) {
+            true => tracing::info!("{error}; trying again"),
+            false => tracing::warn!("{error}; trying again"),
+        }
+    }
+
+    pub(super) fn drop_it(&mut self) {
+        self.is_made = false;
+    }
+}
+
 /// How long to wait once a request has `failed` so often, and taken `spent`. `None` to give up.
 pub(super) fn pause(failed: u32, attempts: u32, spent: Duration) -> Option<Duration> {
     let doubled = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(failed.saturating_sub(1)));

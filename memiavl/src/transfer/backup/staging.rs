@@ -151,7 +151,8 @@ impl Staging {
         }
     }
 
-    /// If a sync failed in an earlier restore, the next one would pass without writing anything.
+    /// Makes the kernel write the kept files again. After a failed sync in an earlier restore it
+    /// would not, and the next sync would pass all the same.
     pub(super) fn rewrite(&self) -> Result<()> {
         disk::list(&self.dir)?.iter().try_for_each(|name| disk::rewrite(&self.dir.join(name)))
     }

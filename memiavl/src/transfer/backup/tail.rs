@@ -7,6 +7,7 @@ use snapshot_format::{Hash, Version, wire::put_uvarint};
 use super::{
     bucket::{Bucket, Role},
     head::Head,
+    landmark::Landmark,
     log::RANGE_BYTES,
     manifest::LogRange,
     object::{self, Blob, TAIL, parse_range_name, range_name},
@@ -14,8 +15,9 @@ use super::{
 use crate::{
     Error, Result,
     directory::{Inventory, read_control},
+    error::none_if_damaged,
     sha,
-    wal::{LogReader, has_begun},
+    wal::{Log, LogReader, has_begun},
 };
 
 /// So many small ranges become one.
@@ -26,8 +28,9 @@ const REPLACED_IN_HEAD: usize = 8;
 
 pub(super) struct Tail {
     pub head: Head,
-    is_head_written: bool,
+    pub is_head_written: bool,
     reader: LogReader,
+    landmark: Landmark,
     /// The entries that no merged range has, framed as in a segment.
     entries: Vec<u8>,
     /// How many of those bytes have been sent, and in how many ranges at the end of the head's tail.
@@ -37,15 +40,37 @@ pub(super) struct Tail {
     read: (Version, Option<Hash>),
 }
 
+/// `None` unless the database has the head's version.
+fn landmark_at(log: &Log, head: &Head) -> Result<Option<Landmark>> {
+    let logged = || {
+        let mut reader = LogReader::after(log, head.version.saturating_sub(1))?;
+        let entry =
+            reader.next()?.filter(|it| it.version == head.version && it.path.starts_with(&log.dir));
+        Ok(entry.map(|it| (Landmark::of_entry(&it), it.seal.map(|seal| seal.app_hash))))
+    };
+    let saved =
+        || Landmark::of_snapshot(log, head.version).map(|(landmark, hash)| (landmark, Some(hash)));
+    let found = match none_if_damaged(logged())?.flatten() {
+        None => none_if_damaged(saved())?,
+        found => found,
+    };
+    let agrees =
+        |own: Option<Hash>| own.zip(head.app_hash).is_none_or(|(own, stated)| own == stated);
+    Ok(found.filter(|&(_, own)| agrees(own)).map(|(landmark, _)| landmark))
+}
+
 impl Tail {
+    /// Fails with [`Error::RolledBack`] unless the database has the head's version.
     pub(super) fn after(head: Head, db: &Path) -> Result<Self> {
         let inventory = Inventory::read(db)?;
+        let landmark = landmark_at(&inventory.log(), &head)?.ok_or(Error::RolledBack)?;
         let reader = inventory.reader_after(&inventory.log(), head.version)?;
         let (read, entries) = ((head.version, head.app_hash), Vec::new());
         Ok(Self {
             head,
             is_head_written: false,
             reader,
+            landmark,
             entries,
             sent_bytes: 0,
             small_ranges: 0,
@@ -99,11 +124,15 @@ impl Tail {
         if is_rolling_back()? || self.head.version == 0 {
             return Ok(());
         }
+        if !self.landmark.stands() {
+            return Err(Error::RolledBack);
+        }
         let before = self.read.0;
         while self.entries.len() < RANGE_BYTES
             && let Some(entry) = self.reader.next()?
         {
             self.read = (entry.version, entry.seal.map(|seal| seal.app_hash));
+            self.landmark = Landmark::of_entry(&entry);
             put_uvarint(&mut self.entries, entry.bytes.len() as u64);
             self.entries.extend_from_slice(entry.bytes);
         }

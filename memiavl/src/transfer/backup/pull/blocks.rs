@@ -2,7 +2,10 @@
 
 use snapshot_format::{Hash, Version};
 
-use super::mirror::{Block, Mirror};
+use super::{
+    legs::{Leg, len_of},
+    mirror::{Block, Mirror},
+};
 use crate::{
     Db, Error, Result, Stage,
     compaction::compact_now,
@@ -21,31 +24,27 @@ use crate::{
 /// One batch is committed while the next is downloaded.
 const BATCH_BYTES: u64 = 32 << 20;
 
-pub(super) fn len_of(route: &[LogRange]) -> u64 {
-    route.iter().map(|range| range.blob.len).sum()
-}
-
 /// Commits each block that gives its app hash. It notes the first of the last blocks that state none.
 pub(super) fn commit(
     db: &mut Db,
     mirror: &Mirror<'_>,
-    route: &[LogRange],
+    route: &[Leg],
     unverified_from: &mut Option<Version>,
 ) -> Result<()> {
     if let Some(first) = route.first().filter(|_| db.version() == 0) {
-        db.set_initial_version(first.first)?;
+        db.set_initial_version(first.range.first)?;
     }
     let advance = mirror.options.observer.counter(Stage::Downloading, len_of(route));
-    let fetch = |batch: &[LogRange]| try_map_on(TRANSFERS, batch, |range| mirror.fetch(range));
+    let fetch = |batch: &[Leg]| try_map_on(TRANSFERS, batch, |leg| mirror.fetch(&leg.range));
     let mut rest = route;
     let mut batch = take_batch(&mut rest);
     let mut contents = fetch(batch)?;
     while !batch.is_empty() {
         let (next, mut next_contents) = (take_batch(&mut rest), Ok(Vec::new()));
         let mut commit = || {
-            for (range, content) in batch.iter().zip(&contents) {
+            for (Leg { range, last }, content) in batch.iter().zip(&contents) {
                 mirror.for_each_block(range, content, |block| {
-                    if block.version <= db.version() || block.version > mirror.target {
+                    if block.version <= db.version() || block.version > *last {
                         return Ok(());
                     }
                     commit_block(db, mirror, range, &block, unverified_from)
@@ -66,10 +65,10 @@ pub(super) fn commit(
     Ok(())
 }
 
-fn take_batch<'a>(route: &mut &'a [LogRange]) -> &'a [LogRange] {
+fn take_batch<'a>(route: &mut &'a [Leg]) -> &'a [Leg] {
     let mut room = BATCH_BYTES;
     let fitting =
-        route.iter().map_while(|range| room.checked_sub(range.blob.len).map(|it| room = it));
+        route.iter().map_while(|leg| room.checked_sub(leg.range.blob.len).map(|it| room = it));
     route.split_off(..fitting.count().max(1)).unwrap_or_default()
 }
 
@@ -101,31 +100,31 @@ fn commit_block(
     Ok(())
 }
 
-/// Fails unless the route leads from `state` to this app hash. It changes nothing but the
-/// downloads, which it keeps for [`commit`].
+/// The state that the route leads to from `state`, if that has this app hash. It changes nothing but
+/// the downloads, which it keeps for [`commit`].
 pub(super) fn rehearse(
     mut state: State,
     mirror: &Mirror<'_>,
-    route: &[LogRange],
+    route: &[Leg],
     expected: Hash,
-) -> Result<()> {
+) -> Result<State> {
     let Mirror { bucket, staging, options, target, .. } = *mirror;
     if let Some(first) = route.first().filter(|_| state.version == 0) {
-        state.chain.initial_version = first.first;
+        state.chain.initial_version = first.range.first;
     }
     // The places of a layer that is still growing belong to the database's own next block.
     state.trees().for_each(|tree| tree.layers.freeze());
     disk::ensure_dir(&staging.db.join(if mirror.head.sei { "changelog" } else { "wal" }))?;
     let log = Log::new(&staging.db, 0);
-    let segments = staging.segments(&log, route.iter().collect())?;
+    let segments = staging.segments(&log, route.iter().map(|leg| &leg.range).collect())?;
     staging.fetch(bucket, &segments, options)?;
 
     let advance = options.observer.counter(Stage::Replaying, len_of(route));
     let mut replayed = Replayed::new(state).within(options.memory_budget);
     // Ranges may overlap, so each is a log of its own.
-    for (range, segment) in route.iter().zip(&segments) {
+    for (&Leg { ref range, last }, segment) in route.iter().zip(&segments) {
         bucket.check_cancelled()?;
-        let (url, last) = (bucket.url_of(&range.name()), range.last.min(target));
+        let url = bucket.url_of(&range.name());
         staging.link([segment])?;
         let before = replayed.state.version.max(range.first - 1);
         let reached = LogReader::after(&log, before)
@@ -143,20 +142,17 @@ pub(super) fn rehearse(
         disk::remove_all(&segment.path)?;
         advance(range.blob.len);
     }
-    check_app_hash(target, Some(expected), replayed.state.app_hash)
+    check_app_hash(target, Some(expected), replayed.state.app_hash).map(|()| replayed.state)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::transfer::backup::object::Blob;
+    use crate::transfer::backup::pull::legs::tests::leg;
 
     #[test]
     fn batch_ends_before_it_is_too_large_but_has_at_least_one_range() {
-        let ranges = [BATCH_BYTES - 1, 1, 1, BATCH_BYTES + 1, 1].map(|len| {
-            let blob = Blob { hash: Hash::EMPTY, len, stored_len: 0 };
-            LogRange { first: 1, last: 1, blob, is_tail: false }
-        });
+        let ranges = [BATCH_BYTES - 1, 1, 1, BATCH_BYTES + 1, 1].map(|len| leg(1, 1, len).unwrap());
         let mut rest = &ranges[..];
         assert_eq!([(); 5].map(|()| take_batch(&mut rest).len()), [2, 1, 1, 1, 0]);
     }

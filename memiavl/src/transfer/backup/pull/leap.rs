@@ -13,7 +13,7 @@ use snapshot_format::{
     settings::IavlRules,
 };
 
-use super::{blocks::rehearse, mirror::Mirror};
+use super::{blocks::rehearse, legs::Leg, mirror::Mirror};
 use crate::{
     Error, HybridSnapshotManager, Pairs, Result, SnapshotKind, Stage,
     db::{lock_and_prepare, recover_files},
@@ -25,10 +25,7 @@ use crate::{
     snapshot::{Description, Dropped, LayerCache, SnapshotPlan, SnapshotWriter, dir, load_tree},
     state::State,
     transfer::{
-        backup::{
-            manifest::{LogRange, Manifest},
-            staging::Wanted,
-        },
+        backup::{manifest::Manifest, staging::Wanted},
         new_db::check_loads,
     },
     tree::{Export, Tree},
@@ -161,43 +158,51 @@ fn keep(own: &State, store: &mut TreeManifest) -> Kept {
     Kept::Layers(equal.map(|(own, id)| *id = own.id.clone()).count())
 }
 
-/// Whether `later` can have come from `own`: a leaf that is not newer than `own` must be there too.
+/// Whether `later` can have come from `own`. The leaves of a store that are not newer than `own` must
+/// all be in one of its stores, which may have had another name.
 fn may_descend(own: &State, later: &State) -> Result<bool> {
-    let mut shares_a_store = own.stores.is_empty();
+    let mut is_related = own.stores.is_empty();
+    // Under those rules a store that is added begins with version 1.
+    let oldest = if own.chain.rules == IavlRules::V0 { 2 } else { 1 };
     for (name, tree) in &later.stores {
-        let Some((_, before)) = own.stores.iter().find(|(own, _)| own == name) else { continue };
-        shares_a_store = true;
+        let (mut ancestors, mut has_old_leaves) = (Vec::from_iter(own.trees()), false);
         let leaves =
             Export::new(Ok(tree)).filter(|node| !node.as_ref().is_ok_and(|it| it.height > 0));
         for leaf in leaves.take(COMPARED_LEAVES) {
             let leaf = leaf?;
-            // Under those rules a store that is added again begins with version 1.
-            let is_restamped = leaf.version == 1 && own.chain.rules == IavlRules::V0;
-            if leaf.version <= own.version
-                && !is_restamped
-                && Pairs::of(before).get(leaf.key)? != leaf.value
-            {
-                return Ok(false);
+            if !(oldest..=own.version).contains(&leaf.version) {
+                continue;
             }
+            for before in std::mem::take(&mut ancestors) {
+                ancestors
+                    .extend((Pairs::of(before).get(leaf.key)? == leaf.value).then_some(before));
+            }
+            has_old_leaves = true;
         }
+        if has_old_leaves && ancestors.is_empty() {
+            return Ok(false);
+        }
+        is_related |= has_old_leaves || own.stores.iter().any(|(own, _)| own == name);
     }
-    Ok(shares_a_store)
+    Ok(is_related)
 }
 
 /// Makes the mirror's snapshot of `version` the only version of `db`, which must be closed. With
-/// `expected`, that route must first lead from there to that app hash.
+/// `expected`, it is the version that this route leads to from there, and must have that app hash.
+/// The snapshot itself may be false, if the blocks overwrite what is wrong with it.
 pub(super) fn carry_out(
     db: &Path,
     mirror: &Mirror<'_>,
     manifest: &Manifest,
     version: Version,
-    expected: Option<(&[LogRange], Hash)>,
+    expected: Option<(&[Leg], Hash)>,
 ) -> Result<()> {
     let Mirror { bucket, staging, options, .. } = *mirror;
     let _lock = lock_and_prepare(db, options)?;
     let own = recover_files(db, options)?;
     let leap = Leap::plan(&own, mirror, manifest, version)?;
-    let route = expected.iter().flat_map(|(route, _)| route.iter().map(Wanted::range));
+    let route =
+        expected.iter().flat_map(|(route, _)| route.iter().map(|leg| Wanted::range(&leg.range)));
     staging.keep_only(leap.files.iter().chain(&Vec::from_iter(route)))?;
     let is_all_new = staging.fetch(bucket, &leap.files, options)?;
     staging.link(&leap.files)?;
@@ -213,11 +218,14 @@ pub(super) fn carry_out(
             let (path, url) = (db.to_owned(), bucket.url.clone());
             return Err(Error::Diverged { path, url, version: own.version, last_common: None });
         }
-        let description = leap.write(db, &state, is_all_new, mirror)?;
-        expected.map_or(Ok(()), |(route, app_hash)| rehearse(state, mirror, route, app_hash))?;
-        bucket.check_cancelled().map(|()| description)
+        let state = match expected {
+            Some((route, app_hash)) => rehearse(state, mirror, route, app_hash)?,
+            None => state,
+        };
+        let written = leap.write(db, &state, is_all_new, mirror);
+        written.inspect_err(|_| drop(dir::clear(&dir::staging(db, state.version))))
     };
-    let description = stage().inspect_err(|_| drop(dir::clear(&dir::staging(db, version))))?;
+    let description = stage()?;
     install(db, &description)?;
     drop_older(db, &description)
 }

@@ -9,10 +9,12 @@ use snapshot_format::{
     wire::take_uvarint,
 };
 
+use super::legs::{Leg, cover};
 use crate::{
     BackupInfo, Error, Options, Result,
     error::{InFile, IoContext},
     limits::check_ratio,
+    snapshot::dir,
     transfer::backup::{
         bucket::Bucket,
         catalog::{self, no_backup},
@@ -25,10 +27,6 @@ use crate::{
 
 /// For blocks that the newest backup no longer has, so many earlier ones are searched.
 const MAX_EARLIER_BACKUPS: usize = 64;
-/// A range is held in memory. Only a genesis makes a longer one, and a snapshot has that too.
-const MAX_RANGE_BYTES: u64 = 1 << 30;
-/// A request takes about as long as so many bytes do.
-const REQUEST_COST: u64 = 16 << 10;
 
 pub(super) struct Mirror<'a> {
     pub bucket: &'a Bucket,
@@ -38,17 +36,13 @@ pub(super) struct Mirror<'a> {
     /// The version that is wanted.
     pub target: Version,
     /// By their first and last version.
-    ranges: BTreeMap<(Version, Version), LogRange>,
+    legs: BTreeMap<(Version, Version), Leg>,
     /// The most recent one that has the target, once it is found.
     manifest: Option<Manifest>,
-    /// The chain's first version, if a manifest has told it.
-    first_version: Option<Version>,
-    unread: Unread,
-}
-
-enum Unread {
-    Newest,
-    Earlier { source: String, ids: Option<Vec<String>> },
+    /// The one that goes furthest back, of those that lead to the head.
+    oldest: Option<Manifest>,
+    /// The ids of the earlier ones that are yet to be read.
+    unread: Option<Vec<String>>,
 }
 
 pub(super) struct Block<'a> {
@@ -76,60 +70,85 @@ impl<'a> Mirror<'a> {
         head: Head,
         target: Version,
     ) -> Self {
-        let (ranges, manifest, first_version) = Default::default();
-        let unread = Unread::Newest;
-        let mut mirror = Self {
-            bucket,
-            staging,
-            options,
-            head,
-            target,
-            ranges,
-            manifest,
-            first_version,
-            unread,
-        };
-        mirror.note(Vec::from_iter(mirror.head.ranges().cloned()));
+        let (legs, manifest, oldest, unread) = Default::default();
+        let mut mirror =
+            Self { bucket, staging, options, head, target, legs, manifest, oldest, unread };
+        mirror.note(&Vec::from_iter(mirror.head.ranges().cloned()), Version::MAX);
         mirror
     }
 
-    fn note(&mut self, ranges: Vec<LogRange>) {
-        for range in ranges.into_iter().filter(|range| range.blob.len <= MAX_RANGE_BYTES) {
-            self.ranges.entry((range.first, range.last)).or_insert(range);
+    fn note(&mut self, ranges: &[LogRange], through: Version) {
+        for leg in ranges.iter().filter_map(|range| Leg::through(range, through)) {
+            self.legs.entry((leg.range.first, leg.last)).or_insert(leg);
         }
     }
 
-    /// Reads one more manifest. Returns whether there was one that reaches `version`.
+    /// Reads one more manifest. Returns whether it is worth going on, to find `version`.
     fn read_back(&mut self, version: Version) -> Result<bool> {
-        let Self { bucket, head, .. } = self;
-        let manifest = match &mut self.unread {
-            Unread::Newest => {
-                let manifest = catalog::extended(bucket, &head.manifest, Some(head))??;
-                self.unread = Unread::Earlier { source: manifest.source.clone(), ids: None };
-                manifest
-            }
-            Unread::Earlier { source, ids } => {
-                let ids = match ids {
-                    Some(ids) => ids,
-                    none => none.insert(earlier_ids(bucket, head)?),
-                };
-                let Some(id) = ids.pop() else { return Ok(false) };
-                match catalog::manifest(bucket, &id)? {
-                    Ok(it) if it.branch == head.branch && it.source == *source => it,
-                    // It has expired, or its blocks may be others.
-                    _ => return Ok(true),
-                }
+        let Some(newer) = &self.oldest else {
+            let newest = catalog::extended(self.bucket, &self.head.manifest, Some(&self.head))??;
+            self.accept(newest, Version::MAX);
+            return Ok(true);
+        };
+        let start = newer.snapshots.first().copied().unwrap_or(0);
+        let unread = match &mut self.unread {
+            _ if start <= version => return Ok(false),
+            Some(ids) => ids,
+            none => none.insert(earlier_ids(self.bucket, &self.head)?),
+        };
+        let Some(id) = unread.pop() else { return Ok(false) };
+        // It may have expired.
+        if let Ok(earlier) = catalog::manifest(self.bucket, &id)?
+            && self.leads_to(&earlier, newer, start)?
+        {
+            self.accept(earlier, start);
+        }
+        Ok(true)
+    }
+
+    fn accept(&mut self, manifest: Manifest, through: Version) {
+        self.note(&manifest.log, through);
+        if self.manifest.is_none()
+            && self.target <= through
+            && BackupInfo::of("", &manifest).has(self.target)
+        {
+            self.manifest = Some(manifest.clone());
+        }
+        self.oldest = Some(manifest);
+    }
+
+    /// Whether `earlier` has the blocks before the snapshot with which `newer` starts. It may be of
+    /// an abandoned fork, or of another chain.
+    fn leads_to(&self, earlier: &Manifest, newer: &Manifest, start: Version) -> Result<bool> {
+        let Some(range) = earlier.log.iter().find(|range| range.has(start)) else {
+            return Ok(false);
+        };
+        let path = format!("{}/{}", dir::name(start), dir::METADATA);
+        let [own, theirs] =
+            [newer, earlier].map(|it| it.files.iter().find(|file| file.path == path));
+        let stated = || match earlier.version == start {
+            true => Ok(earlier.app_hash),
+            false => {
+                Leg::through(range, start).map_or(Ok(None), |leg| self.sealed_in(&leg.range, start))
             }
         };
-        let reaches = manifest.version >= version;
-        self.note(manifest.log.clone());
-        if manifest.snapshots.first() == Some(&0) {
-            self.first_version = self.first_version.or(manifest.log.first().map(|it| it.first));
-        }
-        if self.manifest.is_none() && BackupInfo::of("", &manifest).has(self.target) {
-            self.manifest = Some(manifest);
-        }
-        Ok(reaches)
+        Ok(earlier.sei == newer.sei
+            && (own.is_some_and(|own| Some(own) == theirs)
+                || stated()? == Some(self.described(newer, start)?)))
+    }
+
+    fn sealed_in(&self, range: &LogRange, version: Version) -> Result<Option<Hash>> {
+        let mut found = None;
+        self.for_each_block(range, &self.fetch(range)?, |block| {
+            found = found.or(block.app_hash.filter(|_| block.version == version));
+            Ok(())
+        })?;
+        Ok(found)
+    }
+
+    fn described(&self, manifest: &Manifest, snapshot: Version) -> Result<Hash> {
+        self.staging.prepare()?;
+        Ok(self.staging.describe(self.bucket, manifest, snapshot, self.options)?.0.app_hash())
     }
 
     /// The most recent backup that has the target.
@@ -138,12 +157,16 @@ impl<'a> Mirror<'a> {
         Ok(self.manifest.as_ref())
     }
 
-    /// The ranges that lead from `version` to the target, if there are any such.
-    pub(super) fn route_after(&mut self, version: Version) -> Result<Option<Vec<LogRange>>> {
+    /// The legs that lead from `version` to the target, if there are any such.
+    pub(super) fn route_after(&mut self, version: Version) -> Result<Option<Vec<Leg>>> {
         loop {
-            let before =
-                if version == 0 { self.first_version.map(|it| it - 1) } else { Some(version) };
-            let route = before.and_then(|before| cover(self.ranges.values(), before, self.target));
+            // After the empty snapshot comes the initial version, whatever that is.
+            let from_genesis = self.oldest.as_ref().filter(|it| it.snapshots.first() == Some(&0));
+            let before = match from_genesis.and_then(|it| it.log.first()) {
+                _ if version > 0 => Some(version),
+                first => first.map(|range| range.first - 1),
+            };
+            let route = before.and_then(|before| cover(self.legs.values(), before, self.target));
             if route.is_some() || !self.read_back(version)? {
                 return Ok(route);
             }
@@ -156,21 +179,15 @@ impl<'a> Mirror<'a> {
             return Ok(self.head.app_hash);
         }
         loop {
-            let having = self.ranges.values().filter(|range| range.has(version));
-            if let Some(range) = having.min_by_key(|range| range.blob.stored_len) {
-                let mut found = None;
-                self.for_each_block(range, &self.fetch(range)?, |block| {
-                    found = found.or(block.app_hash.filter(|_| block.version == version));
-                    Ok(())
-                })?;
-                return Ok(found);
+            let having =
+                self.legs.values().filter(|leg| (leg.range.first..=leg.last).contains(&version));
+            if let Some(leg) = having.min_by_key(|leg| leg.range.blob.stored_len) {
+                return self.sealed_in(&leg.range, version);
             }
-            if let Some(manifest) =
-                self.manifest.as_ref().filter(|it| it.snapshots.contains(&version))
+            if let Some(oldest) =
+                self.oldest.as_ref().filter(|it| it.snapshots.first() == Some(&version))
             {
-                self.staging.prepare()?;
-                let described = self.staging.describe(self.bucket, manifest, version, self.options);
-                return Ok(Some(described?.0.app_hash()));
+                return self.described(oldest, version).map(Some);
             }
             if !self.read_back(version)? {
                 return Ok(None);
@@ -224,76 +241,4 @@ fn earlier_ids(bucket: &Bucket, head: &Head) -> Result<Vec<String>> {
     let mut ids = catalog::ids(bucket, Some(head))?;
     ids.retain(|id| catalog::number_of(id) < catalog::number_of(&head.manifest));
     Ok(ids.split_off(ids.len().saturating_sub(MAX_EARLIER_BACKUPS)))
-}
-
-/// At each step it takes the range that costs least for a block. They come by their first version.
-fn cover<'a>(
-    ranges: impl Iterator<Item = &'a LogRange>,
-    mut reached: Version,
-    target: Version,
-) -> Option<Vec<LogRange>> {
-    let (mut ranges, mut begun, mut route) = (ranges.peekable(), Vec::new(), Vec::new());
-    while reached < target {
-        begun.extend(std::iter::from_fn(|| ranges.next_if(|range| range.first <= reached + 1)));
-        begun.retain(|range| range.last > reached);
-        let cost = |range: &&&LogRange| {
-            range.blob.stored_len.saturating_add(REQUEST_COST)
-                / u64::from(range.last.min(target) - reached)
-        };
-        let best = *begun.iter().min_by_key(cost)?;
-        reached = best.last;
-        route.push(best.clone());
-    }
-    Some(route)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::transfer::backup::{connect::connect, object::Blob};
-
-    fn range(first: Version, last: Version) -> LogRange {
-        let len = u64::from(last - first + 1) * 10_000;
-        LogRange {
-            first,
-            last,
-            blob: Blob { hash: Hash::EMPTY, len, stored_len: len },
-            is_tail: true,
-        }
-    }
-
-    #[test]
-    fn reader_who_is_just_behind_takes_small_ranges_and_one_who_is_further_the_merged_one() {
-        let ranges = [range(1, 32), range(30, 30), range(31, 31), range(32, 32), range(33, 33)];
-        let route = |after, target| {
-            let route = cover(ranges.iter(), after, target)?;
-            Some(Vec::from_iter(route.iter().map(|range| range.first)))
-        };
-        assert_eq!(route(30, 33), Some(vec![31, 32, 33]));
-        assert_eq!(route(20, 33), Some(vec![1, 33]));
-        assert_eq!(route(30, 34), None);
-    }
-
-    #[test]
-    fn longest_range_is_taken_and_a_longer_one_passed_over() {
-        let bucket = connect("file:///unused", &[]).unwrap();
-        let (staging, options) = (Staging::within("/unused".as_ref()), Options::default());
-        for (len, is_taken) in [(1 << 30, true), ((1 << 30) + 1, false)] {
-            let mut tail = vec![range(2, 2)];
-            tail[0].blob.len = len;
-            let (manifest, rules, app_hash, replaced) = Default::default();
-            let head = Head {
-                manifest,
-                branch: 0,
-                rules,
-                sei: false,
-                version: 2,
-                app_hash,
-                tail,
-                replaced,
-            };
-            let mirror = Mirror::new(&bucket, &staging, &options, head, 2);
-            assert_eq!(cover(mirror.ranges.values(), 1, 2).is_some(), is_taken);
-        }
-    }
 }

@@ -3,6 +3,8 @@
 mod blocks;
 mod divergence;
 mod leap;
+mod legs;
+mod local;
 mod mirror;
 mod options;
 mod puller;

@@ -2,13 +2,14 @@
 
 use snapshot_format::Version;
 
-use super::{blocks::len_of, leap::Leap, mirror::Mirror};
+use super::{
+    leap::Leap,
+    legs::{Leg, len_of},
+    mirror::Mirror,
+};
 use crate::{
     Db, Error, Result,
-    transfer::backup::{
-        catalog::no_backup,
-        manifest::{LogRange, Manifest},
-    },
+    transfer::backup::{catalog::no_backup, manifest::Manifest},
 };
 
 /// A shorter log is taken without a look at the snapshots, and is indexed as it is committed.
@@ -17,13 +18,13 @@ pub(super) const LONG_LOG_BYTES: u64 = 8 << 20;
 pub(super) struct Route {
     /// The snapshot to begin with, if any, and its backup.
     pub leap: Option<(Version, Manifest)>,
-    pub log: Vec<LogRange>,
+    pub log: Vec<Leg>,
 }
 
 // Costs are in the time that a byte takes on a link of 100 MB/s. Committing a byte of the log takes
 // about three times that, and checking and writing a byte of a snapshot a third.
-fn cost_of_log(log: &[LogRange]) -> u64 {
-    log.iter().map(|range| range.blob.stored_len).fold(3 * len_of(log), u64::saturating_add)
+fn cost_of_log(log: &[Leg]) -> u64 {
+    log.iter().map(|leg| leg.range.blob.stored_len).fold(3 * len_of(log), u64::saturating_add)
 }
 
 fn cost_of_leap(leap: &Leap) -> u64 {
@@ -31,12 +32,15 @@ fn cost_of_leap(leap: &Leap) -> u64 {
     stored.saturating_add(len / 3)
 }
 
-pub(super) fn choose(db: &Db, mirror: &mut Mirror<'_>) -> Result<Route> {
+/// With `keeps_only_target`, a leap gives none of the versions after its snapshot.
+pub(super) fn choose(db: &Db, mirror: &mut Mirror<'_>, keeps_only_target: bool) -> Result<Route> {
     let (own, target, manager) = (db.version(), mirror.target, db.snapshot_manager());
     let whole_log = mirror.route_after(own)?;
     let by_log = |log| Ok(Route { leap: None, log });
+    let needs_all =
+        manager.is_archive() || (keeps_only_target && manager.config().keep_versions > 0);
     let whole_log = match whole_log {
-        Some(log) if manager.is_archive() || len_of(&log) < LONG_LOG_BYTES => return by_log(log),
+        Some(log) if needs_all || len_of(&log) < LONG_LOG_BYTES => return by_log(log),
         other => other,
     };
     let lacking =
@@ -56,7 +60,8 @@ pub(super) fn choose(db: &Db, mirror: &mut Mirror<'_>) -> Result<Route> {
     }
 
     // A snapshot saves most if it is late, but the database may have to keep the versions before.
-    let oldest_kept = target.saturating_sub(manager.config().keep_versions);
+    let kept = if keeps_only_target { 0 } else { manager.config().keep_versions };
+    let oldest_kept = target.saturating_sub(kept);
     let last_loss = manifest.lost_blocks().into_iter().rfind(|&(first, _)| first <= target);
     let usable = (own + 1).max(last_loss.map_or(0, |(_, last)| last.min(target)))..=target;
     let snapshots = manifest.snapshots.iter().copied().filter(|it| usable.contains(it));

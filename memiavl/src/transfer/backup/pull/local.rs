@@ -1,0 +1,198 @@
+//! The database that is pulled into, and the moves that bring it to a mirror's version.
+
+use std::path::PathBuf;
+
+use snapshot_format::{Hash, Version};
+
+use super::{
+    blocks, divergence, leap,
+    legs::{Leg, len_of},
+    mirror::Mirror,
+    options::{PullOptions, PullReport},
+    route::{self, LONG_LOG_BYTES, Route},
+};
+use crate::{
+    Db, Error, Options, Result,
+    state::State,
+    transfer::{
+        backup::{bucket::Bucket, object::is_missing},
+        new_db::check_app_hash,
+    },
+};
+
+pub(super) struct Local {
+    dir: PathBuf,
+    options: Options,
+    /// Closed during a leap, and whenever only opening it again tells what it holds.
+    db: Option<Db>,
+    /// What has happened since the last one was given.
+    pub report: PullReport,
+}
+
+/// Whether the mirror has sent what cannot be right.
+pub(super) fn is_refusal(error: &Error, bucket: &Bucket) -> bool {
+    matches!(error, Error::Corrupt { path, .. } if path.starts_with(&bucket.url))
+        && !is_missing(error)
+}
+
+impl Local {
+    pub(super) fn open(dir: PathBuf, options: Options) -> Result<Self> {
+        let db = Db::open(&dir, options.clone())?;
+        let report = PullReport {
+            previous_version: db.version(),
+            version: db.version(),
+            app_hash: db.app_hash(),
+            mirror_version: 0,
+            rolled_back_to: None,
+            snapshot: None,
+            downloaded_bytes: 0,
+            unverified_from: None,
+        };
+        Ok(Self { dir, options, db: Some(db), report })
+    }
+
+    pub(super) fn db(&mut self) -> Result<&mut Db> {
+        Ok(match &mut self.db {
+            Some(db) => db,
+            closed => closed.insert(Db::open(&self.dir, self.options.clone())?),
+        })
+    }
+
+    /// Finishes a snapshot that is being written.
+    pub(super) fn close(&mut self) -> Result<()> {
+        let Some(mut db) = self.db.take() else { return Ok(()) };
+        db.finish_snapshot()?;
+        db.close()
+    }
+
+    /// `is_rolled_back` tells that the publisher has rolled back since the last move.
+    pub(super) fn move_to_target(
+        &mut self,
+        mirror: &mut Mirror<'_>,
+        pull: &PullOptions,
+        is_rolled_back: bool,
+    ) -> Result<()> {
+        let (target, own) = (mirror.target, self.db()?.version());
+        let moved = match own < target {
+            true => self.advance(mirror, pull.app_hash),
+            false => self.check_agreement(mirror, target),
+        };
+        match moved {
+            Err(Error::Diverged { last_common: Some(common), .. }) if pull.rewind => {
+                // The database may lose nothing for a version that is not the expected one.
+                if let Some(expected) = pull.app_hash {
+                    let Some(log) = mirror.route_after(common)? else { return moved };
+                    self.rehearse(common, mirror, &log, expected)?;
+                }
+                self.roll_back(common)?;
+                self.advance(mirror, pull.app_hash)
+            }
+            Err(error) => Err(error),
+            Ok(()) if own <= target => check_app_hash(target, pull.app_hash, self.db()?.app_hash()),
+            Ok(()) if pull.rewind && is_rolled_back => self.roll_back(target),
+            Ok(()) => Err(Error::BackupStore {
+                action: "pull from",
+                url: mirror.bucket.url.clone(),
+                cause: format!("it is stale: it has version {target}, and the database has {own}"),
+                advice: "check that its publisher runs and has not rolled back, and that no cache keeps its head",
+            }),
+        }
+    }
+
+    fn check_agreement(&mut self, mirror: &mut Mirror<'_>, version: Version) -> Result<()> {
+        let dir = self.dir.clone();
+        divergence::check(self.db()?, &dir, mirror, version)
+    }
+
+    fn roll_back(&mut self, version: Version) -> Result<()> {
+        tracing::warn!(version, "rolling back, to follow the mirror");
+        self.db()?.rollback(version)?;
+        self.report.rolled_back_to = Some(version);
+        Ok(())
+    }
+
+    fn advance(&mut self, mirror: &mut Mirror<'_>, expected: Option<Hash>) -> Result<()> {
+        let own = self.db()?.version();
+        let Route { leap, log } = route::choose(self.db()?, mirror, expected.is_some())?;
+        if let Some((snapshot, manifest)) = leap {
+            self.check_agreement(mirror, own)?;
+            self.db.take().map(Db::close).transpose()?;
+            leap::carry_out(
+                &self.dir,
+                mirror,
+                &manifest,
+                snapshot,
+                expected.map(|it| (&log[..], it)),
+            )?;
+            let version = self.db()?.version();
+            tracing::info!(version, "took a snapshot in the place of all earlier versions");
+            self.report.snapshot = Some(version);
+            return self.commit(mirror, &log[..if expected.is_some() { 0 } else { log.len() }]);
+        }
+        let committed = match expected {
+            Some(expected) => self.commit_whole(mirror, &log, expected),
+            None => self.commit(mirror, &log),
+        };
+        // A first block that does not fit may be the database's fault.
+        if committed.as_ref().is_err_and(|error| is_refusal(error, mirror.bucket))
+            && self.db()?.version() == own
+        {
+            self.check_agreement(mirror, own)?;
+        }
+        committed
+    }
+
+    fn rehearse(
+        &mut self,
+        from: Version,
+        mirror: &Mirror<'_>,
+        log: &[Leg],
+        expected: Hash,
+    ) -> Result<()> {
+        let db = self.db()?;
+        let view = if from == db.version() { db.view() } else { db.view_at(from)? };
+        mirror.staging.prepare()?;
+        blocks::rehearse(State::clone(&*view.with_trees()?), mirror, log, expected).map(drop)
+    }
+
+    /// Commits all blocks or none. Only the last one's state is sure to be the chain's, so a database
+    /// must not be left at an earlier one, nor be seen there.
+    fn commit_whole(&mut self, mirror: &Mirror<'_>, log: &[Leg], expected: Hash) -> Result<()> {
+        let own = self.db()?.version();
+        self.rehearse(own, mirror, log, expected)?;
+        // No rollback leads to the empty version.
+        if own == 0 {
+            return self.commit(mirror, log);
+        }
+        let db = self.db()?;
+        let _kept = db.snapshot_manager().pin(db.earliest_version()?);
+        let committed = db
+            .withhold_commits()
+            .and_then(|()| self.commit(mirror, log))
+            .and_then(|()| self.db()?.release_commits());
+        // Opening it again takes back what is withheld.
+        if committed.is_err() {
+            self.db = None;
+            self.db()?;
+        }
+        committed.and_then(|()| self.close())
+    }
+
+    fn commit(&mut self, mirror: &Mirror<'_>, log: &[Leg]) -> Result<()> {
+        let (db, is_long, mut unverified_from) = (self.db()?, len_of(log) >= LONG_LOG_BYTES, None);
+        is_long.then(|| db.defer_history(true)).transpose()?;
+        let committed = blocks::commit(db, mirror, log, &mut unverified_from);
+        is_long.then(|| db.defer_history(false)).transpose()?;
+        // What has been refused may be the first hash after blocks that state none.
+        let is_refused = committed.as_ref().is_err_and(|error| is_refusal(error, mirror.bucket));
+        if let Some(first) = unverified_from.filter(|_| is_refused)
+            && first > db.earliest_version()?
+        {
+            db.rollback(first - 1)?;
+        }
+        let synced = db.sync();
+        self.report.unverified_from =
+            unverified_from.map(|first| self.report.unverified_from.unwrap_or(first));
+        committed.and(synced)
+    }
+}
