@@ -113,7 +113,7 @@ pub use transfer::backup::{
     BackupInfo, BackupOptions, BackupReport, BackupStore, ExpireReport, Expiry,
 };
 pub use transfer::{
-    Archive, Decompressor, RestoreReport, SavedExtensions, StoreImport, Unpacked, restore,
-    state_sync,
+    Archive, CloneReport, Decompressor, RestoreReport, SavedExtensions, StoreImport, Unpacked,
+    clone, restore, state_sync,
 };
 pub use tree::{Cursor, Diff, Difference, Export, ExportNode, Pairs, Range};

@@ -9,7 +9,7 @@ use crate::{
     wal::Log,
 };
 
-/// An empty file that stands in a directory from the start of a restore or an import.
+/// An empty file that stands in a directory from the start of a restore, a clone or an import.
 pub(crate) const UNFINISHED: &str = "__unfinished";
 /// Holds the files of a backup while a database is built from them.
 pub(crate) const DOWNLOAD: &str = "__download-tmp";
@@ -17,7 +17,7 @@ pub(crate) const DOWNLOAD: &str = "__download-tmp";
 pub(crate) const UNPACKED: &str = "__unpacked-tmp";
 /// Holds the stores of a [`StoreImport`](crate::StoreImport).
 pub(crate) const IMPORTED: &str = "__imported-tmp";
-/// Holds a database with its history, until that is verified.
+/// Holds a clone or a database with its history, until that is verified.
 pub(crate) const RESTORED: &str = "__restored-tmp";
 /// That directory, while its files get their names. Some of them may open, and would be taken for all.
 pub(crate) const RESTORING: &str = "__restoring";
@@ -44,7 +44,7 @@ pub(crate) fn refuse_unfinished(db: &Path) -> Result<()> {
     let mut marks = OF_UNFINISHED_WORK.iter().chain(&[RESTORING]);
     match marks.any(|name| db.join(name).exists()) && !holds_database(db)? {
         true => Err(Error::invalid_options(format!(
-            "{} has no database, because an import or a restore has not finished; run the import or the restore again, or empty that directory",
+            "{} has no database, because a clone, an import or a restore has not finished; run the import or the restore again, or repeat the clone, or empty that directory",
             db.display()
         ))),
         false => Ok(()),

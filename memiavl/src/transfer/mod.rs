@@ -2,6 +2,7 @@
 
 #[cfg(feature = "backup")]
 pub(crate) mod backup;
+mod clone;
 mod decompress;
 mod gap;
 mod new_db;
@@ -11,6 +12,7 @@ mod store_import;
 mod tar_stream;
 mod tarball;
 
+pub use clone::{CloneReport, clone};
 pub use decompress::Decompressor;
 pub use new_db::{RestoreReport, SavedExtensions};
 pub use restore::restore;

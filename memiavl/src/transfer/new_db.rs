@@ -55,6 +55,8 @@ pub(crate) enum Ownership {
     Foreign,
     /// They were made for this restore, and are removed after it.
     Scratch,
+    /// They stay in use. Their writer has synced them, and nothing changes them in place.
+    Shared,
 }
 
 /// Unless it is finished, dropping it leaves the directory as it was found.
@@ -162,7 +164,7 @@ impl NewDb {
         Ok(())
     }
 
-    /// Where a database with its history is built.
+    /// Where a database with a log is built.
     pub(super) fn staged_history(&self) -> PathBuf {
         self.dir.join(RESTORED)
     }

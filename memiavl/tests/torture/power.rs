@@ -13,7 +13,7 @@ use crate::{
     disk::{Change, Disk},
     is_long,
     run::{Event, Fault, Promise, Run, Site},
-    scenarios::{ALL, JOIN, LEAVE_AND_KEEP, RECOVERY, Scenario, restart},
+    scenarios::{ALL, CLONE, JOIN, LEAVE_AND_KEEP, RECOVERY, Scenario, restart},
     support::scratch,
     unsynced_scratch,
 };
@@ -165,6 +165,11 @@ fn cut_and_fail(scenario: Scenario) {
 #[test]
 fn join_survives_a_power_cut_or_a_failure_after_any_change() {
     cut_and_fail(JOIN);
+}
+
+#[test]
+fn clone_survives_a_power_cut_or_a_failure_after_any_change() {
+    cut_and_fail(CLONE);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use memiavl::{Db, Options, Result, SyncMode};
+use memiavl::{Db, Options, Result, SyncMode, Version};
 
 use crate::{
     Verdict, chains,
@@ -90,6 +90,33 @@ pub const JOIN: Scenario = Scenario {
     },
     ..LIFE
 };
+
+/// Not among [`ALL`]: it shares most of its syncs with a restore, and needs fewer of them.
+pub const CLONE: Scenario = Scenario {
+    name: "a clone",
+    prepare: |root| {
+        let truth = chains::two_chains(&root.join("source"));
+        Promise { states: vec![NO_STATE, (CLONED, truth[&CLONED])], ..Promise::default() }
+    },
+    act: clone,
+    retry: |run| if Db::exists(database_in(&run.root))? { Ok(()) } else { clone(run) },
+    judge: |root, promise| {
+        if promise.states.contains(&NO_STATE) && !Db::exists(database_in(root))? {
+            memiavl::clone(root.join("source"), database_in(root), plain().at_version(CLONED))?;
+        }
+        judge::restored(root, promise)
+    },
+    ..LIFE
+};
+/// Its snapshot stands on two bases.
+const CLONED: Version = 118;
+
+fn clone(run: &mut Run) -> Result<()> {
+    let options = plain().at_version(CLONED).log_segment_bytes(400);
+    let report = memiavl::clone(run.root.join("source"), database_in(&run.root), options)?;
+    run.settle((report.version, report.app_hash));
+    Ok(())
+}
 
 const LEAVE: Scenario = Scenario {
     name: "leaving an archive",

@@ -5,6 +5,8 @@
 mod support;
 
 mod blocks;
+mod clone;
+mod clone_races;
 mod compression;
 mod diff;
 mod export;

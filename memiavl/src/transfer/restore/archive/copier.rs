@@ -4,6 +4,7 @@ use std::{
     collections::HashMap,
     fs::{File, Metadata},
     io::Read,
+    ops::Add,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
@@ -33,7 +34,22 @@ impl Identity {
     }
 }
 
-pub(super) struct Copier {
+/// How files have got to their new place.
+#[derive(Default, Clone, Copy)]
+pub(crate) struct Bytes {
+    pub linked: u64,
+    pub copied: u64,
+}
+
+impl Add for Bytes {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { linked: self.linked + other.linked, copied: self.copied + other.copied }
+    }
+}
+
+pub(crate) struct Copier {
     ownership: Ownership,
     /// The last copy of each file that has several names.
     copies: HashMap<Identity, PathBuf>,
@@ -43,7 +59,7 @@ pub(super) struct Copier {
 }
 
 impl Copier {
-    pub(super) fn new(ownership: Ownership, observer: Observer) -> Self {
+    pub(crate) fn new(ownership: Ownership, observer: Observer) -> Self {
         Self { ownership, copies: HashMap::new(), observer, progress: (0, 0) }
     }
 
@@ -67,7 +83,7 @@ impl Copier {
     }
 
     /// Only for a file that nothing changes in place. It does not sync the new name.
-    pub(super) fn copy(&mut self, from: &Path, to: &Path) -> Result<()> {
+    pub(super) fn copy(&mut self, from: &Path, to: &Path) -> Result<Bytes> {
         let mut file = File::open(from).context("open", from)?;
         let found = file.metadata().context("inspect", from)?;
         let identity = Identity::of(&found);
@@ -76,11 +92,14 @@ impl Copier {
             && disk::hard_link_if_able(copied, to)?
         {
             self.advance(found.len());
-            return Ok(());
+            return Ok(Bytes { linked: 0, copied: found.len() });
         }
-        if self.ownership == Ownership::Scratch && disk::hard_link_if_able(from, to)? {
+        if self.may_link(from, &found, to) && disk::hard_link_if_able(from, to)? {
             self.advance(found.len());
-            return disk::sync_file(to);
+            if self.ownership == Ownership::Scratch {
+                disk::sync_file(to)?;
+            }
+            return Ok(Bytes { linked: found.len(), copied: 0 });
         }
         let (copy, mut piece) = (Appender::create(to)?, Vec::new());
         while file.by_ref().take(PIECE_BYTES).read_to_end(&mut piece).context("read", from)? > 0 {
@@ -93,6 +112,18 @@ impl Copier {
         if found.nlink() > 1 {
             self.copies.insert(identity, to.to_owned());
         }
-        Ok(())
+        Ok(Bytes { linked: 0, copied: found.len() })
+    }
+
+    fn may_link(&self, from: &Path, found: &Metadata, to: &Path) -> bool {
+        // A link has the original's owner, and `chown -R` on one database would lock the other out.
+        let has_owner = |dir: &Path| dir.metadata().is_ok_and(|it| it.uid() == found.uid());
+        match self.ownership {
+            Ownership::Foreign => false,
+            Ownership::Scratch => true,
+            // That would link the symbolic link, which keeps no file alive.
+            Ownership::Shared if from.is_symlink() => false,
+            Ownership::Shared => to.parent().is_some_and(has_owner),
+        }
     }
 }

@@ -55,7 +55,7 @@ pub(super) fn copy(staged: &Path, extent: &Extent, copier: &mut Copier) -> Resul
 
 /// Half a segment must not pass for a whole one in the next attempt.
 fn copy_packed(from: &Path, to: &Path, copier: &mut Copier) -> Result<()> {
-    copier.copy(from, to).or_else(|error| disk::remove_all(to).and(Err(error)))
+    copier.copy(from, to).map(drop).or_else(|error| disk::remove_all(to).and(Err(error)))
 }
 
 /// Copies `len` bytes of a segment, or all. It is never linked, because a rollback cuts it in place.

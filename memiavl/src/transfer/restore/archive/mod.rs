@@ -7,11 +7,11 @@ mod extent;
 mod layers;
 mod log;
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
-use copier::Copier;
+pub(crate) use copier::Copier;
 use extent::Extent;
-use layers::Layers;
+pub(crate) use layers::Layers;
 use snapshot_format::{Hash, Version, archive::ArchiveRecord, control::Control, log::Dialect};
 
 use crate::{
@@ -77,7 +77,7 @@ fn copy(
 ) -> Result<Extent> {
     let mut copier = Copier::new(ownership, options.observer.clone());
     let (mut layers, mut branch) = (Layers::default(), None);
-    let mut copy_once = || {
+    retry_copy(source, staged, || {
         let extent = Extent::of(source, options)?;
         // This spares the copy of a wrong source. `verify` has the last word.
         let stated = extent.stated_app_hash;
@@ -93,12 +93,22 @@ fn copy(
             true => Ok(extent),
             false => Err(Error::RolledBack),
         }
-    };
+    })
+}
+
+/// Runs `copy_once` again while it fails because a writer changes the source.
+pub(crate) fn retry_copy<T>(
+    source: &Path,
+    staged: &Path,
+    mut copy_once: impl FnMut() -> Result<T>,
+) -> Result<T> {
     let mut attempt = || {
         // A prune that only trims a snapshot changes nothing that would cause a retry.
         let copied =
             copy_once().or_else(|it| if it.is_missing_file() { copy_once() } else { Err(it) });
         match &copied {
+            // The error of a hard link names the link, also where the original has gone.
+            Err(error) if error.is_missing_file() => copied.map(Ok),
             // Starting over cannot help with a full disk.
             Err(Error::Io { path, .. }) if path.starts_with(staged) => Ok(copied),
             _ => copied.map(Ok),
@@ -109,18 +119,7 @@ fn copy(
 
 /// Makes a database of the copied stores and log.
 fn write_records(staged: &Path, extent: &Extent, options: &Options) -> Result<()> {
-    let is_whole =
-        |version: &Version| extent.snapshots.binary_search_by_key(version, |it| it.version).is_ok();
-    for base in dir::versions(staged)?.into_iter().filter(|version| !is_whole(version)) {
-        disk::write_new(&dir::path(staged, base).join(dir::TRIMMED), &[])?;
-    }
-    for snapshot in &extent.snapshots {
-        let path = dir::path(staged, snapshot.version);
-        disk::ensure_dir(&path)?;
-        let mut snapshot = Description::clone(snapshot);
-        complete_time(&path, &mut snapshot)?;
-        snapshot.write(&path)?;
-    }
+    write_snapshots(staged, &extent.snapshots)?;
     let record = ArchiveRecord {
         lost: extent.lost.clone(),
         ..new_record(extent.checkpoints.clone(), extent.record.as_ref(), options)
@@ -129,4 +128,21 @@ fn write_records(staged: &Path, extent: &Extent, options: &Options) -> Result<()
     write_control(staged, &Control { rules: Some(extent.rules), ..Control::default() })?;
     dir::set_current(staged, extent.base)?;
     disk::sync_dirs_below(staged)
+}
+
+/// Gives the copied stores their metadata, and marks the directories that are only bases.
+pub(crate) fn write_snapshots(staged: &Path, snapshots: &[Arc<Description>]) -> Result<()> {
+    let is_whole =
+        |version: &Version| snapshots.binary_search_by_key(version, |it| it.version).is_ok();
+    for base in dir::versions(staged)?.into_iter().filter(|version| !is_whole(version)) {
+        disk::write_new(&dir::path(staged, base).join(dir::TRIMMED), &[])?;
+    }
+    for snapshot in snapshots {
+        let path = dir::path(staged, snapshot.version);
+        disk::ensure_dir(&path)?;
+        let mut snapshot = Description::clone(snapshot);
+        complete_time(&path, &mut snapshot)?;
+        snapshot.write(&path)?;
+    }
+    Ok(())
 }
