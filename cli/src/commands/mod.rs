@@ -24,6 +24,7 @@ mod restore;
 mod rollback;
 mod scan;
 mod snapshot;
+mod usage;
 mod verify;
 mod verify_proof;
 
@@ -34,6 +35,7 @@ pub enum Command {
     Restore(restore::Args),
     Verify(verify::Args),
     Info(info::Args),
+    Usage(usage::Args),
     Get(get::Args),
     Scan(scan::Args),
     History(history::Args),
@@ -62,6 +64,7 @@ impl Command {
             Self::Restore(args) => args.run(output),
             Self::Verify(args) => args.run(output),
             Self::Info(args) => args.run(output),
+            Self::Usage(args) => args.run(output),
             Self::Get(args) => args.run(output),
             Self::Scan(args) => args.run(output),
             Self::History(args) => args.run(output),

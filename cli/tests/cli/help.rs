@@ -60,6 +60,7 @@ fn examples_run_as_they_are_printed() {
         "apply",
         "snapshot",
         "info",
+        "usage",
         "get",
         "scan",
         "history",

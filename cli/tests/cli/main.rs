@@ -27,6 +27,7 @@ mod settings;
 mod snapshots;
 mod support;
 mod times;
+mod usage;
 mod users;
 mod values;
 mod verify;
