@@ -9,6 +9,7 @@ mod backup;
 mod backups;
 mod bench;
 mod changes;
+mod clone;
 mod completions;
 mod diff;
 mod expire;
@@ -33,6 +34,7 @@ pub enum Command {
     Apply(apply::Args),
     Snapshot(snapshot::Args),
     Restore(restore::Args),
+    Clone(clone::Args),
     Verify(verify::Args),
     Info(info::Args),
     Usage(usage::Args),
@@ -62,6 +64,7 @@ impl Command {
             Self::Apply(args) => args.run(output),
             Self::Snapshot(args) => args.run(output),
             Self::Restore(args) => args.run(output),
+            Self::Clone(args) => args.run(output),
             Self::Verify(args) => args.run(output),
             Self::Info(args) => args.run(output),
             Self::Usage(args) => args.run(output),

@@ -59,6 +59,7 @@ fn examples_run_as_they_are_printed() {
         "verify",
         "apply",
         "snapshot",
+        "clone",
         "info",
         "usage",
         "get",

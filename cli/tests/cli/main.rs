@@ -6,6 +6,7 @@ mod bad_input;
 mod bench;
 mod beside_writer;
 mod change_sets;
+mod clone;
 mod escaping;
 mod fuzz;
 mod genesis;

@@ -151,3 +151,17 @@ fn lack_of_descriptors_or_address_space_is_never_taken_for_damage() {
     shell.script(&grow).ends(0, &[]);
     assert!(refused("--as=8000000000".into(), "allocate memory"));
 }
+
+#[test]
+#[ignore = "needs root; `make test` runs it as root"]
+fn clone_shares_files_only_with_a_database_of_the_same_owner() {
+    let shell = open_to_all();
+    run_as(&shell, NODE, &format!("apply db chain --to-version 25 {OFTEN}")).ends(0, &[]);
+    shell.script("mkdir same other && chown 65534 same && chown 65533 other").ends(0, &[]);
+    assert_eq!(shell.json("clone db same/db")["copied_bytes"], 0);
+    assert!(shell.text("clone db other/db").contains("the same owner"));
+    let shared = shell.script("find other -type f -links +1 -o ! -uid 65533; find db ! -uid 65534");
+    assert_eq!(shared.ends(0, &[]).stdout, "");
+    run_as(&shell, NODE, "apply same/db chain").ends(0, &[]);
+    run_as(&shell, COLLEAGUE, "apply other/db chain").ends(0, &[]);
+}
