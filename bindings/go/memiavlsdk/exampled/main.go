@@ -73,6 +73,7 @@ func rootCommand() *cobra.Command {
 		memiavlsdk.Command(),
 	)
 	server.AddCommands(root, defaultHome, loadApp, exportApp, memiavlsdk.AddStartFlags)
+	server.AddTestnetCreatorCommand(root, loadTestnetApp, memiavlsdk.AddStartFlags)
 	return root
 }
 
