@@ -218,7 +218,7 @@ fn refusal_leaves_nothing_behind() {
     edit(segments(&dir).pop().unwrap(), |bytes| *bytes.last_mut().unwrap() ^= 1);
     assert_err!(at(95), Error::Corrupt { .. });
     clone_at(&dir, 94);
-    assert_eq!(entries(&parent), [Path::new(""); 0]);
+    assert!(entries(&parent).is_empty());
 }
 
 #[test]
@@ -227,5 +227,5 @@ fn damage_in_a_store_that_the_replay_meets_is_refused() {
     let leaves = snapshot_dir(&dir, 80).join("ring/leaves");
     edit(leaves, |bytes| bytes.chunks_mut(48).for_each(|leaf| leaf[47] ^= 1));
     assert_err!(memiavl::clone(&dir, &target, Options::default()), Error::Corrupt { path, .. } if path == dir.path());
-    assert_eq!(entries(&target), [Path::new(""); 0]);
+    assert!(entries(&target).is_empty());
 }
