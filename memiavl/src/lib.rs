@@ -114,7 +114,7 @@ pub use transfer::backup::{
     Publisher, PullOptions, PullReport, Puller,
 };
 pub use transfer::{
-    Archive, Decompressor, RestoreReport, SavedExtensions, StoreImport, Unpacked, restore,
-    state_sync,
+    Archive, CloneReport, Decompressor, RestoreReport, SavedExtensions, StoreImport, Unpacked,
+    clone, restore, state_sync,
 };
 pub use tree::{Cursor, Diff, Difference, Export, ExportNode, Pairs, Range};

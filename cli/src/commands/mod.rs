@@ -9,6 +9,7 @@ mod backup;
 mod backups;
 mod bench;
 mod changes;
+mod clone;
 mod completions;
 mod diff;
 mod expire;
@@ -25,6 +26,7 @@ mod restore;
 mod rollback;
 mod scan;
 mod snapshot;
+mod usage;
 mod verify;
 mod verify_proof;
 
@@ -33,8 +35,10 @@ pub enum Command {
     Apply(apply::Args),
     Snapshot(snapshot::Args),
     Restore(restore::Args),
+    Clone(clone::Args),
     Verify(verify::Args),
     Info(info::Args),
+    Usage(usage::Args),
     Get(get::Args),
     Scan(scan::Args),
     History(history::Args),
@@ -62,8 +66,10 @@ impl Command {
             Self::Apply(args) => args.run(output),
             Self::Snapshot(args) => args.run(output),
             Self::Restore(args) => args.run(output),
+            Self::Clone(args) => args.run(output),
             Self::Verify(args) => args.run(output),
             Self::Info(args) => args.run(output),
+            Self::Usage(args) => args.run(output),
             Self::Get(args) => args.run(output),
             Self::Scan(args) => args.run(output),
             Self::History(args) => args.run(output),

@@ -11,6 +11,8 @@ mod damage;
 mod disk;
 mod judge;
 mod power;
+#[cfg(feature = "backup")]
+mod pulls;
 mod repair;
 mod run;
 mod scenarios;

@@ -13,7 +13,7 @@ use crate::{
     disk::{Change, Disk},
     is_long,
     run::{Event, Fault, Promise, Run, Site},
-    scenarios::{ALL, JOIN, LEAVE_AND_KEEP, RECOVERY, Scenario, restart},
+    scenarios::{ALL, CLONE, JOIN, LEAVE_AND_KEEP, RECOVERY, Scenario, restart},
     support::scratch,
     unsynced_scratch,
 };
@@ -152,7 +152,7 @@ fn failure_of_any_change_loses_nothing_promised_even_if_the_power_is_cut_later()
     assert_eq!(Vec::from_iter(failed.map(|scenario| scenario.name)), [""; 0]);
 }
 
-fn cut_and_fail(scenario: Scenario) {
+pub fn cut_and_fail(scenario: Scenario) {
     let (mut rng, trace) = (crate::rng(), Trace::record(scenario, None));
     for event in sample(trace.events.len(), 3, &mut rng) {
         for _ in 0..if is_long() { 3 } else { 1 } {
@@ -168,10 +168,8 @@ fn join_survives_a_power_cut_or_a_failure_after_any_change() {
 }
 
 #[test]
-#[cfg(feature = "backup")]
-fn pull_survives_a_power_cut_or_a_failure_after_any_change() {
-    cut_and_fail(crate::scenarios::PULL);
-    cut_and_fail(crate::scenarios::CONFIRMED_PULL);
+fn clone_survives_a_power_cut_or_a_failure_after_any_change() {
+    cut_and_fail(CLONE);
 }
 
 #[test]

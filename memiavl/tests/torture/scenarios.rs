@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use memiavl::{Db, Options, Result, SyncMode};
+use memiavl::{Db, Options, Result, SyncMode, Version};
 
 use crate::{
     Verdict, chains,
@@ -29,7 +29,7 @@ pub struct Scenario {
     pub judge: fn(&Path, &Promise) -> Verdict,
 }
 
-const LIFE: Scenario = Scenario {
+pub const LIFE: Scenario = Scenario {
     name: "synced at every commit",
     options: || chains::options().sync(SyncMode::EveryCommit),
     prepare: |_| Promise { states: vec![NO_STATE], ..Promise::default() },
@@ -91,73 +91,30 @@ pub const JOIN: Scenario = Scenario {
     ..LIFE
 };
 
-/// Not among [`ALL`], for the same reason. It keeps a store and a layer, and then takes five blocks.
-#[cfg(feature = "backup")]
-pub const PULL: Scenario = Scenario {
-    name: "a pull that leaps to a snapshot",
+/// Not among [`ALL`]: it shares most of its syncs with a restore, and needs fewer of them.
+pub const CLONE: Scenario = Scenario {
+    name: "a clone",
     prepare: |root| {
-        let (source, _skip) = crate::unsynced_scratch();
-        let mut db = Db::open(&source, chains::options()).unwrap();
-        let own = chains::grow(&mut db, 8, &[(3, FULL), (6, INCREMENTAL)]).pop_last().unwrap();
-        db.close().unwrap();
-        support::copy_dir(&source, database_in(root));
-        let mut db = Db::open(&source, chains::options()).unwrap();
-        let mut later = chains::grow(&mut db, 12, &[(4, INCREMENTAL), (7, INCREMENTAL)]);
-        let newest_only = memiavl::BackupOptions::default().newest_only(true);
-        mirror_in(root).backup(&source, newest_only, plain()).unwrap();
-        let states = [own].into_iter().chain(later.split_off(&115)).collect();
-        Promise { states, ..Promise::default() }
+        let truth = chains::two_chains(&root.join("source"));
+        Promise { states: vec![NO_STATE, (CLONED, truth[&CLONED])], ..Promise::default() }
     },
-    act: pull,
-    retry: pull,
+    act: clone,
+    retry: |run| if Db::exists(database_in(&run.root))? { Ok(()) } else { clone(run) },
     judge: |root, promise| {
-        // Only a writer completes the replacement of the log.
-        let earliest = Db::open(database_in(root), plain().keep_recent(9))?.earliest_version()?;
-        require!([103, 115].contains(&earliest), "it begins at {earliest}");
-        judge::database(root, promise)
+        if promise.states.contains(&NO_STATE) && !Db::exists(database_in(root))? {
+            memiavl::clone(root.join("source"), database_in(root), plain().at_version(CLONED))?;
+        }
+        judge::restored(root, promise)
     },
     ..LIFE
 };
+/// Its snapshot stands on two bases.
+const CLONED: Version = 118;
 
-/// It gives all blocks or none, whatever it saves and prunes on the way.
-#[cfg(feature = "backup")]
-pub const CONFIRMED_PULL: Scenario = Scenario {
-    name: "a pull with an app hash",
-    prepare: |root| {
-        let (source, _skip) = crate::unsynced_scratch();
-        let mut db = Db::open(&source, chains::options()).unwrap();
-        let own = chains::grow(&mut db, 5, &[(3, FULL)]).pop_last().unwrap();
-        db.close().unwrap();
-        support::copy_dir(&source, database_in(root));
-        let mut db = Db::open(&source, chains::options()).unwrap();
-        let latest = chains::grow(&mut db, 7, &[]).pop_last().unwrap();
-        mirror_in(root).backup(&source, Default::default(), plain()).unwrap();
-        Promise { states: vec![own, latest], ..Promise::default() }
-    },
-    act: confirmed_pull,
-    retry: confirmed_pull,
-    ..LIFE
-};
-
-#[cfg(feature = "backup")]
-fn confirmed_pull(run: &mut Run) -> Result<()> {
-    let mirror = mirror_in(&run.root);
-    let pull = memiavl::PullOptions::default().app_hash(mirror.list()?[0].app_hash);
-    let options = plain().incremental_interval(3).keep_recent(0).log_segment_bytes(400);
-    let pulled = mirror.pull(database_in(&run.root), pull, options)?;
-    run.promise(|promise| promise.states = vec![(pulled.version, pulled.app_hash)]);
-    Ok(())
-}
-
-#[cfg(feature = "backup")]
-fn mirror_in(root: &Path) -> memiavl::BackupStore {
-    memiavl::BackupStore::open(&format!("file://{}/mirror", root.display())).unwrap()
-}
-
-#[cfg(feature = "backup")]
-fn pull(run: &mut Run) -> Result<()> {
-    let pulled = mirror_in(&run.root).pull(database_in(&run.root), Default::default(), plain())?;
-    run.promise(|promise| promise.states = vec![(pulled.version, pulled.app_hash)]);
+fn clone(run: &mut Run) -> Result<()> {
+    let options = plain().at_version(CLONED).log_segment_bytes(400);
+    let report = memiavl::clone(run.root.join("source"), database_in(&run.root), options)?;
+    run.settle((report.version, report.app_hash));
     Ok(())
 }
 
