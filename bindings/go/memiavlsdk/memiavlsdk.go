@@ -11,11 +11,13 @@ import (
 	pruningtypes "cosmossdk.io/store/pruning/types"
 	dbm "github.com/cosmos/cosmos-db"
 	"github.com/cosmos/cosmos-sdk/baseapp"
+	"github.com/cosmos/cosmos-sdk/server"
 	servertypes "github.com/cosmos/cosmos-sdk/server/types"
 	"github.com/spf13/cobra"
 
 	"memiavl/bindings/go/memiavlsdk/internal/engine"
 	"memiavl/bindings/go/memiavlsdk/internal/node"
+	"memiavl/bindings/go/memiavlsdk/internal/replica"
 	"memiavl/bindings/go/memiavlsdk/multistore"
 )
 
@@ -46,6 +48,15 @@ func Option(db dbm.DB, appOpts servertypes.AppOptions) func(*baseapp.BaseApp) {
 // Command returns the command "memiavl", for an application to add to its root command. Its
 // subcommands work on the node's home, with the node's settings.
 func Command() *cobra.Command { return node.Command() }
+
+// CommandWithServe is [Command] with one more subcommand, "serve", which answers the application's
+// queries from a copy of a node's state. It takes what the SDK's server.AddCommands takes. That
+// function must pass its arguments on to [Option].
+func CommandWithServe(newApp servertypes.AppCreator) *cobra.Command {
+	return node.Command(replica.Command(func(config *server.Context, db dbm.DB) servertypes.Application {
+		return newApp(config.Logger, db, nil, config.Viper)
+	}))
+}
 
 // AddStartFlags gives a command --memiavl.enable, and such a flag for every other key of [memiavl].
 // It fits the last argument of the SDK's server.AddCommands, and any other command that creates the

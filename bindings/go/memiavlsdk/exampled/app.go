@@ -132,6 +132,7 @@ func (a *app) export(modules []string) (servertypes.ExportedApp, error) {
 
 func (a *app) RegisterAPIRoutes(server *api.Server, _ serverconfig.APIConfig) {
 	basics.RegisterGRPCGatewayRoutes(server.ClientCtx, server.GRPCGatewayRouter)
+	cmtservice.RegisterGRPCGatewayRoutes(server.ClientCtx, server.GRPCGatewayRouter)
 }
 
 func (a *app) RegisterTxService(ctx client.Context) {

@@ -70,7 +70,7 @@ func rootCommand() *cobra.Command {
 		snapshot.Cmd(loadApp),
 		pruning.Cmd(loadApp, defaultHome),
 		memiavlsdk.ExtendConfigCommand(nil),
-		memiavlsdk.Command(),
+		memiavlsdk.CommandWithServe(loadApp),
 	)
 	server.AddCommands(root, defaultHome, loadApp, exportApp, memiavlsdk.AddStartFlags)
 	return root

@@ -66,7 +66,9 @@ func New(config Config) *Store {
 	e := engine.New(engine.Config{
 		Dir: config.Dir, Settings: config.Settings, StockDB: config.StockDB, Logger: config.Logger, OnMetric: config.OnMetric,
 	})
-	return &Store{common: engine.CommonOf(e), engine: e, pruning: pruningtypes.NewPruningOptions(pruningtypes.PruningNothing)}
+	s := &Store{common: engine.CommonOf(e), engine: e, pruning: pruningtypes.NewPruningOptions(pruningtypes.PruningNothing)}
+	e.SetBrancher(func(past *engine.Past) any { return s.branch(past) })
+	return s
 }
 
 // MountStoreWithDB declares an IAVL, transient or memory store for the next load.

@@ -20,7 +20,7 @@ func (e *Engine) TimeOf(height int64) (time.Time, error) {
 	if past == nil {
 		return time.Time{}, err
 	}
-	return past.view.Time()
+	return past.Time()
 }
 
 func (e *Engine) blockTime() time.Time {

@@ -93,6 +93,7 @@ type Engine struct {
 	stopwatch        Stopwatch
 	problemsLoggedAt time.Time
 	app              Application
+	branch           func(*Past) any
 	pinnedIAVL       string
 	firstLoad        sync.Once
 	// Unless nil, why no database may be opened.
@@ -126,6 +127,8 @@ type loaded struct {
 	db     *memiavl.DB
 	last   memiavl.Commit
 	stores map[string]Mounted
+	// Unless nil, the engine only reads; see replica.go.
+	replica *replica
 }
 
 // New returns an engine that has nothing mounted and prunes nothing. It touches no file yet.

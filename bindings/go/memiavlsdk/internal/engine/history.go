@@ -85,21 +85,28 @@ func (e *Engine) viewAt(state *loaded, height int64) (*memiavl.View, error) {
 	case state.db == nil:
 		return nil, errNotLoaded
 	}
-	if view := e.history.find(version); view != nil {
+	views, open := &e.history, state.db.ViewAt
+	if replica := state.replica; replica != nil {
+		if err := replica.checkIsReached(version); err != nil {
+			return nil, err
+		}
+		views, open = replica.views, replica.viewAt
+	}
+	if view := views.find(version); view != nil {
 		return view, nil
 	}
 	// Recent versions come no faster than blocks, so they need not wait.
 	isRecent := int64(state.last.Version)-height < recentVersions
 	if !isRecent {
-		e.history.awaitRoom()
+		views.awaitRoom()
 	}
 	// Without the lock, as loading an old version must not hold up queries of the latest.
 	start := time.Now()
-	view, err := state.db.ViewAt(version)
+	view, err := open(version)
 	if err != nil {
 		return nil, err
 	}
-	return e.history.share(view, weigh(time.Since(start), isRecent)), nil
+	return views.share(view, weigh(time.Since(start), isRecent)), nil
 }
 
 func weigh(loadTime time.Duration, isRecent bool) int {

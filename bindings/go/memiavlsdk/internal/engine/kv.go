@@ -27,7 +27,12 @@ type KV struct {
 }
 
 // Working returns a store in whatever block is being written, so it stays valid across commits.
-func (e *Engine) Working(name string) KV { return KV{root: e, name: name, pairs: &e.working} }
+func (e *Engine) Working(name string) KV {
+	if e.loaded.Load().replica != nil {
+		return KV{root: e, name: name, pairs: servedHead{e}}
+	}
+	return KV{root: e, name: name, pairs: &e.working}
+}
 
 // KV returns a store of this version, which cannot be written.
 func (p *Past) KV(name string) KV { return KV{root: p.engine, name: name, pairs: p.view} }

@@ -22,6 +22,9 @@ func (noUpgrades) RenamedFrom(string) string { return "" }
 
 // Load loads a version, or for 0 the latest. The upgrades are part of the next commit.
 func (e *Engine) Load(height int64, upgrades Upgrades) error {
+	if e.loaded.Load().replica != nil {
+		return e.loadReplica()
+	}
 	version, err := toVersion(height)
 	if err != nil {
 		return err

@@ -25,6 +25,12 @@ func (e *Engine) SetPruning(pruning Pruning) {
 	}
 }
 
+// WriterSettings returns, as TOML, what a node would open the database with, and whether that makes an archive.
+func (e *Engine) WriterSettings() (settings string, isArchive bool, err error) {
+	settings, err = e.libraryConfig()
+	return settings, e.isArchive(), err
+}
+
 // libraryConfig adds the SDK's pruning options, unless the settings say what to keep.
 func (e *Engine) libraryConfig(overrides ...map[string]any) (string, error) {
 	implied := map[string]any{}

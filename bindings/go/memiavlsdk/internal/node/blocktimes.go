@@ -57,7 +57,7 @@ func (b *blockTimes) ServeBlockTimes() error {
 	if b.lacksHeaders && b.lacksOldTimes() {
 		b.logger.Warn("old heights were stored without their block times, so their queries see the zero time", "reason", errNoHeaders.Error())
 	}
-	return interceptQueries(b.app.GRPCQueryRouter(), b.adjust)
+	return InterceptQueries(b.app.GRPCQueryRouter(), b.adjust)
 }
 
 func (b *blockTimes) lacksOldTimes() bool {

@@ -17,14 +17,15 @@ import (
 )
 
 // Command is documented in package memiavlsdk.
-func Command() *cobra.Command {
+func Command(more ...*cobra.Command) *cobra.Command {
 	command := &cobra.Command{Use: "memiavl", Short: "Work on the state that memiavl keeps"}
 	command.AddCommand(importCommand(), pruneCommand())
+	command.AddCommand(more...)
 	return command
 }
 
-// nodeOf returns the node that the root command has read the configuration of.
-func nodeOf(command *cobra.Command) (node *server.Context, home string, err error) {
+// Of returns the node that the root command has read the configuration of.
+func Of(command *cobra.Command) (node *server.Context, home string, err error) {
 	node = server.GetServerContextFromCmd(command)
 	if home = node.Viper.GetString(flags.FlagHome); home == "" {
 		return nil, "", errors.New("the application's options name no home directory")
@@ -32,9 +33,17 @@ func nodeOf(command *cobra.Command) (node *server.Context, home string, err erro
 	return node, home, checkIsTable(node.Viper)
 }
 
+// PruningOf reads the SDK's pruning options, for a command that lacks their flags.
+func PruningOf(node *server.Context) (engine.Pruning, error) {
+	node.Viper.SetDefault(server.FlagPruning, "default")
+	options, err := server.GetPruningOptionsFromFlags(node.Viper)
+	keepsAll := strings.EqualFold(node.Viper.GetString(server.FlagPruning), "nothing")
+	return engine.Pruning{KeepsAll: keepsAll, KeepRecent: options.KeepRecent}, err
+}
+
 func importCommand() *cobra.Command {
 	command := stock.Command(func(command *cobra.Command, _ []string) (stock.Request, error) {
-		node, home, err := nodeOf(command)
+		node, home, err := Of(command)
 		if err != nil {
 			return stock.Request{}, err
 		}
@@ -73,12 +82,11 @@ An archive loses no height.`,
 }
 
 func prune(command *cobra.Command) (_ uint64, err error) {
-	node, home, err := nodeOf(command)
+	node, home, err := Of(command)
 	if err != nil {
 		return 0, err
 	}
-	node.Viper.SetDefault(server.FlagPruning, "default")
-	pruning, err := server.GetPruningOptionsFromFlags(node.Viper)
+	pruning, err := PruningOf(node)
 	if err != nil {
 		return 0, err
 	}
@@ -97,8 +105,8 @@ func prune(command *cobra.Command) (_ uint64, err error) {
 	store := engine.New(engine.Config{Dir: dir, Settings: settings, Logger: logger})
 	defer func() { err = errors.Join(err, store.Close()) }()
 	// That strategy would make an archive of the database.
-	if !strings.EqualFold(node.Viper.GetString(server.FlagPruning), "nothing") {
-		store.SetPruning(engine.Pruning{KeepRecent: pruning.KeepRecent})
+	if !pruning.KeepsAll {
+		store.SetPruning(pruning)
 	}
 	return store.Prune()
 }

@@ -33,6 +33,13 @@ incremental-interval = 1000
 // Install makes a multistore of its generation, and gives it to the application.
 type Install func(*baseapp.BaseApp, engine.Config) engine.Holder
 
+// Attach, under [AttachKey] in an application's options, gets its store before that is loaded.
+// It is how a replica reaches inside the chain's own constructor.
+type Attach func(*baseapp.BaseApp, *engine.Engine)
+
+// AttachKey is no setting: only a program can give it a value of that type.
+const AttachKey = "memiavl-attach"
+
 // Option is documented in package memiavlsdk.
 func Option(db dbm.DB, appOpts servertypes.AppOptions, install Install) func(*baseapp.BaseApp) {
 	return func(app *baseapp.BaseApp) {
@@ -40,6 +47,11 @@ func Option(db dbm.DB, appOpts servertypes.AppOptions, install Install) func(*ba
 		config := engine.Config{Dir: DatabaseIn(home), StockDB: db, Logger: loggerOf(app.Logger(), appOpts), OnMetric: emit}
 		if err := checkIsTable(appOpts); err != nil {
 			panic(err)
+		}
+		if attach, isReplica := appOpts.Get(AttachKey).(Attach); isReplica {
+			config.Settings = ReadSettings(appOpts, config.Logger)
+			attach(app, engine.Of(install(app, config)))
+			return
 		}
 		enable, err := cast.ToBoolE(appOpts.Get("memiavl.enable"))
 		switch {

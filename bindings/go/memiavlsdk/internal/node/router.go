@@ -12,12 +12,12 @@ import (
 	"google.golang.org/grpc"
 )
 
-// interceptQueries lets adjust change the context of every query service that the router has so
+// InterceptQueries lets adjust change the context of every query service that the router has so
 // far, whether the query comes by ABCI or by gRPC.
 //
 // The router has no hook for that, and with depinject a chain never sees its services being
 // registered. So this changes two private fields. If a fork has others, it changes nothing.
-func interceptQueries(router any, adjust func(sdk.Context) (sdk.Context, error)) error {
+func InterceptQueries(router any, adjust func(sdk.Context) (sdk.Context, error)) error {
 	errUnknown := errors.New("the query router of this SDK is not one that memiavl knows")
 	fields := reflect.ValueOf(router).Elem()
 	routes := privateField[map[string]baseapp.GRPCQueryHandler](fields, "routes")

@@ -27,7 +27,7 @@ func TestRouterOfAnotherLayoutIsLeftAlone(t *testing.T) {
 			serviceData []struct{ serviceDesc grpc.ServiceDesc }
 		}{known, make([]struct{ serviceDesc grpc.ServiceDesc }, 1)},
 	} {
-		require.ErrorContains(t, interceptQueries(router, nil), "not one that memiavl knows")
+		require.ErrorContains(t, InterceptQueries(router, nil), "not one that memiavl knows")
 		require.Nil(t, known["/route"])
 	}
 }

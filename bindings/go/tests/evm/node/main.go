@@ -58,6 +58,9 @@ func rootCommand() *cobra.Command {
 		genutilcli.InitCmd(app.Basics, defaultHome),
 		genutilcli.Commands(encoding.TxConfig, app.Basics, defaultHome),
 		keys.Commands(),
+		memiavlsdk.CommandWithServe(func(logger log.Logger, db dbm.DB, appOpts servertypes.AppOptions) servertypes.Application {
+			return loadApp(logger, db, appOpts)
+		}),
 	)
 	evmserver.AddCommands(root, evmserver.NewDefaultStartOptions(loadApp, defaultHome), nil, memiavlsdk.AddStartFlags)
 	return root

@@ -67,9 +67,9 @@ func rootCommand() *cobra.Command {
 		genutilcli.Commands(blank.TxConfig(), blank.BasicModuleManager, defaultHome),
 		keys.Commands(),
 	)
-	server.AddCommands(root, defaultHome, loadApp, nil, func(start *cobra.Command) {
-		start.Flags().Bool(upgrade.Flag, false, "Act as the release that follows the upgrade")
-	})
+	root.AddCommand(memiavlsdk.CommandWithServe(loadApp))
+	root.PersistentFlags().Bool(upgrade.Flag, false, "Act as the release that follows the upgrade")
+	server.AddCommands(root, defaultHome, loadApp, nil, func(*cobra.Command) {})
 	return root
 }
 

@@ -1,0 +1,208 @@
+// Package headers follows a chain's headers with the verification of CometBFT's light client.
+//
+// It does not use light.Client. That fetches each block's validators twice, sleeps for half a minute
+// when a server lags, drops a server for good after one error, and cannot verify an old header
+// that follows an expired one.
+package headers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"sync/atomic"
+	"time"
+
+	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
+	"github.com/cometbft/cometbft/types"
+	"github.com/syndtr/goleveldb/leveldb"
+
+	"memiavl/bindings/go/memiavlsdk/internal/engine"
+)
+
+const (
+	// The chain is asked about ten times in the time of a block, within these limits.
+	minPoll, maxPoll = 20 * time.Millisecond, 500 * time.Millisecond
+	// A server that has had no new block for so long may be stuck, so the next one is asked.
+	maxSilence = 5 * time.Second
+	// The pause after a failure doubles between these.
+	minRetry, maxRetry = 200 * time.Millisecond, 10 * time.Second
+)
+
+// ErrUnknown is for a header that has not been confirmed so far.
+var ErrUnknown = errors.New("the light client has not confirmed it yet")
+
+// permanent is an error that no other server and no retry would mend.
+type permanent struct{ error }
+
+// Trust is where confirmation starts. Height and Hash may be left out once a header has been saved.
+type Trust struct {
+	ChainID string
+	Servers []string
+	Height  int64
+	Hash    []byte
+	Period  time.Duration
+}
+
+// Chain holds the confirmed headers. Any goroutine may read them beside [Chain.Follow].
+type Chain struct {
+	// Changed gets a signal when more headers are confirmed.
+	Changed chan struct{}
+
+	trust   Trust
+	logger  engine.Logger
+	store   store
+	trusted *types.LightBlock
+	// Between the last two trusted blocks, for each block.
+	blockTime time.Duration
+	// New blocks and old headers may come from different servers, since one may have pruned.
+	forNew, forOld rotation
+	prunedTo       int64
+	// The servers that have another block at the height of trust.
+	denials map[string]bool
+
+	tip   atomic.Pointer[Tip]
+	floor atomic.Int64
+}
+
+// Tip is the newest confirmed header.
+type Tip struct {
+	Height int64
+	Time   time.Time
+	// IsCurrent is false until a server has answered.
+	IsCurrent bool
+}
+
+// Open reads the headers that were saved in dir. It asks no server yet.
+func Open(dir string, trust Trust, logger engine.Logger) (*Chain, error) {
+	servers, err := dial(trust.ChainID, trust.Servers)
+	if err != nil {
+		return nil, err
+	}
+	c := &Chain{Changed: make(chan struct{}, 1), trust: trust, logger: logger, store: store{dir: dir}, denials: map[string]bool{}}
+	c.forNew.servers, c.forOld.servers = servers, servers
+	if c.store.db, err = leveldb.OpenFile(dir, nil); err != nil {
+		return nil, c.store.explain(err)
+	}
+	if err := c.restore(); err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	return c, nil
+}
+
+func (c *Chain) restore() (err error) {
+	c.tip.Store(&Tip{})
+	c.floor.Store(math.MaxInt64)
+	switch c.trusted, err = c.store.trusted(); {
+	case err != nil:
+		return err
+	case c.trusted == nil && c.trust.Height == 0:
+		return errors.New("the light client has no trusted header yet; give --trust-height and --trust-hash")
+	case c.trusted == nil:
+		return nil
+	case c.trusted.ChainID != c.trust.ChainID:
+		return c.store.explain(fmt.Errorf("they are of the chain %q, and not of %q; to trust a new header, delete that directory",
+			c.trusted.ChainID, c.trust.ChainID))
+	}
+	c.tip.Store(&Tip{Height: c.trusted.Height, Time: c.trusted.Time})
+	_, err = c.store.has(c.trust.Height, c.trust.Hash)
+	return err
+}
+
+// Close must come after the end of [Chain.Follow].
+func (c *Chain) Close() error { return c.store.db.Close() }
+
+// Tip has height 0 before the first header.
+func (c *Chain) Tip() Tip { return *c.tip.Load() }
+
+// Header returns the fields of a confirmed header that baseapp uses, or [ErrUnknown].
+func (c *Chain) Header(height int64) (cmtproto.Header, error) {
+	header, err := c.store.header(height)
+	header.ChainID = c.trust.ChainID
+	return header, err
+}
+
+// KeepFrom has the headers fetched back to a height, and the older ones deleted.
+func (c *Chain) KeepFrom(height int64) { c.floor.Store(height) }
+
+// Follow confirms headers until ctx ends, or until trust is lost.
+func (c *Chain) Follow(ctx context.Context) error {
+	for lastNews := time.Now(); ctx.Err() == nil; {
+		before := c.trusted
+		isCurrent, err := c.attempt(ctx, &c.forNew, "the latest header", c.advance)
+		if err != nil {
+			return err
+		}
+		pause := min(max(c.blockTime/10, minPoll), maxPoll)
+		if c.trusted != before {
+			lastNews, pause = time.Now(), 4*pause
+		} else if time.Since(lastNews) > maxSilence {
+			lastNews = time.Now()
+			c.forNew.next()
+		}
+		if err := c.fillUntil(ctx, time.Now().Add(pause), isCurrent); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// fillUntil spends the time between two looks at the chain on older headers.
+func (c *Chain) fillUntil(ctx context.Context, end time.Time, isCurrent bool) error {
+	for hasMore := c.trusted != nil; hasMore; {
+		floor := min(c.floor.Load(), c.trusted.Height-1)
+		filled, err := c.fillOnce(ctx, floor)
+		if err != nil {
+			return err
+		}
+		// Only now, so that the few blocks that were skipped are confirmed together with the tip.
+		before := c.Tip()
+		tip := Tip{c.trusted.Height, c.trusted.Time, isCurrent || before.IsCurrent}
+		if c.tip.Store(&tip); filled || tip != before {
+			select {
+			case c.Changed <- struct{}{}:
+			default:
+			}
+		}
+		if c.prunedTo = min(c.prunedTo, floor); c.prunedTo < floor && c.floor.Load() != math.MaxInt64 {
+			if c.prunedTo, err = c.store.prune(c.prunedTo, floor); err != nil {
+				return err
+			}
+		}
+		hasMore = filled && time.Now().Before(end)
+	}
+	select {
+	case <-ctx.Done():
+	case <-time.After(time.Until(end)):
+	}
+	return nil
+}
+
+func (c *Chain) fillOnce(ctx context.Context, floor int64) (bool, error) {
+	height, hash, err := c.store.highestWanted(floor)
+	if err != nil || height == 0 {
+		return false, err
+	}
+	return c.attempt(ctx, &c.forOld, "old headers", func(ctx context.Context, from server) error {
+		return c.walkBack(ctx, from, height, hash, floor)
+	})
+}
+
+// attempt gives only a permanent error. After any other, the next server is asked after a pause.
+func (c *Chain) attempt(ctx context.Context, servers *rotation, what string, ask func(context.Context, server) error) (bool, error) {
+	if time.Now().Before(servers.pausedUntil) {
+		return false, nil
+	}
+	from := servers.current()
+	err := ask(ctx, from)
+	switch {
+	case err == nil:
+		servers.pause = 0
+	case errors.As(err, new(permanent)):
+		return false, err
+	case ctx.Err() == nil:
+		c.logger.Warn("the light client cannot get "+what, "server", from.name, "err", err.Error())
+		servers.fail()
+	}
+	return err == nil, nil
+}
