@@ -45,7 +45,7 @@ func (f *follower) nextConfirmed() (head *memiavl.View, _ error) {
 	if f.served.Version == 0 || last-first >= maxCheckedStep {
 		first = last
 	}
-	for version := first; version <= last && version >= first && f.isCheapToRead(version); version++ {
+	for version := first; version <= last && version >= first && f.isDue(version); version++ {
 		view, err := f.confirmedView(version)
 		switch {
 		case errors.Is(err, headers.ErrUnknown):
@@ -72,9 +72,13 @@ func (f *follower) nextConfirmed() (head *memiavl.View, _ error) {
 	return head, nil
 }
 
-func (f *follower) isCheapToRead(version uint32) bool {
+// isDue is false only for a short time after the database has passed a version in one step.
+func (f *follower) isDue(version uint32) bool {
 	at := slices.IndexFunc(f.waiting, func(view waitingView) bool { return view.Version() >= version })
-	return at < 0 || f.waiting[at].Version() == version || time.Since(f.waiting[at].since) > indexDelay || len(f.waiting) == maxWaiting
+	if at < 0 || f.served.Version == 0 || len(f.waiting) == maxWaiting {
+		return true
+	}
+	return f.waiting[at].Version() == version || time.Since(f.waiting[at].since) > indexDelay
 }
 
 func (f *follower) confirmedView(version uint32) (view *memiavl.View, err error) {

@@ -78,7 +78,12 @@ func (f *follower) findEarliest() error {
 	earliest, err := f.db.EarliestVersion()
 	if err == nil {
 		f.earliest, f.earliestAt = max(earliest, 1), time.Now()
-		f.chain.KeepFrom(int64(f.earliest))
+		floor := f.earliest
+		// A pull may have jumped past the head, whose queries still need its header.
+		if f.served.Version > 0 {
+			floor = min(floor, f.served.Version)
+		}
+		f.chain.KeepFrom(int64(floor))
 	}
 	return err
 }

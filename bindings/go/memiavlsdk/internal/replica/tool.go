@@ -58,8 +58,10 @@ func (t tool) start(ctx context.Context, hear func([]byte), arguments ...string)
 	command.WaitDelay, command.SysProcAttr = stopTimeout, dieWithParent()
 	command.Stdout = &lines{take: hear}
 	command.Stderr = &lines{take: func(line []byte) {
-		c.lastWords = string(line)
-		t.logger.Warn(c.lastWords, "command", c.name)
+		// Once it is told to stop, it only advises to run it again.
+		if c.lastWords = string(bytes.TrimSpace(line)); ctx.Err() == nil {
+			t.logger.Warn(c.lastWords, "command", c.name)
+		}
 	}}
 	go func() {
 		// To Linux, the parent is the thread that has started the child.
