@@ -41,6 +41,7 @@ func TestEVMCannotTellTheStoresApart(t *testing.T) {
 		c.runUntilConflicts(4, nodes...)
 	})
 	c.Step("ours gives the stock store's old answers by ABCI", func() { c.compareAnswers(oursABCI) })
+	c.Step("a replica of ours gives them too", func() { c.compareReplica(oursGRPC) })
 	c.Step("that node is killed, and catches up", func() {
 		c.Retire(oursABCI.Node)
 		c.runRound(oursGRPC)

@@ -68,14 +68,14 @@ func (c *chain) moduleQuestions() []question {
 func (c *chain) compareAnswers(n *harness.Node, last int64) {
 	c.T.Helper()
 	c.AwaitLaterSecond(n, last)
-	routes := append(routesTo(c.Witness), routesTo(n)...)
+	routes := append(c.Witness.Routes(), n.Routes()...)
 	questions := 0
 	agreed := func(q question, height int64) []byte {
 		questions++
-		stock := routes[0].ask(q, height)
+		stock := routes[0].Ask(q.method, q.request, height)
 		require.NotEmpty(c.T, stock, "%s at height %d", q.method, height)
 		for _, other := range routes[1:] {
-			require.Equal(c.T, stock, other.ask(q, height), "%s at height %d, from %s", q.method, height, other.name)
+			require.Equal(c.T, stock, other.Ask(q.method, q.request, height), "%s at height %d, from %s", q.method, height, other.Name)
 		}
 		return stock
 	}

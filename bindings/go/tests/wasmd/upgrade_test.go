@@ -39,6 +39,10 @@ func (c *chain) upgrade(ours *harness.Node) {
 	}
 	require.Equal(c.T, c.upgradeHeight-1, c.Memiavl("info", ours.Home()).Version)
 
+	// It serves for as long as the chain halts.
+	c.replica.AwaitHeight(c.upgradeHeight - 2)
+	c.replica.ExpectExit()
+
 	c.Flags = []string{"--" + upgrade.Flag}
 	for _, n := range c.Validators {
 		n.Start()

@@ -32,6 +32,7 @@ type Network struct {
 	// Flags go to every node that starts from now on.
 	Flags []string
 
+	processes   []*Process
 	daemonPath  string
 	memiavlPath string
 	nextPort    int
@@ -60,7 +61,7 @@ func NewNetwork(t *testing.T) *Network {
 	net.Ctx = ctx
 	t.Cleanup(func() {
 		stop()
-		for _, n := range net.Nodes {
+		for _, n := range net.processes {
 			if n.exited != nil {
 				<-n.exited
 			}
@@ -84,7 +85,7 @@ func (net *Network) FreeAddress() string {
 	panic("no loopback port is free")
 }
 
-// Await polls until the condition holds, and fails at once if a node has died.
+// Await polls until the condition holds, and fails at once if a process has died.
 func (net *Network) Await(what string, holds func() bool) {
 	net.T.Helper()
 	ctx, cancel := context.WithTimeout(net.Ctx, patience)
@@ -93,7 +94,7 @@ func (net *Network) Await(what string, holds func() bool) {
 		if ctx.Err() != nil {
 			net.T.Fatalf("gave up waiting until %s: %v", what, ctx.Err())
 		}
-		for _, n := range net.Nodes {
+		for _, n := range net.processes {
 			if n.process != nil && n.hasExited() {
 				net.T.Fatalf("%s died while waiting until %s", n.Name, what)
 			}

@@ -3,10 +3,8 @@ package harness
 import (
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"time"
 
 	cmtconfig "github.com/cometbft/cometbft/config"
@@ -27,8 +25,7 @@ const (
 
 // Node is one home directory and, while it runs, its process.
 type Node struct {
-	*Network
-	Name    string
+	*Process
 	Kind    StoreKind
 	Config  *cmtconfig.Config
 	APIHost string
@@ -37,17 +34,13 @@ type Node struct {
 	GRPCHost string
 	// Sections are added to app.toml after the keys of [memiavl], from the next start.
 	Sections string
-	// Valid after Stop.
-	ExitError error
 
 	peer      string
 	validator crypto.Address
-	process   *os.Process
-	exited    chan struct{}
 }
 
 func (net *Network) AddNode(name string, kind StoreKind) *Node {
-	n := &Node{Network: net, Name: name, Kind: kind, APIHost: net.FreeAddress()}
+	n := &Node{Process: net.AddProcess(name), Kind: kind, APIHost: net.FreeAddress()}
 	n.Config = cmtconfig.DefaultConfig().SetRoot(filepath.Join(net.Dir, name))
 	n.Daemon("init", name, "--chain-id", chainID)
 
@@ -81,7 +74,7 @@ func (n *Node) Dial(others ...*Node) {
 	n.Config.P2P.PersistentPeers = strings.Join(peers, ",")
 }
 
-func (n *Node) writeConfig() {
+func (n *Node) WriteConfig() {
 	cmtconfig.WriteConfigFile(filepath.Join(n.Home(), "config", "config.toml"), n.Config)
 	settings := fmt.Sprintf(`minimum-gas-prices = "0stake"
 pruning = "nothing"
@@ -117,41 +110,14 @@ func (n *Node) Daemon(arguments ...string) string {
 // Database is where the node keeps its state if it runs memiavl.
 func (n *Node) Database() string { return filepath.Join(n.Home(), "data", "memiavl.db") }
 
-func (n *Node) logPath() string { return filepath.Join(n.Dir, n.Name+".log") }
-
 func (n *Node) Start() {
 	n.Launch(n.Flags...)
 	n.Await(n.Name+" answers", func() bool { return n.Height() >= 0 })
 }
 
 func (n *Node) Launch(flags ...string) {
-	n.writeConfig()
-	log := Must(os.OpenFile(n.logPath(), os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600))
-	defer log.Close()
-	command := n.Command(n.daemonPath, append([]string{"start", "--log_no_color", "--home", n.Home()}, flags...)...)
-	command.Stdout, command.Stderr = log, log
-	Check(command.Start())
-	exited := make(chan struct{})
-	n.process, n.exited = command.Process, exited
-	go func() {
-		defer close(exited)
-		n.ExitError = command.Wait()
-	}()
-}
-
-func (n *Node) hasExited() bool {
-	select {
-	case <-n.exited:
-		return true
-	default:
-		return false
-	}
-}
-
-func (n *Node) Stop(signal syscall.Signal) {
-	Check(n.process.Signal(signal))
-	n.process = nil
-	n.Await(n.Name+" exits", n.hasExited)
+	n.WriteConfig()
+	n.Spawn(n.daemonPath, append([]string{"start", "--log_no_color", "--home", n.Home()}, flags...)...)
 }
 
 // Height is that of the application's last commit, or -1 if the node does not answer.
@@ -166,23 +132,4 @@ func (n *Node) Height() int64 {
 func (n *Node) AwaitHeight(height int64) {
 	n.T.Helper()
 	n.Await(fmt.Sprintf("%s reaches height %d", n.Name, height), func() bool { return n.Height() >= height })
-}
-
-// Log is all that the node has written, over all its starts.
-func (n *Node) Log() string {
-	log, _ := os.ReadFile(n.logPath())
-	return string(log)
-}
-
-func (n *Node) logTail() string {
-	lines := strings.Split(n.Log(), "\n")
-	return strings.Join(lines[max(0, len(lines)-40):], "\n")
-}
-
-func (net *Network) Command(path string, arguments ...string) *exec.Cmd {
-	command := exec.CommandContext(net.Ctx, path, arguments...)
-	command.SysProcAttr = childAttributes
-	// The SDK's keyring would otherwise look for a session bus, and may start one.
-	command.Env = append(os.Environ(), "DBUS_SESSION_BUS_ADDRESS=disabled:")
-	return command
 }
