@@ -15,14 +15,15 @@ import (
 
 	cmtproto "github.com/cometbft/cometbft/proto/tendermint/types"
 	"github.com/cometbft/cometbft/types"
-	"github.com/syndtr/goleveldb/leveldb"
 
 	"memiavl/bindings/go/memiavlsdk/internal/engine"
 )
 
 const (
-	// The chain is asked about ten times in the time of a block, within these limits.
+	// The chain is asked after each tenth of a block's time, within these limits.
 	minPoll, maxPoll = 20 * time.Millisecond, 500 * time.Millisecond
+	// But a new block is followed by so many of those pauses at once, since each request costs CPU time.
+	pollsSkipped = 8
 	// A server that has had no new block for so long may be stuck, so the next one is asked.
 	maxSilence = 5 * time.Second
 	// The pause after a failure doubles between these.
@@ -53,7 +54,7 @@ type Chain struct {
 	logger  engine.Logger
 	store   store
 	trusted *types.LightBlock
-	// Between the last two trusted blocks, for each block.
+	// It rises only slowly, so that one late block does not make the next ones wait.
 	blockTime time.Duration
 	// New blocks and old headers may come from different servers, since one may have pruned.
 	forNew, forOld rotation
@@ -79,10 +80,10 @@ func Open(dir string, trust Trust, logger engine.Logger) (*Chain, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Chain{Changed: make(chan struct{}, 1), trust: trust, logger: logger, store: store{dir: dir}, denials: map[string]bool{}}
+	c := &Chain{Changed: make(chan struct{}, 1), trust: trust, logger: logger, denials: map[string]bool{}}
 	c.forNew.servers, c.forOld.servers = servers, servers
-	if c.store.db, err = leveldb.OpenFile(dir, nil); err != nil {
-		return nil, c.store.explain(err)
+	if c.store, err = openStore(dir); err != nil {
+		return nil, err
 	}
 	if err := c.restore(); err != nil {
 		return nil, errors.Join(err, c.Close())
@@ -135,7 +136,7 @@ func (c *Chain) Follow(ctx context.Context) error {
 		}
 		pause := min(max(c.blockTime/10, minPoll), maxPoll)
 		if c.trusted != before {
-			lastNews, pause = time.Now(), 4*pause
+			lastNews, pause = time.Now(), pollsSkipped*pause
 		} else if time.Since(lastNews) > maxSilence {
 			lastNews = time.Now()
 			c.forNew.next()
@@ -179,9 +180,9 @@ func (c *Chain) fillUntil(ctx context.Context, end time.Time, isCurrent bool) er
 }
 
 func (c *Chain) fillOnce(ctx context.Context, floor int64) (bool, error) {
-	height, hash, err := c.store.highestWanted(floor)
-	if err != nil || height == 0 {
-		return false, err
+	height, hash := c.store.highestWanted(floor)
+	if height == 0 {
+		return false, nil
 	}
 	return c.attempt(ctx, &c.forOld, "old headers", func(ctx context.Context, from server) error {
 		return c.walkBack(ctx, from, height, hash, floor)

@@ -29,6 +29,35 @@ var trustedHeaderKey, trustedValidatorsKey = []byte("trusted header"), []byte("t
 type store struct {
 	db  *leveldb.DB
 	dir string
+	// A copy of those keys, as an iterator would step over all that were deleted.
+	wanted map[int64][]byte
+}
+
+func openStore(dir string) (s store, err error) {
+	s = store{dir: dir, wanted: map[int64][]byte{}}
+	if s.db, err = leveldb.OpenFile(dir, nil); err != nil {
+		return s, s.explain(err)
+	}
+	wanted := s.db.NewIterator(util.BytesPrefix([]byte{wantedPrefix}), nil)
+	for wanted.Next() {
+		s.wanted[heightOf(wanted.Key())] = bytes.Clone(wanted.Value())
+	}
+	if wanted.Release(); wanted.Error() != nil {
+		return s, s.explain(errors.Join(wanted.Error(), s.db.Close()))
+	}
+	return s, nil
+}
+
+func (s store) want(height int64, hash []byte, batch *leveldb.Batch) {
+	s.wanted[height] = bytes.Clone(hash)
+	batch.Put(keyOf(wantedPrefix, height), hash)
+}
+
+func (s store) unwant(height int64, batch *leveldb.Batch) {
+	if s.wanted[height] != nil {
+		delete(s.wanted, height)
+		batch.Delete(keyOf(wantedPrefix, height))
+	}
 }
 
 func keyOf(prefix byte, height int64) []byte {
@@ -84,7 +113,7 @@ func (s store) add(header *types.Header, batch *leveldb.Batch) error {
 		if hasParent, err := s.has(header.Height-1, parent); err != nil {
 			return err
 		} else if !hasParent {
-			batch.Put(keyOf(wantedPrefix, header.Height-1), parent)
+			s.want(header.Height-1, parent, batch)
 		}
 	}
 	// These are the fields that baseapp gives a block.
@@ -96,7 +125,7 @@ func (s store) add(header *types.Header, batch *leveldb.Batch) error {
 		return err
 	}
 	batch.Put(keyOf(confirmedPrefix, header.Height), append(hash, fields...))
-	batch.Delete(keyOf(wantedPrefix, header.Height))
+	s.unwant(header.Height, batch)
 	return s.explain(s.db.Write(batch, nil))
 }
 
@@ -141,13 +170,13 @@ func (s store) trusted() (*types.LightBlock, error) {
 }
 
 // highestWanted returns height 0 if no header is missing from floor on.
-func (s store) highestWanted(floor int64) (height int64, hash []byte, err error) {
-	wanted := s.db.NewIterator(&util.Range{Start: keyOf(wantedPrefix, floor), Limit: []byte{wantedPrefix + 1}}, nil)
-	defer wanted.Release()
-	if wanted.Last() {
-		height, hash = heightOf(wanted.Key()), bytes.Clone(wanted.Value())
+func (s store) highestWanted(floor int64) (highest int64, hash []byte) {
+	for height := range s.wanted {
+		if height >= floor {
+			highest = max(highest, height)
+		}
 	}
-	return height, hash, s.explain(wanted.Error())
+	return highest, s.wanted[highest]
 }
 
 // prune deletes some headers in [from, to), and returns where to go on. The highest stays wanted, so
@@ -163,8 +192,8 @@ func (s store) prune(from, to int64) (int64, error) {
 			break
 		}
 		batch.Delete(old.Key())
-		batch.Delete(keyOf(wantedPrefix, height-1))
-		batch.Put(keyOf(wantedPrefix, height), old.Value()[:hashBytes])
+		s.unwant(height-1, &batch)
+		s.want(height, old.Value()[:hashBytes], &batch)
 	}
 	return to, s.explain(errors.Join(old.Error(), s.db.Write(&batch, nil)))
 }

@@ -86,7 +86,8 @@ func (c *Chain) verify(ctx context.Context, from server, block *types.LightBlock
 	case err != nil:
 		return fmt.Errorf("block %d does not verify: %w", block.Height, err)
 	}
-	c.blockTime = block.Time.Sub(c.trusted.Time) / time.Duration(block.Height-c.trusted.Height)
+	taken := block.Time.Sub(c.trusted.Time) / time.Duration(block.Height-c.trusted.Height)
+	c.blockTime = min(taken, max(c.blockTime, 10*minPoll)*5/4)
 	return c.accept(block)
 }
 

@@ -20,7 +20,10 @@ import (
 )
 
 const (
-	pollInterval = 50 * time.Millisecond
+	// Each look at a node's directory costs CPU time. A light client waits for the next block anyway.
+	nodePoll, confirmedNodePoll = 100 * time.Millisecond, 250 * time.Millisecond
+	// A pull and a light client tell of their news, so this is only for pauses and timeouts.
+	mirrorPoll = time.Second
 	// A fault that lasts is logged again after this time.
 	repeatInterval = time.Minute
 )
@@ -108,8 +111,6 @@ func (r *replica) follow(ctx context.Context, group *errgroup.Group) error {
 		pulled = r.mirrors.pulled
 		defer r.mirrors.stop()
 	}
-	poll := time.NewTicker(pollInterval)
-	defer poll.Stop()
 	for hasNews := true; ; {
 		if hasNews {
 			switch err := r.follower.catchUp(); {
@@ -132,9 +133,21 @@ func (r *replica) follow(ctx context.Context, group *errgroup.Group) error {
 		case <-pulled:
 			hasNews = true
 		case <-confirmed:
-		case <-poll.C:
+		case <-time.After(r.pollInterval()):
 		}
 	}
+}
+
+func (r *replica) pollInterval() time.Duration {
+	switch f := r.follower; {
+	case f.chain != nil && f.confirmable() > f.served.Version:
+		return nodePoll
+	case r.mirrors != nil && r.mirrors.pull != nil:
+		return mirrorPoll
+	case f.chain != nil:
+		return confirmedNodePoll
+	}
+	return nodePoll
 }
 
 func (r *replica) step(ctx context.Context, group *errgroup.Group) error {
