@@ -211,3 +211,23 @@ func TestWrongTrustIsRefused(t *testing.T) {
 	r.KeepFrom(1)
 	require.ErrorContains(t, <-r.ended, "the chain has forked")
 }
+
+func TestThePauseAfterFailuresGrowsUpToItsLimit(t *testing.T) {
+	servers := rotation{servers: make([]server, 2)}
+	servers.fail()
+	require.Equal(t, minRetry, servers.pause)
+	for range 10 {
+		servers.fail()
+	}
+	require.Equal(t, maxRetry, servers.pause)
+}
+
+func TestABlockFromTheFutureWaits(t *testing.T) {
+	chain := grown(signed.New(t), 2)
+	r := follow(t, t.TempDir(), trustIn(chain, 1))
+	r.awaitTip(2)
+	chain.Time = time.Now().Add(maxClockDrift + time.Hour).UTC()
+	grown(chain, 1)
+	r.await(func() bool { return r.log.Has("from the future") })
+	require.True(t, r.lacks(3))
+}
