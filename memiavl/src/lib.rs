@@ -110,10 +110,11 @@ pub use snapshot_format::{
 pub use state::{Fork, LiveViews, Proof, Store, View};
 #[cfg(feature = "backup")]
 pub use transfer::backup::{
-    BackupInfo, BackupOptions, BackupReport, BackupStore, ExpireReport, Expiry,
+    BackupInfo, BackupOptions, BackupReport, BackupStore, ExpireReport, Expiry, Published,
+    Publisher, PullOptions, PullReport, Puller,
 };
 pub use transfer::{
-    Archive, Decompressor, RestoreReport, SavedExtensions, StoreImport, Unpacked, restore,
-    state_sync,
+    Archive, CloneReport, Decompressor, RestoreReport, SavedExtensions, StoreImport, Unpacked,
+    clone, restore, state_sync,
 };
 pub use tree::{Cursor, Diff, Difference, Export, ExportNode, Pairs, Range};

@@ -9,6 +9,7 @@ mod backup;
 mod backups;
 mod bench;
 mod changes;
+mod clone;
 mod completions;
 mod diff;
 mod expire;
@@ -19,11 +20,13 @@ mod info;
 mod leave_archive;
 mod prove;
 mod prune;
+mod pull;
 mod repair;
 mod restore;
 mod rollback;
 mod scan;
 mod snapshot;
+mod usage;
 mod verify;
 mod verify_proof;
 
@@ -32,8 +35,10 @@ pub enum Command {
     Apply(apply::Args),
     Snapshot(snapshot::Args),
     Restore(restore::Args),
+    Clone(clone::Args),
     Verify(verify::Args),
     Info(info::Args),
+    Usage(usage::Args),
     Get(get::Args),
     Scan(scan::Args),
     History(history::Args),
@@ -49,6 +54,7 @@ pub enum Command {
     Backup(backup::Args),
     Backups(backups::Args),
     Expire(expire::Args),
+    Pull(pull::Args),
     Bench(bench::Args),
     Completions(completions::Args),
 }
@@ -60,8 +66,10 @@ impl Command {
             Self::Apply(args) => args.run(output),
             Self::Snapshot(args) => args.run(output),
             Self::Restore(args) => args.run(output),
+            Self::Clone(args) => args.run(output),
             Self::Verify(args) => args.run(output),
             Self::Info(args) => args.run(output),
+            Self::Usage(args) => args.run(output),
             Self::Get(args) => args.run(output),
             Self::Scan(args) => args.run(output),
             Self::History(args) => args.run(output),
@@ -77,6 +85,7 @@ impl Command {
             Self::Backup(args) => args.run(output),
             Self::Backups(args) => args.run(output),
             Self::Expire(args) => args.run(output),
+            Self::Pull(args) => args.run(output),
             Self::Bench(args) => args.run(output),
             Self::Completions(args) => args.run(cli(), output),
         }

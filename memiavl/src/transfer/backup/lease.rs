@@ -19,10 +19,15 @@ pub(super) const LEASES: &str = "leases";
 const RENEW_EVERY: Duration = Duration::from_secs(30);
 /// Others ignore a lease this old. Its holder gives up at half of that.
 const LIFETIME: Duration = Duration::from_secs(600);
+/// How long an expiry waits for a follower's backup, which is mostly short and comes unannounced.
+const PATIENCE: Duration = Duration::from_secs(60);
+const LOOK_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
     Backup,
+    /// A backup that is tried again by itself.
+    Following,
     Expiry,
 }
 
@@ -30,6 +35,7 @@ impl Purpose {
     fn prefix(self) -> &'static str {
         match self {
             Self::Backup => "backup-",
+            Self::Following => "backup-following-",
             Self::Expiry => "expiry-",
         }
     }
@@ -95,10 +101,28 @@ pub(super) struct Lease<'a> {
 
 impl<'a> Lease<'a> {
     pub(super) fn take(bucket: &'a Bucket, purpose: Purpose) -> Result<Self> {
-        Self::take_renewing(bucket, purpose, RENEW_EVERY)
+        Self::take_within(bucket, purpose, PATIENCE)
+    }
+
+    /// It holds no lease while it waits, because the other may have been killed and started again.
+    fn take_within(bucket: &'a Bucket, purpose: Purpose, patience: Duration) -> Result<Self> {
+        let (started, following) = (Instant::now(), Purpose::Following.prefix());
+        let is_followers =
+            |url: &str| url.rsplit('/').next().is_some_and(|it| it.starts_with(following));
+        loop {
+            match Self::take_renewing(bucket, purpose, RENEW_EVERY) {
+                Err(Error::BackupBusy { lease, .. })
+                    if is_followers(&lease) && started.elapsed() < patience =>
+                {
+                    bucket.sleep(LOOK_EVERY);
+                }
+                taken => return taken,
+            }
+        }
     }
 
     fn take_renewing(bucket: &'a Bucket, purpose: Purpose, every: Duration) -> Result<Self> {
+        bucket.check_writable()?;
         bucket.check_cancelled()?;
         let own = format!("{}{:016x}", purpose.prefix(), fastrand::Rng::new().u64(..));
         let name = format!("{LEASES}/{own}");
@@ -109,8 +133,8 @@ impl<'a> Lease<'a> {
             return Err(error);
         }
 
-        let mut renewal = Renewal { bucket: bucket.clone(), name, every, last_try, renewed };
-        renewal.bucket.cancelled = Arc::default();
+        let renewal =
+            Renewal { bucket: bucket.with_own_cancellation(), name, every, last_try, renewed };
         let renewal = Arc::new(renewal);
         let (shared, thread) =
             (renewal.clone(), thread::Builder::new().name("memiavl-lease".into()));
@@ -208,6 +232,22 @@ mod tests {
         assert!(renewal.renewed.lock().0 > before && dir.path().join(&renewal.name).exists());
         drop(lease);
         assert_eq!(fs::read_dir(folder).unwrap().count(), 0);
+    }
+
+    #[test]
+    fn expiry_waits_for_a_follower_until_its_patience_ends() {
+        let dir = tempfile::tempdir().unwrap();
+        let bucket = connect(&format!("file://{}", dir.path().display()), &[]).unwrap();
+        let following = Lease::take(&bucket, Purpose::Following).unwrap();
+        let expiry = |patience| Lease::take_within(&bucket, Purpose::Expiry, patience);
+        assert!(matches!(expiry(LOOK_EVERY), Err(Error::BackupBusy { work: "a backup", .. })));
+        thread::scope(|scope| {
+            let waiting = scope.spawn(|| expiry(Duration::MAX).map(drop));
+            thread::sleep(LOOK_EVERY);
+            assert!(!waiting.is_finished());
+            drop(following);
+            waiting.join().unwrap().unwrap();
+        });
     }
 
     #[test]
