@@ -1,7 +1,6 @@
 package harness
 
 import (
-	"os"
 	"path/filepath"
 	"syscall"
 )
@@ -17,17 +16,8 @@ func (n *Node) CopyConsensusData(stopped *Node) {
 // BecomeTestnet runs the SDK's in-place-testnet up to a height, and leaves the node stopped.
 func (n *Node) BecomeTestnet(chainID, operator string, height int64) {
 	n.T.Helper()
-	n.writeConfig()
-	command := n.Command(n.daemonPath, "in-place-testnet", chainID, operator, "--skip-confirmation", "--home", n.Home())
-	log := Must(os.Create(n.logPath()))
-	defer log.Close()
-	command.Stdout, command.Stderr = log, log
-	Check(command.Start())
-	n.process, n.exited = command.Process, make(chan struct{})
-	go func() {
-		n.ExitError = command.Wait()
-		close(n.exited)
-	}()
+	n.WriteConfig()
+	n.Spawn(n.daemonPath, "in-place-testnet", chainID, operator, "--skip-confirmation", "--home", n.Home())
 	n.AwaitHeight(height)
 	n.Stop(syscall.SIGTERM)
 }
