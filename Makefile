@@ -10,7 +10,7 @@ TOOLS := api-diff import-cycles
 manifest_of = --manifest-path scripts/$(1)/Cargo.toml
 build_of = $(call manifest_of,$(1)) --locked --target-dir $(or $(CARGO_TARGET_DIR),target)/api/tool
 
-.PHONY: build import-tool demo check test test-long test-overlay test-go test-bindings test-network test-wasmd test-evm test-dependencies vet-go check-api torture sanitize lint quick-lint examples bench bench-cold bench-sdk bench-evm soak
+.PHONY: build import-tool demo check test test-long test-overlay test-go test-bindings test-network test-wasmd test-evm test-dependencies vet-go check-api torture sanitize lint quick-lint examples bench bench-cold bench-sdk bench-evm bench-fleet soak
 
 build:
 	$(CARGO) build --release --locked -p memiavl-cli
@@ -118,6 +118,9 @@ bench-sdk: import-tool
 
 bench-evm:
 	scripts/bench-evm.sh $(BENCH_FLAGS)
+
+bench-fleet:
+	scripts/bench-fleet.sh $(BENCH_FLAGS)
 
 soak: build
 	$(MEMIAVL) bench --soak --blocks 20000

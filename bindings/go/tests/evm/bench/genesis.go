@@ -16,7 +16,8 @@ import (
 
 var (
 	// The EVM looks up the proposer of each block, so the chain needs a validator.
-	validatorKey = ed25519.GenPrivKeyFromSecret([]byte("validator")).PubKey()
+	validatorSecret = ed25519.GenPrivKeyFromSecret([]byte("validator"))
+	validatorKey    = validatorSecret.PubKey()
 	// funds is what each user has, of the coin and of the token.
 	funds = math.NewIntWithDecimal(1000, 18)
 )
