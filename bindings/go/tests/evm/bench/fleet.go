@@ -37,11 +37,12 @@ type fleet struct {
 type fleetMeasure func(*fleet) (measure func())
 
 var fleetMeasures = map[string]fleetMeasure{
-	"download": (*fleet).download,
-	"catch-up": (*fleet).catchUp,
-	"replica":  (*fleet).replica,
-	"follow":   (*fleet).follow,
-	"clone":    (*fleet).clone,
+	"download":    (*fleet).download,
+	"catch-up":    (*fleet).catchUp,
+	"replica":     (*fleet).replica,
+	"follow":      (*fleet).follow,
+	"follow-cold": (*fleet).followCold,
+	"clone":       (*fleet).clone,
 }
 
 func runFleet(arguments []string, report, progress io.Writer) (err error) {

@@ -2,21 +2,48 @@ package main
 
 import (
 	"encoding/json"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
+	"syscall"
 	"time"
 )
 
+// maxManifestBytes allows for what a backup sends when nothing is new.
+const maxManifestBytes = 1 << 20
+
 // follow compares what the publisher uses for a block, at two sizes of the state.
 func (f *fleet) follow() func() {
+	return f.comparePublishers(func(_ *process, _ string, commit func(time.Duration)) { commit(f.followPace) })
+}
+
+// followCold shows the reads that the page cache hides from follow, as the writer has just used those pages.
+func (f *fleet) followCold() func() {
+	return f.comparePublishers(func(publisher *process, db string, commit func(time.Duration)) {
+		check(publisher.Process.Signal(syscall.SIGSTOP))
+		defer publisher.Process.Signal(syscall.SIGCONT)
+		commit(0)
+		f.evict(db)
+	})
+}
+
+// A feeding calls commit, with the time of a block.
+type feeding func(publisher *process, db string, commit func(pace time.Duration))
+
+func (f *fleet) comparePublishers(feed feeding) func() {
 	smallState, largeState := f.standard(f.keys), f.standard(f.largeKeys)
 	return func() {
-		small, large := f.publishBlocks(smallState), f.publishBlocks(largeState)
+		small, large := f.publishBlocks(smallState, feed), f.publishBlocks(largeState, feed)
 		f.printf("for a block, at %d keys and at %d:", f.keys, f.largeKeys)
 		row := func(title string, small, large int64, unit float64) {
+			ratio := "no ratio"
+			if small > 0 {
+				ratio = fmt.Sprintf("%.2f times", float64(large)/float64(small))
+			}
 			unit *= float64(f.followBlocks)
-			f.printf("%s: %.2f and %.2f: %.2f times", title, float64(small)/unit, float64(large)/unit, float64(large)/float64(max(small, 1)))
+			f.printf("%s: %.2f and %.2f: %s", title, float64(small)/unit, float64(large)/unit, ratio)
 		}
 		row("CPU, ms", small.cpu.Microseconds(), large.cpu.Microseconds(), 1e3)
 		row("read from the disk, kB", small.readFromDisk, large.readFromDisk, 1e3)
@@ -26,7 +53,7 @@ func (f *fleet) follow() func() {
 }
 
 // publishBlocks counts from after the first backup, until the blocks and their snapshot are published.
-func (f *fleet) publishBlocks(s standard) usage {
+func (f *fleet) publishBlocks(s standard, feed feeding) usage {
 	db, last := f.path("source"), 1+f.followBlocks
 	defer func() { check(os.RemoveAll(db)); check(os.RemoveAll(f.path("s3"))) }()
 	m := f.startMirror()
@@ -40,25 +67,30 @@ func (f *fleet) publishBlocks(s standard) usage {
 	lastLine := make(chan []byte, 1)
 	go func() {
 		var last []byte
-		for line, err := publisher.output.ReadBytes('\n'); err == nil; line, err = publisher.output.ReadBytes('\n') {
-			last = line
-		}
+		publisher.eachLine(func(line []byte) { last = line })
 		lastLine <- last
 	}()
 	before, began := publisher.usage(), time.Now()
-	s.commit(db, 2, last, f.followPace, "--incremental-interval", last)
-	f.printf("%d blocks and a snapshot took the writer %.1f s", f.followBlocks, time.Since(began).Seconds())
-	now := publisher.usage()
+	feed(publisher, db, func(pace time.Duration) { s.commit(db, 2, last, pace, "--incremental-interval", last) })
+	written, now := time.Since(began), publisher.usage()
 	f.await("the publisher is idle", func() bool {
 		time.Sleep(time.Second)
 		earlier := now
 		now = publisher.usage()
-		return now.since(earlier).cpu < 30*time.Millisecond
+		return now.since(earlier).cpu < 30*time.Millisecond && now.readFromDisk == earlier.readFromDisk
 	})
 	check(publisher.Cancel())
 	var published result
 	check(json.Unmarshal(<-lastLine, &published))
-	published.mustEqual(f.memiavl("info", db))
+	info := f.memiavl("info", db).mustEqual(published)
+	if rest := resultOf(m.backup(db, "standard")).Uploaded; rest > maxManifestBytes {
+		check(fmt.Errorf("the publisher was idle with %d bytes left to send", rest))
+	}
+	var snapshots []string
+	for _, snapshot := range info.Snapshots {
+		snapshots = append(snapshots, fmt.Sprintf("%s at %d, %.0f MB", snapshot.Kind, snapshot.Version, snapshot.Bytes/1e6))
+	}
+	f.printf("%d blocks in %.1f s; snapshots: %s", f.followBlocks, written.Seconds(), strings.Join(snapshots, "; "))
 	return now.since(before)
 }
 

@@ -16,13 +16,17 @@ const patience = 5 * time.Minute
 
 // result has the fields of the memiavl command's JSON that the measures read.
 type result struct {
-	Version int    `json:"version"`
-	AppHash string `json:"app_hash"`
-	// The backup that a publisher adds to.
-	ID string `json:"id"`
+	Version  int    `json:"version"`
+	AppHash  string `json:"app_hash"`
+	Uploaded int    `json:"uploaded_bytes"`
 	// The snapshot that a pull has taken, or 0.
-	Snapshot int `json:"snapshot"`
-	History  struct {
+	Snapshot  int `json:"snapshot"`
+	Snapshots []struct {
+		Kind    string
+		Version int
+		Bytes   float64
+	}
+	History struct {
 		Unindexed int `json:"unindexed_blocks"`
 	} `json:"history"`
 
@@ -81,6 +85,13 @@ func start(command *exec.Cmd) *process {
 	}
 	check(command.Start())
 	return p
+}
+
+// eachLine ends with the process.
+func (p *process) eachLine(take func([]byte)) {
+	for line, err := p.output.ReadBytes('\n'); err == nil; line, err = p.output.ReadBytes('\n') {
+		take(line)
+	}
 }
 
 func (p *process) line() []byte {

@@ -33,7 +33,7 @@ func (f *fleet) replica() func() {
 		defer node.stop()
 		// The first block after a start has an old time, which a light client may not trust.
 		node.nextCommit()
-		trusted := must(node.rpc.Header(f.ctx, new(node.nextCommit()))).Header
+		trusted := must(node.rpc.Header(f.ctx, new(node.nextCommit().height))).Header
 
 		command := m.backup(f.path("node"), "evm", "--follow")
 		command.Stdout = io.Discard
@@ -55,14 +55,13 @@ func (f *fleet) replica() func() {
 		}
 		f.awaitReplicas(node, pairs)
 
-		// The log has the commits of the wait.
-		for latest := must(node.rpc.ABCIInfo(ctx)).Response.LastBlockHeight; node.nextCommit() <= latest; {
+		for now := time.Now(); node.nextCommit().at.Before(now); {
 		}
-		nodeBefore := node.usage()
+		began, nodeBefore := time.Now(), node.usage()
 		for _, p := range pairs {
 			p.idleCPU = -p.idle.usage().cpu
 		}
-		first, commits := f.sendBlocks(node, in)
+		commits := f.sendBlocks(node, in)
 		nodeCPU := node.usage().since(nodeBefore).cpu
 		for _, p := range pairs {
 			p.idleCPU += p.idle.usage().cpu
@@ -71,10 +70,10 @@ func (f *fleet) replica() func() {
 
 		perBlock := func(total time.Duration) float64 { return 1000 * total.Seconds() / float64(len(commits)) }
 		f.printf("%d blocks of %.1f transfers, one in %.0f ms; CPU a block: the node %.1f ms, execution alone %.1f ms",
-			len(commits), f.meanTransfers(node, first, len(commits)), 1000*commits[len(commits)-1].Sub(commits[0]).Seconds()/float64(max(1, len(commits)-1)),
+			len(commits), f.meanTransfers(node, commits), perBlock(commits[len(commits)-1].at.Sub(began)),
 			perBlock(nodeCPU), perBlock(execution))
 		for _, p := range pairs {
-			delay := delays(first, commits, p.asked)
+			delay := delays(commits, p.asked)
 			f.printf("%s, from a commit to its answer: median %.3f s, p99 %.3f s, longest %.3f s", p.title, delay(0.5), delay(0.99), delay(1))
 			f.printf("  CPU of an idle replica: %.1f ms a block: %.1f%% of the node's, and %.1f%% of execution alone",
 				perBlock(p.idleCPU), 100*p.idleCPU.Seconds()/nodeCPU.Seconds(), 100*p.idleCPU.Seconds()/execution.Seconds())
@@ -99,8 +98,8 @@ func (f *fleet) awaitReplicas(node *validator, pairs []*replicaPair) {
 	}
 }
 
-// sendBlocks sends the transactions of one block after each commit. It returns the times of the commits from a height on.
-func (f *fleet) sendBlocks(node *validator, in inputs) (first int64, commits []time.Time) {
+// sendBlocks sends the transactions of one block after each commit.
+func (f *fleet) sendBlocks(node *validator, in inputs) (commits []commit) {
 	file := must(os.Open(in.blockFile()))
 	defer file.Close()
 	for blocks := newBlockReader(file); len(commits) < in.blocks; {
@@ -109,30 +108,29 @@ func (f *fleet) sendBlocks(node *validator, in inputs) (first int64, commits []t
 			must(batch.BroadcastTxAsync(f.ctx, tx))
 		}
 		must(batch.Send(f.ctx))
-		first = node.nextCommit() - int64(len(commits))
-		commits = append(commits, time.Now())
+		commits = append(commits, node.nextCommit())
 	}
-	return first, commits
+	return commits
 }
 
 // meanTransfers fails unless all have succeeded.
-func (f *fleet) meanTransfers(node *validator, first int64, blocks int) float64 {
+func (f *fleet) meanTransfers(node *validator, commits []commit) float64 {
 	total := 0
-	for height := first; height < first+int64(blocks); height++ {
-		for _, result := range must(node.rpc.BlockResults(f.ctx, &height)).TxsResults {
+	for _, c := range commits {
+		for _, result := range must(node.rpc.BlockResults(f.ctx, &c.height)).TxsResults {
 			check(checkSuccess(result))
 			total++
 		}
 	}
-	return float64(total) / float64(blocks)
+	return float64(total) / float64(len(commits))
 }
 
 // delays returns the quantiles, in seconds.
-func delays(first int64, commits []time.Time, r *replica) func(share float64) float64 {
+func delays(commits []commit, r *replica) func(share float64) float64 {
 	var seconds []float64
-	for index, committed := range commits {
-		answered, _ := r.answered.Load(first + int64(index))
-		seconds = append(seconds, answered.(time.Time).Sub(committed).Seconds())
+	for _, c := range commits {
+		answered, _ := r.answered.Load(c.height)
+		seconds = append(seconds, answered.(time.Time).Sub(c.at).Seconds())
 	}
 	slices.Sort(seconds)
 	return func(share float64) float64 { return seconds[int(math.Ceil(share*float64(len(seconds))))-1] }

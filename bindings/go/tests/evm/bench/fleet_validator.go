@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -21,7 +22,13 @@ const quietLog = "*:disabled,memiavl:error,consensus:error"
 // validator is the EVM chain's only node, with CometBFT. It makes a block a second.
 type validator struct {
 	*process
-	rpc *rpchttp.HTTP
+	rpc     *rpchttp.HTTP
+	commits chan commit
+}
+
+type commit struct {
+	height int64
+	at     time.Time
 }
 
 // validatorHome returns a home with the benchmark's genesis state, in a full snapshot.
@@ -53,23 +60,37 @@ func (f *fleet) startValidator(home string) *validator {
 	// The proposal and the votes take the rest of the second.
 	config.Consensus.TimeoutCommit = 950 * time.Millisecond
 	writeHome(home, config, fmt.Sprintf("[grpc]\nenable = false\n[mempool]\nmax-txs = 0\n[evm]\ngeth-metrics-address = %q\n", freeAddress()))
-	return &validator{start(f.command(f.nodePath, "start", "--home", home)), must(rpchttp.New(config.RPC.ListenAddress, "/websocket"))}
+	v := &validator{
+		process: start(f.command(f.nodePath, "start", "--home", home)),
+		rpc:     must(rpchttp.New(config.RPC.ListenAddress, "/websocket")),
+		commits: make(chan commit, 10_000),
+	}
+	go v.readLog()
+	return v
 }
 
-// nextCommit returns as soon as the application has committed a block. CometBFT's events come later than its log.
-func (v *validator) nextCommit() (height int64) {
-	for {
+// readLog times the commits. CometBFT's events come later than its log.
+func (v *validator) readLog() {
+	defer close(v.commits)
+	v.eachLine(func(line []byte) {
 		var entry struct {
 			Level, Message string
 			Height         int64
 		}
-		line := v.line()
 		if json.Unmarshal(line, &entry) == nil && entry.Message == "committed state" {
-			return entry.Height
+			v.commits <- commit{entry.Height, time.Now()}
 		} else if entry.Level != "info" {
-			must(v.Stderr.Write(line))
+			_, _ = v.Stderr.Write(line)
 		}
+	})
+}
+
+func (v *validator) nextCommit() commit {
+	next, isRunning := <-v.commits
+	if !isRunning {
+		check(errors.New("the node has ended early"))
 	}
+	return next
 }
 
 func writeHome(home string, config *cmtconfig.Config, sections string) {
