@@ -58,7 +58,7 @@ func (f *fleet) startValidator(home string) *validator {
 	config.P2P.ListenAddress, config.P2P.PexReactor = "tcp://"+freeAddress(), false
 	config.Mempool.Type, config.TxIndex.Indexer = "app", "null"
 	// The proposal and the votes take the rest of the second.
-	config.Consensus.TimeoutCommit = 950 * time.Millisecond
+	config.Consensus.TimeoutCommit = 985 * time.Millisecond
 	writeHome(home, config, fmt.Sprintf("[grpc]\nenable = false\n[mempool]\nmax-txs = 0\n[evm]\ngeth-metrics-address = %q\n", freeAddress()))
 	v := &validator{
 		process: start(f.command(f.nodePath, "start", "--home", home)),
