@@ -4,6 +4,9 @@
 set -euo pipefail
 source "$(dirname "$0")/../bindings/build.sh"
 
+"${CARGO:-cargo}" build --workspace --all-features --locked --example s3_server
+export S3_SERVER="$built/../debug/examples/s3_server"
+
 for module in bindings/go/memiavlsdk/exampled bindings/go/tests/wasmd; do
     go -C "$module" list -m github.com/cosmos/cosmos-sdk
     go -C "$module" build -o "$scratch/exampled" memiavl/bindings/go/memiavlsdk/exampled

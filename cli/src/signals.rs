@@ -40,7 +40,7 @@ pub fn until_signal<T>(
     }
     let signal = c_int::try_from(received.load(Ordering::SeqCst))?;
     let name = low_level::signal_name(signal).unwrap_or("a signal");
-    let message = format!("stopped by {name}; run the command again to finish");
+    let message = format!("stopped by {name}; run the command again to go on");
     if can_die {
         progress::clear();
         tracing::warn!("{message}");

@@ -17,7 +17,8 @@ use crate::{
 /// It takes the missing blocks, or a snapshot if that costs less, and computes every hash again. The
 /// node must be stopped. An interrupted pull keeps what it has done, so run it again to resume.
 ///
-/// A mirror can send a false chain whose hashes fit together. Only --app-hash tells that.
+/// A mirror can send a false chain whose hashes fit together. Only --app-hash tells that, and
+/// only for the version that it names.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -42,6 +43,9 @@ pub struct Args {
     /// Roll the database back if it has diverged from the mirror, or the publisher rolls back
     #[arg(long)]
     rewind: bool,
+    /// Never take a snapshot in the place of blocks, which deletes the database's older versions
+    #[arg(long)]
+    blocks_only: bool,
     /// With --follow, ask the mirror for news every so many milliseconds [default: 250]
     #[arg(long, value_name = "MS", requires = "follow", value_parser = clap::value_parser!(u64).range(1..))]
     interval: Option<u64>,
@@ -66,7 +70,10 @@ impl Args {
             .max_decompression_ratio
             .into_iter()
             .fold(options, Options::max_decompression_ratio);
-        let pull = PullOptions::default().app_hash(self.app_hash).rewind(self.rewind);
+        let pull = PullOptions::default()
+            .app_hash(self.app_hash)
+            .rewind(self.rewind)
+            .blocks_only(self.blocks_only);
         let pull =
             self.interval.map(Duration::from_millis).into_iter().fold(pull, PullOptions::interval);
         if self.follow {

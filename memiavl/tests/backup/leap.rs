@@ -115,13 +115,20 @@ fn snapshot_is_taken_if_it_costs_less_than_a_long_log_and_no_kept_version_is_ski
 }
 
 #[test]
-fn archive_skips_no_block() {
+fn archive_skips_no_block_and_nor_does_a_pull_of_blocks_only() {
     let (mut mirror, archive) = (large_node(), tempfile::tempdir().unwrap());
     memiavl::restore(&mirror.node.dir, &archive, None, Options::default().archive(true)).unwrap();
     mirror.node.commit(3).incremental();
     mirror.back_up_without_history();
     assert!(mirror.pull(&archive).unwrap_err().to_string().contains("an archive skips none"));
     mirror.node.assert_has(&archive, 1, 2);
+
+    let copy = tempfile::tempdir().unwrap();
+    memiavl::restore(&archive, &copy, None, Options::default()).unwrap();
+    let pulled =
+        mirror.web.pull(&copy, PullOptions::default().blocks_only(true), Options::default());
+    assert!(matches!(pulled, Err(Error::BlocksUnavailable { requested: 3, earliest: 6, .. })));
+    mirror.node.assert_has(&copy, 2, 2);
 }
 
 #[test]

@@ -263,6 +263,7 @@ fn with_an_app_hash_no_false_version_is_ever_the_latest() {
     });
     assert!(matches!(liar.web.pull(&copies[0], pull, Options::default()), Err(Error::Io { .. })));
     drop(hook);
+    fs::remove_dir_all(copies[0].path().join("__download-tmp")).unwrap();
     honest.assert_has(&copies[0], 23, 23);
 
     liar.back_up_without_history();

@@ -18,7 +18,7 @@ use crate::{
     mirror::Mirror,
     s3_server::{Reply, S3Server},
     support::{Node, Vault, contents, names, restore},
-    web_server::WebServer,
+    web_server::{Answer, WebServer},
 };
 
 /// Returns once another backup has taken over.
@@ -325,4 +325,24 @@ fn fork_that_takes_the_databases_place_is_not_joined_to_it() {
         node.publish(&mut publisher);
         assert_eq!(restore(&vault.store, None, None).unwrap().app_hash, node.db.app_hash());
     }
+}
+
+#[test]
+fn publisher_removes_nothing_that_the_stored_head_names() {
+    let mut mirror = Mirror::of(Node::with(1, Options::default().keep_recent(9)));
+    let copy = mirror.node.commit(1).restored();
+    let mut publisher = mirror.node.publisher(&mirror.vault.store);
+    let first = mirror.node.publish(&mut publisher).id;
+    mirror.node.commit(1).publish(&mut publisher);
+    mirror.node.incremental();
+    let second = await_backup_after(&mut publisher, &first);
+    // Merging these takes the first block's range off the next head.
+    (0..9).for_each(|_| _ = mirror.node.commit(1).publish(&mut publisher));
+    let head = fs::read(mirror.vault.dir.path().join("head")).unwrap();
+    mirror.node.incremental();
+    await_backup_after(&mut publisher, &second);
+    mirror.server.answer(
+        move |name| if name == "head" { Answer::Bytes(head.clone()) } else { Answer::File },
+    );
+    assert_eq!(mirror.pull(&copy).unwrap().version, 11);
 }

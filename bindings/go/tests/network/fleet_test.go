@@ -60,7 +60,7 @@ func TestReplicasGiveAStockNodesAnswers(t *testing.T) {
 	f.Step("they refuse blocks and transactions", f.askForWhatNeedsANode)
 	f.Step("they go on after they, the publisher and the object store are killed", f.killEverything)
 	f.Step("a replica leaves a mirror that damages bytes, forges blocks or stalls", f.lie)
-	f.Step("a replica that prunes gets over a forged snapshot", f.forgeAJump)
+	f.Step("a replica that prunes takes no forged snapshot, and a true one if it must", f.forgeAJump)
 	f.Step("with one validator stopped, they follow another one's rollback", func() {
 		stale.Stop(syscall.SIGTERM)
 		f.rollBack()
@@ -235,13 +235,22 @@ func (f *fleet) forgeAJump() {
 	r.Stop(syscall.SIGTERM)
 	liar.answer(forge(f.Network, "jump", forged.database, stored+3).publish())
 	r.start()
-	r.AwaitLog("", "deleting the copy")
-	require.Equal(f.T, stored, r.Height())
+	r.AwaitLog("", "yet, but only")
+	require.Equal(f.T, stored, f.Memiavl("info", r.Database()).Version)
 	f.compare(r, stored)
 
-	liar.answer(honest)
-	r.AwaitHeight(stored + 4)
+	// This mirror is honest, and begins at a later snapshot.
+	r.Stop(syscall.SIGTERM)
+	mirror, publisher := f.T.TempDir(), f.AddProcess("second-publisher")
+	f.source.AwaitHeight(stored + 20)
+	publisher.Spawn(harness.Binary(f.T, "MEMIAVL"), "backup", f.source.Home(), "file://"+mirror, "--follow", "--newest-only")
+	liar.answer(filesIn(mirror))
+	r.start()
+	r.AwaitHeight(stored + 20)
 	f.compare(r, r.Height())
+	status, body := r.Get("/cosmos/bank/v1beta1/params", stored+1)
+	require.NotEqual(f.T, http.StatusOK, status, body)
+	publisher.Stop(syscall.SIGTERM)
 	r.Stop(syscall.SIGTERM)
 }
 

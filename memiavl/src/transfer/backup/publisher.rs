@@ -217,15 +217,16 @@ impl Publisher {
         snapshots.retain(|&snapshot| snapshot <= tail.head.version);
         let has_new_snapshot = snapshots.iter().any(|it| self.snapshots.binary_search(it).is_err());
         if has_new_snapshot || tail.is_long() || !self.is_newest(&tail.head.manifest)? {
+            let stored = tail.head.clone();
             tail.merge(&self.bucket)?;
-            self.job = Some(self.start_job(tail, snapshots));
+            self.job = Some(self.start_job(stored, tail.start(), snapshots));
         }
         Ok(())
     }
 
-    fn start_job(&self, tail: &Tail, snapshots: Vec<Version>) -> Job {
-        let (bucket, head, start) =
-            (self.bucket.with_own_cancellation(), tail.head.clone(), tail.start());
+    /// `head` is as the bucket has it, and `start` the version of its manifest.
+    fn start_job(&self, head: Head, start: Version, snapshots: Vec<Version>) -> Job {
+        let bucket = self.bucket.with_own_cancellation();
         let (cancel, app_hash) = (Cancel(bucket.clone()), head.app_hash);
         let (db, backup) = (self.db.clone(), self.backup);
         let options = Options { observer: Observer::default(), ..self.options.clone() };

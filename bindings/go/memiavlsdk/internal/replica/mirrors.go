@@ -8,6 +8,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -24,6 +25,8 @@ const (
 	minPause, maxPause = 500 * time.Millisecond, 30 * time.Second
 	// A mirror shows no progress while it gives a snapshot. So its time doubles after each stall, up to this factor.
 	maxPatience = 64
+	// The words by which a pull of blocks only ends, if the mirror has just a snapshot.
+	lacksBlock = "is not in the log"
 )
 
 // mirrors keeps a database current from one of several URLs, by the memiavl command.
@@ -43,6 +46,9 @@ type mirrors struct {
 
 	isCopyServed     bool
 	heightBeforeCopy int64
+
+	// By mirror, the stored version for which it has last lacked the next block.
+	lackedAt map[int]uint32
 
 	turn        int
 	pull        *child
@@ -74,7 +80,7 @@ func (r *replica) newMirrors(settings map[string]any) (*mirrors, error) {
 	}
 	return &mirrors{
 		tool: tool{path, file, r.logger}, urls: r.from, isArchive: isArchive, timeout: r.mirrorTimeout, patience: r.mirrorTimeout,
-		maxLag: int64(r.maxLag), follower: r.follower, logger: r.logger, pulled: make(chan struct{}, 1),
+		maxLag: int64(r.maxLag), follower: r.follower, logger: r.logger, pulled: make(chan struct{}, 1), lackedAt: map[int]uint32{},
 	}, nil
 }
 
@@ -103,7 +109,14 @@ func (m *mirrors) tend(ctx context.Context, contradiction *contradictionError, n
 		return m.leave(ctx, contradiction)
 	case m.pull == nil:
 		return m.start(ctx, now)
+	case m.pull.hasEnded() && m.pull.err == nil:
+		m.stop()
+		m.signal()
+		return nil
 	case m.pull.hasEnded():
+		if strings.Contains(m.pull.lastWords, lacksBlock) {
+			m.lackedAt[m.turn] = m.follower.latest.Version
+		}
 		return m.leave(ctx, m.pull.failure())
 	case time.Since(m.watchedAt) < m.patience:
 		return nil
@@ -150,15 +163,26 @@ func (m *mirrors) start(ctx context.Context, now reading) error {
 		}
 		m.signal()
 	}
-	arguments := []string{"pull", from, dir, "--follow"}
-	// With a light client, only that decides what is taken back.
-	if m.follower.chain == nil {
-		arguments = append(arguments, "--rewind")
-	}
+	arguments := append([]string{"pull", from, dir, "--follow"}, m.pullFlags()...)
 	m.logger.Info("following a mirror", "mirror", m.name())
 	m.pull = m.tool.start(ctx, m.hear, arguments...)
 	m.watch(now)
 	return nil
+}
+
+// pullFlags leaves it to the light client what is taken back. A snapshot deletes the old heights, so
+// it is taken only for a confirmed height, and only after every other mirror has had its turn.
+func (m *mirrors) pullFlags() []string {
+	chain, stored := m.follower.chain, m.follower.latest.Version
+	if chain == nil {
+		return []string{"--rewind"}
+	}
+	if lackedAt, hasLacked := m.lackedAt[m.turn]; hasLacked && lackedAt == stored && !m.isArchive {
+		if tip, err := chain.Header(chain.Tip().Height); err == nil && tip.Height-1 > int64(stored) {
+			return []string{"--version", fmt.Sprint(tip.Height - 1), "--app-hash", fmt.Sprintf("%x", tip.AppHash)}
+		}
+	}
+	return []string{"--blocks-only"}
 }
 
 func (m *mirrors) hear(line []byte) {

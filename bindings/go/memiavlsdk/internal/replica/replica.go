@@ -114,7 +114,10 @@ func (r *replica) follow(ctx context.Context, group *errgroup.Group) error {
 	for hasNews := true; ; {
 		if hasNews {
 			switch err := r.follower.catchUp(); {
-			case errors.Is(err, memiavl.ErrInvalid) || errors.Is(err, memiavl.ErrNewerFormat):
+			case errors.Is(err, memiavl.ErrNewerFormat):
+				return err
+			// A database gives this too while a pull replaces its log, or until the next one completes that.
+			case errors.Is(err, memiavl.ErrInvalid) && r.mirrors == nil && r.follower.db == nil:
 				return err
 			case errors.Is(err, memiavl.ErrNotFound) && r.mirrors != nil:
 			case err != nil:

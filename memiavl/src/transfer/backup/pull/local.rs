@@ -74,7 +74,7 @@ impl Local {
     ) -> Result<()> {
         let (target, own) = (mirror.target, self.db()?.version());
         let moved = match own < target {
-            true => self.advance(mirror, pull.app_hash),
+            true => self.advance(mirror, pull),
             false => self.check_agreement(mirror, target),
         };
         match moved {
@@ -85,7 +85,7 @@ impl Local {
                     self.rehearse(common, mirror, &log, expected)?;
                 }
                 self.roll_back(common)?;
-                self.advance(mirror, pull.app_hash)
+                self.advance(mirror, pull)
             }
             Err(error) => Err(error),
             Ok(()) if own <= target => check_app_hash(target, pull.app_hash, self.db()?.app_hash()),
@@ -111,9 +111,9 @@ impl Local {
         Ok(())
     }
 
-    fn advance(&mut self, mirror: &mut Mirror<'_>, expected: Option<Hash>) -> Result<()> {
-        let own = self.db()?.version();
-        let Route { leap, log } = route::choose(self.db()?, mirror, expected.is_some())?;
+    fn advance(&mut self, mirror: &mut Mirror<'_>, pull: &PullOptions) -> Result<()> {
+        let (own, expected) = (self.db()?.version(), pull.app_hash);
+        let Route { leap, log } = route::choose(self.db()?, mirror, pull)?;
         if let Some((snapshot, manifest)) = leap {
             self.check_agreement(mirror, own)?;
             self.db.take().map(Db::close).transpose()?;

@@ -9,18 +9,25 @@ use snapshot_format::{Hash, Version};
 pub struct PullOptions {
     pub(super) app_hash: Option<Hash>,
     pub(super) rewind: bool,
+    pub(super) blocks_only: bool,
     pub(super) interval: Duration,
 }
 
 impl Default for PullOptions {
     fn default() -> Self {
-        Self { app_hash: None, rewind: false, interval: Duration::from_millis(250) }
+        Self {
+            app_hash: None,
+            rewind: false,
+            blocks_only: false,
+            interval: Duration::from_millis(250),
+        }
     }
 }
 
 impl PullOptions {
     /// Changes the database only if the version that it moves to has this app hash. Otherwise the
-    /// error is [`AppHashMismatch`](crate::Error::AppHashMismatch).
+    /// error is [`AppHashMismatch`](crate::Error::AppHashMismatch). It confirms neither the versions
+    /// on the way nor any block time.
     pub fn app_hash(self, app_hash: impl Into<Option<Hash>>) -> Self {
         Self { app_hash: app_hash.into(), ..self }
     }
@@ -29,6 +36,12 @@ impl PullOptions {
     /// the publisher rolls back while it is followed. So the mirror can then delete versions.
     pub fn rewind(self, rewind: bool) -> Self {
         Self { rewind, ..self }
+    }
+
+    /// Never takes a snapshot, so the database loses no version to one. If the mirror lacks a block,
+    /// the error is [`BlocksUnavailable`](crate::Error::BlocksUnavailable).
+    pub fn blocks_only(self, blocks_only: bool) -> Self {
+        Self { blocks_only, ..self }
     }
 
     /// How long a [`Puller`](crate::Puller) waits before it asks the mirror again; 250 ms by default.

@@ -6,6 +6,7 @@ use super::{
     leap::Leap,
     legs::{Leg, len_of},
     mirror::Mirror,
+    options::PullOptions,
 };
 use crate::{
     Db, Error, Result,
@@ -32,13 +33,15 @@ fn cost_of_leap(leap: &Leap) -> u64 {
     stored.saturating_add(len / 3)
 }
 
-/// With `keeps_only_target`, a leap gives none of the versions after its snapshot.
-pub(super) fn choose(db: &Db, mirror: &mut Mirror<'_>, keeps_only_target: bool) -> Result<Route> {
+pub(super) fn choose(db: &Db, mirror: &mut Mirror<'_>, pull: &PullOptions) -> Result<Route> {
+    // Only that version is confirmed.
+    let keeps_only_target = pull.app_hash.is_some();
     let (own, target, manager) = (db.version(), mirror.target, db.snapshot_manager());
     let whole_log = mirror.route_after(own)?;
     let by_log = |log| Ok(Route { leap: None, log });
-    let needs_all =
-        manager.is_archive() || (keeps_only_target && manager.config().keep_versions > 0);
+    let needs_all = manager.is_archive()
+        || pull.blocks_only
+        || (keeps_only_target && manager.config().keep_versions > 0);
     let whole_log = match whole_log {
         Some(log) if needs_all || len_of(&log) < LONG_LOG_BYTES => return by_log(log),
         other => other,
@@ -48,6 +51,13 @@ pub(super) fn choose(db: &Db, mirror: &mut Mirror<'_>, keeps_only_target: bool) 
     let Some(manifest) = mirror.manifest()?.cloned() else {
         return whole_log.map_or_else(|| Err(lacking(mirror.bucket)), by_log);
     };
+    if pull.blocks_only {
+        let (requested, earliest) = match manifest.lost_blocks().iter().find(|it| it.1 > own) {
+            Some(&(first, last)) => (first.max(own + 1), last),
+            None => (own + 1, manifest.snapshots.first().copied().unwrap_or(0)),
+        };
+        return Err(Error::BlocksUnavailable { requested, earliest: earliest.saturating_add(1) });
+    }
     if manager.is_archive() {
         return Err(Error::BackupStore {
             action: "pull from",
