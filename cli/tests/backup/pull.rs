@@ -42,7 +42,8 @@ fn served(shell: &mut Shell) -> (WebServer, String) {
 fn replica_keeps_up_while_the_node_the_publisher_and_it_are_restarted() {
     let mut shell = Shell::local();
     let (_server, web) = served(&mut shell);
-    shell.apply(5);
+    // With all of the log at the mirror, the replica keeps the version that the node goes back to.
+    shell.text("apply db CHAIN --to-version 5 --keep-recent 9");
     let mut publisher = Following::start(&shell, "backup db URL");
     publisher.await_version(5);
     shell.text(&format!("restore {web} replica"));

@@ -52,7 +52,7 @@ fn frozen_backup_restores_every_version() {
 #[cfg(feature = "backup")]
 fn frozen_backups_are_pulled_from() {
     let history = History::named("chain");
-    for (name, from, to) in [("0.1.0", 40, 70), ("block-times", 5, 50), ("mirror", 30, 80)] {
+    for (name, from, to) in [("0.1.0", 40, 70), ("block-times", 5, 50), ("mirror", 40, 80)] {
         let ((_scratch, dir), copy) =
             (unpacked(&format!("frozen/{name}/backup.tar.gz")), scratch());
         let backups = memiavl::BackupStore::open(&format!("file://{}", dir.display())).unwrap();

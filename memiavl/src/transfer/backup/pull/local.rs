@@ -89,7 +89,11 @@ impl Local {
             }
             Err(error) => Err(error),
             Ok(()) if own <= target => check_app_hash(target, pull.app_hash, self.db()?.app_hash()),
-            Ok(()) if pull.rewind && is_rolled_back => self.roll_back(target),
+            Ok(())
+                if pull.rewind && is_rolled_back && target >= self.db()?.earliest_version()? =>
+            {
+                self.roll_back(target)
+            }
             Ok(()) => Err(Error::BackupStore {
                 action: "pull from",
                 url: mirror.bucket.url.clone(),
