@@ -194,8 +194,8 @@ impl Db {
     }
 
     /// Begins a rollback to the latest version, and goes on committing. So no other handle sees the
-    /// later blocks, and the next writer removes them, unless they are released. Only commits may
-    /// follow, and then closing.
+    /// later blocks, and the next writer removes them, unless they are released. Other handles count it
+    /// as a rollback either way. This one must not read old versions again.
     #[cfg(feature = "backup")]
     pub(crate) fn withhold_commits(&mut self) -> Result<()> {
         self.writer()?.withhold_commits()

@@ -289,3 +289,22 @@ fn blocks_without_seals_are_taken_back_if_they_do_not_lead_to_the_stated_hash() 
     assert!(mirror.pull(&copy).unwrap_err().to_string().contains("block 26 gives app hash"));
     mirror.node.assert_has(&copy, 23, 23);
 }
+
+#[test]
+fn false_seals_do_not_make_a_pull_with_an_app_hash_rewind() {
+    let mut mirror = Mirror::of(Node::with_chain(1));
+    let copy = mirror.node.restored();
+    mirror.node.commit(2).back_up(&mirror.vault.store);
+    mirror.pull(&copy).unwrap();
+    mirror.node.commit(2).back_up(&mirror.vault.store);
+    for version in [25, 26] {
+        let sealed = mirror.node.hashes[&version];
+        forge_objects(mirror.vault.dir.path(), sealed.as_bytes(), |range| {
+            with_mended_seals(replaced(range, sealed.as_bytes(), Hash::EMPTY.as_bytes()))
+        });
+    }
+    let pull = PullOptions::default().rewind(true).app_hash(mirror.node.db.app_hash());
+    let error = mirror.web.pull(&copy, pull, Options::default()).unwrap_err().to_string();
+    assert!(error.contains("at version 25, where"), "{error}");
+    mirror.node.assert_has(&copy, 23, 25);
+}

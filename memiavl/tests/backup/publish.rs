@@ -346,3 +346,17 @@ fn publisher_removes_nothing_that_the_stored_head_names() {
     );
     assert_eq!(mirror.pull(&copy).unwrap().version, 11);
 }
+
+#[test]
+fn published_version_stays_when_the_node_has_died_in_a_rollback() {
+    let (mut node, vault) = (Node::with_chain(1), Vault::new());
+    let mut publisher = node.publisher(&vault.store);
+    node.publish(&mut publisher);
+    node.commit(4).publish(&mut publisher);
+    let hook =
+        intercept(&node.dir.path().join("current"), |_, _, _| Err(std::io::Error::other("died")));
+    node.db.rollback(25).unwrap_err();
+    drop(hook);
+    assert_eq!(publisher.publish_next().unwrap().version, 25);
+    node.assert_restores(&vault.store, None, 27);
+}

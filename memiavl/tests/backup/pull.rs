@@ -50,12 +50,28 @@ fn copy_with_other_snapshots_gets_every_version_from_each_kind_of_url() {
 fn empty_database_gets_the_chain_from_its_first_version() {
     let mut mirror = Mirror::of(Node::with(1, Options::default().initial_version(70)));
     mirror.node.commit(5).back_up(&mirror.vault.store);
-    for app_hash in [None, Some(mirror.node.db.app_hash())] {
-        let copy = tempfile::tempdir().unwrap();
-        Db::open(&copy, Options::default().create_if_missing(true)).unwrap();
-        mirror.web.pull(&copy, quickly().app_hash(app_hash), Options::default()).unwrap();
-        mirror.node.assert_has(&copy, 70, 74);
-    }
+    let copy = tempfile::tempdir().unwrap();
+    Db::open(&copy, Options::default().create_if_missing(true)).unwrap();
+    let confirmed =
+        mirror.web.pull(&copy, quickly().app_hash(mirror.node.db.app_hash()), Options::default());
+    assert!(confirmed.unwrap_err().to_string().contains("`memiavl restore` takes an app hash"));
+    mirror.pull(&copy).unwrap();
+    mirror.node.assert_has(&copy, 70, 74);
+}
+
+#[test]
+fn pull_with_an_app_hash_prunes_when_it_has_succeeded() {
+    let mut mirror = Mirror::of(Node::new(1));
+    let copy = mirror.node.commit(1).restored();
+    mirror.node.commit(19).back_up(&mirror.vault.store);
+    let options = Options::default()
+        .threads(false)
+        .incremental_interval(2)
+        .keep_recent(0)
+        .log_segment_bytes(1);
+    mirror.web.pull(&copy, quickly().app_hash(mirror.node.db.app_hash()), options).unwrap();
+    let earliest = Db::open(&copy, Options::default().read_only(true)).unwrap().earliest_version();
+    assert!(earliest.unwrap() > 1);
 }
 
 #[test]

@@ -213,7 +213,11 @@ fn refusal_leaves_nothing_behind() {
     for inside in ["", "__archive", "current/a/b"] {
         assert_err!(memiavl::clone(&dir, dir.path().join(inside), plain()), error if error.to_string().contains("is within the database"));
     }
+    let detour =
+        parent.path().join("missing/../..").join(dir.path().file_name().unwrap()).join("a");
+    assert_err!(memiavl::clone(&dir, detour, plain()), error if error.to_string().contains("is within the database"));
     assert!(files(&dir) == before);
+    let _ = std::fs::remove_dir(parent.path().join("missing"));
 
     edit(segments(&dir).pop().unwrap(), |bytes| *bytes.last_mut().unwrap() ^= 1);
     assert_err!(at(95), Error::Corrupt { .. });

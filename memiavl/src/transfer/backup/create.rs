@@ -93,7 +93,11 @@ pub(super) fn back_up(
     let (capture, log, app_hash) = send_log(&db, options, !backup.newest_only, &uploader)?;
     capture.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     if let Some(old_head) = &old_head
-        && !takes_over(&capture, old_head, purpose)?
+        && !takes_over(
+            &capture,
+            old_head,
+            purpose == Purpose::Following && options.at_version.is_some(),
+        )?
         && let Some(manifest) = with_own_tail(bucket, old_head, &uploader)?
     {
         publish(bucket, &manifest, &lease, &mut uploader.tally.lock())?;
@@ -134,11 +138,13 @@ pub(super) fn back_up(
     Ok((report, head))
 }
 
-/// Whether the new backup has the blocks of the head's tail. A follower keeps those after its version.
-fn takes_over(capture: &Capture, head: &Head, purpose: Purpose) -> Result<bool> {
+/// Whether the new backup has the blocks of the head's tail. With `tail_goes_on`, the head keeps those
+/// after the backup's version.
+fn takes_over(capture: &Capture, head: &Head, tail_goes_on: bool) -> Result<bool> {
     let Some(first) = head.tail.first() else { return Ok(true) };
     Ok(capture.snapshots.keys().next().is_some_and(|&oldest| oldest < first.first)
-        && (head.version <= capture.version || purpose == Purpose::Following)
+        && head.branch == capture.branch
+        && (head.version <= capture.version || tail_goes_on)
         && (head.app_hash.is_none() || capture.app_hash_at(head.version)? == head.app_hash))
 }
 

@@ -72,6 +72,8 @@ pub fn clone(
     check_writable(source, false)?;
     refuse_nesting(source, target)?;
     let new = NewDb::begin(target)?;
+    // A `..` after a missing directory could not be resolved before.
+    refuse_nesting(source, target)?;
     let staged = new.staged_history();
     disk::create_dir(&staged)?;
 

@@ -25,6 +25,8 @@ const (
 	minPause, maxPause = 500 * time.Millisecond, 30 * time.Second
 	// A mirror shows no progress while it gives a snapshot. So its time doubles after each stall, up to this factor.
 	maxPatience = 64
+	// A pull ends so many blocks after the newest header. Else false blocks could make it prune the true ones.
+	maxAhead = 500
 	// The words by which a pull of blocks only ends, if the mirror has just a snapshot.
 	lacksBlock = "is not in the log"
 )
@@ -163,6 +165,11 @@ func (m *mirrors) start(ctx context.Context, now reading) error {
 		}
 		m.signal()
 	}
+	if chain := m.follower.chain; chain != nil {
+		if tip := chain.Tip(); !tip.IsCurrent || int64(m.follower.latest.Version) == tip.Height+maxAhead {
+			return nil
+		}
+	}
 	arguments := append([]string{"pull", from, dir, "--follow"}, m.pullFlags()...)
 	m.logger.Info("following a mirror", "mirror", m.name())
 	m.pull = m.tool.start(ctx, m.hear, arguments...)
@@ -182,7 +189,7 @@ func (m *mirrors) pullFlags() []string {
 			return []string{"--version", fmt.Sprint(tip.Height - 1), "--app-hash", fmt.Sprintf("%x", tip.AppHash)}
 		}
 	}
-	return []string{"--blocks-only"}
+	return []string{"--blocks-only", "--version", fmt.Sprint(chain.Tip().Height + maxAhead)}
 }
 
 func (m *mirrors) hear(line []byte) {

@@ -25,7 +25,7 @@ func scripted(t *testing.T, script string) tool {
 func mirrorsOf(t *testing.T, f *follower, script string) *mirrors {
 	m := &mirrors{
 		tool: scripted(t, script), urls: []string{"file:///first", "https://user:secret@second"}, timeout: time.Hour, patience: time.Hour,
-		maxLag: 5, follower: f, logger: &signed.Log{}, pulled: make(chan struct{}, 1),
+		maxLag: 5, follower: f, logger: &signed.Log{}, pulled: make(chan struct{}, 1), lackedAt: map[int]uint32{},
 	}
 	t.Cleanup(m.stop)
 	return m
@@ -69,6 +69,20 @@ func TestAMirrorThatTricklesHasStalled(t *testing.T) {
 	} {
 		m.watch(test.before)
 		require.Equal(t, test.hasStalled, m.hasStalled(test.now), "%+v", test)
+	}
+}
+
+func TestAPullEndsSoonAfterTheNewestHeaderAndWaitsThere(t *testing.T) {
+	f := newFollowed(t)
+	f.sign(5)
+	require.Eventually(t, func() bool { return f.chain.Tip().IsCurrent }, time.Minute, time.Millisecond)
+	m := mirrorsOf(t, f.follower, "exec sleep 1000")
+	require.Equal(t, []string{"--blocks-only", "--version", "506"}, m.pullFlags())
+	for _, blocks := range []int{505, 1} {
+		m.stop()
+		f.write(blocks, "")
+		require.NoError(t, m.tend(t.Context(), nil, reading{}))
+		require.Equal(t, blocks == 505, m.pull != nil)
 	}
 }
 

@@ -100,18 +100,23 @@ fn commit_block(
     Ok(())
 }
 
+/// Checking each block takes about three times as long.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Checked {
+    Result,
+    EachBlock,
+}
+
 /// The state that the route leads to from `state`, if that has this app hash. It changes nothing but
 /// the downloads, which it keeps for [`commit`].
 pub(super) fn rehearse(
-    mut state: State,
+    state: State,
     mirror: &Mirror<'_>,
     route: &[Leg],
     expected: Hash,
+    checked: Checked,
 ) -> Result<State> {
     let Mirror { bucket, staging, options, target, .. } = *mirror;
-    if let Some(first) = route.first().filter(|_| state.version == 0) {
-        state.chain.initial_version = first.range.first;
-    }
     // The places of a layer that is still growing belong to the database's own next block.
     state.trees().for_each(|tree| tree.layers.freeze());
     disk::ensure_dir(&staging.db.join(if mirror.head.sei { "changelog" } else { "wal" }))?;
@@ -126,9 +131,15 @@ pub(super) fn rehearse(
         bucket.check_cancelled()?;
         let url = bucket.url_of(&range.name());
         staging.link([segment])?;
-        let before = replayed.state.version.max(range.first - 1);
-        let reached = LogReader::after(&log, before)
-            .and_then(|mut reader| replayed.replay(&mut reader, Some(last), &Observer::default()));
+        let before = replayed.state.version;
+        let first_stop = if checked == Checked::EachBlock { before + 1 } else { last };
+        let reached = LogReader::after(&log, before).and_then(|mut reader| {
+            (first_stop..=last).try_fold(replayed, |replayed, stop| {
+                let mut replayed =
+                    replayed.replay(&mut reader, Some(stop), &Observer::default())?;
+                compact_now(&mut replayed.state).map(|()| replayed)
+            })
+        });
         replayed = reached.map_err(|error| match error {
             Error::Corrupt { path, detail } if path.starts_with(&staging.db) => {
                 Error::corrupt(&url, detail.split(';').next().unwrap_or_default())
@@ -138,7 +149,6 @@ pub(super) fn rehearse(
         if replayed.state.version != last {
             return Err(Error::corrupt(url, format!("it lacks block {last}")));
         }
-        compact_now(&mut replayed.state)?;
         disk::remove_all(&segment.path)?;
         advance(range.blob.len);
     }

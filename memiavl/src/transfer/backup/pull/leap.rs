@@ -13,7 +13,11 @@ use snapshot_format::{
     settings::IavlRules,
 };
 
-use super::{blocks::rehearse, legs::Leg, mirror::Mirror};
+use super::{
+    blocks::{Checked, rehearse},
+    legs::Leg,
+    mirror::Mirror,
+};
 use crate::{
     Error, HybridSnapshotManager, Pairs, Result, SnapshotKind, Stage,
     db::{lock_and_prepare, recover_files},
@@ -219,7 +223,7 @@ pub(super) fn carry_out(
             return Err(Error::Diverged { path, url, version: own.version, last_common: None });
         }
         let state = match expected {
-            Some((route, app_hash)) => rehearse(state, mirror, route, app_hash)?,
+            Some((route, app_hash)) => rehearse(state, mirror, route, app_hash, Checked::Result)?,
             None => state,
         };
         let written = leap.write(db, &state, is_all_new, mirror);

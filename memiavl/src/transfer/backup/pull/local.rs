@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use snapshot_format::{Hash, Version};
 
 use super::{
-    blocks, divergence, leap,
+    blocks::{self, Checked},
+    divergence, leap,
     legs::{Leg, len_of},
     mirror::Mirror,
     options::{PullOptions, PullReport},
@@ -82,7 +83,7 @@ impl Local {
                 // The database may lose nothing for a version that is not the expected one.
                 if let Some(expected) = pull.app_hash {
                     let Some(log) = mirror.route_after(common)? else { return moved };
-                    self.rehearse(common, mirror, &log, expected)?;
+                    self.rehearse(common, mirror, &log, expected, Checked::EachBlock)?;
                 }
                 self.roll_back(common)?;
                 self.advance(mirror, pull)
@@ -152,51 +153,62 @@ impl Local {
         mirror: &Mirror<'_>,
         log: &[Leg],
         expected: Hash,
+        checked: Checked,
     ) -> Result<()> {
         let db = self.db()?;
         let view = if from == db.version() { db.view() } else { db.view_at(from)? };
         mirror.staging.prepare()?;
-        blocks::rehearse(State::clone(&*view.with_trees()?), mirror, log, expected).map(drop)
+        blocks::rehearse(State::clone(&*view.with_trees()?), mirror, log, expected, checked)
+            .map(drop)
     }
 
     /// Commits all blocks or none. Only the last one's state is sure to be the chain's, so a database
     /// must not be left at an earlier one, nor be seen there.
     fn commit_whole(&mut self, mirror: &Mirror<'_>, log: &[Leg], expected: Hash) -> Result<()> {
         let own = self.db()?.version();
-        self.rehearse(own, mirror, log, expected)?;
         // No rollback leads to the empty version.
         if own == 0 {
-            return self.commit(mirror, log);
+            let advice = "has no version yet; `memiavl restore` takes an app hash too";
+            return Err(Error::invalid_options(format!("{} {advice}", self.dir.display())));
         }
+        self.rehearse(own, mirror, log, expected, Checked::Result)?;
         let db = self.db()?;
-        let _kept = db.snapshot_manager().pin(db.earliest_version()?);
+        let kept = db.snapshot_manager().pin(db.earliest_version()?);
         let committed = db
             .withhold_commits()
-            .and_then(|()| self.commit(mirror, log))
+            .and_then(|()| self.commit_blocks(mirror, log))
             .and_then(|()| self.db()?.release_commits());
-        // Opening it again takes back what is withheld.
         if committed.is_err() {
+            // Opening it again takes back what is withheld.
             self.db = None;
-            self.db()?;
+            let reopened = self.db().map(drop);
+            return committed.and(reopened);
         }
-        committed.and_then(|()| self.close())
+        drop(kept);
+        self.db()?.prune().map(drop)
     }
 
     fn commit(&mut self, mirror: &Mirror<'_>, log: &[Leg]) -> Result<()> {
-        let (db, is_long, mut unverified_from) = (self.db()?, len_of(log) >= LONG_LOG_BYTES, None);
+        let (before, committed) = (self.db()?.version(), self.commit_blocks(mirror, log));
+        // What has been refused may be the first hash after blocks that state none.
+        let is_refused = committed.as_ref().is_err_and(|error| is_refusal(error, mirror.bucket));
+        if let Some(first) =
+            self.report.unverified_from.filter(|&first| is_refused && first > before)
+            && first > self.db()?.earliest_version()?
+        {
+            self.db()?.rollback(first - 1)?;
+        }
+        committed
+    }
+
+    fn commit_blocks(&mut self, mirror: &Mirror<'_>, log: &[Leg]) -> Result<()> {
+        let mut unverified_from = self.report.unverified_from;
+        let (db, is_long) = (self.db()?, len_of(log) >= LONG_LOG_BYTES);
         is_long.then(|| db.defer_history(true)).transpose()?;
         let committed = blocks::commit(db, mirror, log, &mut unverified_from);
         is_long.then(|| db.defer_history(false)).transpose()?;
-        // What has been refused may be the first hash after blocks that state none.
-        let is_refused = committed.as_ref().is_err_and(|error| is_refusal(error, mirror.bucket));
-        if let Some(first) = unverified_from.filter(|_| is_refused)
-            && first > db.earliest_version()?
-        {
-            db.rollback(first - 1)?;
-        }
         let synced = db.sync();
-        self.report.unverified_from =
-            unverified_from.map(|first| self.report.unverified_from.unwrap_or(first));
+        self.report.unverified_from = unverified_from;
         committed.and(synced)
     }
 }
