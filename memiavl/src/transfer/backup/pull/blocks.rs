@@ -97,6 +97,12 @@ fn commit_block(
     }
     db.commit(fork)?;
     *unverified_from = (stated == [None; 2]).then(|| unverified_from.unwrap_or(version));
+    // The caller has no handle with which to write it.
+    if !(mirror.options.threads && mirror.options.background_snapshots)
+        && db.snapshot_due().is_some()
+    {
+        db.snapshot(None)?;
+    }
     Ok(())
 }
 
