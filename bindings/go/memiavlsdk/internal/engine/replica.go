@@ -78,6 +78,10 @@ func (r *replica) viewAt(version uint32) (*memiavl.View, error) {
 		}
 	}
 	view, err := r.DB.ViewAt(version)
+	// After a rollback the handle reads no old version until it has caught up.
+	if err != nil && !errors.Is(err, memiavl.ErrVersionUnavailable) && r.DB.CatchUp() == nil {
+		view, err = r.DB.ViewAt(version)
+	}
 	if err != nil {
 		return nil, err
 	}
