@@ -13,6 +13,7 @@ use super::{
     bucket::{Bucket, Role, Stat},
     download::read_small,
     head::{HEAD, Head},
+    id::number_of,
     manifest::Manifest,
 };
 use crate::{Error, Result, error::InFile, task::try_map_on};
@@ -65,20 +66,8 @@ pub(super) struct Listed {
     pub stat: Stat,
 }
 
-/// The tag keeps two backups that end at once from taking one name.
-pub(super) fn id(number: u32, tag: u32) -> String {
-    format!("{number}-{tag:08x}")
-}
-
 pub(super) fn manifest_name(id: &str) -> String {
     format!("{MANIFESTS}/{id}")
-}
-
-/// `None` unless it is an id.
-pub(super) fn number_of(name: &str) -> Option<u32> {
-    let (number, tag) = name.split_once('-')?;
-    let (number, tag) = (number.parse().ok()?, u32::from_str_radix(tag, 16).ok()?);
-    (id(number, tag) == name).then_some(number)
 }
 
 /// Oldest first. It needs a listing.
@@ -209,7 +198,7 @@ impl BackupInfo {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::transfer::backup::connect::connect;
+    use crate::transfer::backup::{connect::connect, id::id};
 
     #[test]
     fn catalog_names_the_newest_manifests_and_stays_within_what_is_read() {

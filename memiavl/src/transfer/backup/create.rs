@@ -14,6 +14,7 @@ use super::{
     catalog::{self, manifest_name},
     directory, files,
     head::Head,
+    id,
     lease::{Lease, Purpose},
     log,
     manifest::{LogRange, Manifest},
@@ -200,7 +201,7 @@ fn publish(
     // A number that is used twice would let an older backup pass for the most recent.
     let number =
         narrow("the number of a backup", last.map_or(0, |last| u64::from(last.number)) + 1)?;
-    let id = catalog::id(number, fastrand::u32(..));
+    let id = id::id(number, fastrand::u32(..));
     bucket.put(&manifest_name(&id), bytes, role)?;
     ids.push(id.clone());
     tally.uploaded_bytes += catalog::write(bucket, &ids, role)?;

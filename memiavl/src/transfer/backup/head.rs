@@ -5,8 +5,8 @@ use snapshot_format::{FormatError, Hash, Version, envelope::Envelope, settings::
 
 use super::{
     bucket::{Bucket, Role},
-    catalog,
     download::read_small,
+    id,
     manifest::{LogRange, Manifest},
 };
 use crate::{Error, Result, error::InFile, limits::within};
@@ -58,7 +58,7 @@ impl Head {
     }
 
     fn check(&self) -> Result<(), String> {
-        catalog::number_of(&self.manifest).ok_or("it names no manifest")?;
+        id::number_of(&self.manifest).ok_or("it names no manifest")?;
         self.ranges().try_for_each(LogRange::check)?;
         let is_whole = self.tail.array_windows().all(|[a, b]| a.last == b.first - 1)
             && self.tail.last().is_none_or(|last| last.last == self.version)
@@ -99,7 +99,7 @@ mod tests {
         let blob = Blob { hash: Hash::EMPTY, len: 100, stored_len: 50 };
         let block = |version| LogRange { first: version, last: version, blob, is_tail: true };
         Head {
-            manifest: catalog::id(1, 7),
+            manifest: id::id(1, 7),
             branch: 0,
             rules: None,
             sei: false,

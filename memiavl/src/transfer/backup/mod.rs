@@ -13,6 +13,7 @@ pub(super) mod expire;
 mod files;
 mod head;
 mod history;
+mod id;
 mod landmark;
 mod lease;
 mod log;

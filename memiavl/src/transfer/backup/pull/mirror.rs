@@ -20,6 +20,7 @@ use crate::{
         catalog::{self, no_backup},
         directory,
         head::Head,
+        id::number_of,
         manifest::{LogRange, Manifest},
         staging::Staging,
     },
@@ -239,6 +240,6 @@ impl<'a> Mirror<'a> {
 /// Oldest first.
 fn earlier_ids(bucket: &Bucket, head: &Head) -> Result<Vec<String>> {
     let mut ids = catalog::ids(bucket, Some(head))?;
-    ids.retain(|id| catalog::number_of(id) < catalog::number_of(&head.manifest));
+    ids.retain(|id| number_of(id) < number_of(&head.manifest));
     Ok(ids.split_off(ids.len().saturating_sub(MAX_EARLIER_BACKUPS)))
 }

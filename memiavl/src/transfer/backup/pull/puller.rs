@@ -14,13 +14,8 @@ use crate::{
     error::IoContext,
     transfer::{
         backup::{
-            bucket::Bucket,
-            catalog::{no_backup, number_of},
-            head::Head,
-            object::is_missing,
-            retry::Complaint,
-            runtime::outside_async,
-            staging::Staging,
+            bucket::Bucket, catalog::no_backup, head::Head, id::number_of, object::is_missing,
+            retry::Complaint, runtime::outside_async, staging::Staging,
         },
         new_db::check_app_hash,
     },
