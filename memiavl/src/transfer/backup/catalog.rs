@@ -16,7 +16,11 @@ use super::{
     id::number_of,
     manifest::Manifest,
 };
-use crate::{Error, Result, error::InFile, task::try_map_on};
+use crate::{
+    Error, Result,
+    error::{InFile, none_if_damaged},
+    task::try_map_on,
+};
 
 pub(super) const MANIFESTS: &str = "manifests";
 pub(super) const CATALOG: &str = "catalog";
@@ -94,7 +98,12 @@ pub(super) fn ids(bucket: &Bucket, head: Option<&Head>) -> Result<Vec<String>> {
     Ok(ids)
 }
 
-pub(super) fn read(bucket: &Bucket) -> Result<Vec<String>> {
+/// Whether the catalog is sound, and names this backup as the newest.
+pub(super) fn ends_with(bucket: &Bucket, id: &str) -> Result<bool> {
+    Ok(none_if_damaged(read(bucket))?.unwrap_or_default().last().is_some_and(|last| last == id))
+}
+
+fn read(bucket: &Bucket) -> Result<Vec<String>> {
     let Some(bytes) = read_small(bucket, CATALOG, MAX_CATALOG_BYTES)? else {
         return Ok(Vec::new());
     };

@@ -90,7 +90,7 @@ pub(super) fn back_up(
     directory::check_outside(bucket, &db)?;
     let lease = Lease::take(bucket, purpose)?;
     let uploader = Uploader::new(bucket, &lease, &options.observer, backup.verify)?;
-    let old_head = none_if_damaged(Head::read(bucket))?.flatten();
+    let old_head = Head::read_if_sound(bucket)?;
     let (capture, log, app_hash) = send_log(&db, options, !backup.newest_only, &uploader)?;
     capture.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     if let Some(old_head) = &old_head
@@ -191,7 +191,7 @@ fn publish(
         && (Manifest { created: manifest.created, ..same }) == *manifest
     {
         // An earlier release may have made it, or a backup that was killed just then.
-        if none_if_damaged(catalog::read(bucket))?.unwrap_or_default().last() != Some(&last.id) {
+        if !catalog::ends_with(bucket, &last.id)? {
             tally.uploaded_bytes += catalog::write(bucket, &ids, role)?;
         }
         return Ok(last.id.clone());

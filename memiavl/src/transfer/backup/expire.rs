@@ -13,7 +13,7 @@ use super::{
     lease::{Lease, Purpose},
     object::{self, FILES, LOG},
 };
-use crate::{Error, Result, disk, error::none_if_damaged};
+use crate::{Error, Result, disk};
 
 // As many as S3 deletes in one request.
 const BATCH: usize = 1000;
@@ -48,7 +48,7 @@ pub struct ExpireReport {
 pub(super) fn expire(bucket: &Bucket, expiry: &Expiry) -> Result<ExpireReport> {
     directory::check_may_have_backups(bucket)?;
     let lease = Lease::take(bucket, Purpose::Expiry)?;
-    let head = none_if_damaged(Head::read(bucket))?.flatten();
+    let head = Head::read_if_sound(bucket)?;
     let (report, objects) = plan(bucket, expiry, head.as_ref(), &|| lease.keep())?;
     let manifests: Vec<_> = report.expired.iter().map(|id| manifest_name(id)).collect();
     let delete = |names: &[String]| {
@@ -85,7 +85,7 @@ pub(super) fn expire(bucket: &Bucket, expiry: &Expiry) -> Result<ExpireReport> {
 pub(super) fn preview(bucket: &Bucket, expiry: &Expiry) -> Result<ExpireReport> {
     directory::check_may_have_backups(bucket)?;
     bucket.check_writable()?;
-    let head = none_if_damaged(Head::read(bucket))?.flatten();
+    let head = Head::read_if_sound(bucket)?;
     Ok(plan(bucket, expiry, head.as_ref(), &|| Ok(()))?.0)
 }
 

@@ -9,7 +9,11 @@ use super::{
     id,
     manifest::{LogRange, Manifest},
 };
-use crate::{Error, Result, error::InFile, limits::within};
+use crate::{
+    Error, Result,
+    error::{InFile, none_if_damaged},
+    limits::within,
+};
 
 pub(super) const HEAD: &str = "head";
 const MAX_BYTES: usize = 1 << 20;
@@ -46,6 +50,11 @@ impl Head {
     pub(super) fn read(bucket: &Bucket) -> Result<Option<Self>> {
         let bytes = read_small(bucket, HEAD, MAX_BYTES)?;
         bytes.map(|bytes| Self::parse(&bytes).in_file(bucket.url_of(HEAD).as_ref())).transpose()
+    }
+
+    /// The same for those who replace a damaged one.
+    pub(super) fn read_if_sound(bucket: &Bucket) -> Result<Option<Self>> {
+        Ok(none_if_damaged(Self::read(bucket))?.flatten())
     }
 
     fn parse(bytes: &[u8]) -> Result<Self, FormatError> {

@@ -27,7 +27,7 @@ use super::{
 use crate::{
     Error, Options, Result,
     directory::{marks, read_control},
-    error::{IoContext, none_if_damaged},
+    error::IoContext,
     progress::Observer,
     snapshot::dir,
     task::Task,
@@ -169,18 +169,18 @@ impl Publisher {
     fn resume(&mut self) -> Result<Option<Tail>> {
         marks::require_database(&self.db)?;
         directory::check_outside(&self.bucket, &self.db)?;
-        let head = none_if_damaged(Head::read(&self.bucket))?.flatten();
+        let head = Head::read_if_sound(&self.bucket)?;
         let branch = read_control(&self.db)?.rollbacks;
         let own = head.filter(|it| it.version > 0 && it.app_hash.is_some() && it.branch == branch);
         Ok(own.and_then(|head| Tail::after(head, &self.db).ok()))
     }
 
-    fn is_newest(&mut self, id: &String) -> Result<bool> {
+    fn is_newest(&mut self, id: &str) -> Result<bool> {
         if self.catalog_read.elapsed() < READ_CATALOG_EVERY {
             return Ok(true);
         }
         self.catalog_read = Instant::now();
-        Ok(none_if_damaged(catalog::read(&self.bucket))?.unwrap_or_default().last() == Some(id))
+        catalog::ends_with(&self.bucket, id)
     }
 
     fn tend_job(&mut self, tail: &mut Tail) -> Result<()> {
