@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,6 +29,8 @@ const (
 	maxSilence = 5 * time.Second
 	// The pause after a failure doubles between these.
 	minRetry, maxRetry = 200 * time.Millisecond, 10 * time.Second
+	// Before the first KeepFrom, old headers are neither fetched nor deleted.
+	noFloor = math.MaxInt64
 )
 
 // ErrUnknown is for a header that has not been confirmed so far.
@@ -64,6 +67,8 @@ type Chain struct {
 
 	tip   atomic.Pointer[Tip]
 	floor atomic.Int64
+	// Held while headers are deleted, so that none is once KeepFrom has asked for it.
+	pruning sync.Mutex
 }
 
 // Tip is the newest confirmed header.
@@ -93,7 +98,7 @@ func Open(dir string, trust Trust, logger engine.Logger) (*Chain, error) {
 
 func (c *Chain) restore() (err error) {
 	c.tip.Store(&Tip{})
-	c.floor.Store(math.MaxInt64)
+	c.floor.Store(noFloor)
 	switch c.trusted, err = c.store.trusted(); {
 	case err != nil:
 		return err
@@ -124,7 +129,24 @@ func (c *Chain) Header(height int64) (cmtproto.Header, error) {
 }
 
 // KeepFrom has the headers fetched back to a height, and the older ones deleted.
-func (c *Chain) KeepFrom(height int64) { c.floor.Store(height) }
+func (c *Chain) KeepFrom(height int64) {
+	c.pruning.Lock()
+	defer c.pruning.Unlock()
+	c.floor.Store(height)
+}
+
+// lowestKept includes the header before the newest, which the latest confirmed version needs.
+func (c *Chain) lowestKept() int64 { return min(c.floor.Load(), c.trusted.Height-1) }
+
+func (c *Chain) prune() (err error) {
+	c.pruning.Lock()
+	defer c.pruning.Unlock()
+	floor := c.lowestKept()
+	if c.prunedTo = min(c.prunedTo, floor); c.prunedTo < floor && c.floor.Load() != noFloor {
+		c.prunedTo, err = c.store.prune(c.prunedTo, floor)
+	}
+	return err
+}
 
 // Follow confirms headers until ctx ends, or until trust is lost.
 func (c *Chain) Follow(ctx context.Context) error {
@@ -151,8 +173,7 @@ func (c *Chain) Follow(ctx context.Context) error {
 // fillUntil spends the time between two looks at the chain on older headers.
 func (c *Chain) fillUntil(ctx context.Context, end time.Time, isCurrent bool) error {
 	for hasMore := c.trusted != nil; hasMore; {
-		floor := min(c.floor.Load(), c.trusted.Height-1)
-		filled, err := c.fillOnce(ctx, floor)
+		filled, err := c.fillOnce(ctx, c.lowestKept())
 		if err != nil {
 			return err
 		}
@@ -165,10 +186,8 @@ func (c *Chain) fillUntil(ctx context.Context, end time.Time, isCurrent bool) er
 			default:
 			}
 		}
-		if c.prunedTo = min(c.prunedTo, floor); c.prunedTo < floor && c.floor.Load() != math.MaxInt64 {
-			if c.prunedTo, err = c.store.prune(c.prunedTo, floor); err != nil {
-				return err
-			}
+		if err := c.prune(); err != nil {
+			return err
 		}
 		hasMore = filled && time.Now().Before(end)
 	}

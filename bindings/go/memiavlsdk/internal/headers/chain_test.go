@@ -155,6 +155,32 @@ func TestHeadersGoWithTheirVersionsAndCanComeBack(t *testing.T) {
 	require.True(t, r.lacks(blocks-51))
 }
 
+func TestHeadersThatAreAskedForDuringARequestAreKept(t *testing.T) {
+	for name, floorBefore := range map[string]int64{"the first floor": 0, "a lower floor": 19} {
+		t.Run(name, func(t *testing.T) {
+			chain, dir := grown(signed.New(t), 10), t.TempDir()
+			r := follow(t, dir, trustIn(chain, 10))
+			r.KeepFrom(1)
+			r.awaitHeader(chain, 1)
+			r.stop()
+
+			restarted, err := Open(dir, trustIn(grown(chain, 10), 10), &signed.Log{})
+			require.NoError(t, err)
+			defer restarted.Close()
+			if floorBefore > 0 {
+				restarted.KeepFrom(floorBefore)
+			}
+			chain.BeforeOldHeaders = func() { restarted.KeepFrom(5) }
+			require.NoError(t, restarted.advance(t.Context(), restarted.forNew.current()))
+			require.NoError(t, restarted.fillUntil(t.Context(), time.Now(), true))
+			_, err = restarted.Header(5)
+			require.NoError(t, err)
+			_, err = restarted.Header(4)
+			require.ErrorIs(t, err, ErrUnknown)
+		})
+	}
+}
+
 func TestTrustOutlivesARestartAndTheFirstTrustedBlock(t *testing.T) {
 	chain, dir := grown(signed.New(t), 2), t.TempDir()
 	trust := trustIn(chain, 1)

@@ -30,6 +30,8 @@ type Chain struct {
 	URL string
 	// Time is that of the last block. The next comes a millisecond later.
 	Time time.Time
+	// BeforeOldHeaders, if set, runs at the start of each request for them.
+	BeforeOldHeaders func()
 
 	lock         sync.Mutex
 	blocks       []*types.LightBlock
@@ -171,6 +173,9 @@ func (c *Chain) validators(_ *rpctypes.Context, height *int64, _, _ *int) (*core
 }
 
 func (c *Chain) blockchain(_ *rpctypes.Context, lowest, highest int64) (*coretypes.ResultBlockchainInfo, error) {
+	if c.BeforeOldHeaders != nil {
+		c.BeforeOldHeaders()
+	}
 	var answer coretypes.ResultBlockchainInfo
 	for height := highest; height >= max(lowest, highest-19); height-- {
 		if block, err := c.find("blockchain", &height); err == nil {
