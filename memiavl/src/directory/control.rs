@@ -15,7 +15,7 @@ pub(crate) const CONTROL: &str = "__control";
 
 /// Every reader begins here, so this is where one is kept out of a join.
 pub(crate) fn read_control(db: &Path) -> Result<Control> {
-    super::joining::refuse(db)?;
+    super::joining::await_end(db)?;
     Ok(optional(disk::read_record(&db.join(CONTROL)))?.unwrap_or_default())
 }
 

@@ -1,10 +1,15 @@
 //! Gives the files of a join their names, from wherever that has stopped.
 //!
 //! A join changes the initial version, and so the name of every segment and the metadata of every
-//! snapshot. A pull that leaps to a snapshot replaces the log too. No one rename can do that. So each new file is first staged beside its place, then one
-//! rename decides, and the next writer completes what a crash has left.
+//! snapshot. A pull that leaps to a snapshot replaces the log too. No one rename can do that. So each
+//! new file is first staged beside its place, then one rename decides, and the next writer completes
+//! what a crash has left.
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    thread,
+    time::{Duration, Instant},
+};
 
 use crate::{
     Error, Result,
@@ -18,6 +23,9 @@ const JOINING: &str = "__joining";
 /// An empty file in there, for as long as a segment with a plain name is one of the old numbering.
 const OLD_SEGMENTS: &str = "old-segments";
 const SUFFIX: &str = "-joined";
+/// How long a reader waits for a join whose writer is alive. That may be paused.
+const PATIENCE: Duration = Duration::from_secs(5);
+const POLL: Duration = Duration::from_millis(5);
 
 /// Where a file waits that is to become `path`.
 pub(crate) fn staged(path: &Path) -> PathBuf {
@@ -27,14 +35,18 @@ pub(crate) fn staged(path: &Path) -> PathBuf {
 }
 
 /// No reader can make sense of the files meanwhile.
-pub(super) fn refuse(db: &Path) -> Result<()> {
-    match db.join(JOINING).exists() {
-        true => Err(Error::invalid_options(format!(
-            "an import or a pull is replacing the log of {}; if it was stopped, run it again or start the node, which completes that",
-            db.display()
-        ))),
-        false => Ok(()),
+pub(super) fn await_end(db: &Path) -> Result<()> {
+    let (mark, began) = (db.join(JOINING), Instant::now());
+    while mark.exists() {
+        if (!disk::is_in_use(&mark) && mark.exists()) || began.elapsed() > PATIENCE {
+            return Err(Error::invalid_options(format!(
+                "an import or a pull is replacing the log of {}; if it was stopped, run it again or start the node, which completes that",
+                db.display()
+            )));
+        }
+        thread::sleep(POLL);
     }
+    Ok(())
 }
 
 /// Calls `act` with each staged file and its final name, and syncs every directory that may have one.
@@ -67,10 +79,11 @@ pub(crate) fn carry_out(db: &Path, stage: impl FnOnce() -> Result<()>) -> Result
             true => disk::sync_dirs_below(file),
             false => Ok(()),
         })?;
-        disk::rename(&undecided, &db.join(JOINING))
+        let in_use = disk::mark_in_use(&undecided);
+        disk::rename(&undecided, &db.join(JOINING)).map(|()| in_use)
     };
     // The disk may be full.
-    prepare().inspect_err(|_| drop(settle(db)))?;
+    let _in_use = prepare().inspect_err(|_| drop(settle(db)))?;
     settle(db)
 }
 

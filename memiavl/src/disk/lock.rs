@@ -52,6 +52,16 @@ impl WriterLock {
     }
 }
 
+/// Tells others, until it is dropped, that no crash has left `dir`. `None` where no directory can
+/// be locked, as on NFS.
+pub(crate) fn mark_in_use(dir: &Path) -> Option<File> {
+    File::open(dir).ok().filter(|dir| dir.try_lock().is_ok())
+}
+
+pub(crate) fn is_in_use(dir: &Path) -> bool {
+    File::open(dir).is_ok_and(|dir| matches!(dir.try_lock_shared(), Err(TryLockError::WouldBlock)))
+}
+
 fn open_lock_file(path: &Path) -> io::Result<(File, RangeLock)> {
     let is_in_writable_dir = path.parent().is_some_and(|dir| access(dir, Access::WRITE_OK).is_ok());
     // A named pipe in its place would make the call wait for ever.

@@ -10,6 +10,6 @@ mod write;
 
 pub(crate) use aside::{keep_aside, keep_in, rename_aside, unused_aside};
 pub(crate) use early_sync::EarlySync;
-pub(crate) use lock::{LOCK, WriterLock};
+pub(crate) use lock::{LOCK, WriterLock, is_in_use, mark_in_use};
 pub(crate) use read::{drop_from_cache, exists, list, read_record, read_small};
 pub(crate) use write::*;

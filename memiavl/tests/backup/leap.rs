@@ -1,8 +1,18 @@
 //! Pulls that take a snapshot in the place of the log.
 
-use std::{fs, os::unix::fs::MetadataExt, path::Path};
+use std::{
+    fs,
+    os::unix::fs::MetadataExt,
+    path::Path,
+    sync::mpsc,
+    thread,
+    time::{Duration, Instant},
+};
 
-use memiavl::{Db, Error, Hash, Options, PullOptions, SnapshotKind};
+use memiavl::{
+    Db, Error, Hash, Options, PullOptions, SnapshotKind,
+    faults::{self, Operation},
+};
 use tempfile::TempDir;
 
 use crate::{
@@ -175,4 +185,37 @@ fn leap_brings_stores_that_are_new_renamed_or_gone_into_any_database() {
         mirror.pull(db).unwrap();
         mirror.node.assert_has(db, 4, 4);
     }
+}
+
+#[test]
+fn reader_waits_for_a_leap_that_replaces_the_log_up_to_a_limit() {
+    let mut mirror = large_node();
+    let copy = mirror.node.restored();
+    mirror.node.commit(3).incremental();
+    mirror.back_up_without_history();
+    let (dir, mark) = (copy.path().to_owned(), copy.path().join("__joining"));
+    let read = move || Db::open(&dir, Options::default().read_only(true)).map(|db| db.version());
+
+    // The writer stands still while its last step waits for this reader.
+    let ((sender, reads), last_step, read_beside) = (mpsc::channel(), mark.clone(), read.clone());
+    let hook = faults::intercept(copy.path(), move |path, operation, change| {
+        if path == last_step && matches!(operation, Operation::Remove) {
+            let began = Instant::now();
+            sender.send((read_beside(), began.elapsed())).unwrap();
+        }
+        change()
+    });
+    mirror.pull(&copy).unwrap();
+    drop(hook);
+    let (refused, waited) = reads.try_recv().unwrap();
+    assert!(refused.unwrap_err().to_string().contains("is replacing the log"));
+    assert!(waited >= Duration::from_secs(5));
+
+    fs::create_dir(&mark).unwrap();
+    let writer = fs::File::open(&mark).unwrap();
+    writer.lock().unwrap();
+    let reader = thread::spawn(read);
+    thread::sleep(Duration::from_millis(100));
+    fs::remove_dir(&mark).unwrap();
+    assert_eq!(reader.join().unwrap().unwrap(), 5);
 }
