@@ -154,13 +154,14 @@ fn wrong_and_endless_objects_are_refused() {
     // A frame of zstd that holds nothing.
     const EMPTY_FRAMES: &[u8] = &[0x50, 0x2a, 0x4d, 0x18, 0, 0, 0, 0];
     type Lie = fn() -> Answer;
-    let lies: [(&str, Lie, &str); 6] = [
+    let lies: [(&str, Lie, &str); 7] = [
         ("head", || Answer::Bytes("<html>Welcome".into()), "magic bytes"),
         ("head", || Answer::Endless(&[0; 4096], Duration::ZERO), "larger than 1048576 bytes"),
         ("manifests/", || Answer::Endless(&[0; 1 << 16], Duration::ZERO), "larger than 67108864"),
         ("log/", || Answer::Bytes(zstd::encode_all(&b"other"[..], 1).unwrap()), "its hash"),
         ("log/", || Answer::Endless(EMPTY_FRAMES, Duration::ZERO), "is damaged"),
         ("log/", || Answer::Status(404), "it is missing"),
+        ("log/", || Answer::Status(403), "for a missing object too"),
     ];
     for (object, lie, refusal) in lies {
         mirror
@@ -194,19 +195,22 @@ fn mirror_that_trickles_or_falls_silent_is_given_up() {
 #[test]
 fn mirror_whose_objects_are_always_gone_gets_five_starts() {
     let mut mirror = Mirror::of(Node::with_chain(1));
-    let (copy, mut heads) = (mirror.node.restored(), Vec::new());
+    let (copies, mut heads) = ([(); 2].map(|()| mirror.node.restored()), Vec::new());
     for _ in 0..6 {
         mirror.node.commit(1).back_up(&mirror.vault.store);
         heads.insert(0, fs::read(mirror.vault.dir.path().join("head")).unwrap());
     }
-    for (failures, version) in [(5, None), (4, Some(28))] {
-        let mut heads = heads.clone();
-        mirror.server.answer(move |name| match name {
-            "head" => Answer::Bytes(heads.pop().unwrap()),
-            _ if heads.len() >= 6 - failures => Answer::Status(404),
-            _ => Answer::File,
-        });
-        assert_eq!(mirror.pull(&copy).ok().map(|it| it.version), version);
+    // A bucket that may not be listed forbids what it does not have.
+    for (copy, status) in copies.iter().zip([404, 403]) {
+        for (failures, version) in [(5, None), (4, Some(28))] {
+            let mut heads = heads.clone();
+            mirror.server.answer(move |name| match name {
+                "head" => Answer::Bytes(heads.pop().unwrap()),
+                _ if heads.len() >= 6 - failures => Answer::Status(status),
+                _ => Answer::File,
+            });
+            assert_eq!(mirror.pull(copy).ok().map(|it| it.version), version, "{status}");
+        }
     }
 }
 

@@ -2,10 +2,11 @@
 
 use std::{
     fs,
+    sync::mpsc,
     time::{Duration, UNIX_EPOCH},
 };
 
-use memiavl::{BackupStore, Db, Error, Expiry, Hash, Options, PullOptions};
+use memiavl::{BackupStore, Db, Error, Expiry, Hash, Options, PullOptions, Stage};
 
 use crate::{
     mirror::Mirror,
@@ -276,4 +277,23 @@ fn long_log_is_indexed_later_and_a_pull_that_is_cut_short_keeps_its_blocks() {
     let mut db = Db::open(&copy, Options::default()).unwrap();
     db.finish_history().unwrap();
     assert_eq!(db.history_info().unwrap().blocks_without_proofs, 0);
+}
+
+#[test]
+fn progress_reaches_the_total_by_the_log_and_by_a_snapshot() {
+    let mut mirror = Mirror::of(Node::with_chain(1));
+    let copies = [(); 3].map(|()| mirror.node.restored());
+    mirror.node.commit(5).incremental().back_up(&mirror.vault.store);
+    let finished_stages = |copy, pull| {
+        let (sender, reports) = mpsc::channel();
+        let options = Options::default().on_progress(move |progress| _ = sender.send(progress));
+        mirror.web.pull(copy, pull, options).unwrap();
+        let finished = reports.try_iter().filter(|it| it.total > 0 && it.done == it.total);
+        Vec::from_iter(finished.map(|it| it.stage))
+    };
+    assert!(finished_stages(&copies[0], quickly()).contains(&Stage::Downloading));
+    let confirmed = finished_stages(&copies[1], quickly().app_hash(mirror.node.db.app_hash()));
+    assert!(confirmed.contains(&Stage::Downloading) && confirmed.contains(&Stage::Replaying));
+    mirror.back_up_without_history();
+    assert!(finished_stages(&copies[2], quickly()).contains(&Stage::Downloading));
 }

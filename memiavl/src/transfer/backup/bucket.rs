@@ -27,6 +27,14 @@ use crate::{Error, Result};
 const GRACE: Duration = Duration::from_secs(3);
 /// For a cleanup once the call is cancelled, or has waited out an outage in vain.
 const LAST_ATTEMPTS: u32 = 2;
+/// For the status 403 from a web server. S3 gives that for a missing object, unless it may be listed.
+const FORBIDDEN_OR_MISSING: &str = "a bucket without a listing answers so for a missing object too; \
+                                    check the URL and its permissions, or try again";
+
+/// Whether a web server has refused an object that it may just not have.
+pub(super) fn may_be_missing(error: &Error) -> bool {
+    matches!(error, Error::BackupStore { advice: FORBIDDEN_OR_MISSING, .. })
+}
 
 #[derive(Clone)]
 pub(super) struct Bucket {
@@ -282,6 +290,9 @@ impl Bucket {
         let cause = with_root_cause(error);
         let advice = match self.backend {
             Backend::Directory { .. } => "check the directory's permissions and free space",
+            Backend::Web(..) if matches!(error, object_store::Error::PermissionDenied { .. }) => {
+                FORBIDDEN_OR_MISSING
+            }
             Backend::Web(..) => "check the URL and the network, or try another mirror",
             Backend::S3(..) => {
                 "check the bucket, the network, and AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, \

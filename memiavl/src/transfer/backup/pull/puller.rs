@@ -14,8 +14,14 @@ use crate::{
     error::IoContext,
     transfer::{
         backup::{
-            bucket::Bucket, catalog::no_backup, head::Head, id::number_of, object::is_missing,
-            retry::Complaint, runtime::outside_async, staging::Staging,
+            bucket::{Bucket, may_be_missing},
+            catalog::no_backup,
+            head::Head,
+            id::number_of,
+            object::is_missing,
+            retry::Complaint,
+            runtime::outside_async,
+            staging::Staging,
         },
         new_db::check_app_hash,
     },
@@ -47,7 +53,7 @@ pub struct Puller {
 
 /// Whether the mirror lacks what it has named. It may have moved on, or be copied in another order.
 fn is_lack(error: &Error) -> bool {
-    is_missing(error) || matches!(error, Error::NoBackup { .. })
+    is_missing(error) || may_be_missing(error) || matches!(error, Error::NoBackup { .. })
 }
 
 impl Puller {
