@@ -187,10 +187,16 @@ impl Db {
         Ok(self.version())
     }
 
-    /// While it is set, commits leave their blocks out of the history index. A replay adds them later.
+    /// While it is set, commits leave their blocks out of the history index. A replay adds them
+    /// later: from the next commit on, or from [`start_history`](Self::start_history).
     #[cfg(feature = "backup")]
     pub(crate) fn defer_history(&mut self, defers: bool) -> Result<()> {
         self.writer().map(|writer| writer.upkeep.defer_history(defers))
+    }
+
+    #[cfg(feature = "backup")]
+    pub(crate) fn start_history(&mut self) -> Result<()> {
+        self.writer().map(|writer| writer.upkeep.start_history())
     }
 
     /// Begins a rollback to the latest version, and goes on committing. So no other handle sees the

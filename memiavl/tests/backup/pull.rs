@@ -280,6 +280,22 @@ fn long_log_is_indexed_later_and_a_pull_that_is_cut_short_keeps_its_blocks() {
 }
 
 #[test]
+fn follower_indexes_a_long_log_without_waiting_for_another_block() {
+    let mut mirror = Mirror::of(Node::with_chain(1));
+    let copy = mirror.node.restored();
+    (0..3).for_each(|_| mirror.node.commit_values(3, 1 << 20));
+    mirror.back_up();
+    let mut puller = mirror.web.puller(&copy, quickly(), Options::default()).unwrap();
+    assert_eq!(puller.pull_next().unwrap().unwrap().version, 26);
+    let is_indexed = || {
+        std::thread::sleep(Duration::from_millis(50));
+        let reader = Db::open(&copy, Options::default().read_only(true)).unwrap();
+        reader.history_info().unwrap().unindexed_blocks == 0
+    };
+    assert!((0..2400).any(|_| is_indexed()));
+}
+
+#[test]
 fn progress_reaches_the_total_by_the_log_and_by_a_snapshot() {
     let mut mirror = Mirror::of(Node::with_chain(1));
     let copies = [(); 3].map(|()| mirror.node.restored());

@@ -146,11 +146,10 @@ impl Upkeep {
 
     #[cfg(feature = "backup")]
     pub(super) fn defer_history(&mut self, defers: bool) {
-        if defers {
-            return self.keeper.ignore_blocks();
+        match defers {
+            true => self.keeper.ignore_blocks(),
+            false => self.keeper.restart(&self.latest),
         }
-        self.keeper.restart(&self.latest);
-        self.start_history();
     }
 
     pub(super) fn finish_history(&mut self) -> Result<()> {

@@ -10,7 +10,7 @@ use super::{
     options::{PullOptions, PullReport},
 };
 use crate::{
-    Error, Options, Result, SyncMode, disk,
+    Db, Error, Options, Result, SyncMode, disk,
     error::IoContext,
     transfer::{
         backup::{
@@ -153,7 +153,9 @@ impl Puller {
             Some(version) if self.pull.app_hash.is_some() => version,
             version => head.version.min(version.unwrap_or(Version::MAX)),
         };
-        self.step(&head, target)?;
+        let stepped = self.step(&head, target);
+        // No further block may come for a long time.
+        stepped.and(self.local.db().and_then(Db::start_history))?;
         let is_first = self.seen.replace(head).is_none();
         let app_hash = self.local.db()?.app_hash();
         let PullReport { version, .. } = self.local.report;
