@@ -1,6 +1,9 @@
 //! Blocks read back from the log.
 
-use memiavl::{BlockReader, Db, Error, LoggedBlock, Upgrade, Version};
+use memiavl::{
+    BlockReader, Db, Error, LoggedBlock, Upgrade, Version,
+    faults::{Operation, intercept},
+};
 
 use crate::{
     assert_err,
@@ -90,4 +93,26 @@ fn reader_never_skips_a_pruned_block_or_crosses_a_rollback() {
     db.rollback(22).unwrap();
     ring::grow(&mut db, 30);
     assert_err!(current.next_block(), Error::RolledBack);
+}
+
+#[test]
+fn reader_that_opens_during_a_rollback_gives_none_of_the_abandoned_blocks() {
+    for (segment_bytes, from) in [(1 << 20, 1), (1 << 20, 8), (1, 1), (1, 8)] {
+        let (dir, options) = (scratch(), manual().log_segment_bytes(segment_bytes));
+        let mut db = ring::open(&dir, options.clone());
+        ring::grow(&mut db, 9);
+        let died = intercept(&dir.path().join("wal"), |_, operation, change| match operation {
+            Operation::Truncate(_) | Operation::Remove => Err(std::io::Error::other("died")),
+            _ => change(),
+        });
+        db.rollback(5).unwrap_err();
+        drop((db, died));
+        let mut reader = BlockReader::open(&dir, Some(from)).unwrap();
+        assert_eq!(versions(&mut reader), Vec::from_iter(from..=5));
+
+        let mut db = ring::open(&dir, options);
+        let mut hashes = Vec::from_iter((6..=12).map(|_| db.commit(db.fork()).unwrap().app_hash));
+        let read = read_all(&mut reader).into_iter().flat_map(|block| block.app_hash);
+        assert_eq!(Vec::from_iter(read), hashes.split_off(from.saturating_sub(6) as usize));
+    }
 }

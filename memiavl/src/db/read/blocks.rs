@@ -18,6 +18,7 @@ use crate::{
     Error, HybridSnapshotManager, Result, SnapshotConfig,
     directory::{Inventory, marks, read_control, retry_beside_writer},
     error::InFile,
+    limits::narrow,
     state::State,
     wal::{Log, LogReader, has_begun},
 };
@@ -176,17 +177,31 @@ impl BlockReader {
     /// Fails once the database is rolled back, or has pruned or lost the next block.
     pub fn next_block(&mut self) -> Result<Option<LoggedBlock>> {
         let block = self.read();
-        let control = read_control(&self.db)?;
-        if control.rollbacks != self.rollbacks {
+        if read_control(&self.db)?.rollbacks != self.rollbacks {
             return Err(Error::RolledBack);
-        }
-        if control.rollback_to.is_none() {
-            self.end = None;
         }
         block
     }
 
+    /// What the log's reader has buffered or listed until then may be of the abandoned blocks.
+    fn notice_end_of_rollback(&mut self) -> Result<()> {
+        if self.end.is_none() || read_control(&self.db)?.rollback_to.is_some() {
+            return Ok(());
+        }
+        if let Some(log) = &mut self.place.log {
+            let passed = narrow("the version of a block", log.next_version() - 1)?;
+            let renew = || inventory_of(&self.db)?.reader_after(&log.log, passed);
+            *log = retry_beside_writer(&self.db, renew).or_else(|error| {
+                // If the block has been pruned, this says so better.
+                start(&self.db, passed.checked_add(1)).and(Err(error))
+            })?;
+        }
+        self.end = None;
+        Ok(())
+    }
+
     fn read(&mut self) -> Result<Option<LoggedBlock>> {
+        self.notice_end_of_rollback()?;
         if self.place.log.is_none() {
             self.place = retry_beside_writer(&self.db, || start(&self.db, self.from))?;
         }
