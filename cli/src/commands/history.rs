@@ -49,12 +49,11 @@ impl Args {
         let key = self.key_format.parse_key(&self.key)?;
         let db = ReadFlags { version: None, iavl_rules: self.iavl_rules }
             .open_for_few_reads(&self.db)?;
+        let wanted = self.from.unwrap_or(0)..=self.to.unwrap_or(Version::MAX);
+        let mut changes = db.reader().history(&self.store, &key, wanted)?.peekable();
+        // Only now, so that no message names a version that a prune has kept from the search.
         let (earliest, latest) = (db.earliest_version()?, db.version());
         let (from, to) = (self.from.unwrap_or(earliest), self.to.unwrap_or(latest));
-        let mut changes = db
-            .reader()
-            .history(&self.store, &key, from..=self.to.unwrap_or(Version::MAX))?
-            .peekable();
         if from < earliest {
             tracing::warn!("the database keeps only the versions from {earliest} on");
         }

@@ -147,3 +147,16 @@ fn history_starts_on_disk_and_a_store_that_gets_its_name_back_has_no_change() {
         assert_eq!(changes(&db, "s", b"k", ..), [(3, Some(vec![3]))]);
     }
 }
+
+#[test]
+fn handle_whose_versions_are_all_pruned_does_not_say_that_nothing_has_changed() {
+    let dir = scratch();
+    let mut db = ring::open(&dir, manual().keep_recent(0).log_segment_bytes(1));
+    ring::grow(&mut db, 3);
+    let outrun = Db::open(&dir, read_only()).unwrap();
+    ring::chain(&mut db, &[20]);
+    assert_err!(
+        outrun.reader().history("bank", b"key", ..),
+        Error::VersionUnavailable { requested: 3, earliest: 20, .. }
+    );
+}

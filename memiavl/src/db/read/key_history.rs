@@ -63,8 +63,10 @@ impl KeyHistory {
         let (chain, latest, rollbacks) =
             (now.published.chain, now.published.version, now.rollbacks);
         let earliest = history.earliest_on_disk()?;
-        if wanted.first > latest.max(1) || (wanted.last < earliest && wanted.first <= wanted.last) {
-            let requested = if wanted.first > latest { wanted.first } else { wanted.last };
+        // Another process may have pruned even the latest version of this handle.
+        let last = if latest == 0 { wanted.last } else { wanted.last.min(latest) };
+        if wanted.first > latest.max(1) || (last < earliest && wanted.first <= wanted.last) {
+            let requested = if wanted.first > latest { wanted.first } else { last };
             return Err(Error::VersionUnavailable { requested, earliest, latest });
         }
         let wanted =
