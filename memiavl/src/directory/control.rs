@@ -74,6 +74,7 @@ impl Fingerprint {
 pub(crate) fn retry_beside_writer<T>(db: &Path, mut read: impl FnMut() -> Result<T>) -> Result<T> {
     const ATTEMPTS: usize = 50;
     for _ in 1..ATTEMPTS {
+        super::joining::await_end(db)?;
         let before = Fingerprint::of(db);
         match read() {
             Err(_) if Fingerprint::of(db) != before => {}

@@ -168,6 +168,46 @@ fn leap_with_another_app_hash_leaves_every_version_and_one_that_is_cut_short_res
 }
 
 #[test]
+fn pull_that_rewinds_to_an_app_hash_takes_the_blocks_that_it_has_checked() {
+    let mut mirror = large_node();
+    let copy = mirror.node.restored();
+    let mut forked = Db::open(&copy, Options::default()).unwrap();
+    forked.commit(forked.fork()).and_then(|_| forked.close()).unwrap();
+    (0..9).for_each(|_| set(&mut mirror.node, "acc", 1, 1 << 20));
+    mirror.node.incremental().back_up(&mirror.vault.store);
+    // The snapshot would cost less.
+    let pull = PullOptions::default().rewind(true).app_hash(mirror.node.db.app_hash());
+    let report = mirror.web.pull(&copy, pull, Options::default()).unwrap();
+    assert_eq!((report.rolled_back_to, report.snapshot), (Some(2), None));
+    mirror.node.assert_has(&copy, 2, 11);
+}
+
+#[test]
+fn verify_finds_no_damage_at_any_step_of_a_leap_that_replaces_the_log() {
+    let mut mirror = large_node();
+    let copy = mirror.node.restored();
+    mirror.node.commit(3).incremental();
+    mirror.back_up_without_history();
+    let (dir, (sender, verifiers)) = (copy.path().to_owned(), mpsc::channel());
+    let hook = faults::intercept(copy.path(), move |_, operation, change| {
+        if dir.join("__joining").exists() && matches!(operation, Operation::RenameFrom(_)) {
+            let dir = dir.clone();
+            sender.send(thread::spawn(move || memiavl::verify(dir, Options::default()))).unwrap();
+            thread::sleep(Duration::from_millis(50));
+        }
+        change()
+    });
+    mirror.pull(&copy).unwrap();
+    drop(hook);
+    // On a slow disk it may give up waiting.
+    let verdicts = verifiers.try_iter().map(|verifier| match verifier.join().unwrap() {
+        Ok(report) => assert_eq!(report.problems, []),
+        Err(error) => assert!(error.to_string().contains("is replacing the log"), "{error}"),
+    });
+    assert!(verdicts.count() >= 4);
+}
+
+#[test]
 fn leap_brings_stores_that_are_new_renamed_or_gone_into_any_database() {
     let mut mirror = large_node();
     let (copy, empty) = (mirror.node.restored(), tempfile::tempdir().unwrap());

@@ -68,18 +68,11 @@ fn with_mended_seals(mut range: Vec<u8>) -> Vec<u8> {
     range
 }
 
-fn pay(node: &mut Node, balance: &str) {
-    let mut block = node.db.fork();
-    block.set("bank", "alice", balance).unwrap();
-    let commit = node.db.commit(block).unwrap();
-    node.hashes.insert(commit.version, commit.app_hash);
-}
-
 #[test]
 fn false_block_is_never_committed_even_if_a_later_one_hides_it() {
     let mut mirror = Mirror::of(Node::with_chain(1));
     let copy = mirror.node.restored();
-    ["balance 24", "balance 25", "balance 26"].into_iter().for_each(|it| pay(&mut mirror.node, it));
+    ["balance 24", "balance 25", "balance 26"].into_iter().for_each(|it| _ = mirror.node.pay(it));
     mirror.back_up();
     forge_objects(mirror.vault.dir.path(), b"balance 25", |range| {
         with_mended_seals(replaced(range, b"balance 25", b"balance 99"))
@@ -123,7 +116,7 @@ fn false_node_in_a_delta_or_a_full_store_is_refused() {
     for is_full in [false, true] {
         let mut mirror = Mirror::of(Node::new(1));
         let copy = mirror.node.commit(5).full().restored();
-        pay(&mut mirror.node, "balance 100");
+        mirror.node.pay("balance 100");
         if is_full {
             mirror.node.full()
         } else {
@@ -250,9 +243,9 @@ fn fuzz_mirror_gives_a_version_that_existed_or_nothing() {
 fn with_an_app_hash_no_false_version_is_ever_the_latest() {
     let (mut honest, mut liar) = (Node::with_chain(1), Mirror::of(Node::with_chain(1)));
     let copies = [(); 2].map(|()| honest.restored());
-    ["balance 24", "balance 25"].into_iter().for_each(|it| pay(&mut honest, it));
-    pay(&mut liar.node, "balance 99");
-    pay(liar.node.incremental(), "balance 25");
+    ["balance 24", "balance 25"].into_iter().for_each(|it| _ = honest.pay(it));
+    liar.node.pay("balance 99");
+    liar.node.incremental().pay("balance 25");
     let pull = PullOptions::default().app_hash(honest.db.app_hash());
 
     // By the log, with a reader at each change, and a failure after the false block.
@@ -280,7 +273,7 @@ fn blocks_without_seals_are_taken_back_if_they_do_not_lead_to_the_stated_hash() 
     let mut mirror = Mirror::of(Node::with_chain(1));
     let copy = mirror.node.restored();
     mirror.back_up();
-    ["balance 24", "balance 25", "balance 26"].into_iter().for_each(|it| pay(&mut mirror.node, it));
+    ["balance 24", "balance 25", "balance 26"].into_iter().for_each(|it| _ = mirror.node.pay(it));
     mirror.back_up();
     // Entries of Go's, of the same length.
     forge_objects(mirror.vault.dir.path(), b"balance 24", |range| {

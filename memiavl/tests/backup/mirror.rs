@@ -51,6 +51,15 @@ impl Node {
         copy
     }
 
+    /// One block that writes the same key as every such block.
+    pub fn pay(&mut self, balance: &str) -> &mut Self {
+        let mut block = self.db.fork();
+        block.set("bank", "alice", balance).unwrap();
+        let commit = self.db.commit(block).unwrap();
+        self.hashes.insert(commit.version, commit.app_hash);
+        self
+    }
+
     pub fn publisher(&self, store: &BackupStore) -> Publisher {
         store.publisher(&self.dir, BackupOptions::default(), Options::default()).unwrap()
     }

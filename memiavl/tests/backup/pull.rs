@@ -169,6 +169,60 @@ fn diverged_database_is_named_with_the_last_common_version_and_rewinds_if_it_may
 }
 
 #[test]
+fn abandoned_block_is_found_even_if_the_next_one_overwrites_its_changes() {
+    let mut mirror = Mirror::of(Node::with_chain(1));
+    let copies = [(); 3].map(|()| mirror.node.restored());
+    mirror.node.pay("abandoned").back_up(&mirror.vault.store);
+    copies[..2].iter().for_each(|copy| _ = mirror.pull(copy).unwrap());
+    let mut follower =
+        mirror.web.puller(&copies[2], quickly().rewind(true), Options::default()).unwrap();
+    follower.pull_next().unwrap();
+    mirror.node.db.rollback(23).unwrap();
+    mirror.node.pay("true").pay("later").back_up(&mirror.vault.store);
+
+    for (copy, app_hash) in copies.iter().zip([None, Some(mirror.node.db.app_hash())]) {
+        let pull = quickly().app_hash(app_hash);
+        let refused = mirror.web.pull(copy, pull, Options::default());
+        assert!(matches!(refused, Err(Error::Diverged { last_common: Some(23), .. })));
+        mirror.web.pull(copy, pull.rewind(true), Options::default()).unwrap();
+    }
+    assert_eq!(follower.pull_next().unwrap().unwrap().rolled_back_to, Some(23));
+    follower.close().unwrap();
+    copies.iter().for_each(|copy| mirror.node.assert_has(copy, 23, 25));
+}
+
+#[test]
+fn range_that_has_the_databases_version_and_the_next_is_downloaded_once() {
+    let mut mirror = Mirror::of(Node::new(1));
+    let copies = [(); 2].map(|()| mirror.node.pay("early").restored());
+    mirror.node.pay("late").back_up(&mirror.vault.store);
+    for (copy, app_hash) in copies.iter().zip([None, Some(mirror.node.db.app_hash())]) {
+        mirror.web.pull(copy, quickly().app_hash(app_hash), Options::default()).unwrap();
+        let requests = mirror.server.take_requests();
+        assert_eq!(requests.iter().filter(|(name, _)| name.starts_with("log/")).count(), 1);
+    }
+}
+
+#[test]
+fn catalog_that_is_older_than_the_head_is_read_again_up_to_a_limit() {
+    let mut mirror = Mirror::of(Node::with(1, Options::default().keep_recent(0)));
+    let copy = mirror.node.commit(1).full().restored();
+    mirror.back_up();
+    let old = fs::read(mirror.vault.dir.path().join("catalog")).unwrap();
+    mirror.node.commit(3).back_up(&mirror.vault.store);
+    let newest_only = memiavl::BackupOptions::default().newest_only(true);
+    mirror.vault.store.backup(&mirror.node.full().dir, newest_only, Options::default()).unwrap();
+    for (times, version) in [(5, None), (4, Some(4))] {
+        let mut cached = vec![old.clone(); times];
+        mirror.server.answer(move |name| {
+            cached.pop_if(|_| name == "catalog").map_or(Answer::File, Answer::Bytes)
+        });
+        let pulled = mirror.web.pull(&copy, quickly().blocks_only(true), Options::default());
+        assert_eq!(pulled.ok().map(|it| it.version), version);
+    }
+}
+
+#[test]
 fn database_of_another_chain_is_refused_even_if_it_may_rewind() {
     let (mut mirror, other) = (Mirror::of(Node::with_chain(1)), Node::with_chain(2));
     let copy = other.restored();
@@ -273,7 +327,12 @@ fn long_log_is_indexed_later_and_a_pull_that_is_cut_short_keeps_its_blocks() {
     assert!(reader.history_info().unwrap().unindexed_blocks > 0);
 
     mirror.server.answer(|_| Answer::File);
-    assert!(mirror.pull(&copy).unwrap().downloaded_bytes < 18 << 20);
+    mirror.server.take_requests();
+    mirror.pull(&copy).unwrap();
+    // The last block that it has tells whether it is the mirror's.
+    let requests = mirror.server.take_requests();
+    let ranges = requests.iter().filter_map(|(name, _)| name.strip_prefix("log/00000000"));
+    assert_eq!(Vec::from_iter(ranges.map(|name| &name[..2])), ["27", "28"]);
     let mut db = Db::open(&copy, Options::default()).unwrap();
     db.finish_history().unwrap();
     assert_eq!(db.history_info().unwrap().blocks_without_proofs, 0);

@@ -1,6 +1,6 @@
 //! The manifests at a URL.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use snapshot_format::{
@@ -27,6 +27,9 @@ pub(super) const CATALOG: &str = "catalog";
 /// The catalog names only the newest manifests, so that no mirror can have a reader fetch millions.
 const MAX_CATALOGED: usize = 1000;
 const MAX_CATALOG_BYTES: usize = 32 * MAX_CATALOGED;
+/// Together twice as long as a cache may keep the catalog.
+const MAX_REREADS: usize = 4;
+const REREAD_AFTER: Duration = Duration::from_millis(500);
 
 /// The ids of the manifests, oldest first, for readers that cannot list.
 #[derive(Serialize, Deserialize)]
@@ -89,12 +92,26 @@ pub(super) fn ids(bucket: &Bucket, head: Option<&Head>) -> Result<Vec<String>> {
         return Ok(manifests(bucket)?.into_iter().map(|listed| listed.id).collect());
     }
     let head = head.ok_or_else(|| no_head(bucket))?;
-    let mut ids = read(bucket)?;
-    // The two objects are not written at once, and a cache may keep either.
+    let mut ids = read_through(bucket, number_of(&head.manifest).unwrap_or(0).saturating_sub(1))?;
+    // A cache may keep either of the two objects.
     ids.retain(|id| number_of(id).is_some_and(|number| Some(number) < number_of(&head.manifest)));
     ids.sort_by_key(|id| number_of(id));
     ids.dedup();
     ids.push(head.manifest.clone());
+    Ok(ids)
+}
+
+/// A catalog that a cache has kept may lack the backups before the head's, and a pull would then
+/// take a snapshot for want of their blocks.
+fn read_through(bucket: &Bucket, number: u32) -> Result<Vec<String>> {
+    let mut ids = read(bucket)?;
+    for _ in 0..MAX_REREADS {
+        if ids.iter().filter_map(|id| number_of(id)).max().unwrap_or(0) >= number {
+            break;
+        }
+        bucket.sleep(REREAD_AFTER);
+        ids = read(bucket)?;
+    }
     Ok(ids)
 }
 

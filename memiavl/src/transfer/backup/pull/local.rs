@@ -16,7 +16,7 @@ use crate::{
     Db, Error, Options, Result,
     state::State,
     transfer::{
-        backup::{bucket::Bucket, object::is_missing},
+        backup::{bucket::Bucket, head::Head, object::is_missing},
         new_db::check_app_hash,
     },
 };
@@ -66,27 +66,32 @@ impl Local {
         db.close()
     }
 
-    /// `is_rolled_back` tells that the publisher has rolled back since the last move.
+    /// `seen` is the head of the last move that has succeeded.
     pub(super) fn move_to_target(
         &mut self,
         mirror: &mut Mirror<'_>,
         pull: &PullOptions,
-        is_rolled_back: bool,
+        seen: Option<&Head>,
     ) -> Result<()> {
         let (target, own) = (mirror.target, self.db()?.version());
+        let is_rolled_back = seen.is_some_and(|seen| seen.branch != mirror.head.branch);
+        // One backup's tail only grows.
+        let agrees = seen.is_some_and(|seen| seen.manifest == mirror.head.manifest);
         let moved = match own < target {
-            true => self.advance(mirror, pull),
+            true => self.advance(mirror, pull, agrees),
             false => self.check_agreement(mirror, target),
         };
         match moved {
             Err(Error::Diverged { last_common: Some(common), .. }) if pull.rewind => {
-                // The database may lose nothing for a version that is not the expected one.
-                if let Some(expected) = pull.app_hash {
-                    let Some(log) = mirror.route_after(common)? else { return moved };
-                    self.rehearse(common, mirror, &log, expected, Checked::EachBlock)?;
-                }
+                let Some(expected) = pull.app_hash else {
+                    self.roll_back(common)?;
+                    return self.advance(mirror, pull, true);
+                };
+                // The database may lose nothing unless these very blocks lead to the expected version.
+                let Some(log) = mirror.route_after(common)? else { return moved };
+                self.rehearse(common, mirror, &log, expected, Checked::EachBlock)?;
                 self.roll_back(common)?;
-                self.advance(mirror, pull)
+                self.commit_whole(mirror, &log)
             }
             Err(error) => Err(error),
             Ok(()) if own <= target => check_app_hash(target, pull.app_hash, self.db()?.app_hash()),
@@ -116,7 +121,8 @@ impl Local {
         Ok(())
     }
 
-    fn advance(&mut self, mirror: &mut Mirror<'_>, pull: &PullOptions) -> Result<()> {
+    /// `agrees` tells that the database's version is known to be the mirror's.
+    fn advance(&mut self, mirror: &mut Mirror<'_>, pull: &PullOptions, agrees: bool) -> Result<()> {
         let (own, expected) = (self.db()?.version(), pull.app_hash);
         let Route { leap, log } = route::choose(self.db()?, mirror, pull)?;
         if let Some((snapshot, manifest)) = leap {
@@ -134,10 +140,20 @@ impl Local {
             self.report.snapshot = Some(version);
             return self.commit(mirror, &log[..if expected.is_some() { 0 } else { log.len() }]);
         }
-        let committed = match expected {
-            Some(expected) => self.commit_whole(mirror, &log, expected),
-            None => self.commit(mirror, &log),
+        let mut commit = || {
+            if let Some(expected) = expected {
+                self.rehearse(own, mirror, &log, expected, Checked::Result)?;
+            }
+            // A next block that fits proves nothing, as it may overwrite all that differs.
+            if !agrees {
+                self.check_agreement(mirror, own)?;
+            }
+            match expected {
+                Some(_) => self.commit_whole(mirror, &log),
+                None => self.commit(mirror, &log),
+            }
         };
+        let committed = commit();
         // A first block that does not fit may be the database's fault.
         if committed.as_ref().is_err_and(|error| is_refusal(error, mirror.bucket))
             && self.db()?.version() == own
@@ -155,6 +171,11 @@ impl Local {
         expected: Hash,
         checked: Checked,
     ) -> Result<()> {
+        // No rollback leads to the empty version.
+        if from == 0 {
+            let advice = "has no version yet; `memiavl restore` takes an app hash too";
+            return Err(Error::invalid_options(format!("{} {advice}", self.dir.display())));
+        }
         let db = self.db()?;
         let view = if from == db.version() { db.view() } else { db.view_at(from)? };
         mirror.staging.prepare()?;
@@ -162,16 +183,9 @@ impl Local {
             .map(drop)
     }
 
-    /// Commits all blocks or none. Only the last one's state is sure to be the chain's, so a database
-    /// must not be left at an earlier one, nor be seen there.
-    fn commit_whole(&mut self, mirror: &Mirror<'_>, log: &[Leg], expected: Hash) -> Result<()> {
-        let own = self.db()?.version();
-        // No rollback leads to the empty version.
-        if own == 0 {
-            let advice = "has no version yet; `memiavl restore` takes an app hash too";
-            return Err(Error::invalid_options(format!("{} {advice}", self.dir.display())));
-        }
-        self.rehearse(own, mirror, log, expected, Checked::Result)?;
+    /// Commits all blocks or none, once they are rehearsed. Only the last one's state is sure to be the
+    /// chain's, so a database must not be left at an earlier one, nor be seen there.
+    fn commit_whole(&mut self, mirror: &Mirror<'_>, log: &[Leg]) -> Result<()> {
         let db = self.db()?;
         let kept = db.snapshot_manager().pin(db.earliest_version()?);
         let committed = db

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use parking_lot::Mutex;
 use snapshot_format::{
     Hash, Version,
     log::{Dialect, Entry},
@@ -22,6 +23,7 @@ use crate::{
         head::Head,
         id::number_of,
         manifest::{LogRange, Manifest},
+        object::Blob,
         staging::Staging,
     },
 };
@@ -44,6 +46,8 @@ pub(super) struct Mirror<'a> {
     oldest: Option<Manifest>,
     /// The ids of the earlier ones that are yet to be read.
     unread: Option<Vec<String>>,
+    /// The range that was last read for an app hash. It often has the next blocks too.
+    consulted: Mutex<Option<(Blob, Vec<u8>)>>,
 }
 
 pub(super) struct Block<'a> {
@@ -71,9 +75,19 @@ impl<'a> Mirror<'a> {
         head: Head,
         target: Version,
     ) -> Self {
-        let (legs, manifest, oldest, unread) = Default::default();
-        let mut mirror =
-            Self { bucket, staging, options, head, target, legs, manifest, oldest, unread };
+        let (legs, manifest, oldest, unread, consulted) = Default::default();
+        let mut mirror = Self {
+            bucket,
+            staging,
+            options,
+            head,
+            target,
+            legs,
+            manifest,
+            oldest,
+            unread,
+            consulted,
+        };
         mirror.note(&Vec::from_iter(mirror.head.ranges().cloned()), Version::MAX);
         mirror
     }
@@ -139,11 +153,12 @@ impl<'a> Mirror<'a> {
     }
 
     fn sealed_in(&self, range: &LogRange, version: Version) -> Result<Option<Hash>> {
-        let mut found = None;
-        self.for_each_block(range, &self.fetch(range)?, |block| {
+        let (mut found, content) = (None, self.fetch(range)?);
+        self.for_each_block(range, &content, |block| {
             found = found.or(block.app_hash.filter(|_| block.version == version));
             Ok(())
         })?;
+        *self.consulted.lock() = Some((range.blob, content));
         Ok(found)
     }
 
@@ -197,6 +212,9 @@ impl<'a> Mirror<'a> {
     }
 
     pub(super) fn fetch(&self, range: &LogRange) -> Result<Vec<u8>> {
+        if let Some((_, content)) = self.consulted.lock().take_if(|it| it.0 == range.blob) {
+            return Ok(content);
+        }
         let (mut content, mut compressed) = (Vec::new(), 0);
         self.staging.read(self.bucket, range, |bytes, stored| {
             compressed += stored;

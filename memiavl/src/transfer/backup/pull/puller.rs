@@ -183,9 +183,8 @@ impl Puller {
             )));
         }
         local.report.mirror_version = head.version;
-        let is_rolled_back = self.seen.as_ref().is_some_and(|seen| seen.branch != head.branch);
         let mut mirror = Mirror::new(bucket, staging, options, head.clone(), target);
-        let moved = local.move_to_target(&mut mirror, pull, is_rolled_back);
+        let moved = local.move_to_target(&mut mirror, pull, self.seen.as_ref());
         let moved = moved.map_err(|error| blame(error, bucket, staging));
         // Only a download that was cut short is of use to the next pull.
         let may_resume = |error: &Error| {
