@@ -27,6 +27,12 @@ const (
 	pollsSkipped = 8
 	// A server that has had no new block for so long may be stuck, so the next one is asked.
 	maxSilence = 5 * time.Second
+	// An older block does not count as new, since its server may be far behind.
+	maxBlockAge = 15 * time.Second
+	// A server can draw one attempt out over many requests.
+	attemptTimeout = time.Minute
+	// A server that has failed or was slow rests so many times as long as it took.
+	restFactor = 6
 	// The pause after a failure doubles between these.
 	minRetry, maxRetry = 200 * time.Millisecond, 10 * time.Second
 	// Before the first KeepFrom, old headers are neither fetched nor deleted.
@@ -81,7 +87,7 @@ type Tip struct {
 
 // Open reads the headers that were saved in dir. It asks no server yet.
 func Open(dir string, trust Trust, logger engine.Logger) (*Chain, error) {
-	servers, err := dial(trust.ChainID, trust.Servers)
+	servers, err := dial(trust.Servers)
 	if err != nil {
 		return nil, err
 	}
@@ -158,10 +164,14 @@ func (c *Chain) Follow(ctx context.Context) error {
 		}
 		pause := min(max(c.blockTime/10, minPoll), maxPoll)
 		if c.trusted != before {
-			lastNews, pause = time.Now(), pollsSkipped*pause
+			pause *= pollsSkipped
+		}
+		// After a failure, the next server's turn has only begun.
+		if !isCurrent || (c.trusted != before && time.Since(c.trusted.Time) < maxBlockAge) {
+			lastNews = time.Now()
 		} else if time.Since(lastNews) > maxSilence {
 			lastNews = time.Now()
-			c.forNew.next()
+			c.forNew.tryAnother()
 		}
 		if err := c.fillUntil(ctx, time.Now().Add(pause), isCurrent); err != nil {
 			return err
@@ -213,16 +223,34 @@ func (c *Chain) attempt(ctx context.Context, servers *rotation, what string, ask
 	if time.Now().Before(servers.pausedUntil) {
 		return false, nil
 	}
-	from := servers.current()
-	err := ask(ctx, from)
+	from, start := servers.current(), time.Now()
+	err := askSafely(ctx, from, ask)
+	taken := time.Since(start)
+	if err != nil || taken > maxSilence {
+		servers.servers[servers.turn].restsUntil = time.Now().Add(restFactor * taken)
+	}
 	switch {
 	case err == nil:
-		servers.pause = 0
+		if servers.pause = 0; taken > maxSilence {
+			servers.tryAnother()
+		}
 	case errors.As(err, new(permanent)):
 		return false, err
 	case ctx.Err() == nil:
-		c.logger.Warn("the light client cannot get "+what, "server", from.name, "err", err.Error())
+		c.logger.Warn("the light client cannot get "+what, "server", from.name, "err", fmt.Sprintf("%.500s", err))
 		servers.fail()
 	}
 	return err == nil, nil
+}
+
+func askSafely(ctx context.Context, from server, ask func(context.Context, server) error) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
+	defer cancel()
+	// CometBFT panics on some answers, such as a key of the wrong length or too much voting power.
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("the answer is malformed: %v", cause)
+		}
+	}()
+	return ask(ctx, from)
 }

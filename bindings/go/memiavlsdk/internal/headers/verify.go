@@ -16,7 +16,7 @@ const (
 	// That of light.Client.
 	maxClockDrift = 10 * time.Second
 	// CometBFT gives no more in one answer.
-	headersPerRequest = 20
+	headersPerRequest, validatorsPerRequest = 20, 100
 )
 
 // advance trusts the server's latest block, if its signatures allow that.
@@ -27,10 +27,15 @@ func (c *Chain) advance(ctx context.Context, from server) error {
 		}
 	}
 	answer, err := from.rpc.Header(ctx, nil)
-	if err != nil || answer.Header == nil || answer.Header.Height <= c.trusted.Height {
+	switch {
+	case err != nil:
 		return err
+	case answer.Header == nil:
+		return errors.New("the server has no block yet")
+	case answer.Header.Height <= c.trusted.Height:
+		return nil
 	}
-	block, err := c.fetch(ctx, from, answer.Header)
+	block, err := c.fetch(ctx, from, answer.Header.Height)
 	if err != nil {
 		return err
 	}
@@ -38,7 +43,7 @@ func (c *Chain) advance(ctx context.Context, from server) error {
 }
 
 func (c *Chain) begin(ctx context.Context, from server) error {
-	block, err := from.blocks.LightBlock(ctx, c.trust.Height)
+	block, err := c.fetch(ctx, from, c.trust.Height)
 	if err != nil {
 		return fmt.Errorf("block %d, of --trust-height: %w", c.trust.Height, err)
 	}
@@ -54,16 +59,46 @@ func (c *Chain) begin(ctx context.Context, from server) error {
 }
 
 // fetch leaves out the validators if they are known, as they are the larger part.
-func (c *Chain) fetch(ctx context.Context, from server, header *types.Header) (*types.LightBlock, error) {
-	if !bytes.Equal(header.ValidatorsHash, c.trusted.ValidatorsHash) {
-		return from.blocks.LightBlock(ctx, header.Height)
-	}
-	answer, err := from.rpc.Commit(ctx, &header.Height)
+func (c *Chain) fetch(ctx context.Context, from server, height int64) (*types.LightBlock, error) {
+	answer, err := from.rpc.Commit(ctx, &height)
 	if err != nil {
 		return nil, err
 	}
-	block := &types.LightBlock{SignedHeader: &answer.SignedHeader, ValidatorSet: c.trusted.ValidatorSet}
+	block := &types.LightBlock{SignedHeader: &answer.SignedHeader}
+	switch err = block.SignedHeader.ValidateBasic(c.trust.ChainID); {
+	case err != nil:
+		return nil, err
+	case block.Height != height:
+		return nil, fmt.Errorf("the server gives block %d for height %d", block.Height, height)
+	case c.trusted != nil && bytes.Equal(block.ValidatorsHash, c.trusted.ValidatorsHash):
+		block.ValidatorSet = c.trusted.ValidatorSet
+	default:
+		if block.ValidatorSet, err = fetchValidators(ctx, from, height, len(block.Commit.Signatures)); err != nil {
+			return nil, err
+		}
+	}
 	return block, block.ValidateBasic(c.trust.ChainID)
+}
+
+// fetchValidators checks each page at once. CometBFT's provider piles up a hundred of any size first.
+func fetchValidators(ctx context.Context, from server, height int64, count int) (*types.ValidatorSet, error) {
+	var validators []*types.Validator
+	for page, perPage := 1, validatorsPerRequest; len(validators) < count; page++ {
+		answer, err := from.rpc.Validators(ctx, &height, &page, &perPage)
+		if err != nil {
+			return nil, err
+		}
+		if given, missing := len(answer.Validators), count-len(validators); given == 0 || given > missing {
+			return nil, fmt.Errorf("the server gives %d validators of height %d, where %d are missing", given, height, missing)
+		}
+		for _, validator := range answer.Validators {
+			if err := validator.ValidateBasic(); err != nil {
+				return nil, err
+			}
+		}
+		validators = append(validators, answer.Validators...)
+	}
+	return types.ValidatorSetFromExistingValidators(validators)
 }
 
 // verify goes by way of the block halfway there, if too few of the trusted validators have signed.
@@ -75,7 +110,7 @@ func (c *Chain) verify(ctx context.Context, from server, block *types.LightBlock
 		return permanent{fmt.Errorf("the newest trusted header, of height %d, is from %s, which is before the trust period of %v; "+
 			"give a recent one with --trust-height and --trust-hash", c.trusted.Height, c.trusted.Time.Format(time.RFC3339), c.trust.Period)}
 	case errors.As(err, new(light.ErrNewValSetCantBeTrusted)):
-		halfway, err := from.blocks.LightBlock(ctx, c.trusted.Height+(block.Height-c.trusted.Height)/2)
+		halfway, err := c.fetch(ctx, from, c.trusted.Height+(block.Height-c.trusted.Height)/2)
 		if err != nil {
 			return err
 		}
@@ -102,12 +137,10 @@ func (c *Chain) accept(block *types.LightBlock) error {
 // walkBack confirms headers from a height down, each by the hash that the one above it names.
 // That needs no signature, so it also holds before the trust period.
 func (c *Chain) walkBack(ctx context.Context, from server, height int64, hash []byte, floor int64) error {
-	answer, err := from.rpc.BlockchainInfo(ctx, max(height-headersPerRequest+1, floor, 1), height)
+	lowest := max(height-headersPerRequest+1, floor, 1)
+	answer, err := from.rpc.BlockchainInfo(ctx, lowest, height)
 	if err != nil {
 		return fmt.Errorf("height %d: %w", height, err)
-	}
-	if len(answer.BlockMetas) == 0 {
-		return fmt.Errorf("the server has no header of height %d", height)
 	}
 	for _, meta := range answer.BlockMetas {
 		if meta == nil || !bytes.Equal(meta.Header.Hash(), hash) {
@@ -120,6 +153,9 @@ func (c *Chain) walkBack(ctx context.Context, from server, height int64, hash []
 		if isKnown, err := c.store.has(height, hash); err != nil || isKnown || len(hash) == 0 {
 			return err
 		}
+	}
+	if height >= lowest {
+		return fmt.Errorf("the server has no header of height %d", height)
 	}
 	return nil
 }
