@@ -215,9 +215,10 @@ func (r *replica) moveTo(served engine.Served) (err error) {
 	return nil
 }
 
-// hasCaughtUp is false for as long as nobody has told how far the chain is.
+// hasCaughtUp is false for as long as nobody has told how far the chain is. An old header does not,
+// since its server may be behind.
 func (r *replica) hasCaughtUp() bool {
-	if chain := r.follower.chain; chain != nil && !chain.Tip().IsCurrent {
+	if chain := r.follower.chain; chain != nil && (!chain.Tip().IsCurrent || time.Since(chain.Tip().Time) > freshHeader) {
 		return false
 	} else if chain == nil && r.mirrors != nil && r.mirrors.offered.Load() == 0 {
 		return false
