@@ -57,6 +57,10 @@ serve --home replica --from https://mirror.example/mychain \
 		Args: cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			command.SilenceUsage = true
+			// An unset variable in a script must not turn the light client off.
+			if command.Flags().Changed("trust-rpc") && len(o.trust.Servers) == 0 {
+				return errors.New("--trust-rpc is empty; give a node's RPC address, or leave the flag out to serve without a light client")
+			}
 			config, home, err := node.Of(command)
 			if err != nil {
 				return err
