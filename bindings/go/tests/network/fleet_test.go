@@ -227,8 +227,9 @@ func (f *fleet) forgeAJump() {
 	r.start()
 	r.AwaitHeight(f.Witness.Height())
 
+	before := r.Log()
 	liar.answer(outage)
-	r.AwaitLog("", "cannot read")
+	r.AwaitLog(before, "cannot read")
 	stored := f.Memiavl("info", r.Database()).Version
 	r.AwaitHeight(stored)
 	forged := forge(f.Network, "later", r.Database(), stored).set("bank", f.balanceKey(), "1", "2", "3")

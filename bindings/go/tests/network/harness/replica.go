@@ -53,6 +53,11 @@ func (n *Node) Get(path string, height int64) (status int, body string) {
 func (n *Node) AwaitAnswers(height int64) {
 	n.T.Helper()
 	n.AwaitHeight(height)
+	// It starts last of the three servers.
+	n.Await(n.Name+" serves REST", func() bool {
+		status, _ := n.Get("/ready", 0)
+		return status != 0
+	})
 	n.Await(fmt.Sprintf("%s serves height %d", n.Name, height), func() bool {
 		return n.Query(n.Ctx, "/cosmos.bank.v1beta1.Query/Params", height, &banktypes.QueryParamsRequest{}, &banktypes.QueryParamsResponse{}) == nil
 	})
