@@ -15,6 +15,7 @@ import (
 // These are the steps of docs/operate/clone.md.
 func TestCloneOfRunningNodeBecomesTestnet(t *testing.T) {
 	c := harness.NewChain(t)
+	// Of two validators, both sign every block. The SDK's in-place-testnet panics if the first has missed the last one.
 	original := c.AddNode("original", harness.Ours)
 	c.Launch(nil)
 	testnet := c.AddNode("testnet", harness.Ours)

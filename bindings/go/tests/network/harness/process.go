@@ -4,6 +4,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 )
@@ -76,9 +77,18 @@ func (p *Process) Log() string {
 	return string(log)
 }
 
+// logTail also has the start of a crash, which the stacks after it would push out.
 func (p *Process) logTail() string {
+	const shown = 40
 	lines := strings.Split(p.Log(), "\n")
-	return strings.Join(lines[max(0, len(lines)-40):], "\n")
+	tail := max(0, len(lines)-shown)
+	crash := slices.IndexFunc(lines[:tail], func(line string) bool {
+		return strings.HasPrefix(line, "panic: ") || strings.HasPrefix(line, "fatal error: ") || strings.Contains(line, "CONSENSUS FAILURE")
+	})
+	if crash < 0 {
+		return strings.Join(lines[tail:], "\n")
+	}
+	return strings.Join(slices.Concat(lines[crash:min(crash+shown, tail)], []string{"..."}, lines[tail:]), "\n")
 }
 
 func (net *Network) Command(path string, arguments ...string) *exec.Cmd {
