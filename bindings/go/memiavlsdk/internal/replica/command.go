@@ -104,9 +104,10 @@ func (o *options) check() (err error) {
 	case o.followsDirectory():
 		return nil
 	}
-	for _, from := range o.from {
+	for index, from := range o.from {
 		if parsed, err := url.Parse(from); err != nil || !slices.Contains([]string{"http", "https", "s3", "file"}, parsed.Scheme) {
-			return fmt.Errorf("--from takes one directory, or URLs with http://, https://, s3:// or file://; %q is neither", from)
+			// Not the URL itself, which may have a password.
+			return fmt.Errorf("--from takes one directory, or URLs with http://, https://, s3:// or file://; number %d is neither", index+1)
 		}
 	}
 	return nil
