@@ -105,9 +105,11 @@ func (o *options) check() (err error) {
 		return nil
 	}
 	for index, from := range o.from {
-		if parsed, err := url.Parse(from); err != nil || !slices.Contains([]string{"http", "https", "s3", "file"}, parsed.Scheme) {
-			// Not the URL itself, which may have a password.
-			return fmt.Errorf("--from takes one directory, or URLs with http://, https://, s3:// or file://; number %d is neither", index+1)
+		// A URL may have a password.
+		if parsed, err := url.Parse(from); err != nil {
+			return fmt.Errorf("--from takes one directory, or URLs; number %d is neither", index+1)
+		} else if !slices.Contains([]string{"http", "https", "s3", "file"}, parsed.Scheme) {
+			return fmt.Errorf("--from takes one directory, or URLs with http://, https://, s3:// or file://; %q is neither", parsed.Redacted())
 		}
 	}
 	return nil

@@ -13,9 +13,11 @@ func TestAnEmptyAddressDoesNotTurnTheLightClientOff(t *testing.T) {
 }
 
 func TestAMistypedURLIsRefusedWithoutItsPassword(t *testing.T) {
-	o := options{from: []string{"file:///mirror", "htps://user:secret@127.0.0.1"}, mirrorTimeout: 1}
-	o.trust.Period = 1
-	err := o.check()
-	require.ErrorContains(t, err, "number 2 is neither")
-	require.NotContains(t, err.Error(), "secret")
+	for _, mistyped := range []string{"htps://user:secret@127.0.0.1", "https://user:secret@127.0.0.1:port"} {
+		o := options{from: []string{"file:///mirror", mistyped}, mirrorTimeout: 1}
+		o.trust.Period = 1
+		err := o.check()
+		require.ErrorContains(t, err, "is neither")
+		require.NotContains(t, err.Error(), "secret")
+	}
 }
