@@ -157,6 +157,12 @@ fn handle_whose_versions_are_all_pruned_does_not_say_that_nothing_has_changed() 
     ring::chain(&mut db, &[20]);
     assert_err!(
         outrun.reader().history("bank", b"key", ..),
-        Error::VersionUnavailable { requested: 3, earliest: 20, .. }
+        Error::VersionUnavailable { requested: 3, earliest: 20, latest: 20, .. }
     );
+
+    // So it seems to a reader whose listing of the snapshots is outrun too.
+    let outrun = Db::open(&dir, read_only()).unwrap();
+    drop(db);
+    std::fs::remove_dir_all(dir.path().join("current").canonicalize().unwrap()).unwrap();
+    assert_err!(outrun.reader().history("bank", b"key", ..), Error::NotFound { .. });
 }

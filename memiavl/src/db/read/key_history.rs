@@ -67,13 +67,17 @@ impl KeyHistory {
         let last = if latest == 0 { wanted.last } else { wanted.last.min(latest) };
         if wanted.first > latest.max(1) || (last < earliest && wanted.first <= wanted.last) {
             let requested = if wanted.first > latest { wanted.first } else { last };
+            let latest = if latest == 0 { 0 } else { latest.max(earliest) };
             return Err(Error::VersionUnavailable { requested, earliest, latest });
         }
         let wanted =
             Versions { first: wanted.first.max(earliest).max(1), last: wanted.last.min(latest) };
         let inventory = Inventory::of(history.manager())?;
         let mut stretches = Vec::from_iter(inventory.stretches()?.iter().map(|it| it.versions()));
-        // A prune may have come in between.
+        // A prune may have come in between, and even have removed every snapshot that was listed.
+        if stretches.is_empty() && latest > 0 {
+            return Err(Error::NotFound { path: history.dir().to_owned() });
+        }
         stretches.first_mut().into_iter().for_each(|oldest| oldest.first = earliest);
         let starts_inside = !stretches.iter().any(|it| it.first == wanted.first)
             && stretches.iter().any(|it| (it.first..=it.last).contains(&wanted.first));

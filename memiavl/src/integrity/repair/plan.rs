@@ -123,18 +123,20 @@ impl RepairPlan {
 
     pub(super) fn report(&self, db: &Path) -> Result<RepairReport> {
         let (end, newest) = (&self.route.end, self.newest_snapshot());
+        // Once, as a writer may move it beside a preview.
+        let current = dir::current(db);
         let own = [
             (self.control_is_lost, CONTROL.into()),
             (self.marker_is_lost, MARKER.into()),
             (self.rewrites, dir::name(newest)),
-            (dir::current(db) != Some(newest), dir::CURRENT.into()),
+            (current != Some(newest), dir::CURRENT.into()),
             (self.record.is_some(), format!("{ARCHIVE}/{}", archive::RECORD)),
         ];
         let own = own.into_iter().filter_map(|(is_due, name)| is_due.then_some(name.into()));
         let rebuilt_files =
             self.rebuilds().flat_map(FileRebuild::paths).map(|path| relative(&path, db).to_owned());
 
-        let mut last_sign = self.dropped.last().copied().max(dir::current(db)).unwrap_or(0);
+        let mut last_sign = self.dropped.last().copied().max(current).unwrap_or(0);
         if self.cuts_tail() {
             last_sign = last_sign.max(log::last_sign(&self.log)?);
         }
