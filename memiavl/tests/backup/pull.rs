@@ -204,6 +204,19 @@ fn range_that_has_the_databases_version_and_the_next_is_downloaded_once() {
 }
 
 #[test]
+fn follower_of_single_backups_downloads_no_block_that_it_has() {
+    let mut mirror = Mirror::of(Node::new(1));
+    mirror.node.commit_values(1, 1 << 20);
+    let copy = mirror.node.full().restored();
+    let mut puller = mirror.web.puller(&copy, quickly(), Options::default()).unwrap();
+    for _ in 0..3 {
+        mirror.node.commit_values(1, 1 << 20);
+        mirror.back_up();
+        assert!(puller.pull_next().unwrap().unwrap().downloaded_bytes < 3 << 19);
+    }
+}
+
+#[test]
 fn catalog_that_is_older_than_the_head_is_read_again_up_to_a_limit() {
     let mut mirror = Mirror::of(Node::with(1, Options::default().keep_recent(0)));
     let copy = mirror.node.commit(1).full().restored();

@@ -189,4 +189,10 @@ fn frozen_backup_with_gaps_restores_every_version() {
     backups.restore(None, &dir, None, manual().archive(true)).unwrap();
     let found = all_commands_agree(dir.path(), &mut fastrand::Rng::with_seed(1)).unwrap();
     assert_eq!(Vec::from_iter(found), positions.map(|at| all[at].state()));
+
+    // A store that is added later has leaves of version 1, as under the rules of its time.
+    let early = scratch();
+    backups.restore(None, &early, None, manual().at_version(12)).unwrap();
+    let pulled = backups.pull(&early, Default::default(), manual()).unwrap();
+    assert_eq!(pulled.app_hash, Db::open(&dir, read_only()).unwrap().app_hash());
 }

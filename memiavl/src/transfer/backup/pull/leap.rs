@@ -166,9 +166,10 @@ fn keep(own: &State, store: &mut TreeManifest) -> Kept {
 /// all be in one of its stores, which may have had another name.
 fn may_descend(own: &State, later: &State) -> Result<bool> {
     let mut is_related = own.stores.is_empty();
-    // Under those rules a store that is added begins with version 1.
-    let oldest = if own.chain.rules == IavlRules::V0 { 2 } else { 1 };
     for (name, tree) in &later.stores {
+        // Under those rules a store that is added begins with version 1, also in an imported history.
+        let is_known = own.stores.iter().any(|(own, _)| own == name);
+        let oldest = if own.chain.rules == IavlRules::V0 || !is_known { 2 } else { 1 };
         let (mut ancestors, mut has_old_leaves) = (Vec::from_iter(own.trees()), false);
         let leaves =
             Export::new(Ok(tree)).filter(|node| !node.as_ref().is_ok_and(|it| it.height > 0));
@@ -186,7 +187,7 @@ fn may_descend(own: &State, later: &State) -> Result<bool> {
         if has_old_leaves && ancestors.is_empty() {
             return Ok(false);
         }
-        is_related |= has_old_leaves || own.stores.iter().any(|(own, _)| own == name);
+        is_related |= has_old_leaves || is_known;
     }
     Ok(is_related)
 }

@@ -16,7 +16,11 @@ use crate::{
     Db, Error, Options, Result,
     state::State,
     transfer::{
-        backup::{bucket::Bucket, head::Head, object::is_missing},
+        backup::{
+            bucket::Bucket,
+            head::Head,
+            object::{Blob, is_missing},
+        },
         new_db::check_app_hash,
     },
 };
@@ -26,6 +30,8 @@ pub(super) struct Local {
     options: Options,
     /// Closed during a leap, and whenever only opening it again tells what it holds.
     db: Option<Db>,
+    /// The range that the last block came from, and that block's app hash.
+    last_source: Option<(Blob, Hash)>,
     /// What has happened since the last one was given.
     pub report: PullReport,
 }
@@ -49,7 +55,7 @@ impl Local {
             downloaded_bytes: 0,
             unverified_from: None,
         };
-        Ok(Self { dir, options, db: Some(db), report })
+        Ok(Self { dir, options, db: Some(db), last_source: None, report })
     }
 
     pub(super) fn db(&mut self) -> Result<&mut Db> {
@@ -76,7 +82,9 @@ impl Local {
         let (target, own) = (mirror.target, self.db()?.version());
         let is_rolled_back = seen.is_some_and(|seen| seen.branch != mirror.head.branch);
         // One backup's tail only grows.
-        let agrees = seen.is_some_and(|seen| seen.manifest == mirror.head.manifest);
+        let app_hash = Some(self.db()?.app_hash());
+        let agrees = seen
+            .is_some_and(|seen| seen.manifest == mirror.head.manifest && seen.app_hash == app_hash);
         let moved = match own < target {
             true => self.advance(mirror, pull, agrees),
             false => self.check_agreement(mirror, target),
@@ -114,6 +122,14 @@ impl Local {
         divergence::check(self.db()?, &dir, mirror, version)
     }
 
+    /// Whether the mirror still has the very range that the database's last block came from.
+    fn has_come_from(&mut self, mirror: &Mirror<'_>) -> Result<bool> {
+        let (source, db) = (self.last_source, self.db()?);
+        Ok(mirror
+            .legs_with(db.version())
+            .any(|leg| source == Some((leg.range.blob, db.app_hash()))))
+    }
+
     fn roll_back(&mut self, version: Version) -> Result<()> {
         tracing::warn!(version, "rolling back, to follow the mirror");
         self.db()?.rollback(version)?;
@@ -145,7 +161,7 @@ impl Local {
                 self.rehearse(own, mirror, &log, expected, Checked::Result)?;
             }
             // A next block that fits proves nothing, as it may overwrite all that differs.
-            if !agrees {
+            if !agrees && !self.has_come_from(mirror)? {
                 self.check_agreement(mirror, own)?;
             }
             match expected {
@@ -221,8 +237,10 @@ impl Local {
         is_long.then(|| db.defer_history(true)).transpose()?;
         let committed = blocks::commit(db, mirror, log, &mut unverified_from);
         is_long.then(|| db.defer_history(false)).transpose()?;
-        let synced = db.sync();
+        let (synced, app_hash) = (db.sync(), db.app_hash());
         self.report.unverified_from = unverified_from;
+        self.last_source =
+            log.last().filter(|_| committed.is_ok()).map(|it| (it.range.blob, app_hash));
         committed.and(synced)
     }
 }

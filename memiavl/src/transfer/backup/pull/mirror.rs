@@ -44,9 +44,11 @@ pub(super) struct Mirror<'a> {
     manifest: Option<Manifest>,
     /// The one that goes furthest back, of those that lead to the head.
     oldest: Option<Manifest>,
+    /// Its later versions may be of an abandoned fork.
+    oldest_through: Version,
     /// The ids of the earlier ones that are yet to be read.
     unread: Option<Vec<String>>,
-    /// The range that was last read for an app hash. It often has the next blocks too.
+    /// The range that was last read for an app hash, if it has later blocks too.
     consulted: Mutex<Option<(Blob, Vec<u8>)>>,
 }
 
@@ -75,7 +77,7 @@ impl<'a> Mirror<'a> {
         head: Head,
         target: Version,
     ) -> Self {
-        let (legs, manifest, oldest, unread, consulted) = Default::default();
+        let (legs, manifest, oldest, oldest_through, unread, consulted) = Default::default();
         let mut mirror = Self {
             bucket,
             staging,
@@ -85,6 +87,7 @@ impl<'a> Mirror<'a> {
             legs,
             manifest,
             oldest,
+            oldest_through,
             unread,
             consulted,
         };
@@ -129,7 +132,7 @@ impl<'a> Mirror<'a> {
         {
             self.manifest = Some(manifest.clone());
         }
-        self.oldest = Some(manifest);
+        (self.oldest, self.oldest_through) = (Some(manifest), through);
     }
 
     /// Whether `earlier` has the blocks before the snapshot with which `newer` starts. It may be of
@@ -158,7 +161,7 @@ impl<'a> Mirror<'a> {
             found = found.or(block.app_hash.filter(|_| block.version == version));
             Ok(())
         })?;
-        *self.consulted.lock() = Some((range.blob, content));
+        *self.consulted.lock() = (range.last > version).then_some((range.blob, content));
         Ok(found)
     }
 
@@ -189,21 +192,24 @@ impl<'a> Mirror<'a> {
         }
     }
 
+    /// Of those that are known so far.
+    pub(super) fn legs_with(&self, version: Version) -> impl Iterator<Item = &Leg> {
+        self.legs.values().filter(move |leg| (leg.range.first..=leg.last).contains(&version))
+    }
+
     /// `None` if it does not tell.
     pub(super) fn app_hash_at(&mut self, version: Version) -> Result<Option<Hash>> {
         if version == self.head.version {
             return Ok(self.head.app_hash);
         }
         loop {
-            let having =
-                self.legs.values().filter(|leg| (leg.range.first..=leg.last).contains(&version));
-            if let Some(leg) = having.min_by_key(|leg| leg.range.blob.stored_len) {
-                return self.sealed_in(&leg.range, version);
-            }
-            if let Some(oldest) =
-                self.oldest.as_ref().filter(|it| it.snapshots.first() == Some(&version))
-            {
+            // A snapshot's metadata is small, and has the hash even if the block is lost or Go's.
+            let oldest = self.oldest.as_ref().filter(|_| version <= self.oldest_through);
+            if let Some(oldest) = oldest.filter(|it| it.snapshots.contains(&version)) {
                 return self.described(oldest, version).map(Some);
+            }
+            if let Some(leg) = self.legs_with(version).min_by_key(|leg| leg.range.blob.stored_len) {
+                return self.sealed_in(&leg.range, version);
             }
             if !self.read_back(version)? {
                 return Ok(None);
