@@ -114,7 +114,7 @@ fn restore_over_a_dead_line_blames_the_line_and_leaves_no_database() {
 fn unusable_url_is_refused_with_advice() {
     let server = S3Server::start();
     let refusal =
-        |url| BackupStore::with_settings(url, server.settings(1)).unwrap_err().to_string();
+        |url: &str| BackupStore::with_settings(url, server.settings(1)).unwrap_err().to_string();
     for url in [
         "backups",
         "/backups",
@@ -128,7 +128,8 @@ fn unusable_url_is_refused_with_advice() {
         let error = refusal(url);
         assert!(error.contains("file:///absolute/path or s3://bucket/prefix"), "{url}: {error}");
     }
-    for error in ["s3://key:hush@bucket", "s3://key:hush/hush@bucket"].map(refusal) {
+    let starts = ["s3://key:hush", "s3://key:hush/hush", "s3:/key:hush", "key:hush"];
+    for error in starts.map(|start| refusal(&format!("{start}@bucket"))) {
         assert!(error.contains("AWS_SECRET_ACCESS_KEY") && !error.contains("hush"), "{error}");
     }
 }

@@ -46,7 +46,8 @@ pub(super) fn connect(text: &str, settings: &[(String, String)]) -> Result<Bucke
     };
     let url = Url::parse(text);
     // Checked first, so that no message repeats a secret.
-    if url.as_ref().map_or(text.contains('@'), |url| url.authority().contains('@')) {
+    let understood = url.as_ref().ok().filter(|url| url.has_host() || url.scheme() == "file");
+    if understood.map_or(text, Url::authority).contains('@') {
         let advice = "a backup URL takes no credentials; set AWS_ACCESS_KEY_ID and \
                       AWS_SECRET_ACCESS_KEY instead";
         return Err(Error::invalid_options(advice));

@@ -105,11 +105,14 @@ func (o *options) check() (err error) {
 		return nil
 	}
 	for index, from := range o.from {
-		// A URL may have a password.
-		if parsed, err := url.Parse(from); err != nil {
-			return fmt.Errorf("--from takes one directory, or URLs; number %d is neither", index+1)
-		} else if !slices.Contains([]string{"http", "https", "s3", "file"}, parsed.Scheme) {
-			return fmt.Errorf("--from takes one directory, or URLs with http://, https://, s3:// or file://; %q is neither", parsed.Redacted())
+		parsed, err := url.Parse(from)
+		isURL := err == nil && strings.Contains(from, "://") && slices.Contains([]string{"http", "https", "s3", "file"}, parsed.Scheme)
+		// Every pull would refuse it. The message leaves it out, since it may have a password.
+		if strings.Contains(from, "@") && (!isURL || parsed.User != nil) {
+			return fmt.Errorf("--from takes URLs without a user or a password, and number %d is not one", index+1)
+		}
+		if !isURL {
+			return fmt.Errorf("--from takes one directory, or URLs with http://, https://, s3:// or file://; %q is neither", from)
 		}
 	}
 	return nil

@@ -12,12 +12,18 @@ func TestAnEmptyAddressDoesNotTurnTheLightClientOff(t *testing.T) {
 	require.ErrorContains(t, command.Execute(), "--trust-rpc is empty")
 }
 
-func TestAMistypedURLIsRefusedWithoutItsPassword(t *testing.T) {
-	for _, mistyped := range []string{"htps://user:secret@127.0.0.1", "https://user:secret@127.0.0.1:port"} {
-		o := options{from: []string{"file:///mirror", mistyped}, mirrorTimeout: 1}
+func TestAURLWithAPasswordIsRefusedWithoutRepeatingIt(t *testing.T) {
+	check := func(second string) error {
+		o := options{from: []string{"file:///mirror", second}, mirrorTimeout: 1}
 		o.trust.Period = 1
-		err := o.check()
-		require.ErrorContains(t, err, "is neither")
-		require.NotContains(t, err.Error(), "secret")
+		return o.check()
 	}
+	for _, start := range []string{"https://", "htps://", "https:/", ""} {
+		for _, port := range []string{"", ":port"} {
+			err := check(start + "user:secret@127.0.0.1" + port)
+			require.ErrorContains(t, err, "without a user or a password, and number 2 is not one")
+			require.NotContains(t, err.Error(), "secret")
+		}
+	}
+	require.NoError(t, check("https://127.0.0.1/chain@2"))
 }
