@@ -1,8 +1,8 @@
 //! What `verify` and `repair` make of particular kinds of damage.
 
-use std::{fs, path::Path};
+use std::{fs, path::Path, sync::Mutex};
 
-use memiavl::{Db, Error, RepairReport, Version};
+use memiavl::{Db, Error, RepairReport, Stage, Version};
 
 use crate::{
     assert_err,
@@ -235,4 +235,24 @@ fn running_writer_is_not_repaired_under_its_feet() {
     let _running = Db::open(&dir, plain()).unwrap();
     assert_err!(memiavl::repair(&dir, plain()), Error::Locked { .. });
     assert!(memiavl::repair_preview(&dir, plain()).unwrap().changes_nothing());
+}
+
+#[test]
+fn preview_takes_a_block_that_is_committed_meanwhile_for_no_damage() {
+    let (dir, _skip) = unsynced_scratch();
+    chains::one_chain(dir.path());
+    let mut running = Db::open(&dir, plain()).unwrap();
+    let before = running.commit(running.fork()).unwrap().version;
+    let running = Mutex::new(running);
+    // The first such report that is complete comes when the files of the log have been measured.
+    let options = plain().on_progress(move |progress| {
+        let mut db = running.lock().unwrap();
+        let is_measured = progress.stage == Stage::Replaying && progress.done == progress.total;
+        if is_measured && db.version() == before {
+            let block = db.fork();
+            db.commit(block).unwrap();
+        }
+    });
+    let report = memiavl::repair_preview(&dir, options).unwrap();
+    assert!(report.changes_nothing() && report.version == before + 1, "{report:?}");
 }

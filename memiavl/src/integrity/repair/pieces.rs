@@ -49,16 +49,19 @@ struct Examined {
     sound: Piece,
     /// Why that is not all of it.
     flaw: Option<String>,
+    /// `None` if it did not open.
+    len: Option<u64>,
 }
 
 impl Examined {
     /// Reads the entries before the version `limit`.
     fn up_to(log: &Log, segment: &Segment, limit: u64) -> Result<Self> {
-        let mut sound = Piece::empty(segment);
+        let (mut sound, mut seen_len) = (Piece::empty(segment), None);
         let mut read = || {
             let last = segment.is_packed().then(|| log.versions_of(segment)).transpose()?;
             let (len, mut reader) =
                 (SegmentFile::open(&segment.path)?.len(), LogReader::of_segment(log, segment)?);
+            seen_len = Some(len);
             while sound.bytes.end < len && sound.versions.end < limit {
                 if reader.next()?.is_none() {
                     return Err(Error::corrupt(&segment.path, "its last entry is not whole"));
@@ -74,7 +77,7 @@ impl Examined {
             }
         };
         let flaw = separate_damage(read())?.err().map(|error| error.to_string());
-        Ok(Self { sound, flaw })
+        Ok(Self { sound, flaw, len: seen_len })
     }
 
     fn segment(&self) -> &Segment {
@@ -165,6 +168,9 @@ impl SegmentFiles {
         let position =
             self.chosen.binary_search_by_key(&piece.source.first, |it| it.segment().first);
         let file = &self.chosen[position.ok()?];
-        (file.flaw.is_none() && file.sound == *piece).then(|| file.segment())
+        // Only beside a preview can a writer have added to it since.
+        let has_grown = (&piece.source, piece.bytes.start) == (file.segment(), 0)
+            && file.len.is_some_and(|len| piece.bytes.end > len);
+        (has_grown || (file.flaw.is_none() && file.sound == *piece)).then(|| file.segment())
     }
 }
