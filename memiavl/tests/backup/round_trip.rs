@@ -13,7 +13,8 @@ use crate::support::{Node, Vault, contents, names, open, restore};
 
 #[test]
 fn every_version_of_the_database_is_restored() {
-    let (node, vault) = (Node::with_chain(1), Vault::new());
+    let (mut node, vault) = (Node::with_chain(1), Vault::new());
+    node.db.finish_history().unwrap();
     let before = contents(node.dir.path());
     let report = node.back_up(&vault.store);
     assert_eq!(contents(node.dir.path()), before);

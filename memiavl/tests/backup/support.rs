@@ -152,9 +152,11 @@ pub fn names(dir: &Path) -> Vec<String> {
 pub fn contents(dir: &Path) -> BTreeMap<PathBuf, (u64, SystemTime)> {
     let mut files = BTreeMap::new();
     for entry in fs::read_dir(dir).into_iter().flatten().map(Result::unwrap) {
-        match entry.metadata().unwrap() {
-            found if found.is_dir() => files.extend(contents(&entry.path())),
-            found => drop(files.insert(entry.path(), (found.len(), found.modified().unwrap()))),
+        match entry.metadata() {
+            // The history index of an open database renames its files.
+            Err(error) => assert_eq!(error.kind(), std::io::ErrorKind::NotFound),
+            Ok(found) if found.is_dir() => files.extend(contents(&entry.path())),
+            Ok(found) => drop(files.insert(entry.path(), (found.len(), found.modified().unwrap()))),
         }
     }
     files
