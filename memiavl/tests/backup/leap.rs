@@ -228,6 +228,20 @@ fn leap_brings_stores_that_are_new_renamed_or_gone_into_any_database() {
 }
 
 #[test]
+fn leap_knows_renamed_stores_by_their_leaves_of_the_first_version() {
+    let mut mirror = Mirror::of(Node::new(1));
+    let copy = mirror.node.commit(1).restored();
+    let mut block = mirror.node.db.fork();
+    for store in ["acc", "bank", "empty"] {
+        block.rename_store(store, &format!("new-{store}")).unwrap();
+    }
+    let commit = mirror.node.db.commit(block).unwrap();
+    mirror.node.full();
+    mirror.back_up_without_history();
+    assert_eq!(mirror.pull(&copy).unwrap().app_hash, commit.app_hash);
+}
+
+#[test]
 fn reader_waits_for_a_leap_that_replaces_the_log_up_to_a_limit() {
     let mut mirror = large_node();
     let copy = mirror.node.restored();

@@ -169,25 +169,28 @@ fn may_descend(own: &State, later: &State) -> Result<bool> {
     for (name, tree) in &later.stores {
         // Under those rules a store that is added begins with version 1, also in an imported history.
         let is_known = own.stores.iter().any(|(own, _)| own == name);
-        let oldest = if own.chain.rules == IavlRules::V0 || !is_known { 2 } else { 1 };
+        let may_be_added = own.chain.rules == IavlRules::V0 || !is_known;
         let (mut ancestors, mut has_old_leaves) = (Vec::from_iter(own.trees()), false);
         let leaves =
             Export::new(Ok(tree)).filter(|node| !node.as_ref().is_ok_and(|it| it.height > 0));
         for leaf in leaves.take(COMPARED_LEAVES) {
             let leaf = leaf?;
-            if !(oldest..=own.version).contains(&leaf.version) {
+            if leaf.version > own.version {
                 continue;
             }
-            for before in std::mem::take(&mut ancestors) {
-                ancestors
-                    .extend((Pairs::of(before).get(leaf.key)? == leaf.value).then_some(before));
+            let mut having = Vec::new();
+            for &before in &ancestors {
+                having.extend((Pairs::of(before).get(leaf.key)? == leaf.value).then_some(before));
             }
-            has_old_leaves = true;
+            is_related |= !having.is_empty();
+            if leaf.version > 1 || !may_be_added {
+                (ancestors, has_old_leaves) = (having, true);
+            }
         }
         if has_old_leaves && ancestors.is_empty() {
             return Ok(false);
         }
-        is_related |= has_old_leaves || is_known;
+        is_related |= is_known;
     }
     Ok(is_related)
 }

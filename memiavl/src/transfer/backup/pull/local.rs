@@ -91,12 +91,17 @@ impl Local {
         };
         match moved {
             Err(Error::Diverged { last_common: Some(common), .. }) if pull.rewind => {
+                let log = mirror.route_after(common)?;
                 let Some(expected) = pull.app_hash else {
+                    if log.is_none() {
+                        // If no snapshot can be taken either, it fails before anything is lost.
+                        route::choose(self.db()?, common, mirror, pull)?;
+                    }
                     self.roll_back(common)?;
                     return self.advance(mirror, pull, true);
                 };
                 // The database may lose nothing unless these very blocks lead to the expected version.
-                let Some(log) = mirror.route_after(common)? else { return moved };
+                let Some(log) = log else { return moved };
                 self.rehearse(common, mirror, &log, expected, Checked::EachBlock)?;
                 self.roll_back(common)?;
                 self.commit_whole(mirror, &log)
@@ -140,7 +145,7 @@ impl Local {
     /// `agrees` tells that the database's version is known to be the mirror's.
     fn advance(&mut self, mirror: &mut Mirror<'_>, pull: &PullOptions, agrees: bool) -> Result<()> {
         let (own, expected) = (self.db()?.version(), pull.app_hash);
-        let Route { leap, log } = route::choose(self.db()?, mirror, pull)?;
+        let Route { leap, log } = route::choose(self.db()?, own, mirror, pull)?;
         if let Some((snapshot, manifest)) = leap {
             self.check_agreement(mirror, own)?;
             self.db.take().map(Db::close).transpose()?;

@@ -197,6 +197,12 @@ impl<'a> Mirror<'a> {
         self.legs.values().filter(move |leg| (leg.range.first..=leg.last).contains(&version))
     }
 
+    /// The last version before `version` whose app hash it may tell, of those that are known so far.
+    pub(super) fn last_before(&self, version: Version) -> Option<Version> {
+        let snapshots = self.oldest.iter().flat_map(|it| it.snapshots.iter().copied());
+        snapshots.chain(self.legs.values().map(|leg| leg.last)).filter(|&it| it < version).max()
+    }
+
     /// `None` if it does not tell.
     pub(super) fn app_hash_at(&mut self, version: Version) -> Result<Option<Hash>> {
         if version == self.head.version {

@@ -33,10 +33,16 @@ fn cost_of_leap(leap: &Leap) -> u64 {
     stored.saturating_add(len / 3)
 }
 
-pub(super) fn choose(db: &Db, mirror: &mut Mirror<'_>, pull: &PullOptions) -> Result<Route> {
+/// The route that goes on from version `own` of `db`.
+pub(super) fn choose(
+    db: &Db,
+    own: Version,
+    mirror: &mut Mirror<'_>,
+    pull: &PullOptions,
+) -> Result<Route> {
     // Only that version is confirmed.
     let keeps_only_target = pull.app_hash.is_some();
-    let (own, target, manager) = (db.version(), mirror.target, db.snapshot_manager());
+    let (target, manager) = (mirror.target, db.snapshot_manager());
     let whole_log = mirror.route_after(own)?;
     let by_log = |log| Ok(Route { leap: None, log });
     let needs_all = manager.is_archive()
