@@ -107,8 +107,8 @@ func (o *options) check() (err error) {
 	for index, from := range o.from {
 		parsed, err := url.Parse(from)
 		isURL := err == nil && strings.Contains(from, "://") && slices.Contains([]string{"http", "https", "s3", "file"}, parsed.Scheme)
-		// Every pull would refuse it. The message leaves it out, since it may have a password.
-		if strings.Contains(from, "@") && (!isURL || parsed.User != nil) {
+		// Every pull would refuse it. The message leaves it out, since it may have a password or a part of one.
+		if err != nil || (strings.Contains(from, "@") && (!isURL || parsed.User != nil)) {
 			return fmt.Errorf("--from takes URLs without a user or a password, and number %d is not one", index+1)
 		}
 		if !isURL {

@@ -25,5 +25,7 @@ func TestAURLWithAPasswordIsRefusedWithoutRepeatingIt(t *testing.T) {
 			require.NotContains(t, err.Error(), "secret")
 		}
 	}
+	// The flag splits a password at a comma.
+	require.ErrorContains(t, check("https://user:secret"), "number 2 is not one")
 	require.NoError(t, check("https://127.0.0.1/chain@2"))
 }
