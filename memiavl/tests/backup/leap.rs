@@ -229,8 +229,15 @@ fn leap_brings_stores_that_are_new_renamed_or_gone_into_any_database() {
 
 #[test]
 fn leap_knows_renamed_stores_by_their_leaves_of_the_first_version() {
-    let mut mirror = Mirror::of(Node::new(1));
-    let copy = mirror.node.commit(1).restored();
+    let with_first_block = |values: [&str; 2]| {
+        let mut node = Node::new(1);
+        let mut block = node.db.fork();
+        ["a", "b"].iter().zip(values).for_each(|(key, it)| block.set("bank", key, it).unwrap());
+        node.db.commit(block).unwrap();
+        node
+    };
+    let mut mirror = Mirror::of(with_first_block(["same", "ours"]));
+    let (copy, other) = (mirror.node.restored(), with_first_block(["same", "theirs"]).restored());
     let mut block = mirror.node.db.fork();
     for store in ["acc", "bank", "empty"] {
         block.rename_store(store, &format!("new-{store}")).unwrap();
@@ -239,6 +246,21 @@ fn leap_knows_renamed_stores_by_their_leaves_of_the_first_version() {
     mirror.node.full();
     mirror.back_up_without_history();
     assert_eq!(mirror.pull(&copy).unwrap().app_hash, commit.app_hash);
+    assert!(matches!(mirror.pull(&other), Err(Error::Diverged { .. })));
+}
+
+#[test]
+fn leap_needs_no_old_leaf_where_the_app_hashes_agree() {
+    let mut mirror = large_node();
+    let copy = mirror.node.restored();
+    let mut block = mirror.node.db.fork();
+    ["acc", "bank", "empty"].into_iter().for_each(|store| block.delete_store(store).unwrap());
+    block.add_store("new").unwrap();
+    mirror.node.db.commit(block).unwrap();
+    (0..9).for_each(|_| set(&mut mirror.node, "new", 1, 1 << 20));
+    mirror.node.incremental().back_up(&mirror.vault.store);
+    let report = mirror.pull(&copy).unwrap();
+    assert_eq!((report.snapshot, report.app_hash), (Some(12), mirror.node.db.app_hash()));
 }
 
 #[test]

@@ -4,6 +4,7 @@
 mod damage;
 mod expiry;
 mod fuzz;
+mod gaps;
 mod history;
 mod leap;
 mod lies;

@@ -169,33 +169,6 @@ fn diverged_database_is_named_with_the_last_common_version_and_rewinds_if_it_may
 }
 
 #[test]
-fn common_version_is_found_below_a_gap_and_no_rewind_begins_that_cannot_end() {
-    let mut node = Node::with(1, Options::default().archive(true).checkpoint_interval(10));
-    node.commit(10).full().commit(10).full().commit(10).full().commit(5).db.sync().unwrap();
-    // A repair needs the lock.
-    node.db = Db::open(&node.dir, Options::default().read_only(true)).unwrap();
-    let is_lost = |it: &std::path::PathBuf| it.to_string_lossy().contains(&format!("/{:020}", 13));
-    contents(node.dir.path()).into_keys().filter(is_lost).try_for_each(fs::remove_file).unwrap();
-    assert_eq!(memiavl::repair(&node.dir, Options::default()).unwrap().lost_blocks, [(13, 16)]);
-    let mirror = Mirror::of(node);
-    mirror.back_up();
-
-    for (common, own) in [(11, 20), (11, 25), (12, 25), (4, 30), (11, 35)] {
-        let mut forked = Node::new(1);
-        forked.commit(common as usize);
-        (common..own).for_each(|_| _ = forked.pay("abandoned"));
-        let Node { db, dir, .. } = forked;
-        db.close().unwrap();
-        let rewinding = quickly().rewind(true);
-        let refused = mirror.web.pull(&dir, rewinding.blocks_only(true), Options::default());
-        assert!(matches!(refused, Err(Error::BlocksUnavailable { requested: 13, .. })));
-        let report = mirror.web.pull(&dir, rewinding, Options::default()).unwrap();
-        assert_eq!((report.previous_version, report.rolled_back_to), (own, Some(common)));
-        assert_eq!(report.app_hash, mirror.node.hashes[&35]);
-    }
-}
-
-#[test]
 fn abandoned_block_is_found_even_if_the_next_one_overwrites_its_changes() {
     let mut mirror = Mirror::of(Node::with_chain(1));
     let copies = [(); 3].map(|()| mirror.node.restored());

@@ -5,62 +5,60 @@ use std::path::Path;
 use snapshot_format::Version;
 
 use super::mirror::Mirror;
-use crate::{Db, Error, Result};
+use crate::{Db, Error, Result, directory::Inventory};
 
-/// Fails if the two are known to differ at `version`.
-pub(super) fn check(db: &Db, dir: &Path, mirror: &mut Mirror<'_>, version: Version) -> Result<()> {
-    if agree_at(db, mirror, version)? != Some(false) {
-        return Ok(());
-    }
-    let mut differing = version;
-    let last_common = loop {
-        let below;
-        (differing, below) = first_of_those_that_differ(db, mirror, differing)?;
-        if below.is_some() {
-            break below;
-        }
-        // The mirror of an archive may have lost the versions just below.
-        let Some(before) = mirror.last_before(differing) else { break None };
-        match agree_at(db, mirror, before)? {
-            Some(false) => differing = before,
-            verdict => break verdict.map(|_| before),
-        }
+enum Verdict {
+    AgreeAt(Version),
+    DifferAt(Version),
+    Unknown,
+}
+
+/// Fails if the two are known to differ by `version`. Returns whether they are known to agree there.
+pub(super) fn check(
+    db: &Db,
+    dir: &Path,
+    mirror: &mut Mirror<'_>,
+    version: Version,
+) -> Result<bool> {
+    let mut differing = match compare_by(db, mirror, version)? {
+        Verdict::AgreeAt(common) => return Ok(common == version),
+        Verdict::DifferAt(differing) => differing,
+        Verdict::Unknown => return Ok(false),
     };
+    // Forks are mostly short, so it searches backwards in growing steps, and then between two.
+    let (mut below, mut last_common, mut step) = (0, None, 1_u32);
+    while differing.saturating_sub(below) > 1 {
+        let probe = differing - step.min((differing - below) / 2);
+        match compare_by(db, mirror, probe)? {
+            Verdict::AgreeAt(common) => (below, last_common) = (probe, Some(common)),
+            Verdict::DifferAt(earlier) => differing = earlier,
+            Verdict::Unknown => below = probe,
+        }
+        step = step.saturating_mul(2);
+    }
+    let last_common = last_common.filter(|&common| common < differing);
     let (path, url) = (dir.to_owned(), mirror.bucket.url.clone());
     Err(Error::Diverged { path, url, version: differing, last_common })
 }
 
-/// Goes back from a version that differs. Also gives the one before the result, if they agree there.
-fn first_of_those_that_differ(
-    db: &Db,
-    mirror: &mut Mirror<'_>,
-    mut differing: Version,
-) -> Result<(Version, Option<Version>)> {
-    // Forks are mostly short, so it searches backwards in growing steps, and then between two.
-    let (earliest, mut step) = (db.earliest_version()?, 1_u32);
-    let (mut below, mut verdict) = loop {
-        let probe = differing.saturating_sub(step).max(earliest);
-        match agree_at(db, mirror, probe)? {
-            Some(false) if probe > earliest => (differing, step) = (probe, step.saturating_mul(2)),
-            Some(false) => return Ok((probe, None)),
-            verdict => break (probe, verdict),
-        }
-    };
-    while differing - below > 1 {
-        let probe = below + (differing - below) / 2;
-        match agree_at(db, mirror, probe)? {
-            Some(false) => differing = probe,
-            other => (below, verdict) = (probe, other),
+/// Compares the last version up to `version` that both have, since either may have gaps.
+fn compare_by(db: &Db, mirror: &mut Mirror<'_>, mut version: Version) -> Result<Verdict> {
+    let (earliest, lost) =
+        (db.earliest_version()?.max(1), Inventory::of(db.snapshot_manager())?.lost_versions()?);
+    while version >= earliest {
+        if let Some(gap) = lost.iter().find(|gap| (gap.0..=gap.1).contains(&version)) {
+            version = gap.0.saturating_sub(1);
+        } else if let Some(theirs) = mirror.app_hash_at(version)? {
+            return Ok(match db.view_at(version)?.app_hash() == theirs {
+                true => Verdict::AgreeAt(version),
+                false => Verdict::DifferAt(version),
+            });
+        } else if mirror.legs_with(version).next().is_some() {
+            // Go's blocks state no hash.
+            break;
+        } else {
+            version = mirror.last_before(version).unwrap_or(0);
         }
     }
-    Ok((differing, verdict.map(|_| below)))
-}
-
-/// `None` unless both have that version, with its app hash.
-fn agree_at(db: &Db, mirror: &mut Mirror<'_>, version: Version) -> Result<Option<bool>> {
-    if version == 0 || version < db.earliest_version()? {
-        return Ok(None);
-    }
-    let Some(theirs) = mirror.app_hash_at(version)? else { return Ok(None) };
-    Ok(Some(db.view_at(version)?.app_hash() == theirs))
+    Ok(Verdict::Unknown)
 }

@@ -170,7 +170,7 @@ fn may_descend(own: &State, later: &State) -> Result<bool> {
         // Under those rules a store that is added begins with version 1, also in an imported history.
         let is_known = own.stores.iter().any(|(own, _)| own == name);
         let may_be_added = own.chain.rules == IavlRules::V0 || !is_known;
-        let (mut ancestors, mut has_old_leaves) = (Vec::from_iter(own.trees()), false);
+        let (mut ancestors, mut newest_old_leaf) = (Vec::from_iter(own.trees()), 0);
         let leaves =
             Export::new(Ok(tree)).filter(|node| !node.as_ref().is_ok_and(|it| it.height > 0));
         for leaf in leaves.take(COMPARED_LEAVES) {
@@ -178,19 +178,17 @@ fn may_descend(own: &State, later: &State) -> Result<bool> {
             if leaf.version > own.version {
                 continue;
             }
-            let mut having = Vec::new();
-            for &before in &ancestors {
-                having.extend((Pairs::of(before).get(leaf.key)? == leaf.value).then_some(before));
+            for before in std::mem::take(&mut ancestors) {
+                ancestors
+                    .extend((Pairs::of(before).get(leaf.key)? == leaf.value).then_some(before));
             }
-            is_related |= !having.is_empty();
-            if leaf.version > 1 || !may_be_added {
-                (ancestors, has_old_leaves) = (having, true);
-            }
+            newest_old_leaf = newest_old_leaf.max(leaf.version);
         }
-        if has_old_leaves && ancestors.is_empty() {
+        let is_inherited = newest_old_leaf > 1 || (newest_old_leaf == 1 && !may_be_added);
+        if is_inherited && ancestors.is_empty() {
             return Ok(false);
         }
-        is_related |= is_known;
+        is_related |= is_known || (newest_old_leaf > 0 && !ancestors.is_empty());
     }
     Ok(is_related)
 }
@@ -198,8 +196,10 @@ fn may_descend(own: &State, later: &State) -> Result<bool> {
 /// Makes the mirror's snapshot of `version` the only version of `db`, which must be closed. With
 /// `expected`, it is the version that this route leads to from there, and must have that app hash.
 /// The snapshot itself may be false, if the blocks overwrite what is wrong with it.
+/// `agrees` tells that the version of `db` is known to be the mirror's.
 pub(super) fn carry_out(
     db: &Path,
+    agrees: bool,
     mirror: &Mirror<'_>,
     manifest: &Manifest,
     version: Version,
@@ -222,7 +222,7 @@ pub(super) fn carry_out(
             return Err(Error::corrupt(&staging.db, "it has another app hash than the head"));
         }
         leap.check_deltas(&state, mirror)?;
-        if !may_descend(&own, &state)? {
+        if !agrees && !may_descend(&own, &state)? {
             let (path, url) = (db.to_owned(), bucket.url.clone());
             return Err(Error::Diverged { path, url, version: own.version, last_common: None });
         }

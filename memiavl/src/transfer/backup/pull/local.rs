@@ -87,21 +87,23 @@ impl Local {
             .is_some_and(|seen| seen.manifest == mirror.head.manifest && seen.app_hash == app_hash);
         let moved = match own < target {
             true => self.advance(mirror, pull, agrees),
-            false => self.check_agreement(mirror, target),
+            false => self.check_agreement(mirror, target).map(drop),
         };
+        if let Err(Error::Diverged { last_common: Some(common), .. }) = moved
+            && (pull.rewind || self.db()?.snapshot_manager().is_archive())
+            && mirror.route_after(common)?.is_none()
+        {
+            // If no snapshot can be taken either, no rollback is made or advised.
+            route::choose(self.db()?, common, mirror, pull)?;
+        }
         match moved {
             Err(Error::Diverged { last_common: Some(common), .. }) if pull.rewind => {
-                let log = mirror.route_after(common)?;
                 let Some(expected) = pull.app_hash else {
-                    if log.is_none() {
-                        // If no snapshot can be taken either, it fails before anything is lost.
-                        route::choose(self.db()?, common, mirror, pull)?;
-                    }
                     self.roll_back(common)?;
                     return self.advance(mirror, pull, true);
                 };
                 // The database may lose nothing unless these very blocks lead to the expected version.
-                let Some(log) = log else { return moved };
+                let Some(log) = mirror.route_after(common)? else { return moved };
                 self.rehearse(common, mirror, &log, expected, Checked::EachBlock)?;
                 self.roll_back(common)?;
                 self.commit_whole(mirror, &log)
@@ -122,7 +124,7 @@ impl Local {
         }
     }
 
-    fn check_agreement(&mut self, mirror: &mut Mirror<'_>, version: Version) -> Result<()> {
+    fn check_agreement(&mut self, mirror: &mut Mirror<'_>, version: Version) -> Result<bool> {
         let dir = self.dir.clone();
         divergence::check(self.db()?, &dir, mirror, version)
     }
@@ -147,10 +149,11 @@ impl Local {
         let (own, expected) = (self.db()?.version(), pull.app_hash);
         let Route { leap, log } = route::choose(self.db()?, own, mirror, pull)?;
         if let Some((snapshot, manifest)) = leap {
-            self.check_agreement(mirror, own)?;
+            let agrees = self.check_agreement(mirror, own)?;
             self.db.take().map(Db::close).transpose()?;
             leap::carry_out(
                 &self.dir,
+                agrees,
                 mirror,
                 &manifest,
                 snapshot,

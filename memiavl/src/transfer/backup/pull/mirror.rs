@@ -199,8 +199,17 @@ impl<'a> Mirror<'a> {
 
     /// The last version before `version` whose app hash it may tell, of those that are known so far.
     pub(super) fn last_before(&self, version: Version) -> Option<Version> {
-        let snapshots = self.oldest.iter().flat_map(|it| it.snapshots.iter().copied());
+        let snapshots = self.snapshots().map(|(snapshot, _)| snapshot);
         snapshots.chain(self.legs.values().map(|leg| leg.last)).filter(|&it| it < version).max()
+    }
+
+    /// Those of the manifests at hand, as far as they lead to the head.
+    fn snapshots(&self) -> impl Iterator<Item = (Version, &Manifest)> {
+        let known = [(&self.manifest, self.target), (&self.oldest, self.oldest_through)];
+        known.into_iter().flat_map(|(manifest, through)| {
+            let all = manifest.iter().flat_map(|it| it.snapshots.iter().map(move |&at| (at, it)));
+            all.filter(move |&(at, _)| at <= through)
+        })
     }
 
     /// `None` if it does not tell.
@@ -210,9 +219,8 @@ impl<'a> Mirror<'a> {
         }
         loop {
             // A snapshot's metadata is small, and has the hash even if the block is lost or Go's.
-            let oldest = self.oldest.as_ref().filter(|_| version <= self.oldest_through);
-            if let Some(oldest) = oldest.filter(|it| it.snapshots.contains(&version)) {
-                return self.described(oldest, version).map(Some);
+            if let Some((_, manifest)) = self.snapshots().find(|&(at, _)| at == version) {
+                return self.described(manifest, version).map(Some);
             }
             if let Some(leg) = self.legs_with(version).min_by_key(|leg| leg.range.blob.stored_len) {
                 return self.sealed_in(&leg.range, version);
