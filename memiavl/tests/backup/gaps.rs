@@ -2,7 +2,7 @@
 
 use std::{fs, path::PathBuf};
 
-use memiavl::{Db, Error, Options, PullOptions, Version};
+use memiavl::{Db, Error, Expiry, Options, PullOptions, Version};
 use tempfile::TempDir;
 
 use crate::{
@@ -66,6 +66,21 @@ fn common_version_is_found_below_a_gap_and_no_rewind_begins_that_cannot_end() {
         assert_eq!((report.previous_version, report.rolled_back_to), (own, Some(common)));
         assert_eq!(report.app_hash, mirror.node.hashes[&35]);
     }
+}
+
+#[test]
+fn blocks_do_not_go_on_from_a_version_that_the_mirror_cannot_compare() {
+    let mut mirror = Mirror::of(Node::with(1, Options::default().keep_recent(0)));
+    let copy = forked(2, 3);
+    let mut publisher = mirror.node.commit(2).pay("true").publisher(&mirror.vault.store);
+    let first = mirror.node.publish(&mut publisher).id;
+    mirror.node.pay("later").publish(&mut publisher);
+    mirror.node.full();
+    while publisher.publish_next().unwrap().id == first {}
+    // The head still names block 4, which overwrites all that differs.
+    mirror.vault.store.expire(&Expiry::KeepLast(1)).unwrap();
+    mirror.pull(&copy).unwrap();
+    mirror.node.assert_has(&copy, 4, 4);
 }
 
 #[test]

@@ -185,11 +185,21 @@ impl<'a> Mirror<'a> {
                 _ if version > 0 => Some(version),
                 first => first.map(|range| range.first - 1),
             };
+            // The blocks after a version may outlast it, and prove nothing about the database's.
+            let before = before.filter(|_| self.has(version));
             let route = before.and_then(|before| cover(self.legs.values(), before, self.target));
             if route.is_some() || !self.read_back(version)? {
                 return Ok(route);
             }
         }
+    }
+
+    /// As far as is known so far. The tail follows the last version of the head's manifest.
+    fn has(&self, version: Version) -> bool {
+        version == 0
+            || self.head.tail.first().map_or(self.head.version, |it| it.first - 1) == version
+            || self.legs_with(version).next().is_some()
+            || self.snapshots().any(|(snapshot, _)| snapshot == version)
     }
 
     /// Of those that are known so far.
