@@ -1,13 +1,13 @@
-//! Pulls into a diverged database, where it or the mirror has lost versions.
+//! Pulls into a diverged database, where it or the mirror cannot tell every app hash.
 
 use std::{fs, path::PathBuf};
 
-use memiavl::{Db, Error, Expiry, Options, PullOptions, Version};
+use memiavl::{BackupOptions, Db, Error, Expiry, Options, PullOptions, Version};
 use tempfile::TempDir;
 
 use crate::{
     mirror::Mirror,
-    support::{Node, contents},
+    support::{Node, Vault, contents, unpacked},
 };
 
 fn archive() -> Options {
@@ -109,4 +109,18 @@ fn snapshot_after_a_gap_counts_also_once_an_earlier_backup_is_read() {
         let refused = mirror.pull(forked(20, own));
         assert!(matches!(refused, Err(Error::Diverged { last_common: Some(20), .. })));
     }
+}
+
+#[test]
+fn among_gos_blocks_the_snapshots_are_compared() {
+    let (go, vault) = (unpacked("directories/cronos-chain"), Vault::new());
+    let source = go.path().join("memiavl.db");
+    vault.store.backup(source, BackupOptions::default(), Options::default()).unwrap();
+    let copy = tempfile::tempdir().unwrap();
+    vault.store.restore(None, &copy, None, Options::default().at_version(20)).unwrap();
+    let mut db = Db::open(&copy, Options::default()).unwrap();
+    (20..55).for_each(|_| _ = db.commit(db.fork()).unwrap());
+    db.close().unwrap();
+    let refused = vault.store.pull(&copy, PullOptions::default(), Options::default());
+    assert!(matches!(refused, Err(Error::Diverged { version: 50, last_common: Some(20), .. })));
 }

@@ -17,7 +17,7 @@ use memiavl::{
 use crate::{
     mirror::Mirror,
     s3_server::{Reply, S3Server},
-    support::{Node, Vault, contents, names, restore},
+    support::{Node, Vault, contents, names, restore, unpacked},
     web_server::{Answer, WebServer},
 };
 
@@ -51,9 +51,7 @@ fn each_block_can_be_restored_from_a_web_server_as_soon_as_it_is_published() {
 
 #[test]
 fn frozen_head_and_catalog_are_read_from_a_web_server() {
-    let (dir, sample) = (tempfile::tempdir().unwrap(), "/../testdata/frozen/mirror/backup.tar.gz");
-    let sample = fs::File::open(env!("CARGO_MANIFEST_DIR").to_owned() + sample).unwrap();
-    tar::Archive::new(flate2::read::GzDecoder::new(sample)).unpack(&dir).unwrap();
+    let dir = unpacked("frozen/mirror/backup");
     let backups = WebServer::serving(&dir.path().join("backup")).store().list().unwrap();
     let versions = Vec::from_iter(backups.iter().map(|it| (it.earliest_version, it.version)));
     assert_eq!(versions, [(30, 31), (40, 80)]);

@@ -9,7 +9,7 @@ use std::{
 
 use memiavl::{BackupOptions, Db, Error, Hash, IavlRules, Options, Stage};
 
-use crate::support::{Node, Vault, contents, names, open, restore};
+use crate::support::{Node, Vault, contents, names, open, restore, unpacked};
 
 #[test]
 fn every_version_of_the_database_is_restored() {
@@ -114,11 +114,7 @@ fn restored_database_commits_and_is_backed_up_in_turn() {
 #[test]
 fn directories_of_cronos_and_sei_are_sources() {
     for name in ["cronos-chain", "cronos-late-genesis", "cronos-upgrades", "sei-upgrades"] {
-        let (unpacked, vault) = (tempfile::tempdir().unwrap(), Vault::new());
-        let archive =
-            format!("{}/../testdata/directories/{name}.tar.gz", env!("CARGO_MANIFEST_DIR"));
-        let archive = flate2::read::GzDecoder::new(fs::File::open(archive).unwrap());
-        tar::Archive::new(archive).unpack(&unpacked).unwrap();
+        let (unpacked, vault) = (unpacked(&format!("directories/{name}")), Vault::new());
         let is_sei = name.starts_with("sei");
         let dir = unpacked.path().join(if is_sei { "committer.db" } else { "memiavl.db" });
 

@@ -105,6 +105,14 @@ impl Vault {
     }
 }
 
+/// A `.tar.gz` of `testdata`, named without its ending.
+pub fn unpacked(name: &str) -> TempDir {
+    let (dir, root) = (tempfile::tempdir().unwrap(), env!("CARGO_MANIFEST_DIR"));
+    let file = fs::File::open(format!("{root}/../testdata/{name}.tar.gz")).unwrap();
+    tar::Archive::new(flate2::read::GzDecoder::new(file)).unpack(&dir).unwrap();
+    dir
+}
+
 pub fn open(dir: &Path) -> BackupStore {
     BackupStore::open(&format!("file://{}", dir.display())).unwrap()
 }

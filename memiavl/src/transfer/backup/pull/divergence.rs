@@ -53,9 +53,6 @@ fn compare_by(db: &Db, mirror: &mut Mirror<'_>, mut version: Version) -> Result<
                 true => Verdict::AgreeAt(version),
                 false => Verdict::DifferAt(version),
             });
-        } else if mirror.legs_with(version).next().is_some() {
-            // Go's blocks state no hash.
-            break;
         } else {
             version = mirror.last_before(version).unwrap_or(0);
         }

@@ -207,10 +207,13 @@ impl<'a> Mirror<'a> {
         self.legs.values().filter(move |leg| (leg.range.first..=leg.last).contains(&version))
     }
 
-    /// The last version before `version` whose app hash it may tell, of those that are known so far.
+    /// Where it tells no app hash for `version`, the last one before for which it may.
     pub(super) fn last_before(&self, version: Version) -> Option<Version> {
         let snapshots = self.snapshots().map(|(snapshot, _)| snapshot);
-        snapshots.chain(self.legs.values().map(|leg| leg.last)).filter(|&it| it < version).max()
+        // A block without a hash is Go's, and so are those before it, as a rule.
+        let is_in_gap = self.legs_with(version).next().is_none();
+        let blocks = self.legs.values().filter(|_| is_in_gap).map(|leg| leg.last);
+        snapshots.chain(blocks).filter(|&it| it < version).max()
     }
 
     /// Those of the manifests at hand, as far as they lead to the head.
